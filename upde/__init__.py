@@ -1,0 +1,87 @@
+"""Learn the unknown functions of a PDE from observed densities, and know how far to trust them.
+
+The names below are the whole public API. Each is imported on first use, so importing upde does not import torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from upde import plot
+    from upde.analysis.branches import branches
+    from upde.analysis.evolution import evolve
+    from upde.analysis.search import steady_states
+    from upde.analysis.solver import steady_state
+    from upde.data import Observations, read
+    from upde.errors import AccuracyWarning, ConvergenceError, InputError
+    from upde.grid import Torus
+    from upde.inference.comparison import compare
+    from upde.inference.design import next_measurements
+    from upde.inference.fitting import fit
+    from upde.inference.objective import Objective
+    from upde.inference.result import Fit
+    from upde.inference.starts import Optimizer
+    from upde.models import AggregationDiffusion
+    from upde.runs.store import load
+    from upde.terms import MLP, Fourier, Kernel, Potential, Scalar
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "analysis.branches": ["branches"],
+    "analysis.evolution": ["evolve"],
+    "analysis.search": ["steady_states"],
+    "analysis.solver": ["steady_state"],
+    "data": ["Observations", "read"],
+    "errors": ["AccuracyWarning", "ConvergenceError", "InputError"],
+    "grid": ["Torus"],
+    "inference.comparison": ["compare"],
+    "inference.design": ["next_measurements"],
+    "inference.fitting": ["fit"],
+    "inference.objective": ["Objective"],
+    "inference.result": ["Fit"],
+    "inference.starts": ["Optimizer"],
+    "models": ["AggregationDiffusion"],
+    "runs.store": ["load"],
+    "terms": ["MLP", "Fourier", "Kernel", "Potential", "Scalar"],
+}
+
+__all__ = [
+    "MLP",
+    "AccuracyWarning",
+    "AggregationDiffusion",
+    "ConvergenceError",
+    "Fit",
+    "Fourier",
+    "InputError",
+    "Kernel",
+    "Objective",
+    "Observations",
+    "Optimizer",
+    "Potential",
+    "Scalar",
+    "Torus",
+    "branches",
+    "compare",
+    "evolve",
+    "fit",
+    "load",
+    "next_measurements",
+    "plot",
+    "read",
+    "steady_state",
+    "steady_states",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return import_module("upde.plot")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"upde.{home}"), name)
+    raise AttributeError(f"module 'upde' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,34 @@
+"""The exceptions and the warning that upde raises on purpose."""
+
+import math
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """Input that upde refuses. The message names the cause and the fix."""
+
+
+class ConvergenceError(RuntimeError):
+    """A computation that found no answer. The message gives advice."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result that was computed, but deserves less trust than usual."""
+
+
+def require_positive(name: str, value: object) -> None:
+    """Refuse anything but a finite number above zero."""
+    if not isinstance(value, Real) or not math.isfinite(value) or float(value) <= 0:
+        raise InputError(f"{name} must be a positive number, not {value!r}.")
+
+
+def require_count(name: str, value: object, low: int, high: int) -> None:
+    """Refuse anything but a whole number from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}.")
+
+
+def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    """Refuse anything but one of `choices`."""
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")

@@ -1,0 +1,199 @@
+"""What every grid provides."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from upde.errors import InputError, require_count, require_positive
+
+MAX_POINTS = 1 << 20
+ORDER = 8
+"""Nodes per axis in an interpolation stencil."""
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """Interpolation as a sparse matrix: for each target, flat node indices and their weights, both (*targets, k)."""
+
+    index: Tensor
+    weight: Tensor
+
+    def __call__(self, flat: Tensor) -> Tensor:
+        """Interpolate flat fields (*batch, nodes) to (*batch, *targets)."""
+        return (flat[..., self.index] * self.weight).sum(-1)
+
+
+def _per_axis(name: str, value: float | Sequence[float], dims: int) -> tuple:
+    values = tuple(value) if isinstance(value, Sequence) else (value,) * dims
+    if len(values) != dims:
+        raise InputError(f"{name} needs one value, or one for each of the {dims} dimensions, not {value!r}.")
+    return values
+
+
+class Grid(ABC):
+    """Evenly spaced nodes on a box. A field is a float64 tensor (*batch, *shape).
+
+    `points`, `period` and `origin` take one value, or one per axis. The box starts at `origin`, by default at
+    −period/2.
+    """
+
+    boundary: str
+
+    def __init__(
+        self,
+        points: int | Sequence[int] = 128,
+        period: float | Sequence[float] = math.pi,
+        *,
+        origin: float | Sequence[float] | None = None,
+        dims: int | None = None,
+        device: str | torch.device = "cpu",
+    ) -> None:
+        self.dims = dims if dims is not None else len(points) if isinstance(points, Sequence) else 1
+        require_count("grid.dims", self.dims, 1, 2)
+        self.shape: tuple[int, ...] = _per_axis("grid.points", points, self.dims)
+        self.lengths: tuple[float, ...] = _per_axis("period", period, self.dims)
+        for count, length in zip(self.shape, self.lengths, strict=True):
+            require_count("grid.points", count, ORDER, round(MAX_POINTS ** (1 / self.dims)))
+            require_positive("period", length)
+        self.lengths = tuple(float(length) for length in self.lengths)
+        self.origins: tuple[float, ...] = (
+            tuple(-length / 2 for length in self.lengths) if origin is None else _per_axis("origin", origin, self.dims)
+        )
+        self.device = torch.device(device)
+        self.axes = tuple(range(-self.dims, 0))
+        self.size = math.prod(self.shape)
+        self.volume = math.prod(self.lengths)
+        self.cell = self.volume / self.size
+        self.spacings = tuple(length / count for count, length in zip(self.shape, self.lengths, strict=True))
+
+    def __repr__(self) -> str:
+        points, period = (v[0] if self.dims == 1 else v for v in (self.shape, self.lengths))
+        return f"{type(self).__name__}({points}, period={period})"
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        return copy.copy(self)
+
+    def like(self, points: int | Sequence[int] | None = None, *, origin: float | Sequence[float] | None = None) -> Self:
+        """The same box with other points, or moved to another origin."""
+        return type(self)(
+            self.shape if points is None else points,
+            self.lengths,
+            origin=self.origins if origin is None else origin,
+            dims=self.dims,
+            device=self.device,
+        )
+
+    def refined(self, factor: int = 2) -> Self:
+        """The same box with `factor` times the points on each axis."""
+        return self.like([count * factor for count in self.shape])
+
+    def tensor(self, values: object) -> Tensor:
+        """`values` as float64 on this grid's device."""
+        if isinstance(values, Tensor):
+            return values.to(dtype=torch.float64, device=self.device)
+        return torch.tensor(values, dtype=torch.float64, device=self.device)
+
+    def arange(self, count: int) -> Tensor:
+        """0, 1, …, count − 1 as float64 on this grid's device."""
+        return torch.arange(count, dtype=torch.float64, device=self.device)
+
+    @property
+    def x(self) -> Tensor:
+        """The first coordinate of every node, with the grid's shape."""
+        return self.nodes[..., 0]
+
+    @property
+    def nodes(self) -> Tensor:
+        """All coordinates of every node, (*shape, dims)."""
+        return torch.stack(torch.meshgrid(*map(self.axis, range(self.dims)), indexing="ij"), dim=-1)
+
+    def field(self, scalar: Tensor) -> Tensor:
+        """Scalars (*batch), shaped to multiply fields."""
+        return scalar[(..., *(None,) * self.dims)]
+
+    def integrate(self, f: Tensor) -> Tensor:
+        """∫f, of shape (*batch)."""
+        return f.sum(self.axes) * self.cell
+
+    def softmax(self, z: Tensor) -> Tensor:
+        """exp(z) / ∫exp(z), without overflow."""
+        return z.flatten(-self.dims).softmax(-1).reshape(z.shape) / self.cell
+
+    def laplacian(self, f: Tensor) -> Tensor:
+        """Δf."""
+        return self.from_modes(self.laplacian_symbol * self.to_modes(f))
+
+    def convolve(self, kernel: Tensor, f: Tensor) -> Tensor:
+        """∫kernel(x − y) f(y) dy, for an even kernel tabulated on `offsets`."""
+        return self.convolution(kernel)(f)
+
+    def stencil(self, points: Tensor) -> Stencil:
+        """Local Lagrange interpolation to `points` (*targets, dims)."""
+        index = torch.zeros(*points.shape[:-1], 1, dtype=torch.long, device=self.device)
+        weight = torch.ones_like(index, dtype=torch.float64)
+        for axis, count in enumerate(self.shape):
+            position = (points[..., axis] - self.axis(axis)[0]) / self.spacings[axis]
+            first = self._first_node(position.floor() - (ORDER // 2 - 1), count)
+            nodes = (first.long()[..., None] + torch.arange(ORDER, device=self.device)) % count
+            index = (index[..., None] * count + nodes[..., None, :]).flatten(-2)
+            weight = (weight[..., None] * _lagrange(position - first)[..., None, :]).flatten(-2)
+        return Stencil(index, weight)
+
+    def resample(self, f: Tensor, other: "Grid") -> Tensor:
+        """Interpolate fields to the nodes of another grid."""
+        return self.stencil(other.nodes)(f.flatten(-self.dims))
+
+    def _first_node(self, first: Tensor, count: int) -> Tensor:
+        return first
+
+    @abstractmethod
+    def axis(self, index: int) -> Tensor:
+        """The nodes' coordinates along one axis."""
+
+    @property
+    @abstractmethod
+    def offsets(self) -> "Grid":
+        """The torus, centred on zero, on which kernels are tabulated."""
+
+    @property
+    @abstractmethod
+    def laplacian_symbol(self) -> Tensor:
+        """The Laplacian's eigenvalue for each entry of `to_modes`."""
+
+    @abstractmethod
+    def to_modes(self, f: Tensor) -> Tensor:
+        """Expand fields in the Laplacian's eigenfunctions."""
+
+    @abstractmethod
+    def from_modes(self, modes: Tensor) -> Tensor:
+        """The inverse of `to_modes`."""
+
+    @abstractmethod
+    def convolution(self, kernel: Tensor) -> Callable[[Tensor], Tensor]:
+        """`convolve` with one kernel, for repeated use."""
+
+    @abstractmethod
+    def gradient(self, f: Tensor) -> Tensor:
+        """∇f, of shape (dims, *batch, *shape)."""
+
+    @abstractmethod
+    def drift(self, u: Tensor, potential: Tensor) -> Tensor:
+        """∇·(u ∇potential), which conserves mass."""
+
+
+def _lagrange(position: Tensor) -> Tensor:
+    """The weights (*targets, ORDER) of the nodes 0, 1, … at `position`."""
+    columns = []
+    for node in range(ORDER):
+        others = [other for other in range(ORDER) if other != node]
+        column = torch.full_like(position, 1 / math.prod(node - other for other in others))
+        for other in others:
+            column = column * (position - other)
+        columns.append(column)
+    return torch.stack(columns, dim=-1)

@@ -1,0 +1,127 @@
+"""The aggregation–diffusion equation."""
+
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from upde.errors import InputError
+from upde.grid import Grid
+from upde.models.base import Model, Tables
+from upde.terms import Kernel, Potential, Scalar
+
+
+class AggregationDiffusion(Model):
+    """u_t = Δu + ∇·(u ∇Φ) with Φ = κ W∗u + V and ∫u = 1. It is steady exactly when u = T(u) = exp(−Φ) / Z.
+
+    W and V are zero unless given. `kappa` is a number, "learn", "per_condition" or a `Scalar`. Only κW enters, so with
+    a learned W a fit learns that product, and reports κ = ∫|κW|.
+    """
+
+    unit_mass = True
+    amplitudes: ClassVar[Mapping[str, str]] = {"W": "kappa"}
+
+    def __init__(
+        self, grid: Grid, *, W: Kernel | None = None, V: Potential | None = None, kappa: float | str | Scalar = "learn"
+    ) -> None:
+        W, V = Kernel("zero") if W is None else W, Potential("zero") if V is None else V
+        if not (isinstance(W, Kernel) and isinstance(V, Potential)):
+            raise InputError("W must be a upde.Kernel and V a upde.Potential, as in W=upde.Kernel(my_module).")
+        super().__init__(grid, W=W, V=V, kappa=_strength(kappa, W, grid))
+
+    def potential(self, u: Tensor, tables: Tables) -> Tensor:
+        return self.grid.convolve(self._effective(tables), u) + tables["V"]
+
+    def rhs(self, u: Tensor, tables: Tables) -> Tensor:
+        return self.grid.laplacian(u) + self.grid.drift(u, self.potential(u, tables))
+
+    def fixed_point(self, u: Tensor, tables: Tables) -> Tensor:
+        return self.grid.softmax(-self.potential(u, tables))
+
+    def linear_residual(self, u: Tensor, tables: Tables) -> Tensor:
+        """u (log u + Φ − c), with the constant c that makes its integral zero."""
+        u = u.clamp_min(0)
+        return self._conserving(u, torch.xlogy(u, u) + u * self.potential(u, tables))
+
+    def energy(self, u: Tensor, tables: Tables) -> Tensor:
+        """∫u (log u − 1 + ½ κ W∗u + V)."""
+        positive = u.clamp_min(0)
+        entropy = positive * positive.clamp_min(1e-300).log()
+        return self.grid.integrate(entropy + u * ((self.potential(u, tables) + tables["V"]) / 2 - 1))
+
+    def hessian(self, u: Tensor, tables: Tables) -> Callable[[Tensor], Tensor]:
+        """The energy's second variation in δu / √u, on perturbations without mass."""
+        root, convolve = u.sqrt(), self.grid.convolution(self._effective(tables))
+
+        def apply(v: Tensor) -> Tensor:
+            potential = convolve(self._conserving(u, root * v))
+            return v + root * (potential - self.grid.field(self.grid.integrate(u * potential)))
+
+        return apply
+
+    def diffusivity(self, tables: Tables) -> Tensor:
+        return self.grid.tensor(1.0)
+
+    def shift_invariant(self) -> bool:
+        return self.grid.boundary == "periodic" and self.terms["V"].is_constant(self.grid)  # type: ignore[operator]
+
+    def encode(self, u: Tensor, tables: Tables) -> Tensor:
+        """−Φ(u) where u is tiny or rounding noise, log u elsewhere: the two agree at a steady state."""
+        z, model = super().encode(u, tables), -self.potential(u, tables)
+        z = z + self.grid.field(self.grid.integrate(u * (model - z)))
+        return torch.where(u > 1e-8 * u.amax(self.grid.axes, keepdim=True), z, model)
+
+    def balance(self, z: Tensor, tables: Tables) -> Tensor:
+        """z + Φ(u) with u = softmax z. Iterates stay positive, and the Jacobian is the identity plus a smoother."""
+        return z + self.potential(self.decode(z), tables)
+
+    def balance_derivative(self, z: Tensor, tables: Tables) -> Callable[[Tensor], Tensor]:
+        u, convolve = self.decode(z), self.grid.convolution(self._effective(tables))
+        return lambda v: v + convolve(self._conserving(u, u * v))
+
+    def sensitivity(self, method: str, state: Tensor, tables: Tables, changes: Tables) -> Tensor:
+        """Every method sees the tables through Φ alone, which gives each derivative in closed form."""
+        grid = self.grid
+        u = self.decode(state) if method == "balance" else state.clamp_min(0) if method == "linear_residual" else state
+        parts = [changes["V"]] if "V" in changes else []
+        if "W" in changes:
+            parts.append(grid.convolve(changes["W"], grid.field(tables["kappa"]) * u))
+        if "kappa" in changes:
+            parts.append(grid.field(changes["kappa"]) * grid.convolve(tables["W"], u))
+        change = sum(parts[1:], parts[0])
+        if method == "balance":
+            return change + torch.zeros_like(u)
+        if method == "rhs":
+            return grid.drift(u, change)
+        if method == "linear_residual":
+            return self._conserving(u, u * change)
+        image = self.fixed_point(u, tables)
+        return self._conserving(image, -image * change)
+
+    def _effective(self, tables: Tables) -> Tensor:
+        return self.grid.field(tables["kappa"]) * tables["W"]
+
+    def _conserving(self, u: Tensor, f: Tensor) -> Tensor:
+        """f − u ∫f."""
+        return f - u * self.grid.field(self.grid.integrate(f))
+
+
+def _strength(kappa: float | str | Scalar, W: Kernel, grid: Grid) -> Scalar:
+    if isinstance(kappa, Scalar):
+        return kappa
+    if kappa in ("learn", "per_condition"):
+        if W.is_constant(grid):
+            return Scalar(0)
+        if W.learned:
+            return Scalar(1, per_condition=kappa == "per_condition", stated=False)
+        return Scalar(2 * grid.volume, learn=True, per_condition=kappa == "per_condition")
+    if isinstance(kappa, bool) or not isinstance(kappa, Real) or not 0 <= float(kappa) < float("inf"):
+        raise InputError(
+            f"kappa must be a number that is not negative, learn or per_condition, not {kappa!r}. "
+            "For repulsion, give a kernel that is highest at offset 0, such as a table."
+        )
+    if kappa == 0 and W.learned:
+        raise InputError("With kappa=0 the kernel has no effect, so it cannot be learned. Use W=zero or kappa=learn.")
+    return Scalar(float(kappa))

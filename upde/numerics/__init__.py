@@ -1,0 +1,1 @@
+"""Batched solvers and optimisers on flat vectors. Nothing here knows about PDEs."""

@@ -1,0 +1,43 @@
+"""Directional derivatives by two reverse passes.
+
+Forward mode would be a little cheaper per call, but its first use imports the compiler stack, which takes longer
+than a whole fit.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+def linearize(function: Callable[..., Tensor], *points: Tensor) -> Callable[..., Tensor]:
+    """The derivative of `function` at `points`, as a linear map of one direction per point, each of its shape."""
+    with torch.enable_grad():
+        inputs = [point.detach().clone().requires_grad_() for point in points]
+        output = function(*inputs)
+        dual = torch.zeros_like(output, requires_grad=True)
+        pulled = (
+            torch.autograd.grad(output, inputs, dual, create_graph=True, allow_unused=True)
+            if output.requires_grad
+            else [None] * len(inputs)
+        )
+
+    def apply(*directions: Tensor) -> Tensor:
+        pairs = [(p, d) for p, d in zip(pulled, directions, strict=True) if p is not None and p.requires_grad]
+        if not pairs:
+            return torch.zeros_like(output)
+        return torch.autograd.grad([p for p, _ in pairs], dual, [d for _, d in pairs], retain_graph=True)[0]
+
+    return apply
+
+
+def linearize_batched(function: Callable[[Tensor], Tensor], point: Tensor) -> Callable[[Tensor], Tensor]:
+    """Like `linearize`, for a function that broadcasts: directions may have further leading dimensions."""
+    maps: dict[torch.Size, Callable[..., Tensor]] = {}
+
+    def apply(direction: Tensor) -> Tensor:
+        if direction.shape not in maps:
+            maps[direction.shape] = linearize(function, point.expand_as(direction))
+        return maps[direction.shape](direction)
+
+    return apply

@@ -1,0 +1,56 @@
+"""Batched Levenberg–Marquardt."""
+
+import torch
+from torch import Tensor
+
+from upde.numerics.minima import CONVERGED, MAX_STEPS, Minima, Normal, Stall, Watch, begin
+
+
+@torch.no_grad()
+def levenberg_marquardt(
+    normal: Normal, x: Tensor, *, max_steps: int, stall: Stall, damping: float = 1e-3, watch: Watch | None = None
+) -> Minima:
+    """Minimise from each row of `x`, with a damping of its own. Finished members leave the batch.
+
+    A step solves (H + λ h I) δ = −g, with h the mean of H's diagonal. A trial whose loss is not finite is rejected
+    like any other that does not descend.
+    """
+    loss, gradient, matrix = normal(x)
+    result = begin(x, loss)
+    result.status[loss <= stall.floor] = CONVERGED
+    members = (result.status == MAX_STEPS).nonzero()[:, 0]
+    x, loss, gradient, matrix = x[members], loss[members], gradient[members], matrix[members]
+    factor, before = torch.full_like(loss, damping), loss
+    for step in range(1, max_steps + 1):
+        if len(members) == 0:
+            break
+        damped = matrix.clone()
+        diagonal = damped.diagonal(dim1=-2, dim2=-1)
+        diagonal += (factor * diagonal.mean(-1)).clamp_min(1e-300)[:, None]
+        trial = x - _solve_positive(damped, gradient)
+        trial_loss, trial_gradient, trial_matrix = normal(trial)
+        better = trial_loss < loss
+        x, loss = torch.where(better[:, None], trial, x), torch.where(better, trial_loss, loss)
+        gradient = torch.where(better[:, None], trial_gradient, gradient)
+        trial_matrix[~better] = matrix[~better]
+        matrix = trial_matrix
+        factor = torch.where(better, factor / 5, factor * 3).clamp(1e-15, 1e12)
+        result.x[members], result.loss[members], result.steps[members] = x, loss, step
+        if watch is not None:
+            watch(step, result)
+        done = loss <= stall.floor
+        if step % stall.window == 0:
+            done, before = stall.reached(before, loss), loss
+        if done.any():
+            result.status[members[done]] = CONVERGED
+            members, x, loss, gradient, matrix, factor, before = (
+                v[~done] for v in (members, x, loss, gradient, matrix, factor, before)
+            )
+    return result
+
+
+def _solve_positive(matrix: Tensor, b: Tensor) -> Tensor:
+    """Solve by Cholesky. A matrix that rounding made indefinite gives a zero step, and so more damping."""
+    lower, info = torch.linalg.cholesky_ex(matrix)
+    half = torch.linalg.solve_triangular(lower, b[..., None], upper=False)
+    return torch.where(info[:, None] == 0, torch.linalg.solve_triangular(lower.mT, half, upper=True)[..., 0], 0)

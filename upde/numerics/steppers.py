@@ -1,0 +1,72 @@
+"""Time steps that stiffness does not shorten. All are differentiable."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+def _phi(z: Tensor, order: int) -> Tensor:
+    """φₙ(z) = Σ zʲ / (j + n)!, by its series near zero, where the closed form cancels."""
+    near = z.abs() < 1
+    small, large = torch.where(near, z, 0), torch.where(near, -1, z)
+    series = torch.zeros_like(z)
+    for j in range(17, -1, -1):
+        series = series * small + 1 / math.factorial(j + order)
+    closed = large.exp()
+    for j in range(order):
+        closed = (closed - 1 / math.factorial(j)) / large
+    return torch.where(near, series, closed)
+
+
+def etdrk4(linear: Tensor, nonlinear: Callable[[Tensor], Tensor], dt: float | Tensor) -> Callable[[Tensor], Tensor]:
+    """A step of order 4 for v′ = `linear` × v + `nonlinear`(v), exact in the diagonal linear part (Cox and Matthews)."""
+    z = linear * dt
+    full, half, half_weight = z.exp(), (z / 2).exp(), dt / 2 * _phi(z / 2, 1)
+    first, second, third = (_phi(z, order) for order in (1, 2, 3))
+    weights = dt * (first - 3 * second + 4 * third), dt * (2 * second - 4 * third), dt * (4 * third - second)
+
+    def step(v: Tensor) -> Tensor:
+        at_start, decayed = nonlinear(v), half * v
+        a = decayed + half_weight * at_start
+        at_a = nonlinear(a)
+        at_b = nonlinear(decayed + half_weight * at_a)
+        at_c = nonlinear(half * a + half_weight * (2 * at_b - at_start))
+        return full * v + weights[0] * at_start + weights[1] * (at_a + at_b) + weights[2] * at_c
+
+    return step
+
+
+Rates = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""Maps u to the rates at which each cell's content moves to the next cell and to the previous one."""
+
+
+def patankar(rates: Rates, u: Tensor, dt: float, axis: int) -> Tensor:
+    """A modified Patankar–Runge–Kutta step of order 2 along a cyclic axis: positive and conservative for any `dt`."""
+    start = rates(u)
+    stage = _implicit(start[0] * dt, start[1] * dt, u, axis)
+    end, ratio = rates(stage), u / stage.clamp_min(1e-150)
+    return _implicit((start[0] * ratio + end[0]) * dt / 2, (start[1] * ratio + end[1]) * dt / 2, u, axis)
+
+
+def _implicit(forward: Tensor, backward: Tensor, u: Tensor, axis: int) -> Tensor:
+    """Solve (1 + fᵢ + bᵢ) vᵢ − fᵢ₋₁ vᵢ₋₁ − bᵢ₊₁ vᵢ₊₁ = uᵢ by cyclic reduction, without a subtraction.
+
+    In w = (1 + f + b) v the system is a random walk that each cell absorbs with some chance. Each round doubles the
+    length of its jumps, until nothing is left that moves.
+    """
+    total = 1 + forward + backward
+    right, left, absorbed = forward / total, backward / total, 1 / total
+    factors, stride = [], 1
+    while stride < 1 << 60 and (right + left).max() > 1e-18:
+        onward, back = right * right.roll(-stride, axis), left * left.roll(stride, axis)
+        absorbed = absorbed + right * absorbed.roll(-stride, axis) + left * absorbed.roll(stride, axis)
+        total_now = absorbed + onward + back
+        factors.append((right, left, total_now, stride))
+        right, left, absorbed = onward / total_now, back / total_now, absorbed / total_now
+        stride *= 2
+    for right, left, total_now, stride in reversed(factors):
+        u = u / total_now
+        u = u + (right * u).roll(stride, axis) + (left * u).roll(-stride, axis)
+    return u / total

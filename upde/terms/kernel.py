@@ -1,0 +1,160 @@
+"""The interaction kernel: an even function of the offset, with maximum 0."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import softplus
+
+from upde.errors import InputError, require_positive
+from upde.grid import Grid
+from upde.terms.approximator import Approximator, Batched, Pullback
+from upde.terms.catalogue import KERNELS, Formula
+from upde.terms.term import Function, Source, Tabulated
+
+QUADRATURE_POINTS = 1 << 17
+
+
+class Kernel(Function):
+    """W(x) = f(|x|) − max f, for a source f.
+
+    A known kernel is scaled to ∫|W| = 1 unless `normalize` is false. Its table has the Fourier multipliers of a fine
+    quadrature, since sampling a jump on the grid would move it. A learned kernel keeps a free amplitude. It can be
+    `monotone` (attractive: it never falls with distance), and constant beyond the distance `range`.
+    """
+
+    catalogue = KERNELS
+    domain = "even"
+
+    def __init__(
+        self,
+        source: Source,
+        *,
+        monotone: bool = False,
+        range: float | None = None,
+        normalize: bool = True,
+        **parameters: Any,
+    ) -> None:
+        super().__init__(source, parameters)
+        if range is not None:
+            require_positive("W.range", range)
+        if (monotone or range is not None) and not self.learned:
+            raise InputError("`monotone` and `range` constrain a learned kernel, and this one is known.")
+        if self.learned and not isinstance(self.source, Approximator):
+            self.source = Amplified(self.source)
+        self.monotone, self.range, self.normalize = monotone, range, normalize
+
+    def support(self, grid: Grid) -> Grid:
+        return grid.offsets
+
+    def _reach(self, grid: Grid) -> float:
+        farthest = float(np.hypot.reduce(grid.offsets.lengths)) / 2
+        return farthest if self.range is None else min(self.range, farthest)
+
+    def _layout(self, grid: Grid) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The distinct distances, which of them each offset has, and each offset's share of cell within the range."""
+        offsets, reach = grid.offsets, self._reach(grid)
+        distances, index = _distances(offsets.shape, offsets.spacings)
+        if self.range is None or reach >= distances[-1]:
+            return grid.tensor(distances), torch.as_tensor(index, device=grid.device), None
+        share = ((reach - distances) / min(grid.spacings) + 0.5).clip(0, 1)
+        count = int((share > 0).sum())
+        if count < 4:
+            raise InputError(f"W.range={reach:g} covers under 4 grid points. Check its unit, or raise grid.points.")
+        inside = torch.as_tensor(index.clip(max=count - 1), device=grid.device)
+        return grid.tensor(distances[:count]), inside, grid.tensor(share[index])
+
+    def nodes(self, grid: Grid) -> Tensor:
+        return self._layout(grid)[0][:, None]
+
+    def scaled_nodes(self, grid: Grid) -> Tensor:
+        return 2 * self.nodes(grid) / self._reach(grid) - 1
+
+    def assemble(self, grid: Grid, values: Tensor) -> Tensor:
+        _, index, share = self._layout(grid)
+        return values[..., index] if share is None else values[..., index] * share
+
+    def evaluate(self, grid: Grid) -> Tensor:
+        values = super().evaluate(grid)
+        return _accumulate(softplus(values), self.scaled_nodes(grid)) if self.monotone else values
+
+    def batched(self, grid: Grid) -> Batched:
+        inner = super().batched(grid)
+        return Monotone(inner, self.scaled_nodes(grid)) if self.monotone else inner
+
+    def tabulate(self, grid: Grid) -> Tensor:
+        if self.learned:
+            table = self.assemble(grid, self.evaluate(grid))
+            return table - table.max()
+        if isinstance(self.source, Tabulated):
+            return grid.offsets.band_limited(grid.tensor(self.source.table), self.source.grid.offsets)
+        fine, table, top, scale = self._quadrature(grid)
+        return grid.offsets.band_limited((table - top) / scale, fine.offsets)
+
+    def sample(self, grid: Grid) -> Tensor:
+        if self.learned or isinstance(self.source, Tabulated):
+            return self.tabulate(grid)
+        _, _, top, scale = self._quadrature(grid)
+        return (self.assemble(grid, self.evaluate(grid)) - top) / scale
+
+    def _quadrature(self, grid: Grid) -> tuple[Grid, Tensor, Tensor, Tensor | float]:
+        """A fine grid, the source on it, its maximum, and what to divide it by."""
+        fine = grid.like([max(round(QUADRATURE_POINTS ** (1 / grid.dims)), 4 * count) for count in grid.shape])
+        table = self.assemble(fine, self.evaluate(fine))
+        if not table.isfinite().all():
+            raise InputError(f"The kernel {self.source!r} is not finite everywhere.")
+        area = fine.offsets.integrate(table.max() - table)
+        if area == 0 and isinstance(self.source, Formula) and self.source.name != "zero":
+            raise InputError(
+                f"The kernel {self.source!r} is constant on a period of {grid.lengths[0]:g}, so it has no effect. "
+                "Its parameters are in the same units as the period."
+            )
+        return fine, table, table.max(), area if self.normalize and area > 0 else 1.0
+
+
+@lru_cache(maxsize=16)
+def _distances(shape: tuple[int, ...], spacings: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+    axes = [(np.arange(count) - count // 2) * spacing for count, spacing in zip(shape, spacings, strict=True)]
+    distance = np.sqrt(sum(np.square(axis) for axis in np.meshgrid(*axes, indexing="ij")))
+    _, first, index = np.unique((distance / min(spacings)).round(6), return_index=True, return_inverse=True)
+    return distance.ravel()[first], index.reshape(shape)
+
+
+class Amplified(nn.Module):
+    """A user's module times a learned amplitude, so that κW can have any size."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+        self.amplitude = nn.Parameter(next(module.parameters()).new_ones(()))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.amplitude * self.module(x)
+
+
+def _accumulate(slope: Tensor, t: Tensor) -> Tensor:
+    """−∫ slope from each node to the last one, by the trapezoid rule."""
+    total = torch.cumulative_trapezoid(slope, t[:, 0])
+    return torch.cat([torch.zeros_like(total[..., :1]), total], dim=-1) - total[..., -1:]
+
+
+class Monotone:
+    """A rising function whose slope is the softplus of another one."""
+
+    def __init__(self, inner: Batched, t: Tensor) -> None:
+        self.inner, self.t, self.draw = inner, t, inner.draw
+
+    def values(self, weights: Tensor) -> Tensor:
+        return _accumulate(softplus(self.inner.values(weights)), self.t)
+
+    def jacobian(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        raw, jacobian = self.inner.jacobian(weights)
+        return _accumulate(softplus(raw), self.t), _accumulate(raw.sigmoid()[:, None] * jacobian, self.t)
+
+    def pullback(self, weights: Tensor) -> tuple[Tensor, Pullback]:
+        raw, inner = self.inner.pullback(weights)
+        with torch.enable_grad():
+            values = _accumulate(softplus(raw.requires_grad_()), self.t)
+        return values.detach(), lambda gradient: inner(torch.autograd.grad(values, raw, gradient)[0])

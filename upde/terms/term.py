@@ -1,0 +1,152 @@
+"""What all terms share. A model tabulates each term once, and its equation sees only the tables."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from upde.errors import InputError, require_positive
+from upde.grid import Grid
+from upde.terms.approximator import AnyModule, Approximator, Batched, Domain
+from upde.terms.catalogue import Catalogue, Formula
+
+
+class Term(nn.Module, ABC):
+    """A named ingredient of an equation."""
+
+    @property
+    def learned(self) -> bool:
+        """Whether a fit changes it."""
+        return any(p.requires_grad for p in self.parameters())
+
+    @abstractmethod
+    def tabulate(self, grid: Grid) -> Tensor:
+        """Its table for the equation on `grid`, differentiable in its weights."""
+
+
+class Scalar(Term):
+    """A number: known, or with `learn` a positive one that is learned from `value` on, by its logarithm.
+
+    With `per_condition` a fit learns one value for each condition of the data. A value that is not `stated` is only a
+    placeholder beside a learned kernel, which carries the size.
+    """
+
+    def __init__(self, value: float, *, learn: bool = False, per_condition: bool = False, stated: bool = True) -> None:
+        super().__init__()
+        self.value, self.per_condition = float(value), per_condition
+        self.stated = stated and not (learn or per_condition)
+        if not math.isfinite(self.value):
+            raise InputError(f"A Scalar must be finite, not {value!r}.")
+        if learn or per_condition:
+            require_positive("A learned Scalar", value)
+            self.log_value = nn.Parameter(torch.tensor(math.log(value), dtype=torch.float64))
+
+    def extra_repr(self) -> str:
+        return "learned" if self.learned else f"{self.value:g}"
+
+    def tabulate(self, grid: Grid) -> Tensor:
+        return self.log_value.exp() if self.learned else grid.tensor(self.value)
+
+
+@dataclass(frozen=True)
+class Tabulated:
+    """A function known by its table on some grid, as a fit leaves it."""
+
+    grid: Grid
+    table: Tensor
+
+    def __repr__(self) -> str:
+        return "table"
+
+
+Source = str | nn.Module | Callable[[Tensor], Tensor] | Tabulated
+
+
+class Function(Term):
+    """A function on an axis of its own: a name from the catalogue, a callable, or an nn.Module.
+
+    The source is evaluated at `nodes`, and the linear map `assemble` turns these values into the table. A callable or
+    a user's module maps coordinates (n, dims), in the data's units, to n values. Modules are converted to float64.
+    """
+
+    catalogue: Catalogue
+    domain: Domain
+
+    def __init__(self, source: Source, parameters: dict[str, Any]) -> None:
+        super().__init__()
+        if parameters and not isinstance(source, str):
+            raise InputError(f"{type(self).__name__} has no option {next(iter(parameters))!r}.")
+        self.source: Any
+        if isinstance(source, str):
+            self.source = Formula.named(self.catalogue, source, parameters)
+        elif isinstance(source, Approximator):
+            source.build(self.domain)
+            self.source = source
+        elif isinstance(source, nn.Module):
+            self.source = source.double()
+        elif callable(source) or isinstance(source, Tabulated):
+            self.source = source
+        else:
+            raise InputError(f"{type(self).__name__} takes a name, a function or an nn.Module, not {source!r}.")
+
+    def extra_repr(self) -> str:
+        return "" if isinstance(self.source, nn.Module) else repr(self.source)
+
+    @abstractmethod
+    def support(self, grid: Grid) -> Grid:
+        """The grid on which the table lives."""
+
+    @abstractmethod
+    def nodes(self, grid: Grid) -> Tensor:
+        """Where the source is evaluated, (n, dims)."""
+
+    @abstractmethod
+    def scaled_nodes(self, grid: Grid) -> Tensor:
+        """The same, with the function's axis mapped to [−1, 1]."""
+
+    @abstractmethod
+    def assemble(self, grid: Grid, values: Tensor) -> Tensor:
+        """Tables (*batch, *shape) from values at the nodes (*batch, n)."""
+
+    def evaluate(self, grid: Grid) -> Tensor:
+        """The source's values at the nodes."""
+        nodes = self.scaled_nodes(grid) if isinstance(self.source, Approximator) else self.nodes(grid)
+        if isinstance(self.source, Formula):
+            return self.source.function(nodes[:, 0], grid.lengths[0], **self.source.parameters)
+        values = self.source(nodes)
+        if not isinstance(values, Tensor) or values.numel() != len(nodes):
+            raise InputError(
+                f"A {type(self).__name__}'s function must map coordinates of shape (n, {nodes.shape[1]}) "
+                "to a tensor of n values."
+            )
+        return grid.tensor(values.reshape(-1))
+
+    def batched(self, grid: Grid) -> Batched:
+        """The values at the nodes as a function of a batch of weights."""
+        if isinstance(self.source, Approximator):
+            return self.source.batched(self.scaled_nodes(grid))
+        return AnyModule(self.source, self.nodes(grid))
+
+    def sample(self, grid: Grid) -> Tensor:
+        """The function's point values on `support(grid)`, for plots and errors."""
+        return self.tabulate(grid)
+
+    def is_constant(self, grid: Grid) -> bool:
+        """Whether it is known, and the same everywhere."""
+        if self.learned:
+            return False
+        table = self.tabulate(grid)
+        return bool(table.max() - table.min() <= 1e-13)
+
+    def may_jump(self, grid: Grid) -> bool:
+        """Whether it can make a state jump at the seam of the torus."""
+        return False
+
+    @classmethod
+    def from_table(cls, grid: Grid, table: Tensor) -> Self:
+        """The known term whose table on `grid` is exactly `table`."""
+        return cls(Tabulated(grid, table.detach()))  # type: ignore[call-arg]
