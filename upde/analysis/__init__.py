@@ -1,0 +1,1 @@
+"""What a model does: its steady states, their stability and branches, and its evolution in time."""

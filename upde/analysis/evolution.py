@@ -1,0 +1,193 @@
+"""Evolve a model in time."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+
+import torch
+from torch import Tensor
+
+from upde.analysis.solver import as_states
+from upde.errors import AccuracyWarning, ConvergenceError, InputError, require_choice, require_positive
+from upde.grid import Grid
+from upde.models import Model, Tables
+from upde.numerics.steppers import etdrk4, patankar
+from upde.numerics.threads import one_thread
+
+Stepper = Callable[[Tensor, float], Tensor]
+MAX_STEPS = 200_000
+MAX_RISE = 1e-12
+"""A step that raises the free energy by more than this, relative to its size, is taken again at half the length."""
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """The states `u` (times, *batch, *state_shape), their free energy if the model has one, and the method used."""
+
+    t: Tensor
+    u: Tensor
+    free_energy: Tensor | None
+    method: str
+
+
+class _Unresolved(ConvergenceError):
+    """The spectral method cannot represent this state."""
+
+
+@one_thread()
+def evolve(
+    model: Model, u0: object, times: object, *, method: str = "auto", tol: float = 1e-8, dt: float | None = None
+) -> Trajectory:
+    """Evolve `u0` (*batch, *state_shape) from t = 0, and return the states at `times`. Differentiable.
+
+    `spectral` is exponential time differencing of order 4. `positive` is a finite-volume scheme of order 2 in space
+    and time, which keeps densities positive across jumps and has the same steady states. `dopri5` serves models with
+    no stiff part. `auto` takes the first of these that the model and its states allow.
+
+    Steps adapt to a local relative error of `tol` (100 `tol` for `positive`), unless `dt` fixes their greatest length.
+    """
+    require_choice("method", method, ("auto", "spectral", "positive", "dopri5"))
+    require_positive("tol", tol)
+    if dt is not None:
+        require_positive("dt", dt)
+    u, t = as_states(model, u0, "The initial state"), model.grid.tensor(times).reshape(-1)
+    if len(t) == 0 or not t.isfinite().all() or t[0] < 0 or (t.diff() <= 0).any():
+        raise InputError("The times must be finite, not negative, and increasing.")
+    tables = model.tabulate()
+    chosen = method if method != "auto" else "spectral" if model.has("diffusivity") else "dopri5"
+    if chosen == "spectral":
+        try:
+            states = _march(model, tables, spectral_stepper(model, tables), u, t, tol, dt, order=4)
+        except _Unresolved:
+            if method != "auto" or not model.has("potential"):
+                raise
+            chosen = "positive"
+    if chosen == "positive":
+        states = _march(model, tables, _positive_stepper(model, tables), u.clamp_min(0), t, 100 * tol, dt, order=2)
+        if (states[-1].amax(model.grid.axes) * model.grid.cell > 0.25**model.grid.dims).any():
+            warnings.warn("The final state spans only a few cells. Use more grid points.", AccuracyWarning, 3)
+    if chosen == "dopri5":
+        states = _dopri5(model, tables, u, t, tol)
+    return Trajectory(t, states, model.energy(states, tables) if model.has("energy") else None, chosen)
+
+
+def spectral_stepper(model: Model, tables: Tables) -> Stepper:
+    """ETDRK4 steps, exact in the model's diffusion."""
+    model.require("diffusivity", "The spectral method")
+    grid = model.grid
+    linear = grid.field(model.diffusivity(tables)) * grid.laplacian_symbol
+    moving = grid.laplacian_symbol < 0 if model.unit_mass else 1
+
+    def nonlinear(modes: Tensor) -> Tensor:
+        return (grid.to_modes(model.rhs(grid.from_modes(modes), tables)) - linear * modes) * moving
+
+    step = cache(partial(etdrk4, linear, nonlinear))
+    return lambda u, dt: grid.from_modes(step(dt)(grid.to_modes(u)))
+
+
+def _positive_stepper(model: Model, tables: Tables) -> Stepper:
+    """Scharfetter–Gummel fluxes, which vanish exactly where u ∝ exp(−Φ). Axes take turns, by Strang splitting."""
+    model.require("potential", "The positive method")
+    grid = model.grid
+
+    def rates(index: int, u: Tensor) -> tuple[Tensor, Tensor]:
+        axis, potential = grid.axes[index], model.potential(u, tables)
+        rise = potential.roll(-1, axis) - potential
+        return (
+            _bernoulli(rise) / grid.spacings[index] ** 2,
+            _bernoulli(-rise).roll(1, axis) / grid.spacings[index] ** 2,
+        )
+
+    outer = [(index, 0.5) for index in range(grid.dims - 1)]
+
+    def step(u: Tensor, dt: float) -> Tensor:
+        for index, share in [*outer, (grid.dims - 1, 1.0), *outer]:
+            u = patankar(partial(rates, index), u, share * dt, grid.axes[index])
+        return u
+
+    return step
+
+
+def _bernoulli(x: Tensor) -> Tensor:
+    """x / (eˣ − 1)."""
+    near = x.abs() < 1e-5
+    safe = torch.where(near, 1, x).clamp_max(300)
+    return torch.where(near, 1 - x / 2 + x * x / 12, safe / safe.expm1())
+
+
+def _march(
+    model: Model, tables: Tables, step: Stepper, u: Tensor, times: Tensor, tol: float, dt: float | None, order: int
+) -> Tensor:
+    """Step from one output time to the next. Adaptive lengths are the interval over a power of two."""
+
+    def energy(state: Tensor) -> Tensor:
+        return model.energy(state, tables).detach() if model.has("energy") else state.new_zeros(())
+
+    states, now, taken = [], 0.0, 0
+    length, level = 1e-4 * min(model.grid.lengths) ** 2, energy(u)
+    for end in times.tolist():
+        interval, left = end - now, float(end > now)
+        while left > 0:
+            if dt is not None:
+                count = math.ceil(interval / dt - 1e-9)
+                for _ in range(count):
+                    u = step(u, interval / count)
+                break
+            share = min(2.0 ** math.floor(math.log2(length / interval)), left)
+            length = share * interval
+            with torch.no_grad():
+                coarse = step(u, length)
+            fine = step(step(u, length / 2), length / 2)
+            error = float(((fine - coarse).abs().max() / fine.abs().max()).detach()) / (2**order - 1) / tol
+            taken, reached = taken + 1, energy(fine)
+            if error <= 1 and order == 4:
+                _require_resolved(model, fine.detach())
+            if error <= 1 and (reached <= level + MAX_RISE * level.abs().clamp(1, 10)).all():
+                u, level, left = fine, reached, left - share
+                length *= 4 if error < 0.3 * 4.0 ** -(order + 1) else 2 if error < 0.3 * 2.0 ** -(order + 1) else 1
+            else:
+                length /= 2
+            if taken > MAX_STEPS or length < 1e-13 * interval * left:
+                raise _Unresolved(
+                    f"The evolution stalls at t = {end - left * interval:.6g}. The solution may blow up; "
+                    "otherwise use more grid points, a larger `tol` or a shorter time."
+                )
+        if order == 4:
+            _require_resolved(model, u.detach(), tail=end > 0)
+        states.append(u)
+        now = end
+    return torch.stack(states)
+
+
+def _tail(grid: Grid, u: Tensor) -> float:
+    """The largest amplitude in the top tenth of the spectrum, relative to the largest of all."""
+    amplitudes = grid.to_modes(u).abs()
+    high = -grid.laplacian_symbol > (0.9 * math.pi / max(grid.spacings)) ** 2
+    return float((amplitudes * high).max() / amplitudes.max().clamp_min(1e-300))
+
+
+def _require_resolved(model: Model, u: Tensor, tail: bool = True) -> None:
+    negative = model.unit_mass and u.min() < -1e-10 * u.max()
+    if not u.isfinite().all() or negative or (tail and model.unit_mass and _tail(model.grid, u) > 1e-6):
+        raise _Unresolved("The grid or the step is too coarse for the spectral method. Use more points, or `positive`.")
+
+
+def _dopri5(model: Model, tables: Tables, u: Tensor, times: Tensor, tol: float) -> Tensor:
+    from torchdiffeq import odeint
+
+    padded = times if times[0] == 0 else torch.cat([times.new_zeros(1), times])
+    scale = float(u.detach().abs().max()) or 1.0
+    try:
+        states = odeint(
+            lambda _, v: model.rhs(v, tables),
+            u,
+            padded,
+            rtol=tol,
+            atol=tol * scale,
+            options={"max_num_steps": MAX_STEPS},
+        )
+    except AssertionError as error:  # torchdiffeq reports a collapsed step this way.
+        raise ConvergenceError(f"dopri5 failed ({error}). If the model diffuses, give it a `diffusivity`.") from error
+    return states[-len(times) :]

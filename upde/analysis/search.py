@@ -1,0 +1,149 @@
+"""Search for all steady states of a model."""
+
+import warnings
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from upde.analysis.resolution import ACCEPTABLE, refine, resolving
+from upde.analysis.seeds import mode_seeds, random_seeds, relax, uniform_seed
+from upde.analysis.solver import Balance
+from upde.analysis.stability import Spectrum, spectrum
+from upde.analysis.states import States, describe
+from upde.analysis.tracer import Tracer, Varied, fingerprint
+from upde.errors import AccuracyWarning, ConvergenceError
+from upde.models import Model
+from upde.numerics.newton import newton_krylov
+from upde.numerics.threads import one_thread
+
+NEUTRAL = 2e-3
+"""A state with an eigenvalue this close to zero may belong to a family of near-copies."""
+
+MAX_STATES = 100
+MAX_ROUNDS = 8
+
+
+@dataclass
+class Pool:
+    """The distinct steady states found so far."""
+
+    system: Balance
+    z: list[Tensor] = field(default_factory=list)
+    spectra: list[Spectrum] = field(default_factory=list)
+    _seen: list[Tensor] = field(default_factory=list)
+
+    def solve(self, guesses: Tensor, *, deflate: bool = False) -> int:
+        """Run Newton–Krylov from `guesses`, keep the new states, and return how many there were."""
+        stretch = self._deflation if deflate and self.z else None
+        roots = newton_krylov(self.system, guesses, max_steps=30 if deflate else 40, stretch=stretch)
+        before, found = len(self.z), roots.z[roots.converged]
+        for z, mark in zip(found, fingerprint(self.system, found) if len(found) else [], strict=True):
+            seen = self._seen and (torch.stack(self._seen) - mark).norm(dim=-1).min() < 1e-5 * (1 + mark.norm())
+            if seen or len(self.z) >= MAX_STATES:
+                continue
+            self._seen.append(mark)
+            values = spectrum(self.system, z)
+            if not self._in_known_family(z, values):
+                self.z.append(z)
+                self.spectra.append(values)
+        return len(self.z) - before
+
+    @property
+    def degenerate(self) -> list[bool]:
+        """Which states have an almost neutral direction."""
+        return [values.margin < NEUTRAL for values in self.spectra]
+
+    @property
+    def index_is_wrong(self) -> bool:
+        """Whether Σ(−1)^unstable ≠ 1 proves that a state is missing. It needs isolated states of a gradient flow."""
+        if self.system.symmetric or not self.system.model.has("hessian") or any(self.degenerate):
+            return False
+        return sum((-1) ** values.unstable for values in self.spectra) != 1
+
+    def _in_known_family(self, z: Tensor, values: Spectrum) -> bool:
+        """Whether an almost neutral direction leads to a known state: same energy, same norm, same instabilities."""
+        model = self.system.model
+        if values.margin >= NEUTRAL or not self.z:
+            return False
+        u = self.system.state(torch.stack([z, *self.z]))
+        square = self.system.flat(u).square().mean(-1)
+        alike = (square[1:] - square[0]).abs() < 5e-3 * square[0]
+        if model.has("energy"):
+            energy = model.energy(u, self.system.tables)
+            alike &= (energy[1:] - energy[0]).abs() < 1e-3
+        if not self.system.symmetric:
+            alike &= self.system.flat(u[1:] - u[0]).square().mean(-1) < 1e-3 * square[0]
+        return any(same and other.margin < 5 * NEUTRAL for same, other in zip(alike, self.spectra, strict=True))
+
+    def _deflation(self, z: Tensor, step: Tensor) -> Tensor:
+        """The factor that turns a Newton step for F into one for F ∏(1 + 1/dᵢ²), with dᵢ the distance to state i."""
+        known = fingerprint(self.system, torch.stack(self.z))
+
+        def logarithm(point: Tensor) -> Tensor:
+            return torch.cdist(fingerprint(self.system, point), known).square().add(1e-12).reciprocal().log1p().sum(-1)
+
+        nudge = 1e-6 / step.abs().amax(-1, keepdim=True)
+        return 1 / (1 - (logarithm(z + nudge * step) - logarithm(z)) / nudge[:, 0])
+
+
+def search(system: Balance, seed: int = 0, *, thorough: bool = True) -> tuple[Pool, list[str]]:
+    """The states that seeds, deflation and, if `thorough`, continuation find, and what there is to doubt."""
+    model, generator = system.model, torch.Generator().manual_seed(seed)
+    pool = Pool(system)
+    flat = uniform_seed(system)
+    highest = spectrum(system, flat[0]).unstable // 2 + 4 if model.has("hessian") else 6
+    highest = min(highest, 16, min(model.grid.shape) // 4)
+    count = max(32, min(128, 32768 // flat.shape[-1]))
+    pool.solve(mode_seeds(system, highest))
+    pool.solve(relax(system, random_seeds(system, count // 2, highest, generator), 40))
+    tracer, name = None, next(iter(model.amplitudes.values()), None)
+    value = float(system.tables[name]) if name is not None else 0.0
+    if thorough and name is not None and value > 0:
+        budget = 500 * 128 // max(model.grid.size, 128)
+        tracer = Tracer(Varied(system, name, model.grid.volume), 1.1 * value, budget, precision=1e-5)
+    traced = 0
+    for done in range(MAX_ROUNDS if thorough else 1):
+        new = pool.solve(random_seeds(system, count, highest, generator))
+        new += pool.solve(random_seeds(system, count // 2, highest, generator), deflate=True)
+        if tracer is not None and tracer.budget > 0:
+            for z, degenerate in list(zip(pool.z, pool.degenerate, strict=True))[traced:]:
+                if not degenerate:
+                    tracer.explore(z, value)
+            traced = len(pool.z)
+            new += pool.solve(torch.stack(guesses)) if (guesses := tracer.crossings(value)) else 0
+        if len(pool.z) >= MAX_STATES or (done > 0 and not new and not pool.index_is_wrong):
+            break
+    doubts = []
+    if pool.index_is_wrong:
+        doubts.append("At least one state is missing: the sum of (−1)^unstable over those found is not 1.")
+    if new or len(pool.z) >= MAX_STATES:
+        doubts.append("The search was still finding new states when it stopped, so there are probably more.")
+    return pool, doubts
+
+
+@one_thread()
+@torch.no_grad()
+def steady_states(model: Model, *, seed: int = 0) -> States:
+    """Search for every steady state, with its stability. No search can prove that its list is complete.
+
+    Where the model allows shifts, shifted and mirrored copies count once. The grid is refined as the states need, so
+    read the result's `grid`. Doubts are listed in its `warnings`, and issued as `AccuracyWarning`.
+    """
+    pool, doubts = search(resolving(Balance.of(model)), seed)
+    if not pool.z:
+        raise ConvergenceError("No steady state was found. Use more grid points, or check the size of the terms.")
+    system, z, change = refine(pool.system, torch.stack(pool.z))
+    if coarse := int((change > ACCEPTABLE).sum()):
+        doubts.append(
+            f"{coarse} of the states are not resolved on {system.model.grid.size} points and may be artefacts of the "
+            "grid. Raise grid.points."
+        )
+    if degenerate := sum(pool.degenerate):
+        doubts.append(
+            f"{degenerate} of the states have an almost neutral direction: κ is near a bifurcation, or their peaks "
+            "barely interact. Each stands for a family of near-copies, and its number of unstable directions is fragile."
+        )
+    for doubt in doubts:
+        warnings.warn(doubt, AccuracyWarning, stacklevel=4)
+    return describe(system, z, pool.degenerate, doubts)

@@ -1,0 +1,153 @@
+"""Solve for steady states from given guesses, differentiably."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from upde.errors import ConvergenceError, InputError
+from upde.grid import Torus
+from upde.models import Model, Tables
+from upde.numerics.gmres import Operator
+from upde.numerics.implicit import differentiable_root
+from upde.numerics.newton import along, newton_krylov, rms
+from upde.terms import Scalar
+
+
+@dataclass(frozen=True)
+class Balance:
+    """A model's steady-state equations for the batched solvers, on flat coordinates (batch, n).
+
+    The tables named in `varying` have a leading batch dimension; all members share the others.
+    """
+
+    model: Model
+    tables: Tables
+    symmetric: bool
+    varying: frozenset[str] = frozenset()
+
+    @classmethod
+    def of(cls, model: Model) -> "Balance":
+        """The equations with the model's current terms."""
+        with torch.no_grad():
+            return cls(model, model.tabulate(), model.shift_invariant())
+
+    @property
+    def torus(self) -> Torus:
+        """The grid of a symmetric model."""
+        assert isinstance(self.model.grid, Torus)
+        return self.model.grid
+
+    def having(self, **tables: Tensor) -> "Balance":
+        """The same equations with some tables replaced by one per member."""
+        return replace(self, tables={**self.tables, **tables}, varying=self.varying | set(tables))
+
+    def shaped(self, z: Tensor) -> Tensor:
+        """Flat vectors as fields."""
+        return z.unflatten(-1, self.model.state_shape)
+
+    def flat(self, field: Tensor) -> Tensor:
+        """Fields as flat vectors."""
+        return field.flatten(-len(self.model.state_shape))
+
+    def state(self, z: Tensor) -> Tensor:
+        """The states with the flat coordinates z."""
+        return self.model.decode(self.shaped(z))
+
+    def coordinates(self, u: Tensor) -> Tensor:
+        """The flat coordinates of states."""
+        return self.flat(self.model.encode(u, self.tables))
+
+    def residual(self, z: Tensor) -> Tensor:
+        return self.flat(self.model.balance(self.shaped(z), self.tables))
+
+    def derivative(self, z: Tensor) -> Operator:
+        apply = self.model.balance_derivative(self.shaped(z), self.tables)
+        return lambda v: self.flat(apply(self.shaped(v)))
+
+    def sensitivity(self, z: Tensor, changes: Tables) -> Tensor:
+        """The change of the residual along changes to the tables."""
+        return self.flat(self.model.sensitivity("balance", self.shaped(z), self.tables, changes))
+
+    def neutral(self, z: Tensor) -> Tensor:
+        if not self.symmetric:
+            return z.new_zeros(len(z), 0, z.shape[-1])
+        slopes = self.flat(self.torus.gradient(self.shaped(z))) * max(self.torus.lengths)
+        rows: list[Tensor] = []
+        for slope in slopes:
+            for row in rows:
+                slope = slope - along(row[:, None], slope)
+            present = rms(slope) > 1e-7 * (1 + rms(z))
+            rows.append(torch.where(present[:, None], slope / slope.norm(dim=-1, keepdim=True), 0))
+        return torch.stack(rows, dim=1)
+
+    def select(self, members: Tensor) -> "Balance":
+        return self.having(**{name: self.tables[name][members] for name in self.varying})
+
+    def shifted(self, z: Tensor, by: Tensor) -> Tensor:
+        """Flat coordinates moved by (*batch, dims)."""
+        return self.flat(self.torus.shift(self.shaped(z), by))
+
+    def aligned(self, z: Tensor, target: Tensor, *, mirror: bool = True) -> Tensor:
+        """The copy of each z under the model's symmetries whose state is closest to the state `target`."""
+        if not self.symmetric:
+            return z
+        copies = [z, self.flat(self.torus.mirror(self.shaped(z)))] if mirror else [z]
+        copies = [self.shifted(copy, self.torus.best_shift(self.state(copy), target)) for copy in copies]
+        gaps = [rms(self.flat(self.state(copy) - target)) for copy in copies]
+        return torch.where((gaps[-1] < 0.999 * gaps[0])[..., None], copies[-1], copies[0])
+
+
+def known_scalar(model: Model, name: str) -> float:
+    """The value of a scalar term."""
+    term = model.terms.get(name)
+    if not isinstance(term, Scalar):
+        raise InputError(f"{type(model).__name__} has no scalar term {name!r}.")
+    return float(term.tabulate(model.grid).detach())
+
+
+def as_states(model: Model, values: object, name: str) -> Tensor:
+    """A user's states (*batch, *state_shape) as a tensor, checked, and scaled to unit mass if the model has it."""
+    u, shape = model.grid.tensor(values), model.state_shape
+    if u.shape[-len(shape) :] != shape or u.numel() == 0:
+        raise InputError(f"{name} has the shape {tuple(u.shape)}, but a state of this model has the shape {shape}.")
+    if not u.isfinite().all():
+        raise InputError(f"{name} holds NaN or infinity.")
+    if not model.unit_mass:
+        return u
+    mass = model.grid.integrate(u)
+    if (u < -1e-9 * u.max()).any() or (mass <= 0).any():
+        raise InputError(f"{name} must be a density: nowhere negative, and somewhere positive.")
+    return u / model.grid.field(mass)
+
+
+def steady_state(model: Model, guess: object, *, tol: float = 1e-12, max_steps: int = 100) -> Tensor:
+    """The steady states, stable or not, that Newton–Krylov reaches from `guess` (*batch, *state_shape).
+
+    The result is differentiable in the model's weights, by the implicit function theorem. Where shifted states are
+    steady too, it is the copy closest to the guess. Raises `ConvergenceError` if any guess fails.
+    """
+    guess = as_states(model, guess, "The guess").detach()
+    tables = model.tabulate()
+    system = Balance(model, {name: table.detach() for name, table in tables.items()}, model.shift_invariant())
+    targets = guess.reshape(-1, *model.state_shape)
+    roots = newton_krylov(system, system.coordinates(targets), tol=tol, max_steps=max_steps)
+    if not roots.converged.all():
+        raise ConvergenceError(
+            f"Newton's method failed for {int((~roots.converged).sum())} of {len(targets)} guesses (residual "
+            f"{float(roots.residual.max()):.1e}). Start closer, use more grid points, or let steady_states search."
+        )
+    z = system.aligned(roots.z, targets, mirror=False)
+    neutral = system.neutral(z)
+    slopes = system.neutral(system.flat(targets))
+    # The closest copy keeps ⟨u, guess′⟩ = 0. A guess that does not see the shift leaves the state's own slope.
+    own = system.neutral(system.flat(system.state(z)))
+    slopes = torch.where((slopes * own).sum(-1, keepdim=True).abs() > 1e-3, slopes, own)
+    anchor = system.flat(system.state(z))
+
+    def residual(point: Tensor, *values: Tensor) -> Tensor:
+        moved = (system.flat(system.state(point)) - anchor) / rms(anchor)[:, None]
+        phase = ((slopes * moved[:, None]).sum(-1, keepdim=True) * neutral).sum(1)
+        return replace(system, tables=dict(zip(tables, values, strict=True))).residual(point) + phase
+
+    return system.state(differentiable_root(residual, z, *tables.values())).reshape(guess.shape)
