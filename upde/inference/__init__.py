@@ -1,0 +1,1 @@
+"""Fit a model to observations, and say how far to trust the result."""

@@ -1,0 +1,155 @@
+"""Find the posterior's basins: from several first priors, through the relaxed fit, to exact steady states."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from upde.errors import ConvergenceError
+from upde.inference.bayes.likelihood import Likelihood
+from upde.inference.bayes.measurement import Block
+from upde.inference.bayes.noise import reestimate
+from upde.inference.bayes.posterior import Information, Posterior, Prior, Tuned, tune
+from upde.inference.bayes.priors import family
+from upde.inference.bayes.relaxed import Point, Relaxed
+from upde.inference.bayes.smoothing import FLAT, Smoothed
+from upde.inference.unknowns import Unknowns
+
+FIRST_PRIORS = (
+    (4, 3.0, 1.0, True),
+    (4, 0.8, 0.33, True),
+    (2, 2.0, 1.0, False),
+    (4, 6.0, 1.0, True),
+    (2, 1.0, 0.27, True),
+    (4, 1.5, 0.55, False),
+)
+"""(decay, knee, reach) of the first prior, and whether profiles are held to the symmetry that they seem to have."""
+
+SLACKS = (0.3, 0.1, 0.03, 0.01)
+
+
+@dataclass(frozen=True)
+class Basin:
+    """A local maximum of the posterior, the steady states' levels there, and the priors' probabilities."""
+
+    point: Point
+    tuned: Tuned
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The distinct basins, best first, and the data with their final noise level."""
+
+    basins: list[Basin]
+    blocks: list[Block]
+
+    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+        """Random coefficients. A rival basin's evidence is a rough estimate, so its lag counts only half."""
+        lag = torch.tensor([basin.tuned.evidence for basin in self.basins], dtype=torch.float64)
+        shares = ((lag / 2).softmax(0) * count).round().int().tolist()
+        return torch.cat([b.tuned.draw(n, generator) for b, n in zip(self.basins, shares, strict=True) if n])
+
+
+def first_prior(unknowns: Unknowns) -> Prior:
+    """Each part's family, with a choice that is soon replaced."""
+    families = [family(part, unknowns.model.grid) for part in unknowns.parts]
+    return Prior(families, tuple((own.nearest(3, 3), 1.0) for own in families))
+
+
+def survey(unknowns: Unknowns, smoothed: Smoothed, *, known_noise: bool) -> Survey:
+    """Search the coefficients. Nothing here is random."""
+    model, blocks, prior = unknowns.model, smoothed.blocks, first_prior(unknowns)
+    symmetric = model.shift_invariant()
+    tried = len(FIRST_PRIORS) if model.interacts() or not model.amplitudes else 1
+    size = max(1.0, float(smoothed.level.std(-1).max()))
+    basins: list[Basin] = []
+    for decay, knee, reach, hold in FIRST_PRIORS[: tried if len(smoothed.level) <= 40 else min(tried, 2)]:
+        for place, own in enumerate(prior.families):
+            if own.tunable:
+                prior = prior.choosing(place, own.nearest(decay, knee, reach), size)
+        repeats = [m if symmetric and (hold or m == FLAT) else 1 for m in smoothed.repeats]
+        try:
+            point, tuned = _relax(Relaxed(unknowns, blocks, repeats), prior, smoothed.level)
+            if not any(_same(basin, point) and basin.tuned.prior.choices == tuned.prior.choices for basin in basins):
+                basins.append(_finish(Likelihood(unknowns, blocks, point.level, symmetric), point, tuned.prior))
+        except (ConvergenceError, torch.linalg.LinAlgError):
+            continue
+    if not basins:
+        raise ConvergenceError(
+            "No start of the likelihood led to steady states near the data. The model may not suit them at all; "
+            "check the period, and try more grid points."
+        )
+    basins.sort(key=lambda basin: -basin.tuned.evidence)
+    best = basins[0]
+    used = torch.full_like(
+        smoothed.used, Posterior.of(best.tuned.information, best.tuned.prior).used / len(smoothed.used)
+    )
+    means = [block.mean(best.point.level[block.profiles]) for block in blocks]
+    final = reestimate(blocks, means, used + 1 + symmetric, known=known_noise)
+    ratio = torch.cat([(new.precision / old.precision)[old.present] for new, old in zip(final, blocks, strict=True)])
+    if ratio.log().square().mean() > 0.01:
+        basins = [
+            _finish(Likelihood(unknowns, final, b.point.level, symmetric), b.point, b.tuned.prior) for b in basins
+        ]
+        basins.sort(key=lambda basin: -basin.tuned.evidence)
+        blocks = final
+    distinct = [basin for i, basin in enumerate(basins) if not any(_same(other, basin.point) for other in basins[:i])]
+    return Survey(distinct, blocks)
+
+
+def _same(basin: Basin, point: Point) -> bool:
+    """Whether the data cannot tell a point from a basin's own."""
+    gap = point.c - basin.point.c
+    return bool(gap @ basin.tuned.information.matrix @ gap < 1 and gap.norm() < 0.1 * basin.point.c.norm() + 1e-9)
+
+
+def _relax(relaxed: Relaxed, prior: Prior, level: Tensor) -> tuple[Point, Tuned]:
+    """Raise the penalty under the first prior, and only then let the evidence choose one."""
+    point = Point(level.new_zeros(len(prior.factor)), level.new_zeros(prior.factor.shape[1]), level)
+    point = relaxed.adopt(point, prior, SLACKS[0])
+    for slack in SLACKS:
+        point = relaxed.descend(point, prior, slack, 8)
+    sharpest = max(float(block.linearized(level[block.profiles])[2].norm(dim=1).max()) for block in relaxed.blocks)
+    last = min(SLACKS[-1] / 5, 0.2 / sharpest)
+    for slack in (math.sqrt(last * SLACKS[-1]), last, last):
+        tuned = tune(relaxed.information(point, slack), prior)
+        if tuned.prior.choices != prior.choices:
+            prior = tuned.prior
+            point = relaxed.descend(relaxed.adopt(point, prior, slack), prior, max(slack, SLACKS[-1]), 4)
+        point = relaxed.descend(point, prior, slack, 12)
+    return point, tuned
+
+
+def _finish(likelihood: Likelihood, point: Point, prior: Prior) -> Basin:
+    """Gauss–Newton on exact steady states. The prior stays, but all priors are weighed again at the end."""
+    unknowns = likelihood.unknowns
+
+    def solved(c: Tensor, white: Tensor, source: Likelihood) -> tuple[float, Point]:
+        level = source.levels(unknowns.expand(c)[None])[0]
+        loss = sum(float(block.loss(level[block.profiles]).sum()) for block in source.blocks)
+        return loss + float(white.square().sum()) / 2, Point(c, white, level)
+
+    merit, point = solved(point.c, point.white, likelihood)
+    if not math.isfinite(merit):
+        raise ConvergenceError("The relaxed fit has no steady states.")
+    for _ in range(15):
+        likelihood = replace(likelihood, anchor=point.level)
+        pieces = likelihood.normal(unknowns.expand(point.c)[None], unknowns.basis_directions)
+        information = Information.at(point.c, *(piece[0] for piece in pieces))
+        fit = Posterior.of(information, prior)
+        if (fit.lower.T @ (fit.white - point.white)).square().sum() < 0.02:
+            break
+        for length in (1, 0.4, 0.1, 0.02):
+            reached, trial = solved(point.c.lerp(fit.mean, length), point.white.lerp(fit.white, length), likelihood)
+            if reached < merit:
+                break
+        else:
+            break
+        merit, point = reached, trial
+    # The quadratic model may promise more than the line search found. Only what was reached counts as evidence.
+    promised = information.constant + float(
+        fit.mean @ (information.matrix @ fit.mean / 2 - information.vector) + fit.white.square().sum() / 2
+    )
+    tuned = tune(information, prior)
+    return Basin(point, replace(tuned, prior=prior, evidence=tuned.evidence - max(merit - promised, 0)))

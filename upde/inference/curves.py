@@ -1,0 +1,153 @@
+"""Turn weights and values into the curves and numbers that are reported."""
+
+import copy
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from upde.grid import Grid
+from upde.inference.result import Ensemble, thinned
+from upde.inference.starts import Chunk, Plan
+from upde.inference.unknowns import Part, Unknowns
+from upde.models import Model
+from upde.numerics.minima import STATUSES
+from upde.terms import Fourier, Function, Scalar
+
+REPORTED_POINTS, TRACED_POINTS = 1024, 128
+
+
+class Reporter:
+    """Learned functions are reported on a grid `fine`, up to four times finer than the fit's, and without their means."""
+
+    def __init__(self, unknowns: Unknowns) -> None:
+        self.unknowns, self.model, self.grid = unknowns, unknowns.model, unknowns.model.grid
+        self.fine = self.grid.refined(min(4, max(1, REPORTED_POINTS // self.grid.size)))
+        self.terms = {part.name: part.term for part in unknowns.parts if isinstance(part.term, Function)}
+
+    def _curve(self, name: str, values: Tensor) -> Tensor:
+        curve = self.terms[name].assemble(self.fine, values)
+        return curve - curve.mean(-1, keepdim=True)
+
+    def of_weights(self, weights: Tensor) -> dict[str, Tensor]:
+        """Each learned function (batch, points), from its module evaluated on the fine grid."""
+        shares = dict(zip(self.unknowns.parts, weights.split(self.unknowns.weight_counts, dim=1), strict=True))
+        curves = {}
+        for part in self.unknowns.functions:
+            network = self.terms[part.name].batched(self.fine)
+            batch = max(1, 20_000 // self.fine.size)
+            curves[part.name] = self._curve(
+                part.name, torch.cat([network.values(w) for w in shares[part].split(batch)])
+            )
+        return curves
+
+    def of_values(self, values: Tensor) -> dict[str, Tensor]:
+        """The same from values at the fit's nodes, by linear interpolation."""
+        shares, curves = self.unknowns.split(values), {}
+        for name, term in self.terms.items():
+            coarse, own = term.scaled_nodes(self.grid)[:, 0], shares[name]
+            if term.domain == "periodic":
+                coarse, own = torch.cat([coarse, coarse[:1] + 2]), torch.cat([own, own[:, :1]], dim=1)
+            fine = term.scaled_nodes(self.fine)[:, 0].contiguous()
+            right = torch.searchsorted(coarse.contiguous(), fine).clamp(1, len(coarse) - 1)
+            share = ((fine - coarse[right - 1]) / (coarse[right] - coarse[right - 1])).clamp(0, 1)
+            curves[name] = self._curve(name, torch.lerp(own[:, right - 1], own[:, right], share))
+        return curves
+
+    def depth(self, name: str, effective: Tensor) -> Tensor:
+        """max κW − κW, whose integral is κ. Ringing beside a jump does not count towards the maximum.
+
+        A copy filtered by exp(−4 (k/K)²), with K the highest mode that the fit can have, shows where the kernel is
+        highest. The maximum is taken there. If that is a plateau, it is the plateau's level, unless the modes above K/2
+        are too small for the excess to be ringing.
+        """
+        source, offsets = self.terms[name].source, self.fine.offsets
+        highest = min(self.grid.size // 2, source.modes if isinstance(source, Fourier) else 48)
+        modes = offsets.to_modes(effective)
+        k = offsets.arange(modes.shape[-1]) / highest
+        filtered = offsets.from_modes(modes * torch.exp(-4 * k**2))
+        ringing = offsets.from_modes(modes * (k > 0.5)).abs().amax(-1)
+        ordered = thinned(filtered, 128).sort().values
+        least, low, level, high, most = (
+            ordered[..., round(q * (ordered.shape[-1] - 1))] for q in (0, 0.6, 0.75, 0.9, 1)
+        )
+        top = torch.where(filtered >= (most - 0.02 * (most - least))[..., None], effective, -torch.inf).amax(-1)
+        top = torch.where(high - low < 0.015 * (most - least), level.maximum(top - ringing).minimum(top), top)
+        return (top[..., None] - effective).clamp_min(0)
+
+    def scalars(self, values: Tensor, curves: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Each scalar's mean (batch,), over the conditions if it is learned for each, else over the profiles."""
+        unknowns, shares = self.unknowns, self.unknowns.split(values)
+        kernels = {scalar: kernel for kernel, scalar in self.model.amplitudes.items()}
+        means = {}
+        for name, factors in unknowns.factors.items():
+            if name in unknowns.relative:
+                means[name] = self.fine.offsets.integrate(self.depth(kernels[name], curves[kernels[name]]))
+            elif name in shares:
+                means[name] = unknowns.levels(name, shares[name]).mean(-1)
+            else:
+                means[name] = factors.mean().expand(len(values))
+        return means
+
+    def ensemble(self, plan: Plan, chunks: Sequence[Chunk]) -> Ensemble:
+        """The record of some finished chunks, in their order."""
+        pieces = [self._record(chunk) for chunk in chunks]
+
+        def joined(name: str) -> np.ndarray:
+            return np.concatenate([getattr(chunk, name) for chunk in chunks])
+
+        curves, scalars, trace_curves, trace_scalars = (
+            {name: np.concatenate([piece[i][name] for piece in pieces]) for name in pieces[0][i]} for i in range(4)
+        )
+        status = np.array(STATUSES)[joined("status")]
+        final = status, joined("loss"), joined("steps"), joined("weights"), curves, scalars
+        return Ensemble(*final, plan.snapshot_steps, joined("trace_loss"), trace_curves, trace_scalars)
+
+    def _record(self, chunk: Chunk) -> list[dict[str, np.ndarray]]:
+        weights, trace = self.grid.tensor(chunk.weights), self.grid.tensor(chunk.trace_weights)
+        curves, values = self.of_weights(weights), self.unknowns.values(trace.flatten(0, 1))
+        traced = self.of_values(values)
+
+        def by_start(v: Tensor) -> np.ndarray:
+            return v.unflatten(0, trace.shape[:2]).cpu().numpy()
+
+        return [
+            {name: thinned(curve.cpu().numpy(), REPORTED_POINTS).copy() for name, curve in curves.items()},
+            {name: v.cpu().numpy() for name, v in self.scalars(self.unknowns.values(weights), curves).items()},
+            {name: thinned(by_start(curve), TRACED_POINTS).astype(np.float32) for name, curve in traced.items()},
+            {name: by_start(v) for name, v in self.scalars(values, traced).items()},
+        ]
+
+    def frozen(self, weights: Tensor) -> Model:
+        """The model with these weights (1, p), every term known. A kernel keeps the multipliers that the fit used."""
+        values, curves = self.unknowns.values(weights), self.of_weights(weights)
+        scalars, tables = self.scalars(values, curves), self.unknowns.tables(values)
+        terms: dict[str, Function | Scalar] = {name: Scalar(float(value)) for name, value in scalars.items()}
+        for name, term in self.terms.items():
+            if name in self.model.amplitudes:
+                size = float(scalars[self.model.amplitudes[name]])
+                table = tables[name][0, 0] - tables[name].mean() - size / self.grid.offsets.volume
+                terms[name] = term.from_table(self.grid, table / size if size > 0 and math.isfinite(size) else table)
+            else:
+                terms[name] = term.from_table(self.fine, curves[name][0])
+        return self.model.replace(**terms)
+
+    def modules(self, weights: Tensor) -> dict[str, nn.Module]:
+        """Copies of the learned functions' terms, holding these weights (p,)."""
+        shares: dict[Part, Tensor] = dict(
+            zip(self.unknowns.parts, weights.split(self.unknowns.weight_counts), strict=True)
+        )
+        copies: dict[str, nn.Module] = {}
+        for part in self.unknowns.functions:
+            copies[part.name] = copy.deepcopy(part.term)
+            nn.utils.vector_to_parameters(
+                shares[part].clone(), [p for p in copies[part.name].parameters() if p.requires_grad]
+            )
+        return copies
+
+
+def support_points(term: Function, grid: Grid) -> np.ndarray:
+    """The coordinates of a term's table."""
+    return term.support(grid).x.cpu().numpy()

@@ -1,0 +1,78 @@
+"""`fit`: a multistart ensemble from an objective to a result."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+
+from tqdm import tqdm
+
+from upde.errors import InputError, require_count
+from upde.inference.assessment import assess
+from upde.inference.objective import Objective, Problem
+from upde.inference.result import Fit
+from upde.inference.starts import Chunk, Optimizer, Plan
+from upde.inference.workers import Progress, run_chunks
+
+Runner = Callable[[Problem, Plan, Sequence[int], Progress], Iterator[Chunk]]
+"""Runs the chunks with the given indices somewhere, and yields them as they finish."""
+
+
+def make_plan(objective: Objective, starts: int | None, seed: int, optimizer: Optimizer) -> Plan:
+    """By default 64 starts, or 16 for a likelihood, whose basins are searched before the networks start."""
+    unknowns = objective.unknowns
+    size = sum(w * v for w, v in zip(unknowns.weight_counts, unknowns.value_counts, strict=True))
+    default = 16 if objective.residual == "likelihood" else 64
+    return Plan.of(size, default if starts is None else starts, seed, optimizer)
+
+
+def local(workers: int) -> Runner:
+    """Run in this process, or in `workers` new ones."""
+    require_count("workers", workers, 1, 1024)
+    return lambda problem, plan, indices, progress: run_chunks(problem, plan, indices, workers, progress)
+
+
+def run_ensemble(
+    objective: Objective,
+    plan: Plan,
+    runner: Runner,
+    *,
+    done: Sequence[Chunk] = (),
+    keep: Callable[[Chunk], None] = lambda _: None,
+    progress: bool = False,
+) -> Fit:
+    """Run the chunks that are not `done`, handing each to `keep`, and assess them all."""
+    chunks = list(done)
+    shares = {chunk.index: 1.0 for chunk in chunks}
+    layout = "{desc}{percentage:3.0f}%|{bar}| {n:.0f}/{total} starts [{elapsed}<{remaining}]"
+    with tqdm(total=plan.starts, disable=not progress, bar_format=layout, leave=False, mininterval=0.3) as bar:
+
+        def advance(index: int, share: float) -> None:
+            shares[index] = max(share, shares.get(index, 0))
+            bar.update(int(sum(own * len(plan.members(i)) for i, own in shares.items())) - bar.n)
+
+        todo = [index for index in range(plan.chunks) if index not in shares]
+        with closing(runner(objective.problem, plan, todo, advance)) as finished:  # type: ignore[type-var]
+            for chunk in finished:
+                keep(chunk)
+                chunks.append(chunk)
+                advance(chunk.index, 1)
+    return assess(objective, plan, chunks)
+
+
+def fit(
+    objective: Objective,
+    *,
+    starts: int | None = None,
+    seed: int = 0,
+    optimizer: str | Optimizer = "lm",
+    workers: int = 1,
+    progress: bool = False,
+) -> Fit:
+    """Fit from `starts` random starts, and return the best with bands and verdicts. The objective's model is unchanged.
+
+    One `seed` gives one result, whatever the number of `workers`. A start that reaches NaN fails alone; if all do,
+    this raises `ConvergenceError`.
+    """
+    if not isinstance(objective, Objective):
+        raise InputError("fit takes an Objective, as in upde.fit(upde.Objective(model, data)).")
+    plan = make_plan(objective, starts, seed, optimizer if isinstance(optimizer, Optimizer) else Optimizer(optimizer))
+    return run_ensemble(objective, plan, local(workers), progress=progress)

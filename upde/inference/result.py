@@ -1,0 +1,222 @@
+"""What a fit returns. Everything but the model is plain numbers and text, so that it can be stored."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import numpy as np
+from torch import Tensor, nn
+
+from upde.data import Observations
+from upde.errors import InputError
+from upde.grid import Grid
+from upde.models import Model
+from upde.terms import Function
+
+
+@dataclass(frozen=True)
+class Modes:
+    """For Fourier modes 1, 2, …: the RMS amplitude, its 95% uncertainty, and whether the data see the mode at all."""
+
+    amplitude: np.ndarray
+    uncertainty: np.ndarray
+    determined: np.ndarray
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A function at the points `x`.
+
+    `values` is the normalised function. `effective` is what the equation feels, without its mean: κW for a kernel, and
+    `values` otherwise. The 95% band `lower` to `upper` belongs to `effective`. A known function has neither band nor
+    verdict, and nor has one fitted by a loss that noise biases. `spread` holds the posterior's principal directions.
+    """
+
+    label: str
+    learned: bool
+    x: np.ndarray
+    values: np.ndarray
+    effective: np.ndarray
+    lower: np.ndarray | None = None
+    upper: np.ndarray | None = None
+    verdict: str | None = None
+    reason: str | None = None
+    modes: Modes | None = None
+    spread: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Number:
+    """A scalar's value with its 95% interval; the mean, where it differs between profiles or conditions.
+
+    `per_profile` has each profile's value, and `per_condition` the value and interval of each learned condition.
+    """
+
+    value: float
+    learned: bool
+    interval: tuple[float, float] | None
+    per_profile: np.ndarray
+    per_condition: Mapping[str, tuple[float, float | None, float | None]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class FitTest:
+    """The test of whether the model explains the data."""
+
+    p_value: float
+    rejected: bool
+    reason: str
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """Every start: its `status`, `loss` (NaN if it failed), `steps` and `weights`.
+
+    `curves` holds each start's effective functions and `scalars` its scalars. The `trace_` fields hold the same for
+    the best point so far at each of `trace_steps`. Curves may keep only every n-th point of an estimate's `x`.
+    """
+
+    status: np.ndarray
+    loss: np.ndarray
+    steps: np.ndarray
+    weights: np.ndarray
+    curves: Mapping[str, np.ndarray]
+    scalars: Mapping[str, np.ndarray]
+    trace_steps: np.ndarray
+    trace_loss: np.ndarray
+    trace_curves: Mapping[str, np.ndarray]
+    trace_scalars: Mapping[str, np.ndarray]
+
+    def __len__(self) -> int:
+        return len(self.loss)
+
+    @property
+    def best(self) -> int:
+        """The start with the least loss."""
+        return int(np.nanargmin(self.loss))
+
+    def within(self, factor: float) -> np.ndarray:
+        """The starts whose loss is at most `factor` times the best, in order of loss."""
+        return np.argsort(self.loss)[: int((self.loss <= factor * self.loss[self.best]).sum())]
+
+    def best_share(self, share: float = 0.1) -> np.ndarray:
+        """That share of the starts with the least loss."""
+        return np.argsort(self.loss)[: max(1, min(round(share * len(self)), int(np.isfinite(self.loss).sum())))]
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The fitted profiles: `totals` × `states` (profiles, points) is the expected amount per unit length.
+
+    `unstable` counts each state's unstable directions, or is −1 where that was not computed. `noise` is each profile's
+    typical standard deviation, or for counts the variance over the mean.
+    """
+
+    states: np.ndarray
+    totals: np.ndarray
+    unstable: np.ndarray
+    noise: np.ndarray
+
+
+Array = TypeVar("Array", np.ndarray, Tensor)
+
+
+def thinned(curve: Array, count: int) -> Array:
+    """Every n-th point along the last axis, with the least n that leaves at most `count`."""
+    return curve[..., :: -(-curve.shape[-1] // count)]
+
+
+def relative_error(estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """‖d − mean d‖ / ‖f − mean f‖ along the last axis, with f the truth and d the estimate's difference from it."""
+    truth = thinned(truth, estimate.shape[-1])
+    return np.std(estimate - truth, axis=-1) / np.std(truth)
+
+
+def effective_functions(model: Model, grid: Grid) -> dict[str, np.ndarray]:
+    """A known model's functions on `grid` as the equation feels them, without their means. Constant ones are left out."""
+    curves = {}
+    for name, term in model.terms.items():
+        if isinstance(term, Function):
+            curve = term.sample(grid).detach()
+            if name in model.amplitudes:
+                curve = curve * model.terms[model.amplitudes[name]].tabulate(grid).detach()
+            if curve.std() > 1e-12:
+                curves[name] = (curve - curve.mean()).cpu().numpy()
+    return curves
+
+
+@dataclass(frozen=True, repr=False)
+class Fit:
+    """The best start's answer, how far to trust it, and all the starts. Print it for a summary.
+
+    `functions` and `scalars` are keyed by the terms' names; the functions lie on `fine`, a refinement of `grid`.
+    `modules` holds trained copies of the learned modules, and is empty in a loaded fit.
+    """
+
+    data: Observations
+    objective: str
+    objective_reason: str
+    loss: float
+    functions: Mapping[str, Estimate]
+    scalars: Mapping[str, Number]
+    test: FitTest | None
+    cautions: tuple[str, ...]
+    fitted: Fitted
+    ensemble: Ensemble
+    cpu_seconds: float
+    grid: Grid
+    fine: Grid
+    equation: Model | None
+    modules: Mapping[str, nn.Module] = field(default_factory=dict)
+
+    @property
+    def model(self) -> Model:
+        """The fitted model, with every term known."""
+        if self.equation is None:
+            raise InputError("This fit is of a user's own equation, whose code a run folder does not hold.")
+        return self.equation
+
+    @property
+    def kappa(self) -> float:
+        """∫|κW|."""
+        return self.scalars["kappa"].value
+
+    @property
+    def verdict(self) -> dict[str, str | None]:
+        """`identified`, `partial` or `unidentified` for each learned function; None where the loss is biased."""
+        return {name: estimate.verdict for name, estimate in self.functions.items() if estimate.learned}
+
+    def errors(self, truth: Model) -> dict[str, float]:
+        """The relative error of each learned function against a true model."""
+        true = effective_functions(truth, self.fine)
+        return {
+            name: float(relative_error(self.functions[name].effective, true[name]))
+            for name in self.verdict
+            if name in true
+        }
+
+    def statements(self) -> list[str]:
+        """The answer in plain words, with whatever undermines it first."""
+        lines = [f"The model does not explain the data: {self.test.reason}"] if self.test and self.test.rejected else []
+        lines += self.cautions
+        lines += [f"{name} is {e.verdict}: {e.reason}" for name, e in self.functions.items() if e.verdict is not None]
+        for name, number in self.scalars.items():
+            if number.learned:
+                symbol = "κ" if name == "kappa" else name
+                lines.append(f"{symbol} = {_with_interval(number.value, *(number.interval or (None, None)))}")
+                shown = list(number.per_condition.items())[:12]
+                lines += [f"{symbol} under {condition} = {_with_interval(*values)}" for condition, values in shown]
+        if self.test and not self.test.rejected:
+            lines.append(f"The fit test finds nothing amiss (p = {self.test.p_value:.2g}).")
+        return lines
+
+    def __str__(self) -> str:
+        statuses, counts = np.unique(self.ensemble.status, return_counts=True)
+        starts = ", ".join(f"{count} {status}" for status, count in zip(statuses, counts, strict=True))
+        return "\n".join([*self.statements(), f"Loss {self.loss:.4g} ({self.objective}). Starts: {starts}."])
+
+    __repr__ = __str__
+
+
+def _with_interval(value: float, low: float | None, high: float | None) -> str:
+    return f"{value:.5g}" if low is None else f"{value:.5g} (95% interval {low:.5g} to {high:.5g})"

@@ -1,0 +1,97 @@
+"""A verdict on each function: the paper's theorem says which modes the profiles see, and the band says how well."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from upde.analysis.solver import Balance
+from upde.grid import Grid
+from upde.inference.result import Modes
+from upde.inference.unknowns import Part
+from upde.numerics.newton import rms
+from upde.terms import Function
+
+IDENTIFIED, PARTIAL = 0.25, 1.0
+"""The band's RMS half-width, as a share of the function's RMS, up to which each verdict can be given."""
+
+SEEN = 0.5
+"""The data see a mode if they alone, with all else fixed, confine its amplitude to this share of the function's RMS."""
+
+MATTERS = 0.05
+"""All modes up to the last one with this share of the function's RMS must be seen."""
+
+MODES = 16
+
+
+@dataclass(frozen=True)
+class Situation:
+    """What limits every function's verdict.
+
+    `shapes` counts the distinct shapes among the profiles, up to 2. `rivals` says that a kernel and a potential are
+    both learned.
+    """
+
+    rejected: bool
+    flat: bool
+    shapes: int
+    rivals: bool
+
+
+def count_shapes(system: Balance, states: Tensor, tolerance: float) -> int:
+    """1 if all states are the first one, up to a shift, a mirror image and a relative `tolerance`; else 2."""
+    grid = system.torus
+    copies = torch.stack([states, grid.mirror(states)])
+    copies = grid.shift(copies, grid.best_shift(copies, states[0]))
+    if not system.symmetric:
+        copies = states[None]
+    return 1 if (rms(copies - states[0]).amin(0) < tolerance * rms(states[0])).all() else 2
+
+
+def measure_modes(part: Part, grid: Grid, matrix: Tensor, effective: Tensor, draws: Tensor) -> Modes:
+    """`matrix` is the data's information on the part's coefficients, and `draws` are curves from the posterior."""
+    assert isinstance(part.term, Function)
+    count = min(MODES, grid.size // 2 - 1)
+
+    def amplitudes(curves: Tensor) -> Tensor:
+        return torch.fft.rfft(curves, norm="forward")[..., 1 : count + 1].abs() * 2**0.5
+
+    angles = 2 * torch.pi / grid.lengths[0] * (grid.arange(count) + 1)[:, None] * part.term.nodes(grid)[:, 0]
+    waves = [angles.cos()] if part.term.domain == "even" else [angles.cos(), angles.sin()]
+    directions = torch.stack(waves) * 2**0.5 @ part.basis.T
+    information = ((directions @ matrix) * directions).sum(-1).amin(0)
+    seen = information * (SEEN * effective.std()) ** 2 > 1
+    uncertainty = amplitudes(draws - effective).quantile(0.95, dim=0)
+    return Modes(*(v.cpu().numpy() for v in (amplitudes(effective), uncertainty, seen)))
+
+
+def judge(kernel: bool, effective: np.ndarray, band: np.ndarray, modes: Modes, situation: Situation) -> tuple[str, str]:
+    """The verdict and its reason, for a function with the band (2, points)."""
+    size, half = float(effective.std()), float(np.sqrt(np.square(band[1] - band[0]).mean()) / 2)
+    width = half / max(size, 1e-300)
+    last = max(np.flatnonzero(modes.amplitude > MATTERS * size), default=0)
+    blind = ", ".join(str(k + 1) for k in np.flatnonzero(~modes.determined[: last + 1]))
+    described = (
+        f"its 95% band is ±{width:.0%} of its size" if width >= 0.01 else "its 95% band is under ±1% of its size"
+    )
+    if kernel and situation.flat:
+        return "unidentified", "every profile is uniform, and the uniform state is steady under any kernel."
+    if situation.rivals and situation.shapes == 1:
+        return "unidentified", (
+            "the profiles have only one shape, and any change of W can be offset by a change of V. "
+            "Add a profile of another shape, or fix one of the two."
+        )
+    if situation.rejected:
+        return "unidentified", "the model does not explain the data, so neither the estimate nor its band is reliable."
+    if width > PARTIAL:
+        if (band[0] <= 0).all() and (band[1] >= 0).all():
+            return "unidentified", f"the data cannot tell it from a constant, to within ±{half:.2g}."
+        return "unidentified", f"{described}, so even its rough shape is uncertain."
+    if blind:
+        return "partial", f"these profiles are blind to its Fourier modes {blind}, which are guessed from smoothness."
+    if width > IDENTIFIED:
+        return "partial", f"{described}. Trust only the features that hold across the band."
+    if kernel and situation.shapes == 1:
+        return "partial", f"{described}, but only if there is truly no potential, which one shape cannot show."
+    return "identified", f"the profiles see all of its main Fourier modes, and {described}."
