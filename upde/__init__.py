@@ -14,16 +14,17 @@ if TYPE_CHECKING:
     from upde.analysis.solver import steady_state
     from upde.data import Observations, read
     from upde.errors import AccuracyWarning, ConvergenceError, InputError
-    from upde.grid import Torus
+    from upde.grid import Interval, Torus
     from upde.inference.comparison import compare
     from upde.inference.design import next_measurements
     from upde.inference.fitting import fit
     from upde.inference.objective import Objective
     from upde.inference.result import Fit
     from upde.inference.starts import Optimizer
-    from upde.models import AggregationDiffusion
+    from upde.models import AggregationDiffusion, Model
+    from upde.runs.outputs import save
     from upde.runs.store import load
-    from upde.terms import MLP, Fourier, Kernel, Potential, Scalar
+    from upde.terms import MLP, Field, Fourier, Kernel, Potential, Response, Scalar
 
 __version__ = "0.1.0"
 
@@ -34,16 +35,17 @@ _HOMES = {
     "analysis.solver": ["steady_state"],
     "data": ["Observations", "read"],
     "errors": ["AccuracyWarning", "ConvergenceError", "InputError"],
-    "grid": ["Torus"],
+    "grid": ["Interval", "Torus"],
     "inference.comparison": ["compare"],
     "inference.design": ["next_measurements"],
     "inference.fitting": ["fit"],
     "inference.objective": ["Objective"],
     "inference.result": ["Fit"],
     "inference.starts": ["Optimizer"],
-    "models": ["AggregationDiffusion"],
+    "models": ["AggregationDiffusion", "Model"],
+    "runs.outputs": ["save"],
     "runs.store": ["load"],
-    "terms": ["MLP", "Fourier", "Kernel", "Potential", "Scalar"],
+    "terms": ["MLP", "Field", "Fourier", "Kernel", "Potential", "Response", "Scalar"],
 }
 
 __all__ = [
@@ -51,14 +53,18 @@ __all__ = [
     "AccuracyWarning",
     "AggregationDiffusion",
     "ConvergenceError",
+    "Field",
     "Fit",
     "Fourier",
     "InputError",
+    "Interval",
     "Kernel",
+    "Model",
     "Objective",
     "Observations",
     "Optimizer",
     "Potential",
+    "Response",
     "Scalar",
     "Torus",
     "branches",
@@ -69,6 +75,7 @@ __all__ = [
     "next_measurements",
     "plot",
     "read",
+    "save",
     "steady_state",
     "steady_states",
 ]

@@ -44,7 +44,8 @@ def evolve(
 
     `spectral` is exponential time differencing of order 4. `positive` is a finite-volume scheme of order 2 in space
     and time, which keeps densities positive across jumps and has the same steady states. `dopri5` serves models with
-    no stiff part. `auto` takes the first of these that the model and its states allow.
+    no stiff part. `auto` takes the first of these that the model and its states allow; between walls,
+    `positive` if it can.
 
     Steps adapt to a local relative error of `tol` (100 `tol` for `positive`), unless `dt` fixes their greatest length.
     """
@@ -56,7 +57,11 @@ def evolve(
     if len(t) == 0 or not t.isfinite().all() or t[0] < 0 or (t.diff() <= 0).any():
         raise InputError("The times must be finite, not negative, and increasing.")
     tables = model.tabulate()
-    chosen = method if method != "auto" else "spectral" if model.has("diffusivity") else "dopri5"
+    chosen = method
+    if method == "auto" and model.grid.boundary == "walls" and model.has("potential"):
+        chosen = "positive"
+    elif method == "auto":
+        chosen = "spectral" if model.stiffness(tables).max() > 0 else "dopri5"
     if chosen == "spectral":
         try:
             states = _march(model, tables, spectral_stepper(model, tables), u, t, tol, dt, order=4)
@@ -73,15 +78,14 @@ def evolve(
     return Trajectory(t, states, model.energy(states, tables) if model.has("energy") else None, chosen)
 
 
-def spectral_stepper(model: Model, tables: Tables) -> Stepper:
-    """ETDRK4 steps, exact in the model's diffusion."""
-    model.require("diffusivity", "The spectral method")
-    grid = model.grid
-    linear = grid.field(model.diffusivity(tables)) * grid.laplacian_symbol
+def spectral_stepper(model: Model, tables: Tables, rhs: Callable[[Tensor], Tensor] | None = None) -> Stepper:
+    """ETDRK4 steps, exact in the model's diffusion. `rhs` replaces the model's own, and must diffuse alike."""
+    grid, rhs = model.grid, rhs or (lambda u: model.rhs(u, tables))
+    linear = model.stiffness(tables) * grid.laplacian_symbol
     moving = grid.laplacian_symbol < 0 if model.unit_mass else 1
 
     def nonlinear(modes: Tensor) -> Tensor:
-        return (grid.to_modes(model.rhs(grid.from_modes(modes), tables)) - linear * modes) * moving
+        return (grid.to_modes(rhs(grid.from_modes(modes))) - linear * modes) * moving
 
     step = cache(partial(etdrk4, linear, nonlinear))
     return lambda u, dt: grid.from_modes(step(dt)(grid.to_modes(u)))
@@ -95,10 +99,8 @@ def _positive_stepper(model: Model, tables: Tables) -> Stepper:
     def rates(index: int, u: Tensor) -> tuple[Tensor, Tensor]:
         axis, potential = grid.axes[index], model.potential(u, tables)
         rise = potential.roll(-1, axis) - potential
-        return (
-            _bernoulli(rise) / grid.spacings[index] ** 2,
-            _bernoulli(-rise).roll(1, axis) / grid.spacings[index] ** 2,
-        )
+        speed = model.stiffness(tables) * grid.open_faces(index) / grid.spacings[index] ** 2
+        return speed * _bernoulli(rise), (speed * _bernoulli(-rise)).roll(1, axis)
 
     outer = [(index, 0.5) for index in range(grid.dims - 1)]
 
@@ -189,5 +191,7 @@ def _dopri5(model: Model, tables: Tables, u: Tensor, times: Tensor, tol: float) 
             options={"max_num_steps": MAX_STEPS},
         )
     except AssertionError as error:  # torchdiffeq reports a collapsed step this way.
-        raise ConvergenceError(f"dopri5 failed ({error}). If the model diffuses, give it a `diffusivity`.") from error
+        raise ConvergenceError(
+            f"dopri5 failed ({error}). The solution may blow up, or need the spectral method."
+        ) from error
     return states[-len(times) :]

@@ -38,6 +38,8 @@ class Pool:
         stretch = self._deflation if deflate and self.z else None
         roots = newton_krylov(self.system, guesses, max_steps=30 if deflate else 40, stretch=stretch)
         before, found = len(self.z), roots.z[roots.converged]
+        if self.system.model.positive and not self.system.model.unit_mass:
+            found = found[found.amin(-1) > -1e-8 * (1 + found.amax(-1))]
         for z, mark in zip(found, fingerprint(self.system, found) if len(found) else [], strict=True):
             seen = self._seen and (torch.stack(self._seen) - mark).norm(dim=-1).min() < 1e-5 * (1 + mark.norm())
             if seen or len(self.z) >= MAX_STATES:
@@ -133,7 +135,7 @@ def steady_states(model: Model, *, seed: int = 0) -> States:
     pool, doubts = search(resolving(Balance.of(model)), seed)
     if not pool.z:
         raise ConvergenceError("No steady state was found. Use more grid points, or check the size of the terms.")
-    system, z, change = refine(pool.system, torch.stack(pool.z))
+    system, z, change = refine(pool.system, torch.stack(pool.z), 3 - model.grid.dims)
     if coarse := int((change > ACCEPTABLE).sum()):
         doubts.append(
             f"{coarse} of the states are not resolved on {system.model.grid.size} points and may be artefacts of the "
@@ -142,7 +144,7 @@ def steady_states(model: Model, *, seed: int = 0) -> States:
     if degenerate := sum(pool.degenerate):
         doubts.append(
             f"{degenerate} of the states have an almost neutral direction: κ is near a bifurcation, or their peaks "
-            "barely interact. Each stands for a family of near-copies, and its number of unstable directions is fragile."
+            "barely interact. Each stands for a family of near-copies, and its count of instabilities is fragile."
         )
     for doubt in doubts:
         warnings.warn(doubt, AccuracyWarning, stacklevel=4)

@@ -14,11 +14,24 @@ def _angles(system: Balance) -> Tensor:
     return 2 * math.pi * (grid.nodes.reshape(-1, grid.dims) - grid.tensor(grid.origins)) / grid.tensor(grid.lengths)
 
 
+LEVELS = (1.0, 0.3, 3.0, 10.0, 0.03, 100.0)
+"""The means that seeds have in turn, where no mass is conserved."""
+
+
 def _around_uniform(system: Balance, exponents: Tensor) -> Tensor:
-    """The coordinates of states ∝ exp(exponents)."""
+    """The coordinates of states ∝ exp(exponents). Further species get the same, the opposite and other exponents."""
     model = system.model
     fields = exponents.unflatten(-1, model.grid.shape)
-    u = model.grid.softmax(fields) * (1 if model.unit_mass else model.grid.volume)
+    if model.species:
+        places = range(len(model.species))
+        together, apart = [fields for _ in places], [fields * (-1) ** place for place in places]
+        mixed = [fields.roll(place, 0) for place in places]
+        fields = torch.cat([torch.stack(group, dim=1) for group in (together, apart, mixed)])
+    u = model.grid.softmax(fields)
+    if not model.unit_mass:
+        u = u * model.grid.volume
+        levels = model.field(u.new_tensor(LEVELS).repeat(len(u))[: len(u)])
+        u = torch.cat([u, levels * u] if model.positive else [u, levels * u, -levels * u, u - 1])
     return system.coordinates(u)
 
 
@@ -34,20 +47,23 @@ def relax(system: Balance, z: Tensor, steps: int) -> Tensor:
 
 def uniform_seed(system: Balance) -> Tensor:
     """The uniform state, as a batch of one."""
-    return _around_uniform(system, torch.zeros_like(_angles(system)[None, :, 0]))
+    return _around_uniform(system, torch.zeros_like(_angles(system)[None, :, 0]))[:1]
 
 
 def mode_seeds(system: Balance, highest: int) -> Tensor:
     """The uniform state, and each mode up to `highest` at several amplitudes; at several phases unless symmetric."""
-    angle = _angles(system)[:, 0]
-    phases = [0.0] if system.symmetric else [i * math.pi / 2 for i in range(4)]
+    angles = _angles(system)
+    x, y = angles[:, 0], angles[:, -1]
+    lattices = [[x]] if angles.shape[1] == 1 else [[x], [y], [x, y], [x + y], [x + y, x - y]]
+    phases = [0.0] if system.symmetric else [i * math.pi / 2 for i in range(0, 4, angles.shape[1])]
     waves = [
-        amplitude * torch.cos(k * angle + phase)
-        for k in range(1, highest + 1)
+        amplitude * torch.cos(k * torch.stack(lattice) + phase).sum(0)
+        for k in range(1, (highest if angles.shape[1] == 1 else min(highest, 2)) + 1)
+        for lattice in lattices
         for amplitude in (0.3, 1, 2.5, 6)
         for phase in phases
     ]
-    seeds = _around_uniform(system, torch.stack([torch.zeros_like(angle), *waves]))
+    seeds = _around_uniform(system, torch.stack([torch.zeros_like(x), *waves]))
     return torch.cat([seeds, relax(system, seeds[3::4], 6)])
 
 
@@ -61,9 +77,11 @@ def random_seeds(system: Balance, count: int, highest: int, generator: torch.Gen
     half, dims = count // 2, angles.shape[1]
     even = (torch.arange(half, device=angles.device) % 2 == 0)[:, None] & system.symmetric
     k = (uniform(half, 6, dims) * (uniform(half, 1, 1) * (highest - 1) + 2)).ceil()
+    if dims > 1:
+        k = (k - 1) * (uniform(half, 6, dims) - 0.5).sign()
     phases = torch.where(even, (uniform(half, 6) < 0.5) * math.pi, 2 * math.pi * uniform(half, 6))
     fields = (uniform(half, 6, 1) ** 2 * torch.cos(k @ angles.T + phases[..., None])).sum(1)
-    fields = fields / fields.std(-1, keepdim=True) * 0.2 * 15 ** uniform(half, 1)
+    fields = fields / fields.std(-1, keepdim=True).clamp_min(1e-9) * 0.2 * 15 ** uniform(half, 1)
 
     centres = 2 * math.pi * uniform(half, 6, 1, dims)
     present = torch.arange(6, device=angles.device) <= uniform(half, 1) * min(highest / 2, 6)

@@ -86,16 +86,34 @@ class Balance:
 
     def shifted(self, z: Tensor, by: Tensor) -> Tensor:
         """Flat coordinates moved by (*batch, dims)."""
-        return self.flat(self.torus.shift(self.shaped(z), by))
+        return self.flat(self.torus.shift(self.shaped(z), by[..., None, :] if self.model.species else by))
+
+    def by_species(self, z: Tensor) -> Tensor:
+        """Flat vectors as (..., species, nodes)."""
+        return z.unflatten(-1, (-1, self.model.grid.size))
+
+    def copies(self, field: Tensor, *, mirror: bool = True) -> list[Tensor]:
+        """A field and its mirror images; on a square, also those with the axes exchanged."""
+        grid, images = self.torus, [field]
+        for axis in range(grid.dims if mirror else 0):
+            images += [grid.mirror(image, axis) for image in images]
+        if mirror and grid.dims == 2 and len({*zip(grid.shape, grid.lengths, strict=True)}) == 1:
+            images += [image.mT for image in images]
+        return images
 
     def aligned(self, z: Tensor, target: Tensor, *, mirror: bool = True) -> Tensor:
         """The copy of each z under the model's symmetries whose state is closest to the state `target`."""
         if not self.symmetric:
             return z
-        copies = [z, self.flat(self.torus.mirror(self.shaped(z)))] if mirror else [z]
-        copies = [self.shifted(copy, self.torus.best_shift(self.state(copy), target)) for copy in copies]
-        gaps = [rms(self.flat(self.state(copy) - target)) for copy in copies]
-        return torch.where((gaps[-1] < 0.999 * gaps[0])[..., None], copies[-1], copies[0])
+        best, least = z, torch.full_like(z[..., 0], torch.inf)
+        for image in map(self.flat, self.copies(self.shaped(z), mirror=mirror)):
+            copy = self.shifted(
+                image, self.torus.best_shift(self.state(image), target, jointly=bool(self.model.species))
+            )
+            gap = rms(self.flat(self.state(copy) - target))
+            closer = gap < 0.999 * least
+            best, least = torch.where(closer[..., None], copy, best), torch.where(closer, gap, least)
+        return best
 
 
 def known_scalar(model: Model, name: str) -> float:

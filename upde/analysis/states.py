@@ -68,7 +68,7 @@ def _centred(system: Balance, z: Tensor) -> Tensor:
     half = grid.tensor(grid.lengths) / 2
     peak = grid.softmax(-(((grid.nodes - grid.tensor(grid.origins) - half) / half * 40) ** 2).sum(-1))
     z = system.aligned(z, peak, mirror=False)
-    if grid.dims > 1:
+    if len(system.model.state_shape) > 1:
         return z
     u = system.state(z)
     axis = grid.best_shift(grid.mirror(u), u)

@@ -17,13 +17,21 @@ from upde.numerics.newton import regular_derivative, solve_linear
 
 
 def fingerprint(system: Balance, z: Tensor) -> Tensor:
-    """Low Fourier coefficients of flat coordinates; only their sizes where shifted and mirrored copies count once."""
+    """Low Fourier coefficients of flat coordinates; where copies count once, only the size at each wavelength."""
     grid = system.model.grid
-    low = -grid.laplacian_symbol <= (2 * math.pi * 24.5 / max(grid.lengths)) ** 2
-    modes = grid.to_modes(system.shaped(z))[..., low].reshape(*z.shape[:-1], -1) * 2**0.5 / grid.size
-    if system.symmetric:
-        return modes.abs()
-    return torch.view_as_real(modes).flatten(-2) if modes.is_complex() else modes
+    low = -grid.laplacian_symbol <= (2 * math.pi * (24.5 if grid.dims == 1 else 8.5) / max(grid.lengths)) ** 2
+    modes = grid.to_modes(system.shaped(z))[..., low] * 2**0.5 / grid.size
+    if not system.symmetric:
+        return torch.view_as_real(modes).reshape(*z.shape[:-1], -1)
+    sizes = modes.abs()
+    if grid.dims > 1:
+        k = system.torus.wavenumbers[:, low]
+        lengths, shell = (k.square().sum(0) * max(grid.lengths) ** 2).round(decimals=4).unique(return_inverse=True)
+        power = sizes.square() * torch.where(k[-1] > 0, 1, 0.5)
+        sizes = power.new_zeros(*power.shape[:-1], len(lengths)).index_add_(-1, shell, power).sqrt()
+    if not system.model.unit_mass:  # The mean has a sign, which no shift changes.
+        sizes[..., 0] = modes[..., 0].real
+    return sizes.reshape(*z.shape[:-1], -1)
 
 
 @dataclass(frozen=True)

@@ -50,12 +50,12 @@ def _snap(value: float, candidates: tuple[float, ...], slack: float) -> float | 
     return next((candidate for candidate in candidates if abs(value - candidate) <= 3 * slack), None)
 
 
-def infer_period(lattice: Lattice, ends_equal: bool, source: str) -> float:
-    """The span if the end point is repeated, else one step more."""
+def infer_period(lattice: Lattice, ends_equal: bool, source: str, *, cells: bool = False) -> float:
+    """The span if the end point is repeated, else one step more. The centres of `cells` never repeat an end."""
     span, whole = lattice.span, lattice.span + lattice.step
-    slack = min(lattice.slack, lattice.step / 8)
+    slack, ends_equal = min(lattice.slack, lattice.step / 8), ends_equal and not cells
     # A symmetric profile on cell centres has equal ends too, so a round length outweighs equal ends.
-    period = _snap(span, FULL_TURNS, slack) or _snap(whole, ROUND_PERIODS, slack)
+    period = _snap(span, () if cells else FULL_TURNS, slack) or _snap(whole, ROUND_PERIODS, slack)
     if period is None and ends_equal:
         period = _snap(span, ROUND_PERIODS, slack) or span
     if period is None and len(lattice.index) <= lattice.index[-1]:
@@ -63,16 +63,16 @@ def infer_period(lattice: Lattice, ends_equal: bool, source: str) -> float:
     return float(f"{whole:.12g}") if period is None else period
 
 
-def straighten(profile: Profile, lattice: Lattice, period: float) -> Profile:
+def straighten(x: np.ndarray, lattice: Lattice, period: float) -> np.ndarray:
     """Undo the rounding of x, if the lattice divides the period."""
     count = round(period / lattice.step)
     if abs(count * lattice.step - period) > 3 * lattice.slack * count / lattice.index[-1] + 1e-5 * period:
-        return profile
+        return x
     step = period / count
-    start = float(np.mean(profile.x - step * lattice.index))
+    start = float(np.mean(x - step * lattice.index))
     half_steps = round((start + period / 2) / step * 2) * step / 2 - period / 2
     snapped = _snap(start, (0.0, -period / 2, half_steps), lattice.slack + 1e-6 * period)
-    return replace(profile, x=(start if snapped is None else snapped) + step * lattice.index)
+    return (start if snapped is None else snapped) + step * lattice.index
 
 
 def merge_end(profile: Profile, kind: str) -> Profile:
@@ -92,7 +92,7 @@ def check_span(low: float, high: float, period: float, source: str) -> list[str]
     if span > period * (1 + 1e-4):
         hint = " They look like degrees: use data.period=360." if period < 7 and 90 < span <= 361 else ""
         raise InputError(
-            f"{source}: the positions run from {low:.6g} to {high:.6g}, which is more than data.period={period:.6g}.{hint}"
+            f"{source}: the positions run from {low:.6g} to {high:.6g}, more than data.period={period:.6g}.{hint}"
         )
     if period in (180, 360) and max(abs(low), abs(high)) <= 6.3 and span > 1:
         raise InputError(

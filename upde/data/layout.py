@@ -1,4 +1,4 @@
-"""Decide what a table's columns mean, and cut it into profiles. Where that is ambiguous, ask."""
+"""Decide what a table's columns mean. Where that is ambiguous, ask."""
 
 import re
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ import numpy as np
 from upde.data.axis import find_lattice
 from upde.data.cells import Column
 from upde.data.observations import Profile
+from upde.data.rows import group_rows, read_points, read_times, single_value, split_by_time
 from upde.data.sources import split_list
 from upde.data.table import Table
 from upde.errors import InputError
@@ -31,6 +32,8 @@ class Choices:
     column: str | Sequence[str] | None = None
     group: str | None = None
     condition: str | None = None
+    time: str | None = None
+    dims: int | None = None
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class Layout:
 
     profiles: list[Profile]
     kind: str
-    position: Column | None
+    positions: list[Column]
     notes: list[str]
 
 
@@ -50,50 +53,116 @@ def interpret(table: Table, choices: Choices) -> Layout:
     values = _named_values(table, choices.column)
     group = table.column(choices.group, "data.group") if choices.group is not None else None
     condition = table.column(choices.condition, "data.condition") if choices.condition is not None else None
-    free = [c for c in table.columns if not any(c is taken for taken in (x, group, condition, *values))]
+    free = _without(table.columns, x, group, condition, *values)
     kappa, sigma = (_take(free, names) for names in (("kappa", "κ"), ("sigma", "σ")))
     if free and free[0].position == 0 and _is_index(free[0], table):
         notes.append(f"{free.pop(0).title.capitalize()} only numbers the rows, and was not used.")
+    time = _time(table, choices, free, [x, *values])
     labels = [c for c in free if not c.numeric or _GROUP.fullmatch(c.key)]
-    numbers = [c for c in free if not any(c is label for label in labels)]
-
-    samples = choices.kind == "samples" or (choices.kind is None and len(numbers) + len(values) + (x is not None) == 1)
-    if samples:
-        values = values or ([x] if x is not None else numbers)
-        if len(values) != 1 and choices.column is None:
-            raise InputError(f"{table.source}: which column holds the samples? Set data.column: {table.titles}.")
-        x = None
-        if choices.kind is None:
-            _require_like_samples(table, values[0])
-    elif x is None and len(numbers) + len(values) > 1:
-        x = _position(table, numbers, notes)
-    values = values or [c for c in numbers if c is not x]
-    if not values:
-        raise InputError(f"{table.source} has no column of values beside the positions. Its columns: {table.titles}.")
+    numbers = _without(free, *labels)
+    positions, values, samples = _roles(table, choices, x, values, numbers, notes)
     if choices.column is None and len(values) > 1 and (bars := [c for c in values if _ERROR_BAR.fullmatch(c.key)]):
         raise InputError(
             f"{table.source}: is {bars[0].title!r} a profile or an error bar? Name the profiles with data.column, "
             "or call the column sigma."
         )
     keys = [c for c in (group, condition) if c is not None]
-    if group is None and x is not None and _repeats(table.numbers(x)):
-        keys += labels if len(labels) == 1 else []
+    if group is None and positions and not samples and len(labels) == 1:
+        places = np.column_stack(
+            [*(table.numbers(c) for c in positions), *([] if time is None else [read_times(table, time)])]
+        )
+        keys += labels if len(np.unique(np.nan_to_num(places, nan=np.inf), axis=0)) < len(places) else []
     if group is None and kappa is not None and len(np.unique(table.numbers(kappa))) > 1:
         keys += [] if keys else [kappa]
     if keys:
         notes.append(f"Rows are sorted into profiles by {' and '.join(repr(key.title) for key in keys)}.")
-    if unused := [c for c in free if not any(c is used for used in (x, *values, *keys))]:
+    if time is not None:
+        notes.append(f"{time.title!r} is the time of each snapshot. To ignore it, set data.time=none.")
+    if unused := _without(free, *positions, *values, *keys):
         notes.append(f"Not used: {', '.join(repr(c.title) for c in unused[:10])}{' and more' * (len(unused) > 10)}.")
 
     kind = "samples" if samples else choices.kind or _kind(table, values)
-    profiles = []
-    for name, rows in _groups(table, keys):
-        known = {} if kappa is None else {"kappa": float(_single(table, kappa, rows, table.numbers(kappa)[rows]))}
-        label = None if condition is None else condition.labels()[rows[0]]
-        for column in values:
-            title = column.title if not name else name if len(values) == 1 else f"{name}: {column.title}"
-            profiles.append(Profile(title, *_points(table, kind, x, column, sigma, rows), known, label))
-    return Layout(profiles, kind, values[0] if samples else x, notes)
+    profiles, conditions = [], None if condition is None else condition.labels()
+    for name, moment, rows in split_by_time(table, group_rows(table, keys), time):
+        known = {} if kappa is None else {"kappa": float(single_value(table, kappa, rows, table.numbers(kappa)[rows]))}
+        label, series = None if conditions is None else conditions[rows[0]], None if moment is None else name
+        for column in values[:1] if samples and positions else values:
+            parts = [name, "" if moment is None else f"t = {moment:g}"]
+            title = ", ".join(part for part in parts if part)
+            title = column.title if not title else title if len(values) == 1 else f"{title}: {column.title}"
+            points = read_points(table, kind, positions, column, sigma, rows)
+            profiles.append(Profile(title, *points, known, label, moment, series, column.title))
+    return Layout(profiles, kind, positions or values[:1] * samples, notes)
+
+
+def _without(columns: Sequence[Column], *taken: Column | None) -> list[Column]:
+    places = {column.position for column in taken if column is not None}
+    return [column for column in columns if column.position not in places]
+
+
+def _roles(
+    table: Table, choices: Choices, x: Column | None, values: list[Column], numbers: list[Column], notes: list[str]
+) -> tuple[list[Column], list[Column], bool]:
+    """The columns of positions, those of values, and whether the rows are raw samples."""
+    if plane := _plane(table, choices, x, values, numbers):
+        notes.append(f"{plane[0].title!r} and {plane[1].title!r} are the positions on a plane.")
+        rest = [] if choices.kind == "samples" else values or _without(numbers, *plane)
+        if not rest and choices.kind not in (None, "samples"):
+            raise InputError(f"{table.source} has no column of values beside x and y. Its columns: {table.titles}.")
+        return plane, rest or plane[:1], not rest
+    if choices.kind == "samples" or (choices.kind is None and len(numbers) + len(values) + (x is not None) == 1):
+        values = values or ([x] if x is not None else numbers)
+        if len(values) != 1 and choices.column is None:
+            raise InputError(f"{table.source}: which column holds the samples? Set data.column: {table.titles}.")
+        if choices.kind is None:
+            _require_like_samples(table, values[0])
+        return [], values, True
+    if x is None and len(numbers) + len(values) > 1:
+        x = _position(table, numbers, notes)
+    values = values or _without(numbers, x)
+    if not values:
+        raise InputError(f"{table.source} has no column of values beside the positions. Its columns: {table.titles}.")
+    return [] if x is None else [x], values, False
+
+
+def _plane(
+    table: Table, choices: Choices, x: Column | None, values: list[Column], numbers: list[Column]
+) -> list[Column]:
+    """The columns x and y, if they are positions: on request, or because values stand on a lattice of them."""
+    x, y = x or _take(list(numbers), ("x",)), _take(list(numbers), ("y",))
+    if choices.dims == 2:
+        pair = [x, y] if x and y else values if choices.kind == "samples" and values else numbers[:2]
+        if len(pair) != 2:
+            raise InputError(
+                f"{table.source}: on a plane, the positions need the columns x and y. It has {table.titles}."
+            )
+        return pair
+    if x is None or y is None or choices.dims == 1:
+        return []
+    if choices.kind == "samples":
+        return [] if values else [x, y]
+    if not values and len(numbers) < 3:
+        return []
+    pairs = np.unique(np.column_stack([table.numbers(x), table.numbers(y)]), axis=0)
+    counts = [len(np.unique(column)) for column in pairs.T]
+    return [x, y] if min(counts) >= 4 and counts[0] * counts[1] <= 2 * len(pairs) else []
+
+
+def _time(table: Table, choices: Choices, free: list[Column], named: list[Column | None]) -> Column | None:
+    """Take the column of times from `free`. Unasked, that is a `t` or `time` that repeats beside a position."""
+    if choices.time is not None:
+        if choices.time.casefold() == "none":
+            _take(free, ("t", "time"))
+            return None
+        column = table.column(choices.time, "data.time")
+        free[:] = _without(free, column)
+        return column
+    column = _take(list(free), ("t", "time"))
+    placed = named[0] is not None or any(c is not None and _POSITION.fullmatch(c.key) for c in (*free, *named))
+    if column is None or not placed or 4 * len(set(column.labels())) > len(table.rows):
+        return None
+    free[:] = _without(free, column)
+    return column if len(set(column.labels())) > 1 else None
 
 
 def _named_values(table: Table, names: str | Sequence[str] | None) -> list[Column]:
@@ -166,50 +235,3 @@ def _kind(table: Table, columns: list[Column]) -> str:
         f"{table.source}: the values are all whole numbers. Are they counts in bins (data.kind=counts) or "
         "measured densities (data.kind=density)?"
     )
-
-
-def _groups(table: Table, keys: list[Column]) -> list[tuple[str, np.ndarray]]:
-    """Each profile's name and rows, in order of first appearance."""
-    if not keys:
-        return [("", np.arange(len(table.rows)))]
-    groups: dict[tuple[str, ...], list[int]] = {}
-    for row, labels in enumerate(zip(*(key.labels() for key in keys), strict=True)):
-        if not all(labels):
-            raise InputError(f"{table.place(row, keys[labels.index('')])} is empty, so the row belongs to no profile.")
-        groups.setdefault(labels, []).append(row)
-    return [(", ".join(dict.fromkeys(labels)), np.array(rows)) for labels, rows in groups.items()]
-
-
-def _single(table: Table, column: Column, rows: np.ndarray, values: np.ndarray) -> float:
-    given = np.flatnonzero(np.isfinite(values))
-    wrong = [i for i in given if values[i] != values[given[0]] or values[i] < 0] if len(given) else [0]
-    if wrong:
-        raise InputError(f"{table.place(rows[wrong[0]], column)}: each profile needs one value, which is not negative.")
-    return values[given[0]]
-
-
-def _points(
-    table: Table, kind: str, x: Column | None, column: Column, sigma: Column | None, rows: np.ndarray
-) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
-    y = table.numbers(column)[rows]
-    if kind == "samples":
-        return np.sort(y[np.isfinite(y)]), None, None
-    if kind == "counts" and (wrong := (y < 0) | (np.abs(y - y.round()) > 1e-9)).any():
-        raise InputError(
-            f"{table.place(rows[wrong.argmax()], column)}: {y[wrong.argmax()]:g} is not a count. "
-            "For measured values use data.kind=density."
-        )
-    positions = np.arange(len(rows), dtype=float) if x is None else table.numbers(x)[rows]
-    if x is not None and (orphan := np.isnan(positions) & np.isfinite(y)).any():
-        raise InputError(f"{table.place(rows[orphan.argmax()], x)} is empty, but the row has a value.")
-    order = np.argsort(positions, kind="stable")[: np.isfinite(positions).sum()]
-    if x is not None and (twice := np.diff(positions[order]) == 0).any():
-        raise InputError(
-            f"{table.place(rows[order[twice.argmax() + 1]], x)}: the position {positions[order[twice.argmax()]]:g} comes "
-            "twice. If the table holds several profiles, name their column with data.group. If it holds raw samples, "
-            "set data.kind=samples and data.column."
-        )
-    level = None if sigma is None else table.numbers(sigma)[rows]
-    if sigma is not None and level is not None and (wrong := ~(level > 0) & np.isfinite(y)).any():
-        raise InputError(f"{table.place(rows[wrong.argmax()], sigma)}: a noise level must be a positive number.")
-    return positions[order], y[order], None if level is None else level[order]

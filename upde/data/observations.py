@@ -1,20 +1,26 @@
 """Observed profiles, as they were read: not scaled, and not tied to any grid."""
 
 import hashlib
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
 KINDS = ("density", "counts", "samples")
+BOUNDARIES = ("periodic", "walls")
+
+PerAxis = float | tuple[float, ...]
+"""A number on a line, and a pair on a plane."""
 
 
 @dataclass(frozen=True)
 class Profile:
-    """Values `y` at the rising positions `x`, or raw samples `x` with no `y`.
+    """Values `y` at the sorted positions `x`, (n,) or (n, 2); or raw samples `x` with no `y`.
 
     `known` holds the scalar terms known for this profile, such as its κ. `sigma` is a known noise level per point,
     in the units of `y`. Profiles with the same `condition` share the scalars that are learned per condition.
+    A snapshot has a `time` and belongs to a `series`; any other profile is steady. `column` names its source.
     """
 
     name: str
@@ -23,6 +29,9 @@ class Profile:
     sigma: np.ndarray | None = None
     known: Mapping[str, float] = field(default_factory=dict)
     condition: str | None = None
+    time: float | None = None
+    series: str | None = None
+    column: str = ""
 
     @property
     def values(self) -> np.ndarray:
@@ -30,10 +39,19 @@ class Profile:
         assert self.y is not None
         return self.y
 
+    @property
+    def points(self) -> np.ndarray:
+        """`x` as (n, dims)."""
+        return self.x.reshape(len(self.x), -1)
+
+
+def _axes(value: PerAxis, dims: int) -> tuple[float, ...]:
+    return value if isinstance(value, tuple) else (value,) * dims
+
 
 @dataclass(frozen=True)
 class Observations:
-    """Profiles of one `kind` on the domain [origin, origin + period).
+    """Profiles of one `kind` on the domain [origin, origin + period). Each series' snapshots are in order of time.
 
     Counts lie in bins of `bin_width`, centred on x. `mass` says whether differences between the profiles' totals are
     an artefact (`same`) or real (`relative`). `notes` say how the data were read, and `warnings` what looked wrong.
@@ -41,11 +59,12 @@ class Observations:
 
     profiles: tuple[Profile, ...]
     kind: str
-    period: float
-    origin: float
-    bin_width: float = 0.0
+    period: PerAxis
+    origin: PerAxis
+    bin_width: PerAxis = 0.0
     mass: str | None = None
-    x_name: str = "x"
+    boundary: str = "periodic"
+    axis_names: tuple[str, ...] = ("x",)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -55,28 +74,55 @@ class Observations:
     def __str__(self) -> str:
         return "\n".join([*self.notes, *(f"Warning: {warning}" for warning in self.warnings)])
 
+    __repr__ = __str__
+
+    @property
+    def dims(self) -> int:
+        """1 or 2."""
+        return self.profiles[0].x.ndim
+
+    @property
+    def lengths(self) -> tuple[float, ...]:
+        """`period` for each axis."""
+        return _axes(self.period, self.dims)
+
+    @property
+    def origins(self) -> tuple[float, ...]:
+        """`origin` for each axis."""
+        return _axes(self.origin, self.dims)
+
+    @property
+    def bin_widths(self) -> tuple[float, ...]:
+        """`bin_width` for each axis."""
+        return _axes(self.bin_width, self.dims)
+
     @property
     def names(self) -> list[str]:
         """The profiles' names."""
         return [profile.name for profile in self.profiles]
 
     @property
-    def conditions(self) -> list[str]:
-        """Each profile's condition; its own name where none is given."""
-        return [profile.name if profile.condition is None else profile.condition for profile in self.profiles]
+    def timed(self) -> bool:
+        """Whether any profile is a snapshot."""
+        return any(profile.time is not None for profile in self.profiles)
 
-    def even_points(self) -> int | None:
-        """n, if these are densities that all lie on the n points origin + j × period / n."""
-        count = len(self.profiles[0].x)
-        nodes = self.origin + self.period / count * np.arange(count)
-        even = all(len(p.x) == count and np.abs(p.x - nodes).max() < 1e-9 * self.period for p in self.profiles)
-        return count if even and self.kind == "density" else None
+    def even_shape(self) -> tuple[int, ...] | None:
+        """The points on each axis, if these are densities that all lie on the nodes of one grid over the domain."""
+        points = self.profiles[0].points
+        shape = tuple(len(np.unique(axis)) for axis in points.T)
+        if self.kind != "density" or math.prod(shape) != len(points):
+            return None
+        index = np.indices(shape).reshape(self.dims, -1).T + (0.5 if self.boundary == "walls" else 0)
+        nodes, slack = np.array(self.origins) + index * self.lengths / shape, 1e-9 * max(self.lengths)
+        even = all(len(p.x) == len(nodes) and np.abs(p.points - nodes).max() < slack for p in self.profiles)
+        return shape if even else None
 
     def digest(self) -> str:
         """A SHA-256 hash of everything that a fit depends on."""
-        digest = hashlib.sha256(repr((self.kind, self.period, self.origin, self.bin_width, self.mass)).encode())
-        for profile in self.profiles:
-            digest.update(repr((profile.name, sorted(profile.known.items()), profile.condition)).encode())
-            for array in (profile.x, profile.y, profile.sigma):
+        domain = [float(value) for value in (*self.lengths, *self.origins, *self.bin_widths)]
+        digest = hashlib.sha256(repr((self.kind, domain, self.mass, self.boundary)).encode())
+        for p in self.profiles:
+            digest.update(repr((p.name, sorted(p.known.items()), p.condition, p.time, p.series)).encode())
+            for array in (p.x, p.y, p.sigma):
                 digest.update(b"-" if array is None else np.ascontiguousarray(array, dtype="<f8").tobytes())
         return digest.hexdigest()

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from upde.data.cells import Column
+from upde.data.arrays import cell_text, from_arrays
 from upde.data.table import Table, from_rows, require_size
 from upde.data.text import read_text
 from upde.errors import InputError
@@ -45,7 +45,7 @@ def find_files(source: str | os.PathLike | Sequence[str | os.PathLike]) -> list[
     raise InputError(f"There is no file {text}." if not set(text) & set("*?") else f"No file matches {text}.")
 
 
-def tables(source: Any, sheet: str | None = None, decimal: str | None = None) -> list[Table]:
+def tables(source: Any, sheet: str | None = None, decimal: str | None = None, dims: int | None = None) -> list[Table]:
     """One table per file, or the one table that an array, a dict of columns or a data frame holds."""
     path_like = str | os.PathLike
     if isinstance(source, path_like) or (
@@ -56,16 +56,16 @@ def tables(source: Any, sheet: str | None = None, decimal: str | None = None) ->
             raise InputError(f"{len(files):,} files match, and the limit is {MAX_FILES:,}.")
         if (size := sum(path.stat().st_size for path in files)) > MAX_BYTES:
             raise InputError(f"The data take {size / 1e6:,.0f} MB, and the limit is {MAX_BYTES / 1e6:.0f} MB.")
-        return [_from_file(path, sheet, decimal) for path in files]
+        return [_from_file(path, sheet, decimal, dims) for path in files]
     if hasattr(source, "columns") and hasattr(source, "reset_index"):
         labelled = source.index.name is not None or source.index.dtype.kind == "f"
         frame = source.reset_index() if labelled else source
-        return [_from_arrays("the data frame", [(str(name), column.to_numpy()) for name, column in frame.items()])]
+        return [from_arrays("the data frame", [(str(name), column.to_numpy()) for name, column in frame.items()])]
     named = [(str(name), values) for name, values in source.items()] if isinstance(source, Mapping) else [("", source)]
-    return [_from_arrays("the array", named)]
+    return [from_arrays("the array", named, dims)]
 
 
-def _from_file(path: Path, sheet: str | None, decimal: str | None) -> Table:
+def _from_file(path: Path, sheet: str | None, decimal: str | None, dims: int | None) -> Table:
     suffix, source = path.suffix.lower(), str(path)
     if suffix in (".xls", ".ods", ".numbers"):
         raise InputError(f"{source}: this kind of workbook is not supported. Save it as .xlsx or CSV.")
@@ -79,12 +79,12 @@ def _from_file(path: Path, sheet: str | None, decimal: str | None) -> Table:
         if suffix in (".xlsx", ".xlsm"):
             return _from_workbook(path, sheet, decimal)
         if suffix == ".npy":
-            return _from_arrays(source, [("", np.load(path, allow_pickle=False))])
+            return from_arrays(source, [("", np.load(path, allow_pickle=False))], dims)
         if suffix in (".npz", ".mat"):
             arrays = _archive(path)
             if sheet is not None and sheet not in arrays:
                 raise InputError(f"data.sheet: {source} has no array {sheet!r}. It has {', '.join(arrays)}.")
-            return _from_arrays(source, [("", arrays[sheet])] if sheet else list(arrays.items()))
+            return from_arrays(source, [("", arrays[sheet])] if sheet else list(arrays.items()), dims)
         return read_text(path.read_bytes(), source, decimal)
     except InputError:
         raise
@@ -112,12 +112,6 @@ def _archive(path: Path) -> dict[str, np.ndarray]:
     return arrays
 
 
-def _cell_text(value: Any) -> str:
-    if isinstance(value, datetime.datetime) and value.year <= 1900:  # Excel's date for a bare time of day.
-        value = value.time()
-    return "" if value is None else str(value)
-
-
 def _from_workbook(path: Path, sheet: str | None, decimal: str | None) -> Table:
     from openpyxl import load_workbook
 
@@ -137,7 +131,7 @@ def _from_workbook(path: Path, sheet: str | None, decimal: str | None) -> Table:
         for number, values in enumerate(pages[chosen[0]].iter_rows(values_only=True), 1):
             require_size(cells := cells + len(values), str(path))
             if not (values and str(values[0]).startswith("# ")):
-                rows.append((number, [_cell_text(value) for value in values]))
+                rows.append((number, [cell_text(value) for value in values]))
     table = from_rows(str(path), rows, decimal=decimal)
     return Table(table.source, table.columns, table.rows, (f"{path}: sheet {chosen[0]!r}.", *table.notes))
 
@@ -145,44 +139,3 @@ def _from_workbook(path: Path, sheet: str | None, decimal: str | None) -> Table:
 def _has_numbers(page: Any) -> bool:
     rows = page.iter_rows(max_row=50, values_only=True)
     return sum(any(isinstance(value, int | float | datetime.time) for value in row) for row in rows) >= 4
-
-
-def _from_arrays(source: str, named: list[tuple[str, Any]]) -> Table:
-    """Vectors become columns. A matrix becomes several, along the side that the vectors have, or its longer one."""
-    arrays: list[tuple[str, np.ndarray]] = []
-    notes = []
-    for name, values in named:
-        try:
-            array = np.squeeze(values.detach().cpu().numpy() if hasattr(values, "detach") else np.asarray(values))
-        except ValueError:
-            raise InputError(f"{source}: the rows of {name or 'it'} differ in length.") from None
-        if array.dtype.names:
-            arrays += [(field, array[field]) for field in array.dtype.names]
-        elif array.ndim > 2 or array.dtype.kind == "c":
-            raise InputError(f"{source}: {name or 'it'} must be a vector or a matrix of real numbers.")
-        elif array.ndim == 0:
-            notes.append(f"{name or 'A single value'} is not a column, and was not used.")
-        else:
-            arrays.append((name, array))
-    if not arrays:
-        raise InputError(f"{source} holds no data.")
-    length = max([len(array) for _, array in arrays if array.ndim == 1] or arrays[0][1].shape)
-    columns: list[Column] = []
-    for name, array in arrays:
-        if length not in array.shape:
-            raise InputError(
-                f"{source}: {name} has the shape {array.shape}, but the other arrays have {length} rows. "
-                "Keep the columns of one table only, or pick one matrix with data.sheet."
-            )
-        require_size(array.size, source)
-        if len(array) != length:
-            notes.append(f"The rows of {name or 'the matrix'} are read as columns.")
-        parts = (array if len(array) == length else array.T).reshape(length, -1).T
-        for i, part in enumerate(parts, 1):
-            title = f"{name} {i}" if name and len(parts) > 1 and len(arrays) > 1 else name if len(parts) == 1 else ""
-            columns.append(
-                Column.of_numbers(title, len(columns), part)
-                if part.dtype.kind in "fiub"
-                else Column.of_cells(title, len(columns), [_cell_text(value) for value in part], ".")
-            )
-    return Table(source, columns, np.arange(1, length + 1), (f"{source}: {length:,} rows.", *notes))

@@ -1,6 +1,9 @@
 """Grids own the calculus and the boundary."""
 
 from upde.grid.base import Grid, Stencil
+from upde.grid.interval import Interval
 from upde.grid.torus import Torus
 
-__all__ = ["Grid", "Stencil", "Torus"]
+GRIDS: dict[str, type[Grid]] = {"periodic": Torus, "walls": Interval}
+
+__all__ = ["GRIDS", "Grid", "Interval", "Stencil", "Torus"]

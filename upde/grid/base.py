@@ -5,12 +5,16 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from upde.errors import InputError, require_count, require_positive
+
+if TYPE_CHECKING:
+    from upde.grid.torus import Torus
 
 MAX_POINTS = 1 << 20
 ORDER = 8
@@ -23,6 +27,12 @@ class Stencil:
 
     index: Tensor
     weight: Tensor
+
+    def trimmed(self) -> "Stencil":
+        """With one node for each target, if they all lie on nodes."""
+        weight, place = self.weight.max(-1, keepdim=True)
+        on_nodes = (self.weight.abs().sum(-1) < 1 + 1e-9).all()
+        return Stencil(self.index.gather(-1, place), torch.ones_like(weight)) if on_nodes else self
 
     def __call__(self, flat: Tensor) -> Tensor:
         """Interpolate flat fields (*batch, nodes) to (*batch, *targets)."""
@@ -44,6 +54,7 @@ class Grid(ABC):
     """
 
     boundary: str
+    max_dims = 2
 
     def __init__(
         self,
@@ -56,6 +67,8 @@ class Grid(ABC):
     ) -> None:
         self.dims = dims if dims is not None else len(points) if isinstance(points, Sequence) else 1
         require_count("grid.dims", self.dims, 1, 2)
+        if self.dims > self.max_dims:
+            raise InputError(f"The boundary {self.boundary} is for one dimension only.")
         self.shape: tuple[int, ...] = _per_axis("grid.points", points, self.dims)
         self.lengths: tuple[float, ...] = _per_axis("period", period, self.dims)
         for count, length in zip(self.shape, self.lengths, strict=True):
@@ -97,7 +110,7 @@ class Grid(ABC):
         """`values` as float64 on this grid's device."""
         if isinstance(values, Tensor):
             return values.to(dtype=torch.float64, device=self.device)
-        return torch.tensor(values, dtype=torch.float64, device=self.device)
+        return torch.from_numpy(np.array(values, dtype=np.float64, order="C")).to(self.device)
 
     def arange(self, count: int) -> Tensor:
         """0, 1, …, count − 1 as float64 on this grid's device."""
@@ -149,6 +162,10 @@ class Grid(ABC):
         """Interpolate fields to the nodes of another grid."""
         return self.stencil(other.nodes)(f.flatten(-self.dims))
 
+    def open_faces(self, axis: int) -> Tensor:
+        """1 where a cell has a next one along `axis`, and 0 where a wall follows. It broadcasts against fields."""
+        return self.tensor(1.0)
+
     def _first_node(self, first: Tensor, count: int) -> Tensor:
         return first
 
@@ -158,7 +175,7 @@ class Grid(ABC):
 
     @property
     @abstractmethod
-    def offsets(self) -> "Grid":
+    def offsets(self) -> "Torus":
         """The torus, centred on zero, on which kernels are tabulated."""
 
     @property

@@ -89,9 +89,10 @@ class Torus(Grid):
         """f reflected in its first node along one axis."""
         return f.flip(self.axes[axis]).roll(1, self.axes[axis])
 
-    def best_shift(self, f: Tensor, target: Tensor) -> Tensor:
-        """The shifts (*batch, dims) that bring `f` closest to `target` in L²."""
+    def best_shift(self, f: Tensor, target: Tensor, *, jointly: bool = False) -> Tensor:
+        """The shifts (*batch, dims) that bring `f` closest to `target` in L²; `jointly` for the last batch axis."""
         cross = self.to_modes(f) * self.to_modes(target).conj()
+        cross = cross.sum(-self.dims - 1) if jointly else cross
         peak = self.from_modes(cross.conj()).flatten(-self.dims).argmax(-1)
         by = (self.nodes - self.tensor(self.origins)).reshape(-1, self.dims)[peak]
         k = self.wavenumbers.flatten(1)

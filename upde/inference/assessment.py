@@ -15,7 +15,8 @@ from upde.inference.bands import Draws, band, draw_posterior, interval
 from upde.inference.bayes.likelihood import Likelihood
 from upde.inference.bayes.posterior import marginal
 from upde.inference.bayes.smoothing import FLAT
-from upde.inference.curves import Reporter, support_points
+from upde.inference.cautions import cautions
+from upde.inference.curves import Reporter
 from upde.inference.goodness import exact_test, noisy_test
 from upde.inference.objective import Objective
 from upde.inference.residuals import Residual
@@ -23,7 +24,7 @@ from upde.inference.result import Estimate, Fit, Fitted, FitTest, Number
 from upde.inference.starts import Chunk, Plan
 from upde.inference.verdict import Situation, count_shapes, judge, measure_modes
 from upde.numerics.threads import one_thread
-from upde.terms import Function, Scalar
+from upde.terms import Function, Kernel, Potential, Response
 
 MAX_STABILITY_CHECKS = 100
 SPREAD_RANK = 40
@@ -51,7 +52,7 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk]) -> Fit:
         functions=functions,
         scalars=scalars,
         test=best.test,
-        cautions=tuple(best.cautions(scalars)),
+        cautions=tuple(cautions(objective, best.situation, best.fitted, scalars)),
         fitted=best.fitted,
         ensemble=ensemble,
         cpu_seconds=objective.cpu_seconds + sum(c.cpu_seconds for c in chunks) + time.process_time() - began,
@@ -80,54 +81,55 @@ class _Best:
         """Only the draws' differences from the estimate are interpolated, so interpolation adds no width."""
         return {name: self.curves[name] + d for name, d in self.reporter.of_values(draws.values - self.values).items()}
 
-    def _system(self, profile: int) -> Balance:
-        tables = self.unknowns.tables(self.values, slice(profile, profile + 1))
-        return Balance(
-            self.objective.model, {n: t[0, 0] for n, t in tables.items()}, self.objective.model.shift_invariant()
-        )
+    def _system(self, state: int) -> Balance:
+        tables = self.unknowns.tables(self.values, slice(state, state + 1))
+        return Balance(self.objective.model, {name: table[0, 0] for name, table in tables.items()}, self.unknowns.symmetric)
 
     def _fitted(self, states: Tensor, totals: np.ndarray, noise: np.ndarray, *, steady: bool) -> Fitted:
-        unstable = np.full(len(states), -1)
-        for i in range(min(len(states), MAX_STABILITY_CHECKS) if steady else 0):
+        species, unstable = self.unknowns.species, np.full(len(states), -1)
+        checked = [i for i, profile in enumerate(self.objective.data.profiles[::species]) if profile.time is None]
+        for i in checked[: MAX_STABILITY_CHECKS * steady]:
             system = self._system(i)
             unstable[i] = spectrum(system, system.coordinates(states[i])).unstable
-        return Fitted(states.cpu().numpy(), totals, unstable, noise)
+        return Fitted(states.reshape(-1, self.grid.size).cpu().numpy(), totals, unstable.repeat(species), noise)
 
     def _likely(self, likelihood: Likelihood) -> tuple[Fitted, FitTest]:
-        objective, level = self.objective, likelihood.levels(self.values)[0]
+        objective, model, level = self.objective, self.objective.model, likelihood.levels(self.values)[0]
         smoothed, data = objective.smoothed, objective.data
         estimated = data.kind == "density" and data.profiles[0].sigma is None
         count = sum(int(block.present.sum()) for block in smoothed.blocks)
-        test = noisy_test(
-            smoothed.blocks, level, max(count - float(smoothed.used.sum()), 1) if estimated else 1e9, data.names
-        )
+        freedom = max(count - float(smoothed.used.sum()), 1) if estimated else 1e9
+        test = noisy_test(smoothed.blocks, level, freedom, data.names)
         variance = torch.cat([block.present.sum(-1) / block.precision.sum(-1) for block in likelihood.blocks])
         noise = (variance.sqrt() if data.kind == "density" else variance).cpu().numpy()
-        totals = self.grid.integrate(level.exp()).cpu().numpy()
-        return self._fitted(self.grid.softmax(level), totals, noise, steady=True), test
+        totals = (level.exp().view(len(data), -1).sum(-1) * self.grid.cell).cpu().numpy() if model.unit_mass else objective.totals
+        return self._fitted(model.decode(level.unflatten(-1, model.state_shape)), totals, noise, steady=True), test
 
     def _imaged(self) -> tuple[Fitted, FitTest | None]:
-        """For `fp` and `pde` the fitted profile is T(u)."""
+        """For `fp` and `pde` the fitted profile is T(u), or u after one step towards balance."""
         objective, model, u = self.objective, self.objective.model, self.objective.states
-        image, method = u, "rhs"
+        tables = self.unknowns.tables(self.values)
         if model.has("fixed_point"):
-            image, method = model.fixed_point(u[None], self.unknowns.tables(self.values))[0], "fixed_point"
-        misfit = float((2 * Residual(self.unknowns, u, method).value(self.values)).sqrt())
+            image = model.fixed_point(u[None], tables)[0]
+        else:
+            z = model.encode(u[None], tables)
+            image = model.decode(z - model.balance(z, tables))[0]
+        misfit = float((image - u).norm() / u.norm())
         test = exact_test(misfit, u.numel(), objective.exact) if objective.noise_free else None
-        noise = max(misfit, 1e-6) * objective.totals * u.square().mean(-1).sqrt().cpu().numpy()
-        return self._fitted(image, objective.totals, noise, steady=objective.exact), test
+        sizes = u.reshape(-1, self.grid.size).square().mean(-1).sqrt().cpu().numpy()
+        return self._fitted(image, objective.totals, max(misfit, 1e-6) * objective.totals * sizes, steady=objective.exact), test
 
     def _situation(self) -> Situation:
-        objective, learned = self.objective, {part.name for part in self.unknowns.functions}
+        objective, model = self.objective, self.objective.model
         if objective.noise_free:
             states, tolerance = objective.states, 1e-4
-            flat = bool((states.std(-1) < 1e-6 * states.mean(-1)).all())
+            flat = bool((states.std(self.grid.axes) < 1e-6 * states.mean(self.grid.axes).abs()).all())
         else:
-            states, tolerance = self.grid.tensor(self.fitted.states), 0.05
+            states, tolerance = self.grid.tensor(self.fitted.states).view(-1, *model.state_shape), 0.05
             flat = all(repeats == FLAT for repeats in objective.smoothed.repeats)
-        kernels = learned & set(objective.model.amplitudes)
+        kinds = {type(part.term) for part in self.unknowns.functions}
         shapes = 1 if flat else count_shapes(self._system(0), states, tolerance)
-        return Situation(bool(self.test and self.test.rejected), flat, shapes, bool(kernels and learned - kernels))
+        return Situation(bool(self.test and self.test.rejected), flat, shapes, {Kernel, Potential} <= kinds)
 
     def functions(self) -> dict[str, Estimate]:
         """Every function of the model."""
@@ -135,35 +137,35 @@ class _Best:
         for name, term in self.objective.model.terms.items():
             if not isinstance(term, Function):
                 continue
-            scalar = self.model.amplitudes.get(name)
+            scalar, support = self.model.amplitudes.get(name), term.support(fine)
             size = 1.0 if scalar is None else float(self.model.terms[scalar].tabulate(fine))
-            if term.learned:
-                effective = self.curves[name][0]
-                values = effective if scalar is None else -self.reporter.depth(name, effective) / (size or 1)
+            if not term.learned:
+                values = term.sample(fine).flatten()
+                effective = size * term.centre(values)
             else:
-                values = term.sample(fine)
-                effective = size * (values - values.mean())
+                values = effective = self.curves[name][0]
+                if isinstance(term, Kernel):
+                    values = -self.reporter.depth(name, effective) / (size or 1)
             label = name if scalar is None else f"{'κ' if scalar == 'kappa' else scalar}{name}"
-            arrays = values.cpu().numpy(), effective.cpu().numpy()
-            estimates[name] = Estimate(label, term.learned, support_points(term, fine), *arrays)
+            axis = "offset" if isinstance(term, Kernel) else "state" if isinstance(term, Response) else "position"
+            arrays = (v.cpu().numpy() for v in (support.nodes.flatten(0, -2).squeeze(-1), values, effective))
+            estimates[name] = Estimate(label, term.learned, axis, support.shape, *arrays)
         return estimates if self.draws is None else self._judged(estimates, self.draws)
 
     def _judged(self, estimates: dict[str, Estimate], draws: Draws) -> dict[str, Estimate]:
         if not self.drawn:
             return estimates
-        tables = self.unknowns.tables(draws.values)
-        joint = torch.cat(
-            [tables[name][:, 0] - tables[name][:, 0].mean(-1, keepdim=True) for name in self.drawn], dim=1
-        )
-        _, singular, directions = torch.linalg.svd((joint - joint.mean(0))[:400] / 20, full_matrices=False)
-        spreads = (singular[:, None] * directions)[:SPREAD_RANK].chunk(len(self.drawn), dim=1)
+        tables, own, drawn_own = self.unknowns.tables(draws.values[::5]), *map(self.unknowns.split, (self.values, draws.values))
+        flat = [self.reporter.terms[name].centre(tables[name].flatten(1)) for name in self.drawn]
+        joint = torch.cat(flat, dim=1)
+        _, singular, directions = torch.linalg.svd((joint - joint.mean(0)) / len(joint) ** 0.5, full_matrices=False)
+        spreads = (singular[:, None] * directions)[:SPREAD_RANK].split([table.shape[1] for table in flat], dim=1)
         for (name, drawn), spread in zip(self.drawn.items(), spreads, strict=True):
             place = [part.name for part in self.unknowns.parts].index(name)
             matrix, _ = marginal(draws.tuned.information, draws.tuned.prior, place)
-            modes = measure_modes(self.unknowns.parts[place], self.grid, matrix, self.curves[name][0], drawn)
+            modes = measure_modes(self.unknowns.parts[place], self.grid, matrix, own[name], drawn_own[name])
             limits = band(self.curves[name][0], drawn).cpu().numpy()
-            verdict, reason = judge(
-                name in self.model.amplitudes, estimates[name].effective, limits, modes, self.situation
+            verdict, reason = judge(estimates[name].axis == "offset", estimates[name].effective, limits, modes, self.situation
             )
             judged = {"verdict": verdict, "reason": reason, "modes": modes, "spread": spread.cpu().numpy()}
             estimates[name] = replace(estimates[name], lower=limits[0], upper=limits[1], **judged)
@@ -191,42 +193,3 @@ class _Best:
             numbers[name] = Number(value, learned, ends, (unit * tables[name][0]).cpu().numpy(), conditions)
         return numbers
 
-    def cautions(self, scalars: dict[str, Number]) -> list[str]:
-        """What a reader must know before the numbers."""
-        objective, model, data, lines = self.objective, self.objective.model, self.objective.data, []
-        kernel_learned = bool(self.unknowns.relative) or any(
-            name in self.unknowns.split(self.values) for name in scalars
-        )
-        if kernel_learned and model.interacts() and self.situation.shapes == 1 and not self.situation.flat:
-            lines.append(
-                "The data hold only one distinct shape, which a potential alone, with no interaction, explains equally well."
-            )
-        if self.draws is None and not objective.noise_free:
-            lines.append(
-                f"The data are not exact, and noise biases objective={objective.residual}, often badly. "
-                "There are no bands and no verdict; objective=likelihood gives both."
-            )
-        if unstable := [name for name, count in zip(data.names, self.fitted.unstable, strict=True) if count > 0]:
-            lines.append(
-                f"Unstable in the fitted model, so not expected to persist in an experiment: {', '.join(unstable[:8])}"
-                f"{' and more' * (len(unstable) > 8)}."
-            )
-        if objective.residual == "likelihood":
-            best, *rivals = objective.survey.basins
-            if any(
-                best.tuned.evidence - rival.tuned.evidence < 3
-                and (rival.point.c - best.point.c).norm() > 0.3 * best.point.c.norm()
-                for rival in rivals
-            ):
-                lines.append("A quite different answer explains the data almost as well. The bands cover both.")
-        for name in self.unknowns.relative:
-            term, number = model.terms[name], scalars[name]
-            stated = [profile.known[name] for profile in data.profiles if name in profile.known]
-            given = np.mean(stated) if stated else term.value if isinstance(term, Scalar) and term.stated else None
-            low, high = number.interval or (number.value, number.value)
-            if given is not None and not 0.95 * low <= given <= 1.05 * high:
-                lines.append(
-                    f"{name} was given as {given:.4g}, but the data ask for {number.value:.4g}. "
-                    "A learned kernel's size is always fitted."
-                )
-        return lines

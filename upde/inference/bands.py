@@ -11,6 +11,8 @@ from upde.inference.objective import Objective
 from upde.terms import Kernel
 
 DRAWS = 2000
+FLOOR = 2e-3
+"""The least relative half-width of a band or an interval. It stands for the grid's and the network's own error."""
 
 
 @dataclass(frozen=True)
@@ -43,8 +45,10 @@ def band(estimate: Tensor, draws: Tensor) -> Tensor:
     """The central 95% of the draws (2, points), widened to hold the same spread around the estimate."""
     ordered = draws.sort(dim=0).values
     low, middle, high = (ordered[round(share * (len(draws) - 1))] for share in (0.025, 0.5, 0.975))
-    offset = estimate - middle
-    return torch.stack([low + offset.clamp_max(0), high + offset.clamp_min(0)])
+    offset, floor = estimate - middle, FLOOR * estimate.std()
+    return torch.stack(
+        [(low + offset.clamp_max(0)).minimum(estimate - floor), (high + offset.clamp_min(0)).maximum(estimate + floor)]
+    )
 
 
 def interval(estimate: float, draws: Tensor) -> tuple[float, float]:
@@ -55,4 +59,5 @@ def interval(estimate: float, draws: Tensor) -> tuple[float, float]:
     low, high = (float(draws.quantile(share)) for share in (0.025, 0.975))
     if min(low, estimate) <= 0:
         return 0.0, max(high, estimate)
-    return min(low, estimate**2 / high), max(high, estimate**2 / low)
+    factor = max(high / estimate, estimate / low, 1 + FLOOR)
+    return estimate / factor, estimate * factor

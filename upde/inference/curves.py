@@ -8,28 +8,26 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from upde.grid import Grid
 from upde.inference.result import Ensemble, thinned
 from upde.inference.starts import Chunk, Plan
 from upde.inference.unknowns import Part, Unknowns
 from upde.models import Model
 from upde.numerics.minima import STATUSES
-from upde.terms import Fourier, Function, Scalar
+from upde.terms import Fourier, Function, Kernel, Scalar
 
 REPORTED_POINTS, TRACED_POINTS = 1024, 128
 
 
 class Reporter:
-    """Learned functions are reported on a grid `fine`, up to four times finer than the fit's, and without their means."""
+    """Learned functions are reported as flat curves on `fine`, a grid up to four times finer than the fit's."""
 
     def __init__(self, unknowns: Unknowns) -> None:
         self.unknowns, self.model, self.grid = unknowns, unknowns.model, unknowns.model.grid
-        self.fine = self.grid.refined(min(4, max(1, REPORTED_POINTS // self.grid.size)))
-        self.terms = {part.name: part.term for part in unknowns.parts if isinstance(part.term, Function)}
+        self.fine = self.grid.refined(min(4, max(1, REPORTED_POINTS // self.grid.size)) if self.grid.dims == 1 else 1)
+        self.terms = {part.name: part.term for part in unknowns.functions if isinstance(part.term, Function)}
 
     def _curve(self, name: str, values: Tensor) -> Tensor:
-        curve = self.terms[name].assemble(self.fine, values)
-        return curve - curve.mean(-1, keepdim=True)
+        return self.terms[name].centre(self.terms[name].assemble(self.fine, values).flatten(1))
 
     def of_weights(self, weights: Tensor) -> dict[str, Tensor]:
         """Each learned function (batch, points), from its module evaluated on the fine grid."""
@@ -48,11 +46,14 @@ class Reporter:
         shares, curves = self.unknowns.split(values), {}
         for name, term in self.terms.items():
             coarse, own = term.scaled_nodes(self.grid)[:, 0], shares[name]
+            if len(coarse) == len(term.scaled_nodes(self.fine)):
+                curves[name] = self._curve(name, own)
+                continue
             if term.domain == "periodic":
                 coarse, own = torch.cat([coarse, coarse[:1] + 2]), torch.cat([own, own[:, :1]], dim=1)
             fine = term.scaled_nodes(self.fine)[:, 0].contiguous()
             right = torch.searchsorted(coarse.contiguous(), fine).clamp(1, len(coarse) - 1)
-            share = ((fine - coarse[right - 1]) / (coarse[right] - coarse[right - 1])).clamp(0, 1)
+            share = ((fine - coarse[right - 1]) / (coarse[right] - coarse[right - 1])).clamp(-0.5, 1.5)
             curves[name] = self._curve(name, torch.lerp(own[:, right - 1], own[:, right], share))
         return curves
 
@@ -64,11 +65,11 @@ class Reporter:
         are too small for the excess to be ringing.
         """
         source, offsets = self.terms[name].source, self.fine.offsets
-        highest = min(self.grid.size // 2, source.modes if isinstance(source, Fourier) else 48)
-        modes = offsets.to_modes(effective)
-        k = offsets.arange(modes.shape[-1]) / highest
-        filtered = offsets.from_modes(modes * torch.exp(-4 * k**2))
-        ringing = offsets.from_modes(modes * (k > 0.5)).abs().amax(-1)
+        highest = min(min(self.grid.offsets.shape) // 2, source.modes if isinstance(source, Fourier) else 48)
+        modes = offsets.to_modes(effective.unflatten(-1, offsets.shape))
+        k = offsets.wavenumbers.norm(dim=0) * max(offsets.lengths) / (2 * math.pi * highest)
+        filtered = offsets.from_modes(modes * torch.exp(-4 * k**2)).flatten(-offsets.dims)
+        ringing = offsets.from_modes(modes * (k > 0.5)).abs().amax(offsets.axes)
         ordered = thinned(filtered, 128).sort().values
         least, low, level, high, most = (
             ordered[..., round(q * (ordered.shape[-1] - 1))] for q in (0, 0.6, 0.75, 0.9, 1)
@@ -84,7 +85,7 @@ class Reporter:
         means = {}
         for name, factors in unknowns.factors.items():
             if name in unknowns.relative:
-                means[name] = self.fine.offsets.integrate(self.depth(kernels[name], curves[kernels[name]]))
+                means[name] = self.depth(kernels[name], curves[kernels[name]]).sum(-1) * self.fine.cell
             elif name in shares:
                 means[name] = unknowns.levels(name, shares[name]).mean(-1)
             else:
@@ -129,9 +130,11 @@ class Reporter:
             if name in self.model.amplitudes:
                 size = float(scalars[self.model.amplitudes[name]])
                 table = tables[name][0, 0] - tables[name].mean() - size / self.grid.offsets.volume
-                terms[name] = term.from_table(self.grid, table / size if size > 0 and math.isfinite(size) else table)
+                terms[name] = term.fixed(self.grid, table / size if size > 0 and math.isfinite(size) else table)
+            elif isinstance(term, Kernel):
+                terms[name] = term.fixed(self.grid, tables[name][0, 0] - tables[name].max())
             else:
-                terms[name] = term.from_table(self.fine, curves[name][0])
+                terms[name] = term.fixed(self.fine, curves[name][0].view(term.support(self.fine).shape))
         return self.model.replace(**terms)
 
     def modules(self, weights: Tensor) -> dict[str, nn.Module]:
@@ -146,8 +149,3 @@ class Reporter:
                 shares[part].clone(), [p for p in copies[part.name].parameters() if p.requires_grad]
             )
         return copies
-
-
-def support_points(term: Function, grid: Grid) -> np.ndarray:
-    """The coordinates of a term's table."""
-    return term.support(grid).x.cpu().numpy()

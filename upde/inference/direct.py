@@ -4,7 +4,7 @@ One QR factorisation reduces any number of profiles to a small triangle. It give
 whether data are exact, the compressed residual that makes a step cheap, and the posterior on exact data.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -26,7 +26,7 @@ class Direct:
     matrix: Tensor
     target: Tensor
     misfit: float
-    affine: bool
+    affine: bool = False
 
     @property
     def coefficients(self) -> Tensor:
@@ -52,20 +52,31 @@ class Direct:
 def solve_directly(residual: Residual) -> Direct:
     """Minimise over the coefficients: in one step if the residual is affine in them, else by Gauss–Newton."""
     unknowns = residual.unknowns
-    affine = unknowns.model.has("linear_residual") and len(unknowns.functions) == len(unknowns.parts)
     scalars = torch.cat([torch.full_like(p.basis[:, 0], p not in unknowns.functions) for p in unknowns.parts]) > 0
     coefficients = torch.zeros_like(unknowns.basis[:, 0])
-    for _ in range(1 if affine else 25):
-        direct = _linearize(residual, coefficients, affine)
+    direct = _linearize(residual, coefficients)
+    if _is_affine(residual, direct):
+        return replace(direct, affine=True)
+    for _ in range(25):
         step = direct.coefficients - coefficients
         stride = float((step * scalars).abs().max())
         coefficients = coefficients + step / max(stride, 1)
         if (direct.matrix @ step).norm() < 1e-9 + 1e-3 * direct.misfit:
             break
+        direct = _linearize(residual, coefficients)
     return direct
 
 
-def _linearize(residual: Residual, coefficients: Tensor, affine: bool) -> Direct:
+def _is_affine(residual: Residual, direct: Direct) -> bool:
+    """Whether the linearisation at zero still holds at a point far from it."""
+    probe = torch.cos(direct.matrix.new_ones(direct.matrix.shape[1]).cumsum(0) ** 2)
+    predicted = (direct.matrix @ probe - direct.target).square().sum() + direct.misfit**2
+    return bool(
+        (2 * residual.value(residual.unknowns.expand(probe)[None]) - predicted).abs() <= 1e-7 * predicted + 1e-14
+    )
+
+
+def _linearize(residual: Residual, coefficients: Tensor) -> Direct:
     unknowns = residual.unknowns
     values, count = unknowns.expand(coefficients)[None], len(coefficients)
     triangle = values.new_zeros(count + 1, count + 1)
@@ -78,4 +89,4 @@ def _linearize(residual: Residual, coefficients: Tensor, affine: bool) -> Direct
     seen = singular > RESOLVED * singular[0].clamp_min(1e-3 / count**0.5)
     target = triangle[:, -1] @ left[:, seen]
     misfit = float((triangle[:, -1] - left[:, seen] @ target).norm())
-    return Direct(singular[seen, None] * right[seen], target, misfit, affine)
+    return Direct(singular[seen, None] * right[seen], target, misfit)

@@ -5,7 +5,8 @@ import torch
 from torch import Tensor
 
 from upde.data import Observations, Profile
-from upde.grid import Grid, Torus
+from upde.errors import InputError
+from upde.grid import Grid
 
 NOISE_LIMIT = 3e-5
 """Data are exact only if their noise, relative to their RMS, is below this…"""
@@ -16,42 +17,47 @@ MISFIT_LIMIT = 2e-4
 
 def visible_noise(data: Observations) -> float:
     """The highest relative noise of any profile, estimated without the model. Infinite where it cannot be told."""
-    if data.even_points() is None or data.profiles[0].sigma is not None:
+    shape = data.even_shape()
+    if shape is None or shape[-1] < 16 or data.timed or data.profiles[0].sigma is not None:
         return np.inf
     y = np.stack([profile.values for profile in data.profiles])
-    if y.shape[1] < 16:
-        return np.inf
-    y = y / np.sqrt(np.square(y).mean(1, keepdims=True))
+    y = (y / np.sqrt(np.square(y).mean(1, keepdims=True))).reshape(len(y), -1, shape[-1])
     # Eighth differences ignore isolated jumps. Those of the logarithm, and the spectrum's tail, ignore sharp peaks.
-    wrapped = np.concatenate([y[:, -4:], y, y[:, :4]], axis=1)
-    plain, logarithmic = np.abs(np.diff(wrapped, n=8)), np.abs(y * np.diff(np.log(wrapped.clip(min=1e-300)), n=8))
-    typical = np.quantile([plain, logarithmic], 0.5, axis=2, weights=np.abs([y, y]), method="inverted_cdf").min(0)
+    periodic = data.boundary == "periodic"
+    extended, inner = (np.concatenate([y[..., -4:], y, y[..., :4]], axis=-1), y) if periodic else (y, y[..., 4:-4])
+    logarithmic = inner * np.diff(np.log(np.abs(extended).clip(min=1e-300)), n=8)
+    differences = np.abs([np.diff(extended, n=8), logarithmic]).reshape(2, len(y), -1)
+    weights = np.abs([inner, inner]).reshape(differences.shape) + 1e-300
+    typical = np.quantile(differences, 0.5, axis=2, weights=weights, method="inverted_cdf").min(0)
     typical /= 113.4 * 0.6745  # The median of an eighth difference of unit noise.
-    amplitudes = np.abs(np.fft.rfft(y))
-    tail = np.sqrt(np.square(amplitudes[:, -max(4, y.shape[1] // 16) :]).mean(1) / y.shape[1])
-    return float(np.minimum(typical, tail).max())
+    amplitudes = np.abs(np.fft.rfft(y))[..., -max(4, shape[-1] // 16) :]
+    return float(np.minimum(typical, np.sqrt(np.square(amplitudes).mean((1, 2)) / shape[-1])).max())
 
 
 def on_grid(data: Observations, grid: Grid) -> Tensor:
-    """The profiles (count, points) at the grid's nodes, as amounts per unit length."""
-    count = data.even_points()
-    if count is None or count < 8:
+    """The profiles (count, *grid.shape) at the grid's nodes, as amounts per unit of length or area."""
+    shape = data.even_shape()
+    if shape is None or min(shape) < 8:
+        if grid.dims > 1:
+            raise InputError("On a plane, objective=fp and objective=pde need densities on a full, even grid.")
         x = grid.x.cpu().numpy()
-        return grid.tensor(np.stack([_spline(profile, data.period, x) for profile in data.profiles])) / (
-            data.bin_width or 1
+        return grid.tensor(np.stack([_spline(profile, data, x) for profile in data.profiles])) / (
+            data.bin_widths[0] or 1
         )
-    y = grid.tensor(np.stack([profile.values for profile in data.profiles]))
-    if count == grid.size:
+    y = grid.tensor(np.stack([profile.values for profile in data.profiles])).unflatten(-1, shape)
+    if shape == grid.shape:
         return y
-    if count > grid.size:
-        return Torus(count, data.period, origin=data.origin, device=grid.device).resample(y, grid)
+    if grid.dims > 1 or grid.boundary != "periodic" or shape[0] > grid.size:
+        return grid.like(shape).resample(y, grid)
     modes = torch.fft.rfft(y, norm="forward")
-    modes[:, -1] *= 1 if count % 2 else 0.5
+    modes[:, -1] *= 1 if shape[0] % 2 else 0.5
     return torch.fft.irfft(modes, grid.size, norm="forward")
 
 
-def _spline(profile: Profile, period: float, x: np.ndarray) -> np.ndarray:
+def _spline(profile: Profile, data: Observations, x: np.ndarray) -> np.ndarray:
     from scipy.interpolate import CubicSpline
 
-    nodes, values = np.r_[profile.x, profile.x[0] + period], np.r_[profile.values, profile.values[0]]
+    if data.boundary != "periodic":
+        return CubicSpline(profile.x, profile.values)(x)
+    nodes, values = np.r_[profile.x, profile.x[0] + data.lengths[0]], np.r_[profile.values, profile.values[0]]
     return CubicSpline(nodes, values, bc_type="periodic")(x)

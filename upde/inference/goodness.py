@@ -37,7 +37,7 @@ def noisy_test(blocks: Sequence[Block], level: Tensor, freedom: float, names: Se
     profiles and in each alone, with Bonferroni's correction. What the fit absorbed is ignored, so this errs towards
     accepting.
     """
-    residuals = [z for block in blocks for z in _standardised(block, block.mean(level[block.profiles]))]
+    residuals = [z for block in blocks for z in _standardised(block, block.mean(level[block.states]))]
     sums = [np.cumsum(np.square(dct(z, norm="ortho"))) for z in residuals]
     sizes = np.array([[min(window, len(own)) for window in (*WINDOWS, len(own))] for own in sums])
     squares = np.array([own[size - 1] for own, size in zip(sums, sizes, strict=True)])

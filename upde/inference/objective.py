@@ -4,13 +4,15 @@ import math
 import time
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from upde.data import Observations
+from upde.data import Observations, read
 from upde.errors import InputError, require_choice
+from upde.inference.arrangement import arranged
 from upde.inference.bayes.basins import Survey, first_prior, survey
 from upde.inference.bayes.likelihood import Likelihood
 from upde.inference.bayes.posterior import Tuned, tune
@@ -26,7 +28,7 @@ from upde.numerics.threads import one_thread
 from upde.terms import Function
 
 RESIDUALS = ("auto", "fp", "pde", "likelihood")
-MAX_LIKELIHOOD_POINTS = 1024
+MAX_LIKELIHOOD_POINTS = {1: 1024, 2: 128}
 MASS_TOLERANCE = 0.1
 
 
@@ -50,7 +52,7 @@ class Problem:
 
 
 class Objective:
-    """Compares `model` with `data` by one of these residuals.
+    """Compares `model` with `data`, from `upde.read` or anything that it takes, by one of these residuals.
 
     - `fp`: T(u) − u at the observed profiles u. `pde`: the equation's right-hand side there. Noise biases both.
     - `likelihood`: the data against the model's own steady states, with a smoothness prior that the data choose.
@@ -61,19 +63,20 @@ class Objective:
 
     @one_thread()
     @torch.no_grad()
-    def __init__(self, model: Model, data: Observations, *, residual: str = "auto") -> None:
+    def __init__(self, model: Model, data: Any, *, residual: str = "auto") -> None:
         began = time.process_time()
         require_choice("objective", residual, RESIDUALS)
-        _check(model, data, residual)
-        self.model, self.data = model.replace(model.grid.like(origin=data.origin)), data
+        data = _checked(model, data, residual)
+        self.model, self.data = model.replace(model.grid.like(origin=data.origins)), data
         self.unknowns = Unknowns(self.model, data)
         self._noise = visible_noise(data)
         self.noise_free = self._noise < NOISE_LIMIT
         self.totals = self._totals()
         if data.mass == "relative":
-            self.unknowns = Unknowns(self.model, data, self.totals)
-        self.exact = self.noise_free and self.direct.misfit < MISFIT_LIMIT
-        self.residual = residual if residual != "auto" else "fp" if self.exact else "likelihood"
+            self.unknowns = Unknowns(self.model, data, self._masses())
+        self.exact = self.noise_free and self.direct.misfit < MISFIT_LIMIT * self._amplification**0.5
+        automatic = "likelihood" if not self.exact else "fp" if model.has("fixed_point") else "pde"
+        self.residual = residual if residual != "auto" else automatic
         self.reason = "as requested" if residual != "auto" else self._reason()
         if self.residual == "fp":
             model.require("fixed_point", "objective=fp")
@@ -84,24 +87,46 @@ class Objective:
     def _reason(self) -> str:
         if self.exact:
             return "the data are exact densities"
+        if self.data.timed:
+            return "the data hold time series"
         if self.noise_free:
             return "the data show no noise, but no functions make them exact steady states"
         return f"the data are {'not exact' if self.data.kind == 'density' else self.data.kind}"
 
     def _require_small_grid(self) -> None:
-        if self.model.grid.size > MAX_LIKELIHOOD_POINTS:
-            raise InputError(f"Data that are not exact take at most grid.points={MAX_LIKELIHOOD_POINTS}.")
+        if max(self.model.grid.shape) > (limit := MAX_LIKELIHOOD_POINTS[self.model.grid.dims]):
+            raise InputError(f"Data that are not exact steady states take at most grid.points={limit}.")
+
+    @property
+    def _amplification(self) -> float:
+        """By how much the direct solution's residual magnifies noise: not at all, unless it takes derivatives."""
+        return 1.0 if self.model.has("linear_residual") else max(self.model.grid.shape) ** 2 / 9
+
+    def _masses(self) -> np.ndarray:
+        """Each state's amount. A series has one, as its mass is conserved."""
+        if not (self.model.unit_mass and self.model.amplitudes):
+            raise InputError(f"data.mass=relative scales κ, which {type(self.model).__name__} does not have.")
+        masses = self.totals.reshape(-1, self.unknowns.species).sum(1)
+        for series in self.unknowns.series:
+            masses[series.states] = masses[series.states].mean()
+        return masses
 
     def _totals(self) -> np.ndarray:
-        """Each profile's integral. Where they differ and the profiles interact, the user must say what that means."""
+        """What each profile is divided by: its integral, for a model of unit mass.
+
+        Where the integrals differ and the profiles interact, the user must say what that means.
+        """
         model, data = self.model, self.data
+        if not model.unit_mass:
+            return np.ones(len(data))
         if self.noise_free:
-            totals, errors = np.array([p.values.mean() * data.period for p in data.profiles]), np.zeros(len(data))
+            totals, errors = model.grid.integrate(self._on_grid).cpu().numpy(), np.zeros(len(data))
         else:
             self._require_small_grid()
             totals, errors = self.smoothed.totals, self.smoothed.errors
         margin = (2 + math.sqrt(2 * math.log(len(data))) / 2) * errors
-        differ = (totals * np.exp(-margin)).max() > (1 + MASS_TOLERANCE) * (totals * np.exp(margin)).min()
+        low, high = ((totals * np.exp(sign * margin)).reshape(-1, self.unknowns.species) for sign in (-1, 1))
+        differ = (low.max(0) > (1 + MASS_TOLERANCE) * high.min(0)).any()
         if model.interacts() and differ and data.mass is None:
             raise InputError(
                 f"The profiles' totals differ, from {totals.min():.4g} ({data.names[totals.argmin()]}) to "
@@ -111,16 +136,19 @@ class Objective:
         return totals
 
     @cached_property
+    def _on_grid(self) -> Tensor:
+        return on_grid(self.data, self.model.grid)
+
+    @cached_property
     def states(self) -> Tensor:
-        """The observed profiles on the grid, with unit mass."""
+        """The observed states on the grid, with unit mass if the model has it."""
         grid = self.model.grid
-        return on_grid(self.data, grid) / grid.field(grid.tensor(self.totals))
+        return (self._on_grid / grid.field(grid.tensor(self.totals))).reshape(-1, *self.model.state_shape)
 
     @cached_property
     def smoothed(self) -> Smoothed:
         """The data, smoothed without the model."""
-        jump = any(isinstance(term, Function) and term.may_jump(self.model.grid) for term in self.model.terms.values())
-        return smooth(self.data, self.model.grid, jump=jump)
+        return smooth(self.data, self.unknowns)
 
     @cached_property
     def direct(self) -> Direct:
@@ -131,7 +159,7 @@ class Objective:
     @cached_property
     def exact_posterior(self) -> Tuned:
         """The direct solution under the smoothness prior that the evidence chooses."""
-        noise = max(self.direct.misfit, self._noise / self.model.grid.size**0.5, 1e-10)
+        noise = max(self.direct.misfit, self._amplification * self._noise / self.model.grid.size**0.5, 1e-10)
         return tune(self.direct.information(noise), first_prior(self.unknowns))
 
     @cached_property
@@ -151,47 +179,40 @@ class Objective:
 
     def _likelihood(self) -> Problem:
         best = self.survey.basins[0]
+        cheap, guide = posterior_losses(self.unknowns, best.tuned)
         prior = prior_loss(self.unknowns, best.tuned)
-        cheap, guide = posterior_losses(self.unknowns, best.tuned, prior)
-        exact = Likelihood(self.unknowns, self.survey.blocks, best.point.level, self.model.shift_invariant(), prior)
+        exact = Likelihood(self.unknowns, self.survey.blocks, best.point.level, best.shooting, prior)
         return Problem(self.unknowns, exact, cheap, None, guide)
 
     def _residual(self) -> Problem:
         exact = Residual(self.unknowns, self.states, "fixed_point" if self.residual == "fp" else "rhs")
-        direct = self.direct if self.residual == "fp" else solve_directly(exact)
+        same = (self.residual == "fp") == self.model.has("linear_residual")
+        direct = self.direct if same else solve_directly(exact)
         cheap = direct.compressed(self.unknowns.basis) if direct.affine and len(direct.target) else None
-        guide = None
-        if self.exact:
-            tuned = self.exact_posterior
-            guide = posterior_losses(self.unknowns, tuned, prior_loss(self.unknowns, tuned))[1]
+        guide = posterior_losses(self.unknowns, self.exact_posterior)[1] if self.exact else None
         return Problem(self.unknowns, exact, cheap, exact.scale, guide)
 
     def __call__(self) -> Tensor:
-        grid = self.model.grid
-        values = torch.cat(
-            [
-                part.term.evaluate(grid)
-                if isinstance(part.term, Function)
-                else part.term.log_value.expand_as(part.centre)
-                for part in self.unknowns.parts
-            ]
-        )[None]
+        unknowns, shares = self.unknowns, []
+        for part in unknowns.parts[: unknowns.shared]:
+            term = part.term
+            shares.append(
+                term.evaluate(self.model.grid) if isinstance(term, Function) else term.log_value.expand_as(part.centre)
+            )
+        if unknowns.series:  # The model holds no initial states, so they are the posterior's.
+            shares += unknowns.expand(self.survey.basins[0].point.c).split(unknowns.value_counts)[unknowns.shared :]
+        values = torch.cat(shares)[None]
         with torch.no_grad():
             loss, gradient = self.problem.exact.gradient(values)
         return self.problem.reported(loss + ((values - values.detach()) * gradient).sum())[0]
 
 
-def _check(model: Model, data: Observations, residual: str) -> None:
-    if not isinstance(model, Model) or not isinstance(data, Observations):
-        raise InputError("Objective takes a model and then data from upde.read.")
-    if model.grid.dims != 1 or model.state_shape != model.grid.shape or not model.unit_mass:
-        raise InputError("Fits need a model of one density, with unit mass, in one dimension.")
-    if not math.isclose(model.grid.lengths[0], data.period, rel_tol=1e-6):
-        raise InputError(
-            f"The model's grid has the period {model.grid.lengths[0]:.6g}, but the data have {data.period:.6g}. "
-            "Build the grid with period=data.period."
-        )
-    if data.kind == "samples" and residual in ("fp", "pde"):
-        raise InputError(
-            f"objective={residual} needs densities, and the data are raw samples. Use objective=likelihood."
-        )
+def _checked(model: Model, data: Any, residual: str) -> Observations:
+    if not isinstance(model, Model):
+        raise InputError("Objective takes a model, and then its data.")
+    if not isinstance(data, Observations):
+        data = read(data, period=model.grid.lengths, boundary=model.grid.boundary, dims=model.grid.dims)
+    if residual in ("fp", "pde") and (data.kind == "samples" or data.timed):
+        what = "time series" if data.timed else "raw samples"
+        raise InputError(f"objective={residual} needs steady densities, not {what}. Use objective=likelihood.")
+    return arranged(model, data)

@@ -40,7 +40,7 @@ class Residual:
 
     def vector(self, tables: Tables, block: slice) -> Tensor:
         """r for a block of profiles, (batch, m)."""
-        image = getattr(self.model, self.method)(self.u[None, block], tables)
+        image = getattr(self.model, self.method)(self.model.spread(self.u[None, block], tables), tables)
         return (image + self._offset[block]).flatten(1) * self._weight
 
     def linearized(self, values: Tensor, directions: Sequence[Tensor], block: slice) -> tuple[Tensor, Tensor]:

@@ -25,15 +25,18 @@ class Modes:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A function at the points `x`.
+    """A function at the points `x`: a vector, or (nx × ny, 2) on a plane of that `shape`. The arrays are flat.
 
-    `values` is the normalised function. `effective` is what the equation feels, without its mean: κW for a kernel, and
-    `values` otherwise. The 95% band `lower` to `upper` belongs to `effective`. A known function has neither band nor
-    verdict, and nor has one fitted by a loss that noise biases. `spread` holds the posterior's principal directions.
+    `axis` says what x is: an `offset`, a `position` or the `state`. `values` is the normalised function. `effective`
+    is what the equation feels: κW without its mean for a kernel, and `values` otherwise. The 95% band `lower` to
+    `upper` belongs to `effective`. A known function has neither band nor verdict, and nor has one fitted by a loss
+    that noise biases. `spread` holds the posterior's principal directions on the fit's grid.
     """
 
     label: str
     learned: bool
+    axis: str
+    shape: tuple[int, ...]
     x: np.ndarray
     values: np.ndarray
     effective: np.ndarray
@@ -108,7 +111,8 @@ class Ensemble:
 class Fitted:
     """The fitted profiles: `totals` × `states` (profiles, points) is the expected amount per unit length.
 
-    `unstable` counts each state's unstable directions, or is −1 where that was not computed. `noise` is each profile's
+    `unstable` counts the unstable directions of each profile's state, or is −1 for a snapshot and where that was not
+    computed. `noise` is each profile's
     typical standard deviation, or for counts the variance over the mean.
     """
 
@@ -133,15 +137,15 @@ def relative_error(estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 
 def effective_functions(model: Model, grid: Grid) -> dict[str, np.ndarray]:
-    """A known model's functions on `grid` as the equation feels them, without their means. Constant ones are left out."""
+    """A known model's functions on `grid` as the equation feels them, flat. Constant ones are left out."""
     curves = {}
     for name, term in model.terms.items():
         if isinstance(term, Function):
-            curve = term.sample(grid).detach()
+            curve = term.sample(grid).detach().flatten()
             if name in model.amplitudes:
                 curve = curve * model.terms[model.amplitudes[name]].tabulate(grid).detach()
             if curve.std() > 1e-12:
-                curves[name] = (curve - curve.mean()).cpu().numpy()
+                curves[name] = term.centre(curve).cpu().numpy()
     return curves
 
 
@@ -173,7 +177,7 @@ class Fit:
     def model(self) -> Model:
         """The fitted model, with every term known."""
         if self.equation is None:
-            raise InputError("This fit is of a user's own equation, whose code a run folder does not hold.")
+            raise InputError("A run folder holds no code. Pass your own equation to upde.load as `model`.")
         return self.equation
 
     @property
@@ -185,6 +189,10 @@ class Fit:
     def verdict(self) -> dict[str, str | None]:
         """`identified`, `partial` or `unidentified` for each learned function; None where the loss is biased."""
         return {name: estimate.verdict for name, estimate in self.functions.items() if estimate.learned}
+
+    def true_functions(self, truth: Model) -> dict[str, np.ndarray]:
+        """A true model's functions, to compare with each estimate's `effective`. Constant ones are left out."""
+        return effective_functions(truth, self.fine)
 
     def errors(self, truth: Model) -> dict[str, float]:
         """The relative error of each learned function against a true model."""

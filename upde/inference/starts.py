@@ -28,7 +28,7 @@ POLISH_STEPS = 30
 
 @dataclass(frozen=True)
 class Optimizer:
-    """`lm`: up to `steps` of Levenberg–Marquardt. `paper`: `adam_steps` of Adam at `rate`, then `lbfgs_steps` of L-BFGS.
+    """`lm`: up to `steps` of Levenberg–Marquardt. `paper`: `adam_steps` of Adam at `rate`, then L-BFGS.
 
     A start has converged early once its residual, relative to the data, is below `tolerance`.
     """
@@ -205,8 +205,11 @@ def _finish(problem: Problem, optimizer: Optimizer, result: Minima, *, polish: b
     tolerance = 0.3 if problem.scale is None else 0.05 * loss + optimizer.tolerance**2 / 2
     todo = (loss - result.loss).abs() > tolerance
     result.loss.copy_(loss)
+    costly = problem.scale is None and problem.unknowns.costly
+    if costly:
+        todo &= loss == loss.nan_to_num(torch.inf).min()
     if polish and todo.any():
-        steps = min(optimizer.budget, POLISH_STEPS) if problem.scale is None else optimizer.budget
+        steps = min(optimizer.budget, 3 if costly else POLISH_STEPS) if problem.scale is None else optimizer.budget
         stall = Stall(5, atol=0.2) if problem.scale is None else _stall(problem, optimizer, 10)
         if optimizer.name == "lm":
             more = levenberg_marquardt(function.normal, result.x[todo], max_steps=steps, stall=stall, damping=1e-5)

@@ -4,6 +4,7 @@ Three spaces meet here. *Weights* are what an ensemble optimises. *Values* are t
 logarithms of the scalars, side by side. *Coefficients* expand the values in a fixed basis; priors and bands live there.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,15 +12,21 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from upde.data import Observations
 from upde.errors import InputError
+from upde.inference.arrangement import find_series
 from upde.models import Model
-from upde.terms import Function, Scalar
+from upde.numerics.derivatives import linearize_batched
+from upde.terms import Field, Fourier, Function, Potential, Scalar
 from upde.terms.approximator import Batched, Pullback
 from upde.terms.fourier import fourier_modes
 
-MAX_MODES = 128
+MAX_MODES = {1: 128, 2: 11}
+"""The modes that coefficients describe, on a line and on a plane."""
+
+INITIAL_MODES = {1: 24, 2: 6}
 MAX_WEIGHTS = 2_000
 
 
@@ -44,7 +51,10 @@ class _Logarithms:
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """One learned term. Its values are `centre` + coefficients @ `basis`, whose rows are orthonormal."""
+    """One learned term. Its values are `centre` + coefficients @ `basis`, whose rows are orthonormal.
+
+    A part that is `initial` is no term of the model, but the first state of a time series.
+    """
 
     name: str
     term: Function | Scalar
@@ -52,36 +62,46 @@ class Part:
     weight_count: int
     centre: Tensor
     basis: Tensor
+    initial: bool = False
 
 
-def _basis(term: Function, model: Model) -> Tensor:
+def _function_part(name: str, term: Function, model: Model, *, initial: bool = False) -> Part:
     t = term.scaled_nodes(model.grid)
-    if len(t) <= MAX_MODES * (1 if term.domain == "even" else 2) + 1:
-        return torch.eye(len(t), dtype=t.dtype, device=t.device)
-    return torch.linalg.qr(fourier_modes(t, term.domain, MAX_MODES - 1)[1].T).Q.T.contiguous()
+    modes = fourier_modes(t, term.domain, term.source.modes if initial else MAX_MODES[t.shape[1]] - 1)[1]
+    if len(t) <= len(modes) + 2 and not initial:
+        basis = torch.eye(len(t), dtype=t.dtype, device=t.device)
+    else:
+        basis = torch.linalg.qr(modes.T).Q.T.contiguous()
+    count = sum(p.numel() for p in term.parameters() if p.requires_grad)
+    centre = torch.zeros_like(term.evaluate(model.grid).detach())
+    return Part(name, term, term.batched(model.grid), count, centre, basis, initial)
 
 
 class Unknowns:
-    """What a fit of `model` to `data` has to find. Profile i feels each amplitude scalar times `masses[i]`."""
+    """What a fit of `model` to `data` has to find. State i feels each amplitude scalar times `masses[i]`.
+
+    A state is one profile of each species. The model's learned terms are the first `shared` parts.
+    """
 
     def __init__(self, model: Model, data: Observations, masses: np.ndarray | None = None) -> None:
         self.model, grid = model, model.grid
+        self.species, self.symmetric = max(len(model.species), 1), model.shift_invariant()
+        self.series, self._leaders = find_series(data, self.species), data.profiles[:: self.species]
         self.relative = {scalar for kernel, scalar in model.amplitudes.items() if model.terms[kernel].learned}
         """Scalars whose size has moved into a learned kernel, so that only their ratios remain."""
-        self.conditions = list(dict.fromkeys(data.conditions))
+        labels = [p.condition or (p.name if p.series is None else p.series or "the series") for p in self._leaders]
+        self.conditions = list(dict.fromkeys(labels))
         places = {name: place for place, name in enumerate(self.conditions)}
-        self._condition = torch.tensor([places[name] for name in data.conditions], device=grid.device)
+        self._condition = torch.tensor([places[name] for name in labels], device=grid.device)
         self.parts: list[Part] = []
         self._known: dict[str, Tensor] = {}
         self.factors: dict[str, Tensor] = {}
-        """For each scalar, what each profile's value is multiplied by."""
+        """For each scalar, what each state's value is multiplied by."""
         for name, term in model.terms.items():
             if isinstance(term, Scalar):
-                self._add_scalar(name, term, data, masses)
+                self._add_scalar(name, term, masses)
             elif isinstance(term, Function) and term.learned:
-                count = sum(p.numel() for p in term.parameters() if p.requires_grad)
-                centre = torch.zeros_like(term.evaluate(grid).detach())
-                self.parts.append(Part(name, term, term.batched(grid), count, centre, _basis(term, model)))
+                self.parts.append(_function_part(name, term, model))
             else:
                 self._known[name] = term.tabulate(grid).detach()[None, None]
         if not self.parts:
@@ -89,19 +109,37 @@ class Unknowns:
                 "There is nothing to learn: every term is known. Set W=mlp, V=mlp or kappa=learn (with a W that is "
                 "not zero), or use upde.solve to analyse a known model."
             )
+        self.shared, self._sizes = len(self.parts), self._add_initial_states(data)
         self.weight_counts = [part.weight_count for part in self.parts]
         self.value_counts = [len(part.centre) for part in self.parts]
         self.coefficient_counts = [len(part.basis) for part in self.parts]
         if sum(self.weight_counts) > MAX_WEIGHTS:
             raise InputError(f"The terms have {sum(self.weight_counts):,} weights, and the limit is {MAX_WEIGHTS:,}.")
 
-    def _add_scalar(self, name: str, term: Scalar, data: Observations, masses: np.ndarray | None) -> None:
-        grid, given = self.model.grid, name in data.profiles[0].known
+    def _add_initial_states(self, data: Observations) -> list[Tensor]:
+        """Returns the typical size of each series' species, which is the unit of their initial states."""
+        grid, sizes = self.model.grid, []
+        modes = min(INITIAL_MODES[grid.dims], min(grid.shape) // 2 - 2)
+        for index, series in enumerate(self.series):
+            for species in range(self.species):
+                term = (Potential if self.model.unit_mass else Field)(Fourier(modes))
+                term.bind(grid)
+                self.parts.append(
+                    _function_part(f"initial {index} {species}", term.to(grid.device), self.model, initial=True)
+                )
+            profiles = data.profiles[series.states.start * self.species :][: self.species]
+            amounts = [len(p.x) / grid.volume if p.y is None else np.abs(p.y).mean() for p in profiles]
+            sizes.append(grid.field(grid.tensor(amounts)) / (math.prod(data.bin_widths) or 1))
+        return sizes
+
+    def _add_scalar(self, name: str, term: Scalar, masses: np.ndarray | None) -> None:
+        grid, given = self.model.grid, name in self._leaders[0].known
         if given and term.per_condition:
             raise InputError(f"{name} is given for each profile, so it cannot also be learned per_condition.")
         relative = name in self.relative
         learned = term.learned and not given and (term.per_condition or not relative)
-        factor = [p.known[name] if given else 1.0 if learned or relative else term.value for p in data.profiles]
+        learned = learned and (name != self.model.rate or bool(self.series))
+        factor = [p.known[name] if given else 1.0 if learned or relative else term.value for p in self._leaders]
         factors = grid.tensor(factor)
         if masses is not None and name in self.model.amplitudes.values():
             factors = factors * grid.tensor(masses / masses.mean())
@@ -111,13 +149,23 @@ class Unknowns:
         if learned:
             count = len(self.conditions) if term.per_condition else 1
             centre = term.log_value.detach().expand(count) * (not relative)
+            if (
+                name == self.model.rate
+            ):  # In any unit of time, diffusion crosses the domain in roughly a series' length.
+                span = float(np.mean([series.times[-1] - series.times[0] for series in self.series]))
+                centre = torch.full_like(centre, math.log((max(grid.lengths) / (2 * math.pi)) ** 2 / span))
             identity = torch.eye(count, dtype=centre.dtype, device=grid.device)
             self.parts.append(Part(name, term, _Logarithms(centre, 0.7), count, centre, identity))
 
     @property
+    def costly(self) -> bool:
+        """Whether one Jacobian of the likelihood takes a noticeable time."""
+        return bool(self.series) or self.model.grid.dims > 1
+
+    @property
     def functions(self) -> list[Part]:
-        """The parts that are functions."""
-        return [part for part in self.parts if isinstance(part.term, Function)]
+        """The model's learned functions."""
+        return [part for part in self.parts[: self.shared] if isinstance(part.term, Function)]
 
     def split(self, values: Tensor) -> dict[str, Tensor]:
         """Each part's share of `values`."""
@@ -131,12 +179,12 @@ class Unknowns:
         return levels if levels.shape[-1] == 1 else levels[..., self._condition[block]]
 
     def tables(self, values: Tensor, block: slice = slice(None)) -> dict[str, Tensor]:
-        """The tables for values (batch, n) and a block of profiles, with the leading dimensions (batch, profile).
+        """The tables for values (batch, n) and a block of states, with the leading dimensions (batch, state).
 
         A dimension along which a table does not vary has length 1.
         """
         tables = self._known | {name: factors[None, block] for name, factors in self.factors.items()}
-        for part, own in zip(self.parts, values.split(self.value_counts, dim=-1), strict=True):
+        for part, own in zip(self.parts[: self.shared], values.split(self.value_counts, dim=-1), strict=False):
             if isinstance(part.term, Function):
                 tables[part.name] = part.term.assemble(self.model.grid, own)[:, None]
             else:
@@ -144,8 +192,9 @@ class Unknowns:
         return tables
 
     def changes(self, values: Tensor, directions: Sequence[Tensor], block: slice) -> Iterator[dict[str, Tensor]]:
-        """For each part, how its table changes along its `directions` (batch, p, n), as (p, batch, profile, …)."""
-        for part, own, direction in zip(self.parts, values.split(self.value_counts, dim=-1), directions, strict=True):
+        """How each learned term's table changes along its `directions` (batch, p, n), as (p, batch, state, …)."""
+        shares = values.split(self.value_counts, dim=-1)
+        for part, own, direction in zip(self.parts[: self.shared], shares, directions, strict=False):
             direction = direction.transpose(0, 1)
             if isinstance(part.term, Function):
                 yield {part.name: part.term.assemble(self.model.grid, direction)[:, :, None]}
@@ -154,6 +203,55 @@ class Unknowns:
             if part.name in self.relative:
                 direction = direction - (levels * direction).mean(-1, keepdim=True)
             yield {part.name: self.factors[part.name][block] * self._per_profile(levels * direction, block)}
+
+    # Initial states
+
+    def initial_parts(self, index: int) -> range:
+        """The places among the parts of one series' initial state."""
+        return range(self.shared + index * self.species, self.shared + (index + 1) * self.species)
+
+    def rows(self, directions: Sequence[Tensor], index: int | None) -> Tensor:
+        """Which of all parts' directions move a steady state (None) or one series."""
+        counts = [direction.shape[1] for direction in directions]
+        rows = torch.arange(sum(counts), device=self.model.grid.device).split(counts)
+        return torch.cat(
+            [rows[i] for i in (*range(self.shared), *(() if index is None else self.initial_parts(index)))]
+        )
+
+    def initial_values(self, values: Tensor, index: int) -> Tensor:
+        """A series' share of the values: its first state, or that state's logarithm if it must be positive."""
+        shares = values.split(self.value_counts, dim=-1)
+        return torch.cat([shares[place] for place in self.initial_parts(index)], dim=-1)
+
+    def initial_target(self, u: Tensor, index: int) -> Tensor:
+        """The `initial_values` of the state u."""
+        model, u = self.model, (u.reshape(self.species, *self.model.grid.shape) / self._sizes[index]).flatten(1)
+        if model.unit_mass or model.positive:
+            u = u.maximum(1e-4 * u.amax(-1, keepdim=True)).log()
+        return (u - model.unit_mass * u.mean(-1, keepdim=True)).flatten()
+
+    def _initial_state(self, own: Tensor, index: int) -> Tensor:
+        model, fields = self.model, own.unflatten(-1, (self.species, *self.model.grid.shape))
+        u = (
+            model.grid.softmax(fields)
+            if model.unit_mass
+            else self._sizes[index] * (fields.exp() if model.positive else fields)
+        )
+        return u.reshape(*own.shape[:-1], *model.state_shape)
+
+    def initial_state(self, values: Tensor, index: int) -> Tensor:
+        """A series' first state (batch, *state_shape)."""
+        return self._initial_state(self.initial_values(values, index), index)
+
+    def initial_changes(self, values: Tensor, directions: Sequence[Tensor], index: int) -> tuple[Tensor, Tensor]:
+        """The first state, and its changes (p, batch, *state_shape) along its own parts' directions."""
+        own, size = self.initial_values(values, index), self.model.grid.size
+        moves = [
+            pad(directions[place].transpose(0, 1), (species * size, (self.species - 1 - species) * size))
+            for species, place in enumerate(self.initial_parts(index))
+        ]
+        derivative = linearize_batched(lambda point: self._initial_state(point, index), own)
+        return self._initial_state(own, index), derivative(torch.cat(moves))
 
     # Weights
 

@@ -12,6 +12,7 @@ from upde.inference.result import Modes
 from upde.inference.unknowns import Part
 from upde.numerics.newton import rms
 from upde.terms import Function
+from upde.terms.fourier import fourier_modes
 
 IDENTIFIED, PARTIAL = 0.25, 1.0
 """The band's RMS half-width, as a share of the function's RMS, up to which each verdict can be given."""
@@ -40,30 +41,39 @@ class Situation:
 
 
 def count_shapes(system: Balance, states: Tensor, tolerance: float) -> int:
-    """1 if all states are the first one, up to a shift, a mirror image and a relative `tolerance`; else 2."""
-    grid = system.torus
-    copies = torch.stack([states, grid.mirror(states)])
-    copies = grid.shift(copies, grid.best_shift(copies, states[0]))
-    if not system.symmetric:
-        copies = states[None]
-    return 1 if (rms(copies - states[0]).amin(0) < tolerance * rms(states[0])).all() else 2
+    """1 if all states are the first one, up to the model's symmetries and a relative `tolerance`; else 2."""
+    copies = [states]
+    if system.symmetric:
+        jointly, copies = bool(system.model.species), system.copies(states)
+        shifts = [system.torus.best_shift(copy, states[0], jointly=jointly) for copy in copies]
+        copies = [system.shaped(system.shifted(system.flat(copy), by)) for copy, by in zip(copies, shifts, strict=True)]
+    gaps = rms(system.flat(torch.stack(copies) - states[0])).amin(0)
+    return 1 if (gaps < tolerance * rms(states[0].flatten())).all() else 2
 
 
-def measure_modes(part: Part, grid: Grid, matrix: Tensor, effective: Tensor, draws: Tensor) -> Modes:
-    """`matrix` is the data's information on the part's coefficients, and `draws` are curves from the posterior."""
-    assert isinstance(part.term, Function)
-    count = min(MODES, grid.size // 2 - 1)
+def measure_modes(part: Part, grid: Grid, matrix: Tensor, values: Tensor, draws: Tensor) -> Modes:
+    """`matrix` is the data's information on the part's coefficients. `values` are its estimate, beside `draws`."""
+    term = part.term
+    assert isinstance(term, Function)
+    t, domain = term.scaled_nodes(grid), term.domain
+    count = min(MODES if t.shape[1] == 1 else MODES // 2, min(term.support(grid).shape) // 2 - 1, len(t) - 1)
+    if domain == "open":
+        domain = "periodic" if term.support(grid).boundary == "periodic" else "even"
+    k, waves = fourier_modes(t, domain, count)
+    # Make the waves orthonormal as tables, in which a node of a kernel counts once for each offset.
+    tables = term.assemble(grid, waves[1:]).flatten(1)
+    size = tables.shape[1] ** 0.5
+    q, r = torch.linalg.qr((tables - tables.mean(-1, keepdim=True)).T / size)
+    directions = torch.linalg.solve_triangular(r.T, waves[1:], upper=False) @ part.basis.T
+    member = k[1:, None].round() == grid.arange(count) + 1
 
-    def amplitudes(curves: Tensor) -> Tensor:
-        return torch.fft.rfft(curves, norm="forward")[..., 1 : count + 1].abs() * 2**0.5
+    def amplitudes(v: Tensor) -> Tensor:
+        return ((term.assemble(grid, v).flatten(1) @ q / size).square() @ member.to(q.dtype)).sqrt()
 
-    angles = 2 * torch.pi / grid.lengths[0] * (grid.arange(count) + 1)[:, None] * part.term.nodes(grid)[:, 0]
-    waves = [angles.cos()] if part.term.domain == "even" else [angles.cos(), angles.sin()]
-    directions = torch.stack(waves) * 2**0.5 @ part.basis.T
-    information = ((directions @ matrix) * directions).sum(-1).amin(0)
-    seen = information * (SEEN * effective.std()) ** 2 > 1
-    uncertainty = amplitudes(draws - effective).quantile(0.95, dim=0)
-    return Modes(*(v.cpu().numpy() for v in (amplitudes(effective), uncertainty, seen)))
+    information = torch.where(member, ((directions @ matrix) * directions).sum(-1, keepdim=True), torch.inf).amin(0)
+    seen = information * (SEEN * term.assemble(grid, values).std()) ** 2 > 1
+    uncertainty = amplitudes(draws - values).quantile(0.95, dim=0)
+    return Modes(*(v.cpu().numpy() for v in (amplitudes(values)[0], uncertainty, seen)))
 
 
 def judge(kernel: bool, effective: np.ndarray, band: np.ndarray, modes: Modes, situation: Situation) -> tuple[str, str]:

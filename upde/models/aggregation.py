@@ -7,41 +7,57 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from upde.errors import InputError
+from upde.errors import InputError, require_positive
 from upde.grid import Grid
 from upde.models.base import Model, Tables
 from upde.terms import Kernel, Potential, Scalar
 
 
 class AggregationDiffusion(Model):
-    """u_t = Δu + ∇·(u ∇Φ) with Φ = κ W∗u + V and ∫u = 1. It is steady exactly when u = T(u) = exp(−Φ) / Z.
+    """u_t = D (Δu + ∇·(u ∇Φ)) with Φ = κ W∗u + V and ∫u = 1. It is steady exactly when u = T(u) = exp(−Φ) / Z.
 
     W and V are zero unless given. `kappa` is a number, "learn", "per_condition" or a `Scalar`. Only κW enters, so with
-    a learned W a fit learns that product, and reports κ = ∫|κW|.
+    a learned W a fit learns that product, and reports κ = ∫|κW|. `D` is a number, or "learn": then it is learned from
+    time series, and 1 otherwise.
     """
 
     unit_mass = True
     amplitudes: ClassVar[Mapping[str, str]] = {"W": "kappa"}
+    rate = "D"
 
     def __init__(
-        self, grid: Grid, *, W: Kernel | None = None, V: Potential | None = None, kappa: float | str | Scalar = "learn"
+        self,
+        grid: Grid,
+        *,
+        W: Kernel | None = None,
+        V: Potential | None = None,
+        kappa: float | str | Scalar = "learn",
+        D: float | str = "learn",
     ) -> None:
         W, V = Kernel("zero") if W is None else W, Potential("zero") if V is None else V
         if not (isinstance(W, Kernel) and isinstance(V, Potential)):
             raise InputError("W must be a upde.Kernel and V a upde.Potential, as in W=upde.Kernel(my_module).")
-        super().__init__(grid, W=W, V=V, kappa=_strength(kappa, W, grid))
+        if D != "learn":
+            require_positive("D, unless it is learn,", D)
+        super().__init__(grid, W=W, V=V, D=Scalar(1, learn=True) if D == "learn" else float(D))
+        self._adopt(grid, {"W": W, "V": V, "kappa": _strength(kappa, W, grid), "D": self.terms["D"]})
 
     def potential(self, u: Tensor, tables: Tables) -> Tensor:
         return self.grid.convolve(self._effective(tables), u) + tables["V"]
 
     def rhs(self, u: Tensor, tables: Tables) -> Tensor:
-        return self.grid.laplacian(u) + self.grid.drift(u, self.potential(u, tables))
+        return self.field(tables["D"]) * (self.grid.laplacian(u) + self.grid.drift(u, self.potential(u, tables)))
+
+    def rhs_derivative(self, u: Tensor, tables: Tables, direction: Tensor, changes: Tables) -> Tensor:
+        grid, potential = self.grid, self.potential(u, tables)
+        shift = grid.convolve(self._effective(tables), direction) + self._potential_change(u, tables, changes)
+        change = grid.laplacian(direction) + grid.drift(direction, potential) + grid.drift(u, shift)
+        return self.field(tables["D"]) * change + self._rate_change(u, tables, changes)
 
     def fixed_point(self, u: Tensor, tables: Tables) -> Tensor:
         return self.grid.softmax(-self.potential(u, tables))
 
     def linear_residual(self, u: Tensor, tables: Tables) -> Tensor:
-        """u (log u + Φ − c), with the constant c that makes its integral zero."""
         u = u.clamp_min(0)
         return self._conserving(u, torch.xlogy(u, u) + u * self.potential(u, tables))
 
@@ -62,7 +78,7 @@ class AggregationDiffusion(Model):
         return apply
 
     def diffusivity(self, tables: Tables) -> Tensor:
-        return self.grid.tensor(1.0)
+        return tables["D"]
 
     def shift_invariant(self) -> bool:
         return self.grid.boundary == "periodic" and self.terms["V"].is_constant(self.grid)  # type: ignore[operator]
@@ -82,30 +98,32 @@ class AggregationDiffusion(Model):
         return lambda v: v + convolve(self._conserving(u, u * v))
 
     def sensitivity(self, method: str, state: Tensor, tables: Tables, changes: Tables) -> Tensor:
-        """Every method sees the tables through Φ alone, which gives each derivative in closed form."""
-        grid = self.grid
+        """Every method sees W, V and κ through Φ alone, which gives each derivative in closed form."""
         u = self.decode(state) if method == "balance" else state.clamp_min(0) if method == "linear_residual" else state
-        parts = [changes["V"]] if "V" in changes else []
-        if "W" in changes:
-            parts.append(grid.convolve(changes["W"], grid.field(tables["kappa"]) * u))
-        if "kappa" in changes:
-            parts.append(grid.field(changes["kappa"]) * grid.convolve(tables["W"], u))
-        change = sum(parts[1:], parts[0])
+        change = self._potential_change(u, tables, changes)
         if method == "balance":
             return change + torch.zeros_like(u)
         if method == "rhs":
-            return grid.drift(u, change)
+            return self.field(tables["D"]) * self.grid.drift(u, change) + self._rate_change(u, tables, changes)
         if method == "linear_residual":
             return self._conserving(u, u * change)
         image = self.fixed_point(u, tables)
         return self._conserving(image, -image * change)
 
+    def _potential_change(self, u: Tensor, tables: Tables, changes: Tables) -> Tensor:
+        grid = self.grid
+        parts = [changes["V"]] if "V" in changes else []
+        if "W" in changes:
+            parts.append(grid.convolve(changes["W"], grid.field(tables["kappa"]) * u))
+        if "kappa" in changes:
+            parts.append(grid.field(changes["kappa"]) * grid.convolve(tables["W"], u))
+        return sum(parts[1:], parts[0]) if parts else torch.zeros_like(self.spread(u, changes))
+
+    def _rate_change(self, u: Tensor, tables: Tables, changes: Tables) -> Tensor | float:
+        return self.field(changes["D"] / tables["D"]) * self.rhs(u, tables) if "D" in changes else 0.0
+
     def _effective(self, tables: Tables) -> Tensor:
         return self.grid.field(tables["kappa"]) * tables["W"]
-
-    def _conserving(self, u: Tensor, f: Tensor) -> Tensor:
-        """f − u ∫f."""
-        return f - u * self.grid.field(self.grid.integrate(f))
 
 
 def _strength(kappa: float | str | Scalar, W: Kernel, grid: Grid) -> Scalar:

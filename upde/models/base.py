@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from upde.errors import InputError
 from upde.grid import Grid
 from upde.numerics.derivatives import linearize, linearize_batched
-from upde.terms import Function, Scalar, Term
+from upde.terms import Field, Function, Kernel, Response, Scalar, Term
 
 Tables = Mapping[str, Tensor]
 """Each term's table by name. Leading batch dimensions broadcast against the state's."""
@@ -24,10 +24,19 @@ class Model(nn.Module, ABC):
     """
 
     unit_mass: ClassVar[bool] = False
-    """Whether states are positive with ∫u = 1. Only then are observed profiles rescaled."""
+    """Whether states are positive with ∫u = 1, for each species. Only then are observed profiles rescaled."""
+
+    positive: ClassVar[bool] = False
+    """Whether a state with negative values is meaningless."""
+
+    species: ClassVar[tuple[str, ...]] = ()
+    """The names of a system's components. They lie along the axis before the grid's."""
 
     amplitudes: ClassVar[Mapping[str, str]] = {}
     """Kernels that enter only in a product with a scalar, each mapped to the name of that scalar."""
+
+    rate: ClassVar[str | None] = None
+    """The scalar that multiplies the whole right-hand side, if any. Only time series can tell it."""
 
     def __init__(self, grid: Grid, **terms: Term | float) -> None:
         super().__init__()
@@ -40,6 +49,8 @@ class Model(nn.Module, ABC):
         self.terms: dict[str, Term] = {
             name: term if isinstance(term, Term) else Scalar(term) for name, term in terms.items()
         }
+        for term in self.terms.values():
+            term.bind(grid)
         self._registered = nn.ModuleDict(self.terms).to(grid.device)
 
     @abstractmethod
@@ -51,8 +62,12 @@ class Model(nn.Module, ABC):
         raise NotImplementedError
 
     def linear_residual(self, u: Tensor, tables: Tables) -> Tensor:
-        """Optional: equal to u − T(u) to first order near a steady state, and affine in the functions' tables."""
-        raise NotImplementedError
+        """u (log u − log T(u) − c) with zero integral, for a `fixed_point` of unit mass.
+
+        It equals u − T(u) to first order near a steady state, and is affine in whatever log T is affine in.
+        """
+        u = u.clamp_min(0)
+        return self._conserving(u, torch.xlogy(u, u) - u * self.fixed_point(u, tables).clamp_min(1e-300).log())
 
     def energy(self, u: Tensor, tables: Tables) -> Tensor:
         """Optional: the free energy (*batch), which never rises in time."""
@@ -63,24 +78,32 @@ class Model(nn.Module, ABC):
         raise NotImplementedError
 
     def potential(self, u: Tensor, tables: Tables) -> Tensor:
-        """Optional: Φ, where the equation is u_t = Δu + ∇·(u ∇Φ)."""
+        """Optional: Φ, where the equation is u_t = diffusivity × (Δu + ∇·(u ∇Φ))."""
         raise NotImplementedError
 
     def diffusivity(self, tables: Tables) -> Tensor:
-        """Optional: D, where D Δu is the stiff part of `rhs`."""
+        """Optional: D (*batch), where D Δu is the stiff part of `rhs`. Without it, D is measured from `rhs`."""
         raise NotImplementedError
 
     def shift_invariant(self) -> bool:
-        """Whether every shifted or mirrored steady state is one too."""
-        return False
+        """Whether every shifted steady state is one too. By default, `rhs` is tried on a shifted field."""
+        grid = self.grid
+        if grid.boundary != "periodic" or any(isinstance(t, Field) and t.learned for t in self.terms.values()):
+            return False
+        with torch.no_grad():
+            tables, u = self.tabulate(), self._typical_state() * (1 + 0.2 * self._wave(1) + 0.1 * self._wave(2).roll(1))
+            steps = [count // 3 + 1 for count in grid.shape]
+            change, shifted = self.rhs(u, tables), self.rhs(u.roll(steps, grid.axes), tables)
+        return bool((change.roll(steps, grid.axes) - shifted).abs().max() <= 1e-9 * change.abs().max())
 
     def interacts(self) -> bool:
         """Whether any kernel is learned or not zero."""
-        kernels = (self.terms[name] for name in self.amplitudes)
-        return any(isinstance(kernel, Function) and not kernel.is_constant(self.grid) for kernel in kernels)
+        return any(isinstance(term, Kernel) and not term.is_constant(self.grid) for term in self.terms.values())
 
     def has(self, method: str) -> bool:
-        """Whether this model defines one of the optional methods."""
+        """Whether this model has one of the optional methods."""
+        if method == "linear_residual" and self.unit_mass and self.has("fixed_point"):
+            return True
         return getattr(type(self), method) is not getattr(Model, method)
 
     def require(self, method: str, purpose: str) -> None:
@@ -91,7 +114,59 @@ class Model(nn.Module, ABC):
     @property
     def state_shape(self) -> tuple[int, ...]:
         """The shape of one state."""
-        return self.grid.shape
+        return (len(self.species), *self.grid.shape) if self.species else self.grid.shape
+
+    def field(self, scalar: Tensor) -> Tensor:
+        """A scalar term's table, shaped to multiply states."""
+        return scalar[(..., *(None,) * len(self.state_shape))]
+
+    def respond(self, name: str, u: Tensor, tables: Tables) -> Tensor:
+        """The `Response` term `name`, applied to each value of the fields u (*batch, *grid.shape)."""
+        term = self.terms[name]
+        if not isinstance(term, Response):
+            raise InputError(f"{name} is a {type(term).__name__}, and `respond` applies a Response.")
+        return term.interpolate(tables[name], u.flatten(-self.grid.dims)).unflatten(-1, self.grid.shape)
+
+    def spread(self, u: Tensor, tables: Tables) -> Tensor:
+        """The states u with every batch dimension of the tables, as an equation's methods may expect them."""
+        batches = [
+            table.shape[: table.ndim - (term.support(self.grid).dims if isinstance(term, Function) else 0)]
+            for name, table in tables.items()
+            if (term := self.terms.get(name)) is not None
+        ]
+        batch = torch.broadcast_shapes(u.shape[: -len(self.state_shape)], *batches)
+        return u.expand(*batch, *self.state_shape)
+
+    def stiffness(self, tables: Tables) -> Tensor:
+        """`diffusivity` as a field. Without that method: how much faster a short wave decays than a long one."""
+        if self.has("diffusivity"):
+            return self.field(self.diffusivity(tables))
+        grid = self.grid
+
+        def decay(mode: int) -> tuple[Tensor, Tensor]:
+            wave = 1e-6 * u * self._wave(mode)
+            rates = self.rhs(u + wave, tables) - rest, grid.laplacian(wave)
+            return tuple(-grid.integrate(wave * rate) / grid.integrate(wave * wave) for rate in rates)  # type: ignore[return-value]
+
+        with torch.no_grad():
+            u = self.spread(self._typical_state(), tables)
+            rest = self.rhs(u, tables)
+            (slow, long), (fast, short) = decay(min(grid.shape) // 6), decay(min(grid.shape) // 3)
+            slope = (fast - slow) / (short - long)
+            return grid.field(torch.where(slope * short > 0.1 * fast.abs(), slope, 0))
+
+    def _typical_state(self) -> Tensor:
+        return self.grid.tensor(1 / self.grid.volume if self.unit_mass else 0.6).expand(self.state_shape)
+
+    def _wave(self, mode: int) -> Tensor:
+        grid = self.grid
+        return torch.cos(
+            2 * torch.pi * mode * (grid.nodes - grid.tensor(grid.origins)) / grid.tensor(grid.lengths)
+        ).mean(-1)
+
+    def _conserving(self, u: Tensor, f: Tensor) -> Tensor:
+        """f − u ∫f."""
+        return f - u * self.grid.field(self.grid.integrate(f))
 
     def tabulate(self) -> dict[str, Tensor]:
         """Every term's table, differentiable in the weights."""
@@ -117,12 +192,12 @@ class Model(nn.Module, ABC):
         return self.grid.softmax(z) if self.unit_mass else z
 
     def balance(self, z: Tensor, tables: Tables) -> Tensor:
-        """Zero exactly at steady states. By default `rhs`, preconditioned by the inverse of its diffusion."""
-        grid = self.grid
-        change = self.rhs(self.decode(z), tables)
-        if self.has("diffusivity"):
-            symbol = (torch.pi / max(grid.lengths)) ** 2 - grid.laplacian_symbol
-            change = grid.from_modes(grid.to_modes(change) / symbol) / grid.field(self.diffusivity(tables))
+        """Zero exactly at steady states: z − log T(u) if that exists, else `rhs` with its diffusion inverted."""
+        grid, u = self.grid, self.spread(self.decode(z), tables)
+        if self.unit_mass and self.has("fixed_point"):
+            return z - self.fixed_point(u, tables).clamp_min(1e-300).log()
+        symbol = self.stiffness(tables) * ((torch.pi / max(grid.lengths)) ** 2 - grid.laplacian_symbol)
+        change = grid.from_modes(grid.to_modes(self.rhs(u, tables)) / torch.where(symbol > 0, symbol, 1))
         return z.mean(grid.axes, keepdim=True) - change * grid.volume if self.unit_mass else -change
 
     def balance_derivative(self, z: Tensor, tables: Tables) -> Callable[[Tensor], Tensor]:
@@ -131,10 +206,20 @@ class Model(nn.Module, ABC):
 
     def sensitivity(self, method: str, state: Tensor, tables: Tables, changes: Tables) -> Tensor:
         """The derivative of `method(state, tables)` along `changes` to some tables, which may add batch dimensions."""
-        function = getattr(self, method)
-        shapes = [torch.broadcast_shapes(tables[name].shape, change.shape) for name, change in changes.items()]
-        derivative = linearize(
-            lambda *values: function(state, {**tables, **dict(zip(changes, values, strict=True))}),
-            *(tables[name].expand(shape) for name, shape in zip(changes, shapes, strict=True)),
-        )
-        return derivative(*(change.expand(shape) for change, shape in zip(changes.values(), shapes, strict=True)))
+        return self._derivative(getattr(self, method), self.spread(state, changes), tables, None, changes)
+
+    def rhs_derivative(self, u: Tensor, tables: Tables, direction: Tensor, changes: Tables) -> Tensor:
+        """The derivative of `rhs` along a `direction` of the state together with `changes` to some tables."""
+        return self._derivative(self.rhs, u.expand_as(direction), tables, direction, changes)
+
+    def _derivative(
+        self, function: Callable[..., Tensor], state: Tensor, tables: Tables, direction: Tensor | None, changes: Tables
+    ) -> Tensor:
+        def of_all(point: Tensor, *values: Tensor) -> Tensor:
+            moved = state if direction is None else point
+            return function(moved, {**tables, **dict(zip(changes, values, strict=True))})
+
+        state = self.spread(state, tables)
+        pairs = [torch.broadcast_tensors(tables[name], change) for name, change in changes.items()]
+        derivative = linearize(of_all, state, *(table for table, _ in pairs))
+        return derivative(direction, *(change for _, change in pairs))

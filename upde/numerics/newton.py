@@ -12,6 +12,8 @@ from upde.numerics.gmres import Operator, gmres
 DENSE_LIMIT = 300
 """Up to this many unknowns, one factorisation beats Krylov iterations for a small batch or many right-hand sides."""
 
+KRYLOV_NUMBERS = 1 << 15
+
 MAX_DRIFT = 1e-5
 """The largest residual along a neutral direction that still counts as a root. A grid breaks a symmetry slightly."""
 
@@ -63,7 +65,9 @@ def dense(operator: Operator, like: Tensor) -> Tensor:
 def solve_linear(operator: Operator, b: Tensor, rtol: float | Tensor = 1e-9) -> Tensor:
     """Solve for right-hand sides (..., batch, n): by factorisation if n is small, else by GMRES."""
     if b.shape[-1] > DENSE_LIMIT:
-        return gmres(operator, b, rtol=rtol, restart=40, cycles=4)[0]
+        # Groups of right-hand sides keep the Krylov bases small.
+        groups = b.split(max(1, KRYLOV_NUMBERS // b[0].numel())) if b.ndim > 2 else [b]
+        return torch.cat([gmres(operator, group, rtol=rtol, restart=40, cycles=4)[0] for group in groups])
     columns = b.reshape(-1, *b.shape[-2:])
     solution = torch.linalg.solve_ex(dense(operator, columns[0]), columns.permute(1, 2, 0)).result
     return solution.permute(2, 0, 1).reshape(b.shape)

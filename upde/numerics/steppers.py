@@ -21,7 +21,7 @@ def _phi(z: Tensor, order: int) -> Tensor:
 
 
 def etdrk4(linear: Tensor, nonlinear: Callable[[Tensor], Tensor], dt: float | Tensor) -> Callable[[Tensor], Tensor]:
-    """A step of order 4 for v′ = `linear` × v + `nonlinear`(v), exact in the diagonal linear part (Cox and Matthews)."""
+    """Cox and Matthews' step of order 4 for v′ = `linear` × v + `nonlinear`(v), exact in the linear part."""
     z = linear * dt
     full, half, half_weight = z.exp(), (z / 2).exp(), dt / 2 * _phi(z / 2, 1)
     first, second, third = (_phi(z, order) for order in (1, 2, 3))

@@ -10,8 +10,11 @@ from torch import Tensor, nn
 
 from upde.errors import InputError
 
-Domain = Literal["even", "periodic", "open"]
-"""What lies beyond the ends of a function's axis: its mirror image, its other end, or nothing."""
+Domain = Literal["even", "periodic", "open", "symmetric"]
+"""What lies beyond the ends of a function's axis: its mirror image, its other end, or nothing.
+
+A `symmetric` function on a torus is periodic, and the same at x and −x.
+"""
 
 Pullback = Callable[[Tensor], Tensor]
 
@@ -36,12 +39,11 @@ class Approximator(nn.Module, ABC):
     """A built-in module with hand-written derivatives. Its input (n, dims) is scaled to [−1, 1]."""
 
     domain: Domain | None = None
+    dims = 1
 
-    def build(self, domain: Domain) -> None:
-        """Create the weights. The term that takes this module calls it, once."""
-        if self.domain is not None:
-            raise InputError(f"This {type(self).__name__} already belongs to a term. Make a new one for each term.")
-        self.domain = domain
+    def build(self, domain: Domain, dims: int) -> None:
+        """Create the weights for inputs of this kind."""
+        self.domain, self.dims = domain, dims
         self.weights = nn.Parameter(self.draw(torch.Generator().manual_seed(0)))
 
     @abstractmethod

@@ -85,15 +85,18 @@ def _columns(points: ArrayLike | None, values: ArrayLike | None, period: float) 
     return points, values
 
 
-def kernel_table(x: Tensor, period: float, points: ArrayLike | None = None, values: ArrayLike | None = None) -> Tensor:
+def kernel_table(
+    x: Tensor, period: float, points: ArrayLike | None = None, values: ArrayLike | None = None, *, walls: bool = False
+) -> Tensor:
     """Rows at ±x are averaged, and the last value holds beyond the table's end."""
+    period *= 1 + walls
     points, values = _columns(points, values, period)
     distance = np.abs((points + period / 2) % period - period / 2)
     return _interpolate(x, np.r_[-distance, distance], np.r_[values, values])
 
 
 def potential_table(
-    x: Tensor, period: float, points: ArrayLike | None = None, values: ArrayLike | None = None
+    x: Tensor, period: float, points: ArrayLike | None = None, values: ArrayLike | None = None, *, walls: bool = False
 ) -> Tensor:
     points, values = _columns(points, values, period)
     if np.ptp(points) < period / 2:
@@ -101,6 +104,8 @@ def potential_table(
             f"The table spans {np.ptp(points):.6g}, under half of the period {period:.6g}. "
             "Set grid.period (or data.period) in the table's units."
         )
+    if walls:
+        return _interpolate(x, points, values)
     points = points % period
     return _interpolate(x % period, np.r_[points - period, points, points + period], np.tile(values, 3))
 
@@ -112,7 +117,7 @@ POTENTIALS: Catalogue = {f.__name__: f for f in (zero, plateau, sink, wave, moun
 
 def parameter_names(function: Callable[..., Tensor]) -> list[str]:
     """The parameters of a catalogue entry, after x and the period."""
-    return list(inspect.signature(function).parameters)[2:]
+    return [name for name in inspect.signature(function).parameters if name != "walls"][2:]
 
 
 @dataclass(frozen=True)
@@ -137,6 +142,11 @@ class Formula:
             elif name != "table" and not (isinstance(value, Real) and math.isfinite(value)):
                 raise InputError(f"The parameter {key} of {name} must be a finite number, not {value!r}.")
         return cls(name, catalogue[name], dict(parameters))
+
+    @property
+    def between_walls(self) -> dict[str, bool]:
+        """Further arguments on an interval, where a table must not wrap around."""
+        return {"walls": True} if self.name == "table" else {}
 
     def __repr__(self) -> str:
         shown = [f"{key}={value:g}" for key, value in self.parameters.items() if isinstance(value, Real)]

@@ -10,10 +10,13 @@ from upde.terms.approximator import Approximator, Domain, Pullback
 
 
 def fourier_modes(t: Tensor, domain: Domain, count: int) -> tuple[Tensor, Tensor]:
-    """Modes 0 to `count` at the scaled nodes `t` (n, 1): their mode numbers (rows,) and values (rows, n).
+    """Modes 0 to `count` at the scaled nodes `t` (n, dims): their mode numbers (rows,) and values (rows, n).
 
-    An even function has cosines only. An open one has the periodic modes and t, which carries a jump at the seam.
+    An even or symmetric function has cosines only. An open one has the periodic modes, and then t and t², which carry
+    a jump and a kink at the seam. In two dimensions a mode's number is the length of its wave vector.
     """
+    if t.shape[1] == 2:
+        return _plane_waves(t, count, sines=domain != "symmetric")
     k = torch.arange(count + 1, dtype=t.dtype, device=t.device)
     if domain == "even":
         return k, torch.cos(math.pi * k[:, None] * (t.T + 1) / 2)
@@ -25,13 +28,26 @@ def fourier_modes(t: Tensor, domain: Domain, count: int) -> tuple[Tensor, Tensor
     return torch.cat(numbers), torch.cat(rows)
 
 
-class Fourier(Approximator):
-    """Modes up to `modes`: cosines for a kernel, cosines and sines for a potential."""
+def _plane_waves(t: Tensor, count: int, *, sines: bool) -> tuple[Tensor, Tensor]:
+    half = [(i, j) for i in range(count + 1) for j in range(-count * (i > 0), count + 1) if i * i + j * j <= count**2]
+    vectors = t.new_tensor(sorted(half, key=lambda vector: math.hypot(*vector)))
+    k, angle = vectors.norm(dim=1), math.pi * vectors @ t.T
+    return (torch.cat([k, k[1:]]), torch.cat([angle.cos(), angle[1:].sin()])) if sines else (k, angle.cos())
 
-    def __init__(self, modes: int = 20) -> None:
+
+class Fourier(Approximator):
+    """Modes up to `modes`, by default 20, or 8 on a plane: cosines for a kernel, else cosines and sines."""
+
+    def __init__(self, modes: int | None = None) -> None:
         super().__init__()
-        require_count("modes", modes, 1, 512)
-        self.modes = modes
+        if modes is not None:
+            require_count("modes", modes, 1, 512)
+        self._count = modes
+
+    @property
+    def modes(self) -> int:
+        """The highest mode."""
+        return self._count or (20 if self.dims == 1 else 8)
 
     def extra_repr(self) -> str:
         return f"modes={self.modes}"
@@ -42,7 +58,7 @@ class Fourier(Approximator):
 
     def draw(self, generator: torch.Generator) -> Tensor:
         """Coefficients fall as k⁻³, so that modes which the data leave alone stay small."""
-        k, _ = self._modes(torch.zeros(1, 1, dtype=torch.float64))
+        k, _ = self._modes(torch.zeros(1, self.dims, dtype=torch.float64))
         return torch.randn(k.shape, generator=generator, dtype=torch.float64) / (1 + k) ** 3
 
     def batched(self, t: Tensor) -> "Linear":

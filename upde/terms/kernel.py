@@ -23,10 +23,13 @@ class Kernel(Function):
     A known kernel is scaled to ∫|W| = 1 unless `normalize` is false. Its table has the Fourier multipliers of a fine
     quadrature, since sampling a jump on the grid would move it. A learned kernel keeps a free amplitude. It can be
     `monotone` (attractive: it never falls with distance), and constant beyond the distance `range`.
+
+    In two dimensions, a kernel that is not `radial` is (f(x) + f(−x)) / 2 for a source f of the whole offset.
     """
 
     catalogue = KERNELS
     domain = "even"
+    centred = True
 
     def __init__(
         self,
@@ -35,6 +38,7 @@ class Kernel(Function):
         monotone: bool = False,
         range: float | None = None,
         normalize: bool = True,
+        radial: bool = True,
         **parameters: Any,
     ) -> None:
         super().__init__(source, parameters)
@@ -44,7 +48,15 @@ class Kernel(Function):
             raise InputError("`monotone` and `range` constrain a learned kernel, and this one is known.")
         if self.learned and not isinstance(self.source, Approximator):
             self.source = Amplified(self.source)
-        self.monotone, self.range, self.normalize = monotone, range, normalize
+        if not radial and (monotone or range is not None or isinstance(source, str)):
+            raise InputError("A named or monotone kernel, or one with a range, depends on the distance alone.")
+        self.monotone, self.range, self.normalize, self.radial = monotone, range, normalize, radial
+
+    def bind(self, grid: Grid) -> None:
+        if self.radial or grid.dims == 1:
+            self._build("even", 1)
+        else:
+            self._build("symmetric", grid.dims)
 
     def support(self, grid: Grid) -> Grid:
         return grid.offsets
@@ -67,12 +79,19 @@ class Kernel(Function):
         return grid.tensor(distances[:count]), inside, grid.tensor(share[index])
 
     def nodes(self, grid: Grid) -> Tensor:
+        if self.domain == "symmetric":
+            return grid.offsets.nodes.reshape(-1, grid.dims)
         return self._layout(grid)[0][:, None]
 
     def scaled_nodes(self, grid: Grid) -> Tensor:
+        if self.domain == "symmetric":
+            return 2 * self.nodes(grid) / grid.tensor(grid.lengths)
         return 2 * self.nodes(grid) / self._reach(grid) - 1
 
     def assemble(self, grid: Grid, values: Tensor) -> Tensor:
+        if self.domain == "symmetric":
+            table = values.unflatten(-1, grid.shape)
+            return (table + table.flip(grid.axes).roll([1 - count % 2 for count in grid.shape], grid.axes)) / 2
         _, index, share = self._layout(grid)
         return values[..., index] if share is None else values[..., index] * share
 

@@ -16,7 +16,7 @@ SHARP = 40.0
 
 
 class MLP(Approximator):
-    """`depth` hidden layers of `width` units: by default 20 for a kernel, 40 for a potential, and 8 if there are several.
+    """`depth` hidden layers of `width` units: by default 20 for a kernel, 40 otherwise, and 8 if there are several.
 
     `activation` is softplus, relu, or mixed (half of each layer each). The output is linear, or with `nonnegative`
     passes through the activation too, as in the paper. A periodic function is fed cos πt and sin πt.
@@ -45,7 +45,7 @@ class MLP(Approximator):
     @property
     def sizes(self) -> list[int]:
         """The inputs, the units of each hidden layer, and the output."""
-        return [2 if self.domain == "periodic" else 1, *[self.width] * self.depth, 1]
+        return [len(_features(torch.zeros(1, self.dims), self.domain)), *[self.width] * self.depth, 1]
 
     def draw(self, generator: torch.Generator) -> Tensor:
         """First-layer kinks are spread over the whole domain, and steep enough to tell neighbours apart."""
@@ -56,7 +56,11 @@ class MLP(Approximator):
         order = torch.randperm(self.width, generator=generator)
         place = 2 * (order + 0.2 + 0.6 * uniform(self.width)) / self.width - 1
         slope = (0.7 + 0.6 * uniform(self.width)) * max(self.width * 0.55, 3)
-        if self.domain == "periodic":
+        if self.dims > 1:
+            through = _features(2 * uniform(self.width, self.dims) - 1, self.domain).T
+            normal, slope = 2 * uniform(*through.shape) - 1, slope / slope.mean() * 3
+            first = torch.cat([normal, -(normal * through).sum(1, keepdim=True)], dim=1) * slope[:, None]
+        elif self.domain == "periodic":
             columns = [torch.cos(math.pi * place), torch.sin(math.pi * place), -0.9 * uniform(self.width)]
             first = torch.stack(columns, dim=1) * slope[:, None] / 2
         else:
@@ -144,4 +148,8 @@ class BatchedMLP:
 
 
 def _features(t: Tensor, domain: Domain | None) -> Tensor:
-    return torch.cat([torch.cos(math.pi * t.T), torch.sin(math.pi * t.T)]) if domain == "periodic" else t.T.contiguous()
+    """The inputs (features, n), which have the domain's symmetry."""
+    if domain not in ("periodic", "symmetric"):
+        return t.T.contiguous()
+    cosines, sines = torch.cos(math.pi * t.T), torch.sin(math.pi * t.T)
+    return torch.cat([cosines, sines if domain == "periodic" else sines.prod(0, keepdim=True)])

@@ -23,6 +23,9 @@ class Term(nn.Module, ABC):
         """Whether a fit changes it."""
         return any(p.requires_grad for p in self.parameters())
 
+    def bind(self, grid: Grid) -> None:
+        """Adapt to the kind of grid that a model has."""
+
     @abstractmethod
     def tabulate(self, grid: Grid) -> Tensor:
         """Its table for the equation on `grid`, differentiable in its weights."""
@@ -75,6 +78,8 @@ class Function(Term):
 
     catalogue: Catalogue
     domain: Domain
+    centred = False
+    """Whether adding a constant to the function changes nothing."""
 
     def __init__(self, source: Source, parameters: dict[str, Any]) -> None:
         super().__init__()
@@ -84,7 +89,9 @@ class Function(Term):
         if isinstance(source, str):
             self.source = Formula.named(self.catalogue, source, parameters)
         elif isinstance(source, Approximator):
-            source.build(self.domain)
+            if source.domain is not None:
+                raise InputError(f"This {type(source).__name__} belongs to another term. Make a new one for each.")
+            source.build(self.domain, 1)
             self.source = source
         elif isinstance(source, nn.Module):
             self.source = source.double()
@@ -95,6 +102,15 @@ class Function(Term):
 
     def extra_repr(self) -> str:
         return "" if isinstance(self.source, nn.Module) else repr(self.source)
+
+    def _build(self, domain: Domain, dims: int) -> None:
+        self.domain = domain
+        if isinstance(self.source, Approximator) and (self.source.domain, self.source.dims) != (domain, dims):
+            self.source.build(domain, dims)
+
+    def centre(self, values: Tensor) -> Tensor:
+        """Flat values without their mean, if that has no effect."""
+        return values - values.mean(-1, keepdim=True) if self.centred else values
 
     @abstractmethod
     def support(self, grid: Grid) -> Grid:
@@ -116,7 +132,8 @@ class Function(Term):
         """The source's values at the nodes."""
         nodes = self.scaled_nodes(grid) if isinstance(self.source, Approximator) else self.nodes(grid)
         if isinstance(self.source, Formula):
-            return self.source.function(nodes[:, 0], grid.lengths[0], **self.source.parameters)
+            walls = self.source.between_walls if grid.boundary == "walls" else {}
+            return self.source.function(nodes[:, 0], grid.lengths[0], **self.source.parameters, **walls)
         values = self.source(nodes)
         if not isinstance(values, Tensor) or values.numel() != len(nodes):
             raise InputError(
@@ -146,7 +163,6 @@ class Function(Term):
         """Whether it can make a state jump at the seam of the torus."""
         return False
 
-    @classmethod
-    def from_table(cls, grid: Grid, table: Tensor) -> Self:
-        """The known term whose table on `grid` is exactly `table`."""
-        return cls(Tabulated(grid, table.detach()))  # type: ignore[call-arg]
+    def fixed(self, grid: Grid, table: Tensor) -> Self:
+        """The known term of this kind whose table on `grid` is exactly `table`."""
+        return type(self)(Tabulated(grid, table.detach()))  # type: ignore[call-arg]

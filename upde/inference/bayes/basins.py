@@ -13,7 +13,9 @@ from upde.inference.bayes.noise import reestimate
 from upde.inference.bayes.posterior import Information, Posterior, Prior, Tuned, tune
 from upde.inference.bayes.priors import family
 from upde.inference.bayes.relaxed import Point, Relaxed
+from upde.inference.bayes.shooting import Shooting
 from upde.inference.bayes.smoothing import FLAT, Smoothed
+from upde.inference.bayes.weak import WeakForm
 from upde.inference.unknowns import Unknowns
 
 FIRST_PRIORS = (
@@ -35,6 +37,7 @@ class Basin:
 
     point: Point
     tuned: Tuned
+    shooting: Shooting
 
 
 @dataclass(frozen=True)
@@ -60,37 +63,42 @@ def first_prior(unknowns: Unknowns) -> Prior:
 def survey(unknowns: Unknowns, smoothed: Smoothed, *, known_noise: bool) -> Survey:
     """Search the coefficients. Nothing here is random."""
     model, blocks, prior = unknowns.model, smoothed.blocks, first_prior(unknowns)
-    symmetric = model.shift_invariant()
-    tried = len(FIRST_PRIORS) if model.interacts() or not model.amplitudes else 1
-    size = max(1.0, float(smoothed.level.std(-1).max()))
+    level = smoothed.level.view(-1, unknowns.species * model.grid.size)
+    unit = 1.0 if model.unit_mass else float(level.square().mean().sqrt())
+    size = max(1.0, float(smoothed.level.std(-1).max()) / unit)
+    wanted = 1 if not model.interacts() else 2 if len(level) > 40 or unknowns.costly else len(FIRST_PRIORS)
     basins: list[Basin] = []
-    for decay, knee, reach, hold in FIRST_PRIORS[: tried if len(smoothed.level) <= 40 else min(tried, 2)]:
+    cause = ""
+    for tried, (decay, knee, reach, hold) in enumerate(FIRST_PRIORS):
+        if basins and tried >= wanted:
+            break
         for place, own in enumerate(prior.families):
             if own.tunable:
                 prior = prior.choosing(place, own.nearest(decay, knee, reach), size)
-        repeats = [m if symmetric and (hold or m == FLAT) else 1 for m in smoothed.repeats]
+        holding = unknowns.symmetric and not model.species
+        repeats = [m if holding and (hold or m == FLAT) else 1 for m in smoothed.repeats[:: unknowns.species]]
         try:
-            point, tuned = _relax(Relaxed(unknowns, blocks, repeats), prior, smoothed.level)
+            point, tuned, shooting = _relax(Relaxed(unknowns, blocks, repeats, unit), blocks, prior, level)
             if not any(_same(basin, point) and basin.tuned.prior.choices == tuned.prior.choices for basin in basins):
-                basins.append(_finish(Likelihood(unknowns, blocks, point.level, symmetric), point, tuned.prior))
-        except (ConvergenceError, torch.linalg.LinAlgError):
-            continue
+                basins.append(_finish(Likelihood(unknowns, blocks, point.level, shooting), point, tuned.prior))
+        except (ConvergenceError, torch.linalg.LinAlgError) as error:
+            cause = f" The last one said: {error}"
     if not basins:
         raise ConvergenceError(
-            "No start of the likelihood led to steady states near the data. The model may not suit them at all; "
-            "check the period, and try more grid points."
+            "No start of the likelihood led to states near the data. The model may not suit them at all; "
+            f"check the period, and try more grid points.{cause}"
         )
     basins.sort(key=lambda basin: -basin.tuned.evidence)
     best = basins[0]
     used = torch.full_like(
         smoothed.used, Posterior.of(best.tuned.information, best.tuned.prior).used / len(smoothed.used)
     )
-    means = [block.mean(best.point.level[block.profiles]) for block in blocks]
-    final = reestimate(blocks, means, used + 1 + symmetric, known=known_noise)
+    means = [block.mean(best.point.level[block.states]) for block in blocks]
+    final = reestimate(blocks, means, used + model.unit_mass + unknowns.symmetric, known=known_noise)
     ratio = torch.cat([(new.precision / old.precision)[old.present] for new, old in zip(final, blocks, strict=True)])
     if ratio.log().square().mean() > 0.01:
         basins = [
-            _finish(Likelihood(unknowns, final, b.point.level, symmetric), b.point, b.tuned.prior) for b in basins
+            _finish(Likelihood(unknowns, final, b.point.level, b.shooting), b.point, b.tuned.prior) for b in basins
         ]
         basins.sort(key=lambda basin: -basin.tuned.evidence)
         blocks = final
@@ -104,21 +112,42 @@ def _same(basin: Basin, point: Point) -> bool:
     return bool(gap @ basin.tuned.information.matrix @ gap < 1 and gap.norm() < 0.1 * basin.point.c.norm() + 1e-9)
 
 
-def _relax(relaxed: Relaxed, prior: Prior, level: Tensor) -> tuple[Point, Tuned]:
-    """Raise the penalty under the first prior, and only then let the evidence choose one."""
+def _relax(relaxed: Relaxed, blocks: list[Block], prior: Prior, level: Tensor) -> tuple[Point, Tuned, Shooting]:
+    """Raise the penalty under the first prior, and only then let the evidence choose one.
+
+    Time series go through the same stages: from the weak form, by multiple shooting, to whole trajectories.
+    """
+    unknowns, model = relaxed.unknowns, relaxed.unknowns.model
+    states = model.decode(level.unflatten(-1, model.state_shape))
+    shooting, series = Shooting.of(unknowns), [block for block in blocks if block.series is not None]
+
+    def shoot(restarts: Tensor | None) -> Shooting:
+        steps = replace(shooting, restarts=restarts).calibrated(unknowns.expand(point.c)[None])
+        relaxed.extra = Likelihood(unknowns, series, level, steps) if series else None
+        return steps
+
     point = Point(level.new_zeros(len(prior.factor)), level.new_zeros(prior.factor.shape[1]), level)
-    point = relaxed.adopt(point, prior, SLACKS[0])
-    for slack in SLACKS:
+    relaxed.extra = WeakForm(unknowns, states) if series else None
+    point = point if series else relaxed.adopt(point, prior, SLACKS[0])
+    for slack in SLACKS[:-2]:
         point = relaxed.descend(point, prior, slack, 8)
-    sharpest = max(float(block.linearized(level[block.profiles])[2].norm(dim=1).max()) for block in relaxed.blocks)
-    last = min(SLACKS[-1] / 5, 0.2 / sharpest)
+    for slack, restarts in zip(SLACKS[-2:], (states, None), strict=True):
+        shooting = shoot(restarts)
+        point = relaxed.descend(point, prior, slack, 8)
+    last = min(SLACKS[-1] / 5, 0.2 / max([_sharpness(block, level) * relaxed.unit for block in relaxed.blocks] or [1]))
     for slack in (math.sqrt(last * SLACKS[-1]), last, last):
         tuned = tune(relaxed.information(point, slack), prior)
         if tuned.prior.choices != prior.choices:
             prior = tuned.prior
             point = relaxed.descend(relaxed.adopt(point, prior, slack), prior, max(slack, SLACKS[-1]), 4)
         point = relaxed.descend(point, prior, slack, 12)
-    return point, tuned
+    return point, tuned, shoot(None)
+
+
+def _sharpness(block: Block, level: Tensor) -> float:
+    """The highest precision with which the data give the level at one node."""
+    jacobian = block.linearized(level[block.states], level.new_ones(level.shape[-1], 1))[2]
+    return float(jacobian.abs().max()) * math.sqrt(max(1, block.y.shape[1] / block.nodes))
 
 
 def _finish(likelihood: Likelihood, point: Point, prior: Prior) -> Basin:
@@ -127,7 +156,7 @@ def _finish(likelihood: Likelihood, point: Point, prior: Prior) -> Basin:
 
     def solved(c: Tensor, white: Tensor, source: Likelihood) -> tuple[float, Point]:
         level = source.levels(unknowns.expand(c)[None])[0]
-        loss = sum(float(block.loss(level[block.profiles]).sum()) for block in source.blocks)
+        loss = sum(float(block.loss(level[block.states]).sum()) for block in source.blocks)
         return loss + float(white.square().sum()) / 2, Point(c, white, level)
 
     merit, point = solved(point.c, point.white, likelihood)
@@ -152,4 +181,6 @@ def _finish(likelihood: Likelihood, point: Point, prior: Prior) -> Basin:
         fit.mean @ (information.matrix @ fit.mean / 2 - information.vector) + fit.white.square().sum() / 2
     )
     tuned = tune(information, prior)
-    return Basin(point, replace(tuned, prior=prior, evidence=tuned.evidence - max(merit - promised, 0)))
+    return Basin(
+        point, replace(tuned, prior=prior, evidence=tuned.evidence - max(merit - promised, 0)), likelihood.shooting
+    )

@@ -23,7 +23,7 @@ SCALES = tuple(np.geomspace(0.01, 300, 46).tolist())
 ROUGHNESS = 0.15
 """A sharp edge is never known exactly, so its shapes add a rough process of this relative size everywhere."""
 
-MAX_MODES = 64
+MAX_MODES = {1: 64, 2: 10}
 
 
 class Shape(NamedTuple):
@@ -90,11 +90,16 @@ def family(part: Part, grid: Grid) -> Family:
     """The priors for one part. A scalar's logarithm has a single wide one."""
     basis = part.basis
     if not isinstance(part.term, Function):
-        return Family(2 * basis[None], basis.new_zeros(1), basis.new_ones(1), basis.new_ones(1, 2), tunable=False)
+        return Family(3 * basis[None], basis.new_zeros(1), basis.new_ones(1), basis.new_ones(1, 2), tunable=False)
     t, domain = part.term.scaled_nodes(grid), part.term.domain
-    k, modes = fourier_modes(t, domain, min(MAX_MODES, len(t) - 1 if domain == "even" else len(t) // 2))
-    groups = _GROUPS if domain == "even" else _GROUPS[:1]
-    distance, factors = (t[:, 0] + 1) / 2, []
+    resolved = (len(t) - 1 if domain == "even" else len(t) // 2) if t.shape[1] == 1 else min(grid.shape) // 2 - 1
+    k, modes = fourier_modes(
+        t, domain, part.term.source.modes if part.initial else min(MAX_MODES[t.shape[1]], resolved)
+    )
+    if not part.term.centred:
+        modes[0] *= 5  # The mean says little about how much the function varies.
+    groups = _GROUPS[: {"even": 3, "symmetric": 2}.get(domain, 1)]
+    distance, factors = (t[:, 0] + 1) / 2 if domain == "even" else t.norm(dim=1) / t.shape[1] ** 0.5, []
     rough = _unit(spectrum(k, 0.75, 3)[:, None] * modes) @ basis.T
     for shape in (shape for _, shapes in groups for shape in shapes):
         rows = spectrum(k, shape.decay, shape.knee)[:, None] * modes

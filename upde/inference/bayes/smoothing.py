@@ -12,6 +12,9 @@ from upde.grid import Grid
 from upde.inference.bayes.measurement import Block, make_blocks
 from upde.inference.bayes.noise import first_guess, reestimate
 from upde.inference.bayes.priors import SCALES, evidence_by_scale, spectrum
+from upde.inference.unknowns import Unknowns
+from upde.terms import Function
+from upde.terms.approximator import Domain
 from upde.terms.fourier import fourier_modes
 
 FLAT = 0
@@ -34,11 +37,13 @@ class Smoothed:
     used: Tensor
 
 
-def smooth(data: Observations, grid: Grid, *, jump: bool = False) -> Smoothed:
-    """Fit each profile's level by a Gaussian process that the evidence chooses. It may `jump` at the seam."""
-    blocks = [first_guess(block) for block in make_blocks(data, grid)]
-    t = 2 * (grid.nodes - grid.origins[0]) / grid.lengths[0] - 1
-    k, modes = fourier_modes(t, "open" if jump else "periodic", min(40, grid.size // 2 - 1))
+def smooth(data: Observations, unknowns: Unknowns) -> Smoothed:
+    """Fit each profile's level by a Gaussian process that the evidence chooses. It may jump where a term does."""
+    grid, blocks = unknowns.model.grid, [first_guess(block) for block in make_blocks(data, unknowns)]
+    t = 2 * (grid.nodes.reshape(-1, grid.dims) - grid.tensor(grid.origins)) / grid.tensor(grid.lengths) - 1
+    jump = any(isinstance(term, Function) and term.may_jump(grid) for term in unknowns.model.terms.values())
+    domain: Domain = "open" if jump or grid.boundary == "walls" else "periodic"
+    k, modes = fourier_modes(t, domain, min(40 if grid.dims == 1 else 9, min(grid.shape) // 2 - 1))
     if jump:
         modes[-2, 0] = 0
     spectra = torch.stack([spectrum(k, decay, knee) for decay, knee in _SPECTRA])
@@ -52,16 +57,18 @@ def smooth(data: Observations, grid: Grid, *, jump: bool = False) -> Smoothed:
         blocks = reestimate(blocks, means, used, known=data.profiles[0].sigma is not None)
     level = torch.cat([fit.level for fit in fits])
     repeats = [m for block in blocks for m in _repeats(block, grid, level[block.profiles], used[block.profiles])]
-    errors = torch.cat([fit.total_error for fit in fits])
-    return Smoothed(blocks, level, grid.integrate(level.exp()).cpu().numpy(), errors.cpu().numpy(), repeats, used)
+    errors = torch.cat([fit.total_error for fit in fits]).cpu().numpy()
+    totals = (level.exp() if unknowns.model.unit_mass else level).sum(-1) * grid.cell
+    return Smoothed(blocks, level, totals.cpu().numpy(), errors, repeats, used)
 
 
 class _Smoother:
     """Levels `base` + coefficients @ modes for one block, with independent Gaussian priors of the widths `sd`."""
 
     def __init__(self, block: Block, modes: Tensor, spectra: Tensor) -> None:
-        self.modes, self.spectra = modes, spectra
-        self.base = (block.y.sum(-1) / block.present.sum(-1) / block.quadrature.sum()).log()[:, None]
+        mean = (block.y.sum(-1) / block.present.sum(-1) / block.quadrature.sum())[:, None]
+        unit = 1 if block.logarithmic else block.y[block.present].square().mean().sqrt() / block.quadrature.sum()
+        self.base, self.modes, self.spectra = mean.log() if block.logarithmic else mean, modes * unit, spectra
         self.coefficients = modes.new_zeros(len(block.y), len(modes))
         self.sd = self._with_free_mean(2 * spectra[:1].expand(len(block.y), -1))
         self.tuned = False
@@ -126,11 +133,13 @@ class _Smoother:
 
 def _repeats(block: Block, grid: Grid, level: Tensor, used: Tensor) -> list[int]:
     """The highest symmetry that costs no more likelihood than noise would, at the 0.1% level."""
-    orders = [FLAT, *range(8, 1, -1)]
-    modes = grid.to_modes(level.exp())
-    k = torch.arange(modes.shape[-1], device=level.device)
-    keep = torch.stack([k == 0 if order == FLAT else k % order == 0 for order in orders])
-    symmetric = grid.from_modes(modes * keep[:, None]).maximum(level.exp().amin(-1, keepdim=True))
-    cost = 2 * (block.loss(symmetric.log()) - block.loss(level))
+    amount = level.exp() if block.logarithmic else level
+    orders, shapes = [FLAT], [amount.mean(-1, keepdim=True).expand_as(amount)]
+    if grid.dims == 1 and grid.boundary == "periodic":
+        modes, orders = grid.to_modes(amount), [FLAT, *range(8, 1, -1)]
+        k = torch.arange(modes.shape[-1], device=level.device)
+        shapes += [grid.from_modes(modes * (k % order == 0)) for order in orders[1:]]
+    symmetric = torch.stack(shapes).maximum(amount.amin(-1, keepdim=True))
+    cost = 2 * (block.loss(symmetric.log() if block.logarithmic else symmetric) - block.loss(level))
     allowed = cost < grid.tensor(chdtri(used.cpu().numpy() + 1, 1e-3))
     return [next((order for order, ok in zip(orders, column, strict=True) if ok), 1) for column in allowed.T.tolist()]

@@ -1,28 +1,35 @@
-"""The external potential: a function of position, with mean 0."""
+"""Functions of position: any field, and the external potential, which has mean 0."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from upde.errors import InputError
+from upde.errors import InputError, require_positive
 from upde.grid import Grid
 from upde.terms.catalogue import POTENTIALS, Formula
 from upde.terms.term import Function, Source, Tabulated
 
 
-class Potential(Function):
-    """V(x) = f(x) − mean f, for a source f.
+class Field(Function):
+    """`scale` × f(x), for a source f. Give a `scale` where the function's size is far from 1.
 
-    A learned potential that is not `periodic` may jump at the seam of the torus, where it takes the mean of its two
-    ends. The catalogue's formulas hold on [−L/2, L/2), repeat beyond it, and do the same at their seam.
+    A learned field that is not `periodic` may jump at the seam of the torus, where it takes the mean of its two ends.
+    Between walls it is never periodic. The catalogue's formulas hold on [−L/2, L/2) and repeat beyond it.
     """
 
     catalogue = POTENTIALS
 
-    def __init__(self, source: Source, *, periodic: bool = True, **parameters: Any) -> None:
+    def __init__(self, source: Source, *, periodic: bool = True, scale: float = 1.0, **parameters: Any) -> None:
+        require_positive("scale", scale)
         self.domain = "periodic" if periodic else "open"
         super().__init__(source, parameters)
+        self.periodic, self.scale = periodic, scale
+
+    def bind(self, grid: Grid) -> None:
+        if grid.dims > 1 and not self.periodic:
+            raise InputError("A function of position on a two-dimensional torus must be periodic.")
+        self._build("periodic" if self.periodic and grid.boundary == "periodic" else "open", grid.dims)
 
     def support(self, grid: Grid) -> Grid:
         return grid
@@ -31,18 +38,14 @@ class Potential(Function):
         return self.domain == "open" and grid.boundary == "periodic"
 
     def may_jump(self, grid: Grid) -> bool:
-        if self.learned:
+        if self.learned or grid.dims > 1 or grid.boundary != "periodic":
             return self._has_seam(grid)
-        steps = (self.tabulate(grid).roll(-1) - self.tabulate(grid)).flatten().abs()
+        steps = (self.tabulate(grid).roll(-1) - self.tabulate(grid)).abs()
         return bool(steps[0] > 2 * steps[1:-1].max())
 
     def nodes(self, grid: Grid) -> Tensor:
         nodes = grid.nodes.reshape(-1, grid.dims)
-        if not self._has_seam(grid):
-            return nodes
-        if grid.dims > 1:
-            raise InputError("A potential on a two-dimensional torus must be periodic.")
-        return torch.cat([nodes, nodes[:1] + grid.lengths[0]])
+        return torch.cat([nodes, nodes[:1] + grid.lengths[0]]) if self._has_seam(grid) else nodes
 
     def scaled_nodes(self, grid: Grid) -> Tensor:
         return 2 * (self.nodes(grid) - grid.tensor(grid.origins)) / grid.tensor(grid.lengths) - 1
@@ -50,13 +53,12 @@ class Potential(Function):
     def assemble(self, grid: Grid, values: Tensor) -> Tensor:
         if self._has_seam(grid):
             values = torch.cat([(values[..., :1] + values[..., -1:]) / 2, values[..., 1:-1]], dim=-1)
-        return (values - values.mean(-1, keepdim=True)).unflatten(-1, grid.shape)
+        return self.scale * self.centre(values).unflatten(-1, grid.shape)
 
     def evaluate(self, grid: Grid) -> Tensor:
         if not isinstance(self.source, Formula) or grid.boundary != "periodic":
             return super().evaluate(grid)
-        period, formula = grid.lengths[0], self.source
-        x = self.nodes(grid)[:, 0]
+        period, formula, x = grid.lengths[0], self.source, self.nodes(grid)[:, 0]
         # Approach each node from both sides: that changes nothing but a jump, which gets its middle value.
         sides = [(x + period / 2 + nudge) % period - period / 2 for nudge in (-1e-12 * period, 1e-12 * period)]
         left, right = (formula.function(side, period, **formula.parameters) for side in sides)
@@ -65,5 +67,11 @@ class Potential(Function):
     def tabulate(self, grid: Grid) -> Tensor:
         if isinstance(self.source, Tabulated):
             table = self.source.grid.resample(grid.tensor(self.source.table), grid)
-            return table - table.mean()
+            return self.centre(table.flatten()).view(grid.shape)
         return self.assemble(grid, self.evaluate(grid))
+
+
+class Potential(Field):
+    """V(x) = f(x) − mean f, for a source f. Otherwise it is a `Field`."""
+
+    centred = True

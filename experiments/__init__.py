@@ -1,0 +1,1 @@
+"""The paper's figures and claims, and the benchmarks. They use only the public API of upde."""

@@ -1,0 +1,142 @@
+"""Accuracy, coverage and verdicts on noisy data, over many noise draws: `python -m experiments.benchmarks.noise`.
+
+Every fit uses the defaults, with σ and κ unknown. The true states are solved on a grid four times finer than the data.
+"""
+
+import argparse
+import json
+import math
+import warnings
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import loky
+import numpy as np
+
+import upde
+
+POINTS, FINER = 100, 4
+MODELS: dict[str, tuple[str, dict[str, float], dict[str, float] | None]] = {
+    "fig3": ("mm", {"n": 3, "d": 1}, None),
+    "S13": ("mm", {"n": 1, "d": 3}, None),
+    "tophat": ("tophat", {"w": 0.4}, None),
+    "fig5": ("mm", {"n": 2, "d": 1.5}, {"a": 2, "n": 1.5}),
+}
+
+
+@dataclass(frozen=True)
+class Row:
+    """The `states` (in order of free energy) of a model at each of `kappas`, each seen `replicates` times."""
+
+    model: str
+    kappas: tuple[float, ...]
+    states: tuple[int, ...]
+    sigma: float
+    replicates: int = 1
+
+
+ROWS = {
+    **{f"fig3, σ = {sigma}": Row("fig3", (8,), (1, 2, 3, 4), sigma) for sigma in (0.01, 0.025, 0.05, 0.1)},
+    "S13, σ = 0.025": Row("S13", (30,), (0, 1, 2, 3), 0.025),
+    "tophat, σ = 0.025": Row("tophat", (12,), (0, 1, 2, 3), 0.025),
+    "fig5, σ = 0.025": Row("fig5", (5,), (0, 1, 2), 0.025),
+    "conditions, σ = 0.025": Row("fig3", (6, 8, 12), (0,), 0.025, replicates=3),
+    "S13, σ = 0.1": Row("S13", (30,), (0, 1, 2, 3), 0.1),
+    "fig3 stable alone, σ = 0.025": Row("fig3", (8,), (0,), 0.025),
+}
+
+
+def true_model(name: str, kappa: float) -> upde.AggregationDiffusion:
+    kernel, options, plateau = MODELS[name]
+    potential = None if plateau is None else upde.Potential("plateau", **plateau)  # type: ignore[arg-type]
+    W = upde.Kernel(kernel, **options)  # type: ignore[arg-type]
+    return upde.AggregationDiffusion(upde.Torus(POINTS * FINER), W=W, V=potential, kappa=kappa)
+
+
+@cache
+def true_states(name: str, kappa: float) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore", category=upde.AccuracyWarning):
+        return upde.steady_states(true_model(name, kappa)).u.numpy()
+
+
+def observe(row: Row, seed: int) -> upde.Observations:
+    """A long table of noisy profiles, clipped at zero. Replicates are shifted at random."""
+    rng, x = np.random.default_rng(seed), math.pi * (np.arange(POINTS) / POINTS - 0.5)
+    profiles, conditions = [], []
+    for kappa in row.kappas:
+        for u in np.repeat(true_states(row.model, kappa)[list(row.states)], row.replicates, axis=0):
+            shifted = np.roll(u, rng.integers(len(u)) if row.replicates > 1 else 0)[:: len(u) // POINTS]
+            profiles.append((shifted + row.sigma * rng.standard_normal(POINTS)).clip(min=0))
+            conditions.append(row.kappas.index(kappa))
+    table = {
+        "x": np.tile(x, len(profiles)),
+        "u": np.concatenate(profiles),
+        "profile": np.repeat(np.arange(len(profiles)), POINTS),
+        "condition": np.repeat(conditions, POINTS),
+    }
+    return upde.read(table, column="u", group="profile", condition="condition")
+
+
+def measure(row: Row, seed: int) -> dict[str, dict[str, float]]:
+    """One draw's figures for each learned function."""
+    truth, data = true_model(row.model, float(np.mean(row.kappas))), observe(row, seed)
+    model = upde.AggregationDiffusion(
+        upde.Torus(POINTS),
+        W=upde.Kernel(upde.MLP()),
+        V=upde.Potential(upde.MLP(), periodic=False) if row.model == "fig5" else None,
+        kappa="per_condition" if len(row.kappas) > 1 else "learn",
+    )
+    fit = upde.fit(upde.Objective(model, data))
+    low, high = fit.scalars["kappa"].interval or (math.nan, math.nan)
+    figures = {}
+    for name, error in fit.errors(truth).items():
+        estimate, true = fit.functions[name], fit.true_functions(truth)[name]
+        assert estimate.lower is not None
+        assert estimate.upper is not None
+        figures[name] = {
+            "error": error,
+            "coverage": float(((estimate.lower <= true) & (true <= estimate.upper)).mean()),
+            "half_width": float((estimate.upper - estimate.lower).mean() / 2 / true.std()),
+            "identified": estimate.verdict == "identified",
+            "confidently_wrong": estimate.verdict == "identified" and error > 0.25,
+            "kappa_held": bool(low <= np.mean(row.kappas) <= high),
+            "rejected": bool(fit.test and fit.test.rejected),
+            "seconds": fit.cpu_seconds,
+        }
+    return figures
+
+
+def summarise(draws: list[dict[str, float]]) -> dict[str, float]:
+    errors = np.array([draw["error"] for draw in draws])
+    means = {key: float(np.mean([draw[key] for draw in draws])) for key in draws[0] if key != "error"}
+    width = means.pop("half_width")
+    ends = {"median_error": float(np.median(errors)), "worst_error": float(errors.max())}
+    return ends | {"half_width": width, "width_over_error": width / float(np.sqrt(np.square(errors).mean()))} | means
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--draws", type=int, default=20)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--rows", nargs="*", default=[""], help="run only the rows whose names hold one of these")
+    parser.add_argument("--workers", type=int, default=loky.cpu_count())
+    parser.add_argument("--out", type=Path, default=Path("outputs/bench_noise.json"))
+    options = parser.parse_args()
+    seeds, results = range(options.first_seed, options.first_seed + options.draws), {}
+    with loky.ProcessPoolExecutor(options.workers, env={"OMP_NUM_THREADS": "1"}) as pool:
+        for title, row in ROWS.items():
+            if not any(wanted in title for wanted in options.rows):
+                continue
+            draws = list(pool.map(measure, [row] * len(seeds), seeds))
+            for name in draws[0]:
+                figures = results[f"{title}: {name}"] = summarise([draw[name] for draw in draws])
+                print(f"{title}: {name}", *(f"{key} {value:.3g}" for key, value in figures.items()), sep=", ", flush=True)
+    options.out.parent.mkdir(parents=True, exist_ok=True)
+    options.out.write_text(json.dumps(results, indent=1))
+
+
+if __name__ == "__main__":
+    from experiments.benchmarks import noise  # Workers then import `measure`, and keep its cache of states.
+
+    noise.main()

@@ -1,0 +1,146 @@
+"""Place profiles on their domain: a circle, an interval between walls, or a two-dimensional torus."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from upde.data import axis
+from upde.data.observations import Observations, PerAxis, Profile
+from upde.errors import InputError
+
+_ONE_WIDTH = "counts need bins of one width. Divide them by their widths, and use data.kind=density."
+
+
+def _per_axis(values: list[float]) -> PerAxis:
+    return values[0] if len(values) == 1 else tuple(values)
+
+
+def place_samples(profiles: list[Profile], lengths: tuple[float, ...] | None, walls: bool, where: str) -> Observations:
+    """Raw samples, wrapped into the domain."""
+    lows = np.min([profile.points.min(0) for profile in profiles], axis=0).tolist()
+    highs = np.max([profile.points.max(0) for profile in profiles], axis=0).tolist()
+    if lengths is None:
+        units = "the distance between the walls" if walls else "360 for degrees, 6.283185307 for radians, 24 for hours"
+        raise InputError(
+            f"{where} holds raw samples from {lows[0]:.6g} to {highs[0]:.6g}, which do not give the period. "
+            f"Set data.period: {units}."
+        )
+    ends = list(zip(lows, highs, lengths, strict=True))
+    warnings = [warning for low, high, length in ends for warning in axis.check_span(low, high, length, where)]
+    origins = [axis.natural_origin(*end) for end in ends]
+    start, size, placed = np.array(origins), np.array(lengths), []
+    for profile in profiles:
+        x = profile.points
+        inside = x.clip(start, start + size * (1 - 1e-12)) if walls else (x - start) % size + start
+        x = np.where((x < start) | (x >= start + size), inside, x)
+        placed.append(replace(profile, x=x[np.lexsort(x.T[::-1])].reshape(profile.x.shape)))
+    return Observations(
+        tuple(placed), "samples", _per_axis(list(lengths)), _per_axis(origins), warnings=tuple(warnings)
+    )
+
+
+def place_curves(profiles: list[Profile], kind: str, period: float | None, walls: bool, where: str) -> Observations:
+    """Densities or counts along one axis."""
+    lattices = {key: axis.find_lattice(x) for key, x in {p.x.tobytes(): p.x for p in profiles}.items()}
+    notes = []
+    if period is None:
+        widest = max(profiles, key=lambda profile: (np.ptp(profile.x), len(profile.x)))
+        alike = np.stack([p.values for p in profiles if len(p.x) == len(widest.x)])
+        period = _period(lattices[widest.x.tobytes()], alike, kind, walls, where)
+        notes.append(
+            f"The spacing of x gives the {'length' if walls else 'period'} {period:.6g}; data.period overrides it."
+        )
+    straight = [
+        p if (own := lattices[p.x.tobytes()]) is None else replace(p, x=axis.straighten(p.x, own, period))
+        for p in profiles
+    ]
+    low, high = min(float(p.x[0]) for p in straight), max(float(p.x[-1]) for p in straight)
+    warnings = axis.check_span(low, high, period, where)
+    repeated = [not walls and np.ptp(p.x) > period * (1 - 1e-6) for p in straight]
+    if any(repeated):
+        notes.append("The last position is the first one again, and counts once.")
+    straight = [axis.merge_end(p, kind) if twice else p for p, twice in zip(straight, repeated, strict=True)]
+    even = all(lattice is not None for lattice in lattices.values())
+    steps = [float(np.diff(p.x).min()) for p in straight]
+    if kind == "counts" and (not even or max(steps) > 1.05 * min(steps)):
+        raise InputError(f"{where}: {_ONE_WIDTH}")
+    width = steps[0] if kind == "counts" else 0.0
+    if walls:
+        fills = even and abs(high - low + min(steps) - period) < 0.1 * min(steps)
+        origin = low - min(steps) / 2 if fills else axis.natural_origin(low, high, period)
+    else:
+        origin = low - width / 2 if even else axis.natural_origin(low, high, period)
+    present = _without_gaps(straight, notes)
+    if not walls and (apart := [p.name for p in present if axis.ends_do_not_join(p.values)]):
+        warnings.append(_apart(apart) + " If the domain has walls, set grid.boundary=walls.")
+    return Observations(
+        tuple(present), kind, float(period), origin, width, notes=tuple(notes), warnings=tuple(warnings)
+    )
+
+
+def place_images(profiles: list[Profile], kind: str, lengths: tuple[float, ...] | None, where: str) -> Observations:
+    """Densities or counts on a plane."""
+    periods, origins, widths, notes, warnings = [], [], [], [], []
+    for place, name in enumerate("xy"):
+        distinct = np.unique(np.concatenate([profile.x[:, place] for profile in profiles]))
+        lattice = axis.find_lattice(distinct)
+        image = _image(profiles[0])
+        lines = np.zeros((1, 2)) if image is None else np.moveaxis(image, place, -1)
+        period = lengths[place] if lengths else _period(lattice, lines, kind, False, where)
+        if lattice is None and kind == "counts":
+            raise InputError(f"{where}: {_ONE_WIDTH}")
+        straight = distinct if lattice is None else axis.straighten(distinct, lattice, period)
+        warnings += axis.check_span(straight[0], straight[-1], period, where)
+        if np.ptp(straight) > period * (1 - 1e-6):
+            notes.append(f"The last {name} is the first one again, and was left out.")
+            profiles = [_kept(profile, profile.x[:, place] < distinct[-1]) for profile in profiles]
+        elif image is not None and axis.ends_do_not_join(lines.mean(0)):
+            warnings.append(_apart([profiles[0].name]))
+        for i, profile in enumerate(profiles):
+            x = profile.x.copy()
+            x[:, place] = straight[np.searchsorted(distinct, x[:, place])]
+            profiles[i] = replace(profile, x=x)
+        periods.append(float(period))
+        widths.append(float(np.diff(straight).min()) if kind == "counts" else 0.0)
+        low, high = float(straight[0]), float(straight[-1])
+        origins.append(axis.natural_origin(low, high, period) if lattice is None else low - widths[-1] / 2)
+    if lengths is None:
+        notes.append(
+            f"The spacing gives the periods {periods[0]:.6g} and {periods[1]:.6g}; data.period overrides them."
+        )
+    present = tuple(_without_gaps(profiles, notes))
+    return Observations(
+        present, kind, tuple(periods), tuple(origins), tuple(widths), notes=tuple(notes), warnings=tuple(warnings)
+    )
+
+
+def _image(profile: Profile) -> np.ndarray | None:
+    shape = [len(np.unique(column)) for column in profile.x.T]
+    return profile.values.reshape(shape) if shape[0] * shape[1] == len(profile.x) else None
+
+
+def _period(lattice: axis.Lattice | None, lines: np.ndarray, kind: str, walls: bool, where: str) -> float:
+    """The domain's length from evenly spaced positions, with the values (lines, positions) there."""
+    if lattice is None:
+        raise InputError(f"{where}: the positions are not evenly spaced, so they give no period. Set data.period.")
+    telling = kind == "density" and ((lines[:, 0] != 0) & (np.ptp(lines, axis=1) > 0)).any()
+    equal = telling and np.allclose(lines[:, 0], lines[:, -1], rtol=1e-9, atol=0)
+    return axis.infer_period(lattice, bool(equal), where, cells=walls)
+
+
+def _apart(names: list[str]) -> str:
+    return (
+        f"The two ends of {', '.join(map(repr, names[:5]))} plainly do not join, but the domain is taken as periodic. "
+        "If it is not, or the period is wrong, the fit will mislead."
+    )
+
+
+def _kept(profile: Profile, keep: np.ndarray) -> Profile:
+    sigma = None if profile.sigma is None else profile.sigma[keep]
+    return replace(profile, x=profile.x[keep], y=profile.values[keep], sigma=sigma)
+
+
+def _without_gaps(profiles: list[Profile], notes: list[str]) -> list[Profile]:
+    if missing := sum(int(np.isnan(p.values).sum()) for p in profiles):
+        notes.append(f"{missing:,} missing value{'s are' if missing > 1 else ' is'} left out.")
+    return [_kept(profile, np.isfinite(profile.values)) for profile in profiles]

@@ -1,0 +1,81 @@
+"""Check that data suit a model, and arrange their profiles into its states and time series."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import groupby
+
+import numpy as np
+
+from upde.data import Observations
+from upde.errors import InputError
+from upde.models import Model
+
+MAX_SERIES = 16
+
+
+@dataclass(frozen=True)
+class Series:
+    """The `states` that are the snapshots of one experiment, at rising `times`."""
+
+    states: slice
+    times: tuple[float, ...]
+
+
+def default_points(data: Observations) -> tuple[int, ...]:
+    """A grid for these data. One that has their own points among its nodes needs no interpolation across a jump."""
+    shape = data.even_shape()
+    if data.dims == 2:
+        return shape if shape is not None and 16 <= min(shape) <= max(shape) <= 96 else (48, 48)
+    if shape is None or data.boundary == "walls":
+        return (256,) if shape is not None and not data.timed and shape[0] >= 32 else (128,)
+    if shape[0] <= 256:
+        return (shape[0] * math.ceil(96 / shape[0]),)
+    return (next((count for count in range(256, 127, -1) if shape[0] % count == 0), 256),)
+
+
+def arranged(model: Model, data: Observations) -> Observations:
+    """The data, with each state's profiles in a row and in the order of the model's species."""
+    grid = model.grid
+    if (grid.dims, grid.boundary) != (data.dims, data.boundary):
+        raise InputError(
+            f"The model's grid is {grid.dims}-dimensional with the boundary {grid.boundary}, but the data were read as "
+            f"{data.dims}-dimensional with the boundary {data.boundary}. Pass `boundary` or `dims` to upde.read."
+        )
+    if not np.allclose(grid.lengths, data.lengths, rtol=1e-6, atol=0):
+        raise InputError(
+            f"The model's grid is {grid}, but the data have the period {data.period}. Build it with period=data.period."
+        )
+    for profile in data.profiles:
+        if model.unit_mass and profile.y is not None and not profile.y.sum() > 0:
+            raise InputError(f"The profile {profile.name!r} has no positive total, so it is not a density.")
+        if unknown := set(profile.known) - set(model.terms):
+            raise InputError(f"The data give {unknown.pop()}, which {type(model).__name__} does not have.")
+    return _by_species(model, data) if model.species else data
+
+
+def _by_species(model: Model, data: Observations) -> Observations:
+    count, names = len(model.species), [name.casefold() for name in model.species]
+    by_name = [[p for p in data.profiles if p.column.casefold() == name] for name in names]
+    if all(len(own) * count == len(data) for own in by_name):
+        states, how = list(zip(*by_name, strict=True)), "The columns are matched to the species by name"
+    else:
+        states = [data.profiles[first : first + count] for first in range(0, len(data), count)]
+        how = f"Each {count} profiles in a row are one state"
+    if len(states[-1]) < count or any(len({(p.time, p.series) for p in state}) > 1 for state in states):
+        raise InputError(f"Each state needs one profile for each of {', '.join(model.species)}, in that order.")
+    note = f"{how}: {', '.join(model.species)}."
+    notes = data.notes if note in data.notes else (*data.notes, note)
+    return replace(data, profiles=tuple(p for state in states for p in state), notes=notes)
+
+
+def find_series(data: Observations, species: int) -> list[Series]:
+    """The time series among the states."""
+    found, first = [], 0
+    for name, members in groupby(data.profiles[::species], key=lambda profile: profile.series):
+        times = [profile.time for profile in members]
+        if name is not None:
+            found.append(Series(slice(first, first + len(times)), tuple(t for t in times if t is not None)))
+        first += len(times)
+    if len(found) > MAX_SERIES:
+        raise InputError(f"The data hold {len(found)} time series, and the limit is {MAX_SERIES}.")
+    return found
