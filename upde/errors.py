@@ -12,6 +12,10 @@ class ConvergenceError(RuntimeError):
     """A computation that found no answer. The message gives advice."""
 
 
+class WorkerError(RuntimeError):
+    """A worker process or a cluster job died."""
+
+
 class AccuracyWarning(UserWarning):
     """A result that was computed, but deserves less trust than usual."""
 

@@ -42,7 +42,9 @@ def noisy(u: np.ndarray, sigma: float, seed: int) -> np.ndarray:
 
 
 def learned(grid: Any, potential: bool = False) -> upde.AggregationDiffusion:
-    return upde.AggregationDiffusion(grid, W=upde.Kernel(upde.MLP()), V=upde.Potential(upde.MLP()) if potential else None)
+    return upde.AggregationDiffusion(
+        grid, W=upde.Kernel(upde.MLP()), V=upde.Potential(upde.MLP()) if potential else None
+    )
 
 
 def figures(fit: upde.Fit, **truth: reference.Function) -> dict[str, float]:
@@ -71,11 +73,11 @@ def one_steady_profile(sigma: float, seed: int) -> dict[str, float]:
 
 @cache
 def wall_states() -> np.ndarray:
-    """A central peak, two peaks, and three, at the centres of 100 cells."""
+    """A central peak, two sharp peaks and two blunt ones, at the centres of 100 cells."""
     seeds: list[reference.Function] = [
         lambda x: np.exp(-30 * x**2) + 1e-3,
         lambda x: np.exp(-20 * (np.abs(x) - 0.5) ** 2) + 1e-2,
-        lambda x: np.exp(1.5 * np.cos(6 * x)),
+        lambda x: np.exp(-9 * (np.abs(x) - 0.33) ** 2) + 0.15,
     ]
     return np.stack([reference.steady_between_walls(WALL_KERNEL, seed, X + np.pi / 200) for seed in seeds])
 
@@ -119,7 +121,9 @@ def main() -> None:
     options, results = parser.parse_args(), {}
     titles = [title for title in ROWS if any(wanted in title for wanted in options.rows)]
     with loky.ProcessPoolExecutor(options.workers, env={"OMP_NUM_THREADS": "1"}) as pool:
-        jobs = {t: [pool.submit(measure, t, seed) for seed in range(options.draws if ROWS[t][1] else 1)] for t in titles}
+        jobs = {
+            t: [pool.submit(measure, t, seed) for seed in range(options.draws if ROWS[t][1] else 1)] for t in titles
+        }
         for title, own in jobs.items():
             draws = [job.result() for job in own]
             results[title] = {

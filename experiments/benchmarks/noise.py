@@ -131,7 +131,9 @@ def main() -> None:
             draws = list(pool.map(measure, [row] * len(seeds), seeds))
             for name in draws[0]:
                 figures = results[f"{title}: {name}"] = summarise([draw[name] for draw in draws])
-                print(f"{title}: {name}", *(f"{key} {value:.3g}" for key, value in figures.items()), sep=", ", flush=True)
+                print(
+                    f"{title}: {name}", *(f"{key} {value:.3g}" for key, value in figures.items()), sep=", ", flush=True
+                )
     options.out.parent.mkdir(parents=True, exist_ok=True)
     options.out.write_text(json.dumps(results, indent=1))
 

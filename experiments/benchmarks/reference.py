@@ -23,7 +23,9 @@ def first_snapshot(x: np.ndarray) -> np.ndarray:
     return np.exp(waves)
 
 
-def evolve_on_circle(kernel: Function, potential: Function, initial: Function, times: np.ndarray, points: int = 200) -> np.ndarray:
+def evolve_on_circle(
+    kernel: Function, potential: Function, initial: Function, times: np.ndarray, points: int = 200
+) -> np.ndarray:
     """Densities (times, points) on [−π/2, π/2), by Fourier collocation and LSODA."""
     x = np.pi * (np.arange(points) / points - 0.5)
     multipliers = np.fft.rfft(np.fft.ifftshift(kernel(x))).real * np.pi / points

@@ -26,6 +26,7 @@ MAX_RISE = 1e-12
 class Trajectory:
     """The states `u` (times, *batch, *state_shape), their free energy if the model has one, and the method used."""
 
+    grid: Grid
     t: Tensor
     u: Tensor
     free_energy: Tensor | None
@@ -75,7 +76,7 @@ def evolve(
             warnings.warn("The final state spans only a few cells. Use more grid points.", AccuracyWarning, 3)
     if chosen == "dopri5":
         states = _dopri5(model, tables, u, t, tol)
-    return Trajectory(t, states, model.energy(states, tables) if model.has("energy") else None, chosen)
+    return Trajectory(model.grid, t, states, model.energy(states, tables) if model.has("energy") else None, chosen)
 
 
 def spectral_stepper(model: Model, tables: Tables, rhs: Callable[[Tensor], Tensor] | None = None) -> Stepper:

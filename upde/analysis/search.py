@@ -89,7 +89,9 @@ class Pool:
         return 1 / (1 - (logarithm(z + nudge * step) - logarithm(z)) / nudge[:, 0])
 
 
-def search(system: Balance, seed: int = 0, *, thorough: bool = True) -> tuple[Pool, list[str]]:
+def search(
+    system: Balance, seed: int = 0, *, thorough: bool = True, guesses: Tensor | None = None
+) -> tuple[Pool, list[str]]:
     """The states that seeds, deflation and, if `thorough`, continuation find, and what there is to doubt."""
     model, generator = system.model, torch.Generator().manual_seed(seed)
     pool = Pool(system)
@@ -97,6 +99,8 @@ def search(system: Balance, seed: int = 0, *, thorough: bool = True) -> tuple[Po
     highest = spectrum(system, flat[0]).unstable // 2 + 4 if model.has("hessian") else 6
     highest = min(highest, 16, min(model.grid.shape) // 4)
     count = max(32, min(128, 32768 // flat.shape[-1]))
+    if guesses is not None:
+        pool.solve(system.coordinates(guesses))
     pool.solve(mode_seeds(system, highest))
     pool.solve(relax(system, random_seeds(system, count // 2, highest, generator), 40))
     tracer, name = None, next(iter(model.amplitudes.values()), None)
@@ -113,7 +117,7 @@ def search(system: Balance, seed: int = 0, *, thorough: bool = True) -> tuple[Po
                 if not degenerate:
                     tracer.explore(z, value)
             traced = len(pool.z)
-            new += pool.solve(torch.stack(guesses)) if (guesses := tracer.crossings(value)) else 0
+            new += pool.solve(torch.stack(crossings)) if (crossings := tracer.crossings(value)) else 0
         if len(pool.z) >= MAX_STATES or (done > 0 and not new and not pool.index_is_wrong):
             break
     doubts = []
@@ -132,7 +136,14 @@ def steady_states(model: Model, *, seed: int = 0) -> States:
     Where the model allows shifts, shifted and mirrored copies count once. The grid is refined as the states need, so
     read the result's `grid`. Doubts are listed in its `warnings`, and issued as `AccuracyWarning`.
     """
-    pool, doubts = search(resolving(Balance.of(model)), seed)
+    return find_states(model, seed)
+
+
+def find_states(model: Model, seed: int, guesses: Tensor | None = None) -> States:
+    """`steady_states`, with further `guesses` on the model's grid."""
+    system = resolving(Balance.of(model))
+    guesses = None if guesses is None else model.grid.resample(guesses, system.model.grid)
+    pool, doubts = search(system, seed, guesses=guesses)
     if not pool.z:
         raise ConvergenceError("No steady state was found. Use more grid points, or check the size of the terms.")
     system, z, change = refine(pool.system, torch.stack(pool.z), 3 - model.grid.dims)
@@ -147,5 +158,5 @@ def steady_states(model: Model, *, seed: int = 0) -> States:
             "barely interact. Each stands for a family of near-copies, and its count of instabilities is fragile."
         )
     for doubt in doubts:
-        warnings.warn(doubt, AccuracyWarning, stacklevel=4)
+        warnings.warn(doubt, AccuracyWarning, stacklevel=5)
     return describe(system, z, pool.degenerate, doubts)

@@ -19,7 +19,6 @@ from upde.inference.cautions import cautions
 from upde.inference.curves import Reporter
 from upde.inference.goodness import exact_test, noisy_test
 from upde.inference.objective import Objective
-from upde.inference.residuals import Residual
 from upde.inference.result import Estimate, Fit, Fitted, FitTest, Number
 from upde.inference.starts import Chunk, Plan
 from upde.inference.verdict import Situation, count_shapes, judge, measure_modes
@@ -83,7 +82,9 @@ class _Best:
 
     def _system(self, state: int) -> Balance:
         tables = self.unknowns.tables(self.values, slice(state, state + 1))
-        return Balance(self.objective.model, {name: table[0, 0] for name, table in tables.items()}, self.unknowns.symmetric)
+        return Balance(
+            self.objective.model, {name: table[0, 0] for name, table in tables.items()}, self.unknowns.symmetric
+        )
 
     def _fitted(self, states: Tensor, totals: np.ndarray, noise: np.ndarray, *, steady: bool) -> Fitted:
         species, unstable = self.unknowns.species, np.full(len(states), -1)
@@ -91,7 +92,14 @@ class _Best:
         for i in checked[: MAX_STABILITY_CHECKS * steady]:
             system = self._system(i)
             unstable[i] = spectrum(system, system.coordinates(states[i])).unstable
-        return Fitted(states.reshape(-1, self.grid.size).cpu().numpy(), totals, unstable.repeat(species), noise)
+        objective, blur = self.objective, np.zeros(len(totals))
+        if objective.noise_free:
+            observed = objective.states
+        else:
+            level, blur = objective.smoothed.level, objective.smoothed.blur
+            observed = objective.model.decode(level.unflatten(-1, self.grid.shape))
+        fitted, seen = (u.reshape(-1, self.grid.size).cpu().numpy() for u in (states, observed))
+        return Fitted(fitted, totals, unstable.repeat(species), noise, seen, blur)
 
     def _likely(self, likelihood: Likelihood) -> tuple[Fitted, FitTest]:
         objective, model, level = self.objective, self.objective.model, likelihood.levels(self.values)[0]
@@ -102,7 +110,11 @@ class _Best:
         test = noisy_test(smoothed.blocks, level, freedom, data.names)
         variance = torch.cat([block.present.sum(-1) / block.precision.sum(-1) for block in likelihood.blocks])
         noise = (variance.sqrt() if data.kind == "density" else variance).cpu().numpy()
-        totals = (level.exp().view(len(data), -1).sum(-1) * self.grid.cell).cpu().numpy() if model.unit_mass else objective.totals
+        totals = (
+            (level.exp().view(len(data), -1).sum(-1) * self.grid.cell).cpu().numpy()
+            if model.unit_mass
+            else objective.totals
+        )
         return self._fitted(model.decode(level.unflatten(-1, model.state_shape)), totals, noise, steady=True), test
 
     def _imaged(self) -> tuple[Fitted, FitTest | None]:
@@ -117,7 +129,9 @@ class _Best:
         misfit = float((image - u).norm() / u.norm())
         test = exact_test(misfit, u.numel(), objective.exact) if objective.noise_free else None
         sizes = u.reshape(-1, self.grid.size).square().mean(-1).sqrt().cpu().numpy()
-        return self._fitted(image, objective.totals, max(misfit, 1e-6) * objective.totals * sizes, steady=objective.exact), test
+        return self._fitted(
+            image, objective.totals, max(misfit, 1e-6) * objective.totals * sizes, steady=objective.exact
+        ), test
 
     def _situation(self) -> Situation:
         objective, model = self.objective, self.objective.model
@@ -155,7 +169,10 @@ class _Best:
     def _judged(self, estimates: dict[str, Estimate], draws: Draws) -> dict[str, Estimate]:
         if not self.drawn:
             return estimates
-        tables, own, drawn_own = self.unknowns.tables(draws.values[::5]), *map(self.unknowns.split, (self.values, draws.values))
+        tables, own, drawn_own = (
+            self.unknowns.tables(draws.values[::5]),
+            *map(self.unknowns.split, (self.values, draws.values)),
+        )
         flat = [self.reporter.terms[name].centre(tables[name].flatten(1)) for name in self.drawn]
         joint = torch.cat(flat, dim=1)
         _, singular, directions = torch.linalg.svd((joint - joint.mean(0)) / len(joint) ** 0.5, full_matrices=False)
@@ -165,7 +182,8 @@ class _Best:
             matrix, _ = marginal(draws.tuned.information, draws.tuned.prior, place)
             modes = measure_modes(self.unknowns.parts[place], self.grid, matrix, own[name], drawn_own[name])
             limits = band(self.curves[name][0], drawn).cpu().numpy()
-            verdict, reason = judge(estimates[name].axis == "offset", estimates[name].effective, limits, modes, self.situation
+            verdict, reason = judge(
+                estimates[name].axis == "offset", estimates[name].effective, limits, modes, self.situation
             )
             judged = {"verdict": verdict, "reason": reason, "modes": modes, "spread": spread.cpu().numpy()}
             estimates[name] = replace(estimates[name], lower=limits[0], upper=limits[1], **judged)
@@ -192,4 +210,3 @@ class _Best:
             ends = interval(value, drawn[name]) if learned and drawn else None
             numbers[name] = Number(value, learned, ends, (unit * tables[name][0]).cpu().numpy(), conditions)
         return numbers
-

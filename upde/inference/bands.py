@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import torch
-from scipy.optimize import isotonic_regression
 from torch import Tensor
 
 from upde.inference.bayes.posterior import Tuned
@@ -36,6 +35,8 @@ def draw_posterior(objective: Objective) -> Draws | None:
     values = unknowns.expand(coefficients)
     for part, own in zip(unknowns.parts, values.split(unknowns.value_counts, dim=1), strict=True):
         if isinstance(part.term, Kernel) and part.term.monotone:
+            from scipy.optimize import isotonic_regression  # It is slow to import.
+
             projected = own.new_tensor([isotonic_regression(row).x.tolist() for row in own.cpu().numpy()])
             own.copy_(projected if part.term.range is None else projected.clamp_max(0))
     return Draws(values, tuned)

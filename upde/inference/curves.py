@@ -106,6 +106,12 @@ class Reporter:
         final = status, joined("loss"), joined("steps"), joined("weights"), curves, scalars
         return Ensemble(*final, plan.snapshot_steps, joined("trace_loss"), trace_curves, trace_scalars)
 
+    def glimpse(self, weights: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """The curves and the scalars for weights (batch, p) during training."""
+        curves = self.of_weights(self.grid.tensor(weights))
+        scalars = self.scalars(self.unknowns.values(self.grid.tensor(weights)), curves)
+        return {n: v.cpu().numpy() for n, v in curves.items()}, {n: v.cpu().numpy() for n, v in scalars.items()}
+
     def _record(self, chunk: Chunk) -> list[dict[str, np.ndarray]]:
         weights, trace = self.grid.tensor(chunk.weights), self.grid.tensor(chunk.trace_weights)
         curves, values = self.of_weights(weights), self.unknowns.values(trace.flatten(0, 1))

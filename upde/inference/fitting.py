@@ -9,8 +9,8 @@ from upde.errors import InputError, require_count
 from upde.inference.assessment import assess
 from upde.inference.objective import Objective, Problem
 from upde.inference.result import Fit
-from upde.inference.starts import Chunk, Optimizer, Plan
-from upde.inference.workers import Progress, run_chunks
+from upde.inference.starts import Chunk, Optimizer, Plan, Progress, Update
+from upde.inference.workers import run_chunks
 
 Runner = Callable[[Problem, Plan, Sequence[int], Progress], Iterator[Chunk]]
 """Runs the chunks with the given indices somewhere, and yields them as they finish."""
@@ -36,25 +36,28 @@ def run_ensemble(
     runner: Runner,
     *,
     done: Sequence[Chunk] = (),
-    keep: Callable[[Chunk], None] = lambda _: None,
+    keep: Sequence[Callable[[Chunk], None]] = (),
+    watch: Progress = lambda _: None,
     progress: bool = False,
 ) -> Fit:
-    """Run the chunks that are not `done`, handing each to `keep`, and assess them all."""
+    """Run the chunks that are not `done`, handing their news to `watch` and each to `keep`, and assess them all."""
     chunks = list(done)
     shares = {chunk.index: 1.0 for chunk in chunks}
     layout = "{desc}{percentage:3.0f}%|{bar}| {n:.0f}/{total} starts [{elapsed}<{remaining}]"
     with tqdm(total=plan.starts, disable=not progress, bar_format=layout, leave=False, mininterval=0.3) as bar:
 
-        def advance(index: int, share: float) -> None:
-            shares[index] = max(share, shares.get(index, 0))
+        def advance(update: Update) -> None:
+            watch(update)
+            shares[update.index] = max(update.share, shares.get(update.index, 0))
             bar.update(int(sum(own * len(plan.members(i)) for i, own in shares.items())) - bar.n)
 
         todo = [index for index in range(plan.chunks) if index not in shares]
         with closing(runner(objective.problem, plan, todo, advance)) as finished:  # type: ignore[type-var]
             for chunk in finished:
-                keep(chunk)
+                for keeper in keep:
+                    keeper(chunk)
                 chunks.append(chunk)
-                advance(chunk.index, 1)
+                advance(Update(chunk.index, 1))
     return assess(objective, plan, chunks)
 
 

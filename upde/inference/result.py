@@ -113,13 +113,16 @@ class Fitted:
 
     `unstable` counts the unstable directions of each profile's state, or is −1 for a snapshot and where that was not
     computed. `noise` is each profile's
-    typical standard deviation, or for counts the variance over the mean.
+    typical standard deviation, or for counts the variance over the mean. `observed` holds the data on the same nodes and scale, smoothed without the
+    model, and `blur` their relative error.
     """
 
     states: np.ndarray
     totals: np.ndarray
     unstable: np.ndarray
     noise: np.ndarray
+    observed: np.ndarray
+    blur: np.ndarray
 
 
 Array = TypeVar("Array", np.ndarray, Tensor)

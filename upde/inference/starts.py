@@ -39,6 +39,7 @@ class Optimizer:
     rate: float = 0.01
     lbfgs_steps: int = 5_000
     tolerance: float = 1e-5
+    patience: int | None = None
 
     def __post_init__(self) -> None:
         require_choice("optimizer", self.name, ("lm", "paper"))
@@ -106,12 +107,26 @@ class Chunk:
     cpu_seconds: float
 
 
+@dataclass(frozen=True)
+class Update:
+    """News from a running chunk: the share that is done, and perhaps its weights and losses at one snapshot."""
+
+    index: int
+    share: float
+    snapshot: tuple[int, np.ndarray, np.ndarray] | None = None
+
+
+Progress = Callable[[Update], None]
+
+
 @dataclass
 class _Recorder:
     """Takes the snapshots, across the phases of a run."""
 
+    problem: Problem
+    index: int
     due: list[int]
-    progress: Callable[[float], None]
+    progress: Progress | None
     offset: int = 0
     taken: list[tuple[Tensor, Tensor]] = field(default_factory=list)
 
@@ -119,19 +134,25 @@ class _Recorder:
         """`measure` gives the loss of a phase that minimises another one."""
         step += self.offset
         while len(self.taken) < len(self.due) - 1 and step >= self.due[len(self.taken)]:
-            self.taken.append((record.x.clone(), record.loss.clone() if measure is None else measure(record.x)))
+            x, loss = record.x.clone(), record.loss.clone() if measure is None else measure(record.x)
+            self.taken.append((x, loss))
+            self._tell(step, (len(self.taken) - 1, x.cpu().numpy(), self.problem.reported(loss).cpu().numpy()))
         if step % max(1, self.due[-1] // 50) == 0:
-            self.progress(min(step / self.due[-1], 0.99))
+            self._tell(step, None)
+
+    def _tell(self, step: int, snapshot: tuple[int, np.ndarray, np.ndarray] | None) -> None:
+        if self.progress is not None:
+            self.progress(Update(self.index, min(step / self.due[-1], 0.99), snapshot))
 
 
 @one_thread()
 @torch.no_grad()
-def run_chunk(problem: Problem, plan: Plan, index: int, progress: Callable[[float], None] = lambda _: None) -> Chunk:
-    """Optimise the chunk's starts. `progress` is told the share that is done."""
+def run_chunk(problem: Problem, plan: Plan, index: int, progress: Progress | None = None) -> Chunk:
+    """Optimise the chunk's starts."""
     began = time.process_time()
     optimizer, unknowns = plan.optimizer, problem.unknowns
     weights = torch.stack([unknowns.draw(plan.seed, start) for start in plan.members(index)])
-    recorder = _Recorder(plan.snapshot_steps.tolist(), progress)
+    recorder = _Recorder(problem, index, plan.snapshot_steps.tolist(), progress)
     recipe = _levenberg_marquardt if optimizer.name == "lm" else _paper
     result = recipe(problem, optimizer, weights, recorder)
     result.status[~result.loss.isfinite()] = FAILED

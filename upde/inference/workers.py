@@ -5,41 +5,43 @@ import queue
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
-from functools import partial
+from contextlib import suppress
 from typing import Any
 
-from upde.inference.objective import Problem
-from upde.inference.starts import Chunk, Plan, run_chunk
+import psutil
 
-Progress = Callable[[int, float], None]
-"""Called with a chunk's index and the share of it that is done."""
+from upde.errors import WorkerError
+from upde.inference.objective import Problem
+from upde.inference.starts import Chunk, Plan, Progress, run_chunk
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 _worker: dict[str, Any] = {}
 
 
-class WorkerError(RuntimeError):
-    """A worker process or a cluster job died."""
+def exit_with(parent: int) -> None:
+    """Make this process exit once the process `parent` has ended, however it ends."""
+
+    def watch() -> None:
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.1)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _set_up(parent: int, reports: Any) -> None:
-    """Leave Ctrl-C to the parent, and exit when it does, however it ends."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.1)
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
+    exit_with(parent)
     reports.cancel_join_thread()
     _worker["reports"] = reports
 
 
 def _work(problem: Problem, plan: Plan, index: int) -> Chunk:
-    return run_chunk(problem, plan, index, lambda share: _worker["reports"].put((index, share)))
+    return run_chunk(problem, plan, index, _worker["reports"].put)
 
 
 def run_chunks(
@@ -48,7 +50,7 @@ def run_chunks(
     """Yield the chunks as they finish. They have the same bits with any number of workers."""
     if min(workers, len(indices)) <= 1:
         for index in indices:
-            yield run_chunk(problem, plan, index, partial(progress, index))
+            yield run_chunk(problem, plan, index, progress)
         return
     import loky  # It starts clean interpreters, and can send them classes from a script or a notebook.
 
@@ -62,7 +64,7 @@ def run_chunks(
             finished, running = wait(running, timeout=0.2, return_when=FIRST_COMPLETED)
             while True:
                 try:
-                    progress(*reports.get_nowait())
+                    progress(reports.get_nowait())
                 except queue.Empty:
                     break
             for future in sorted(finished, key=lambda future: future.exception() is not None):

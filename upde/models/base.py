@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -134,7 +135,7 @@ class Model(nn.Module, ABC):
             for name, table in tables.items()
             if (term := self.terms.get(name)) is not None
         ]
-        batch = torch.broadcast_shapes(u.shape[: -len(self.state_shape)], *batches)
+        batch = np.broadcast_shapes(u.shape[: -len(self.state_shape)], *batches)
         return u.expand(*batch, *self.state_shape)
 
     def stiffness(self, tables: Tables) -> Tensor:

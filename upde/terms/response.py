@@ -2,7 +2,7 @@
 
 from typing import Self
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from upde.errors import InputError, require_positive
@@ -52,7 +52,7 @@ class Response(Function):
         low, high = self.limits
         position = (u.clamp(low, high) - low) * (POINTS / (high - low)) - 0.5
         first = (position.detach().nan_to_num().floor() - 1).clamp(0, POINTS - 4)
-        batch = torch.broadcast_shapes(table.shape[:-1], u.shape[:-1])
+        batch = np.broadcast_shapes(table.shape[:-1], u.shape[:-1])
         index, s = first.long().expand(*batch, -1), position - first
         newton = [table.diff(n=order).expand(*batch, -1).gather(-1, index) for order in range(4)]
         return newton[0] + s * (newton[1] + (s - 1) / 2 * (newton[2] + (s - 2) / 3 * newton[3]))

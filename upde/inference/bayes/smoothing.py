@@ -26,7 +26,7 @@ class Smoothed:
     """The data with their noise level, and for each profile its level, total and the total's relative error.
 
     `repeats` is how often a profile repeats around the domain as far as the noise shows, or FLAT. `used` counts the
-    degrees of freedom that the smoothing took.
+    degrees of freedom that the smoothing took, and `blur` is the relative error that it leaves.
     """
 
     blocks: list[Block]
@@ -35,6 +35,7 @@ class Smoothed:
     errors: np.ndarray
     repeats: list[int]
     used: Tensor
+    blur: np.ndarray
 
 
 def smooth(data: Observations, unknowns: Unknowns) -> Smoothed:
@@ -59,7 +60,8 @@ def smooth(data: Observations, unknowns: Unknowns) -> Smoothed:
     repeats = [m for block in blocks for m in _repeats(block, grid, level[block.profiles], used[block.profiles])]
     errors = torch.cat([fit.total_error for fit in fits]).cpu().numpy()
     totals = (level.exp() if unknowns.model.unit_mass else level).sum(-1) * grid.cell
-    return Smoothed(blocks, level, totals.cpu().numpy(), errors, repeats, used)
+    signal = torch.cat([(b.score(mean)[2] * mean).square().sum(-1) for b, mean in zip(blocks, means, strict=True)])
+    return Smoothed(blocks, level, totals.cpu().numpy(), errors, repeats, used, (used / signal).sqrt().cpu().numpy())
 
 
 class _Smoother:

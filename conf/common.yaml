@@ -1,0 +1,7 @@
+# upde makes its run folder itself, once the input is checked, so Hydra writes nothing.
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: outputs/sweep-${now:%Y%m%d-%H%M%S-%f}

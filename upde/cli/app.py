@@ -1,0 +1,38 @@
+"""Run a command, and turn its outcome into one message and an exit status."""
+
+import signal
+import sys
+from typing import Any
+
+from upde.cli.arguments import experiments, parse
+from upde.errors import ConvergenceError, InputError, WorkerError
+
+
+def _interrupt(*_: Any) -> None:
+    raise KeyboardInterrupt
+
+
+def run(name: str, schema: type, module: str, usage: str) -> int:
+    """Run the function `name` of `module`. The exit status is 0 when done, 2 for refused input, and 1 otherwise."""
+    signal.signal(signal.SIGTERM, _interrupt)
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace", line_buffering=True)  # type: ignore[union-attr]
+    if {"-h", "--help"} & set(sys.argv[1:]):
+        print(usage, *([f"Experiments: {', '.join(experiments())}"] if name == "train" else []), sep="\n")
+        return 0
+    try:
+        arguments = parse(sys.argv[1:], schema)
+        from upde.cli.launch import launch
+
+        launch(name, schema, module, arguments)
+    except InputError as error:
+        return _fail(str(error), 2)
+    except (ConvergenceError, WorkerError, OSError, MemoryError, KeyboardInterrupt) as error:
+        message = {KeyboardInterrupt: "Interrupted.", MemoryError: "Out of memory."}.get(type(error), str(error))
+        return _fail("\n".join([message, *getattr(error, "__notes__", [])]), 1)
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"Error: {message}", file=sys.stderr)
+    return status

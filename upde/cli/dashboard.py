@@ -1,0 +1,137 @@
+"""Log an ensemble to TensorBoard. Only the first starts get curves of their own, so that 800 stay readable."""
+
+import shutil
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from torch.utils.tensorboard import SummaryWriter
+
+from upde import plot
+from upde.cli.problems import Case
+from upde.inference.curves import Reporter
+from upde.inference.result import Fit, effective_functions, relative_error
+from upde.inference.starts import Chunk, Update
+from upde.plot.style import COLOURS, heat_map, panels, styled
+
+SHOWN_STARTS = 16
+PICTURES = 3
+"""Figures of the functions during training, beside the final one."""
+
+
+class Dashboard:
+    """The log is written afresh from the finished chunks on every attempt, so a resumed run shows no duplicates."""
+
+    def __init__(self, folder: Path, case: Case, done: Sequence[Chunk]) -> None:
+        shutil.rmtree(folder, ignore_errors=True)
+        self.case, self.reporter, self.steps = case, Reporter(case.objective.unknowns), case.plan.snapshot_steps
+        self.true = {} if case.truth is None else effective_functions(case.truth, self.reporter.fine)
+        self.true = {name: curve for name, curve in self.true.items() if name in self.reporter.terms}
+        unknowns = case.objective.unknowns
+        self.scalars = [n for n in unknowns.factors if n in unknowns.relative or n in [p.name for p in unknowns.parts]]
+        self._logged: dict[int, int] = {}
+        self._done, self._folder = done, folder
+
+    def __enter__(self) -> Self:
+        # The writer's thread prints a failed write, and then raises it here too.
+        self._hook = threading.excepthook
+        threading.excepthook = lambda info: None if isinstance(info.exc_value, OSError) else self._hook(info)  # type: ignore[assignment]
+        self.writer = SummaryWriter(str(self._folder), purge_step=0, flush_secs=2, max_queue=10_000)
+        names = ["loss", *(f"error_{name}" for name in self.true), *self.scalars]
+        self.writer.add_custom_scalars(
+            {
+                "Best and median": {name: ["Multiline", [f"^{name}/(best|median)$"]] for name in names},
+                f"The first {SHOWN_STARTS} starts": {name: ["Multiline", [f"^starts_{name}/"]] for name in names},
+            }
+        )
+        for chunk in self._done:
+            self.chunk(chunk)
+        return self
+
+    def __exit__(self, kind: Any, *_: Any) -> None:
+        with suppress(OSError) if kind else suppress():
+            self.writer.close()
+        threading.excepthook = self._hook
+
+    def update(self, update: Update) -> None:
+        """Log a running chunk's snapshot."""
+        if update.snapshot is not None:
+            self._snapshot(update.index, *update.snapshot)
+
+    def chunk(self, chunk: Chunk) -> None:
+        """Log the snapshots of a finished chunk that have not been seen yet."""
+        for place in range(len(self.steps)):
+            self._snapshot(chunk.index, place, chunk.trace_weights[:, place], chunk.trace_loss[:, place])
+
+    def _snapshot(self, index: int, place: int, weights: np.ndarray, loss: np.ndarray) -> None:
+        starts = [start for start in self.case.plan.members(index) if start < SHOWN_STARTS]
+        if not starts or place != self._logged.get(index, 0):
+            return
+        self._logged[index] = place + 1
+        curves, scalars = self.reporter.glimpse(weights[: len(starts)])
+        for name, values in self._series(loss, curves, scalars).items():
+            for start, value in zip(starts, values, strict=False):
+                self.writer.add_scalar(f"starts_{name}/{start:02d}", value, self.steps[place])
+        if index == 0 and curves and place in [len(self.steps) * i // (PICTURES + 1) for i in range(PICTURES)]:
+            self._image("functions/first_starts", self._sketch(curves), self.steps[place])
+
+    def _series(self, loss: np.ndarray, curves: Any, scalars: Any) -> dict[str, np.ndarray]:
+        errors = {f"error_{name}": relative_error(curves[name], true) for name, true in self.true.items()}
+        return {"loss": loss} | errors | {name: scalars[name] for name in self.scalars}
+
+    @styled
+    def _sketch(self, curves: dict[str, np.ndarray]) -> Figure:
+        figure, axes = panels(len(curves))
+        for ax, (name, rows) in zip(axes, curves.items(), strict=True):
+            self._draw(ax, name, rows)
+        return figure
+
+    def _draw(self, ax: Axes, name: str, rows: np.ndarray) -> None:
+        x = self.reporter.terms[name].support(self.reporter.fine).nodes.flatten(0, -2).cpu().numpy()
+        ax.set_title(name)
+        if x.shape[1] == 2:
+            heat_map(ax, x, np.nan_to_num(rows[0]), signed=True)
+            return
+        if name in self.true:
+            ax.plot(x, self.true[name], color=COLOURS["true W"], lw=2.2)
+        ax.plot(x, rows.T, "--", color=COLOURS["fitted W"], lw=0.8, alpha=0.6)
+
+    @styled
+    def _image(self, tag: str, figure: Figure, step: int) -> None:
+        (canvas := FigureCanvasAgg(figure)).draw()
+        self.writer.add_image(tag, np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
+
+    def finish(self, fit: Fit) -> None:
+        """Log the best start and the median of all, the final functions, and the hyperparameters."""
+        record, config = fit.ensemble, self.case.config
+        alive, series = (
+            np.isfinite(record.loss),
+            self._series(record.trace_loss, record.trace_curves, record.trace_scalars),
+        )
+        for name, values in series.items():
+            for kind, curve in (("best", values[record.best]), ("median", np.median(values[alive], axis=0))):
+                for step, value in zip(self.steps, curve, strict=True):
+                    self.writer.add_scalar(f"{name}/{kind}", value, step)
+
+        self._image("functions/best", plot.functions(fit, self.case.truth), self.steps[-1])
+        settings = {"W": config.W.name, "V": config.V.name} if config.plugin is None else {"plugin": config.plugin}
+        settings |= {"objective": fit.objective, "optimizer": config.optimizer.name}
+        sizes = {
+            "starts": len(record),
+            "seed": config.seed,
+            "grid_points": fit.grid.size,
+            "weights": record.weights.shape[1],
+        }
+        results = {"loss": fit.loss} | {name: fit.scalars[name].value for name in self.scalars}
+        results |= {
+            f"error_{n}": e for n, e in ({} if self.case.truth is None else fit.errors(self.case.truth)).items()
+        }
+        self.writer.add_hparams(
+            settings | sizes, {f"final/{name}": value for name, value in results.items()}, run_name="."
+        )

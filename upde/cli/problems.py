@@ -1,0 +1,127 @@
+"""One case's data, truth, objective and plan. All input is checked here, before any folder is made."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from upde.analysis.search import steady_states
+from upde.analysis.solver import steady_state
+from upde.analysis.states import States
+from upde.cli.registry import build_grid, build_model, build_term
+from upde.cli.schema import TrainConfig
+from upde.data import Observations, read
+from upde.data.synthetic import choose, observe
+from upde.errors import InputError, require_choice, require_count
+from upde.grid import Grid
+from upde.inference.arrangement import default_points
+from upde.inference.fitting import make_plan
+from upde.inference.objective import RESIDUALS, Objective
+from upde.inference.starts import MAX_STARTS, Optimizer, Plan
+from upde.models import AggregationDiffusion, Model
+from upde.terms import Function, Kernel, Potential
+
+_READING = ("period", "kind", "x", "column", "group", "condition", "time", "sheet", "kappa", "sigma", "mass", "decimal")
+_OBSERVING = ("heights", "use", "points", "noise", "seed")
+
+
+_searches: dict[str, States] = {}
+"""Cases with the same true model share one search."""
+
+
+@dataclass(frozen=True)
+class Case:
+    """`truth` serves to make synthetic data and to report errors. The objective knows nothing of it."""
+
+    config: TrainConfig
+    objective: Objective
+    plan: Plan
+    truth: Model | None
+
+    @property
+    def digest(self) -> str:
+        """A hash of the data, and of the known functions that came from files."""
+        digest, model = hashlib.sha256(self.objective.data.digest().encode()), self.objective.model
+        for name in ("W", "V"):
+            if getattr(self.config, name).name == "table" and isinstance(term := model.terms.get(name), Function):
+                digest.update(np.concatenate(list(term.source.parameters.values())).tobytes())
+        return digest.hexdigest()
+
+
+def prepare(config: TrainConfig, keys: Sequence[str], data: Observations | None = None) -> Case:
+    """`keys` are those that the user set. `data` are those that a folder has kept."""
+    require_choice("objective", config.objective, RESIDUALS)
+    require_count("ensemble.starts", 1 if config.ensemble.starts is None else config.ensemble.starts, 1, MAX_STARTS)
+    require_count("workers", 1 if config.workers is None else config.workers, 1, 1024)
+    optimizer = Optimizer(**{key: value for key, value in vars(config.optimizer).items() if value is not None})
+    if data is None:
+        data = _synthetic(config) if config.data.path is None else _measured(config, keys)
+    grid = build_grid(config, default_points(data), data.lengths, data.dims)
+    objective = Objective(build_model(config, grid, keys), data, residual=config.objective)
+    truth = _truth(config, objective.model.grid, _true_kappas(config)) if _has_truth(config) else None
+    return Case(config, objective, make_plan(objective, config.ensemble.starts, config.seed, optimizer), truth)
+
+
+def _measured(config: TrainConfig, keys: Sequence[str]) -> Observations:
+    if "grid.period" in keys:
+        raise InputError("grid.period applies only without data. Set data.period.")
+    if unused := [key for key in keys if key in [f"data.{name}" for name in _OBSERVING]]:
+        raise InputError(
+            f"{unused[0]} describes synthetic data, but data.path names a file. A known noise level is data.sigma."
+        )
+    options = {key: getattr(config.data, key) for key in _READING}
+    return read(config.data.path, boundary=config.grid.boundary, dims=config.grid.dims, **options)
+
+
+def _has_truth(config: TrainConfig) -> bool:
+    return config.truth.W.name != "zero" or config.truth.V.name != "zero"
+
+
+def _true_kappas(config: TrainConfig) -> list[float]:
+    if isinstance(config.data.kappa, list) and config.data.path is None:
+        return config.data.kappa
+    if config.truth.kappa is None and config.truth.W.name != "zero":
+        raise InputError("truth.W needs truth.kappa.")
+    return [config.truth.kappa or 0.0]
+
+
+def _truth(config: TrainConfig, grid: Grid, kappas: Sequence[float]) -> Model:
+    """With several κ, a fit reports κW at their mean."""
+    W, V = build_term(Kernel, "truth.W", config.truth.W), build_term(Potential, "truth.V", config.truth.V)
+    if W.learned or V.learned:
+        raise InputError("truth.W and truth.V must be known functions.")
+    return AggregationDiffusion(grid, W=W, V=V, kappa=float(np.mean(kappas)), D=1)
+
+
+def _synthetic(config: TrainConfig) -> Observations:
+    if not _has_truth(config):
+        raise InputError("There are no data. Set data.path=your_file.csv, or try +experiment=fig2_kernel.")
+    settings, kappas = config.data, _true_kappas(config)
+    period = config.grid.period if settings.period is None else settings.period
+    grid = build_grid(
+        replace(config, grid=replace(config.grid, points=None)), settings.points, period, config.grid.dims
+    )
+    if len(kappas) > 1 and len(settings.heights or []) != len(kappas):
+        raise InputError("data.kappa and data.heights need one entry each for every synthetic profile.")
+    rows = []
+    for place, kappa in enumerate(kappas):
+        key, model = repr((config.truth.W, config.truth.V, kappa, grid, config.device)), _truth(config, grid, [kappa])
+        states = _searches[key] = _searches.get(key) or steady_states(model)
+        heights = settings.heights if len(kappas) == 1 or settings.heights is None else [settings.heights[place]]
+        chosen = states.grid.resample(states.u[choose(states.height.cpu().numpy(), heights)], grid)
+        # The search may have refined its grid. As in the paper, the data solve the equation on their own points.
+        rows += list(steady_state(model, chosen.clamp_min(0), tol=1e-11).detach().cpu().numpy())
+    data = observe(
+        np.stack(rows),
+        grid,
+        sigma=settings.noise,
+        seed=settings.seed,
+        use=settings.use,
+        kappas=settings.kappa if len(kappas) > 1 else None,
+    )
+    return (
+        data
+        if settings.sigma is None
+        else replace(data, profiles=tuple(replace(p, sigma=np.full(len(p.x), settings.sigma)) for p in data.profiles))
+    )

@@ -1,0 +1,112 @@
+"""Build terms, grids and models from their names. Only a plug-in that the user names runs outside code."""
+
+import importlib
+import importlib.util
+import inspect
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import cloudpickle
+import numpy as np
+import torch
+
+from upde.cli.schema import ModelConfig, TermConfig
+from upde.data.sources import tables
+from upde.errors import InputError, require_choice, require_positive
+from upde.grid import GRIDS, Grid
+from upde.models import AggregationDiffusion, Model
+from upde.terms import MLP, Fourier, Kernel, Potential
+from upde.terms.catalogue import parameter_names
+
+LEARNED = {"mlp": (MLP, ("width", "depth", "activation", "nonnegative")), "fourier": (Fourier, ("modes",))}
+_CONSTRAINTS = {Kernel: ("monotone", "range", "radial"), Potential: ("periodic",)}
+Role = TypeVar("Role", Kernel, Potential)
+
+
+def build_term(role: type[Role], key: str, config: TermConfig) -> Role:
+    """The kernel or potential under the config's `key`."""
+    name, given = config.name, {option: v for option, v in vars(config).items() if v is not None and option != "name"}
+    require_choice(key, name, (*LEARNED, *role.catalogue))
+    if name in LEARNED:
+        allowed: Sequence[str] = (*LEARNED[name][1], *_CONSTRAINTS[role])
+    else:
+        allowed = ["path"] if name == "table" else parameter_names(role.catalogue[name])
+    if extra := [option for option in given if option not in allowed]:
+        raise InputError(f"{key}={name} has no option {key}.{extra[0]}. It takes: {', '.join(allowed) or 'none'}.")
+    if name in LEARNED:
+        module, options = LEARNED[name]
+        return role(module(**{option: given.pop(option) for option in options if option in given}), **given)
+    return role(name, **(_table(key, config.path) if name == "table" else given))
+
+
+def _table(key: str, path: str | None) -> dict[str, Any]:
+    if path is None:
+        raise InputError(f"{key}=table needs {key}.path, a file with the columns x and {key[-1]}.")
+    table = tables(path)[0]
+    x, values = (table.numbers(table.column(name, f"{key}.path")) for name in ("x", key[-1]))
+    if table.find("y") is not None:
+        raise InputError(f"{key}.path: a table holds a function of x alone. For a fit on a plane, use upde.solve run=…")
+    return {"points": x[np.isfinite(values)], "values": values[np.isfinite(values)]}
+
+
+def build_grid(config: ModelConfig, points: Any, period: Any, dims: int | None) -> Grid:
+    """A grid with the config's boundary and device. `grid.points` takes the place of `points`."""
+    require_choice("grid.boundary", config.grid.boundary, tuple(GRIDS))
+    points = points if config.grid.points is None else config.grid.points
+    for name, value in (("grid.points", points), ("grid.period", period)):
+        for number in value if isinstance(value, list | tuple) else [value]:
+            require_positive(name, number)
+    try:
+        torch.zeros(1, dtype=torch.float64, device=config.device).cpu()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise InputError(
+            f"device={config.device} cannot compute in float64 here: {str(error).splitlines()[0]}"
+        ) from None
+    return GRIDS[config.grid.boundary](points, period, dims=dims, device=config.device)
+
+
+def build_model(config: ModelConfig, grid: Grid, keys: Sequence[str]) -> Model:
+    """The aggregation–diffusion equation, or the plug-in's. `keys` are those that the user set."""
+    if config.plugin is None:
+        if config.options:
+            raise InputError("options.* are the arguments of a plug-in, and no plugin is named.")
+        W, V = build_term(Kernel, "W", config.W), build_term(Potential, "V", config.V)
+        return AggregationDiffusion(grid, W=W, V=V, kappa=config.kappa, D=config.D)
+    if unused := [key for key in keys if key.split(".")[0] in ("W", "V", "kappa", "D")]:
+        raise InputError(
+            f"{unused[0].removesuffix('.name')} has no effect on a plug-in. Pass its arguments as options.name=value."
+        )
+    factory = _plugin(config.plugin)
+    try:
+        inspect.signature(factory).bind(grid, **config.options)
+    except TypeError as error:
+        raise InputError(f"plugin={config.plugin} must take a grid and the given options: {error}.") from None
+    if not isinstance(model := factory(grid, **config.options), Model):
+        raise InputError(f"plugin={config.plugin} must return a upde.Model, not {type(model).__name__}.")
+    return model
+
+
+def _plugin(reference: str) -> Any:
+    source, _, name = reference.rpartition(":")
+    if not source or not name.isidentifier():
+        raise InputError(f"plugin must be file.py:Name or package.module:Name, not {reference!r}.")
+    if source.endswith(".py"):
+        path = Path(source).expanduser()
+        if (
+            not path.is_file()
+            or (spec := importlib.util.spec_from_file_location(f"upde_plugin_{path.stem}", path)) is None
+        ):
+            raise InputError(f"plugin: there is no file {source}.")
+        module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)  # type: ignore[union-attr]
+        cloudpickle.register_pickle_by_value(module)  # Workers cannot import it by name.
+    else:
+        try:
+            module = importlib.import_module(source)
+        except ModuleNotFoundError as error:
+            raise InputError(f"plugin: {error}.") from None
+    if not callable(getattr(module, name, None)):
+        raise InputError(f"plugin: {source} has no class or function {name}.")
+    return getattr(module, name)

@@ -1,0 +1,148 @@
+"""Every key of the two commands, with its type and default. docs/configuration.md explains them."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass
+class TermConfig:
+    """W or V. An option that is None takes the function's own default."""
+
+    name: str = "zero"
+    n: float | None = None
+    d: float | None = None
+    w: float | None = None
+    cut: float | None = None
+    a: float | None = None
+    m: float | None = None
+    path: str | None = None
+    width: int | None = None
+    depth: int | None = None
+    activation: str | None = None
+    nonnegative: bool | None = None
+    modes: int | None = None
+    periodic: bool | None = None
+    monotone: bool | None = None
+    range: float | None = None
+    radial: bool | None = None
+
+
+@dataclass
+class DataConfig:
+    path: Any = None
+    period: Any = None
+    kind: str | None = None
+    x: str | None = None
+    column: Any = None
+    group: str | None = None
+    condition: str | None = None
+    time: str | None = None
+    sheet: str | None = None
+    kappa: Any = None
+    sigma: float | None = None
+    mass: str | None = None
+    decimal: str | None = None
+    # How an experiment observes its true model.
+    heights: list[float] | None = None
+    use: list[int] | None = None
+    points: int = 128
+    noise: float = 0.0
+    seed: int = 0
+
+
+@dataclass
+class TruthConfig:
+    W: TermConfig = field(default_factory=TermConfig)
+    V: TermConfig = field(default_factory=TermConfig)
+    kappa: float | None = None
+
+
+@dataclass
+class GridConfig:
+    points: Any = None
+    period: Any = math.pi
+    dims: int | None = None
+    boundary: str = "periodic"
+
+
+@dataclass
+class OptimizerConfig:
+    name: str = "lm"
+    steps: int | None = None
+    adam_steps: int | None = None
+    rate: float | None = None
+    lbfgs_steps: int | None = None
+    tolerance: float | None = None
+    patience: int | None = None
+
+
+@dataclass
+class EnsembleConfig:
+    starts: int | None = None
+
+
+@dataclass
+class ClusterConfig:
+    name: str = "none"
+    jobs: int = 4
+    minutes: int = 60
+    memory_gb: float = 2.0
+    partition: str | None = None
+    account: str | None = None
+
+
+@dataclass
+class ReportConfig:
+    states: bool = True
+
+
+@dataclass
+class ModelConfig:
+    """What both commands share."""
+
+    W: TermConfig = field(default_factory=TermConfig)
+    V: TermConfig = field(default_factory=TermConfig)
+    kappa: Any = "learn"
+    D: Any = "learn"
+    plugin: str | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    grid: GridConfig = field(default_factory=GridConfig)
+    seed: int = 0
+    device: str = "cpu"
+    out: str | None = None
+
+
+@dataclass
+class TrainConfig(ModelConfig):
+    data: DataConfig = field(default_factory=DataConfig)
+    objective: str = "auto"
+    optimizer: OptimizerConfig = field(default_factory=OptimizerConfig)
+    ensemble: EnsembleConfig = field(default_factory=EnsembleConfig)
+    workers: int | None = None
+    cluster: ClusterConfig = field(default_factory=ClusterConfig)
+    resume: bool = False
+    report: ReportConfig = field(default_factory=ReportConfig)
+    tensorboard: bool = True
+    truth: TruthConfig = field(default_factory=TruthConfig)
+    cases: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass
+class BranchesConfig:
+    max: float | None = None
+    parameter: str = "kappa"
+
+
+@dataclass
+class EvolveConfig:
+    time: float | None = None
+    snapshots: int = 11
+    initial: str | None = None
+
+
+@dataclass
+class SolveConfig(ModelConfig):
+    run: str | None = None
+    branches: BranchesConfig = field(default_factory=BranchesConfig)
+    evolve: EvolveConfig = field(default_factory=EvolveConfig)

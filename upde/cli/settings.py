@@ -1,0 +1,143 @@
+"""From Hydra's composed config to typed settings: one for each case, and the same again on resuming."""
+
+import copy
+import re
+import shlex
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict
+from datetime import datetime
+from pathlib import Path
+from typing import Any, TypeVar
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+
+from upde.cli.arguments import Arguments, hidden, shown
+from upde.cli.schema import TrainConfig
+from upde.errors import InputError
+
+Config = TypeVar("Config")
+FREE_ON_RESUME = ("out", "resume", "workers", "cluster", "tensorboard", "report", "device", "plugin")
+"""Keys that do not change a result."""
+
+_TERMS = (("W",), ("V",), ("truth", "W"), ("truth", "V"))
+
+
+def plain(config: DictConfig) -> dict[str, Any]:
+    """A composed config as nested dictionaries."""
+    return shown(OmegaConf.to_container(config, resolve=True))
+
+
+def typed(schema: type[Config], settings: Mapping[str, Any]) -> Config:
+    """Check nested settings against a schema."""
+    config = OmegaConf.to_object(OmegaConf.merge(schema, hidden(settings)))
+
+    def restore(node: Any) -> Any:
+        if not hasattr(node, "__dataclass_fields__"):
+            return shown(node)
+        return type(node)(**{key: restore(value) for key, value in vars(node).items()})
+
+    return restore(config)
+
+
+def _get(settings: Any, path: Sequence[str]) -> Any:
+    for key in path:
+        settings = settings.get(key) if isinstance(settings, Mapping) else None
+    return settings
+
+
+def _nested(keys: Sequence[str], source: Mapping[str, Any]) -> dict[str, Any]:
+    """The part of `source` under some dotted keys."""
+    result: dict[str, Any] = {}
+    for *parents, leaf in (key.split(".") for key in keys):
+        node = result
+        for parent in parents:
+            node = node.setdefault(parent, {})
+        node[leaf] = _get(source, [*parents, leaf])
+    return result
+
+
+def _merged(base: Mapping[str, Any], overlay: Mapping[str, Any]) -> dict[str, Any]:
+    result = copy.deepcopy(dict(base))
+    for key, value in overlay.items():
+        both = isinstance(value, Mapping) and isinstance(result.get(key), Mapping)
+        result[key] = _merged(result[key], value) if both else value
+    return result
+
+
+def _overlaid(base: Mapping[str, Any], overlay: Mapping[str, Any]) -> dict[str, Any]:
+    """Merge. Where the overlay names another function, the options of the one before it are dropped."""
+    base = copy.deepcopy(dict(base))
+    for path in _TERMS:
+        name, term = _get(overlay, [*path, "name"]), _get(base, path)
+        if name is not None and term is not None and name != term.get("name"):
+            kept = ("periodic", "monotone", "range", "radial") if name in ("mlp", "fourier") else ()
+            term.update({key: None for key in term if key not in kept})
+    return _merged(base, overlay)
+
+
+def resolve_cases(settings: Mapping[str, Any], arguments: Arguments) -> dict[str, TrainConfig]:
+    """Each case's settings: the experiment's, then its own, then the command line's. A lone case has no name."""
+    given, cases = _nested(arguments.keys, settings), settings["cases"] or {"": {}}
+    resolved = {}
+    for name, case in cases.items():
+        if not isinstance(case or {}, Mapping) or not re.fullmatch(r"(\w[\w.+-]*)?", name):
+            raise InputError(f"The case {name!r} needs a name of letters, digits, _, . and -, and keys beneath it.")
+        own = _overlaid(settings | {"cases": {}}, case or {})  # type: ignore[operator]
+        for path in _TERMS:  # The experiment's options may belong to a function that the command line replaced.
+            if _get(given, [*path, "name"]) is not None:
+                _get(own, path)["name"] = None
+        resolved[name if len(cases) > 1 else ""] = typed(TrainConfig, _overlaid(own, given))
+    return resolved
+
+
+def _leaves(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in settings.items():
+        yield from _leaves(value, f"{prefix}{key}.") if isinstance(value, Mapping) else [(prefix + key, value)]
+
+
+def resumed_cases(
+    stored: Mapping[str, Any], settings: Mapping[str, Any], arguments: Arguments
+) -> dict[str, TrainConfig]:
+    """The stored cases under the new command line, which may change nothing that the result depends on."""
+    if not isinstance(stored.get("cases"), Mapping):
+        raise InputError("This folder was not made by upde.train, so there is nothing to resume.")
+    given = _nested(arguments.keys, settings)
+    if "cluster.name" not in arguments.keys and "workers" in arguments.keys:
+        given["cluster"] = {"name": "none"}
+    before = {name: typed(TrainConfig, case) for name, case in stored["cases"].items()}
+    now = {name: typed(TrainConfig, _merged(case, given)) for name, case in stored["cases"].items()}
+    now = now if arguments.experiment is None else resolve_cases(settings, arguments)
+    if list(now) != list(before):
+        raise InputError("The run's cases differ from this experiment's. Resume with `out` and `resume` alone.")
+    for name, case in now.items():
+        old = dict(_leaves(asdict(before[name])))
+        for key, value in _leaves(asdict(case)):
+            if value != old.get(key) and key != "data.path" and key.split(".")[0] not in FREE_ON_RESUME:
+                raise InputError(
+                    f"The run was started with {key.removesuffix('.name')}={old.get(key)}, not {value}. "
+                    "Resume with `out` and `resume` alone, or choose another `out`."
+                )
+        if case.plugin is not None and "plugin" not in arguments.keys and arguments.experiment is None:
+            raise InputError(f"upde runs no code that only a folder names. To resume, add plugin={case.plugin}")
+    return now
+
+
+def run_folder(out: str | None, label: str, arguments: Arguments) -> Path:
+    """`out`, or a new name under outputs/. Each job of a sweep gets a folder of its own."""
+    if arguments.multirun:
+        hydra = HydraConfig.get()
+        return Path(hydra.runtime.output_dir) / "run" if out is None else Path(out).expanduser() / str(hydra.job.num)
+    return Path("outputs", f"{label}-{datetime.now():%Y%m%d-%H%M%S-%f}") if out is None else Path(out).expanduser()
+
+
+def command_line(name: str, arguments: Arguments, settings: Mapping[str, Any]) -> str:
+    """The command that repeats this run, or this one job of a sweep, in a new folder."""
+    words = [word for word in arguments.typed if word.lstrip("+").partition("=")[0] not in ("out", "resume")]
+    if arguments.multirun:
+        chosen = HydraConfig.get().runtime.choices.get("experiment")
+        words = [f"{key}={_get(settings, key.split('.'))}" for key in arguments.keys if key not in ("out", "resume")]
+        words += [f"+experiment={chosen}"] * bool(chosen) + [f"--config-dir={arguments.config_dir}"] * bool(
+            arguments.config_dir
+        )
+    return shlex.join(["python", "-m", f"upde.{name}", *words])

@@ -1,0 +1,138 @@
+"""`python -m upde.solve`: the steady states, branches and evolution of a known or a fitted model."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from omegaconf import DictConfig
+from torch import Tensor
+
+from upde import plot
+from upde.analysis.branches import branches
+from upde.analysis.evolution import evolve
+from upde.analysis.search import steady_states
+from upde.analysis.solver import as_states, known_scalar
+from upde.cli.arguments import Arguments
+from upde.cli.registry import build_grid, build_model
+from upde.cli.schema import SolveConfig
+from upde.cli.settings import command_line, plain, run_folder, typed
+from upde.data import read
+from upde.errors import InputError, require_count, require_positive
+from upde.inference.comparison import compare
+from upde.inference.exactness import on_grid
+from upde.inference.result import Fit
+from upde.models import Model
+from upde.numerics.threads import one_thread
+from upde.plot.style import png
+from upde.runs.files import write_bytes
+from upde.runs.folder import claim, require_free
+from upde.runs.store import load
+from upde.runs.tables import states_summary, write_branches, write_evolution, write_states, write_summary
+from upde.terms import Function
+
+
+@one_thread()
+@torch.no_grad()
+def solve(composed: DictConfig, arguments: Arguments) -> None:
+    """Raises `InputError` before it touches the disk."""
+    settings = plain(composed)
+    config = typed(SolveConfig, settings)
+    require_free(folder := run_folder(config.out, "solve", arguments))
+    require_count("seed", config.seed, 0, 2**63 - 1)
+    model, fit = _known_model(config, arguments.keys) if config.run is None else _fitted_model(config, arguments.keys)
+    if config.branches.max is not None:
+        require_positive("branches.max", config.branches.max)
+        known_scalar(model, config.branches.parameter)
+    initial = None if config.evolve.time is None else _initial_state(config, model)
+    print(f"Model: {_described(model)}, on {model.grid}.")
+    with claim(folder, {"command": command_line("solve", arguments, settings), "settings": asdict(config)}):
+        summary = _states(folder, config, model, fit)
+        if config.branches.max is not None:
+            summary |= _branches(folder, config, model, config.branches.max)
+        if initial is not None:
+            trajectory = evolve(model, initial, np.linspace(0, config.evolve.time or 0, config.evolve.snapshots))
+            write_evolution(folder, trajectory, model.species)
+            write_bytes(folder / "evolution.png", png(plot.evolution(trajectory)))
+            energy = "" if trajectory.free_energy is None else f", free energy {float(trajectory.free_energy[-1]):.6f}"
+            print(
+                f"\nAt t = {config.evolve.time:g} ({trajectory.method} method): height {float(trajectory.u[-1].max()):.4g}{energy}."
+            )
+        write_summary(folder, summary | ({"kappa": known_scalar(model, "kappa")} if "kappa" in model.terms else {}))
+    print(f"\nTables and pictures: {folder}")
+
+
+def _described(model: Model) -> str:
+    def value(name: str) -> str:
+        term = model.terms[name]
+        return repr(term.source) if isinstance(term, Function) else f"{known_scalar(model, name):.6g}"
+
+    return ", ".join(f"{name} = {value(name)}" for name in model.terms)
+
+
+def _known_model(config: SolveConfig, keys: tuple[str, ...]) -> tuple[Model, None]:
+    if isinstance(config.kappa, str):
+        raise InputError(f"upde.solve needs a number for kappa, not {config.kappa!r}.")
+    grid = build_grid(config, 64 if config.grid.dims == 2 else 128, config.grid.period, config.grid.dims)
+    model = build_model(config, grid, keys)
+    if unknown := [name for name, term in model.terms.items() if isinstance(term, Function) and term.learned]:
+        raise InputError(f"upde.solve needs known functions, and {unknown[0]} is a learned one. For a fit, set run=….")
+    return model, None
+
+
+def _fitted_model(config: SolveConfig, keys: tuple[str, ...]) -> tuple[Model, Fit | None]:
+    """With another κ or D, or on other points, the data no longer apply."""
+    fixed = [
+        key for key in keys if key.split(".")[0] in ("W", "V") or key in ("grid.period", "grid.dims", "grid.boundary")
+    ]
+    if fixed:
+        raise InputError(f"run=… gives the model, so {fixed[0].removesuffix('.name')} cannot be set too.")
+    fit = load(str(config.run))
+    config.grid.boundary = fit.grid.boundary
+    grid = build_grid(config, fit.grid.shape, fit.grid.lengths, fit.grid.dims).like(origin=fit.grid.origins)
+    if config.plugin is not None:
+        fit = load(str(config.run), model=build_model(config, fit.grid, keys))
+    elif fit.equation is None:
+        raise InputError(f"{config.run} is a fit of your own equation. Name it again with plugin=….")
+    changed = {name: getattr(config, name) for name in ("kappa", "D") if name in keys}
+    for name, value in changed.items():
+        require_positive(name, 1 if name == "kappa" and value == 0 else value)
+    same = not changed and grid.shape == fit.grid.shape and config.device == "cpu"
+    return fit.model.replace(grid, **changed), fit if same else None
+
+
+def _initial_state(config: SolveConfig, model: Model) -> Tensor:
+    """A file's first profile for each species, or a uniform state with small, smooth noise."""
+    require_positive("evolve.time", config.evolve.time)
+    require_count("evolve.snapshots", config.evolve.snapshots, 2, 1000)
+    grid = model.grid
+    if config.evolve.initial is not None:
+        data = read(config.evolve.initial, period=grid.lengths, kind="density", boundary=grid.boundary, dims=grid.dims)
+        own = grid.like(origin=data.origins)
+        u = own.resample(on_grid(data, own)[: max(len(model.species), 1)], grid)
+        return as_states(model, (u.clamp_min(0) if model.unit_mass else u).squeeze(0), "evolve.initial")
+    noise = grid.tensor(np.random.default_rng(config.seed).standard_normal(model.state_shape))
+    smooth = grid.from_modes(grid.to_modes(noise) * (grid.laplacian_symbol * (max(grid.lengths) / 30) ** 2).exp())
+    return (0.2 * smooth / smooth.std()).exp() * (1 if model.unit_mass else 0.5)
+
+
+def _states(folder: Path, config: SolveConfig, model: Model, fit: Fit | None) -> dict[str, Any]:
+    comparison = None if fit is None else compare(fit, seed=config.seed)
+    states = steady_states(model, seed=config.seed) if comparison is None else comparison.states
+    print(comparison or states, *(f"Warning: {warning}" for warning in states.warnings), sep="\n")
+    print(f"Solved on {states.grid.size} points. No search can prove that its list is complete.")
+    write_states(folder, states, model.species)
+    write_bytes(folder / "states.png", png(plot.states(states, xlabel="x" if fit is None else fit.data.axis_names[0])))
+    summary: dict[str, Any] = {"states": states_summary(states), "warnings": states.warnings}
+    if comparison is not None:
+        summary |= {"missing": comparison.missing, "unobserved": [index + 1 for index in comparison.unobserved]}
+    return summary
+
+
+def _branches(folder: Path, config: SolveConfig, model: Model, maximum: float) -> dict[str, Any]:
+    diagram = branches(model, maximum, parameter=config.branches.parameter, seed=config.seed)
+    print(f"\n{diagram}", *(f"Warning: {warning}" for warning in diagram.warnings), sep="\n")
+    write_branches(folder, diagram)
+    write_bytes(folder / "branches.png", png(plot.branches(diagram)))
+    return {"special_points": [asdict(point) for point in diagram.special_points], "branch_warnings": diagram.warnings}

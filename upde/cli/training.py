@@ -1,0 +1,140 @@
+"""`python -m upde.train`: check every case, then fit each into the run folder."""
+
+import shlex
+import sys
+from collections.abc import Mapping
+from contextlib import ExitStack, chdir, nullcontext
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import loky
+from omegaconf import DictConfig
+
+from upde.cli.arguments import Arguments
+from upde.cli.problems import Case, prepare
+from upde.cli.schema import TrainConfig
+from upde.cli.settings import command_line, plain, resolve_cases, resumed_cases, run_folder
+from upde.data import Observations
+from upde.data.sources import find_files
+from upde.errors import InputError, WorkerError
+from upde.inference.fitting import Runner, local, run_ensemble
+from upde.inference.result import Fit
+from upde.numerics.threads import one_thread
+from upde.runs.cluster import Cluster
+from upde.runs.folder import CONFIG, Checkpoints, claim, locked, read_config, require_free
+from upde.runs.outputs import write_cases, write_outputs
+from upde.runs.records import read_record, write_record
+from upde.runs.store import DATA, load
+
+WORTH_WORKERS = 400
+"""From so many starts on, further processes repay the time that they take to start."""
+
+
+@one_thread()
+def train(config: DictConfig, arguments: Arguments) -> None:
+    """Raises `InputError` before it touches the disk."""
+    settings = plain(config)
+    if settings["resume"] and settings["out"] is None:
+        raise InputError("resume=true needs out=…, the folder of the run.")
+    folder = run_folder(settings["out"], "sweep" if arguments.multirun else arguments.experiment or "fit", arguments)
+    with ExitStack() as stack:
+        if settings["resume"] and (folder / CONFIG).exists():
+            stored = read_config(stack.enter_context(locked(folder)))
+            cases = _reopen(folder, stored, resumed_cases(stored, settings, arguments), arguments)
+        else:
+            if settings["resume"] and arguments.experiment is None and settings["data"]["path"] is None:
+                raise InputError(f"{folder} holds no run to resume. If it was stopped at once, repeat its command.")
+            require_free(folder)
+            cases = {name: prepare(own, arguments.keys) for name, own in resolve_cases(settings, arguments).items()}
+            stored = _stored(cases, command_line("train", arguments, settings))
+        clusters = {
+            n: None if c.config.cluster.name == "none" else Cluster(**vars(c.config.cluster)) for n, c in cases.items()
+        }
+        if "id" not in stored:
+            stack.enter_context(claim(folder, stored))
+        try:
+            for name, case in cases.items():
+                if not (folder / name / DATA).exists():
+                    write_record(folder / name / DATA, case.objective.data)
+            fits = {n: (_run_case(folder / n, n, c, clusters[n], stored["command"]), c.truth) for n, c in cases.items()}
+            if len(fits) > 1:
+                write_cases(folder, fits, stored["command"])
+        except (OSError, WorkerError, MemoryError, KeyboardInterrupt) as error:
+            again = shlex.join(
+                [f"out={folder}", "resume=true", *([f"plugin={settings['plugin']}"] if settings["plugin"] else [])]
+            )
+            error.add_note(f"The finished starts are kept. Go on with: python -m upde.train {again}")
+            raise
+    print(f"\nPicture: {folder / 'overview.png'}\nReport:  {folder / 'report.html'}")
+
+
+def _stored(cases: Mapping[str, Case], command: str) -> dict[str, Any]:
+    return {
+        "command": command,
+        "directory": str(Path.cwd()),
+        "data_sha256": {name: case.digest for name, case in cases.items()},
+        "cases": {name: asdict(case.config) for name, case in cases.items()},
+    }
+
+
+def _reopen(
+    folder: Path, stored: Mapping[str, Any], configs: Mapping[str, TrainConfig], arguments: Arguments
+) -> dict[str, Case]:
+    """Data files are read again where they still exist, so that a change is noticed. Otherwise the folder's copy serves."""
+    folder, cases = folder.resolve(), {}
+    moved = {"data.path", "W.path", "V.path", "plugin"} & set(arguments.keys)
+    with chdir(stored["directory"]) if not moved and Path(stored["directory"]).is_dir() else nullcontext():
+        for name, config in configs.items():
+            kept: Observations | None = None
+            if "data.path" not in arguments.keys and not _exists(config.data.path) and (folder / name / DATA).exists():
+                kept = read_record(folder / name / DATA)
+            cases[name] = prepare(config, arguments.keys, kept)
+            if cases[name].digest != stored["data_sha256"][name]:
+                raise InputError(f"The data have changed since the run in {folder} began. Choose another `out`.")
+    return cases
+
+
+def _exists(path: Any) -> bool:
+    try:
+        return path is not None and bool(find_files(path))
+    except InputError:
+        return False
+
+
+def _runner(case: Case, cluster: Cluster | None, checkpoints: Checkpoints) -> Runner:
+    if cluster is not None:
+        return partial(cluster.run, checkpoints)
+    long = case.plan.starts >= WORTH_WORKERS or case.plan.optimizer.name == "paper"
+    return local(case.config.workers or (min(loky.cpu_count(), 8) if long and case.config.device == "cpu" else 1))
+
+
+def _run_case(folder: Path, name: str, case: Case, cluster: Cluster | None, command: str) -> Fit:
+    objective, config = case.objective, case.config
+    print(*([f"\n== {name} =="] if name else []), objective.data, sep="\n")
+    print(f"Objective: {objective.residual} ({objective.reason}), on {objective.model.grid.size} grid points.")
+    if (folder / "summary.json").exists():
+        print(fit := load(folder, model=objective.model))
+        return fit
+    checkpoints = Checkpoints(folder, case.plan)
+    if done := checkpoints.finished():
+        print(f"Resuming with {sum(len(chunk.loss) for chunk in done)} of {case.plan.starts} starts finished.")
+    run = partial(
+        run_ensemble, objective, case.plan, _runner(case, cluster, checkpoints), done=done, progress=sys.stderr.isatty()
+    )
+    if config.tensorboard:
+        from upde.cli.dashboard import Dashboard
+
+        with Dashboard(folder / "tensorboard", case, done) as board:
+            fit = run(keep=(checkpoints.keep, board.chunk), watch=board.update)
+            board.finish(fit)
+    else:
+        fit = run(keep=(checkpoints.keep,))
+    print(f"\n{fit}")
+    for function, error in ({} if case.truth is None else fit.errors(case.truth)).items():
+        print(f"Error of {function} against the truth: {100 * error:.3g}%")
+    analysis = write_outputs(folder, fit, case.truth, states=config.report.states, command=command)
+    if analysis.comparison is not None and analysis.comparison.missing:
+        print(analysis.comparison.statements()[0])
+    return fit

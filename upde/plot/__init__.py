@@ -1,0 +1,25 @@
+"""Figures of fits and of models. Each function returns a matplotlib `Figure`; with `ax`, it draws there instead.
+
+True functions are solid and fitted ones dashed, in colours that colour-blind readers can tell apart.
+"""
+
+from upde.plot.ensembles import ensemble, losses, traces
+from upde.plot.fits import function, functions, overview, profile, spectrum
+from upde.plot.models import branches, evolution, states
+from upde.plot.style import COLOURS, STYLE
+
+__all__ = [
+    "COLOURS",
+    "STYLE",
+    "branches",
+    "ensemble",
+    "evolution",
+    "function",
+    "functions",
+    "losses",
+    "overview",
+    "profile",
+    "spectrum",
+    "states",
+    "traces",
+]

@@ -1,0 +1,94 @@
+"""Figures of all the starts."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from upde.inference.result import Fit, thinned
+from upde.models import Model
+from upde.plot.curves import axis_label, colours, estimate_of, true_curve
+from upde.plot.style import COLOURS, canvas, styled
+
+MAX_LINES = 200
+
+
+def _loss_axis(fit: Fit, ax: Axes, values: np.ndarray) -> None:
+    ax.set_ylabel("−log posterior" if fit.objective == "likelihood" else f"loss ({fit.objective})")
+    if np.nanmin(values) > 0 and np.nanmax(values) > 5 * np.nanmin(values):
+        ax.set_yscale("log")
+
+
+@styled
+def losses(fit: Fit, *, ax: Axes | None = None) -> Figure:
+    """The final loss of every start, sorted. A plateau at the left shows a minimum that many starts found."""
+    (figure, ax), record = canvas(ax), fit.ensemble
+    order = np.argsort(record.loss)
+    for status, marker, colour in (("converged", "o", COLOURS["true W"]), ("max_steps", "x", COLOURS["fitted W"])):
+        if (ranks := np.flatnonzero(record.status[order] == status)).size:
+            ax.plot(
+                ranks + 1,
+                record.loss[order][ranks],
+                marker,
+                color=colour,
+                markersize=3.5,
+                label=f"{status} ({len(ranks)})",
+            )
+    failed = int((record.status == "failed").sum())
+    _loss_axis(fit, ax, record.loss)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(title=f"{len(record)} starts" + f", of which {failed} failed" * (failed > 0), xlabel="rank")
+    ax.legend()
+    return figure
+
+
+@styled
+def traces(fit: Fit, *, ax: Axes | None = None) -> Figure:
+    """Each start's least loss so far against the step, with the best start and the median."""
+    (figure, ax), record = canvas(ax), fit.ensemble
+    alive = record.trace_loss[np.isfinite(record.loss)]
+    ax.plot(record.trace_steps, alive[:MAX_LINES].T, color=COLOURS["neutral"], lw=0.5, alpha=0.35)
+    ax.plot(record.trace_steps, np.median(alive, axis=0), color=COLOURS["true W"], label="median")
+    ax.plot(record.trace_steps, record.trace_loss[record.best], "--", color=COLOURS["fitted W"], label="best start")
+    _loss_axis(fit, ax, alive)
+    ax.set(title="Loss during training", xlabel="step", xscale="log")
+    ax.legend()
+    return figure
+
+
+@styled
+def ensemble(
+    fit: Fit,
+    name: str,
+    truth: Model | None = None,
+    *,
+    factor: float = 2,
+    share: float | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """The paper's ensemble plot: the starts within `factor` of the best loss, or else the best `share` of them.
+
+    It shows whether the optimiser agrees with itself. It is no confidence band, as all starts saw the same noise.
+    """
+    (figure, ax), estimate, record = canvas(ax), estimate_of(fit, name), fit.ensemble
+    chosen = record.within(factor) if share is None else record.best_share(share)
+    curves = record.curves[name][chosen[:: 1 + (len(chosen) - 1) // MAX_LINES]]
+    x, colour = thinned(estimate.x.T, curves.shape[1]), colours(estimate)[1]
+    if x.ndim == 2:
+        line = x[1] == x[1, np.abs(x[1] - x[1].mean()).argmin()]
+        x, curves = x[0, line], curves[:, line]
+    else:
+        true_curve(ax, fit, name, truth)
+    lines = [np.column_stack([x, curve]) for curve in curves]
+    alpha = max(0.25, len(lines) ** -0.3)
+    ax.add_collection(LineCollection(lines, colors=colour, linestyles="--", linewidths=1, alpha=alpha, label="starts"))
+    ax.autoscale_view()
+    rule = f"loss ≤ {factor:g} × best" if share is None else f"the best {share:.0%}"
+    ax.set(
+        title=f"{len(chosen)} of {len(record)} starts, {rule}\n(agreement, not a confidence band)",
+        xlabel=axis_label(fit, estimate),
+    )
+    ax.set_ylabel(estimate.label + " − mean" * (estimate.axis == "offset"))
+    ax.legend()
+    return figure

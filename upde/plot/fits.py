@@ -1,0 +1,172 @@
+"""Figures of a fit's answer: its functions, their Fourier modes, and the data beside the fit."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from upde.inference.predictions import Prediction, predictions
+from upde.inference.result import Estimate, Fit
+from upde.models import Model
+from upde.plot.curves import axis_label, colours, estimate_of, true_curve
+from upde.plot.ensembles import losses
+from upde.plot.style import COLOURS, canvas, heat_map, panels, styled, text
+
+SHOWN_PROFILES = 12
+
+
+@styled
+def function(fit: Fit, name: str, truth: Model | None = None, *, ax: Axes | None = None) -> Figure:
+    """One function as the equation feels it, with its 95% band, its verdict, and the truth if given."""
+    (figure, ax), estimate = canvas(ax), estimate_of(fit, name)
+    ax.set_title(f"{estimate.label}: {estimate.verdict or ('no verdict' if estimate.learned else 'known')}")
+    if estimate.x.ndim == 2:
+        heat_map(ax, estimate.x, estimate.effective, signed=True)
+        ax.set(xlabel=axis_label(fit, estimate), ylabel=axis_label(fit, estimate, 1))
+        return figure
+    true_curve(ax, fit, name, truth)
+    colour = colours(estimate)[1]
+    if estimate.lower is not None and estimate.upper is not None:
+        ax.fill_between(estimate.x, estimate.lower, estimate.upper, color=colour, alpha=0.18, lw=0, label="95% band")
+    ax.plot(estimate.x, estimate.effective, "--", color=colour, label="fitted")
+    ax.set(xlabel=axis_label(fit, estimate), ylabel=estimate.label + " − mean" * (estimate.axis == "offset"))
+    ax.legend()
+    return figure
+
+
+@styled
+def functions(fit: Fit, truth: Model | None = None) -> Figure:
+    """`function` for each learned one, or for all if none is."""
+    names = list(fit.verdict or fit.functions)
+    figure, axes = panels(len(names))
+    for name, ax in zip(names, axes, strict=True):
+        function(fit, name, truth, ax=ax)
+    return figure
+
+
+@styled
+def spectrum(fit: Fit, name: str, *, ax: Axes | None = None) -> Figure:
+    """The verdict mode by mode: each Fourier mode's amplitude and uncertainty, and whether the data see it."""
+    (figure, ax), estimate = canvas(ax), estimate_of(fit, name)
+    modes, colour = estimate.modes, colours(estimate)[1]
+    if modes is None:
+        values = estimate.effective.reshape(estimate.shape)
+        amplitude = (
+            2**0.5 * np.abs(np.fft.rfft(values, norm="forward")).reshape(-1, values.shape[-1] // 2 + 1).mean(0)[1:17]
+        )
+        ax.bar(np.arange(len(amplitude)) + 1, amplitude, color=colour)
+    else:
+        amplitude, k = modes.amplitude, np.arange(len(modes.amplitude)) + 1
+        if (seen := modes.determined).any():
+            ax.bar(k[seen], amplitude[seen], color=colour, label="seen by the data")
+        if not seen.all():
+            ax.bar(k[~seen], amplitude[~seen], color="white", edgecolor=colour, hatch="////", label="guessed")
+        ax.plot(k, modes.uncertainty, "_", color="black", markersize=9, label="95% uncertainty")
+        ax.legend()
+    if amplitude.max() > 0:
+        ax.set_yscale("log")
+        ax.set_ylim(bottom=max(1e-5 * amplitude.max(), 0.3 * amplitude.min()))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(title=f"Fourier modes of {estimate.label}", xlabel="mode", ylabel="RMS amplitude")
+    return figure
+
+
+def shown(fit: Fit, count: int) -> list[Prediction]:
+    """Up to `count` of the profiles, evenly spread over them."""
+    found = predictions(fit)
+    return [found[i] for i in np.unique(np.linspace(0, len(found) - 1, count).round().astype(int))]
+
+
+def _value_label(fit: Fit) -> str:
+    return "density" if fit.data.kind == "density" else "count per bin"
+
+
+@styled
+def profile(fit: Fit, which: int | Prediction = 0) -> Figure:
+    """One profile against the fit, with the residuals in units of the noise."""
+    own = which if isinstance(which, Prediction) else predictions(fit)[which]
+    residuals, names = (own.observed - own.expected) / own.noise, [text(name) for name in fit.data.axis_names]
+    if own.x.ndim == 2:
+        figure, axes = panels(3, columns=1)
+        for ax, title, values in zip(
+            axes, ("data", "fit", "residual / noise"), (own.observed, own.expected, residuals), strict=True
+        ):
+            heat_map(ax, own.x, values, signed=values is residuals)
+            ax.set(title=f"{text(own.name)}: {title}", xlabel=names[0], ylabel=names[1])
+        return figure
+    figure = Figure(figsize=(3.9, 3.2))
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1.2))
+    top.plot(own.x, own.observed, ".", color=COLOURS["data"], markersize=4, label="data")
+    top.plot(fit.grid.x.cpu(), own.curve, "--", color=COLOURS["fitted state"], label="fit")
+    top.set(title=text(own.name), ylabel=_value_label(fit))
+    top.legend()
+    bottom.axhline(0, color=COLOURS["neutral"], lw=0.6)
+    bottom.plot(own.x, residuals, ".", color=COLOURS["neutral"], markersize=3)
+    bottom.set(xlabel=names[0], ylabel="residual\n/ noise")
+    return figure
+
+
+def _all_profiles(fit: Fit, ax: Axes) -> None:
+    chosen = shown(fit, SHOWN_PROFILES)
+    for i, own in enumerate(chosen):
+        ax.plot(own.x, own.observed, ".", color=COLOURS["data"], markersize=3.5, label=None if i else "data")
+        ax.plot(fit.grid.x.cpu(), own.curve, "--", color=COLOURS["fitted state"], lw=1.1, label=None if i else "fit")
+    some = f" ({len(chosen)} of {len(fit.data)})" * (len(chosen) < len(fit.data))
+    rejected = ": rejected" * bool(fit.test and fit.test.rejected)
+    ax.set(title=f"Data and fit{some}{rejected}", xlabel=text(fit.data.axis_names[0]), ylabel=_value_label(fit))
+    ax.legend()
+
+
+def _cross_section(fit: Fit, estimate: Estimate, true: np.ndarray | None, ax: Axes) -> None:
+    """A function on a plane, along the first axis through the middle of the second."""
+    line = estimate.x[:, 1] == estimate.x[estimate.shape[1] // 2, 1]
+    x, (true_colour, colour) = estimate.x[line, 0], colours(estimate)
+    if true is not None:
+        ax.plot(x, true[line], color=true_colour, label="true")
+    if estimate.lower is not None and estimate.upper is not None:
+        ax.fill_between(x, estimate.lower[line], estimate.upper[line], color=colour, alpha=0.18, lw=0, label="95% band")
+    ax.plot(x, estimate.effective[line], "--", color=colour, label="fitted")
+    ax.set(title=f"{estimate.label} through the middle", xlabel=axis_label(fit, estimate))
+    ax.legend()
+
+
+@styled
+def sections(fit: Fit, name: str, truth: Model | None = None, *, ax: Axes | None = None) -> Figure:
+    """The cut through a function on a plane that shows its band."""
+    figure, ax = canvas(ax)
+    _cross_section(fit, estimate_of(fit, name), None if truth is None else fit.true_functions(truth).get(name), ax)
+    return figure
+
+
+@styled
+def overview(fit: Fit, truth: Model | None = None) -> Figure:
+    """The data with the fit, the learned functions, and the sorted losses of all starts."""
+    names = list(fit.verdict or fit.functions)
+    flat = [name for name in names if fit.functions[name].x.ndim == 2]
+    images = shown(fit, 3) if fit.data.dims == 2 else []
+    count = max(2 * len(images), 1) + len(names) + len(flat) + 1
+    figure, axes = panels(count, 2 if count == 4 else 3)
+    if not images:
+        _all_profiles(fit, axes.pop(0))
+    for kind in ("observed", "expected") if images else ():
+        for own in images:
+            heat_map(axes[0], own.x, getattr(own, kind))
+            axes.pop(0).set_title(f"{text(own.name)}: {'data' if kind == 'observed' else 'fit'}")
+    for draw, name in [*((function, name) for name in names), *((sections, name) for name in flat)]:
+        draw(fit, name, truth, ax=axes.pop(0))
+    losses(fit, ax=axes[0])
+    return figure
+
+
+@styled
+def side_by_side(fits: Mapping[str, tuple[Fit, Model | None]], columns: int = 3) -> Figure:
+    """The learned functions of several fits, each with its truth, under their names."""
+    entries = [(case, fit, truth, name) for case, (fit, truth) in fits.items() for name in fit.verdict or fit.functions]
+    figure, axes = panels(len(entries), columns)
+    for (case, fit, truth, name), ax in zip(entries, axes, strict=True):
+        function(fit, name, truth, ax=ax)
+        error = None if truth is None else fit.errors(truth).get(name)
+        ax.set_title(f"{text(case)}\n{ax.get_title('left')}{'' if error is None else f', error {error:.1%}'}")
+    return figure

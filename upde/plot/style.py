@@ -1,0 +1,98 @@
+"""The one style of all figures. Nothing here changes matplotlib's global state."""
+
+import io
+import warnings
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar, cast
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+COLOURS = {
+    "true W": "#0072B2",
+    "fitted W": "#D55E00",
+    "true V": "#CC79A7",
+    "fitted V": "#00707A",
+    "data": "#009E73",
+    "fitted state": "#6A2C91",
+    "neutral": "#666666",
+}
+STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 9.5,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-3, 5),
+    "axes.prop_cycle": mpl.cycler(
+        color=["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#6A2C91", "#999999"]
+    ),
+    "lines.linewidth": 1.6,
+    "legend.fontsize": 8,
+    "legend.framealpha": 0.7,
+    "legend.edgecolor": "none",
+    "figure.constrained_layout.use": True,
+}
+"""Settings for `matplotlib.rc_context`."""
+
+PANEL = (3.9, 2.8)
+P, R = ParamSpec("P"), TypeVar("R")
+
+
+def styled(draw: Callable[P, R]) -> Callable[P, R]:
+    """Draw under `STYLE`."""
+
+    @wraps(draw)
+    def wrapper(*args: P.args, **options: P.kwargs) -> R:
+        with mpl.rc_context(STYLE):
+            return draw(*args, **options)
+
+    return wrapper
+
+
+def panels(count: int, columns: int = 3) -> tuple[Figure, list[Axes]]:
+    """A new figure with `count` axes."""
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(PANEL[0] * columns, PANEL[1] * rows), dpi=130)
+    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def canvas(ax: Axes | None) -> tuple[Figure, Axes]:
+    """The given axes and their figure, or new ones."""
+    ax = panels(1)[1][0] if ax is None else ax
+    return cast(Figure, ax.figure), ax
+
+
+def text(name: str) -> str:
+    """A user's name as plain text of a bounded length."""
+    return (name if len(name) <= 40 else name[:39] + "…").replace("$", r"\$")
+
+
+def heat_map(ax: Axes, x: np.ndarray, values: np.ndarray, *, signed: bool = False) -> None:
+    """Values at the points x (n, 2), with a colour bar. `signed` values get a scale that is white at zero."""
+    (first, i), (second, j) = (np.unique(column, return_inverse=True) for column in x.T)
+    limit = float(np.abs(values).max()) or 1.0
+    colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if signed else {"cmap": "viridis"}
+    if len(first) * len(second) <= 4 * len(x):
+        image = np.full((len(second), len(first)), np.nan)
+        image[j, i] = values
+        drawn: Any = ax.pcolormesh(first, second, image, rasterized=True, **colours)
+    else:
+        drawn = ax.scatter(*x.T, c=values, s=8, **colours)
+    ax.set_aspect("equal")
+    ax.figure.colorbar(drawn, ax=ax, shrink=0.9)
+
+
+@styled
+def png(figure: Figure, dpi: int = 130) -> bytes:
+    """The figure as a PNG file."""
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format="png", dpi=dpi)
+    return buffer.getvalue()

@@ -1,0 +1,109 @@
+"""Split an ensemble's chunks over cluster jobs. They meet again as checkpoints in the run folder."""
+
+import os
+import shutil
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from upde.errors import InputError, WorkerError, require_choice, require_count, require_positive
+from upde.inference.objective import Problem
+from upde.inference.starts import Chunk, Plan, Progress, run_chunk
+from upde.inference.workers import exit_with
+from upde.runs.folder import Checkpoints
+
+ATTEMPTS = 3
+POLL_SECONDS = 0.3
+
+
+@dataclass(frozen=True)
+class _Task:
+    """Runs those of its chunks that have no checkpoint, so it can be pre-empted and queued again at any time."""
+
+    problem: Problem
+    checkpoints: Checkpoints
+    indices: Sequence[int]
+    parent: int | None
+
+    def __call__(self) -> None:
+        if self.parent is not None:
+            exit_with(self.parent)
+        for index in self.indices:
+            if self.checkpoints.read(index) is None:
+                self.checkpoints.keep(run_chunk(self.problem, self.checkpoints.plan, index))
+
+    def checkpoint(self) -> Any:
+        """What submitit queues again after a pre-emption or a timeout."""
+        from submitit.helpers import DelayedSubmission
+
+        return DelayedSubmission(self)
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """Up to `jobs` jobs of one core each, on `slurm` or, to try things out, as `local` processes."""
+
+    name: str
+    jobs: int
+    minutes: int
+    memory_gb: float
+    partition: str | None = None
+    account: str | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("cluster", self.name, ("none", "local", "slurm"))
+        require_count("cluster.jobs", self.jobs, 1, 1000)
+        require_count("cluster.minutes", self.minutes, 1, 10**6)
+        require_positive("cluster.memory_gb", self.memory_gb)
+        try:
+            import submitit  # noqa: F401
+        except ImportError:
+            raise InputError('cluster needs submitit. In the clone, run: pip install ".[cluster]"') from None
+        if self.name == "slurm" and not (shutil.which("sbatch") and shutil.which("srun")):
+            raise InputError("cluster=slurm needs Slurm's sbatch and srun, which are not on the PATH.")
+
+    def _executor(self, checkpoints: Checkpoints) -> Any:
+        import submitit
+
+        executor = submitit.AutoExecutor(checkpoints.folder.with_name("cluster"), cluster=self.name)
+        executor.update_parameters(name="upde", timeout_min=self.minutes, cpus_per_task=1, mem_gb=self.memory_gb)
+        named = {"slurm_partition": self.partition, "slurm_account": self.account}
+        executor.update_parameters(**{key: value for key, value in named.items() if value is not None})
+        return executor
+
+    def run(
+        self, checkpoints: Checkpoints, problem: Problem, plan: Plan, indices: Sequence[int], progress: Progress
+    ) -> Iterator[Chunk]:
+        """Yield the chunks as they appear. What a lost job leaves undone is submitted again."""
+        from submitit.core.utils import FailedJobError
+
+        executor, missing = self._executor(checkpoints), list(indices)
+        parent = os.getpid() if self.name == "local" else None
+        for _ in range(ATTEMPTS):
+            if not missing:
+                return
+            count = min(self.jobs, len(missing))
+            try:
+                with executor.batch():
+                    jobs = [
+                        executor.submit(_Task(problem, checkpoints, missing[i::count], parent)) for i in range(count)
+                    ]
+            except FailedJobError as error:
+                raise WorkerError(f"The cluster refused the jobs: {str(error).strip()}") from None
+            try:
+                while missing:
+                    over = all(job.done(force_check=self.name == "local") for job in jobs)
+                    for index in [index for index in missing if checkpoints.path(index).exists()]:
+                        if (chunk := checkpoints.read(index)) is not None:
+                            missing.remove(index)
+                            yield chunk
+                    if over:
+                        break
+                    time.sleep(POLL_SECONDS)
+            finally:
+                for job in jobs:
+                    if not job.done():
+                        job.cancel(check=False)
+        if missing:
+            raise WorkerError(f"Cluster jobs failed {ATTEMPTS} times. Their logs are in {executor.folder}.")

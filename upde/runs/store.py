@@ -1,0 +1,81 @@
+"""Keep a whole `Fit` in a folder, and open it again."""
+
+import dataclasses
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from upde.errors import InputError
+from upde.inference.result import Fit
+from upde.models import AggregationDiffusion, Model
+from upde.runs.records import read_record, require_format, write_record
+from upde.terms import Function, Kernel, Scalar, Term
+from upde.terms.term import Tabulated
+
+FIT, DATA = "fit.npz", "data.npz"
+_APART = ("data", "equation", "modules")
+
+
+def write_fit(folder: Path, fit: Fit) -> None:
+    """Each function is stored as a table beside the weights, so that no user's class is needed to open it."""
+    model, tables = fit.model, {}
+    for name, term in model.terms.items():
+        if isinstance(term, Function):
+            grid = term.source.grid if isinstance(term.source, Tabulated) else fit.fine
+            tables[name] = (grid, term.tabulate(grid).detach().cpu().numpy())
+    fields = {field.name: getattr(fit, field.name) for field in dataclasses.fields(fit) if field.name not in _APART}
+    equation = "AggregationDiffusion" if type(model) is AggregationDiffusion else None
+    write_record(folder / DATA, fit.data)
+    write_record(folder / FIT, {"fit": fields, "tables": tables, "equation": equation})
+
+
+def load(folder: str | os.PathLike, *, model: Model | None = None) -> Fit:
+    """The fit in a run folder. It needs no other file, and runs no code from the folder.
+
+    The fit of a user's own equation opens without it, except for `.model`: for that, pass the equation as `model`.
+    """
+    folder = Path(folder).expanduser()
+    _require_finished(folder)
+    stored = read_record(folder / FIT)
+    try:
+        fit = Fit(data=read_record(folder / DATA), equation=None, **stored["fit"])
+        if model is None and stored["equation"] == "AggregationDiffusion":
+            model = AggregationDiffusion(fit.grid, W=Kernel("zero"))
+        return (
+            fit
+            if model is None
+            else dataclasses.replace(fit, equation=_with_fitted_terms(model, fit, stored["tables"]))
+        )
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{folder / FIT} is damaged ({error}).") from None
+
+
+def _require_finished(folder: Path) -> None:
+    try:
+        summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+        version, cases = summary["format"], summary.get("cases")
+    except (OSError, ValueError, KeyError, TypeError):
+        if (folder / FIT).exists():
+            return
+        if (folder / "config.yaml").exists():
+            raise InputError(f"The run in {folder} is not finished. Go on with: out={folder} resume=true") from None
+        raise InputError(f"{folder} is not a run folder.") from None
+    require_format(version, folder)
+    if cases:
+        raise InputError(f"{folder} holds several cases. Name one of its folders: {', '.join(cases)}.")
+    if not (folder / FIT).exists():
+        raise InputError(f"{folder} holds no fit.")
+
+
+def _with_fitted_terms(model: Model, fit: Fit, tables: dict[str, Any]) -> Model:
+    functions = {name: term for name, term in model.terms.items() if isinstance(term, Function)}
+    if set(functions) != set(tables) or set(model.terms) != {*tables, *fit.scalars}:
+        raise InputError(
+            f"The fit has the terms {', '.join([*tables, *fit.scalars])}, but the model has {', '.join(model.terms)}."
+        )
+    terms: dict[str, Term] = {name: Scalar(number.value) for name, number in fit.scalars.items()}
+    terms |= {name: functions[name].fixed(grid, torch.from_numpy(table)) for name, (grid, table) in tables.items()}
+    return model.replace(fit.grid, **terms)

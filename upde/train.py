@@ -1,0 +1,43 @@
+"""Learn the kernel W, the potential V and the strength kappa from observed densities.
+
+  python -m upde.train data.path=profiles.csv
+  python -m upde.train data.path=angles.xlsx data.kind=samples data.period=360 W=zero V=mlp
+  python -m upde.train +experiment=fig2_kernel
+  python -m upde.train out=outputs/my_fit resume=true
+
+Data (only data.path is needed, unless a message asks for more)
+  data.path        a CSV, text, .xlsx, .npy, .npz or .mat file; a glob; a list
+  data.period      the length of the domain: 360, 24, ...
+  data.kind        density | counts | samples
+  data.x, data.column, data.group, data.condition, data.time, data.sheet
+                   which column or sheet holds what
+  data.mass        same | relative: whether differing totals are an artefact or real
+  data.sigma, data.kappa, data.decimal
+
+Model
+  W                learned: mlp (default) | fourier
+                   known: zero | mm | tri | tophat | exp | mixed | cosine | table
+  V                learned: mlp | fourier
+                   known: zero (default) | plateau | sink | wave | mount | table
+  W.width, .depth, .activation, .nonnegative, .modes, .monotone, .range, .radial, V.periodic
+  kappa            learn (default) | per_condition | a number
+  D                learn (default; from time series) | a number
+  grid.points, grid.boundary (periodic | walls), grid.dims
+  plugin           your own equation, as file.py:Name, with options.<argument>=...
+
+Fit
+  objective        auto (default) | fp | pde | likelihood
+  optimizer        lm (default) | paper
+  ensemble.starts, seed, workers, cluster (none | local | slurm), device
+  out, resume, report.states, tensorboard
+
+--cfg job prints every key with its value. docs/configuration.md explains them all.
+"""
+
+import sys
+
+from upde.cli.app import run
+from upde.cli.schema import TrainConfig
+
+if __name__ == "__main__":
+    sys.exit(run("train", TrainConfig, "upde.cli.training", __doc__))
