@@ -1,11 +1,15 @@
 """Tables from arrays: vectors, matrices of columns, and images."""
 
 import datetime
+import itertools
+import math
+import re
 from typing import Any
 
 import numpy as np
 
-from upde.data.cells import Column
+from upde.data.cells import Column, tidy_name
+from upde.data.rows import on_lattice
 from upde.data.table import Table, require_size
 from upde.errors import InputError
 
@@ -17,7 +21,33 @@ def cell_text(value: Any) -> str:
     """A value as a cell of text."""
     if isinstance(value, datetime.datetime) and value.year <= 1900:  # Excel's date for a bare time of day.
         value = value.time()
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, float) and re.fullmatch(r"-?\d+\.\d{3}", str(value)):
+        return f"{value}0"  # Beside text with decimal commas, 1.234 would pass for a thousand.
     return "" if value is None else str(value)
+
+
+def _array(source: str, name: str, values: Any) -> np.ndarray:
+    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "fiub":
+        values = np.ma.filled(values.astype(float), np.nan)
+    try:
+        return np.squeeze(values.detach().cpu().numpy() if hasattr(values, "detach") else np.asarray(values))
+    except (ValueError, TypeError, RuntimeError):
+        raise InputError(f"{source}: {name or 'it'} is not an array of numbers with rows of one length.") from None
+
+
+def is_image(matrix: np.ndarray) -> bool:
+    """Whether a matrix on a plane is an image, and not a table whose first columns are x and y."""
+    return min(matrix.shape) >= 8 and not (matrix.shape[0] >= 2 * matrix.shape[1] and _full_grid(*matrix.T[:2]))
+
+
+def _full_grid(x: np.ndarray, y: np.ndarray) -> bool:
+    return (
+        x.dtype.kind in "fiu"
+        and on_lattice(x, y)
+        and len(np.unique(x)) * len(np.unique(y)) == len(set(zip(x, y, strict=True)))
+    )
 
 
 def from_arrays(source: str, named: list[tuple[str, Any]], dims: int | None = None) -> Table:
@@ -25,38 +55,40 @@ def from_arrays(source: str, named: list[tuple[str, Any]], dims: int | None = No
     arrays: list[tuple[str, np.ndarray]] = []
     notes = []
     for name, values in named:
-        try:
-            array = np.squeeze(values.detach().cpu().numpy() if hasattr(values, "detach") else np.asarray(values))
-        except ValueError:
-            raise InputError(f"{source}: the rows of {name or 'it'} differ in length.") from None
+        array = _array(source, name, values)
         if array.dtype.names:
             arrays += [(field, array[field]) for field in array.dtype.names]
         elif array.ndim > 3 or array.dtype.kind == "c":
             raise InputError(f"{source}: {name or 'it'} must be a vector, a matrix or a stack of real images.")
-        elif array.ndim == 0:
+        elif array.ndim == 0 or array.size == 0:
             notes.append(f"{name or 'A single value'} is not a column, and was not used.")
         else:
-            arrays.append((name, array))
+            arrays.append((tidy_name(name), array))
     if not arrays:
         raise InputError(f"{source} holds no data.")
-    named_axes = {"x", "y"} <= {name.casefold() for name, _ in arrays}
-    if any(
-        a.ndim == 3 or (a.ndim == 2 and min(a.shape) >= 8 and (dims == 2 or named_axes) and dims != 1)
-        for _, a in arrays
-    ):
-        arrays = _unrolled(source, arrays)
-        notes.append("Matrices are read as images, whose first axis is x.")
+    axes = {name.casefold() for name, _ in arrays} & {"t", "x", "y"}
+    fields = [array for name, array in arrays if name.casefold() not in axes and array.ndim > 1]
+    if fields and axes == {"t", "x"}:
+        arrays = _unrolled(source, arrays, ("t", "x"), notes)
+    elif fields and {"x", "y"} <= axes and dims != 1:
+        arrays = _unrolled(source, arrays, ("t", "x", "y") if "t" in axes else ("x", "y"), notes)
+    elif any(a.ndim == 3 or (a.ndim == 2 and dims == 2 and is_image(a)) for _, a in arrays):
+        if dims == 1:
+            raise InputError(f"{source} holds images on a plane, but grid.dims=1.")
+        arrays = _unrolled(source, arrays, PIXELS, notes)
     length = max([len(array) for _, array in arrays if array.ndim == 1] or arrays[0][1].shape)
     columns: list[Column] = []
     for name, array in arrays:
-        if length not in array.shape:
+        if length not in array.shape or array.ndim > 2:
             raise InputError(
                 f"{source}: {name} has the shape {array.shape}, but the other arrays have {length} rows. "
                 "Keep the columns of one table only, or pick one matrix with data.sheet."
             )
-        require_size(array.size, source)
+        require_size(array.size + length * len(columns), source, length)
         if len(array) != length:
             notes.append(f"The rows of {name or 'the matrix'} are read as columns.")
+        elif array.shape == (length, length):
+            notes.append(f"{name or 'The matrix'} is square, and is read by columns. Transpose it if that is wrong.")
         parts = (array if len(array) == length else array.T).reshape(length, -1).T
         for i, part in enumerate(parts, 1):
             title = f"{name} {i}" if name and len(parts) > 1 and len(arrays) > 1 else name if len(parts) == 1 else ""
@@ -68,24 +100,40 @@ def from_arrays(source: str, named: list[tuple[str, Any]], dims: int | None = No
     return Table(source, columns, np.arange(1, length + 1), (f"{source}: {length:,} rows.", *notes))
 
 
-def _unrolled(source: str, arrays: list[tuple[str, np.ndarray]]) -> list[tuple[str, np.ndarray]]:
-    """Images (nx, ny) or stacks (count, nx, ny) as columns, with x and y from vectors or meshes of those names."""
-    axes = {name.casefold(): array for name, array in arrays if name.casefold() in ("x", "y")}
-    images = [(name, array) for name, array in arrays if name.casefold() not in axes]
-    shapes = {array.shape[-2:] for _, array in images}
-    if len(shapes) != 1 or len(shape := shapes.pop()) != 2:
-        raise InputError(f"{source}: on a plane, every array but x and y must be an image of the same shape.")
-    require_size(sum(array.size for _, array in images), source)
+def _unrolled(
+    source: str, arrays: list[tuple[str, np.ndarray]], names: tuple[str, ...], notes: list[str]
+) -> list[tuple[str, np.ndarray]]:
+    """Arrays over the axes `names`, or stacks of them, as columns. The axes are vectors, meshes, or absent."""
+    given = {name.casefold(): array for name, array in arrays if name.casefold() in names}
+    fields = [(name, array) for name, array in arrays if name.casefold() not in names]
+    require_size(sum(array.size for _, array in fields), source)
+    axes, first = [given[name] for name in names if name in given], fields[0][1].shape
     if not axes:
-        positions = dict(zip(PIXELS, np.indices(shape), strict=True))
-    elif len(axes) == 2 and all(array.shape == shape for array in axes.values()):
-        positions = axes
-    elif len(axes) == 2 and axes["x"].shape + axes["y"].shape == shape:
-        positions = dict(zip("xy", np.meshgrid(axes["x"], axes["y"], indexing="ij"), strict=True))
+        stacked_last = len(first) == 3 and first[0] == first[1] > first[2]  # MATLAB's habit.
+        shape = first[:2] if stacked_last else first[-2:]
     else:
-        raise InputError(f"{source}: the images have the shape {shape}, which must be (length of x, length of y).")
-    columns = [(name, array.ravel()) for name, array in positions.items()]
-    for name, array in images:
-        stack = array.reshape(-1, shape[0] * shape[1])
+        shape = axes[0].shape if axes[0].ndim > 1 else tuple(axis.size for axis in axes)
+    meshes = all(axis.shape == shape for axis in axes)
+    if len(shape) != len(names) or not (meshes or all(axis.ndim == 1 for axis in axes)):
+        raise InputError(f"{source}: {', '.join(names)} must be all vectors or all meshes, beside images of one shape.")
+    stacks = [(name, _stack(source, name, array, shape)) for name, array in fields]
+    positions = np.indices(shape) if not axes else axes if meshes else np.meshgrid(*axes, indexing="ij")
+    sizes = " by ".join(f"{size} along {name[0]}" for size, name in zip(shape, names, strict=True))
+    if not (axes and meshes):
+        notes.append(f"The arrays are read as {sizes}{', in that order' * (len(set(shape)) < len(shape) or not axes)}.")
+    columns = [(name, np.ravel(array)) for name, array in zip(names, positions, strict=True)]
+    for name, stack in stacks:
         columns += [(name if name and len(stack) == 1 else f"{name or 'image'} {i}", v) for i, v in enumerate(stack, 1)]
     return columns
+
+
+def _stack(source: str, name: str, array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """`array` as (count, points), with its axes put in the order of `shape` where their lengths demand it."""
+    if array.ndim - len(shape) in (0, 1):
+        for order in itertools.permutations(range(array.ndim)):
+            if (moved := array.transpose(order)).shape[-len(shape) :] == shape:
+                return moved.reshape(-1, math.prod(shape))
+    raise InputError(
+        f"{source}: {name or 'an array'} has the shape {array.shape}, but the positions have {shape}. "
+        "Keep the arrays of one data set only, or pick one with data.sheet."
+    )

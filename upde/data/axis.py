@@ -32,18 +32,31 @@ def find_lattice(x: np.ndarray) -> Lattice | None:
         return None
     gaps = np.diff(x)
     step = gaps[gaps < 1.5 * np.quantile(gaps, 0.25)].mean()
+    if not 0 < np.ptp(x) < 4 * len(x) * step:
+        return None
     index = np.r_[0, np.cumsum(np.round(gaps / step))].astype(int)
     if (np.diff(index) == 0).any() or index[-1] > 2 * len(x):
         return None
     step, start = np.polyfit(index, x, 1)
     slack = float(np.abs(x - start - step * index).max())
-    digits = next((d for d in range(8) if np.abs(x - x.round(d)).max() < 1e-9 * step), None)
-    rounding = 0.0 if digits is None else 0.8 * 10.0**-digits
-    if slack > max(min(rounding, 0.25 * step), 0.02 * step) and not (
-        len(x) > 20 and slack < 0.2 * step < 20 * rounding
-    ):
+    rounding = _rounding(x, step) if slack > 0.02 * step else 0.0
+    if slack > max(min(0.8 * rounding, 0.25 * step), 0.02 * step):
         return None
     return Lattice(float(start), float(step), index, max(slack, 1e-12 * np.ptp(x)))
+
+
+def _rounding(x: np.ndarray, step: float) -> float:
+    """The unit of the last digit of the largest position, whether x was cut to decimals or to significant digits."""
+    decimals = next((10.0**-d for d in range(8) if np.abs(x - x.round(d)).max() < 1e-9 * step), 0.0)
+    digits = next((d for d in range(3, 8) if all(float(f"{value:.{d}g}") == value for value in x)), None)
+    return max(decimals, 0.0 if digits is None else 10.0 ** (math.ceil(math.log10(np.abs(x).max())) - digits))
+
+
+def is_linear(y: np.ndarray, x: np.ndarray) -> bool:
+    """Whether y is x in another unit."""
+    both = np.isfinite(x + y)
+    x, y = x[both], y[both]
+    return len(x) >= 8 and np.ptp(x) > 0 and np.ptp(y) > 0 and abs(np.corrcoef(x, y)[0, 1]) > 1 - 1e-5
 
 
 def _snap(value: float, candidates: tuple[float, ...], slack: float) -> float | None:
@@ -56,11 +69,28 @@ def infer_period(lattice: Lattice, ends_equal: bool, source: str, *, cells: bool
     slack, ends_equal = min(lattice.slack, lattice.step / 8), ends_equal and not cells
     # A symmetric profile on cell centres has equal ends too, so a round length outweighs equal ends.
     period = _snap(span, () if cells else FULL_TURNS, slack) or _snap(whole, ROUND_PERIODS, slack)
-    if period is None and ends_equal:
-        period = _snap(span, ROUND_PERIODS, slack) or span
+    # So do positions that start half a step above 0, or half the whole length below it.
+    if period is None and ends_equal and _snap(lattice.start, (lattice.step / 2, -whole / 2), slack) is None:
+        period = _snap(span, ROUND_PERIODS, slack) or _shortest(span, lattice)
     if period is None and len(lattice.index) <= lattice.index[-1]:
         raise InputError(f"{source}: some positions are missing, so x does not give the period. Set data.period.")
-    return float(f"{whole:.12g}") if period is None else period
+    return _shortest(whole, lattice) if period is None else period
+
+
+def _shortest(length: float, lattice: Lattice) -> float:
+    """The number with the fewest digits that the rounding of x cannot tell from `length`."""
+    error = 8 * lattice.slack / math.sqrt(len(lattice.index))
+    rounded = (float(f"{length:.{digits}g}") for digits in range(1, 13))
+    return next((value for value in rounded if abs(value - length) <= min(error, lattice.step / 4)), length)
+
+
+def unsure_of_end(x: np.ndarray, period: float) -> list[str]:
+    """A warning if x spans a round length, as it does with a repeated end point, but was not read so."""
+    span = float(np.ptp(x))
+    rounded = [length for length in (math.pi, 180.0, float(f"{span:.1g}")) if abs(span - length) < 1e-4 * span]
+    if not rounded or span > period * (1 - 1e-4) or float(f"{period:.2g}") == period or len(x) <= 10:
+        return []
+    return [f"If the last position is the first one again, the period is wrong: set data.period={rounded[0]:.10g}."]
 
 
 def straighten(x: np.ndarray, lattice: Lattice, period: float) -> np.ndarray:

@@ -2,39 +2,40 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from upde.errors import InputError
 
 MISSING = frozenset(
-    [
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "nan",
-        "null",
-        "none",
-        "nd",
-        "n.d.",
-        "missing",
-        "#n/a",
-        "<na>",
-        "-",
-        "--",
-        "–",
-        "—",
-        "?",
-        ".",
-    ]
+    {"na", "n/a", "n.a.", "nan", "nat", "null", "none", "nd", "n.d.", "missing", "#n/a", "<na>"}
+    | {"", "-", "--", "–", "—", "?", "."}
 )
+LARGEST = 1e100
+"""Larger numbers count as infinite, since their squares and sums overflow."""
+
 _CLOCK = re.compile(r"(\d{1,2}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?:([ap])\.?m\.?)?", re.IGNORECASE)
-_NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([ed][+-]?\d+)?%?", re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([ed][+-]?\d+)?%?", re.IGNORECASE)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d+)?") for mark, other in (",.", ".,")}
-_TIDY = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys(" \xa0\u202f\u2009\u200b°'’"))
+_TIDY = str.maketrans(
+    {"−": "-", "–": "-"}
+    | dict.fromkeys(" \xa0\u202f\u2009\u200b'’")
+    | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # The full-width forms of East Asian keyboards.
+)
+_SEPARATE = re.compile(r"\d[\s'’]+(?!\d{3}(\D|$))[-+\d]|,\s+\d")
+
+
+def tidy_name(text: str) -> str:
+    """A name with single plain spaces and composed accents, so that names that look equal are."""
+    return unicodedata.normalize("NFC", " ".join(text.split()))
+
+
+def _tidy(cell: str) -> str:
+    return cell.strip().translate(_TIDY).removesuffix("°")
 
 
 def is_missing(cell: str) -> bool:
@@ -44,17 +45,23 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number or a clock time in some locale."""
-    if re.search(r"\d\s+(?!\d{3}(\D|$))[-+\d]", cell):
+    if _SEPARATE.search(cell):
         return False
-    cell = cell.strip().translate(_TIDY)
-    return bool(_NUMBER.fullmatch(cell) or _CLOCK.fullmatch(cell))
+    cell = _tidy(cell)
+    return bool(_NUMBER.fullmatch(cell) or _CLOCK.fullmatch(cell) or any(g.fullmatch(cell) for g in _GROUPED.values()))
 
 
 def decimal_mark(cells: Iterable[str], delimiter: str, source: str) -> str:
-    """Which of "." and "," the cells use. Refuses where 1,234 could be either a decimal or a thousand."""
-    numbers = [cell.strip().translate(_TIDY) for cell in cells if ("," in cell or "." in cell) and is_number(cell)]
+    """Which of "." and "," the cells use. Refuses where 1,234 or 1.234 could be either a decimal or a thousand."""
+    numbers = [_tidy(cell) for cell in cells if ("," in cell or "." in cell) and is_number(cell)]
     commas = [cell for cell in numbers if "," in cell]
     if not commas:
+        # Semicolons come from the locales in which a point marks thousands.
+        if delimiter == ";" and numbers and all(_GROUPED["."].fullmatch(cell) for cell in numbers):
+            raise InputError(
+                f"{source}: is {numbers[0]!r} a decimal (data.decimal=point), or does the point mark thousands "
+                "(data.decimal=comma)?"
+            )
         return "."
     if any(not _GROUPED[","].fullmatch(cell) for cell in commas):
         dots = sum("," not in cell and not _GROUPED["."].fullmatch(cell) for cell in numbers)
@@ -75,7 +82,7 @@ def _parse(cell: str, mark: str) -> tuple[float | None, bool]:
         return math.nan, False
     if not is_number(cell):
         return None, False
-    cell = cell.strip().translate(_TIDY)
+    cell = _tidy(cell)
     if clock := _CLOCK.fullmatch(cell):
         hour, half = int(clock[1]), (clock[4] or "").lower()
         if hour > (12 if half else 24):
@@ -89,7 +96,19 @@ def _parse(cell: str, mark: str) -> tuple[float | None, bool]:
         value = float(cell.replace(mark, ".").lower().replace("d", "e").rstrip("%"))
     except ValueError:
         return None, False
-    return (value / 100 if cell.endswith("%") else value) if math.isfinite(value) else None, False
+    return (value / 100 if cell.endswith("%") else value) if abs(value) < LARGEST else None, False
+
+
+def _plain_numbers(cells: Sequence[str], mark: str) -> np.ndarray | None:
+    """The fast way, for a column of nothing but bare numbers and empty cells."""
+    text = "".join(cells)
+    if "_" in text or (mark == "," and "." in text):
+        return None
+    try:
+        values = np.fromiter((float(cell.replace(mark, ".") or "nan") for cell in cells), float, len(cells))
+    except ValueError:
+        return None
+    return None if (np.abs(values) >= LARGEST).any() else values
 
 
 @dataclass(frozen=True)
@@ -107,16 +126,13 @@ class Column:
     def of_numbers(cls, name: str, position: int, values: np.ndarray) -> "Column":
         """A column that is numbers already."""
         values = np.asarray(values, dtype=float)
-        return cls(name, position, np.where(np.isinf(values), np.nan, values), np.isinf(values))
+        bad = np.abs(values) >= LARGEST
+        return cls(name, position, np.where(bad, np.nan, values), bad)
 
     @classmethod
     def of_cells(cls, name: str, position: int, cells: Sequence[str], mark: str) -> "Column":
         """Parse text with the decimal mark `mark`."""
-        try:
-            values = np.array(cells, dtype=float) if mark == "." and "_" not in "".join(cells) else None
-        except ValueError:
-            values = None
-        if values is not None and not np.isinf(values).any():
+        if (values := _plain_numbers(cells, mark)) is not None:
             return cls(name, position, values, np.zeros(len(cells), dtype=bool))
         parsed = {cell: _parse(cell, mark) for cell in set(cells)}
         bad = np.array([parsed[cell][0] is None for cell in cells], dtype=bool)
@@ -128,7 +144,7 @@ class Column:
         """Its name, or its place where it has none."""
         return self.name or f"column {self.position + 1}"
 
-    @property
+    @cached_property
     def key(self) -> str:
         """Its name for matching: lower case, without a unit in brackets."""
         return re.sub(r"\s*[(\[].*[)\]]\s*$", "", self.name).strip().casefold()
@@ -138,8 +154,32 @@ class Column:
         """Whether most of its filled cells are numbers."""
         return bool(np.isfinite(self.values).sum() > self.bad.sum())
 
-    def labels(self) -> list[str]:
-        """Its cells as names; empty where missing."""
-        if self.cells is not None:
-            return [cell.strip() for cell in self.cells]
-        return ["" if math.isnan(value) else f"{value:.12g}" for value in self.values.tolist()]
+    @cached_property
+    def first_bad(self) -> int | None:
+        """The index of its first unreadable cell."""
+        return int(self.bad.argmax()) if self.bad.any() else None
+
+    @property
+    def filled(self) -> np.ndarray:
+        """Its numbers, without the gaps."""
+        return self.values[np.isfinite(self.values)]
+
+    @property
+    def whole(self) -> bool:
+        """Whether all its numbers are whole."""
+        return not self.clock and not (self.filled % 1).any()
+
+    @cached_property
+    def levels(self) -> tuple[list[str], np.ndarray]:
+        """Its distinct cells as names, empty where missing, and each row's index among them."""
+        if self.cells is None:
+            distinct, codes = np.unique(self.values, return_inverse=True)
+            return ["" if math.isnan(value) else f"{value:.15g}" for value in distinct.tolist()], codes
+        names: dict[str, int] = {}
+        code = {cell: names.setdefault(tidy_name(cell), len(names)) for cell in dict.fromkeys(self.cells)}
+        return list(names), np.array([code[cell] for cell in self.cells])
+
+    def label(self, index: int) -> str:
+        """One cell as a name."""
+        names, codes = self.levels
+        return names[codes[index]]

@@ -6,9 +6,11 @@ import numpy as np
 
 from upde.data import axis
 from upde.data.observations import Observations, PerAxis, Profile
+from upde.data.rows import MIN_POINTS
 from upde.errors import InputError
 
 _ONE_WIDTH = "counts need bins of one width. Divide them by their widths, and use data.kind=density."
+_ABSENT_BINS = "Some bins have no row, and are taken as not observed. If nothing fell in them, add them with a 0."
 
 
 def _per_axis(values: list[float]) -> PerAxis:
@@ -42,11 +44,12 @@ def place_samples(profiles: list[Profile], lengths: tuple[float, ...] | None, wa
 def place_curves(profiles: list[Profile], kind: str, period: float | None, walls: bool, where: str) -> Observations:
     """Densities or counts along one axis."""
     lattices = {key: axis.find_lattice(x) for key, x in {p.x.tobytes(): p.x for p in profiles}.items()}
-    notes = []
+    notes, warnings = [], []
     if period is None:
         widest = max(profiles, key=lambda profile: (np.ptp(profile.x), len(profile.x)))
         alike = np.stack([p.values for p in profiles if len(p.x) == len(widest.x)])
         period = _period(lattices[widest.x.tobytes()], alike, kind, walls, where)
+        warnings += [] if walls else axis.unsure_of_end(widest.x, period)
         notes.append(
             f"The spacing of x gives the {'length' if walls else 'period'} {period:.6g}; data.period overrides it."
         )
@@ -55,7 +58,9 @@ def place_curves(profiles: list[Profile], kind: str, period: float | None, walls
         for p in profiles
     ]
     low, high = min(float(p.x[0]) for p in straight), max(float(p.x[-1]) for p in straight)
-    warnings = axis.check_span(low, high, period, where)
+    warnings += axis.check_span(low, high, period, where)
+    if narrow := [p.name for p in straight if np.ptp(p.x) < (high - low) / 4]:
+        warnings.append(f"{narrow[0]!r} covers under a quarter of the others' positions. Are the units the same?")
     repeated = [not walls and np.ptp(p.x) > period * (1 - 1e-6) for p in straight]
     if any(repeated):
         notes.append("The last position is the first one again, and counts once.")
@@ -70,6 +75,8 @@ def place_curves(profiles: list[Profile], kind: str, period: float | None, walls
         origin = low - min(steps) / 2 if fills else axis.natural_origin(low, high, period)
     else:
         origin = low - width / 2 if even else axis.natural_origin(low, high, period)
+    if kind == "counts" and any(len(p.x) < period / width - 0.5 for p in straight):
+        warnings.append(_ABSENT_BINS)
     present = _without_gaps(straight, notes)
     if not walls and (apart := [p.name for p in present if axis.ends_do_not_join(p.values)]):
         warnings.append(_apart(apart) + " If the domain has walls, set grid.boundary=walls.")
@@ -85,8 +92,10 @@ def place_images(profiles: list[Profile], kind: str, lengths: tuple[float, ...] 
         distinct = np.unique(np.concatenate([profile.x[:, place] for profile in profiles]))
         lattice = axis.find_lattice(distinct)
         image = _image(profiles[0])
-        lines = np.zeros((1, 2)) if image is None else np.moveaxis(image, place, -1)
+        lines = np.zeros((1, 2)) if image is None or min(image.shape) < 2 else np.moveaxis(image, place, -1)
         period = lengths[place] if lengths else _period(lattice, lines, kind, False, where)
+        if len(distinct) < MIN_POINTS:
+            raise InputError(f"{where}: a plane needs {MIN_POINTS} or more positions along {name}.")
         if lattice is None and kind == "counts":
             raise InputError(f"{where}: {_ONE_WIDTH}")
         straight = distinct if lattice is None else axis.straighten(distinct, lattice, period)
@@ -108,6 +117,8 @@ def place_images(profiles: list[Profile], kind: str, lengths: tuple[float, ...] 
         notes.append(
             f"The spacing gives the periods {periods[0]:.6g} and {periods[1]:.6g}; data.period overrides them."
         )
+    if kind == "counts" and any(len(p.x) < np.prod(np.divide(periods, widths)) - 0.5 for p in profiles):
+        warnings.append(_ABSENT_BINS)
     present = tuple(_without_gaps(profiles, notes))
     return Observations(
         present, kind, tuple(periods), tuple(origins), tuple(widths), notes=tuple(notes), warnings=tuple(warnings)
@@ -123,9 +134,11 @@ def _period(lattice: axis.Lattice | None, lines: np.ndarray, kind: str, walls: b
     """The domain's length from evenly spaced positions, with the values (lines, positions) there."""
     if lattice is None:
         raise InputError(f"{where}: the positions are not evenly spaced, so they give no period. Set data.period.")
-    telling = kind == "density" and ((lines[:, 0] != 0) & (np.ptp(lines, axis=1) > 0)).any()
-    equal = telling and np.allclose(lines[:, 0], lines[:, -1], rtol=1e-9, atol=0)
-    return axis.infer_period(lattice, bool(equal), where, cells=walls)
+    lines = lines[np.isfinite(lines[:, 0] + lines[:, -1])]
+    # Equal ends say nothing where the profile is flat there, as it is far from a peak.
+    sloping = ~np.isclose(lines[:, [0, -1]], lines[:, [1, -2]], rtol=1e-7, atol=0)
+    equal = kind == "density" and sloping.any() and np.allclose(lines[:, 0], lines[:, -1], rtol=1e-9, atol=0)
+    return axis.infer_period(lattice, bool(equal and lines[:, 0].any()), where, cells=walls)
 
 
 def _apart(names: list[str]) -> str:

@@ -2,14 +2,23 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from upde.data.axis import find_lattice
+from upde.data.axis import find_lattice, is_linear
 from upde.data.cells import Column
 from upde.data.observations import Profile
-from upde.data.rows import group_rows, read_points, read_times, single_value, split_by_time
+from upde.data.rows import (
+    GROUP,
+    find_keys,
+    group_rows,
+    on_lattice,
+    read_points,
+    require_few_profiles,
+    single_value,
+    split_by_time,
+)
 from upde.data.sources import split_list
 from upde.data.table import Table
 from upde.errors import InputError
@@ -17,9 +26,15 @@ from upde.errors import InputError
 _POSITION = re.compile(
     r"(x|θ|theta|φ|phi|pos(ition)?|angle|direction|bearing|location|distance|bin|cent(re|er)|deg(rees)?|hour)([ _.].*)?"
 )
+_AXES = [re.compile(rf"((pos(ition)?|cent(re|er|roid))[ _.])?{name}([ _.].*)?") for name in "xy"]
+_EDGES = [
+    re.compile(rf"(.*[ _.])?({words})([ _.]edge)?")
+    for words in ("from|start|left|low(er)?|min", "to|end|right|high|upper|max")
+]
+_TIME = re.compile(r"(t|time)([ _/](s|sec|seconds|min|minutes|h|hr|hours|d|days))?")
+_DENSITY = re.compile(r".*densit.*|state \d.*")
 _COUNTS = re.compile(r"(.*[ _])?counts?([ _\d].*)?|n")
 _INDEX = re.compile(r"|unnamed.*|index|idx|row|#|no\.?|\.\.\.1")
-_GROUP = re.compile(r"profile|group|replicate|rep|series|sample|experiment|id|name")
 _ERROR_BAR = re.compile(r"(.*[ _])?(sd|se|sem|std|stdev|stderr|err|error)")
 
 
@@ -49,50 +64,84 @@ class Layout:
 def interpret(table: Table, choices: Choices) -> Layout:
     """Read `table` as profiles."""
     notes: list[str] = []
-    x = table.column(choices.x, "data.x") if choices.x is not None else None
+    x, group, condition = (_named(table, getattr(choices, key), key) for key in ("x", "group", "condition"))
     values = _named_values(table, choices.column)
-    group = table.column(choices.group, "data.group") if choices.group is not None else None
-    condition = table.column(choices.condition, "data.condition") if choices.condition is not None else None
     free = _without(table.columns, x, group, condition, *values)
-    kappa, sigma = (_take(free, names) for names in (("kappa", "κ"), ("sigma", "σ")))
-    if free and free[0].position == 0 and _is_index(free[0], table):
-        notes.append(f"{free.pop(0).title.capitalize()} only numbers the rows, and was not used.")
-    time = _time(table, choices, free, [x, *values])
-    labels = [c for c in free if not c.numeric or _GROUP.fullmatch(c.key)]
-    numbers = _without(free, *labels)
-    positions, values, samples = _roles(table, choices, x, values, numbers, notes)
-    if choices.column is None and len(values) > 1 and (bars := [c for c in values if _ERROR_BAR.fullmatch(c.key)]):
-        raise InputError(
-            f"{table.source}: is {bars[0].title!r} a profile or an error bar? Name the profiles with data.column, "
-            "or call the column sigma."
-        )
-    keys = [c for c in (group, condition) if c is not None]
-    if group is None and positions and not samples and len(labels) == 1:
-        places = np.column_stack(
-            [*(table.numbers(c) for c in positions), *([] if time is None else [read_times(table, time)])]
-        )
-        keys += labels if len(np.unique(np.nan_to_num(places, nan=np.inf), axis=0)) < len(places) else []
-    if group is None and kappa is not None and len(np.unique(table.numbers(kappa))) > 1:
-        keys += [] if keys else [kappa]
+    kappa, sigma = _take(free, "kappa|κ"), _take(free, "sigma|σ")
+    for index in [column for column in free if _is_index(column, table, x)]:
+        notes.append(f"{index.title.capitalize()} only numbers the rows, and was not used.")
+        free = _without(free, index)
+    time = _time(table, choices, free, [x, *values], notes)
+    labels = [column for column in free if _is_label(column)]
+    positions, values, samples = _roles(table, choices, x, values, _without(free, *labels), notes)
+    keys = list({c.position: c for c in (group, condition) if c is not None}.values())
+    if choices.group is None:
+        keys += find_keys(table, keys, labels, kappa, [] if samples else positions, time)
+    groups = group_rows(table, keys)
+    if choices.column is None and not samples:
+        values = _profile_columns(table, values, positions, groups)
+    kind = "samples" if samples else choices.kind or _kind(table, values, sigma)
+    if sigma is not None and kind != "density":
+        free, sigma = [*free, sigma], None
     if keys:
         notes.append(f"Rows are sorted into profiles by {' and '.join(repr(key.title) for key in keys)}.")
-    if time is not None:
-        notes.append(f"{time.title!r} is the time of each snapshot. To ignore it, set data.time=none.")
+    for known, meaning in ((kappa, "each profile's known κ"), (sigma, "the known noise level")):
+        notes += [] if known is None else [f"{known.title!r} is {meaning}."]
+    if samples and (missing := sum(len(table.rows) - len(column.filled) for column in values)):
+        notes.append(f"{missing:,} missing sample{'s are' if missing > 1 else ' is'} left out.")
+    if time is not None and len(values) > 1:
+        notes.append("The columns are taken as species of one experiment. Replicates need rows with a data.group.")
     if unused := _without(free, *positions, *values, *keys):
         notes.append(f"Not used: {', '.join(repr(c.title) for c in unused[:10])}{' and more' * (len(unused) > 10)}.")
+        if samples and not keys and labels:
+            notes.append("All samples are pooled. To split them by a column, set data.group.")
 
-    kind = "samples" if samples else choices.kind or _kind(table, values)
-    profiles, conditions = [], None if condition is None else condition.labels()
-    for name, moment, rows in split_by_time(table, group_rows(table, keys), time):
-        known = {} if kappa is None else {"kappa": float(single_value(table, kappa, rows, table.numbers(kappa)[rows]))}
-        label, series = None if conditions is None else conditions[rows[0]], None if moment is None else name
-        for column in values[:1] if samples and positions else values:
+    profiles: list[Profile] = []
+    for name, moment, rows in split_by_time(table, groups, time):
+        require_few_profiles(len(profiles) + len(values))
+        given = {} if kappa is None else {"kappa": float(single_value(table, kappa, rows, table.numbers(kappa)[rows]))}
+        label, series = None if condition is None else condition.label(rows[0]), None if moment is None else name
+        for column in values:
             parts = [name, "" if moment is None else f"t = {moment:g}"]
             title = ", ".join(part for part in parts if part)
             title = column.title if not title else title if len(values) == 1 else f"{title}: {column.title}"
             points = read_points(table, kind, positions, column, sigma, rows)
-            profiles.append(Profile(title, *points, known, label, moment, series, column.title))
+            profiles.append(Profile(title, *points, given, label, moment, series, column.title))
     return Layout(profiles, kind, positions or values[:1] * samples, notes)
+
+
+def _declined(name: str | None) -> bool:
+    return name is not None and str(name).casefold() == "none"
+
+
+def _named(table: Table, name: str | None, key: str) -> Column | None:
+    return None if name is None or _declined(name) else table.column(name, f"data.{key}")
+
+
+def _is_label(column: Column) -> bool:
+    """Whether it names rows. A position stays one however spoilt, so that its first bad cell is reported."""
+    if _POSITION.fullmatch(column.key) and len(column.filled):
+        return False
+    return not column.numeric or (bool(GROUP.fullmatch(column.key)) and column.whole)
+
+
+def _profile_columns(
+    table: Table, values: list[Column], positions: list[Column], groups: list[tuple[str, np.ndarray]]
+) -> list[Column]:
+    """The columns that are profiles, where data.column does not say."""
+    if len(groups) > 1 and len(values) > 1:  # What is constant in every group describes it, like a temperature.
+        values = [c for c in values if any(len(np.unique(c.values[rows])) > 1 for _, rows in groups)] or values
+    for column in values:
+        if _TIME.fullmatch(column.key):
+            other = "a time (data.time), or beside raw samples (data.kind=samples)"
+        elif len(values) > 1 and _ERROR_BAR.fullmatch(column.key):
+            other = "an error bar (call the column sigma)"
+        elif len(values) > 1 and any(is_linear(column.values, axis.values) for axis in positions):
+            other = "the position again"
+        else:
+            continue
+        raise InputError(f"{table.source}: is {column.title!r} a profile, or {other}? Name profiles with data.column.")
+    return values
 
 
 def _without(columns: Sequence[Column], *taken: Column | None) -> list[Column]:
@@ -110,14 +159,21 @@ def _roles(
         if not rest and choices.kind not in (None, "samples"):
             raise InputError(f"{table.source} has no column of values beside x and y. Its columns: {table.titles}.")
         return plane, rest or plane[:1], not rest
-    if choices.kind == "samples" or (choices.kind is None and len(numbers) + len(values) + (x is not None) == 1):
+    lone = len(numbers) + len(values) + (x is not None) == 1 and not _declined(choices.x)
+    if choices.kind == "samples" or (choices.kind is None and lone):
         values = values or ([x] if x is not None else numbers)
-        if len(values) != 1 and choices.column is None:
+        if not values or (len(values) > 1 and choices.column is None):
             raise InputError(f"{table.source}: which column holds the samples? Set data.column: {table.titles}.")
         if choices.kind is None:
             _require_like_samples(table, values[0])
         return [], values, True
-    if x is None and len(numbers) + len(values) > 1:
+    if choices.x is None and (edges := _bin_edges(table, numbers)):
+        notes.append(f"{edges[0].title!r} and {edges[1].title!r} are the edges of bins, whose centres are used.")
+        x, numbers = (
+            replace(edges[0], name="x", values=(edges[0].values + edges[1].values) / 2),
+            _without(numbers, *edges),
+        )
+    elif choices.x is None and len(numbers) + len(values) > 1:
         x = _position(table, numbers, notes)
     values = values or _without(numbers, x)
     if not values:
@@ -125,13 +181,22 @@ def _roles(
     return [] if x is None else [x], values, False
 
 
+def _bin_edges(table: Table, numbers: list[Column]) -> list[Column]:
+    low, high = (_take(list(numbers), pattern) for pattern in _EDGES)
+    if low is None or high is None:
+        return []
+    meeting = np.isin(high.values, low.values).mean() > 0.5
+    return [low, high] if meeting and (table.numbers(high) > table.numbers(low)).all() else []
+
+
 def _plane(
     table: Table, choices: Choices, x: Column | None, values: list[Column], numbers: list[Column]
 ) -> list[Column]:
     """The columns x and y, if they are positions: on request, or because values stand on a lattice of them."""
-    x, y = x or _take(list(numbers), ("x",)), _take(list(numbers), ("y",))
+    x, y = x or _take(list(numbers), _AXES[0]), _take(list(numbers), _AXES[1])
     if choices.dims == 2:
-        pair = [x, y] if x and y else values if choices.kind == "samples" and values else numbers[:2]
+        rest = values if choices.kind == "samples" and values else _without(numbers, x)[: 1 if x else 2]
+        pair = [x, y] if x and y else [x, *rest] if x else rest
         if len(pair) != 2:
             raise InputError(
                 f"{table.source}: on a plane, the positions need the columns x and y. It has {table.titles}."
@@ -143,64 +208,71 @@ def _plane(
         return [] if values else [x, y]
     if not values and len(numbers) < 3:
         return []
-    pairs = np.unique(np.column_stack([table.numbers(x), table.numbers(y)]), axis=0)
-    counts = [len(np.unique(column)) for column in pairs.T]
-    return [x, y] if min(counts) >= 4 and counts[0] * counts[1] <= 2 * len(pairs) else []
+    if on_lattice(table.numbers(x), table.numbers(y)):
+        return [x, y]
+    scattered = (np.diff(x.filled) < 0).sum() > 0.3 * len(x.filled) and find_lattice(np.unique(x.filled)) is None
+    if scattered and not values and y.key == "y":
+        raise InputError(f"{table.source}: is y a second position (grid.dims=2), or a profile along x (grid.dims=1)?")
+    return []
 
 
-def _time(table: Table, choices: Choices, free: list[Column], named: list[Column | None]) -> Column | None:
+def _time(
+    table: Table, choices: Choices, free: list[Column], named: list[Column | None], notes: list[str]
+) -> Column | None:
     """Take the column of times from `free`. Unasked, that is a `t` or `time` that repeats beside a position."""
-    if choices.time is not None:
-        if choices.time.casefold() == "none":
-            _take(free, ("t", "time"))
-            return None
-        column = table.column(choices.time, "data.time")
-        free[:] = _without(free, column)
-        return column
-    column = _take(list(free), ("t", "time"))
-    placed = named[0] is not None or any(c is not None and _POSITION.fullmatch(c.key) for c in (*free, *named))
-    if column is None or not placed or 4 * len(set(column.labels())) > len(table.rows):
+    column = _named(table, choices.time, "time") or _take(list(free), _TIME)
+    if column is None:
         return None
+    if choices.time is None:
+        placed = named[0] is not None or any(c and _POSITION.fullmatch(c.key) for c in (*free, *named))
+        if not placed or 4 * len(column.levels[0]) > len(table.rows):
+            return None
     free[:] = _without(free, column)
-    return column if len(set(column.labels())) > 1 else None
+    if _declined(choices.time) or (choices.time is None and len(column.levels[0]) == 1):
+        notes.append(f"{column.title!r} was not used: all profiles are taken as steady.")
+        return None
+    notes.append(f"{column.title!r} is the time of each snapshot. To ignore it, set data.time=none.")
+    return column
 
 
 def _named_values(table: Table, names: str | Sequence[str] | None) -> list[Column]:
     if isinstance(names, str):
         names = [names] if table.find(names) is not None else split_list(names)
-    return [table.column(str(name), "data.column") for name in names or []]
+    return [table.column(name, "data.column") for name in ([] if names is None else np.ravel(names).tolist())]
 
 
-def _take(columns: list[Column], keys: tuple[str, ...]) -> Column | None:
-    place = next((i for i, column in enumerate(columns) if column.key in keys), None)
+def _take(columns: list[Column], pattern: str | re.Pattern) -> Column | None:
+    place = next((i for i, column in enumerate(columns) if re.fullmatch(pattern, column.key)), None)
     return None if place is None else columns.pop(place)
 
 
 def _repeats(values: np.ndarray) -> bool:
-    values = values[np.isfinite(values)]
     return len(np.unique(values)) < len(values)
 
 
-def _is_index(column: Column, table: Table) -> bool:
-    """Whole, distinct numbers without a name, unless they are the only thing that can be the position."""
-    values, rest = column.values, table.columns[1:]
-    if not rest or not _INDEX.fullmatch(column.key) or not (values == values.round()).all() or _repeats(values):
+def _is_index(column: Column, table: Table, x: Column | None) -> bool:
+    """Whole numbers without a name of their own, unless they are the only thing that can be the position."""
+    if not _INDEX.fullmatch(column.key) or not column.numeric or not column.whole or len(table.columns) == 1:
         return False
-    if np.ptp(values) >= 2 * len(values):
+    first = column is table.columns[0]
+    counting = not _repeats(column.filled) and np.ptp(column.filled) < 2 * len(column.filled)
+    if not first and not counting:
         return False
-    if any(_POSITION.fullmatch(other.key) or other.clock for other in rest):
+    rest = _without(table.columns, column)
+    if any(_POSITION.fullmatch(other.key) or (other.name and (other.clock or other is x)) for other in rest):
+        return True  # Filtering or joining data frames leaves gaps and repeats in their index.
+    if not first or not counting:
+        return False
+    if rest[0].clock or (not _repeats(rest[0].filled) and find_lattice(np.sort(rest[0].filled)) is not None):
         return True
-    following = rest[0].values[np.isfinite(rest[0].values)]
-    if not _repeats(following) and find_lattice(np.sort(following)) is not None:
-        return True
-    return len(rest) == 1 and bool(rest[0].name)
+    return bool(rest[0].name) and sum(not _is_label(other) for other in rest) == 1
 
 
 def _position(table: Table, numbers: list[Column], notes: list[str]) -> Column:
     named = [c for c in numbers if c.key == "x"] or [c for c in numbers if _POSITION.fullmatch(c.key) or c.clock]
     if len(named) == 1:
         return named[0]
-    first = numbers[0].values[np.isfinite(numbers[0].values)] if numbers else np.empty(0)
+    first = numbers[0].filled if numbers else np.empty(0)
     distinct = np.unique(first)
     rising = (np.diff(first) > 0).mean() > 0.8 if len(first) > 1 else False
     if len(distinct) >= 4 and (rising or find_lattice(distinct) is not None):
@@ -208,7 +280,8 @@ def _position(table: Table, numbers: list[Column], notes: list[str]) -> Column:
         return numbers[0]
     raise InputError(
         f"{table.source}: which column holds the positions? Set data.x to one of {table.titles}. "
-        "For raw samples, set data.kind=samples and data.column."
+        "If none does, set data.x=none, or grid.dims=2 for an image. For raw samples, set data.kind=samples and "
+        "data.column."
     )
 
 
@@ -217,6 +290,11 @@ def _require_like_samples(table: Table, column: Column) -> None:
     values = table.numbers(column)
     values = values[np.isfinite(values)]
     steps = np.diff(values)
+    if len(steps) > 8 and steps[0] and np.allclose(steps, steps[0], atol=0):
+        raise InputError(
+            f"{table.source} has only {column.title!r}, whose numbers are evenly spaced. Is the column of values "
+            "missing? If these are raw samples, set data.kind=samples."
+        )
     if len(steps) > 8 and 0.2 < (steps >= 0).mean() < 0.8 and steps.var() < 0.4 * values.var():
         raise InputError(
             f"{table.source} has one column, which varies smoothly. Set data.kind=density if it is a profile at evenly "
@@ -224,10 +302,9 @@ def _require_like_samples(table: Table, column: Column) -> None:
         )
 
 
-def _kind(table: Table, columns: list[Column]) -> str:
-    values = np.concatenate([table.numbers(column) for column in columns])
-    values = values[np.isfinite(values)]
-    if (values != values.round()).any() or (values < 0).any() or all("densit" in c.key for c in columns):
+def _kind(table: Table, columns: list[Column], sigma: Column | None) -> str:
+    measured = any((table.numbers(column) < 0).any() or not column.whole for column in columns)
+    if measured or sigma is not None or all(_DENSITY.fullmatch(column.key) for column in columns):
         return "density"
     if all(_COUNTS.fullmatch(column.key) for column in columns):
         return "counts"

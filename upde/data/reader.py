@@ -13,11 +13,10 @@ from upde.data.arrays import PIXELS
 from upde.data.domain import place_curves, place_images, place_samples
 from upde.data.layout import Choices, Layout, interpret
 from upde.data.observations import BOUNDARIES, KINDS, Observations, Profile
+from upde.data.rows import MIN_POINTS, require_few_profiles
 from upde.data.sources import tables
+from upde.data.table import Table
 from upde.errors import InputError, require_choice, require_count, require_positive
-
-MAX_PROFILES = 5_000
-MIN_POINTS = 4
 
 
 def read(
@@ -51,7 +50,7 @@ def read(
         if value is not None:
             require_choice(f"data.{name}", value, allowed)
     require_choice("grid.boundary", boundary, BOUNDARIES)
-    lengths = None if period is None else tuple(np.ravel(period).tolist())
+    lengths = None if period is None else tuple(np.ravel(np.array(period, dtype=object)).tolist())
     for name, number in (*(("period", length) for length in lengths or ()), ("sigma", sigma)):
         if number is not None:
             require_positive(f"data.{name}", number)
@@ -60,13 +59,14 @@ def read(
     dims = dims or (2 if lengths and len(lengths) > 1 else None)
     found = tables(source, sheet, {"point": ".", "comma": ",", None: None}[decimal], dims)
     layouts = [interpret(table, Choices(kind, x, column, group, condition, time, dims)) for table in found]
-    if len({(layout.kind, layout.profiles[0].x.ndim) for layout in layouts}) > 1:
-        raise InputError("The files hold different kinds of data. Set data.kind, or fit them separately.")
-    where = found[0].source if len(found) == 1 else f"The {len(found)} files"
-    profiles = _gathered([Path(table.source).stem for table in found], layouts)
-    notes = [*found[0].notes, *layouts[0].notes]
-    if len(found) > 1:
-        notes.append(f"{len(found) - 1} more files were read likewise.")
+    forms = [(layout.kind, layout.profiles[0].x.ndim, len(layout.positions)) for layout in layouts]
+    if other := next((table for table, form in zip(found, forms, strict=True) if form != forms[0]), None):
+        raise InputError(
+            f"{found[0].source} and {other.source} hold different kinds of data. Set data.kind, or fit them separately."
+        )
+    where = found[0].source if len(found) == 1 else f"The set of {len(found)} files"
+    profiles = _gathered(_stems([table.source for table in found]), layouts)
+    notes = _file_notes(found, layouts)
     positions = layouts[0].positions
     if lengths is None and positions and positions[0].clock:
         lengths = (24.0,)
@@ -123,6 +123,27 @@ def _description(data: Observations) -> list[str]:
     return notes
 
 
+def _stems(sources: list[str]) -> list[str]:
+    """The shortest kind of name that tells the files apart."""
+    paths = [Path(source) for source in sources]
+    choices = ([p.stem for p in paths], [f"{p.parent.name}/{p.stem}" for p in paths])
+    return next((names for names in choices if len(set(names)) == len(paths)), sources)
+
+
+def _file_notes(found: list[Table], layouts: list[Layout]) -> list[str]:
+    """How the first file was read, and where the others differed."""
+    notes = [*found[0].notes, *layouts[0].notes]
+    own = [
+        f"{table.source}: {note}"
+        for table, layout in zip(found[1:], layouts[1:], strict=True)
+        for note in (*table.notes[1:], *layout.notes)
+        if note not in notes
+    ]
+    if more := len(found) - 1:
+        notes.append(f"{more:,} more file{'s were' if more > 1 else ' was'} read likewise.")
+    return notes + own[:10] + [f"{len(own) - 10:,} more such notes are not shown."] * (len(own) > 10)
+
+
 def _gathered(stems: list[str], layouts: list[Layout]) -> list[Profile]:
     """The profiles of all files, under distinct names."""
     profiles, seen = [], Counter[str]()
@@ -136,8 +157,7 @@ def _gathered(stems: list[str], layouts: list[Layout]) -> list[Profile]:
                 profile.series if profile.series is None or len(layouts) == 1 else f"{stem} {profile.series}".strip()
             )
             profiles.append(replace(profile, name=name if seen[name] == 1 else f"{name} ({seen[name]})", series=series))
-    if len(profiles) > MAX_PROFILES:
-        raise InputError(f"The data hold {len(profiles):,} profiles, and the limit is {MAX_PROFILES:,}.")
+    require_few_profiles(len(profiles))
     for profile in profiles:
         if (count := len(profile.x) if profile.y is None else int(np.isfinite(profile.y).sum())) < MIN_POINTS:
             raise InputError(f"The profile {profile.name!r} has {count} values, but needs at least {MIN_POINTS}.")
@@ -154,7 +174,7 @@ def _with_known(
             raise InputError(f"data.sigma is the noise of measured densities, but the data are {kind}.")
         profiles = [replace(profile, sigma=np.full(len(profile.x), float(sigma))) for profile in profiles]
     if kappa is not None:
-        values = [kappa] * len(profiles) if isinstance(kappa, int | float) else list(kappa)
+        values = np.ravel(np.array(kappa, dtype=object)).tolist() * (len(profiles) if isinstance(kappa, Real) else 1)
         if len(values) != len(profiles) or not all(isinstance(v, Real) and 0 <= float(v) < np.inf for v in values):
             raise InputError(f"data.kappa needs {len(profiles)} numbers that are not negative, one for each profile.")
         profiles = [replace(p, known={**p.known, "kappa": float(v)}) for p, v in zip(profiles, values, strict=True)]

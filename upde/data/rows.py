@@ -1,6 +1,7 @@
 """Cut a table's rows into profiles, once its columns have their roles."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,48 +10,145 @@ from upde.data.cells import Column
 from upde.data.table import Table
 from upde.errors import InputError
 
+MAX_PROFILES = 5_000
+MIN_POINTS = 4
+GROUP = re.compile(r"profile|group|replicate|rep|series|sample|experiment|condition|id|name")
+
+
+def require_few_profiles(count: int) -> None:
+    """Refuse more profiles than the limit."""
+    if count > MAX_PROFILES:
+        raise InputError(f"The data hold {count:,} profiles or more, and the limit is {MAX_PROFILES:,}.")
+
+
+def combined(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """A number from 0 up for each row, equal where the rows agree in all the arrays."""
+    codes = np.zeros(len(arrays[0]), dtype=int)
+    for array in arrays:
+        codes = np.unique(codes * len(array) + np.unique(array, return_inverse=True)[1], return_inverse=True)[1]
+    return codes
+
+
+def on_lattice(x: np.ndarray, y: np.ndarray) -> bool:
+    """Whether the points (x, y) fill at least half of a rectangular grid."""
+    sides = len(np.unique(x)), len(np.unique(y))
+    return min(sides) >= MIN_POINTS and sides[0] * sides[1] <= 2 * (combined([x, y]).max() + 1)
+
+
+def _cut(rows: np.ndarray, codes: np.ndarray) -> list[np.ndarray]:
+    """The rows of each code, by rising code."""
+    order = np.argsort(codes, kind="stable")
+    cuts = np.flatnonzero(np.diff(codes[order])) + 1
+    require_few_profiles(len(cuts) + 1)
+    return np.split(rows[order], cuts) if len(rows) else []
+
+
+def _separating(labels: list[Column], places: list[np.ndarray]) -> list[Column]:
+    """The first label, or else the fewest of them, that leave no position twice in a profile."""
+    placed = np.isfinite(places[0])
+    codes = combined(places)[placed]
+
+    def repeats(keys: list[Column]) -> int:
+        return len(codes) - len(np.unique(combined([codes, *(key.levels[1][placed] for key in keys)])))
+
+    # A label with about a row for each value names the rows, and not profiles.
+    keys = [label for label in labels[:10] if 2 * len(label.levels[0]) <= len(placed)]
+    fewest = repeats(keys)
+    for key in reversed(keys.copy()):
+        if repeats(fewer := [other for other in keys if other is not key]) == fewest:
+            keys = fewer
+    return keys
+
+
+def find_keys(
+    table: Table,
+    named: list[Column],
+    labels: list[Column],
+    kappa: Column | None,
+    positions: list[Column],
+    time: Column | None,
+) -> list[Column]:
+    """The columns that sort rows into profiles, beside the `named` ones, where data.group does not say."""
+    kappas = [kappa] if kappa is not None and len(np.unique(kappa.filled)) > 1 else []
+    if not positions:
+        return kappas
+    places = [*map(table.numbers, positions), *(c.levels[1] for c in (*named, time) if c is not None)]
+    labels = sorted(labels, key=lambda label: not GROUP.fullmatch(label.key))
+    if keys := _separating(labels + kappas, places):
+        return keys
+    # No position repeats, yet the rows may be several profiles, measured at different places or times.
+    for label in [] if named else labels:
+        names, codes = label.levels
+        if len(names) > 1 and "" not in names and np.bincount(codes).min() >= 4:
+            if GROUP.fullmatch(label.key):
+                return [label]
+            if (np.diff(codes[np.argsort(places[0])]) != 0).sum() > 2 * len(names):
+                raise InputError(
+                    f"{table.source}: does {label.title!r} name several profiles? Set data.group to it, or to none."
+                )
+    return [] if named else kappas
+
 
 def group_rows(table: Table, keys: list[Column]) -> list[tuple[str, np.ndarray]]:
     """Each profile's name and rows, in order of first appearance."""
+    every = np.arange(len(table.rows))
     if not keys:
-        return [("", np.arange(len(table.rows)))]
-    groups: dict[tuple[str, ...], list[int]] = {}
-    for row, labels in enumerate(zip(*(key.labels() for key in keys), strict=True)):
-        if not all(labels):
-            raise InputError(f"{table.place(row, keys[labels.index('')])} is empty, so the row belongs to no profile.")
-        groups.setdefault(labels, []).append(row)
-    return [(", ".join(dict.fromkeys(labels)), np.array(rows)) for labels, rows in groups.items()]
+        return [("", every)]
+    for key in keys:
+        names, codes = key.levels
+        if "" in names:
+            row = int((codes == names.index("")).argmax())
+            raise InputError(f"{table.place(row, key)} is empty, so the row belongs to no profile.")
+    groups = sorted(_cut(every, combined([key.levels[1] for key in keys])), key=lambda rows: rows[0])
+    for rows in groups:
+        _require_enough(table, rows, keys[0])
+    return [(", ".join(key.label(rows[0]) for key in keys), rows) for rows in groups]
+
+
+def _require_enough(table: Table, rows: np.ndarray, key: Column) -> None:
+    if len(rows) < MIN_POINTS:
+        raise InputError(
+            f"{table.place(rows[0], key)}: {key.label(rows[0])[:60]!r} makes a profile of {len(rows)} "
+            f"row{'s' * (len(rows) > 1)}, but one needs at least {MIN_POINTS}. Is the cell mistyped?"
+        )
 
 
 def read_times(table: Table, column: Column) -> np.ndarray:
     """NaN for a steady profile, whose time is empty, infinite or the word steady."""
-    words = np.isin(np.char.lower(column.labels()), ("", "inf", "infinity", "∞", "steady"))
-    return table.numbers(replace(column, bad=column.bad & ~words))
+    names, codes = column.levels
+    words = np.array([name.lower() in ("", "inf", "infinity", "∞", "steady") for name in names])
+    return table.numbers(replace(column, bad=column.bad & ~words[codes]))
 
 
 def split_by_time(
     table: Table, groups: list[tuple[str, np.ndarray]], time: Column | None
 ) -> Iterator[tuple[str, float | None, np.ndarray]]:
     """Each group's rows, cut by time."""
-    times = np.full(len(table.rows), np.nan) if time is None else read_times(table, time)
+    if time is None:
+        yield from ((name, None, rows) for name, rows in groups)
+        return
+    times = read_times(table, time)
     for name, rows in groups:
-        steady = np.isnan(times[rows])
-        if steady.any():
-            yield name or "steady" * (time is not None), None, rows[steady]
-        moments = np.unique(times[rows[~steady]]).tolist()
-        if len(moments) == 1:
+        steady, timed = rows[np.isnan(times[rows])], rows[~np.isnan(times[rows])]
+        if len(steady):
+            _require_enough(table, steady, time)
+            yield name or "steady", None, steady
+        snapshots = _cut(timed, times[timed])
+        if len(snapshots) == 1:
             raise InputError(
-                f"{table.source}: the series {name!r} has only the time {moments[0]:g}. Empty its times if it is "
-                "steady, or set data.time=none if all profiles are."
+                f"{table.source}: the series {name!r} has only the time {times[timed[0]]:g}. Empty its times if it "
+                "is steady, or set data.time=none if all profiles are."
             )
-        yield from ((name, moment, rows[times[rows] == moment]) for moment in moments)
+        for snapshot in snapshots:
+            _require_enough(table, snapshot, time)
+            yield name, float(times[snapshot[0]]), snapshot
 
 
 def single_value(table: Table, column: Column, rows: np.ndarray, values: np.ndarray) -> float:
     """The one value that a column has in a profile's rows."""
     given = np.flatnonzero(np.isfinite(values))
-    wrong = [i for i in given if values[i] != values[given[0]] or values[i] < 0] if len(given) else [0]
-    if wrong:
+    wrong = given[(values[given] != values[given[0]]) | (values[given] < 0)] if len(given) else [0]
+    if len(wrong):
         raise InputError(f"{table.place(rows[wrong[0]], column)}: each profile needs one value, which is not negative.")
     return values[given[0]]
 
@@ -68,8 +166,9 @@ def read_points(
             "For measured values use data.kind=density."
         )
     places = np.column_stack([table.numbers(axis)[rows] for axis in axes] or [np.arange(len(rows), dtype=float)])
+    valued = np.isfinite(places).any(1) if kind == "samples" else np.isfinite(y)
     for axis, place in zip(axes, places.T, strict=False):
-        if (orphan := np.isnan(place) & np.isfinite(y)).any():
+        if (orphan := np.isnan(place) & valued).any():
             raise InputError(f"{table.place(rows[orphan.argmax()], axis)} is empty, but the row has a value.")
     order = np.lexsort(places.T[::-1])
     order = order[np.isfinite(places[order]).all(1)]
@@ -79,8 +178,8 @@ def read_points(
     if (twice := (np.diff(places[order], axis=0) == 0).all(1)).any():
         raise InputError(
             f"{table.place(rows[order[twice.argmax() + 1]], axes[0])}: the position {x[twice.argmax()]} comes twice. "
-            "If the table holds several profiles, name their column with data.group. If it holds raw samples, "
-            "set data.kind=samples and data.column."
+            "If the table holds several profiles, name their column with data.group, or with data.time if they are "
+            "snapshots. If it holds raw samples, set data.kind=samples and data.column."
         )
     level = None if sigma is None else table.numbers(sigma)[rows]
     if sigma is not None and level is not None and (wrong := ~(level > 0) & np.isfinite(y)).any():

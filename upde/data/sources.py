@@ -6,21 +6,21 @@ import os
 import re
 import warnings
 import zipfile
-import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from upde.data.arrays import cell_text, from_arrays
-from upde.data.table import Table, from_rows, require_size
+from upde.data.arrays import cell_text, from_arrays, is_image
+from upde.data.table import Row, Table, from_rows, require_size
 from upde.data.text import read_text
 from upde.errors import InputError
 
 MAX_BYTES = 200_000_000
 MAX_FILES = 10_000
-_DAMAGED = (ValueError, OSError, EOFError, KeyError, TypeError, IndexError, SyntaxError, zipfile.BadZipFile, zlib.error)
 
 
 def split_list(text: str) -> list[str]:
@@ -32,21 +32,31 @@ def split_list(text: str) -> list[str]:
 def find_files(source: str | os.PathLike | Sequence[str | os.PathLike]) -> list[Path]:
     """The files that a path, a glob or a list of them names. A file with exactly that name comes first."""
     if not isinstance(source, str | os.PathLike):
-        return [path for item in source for path in find_files(item)]
+        return list(dict.fromkeys(path for item in source for path in find_files(item)))
     text = os.path.expanduser(source)  # noqa: PTH111 (Path.expanduser raises for an unknown user.)
     if os.path.isdir(text):  # noqa: PTH112 (Path raises for a very long list of names.)
         raise InputError(f"{text} is a folder. Name a file, or a pattern such as {Path(text) / '*.csv'}.")
     if os.path.exists(text):  # noqa: PTH110
         return [Path(text)]
-    if matches := [Path(match) for match in glob.glob(text) if Path(match).is_file()]:  # noqa: PTH207
+    if matches := _matches(text):
         return sorted(matches, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(12), str(path)))
     if (items := split_list(text)) != [text] and (text.startswith("[") or os.path.exists(items[0])):  # noqa: PTH110
         return find_files(items)
     raise InputError(f"There is no file {text}." if not set(text) & set("*?") else f"No file matches {text}.")
 
 
+def _matches(pattern: str) -> list[Path]:
+    """Brackets are first taken as typed, as in "run [2]/*.csv". Excel's lock files, "~$…", are passed over."""
+    for form in () if "\0" in pattern else (pattern.replace("[", "[[]"), pattern):
+        paths = [Path(match) for match in glob.glob(form, recursive=True)]  # noqa: PTH207
+        if files := [path for path in paths if path.is_file() and not path.name.startswith("~$")]:
+            return files
+    return []
+
+
 def tables(source: Any, sheet: str | None = None, decimal: str | None = None, dims: int | None = None) -> list[Table]:
     """One table per file, or the one table that an array, a dict of columns or a data frame holds."""
+    sheet = None if sheet is None else str(sheet)
     path_like = str | os.PathLike
     if isinstance(source, path_like) or (
         isinstance(source, list | tuple) and source and all(isinstance(item, path_like) for item in source)
@@ -57,12 +67,26 @@ def tables(source: Any, sheet: str | None = None, decimal: str | None = None, di
         if (size := sum(path.stat().st_size for path in files)) > MAX_BYTES:
             raise InputError(f"The data take {size / 1e6:,.0f} MB, and the limit is {MAX_BYTES / 1e6:.0f} MB.")
         return [_from_file(path, sheet, decimal, dims) for path in files]
-    if hasattr(source, "columns") and hasattr(source, "reset_index"):
-        labelled = source.index.name is not None or source.index.dtype.kind == "f"
-        frame = source.reset_index() if labelled else source
-        return [from_arrays("the data frame", [(str(name), column.to_numpy()) for name, column in frame.items()])]
-    named = [(str(name), values) for name, values in source.items()] if isinstance(source, Mapping) else [("", source)]
-    return [from_arrays("the array", named, dims)]
+    if isinstance(source, list | tuple) and source and all(map(_has_columns, source)):
+        return [from_arrays(f"table {i}", _named_arrays(item), dims) for i, item in enumerate(source, 1)]
+    return [from_arrays("the table" if _has_columns(source) else "the array", _named_arrays(source), dims)]
+
+
+def _has_columns(source: Any) -> bool:
+    return isinstance(source, Mapping) or hasattr(source, "columns")
+
+
+def _named_arrays(source: Any) -> list[tuple[str, Any]]:
+    """The columns of a dict, a data frame or a series, with the index if that is more than row numbers."""
+    if isinstance(source, Mapping):
+        return [(str(name), values) for name, values in source.items()]
+    if not hasattr(source, "reset_index"):
+        return [(str(name), source[name]) for name in source.columns] if _has_columns(source) else [("", source)]
+    columns = list(source.items()) if _has_columns(source) else [(source.name or "", source)]
+    index, taken = source.index, {name for name, _ in columns}
+    levels = [(name, index.get_level_values(i)) for i, name in enumerate(index.names) if name not in taken]
+    kept = [(name or "x", level) for name, level in levels if name or (level.dtype.kind == "f" and "x" not in taken)]
+    return [(str(name), values.to_numpy()) for name, values in (*kept, *columns)]
 
 
 def _from_file(path: Path, sheet: str | None, decimal: str | None, dims: int | None) -> Table:
@@ -71,51 +95,75 @@ def _from_file(path: Path, sheet: str | None, decimal: str | None, dims: int | N
         raise InputError(f"{source}: this kind of workbook is not supported. Save it as .xlsx or CSV.")
     if sheet is not None and suffix not in (".xlsx", ".xlsm", ".npz", ".mat"):
         raise InputError(f"data.sheet picks a sheet or an array in an .xlsx, .npz or .mat file, which {source} is not.")
+    if suffix in (".xlsx", ".xlsm"):
+        with _loading(path):
+            rows, title = _sheet_rows(path, sheet)
+        table = from_rows(source, rows, decimal=decimal)
+        return _as_image(replace(table, notes=(f"{source}: sheet {title!r}.", *table.notes)), dims)
+    if suffix in (".npy", ".npz", ".mat"):
+        with _loading(path):
+            arrays = _matlab_arrays(path) if suffix == ".mat" else _numpy_arrays(path)
+        if sheet is not None and sheet not in arrays:
+            raise InputError(f"data.sheet: {source} has no array {sheet!r}. It has {', '.join(arrays)}.")
+        return from_arrays(source, [("", arrays[sheet])] if sheet else list(arrays.items()), dims)
+    with _loading(path):
+        raw = path.read_bytes()
+    return _as_image(read_text(raw, source, decimal), dims)
+
+
+@contextmanager
+def _loading(path: Path) -> Iterator[None]:
+    """Run a library's loader. On a damaged file they raise all sorts of errors, and they warn of what they skip."""
     try:
-        if zipfile.is_zipfile(path):
-            with zipfile.ZipFile(path) as archive:
-                if sum(item.file_size for item in archive.infolist()) > 3 * MAX_BYTES:
-                    raise InputError(f"{source} unpacks to over {3 * MAX_BYTES / 1e6:.0f} MB, which is the limit.")
-        if suffix in (".xlsx", ".xlsm"):
-            return _from_workbook(path, sheet, decimal)
-        if suffix == ".npy":
-            return from_arrays(source, [("", np.load(path, allow_pickle=False))], dims)
-        if suffix in (".npz", ".mat"):
-            arrays = _archive(path)
-            if sheet is not None and sheet not in arrays:
-                raise InputError(f"data.sheet: {source} has no array {sheet!r}. It has {', '.join(arrays)}.")
-            return from_arrays(source, [("", arrays[sheet])] if sheet else list(arrays.items()), dims)
-        return read_text(path.read_bytes(), source, decimal)
+        with warnings.catch_warnings(action="ignore"):
+            if path.is_file() and zipfile.is_zipfile(path):
+                with zipfile.ZipFile(path) as archive:
+                    if sum(item.file_size for item in archive.infolist()) > 3 * MAX_BYTES:
+                        raise InputError(f"{path} unpacks to over {3 * MAX_BYTES / 1e6:.0f} MB, which is the limit.")
+            yield
     except InputError:
         raise
-    except _DAMAGED as error:
-        raise InputError(f"{source} cannot be read: {error}") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
+    except Exception as error:
+        problem = "holds Python objects or is damaged" if "pickle" in str(error) else f"is damaged ({error})"
+        raise InputError(f"{path} cannot be read as {path.suffix}: it {problem}. Save it again.") from None
 
 
-def _archive(path: Path) -> dict[str, np.ndarray]:
-    if path.suffix.lower() == ".npz":
-        with path.open("rb") as file:
-            return dict(np.load(file, allow_pickle=False))
+def _as_image(table: Table, dims: int | None) -> Table:
+    """On a plane, a block of numbers without a header may be an image."""
+    if dims != 2 or any(column.name for column in table.columns):
+        return table
+    if not is_image(np.column_stack([column.values for column in table.columns])):
+        return table
+    image = from_arrays(table.source, [("", np.column_stack([table.numbers(c) for c in table.columns]))], dims)
+    return replace(image, notes=(*table.notes, *image.notes[1:]))
+
+
+def _numpy_arrays(path: Path) -> dict[str, np.ndarray]:
+    with path.open("rb") as file:
+        content = np.load(file, allow_pickle=False)
+        return {"": content} if isinstance(content, np.ndarray) else dict(content)
+
+
+def _matlab_arrays(path: Path) -> dict[str, np.ndarray]:
     from scipy.io import loadmat
-    from scipy.io.matlab import MatReadError
 
     try:
         content = loadmat(path, simplify_cells=True)
     except NotImplementedError:
         raise InputError(f"{path} is a MATLAB 7.3 file. Save it again with save(name, '-v7').") from None
-    except MatReadError as error:
-        raise ValueError(error) from None
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for name, value in content.items():
         if not name.startswith("__"):
             arrays |= value if isinstance(value, dict) else {name: value}
     return arrays
 
 
-def _from_workbook(path: Path, sheet: str | None, decimal: str | None) -> Table:
+def _sheet_rows(path: Path, sheet: str | None) -> tuple[list[Row], str]:
     from openpyxl import load_workbook
 
-    with warnings.catch_warnings(action="ignore"), path.open("rb") as file:  # It warns of styles that it skips.
+    with path.open("rb") as file:
         book = load_workbook(file, read_only=True, data_only=True)
         pages = {page.title: page for page in book.worksheets}
         for page in pages.values():
@@ -131,9 +179,8 @@ def _from_workbook(path: Path, sheet: str | None, decimal: str | None) -> Table:
         for number, values in enumerate(pages[chosen[0]].iter_rows(values_only=True), 1):
             require_size(cells := cells + len(values), str(path))
             if not (values and str(values[0]).startswith("# ")):
-                rows.append((number, [cell_text(value) for value in values]))
-    table = from_rows(str(path), rows, decimal=decimal)
-    return Table(table.source, table.columns, table.rows, (f"{path}: sheet {chosen[0]!r}.", *table.notes))
+                rows.append((number, tuple(map(cell_text, values))))
+    return rows, chosen[0]
 
 
 def _has_numbers(page: Any) -> bool:

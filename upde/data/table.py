@@ -4,21 +4,25 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain, zip_longest
+from itertools import chain, islice, zip_longest
 
 import numpy as np
 
-from upde.data.cells import Column, decimal_mark, is_missing, is_number
+from upde.data.cells import Column, decimal_mark, is_missing, is_number, tidy_name
 from upde.errors import InputError
 
 MAX_CELLS = 10_000_000
-Row = tuple[int, list[str]]
+MAX_ROWS = 2_000_000
+Row = tuple[int, tuple[str, ...]]
 """A row's number in its file, and its cells."""
 
 _FOOTER = re.compile(
     r"\W*((grand |sub)?totals?|sum|mean|average|source|notes?|end|exported|generated)\b", re.IGNORECASE
 )
-_UNIT = re.compile(r"[(\[].*[)\]]|deg(rees)?|rad(ians)?|°|[µunmc]?m|h(ours)?|a\.?u\.?|-|%|1/\w+", re.IGNORECASE)
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|deg(rees)?|rad(ians)?|°|[µμunmc]?m|px|s|min|h(ours)?|a\.?u\.?|-|%|\w+/[\w^]+", re.IGNORECASE
+)
+_SPOILT_NUMBER = re.compile(r"\s*((about|approx|ca)?\W*\d|#[A-Z/0]+[!?]|[-+]?(inf(inity)?|∞)\s*$)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ class Table:
     def __post_init__(self) -> None:
         if not self.columns or len(self.rows) == 0:
             raise InputError(f"{self.source} holds no data.")
-        require_size(len(self.rows) * len(self.columns), self.source)
+        require_size(len(self.rows) * len(self.columns), self.source, len(self.rows))
 
     @property
     def titles(self) -> str:
@@ -43,7 +47,7 @@ class Table:
 
     def find(self, name: str) -> Column | None:
         """The column with this name in any letter case, or at this place, counted from 1."""
-        name = name.strip()
+        name = tidy_name(str(name))
         for matches in (
             lambda column: column.title == name,
             lambda column: name.casefold() in (column.title.casefold(), column.key),
@@ -63,9 +67,8 @@ class Table:
 
     def numbers(self, column: Column) -> np.ndarray:
         """A column's values, with NaN where missing. Refuses a cell that is not a number."""
-        if column.bad.any():
-            first = int(column.bad.argmax())
-            cell = "an infinite value" if column.cells is None else repr(column.cells[first].strip())
+        if (first := column.first_bad) is not None:
+            cell = "an infinite value" if column.cells is None else repr(column.cells[first].strip()[:60])
             raise InputError(f"{self.place(first, column)}: {cell} is not a number. Correct the cell, or empty it.")
         return column.values
 
@@ -75,8 +78,10 @@ class Table:
         return f"{self.source}, row {self.rows[index]}, {name}"
 
 
-def require_size(cells: int, source: str) -> None:
-    """Refuse a table past the limit."""
+def require_size(cells: int, source: str, rows: int = 0) -> None:
+    """Refuse a table past the limits."""
+    if rows > MAX_ROWS:
+        raise InputError(f"{source} has over {MAX_ROWS:,} rows, which is the limit. Bin or thin the data.")
     if cells > MAX_CELLS:
         raise InputError(f"{source} has over {MAX_CELLS:,} cells, which is the limit. Bin or thin the data.")
 
@@ -86,7 +91,7 @@ def _filled(cells: Sequence[str]) -> int:
 
 
 def from_rows(
-    source: str, rows: list[Row], *, delimiter: str = "", decimal: str | None = None, comment: list[str] | None = None
+    source: str, rows: list[Row], *, delimiter: str = "", decimal: str | None = None, comment: tuple[str, ...] = ()
 ) -> Table:
     """The table in `rows`. `comment` is the last comment above the data, which is the header if there is no other."""
     rows = [row for row in rows if any(map(str.strip, row[1]))]
@@ -104,34 +109,62 @@ def from_rows(
     start = _first_data_row(rows, numeric, width)
     header, notes = _header(rows[:start], width)
     body = rows[start:]
-    if header is None and comment is not None and len(comment) == len(body[0][1]) and len(comment) > 1:
+    if header is None and len(comment) == len(body[0][1]) > 1 and not all(map(is_number, comment)):
         header = comment
-    while len(body) > 1 and _is_footer(body[-1][1], numeric, width):
+    while len(body) > 1 and _is_footer(body[-1][1], body[-2][1], width):
         notes.append(f"Row {body[-1][0]} is a footnote or a total, and was skipped.")
         body.pop()
-    body = [row for row in body if row[1] != header]
+    body = body[:1] + [row for row in body[1:] if row[1] != header]
+    if header is not None and delimiter == " " and len(header) > max(len(cells) for _, cells in body):
+        notes.append("The row above the data has more words than there are columns, so it is taken as a title.")
+        header = None
     if header is None:
         notes.append("There is no header row.")
     elif delimiter and len(header) + 1 == len(body[0][1]) == _filled(body[0][1]) and _are_row_names(body):
-        header = ["", *header]
+        header = ("", *header)
+    _require_aligned(source, body, header, delimiter)
+    columns = [
+        [cells[place] if place < len(cells) else "" for _, cells in body] for place in range(_widest(source, body))
+    ]
+    decimal = decimal or _decimal([columns[place] for place in numeric if place < len(columns)], delimiter, source)
+    if decimal == ",":
+        notes.append("Numbers have decimal commas.")
+    names = [tidy_name(name) for name in header or ()] + [""] * len(columns)
+    parsed = [
+        Column.of_cells(names[i], i, cells, decimal) for i, cells in enumerate(columns) if any(map(str.strip, cells))
+    ]
+    used = {column.position for column in parsed}
+    if empty := [repr(name) for i, name in enumerate(names) if name and i not in used]:
+        notes.append(f"Empty, and left out: {', '.join(empty[:10])}.")
+    return Table(source, parsed, np.array([number for number, _ in body]), tuple(notes))
+
+
+def _widest(source: str, body: list[Row]) -> int:
+    widest = max(len(cells) for _, cells in body)
+    require_size(widest * len(body), source)
+    return widest
+
+
+def _decimal(columns: list[list[str]], delimiter: str, source: str) -> str:
+    """The decimal mark, judged from an even share of each column's cells that hold a mark."""
+    share = 1 + 20_000 // max(len(columns), 1)
+    marked = (islice((cell for cell in column if "," in cell or "." in cell), share) for column in columns)
+    return decimal_mark(chain.from_iterable(marked), delimiter, source)
+
+
+def _require_aligned(source: str, body: list[Row], header: tuple[str, ...] | None, delimiter: str) -> None:
+    """Refuse a row whose cells may have slipped into the wrong columns."""
     for number, cells in body:
         if header is not None and len(cells) > len(header) and _filled(cells[len(header) :]):
             raise InputError(
                 f"{source}, row {number} has {len(cells)} cells, but the header has {len(header)}. "
                 "Look for a stray separator, or a decimal comma in a comma-separated file."
             )
-    columns = list(zip_longest(*(cells for _, cells in body), fillvalue=""))
-    if decimal is None:
-        commas = any("," in "".join(columns[place]) for place in numeric if place < len(columns))
-        cells = chain.from_iterable(columns[place][:5000] for place in numeric[:50] if place < len(columns))
-        decimal = decimal_mark(cells, delimiter, source) if commas else "."
-    if decimal == ",":
-        notes.append("Numbers have decimal commas.")
-    names = [" ".join(name.split()) for name in header or []] + [""] * len(columns)
-    parsed = [
-        Column.of_cells(names[i], i, cells, decimal) for i, cells in enumerate(columns) if any(map(str.strip, cells))
-    ]
-    return Table(source, parsed, np.array([number for number, _ in body]), tuple(notes))
+        if delimiter == " " and len(cells) != len(body[0][1]):
+            raise InputError(
+                f"{source}, row {number} has {len(cells)} cells, but row {body[0][0]} has {len(body[0][1])}. "
+                "Between spaces, an empty cell must be written as NA."
+            )
 
 
 def _are_row_names(body: list[Row]) -> bool:
@@ -144,16 +177,16 @@ def _first_data_row(rows: list[Row], numeric: list[int], width: int) -> int:
     start = 0
     for index, (_, cells) in enumerate(rows[:200]):
         values = [cells[place] if place < len(cells) else "" for place in numeric]
-        counting = [cell.strip() for cell in cells] == ["", *map(str, range(len(cells) - 1))]
-        if is_number(values[0]) and not counting:
+        if is_number(values[0]) and not _numbers_columns(cells, rows[index + 1 : index + 2]):
             if 2 * _filled(cells) > width or index == len(rows) - 1:
                 break
             continue
         # A row with numbers straight under a header is data, whatever its first cell holds.
-        under_header = start == index > 0 and _filled(rows[index - 1][1]) >= max(width, 2)
-        if under_header and any(map(is_number, values)) and not any(map(is_number, rows[index - 1][1])):
+        above = rows[index - 1][1]
+        under_header = start == index > 0 and 1 + _filled(above[1:]) >= max(width, 2)
+        if under_header and any(map(is_number, values)) and not any(map(is_number, above)):
             break
-        if width == 1 and start and (is_missing(values[0]) or re.match(r"\s*[-+.]?\d", values[0])):
+        if width == 1 and start and (is_missing(values[0]) or _SPOILT_NUMBER.match(values[0])):
             break
         start = index + 1
     if start == len(rows):
@@ -161,7 +194,15 @@ def _first_data_row(rows: list[Row], numeric: list[int], width: int) -> int:
     return start
 
 
-def _header(above: list[Row], width: int) -> tuple[list[str] | None, list[str]]:
+def _numbers_columns(cells: tuple[str, ...], below: list[Row]) -> bool:
+    """Whether this is the header 0, 1, 2, … of pandas. As a row of data, it would have a rising x below it."""
+    names, counted = [cell.strip() for cell in cells], list(map(str, range(len(cells))))
+    if len(names) < 2 or not below:
+        return False
+    return names == ["", *counted[:-1]] or (names == counted and bool(re.match(r"-|0\.0*$", below[0][1][0])))
+
+
+def _header(above: list[Row], width: int) -> tuple[tuple[str, ...] | None, list[str]]:
     """The header among the rows above the data, and a note on the rest."""
     full = [row for row in above if _filled(row[1]) >= width - 1 and len(row[1]) >= min(width, 2)]
     if len(full) > 1 and all(_UNIT.fullmatch(cell.strip()) for cell in full[-1][1] if cell.strip()):
@@ -173,10 +214,9 @@ def _header(above: list[Row], width: int) -> tuple[list[str] | None, list[str]]:
     return full[-1][1] if full else None, notes
 
 
-def _is_footer(cells: list[str], numeric: list[int], width: int) -> bool:
+def _is_footer(cells: tuple[str, ...], above: tuple[str, ...], width: int) -> bool:
     first = next(cell for cell in cells if cell.strip())
-    if is_number(first) or is_missing(first):
+    if is_number(first) or is_missing(first) or (first in above and _filled(cells) > 1):
         return False
-    in_number_column = cells.index(first) in numeric
     lone = _filled(cells) == 1 and (width > 1 or len(first.split()) > 2)
-    return lone or bool(_FOOTER.match(first) and (in_number_column or _filled(cells) < width))
+    return lone or bool(_FOOTER.match(first))
