@@ -16,7 +16,7 @@ from upde.grid import Grid
 from upde.models import Model
 from upde.numerics.threads import one_thread
 
-MAX_STEPS = 4000
+MAX_STEPS, MAX_POINTS = 4000, 512
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def branches(model: Model, maximum: float, *, parameter: str = "kappa", seed: in
     """
     require_positive("The end of the branches (branches.max)", maximum)
     own = known_scalar(model, parameter)
-    top = resolving(Balance.of(model.replace(**{parameter: maximum})))
+    top, resolved = _resolving_all(resolving(Balance.of(model.replace(**{parameter: maximum}))), seed)
     grid = top.model.grid
     family = Varied(top, parameter, grid.volume if parameter in model.amplitudes.values() else maximum / 4)
     tracer = Tracer(family, maximum, MAX_STEPS * 128 // max(grid.size, 128))
@@ -78,7 +78,7 @@ def branches(model: Model, maximum: float, *, parameter: str = "kappa", seed: in
             if not degenerate:
                 tracer.explore(z, value)
     doubts = []
-    if pool.z and (refine(top, torch.stack(pool.z), 1)[2] > 2 * ACCEPTABLE).any():
+    if not resolved:
         doubts.append(f"Some states at the diagram's end are not resolved on {grid.size} points. Raise grid.points.")
     if tracer.budget <= 0:
         doubts.append("The diagram is incomplete: there are too many branches to follow. Lower its end.")
@@ -93,6 +93,20 @@ def branches(model: Model, maximum: float, *, parameter: str = "kappa", seed: in
         points.append(SpecialPoint(node.kind, float(at.kappa), float(at.distance)))
     curves = tuple(_branch(family, curve) for curve in tracer.curves if len(curve) > 1)
     return Diagram(grid, parameter, curves, tuple(sorted(points, key=lambda point: point.kappa)), tuple(doubts))
+
+
+def _resolving_all(system: Balance, seed: int) -> tuple[Balance, bool]:
+    """The equations on a grid that resolves the states which a quick search finds, and whether that was reached."""
+    found = search(system, seed, thorough=False)[0].z
+    z = torch.stack(found) if found else None
+    while z is not None:
+        finer, z, change = refine(system, z, 1)
+        if (change <= 2 * ACCEPTABLE).all():
+            break
+        if finer.model.grid.size > MAX_POINTS:
+            return system, False
+        system = finer
+    return system, True
 
 
 def _branch(family: Varied, nodes: list[Node]) -> Branch:

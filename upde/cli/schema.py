@@ -95,6 +95,7 @@ class ClusterConfig:
 @dataclass
 class ReportConfig:
     states: bool = True
+    pictures: bool = True
 
 
 @dataclass
@@ -126,6 +127,7 @@ class TrainConfig(ModelConfig):
     tensorboard: bool = True
     truth: TruthConfig = field(default_factory=TruthConfig)
     cases: dict[str, Any] = field(default_factory=dict)
+    variants: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass

@@ -6,6 +6,7 @@ import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 from datetime import datetime
+from itertools import product
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -77,17 +78,22 @@ def _overlaid(base: Mapping[str, Any], overlay: Mapping[str, Any]) -> dict[str, 
 
 
 def resolve_cases(settings: Mapping[str, Any], arguments: Arguments) -> dict[str, TrainConfig]:
-    """Each case's settings: the experiment's, then its own, then the command line's. A lone case has no name."""
-    given, cases = _nested(arguments.keys, settings), settings["cases"] or {"": {}}
-    resolved = {}
-    for name, case in cases.items():
-        if not isinstance(case or {}, Mapping) or not re.fullmatch(r"(\w[\w.+-]*)?", name):
-            raise InputError(f"The case {name!r} needs a name of letters, digits, _, . and -, and keys beneath it.")
-        own = _overlaid(settings | {"cases": {}}, case or {})  # type: ignore[operator]
+    """Each case under each variant: the experiment's settings, then theirs, then the command line's.
+
+    A lone case has no name.
+    """
+    given, resolved = _nested(arguments.keys, settings), {}
+    pairs = list(product(*((settings[key] or {"": {}}).items() for key in ("cases", "variants"))))
+    for pair in pairs:
+        own = {**settings, "cases": {}, "variants": {}}
+        for name, overlay in pair:
+            if not isinstance(overlay or {}, Mapping) or not re.fullmatch(r"(\w[\w.+-]*)?", str(name)):
+                raise InputError(f"The case {name!r} needs a name of letters, digits, _, . and -, and keys beneath it.")
+            own = _overlaid(own, overlay or {})
         for path in _TERMS:  # The experiment's options may belong to a function that the command line replaced.
             if _get(given, [*path, "name"]) is not None:
                 _get(own, path)["name"] = None
-        resolved[name if len(cases) > 1 else ""] = typed(TrainConfig, _overlaid(own, given))
+        resolved["_".join(str(name) for name, _ in pair if name != "" and len(pairs) > 1)] = typed(TrainConfig, _overlaid(own, given))
     return resolved
 
 

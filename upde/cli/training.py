@@ -59,15 +59,16 @@ def train(config: DictConfig, arguments: Arguments) -> None:
                 if not (folder / name / DATA).exists():
                     write_record(folder / name / DATA, case.objective.data)
             fits = {n: (_run_case(folder / n, n, c, clusters[n], stored["command"]), c.truth) for n, c in cases.items()}
+            pictures = all(case.config.report.pictures for case in cases.values())
             if len(fits) > 1:
-                write_cases(folder, fits, stored["command"])
+                write_cases(folder, fits, stored["command"], pictures=pictures)
         except (OSError, WorkerError, MemoryError, KeyboardInterrupt) as error:
             again = shlex.join(
                 [f"out={folder}", "resume=true", *([f"plugin={settings['plugin']}"] if settings["plugin"] else [])]
             )
             error.add_note(f"The finished starts are kept. Go on with: python -m upde.train {again}")
             raise
-    print(f"\nPicture: {folder / 'overview.png'}\nReport:  {folder / 'report.html'}")
+    print(f"\nPicture: {folder / 'overview.png'}\nReport:  {folder / 'report.html'}" if pictures else f"\nFolder: {folder}")
 
 
 def _stored(cases: Mapping[str, Case], command: str) -> dict[str, Any]:
@@ -134,7 +135,7 @@ def _run_case(folder: Path, name: str, case: Case, cluster: Cluster | None, comm
     print(f"\n{fit}")
     for function, error in ({} if case.truth is None else fit.errors(case.truth)).items():
         print(f"Error of {function} against the truth: {100 * error:.3g}%")
-    analysis = write_outputs(folder, fit, case.truth, states=config.report.states, command=command)
+    analysis = write_outputs(folder, fit, case.truth, **vars(config.report), command=command)
     if analysis.comparison is not None and analysis.comparison.missing:
         print(analysis.comparison.statements()[0])
     return fit

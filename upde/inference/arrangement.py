@@ -6,7 +6,7 @@ from itertools import groupby
 
 import numpy as np
 
-from upde.data import Observations
+from upde.data import Observations, Profile
 from upde.errors import InputError
 from upde.models import Model
 
@@ -50,7 +50,22 @@ def arranged(model: Model, data: Observations) -> Observations:
             raise InputError(f"The profile {profile.name!r} has no positive total, so it is not a density.")
         if unknown := set(profile.known) - set(model.terms):
             raise InputError(f"The data give {unknown.pop()}, which {type(model).__name__} does not have.")
-    return _by_species(model, data) if model.species else data
+    return _by_species(model, data) if model.species else _by_column(data)
+
+
+def _by_column(data: Observations) -> Observations:
+    """For one species, each column of a table of snapshots is a series of its own."""
+    runs = [list(run) for _, run in groupby(data.profiles, key=lambda profile: profile.series)]
+    profiles: list[Profile] = []
+    for run in runs:
+        columns = list(dict.fromkeys(profile.column for profile in run))
+        if run[0].series is not None and len(columns) > 1:
+            run = [replace(p, series=f"{p.series} {column}".strip()) for column in columns for p in run if p.column == column]
+        profiles += run
+    if all(new is old for new, old in zip(profiles, data.profiles, strict=True)):
+        return data
+    note = "The model has one species, so each column of values is a time series of its own."
+    return replace(data, profiles=tuple(profiles), notes=(*data.notes, note))
 
 
 def _by_species(model: Model, data: Observations) -> Observations:

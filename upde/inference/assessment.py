@@ -192,8 +192,8 @@ class _Best:
     def scalars(self) -> dict[str, Number]:
         """Every scalar of the model."""
         unknowns, shares = self.unknowns, self.unknowns.split(self.values)
-        means, tables = self.reporter.scalars(self.values, self.curves), unknowns.tables(self.values)
-        drawn = {} if self.draws is None else self.reporter.scalars(self.draws.values, self.drawn)
+        means, tables = self.reporter.scalars(shares, self.curves), unknowns.tables(self.values)
+        drawn = {} if self.draws is None else self.reporter.scalars(unknowns.split(self.draws.values), self.drawn)
         numbers = {}
         for name, mean in means.items():
             value, learned = float(mean), name in shares or name in unknowns.relative

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from upde.inference.bayes.posterior import Tuned
 from upde.inference.objective import Objective
+from upde.numerics.sorting import sorted_rows
 from upde.terms import Kernel
 
 DRAWS = 2000
@@ -44,7 +45,7 @@ def draw_posterior(objective: Objective) -> Draws | None:
 
 def band(estimate: Tensor, draws: Tensor) -> Tensor:
     """The central 95% of the draws (2, points), widened to hold the same spread around the estimate."""
-    ordered = draws.sort(dim=0).values
+    ordered = sorted_rows(draws.T).T
     low, middle, high = (ordered[round(share * (len(draws) - 1))] for share in (0.025, 0.5, 0.975))
     offset, floor = estimate - middle, FLOOR * estimate.std()
     return torch.stack(

@@ -10,6 +10,7 @@ from upde.analysis.search import find_states
 from upde.analysis.solver import Balance
 from upde.analysis.states import States
 from upde.inference.result import Fit
+from upde.models import Model
 from upde.numerics.newton import newton_krylov, rms
 from upde.numerics.threads import one_thread
 
@@ -69,9 +70,13 @@ class Comparison:
 
 @one_thread()
 @torch.no_grad()
-def compare(fit: Fit, *, seed: int = 0) -> Comparison:
-    """Search for the fitted model's steady states, and match them with the data, up to the model's symmetries."""
-    model, species = fit.model, max(len(fit.model.species), 1)
+def compare(fit: Fit, model: Model | None = None, *, seed: int = 0) -> Comparison:
+    """Search for the fitted model's steady states, and match them with the data, up to the model's symmetries.
+
+    Another `model` takes the fitted one's place, and is put on the fit's grid.
+    """
+    model = fit.model if model is None else model.replace(fit.grid)
+    species = max(len(model.species), 1)
     system, leaders = Balance.of(model), fit.data.profiles[::species]
     observed, fitted = (
         model.grid.tensor(u).view(-1, *model.state_shape) for u in (fit.fitted.observed, fit.fitted.states)

@@ -13,6 +13,7 @@ from upde.inference.starts import Chunk, Plan
 from upde.inference.unknowns import Part, Unknowns
 from upde.models import Model
 from upde.numerics.minima import STATUSES
+from upde.numerics.sorting import sorted_rows
 from upde.terms import Fourier, Function, Kernel, Scalar
 
 REPORTED_POINTS, TRACED_POINTS = 1024, 128
@@ -21,9 +22,9 @@ REPORTED_POINTS, TRACED_POINTS = 1024, 128
 class Reporter:
     """Learned functions are reported as flat curves on `fine`, a grid up to four times finer than the fit's."""
 
-    def __init__(self, unknowns: Unknowns) -> None:
+    def __init__(self, unknowns: Unknowns, finer: int = 4) -> None:
         self.unknowns, self.model, self.grid = unknowns, unknowns.model, unknowns.model.grid
-        self.fine = self.grid.refined(min(4, max(1, REPORTED_POINTS // self.grid.size)) if self.grid.dims == 1 else 1)
+        self.fine = self.grid.refined(min(finer, max(1, REPORTED_POINTS // self.grid.size)) if self.grid.dims == 1 else 1)
         self.terms = {part.name: part.term for part in unknowns.functions if isinstance(part.term, Function)}
 
     def _curve(self, name: str, values: Tensor) -> Tensor:
@@ -35,7 +36,7 @@ class Reporter:
         curves = {}
         for part in self.unknowns.functions:
             network = self.terms[part.name].batched(self.fine)
-            batch = max(1, 20_000 // self.fine.size)
+            batch = max(1, 4096 // self.fine.size)
             curves[part.name] = self._curve(
                 part.name, torch.cat([network.values(w) for w in shares[part].split(batch)])
             )
@@ -70,7 +71,7 @@ class Reporter:
         k = offsets.wavenumbers.norm(dim=0) * max(offsets.lengths) / (2 * math.pi * highest)
         filtered = offsets.from_modes(modes * torch.exp(-4 * k**2)).flatten(-offsets.dims)
         ringing = offsets.from_modes(modes * (k > 0.5)).abs().amax(offsets.axes)
-        ordered = thinned(filtered, 128).sort().values
+        ordered = sorted_rows(thinned(filtered, 128))
         least, low, level, high, most = (
             ordered[..., round(q * (ordered.shape[-1] - 1))] for q in (0, 0.6, 0.75, 0.9, 1)
         )
@@ -78,9 +79,12 @@ class Reporter:
         top = torch.where(high - low < 0.015 * (most - least), level.maximum(top - ringing).minimum(top), top)
         return (top[..., None] - effective).clamp_min(0)
 
-    def scalars(self, values: Tensor, curves: dict[str, Tensor]) -> dict[str, Tensor]:
-        """Each scalar's mean (batch,), over the conditions if it is learned for each, else over the profiles."""
-        unknowns, shares = self.unknowns, self.unknowns.split(values)
+    def scalars(self, shares: dict[str, Tensor], curves: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Each scalar's mean (batch,), over the conditions if it is learned for each, else over the profiles.
+
+        `shares` holds the learned scalars' logarithms.
+        """
+        unknowns, count = self.unknowns, len(next(iter((shares | curves).values())))
         kernels = {scalar: kernel for kernel, scalar in self.model.amplitudes.items()}
         means = {}
         for name, factors in unknowns.factors.items():
@@ -89,12 +93,13 @@ class Reporter:
             elif name in shares:
                 means[name] = unknowns.levels(name, shares[name]).mean(-1)
             else:
-                means[name] = factors.mean().expand(len(values))
+                means[name] = factors.mean().expand(count)
         return means
 
     def ensemble(self, plan: Plan, chunks: Sequence[Chunk]) -> Ensemble:
         """The record of some finished chunks, in their order."""
-        pieces = [self._record(chunk) for chunk in chunks]
+        plain = Reporter(self.unknowns, finer=1)
+        pieces = [self._final(chunk) + plain._traced(chunk) for chunk in chunks]
 
         def joined(name: str) -> np.ndarray:
             return np.concatenate([getattr(chunk, name) for chunk in chunks])
@@ -109,28 +114,27 @@ class Reporter:
     def glimpse(self, weights: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """The curves and the scalars for weights (batch, p) during training."""
         curves = self.of_weights(self.grid.tensor(weights))
-        scalars = self.scalars(self.unknowns.values(self.grid.tensor(weights)), curves)
+        scalars = self.scalars(self.unknowns.logarithms(self.grid.tensor(weights)), curves)
         return {n: v.cpu().numpy() for n, v in curves.items()}, {n: v.cpu().numpy() for n, v in scalars.items()}
 
-    def _record(self, chunk: Chunk) -> list[dict[str, np.ndarray]]:
-        weights, trace = self.grid.tensor(chunk.weights), self.grid.tensor(chunk.trace_weights)
-        curves, values = self.of_weights(weights), self.unknowns.values(trace.flatten(0, 1))
-        traced = self.of_values(values)
+    def _final(self, chunk: Chunk) -> list[dict[str, np.ndarray]]:
+        curves, scalars = self.glimpse(chunk.weights)
+        return [{name: thinned(curve, REPORTED_POINTS).copy() for name, curve in curves.items()}, scalars]
 
-        def by_start(v: Tensor) -> np.ndarray:
-            return v.unflatten(0, trace.shape[:2]).cpu().numpy()
-
+    def _traced(self, chunk: Chunk) -> list[dict[str, np.ndarray]]:
+        """Snapshots after a start has finished repeat the one before, and are evaluated once."""
+        trace = chunk.trace_weights
+        new = np.pad((trace[:, 1:] != trace[:, :-1]).any(-1), ((0, 0), (1, 0)), constant_values=True)
+        (curves, scalars), source = self.glimpse(trace[new]), new.cumsum().reshape(new.shape) - 1
         return [
-            {name: thinned(curve.cpu().numpy(), REPORTED_POINTS).copy() for name, curve in curves.items()},
-            {name: v.cpu().numpy() for name, v in self.scalars(self.unknowns.values(weights), curves).items()},
-            {name: thinned(by_start(curve), TRACED_POINTS).astype(np.float32) for name, curve in traced.items()},
-            {name: by_start(v) for name, v in self.scalars(values, traced).items()},
+            {name: thinned(curve, TRACED_POINTS).astype(np.float32)[source] for name, curve in curves.items()},
+            {name: values[source] for name, values in scalars.items()},
         ]
 
     def frozen(self, weights: Tensor) -> Model:
         """The model with these weights (1, p), every term known. A kernel keeps the multipliers that the fit used."""
         values, curves = self.unknowns.values(weights), self.of_weights(weights)
-        scalars, tables = self.scalars(values, curves), self.unknowns.tables(values)
+        scalars, tables = self.scalars(self.unknowns.split(values), curves), self.unknowns.tables(values)
         terms: dict[str, Function | Scalar] = {name: Scalar(float(value)) for name, value in scalars.items()}
         for name, term in self.terms.items():
             if name in self.model.amplitudes:

@@ -15,6 +15,10 @@ MISFIT_LIMIT = 2e-4
 """…and the direct solution's relative residual is below this."""
 
 
+SHARP_LIMIT = 2e-3
+"""Up to this, what looks like noise may be a peak that the points barely resolve."""
+
+
 def visible_noise(data: Observations) -> float:
     """The highest relative noise of any profile, estimated without the model. Infinite where it cannot be told."""
     shape = data.even_shape()

@@ -17,10 +17,10 @@ Runner = Callable[[Problem, Plan, Sequence[int], Progress], Iterator[Chunk]]
 
 
 def make_plan(objective: Objective, starts: int | None, seed: int, optimizer: Optimizer) -> Plan:
-    """By default 64 starts, or 16 on a plane and for a likelihood, whose basins are searched beforehand."""
+    """By default 64 starts. Where they are costly, or a likelihood's basins are searched beforehand, 16."""
     unknowns = objective.unknowns
     size = sum(w * v for w, v in zip(unknowns.weight_counts, unknowns.value_counts, strict=True))
-    default = 16 if objective.residual == "likelihood" or unknowns.costly else 64
+    default = 16 if objective.residual == "likelihood" or optimizer.name == "paper" or unknowns.costly else 64
     return Plan.of(size, default if starts is None else starts, seed, optimizer)
 
 

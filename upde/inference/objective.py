@@ -19,9 +19,9 @@ from upde.inference.bayes.posterior import Tuned, tune
 from upde.inference.bayes.smoothing import Smoothed, smooth
 from upde.inference.bayes.surrogates import posterior_losses, prior_loss
 from upde.inference.direct import Direct, solve_directly
-from upde.inference.exactness import MISFIT_LIMIT, NOISE_LIMIT, on_grid, visible_noise
+from upde.inference.exactness import MISFIT_LIMIT, NOISE_LIMIT, SHARP_LIMIT, on_grid, visible_noise
 from upde.inference.losses import Loss, Quadratic
-from upde.inference.residuals import Residual
+from upde.inference.residuals import Gibbs, Residual
 from upde.inference.unknowns import Unknowns
 from upde.models import Model
 from upde.numerics.threads import one_thread
@@ -70,10 +70,14 @@ class Objective:
         self.model, self.data = model.replace(model.grid.like(origin=data.origins)), data
         self.unknowns = Unknowns(self.model, data)
         self._noise = visible_noise(data)
-        self.noise_free = self._noise < NOISE_LIMIT
-        self.totals = self._totals()
-        if data.mass == "relative":
-            self.unknowns = Unknowns(self.model, data, self._masses())
+        self._prepare(noise_free=self._noise < SHARP_LIMIT)
+        if self.noise_free and self._noise >= NOISE_LIMIT:
+            # Sharp peaks can pass for noise. Real noise would not solve many more equations than there are unknowns.
+            proven = self.direct.misfit < NOISE_LIMIT and self.states.numel() >= 3 * len(self.direct.target)
+            if proven:
+                self._noise = self.direct.misfit
+            else:
+                self._prepare(noise_free=False)
         self.exact = self.noise_free and self.direct.misfit < MISFIT_LIMIT * self._amplification**0.5
         automatic = "likelihood" if not self.exact else "fp" if model.has("fixed_point") else "pde"
         self.residual = residual if residual != "auto" else automatic
@@ -83,6 +87,14 @@ class Objective:
         if self.residual == "likelihood":
             self._require_small_grid()
         self.cpu_seconds = time.process_time() - began
+
+    def _prepare(self, *, noise_free: bool) -> None:
+        for name in ("states", "direct"):
+            vars(self).pop(name, None)
+        self.noise_free = noise_free
+        self.totals = self._totals()
+        if self.data.mass == "relative":
+            self.unknowns = Unknowns(self.model, self.data, self._masses())
 
     def _reason(self) -> str:
         if self.exact:
@@ -185,19 +197,26 @@ class Objective:
         return Problem(self.unknowns, exact, cheap, None, guide)
 
     def _residual(self) -> Problem:
-        exact = Residual(self.unknowns, self.states, "fixed_point" if self.residual == "fp" else "rhs")
-        same = (self.residual == "fp") == self.model.has("linear_residual")
-        direct = self.direct if same else solve_directly(exact)
+        unknowns, u = self.unknowns, self.states
+        if self.residual == "fp":
+            exact = Gibbs(unknowns, u) if Gibbs.suits(unknowns, u) else Residual(unknowns, u, "fixed_point")
+            direct = self.direct if self.model.has("linear_residual") else solve_directly(exact)
+        else:
+            logarithms = (False, True) if self.noise_free and self.model.has("potential") and u.min() > 0 else (False,)
+            forms = [Residual(unknowns, u, "rhs", logarithmic=choice) for choice in logarithms]
+            direct, exact = min(((solve_directly(form), form) for form in forms), key=lambda pair: pair[0].misfit)
         cheap = direct.compressed(self.unknowns.basis) if direct.affine and len(direct.target) else None
         guide = posterior_losses(self.unknowns, self.exact_posterior)[1] if self.exact else None
-        return Problem(self.unknowns, exact, cheap, exact.scale, guide)
+        complete = len(unknowns.basis) == len(unknowns.centre)
+        lossless = cheap if self.residual == "pde" and complete else None  # The PDE residual is linear already.
+        return Problem(unknowns, lossless or exact, cheap, exact.scale, guide)
 
     def __call__(self) -> Tensor:
         unknowns, shares = self.unknowns, []
         for part in unknowns.parts[: unknowns.shared]:
             term = part.term
             shares.append(
-                term.evaluate(self.model.grid) if isinstance(term, Function) else term.log_value.expand_as(part.centre)
+                term.evaluate(self.model.grid) if isinstance(term, Function) else term.tabulate(self.model.grid).log().expand_as(part.centre)
             )
         if unknowns.series:  # The model holds no initial states, so they are the posterior's.
             shares += unknowns.expand(self.survey.basins[0].point.c).split(unknowns.value_counts)[unknowns.shared :]

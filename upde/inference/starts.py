@@ -20,8 +20,8 @@ from upde.numerics.threads import one_thread
 
 MAX_STARTS = 20_000
 SNAPSHOTS = 24
-GUIDE_FLOOR = 0.005
-"""The guide's loss per direction at which a start has arrived: an error of a tenth of the nugget."""
+GUIDE_FLOOR = 0.01
+"""The guide's loss per direction at which a start has arrived: an error of a seventh of the nugget."""
 
 POLISH_STEPS = 30
 
@@ -30,7 +30,8 @@ POLISH_STEPS = 30
 class Optimizer:
     """`lm`: up to `steps` of Levenberg–Marquardt. `paper`: `adam_steps` of Adam at `rate`, then L-BFGS.
 
-    A start has converged early once its residual, relative to the data, is below `tolerance`.
+    A start has converged early once its residual, relative to the data, is below `tolerance`. With `patience`, the
+    paper's recipe ends once that many Adam steps lower the residual by under 1%, which curbs its bias on noisy data.
     """
 
     name: str = "lm"
@@ -46,6 +47,7 @@ class Optimizer:
         require_count("optimizer.steps", self.steps, 1, 10**6)
         require_count("optimizer.adam_steps", self.adam_steps, 1, 10**8)
         require_count("optimizer.lbfgs_steps", self.lbfgs_steps, 0, 10**7)
+        require_count("optimizer.patience", 1 if self.patience is None else self.patience, 1, 10**8)
         require_positive("optimizer.rate", self.rate)
         require_positive("optimizer.tolerance", self.tolerance)
 
@@ -182,8 +184,9 @@ def _levenberg_marquardt(problem: Problem, optimizer: Optimizer, weights: Tensor
     loss: Loss = problem.cheap or problem.exact
     measure, earlier = OfWeights(loss, unknowns).value, weights.new_zeros(len(weights), dtype=torch.long)
 
-    def run(target: Loss, start: Tensor, steps: int, stall: Stall, damping: float) -> Minima:
-        watch = partial(recorder, measure=measure)
+    def run(target: Loss, start: Tensor, steps: int, stall: Stall) -> Minima:
+        # With a guide, little damping is safe, and lets the first step solve for the output layer at once.
+        watch, damping = partial(recorder, measure=measure), 1e-3 if guide is None else 1e-7
         normal = OfWeights(target, unknowns).normal
         found = levenberg_marquardt(normal, start, max_steps=steps, stall=stall, damping=damping, watch=watch)
         recorder.offset += int(found.steps.max())
@@ -192,8 +195,7 @@ def _levenberg_marquardt(problem: Problem, optimizer: Optimizer, weights: Tensor
     anchored = guide is not None and problem.scale is not None
     if guide is not None:
         led = run(
-            guide, weights, optimizer.steps * 3 // 4, Stall(4, rtol=0.03, floor=GUIDE_FLOOR * len(guide.target)), 1e-3
-        )
+            guide, weights, optimizer.steps * 3 // 4, Stall(4, rtol=0.03, floor=GUIDE_FLOOR * len(guide.target)))
         weights, earlier = led.x, led.steps
         if anchored and problem.cheap is not None:
             # Alone, a residual would trade the network's own error for large errors in what the data barely see.
@@ -203,7 +205,7 @@ def _levenberg_marquardt(problem: Problem, optimizer: Optimizer, weights: Tensor
     stall = _stall(problem, optimizer, 10)
     if anchored:
         stall = replace(stall, window=4, rtol=0.1)
-    result = run(loss, weights, optimizer.steps - recorder.offset, stall, 1e-3 if guide is None else 1e-7)
+    result = run(loss, weights, optimizer.steps - recorder.offset, stall)
     result.steps.add_(earlier)
     return result if problem.cheap is None else _finish(problem, optimizer, result, polish=not anchored)
 
@@ -212,10 +214,14 @@ def _paper(problem: Problem, optimizer: Optimizer, weights: Tensor, recorder: _R
     """Adam, then L-BFGS, on the paper's own loss. Only a likelihood, which needs a start near its states, gets help."""
     cheap = problem.cheap if problem.scale is None else None
     function = OfWeights(cheap or problem.exact, problem.unknowns)
-    first = adam(function.gradient, weights, steps=optimizer.adam_steps, rate=optimizer.rate, watch=recorder)
+    early = None if optimizer.patience is None or cheap is not None else Stall(optimizer.patience, rtol=0.02)
+    first = adam(function.gradient, weights, steps=optimizer.adam_steps, rate=optimizer.rate, stall=early, watch=recorder)
+    if early is not None:
+        return first
     recorder.offset, stall = optimizer.adam_steps, _stall(problem, optimizer, 200)
     second = lbfgs(function.gradient, first.x, max_steps=optimizer.lbfgs_steps, stall=stall, watch=recorder)
     second.steps.add_(first.steps)
+    second.status[first.status == FAILED] = FAILED
     return second if cheap is None else _finish(problem, optimizer, second, polish=True)
 
 

@@ -138,7 +138,8 @@ class Unknowns:
             raise InputError(f"{name} is given for each profile, so it cannot also be learned per_condition.")
         relative = name in self.relative
         learned = term.learned and not given and (term.per_condition or not relative)
-        learned = learned and (name != self.model.rate or bool(self.series))
+        if name == self.model.rate:
+            learned = bool(self.series) and not (term.stated or given)
         factor = [p.known[name] if given else 1.0 if learned or relative else term.value for p in self._leaders]
         factors = grid.tensor(factor)
         if masses is not None and name in self.model.amplitudes.values():
@@ -148,7 +149,7 @@ class Unknowns:
         self.factors[name] = factors / factors.mean() if relative else factors
         if learned:
             count = len(self.conditions) if term.per_condition else 1
-            centre = term.log_value.detach().expand(count) * (not relative)
+            centre = term.tabulate(grid).detach().log().expand(count) * (not relative)
             if (
                 name == self.model.rate
             ):  # In any unit of time, diffusion crosses the domain in roughly a series' length.
@@ -267,6 +268,11 @@ class Unknowns:
     def values(self, weights: Tensor) -> Tensor:
         """The values for weights (batch, p)."""
         return torch.cat([network.values(own) for network, own in self._shares(weights)], dim=1)
+
+    def logarithms(self, weights: Tensor) -> dict[str, Tensor]:
+        """Each learned scalar's values, which are its weights."""
+        shares = zip(self.parts, weights.split(self.weight_counts, dim=1), strict=True)
+        return {part.name: own for part, own in shares if isinstance(part.term, Scalar)}
 
     def jacobian(self, weights: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The values, and each part's derivatives by its weights."""

@@ -94,6 +94,8 @@ def judge(kernel: bool, effective: np.ndarray, band: np.ndarray, modes: Modes, s
         )
     if situation.rejected:
         return "unidentified", "the model does not explain the data, so neither the estimate nor its band is reliable."
+    if width > PARTIAL and blind and modes.determined.any():
+        return "unidentified", f"these profiles are blind to its Fourier modes {blind}, and {described}."
     if width > PARTIAL:
         if (band[0] <= 0).all() and (band[1] >= 0).all():
             return "unidentified", f"the data cannot tell it from a constant, to within ±{half:.2g}."

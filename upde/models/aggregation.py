@@ -39,8 +39,8 @@ class AggregationDiffusion(Model):
             raise InputError("W must be a upde.Kernel and V a upde.Potential, as in W=upde.Kernel(my_module).")
         if D != "learn":
             require_positive("D, unless it is learn,", D)
-        super().__init__(grid, W=W, V=V, D=Scalar(1, learn=True) if D == "learn" else float(D))
-        self._adopt(grid, {"W": W, "V": V, "kappa": _strength(kappa, W, grid), "D": self.terms["D"]})
+        rate = Scalar(1, stated=False) if D == "learn" else float(D)
+        super().__init__(grid, W=W, V=V, kappa=_strength(kappa, W, grid), D=rate)
 
     def potential(self, u: Tensor, tables: Tables) -> Tensor:
         return self.grid.convolve(self._effective(tables), u) + tables["V"]

@@ -32,7 +32,8 @@ def levenberg_marquardt(
         better = trial_loss < loss
         x, loss = torch.where(better[:, None], trial, x), torch.where(better, trial_loss, loss)
         gradient = torch.where(better[:, None], trial_gradient, gradient)
-        trial_matrix[~better] = matrix[~better]
+        if not better.all():
+            trial_matrix[~better] = matrix[~better]
         matrix = trial_matrix
         factor = torch.where(better, factor / 5, factor * 3).clamp(1e-15, 1e12)
         result.x[members], result.loss[members], result.steps[members] = x, loss, step

@@ -49,25 +49,28 @@ def _analyse(fit: Fit) -> Analysis:
 
 
 @one_thread()
-def write_outputs(folder: Path, fit: Fit, truth: Model | None, *, states: bool, command: str | None = None) -> Analysis:
+def write_outputs(folder: Path, fit: Fit, truth: Model | None, *, states: bool, pictures: bool = True, command: str | None = None) -> Analysis:
     """The fit comes first, so that it survives whatever happens later, and the summary last."""
     write_fit(folder, fit)
     write_fit_tables(folder, fit, truth)
-    write_bytes(folder / "overview.png", png(overview(fit, truth)))
+    if pictures:
+        write_bytes(folder / "overview.png", png(overview(fit, truth)))
     analysis = _analyse(fit) if states else Analysis(note="They were not searched for, as requested.")
     summary = fit_summary(fit, truth)
     if analysis.comparison is not None:
         write_states(folder, analysis.comparison.states, fit.model.species)
         summary["states"] = states_summary(analysis.comparison.states)
-    write_bytes(folder / "report.html", fit_report(fit, truth, analysis, command).encode())
+    if pictures:
+        write_bytes(folder / "report.html", fit_report(fit, truth, analysis, command).encode())
     write_summary(folder, summary)
     return analysis
 
 
-def write_cases(folder: Path, fits: Mapping[str, tuple[Fit, Model | None]], command: str) -> None:
+def write_cases(folder: Path, fits: Mapping[str, tuple[Fit, Model | None]], command: str, *, pictures: bool) -> None:
     """The outputs of a run with several cases, beside the cases' own folders."""
-    count = sum(len(fit.verdict or fit.functions) for fit, _ in fits.values())
-    picture = png(side_by_side(fits, 3 if count % 3 == 0 else 4))
-    write_bytes(folder / "overview.png", picture)
-    write_bytes(folder / "report.html", cases_report(fits, picture, command).encode())
+    if pictures:
+        count = sum(len(fit.verdict or fit.functions) for fit, _ in fits.values())
+        picture = png(side_by_side(fits, 2 if count <= 6 and count % 2 == 0 else 3 if count == 3 else 4))
+        write_bytes(folder / "overview.png", picture)
+        write_bytes(folder / "report.html", cases_report(fits, picture, command).encode())
     write_summary(folder, {"cases": list(fits), "fit_cpu_seconds": sum(fit.cpu_seconds for fit, _ in fits.values())})

@@ -84,17 +84,19 @@ class BatchedMLP:
     def __init__(self, network: MLP, t: Tensor) -> None:
         self.network, self.draw = network, network.draw
         self.features = _features(t, network.domain)
+        self._with_ones = torch.cat([self.features, torch.ones_like(self.features[:1])])
         self.shapes = [(outputs, inputs + 1) for inputs, outputs in pairwise(network.sizes)]
 
     def _activate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The activation and its slope."""
-        units = x.shape[1]
-        sharp = {"softplus": 0, "relu": units, "mixed": units // 2}[self.network.activation]
+        sharp = {"softplus": 0, "relu": x.shape[1], "mixed": x.shape[1] // 2}[self.network.activation]
         if sharp == 0:
-            return softplus(x, threshold=SHARP), x.sigmoid()
-        low, high = x[:, :sharp], x[:, sharp:]
-        value = torch.cat([low.relu(), softplus(high, threshold=SHARP)], dim=1)
-        return value, torch.cat([(low > 0).to(x.dtype), high.sigmoid()], dim=1)
+            return _softplus(x)
+        low = x[:, :sharp].relu(), (x[:, :sharp] > 0).to(x.dtype)
+        if sharp == x.shape[1]:
+            return low
+        value, slope = _softplus(x[:, sharp:])
+        return torch.cat([low[0], value], dim=1), torch.cat([low[1], slope], dim=1)
 
     def _forward(self, weights: Tensor) -> tuple[Tensor, list[Tensor], list[Tensor], list[Tensor | None]]:
         """The output, and each layer's matrix, input and activation slope."""
@@ -105,7 +107,9 @@ class BatchedMLP:
         slopes: list[Tensor | None] = []
         for layer in layers:
             inputs.append(x)
-            x, slope = torch.baddbmm(layer[..., -1:], layer[..., :-1], x), None
+            # The first layer's inputs are shared, so one matrix product serves the whole batch.
+            x = layer.contiguous() @ self._with_ones if layer is layers[0] else torch.baddbmm(layer[..., -1:], layer[..., :-1], x)
+            slope = None
             if layer is not layers[-1] or self.network.nonnegative:
                 x, slope = self._activate(x)
             slopes.append(slope)
@@ -139,12 +143,28 @@ class BatchedMLP:
     def pullback(self, weights: Tensor) -> tuple[Tensor, Pullback]:
         values, layers, inputs, slopes = self._forward(weights)
 
+        def shallow(gradient: Tensor) -> Tensor:
+            """With one hidden layer, its weights factor out of the sums over the nodes."""
+            assert slopes[0] is not None
+            weighted = gradient[:, None] * self._with_ones
+            first = (slopes[0] @ weighted.mT).mul_(layers[1][:, 0, :-1, None])
+            return torch.cat([first.flatten(1), (inputs[1] @ gradient[..., None])[..., 0], gradient.sum(-1, keepdim=True)], dim=1)
+
         def apply(gradient: Tensor) -> Tensor:
             pairs = zip(self._backward(gradient[:, None], layers, slopes), inputs, strict=True)
             blocks = [torch.cat([delta @ x.mT, delta.sum(-1, keepdim=True)], dim=-1) for delta, x in pairs]
             return torch.cat([block.flatten(1) for block in blocks], dim=1)
 
-        return values, apply
+        return values, shallow if len(layers) == 2 and slopes[1] is None else apply
+
+
+def _softplus(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Softplus and its slope. Outside autograd they share one exponential, which overwrites x, unless it overflows."""
+    if x.requires_grad or not x.max() < 700:
+        return softplus(x, threshold=SHARP), x.sigmoid()
+    value = x.clamp_min_(-SHARP).exp_() + 1
+    slope = x.div_(value)
+    return value.log_(), slope
 
 
 def _features(t: Tensor, domain: Domain | None) -> Tensor:

@@ -35,7 +35,7 @@ class Scalar(Term):
     """A number: known, or with `learn` a positive one that is learned from `value` on, by its logarithm.
 
     With `per_condition` a fit learns one value for each condition of the data. A value that is not `stated` is only a
-    placeholder beside a learned kernel, which carries the size.
+    placeholder: for a size that a learned kernel carries, or for a rate that time series will tell.
     """
 
     def __init__(self, value: float, *, learn: bool = False, per_condition: bool = False, stated: bool = True) -> None:

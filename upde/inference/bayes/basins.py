@@ -29,6 +29,8 @@ FIRST_PRIORS = (
 """(decay, knee, reach) of the first prior, and whether profiles are held to the symmetry that they seem to have."""
 
 SLACKS = (0.3, 0.1, 0.03, 0.01)
+PARSIMONY = 1.5
+"""The nats by which each further degree of freedom must raise the evidence."""
 
 
 @dataclass(frozen=True)
@@ -60,39 +62,61 @@ def first_prior(unknowns: Unknowns) -> Prior:
     return Prior(families, tuple((own.nearest(3, 3), 1.0) for own in families))
 
 
+class _Search:
+    """The basins found so far, and why the last attempt failed."""
+
+    def __init__(self, unknowns: Unknowns, smoothed: Smoothed) -> None:
+        self.unknowns, self.smoothed, self.cause = unknowns, smoothed, ""
+        self.level = smoothed.level.view(-1, unknowns.species * unknowns.model.grid.size)
+        self.unit = 1.0 if unknowns.model.unit_mass else float(self.level.square().mean().sqrt())
+        self.basins: list[Basin] = []
+
+    def attempt(self, prior: Prior, *, hold: bool, retune: bool = True) -> None:
+        unknowns, blocks, holding = self.unknowns, self.smoothed.blocks, self.unknowns.symmetric and not self.unknowns.model.species
+        repeats = [m if holding and (hold or m == FLAT) else 1 for m in self.smoothed.repeats[:: unknowns.species]]
+        try:
+            point, prior, shooting = _relax(Relaxed(unknowns, blocks, repeats, self.unit), blocks, prior, self.level, retune)
+            if not any(_same(basin, point) and basin.tuned.prior.choices == prior.choices for basin in self.basins):
+                self.basins.append(_finish(Likelihood(unknowns, blocks, point.level, shooting), point, prior))
+                self.basins.sort(key=_rank)
+        except (ConvergenceError, torch.linalg.LinAlgError) as error:
+            self.cause = f" The last one said: {error}"
+
+    def run(self) -> list[Basin]:
+        unknowns, prior = self.unknowns, first_prior(self.unknowns)
+        size = max(1.0, float(self.smoothed.level.std(-1).max()) / self.unit)
+        wanted = 1 if not unknowns.model.interacts() else 2 if len(self.level) > 40 or unknowns.costly else len(FIRST_PRIORS)
+        for tried, (decay, knee, reach, hold) in enumerate(FIRST_PRIORS):
+            if self.basins and tried >= wanted:
+                break
+            for place, own in enumerate(prior.families):
+                if own.tunable:
+                    prior = prior.choosing(place, own.nearest(decay, knee, reach), size)
+            self.attempt(prior, hold=hold)
+        if not self.basins:
+            raise ConvergenceError(
+                "No start of the likelihood led to states near the data. The model may not suit them at all; "
+                f"check the period, and try more grid points.{self.cause}"
+            )
+        if wanted > 2:
+            # Tuning can feed on itself: one more mode fits some noise, and then seems to justify the prior that allowed it.
+            best = self.basins[0].tuned.prior
+            for smoother in {own.choices: own for own in (best.smoother(1.3), best.smoother(1.7))}.values():
+                if smoother.choices != best.choices:
+                    self.attempt(smoother, hold=True, retune=False)
+        return self.basins
+
+
+def _rank(basin: Basin) -> float:
+    """Among basins of about equal evidence, the one that spends fewer degrees of freedom comes first."""
+    return PARSIMONY * Posterior.of(basin.tuned.information, basin.tuned.prior).used - basin.tuned.evidence
+
+
 def survey(unknowns: Unknowns, smoothed: Smoothed, *, known_noise: bool) -> Survey:
     """Search the coefficients. Nothing here is random."""
-    model, blocks, prior = unknowns.model, smoothed.blocks, first_prior(unknowns)
-    level = smoothed.level.view(-1, unknowns.species * model.grid.size)
-    unit = 1.0 if model.unit_mass else float(level.square().mean().sqrt())
-    size = max(1.0, float(smoothed.level.std(-1).max()) / unit)
-    wanted = 1 if not model.interacts() else 2 if len(level) > 40 or unknowns.costly else len(FIRST_PRIORS)
-    basins: list[Basin] = []
-    cause = ""
-    for tried, (decay, knee, reach, hold) in enumerate(FIRST_PRIORS):
-        if basins and tried >= wanted:
-            break
-        for place, own in enumerate(prior.families):
-            if own.tunable:
-                prior = prior.choosing(place, own.nearest(decay, knee, reach), size)
-        holding = unknowns.symmetric and not model.species
-        repeats = [m if holding and (hold or m == FLAT) else 1 for m in smoothed.repeats[:: unknowns.species]]
-        try:
-            point, tuned, shooting = _relax(Relaxed(unknowns, blocks, repeats, unit), blocks, prior, level)
-            if not any(_same(basin, point) and basin.tuned.prior.choices == tuned.prior.choices for basin in basins):
-                basins.append(_finish(Likelihood(unknowns, blocks, point.level, shooting), point, tuned.prior))
-        except (ConvergenceError, torch.linalg.LinAlgError) as error:
-            cause = f" The last one said: {error}"
-    if not basins:
-        raise ConvergenceError(
-            "No start of the likelihood led to states near the data. The model may not suit them at all; "
-            f"check the period, and try more grid points.{cause}"
-        )
-    basins.sort(key=lambda basin: -basin.tuned.evidence)
+    model, blocks, basins = unknowns.model, smoothed.blocks, _Search(unknowns, smoothed).run()
     best = basins[0]
-    used = torch.full_like(
-        smoothed.used, Posterior.of(best.tuned.information, best.tuned.prior).used / len(smoothed.used)
-    )
+    used = torch.full_like(smoothed.used, Posterior.of(best.tuned.information, best.tuned.prior).used / len(smoothed.used))
     means = [block.mean(best.point.level[block.states]) for block in blocks]
     final = reestimate(blocks, means, used + model.unit_mass + unknowns.symmetric, known=known_noise)
     ratio = torch.cat([(new.precision / old.precision)[old.present] for new, old in zip(final, blocks, strict=True)])
@@ -100,7 +124,7 @@ def survey(unknowns: Unknowns, smoothed: Smoothed, *, known_noise: bool) -> Surv
         basins = [
             _finish(Likelihood(unknowns, final, b.point.level, b.shooting), b.point, b.tuned.prior) for b in basins
         ]
-        basins.sort(key=lambda basin: -basin.tuned.evidence)
+        basins.sort(key=_rank)
         blocks = final
     distinct = [basin for i, basin in enumerate(basins) if not any(_same(other, basin.point) for other in basins[:i])]
     return Survey(distinct, blocks)
@@ -112,7 +136,7 @@ def _same(basin: Basin, point: Point) -> bool:
     return bool(gap @ basin.tuned.information.matrix @ gap < 1 and gap.norm() < 0.1 * basin.point.c.norm() + 1e-9)
 
 
-def _relax(relaxed: Relaxed, blocks: list[Block], prior: Prior, level: Tensor) -> tuple[Point, Tuned, Shooting]:
+def _relax(relaxed: Relaxed, blocks: list[Block], prior: Prior, level: Tensor, retune: bool) -> tuple[Point, Prior, Shooting]:
     """Raise the penalty under the first prior, and only then let the evidence choose one.
 
     Time series go through the same stages: from the weak form, by multiple shooting, to whole trajectories.
@@ -136,12 +160,12 @@ def _relax(relaxed: Relaxed, blocks: list[Block], prior: Prior, level: Tensor) -
         point = relaxed.descend(point, prior, slack, 8)
     last = min(SLACKS[-1] / 5, 0.2 / max([_sharpness(block, level) * relaxed.unit for block in relaxed.blocks] or [1]))
     for slack in (math.sqrt(last * SLACKS[-1]), last, last):
-        tuned = tune(relaxed.information(point, slack), prior)
-        if tuned.prior.choices != prior.choices:
-            prior = tuned.prior
+        chosen = tune(relaxed.information(point, slack), prior).prior if retune else prior
+        if chosen.choices != prior.choices:
+            prior = chosen
             point = relaxed.descend(relaxed.adopt(point, prior, slack), prior, max(slack, SLACKS[-1]), 4)
         point = relaxed.descend(point, prior, slack, 12)
-    return point, tuned, shoot(None)
+    return point, prior, shoot(None)
 
 
 def _sharpness(block: Block, level: Tensor) -> float:
@@ -176,11 +200,13 @@ def _finish(likelihood: Likelihood, point: Point, prior: Prior) -> Basin:
         else:
             break
         merit, point = reached, trial
-    # The quadratic model may promise more than the line search found. Only what was reached counts as evidence.
+    # The quadratic model may promise more than the line search found, or than this prior gives.
+    # Only what was reached counts as evidence.
     promised = information.constant + float(
         fit.mean @ (information.matrix @ fit.mean / 2 - information.vector) + fit.white.square().sum() / 2
     )
     tuned = tune(information, prior)
+    promised -= max(Posterior.of(information, tuned.prior).evidence - fit.evidence, 0)
     return Basin(
         point, replace(tuned, prior=prior, evidence=tuned.evidence - max(merit - promised, 0)), likelihood.shooting
     )

@@ -8,6 +8,13 @@ from torch import Tensor
 
 from upde.inference.bayes.priors import SCALES, Family, evidence_by_scale
 
+TEMPER = {False: 2.5, True: 0.7}
+"""The power of the priors' probabilities in a band, for one function and for several.
+
+Alone, the many rough priors that the data merely fail to exclude make bands far wider than the errors. Several
+functions are tuned in turn, each given the others' best prior, which makes their probabilities too sure.
+"""
+
 
 @dataclass(frozen=True)
 class Information:
@@ -42,6 +49,14 @@ class Prior:
     def factor(self) -> Tensor:
         """F, with coefficients = F @ white noise."""
         return torch.block_diag(*self.factors)
+
+    def smoother(self, factor: float) -> "Prior":
+        """The same, with the spectrum of each plain shape ending `factor` times sooner."""
+        choices = []
+        for family, (shape, scale) in zip(self.families, self.choices, strict=True):
+            (decay, knee), plain = family.traits[shape].tolist(), family.reach[shape] == 1
+            choices.append((family.nearest(decay, knee / factor) if plain else shape, scale))
+        return replace(self, choices=tuple(choices))
 
     def choosing(self, part: int, shape: int, scale: float) -> "Prior":
         """The same with another choice for one part."""
@@ -118,8 +133,9 @@ class Tuned:
 
     def draw(self, count: int, generator: torch.Generator, priors: int = 40) -> Tensor:
         """Random coefficients, averaged over the priors by their probabilities."""
+        power = TEMPER[len(self.weights) > 1]
         picks = {
-            part: torch.multinomial(weights.flatten().cpu(), priors, replacement=True, generator=generator).tolist()
+            part: torch.multinomial(weights.flatten().cpu() ** power, priors, replacement=True, generator=generator).tolist()
             for part, weights in self.weights.items()
         }
         draws = []

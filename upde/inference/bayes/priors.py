@@ -14,7 +14,7 @@ from torch import Tensor
 
 from upde.grid import Grid
 from upde.inference.unknowns import Part
-from upde.terms import Function
+from upde.terms import Field, Function
 from upde.terms.fourier import fourier_modes
 
 SCALES = tuple(np.geomspace(0.01, 300, 46).tolist())
@@ -22,6 +22,9 @@ SCALES = tuple(np.geomspace(0.01, 300, 46).tolist())
 
 ROUGHNESS = 0.15
 """A sharp edge is never known exactly, so its shapes add a rough process of this relative size everywhere."""
+
+GAP_HANDICAP = 3.0
+"""Nats per doubling of a field's decay above 2. Very smooth priors overshoot across the gaps where no density is."""
 
 MAX_MODES = {1: 64, 2: 10}
 
@@ -109,6 +112,8 @@ def family(part: Part, grid: Grid) -> Family:
         factors.append(rows)
     log_prior = [-margin - math.log(len(shapes)) for margin, shapes in groups for _ in shapes]
     described = basis.new_tensor([shape for _, shapes in groups for shape in shapes])
+    if isinstance(part.term, Field) and not part.initial:
+        log_prior = [own - GAP_HANDICAP * max(math.log2(shape.decay / 2), 0) for own, shape in zip(log_prior, _PLAIN, strict=True)]
     padded = torch.nn.utils.rnn.pad_sequence(factors, batch_first=True).mT
     return Family(padded, basis.new_tensor(log_prior), described[:, 2], described[:, :2])
 

@@ -1,0 +1,72 @@
+PYTHON ?= python3
+TORCH ?= 2.13.0
+OPTIMIZER ?= lm
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet
+BUILD := $(BIN)/python -m experiments.build --optimizer $(OPTIMIZER) $(if $(filter-out 0,$(QUICK)),--quick)
+FIGURES := $(addprefix fig,2 3 4 5 6) $(addprefix figS,1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21)
+PORT ?= 6006
+
+.PHONY: help install run test lint dashboard figures claims bench bench-noise bench-beyond $(FIGURES)
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' Makefile
+	@echo "  make fig2 ... fig6, figS1 ... figS21: one figure. QUICK=1 shrinks the fits; OPTIMIZER=paper uses its recipe."
+
+# On Linux, PyPI's torch brings gigabytes of CUDA. Without an NVIDIA driver, the CPU build serves.
+.venv/.torch:
+	@$(PYTHON) -c 'import sys; sys.exit(0 if (3, 11) <= sys.version_info < (3, 14) else "upde needs Python 3.11 to 3.13. Try: make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+	@echo "Installing torch $(TORCH)"
+	@if [ "$$(uname)" = Linux ] && ! nvidia-smi >/dev/null 2>&1; then \
+		$(PIP) 'torch==$(TORCH)+cpu' 2>/dev/null || \
+		$(PIP) 'torch==$(TORCH)+cpu' --extra-index-url https://download.pytorch.org/whl/cpu; \
+	else $(PIP) 'torch==$(TORCH)'; fi
+	@touch $@
+
+.venv/.upde: pyproject.toml .venv/.torch
+	$(PIP) -e .
+	@touch $@
+
+.venv/.dev: .venv/.upde
+	$(PIP) -e '.[dev,cluster]'
+	@touch $@
+
+.venv/.bench: .venv/.upde
+	$(PIP) -e '.[bench]'
+	@touch $@
+
+install: .venv/.upde ## Create .venv and install upde into it
+
+run: .venv/.upde ## Fit the paper's Figure 2
+	$(BIN)/python -m upde.train +experiment=fig2_kernel
+
+test: .venv/.dev ## Run the tests
+	$(BIN)/python -m pytest -q -n 2
+
+lint: .venv/.dev ## Check style, types and layers
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+dashboard: .venv/.upde ## Serve TensorBoard for all runs in outputs/
+	$(BIN)/tensorboard --logdir outputs --host 127.0.0.1 --port $(PORT) --load_fast false
+
+$(FIGURES): .venv/.upde
+	@$(BUILD) $@
+
+figures: .venv/.upde ## Make all 26 figures in outputs/figures/
+	@$(BUILD) figures
+
+claims: .venv/.upde ## Check the paper's claims, into outputs/claims.json
+	@$(BUILD) claims
+
+bench: .venv/.bench ## Compare the speed with JAX and plain PyTorch, into outputs/bench.json
+	$(BIN)/python -m experiments.benchmarks.speed
+
+bench-noise: .venv/.upde ## Measure errors, bands and verdicts on noisy data
+	$(BIN)/python -m experiments.benchmarks.noise
+
+bench-beyond: .venv/.upde ## Measure errors on time series, between walls and on a plane
+	$(BIN)/python -m experiments.benchmarks.beyond

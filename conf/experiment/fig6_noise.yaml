@@ -1,0 +1,9 @@
+# @package _global_
+# Figure 6's pairs with noise, by likelihood.
+defaults: [fig6_branches, _self_]
+objective: likelihood
+ensemble: {starts: 10}
+variants:
+  s0.0001: {data: {noise: 0.0001}}
+  s0.001: {data: {noise: 0.001}}
+  s0.01: {data: {noise: 0.01}}

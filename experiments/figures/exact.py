@@ -1,0 +1,136 @@
+"""The kernel from exact data: Figure 2, and S1, S2 and S4 to S9."""
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from scipy.optimize import least_squares
+
+import upde
+from experiments.figures import panels
+from experiments.figures.panels import COLOURS, sheet, title
+from experiments.figures.results import SMOOTH, Results, Run, percent
+
+
+def fig2(results: Results) -> Figure:
+    run, (figure, axes) = results.one("fig2_kernel"), sheet(2, 2, 4, 2.9)
+    x = run.fit.functions["W"].x
+    axes[0, 0].plot(x, run.truth.terms["W"].sample(run.fit.fine), color=COLOURS["true W"], lw=2.2)  # type: ignore[operator]
+    axes[0, 0].set(xlabel="offset in x", ylabel="W")
+    title(axes[0, 0], "A", f"True kernel: {panels.describe(run)}")
+    panels.data(axes[0, 1], run, "B", "Its four unstable steady states")
+    panels.function(axes[1, 0], run, "C")
+    panels.states(axes[1, 1], run, "D")
+    results.recovery("W from four exact states", [run])
+    results.regeneration("Exact data", [run])
+    count = len(upde.steady_states(run.truth))
+    results.claim("The true model has four steady states", "4", f"{count}, with the stable one", count == 4, [run])
+    return figure
+
+
+def _gallery(results: Results, experiment: str, what: str) -> Figure:
+    runs = results.cases(experiment)
+    results.recovery(what, list(runs.values()))
+    results.regeneration(what, list(runs.values()))
+    return panels.kernels_and_states(runs)
+
+
+def figS1(results: Results) -> Figure:
+    return _gallery(results, "figS1_pde", "PDE residual, A to D")
+
+
+def figS9(results: Results) -> Figure:
+    return _gallery(results, "figS9_kernels", "Other kernels, A to D")
+
+
+def figS2(results: Results) -> Figure:
+    cases = results.cases("figS2_fourier")
+    runs, ratios = list(cases.values()), []
+    for run in runs:
+        modes = np.fft.rfft(run.true["W"])
+        modes[: run.settings["W"]["modes"] + 1] = 0
+        ratios.append(run.error / (np.fft.irfft(modes).std() / run.true["W"].std()))
+    measured = f"{percent(*(run.error for run in runs))}: {', '.join(f'{ratio:.2f}' for ratio in ratios)} times"
+    results.claim("Cosine series, A to D: error within twice the truncation error", "recovered", measured, max(ratios) < 2, runs)
+    results.regeneration("Cosine series, A to D", runs)
+    return panels.kernels_and_states(cases)
+
+
+def _fit_directly(run: Run, seed: int) -> np.ndarray:
+    """A new network's least-squares fit to the true κW. Its weights go nowhere else."""
+    kernel, rng = upde.Kernel(upde.MLP()), np.random.default_rng(seed)
+    weights = next(kernel.parameters())
+
+    def curve(values: np.ndarray, grid: upde.Torus) -> np.ndarray:
+        with torch.no_grad():
+            weights.copy_(torch.from_numpy(values))
+            table = kernel.tabulate(grid).numpy()
+        return table - table.mean()
+
+    start, true = weights.detach().numpy() * (1 + 0.1 * rng.standard_normal(len(weights))), run.true["W"][::4]
+    found = least_squares(lambda values: curve(values, run.fit.grid) - (true - true.mean()), start, max_nfev=40)  # type: ignore[arg-type]
+    return curve(found.x, run.fit.fine)  # type: ignore[arg-type]
+
+
+def figS4(results: Results) -> Figure:
+    run, (figure, axes) = results.one("fig2_kernel"), sheet(1, 1, 4.8, 3.4)
+    true, x = run.true["W"], run.fit.functions["W"].x
+    curves = [_fit_directly(run, seed) for seed in range(min(10, len(run.fit.ensemble)))]
+    best = min(curves, key=lambda curve: np.std(curve - true))
+    error, ax = float(np.std(best - true) / true.std()), axes[0, 0]
+    ax.plot(x, true, color=COLOURS["true W"], lw=2.2, label="true")
+    ax.plot(x, best, "--", color=COLOURS["fitted W"], label="network")
+    ax.set(title=f"The network fitted to the true kernel itself: error {percent(error)}", xlabel="offset in x", ylabel="κW − mean")
+    ax.legend()
+    results.claim("The network can represent W: error under 1%", "it can", percent(error), error < SMOOTH, len(curves))
+    return figure
+
+
+def figS5(results: Results) -> Figure:
+    run, (figure, axes) = results.one("fig2_kernel"), sheet(1, 1, 4.8, 3.4)
+    upde.plot.traces(run.fit, ax=axes[0, 0])
+    record = run.fit.ensemble
+    late = record.trace_loss[:, np.searchsorted(record.trace_steps, record.trace_steps[-1] / 2)]
+    flat = float(np.mean(record.trace_loss[:, -1] > 0.5 * late))
+    claim = "The traces flatten: for 90% of the starts, the second half of the steps does not halve the loss"
+    results.claim(claim, "they flatten", f"{flat:.0%} of the starts", flat >= 0.9, [run])
+    return figure
+
+
+def figS6(results: Results) -> Figure:
+    run, (figure, axes) = results.one("fig2_kernel"), sheet(1, 2, 4.2, 3.2)
+    upde.plot.ensemble(run.fit, "W", run.truth, factor=2, ax=axes[0, 0])
+    upde.plot.ensemble(run.fit, "W", run.truth, share=0.1, ax=axes[0, 1])
+    results.collapse("Exact data", [run], 2)
+    return figure
+
+
+def figS7(results: Results) -> Figure:
+    """The paper does not say how its kernel was perturbed. Here the fitted one loses 3% of its first mode."""
+    run, (figure, axes) = results.one("fig2_kernel"), sheet(1, 2, 4.2, 3.2)
+    x, fitted, true = run.fit.functions["W"].x, run.fit.functions["W"].effective, run.true["W"]
+    changed = fitted - 0.03 * 2 * np.mean(fitted * np.cos(2 * x)) * np.cos(2 * x)
+    kappa = float(np.mean(changed.max() - changed) * np.pi)
+    model = upde.AggregationDiffusion(run.fit.grid, W=upde.Kernel("table", points=x, values=changed), kappa=kappa)
+    comparison, error, ax = upde.compare(run.fit, model), float(np.std(changed - true) / true.std()), axes[0, 0]
+    ax.plot(x, true, color=COLOURS["true W"], lw=2.2, label="true")
+    ax.plot(x, changed, "--", color=COLOURS["fitted W"], label="perturbed")
+    ax.set(xlabel="offset in x", ylabel="κW − mean")
+    ax.legend()
+    title(ax, "A", f"The first mode weakened by 3%: error {percent(error)}")
+    panels.states(axes[0, 1], run, "B", comparison=comparison)
+    measured = f"{percent(error)} off, and lacks {len(comparison.missing)} of 4"
+    results.claim("A kernel within 5% of W lacks one of its states", "it differs", measured, error < 0.05 and comparison.missing, [run])
+    return figure
+
+
+def figS8(results: Results) -> Figure:
+    runs, whole, (figure, axes) = results.cases("figS8_single"), results.one("fig2_kernel"), sheet(3, 2, 4, 2.7)
+    names = {"double": "the double peak", "triple": "the triple peak", "bump": "the bump"}
+    for (case, run), row, letters in zip(runs.items(), axes, ("AB", "CD", "EF"), strict=True):
+        comparison, stated = upde.compare(whole.fit, run.fit.model), 3 if case == "triple" else 4
+        panels.function(row[0], run, letters[0], f"From {names[case]} alone")
+        panels.states(row[1], whole, letters[1], comparison=comparison)
+        found = 4 - len(comparison.missing)
+        results.claim(f"W from {names[case]} alone: error under 10%", "a good approximation", percent(run.error), run.error < 0.1, [run])
+        results.claim(f"The model from {names[case]} has {stated} of the four states", str(stated), str(found), found == stated, [run])
+    return figure
