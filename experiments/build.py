@@ -77,7 +77,11 @@ class Build:
 
     @property
     def overrides(self) -> list[str]:
-        return ["report.states=false", *(QUICK if self.quick else ()), *["optimizer=paper"] * (self.optimizer == "paper")]
+        return [
+            "report.states=false",
+            *(QUICK if self.quick else ()),
+            *["optimizer=paper"] * (self.optimizer == "paper"),
+        ]
 
     def run_key(self, experiment: str) -> str:
         shared = [yaml.safe_load((CONF / name).read_text(encoding="utf-8")) for name in ("train.yaml", "common.yaml")]
@@ -85,7 +89,9 @@ class Build:
 
     def figure_key(self, name: str) -> str:
         module, *experiments = FIGURES[name]
-        sources = [(HERE / "figures" / f"{own}.py").read_text(encoding="utf-8") for own in (module, "panels", "results")]
+        sources = [
+            (HERE / "figures" / f"{own}.py").read_text(encoding="utf-8") for own in (module, "panels", "results")
+        ]
         return _hash(sources, [self.run_key(experiment) for experiment in experiments])
 
     def record(self, name: str) -> Path:
@@ -123,7 +129,9 @@ class Build:
     def make(self, names: list[str]) -> None:
         """Whole experiments run side by side, the largest first. A lone one gets all cores."""
         stale, cores = [name for name in names if not self.drawn(name)], loky.cpu_count()
-        experiments = sorted({e for name in stale for e in FIGURES[name][1:]}, key=lambda e: (not e.startswith("fig6"), e))
+        experiments = sorted(
+            {e for name in stale for e in FIGURES[name][1:]}, key=lambda e: (not e.startswith("fig6"), e)
+        )
         with ThreadPoolExecutor(cores) as threads:
             list(threads.map(lambda e: self.fit(e, max(1, cores // len(experiments))), experiments))
         if len(stale) > 1:

@@ -19,7 +19,9 @@ RATE = 0.01
 Weights = list[np.ndarray]
 
 
-def _residual(problem: Problem, xp: Any, array: Callable[[Any], Any], softplus: Any, softmax: Any) -> Callable[[Any], Any]:
+def _residual(
+    problem: Problem, xp: Any, array: Callable[[Any], Any], softplus: Any, softmax: Any
+) -> Callable[[Any], Any]:
     """T(u) − u for one start, in JAX or torch. The convolution is one precomputed matrix, which beats FFTs here."""
     u, matrix = array(problem.u), array(problem.convolution())
     distances, positions = array(np.linspace(-1, 1, POINTS // 2 + 1)), array(np.linspace(-1, 1, POINTS + 1))

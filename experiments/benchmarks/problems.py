@@ -25,7 +25,9 @@ class Problem:
         """Figure 2's four unstable states, or Figure 5's three states."""
         grid, joint = upde.Torus(points), name == "fig5"
         if joint:
-            truth = upde.AggregationDiffusion(grid, W=upde.Kernel("mm", n=2, d=1.5), V=upde.Potential("plateau"), kappa=5)
+            truth = upde.AggregationDiffusion(
+                grid, W=upde.Kernel("mm", n=2, d=1.5), V=upde.Potential("plateau"), kappa=5
+            )
         else:
             truth = upde.AggregationDiffusion(grid, W=upde.Kernel("mm", n=3, d=1), kappa=8)
         found = upde.steady_states(truth.replace(upde.Torus(POINTS)))

@@ -28,7 +28,9 @@ def command(*words: str) -> dict[str, float]:
     total, worker = 0, 0
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
-        process = psutil.Popen([sys.executable, "-m", "upde.train", *words, f"out={folder}/run"], stdout=subprocess.DEVNULL)
+        process = psutil.Popen(
+            [sys.executable, "-m", "upde.train", *words, f"out={folder}/run"], stdout=subprocess.DEVNULL
+        )
         while process.poll() is None:
             try:
                 sizes = [own.memory_info().rss for own in (process, *process.children(recursive=True))]
@@ -133,7 +135,9 @@ def main() -> None:
             os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
         results[part] = measures[part]() if part in measures else against_peers(Problem.named(part))
         for name, entry in results[part].items():
-            cells = (f"{key} {value:.3g}" if isinstance(value, float) else f"{key} {value}" for key, value in entry.items())
+            cells = (
+                f"{key} {value:.3g}" if isinstance(value, float) else f"{key} {value}" for key, value in entry.items()
+            )
             print(f"{part}, {name}: {', '.join(cells)}")
     options.out.parent.mkdir(parents=True, exist_ok=True)
     options.out.write_text(json.dumps(results, indent=1) + "\n")

@@ -50,7 +50,9 @@ def figS2(results: Results) -> Figure:
         modes[: run.settings["W"]["modes"] + 1] = 0
         ratios.append(run.error / (np.fft.irfft(modes).std() / run.true["W"].std()))
     measured = f"{percent(*(run.error for run in runs))}: {', '.join(f'{ratio:.2f}' for ratio in ratios)} times"
-    results.claim("Cosine series, A to D: error within twice the truncation error", "recovered", measured, max(ratios) < 2, runs)
+    results.claim(
+        "Cosine series, A to D: error within twice the truncation error", "recovered", measured, max(ratios) < 2, runs
+    )
     results.regeneration("Cosine series, A to D", runs)
     return panels.kernels_and_states(cases)
 
@@ -79,7 +81,11 @@ def figS4(results: Results) -> Figure:
     error, ax = float(np.std(best - true) / true.std()), axes[0, 0]
     ax.plot(x, true, color=COLOURS["true W"], lw=2.2, label="true")
     ax.plot(x, best, "--", color=COLOURS["fitted W"], label="network")
-    ax.set(title=f"The network fitted to the true kernel itself: error {percent(error)}", xlabel="offset in x", ylabel="κW − mean")
+    ax.set(
+        title=f"The network fitted to the true kernel itself: error {percent(error)}",
+        xlabel="offset in x",
+        ylabel="κW − mean",
+    )
     ax.legend()
     results.claim("The network can represent W: error under 1%", "it can", percent(error), error < SMOOTH, len(curves))
     return figure
@@ -119,7 +125,13 @@ def figS7(results: Results) -> Figure:
     title(ax, "A", f"The first mode weakened by 3%: error {percent(error)}")
     panels.states(axes[0, 1], run, "B", comparison=comparison)
     measured = f"{percent(error)} off, and lacks {len(comparison.missing)} of 4"
-    results.claim("A kernel within 5% of W lacks one of its states", "it differs", measured, error < 0.05 and comparison.missing, [run])
+    results.claim(
+        "A kernel within 5% of W lacks one of its states",
+        "it differs",
+        measured,
+        error < 0.05 and comparison.missing,
+        [run],
+    )
     return figure
 
 
@@ -131,6 +143,18 @@ def figS8(results: Results) -> Figure:
         panels.function(row[0], run, letters[0], f"From {names[case]} alone")
         panels.states(row[1], whole, letters[1], comparison=comparison)
         found = 4 - len(comparison.missing)
-        results.claim(f"W from {names[case]} alone: error under 10%", "a good approximation", percent(run.error), run.error < 0.1, [run])
-        results.claim(f"The model from {names[case]} has {stated} of the four states", str(stated), str(found), found == stated, [run])
+        results.claim(
+            f"W from {names[case]} alone: error under 10%",
+            "a good approximation",
+            percent(run.error),
+            run.error < 0.1,
+            [run],
+        )
+        results.claim(
+            f"The model from {names[case]} has {stated} of the four states",
+            str(stated),
+            str(found),
+            found == stated,
+            [run],
+        )
     return figure

@@ -39,7 +39,9 @@ def figS17(results: Results) -> Figure:
     title(ax, "C", "Their κ")
     results.collapse("Joint fit", [run], 3)
     worst = float(np.abs(kappas / run.kappa - 1).max())
-    results.claim("Their κ are all within 5%", "they gather at 5", f"at most {percent(worst)} off", worst < 0.05, len(kappas))
+    results.claim(
+        "Their κ are all within 5%", "they gather at 5", f"at most {percent(worst)} off", worst < 0.05, len(kappas)
+    )
     return figure
 
 
@@ -66,7 +68,13 @@ def figS19(results: Results) -> Figure:
         panels.ensemble(right, run, "", f"V {run.fit.verdict['V']}", 3, "V")
     singles, pairs = list(runs.values())[:3], list(runs.values())[3:]
     verdicts = {verdict for run in singles for verdict in run.fit.verdict.values()}
-    results.claim("One state leaves W and V unidentified", "non-identifiable", ", ".join(sorted(map(str, verdicts))), verdicts == {"unidentified"}, singles)
+    results.claim(
+        "One state leaves W and V unidentified",
+        "non-identifiable",
+        ", ".join(sorted(map(str, verdicts))),
+        verdicts == {"unidentified"},
+        singles,
+    )
     results.recovery("One state", singles, expected=False)
     results.collapse("One state", singles, 3, expected=False)
     results.recovery("Any two states", pairs)

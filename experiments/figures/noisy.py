@@ -33,7 +33,9 @@ def fig3(results: Results) -> Figure:
         panels.data(ax, runs[f"{level}_paper"], letter, _sigma(runs[f"{level}_paper"]))
     results.recovery("Paper's method, σ = 0.01 and 0.025", [runs["low_paper"], runs["medium_paper"]])
     results.recovery("Paper's method, σ = 0.05", [runs["high_paper"]], expected=False)
-    results.recovery("Likelihood, all three levels", [runs[f"{level}_likelihood"] for level in LEVELS], paper="not tried")
+    results.recovery(
+        "Likelihood, all three levels", [runs[f"{level}_likelihood"] for level in LEVELS], paper="not tried"
+    )
     return figure
 
 
@@ -47,7 +49,12 @@ def _convergence(ax: Axes, runs: dict[str, Run], *, by_time: bool = False) -> di
         x = steps / record.steps.max() * run.fit.cpu_seconds / longest if by_time else steps
         curves[subset] = x, run.start_errors("W", traced=True)[record.best]
         ax.plot(*curves[subset], DASHES[i % 4], color=f"C{i}", label=", ".join(subset))
-    ax.set(xlabel="CPU time / that of the longest run" if by_time else "Adam step", ylabel="error of W", xscale="log", yscale="log")
+    ax.set(
+        xlabel="CPU time / that of the longest run" if by_time else "Adam step",
+        ylabel="error of W",
+        xscale="log",
+        yscale="log",
+    )
     ax.legend(title="profiles", loc="center left", bbox_to_anchor=(1, 0.5))
     return curves
 
@@ -63,7 +70,7 @@ def _reaches(curve: tuple[np.ndarray, np.ndarray], level: float = 0.25) -> float
 
 def fig4(results: Results) -> Figure:
     runs, figure = results.cases("fig4_subsets"), Figure(figsize=(13, 13))
-    top, middle, bottom = figure.subfigures(3, height_ratios=(1, 3.4, 1.5))
+    top, middle, bottom = figure.subfigures(3, height_ratios=(1, 3.4, 1.5), squeeze=False)[:, 0]
     names = ("uniform", "double peak", "triple peak", "bump")
     for i, ax in enumerate(top.subplots(1, 4, sharey=True), 1):
         panels.data(ax, runs[f"p{i}_paper"], "A" * (i == 1), f"Profile {i}: {names[i - 1]}")
@@ -71,8 +78,16 @@ def fig4(results: Results) -> Figure:
         paper, likely = runs[f"p{subset}_paper"], runs[f"p{subset}_likelihood"]
         x, estimate = paper.fit.functions["W"].x, likely.fit.functions["W"]
         ax.plot(x, paper.true["W"], color=COLOURS["true W"], lw=2.2, label="true")
-        ax.plot(x, paper.fit.functions["W"].effective, "--", color=COLOURS["fitted W"], label=f"paper's method: {percent(paper.error)}")
-        ax.plot(x, estimate.effective, ":", color="black", label=f"likelihood: {percent(likely.error)}, {estimate.verdict}")
+        ax.plot(
+            x,
+            paper.fit.functions["W"].effective,
+            "--",
+            color=COLOURS["fitted W"],
+            label=f"paper's method: {percent(paper.error)}",
+        )
+        ax.plot(
+            x, estimate.effective, ":", color="black", label=f"likelihood: {percent(likely.error)}, {estimate.verdict}"
+        )
         ax.fill_between(x, estimate.lower, estimate.upper, color="black", alpha=0.1, lw=0)
         ax.set(xlabel="offset in x", ylabel="κW − mean", ylim=(-9, 9))
         ax.legend(loc="upper center")
@@ -80,16 +95,26 @@ def fig4(results: Results) -> Figure:
     curves = _convergence(ax := bottom.subplots(), runs)
     title(ax, "C", "Convergence of the paper's method")
     for method, label in METHODS.items():
-        paper = None if method == "paper" else "not tried"
-        results.recovery(f"{label.capitalize()}, four or any three profiles", [runs[f"p{s}_{method}"] for s in SUBSETS[:5]], paper=paper)
-        results.recovery(f"{label.capitalize()}, the double peak alone", [runs[f"p2_{method}"]], paper=paper)
+        said = None if method == "paper" else "not tried"
+        results.recovery(
+            f"{label.capitalize()}, four or any three profiles",
+            [runs[f"p{s}_{method}"] for s in SUBSETS[:5]],
+            paper=said,
+        )
+        results.recovery(f"{label.capitalize()}, the double peak alone", [runs[f"p2_{method}"]], paper=said)
     results.recovery("Paper's method, profile 1, 3 or 4 alone", [runs[f"p{s}_paper"] for s in "134"], expected=False)
     triples = {subset: runs[f"p{subset}_paper"] for subset in SUBSETS[1:5]}
     worst = max(triples, key=lambda subset: triples[subset].error)
     claim = "Of the triples, the one without the double peak is the least accurate"
     results.claim(claim, "1, 3, 4", ", ".join(worst), worst == "134", list(triples.values()))
     slowest = max(triples, key=lambda subset: _reaches(curves[subset]))
-    results.claim("That triple is the slowest to an error of 25%", "1, 3, 4", ", ".join(slowest), slowest == "134", list(triples.values()))
+    results.claim(
+        "That triple is the slowest to an error of 25%",
+        "1, 3, 4",
+        ", ".join(slowest),
+        slowest == "134",
+        list(triples.values()),
+    )
     return figure
 
 
@@ -119,22 +144,37 @@ def figS3(results: Results) -> Figure:
         ax.plot(x, true, color=COLOURS["true W"], lw=2.2)
         for key, (label, colour, dashes) in approaches.items():
             run = runs[f"{letter}_{key}"]
-            ax.plot(x, run.fit.functions["W"].effective, ls=dashes, color=colour, lw=1.3, label=f"{label}: {percent(run.error)}")
-        ax.set(title="The paper's four approaches", xlabel="offset in x", ylim=(1.4 * true.min(), true.max() + 0.9 * np.ptp(true)))
+            ax.plot(
+                x,
+                run.fit.functions["W"].effective,
+                ls=dashes,
+                color=colour,
+                lw=1.3,
+                label=f"{label}: {percent(run.error)}",
+            )
+        ax.set(
+            title="The paper's four approaches",
+            xlabel="offset in x",
+            ylim=(1.4 * true.min(), true.max() + 0.9 * np.ptp(true)),
+        )
         ax.legend(loc="upper center")
         panels.function(right, runs[f"{letter}_likelihood"], "", "Likelihood, network")
     results.recovery("Fixed point with a network, A to D", [runs[f"{letter}_fp_mlp"] for letter in "ABCD"])
     others = [[runs[f"{letter}_{key}"] for letter in "ABCD"] for key in list(approaches)[1:]]
     failures = [sum(not run.recovered for run in own) for own in others]
     measured = f"they fail in {', '.join(map(str, failures))} of 4"
-    results.claim("Each other approach fails in at least one case", "each fails", measured, min(failures) > 0, others[0])
+    results.claim(
+        "Each other approach fails in at least one case", "each fails", measured, min(failures) > 0, others[0]
+    )
     results.recovery("Likelihood, A to D", [runs[f"{letter}_likelihood"] for letter in "ABCD"], paper="not tried")
     return figure
 
 
 def figS10(results: Results) -> Figure:
     runs, (figure, axes) = results.cases("fig3_noise"), sheet(2, 3, 3.6, 2.9)
-    for ax, letter, (method, level) in zip(axes.flat, "ABCDEF", ((m, level) for m in METHODS for level in LEVELS), strict=True):
+    for ax, letter, (method, level) in zip(
+        axes.flat, "ABCDEF", ((m, level) for m in METHODS for level in LEVELS), strict=True
+    ):
         panels.states(ax, runs[f"{level}_{method}"], letter, f"{METHODS[method]}, {_sigma(runs[f'{level}_{method}'])}")
     results.regeneration("Paper's method, σ = 0.01 and 0.025", [runs["low_paper"], runs["medium_paper"]])
     results.regeneration("Paper's method, σ = 0.05", [runs["high_paper"]], expected=False)

@@ -11,7 +11,14 @@ from experiments.figures import panels
 from experiments.figures.panels import COLOURS, sheet, title
 from experiments.figures.results import FOLLOWS, Results, Run, percent
 
-PAIRS = {"k4.02": "κ = 4.02", "k4.1": "κ = 4.1", "k4.5": "κ = 4.5", "k5": "κ = 5", "k6": "κ = 6", "other": "other branch"}
+PAIRS = {
+    "k4.02": "κ = 4.02",
+    "k4.1": "κ = 4.1",
+    "k4.5": "κ = 4.5",
+    "k5": "κ = 5",
+    "k6": "κ = 6",
+    "other": "other branch",
+}
 MARKERS, DASHES = "osD^vP", ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
 OPTIMISERS = {"fig6_branches": "Levenberg–Marquardt", "fig6_recipe": "Adam, then L-BFGS"}
 
@@ -38,7 +45,9 @@ def _state(ax: Axes, runs: dict[str, Run], case: str | None, letter: str) -> Non
 def _squared_errors(run: Run) -> np.ndarray:
     """The paper's ∫(W* − W)² + ∫(V* − V)², with κ known: the mean over the starts at each recorded step."""
     sizes = {name: true.std() / (run.kappa if name == "W" else 1) for name, true in run.true.items()}
-    return np.nanmean(sum(np.pi * (run.start_errors(name, traced=True) * size) ** 2 for name, size in sizes.items()), axis=0)
+    return np.nanmean(
+        sum(np.pi * (run.start_errors(name, traced=True) * size) ** 2 for name, size in sizes.items()), axis=0
+    )
 
 
 def _ensembles(axes: np.ndarray, run: Run, letter: str, text: str) -> None:
@@ -56,14 +65,16 @@ def _noise_panel(ax: Axes, results: Results) -> None:
     title(ax, "", "With noise, by likelihood")
     rows = zip(levels, errors["k4.02"], errors["k6"], errors["other"], strict=True)
     pattern = [level for level, near, far, other in rows if near > FOLLOWS > max(far, other)]
-    measured = "; ".join(f"σ = {level:g}: {percent(*(errors[c][i] for c in ('k4.02', 'k6', 'other')))}" for i, level in enumerate(levels))
+    measured = "; ".join(
+        f"σ = {level:g}: {percent(*(errors[c][i] for c in ('k4.02', 'k6', 'other')))}" for i, level in enumerate(levels)
+    )
     claim = "At some noise level, W is over 10% off for κ = 4.02, but under it for κ = 6 and the other branch"
     results.claim(claim, "so on exact data", measured, pattern, list(runs.values()))
 
 
 def fig6(results: Results) -> Figure:
     runs, figure = results.cases("fig6_branches"), Figure(figsize=(14, 12))
-    top, middle, bottom = figure.subfigures(3, height_ratios=(1.4, 1, 2.2))
+    top, middle, bottom = figure.subfigures(3, height_ratios=(1.4, 1, 2.2), squeeze=False)[:, 0]
     diagram, *traces, noise = top.subplots(1, 4)
     upde.plot.branches(upde.branches(runs["other"].model_at(4), 7), ax=diagram)
     for case in (*PAIRS, None):
@@ -73,14 +84,22 @@ def fig6(results: Results) -> Figure:
     for ax, (experiment, optimiser) in zip(traces, OPTIMISERS.items(), strict=True):
         own = results.cases(experiment)
         for place, (case, run) in enumerate(own.items()):
-            ax.loglog(run.fit.ensemble.trace_steps, _squared_errors(run), ls=DASHES[place], color=f"C{place}", label=PAIRS[case])
+            ax.loglog(
+                run.fit.ensemble.trace_steps,
+                _squared_errors(run),
+                ls=DASHES[place],
+                color=f"C{place}",
+                label=PAIRS[case],
+            )
         ax.set(xlabel="step", ylabel="mean of ∫(W* − W)² + ∫(V* − V)²")
         ax.legend()
         optimiser = OPTIMISERS["fig6_recipe"] if own["other"].settings["optimizer"]["name"] == "paper" else optimiser
         title(ax, "B" * (ax is traces[0]), f"{optimiser}, {len(own['other'].fit.ensemble)} starts")
         finals = [float(_squared_errors(run)[-1]) for run in own.values()]
         measured, steady = ", ".join(f"{v:.1e}" for v in finals[:5]), all(a > b for a, b in pairwise(finals[:5]))
-        results.claim(f"{optimiser}: the mean error falls with each step in κ", "it falls", measured, steady, list(own.values()))
+        results.claim(
+            f"{optimiser}: the mean error falls with each step in κ", "it falls", measured, steady, list(own.values())
+        )
         results.recovery(f"{optimiser}, κ = 4.02", [own["k4.02"]], expected=False)
         results.recovery(f"{optimiser}, κ = 6 and the other branch", [own["k6"], own["other"]])
     _noise_panel(noise, results)

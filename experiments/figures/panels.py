@@ -28,7 +28,9 @@ def function(ax: Axes, run: Run, letter: str, text: str = "", name: str = "W") -
     """The true function solid, and the fitted one dashed with its band."""
     upde.plot.function(run.fit, name, run.truth, ax=ax)
     verdict = run.fit.verdict[name]
-    title(ax, letter, f"{text}{chr(10) if text else ''}error {percent(run.errors[name])}" + f", {verdict}" * bool(verdict))
+    title(
+        ax, letter, f"{text}{chr(10) if text else ''}error {percent(run.errors[name])}" + f", {verdict}" * bool(verdict)
+    )
 
 
 def ensemble(ax: Axes, run: Run, letter: str, text: str, factor: float, name: str = "W") -> None:
@@ -41,7 +43,7 @@ def data(ax: Axes, run: Run, letter: str, text: str) -> None:
     """The observed profiles, solid green."""
     for i, profile in enumerate(run.fit.data.profiles):
         width = 0.9 if run.settings["data"]["noise"] else 1.8
-        ax.plot(profile.x, profile.y, color=COLOURS["data"], lw=width, label=None if i else "observed")
+        ax.plot(profile.x, profile.values, color=COLOURS["data"], lw=width, label=None if i else "observed")
     ax.set(xlabel="x", ylabel="u")
     title(ax, letter, text)
 
@@ -50,17 +52,29 @@ def states(ax: Axes, run: Run, letter: str, text: str = "", comparison: Any = No
     """The observed profiles, and dashed purple the fitted model's closest states."""
     comparison = comparison or run.comparison
     count = len(comparison.matches)
-    data(ax, run, letter, f"{text}{chr(10) if text else ''}{count - len(comparison.missing)} of {count} states found again")
+    data(
+        ax,
+        run,
+        letter,
+        f"{text}{chr(10) if text else ''}{count - len(comparison.missing)} of {count} states found again",
+    )
     for i, match in enumerate(comparison.matches):
-        ax.plot(run.fit.grid.x, match.u, "--", color=COLOURS["fitted state"], lw=1.2, label=None if i else "fitted model")
+        ax.plot(
+            run.fit.grid.x, match.u, "--", color=COLOURS["fitted state"], lw=1.2, label=None if i else "fitted model"
+        )
     ax.legend()
 
 
 def describe(run: Run) -> str:
     """The true model in a few letters."""
     terms = [run.settings["truth"][key] for key in "WV" if run.settings["truth"][key]["name"] != "zero"]
-    values = [", ".join(f"{term[key]:g}" for key in ("a", "m", "n", "d", "w", "cut") if term[key] is not None) for term in terms]
-    return ", ".join([*(term["name"] + f"({v})" * bool(v) for term, v in zip(terms, values, strict=True)), f"κ = {run.kappa:g}"])
+    values = [
+        ", ".join(f"{term[key]:g}" for key in ("a", "m", "n", "d", "w", "cut") if term[key] is not None)
+        for term in terms
+    ]
+    return ", ".join(
+        [*(term["name"] + f"({v})" * bool(v) for term, v in zip(terms, values, strict=True)), f"κ = {run.kappa:g}"]
+    )
 
 
 def kernels_and_states(runs: dict[str, Run]) -> Figure:

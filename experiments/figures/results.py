@@ -89,7 +89,10 @@ class Run:
         """The largest relative distance from the best start, among those within `factor` of its loss."""
         record = self.fit.ensemble
         chosen = record.within(factor)
-        return max(float((np.std(c[chosen] - c[record.best], axis=1) / c[record.best].std()).max()) for c in record.curves.values())
+        return max(
+            float((np.std(c[chosen] - c[record.best], axis=1) / c[record.best].std()).max())
+            for c in record.curves.values()
+        )
 
 
 def percent(*values: float) -> str:
@@ -117,14 +120,24 @@ class Results:
         """`starts` is how many starts the claim rests on, or the runs whose whole ensembles it does."""
         count = starts if isinstance(starts, int) else min(len(run.fit.ensemble) for run in starts)
         verdict = bool(holds) if count >= ENOUGH_STARTS else None
-        self.claims.append({"figure": self.figure, "claim": claim, "paper": paper, "measured": measured, "holds": verdict})
+        self.claims.append(
+            {"figure": self.figure, "claim": claim, "paper": paper, "measured": measured, "holds": verdict}
+        )
 
     def recovery(self, what: str, runs: Sequence[Run], *, expected: bool = True, paper: str | None = None) -> None:
         """Claim that these runs recover their functions, or that none does."""
-        limits = percent(*(dict.fromkeys(run.limit for run in runs) if len({r.limit for r in runs}) == 1 else [r.limit for r in runs]))
+        limits = percent(
+            *(
+                dict.fromkeys(run.limit for run in runs)
+                if len({r.limit for r in runs}) == 1
+                else [r.limit for r in runs]
+            )
+        )
         holds = all(run.recovered == expected for run in runs)
         claim = f"{what}: error {'under' if expected else 'over'} {limits}"
-        self.claim(claim, paper or ("recovered" if expected else "fails"), percent(*(run.error for run in runs)), holds, runs)
+        self.claim(
+            claim, paper or ("recovered" if expected else "fails"), percent(*(run.error for run in runs)), holds, runs
+        )
 
     def regeneration(self, what: str, runs: Sequence[Run], *, expected: bool = True) -> None:
         """Claim that the fitted models have every observed state, or that each lacks one."""
@@ -137,7 +150,8 @@ class Results:
         """Claim that the starts within `factor` of the best loss agree, or that they do not."""
         counts, spreads = [len(run.fit.ensemble.within(factor)) for run in runs], [run.spread(factor) for run in runs]
         self.claim(
-            f"{what}: the starts within {factor:g} × the best loss differ by {'under' if expected else 'over'} {percent(AGREE)}",
+            f"{what}: the starts within {factor:g} × the best loss differ by "
+            f"{'under' if expected else 'over'} {percent(AGREE)}",
             "they agree" if expected else "they differ",
             ", ".join(f"{percent(spread)} ({count} starts)" for spread, count in zip(spreads, counts, strict=True)),
             all((spread < AGREE) == expected for spread in spreads),

@@ -29,13 +29,17 @@ def _spectra(results: Results, experiment: str) -> Figure:
         title(row[1], letters[1], "Its spectrum")
         panels.function(row[2], run, letters[2])
         row[3].loglog(content, error, "o", color=COLOURS["fitted W"], markersize=3)
-        row[3].loglog(np.sort(content), 10 ** np.polyval(line, np.log10(np.sort(content))), color=COLOURS["neutral"], lw=1)
+        row[3].loglog(
+            np.sort(content), 10 ** np.polyval(line, np.log10(np.sort(content))), color=COLOURS["neutral"], lw=1
+        )
         row[3].set(xlabel="amplitude in the state", ylabel="relative error in W")
         title(row[3], letters[3], f"Mode by mode: slope {line[0]:.2f}")
     claim = "For each state, a mode's relative error falls with its amplitude (log–log slope, modes 1 to 24)"
     results.claim(claim, "negative", ", ".join(f"{slope:.2f}" for slope in slopes), max(slopes) < 0, runs)
     errors = [run.error for run in runs]
-    results.claim("Each state alone gives W: error under 10%", "implied by the panels", percent(*errors), max(errors) < 0.1, runs)
+    results.claim(
+        "Each state alone gives W: error under 10%", "implied by the panels", percent(*errors), max(errors) < 0.1, runs
+    )
     return figure
 
 

@@ -59,4 +59,6 @@ def test_evolution_is_differentiable(truth):
         return upde.evolve(truth.replace(kappa=strength), start, [0.05], dt=0.005).u.square().sum()
 
     height(kappa).backward()
-    assert float(kappa.log_value.grad) / 8 == pytest.approx(float((height(8.0001) - height(7.9999)).detach()) / 2e-4, rel=1e-6)
+    assert float(kappa.log_value.grad) / 8 == pytest.approx(
+        float((height(8.0001) - height(7.9999)).detach()) / 2e-4, rel=1e-6
+    )

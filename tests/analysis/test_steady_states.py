@@ -98,7 +98,11 @@ def test_the_index_sum_shows_a_missing_state():
 
 @pytest.mark.parametrize(
     "model",
-    [kuramoto(0), kuramoto(2), upde.AggregationDiffusion(upde.Torus(64), W=upde.Kernel(lambda x: (-(x**2)).exp()), kappa=50)],
+    [
+        kuramoto(0),
+        kuramoto(2),
+        upde.AggregationDiffusion(upde.Torus(64), W=upde.Kernel(lambda x: (-(x**2)).exp()), kappa=50),
+    ],
     ids=["no interaction", "on the bifurcation", "repulsive"],
 )
 def test_only_the_uniform_state(model):
@@ -111,7 +115,9 @@ def test_a_coarse_grid_is_refined_for_a_strong_interaction():
     found = quietly(upde.AggregationDiffusion(upde.Torus(32), W=upde.Kernel("cosine"), kappa=200))
     assert found.grid.size > 32
     assert found.unstable.tolist() == [0, 2]
-    assert float(found.height[0]) == pytest.approx((4 * 200 / np.pi / (2 * np.pi)) ** 0.5, rel=0.02)  # Laplace's method.
+    assert float(found.height[0]) == pytest.approx(
+        (4 * 200 / np.pi / (2 * np.pi)) ** 0.5, rel=0.02
+    )  # Laplace's method.
 
 
 def test_states_between_walls_match_gauss_quadrature():

@@ -56,7 +56,8 @@ def test_the_best_shift_undoes_a_shift(seed):
 
 
 @pytest.mark.parametrize(
-    "build", [lambda: upde.Torus(64, -1), lambda: upde.Torus(3), lambda: upde.Torus(10**9), lambda: upde.Interval((16, 16))]
+    "build",
+    [lambda: upde.Torus(64, -1), lambda: upde.Torus(3), lambda: upde.Torus(10**9), lambda: upde.Interval((16, 16))],
 )
 def test_bad_grids_are_refused(build):
     with pytest.raises(upde.InputError):

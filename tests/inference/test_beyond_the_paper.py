@@ -19,7 +19,9 @@ def fisher():
 
 def test_a_time_series_in_other_units_mixed_with_a_steady_profile(learn):
     u = beyond.noisy(beyond.snapshots()[[0, 1, 2, 3, 4, 5, -1], ::2], 0.005, 0)
-    fit = learn(beyond.long_table(np.r_[100 + 60 * beyond.TIMES[:6], np.nan], beyond.X[::2], u), upde.Torus(64), starts=2)
+    fit = learn(
+        beyond.long_table(np.r_[100 + 60 * beyond.TIMES[:6], np.nan], beyond.X[::2], u), upde.Torus(64), starts=2
+    )
     found = beyond.figures(fit, W=beyond.KERNEL)
     assert fit.scalars["D"].value == pytest.approx(1 / 60, rel=0.03)
     assert found["error_W"] < 0.04
@@ -39,7 +41,9 @@ def test_tangents_of_the_evolution_match_finite_differences(grid):
     mix = torch.randn(sum(unknowns.weight_counts), generator=generator, dtype=torch.float64)
     move = 1e-6 * mix @ torch.block_diag(*(own[0] for own in directions))
     expected = (shooting.states(values + move, 0) - shooting.states(values - move, 0)) / 2e-6
-    np.testing.assert_allclose(torch.tensordot(mix, shooting.tangents(values, directions, 0)[1], 1), expected, atol=1e-5)
+    np.testing.assert_allclose(
+        torch.tensordot(mix, shooting.tangents(values, directions, 0)[1], 1), expected, atol=1e-5
+    )
 
 
 def test_a_kernel_between_walls(learn):
@@ -62,7 +66,9 @@ def test_a_radial_kernel_on_a_plane(learn, tmp_path, noise, limit):
 def test_a_potential_on_a_plane_from_point_positions(learn):
     rng = np.random.default_rng(0)
     data = upde.read({"x": rng.vonmises(1, 1, 20_000), "y": rng.vonmises(0, 0.5, 20_000)}, dims=2, period=2 * np.pi)
-    V = learn(data, upde.Torus(16, 2 * np.pi, dims=2), W=None, V=upde.Potential(upde.Fourier(3)), starts=2).functions["V"]
+    V = learn(data, upde.Torus(16, 2 * np.pi, dims=2), W=None, V=upde.Potential(upde.Fourier(3)), starts=2).functions[
+        "V"
+    ]
     true = -np.cos(V.x[:, 0] - 1) - 0.5 * np.cos(V.x[:, 1])
     assert np.std(V.values - true) / true.std() < 0.1
 
@@ -75,12 +81,13 @@ def test_fisher_kpp_growth_rate_and_what_follows_from_it(fisher, tmp_path):
         upde.load(folder).model  # noqa: B018
     model = upde.load(folder, model=fisher["Logistic"](upde.Torus(64))).model
     u, r = fisher["habitat"](model.grid.x.numpy())
-    assert upde.steady_states(model).unstable.tolist() == [0, 1]
     np.testing.assert_allclose(upde.evolve(model, np.full(64, 0.1), [30]).u[0], u, rtol=2e-3)
-    # The population dies out where the harvest reaches the largest eigenvalue of D Δ + r.
+    # The eigenvalues of D Δ + r decide the stability of u = 0, and the harvest at which the population dies out.
     second = np.fft.ifft(-(np.fft.fftfreq(64, 1 / 64) ** 2) * np.fft.fft(np.eye(64))).real
-    last = upde.branches(model, 1.5, parameter="harvest").special_points[-1]
-    assert last.kappa == pytest.approx(np.linalg.eigvalsh(0.5 * second + np.diag(r))[-1], abs=2e-3)
+    rates = np.linalg.eigvalsh(0.5 * second + np.diag(r))
+    model = model.replace(model.grid.like(32))
+    assert upde.steady_states(model).unstable.tolist() == [0, (rates > 0).sum()]
+    assert upde.branches(model, 2, parameter="harvest").special_points[-1].kappa == pytest.approx(rates[-1], abs=2e-3)
 
 
 def test_fisher_kpp_reaction_from_a_time_series(fisher):
@@ -123,4 +130,6 @@ def test_tables_and_equations_follow_the_grids_device():
     for grid in (upde.Torus(16, device="meta"), upde.Interval(16, device="meta"), upde.Torus(8, dims=2, device="meta")):
         model = upde.AggregationDiffusion(grid, W=upde.Kernel(upde.MLP()), V=upde.Potential(upde.Fourier(2)))
         u, tables = grid.softmax(grid.x), model.tabulate()
-        assert {value.device.type for value in (*tables.values(), model.rhs(u, tables), model.fixed_point(u, tables))} == {"meta"}
+        assert {
+            value.device.type for value in (*tables.values(), model.rhs(u, tables), model.fixed_point(u, tables))
+        } == {"meta"}

@@ -12,7 +12,9 @@ from upde.inference.residuals import Gibbs, Residual
 @pytest.fixture(scope="module")
 def joint():
     """The paper's Figure 5, and its states."""
-    model = upde.AggregationDiffusion(upde.Torus(100), W=upde.Kernel("mm", n=2, d=1.5), V=upde.Potential("plateau"), kappa=5)
+    model = upde.AggregationDiffusion(
+        upde.Torus(100), W=upde.Kernel("mm", n=2, d=1.5), V=upde.Potential("plateau"), kappa=5
+    )
     found = upde.steady_states(model)
     return model, upde.steady_state(model, found.grid.resample(found.u, model.grid)).detach().numpy()
 
@@ -88,7 +90,9 @@ def test_the_fast_losses_agree_with_the_generic_one(table, joint):
     objective = upde.Objective(model, table(joint[1]), residual="fp")
     unknowns, problem = objective.unknowns, objective.problem
     weights = torch.stack([unknowns.draw(0, start) for start in range(3)])
-    generic, linear = (OfWeights(Residual(unknowns, objective.states, m), unknowns) for m in ("fixed_point", "linear_residual"))
+    generic, linear = (
+        OfWeights(Residual(unknowns, objective.states, m), unknowns) for m in ("fixed_point", "linear_residual")
+    )
     assert isinstance(problem.exact, Gibbs)
     for fast, slow in zip(OfWeights(problem.exact, unknowns).gradient(weights), generic.gradient(weights), strict=True):
         np.testing.assert_allclose(fast, slow, atol=1e-12)
@@ -139,7 +143,7 @@ def test_what_the_profiles_cannot_determine(learn, table, states, joint):
 
 
 def test_one_shape_is_first_put_down_to_a_potential(learn, table, truth):
-    fit = learn(table((-upde.Potential("sink").tabulate(truth.grid)).exp().numpy()))
+    fit = learn(table((2 * truth.grid.x).cos().exp().numpy()))
     assert "a potential alone" in fit.statements()[0]
     assert fit.verdict["W"] != "identified"
 

@@ -17,7 +17,11 @@ def coverage(fit, truth, name="W"):
 
 def test_the_likelihood_recovers_the_kernel_and_flags_unstable_profiles(noisy_fit, truth):
     low, high = noisy_fit.scalars["kappa"].interval
-    assert (noisy_fit.objective, noisy_fit.verdict, noisy_fit.test.rejected) == ("likelihood", {"W": "identified"}, False)
+    assert (noisy_fit.objective, noisy_fit.verdict, noisy_fit.test.rejected) == (
+        "likelihood",
+        {"W": "identified"},
+        False,
+    )
     assert noisy_fit.errors(truth)["W"] < 0.025
     assert coverage(noisy_fit, truth) > 0.9
     assert low < 8 < high
@@ -39,7 +43,9 @@ def test_the_posterior_and_its_evidence_match_dense_gaussian_formulas():
     posterior = Posterior.of(information, Prior([Family(torch.tensor(factor)[None], None, None, None)], ((0, 1.0),)))
     covariance = design @ factor @ factor.T @ design.T + np.eye(9)
     np.testing.assert_allclose(posterior.mean, factor @ factor.T @ design.T @ np.linalg.solve(covariance, y))
-    assert posterior.evidence == pytest.approx(-(y @ np.linalg.solve(covariance, y) + np.linalg.slogdet(covariance)[1]) / 2)
+    assert posterior.evidence == pytest.approx(
+        -(y @ np.linalg.solve(covariance, y) + np.linalg.slogdet(covariance)[1]) / 2
+    )
 
 
 def test_zeros_are_censored(table, states, truth):
@@ -50,7 +56,9 @@ def test_zeros_are_censored(table, states, truth):
 
 
 def test_the_likelihoods_gradient_matches_finite_differences(table, states):
-    objective = upde.Objective(upde.AggregationDiffusion(upde.Torus(100), W=upde.Kernel(upde.MLP())), table(states[:3], 0.02))
+    objective = upde.Objective(
+        upde.AggregationDiffusion(upde.Torus(100), W=upde.Kernel(upde.MLP())), table(states[:3], 0.02)
+    )
     loss, unknowns = objective.problem.exact, objective.unknowns
     direction = torch.cos(torch.linspace(0, 7, 51, dtype=torch.float64))[None]
     values = unknowns.expand(objective.survey.basins[0].point.c)[None] + 0.02 * direction
@@ -61,7 +69,9 @@ def test_the_likelihoods_gradient_matches_finite_differences(table, states):
 def test_uneven_and_missing_points_with_a_fourier_series(learn, truth, states):
     rng = np.random.default_rng(0)
     x = np.sort(rng.uniform(-np.pi / 2, np.pi / 2, 70))
-    y = truth.grid.stencil(truth.grid.tensor(x[:, None]))(torch.tensor(states[:3])).numpy() + 0.01 * rng.standard_normal((3, 70))
+    y = truth.grid.stencil(truth.grid.tensor(x[:, None]))(
+        torch.tensor(states[:3])
+    ).numpy() + 0.01 * rng.standard_normal((3, 70))
     y[rng.random(y.shape) < 0.1] = np.nan
     fit = learn({"x": x} | {f"u{i}": row for i, row in enumerate(y)}, W=upde.Kernel(upde.Fourier()))
     assert fit.errors(truth)["W"] < 0.05
@@ -117,7 +127,10 @@ def test_noise_alone_identifies_nothing(learn, table, states):
 def test_the_next_measurement_sees_what_the_data_do_not(learn, table, states):
     fit = learn(table(states[[2, 3]], 0.01))
     ranked = upde.next_measurements(fit)
-    repeats = [np.allclose(c.u, np.interp(np.arange(100) + 100 / 3, np.arange(100), c.u, period=100), atol=0.03) for c in ranked]
+    repeats = [
+        np.allclose(c.u, np.interp(np.arange(100) + 100 / 3, np.arange(100), c.u, period=100), atol=0.03)
+        for c in ranked
+    ]
     assert any(repeats)
     assert not repeats[0]
     assert ranked[0].narrowing > 0.5 > ranked[repeats.index(True)].narrowing

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from upde.analysis.resolution import ACCEPTABLE, refine, resolving
+from upde.analysis.resolution import ACCEPTABLE, MAX_SEARCH_POINTS, refine, resolving
 from upde.analysis.seeds import mode_seeds, random_seeds, relax, uniform_seed
 from upde.analysis.solver import Balance
 from upde.analysis.stability import Spectrum, spectrum
@@ -147,6 +147,8 @@ def find_states(model: Model, seed: int, guesses: Tensor | None = None) -> State
     if not pool.z:
         raise ConvergenceError("No steady state was found. Use more grid points, or check the size of the terms.")
     system, z, change = refine(pool.system, torch.stack(pool.z), 3 - model.grid.dims)
+    while (change > ACCEPTABLE).any() and change.isfinite().all() and system.model.grid.size <= MAX_SEARCH_POINTS:
+        system, z, change = refine(system, z, 1)
     if coarse := int((change > ACCEPTABLE).sum()):
         doubts.append(
             f"{coarse} of the states are not resolved on {system.model.grid.size} points and may be artefacts of the "

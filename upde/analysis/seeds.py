@@ -72,7 +72,7 @@ def random_seeds(system: Balance, count: int, highest: int, generator: torch.Gen
     angles = _angles(system)
 
     def uniform(*shape: int) -> Tensor:
-        return torch.rand(shape, generator=generator, dtype=angles.dtype).to(angles.device)
+        return torch.rand(shape, generator=generator, device="cpu", dtype=angles.dtype).to(angles.device)
 
     half, dims = count // 2, angles.shape[1]
     even = (torch.arange(half, device=angles.device) % 2 == 0)[:, None] & system.symmetric

@@ -55,7 +55,7 @@ def _large_eigenvalues(operator: Operator, like: Tensor) -> Tensor:
     n, size = like.shape[-1], 48
     while n > DENSE_LIMIT and 2 * size < n:
         generator = torch.Generator().manual_seed(0)
-        block = torch.randn(size, n, generator=generator, dtype=like.dtype).to(like.device)
+        block = torch.randn(size, n, generator=generator, device="cpu", dtype=like.dtype).to(like.device)
         previous = None
         for _ in range(12):
             block = torch.linalg.qr(operator(operator(block[:, None]))[:, 0].T).Q.T

@@ -204,7 +204,9 @@ class Tracer:
         system, z = self.family.split(origin.y[None])
         operator = regular_derivative(system, z, system.neutral(z))
         size = 2 if (origin.spectrum.values.abs() < 100 * self.precision).sum() > 1 else 1
-        null = torch.randn(size, 1, z.shape[-1], generator=torch.Generator().manual_seed(0), dtype=z.dtype).to(z.device)
+        null = torch.randn(
+            size, 1, z.shape[-1], generator=torch.Generator().manual_seed(0), device="cpu", dtype=z.dtype
+        ).to(z.device)
         for _ in range(2):
             null = torch.linalg.qr(solve_linear(lambda v: operator(v) + 1e-6 * v, null)[:, 0].T).Q.T[:, None]
         angles = z.new_tensor([0, math.pi] if size == 1 else [2 * math.pi * i / 10 for i in range(10)])

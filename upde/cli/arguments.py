@@ -113,7 +113,8 @@ def parse(typed: Sequence[str], schema: type) -> Arguments:
             flags.append(word)
         elif not equals:
             raise InputError(
-                f"{word!r} is not of the form key=value. For a data file, write data.path={word}. Put quotes around a value with spaces."
+                f"{word!r} is not of the form key=value. For a data file, write data.path={word}. "
+                "Put quotes around a value with spaces."
             )
         elif key.startswith(("hydra.", "hydra/")):
             overrides.append(word)

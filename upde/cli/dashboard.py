@@ -3,7 +3,7 @@
 import shutil
 import threading
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -41,7 +41,7 @@ class Dashboard:
     def __enter__(self) -> Self:
         # The writer's thread prints a failed write, and then raises it here too.
         self._hook = threading.excepthook
-        threading.excepthook = lambda info: None if isinstance(info.exc_value, OSError) else self._hook(info)  # type: ignore[assignment]
+        threading.excepthook = lambda info: None if isinstance(info.exc_value, OSError) else self._hook(info)
         self.writer = SummaryWriter(str(self._folder), purge_step=0, flush_secs=2, max_queue=10_000)
         names = ["loss", *(f"error_{name}" for name in self.true), *self.scalars]
         self.writer.add_custom_scalars(
@@ -55,7 +55,7 @@ class Dashboard:
         return self
 
     def __exit__(self, kind: Any, *_: Any) -> None:
-        with suppress(OSError) if kind else suppress():
+        with suppress(OSError) if kind else nullcontext():
             self.writer.close()
         threading.excepthook = self._hook
 

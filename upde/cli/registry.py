@@ -21,13 +21,14 @@ from upde.terms import MLP, Fourier, Kernel, Potential
 from upde.terms.catalogue import parameter_names
 
 LEARNED = {"mlp": (MLP, ("width", "depth", "activation", "nonnegative")), "fourier": (Fourier, ("modes",))}
-_CONSTRAINTS = {Kernel: ("monotone", "range", "radial"), Potential: ("periodic",)}
-Role = TypeVar("Role", Kernel, Potential)
+_CONSTRAINTS: dict[type, tuple[str, ...]] = {Kernel: ("monotone", "range", "radial"), Potential: ("periodic",)}
+Role = TypeVar("Role", bound=Kernel | Potential)
 
 
 def build_term(role: type[Role], key: str, config: TermConfig) -> Role:
     """The kernel or potential under the config's `key`."""
-    name, given = config.name, {option: v for option, v in vars(config).items() if v is not None and option != "name"}
+    name = config.name
+    given = {option: value for option, value in vars(config).items() if value is not None and option != "name"}
     require_choice(key, name, (*LEARNED, *role.catalogue))
     if name in LEARNED:
         allowed: Sequence[str] = (*LEARNED[name][1], *_CONSTRAINTS[role])

@@ -93,7 +93,9 @@ def resolve_cases(settings: Mapping[str, Any], arguments: Arguments) -> dict[str
         for path in _TERMS:  # The experiment's options may belong to a function that the command line replaced.
             if _get(given, [*path, "name"]) is not None:
                 _get(own, path)["name"] = None
-        resolved["_".join(str(name) for name, _ in pair if name != "" and len(pairs) > 1)] = typed(TrainConfig, _overlaid(own, given))
+        resolved["_".join(str(name) for name, _ in pair if name != "" and len(pairs) > 1)] = typed(
+            TrainConfig, _overlaid(own, given)
+        )
     return resolved
 
 

@@ -57,7 +57,8 @@ def solve(composed: DictConfig, arguments: Arguments) -> None:
             write_bytes(folder / "evolution.png", png(plot.evolution(trajectory)))
             energy = "" if trajectory.free_energy is None else f", free energy {float(trajectory.free_energy[-1]):.6f}"
             print(
-                f"\nAt t = {config.evolve.time:g} ({trajectory.method} method): height {float(trajectory.u[-1].max()):.4g}{energy}."
+                f"\nAt t = {config.evolve.time:g} ({trajectory.method} method): "
+                f"height {float(trajectory.u[-1].max()):.4g}{energy}."
             )
         write_summary(folder, summary | ({"kappa": known_scalar(model, "kappa")} if "kappa" in model.terms else {}))
     print(f"\nTables and pictures: {folder}")

@@ -68,7 +68,11 @@ def train(config: DictConfig, arguments: Arguments) -> None:
             )
             error.add_note(f"The finished starts are kept. Go on with: python -m upde.train {again}")
             raise
-    print(f"\nPicture: {folder / 'overview.png'}\nReport:  {folder / 'report.html'}" if pictures else f"\nFolder: {folder}")
+    print(
+        f"\nPicture: {folder / 'overview.png'}\nReport:  {folder / 'report.html'}"
+        if pictures
+        else f"\nFolder: {folder}"
+    )
 
 
 def _stored(cases: Mapping[str, Case], command: str) -> dict[str, Any]:
@@ -83,7 +87,7 @@ def _stored(cases: Mapping[str, Case], command: str) -> dict[str, Any]:
 def _reopen(
     folder: Path, stored: Mapping[str, Any], configs: Mapping[str, TrainConfig], arguments: Arguments
 ) -> dict[str, Case]:
-    """Data files are read again where they still exist, so that a change is noticed. Otherwise the folder's copy serves."""
+    """Data files that still exist are read again, to notice a change. Otherwise the folder's copy serves."""
     folder, cases = folder.resolve(), {}
     moved = {"data.path", "W.path", "V.path", "plugin"} & set(arguments.keys)
     with chdir(stored["directory"]) if not moved and Path(stored["directory"]).is_dir() else nullcontext():

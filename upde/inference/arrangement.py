@@ -60,7 +60,12 @@ def _by_column(data: Observations) -> Observations:
     for run in runs:
         columns = list(dict.fromkeys(profile.column for profile in run))
         if run[0].series is not None and len(columns) > 1:
-            run = [replace(p, series=f"{p.series} {column}".strip()) for column in columns for p in run if p.column == column]
+            run = [
+                replace(p, series=f"{p.series} {column}".strip())
+                for column in columns
+                for p in run
+                if p.column == column
+            ]
         profiles += run
     if all(new is old for new, old in zip(profiles, data.profiles, strict=True)):
         return data

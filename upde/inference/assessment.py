@@ -162,8 +162,8 @@ class _Best:
                     values = -self.reporter.depth(name, effective) / (size or 1)
             label = name if scalar is None else f"{'κ' if scalar == 'kappa' else scalar}{name}"
             axis = "offset" if isinstance(term, Kernel) else "state" if isinstance(term, Response) else "position"
-            arrays = (v.cpu().numpy() for v in (support.nodes.flatten(0, -2).squeeze(-1), values, effective))
-            estimates[name] = Estimate(label, term.learned, axis, support.shape, *arrays)
+            x, plain, felt = (v.cpu().numpy() for v in (support.nodes.flatten(0, -2).squeeze(-1), values, effective))
+            estimates[name] = Estimate(label, term.learned, axis, support.shape, x, plain, felt)
         return estimates if self.draws is None else self._judged(estimates, self.draws)
 
     def _judged(self, estimates: dict[str, Estimate], draws: Draws) -> dict[str, Estimate]:

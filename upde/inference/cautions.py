@@ -20,7 +20,7 @@ def cautions(
     model, data = objective.model, objective.data
     interaction = any(scalars[name].learned for name in model.amplitudes.values()) or not model.amplitudes
     if interaction and model.interacts() and situation.shapes == 1 and not situation.flat:
-        yield "The data hold only one distinct shape, which a potential alone, with no interaction, explains equally well."
+        yield "The data hold only one distinct shape, which a potential alone, without W, explains equally well."
     if objective.residual != "likelihood" and not objective.noise_free:
         yield (
             f"The data are not exact, and noise biases objective={objective.residual}, often badly. "

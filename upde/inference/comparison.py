@@ -54,7 +54,7 @@ class Comparison:
         lines = []
         if missing := self.missing:
             lines.append(
-                f"The fitted model lacks these observed profiles: {'; '.join(missing[:20])}{'; …' * (len(missing) > 20)}."
+                f"The fitted model lacks these profiles: {'; '.join(missing[:20])}{'; …' * (len(missing) > 20)}."
             )
         elif self.matches:
             lines.append("Every observed steady profile is a steady state of the fitted model.")

@@ -24,7 +24,9 @@ class Reporter:
 
     def __init__(self, unknowns: Unknowns, finer: int = 4) -> None:
         self.unknowns, self.model, self.grid = unknowns, unknowns.model, unknowns.model.grid
-        self.fine = self.grid.refined(min(finer, max(1, REPORTED_POINTS // self.grid.size)) if self.grid.dims == 1 else 1)
+        self.fine = self.grid.refined(
+            min(finer, max(1, REPORTED_POINTS // self.grid.size)) if self.grid.dims == 1 else 1
+        )
         self.terms = {part.name: part.term for part in unknowns.functions if isinstance(part.term, Function)}
 
     def _curve(self, name: str, values: Tensor) -> Tensor:

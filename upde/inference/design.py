@@ -70,7 +70,9 @@ def next_measurements(fit: Fit, kappas: tuple[float, ...] | None = None) -> list
             if degenerate or _observed(fit, system, z, strength, value):
                 continue
             jacobian = _sensitivity(fit, system, z[None], changes, strength)
-            after = torch.linalg.solve(torch.eye(len(variance)).to(variance) + jacobian.T @ jacobian, variance).trace()
+            after = torch.linalg.solve(
+                torch.diag(torch.ones_like(variance[0])) + jacobian.T @ jacobian, variance
+            ).trace()
             u = system.state(z)
             candidates.append(
                 Candidate(value, u, float(u.max()), spectrum.unstable, 1 - float(after / variance.trace()) ** 0.5)

@@ -28,6 +28,7 @@ from upde.numerics.threads import one_thread
 from upde.terms import Function
 
 RESIDUALS = ("auto", "fp", "pde", "likelihood")
+MAX_POINTS = {1: 16_384, 2: 128}
 MAX_LIKELIHOOD_POINTS = {1: 1024, 2: 128}
 MASS_TOLERANCE = 0.1
 
@@ -68,6 +69,7 @@ class Objective:
         require_choice("objective", residual, RESIDUALS)
         data = _checked(model, data, residual)
         self.model, self.data = model.replace(model.grid.like(origin=data.origins)), data
+        self._require_points(MAX_POINTS, "A fit takes")
         self.unknowns = Unknowns(self.model, data)
         self._noise = visible_noise(data)
         self._prepare(noise_free=self._noise < SHARP_LIMIT)
@@ -105,9 +107,12 @@ class Objective:
             return "the data show no noise, but no functions make them exact steady states"
         return f"the data are {'not exact' if self.data.kind == 'density' else self.data.kind}"
 
+    def _require_points(self, limits: dict[int, int], what: str) -> None:
+        if max(self.model.grid.shape) > (limit := limits[self.model.grid.dims]):
+            raise InputError(f"{what} at most grid.points={limit}.")
+
     def _require_small_grid(self) -> None:
-        if max(self.model.grid.shape) > (limit := MAX_LIKELIHOOD_POINTS[self.model.grid.dims]):
-            raise InputError(f"Data that are not exact steady states take at most grid.points={limit}.")
+        self._require_points(MAX_LIKELIHOOD_POINTS, "Data that are not exact steady states take")
 
     @property
     def _amplification(self) -> float:
@@ -142,7 +147,7 @@ class Objective:
         if model.interacts() and differ and data.mass is None:
             raise InputError(
                 f"The profiles' totals differ, from {totals.min():.4g} ({data.names[totals.argmin()]}) to "
-                f"{totals.max():.4g} ({data.names[totals.argmax()]}), and interaction depends on the amount. Set "
+                f"{totals.max():.4g} ({data.names[totals.argmax()]}), and interaction depends on amount. Set "
                 "data.mass=same if that is an artefact of measuring, or data.mass=relative if the amounts really differ."
             )
         return totals
@@ -216,7 +221,9 @@ class Objective:
         for part in unknowns.parts[: unknowns.shared]:
             term = part.term
             shares.append(
-                term.evaluate(self.model.grid) if isinstance(term, Function) else term.tabulate(self.model.grid).log().expand_as(part.centre)
+                term.evaluate(self.model.grid)
+                if isinstance(term, Function)
+                else term.tabulate(self.model.grid).log().expand_as(part.centre)
             )
         if unknowns.series:  # The model holds no initial states, so they are the posterior's.
             shares += unknowns.expand(self.survey.basins[0].point.c).split(unknowns.value_counts)[unknowns.shared :]

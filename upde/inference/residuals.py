@@ -91,8 +91,15 @@ class Gibbs(Residual):
     def __init__(self, unknowns: Unknowns, u: Tensor) -> None:
         super().__init__(unknowns, u, "fixed_point")
         zero, cell = unknowns.centre[None], self.model.grid.cell
-        tables, identities = unknowns.tables(zero), [torch.diag(torch.ones_like(p.centre))[None] for p in unknowns.parts]
-        self._base, self._shares, self._matrices = -self.model.potential(u[None], tables).flatten(2), u.flatten(1) * cell, []
+        tables, identities = (
+            unknowns.tables(zero),
+            [torch.diag(torch.ones_like(p.centre))[None] for p in unknowns.parts],
+        )
+        self._base, self._shares, self._matrices = (
+            -self.model.potential(u[None], tables).flatten(2),
+            u.flatten(1) * cell,
+            [],
+        )
         for change in unknowns.changes(zero, identities, slice(None)):
             rows = -self.model.sensitivity("balance", u[None].clamp_min(1e-300).log(), tables, change)[:, 0].flatten(2)
             self._matrices.append((rows[:, :1] if (rows == rows[:, :1]).all() else rows).flatten(1).contiguous())

@@ -112,9 +112,8 @@ class Fitted:
     """The fitted profiles: `totals` × `states` (profiles, points) is the expected amount per unit length.
 
     `unstable` counts the unstable directions of each profile's state, or is −1 for a snapshot and where that was not
-    computed. `noise` is each profile's
-    typical standard deviation, or for counts the variance over the mean. `observed` holds the data on the same nodes and scale, smoothed without the
-    model, and `blur` their relative error.
+    computed. `noise` is each profile's typical standard deviation, or for counts the variance over the mean.
+    `observed` holds the data on the same nodes and scale, smoothed without the model, and `blur` their relative error.
     """
 
     states: np.ndarray

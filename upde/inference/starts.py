@@ -194,8 +194,7 @@ def _levenberg_marquardt(problem: Problem, optimizer: Optimizer, weights: Tensor
 
     anchored = guide is not None and problem.scale is not None
     if guide is not None:
-        led = run(
-            guide, weights, optimizer.steps * 3 // 4, Stall(4, rtol=0.03, floor=GUIDE_FLOOR * len(guide.target)))
+        led = run(guide, weights, optimizer.steps * 3 // 4, Stall(4, rtol=0.03, floor=GUIDE_FLOOR * len(guide.target)))
         weights, earlier = led.x, led.steps
         if anchored and problem.cheap is not None:
             # Alone, a residual would trade the network's own error for large errors in what the data barely see.
@@ -215,7 +214,9 @@ def _paper(problem: Problem, optimizer: Optimizer, weights: Tensor, recorder: _R
     cheap = problem.cheap if problem.scale is None else None
     function = OfWeights(cheap or problem.exact, problem.unknowns)
     early = None if optimizer.patience is None or cheap is not None else Stall(optimizer.patience, rtol=0.02)
-    first = adam(function.gradient, weights, steps=optimizer.adam_steps, rate=optimizer.rate, stall=early, watch=recorder)
+    first = adam(
+        function.gradient, weights, steps=optimizer.adam_steps, rate=optimizer.rate, stall=early, watch=recorder
+    )
     if early is not None:
         return first
     recorder.offset, stall = optimizer.adam_steps, _stall(problem, optimizer, 200)

@@ -46,7 +46,7 @@ class _Logarithms:
         return weights, lambda gradient: gradient
 
     def draw(self, generator: torch.Generator) -> Tensor:
-        return self.centre.cpu() + self.spread * torch.randn((), generator=generator, dtype=torch.float64)
+        return self.centre.cpu() + self.spread * torch.randn((), generator=generator, device="cpu", dtype=torch.float64)
 
 
 @dataclass(frozen=True, eq=False)

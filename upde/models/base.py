@@ -173,7 +173,7 @@ class Model(nn.Module, ABC):
         """Every term's table, differentiable in the weights."""
         return {name: term.tabulate(self.grid) for name, term in self.terms.items()}
 
-    def replace(self, grid: Grid | None = None, **terms: Term | float) -> Self:
+    def replace(self, grid: Grid | None = None, /, **terms: Term | float) -> Self:
         """The same equation on another grid or with other terms. It shares the remaining terms with this one."""
         if unknown := set(terms) - set(self.terms):
             raise InputError(f"{type(self).__name__} has no term {unknown.pop()!r}; it has {', '.join(self.terms)}.")

@@ -10,6 +10,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 COLOURS = {
     "true W": "#0072B2",
@@ -28,7 +29,7 @@ STYLE: dict[Any, Any] = {
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-3, 5),
-    "axes.prop_cycle": mpl.cycler(
+    "axes.prop_cycle": cycler(
         color=["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#6A2C91", "#999999"]
     ),
     "lines.linewidth": 1.6,
@@ -40,7 +41,8 @@ STYLE: dict[Any, Any] = {
 """Settings for `matplotlib.rc_context`."""
 
 PANEL = (3.9, 2.8)
-P, R = ParamSpec("P"), TypeVar("R")
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 def styled(draw: Callable[P, R]) -> Callable[P, R]:
@@ -83,7 +85,7 @@ def heat_map(ax: Axes, x: np.ndarray, values: np.ndarray, *, signed: bool = Fals
         image[j, i] = values
         drawn: Any = ax.pcolormesh(first, second, image, rasterized=True, **colours)
     else:
-        drawn = ax.scatter(*x.T, c=values, s=8, **colours)
+        drawn = ax.scatter(x[:, 0], x[:, 1], c=values, s=8, **colours)
     ax.set_aspect("equal")
     ax.figure.colorbar(drawn, ax=ax, shrink=0.9)
 

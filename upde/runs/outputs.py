@@ -49,7 +49,9 @@ def _analyse(fit: Fit) -> Analysis:
 
 
 @one_thread()
-def write_outputs(folder: Path, fit: Fit, truth: Model | None, *, states: bool, pictures: bool = True, command: str | None = None) -> Analysis:
+def write_outputs(
+    folder: Path, fit: Fit, truth: Model | None, *, states: bool, pictures: bool = True, command: str | None = None
+) -> Analysis:
     """The fit comes first, so that it survives whatever happens later, and the summary last."""
     write_fit(folder, fit)
     write_fit_tables(folder, fit, truth)

@@ -89,9 +89,9 @@ class AnyModule:
         """Layers reset themselves; parameters that nothing resets are scattered by 30% around the given ones."""
         module = copy.deepcopy(self.module).cpu()
         with torch.random.fork_rng(devices=[]), torch.no_grad():
-            torch.default_generator.manual_seed(int(torch.randint(1 << 62, (), generator=generator)))
+            torch.default_generator.manual_seed(int(torch.randint(1 << 62, (), generator=generator, device="cpu")))
             for p in module.parameters():
-                p += torch.where(p == 0, 0.1, 0.3 * p.abs()) * torch.randn_like(p)
+                p.add_(torch.where(p == 0, 0.1, 0.3 * p.abs()) * torch.randn_like(p))
             for layer in module.modules():
                 if callable(reset := getattr(layer, "reset_parameters", None)):
                     reset()

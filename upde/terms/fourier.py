@@ -58,8 +58,8 @@ class Fourier(Approximator):
 
     def draw(self, generator: torch.Generator) -> Tensor:
         """Coefficients fall as k⁻³, so that modes which the data leave alone stay small."""
-        k, _ = self._modes(torch.zeros(1, self.dims, dtype=torch.float64))
-        return torch.randn(k.shape, generator=generator, dtype=torch.float64) / (1 + k) ** 3
+        k, _ = self._modes(torch.zeros(1, self.dims, dtype=torch.float64, device="cpu"))
+        return torch.randn(k.shape, generator=generator, device="cpu", dtype=torch.float64) / (1 + k) ** 3
 
     def batched(self, t: Tensor) -> "Linear":
         return Linear(self, self._modes(t)[1])

@@ -45,15 +45,15 @@ class MLP(Approximator):
     @property
     def sizes(self) -> list[int]:
         """The inputs, the units of each hidden layer, and the output."""
-        return [len(_features(torch.zeros(1, self.dims), self.domain)), *[self.width] * self.depth, 1]
+        return [len(_features(torch.zeros(1, self.dims, device="cpu"), self.domain)), *[self.width] * self.depth, 1]
 
     def draw(self, generator: torch.Generator) -> Tensor:
         """First-layer kinks are spread over the whole domain, and steep enough to tell neighbours apart."""
 
         def uniform(*shape: int) -> Tensor:
-            return torch.rand(shape, generator=generator, dtype=torch.float64)
+            return torch.rand(shape, generator=generator, device="cpu", dtype=torch.float64)
 
-        order = torch.randperm(self.width, generator=generator)
+        order = torch.randperm(self.width, generator=generator, device="cpu")
         place = 2 * (order + 0.2 + 0.6 * uniform(self.width)) / self.width - 1
         slope = (0.7 + 0.6 * uniform(self.width)) * max(self.width * 0.55, 3)
         if self.dims > 1:
@@ -108,7 +108,11 @@ class BatchedMLP:
         for layer in layers:
             inputs.append(x)
             # The first layer's inputs are shared, so one matrix product serves the whole batch.
-            x = layer.contiguous() @ self._with_ones if layer is layers[0] else torch.baddbmm(layer[..., -1:], layer[..., :-1], x)
+            x = (
+                layer.contiguous() @ self._with_ones
+                if layer is layers[0]
+                else torch.baddbmm(layer[..., -1:], layer[..., :-1], x)
+            )
             slope = None
             if layer is not layers[-1] or self.network.nonnegative:
                 x, slope = self._activate(x)
@@ -148,7 +152,9 @@ class BatchedMLP:
             assert slopes[0] is not None
             weighted = gradient[:, None] * self._with_ones
             first = (slopes[0] @ weighted.mT).mul_(layers[1][:, 0, :-1, None])
-            return torch.cat([first.flatten(1), (inputs[1] @ gradient[..., None])[..., 0], gradient.sum(-1, keepdim=True)], dim=1)
+            return torch.cat(
+                [first.flatten(1), (inputs[1] @ gradient[..., None])[..., 0], gradient.sum(-1, keepdim=True)], dim=1
+            )
 
         def apply(gradient: Tensor) -> Tensor:
             pairs = zip(self._backward(gradient[:, None], layers, slopes), inputs, strict=True)

@@ -46,7 +46,7 @@ class Scalar(Term):
             raise InputError(f"A Scalar must be finite, not {value!r}.")
         if learn or per_condition:
             require_positive("A learned Scalar", value)
-            self.log_value = nn.Parameter(torch.tensor(math.log(value), dtype=torch.float64))
+            self.log_value = nn.Parameter(torch.tensor(math.log(value), dtype=torch.float64, device="cpu"))
 
     def extra_repr(self) -> str:
         return "learned" if self.learned else f"{self.value:g}"

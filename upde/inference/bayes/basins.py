@@ -50,9 +50,9 @@ class Survey:
     blocks: list[Block]
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
-        """Random coefficients. A rival basin's evidence is a rough estimate, so its lag counts only half."""
-        lag = torch.tensor([basin.tuned.evidence for basin in self.basins], dtype=torch.float64)
-        shares = ((lag / 2).softmax(0) * count).round().int().tolist()
+        """Random coefficients. A rival basin's evidence is a rough estimate, so its lag is discounted."""
+        lag = torch.tensor([basin.tuned.evidence for basin in self.basins], dtype=torch.float64, device="cpu")
+        shares = ((0.75 * lag).softmax(0) * count).round().int().tolist()
         return torch.cat([b.tuned.draw(n, generator) for b, n in zip(self.basins, shares, strict=True) if n])
 
 
@@ -72,10 +72,16 @@ class _Search:
         self.basins: list[Basin] = []
 
     def attempt(self, prior: Prior, *, hold: bool, retune: bool = True) -> None:
-        unknowns, blocks, holding = self.unknowns, self.smoothed.blocks, self.unknowns.symmetric and not self.unknowns.model.species
+        unknowns, blocks, holding = (
+            self.unknowns,
+            self.smoothed.blocks,
+            self.unknowns.symmetric and not self.unknowns.model.species,
+        )
         repeats = [m if holding and (hold or m == FLAT) else 1 for m in self.smoothed.repeats[:: unknowns.species]]
         try:
-            point, prior, shooting = _relax(Relaxed(unknowns, blocks, repeats, self.unit), blocks, prior, self.level, retune)
+            point, prior, shooting = _relax(
+                Relaxed(unknowns, blocks, repeats, self.unit), blocks, prior, self.level, retune
+            )
             if not any(_same(basin, point) and basin.tuned.prior.choices == prior.choices for basin in self.basins):
                 self.basins.append(_finish(Likelihood(unknowns, blocks, point.level, shooting), point, prior))
                 self.basins.sort(key=_rank)
@@ -85,7 +91,9 @@ class _Search:
     def run(self) -> list[Basin]:
         unknowns, prior = self.unknowns, first_prior(self.unknowns)
         size = max(1.0, float(self.smoothed.level.std(-1).max()) / self.unit)
-        wanted = 1 if not unknowns.model.interacts() else 2 if len(self.level) > 40 or unknowns.costly else len(FIRST_PRIORS)
+        wanted = (
+            1 if not unknowns.model.interacts() else 2 if len(self.level) > 40 or unknowns.costly else len(FIRST_PRIORS)
+        )
         for tried, (decay, knee, reach, hold) in enumerate(FIRST_PRIORS):
             if self.basins and tried >= wanted:
                 break
@@ -99,7 +107,7 @@ class _Search:
                 f"check the period, and try more grid points.{self.cause}"
             )
         if wanted > 2:
-            # Tuning can feed on itself: one more mode fits some noise, and then seems to justify the prior that allowed it.
+            # Tuning can feed on itself: one more mode fits some noise, and seems to justify the prior that let it.
             best = self.basins[0].tuned.prior
             for smoother in {own.choices: own for own in (best.smoother(1.3), best.smoother(1.7))}.values():
                 if smoother.choices != best.choices:
@@ -116,7 +124,9 @@ def survey(unknowns: Unknowns, smoothed: Smoothed, *, known_noise: bool) -> Surv
     """Search the coefficients. Nothing here is random."""
     model, blocks, basins = unknowns.model, smoothed.blocks, _Search(unknowns, smoothed).run()
     best = basins[0]
-    used = torch.full_like(smoothed.used, Posterior.of(best.tuned.information, best.tuned.prior).used / len(smoothed.used))
+    used = torch.full_like(
+        smoothed.used, Posterior.of(best.tuned.information, best.tuned.prior).used / len(smoothed.used)
+    )
     means = [block.mean(best.point.level[block.states]) for block in blocks]
     final = reestimate(blocks, means, used + model.unit_mass + unknowns.symmetric, known=known_noise)
     ratio = torch.cat([(new.precision / old.precision)[old.present] for new, old in zip(final, blocks, strict=True)])
@@ -136,7 +146,9 @@ def _same(basin: Basin, point: Point) -> bool:
     return bool(gap @ basin.tuned.information.matrix @ gap < 1 and gap.norm() < 0.1 * basin.point.c.norm() + 1e-9)
 
 
-def _relax(relaxed: Relaxed, blocks: list[Block], prior: Prior, level: Tensor, retune: bool) -> tuple[Point, Prior, Shooting]:
+def _relax(
+    relaxed: Relaxed, blocks: list[Block], prior: Prior, level: Tensor, retune: bool
+) -> tuple[Point, Prior, Shooting]:
     """Raise the penalty under the first prior, and only then let the evidence choose one.
 
     Time series go through the same stages: from the weak form, by multiple shooting, to whole trajectories.

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from upde.analysis.seeds import relax
+from upde.analysis.seeds import relax, uniform_seed
 from upde.analysis.solver import Balance
 from upde.inference.bayes.measurement import Block
 from upde.inference.bayes.shooting import Shooting
@@ -56,7 +57,7 @@ class Likelihood:
     """−log likelihood, plus `prior` if there is one. Steady states continue the levels (states, n) in `anchor`.
 
     Each profile's scale and shift are fitted anew for every value. Where a state no longer exists, a stable state
-    nearby stands in for it, and the loss is NaN only if that fails too.
+    nearby stands in for it, or else one found from the uniform state. The loss is NaN only if both fail.
     """
 
     unknowns: Unknowns
@@ -80,10 +81,13 @@ class Likelihood:
         residual = system.residual(anchor)
         roots = newton_krylov(system, anchor - residual + without_scale(system, residual), tol=1e-10, max_steps=15)
         z, found = roots.z, roots.converged
-        if not found.all():
-            lost = (~found).nonzero()[:, 0]
-            again = newton_krylov(system.select(lost), relax(system.select(lost), anchor[lost], 300), tol=1e-10)
-            z[lost], found[lost] = again.z, again.converged
+        for retry in (partial(relax, steps=300), lambda own, guess: uniform_seed(own).expand_as(guess)):
+            if not found.all():
+                lost = (~found).nonzero()[:, 0]
+                again = newton_krylov(
+                    system.select(lost), retry(system.select(lost), anchor[lost]), tol=1e-10, max_steps=30
+                )
+                z[lost], found[lost] = again.z, again.converged
         z = system.aligned(torch.where(found[:, None], z, anchor), system.state(anchor), mirror=False)
         return torch.where(found[:, None], z, torch.nan).unflatten(0, (count, -1))
 

@@ -102,7 +102,9 @@ class Posterior:
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         """Random coefficients (count, k)."""
-        noise = torch.randn(len(self.white), count, generator=generator, dtype=self.white.dtype).to(self.white.device)
+        noise = torch.randn(len(self.white), count, generator=generator, device="cpu", dtype=self.white.dtype).to(
+            self.white.device
+        )
         return self.mean + (self.factor @ torch.linalg.solve_triangular(self.lower.T, noise, upper=True)).T
 
 
@@ -135,7 +137,9 @@ class Tuned:
         """Random coefficients, averaged over the priors by their probabilities."""
         power = TEMPER[len(self.weights) > 1]
         picks = {
-            part: torch.multinomial(weights.flatten().cpu() ** power, priors, replacement=True, generator=generator).tolist()
+            part: torch.multinomial(
+                weights.flatten().cpu() ** power, priors, replacement=True, generator=generator
+            ).tolist()
             for part, weights in self.weights.items()
         }
         draws = []

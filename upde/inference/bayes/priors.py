@@ -113,7 +113,10 @@ def family(part: Part, grid: Grid) -> Family:
     log_prior = [-margin - math.log(len(shapes)) for margin, shapes in groups for _ in shapes]
     described = basis.new_tensor([shape for _, shapes in groups for shape in shapes])
     if isinstance(part.term, Field) and not part.initial:
-        log_prior = [own - GAP_HANDICAP * max(math.log2(shape.decay / 2), 0) for own, shape in zip(log_prior, _PLAIN, strict=True)]
+        log_prior = [
+            own - GAP_HANDICAP * max(math.log2(shape.decay / 2), 0)
+            for own, shape in zip(log_prior, _PLAIN, strict=True)
+        ]
     padded = torch.nn.utils.rnn.pad_sequence(factors, batch_first=True).mT
     return Family(padded, basis.new_tensor(log_prior), described[:, 2], described[:, :2])
 

@@ -1,0 +1,39 @@
+import json
+import shutil
+
+import pytest
+
+from experiments import build
+from experiments.figures.results import Results
+
+
+@pytest.fixture
+def conf(tmp_path, monkeypatch):
+    monkeypatch.setattr(build, "CONF", shutil.copytree(build.CONF, tmp_path / "conf"))
+    return build.CONF / "experiment"
+
+
+def test_a_changed_experiment_outdates_only_its_own_figures(conf, tmp_path):
+    plan = build.Build(tmp_path, quick=False, optimizer="lm")
+    before = {name: plan.figure_key(name) for name in build.FIGURES}
+    for name, line in (("fig5_joint", "seed: 1"), ("fig2_kernel", "# A comment.")):
+        (conf / f"{name}.yaml").write_text((conf / f"{name}.yaml").read_text() + line)
+    assert len(before) == 26
+    assert {name for name in before if plan.figure_key(name) != before[name]} == {"fig5", "figS17", "figS19"}
+
+
+def test_a_figure_is_made_once(tmp_path):
+    plan = build.Build(tmp_path, quick=True, optimizer="lm")
+    plan.make(["figS6"])
+    times = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}
+    plan.make(["figS6"])
+    assert times == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}
+    assert (tmp_path / "figures" / "figS6.pdf").read_bytes().startswith(b"%PDF")
+    assert [claim["holds"] for claim in json.loads(plan.record("figS6").read_text())["claims"]] == [None]
+
+
+def test_a_claim_needs_ten_starts(tmp_path):
+    results = Results("fig2", tmp_path)
+    for holds, starts in ((True, 9), (True, 10), (False, 10)):
+        results.claim("", "", "", holds, starts)
+    assert [claim["holds"] for claim in results.claims] == [None, True, False]
