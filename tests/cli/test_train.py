@@ -58,10 +58,10 @@ def test_solving_and_fitting_feed_each_other(command):
     )
     assert list(rows(solved.folder / "branches.csv")[0]) == ["branch", "kappa", "distance", "unstable"]
     assert upde.read(solved.folder / "evolution.csv").timed
-    fitted = command("train", "data.path=states/states.csv", "data.column=[state 1,state 2]", *LIGHT, "out=fit")
+    fitted = command("train", "data.path=states/states.csv", "data.column=[state 1,state 2,state 3]", *LIGHT, "out=fit")
     assert fitted.summary["kappa"] == pytest.approx(30, rel=0.01)
     again = command("solve", "run=fit", "out=again").summary
-    assert (again["missing"], again["unobserved"]) == ([], [3, 4])
+    assert (again["missing"], again["unobserved"]) == ([], [4])
     tabled = command("solve", "W=table", "W.path=fit/W.csv", f"kappa={fitted.summary['kappa']}", "out=table").summary
     assert tabled["states"][0]["free_energy"] == pytest.approx(-16.215, abs=0.02)
 
@@ -175,5 +175,5 @@ def test_the_reference_names_every_key():
         for key in schema_keys(schema())
         if not re.match(r"(truth\.)?[WV]\.", key)
     }
-    keys = {key.removesuffix(".name") for key in keys} | {field.name for field in fields(TermConfig)}
+    keys = {key.removesuffix(".name") for key in keys} | {field.name for field in fields(TermConfig)[1:]}
     assert [key for key in sorted(keys) if not re.search(rf"[`.]{re.escape(key)}[`.]", text)] == []

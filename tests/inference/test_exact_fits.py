@@ -57,6 +57,15 @@ def test_other_losses_series_grids_and_optimisers(learn, table, states, truth, o
     assert learn(table(states[1:]), **options).errors(truth)["W"] < limit
 
 
+@pytest.mark.parametrize("activation", ["softplus", "relu"])
+def test_a_kernel_with_a_jump(learn, table, activation):
+    truth = upde.AggregationDiffusion(upde.Torus(100), W=upde.Kernel("tophat", w=0.5), kappa=10)
+    found = upde.steady_states(truth)
+    fit = learn(table(found.grid.resample(found.u, truth.grid).numpy()), W=upde.Kernel(upde.MLP(activation=activation)))
+    assert fit.errors(truth)["W"] < 0.15
+    assert fit.kappa == pytest.approx(10, rel=0.02)
+
+
 def test_kappa_is_a_length_and_x_may_start_anywhere(learn, table, states):
     fit = learn(table(7 * states[1:]) | {"x": 123 + 3.6 * np.arange(100)}, upde.Torus(100, 360))
     assert fit.kappa == pytest.approx(8 * 360 / np.pi, rel=2e-3)

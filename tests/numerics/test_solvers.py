@@ -43,6 +43,13 @@ def test_optimisers_find_rosenbrocks_minimum_and_a_nan_start_fails_alone(minimis
     np.testing.assert_allclose(result.x[:2], 1, atol=1e-9)
 
 
+def test_rejected_steps_are_not_taken_for_convergence():
+    result = levenberg_marquardt(
+        rosenbrock, STARTS[:1], max_steps=200, stall=Stall(2, rtol=1e-3, floor=1e-24), damping=1e-14
+    )
+    np.testing.assert_allclose(result.x, 1, atol=1e-9)
+
+
 def test_adam_takes_the_steps_of_torchs_own():
     x = STARTS[:1].clone().requires_grad_()
     reference = torch.optim.Adam([x], lr=1e-3)

@@ -110,8 +110,10 @@ def _synthetic(config: TrainConfig) -> Observations:
         states = _searches[key] = _searches.get(key) or steady_states(model)
         heights = settings.heights if len(kappas) == 1 or settings.heights is None else [settings.heights[place]]
         chosen = states.grid.resample(states.u[choose(states.height.cpu().numpy(), heights)], grid)
-        # The search may have refined its grid. As in the paper, the data solve the equation on their own points.
-        rows += list(steady_state(model, chosen.clamp_min(0), tol=1e-11).detach().cpu().numpy())
+        if model.terms["V"].may_jump(grid):  # type: ignore[operator]
+            # Grids disagree at a jump. As in the paper, the data then solve the equation on their own points.
+            chosen = steady_state(model, chosen.clamp_min(0), tol=1e-11)
+        rows += list(chosen.cpu().numpy())
     data = observe(
         np.stack(rows),
         grid,

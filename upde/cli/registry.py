@@ -5,7 +5,6 @@ import importlib.util
 import inspect
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -17,6 +16,7 @@ from upde.data.sources import tables
 from upde.errors import InputError, require_choice, require_positive
 from upde.grid import GRIDS, Grid
 from upde.models import AggregationDiffusion, Model
+from upde.runs.files import user_path
 from upde.terms import MLP, Fourier, Kernel, Potential
 from upde.terms.catalogue import parameter_names
 
@@ -94,7 +94,7 @@ def _plugin(reference: str) -> Any:
     if not source or not name.isidentifier():
         raise InputError(f"plugin must be file.py:Name or package.module:Name, not {reference!r}.")
     if source.endswith(".py"):
-        path = Path(source).expanduser()
+        path = user_path(source)
         if (
             not path.is_file()
             or (spec := importlib.util.spec_from_file_location(f"upde_plugin_{path.stem}", path)) is None

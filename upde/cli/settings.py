@@ -16,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from upde.cli.arguments import Arguments, hidden, shown
 from upde.cli.schema import TrainConfig
 from upde.errors import InputError
+from upde.runs.files import user_path
 
 Config = TypeVar("Config")
 FREE_ON_RESUME = ("out", "resume", "workers", "cluster", "tensorboard", "report", "device", "plugin")
@@ -135,8 +136,8 @@ def run_folder(out: str | None, label: str, arguments: Arguments) -> Path:
     """`out`, or a new name under outputs/. Each job of a sweep gets a folder of its own."""
     if arguments.multirun:
         hydra = HydraConfig.get()
-        return Path(hydra.runtime.output_dir) / "run" if out is None else Path(out).expanduser() / str(hydra.job.num)
-    return Path("outputs", f"{label}-{datetime.now():%Y%m%d-%H%M%S-%f}") if out is None else Path(out).expanduser()
+        return Path(hydra.runtime.output_dir) / "run" if out is None else user_path(out) / str(hydra.job.num)
+    return Path("outputs", f"{label}-{datetime.now():%Y%m%d-%H%M%S-%f}") if out is None else user_path(out)
 
 
 def command_line(name: str, arguments: Arguments, settings: Mapping[str, Any]) -> str:

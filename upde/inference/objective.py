@@ -148,7 +148,7 @@ class Objective:
             raise InputError(
                 f"The profiles' totals differ, from {totals.min():.4g} ({data.names[totals.argmin()]}) to "
                 f"{totals.max():.4g} ({data.names[totals.argmax()]}), and interaction depends on amount. Set "
-                "data.mass=same if that is an artefact of measuring, or data.mass=relative if the amounts really differ."
+                "data.mass=same if that is an artefact of measuring, or data.mass=relative if they really differ."
             )
         return totals
 

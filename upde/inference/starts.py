@@ -20,8 +20,8 @@ from upde.numerics.threads import one_thread
 
 MAX_STARTS = 20_000
 SNAPSHOTS = 24
-GUIDE_FLOOR = 0.01
-"""The guide's loss per direction at which a start has arrived: an error of a seventh of the nugget."""
+GUIDE_FLOOR = 0.1
+"""The guide's loss per direction at which a start has arrived: an error of about half the nugget."""
 
 POLISH_STEPS = 30
 
@@ -194,7 +194,7 @@ def _levenberg_marquardt(problem: Problem, optimizer: Optimizer, weights: Tensor
 
     anchored = guide is not None and problem.scale is not None
     if guide is not None:
-        led = run(guide, weights, optimizer.steps * 3 // 4, Stall(4, rtol=0.03, floor=GUIDE_FLOOR * len(guide.target)))
+        led = run(guide, weights, optimizer.steps * 3 // 4, Stall(4, rtol=0.05, floor=GUIDE_FLOOR * len(guide.target)))
         weights, earlier = led.x, led.steps
         if anchored and problem.cheap is not None:
             # Alone, a residual would trade the network's own error for large errors in what the data barely see.
@@ -203,7 +203,7 @@ def _levenberg_marquardt(problem: Problem, optimizer: Optimizer, weights: Tensor
             loss = problem.cheap.plus(guide, float(ratio.nan_to_num()))
     stall = _stall(problem, optimizer, 10)
     if anchored:
-        stall = replace(stall, window=4, rtol=0.1)
+        stall = replace(stall, window=2, rtol=0.3)
     result = run(loss, weights, optimizer.steps - recorder.offset, stall)
     result.steps.add_(earlier)
     return result if problem.cheap is None else _finish(problem, optimizer, result, polish=not anchored)

@@ -5,6 +5,8 @@ from torch import Tensor
 
 from upde.numerics.minima import CONVERGED, MAX_STEPS, Minima, Normal, Stall, Watch, begin
 
+MAX_DAMPING = 1e6
+
 
 @torch.no_grad()
 def levenberg_marquardt(
@@ -13,14 +15,16 @@ def levenberg_marquardt(
     """Minimise from each row of `x`, with a damping of its own. Finished members leave the batch.
 
     A step solves (H + λ h I) δ = −g, with h the mean of H's diagonal. A trial whose loss is not finite is rejected
-    like any other that does not descend.
+    like any other that does not descend. Only accepted steps count towards `stall`, since a run of rejections may just
+    mean too little damping. A member has also converged once even a short step down its gradient is rejected.
     """
     loss, gradient, matrix = normal(x)
     result = begin(x, loss)
     result.status[loss <= stall.floor] = CONVERGED
     members = (result.status == MAX_STEPS).nonzero()[:, 0]
     x, loss, gradient, matrix = x[members], loss[members], gradient[members], matrix[members]
-    factor, before = torch.full_like(loss, damping), loss
+    factor, growth, before = torch.full_like(loss, damping), torch.full_like(loss, 3), loss
+    accepted = torch.zeros_like(members)
     for step in range(1, max_steps + 1):
         if len(members) == 0:
             break
@@ -35,17 +39,18 @@ def levenberg_marquardt(
         if not better.all():
             trial_matrix[~better] = matrix[~better]
         matrix = trial_matrix
-        factor = torch.where(better, factor / 5, factor * 3).clamp(1e-15, 1e12)
+        factor = torch.where(better, factor / 5, factor * growth).clamp_min(1e-15)
+        growth, accepted = torch.where(better, 3, growth * 2), accepted + better
         result.x[members], result.loss[members], result.steps[members] = x, loss, step
         if watch is not None:
             watch(step, result)
-        done = loss <= stall.floor
-        if step % stall.window == 0:
-            done, before = stall.reached(before, loss), loss
+        due = better & (accepted % stall.window == 0)
+        done = (loss <= stall.floor) | (due & stall.reached(before, loss)) | (factor > MAX_DAMPING)
+        before = torch.where(due, loss, before)
         if done.any():
             result.status[members[done]] = CONVERGED
-            members, x, loss, gradient, matrix, factor, before = (
-                v[~done] for v in (members, x, loss, gradient, matrix, factor, before)
+            members, x, loss, gradient, matrix, factor, growth, before, accepted = (
+                v[~done] for v in (members, x, loss, gradient, matrix, factor, growth, before, accepted)
             )
     return result
 

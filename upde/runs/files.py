@@ -15,6 +15,11 @@ import numpy as np
 PARTIAL = ".partial"
 
 
+def user_path(path: str | os.PathLike) -> Path:
+    """A path with ~ expanded. Unlike pathlib, this leaves a name alone that merely begins with a tilde."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
 def write_bytes(path: Path, content: bytes) -> None:
     """Write beside `path`, flush to the disk, and rename."""
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -13,7 +13,7 @@ from upde.models import Model
 from upde.numerics.threads import one_thread
 from upde.plot.fits import overview, side_by_side
 from upde.plot.style import png
-from upde.runs.files import write_bytes
+from upde.runs.files import user_path, write_bytes
 from upde.runs.folder import claim
 from upde.runs.report import Analysis, cases_report, fit_report
 from upde.runs.store import write_fit
@@ -28,7 +28,7 @@ def save(fit: Fit, folder: str | os.PathLike, *, truth: Model | None = None, sta
     """
     if fit.equation is None:
         raise InputError("Saving needs the fit's equation. Pass it to upde.load as `model`.")
-    with claim(Path(folder).expanduser(), {"command": "upde.save"}) as path:
+    with claim(user_path(folder), {"command": "upde.save"}) as path:
         write_outputs(path, fit, truth, states=states)
     return path
 

@@ -11,6 +11,7 @@ import torch
 from upde.errors import InputError
 from upde.inference.result import Fit
 from upde.models import AggregationDiffusion, Model
+from upde.runs.files import user_path
 from upde.runs.records import read_record, require_format, write_record
 from upde.terms import Function, Kernel, Scalar, Term
 from upde.terms.term import Tabulated
@@ -37,7 +38,7 @@ def load(folder: str | os.PathLike, *, model: Model | None = None) -> Fit:
 
     The fit of a user's own equation opens without it, except for `.model`: for that, pass the equation as `model`.
     """
-    folder = Path(folder).expanduser()
+    folder = user_path(folder)
     _require_finished(folder)
     stored = read_record(folder / FIT)
     try:

@@ -7,7 +7,6 @@ logarithm, and so includes the profile's scale; otherwise it is the value itself
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
 import torch
@@ -139,7 +138,10 @@ def make_blocks(data: Observations, unknowns: Unknowns) -> list[Block]:
     offsets = (
         np.stack(np.meshgrid(*(nodes for nodes, _ in rules), indexing="ij"), -1).reshape(-1, grid.dims) * widths / 2
     )
-    quadrature = grid.tensor(reduce(np.kron, [weights / 2 for _, weights in rules]) * (math.prod(widths) or 1))
+    quadrature = grid.tensor(
+        np.prod(np.meshgrid(*(weights / 2 for _, weights in rules), indexing="ij"), axis=0).ravel()
+        * (math.prod(widths) or 1)
+    )
     points, blocks = [_points(profile, clipped, counts) for profile in profiles], []
     for states, series in _spans([p.shape[1] * len(quadrature) for p in points], unknowns):
         span = slice(states.start * species, states.stop * species)

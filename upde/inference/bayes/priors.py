@@ -23,7 +23,7 @@ SCALES = tuple(np.geomspace(0.01, 300, 46).tolist())
 ROUGHNESS = 0.15
 """A sharp edge is never known exactly, so its shapes add a rough process of this relative size everywhere."""
 
-GAP_HANDICAP = 3.0
+GAP_HANDICAP = 6.0
 """Nats per doubling of a field's decay above 2. Very smooth priors overshoot across the gaps where no density is."""
 
 MAX_MODES = {1: 64, 2: 10}

@@ -1,0 +1,147 @@
+format: 1
+id: 15e5b8b5860f4d978165eeffe1302fd1
+versions:
+  upde: 0.1.0
+  python: 3.11.7
+  torch: 2.13.0+cpu
+  numpy: 2.4.6
+  scipy: 1.17.1
+command: python -m upde.train data.path=hours.csv W=zero V=fourier V.modes=2 grid.points=24
+  ensemble.starts=2 report.states=false report.pictures=false tensorboard=false
+directory: .
+data_sha256:
+  ? ''
+  : f4c66d9148f1a3ff62b9c551493cdef53baa75e5a606ecd04a9c3338c7b14238
+cases:
+  ? ''
+  : W:
+      name: zero
+      n: null
+      d: null
+      w: null
+      cut: null
+      a: null
+      m: null
+      path: null
+      width: null
+      depth: null
+      activation: null
+      nonnegative: null
+      modes: null
+      periodic: null
+      monotone: null
+      range: null
+      radial: null
+    V:
+      name: fourier
+      n: null
+      d: null
+      w: null
+      cut: null
+      a: null
+      m: null
+      path: null
+      width: null
+      depth: null
+      activation: null
+      nonnegative: null
+      modes: 2
+      periodic: null
+      monotone: null
+      range: null
+      radial: null
+    kappa: learn
+    D: learn
+    plugin: null
+    options: {}
+    grid:
+      points: 24
+      period: 3.141592653589793
+      dims: null
+      boundary: periodic
+    seed: 0
+    device: cpu
+    out: format1
+    data:
+      path: hours.csv
+      period: null
+      kind: null
+      x: null
+      column: null
+      group: null
+      condition: null
+      time: null
+      sheet: null
+      kappa: null
+      sigma: null
+      mass: null
+      decimal: null
+      heights: null
+      use: null
+      points: 128
+      noise: 0.0
+      seed: 0
+    objective: auto
+    optimizer:
+      name: lm
+      steps: null
+      adam_steps: null
+      rate: null
+      lbfgs_steps: null
+      tolerance: null
+      patience: null
+    ensemble:
+      starts: 2
+    workers: null
+    cluster:
+      name: none
+      jobs: 4
+      minutes: 60
+      memory_gb: 2.0
+      partition: null
+      account: null
+    resume: false
+    report:
+      states: false
+      pictures: false
+    tensorboard: false
+    truth:
+      W:
+        name: zero
+        n: null
+        d: null
+        w: null
+        cut: null
+        a: null
+        m: null
+        path: null
+        width: null
+        depth: null
+        activation: null
+        nonnegative: null
+        modes: null
+        periodic: null
+        monotone: null
+        range: null
+        radial: null
+      V:
+        name: zero
+        n: null
+        d: null
+        w: null
+        cut: null
+        a: null
+        m: null
+        path: null
+        width: null
+        depth: null
+        activation: null
+        nonnegative: null
+        modes: null
+        periodic: null
+        monotone: null
+        range: null
+        radial: null
+      kappa: null
+    cases: {}
+    variants: {}
