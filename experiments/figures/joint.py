@@ -30,7 +30,7 @@ def figS17(results: Results) -> Figure:
     panels.ensemble(axes[0, 0], run, "A", "", 3)
     panels.ensemble(axes[0, 1], run, "B", "", 3, "V")
     record, ax = run.fit.ensemble, axes[0, 2]
-    kappas = record.scalars["kappa"][record.within(3)]
+    kappas = record.scalars["kappa"][run.fit.best_starts(3)]
     ax.hist(kappas, bins=25, histtype="step", color="#E69F00", lw=1.8, label="starts")
     ax.axvline(run.kappa, ls=":", color="black", label="true")
     ax.set(xlabel="κ", ylabel="starts")

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+import upde
 from experiments.figures import panels
 from experiments.figures.panels import COLOURS, METHODS, sheet, title
 from experiments.figures.results import Results, Run, percent
@@ -118,12 +119,22 @@ def fig4(results: Results) -> Figure:
     return figure
 
 
+def _step_seconds(run: Run) -> float:
+    """The least CPU time of 500 more Adam steps, in three tries."""
+    model = upde.AggregationDiffusion(run.fit.grid, W=upde.Kernel(upde.MLP()))
+    objective, starts = upde.Objective(model, run.fit.data, residual="fp"), len(run.fit.ensemble)
+    recipes = [upde.Optimizer("paper", adam_steps=steps, lbfgs_steps=0) for steps in (100, 600)]
+    short, long = (
+        min(upde.fit(objective, starts=starts, optimizer=own).cpu_seconds for _ in range(3)) for own in recipes
+    )
+    return long - short
+
+
 def figS16(results: Results) -> Figure:
     runs, (figure, axes) = results.cases("fig4_subsets"), sheet(1, 1, 7, 4)
     _convergence(axes[0, 0], runs, by_time=True)
     axes[0, 0].set_title("Figure 4C by CPU time")
-    cost = {s: runs[f"p{s}_paper"].fit.cpu_seconds / runs[f"p{s}_paper"].fit.ensemble.steps.max() for s in SUBSETS}
-    ratio = cost["1234"] / np.mean([cost[subset] for subset in "234"])
+    ratio = _step_seconds(runs["p1234_paper"]) / _step_seconds(runs["p2_paper"])
     claim = "A step with four profiles costs over 1.1 times one with a single profile"
     results.claim(claim, "fewer profiles are faster", f"{ratio:.2f} times", ratio > 1.1, [runs["p1234_paper"]])
     return figure

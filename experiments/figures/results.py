@@ -88,7 +88,7 @@ class Run:
     def spread(self, factor: float) -> float:
         """The largest relative distance from the best start, among those within `factor` of its loss."""
         record = self.fit.ensemble
-        chosen = record.within(factor)
+        chosen = self.fit.best_starts(factor)
         return max(
             float((np.std(c[chosen] - c[record.best], axis=1) / c[record.best].std()).max())
             for c in record.curves.values()
@@ -148,7 +148,7 @@ class Results:
 
     def collapse(self, what: str, runs: Sequence[Run], factor: float, *, expected: bool = True) -> None:
         """Claim that the starts within `factor` of the best loss agree, or that they do not."""
-        counts, spreads = [len(run.fit.ensemble.within(factor)) for run in runs], [run.spread(factor) for run in runs]
+        counts, spreads = [len(run.fit.best_starts(factor)) for run in runs], [run.spread(factor) for run in runs]
         self.claim(
             f"{what}: the starts within {factor:g} × the best loss differ by "
             f"{'under' if expected else 'over'} {percent(AGREE)}",

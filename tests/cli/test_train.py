@@ -177,3 +177,31 @@ def test_the_reference_names_every_key():
     }
     keys = {key.removesuffix(".name") for key in keys} | {field.name for field in fields(TermConfig)[1:]}
     assert [key for key in sorted(keys) if not re.search(rf"[`.]{re.escape(key)}[`.]", text)] == []
+
+
+def test_naming_a_function_keeps_the_options_that_it_has(command, monkeypatch):
+    def stop(config, _):
+        raise upde.InputError(f"{config.truth.W.w} {config.W.activation} {config.W.name}")
+
+    monkeypatch.setattr("upde.cli.training.prepare", stop)
+    assert "0.4 relu mlp" in command("train", "+experiment=figS15_spectra", "W=mlp", "truth.W=tri").err
+    assert "None None fourier" in command("train", "+experiment=figS15_spectra", "W=fourier", "truth.W=exp").err
+
+
+def test_a_plugin_of_numbers_alone_is_reported_and_may_not_change_on_resuming(command, write_csv):
+    source = (
+        "import upde\nclass Source(upde.Model):\n"
+        "    def __init__(self, grid): super().__init__(grid, D=upde.Scalar(1, learn=True))\n"
+        "    def rhs(self, u, tables):\n"
+        "        return self.field(tables['D']) * self.grid.laplacian(u) + self.grid.x.cos() + 2 - u\n"
+    )
+    Path("own.py").write_text(source)
+    x = np.linspace(0, 2 * np.pi, 32, endpoint=False)
+    write_csv(Path("u.csv"), {"x": x, "u": 2 + np.cos(x) / 4})
+    run = command(
+        "train", "data.path=u.csv", "plugin=own.py:Source", "ensemble.starts=2", "report.states=false", "out=run"
+    )
+    assert run.summary["D"] == pytest.approx(3, rel=1e-4)
+    assert "<h1>Estimates of D" in (run.folder / "report.html").read_text(encoding="utf-8")
+    Path("own.py").write_text(source.replace("+ 2", "+ 3"))
+    assert "have changed" in command("train", "out=run", "resume=true", "plugin=own.py:Source").err

@@ -133,3 +133,21 @@ def test_tables_and_equations_follow_the_grids_device():
         assert {
             value.device.type for value in (*tables.values(), model.rhs(u, tables), model.fixed_point(u, tables))
         } == {"meta"}
+
+
+def test_a_model_is_moved_to_another_grid_unharmed_or_not_at_all():
+    model = upde.AggregationDiffusion(upde.Torus(16), V=upde.Potential(upde.MLP()))
+    before = model.tabulate()["V"]
+    model.replace(upde.Interval(16))
+    assert torch.equal(model.tabulate()["V"], before)
+    model.habitat = model.grid.x.cos()
+    with pytest.raises(upde.InputError, match="keeps `habitat`"):
+        model.replace(upde.Torus(32))
+
+
+def test_each_column_is_a_series_and_kappa_cannot_change_within_one():
+    table, model = beyond.long_table(beyond.TIMES[:3], beyond.X, beyond.snapshots()[:3]), beyond.learned(upde.Torus(32))
+    series = upde.Objective(model, table | {"v": table["u"]}).unknowns.series
+    assert [own.times for own in series] == [tuple(beyond.TIMES[:3])] * 2
+    with pytest.raises(upde.InputError, match="changes its kappa"):
+        upde.Objective(model, upde.read(table, kappa=[2, 8, 8]))

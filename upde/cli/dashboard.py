@@ -119,7 +119,8 @@ class Dashboard:
                 for step, value in zip(self.steps, curve, strict=True):
                     self.writer.add_scalar(f"{name}/{kind}", value, step)
 
-        self._image("functions/best", plot.functions(fit, self.case.truth), self.steps[-1])
+        if fit.functions:
+            self._image("functions/best", plot.functions(fit, self.case.truth), self.steps[-1])
         settings = {"W": config.W.name, "V": config.V.name} if config.plugin is None else {"plugin": config.plugin}
         settings |= {"objective": fit.objective, "optimizer": config.optimizer.name}
         sizes = {

@@ -9,7 +9,7 @@ import numpy as np
 from upde.analysis.search import steady_states
 from upde.analysis.solver import steady_state
 from upde.analysis.states import States
-from upde.cli.registry import build_grid, build_model, build_term
+from upde.cli.registry import build_grid, build_model, build_term, plugin_source
 from upde.cli.schema import TrainConfig
 from upde.data import Observations, read
 from upde.data.synthetic import choose, observe
@@ -23,6 +23,7 @@ from upde.models import AggregationDiffusion, Model
 from upde.terms import Function, Kernel, Potential
 
 _READING = ("period", "kind", "x", "column", "group", "condition", "time", "sheet", "kappa", "sigma", "mass", "decimal")
+_EITHER = ("period", "kappa", "sigma")
 _OBSERVING = ("heights", "use", "points", "noise", "seed")
 
 
@@ -41,11 +42,13 @@ class Case:
 
     @property
     def digest(self) -> str:
-        """A hash of the data, and of the known functions that came from files."""
+        """A hash of the data, of the known functions that came from files, and of a plug-in's source."""
         digest, model = hashlib.sha256(self.objective.data.digest().encode()), self.objective.model
         for name in ("W", "V"):
             if getattr(self.config, name).name == "table" and isinstance(term := model.terms.get(name), Function):
                 digest.update(np.concatenate(list(term.source.parameters.values())).tobytes())
+        if self.config.plugin is not None:
+            digest.update(plugin_source(self.config.plugin))
         return digest.hexdigest()
 
 
@@ -56,10 +59,13 @@ def prepare(config: TrainConfig, keys: Sequence[str], data: Observations | None 
     require_count("workers", 1 if config.workers is None else config.workers, 1, 1024)
     optimizer = Optimizer(**{key: value for key, value in vars(config.optimizer).items() if value is not None})
     if data is None:
-        data = _synthetic(config) if config.data.path is None else _measured(config, keys)
+        data = _synthetic(config, keys) if config.data.path is None else _measured(config, keys)
     grid = build_grid(config, default_points(data), data.lengths, data.dims)
     objective = Objective(build_model(config, grid, keys), data, residual=config.objective)
-    truth = _truth(config, objective.model.grid, _true_kappas(config)) if _has_truth(config) else None
+    known = [
+        profile.known["kappa"] for profile in data.profiles if "kappa" in profile.known and config.data.path is None
+    ]
+    truth = _truth(config, objective.model.grid, known or _true_kappas(config)) if _has_truth(config) else None
     return Case(config, objective, make_plan(objective, config.ensemble.starts, config.seed, optimizer), truth)
 
 
@@ -79,8 +85,11 @@ def _has_truth(config: TrainConfig) -> bool:
 
 
 def _true_kappas(config: TrainConfig) -> list[float]:
-    if isinstance(config.data.kappa, list) and config.data.path is None:
-        return config.data.kappa
+    if config.data.kappa is not None and config.data.path is None:
+        kappas = config.data.kappa if isinstance(config.data.kappa, list) else [config.data.kappa]
+        if not kappas or not all(isinstance(kappa, int | float) for kappa in kappas):
+            raise InputError(f"data.kappa must be a number or a list of them, not {config.data.kappa!r}.")
+        return kappas
     if config.truth.kappa is None and config.truth.W.name != "zero":
         raise InputError("truth.W needs truth.kappa.")
     return [config.truth.kappa or 0.0]
@@ -94,9 +103,11 @@ def _truth(config: TrainConfig, grid: Grid, kappas: Sequence[float]) -> Model:
     return AggregationDiffusion(grid, W=W, V=V, kappa=float(np.mean(kappas)), D=1)
 
 
-def _synthetic(config: TrainConfig) -> Observations:
+def _synthetic(config: TrainConfig, keys: Sequence[str]) -> Observations:
     if not _has_truth(config):
         raise InputError("There are no data. Set data.path=your_file.csv, or try +experiment=fig2_kernel.")
+    if unused := [key for key in keys if key in [f"data.{name}" for name in _READING if name not in _EITHER]]:
+        raise InputError(f"{unused[0]} says how to read a file, but these data are synthetic. Set data.path.")
     settings, kappas = config.data, _true_kappas(config)
     period = config.grid.period if settings.period is None else settings.period
     grid = build_grid(
@@ -120,7 +131,7 @@ def _synthetic(config: TrainConfig) -> Observations:
         sigma=settings.noise,
         seed=settings.seed,
         use=settings.use,
-        kappas=settings.kappa if len(kappas) > 1 else None,
+        kappas=None if settings.kappa is None else kappas * (len(rows) // len(kappas)),
     )
     return (
         data

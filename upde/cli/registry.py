@@ -5,6 +5,7 @@ import importlib.util
 import inspect
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -25,15 +26,19 @@ _CONSTRAINTS: dict[type, tuple[str, ...]] = {Kernel: ("monotone", "range", "radi
 Role = TypeVar("Role", bound=Kernel | Potential)
 
 
+def options_of(role: type[Kernel | Potential], name: str) -> Sequence[str]:
+    """The options that a function of this name takes."""
+    if name in LEARNED:
+        return (*LEARNED[name][1], *_CONSTRAINTS[role])
+    return ["path"] if name == "table" else parameter_names(role.catalogue[name]) if name in role.catalogue else []
+
+
 def build_term(role: type[Role], key: str, config: TermConfig) -> Role:
     """The kernel or potential under the config's `key`."""
     name = config.name
     given = {option: value for option, value in vars(config).items() if value is not None and option != "name"}
     require_choice(key, name, (*LEARNED, *role.catalogue))
-    if name in LEARNED:
-        allowed: Sequence[str] = (*LEARNED[name][1], *_CONSTRAINTS[role])
-    else:
-        allowed = ["path"] if name == "table" else parameter_names(role.catalogue[name])
+    allowed = options_of(role, name)
     if extra := [option for option in given if option not in allowed]:
         raise InputError(f"{key}={name} has no option {key}.{extra[0]}. It takes: {', '.join(allowed) or 'none'}.")
     if name in LEARNED:
@@ -87,6 +92,13 @@ def build_model(config: ModelConfig, grid: Grid, keys: Sequence[str]) -> Model:
     if not isinstance(model := factory(grid, **config.options), Model):
         raise InputError(f"plugin={config.plugin} must return a upde.Model, not {type(model).__name__}.")
     return model
+
+
+def plugin_source(reference: str) -> bytes:
+    """The name of a plug-in that has been loaded, and the content of its file."""
+    source, _, name = reference.rpartition(":")
+    path = user_path(source) if source.endswith(".py") else sys.modules[source].__file__
+    return name.encode() + (b"" if path is None else Path(path).read_bytes())
 
 
 def _plugin(reference: str) -> Any:

@@ -14,13 +14,15 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from upde.cli.arguments import Arguments, hidden, shown
+from upde.cli.registry import options_of
 from upde.cli.schema import TrainConfig
 from upde.errors import InputError
 from upde.runs.files import user_path
+from upde.terms import Kernel, Potential
 
 Config = TypeVar("Config")
 FREE_ON_RESUME = ("out", "resume", "workers", "cluster", "tensorboard", "report", "device", "plugin")
-"""Keys that do not change a result."""
+"""Keys that do not change a result. The content of plug-ins and of files is compared by its hash."""
 
 _TERMS = (("W",), ("V",), ("truth", "W"), ("truth", "V"))
 
@@ -68,12 +70,11 @@ def _merged(base: Mapping[str, Any], overlay: Mapping[str, Any]) -> dict[str, An
 
 
 def _overlaid(base: Mapping[str, Any], overlay: Mapping[str, Any]) -> dict[str, Any]:
-    """Merge. Where the overlay names another function, the options of the one before it are dropped."""
+    """Merge. Where the overlay names a function, earlier options that this function lacks are dropped."""
     base = copy.deepcopy(dict(base))
     for path in _TERMS:
-        name, term = _get(overlay, [*path, "name"]), _get(base, path)
-        if name is not None and term is not None and name != term.get("name"):
-            kept = ("periodic", "monotone", "range", "radial") if name in ("mlp", "fourier") else ()
+        if (name := _get(overlay, [*path, "name"])) is not None:
+            term, kept = _get(base, path), options_of(Kernel if path[-1] == "W" else Potential, name)
             term.update({key: None for key in term if key not in kept})
     return _merged(base, overlay)
 
@@ -91,9 +92,6 @@ def resolve_cases(settings: Mapping[str, Any], arguments: Arguments) -> dict[str
             if not isinstance(overlay or {}, Mapping) or not re.fullmatch(r"(\w[\w.+-]*)?", str(name)):
                 raise InputError(f"The case {name!r} needs a name of letters, digits, _, . and -, and keys beneath it.")
             own = _overlaid(own, overlay or {})
-        for path in _TERMS:  # The experiment's options may belong to a function that the command line replaced.
-            if _get(given, [*path, "name"]) is not None:
-                _get(own, path)["name"] = None
         resolved["_".join(str(name) for name, _ in pair if name != "" and len(pairs) > 1)] = typed(
             TrainConfig, _overlaid(own, given)
         )
@@ -122,7 +120,7 @@ def resumed_cases(
     for name, case in now.items():
         old = dict(_leaves(asdict(before[name])))
         for key, value in _leaves(asdict(case)):
-            if value != old.get(key) and key != "data.path" and key.split(".")[0] not in FREE_ON_RESUME:
+            if value != old.get(key) and not key.endswith(".path") and key.split(".")[0] not in FREE_ON_RESUME:
                 raise InputError(
                     f"The run was started with {key.removesuffix('.name')}={old.get(key)}, not {value}. "
                     "Resume with `out` and `resume` alone, or choose another `out`."

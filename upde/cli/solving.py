@@ -111,7 +111,7 @@ def _initial_state(config: SolveConfig, model: Model) -> Tensor:
     if config.evolve.initial is not None:
         data = read(config.evolve.initial, period=grid.lengths, kind="density", boundary=grid.boundary, dims=grid.dims)
         own = grid.like(origin=data.origins)
-        u = own.resample(on_grid(data, own)[: max(len(model.species), 1)], grid)
+        u = own.resample(on_grid(data, own)[: model.components], grid)
         return as_states(model, (u.clamp_min(0) if model.unit_mass else u).squeeze(0), "evolve.initial")
     noise = grid.tensor(np.random.default_rng(config.seed).standard_normal(model.state_shape))
     smooth = grid.from_modes(grid.to_modes(noise) * (grid.laplacian_symbol * (max(grid.lengths) / 30) ** 2).exp())

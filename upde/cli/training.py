@@ -97,7 +97,7 @@ def _reopen(
                 kept = read_record(folder / name / DATA)
             cases[name] = prepare(config, arguments.keys, kept)
             if cases[name].digest != stored["data_sha256"][name]:
-                raise InputError(f"The data have changed since the run in {folder} began. Choose another `out`.")
+                raise InputError(f"The data or the plug-in have changed since {folder} began. Choose another `out`.")
     return cases
 
 
@@ -119,7 +119,8 @@ def _run_case(folder: Path, name: str, case: Case, cluster: Cluster | None, comm
     objective, config = case.objective, case.config
     print(*([f"\n== {name} =="] if name else []), objective.data, sep="\n")
     print(f"Objective: {objective.residual} ({objective.reason}), on {objective.model.grid.size} grid points.")
-    if (folder / "summary.json").exists():
+    wanted = {"report.html": config.report.pictures, "states.csv": config.report.states, "summary.json": True}
+    if all((folder / file).exists() for file, needed in wanted.items() if needed):
         print(fit := load(folder, model=objective.model))
         return fit
     checkpoints = Checkpoints(folder, case.plan)

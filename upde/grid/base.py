@@ -126,6 +126,10 @@ class Grid(ABC):
         """All coordinates of every node, (*shape, dims)."""
         return torch.stack(torch.meshgrid(*map(self.axis, range(self.dims)), indexing="ij"), dim=-1)
 
+    def scaled(self, points: Tensor) -> Tensor:
+        """Points (..., dims), with the box mapped to [−1, 1] on each axis."""
+        return 2 * (points - self.tensor(self.origins)) / self.tensor(self.lengths) - 1
+
     def field(self, scalar: Tensor) -> Tensor:
         """Scalars (*batch), shaped to multiply fields."""
         return scalar[(..., *(None,) * self.dims)]

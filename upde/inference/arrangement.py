@@ -8,6 +8,7 @@ import numpy as np
 
 from upde.data import Observations, Profile
 from upde.errors import InputError
+from upde.inference.exactness import SHARP_LIMIT, visible_noise
 from upde.models import Model
 
 MAX_SERIES = 16
@@ -26,11 +27,12 @@ def default_points(data: Observations) -> tuple[int, ...]:
     shape = data.even_shape()
     if data.dims == 2:
         return shape if shape is not None and 16 <= min(shape) <= max(shape) <= 96 else (48, 48)
+    most = 256 if visible_noise(data) < SHARP_LIMIT else 128
     if shape is None or data.boundary == "walls":
-        return (256,) if shape is not None and not data.timed and shape[0] >= 32 else (128,)
-    if shape[0] <= 256:
+        return (most,)
+    if shape[0] <= (most if len(data) > 40 else 256):
         return (shape[0] * math.ceil(96 / shape[0]),)
-    return (next((count for count in range(256, 127, -1) if shape[0] % count == 0), 256),)
+    return (next((count for count in range(most, most // 2, -1) if shape[0] % count == 0), most),)
 
 
 def arranged(model: Model, data: Observations) -> Observations:
@@ -92,7 +94,10 @@ def find_series(data: Observations, species: int) -> list[Series]:
     """The time series among the states."""
     found, first = [], 0
     for name, members in groupby(data.profiles[::species], key=lambda profile: profile.series):
-        times = [profile.time for profile in members]
+        run = list(members)
+        times = [profile.time for profile in run]
+        if name is not None and any((p.known, p.condition) != (run[0].known, run[0].condition) for p in run):
+            raise InputError(f"The time series {name!r} changes its kappa or its condition. Split it with data.group.")
         if name is not None:
             found.append(Series(slice(first, first + len(times)), tuple(t for t in times if t is not None)))
         first += len(times)

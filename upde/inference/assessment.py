@@ -25,7 +25,9 @@ from upde.inference.verdict import Situation, count_shapes, judge, measure_modes
 from upde.numerics.threads import one_thread
 from upde.terms import Function, Kernel, Potential, Response
 
-MAX_STABILITY_CHECKS = 100
+DENSE_STABILITY = 1024
+"""Without a `hessian`, stability takes a dense matrix. Above this many unknowns, a fit goes without it."""
+
 SPREAD_RANK = 40
 
 
@@ -89,7 +91,8 @@ class _Best:
     def _fitted(self, states: Tensor, totals: np.ndarray, noise: np.ndarray, *, steady: bool) -> Fitted:
         species, unstable = self.unknowns.species, np.full(len(states), -1)
         checked = [i for i, profile in enumerate(self.objective.data.profiles[::species]) if profile.time is None]
-        for i in checked[: MAX_STABILITY_CHECKS * steady]:
+        affordable = self.objective.model.has("hessian") or states[0].numel() <= DENSE_STABILITY
+        for i in checked if steady and affordable else []:
             system = self._system(i)
             unstable[i] = spectrum(system, system.coordinates(states[i])).unstable
         objective, blur = self.objective, np.zeros(len(totals))

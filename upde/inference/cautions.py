@@ -56,7 +56,7 @@ def _contradicted(objective: Objective, scalars: Mapping[str, Number]) -> Iterat
         stated = [profile.known[name] for profile in objective.data.profiles if name in profile.known]
         given = np.mean(stated) if stated else term.value if isinstance(term, Scalar) and term.stated else None
         low, high = number.interval or (number.value, number.value)
-        if given is not None and not 0.95 * low <= given <= 1.05 * high:
+        if given is not None and objective.data.mass != "relative" and not 0.95 * low <= given <= 1.05 * high:
             yield (
                 f"{name} was given as {given:.4g}, but the data ask for {number.value:.4g}. "
                 "A learned kernel's size is always fitted."

@@ -76,7 +76,7 @@ def compare(fit: Fit, model: Model | None = None, *, seed: int = 0) -> Compariso
     Another `model` takes the fitted one's place, and is put on the fit's grid.
     """
     model = fit.model if model is None else model.replace(fit.grid)
-    species = max(len(model.species), 1)
+    species = model.components
     system, leaders = Balance.of(model), fit.data.profiles[::species]
     observed, fitted = (
         model.grid.tensor(u).view(-1, *model.state_shape) for u in (fit.fitted.observed, fit.fitted.states)

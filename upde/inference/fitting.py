@@ -51,8 +51,11 @@ def run_ensemble(
             shares[update.index] = max(update.share, shares.get(update.index, 0))
             bar.update(int(sum(own * len(plan.members(i)) for i, own in shares.items())) - bar.n)
 
+        bar.set_description("Preparing")
+        problem = objective.problem
+        bar.set_description("Fitting")
         todo = [index for index in range(plan.chunks) if index not in shares]
-        with closing(runner(objective.problem, plan, todo, advance)) as finished:  # type: ignore[type-var]
+        with closing(runner(problem, plan, todo, advance)) as finished:  # type: ignore[type-var]
             for chunk in finished:
                 for keeper in keep:
                     keeper(chunk)

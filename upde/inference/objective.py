@@ -88,6 +88,8 @@ class Objective:
             model.require("fixed_point", "objective=fp")
         if self.residual == "likelihood":
             self._require_small_grid()
+        elif not self.states.isfinite().all():
+            raise InputError(f"The data cannot be put on the grid for objective={self.residual}.")
         self.cpu_seconds = time.process_time() - began
 
     def _prepare(self, *, noise_free: bool) -> None:

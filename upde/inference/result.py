@@ -98,10 +98,6 @@ class Ensemble:
         """The start with the least loss."""
         return int(np.nanargmin(self.loss))
 
-    def within(self, factor: float) -> np.ndarray:
-        """The starts whose loss is at most `factor` times the best, in order of loss."""
-        return np.argsort(self.loss)[: int((self.loss <= factor * self.loss[self.best]).sum())]
-
     def best_share(self, share: float = 0.1) -> np.ndarray:
         """That share of the starts with the least loss."""
         return np.argsort(self.loss)[: max(1, min(round(share * len(self)), int(np.isfinite(self.loss).sum())))]
@@ -191,6 +187,12 @@ class Fit:
     def verdict(self) -> dict[str, str | None]:
         """`identified`, `partial` or `unidentified` for each learned function; None where the loss is biased."""
         return {name: estimate.verdict for name, estimate in self.functions.items() if estimate.learned}
+
+    def best_starts(self, factor: float = 2) -> np.ndarray:
+        """The starts within `factor` of the best loss, or for a likelihood of the best posterior density, in order."""
+        loss = self.ensemble.loss
+        limit = self.loss + np.log(factor) if self.objective == "likelihood" else self.loss * factor
+        return np.argsort(loss)[: int((loss <= limit).sum())]
 
     def true_functions(self, truth: Model) -> dict[str, np.ndarray]:
         """A true model's functions, to compare with each estimate's `effective`. Constant ones are left out."""

@@ -21,10 +21,10 @@ from upde.models import Model
 from upde.numerics.derivatives import linearize_batched
 from upde.terms import Field, Fourier, Function, Potential, Scalar
 from upde.terms.approximator import Batched, Pullback
-from upde.terms.fourier import fourier_modes
+from upde.terms.fourier import PLANE_MODES, fourier_modes
 
-MAX_MODES = {1: 128, 2: 11}
-"""The modes that coefficients describe, on a line and on a plane."""
+MAX_MODES = {1: 127, 2: PLANE_MODES}
+"""The highest mode that coefficients describe, on a line and on a plane."""
 
 INITIAL_MODES = {1: 24, 2: 6}
 MAX_WEIGHTS = 2_000
@@ -67,7 +67,7 @@ class Part:
 
 def _function_part(name: str, term: Function, model: Model, *, initial: bool = False) -> Part:
     t = term.scaled_nodes(model.grid)
-    modes = fourier_modes(t, term.domain, term.source.modes if initial else MAX_MODES[t.shape[1]] - 1)[1]
+    modes = fourier_modes(t, term.domain, term.source.modes if initial else MAX_MODES[t.shape[1]])[1]
     if len(t) <= len(modes) + 2 and not initial:
         basis = torch.eye(len(t), dtype=t.dtype, device=t.device)
     else:
@@ -85,7 +85,7 @@ class Unknowns:
 
     def __init__(self, model: Model, data: Observations, masses: np.ndarray | None = None) -> None:
         self.model, grid = model, model.grid
-        self.species, self.symmetric = max(len(model.species), 1), model.shift_invariant()
+        self.species, self.symmetric = model.components, model.shift_invariant()
         self.series, self._leaders = find_series(data, self.species), data.profiles[:: self.species]
         self.relative = {scalar for kernel, scalar in model.amplitudes.items() if model.terms[kernel].learned}
         """Scalars whose size has moved into a learned kernel, so that only their ratios remain."""
@@ -107,7 +107,7 @@ class Unknowns:
         if not self.parts:
             raise InputError(
                 "There is nothing to learn: every term is known. Set W=mlp, V=mlp or kappa=learn (with a W that is "
-                "not zero), or use upde.solve to analyse a known model."
+                "not zero, and no kappa in the data), or use upde.solve to analyse a known model."
             )
         self.shared, self._sizes = len(self.parts), self._add_initial_states(data)
         self.weight_counts = [part.weight_count for part in self.parts]
@@ -161,7 +161,7 @@ class Unknowns:
     @property
     def costly(self) -> bool:
         """Whether one Jacobian of the likelihood takes a noticeable time."""
-        return bool(self.series) or self.model.grid.dims > 1
+        return bool(self.series) or self.model.grid.dims > 1 or len(self._leaders) > 40
 
     @property
     def functions(self) -> list[Part]:

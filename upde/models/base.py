@@ -117,6 +117,11 @@ class Model(nn.Module, ABC):
         """The shape of one state."""
         return (len(self.species), *self.grid.shape) if self.species else self.grid.shape
 
+    @property
+    def components(self) -> int:
+        """The number of fields in one state."""
+        return len(self.species) or 1
+
     def field(self, scalar: Tensor) -> Tensor:
         """A scalar term's table, shaped to multiply states."""
         return scalar[(..., *(None,) * len(self.state_shape))]
@@ -179,8 +184,25 @@ class Model(nn.Module, ABC):
             raise InputError(f"{type(self).__name__} has no term {unknown.pop()!r}; it has {', '.join(self.terms)}.")
         other = copy.copy(self)
         other._modules = dict(self._modules)
-        other._adopt(grid or self.grid, self.terms | terms)
+        old, grid = self.grid, grid or self.grid
+        if (grid.shape, grid.origins) != (old.shape, old.origins):
+            self._require_no_fields()
+        # A network's inputs depend on the kind of grid, so it cannot be shared across kinds.
+        kept = (
+            self.terms
+            if (grid.boundary, grid.dims, grid.device) == (old.boundary, old.dims, old.device)
+            else copy.deepcopy(self.terms)
+        )
+        other._adopt(grid, kept | terms)
         return other
+
+    def _require_no_fields(self) -> None:
+        for name, value in (vars(self) | self._buffers).items():
+            if isinstance(value, Tensor | np.ndarray) and value.shape[-self.grid.dims :] == self.grid.shape:
+                raise InputError(
+                    f"{type(self).__name__} keeps `{name}` on its grid, but upde moves models to other grids. "
+                    "Compute it from self.grid in `rhs`, or make it a known term: upde.Field(lambda x: …)."
+                )
 
     # Newton's method works on coordinates z of the state, in which `balance` is well conditioned.
 

@@ -1,5 +1,6 @@
 """What every figure of a function shares: its colours, its axis, and the truth."""
 
+import numpy as np
 from matplotlib.axes import Axes
 
 from upde.errors import InputError
@@ -27,7 +28,18 @@ def axis_label(fit: Fit, estimate: Estimate, axis: int = 0) -> str:
     return {"offset": f"offset in {name}", "position": name, "state": "u"}[estimate.axis]
 
 
-def true_curve(ax: Axes, fit: Fit, name: str, truth: Model | None) -> None:
-    """Draw the true function, if there is one that is not constant."""
+def value_label(estimate: Estimate) -> str:
+    """What is drawn."""
+    return estimate.label + " − mean" * (estimate.axis == "offset")
+
+
+def first_axis(estimate: Estimate) -> np.ndarray:
+    """Each point's first coordinate."""
+    return estimate.x.reshape(len(estimate.x), -1)[:, 0]
+
+
+def true_curve(ax: Axes, fit: Fit, name: str, truth: Model | None, line: slice | np.ndarray = slice(None)) -> None:
+    """Draw the true function at the points of `line`, if there is one that is not constant."""
     if truth is not None and (true := fit.true_functions(truth).get(name)) is not None:
-        ax.plot(fit.functions[name].x, true, color=colours(fit.functions[name])[0], lw=2.2, label="true")
+        estimate = fit.functions[name]
+        ax.plot(first_axis(estimate)[line], true[line], color=colours(estimate)[0], lw=2.2, label="true")

@@ -6,9 +6,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from upde.errors import InputError
 from upde.inference.result import Fit, thinned
 from upde.models import Model
-from upde.plot.curves import axis_label, colours, estimate_of, true_curve
+from upde.plot.curves import axis_label, colours, estimate_of, true_curve, value_label
 from upde.plot.style import COLOURS, canvas, styled
 
 MAX_LINES = 200
@@ -72,7 +73,9 @@ def ensemble(
     It shows whether the optimiser agrees with itself. It is no confidence band, as all starts saw the same noise.
     """
     (figure, ax), estimate, record = canvas(ax), estimate_of(fit, name), fit.ensemble
-    chosen = record.within(factor) if share is None else record.best_share(share)
+    if not estimate.learned:
+        raise InputError(f"{name} is known, so the starts do not differ in it.")
+    chosen = fit.best_starts(factor) if share is None else record.best_share(share)
     curves = record.curves[name][chosen[:: 1 + (len(chosen) - 1) // MAX_LINES]]
     x, colour = thinned(estimate.x.T, curves.shape[1]), colours(estimate)[1]
     if x.ndim == 2:
@@ -84,11 +87,12 @@ def ensemble(
     alpha = max(0.25, len(lines) ** -0.3)
     ax.add_collection(LineCollection(lines, colors=colour, linestyles="--", linewidths=1, alpha=alpha, label="starts"))
     ax.autoscale_view()
-    rule = f"loss ≤ {factor:g} × best" if share is None else f"the best {share:.0%}"
+    near = f"posterior ≥ best / {factor:g}" if fit.objective == "likelihood" else f"loss ≤ {factor:g} × best"
+    rule = near if share is None else f"the best {share:.0%}"
     ax.set(
         title=f"{len(chosen)} of {len(record)} starts, {rule}\n(agreement, not a confidence band)",
         xlabel=axis_label(fit, estimate),
     )
-    ax.set_ylabel(estimate.label + " − mean" * (estimate.axis == "offset"))
+    ax.set_ylabel(value_label(estimate))
     ax.legend()
     return figure

@@ -7,10 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from upde.errors import InputError
 from upde.inference.predictions import Prediction, predictions
-from upde.inference.result import Estimate, Fit
+from upde.inference.result import Fit
 from upde.models import Model
-from upde.plot.curves import axis_label, colours, estimate_of, true_curve
+from upde.plot.curves import axis_label, colours, estimate_of, first_axis, true_curve, value_label
 from upde.plot.ensembles import losses
 from upde.plot.style import COLOURS, canvas, heat_map, panels, styled, text
 
@@ -26,20 +27,27 @@ def function(fit: Fit, name: str, truth: Model | None = None, *, ax: Axes | None
         heat_map(ax, estimate.x, estimate.effective, signed=True)
         ax.set(xlabel=axis_label(fit, estimate), ylabel=axis_label(fit, estimate, 1))
         return figure
-    true_curve(ax, fit, name, truth)
-    colour = colours(estimate)[1]
-    if estimate.lower is not None and estimate.upper is not None:
-        ax.fill_between(estimate.x, estimate.lower, estimate.upper, color=colour, alpha=0.18, lw=0, label="95% band")
-    ax.plot(estimate.x, estimate.effective, "--", color=colour, label="fitted")
-    ax.set(xlabel=axis_label(fit, estimate), ylabel=estimate.label + " − mean" * (estimate.axis == "offset"))
-    ax.legend()
+    _curve(ax, fit, name, truth, slice(None))
     return figure
+
+
+def _curve(ax: Axes, fit: Fit, name: str, truth: Model | None, line: slice | np.ndarray) -> None:
+    estimate = fit.functions[name]
+    x, colour = first_axis(estimate)[line], colours(estimate)[1]
+    true_curve(ax, fit, name, truth, line)
+    if estimate.lower is not None and estimate.upper is not None:
+        ax.fill_between(x, estimate.lower[line], estimate.upper[line], color=colour, alpha=0.18, lw=0, label="95% band")
+    ax.plot(x, estimate.effective[line], "--", color=colour, label="fitted")
+    ax.set(xlabel=axis_label(fit, estimate), ylabel=value_label(estimate))
+    ax.legend()
 
 
 @styled
 def functions(fit: Fit, truth: Model | None = None) -> Figure:
     """`function` for each learned one, or for all if none is."""
     names = list(fit.verdict or fit.functions)
+    if not names:
+        raise InputError("This model has no functions to draw.")
     figure, axes = panels(len(names))
     for name, ax in zip(names, axes, strict=True):
         function(fit, name, truth, ax=ax)
@@ -119,24 +127,12 @@ def _all_profiles(fit: Fit, ax: Axes) -> None:
     ax.legend()
 
 
-def _cross_section(fit: Fit, estimate: Estimate, true: np.ndarray | None, ax: Axes) -> None:
-    """A function on a plane, along the first axis through the middle of the second."""
-    line = estimate.x[:, 1] == estimate.x[estimate.shape[1] // 2, 1]
-    x, (true_colour, colour) = estimate.x[line, 0], colours(estimate)
-    if true is not None:
-        ax.plot(x, true[line], color=true_colour, label="true")
-    if estimate.lower is not None and estimate.upper is not None:
-        ax.fill_between(x, estimate.lower[line], estimate.upper[line], color=colour, alpha=0.18, lw=0, label="95% band")
-    ax.plot(x, estimate.effective[line], "--", color=colour, label="fitted")
-    ax.set(title=f"{estimate.label} through the middle", xlabel=axis_label(fit, estimate))
-    ax.legend()
-
-
 @styled
 def sections(fit: Fit, name: str, truth: Model | None = None, *, ax: Axes | None = None) -> Figure:
-    """The cut through a function on a plane that shows its band."""
-    figure, ax = canvas(ax)
-    _cross_section(fit, estimate_of(fit, name), None if truth is None else fit.true_functions(truth).get(name), ax)
+    """A function on a plane with its band, along the first axis through the middle of the second."""
+    (figure, ax), estimate = canvas(ax), estimate_of(fit, name)
+    _curve(ax, fit, name, truth, estimate.x[:, 1] == estimate.x[estimate.shape[1] // 2, 1])
+    ax.set_title(f"{estimate.label} through the middle")
     return figure
 
 
@@ -164,7 +160,12 @@ def overview(fit: Fit, truth: Model | None = None) -> Figure:
 def side_by_side(fits: Mapping[str, tuple[Fit, Model | None]], columns: int = 3) -> Figure:
     """The learned functions of several fits, each with its truth, under their names."""
     entries = [(case, fit, truth, name) for case, (fit, truth) in fits.items() for name in fit.verdict or fit.functions]
-    figure, axes = panels(len(entries), columns)
+    figure, axes = panels(len(entries) or len(fits), columns)
+    if not entries:
+        for (case, (fit, _)), ax in zip(fits.items(), axes, strict=True):
+            losses(fit, ax=ax)
+            ax.set_title(text(case))
+        return figure
     for (case, fit, truth, name), ax in zip(entries, axes, strict=True):
         function(fit, name, truth, ax=ax)
         error = None if truth is None else fit.errors(truth).get(name)

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import subprocess
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from upde.inference.workers import exit_with
 from upde.runs.folder import Checkpoints
 
 ATTEMPTS = 3
-POLL_SECONDS = 0.3
+POLL_SECONDS = {"local": 0.3, "slurm": 5.0}
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,8 @@ class Cluster:
             import submitit  # noqa: F401
         except ImportError:
             raise InputError('cluster needs submitit. In the clone, run: pip install ".[cluster]"') from None
-        if self.name == "slurm" and not (shutil.which("sbatch") and shutil.which("srun")):
-            raise InputError("cluster=slurm needs Slurm's sbatch and srun, which are not on the PATH.")
+        if self.name == "slurm" and not all(map(shutil.which, ("sbatch", "srun", "squeue"))):
+            raise InputError("cluster=slurm needs Slurm's sbatch, srun and squeue, which are not on the PATH.")
 
     def _executor(self, checkpoints: Checkpoints) -> Any:
         import submitit
@@ -71,6 +72,15 @@ class Cluster:
         named = {"slurm_partition": self.partition, "slurm_account": self.account}
         executor.update_parameters(**{key: value for key, value in named.items() if value is not None})
         return executor
+
+    def _running(self, jobs: list[Any]) -> list[Any]:
+        """The jobs that may still be at work. submitit would ask sacct, which not every Slurm has."""
+        if self.name == "local":
+            return [job for job in jobs if not job.done(force_check=True)]
+        queue = subprocess.run(
+            ["squeue", "--me", "--noheader", "--array", "--format=%i"], capture_output=True, text=True
+        )
+        return jobs if queue.returncode else [job for job in jobs if job.job_id in queue.stdout.split()]
 
     def run(
         self, checkpoints: Checkpoints, problem: Problem, plan: Plan, indices: Sequence[int], progress: Progress
@@ -93,17 +103,16 @@ class Cluster:
                 raise WorkerError(f"The cluster refused the jobs: {str(error).strip()}") from None
             try:
                 while missing:
-                    over = all(job.done(force_check=self.name == "local") for job in jobs)
+                    over = not self._running(jobs)
                     for index in [index for index in missing if checkpoints.path(index).exists()]:
                         if (chunk := checkpoints.read(index)) is not None:
                             missing.remove(index)
                             yield chunk
                     if over:
                         break
-                    time.sleep(POLL_SECONDS)
+                    time.sleep(POLL_SECONDS[self.name])
             finally:
-                for job in jobs:
-                    if not job.done():
-                        job.cancel(check=False)
+                for job in self._running(jobs):
+                    job.cancel(check=False)
         if missing:
             raise WorkerError(f"Cluster jobs failed {ATTEMPTS} times. Their logs are in {executor.folder}.")

@@ -56,7 +56,10 @@ def _render(template: str, **values: Any) -> str:
 def _headline(fit: Fit) -> str:
     if fit.test and fit.test.rejected:
         return "The model does not explain these data."
-    return " ".join(_MEANING[verdict].format(name) for name, verdict in fit.verdict.items()) or fit.statements()[-2:][0]
+    numbers = ", ".join(name.replace("kappa", "κ") for name, number in fit.scalars.items() if number.learned)
+    return (
+        " ".join(_MEANING[verdict].format(name) for name, verdict in fit.verdict.items()) or f"Estimates of {numbers}"
+    )
 
 
 def _errors(fit: Fit, truth: Model | None) -> list[str]:
@@ -73,7 +76,7 @@ def fit_report(fit: Fit, truth: Model | None, analysis: Analysis, command: str |
             functions.append(_picture(f"A cut through {name}", sections(fit, name, truth)))
         if fit.functions[name].modes is not None:
             functions.append(_picture(f"Fourier modes of {name}", plot.spectrum(fit, name)))
-        share = 0.1 if len(fit.ensemble.within(2)) < len(fit.ensemble) / 10 else None
+        share = 0.1 if len(fit.best_starts(2)) < len(fit.ensemble) / 10 else None
         starts.append(_picture(f"{name} from the best starts", plot.ensemble(fit, name, truth, share=share)))
     comparison, states = analysis.comparison, []
     if comparison is not None:
@@ -82,7 +85,7 @@ def fit_report(fit: Fit, truth: Model | None, analysis: Analysis, command: str |
         "fit.html",
         fit=fit,
         headline=_headline(fit),
-        trusted=not (fit.test and fit.test.rejected) and set(fit.verdict.values()) <= {"identified"},
+        trusted=not (fit.test and fit.test.rejected) and set(fit.verdict.values()) == {"identified"},
         statements=[*fit.statements(), *_errors(fit, truth)],
         functions=functions,
         profiles=[

@@ -48,7 +48,7 @@ class Field(Function):
         return torch.cat([nodes, nodes[:1] + grid.lengths[0]]) if self._has_seam(grid) else nodes
 
     def scaled_nodes(self, grid: Grid) -> Tensor:
-        return 2 * (self.nodes(grid) - grid.tensor(grid.origins)) / grid.tensor(grid.lengths) - 1
+        return grid.scaled(self.nodes(grid))
 
     def assemble(self, grid: Grid, values: Tensor) -> Tensor:
         if self._has_seam(grid):

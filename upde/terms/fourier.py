@@ -8,6 +8,9 @@ from torch import Tensor
 from upde.errors import require_count
 from upde.terms.approximator import Approximator, Domain, Pullback
 
+PLANE_MODES = 10
+"""The highest mode that priors and bands describe on a plane."""
+
 
 def fourier_modes(t: Tensor, domain: Domain, count: int) -> tuple[Tensor, Tensor]:
     """Modes 0 to `count` at the scaled nodes `t` (n, dims): their mode numbers (rows,) and values (rows, n).

@@ -29,6 +29,7 @@ FIRST_PRIORS = (
 """(decay, knee, reach) of the first prior, and whether profiles are held to the symmetry that they seem to have."""
 
 SLACKS = (0.3, 0.1, 0.03, 0.01)
+LEADING_BLOCKS = 4
 PARSIMONY = 1.5
 """The nats by which each further degree of freedom must raise the evidence."""
 
@@ -92,7 +93,11 @@ class _Search:
         unknowns, prior = self.unknowns, first_prior(self.unknowns)
         size = max(1.0, float(self.smoothed.level.std(-1).max()) / self.unit)
         wanted = (
-            1 if not unknowns.model.interacts() else 2 if len(self.level) > 40 or unknowns.costly else len(FIRST_PRIORS)
+            1
+            if not unknowns.model.interacts() or len(self.level) > 200
+            else 2
+            if unknowns.costly
+            else len(FIRST_PRIORS)
         )
         for tried, (decay, knee, reach, hold) in enumerate(FIRST_PRIORS):
             if self.basins and tried >= wanted:
@@ -151,7 +156,8 @@ def _relax(
 ) -> tuple[Point, Prior, Shooting]:
     """Raise the penalty under the first prior, and only then let the evidence choose one.
 
-    Time series go through the same stages: from the weak form, by multiple shooting, to whole trajectories.
+    Time series go through the same stages: from the weak form, by multiple shooting, to whole trajectories. Of many
+    steady blocks, a few lead the way, and the others join at the end.
     """
     unknowns, model = relaxed.unknowns, relaxed.unknowns.model
     states = model.decode(level.unflatten(-1, model.state_shape))
@@ -163,6 +169,8 @@ def _relax(
         return steps
 
     point = Point(level.new_zeros(len(prior.factor)), level.new_zeros(prior.factor.shape[1]), level)
+    steady, step = relaxed.blocks, -(-len(relaxed.blocks) // LEADING_BLOCKS)
+    relaxed.blocks = steady[:: step or 1]
     relaxed.extra = WeakForm(unknowns, states) if series else None
     point = point if series else relaxed.adopt(point, prior, SLACKS[0])
     for slack in SLACKS[:-2]:
@@ -171,7 +179,11 @@ def _relax(
         shooting = shoot(restarts)
         point = relaxed.descend(point, prior, slack, 8)
     last = min(SLACKS[-1] / 5, 0.2 / max([_sharpness(block, level) * relaxed.unit for block in relaxed.blocks] or [1]))
-    for slack in (math.sqrt(last * SLACKS[-1]), last, last):
+    for stage, slack in enumerate((math.sqrt(last * SLACKS[-1]), last, last)):
+        if stage == 2 and step > 1:
+            relaxed.blocks = steady
+            for loose in (SLACKS[1], SLACKS[-1], last):
+                point = relaxed.descend(point, prior, loose, 3)
         chosen = tune(relaxed.information(point, slack), prior).prior if retune else prior
         if chosen.choices != prior.choices:
             prior = chosen

@@ -37,7 +37,7 @@ def nuisance_directions(system: Balance, level: Tensor) -> Tensor:
     """How levels (..., n) change with each species' scale, under unit mass, and with each shift that is allowed."""
     model, directions = system.model, [level.new_zeros(*level.shape, 0)]
     if model.unit_mass:
-        species = torch.eye(max(len(model.species), 1), dtype=level.dtype, device=level.device)
+        species = torch.eye(model.components, dtype=level.dtype, device=level.device)
         directions.append(species.repeat_interleave(model.grid.size, dim=0).expand(*level.shape, -1))
     if system.symmetric:
         slopes = system.flat(system.torus.gradient(system.shaped(level))) * system.torus.spacings[0]
@@ -98,7 +98,7 @@ class Likelihood:
         """The levels of the states z, with the scales and shifts that fit the block best."""
         model, anchor, found = system.model, self.anchor[block.states], z.isfinite().all(-1, keepdim=True)
         level = torch.where(found, z, anchor)
-        scales = max(len(model.species), 1) * model.unit_mass
+        scales = model.components * model.unit_mass
         if scales:
             level = system.by_species(level).log_softmax(-1) + system.by_species(anchor).logsumexp(-1, keepdim=True)
             level = level.flatten(-2)

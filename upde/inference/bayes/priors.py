@@ -15,7 +15,7 @@ from torch import Tensor
 from upde.grid import Grid
 from upde.inference.unknowns import Part
 from upde.terms import Field, Function
-from upde.terms.fourier import fourier_modes
+from upde.terms.fourier import PLANE_MODES, fourier_modes
 
 SCALES = tuple(np.geomspace(0.01, 300, 46).tolist())
 """The RMS sizes on offer. κW and V have no unit, and a size of 1 changes a density by a factor of e."""
@@ -26,7 +26,7 @@ ROUGHNESS = 0.15
 GAP_HANDICAP = 6.0
 """Nats per doubling of a field's decay above 2. Very smooth priors overshoot across the gaps where no density is."""
 
-MAX_MODES = {1: 64, 2: 10}
+MAX_MODES = {1: 64, 2: PLANE_MODES}
 
 
 class Shape(NamedTuple):

@@ -18,9 +18,8 @@ from upde.inference.bayes.posterior import Information, Posterior, Prior, choles
 from upde.inference.bayes.smoothing import FLAT
 from upde.inference.bayes.weak import WeakForm
 from upde.inference.unknowns import Unknowns
-from upde.terms.fourier import fourier_modes
+from upde.terms.fourier import PLANE_MODES, fourier_modes
 
-PLANE_MODES = 10
 SeriesLoss = WeakForm | Likelihood
 
 
@@ -60,7 +59,7 @@ class Relaxed:
         if grid.dims == 1:
             basis = torch.eye(grid.size, dtype=torch.float64, device=grid.device)
         else:
-            t = 2 * (grid.nodes.reshape(-1, 2) - grid.tensor(grid.origins)) / grid.tensor(grid.lengths) - 1
+            t = grid.scaled(grid.nodes.reshape(-1, grid.dims))
             modes = fourier_modes(t, "periodic", min(PLANE_MODES, min(grid.shape) // 2 - 1))[1]
             basis = (modes / modes.norm(dim=1, keepdim=True)).T
         self._basis, self._complete = torch.block_diag(*[basis] * unknowns.species), grid.dims == 1
@@ -199,6 +198,7 @@ class Relaxed:
             else:
                 break
             point, gain, merit = trial, merit - reached, reached
+            del pieces  # They are large, and the next step makes its own.
             if gain < 0.05:
                 break
         return point

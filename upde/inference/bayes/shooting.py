@@ -29,9 +29,9 @@ class Shooting:
     restarts: Tensor | None = None
 
     @classmethod
-    def of(cls, unknowns: Unknowns, restarts: Tensor | None = None) -> "Shooting":
+    def of(cls, unknowns: Unknowns) -> "Shooting":
         """With few steps, to be `calibrated`."""
-        return cls(unknowns, (8,) * len(unknowns.series), restarts)
+        return cls(unknowns, (8,) * len(unknowns.series))
 
     def states(self, values: Tensor, index: int) -> Tensor:
         """The snapshots (batch, times, *state_shape) of one series."""

@@ -41,7 +41,7 @@ class Smoothed:
 def smooth(data: Observations, unknowns: Unknowns) -> Smoothed:
     """Fit each profile's level by a Gaussian process that the evidence chooses. It may jump where a term does."""
     grid, blocks = unknowns.model.grid, [first_guess(block) for block in make_blocks(data, unknowns)]
-    t = 2 * (grid.nodes.reshape(-1, grid.dims) - grid.tensor(grid.origins)) / grid.tensor(grid.lengths) - 1
+    t = grid.scaled(grid.nodes.reshape(-1, grid.dims))
     jump = any(isinstance(term, Function) and term.may_jump(grid) for term in unknowns.model.terms.values())
     domain: Domain = "open" if jump or grid.boundary == "walls" else "periodic"
     k, modes = fourier_modes(t, domain, min(40 if grid.dims == 1 else 9, min(grid.shape) // 2 - 1))
