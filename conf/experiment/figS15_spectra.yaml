@@ -5,7 +5,7 @@ data: {points: 256}
 W: {activation: relu}
 objective: fp
 cases:
-  state1: {data: {heights: [29.7]}}
+  state1: {data: {heights: [29.7], points: 768}, grid: {points: 768}}
   state2: {data: {heights: [7.42]}}
   state3: {data: {heights: [3.30]}}
   state4: {data: {heights: [1.85]}}

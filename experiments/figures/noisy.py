@@ -168,7 +168,7 @@ def figS3(results: Results) -> Figure:
             xlabel="offset in x",
             ylim=(1.4 * true.min(), true.max() + 0.9 * np.ptp(true)),
         )
-        ax.legend(loc="upper center")
+        ax.legend(loc="upper center", framealpha=0.95)
         panels.function(right, runs[f"{letter}_likelihood"], "", "Likelihood, network")
     results.recovery("Fixed point with a network, A to D", [runs[f"{letter}_fp_mlp"] for letter in "ABCD"])
     others = [[runs[f"{letter}_{key}"] for letter in "ABCD"] for key in list(approaches)[1:]]

@@ -42,8 +42,10 @@ def ensemble(ax: Axes, run: Run, letter: str, text: str, factor: float, name: st
 def data(ax: Axes, run: Run, letter: str, text: str) -> None:
     """The observed profiles, solid green."""
     for i, profile in enumerate(run.fit.data.profiles):
-        width = 0.9 if run.settings["data"]["noise"] else 1.8
-        ax.plot(profile.x, profile.values, color=COLOURS["data"], lw=width, label=None if i else "observed")
+        width, alpha = (0.9, 1.0) if run.settings["data"]["noise"] else (3.0, 0.6)
+        ax.plot(
+            profile.x, profile.values, color=COLOURS["data"], lw=width, alpha=alpha, label=None if i else "observed"
+        )
     ax.set(xlabel="x", ylabel="u")
     title(ax, letter, text)
 

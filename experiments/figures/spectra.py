@@ -33,6 +33,8 @@ def _spectra(results: Results, experiment: str) -> Figure:
             np.sort(content), 10 ** np.polyval(line, np.log10(np.sort(content))), color=COLOURS["neutral"], lw=1
         )
         row[3].set(xlabel="amplitude in the state", ylabel="relative error in W")
+        for ax in (row[1], row[3]):
+            ax.minorticks_off()
         title(row[3], letters[3], f"Mode by mode: slope {line[0]:.2f}")
     claim = "For each state, a mode's relative error falls with its amplitude (log–log slope, modes 1 to 24)"
     results.claim(claim, "negative", ", ".join(f"{slope:.2f}" for slope in slopes), max(slopes) < 0, runs)

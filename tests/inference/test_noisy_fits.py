@@ -119,6 +119,13 @@ def test_profiles_of_two_models_are_rejected(learn, table, states):
     assert fit.verdict == {"W": "unidentified"}
 
 
+def test_a_lone_state_beside_its_bifurcation_is_explained(learn, table, states):
+    noisy = table(states[[4, 1, 2, 3]], 0.01)
+    fit = learn({"x": noisy["x"], "bump": noisy["u3"]})
+    assert not fit.test.rejected
+    assert fit.grid.multipliers(fit.kappa * fit.model.tabulate()["W"])[1] == pytest.approx(-np.pi * 8 / 7.907, rel=0.01)
+
+
 def test_noise_alone_identifies_nothing(learn, table, states):
     assert learn(table(states[4], 0.025)).verdict == {"W": "unidentified"}
     assert learn(table(states[2], 0.01)).verdict["W"] != "identified"

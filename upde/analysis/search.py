@@ -46,9 +46,11 @@ class Pool:
                 continue
             self._seen.append(mark)
             values = spectrum(self.system, z)
-            if not self._in_known_family(z, values):
+            if (place := self._family(z, values)) is None:
                 self.z.append(z)
                 self.spectra.append(values)
+            elif (mark.abs() > 1e-6).sum() < (fingerprint(self.system, self.z[place]).abs() > 1e-6).sum():
+                self.z[place], self.spectra[place] = z, values  # The member with the most symmetry stands for all.
         return len(self.z) - before
 
     @property
@@ -63,11 +65,11 @@ class Pool:
             return False
         return sum((-1) ** values.unstable for values in self.spectra) != 1
 
-    def _in_known_family(self, z: Tensor, values: Spectrum) -> bool:
-        """Whether an almost neutral direction leads to a known state: same energy, same norm, same instabilities."""
+    def _family(self, z: Tensor, values: Spectrum) -> int | None:
+        """The known state that an almost neutral direction leads to, if any: it has the same energy and norm."""
         model = self.system.model
         if values.margin >= NEUTRAL or not self.z:
-            return False
+            return None
         u = self.system.state(torch.stack([z, *self.z]))
         square = self.system.flat(u).square().mean(-1)
         alike = (square[1:] - square[0]).abs() < 5e-3 * square[0]
@@ -76,7 +78,7 @@ class Pool:
             alike &= (energy[1:] - energy[0]).abs() < 1e-3
         if not self.system.symmetric:
             alike &= self.system.flat(u[1:] - u[0]).square().mean(-1) < 1e-3 * square[0]
-        return any(same and other.margin < 5 * NEUTRAL for same, other in zip(alike, self.spectra, strict=True))
+        return next((i for i, other in enumerate(self.spectra) if alike[i] and other.margin < 5 * NEUTRAL), None)
 
     def _deflation(self, z: Tensor, step: Tensor) -> Tensor:
         """The factor that turns a Newton step for F into one for F ∏(1 + 1/dᵢ²), with dᵢ the distance to state i."""

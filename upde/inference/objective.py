@@ -73,12 +73,11 @@ class Objective:
         self.unknowns = Unknowns(self.model, data)
         self._noise = visible_noise(data)
         self._prepare(noise_free=self._noise < SHARP_LIMIT)
-        if self.noise_free and self._noise >= NOISE_LIMIT:
+        if self.noise_free:
             # Sharp peaks can pass for noise. Real noise would not solve many more equations than there are unknowns.
-            proven = self.direct.misfit < NOISE_LIMIT and self.states.numel() >= 3 * len(self.direct.target)
-            if proven:
-                self._noise = self.direct.misfit
-            else:
+            if self.direct.misfit < NOISE_LIMIT and self.states.numel() >= 3 * len(self.direct.target):
+                self._noise = min(self._noise, self.direct.misfit)
+            if self._noise >= NOISE_LIMIT:
                 self._prepare(noise_free=False)
         self.exact = self.noise_free and self.direct.misfit < MISFIT_LIMIT * self._amplification**0.5
         automatic = "likelihood" if not self.exact else "fp" if model.has("fixed_point") else "pde"

@@ -71,6 +71,8 @@ class _Search:
         self.level = smoothed.level.view(-1, unknowns.species * unknowns.model.grid.size)
         self.unit = 1.0 if unknowns.model.unit_mass else float(self.level.square().mean().sqrt())
         self.basins: list[Basin] = []
+        self.lost = False
+        """Whether an attempt ended far from the data, although its relaxed fit had been close."""
 
     def attempt(self, prior: Prior, *, hold: bool, retune: bool = True) -> None:
         unknowns, blocks, holding = (
@@ -80,12 +82,13 @@ class _Search:
         )
         repeats = [m if holding and (hold or m == FLAT) else 1 for m in self.smoothed.repeats[:: unknowns.species]]
         try:
-            point, prior, shooting = _relax(
+            point, tuned, shooting = _relax(
                 Relaxed(unknowns, blocks, repeats, self.unit), blocks, prior, self.level, retune
             )
-            if not any(_same(basin, point) and basin.tuned.prior.choices == prior.choices for basin in self.basins):
-                self.basins.append(_finish(Likelihood(unknowns, blocks, point.level, shooting), point, prior))
+            if not any(_same(basin, point) and basin.tuned.prior.choices == tuned.choices for basin in self.basins):
+                self.basins.append(basin := _finish(Likelihood(unknowns, blocks, point.level, shooting), point, tuned))
                 self.basins.sort(key=_rank)
+                self.lost |= _misfit(blocks, basin.point) > 2 * _misfit(blocks, point) + 10 and basin is self.basins[0]
         except (ConvergenceError, torch.linalg.LinAlgError) as error:
             self.cause = f" The last one said: {error}"
 
@@ -102,10 +105,10 @@ class _Search:
         for tried, (decay, knee, reach, hold) in enumerate(FIRST_PRIORS):
             if self.basins and tried >= wanted:
                 break
-            for place, own in enumerate(prior.families):
-                if own.tunable:
-                    prior = prior.choosing(place, own.nearest(decay, knee, reach), size)
-            self.attempt(prior, hold=hold)
+            self.attempt(_like(prior, size, decay, knee, reach), hold=hold)
+        # A rough prior can make a state so degenerate that it follows the noise, and then no exact one is near.
+        for knee in (2.0, 3.5, 5.5) if self.lost else ():
+            self.attempt(_like(prior, 3 * size, 8, knee), hold=True, retune=False)
         if not self.basins:
             raise ConvergenceError(
                 "No start of the likelihood led to states near the data. The model may not suit them at all; "
@@ -118,6 +121,19 @@ class _Search:
                 if smoother.choices != best.choices:
                     self.attempt(smoother, hold=True, retune=False)
         return self.basins
+
+
+def _like(prior: Prior, size: float, decay: float, knee: float, reach: float = 1.0) -> Prior:
+    """Each function's shape that is most like this description."""
+    for place, own in enumerate(prior.families):
+        if own.tunable:
+            prior = prior.choosing(place, own.nearest(decay, knee, reach), size)
+    return prior
+
+
+def _misfit(blocks: list[Block], point: Point) -> float:
+    """Of the steady blocks."""
+    return sum(float(block.loss(point.level[block.states]).sum()) for block in blocks if block.series is None)
 
 
 def _rank(basin: Basin) -> float:
