@@ -114,7 +114,7 @@ def measure(title: str, seed: int) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=10)
+    parser.add_argument("--draws", type=int, default=5)
     parser.add_argument("--rows", nargs="*", default=[""], help="run only the rows whose names hold one of these")
     parser.add_argument("--workers", type=int, default=loky.cpu_count())
     parser.add_argument("--out", type=Path, default=Path("outputs/bench_beyond.json"))

@@ -1,6 +1,6 @@
 """CPU time per good start against three peers, and how upde scales: `make bench`.
 
-All comparisons run in this one process, held to one core. The times of whole commands come first, with all cores.
+Each comparison runs in one new process, with one thread on one core. The times of whole commands come first, with all cores.
 """
 
 import argparse
@@ -13,12 +13,14 @@ import time
 from pathlib import Path
 from typing import Any
 
+import loky
 import numpy as np
 import psutil
 
 import upde
 from experiments.benchmarks.problems import GOOD, Problem
 
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 ADAM_STEPS, LBFGS_STEPS = 50_000, 1_000
 STARTS, PEER_STARTS, LOOP_STARTS = 400, 16, 2
 
@@ -44,7 +46,7 @@ def command(*words: str) -> dict[str, float]:
 
 
 def commands() -> dict[str, Any]:
-    long = ("+experiment=fig5_joint", "ensemble.starts=3000")
+    long = ("+experiment=fig5_joint", "ensemble.starts=4000")
     one, two = command(*long, "workers=1"), command(*long, "workers=2")
     return {
         "help": command("--help"),
@@ -123,17 +125,22 @@ def newton_cost() -> dict[str, Any]:
     return found
 
 
+def _on_one_core(part: str) -> dict[str, Any]:
+    if hasattr(os, "sched_setaffinity"):  # XLA sizes its thread pool by this.
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    measures = {"scaling": scaling, "newton": newton_cost}
+    return measures[part]() if part in measures else against_peers(Problem.named(part))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parts = ("commands", "fig2", "fig5", "scaling", "newton")
     parser.add_argument("--parts", nargs="*", choices=parts, default=parts)
     parser.add_argument("--out", type=Path, default=Path("outputs/bench.json"))
     options, results = parser.parse_args(), {}
-    measures = {"commands": commands, "scaling": scaling, "newton": newton_cost}
     for part in options.parts:
-        if part != "commands" and hasattr(os, "sched_setaffinity"):  # XLA sizes its thread pool by this.
-            os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-        results[part] = measures[part]() if part in measures else against_peers(Problem.named(part))
+        with loky.ProcessPoolExecutor(1, env=ONE_THREAD) as pool:
+            results[part] = commands() if part == "commands" else pool.submit(_on_one_core, part).result()
         for name, entry in results[part].items():
             cells = (
                 f"{key} {value:.3g}" if isinstance(value, float) else f"{key} {value}" for key, value in entry.items()
