@@ -136,4 +136,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    from experiments.benchmarks import beyond  # Workers then import `measure`, and keep its caches.
+
+    beyond.main()

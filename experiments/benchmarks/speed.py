@@ -1,6 +1,6 @@
 """CPU time per good start against three peers, and how upde scales: `make bench`.
 
-Each comparison runs in one new process, with one thread on one core. The times of whole commands come first, with all cores.
+Each comparison runs in one new process, with one thread on one core. Whole commands have all cores.
 """
 
 import argparse

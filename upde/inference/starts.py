@@ -10,13 +10,16 @@ import torch
 from torch import Tensor
 
 from upde.errors import require_choice, require_count, require_positive
-from upde.inference.losses import Loss, OfWeights
+from upde.inference.losses import Loss, OfWeights, Quadratic
 from upde.inference.objective import Problem
+from upde.inference.residuals import Gibbs
 from upde.numerics.adam import adam
 from upde.numerics.lbfgs import lbfgs
 from upde.numerics.lm import levenberg_marquardt
 from upde.numerics.minima import FAILED, Minima, Stall
 from upde.numerics.threads import one_thread
+from upde.terms.fourier import Linear
+from upde.terms.mlp import BatchedMLP
 
 MAX_STARTS = 20_000
 SNAPSHOTS = 24
@@ -214,9 +217,14 @@ def _paper(problem: Problem, optimizer: Optimizer, weights: Tensor, recorder: _R
     cheap = problem.cheap if problem.scale is None else None
     function = OfWeights(cheap or problem.exact, problem.unknowns)
     early = None if optimizer.patience is None or cheap is not None else Stall(optimizer.patience, rtol=0.02)
-    first = adam(
-        function.gradient, weights, steps=optimizer.adam_steps, rate=optimizer.rate, stall=early, watch=recorder
+    written = isinstance(function.loss, Gibbs | Quadratic) and all(
+        isinstance(part.network, BatchedMLP | Linear) for part in problem.unknowns.functions
     )
+    with torch.inference_mode(written):  # Where no derivative needs autograd, this saves a fifth of the time.
+        found = adam(
+            function.gradient, weights, steps=optimizer.adam_steps, rate=optimizer.rate, stall=early, watch=recorder
+        )
+    first = Minima(*(value.clone() for value in vars(found).values()))
     if early is not None:
         return first
     recorder.offset, stall = optimizer.adam_steps, _stall(problem, optimizer, 200)

@@ -281,6 +281,8 @@ class Unknowns:
 
     def pullback(self, weights: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """The values, and the map from a gradient by the values to one by the weights."""
+        if len(self.parts) == 1:
+            return self.parts[0].network.pullback(weights)
         pairs = [network.pullback(own) for network, own in self._shares(weights)]
 
         def apply(gradient: Tensor) -> Tensor:

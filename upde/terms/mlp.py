@@ -84,6 +84,7 @@ class BatchedMLP:
     def __init__(self, network: MLP, t: Tensor) -> None:
         self.network, self.draw = network, network.draw
         self.features = _features(t, network.domain)
+        self._scratch: Tensor | None = None
         self._with_ones = torch.cat([self.features, torch.ones_like(self.features[:1])])
         self.shapes = [(outputs, inputs + 1) for inputs, outputs in pairwise(network.sizes)]
 
@@ -144,31 +145,44 @@ class BatchedMLP:
             block[:, :, -1] = delta
         return values, jacobian
 
-    def pullback(self, weights: Tensor) -> tuple[Tensor, Pullback]:
-        values, layers, inputs, slopes = self._forward(weights)
+    def _shallow_pullback(self, weights: Tensor) -> tuple[Tensor, Pullback]:
+        """For one softplus layer, which Adam calls a million times. The map holds only until the next call.
 
-        def shallow(gradient: Tensor) -> Tensor:
-            """With one hidden layer, its weights factor out of the sums over the nodes."""
-            assert slopes[0] is not None
-            weighted = gradient[:, None] * self._with_ones
-            first = (slopes[0] @ weighted.mT).mul_(layers[1][:, 0, :-1, None])
-            return torch.cat(
-                [first.flatten(1), (inputs[1] @ gradient[..., None])[..., 0], gradient.sum(-1, keepdim=True)], dim=1
-            )
+        The output weights factor out of the sums over the nodes, and the two large arrays are reused.
+        """
+        count, (width, inputs) = len(weights), self.shapes[0]
+        first, last, bias = weights.split_with_sizes([width * inputs, width, 1], dim=1)
+        kind = count * width, torch.is_inference_mode_enabled()
+        if self._scratch is None or (self._scratch.shape[1], self._scratch.is_inference()) != kind:
+            self._scratch = weights.new_empty(2, count * width, self.features.shape[1])
+        x = torch.mm(first.reshape(-1, inputs), self._with_ones, out=self._scratch[0])
+        hidden, slope = (v.view(count, width, -1) for v in _softplus(x, self._scratch[1]))
+
+        def apply(gradient: Tensor) -> Tensor:
+            row = gradient.unsqueeze(1)
+            inner = torch.bmm(row * self._with_ones, slope.mT).mul_(last.unsqueeze(1)).mT
+            return torch.cat([inner.flatten(1), torch.bmm(row, hidden.mT)[:, 0], gradient.sum(-1, keepdim=True)], dim=1)
+
+        return torch.bmm(last.unsqueeze(1), hidden)[:, 0].add_(bias), apply
+
+    def pullback(self, weights: Tensor) -> tuple[Tensor, Pullback]:
+        if len(self.shapes) == 2 and self.network.activation == "softplus" and not self.network.nonnegative:
+            return self._shallow_pullback(weights.detach())
+        values, layers, inputs, slopes = self._forward(weights)
 
         def apply(gradient: Tensor) -> Tensor:
             pairs = zip(self._backward(gradient[:, None], layers, slopes), inputs, strict=True)
             blocks = [torch.cat([delta @ x.mT, delta.sum(-1, keepdim=True)], dim=-1) for delta, x in pairs]
             return torch.cat([block.flatten(1) for block in blocks], dim=1)
 
-        return values, shallow if len(layers) == 2 and slopes[1] is None else apply
+        return values, apply
 
 
-def _softplus(x: Tensor) -> tuple[Tensor, Tensor]:
+def _softplus(x: Tensor, out: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Softplus and its slope. Outside autograd they share one exponential, which overwrites x, unless it overflows."""
     if x.requires_grad or not x.max() < 700:
         return softplus(x, threshold=SHARP), x.sigmoid()
-    value = x.clamp_min_(-SHARP).exp_() + 1
+    value = torch.add(x.clamp_min_(-SHARP).exp_(), 1, out=out)
     slope = x.div_(value)
     return value.log_(), slope
 
