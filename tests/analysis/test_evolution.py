@@ -47,7 +47,7 @@ def test_mass_is_conserved_and_the_energy_never_rises(potential, box):
 def test_a_small_push_grows_or_dies_as_the_stability_says(truth, states, state, grows):
     grid, u = truth.grid, torch.from_numpy(states[state])
     pushed = u * (1 + 1e-5 * sum((2 * k * grid.x + k).cos() for k in (1, 2, 3)))
-    ends = upde.evolve(truth, pushed, [[0, 2], [0, 2], [1, 4], [2, 12], [0, 2]][state], tol=1e-7).u
+    ends = upde.evolve(truth, pushed, [[0, 2], [0, 2], [1, 4], [0, 0.5], [0, 2]][state], tol=1e-7).u
     before, after = (grid.shift(ends, grid.best_shift(ends, u)) - u).norm(dim=-1)
     assert after > 3 * before if grows else after < 0.1 * before
 

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -5,8 +7,10 @@ from scipy.ndimage import gaussian_filter1d
 from torch import nn
 
 import upde
+from upde.inference import fitting, starts
 from upde.inference.losses import OfWeights
 from upde.inference.residuals import Gibbs, Residual
+from upde.inference.starts import Plan
 
 
 @pytest.fixture(scope="module")
@@ -143,12 +147,24 @@ def test_one_seed_gives_one_result_with_any_number_of_workers(table, states):
     assert not np.array_equal(one.ensemble.weights, other.ensemble.weights)
 
 
+def test_workers_that_take_over_change_nothing_and_logging_is_not_counted(table, states, monkeypatch):
+    objective = upde.Objective(upde.AggregationDiffusion(upde.Torus(100), W=upde.Kernel(upde.MLP())), table(states[1:]))
+    plan, clock = Plan(starts=6, seed=3, optimizer=upde.Optimizer(), size=2), SimpleNamespace(now=0.0)
+    monkeypatch.setattr(fitting, "WORTH_WORKERS", -1)
+    shared = fitting.run_ensemble(objective, plan, fitting.as_needed(2))
+    monkeypatch.setattr(starts, "time", SimpleNamespace(process_time=lambda: clock.now))
+    chunks = list(fitting.local(1)(objective.problem, plan, range(3), lambda _: setattr(clock, "now", clock.now + 1)))
+    assert np.array_equal(shared.ensemble.weights, np.concatenate([chunk.weights for chunk in chunks]))
+    assert clock.now > 0 == sum(chunk.cpu_seconds for chunk in chunks)
+
+
 def test_what_the_profiles_cannot_determine(learn, table, states, joint):
     assert learn(table(states[4])).verdict == {"W": "unidentified"}
     assert learn(table(joint[1][0]), V=open_potential()).verdict == {"W": "unidentified", "V": "unidentified"}
-    triple = learn(table(states[2])).functions["W"]
-    assert triple.verdict != "identified"
-    assert triple.modes.determined[:6].tolist() == [False, False, True, False, False, True]
+    triple = learn(table(states[2]))
+    assert triple.verdict == {"W": "unidentified"}
+    assert "no more reliable than W" in str(triple)
+    assert triple.functions["W"].modes.determined[:6].tolist() == [False, False, True, False, False, True]
 
 
 def test_one_shape_is_first_put_down_to_a_potential(learn, table, truth):

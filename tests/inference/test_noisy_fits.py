@@ -4,7 +4,7 @@ import torch
 from scipy.stats import norm
 
 import upde
-from experiments.benchmarks import noise
+from experiments.benchmarks import beyond, noise
 from upde.inference.bayes.measurement import make_blocks
 from upde.inference.bayes.posterior import Information, Posterior, Prior
 from upde.inference.bayes.priors import Family
@@ -129,6 +129,11 @@ def test_a_lone_state_beside_its_bifurcation_is_explained(learn, table, states):
 def test_noise_alone_identifies_nothing(learn, table, states):
     assert learn(table(states[4], 0.025)).verdict == {"W": "unidentified"}
     assert learn(table(states[2], 0.01)).verdict["W"] != "identified"
+
+
+def test_one_noisy_profile_separates_neither_kernel_nor_potential(learn):
+    data = {"x": beyond.X, "u": beyond.noisy(beyond.snapshots(with_potential=True)[-1], 0.01, seed=0)}
+    assert set(learn(data, V=upde.Potential(upde.MLP()), starts=2).verdict.values()) == {"unidentified"}
 
 
 def test_the_next_measurement_sees_what_the_data_do_not(learn, table, states):

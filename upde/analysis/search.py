@@ -14,7 +14,7 @@ from upde.analysis.states import States, describe
 from upde.analysis.tracer import Tracer, Varied, fingerprint
 from upde.errors import AccuracyWarning, ConvergenceError
 from upde.models import Model
-from upde.numerics.newton import newton_krylov
+from upde.numerics.newton import newton_krylov, solve_once
 from upde.numerics.threads import one_thread
 
 NEUTRAL = 2e-3
@@ -36,7 +36,7 @@ class Pool:
     def solve(self, guesses: Tensor, *, deflate: bool = False) -> int:
         """Run Newton–Krylov from `guesses`, keep the new states, and return how many there were."""
         stretch = self._deflation if deflate and self.z else None
-        roots = newton_krylov(self.system, guesses, max_steps=30 if deflate else 40, stretch=stretch)
+        roots = newton_krylov(self.system, guesses, max_steps=30 if deflate else 40, stretch=stretch, linear=solve_once)
         before, found = len(self.z), roots.z[roots.converged]
         if self.system.model.positive and not self.system.model.unit_mass:
             found = found[found.amin(-1) > -1e-8 * (1 + found.amax(-1))]
@@ -92,7 +92,7 @@ class Pool:
 
 
 def search(
-    system: Balance, seed: int = 0, *, thorough: bool = True, guesses: Tensor | None = None
+    system: Balance, seed: int = 0, *, thorough: bool = True, deflate: bool = True, guesses: Tensor | None = None
 ) -> tuple[Pool, list[str]]:
     """The states that seeds, deflation and, if `thorough`, continuation find, and what there is to doubt."""
     model, generator = system.model, torch.Generator().manual_seed(seed)
@@ -113,7 +113,8 @@ def search(
     traced = 0
     for done in range(MAX_ROUNDS if thorough else 1):
         new = pool.solve(random_seeds(system, count, highest, generator))
-        new += pool.solve(random_seeds(system, count // 2, highest, generator), deflate=True)
+        if deflate:
+            new += pool.solve(random_seeds(system, count // 2, highest, generator), deflate=True)
         if tracer is not None and tracer.budget > 0:
             for z, degenerate in list(zip(pool.z, pool.degenerate, strict=True))[traced:]:
                 if not degenerate:

@@ -18,15 +18,15 @@ from upde.errors import InputError, require_choice, require_positive
 from upde.grid import GRIDS, Grid
 from upde.models import AggregationDiffusion, Model
 from upde.runs.files import user_path
-from upde.terms import MLP, Fourier, Kernel, Potential
+from upde.terms import MLP, Fourier, Function, Kernel, Potential
 from upde.terms.catalogue import parameter_names
 
 LEARNED = {"mlp": (MLP, ("width", "depth", "activation", "nonnegative")), "fourier": (Fourier, ("modes",))}
 _CONSTRAINTS: dict[type, tuple[str, ...]] = {Kernel: ("monotone", "range", "radial"), Potential: ("periodic",)}
-Role = TypeVar("Role", bound=Kernel | Potential)
+Role = TypeVar("Role", bound=Function)
 
 
-def options_of(role: type[Kernel | Potential], name: str) -> Sequence[str]:
+def options_of(role: type[Function], name: str) -> Sequence[str]:
     """The options that a function of this name takes."""
     if name in LEARNED:
         return (*LEARNED[name][1], *_CONSTRAINTS[role])

@@ -19,7 +19,7 @@ from upde.cli.settings import command_line, plain, resolve_cases, resumed_cases,
 from upde.data import Observations
 from upde.data.sources import find_files
 from upde.errors import InputError, WorkerError
-from upde.inference.fitting import Runner, local, run_ensemble
+from upde.inference.fitting import Runner, as_needed, local, run_ensemble
 from upde.inference.result import Fit
 from upde.numerics.threads import one_thread
 from upde.runs.cluster import Cluster
@@ -27,9 +27,6 @@ from upde.runs.folder import CONFIG, Checkpoints, claim, locked, read_config, re
 from upde.runs.outputs import write_cases, write_outputs
 from upde.runs.records import read_record, write_record
 from upde.runs.store import DATA, load
-
-WORTH_WORKERS = 400
-"""From so many starts on, further processes repay the time that they take to start."""
 
 
 @one_thread()
@@ -111,8 +108,9 @@ def _exists(path: Any) -> bool:
 def _runner(case: Case, cluster: Cluster | None, checkpoints: Checkpoints) -> Runner:
     if cluster is not None:
         return partial(cluster.run, checkpoints)
-    long = case.plan.starts >= WORTH_WORKERS or case.plan.optimizer.name == "paper"
-    return local(case.config.workers or (min(loky.cpu_count(), 8) if long and case.config.device == "cpu" else 1))
+    if case.config.workers or case.config.device != "cpu":
+        return local(case.config.workers or 1)
+    return (local if case.plan.optimizer.name == "paper" else as_needed)(min(loky.cpu_count(), 8))
 
 
 def _run_case(folder: Path, name: str, case: Case, cluster: Cluster | None, command: str) -> Fit:

@@ -117,7 +117,8 @@ def _unrolled(
     if len(shape) != len(names) or not (meshes or all(axis.ndim == 1 for axis in axes)):
         raise InputError(f"{source}: {', '.join(names)} must be all vectors or all meshes, beside images of one shape.")
     stacks = [(name, _stack(source, name, array, shape)) for name, array in fields]
-    positions = np.indices(shape) if not axes else axes if meshes else np.meshgrid(*axes, indexing="ij")
+    vectors = axes or [np.arange(size) for size in shape]
+    positions = axes if axes and meshes else list(np.meshgrid(*vectors, indexing="ij"))
     sizes = " by ".join(f"{size} along {name[0]}" for size, name in zip(shape, names, strict=True))
     if not (axes and meshes):
         notes.append(f"The arrays are read as {sizes}{', in that order' * (len(set(shape)) < len(shape) or not axes)}.")

@@ -9,11 +9,14 @@ from upde.errors import InputError, require_count
 from upde.inference.assessment import assess
 from upde.inference.objective import Objective, Problem
 from upde.inference.result import Fit
-from upde.inference.starts import Chunk, Optimizer, Plan, Progress, Update
+from upde.inference.starts import Chunk, Optimizer, Plan, Progress, Update, run_chunk
 from upde.inference.workers import run_chunks
 
 Runner = Callable[[Problem, Plan, Sequence[int], Progress], Iterator[Chunk]]
 """Runs the chunks with the given indices somewhere, and yields them as they finish."""
+
+WORTH_WORKERS = 8.0
+"""From so many CPU seconds of work on, further processes repay the time that they take to start."""
 
 
 def make_plan(objective: Objective, starts: int | None, seed: int, optimizer: Optimizer) -> Plan:
@@ -28,6 +31,19 @@ def local(workers: int) -> Runner:
     """Run in this process, or in `workers` new ones."""
     require_count("workers", workers, 1, 1024)
     return lambda problem, plan, indices, progress: run_chunks(problem, plan, indices, workers, progress)
+
+
+def as_needed(workers: int) -> Runner:
+    """Run in this process, and hand over to `workers` new ones once the chunks so far show that they will pay."""
+
+    def run(problem: Problem, plan: Plan, indices: Sequence[int], progress: Progress) -> Iterator[Chunk]:
+        for place, index in enumerate(indices):
+            yield (chunk := run_chunk(problem, plan, index, progress))
+            if chunk.cpu_seconds * len(rest := indices[place + 1 :]) > WORTH_WORKERS:
+                yield from run_chunks(problem, plan, rest, workers, progress)
+                return
+
+    return run
 
 
 def run_ensemble(

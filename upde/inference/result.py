@@ -216,6 +216,9 @@ class Fit:
             if number.learned:
                 symbol = "κ" if name == "kappa" else name
                 lines.append(f"{symbol} = {_with_interval(number.value, *(number.interval or (None, None)))}")
+                for function, estimate in self.functions.items():
+                    if estimate.verdict == "unidentified" and estimate.label == symbol + function:
+                        lines[-1] += f", which is no more reliable than {function}."
                 shown = list(number.per_condition.items())[:12]
                 lines += [f"{symbol} under {condition} = {_with_interval(*values)}" for condition, values in shown]
         if self.test and not self.test.rejected:

@@ -134,6 +134,8 @@ class _Recorder:
     progress: Progress | None
     offset: int = 0
     taken: list[tuple[Tensor, Tensor]] = field(default_factory=list)
+    telling: float = 0.0
+    """The CPU time spent in `progress`, which is logging and not fitting."""
 
     def __call__(self, step: int, record: Minima, measure: Callable[[Tensor], Tensor] | None = None) -> None:
         """`measure` gives the loss of a phase that minimises another one."""
@@ -147,7 +149,9 @@ class _Recorder:
 
     def _tell(self, step: int, snapshot: tuple[int, np.ndarray, np.ndarray] | None) -> None:
         if self.progress is not None:
+            began = time.process_time()
             self.progress(Update(self.index, min(step / self.due[-1], 0.99), snapshot))
+            self.telling += time.process_time() - began
 
 
 @one_thread()
@@ -172,7 +176,9 @@ def run_chunk(problem: Problem, plan: Plan, index: int, progress: Progress | Non
         problem.reported(torch.stack([loss for _, loss in snapshots], dim=1)),
     )
     x, loss, status, steps, trace_weights, trace_loss = (array.cpu().numpy() for array in arrays)
-    return Chunk(index, x, loss, status, steps, trace_weights, trace_loss, time.process_time() - began)
+    return Chunk(
+        index, x, loss, status, steps, trace_weights, trace_loss, time.process_time() - began - recorder.telling
+    )
 
 
 def _stall(problem: Problem, optimizer: Optimizer, window: int) -> Stall:

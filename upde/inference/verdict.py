@@ -23,6 +23,9 @@ SEEN = 0.5
 MATTERS = 0.05
 """All modes up to the last one with this share of the function's RMS must be seen."""
 
+GUESSED = 0.5
+"""A function is unidentified if modes that the data do not see hold more than this share of its variance."""
+
 MODES = 16
 
 
@@ -100,6 +103,11 @@ def judge(kernel: bool, effective: np.ndarray, band: np.ndarray, modes: Modes, s
         if (band[0] <= 0).all() and (band[1] >= 0).all():
             return "unidentified", f"the data cannot tell it from a constant, to within ±{half:.2g}."
         return "unidentified", f"{described}, so even its rough shape is uncertain."
+    if (guessed := float(np.square(modes.amplitude[~modes.determined] / max(size, 1e-300)).sum())) > GUESSED:
+        return "unidentified", (
+            f"these profiles are blind to its Fourier modes {blind}, so {min(guessed, 1):.0%} of the estimate's "
+            "variance is guessed from smoothness."
+        )
     if blind:
         return "partial", f"these profiles are blind to its Fourier modes {blind}, which are guessed from smoothness."
     if width > IDENTIFIED:

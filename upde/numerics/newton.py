@@ -12,7 +12,7 @@ from upde.numerics.gmres import Operator, gmres
 DENSE_LIMIT = 300
 """Up to this many unknowns, one factorisation beats Krylov iterations for a small batch or many right-hand sides."""
 
-KRYLOV_NUMBERS = 1 << 15
+KRYLOV_NUMBERS, DENSE_NUMBERS = 1 << 15, 1 << 18
 
 MAX_DRIFT = 1e-5
 """The largest residual along a neutral direction that still counts as a root. A grid breaks a symmetry slightly."""
@@ -75,6 +75,12 @@ def solve_linear(operator: Operator, b: Tensor, rtol: float | Tensor = 1e-9) -> 
 
 def _krylov(operator: Operator, b: Tensor, rtol: float | Tensor) -> Tensor:
     return gmres(operator, b, rtol=rtol, restart=50, cycles=1)[0]
+
+
+def solve_once(operator: Operator, b: Tensor, rtol: float | Tensor) -> Tensor:
+    """Solve for one right-hand side per member: by factorisation if the whole batch is small, else by GMRES."""
+    small = b.shape[-1] <= DENSE_LIMIT and b.numel() * b.shape[-1] <= DENSE_NUMBERS
+    return solve_linear(operator, b) if small else _krylov(operator, b, rtol)
 
 
 def rms(v: Tensor) -> Tensor:

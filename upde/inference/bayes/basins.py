@@ -17,6 +17,7 @@ from upde.inference.bayes.shooting import Shooting
 from upde.inference.bayes.smoothing import FLAT, Smoothed
 from upde.inference.bayes.weak import WeakForm
 from upde.inference.unknowns import Unknowns
+from upde.terms import Kernel
 
 FIRST_PRIORS = (
     (4, 3.0, 1.0, True),
@@ -107,8 +108,14 @@ class _Search:
                 break
             self.attempt(_like(prior, size, decay, knee, reach), hold=hold)
         # A rough prior can make a state so degenerate that it follows the noise, and then no exact one is near.
-        for knee in (2.0, 3.5, 5.5) if self.lost else ():
+        for knee in (2.0, 3.5, 5.5) if self.lost or not self.basins else ():
             self.attempt(_like(prior, 3 * size, 8, knee), hold=True, retune=False)
+        if self.lost or not self.basins:  # Under a weak kernel a state always exists, and a potential may explain it.
+            weak = _like(prior, size, 2, 2.0)
+            for place, part in enumerate(unknowns.parts):
+                if isinstance(part.term, Kernel):
+                    weak = weak.choosing(place, weak.choices[place][0], 0.3)
+            self.attempt(weak, hold=True, retune=False)
         if not self.basins:
             raise ConvergenceError(
                 "No start of the likelihood led to states near the data. The model may not suit them at all; "

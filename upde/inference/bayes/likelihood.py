@@ -14,7 +14,7 @@ from upde.inference.bayes.shooting import Shooting
 from upde.inference.losses import Quadratic
 from upde.inference.unknowns import Unknowns
 from upde.numerics.implicit import root_changes
-from upde.numerics.newton import newton_krylov
+from upde.numerics.newton import newton_krylov, solve_once
 
 NUMBERS_AT_ONCE = 1 << 14
 TINY = 1e-7
@@ -78,15 +78,13 @@ class Likelihood:
     def _steady(self, system: Balance, block: Block, count: int) -> Tensor:
         """The coordinates (count, states, n) of the steady states near the anchor; NaN where there is none."""
         anchor = self.anchor[block.states].repeat(count, 1)
-        residual = system.residual(anchor)
-        roots = newton_krylov(system, anchor - residual + without_scale(system, residual), tol=1e-10, max_steps=15)
+        residual, solve = system.residual(anchor), partial(newton_krylov, tol=1e-10, linear=solve_once)
+        roots = solve(system, anchor - residual + without_scale(system, residual), max_steps=15)
         z, found = roots.z, roots.converged
         for retry in (partial(relax, steps=300), lambda own, guess: uniform_seed(own).expand_as(guess)):
             if not found.all():
                 lost = (~found).nonzero()[:, 0]
-                again = newton_krylov(
-                    system.select(lost), retry(system.select(lost), anchor[lost]), tol=1e-10, max_steps=30
-                )
+                again = solve(system.select(lost), retry(system.select(lost), anchor[lost]), max_steps=30)
                 z[lost], found[lost] = again.z, again.converged
         z = system.aligned(torch.where(found[:, None], z, anchor), system.state(anchor), mirror=False)
         return torch.where(found[:, None], z, torch.nan).unflatten(0, (count, -1))
