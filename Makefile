@@ -42,7 +42,7 @@ run: .venv/.upde ## Fit the paper's Figure 2
 	$(BIN)/python -m upde.train +experiment=fig2_kernel
 
 test: .venv/.dev ## Run the tests
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: .venv/.dev ## Check style, types and layers
 	$(BIN)/ruff check .

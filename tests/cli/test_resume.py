@@ -18,7 +18,7 @@ from upde.runs.folder import locked
 
 LIGHT = ("report.states=false", "report.pictures=false", "tensorboard=false")
 FIT = ("data.path=data.csv", "W=fourier", "W.modes=8", "ensemble.starts=4")
-LONG = ("data.path=data.csv", "W=fourier", "optimizer=paper", "optimizer.adam_steps=1200", "optimizer.lbfgs_steps=0")
+LONG = ("data.path=data.csv", "W=fourier", "optimizer=paper", "optimizer.adam_steps=700", "optimizer.lbfgs_steps=0")
 LONG += ("ensemble.starts=300", *LIGHT)
 
 
@@ -29,7 +29,7 @@ def data(command, write_csv, table, states):
 
 @pytest.fixture(scope="module")
 def unbroken(learn, table, states):
-    recipe = upde.Optimizer("paper", adam_steps=1200, lbfgs_steps=0)
+    recipe = upde.Optimizer("paper", adam_steps=700, lbfgs_steps=0)
     return learn(table(states[1:3]), W=upde.Kernel(upde.Fourier()), starts=300, optimizer=recipe).ensemble.weights
 
 

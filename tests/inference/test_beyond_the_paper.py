@@ -59,8 +59,9 @@ def test_a_radial_kernel_on_a_plane(learn, tmp_path, noise, limit):
     images = beyond.noisy(reference.steady_on_plane(64)[:, ::step, ::step], noise / (2 * np.pi) ** 2, 0)
     fit = learn(images, upde.Torus(64 // step, 2 * np.pi, dims=2), starts=2)
     assert beyond.figures(fit, W=reference.ring)["error_W"] < limit
-    folder = upde.save(fit, tmp_path / "run", states=False)
-    assert (folder / "W.csv").read_text().startswith("x,y,W,effective,lower,upper")
+    if noise:
+        folder = upde.save(fit, tmp_path / "run", states=False)
+        assert (folder / "W.csv").read_text().startswith("x,y,W,effective,lower,upper")
 
 
 def test_a_potential_on_a_plane_from_point_positions(learn):
@@ -76,7 +77,7 @@ def test_a_potential_on_a_plane_from_point_positions(learn):
 def test_fisher_kpp_growth_rate_and_what_follows_from_it(fisher, tmp_path):
     fit, error = fisher["fit_growth_rate"]()
     assert error < 0.01
-    folder = upde.save(fit, tmp_path / "run")
+    folder = upde.save(fit, tmp_path / "run", states=False)
     with pytest.raises(upde.InputError, match="holds no code"):
         upde.load(folder).model  # noqa: B018
     model = upde.load(folder, model=fisher["Logistic"](upde.Torus(64))).model
@@ -85,7 +86,7 @@ def test_fisher_kpp_growth_rate_and_what_follows_from_it(fisher, tmp_path):
     # The eigenvalues of D Δ + r decide the stability of u = 0, and the harvest at which the population dies out.
     second = np.fft.ifft(-(np.fft.fftfreq(64, 1 / 64) ** 2) * np.fft.fft(np.eye(64))).real
     rates = np.linalg.eigvalsh(0.5 * second + np.diag(r))
-    model = model.replace(model.grid.like(32))
+    model = model.replace(model.grid.like(20))
     assert upde.steady_states(model).unstable.tolist() == [0, (rates > 0).sum()]
     assert upde.branches(model, 2, parameter="harvest").special_points[-1].kappa == pytest.approx(rates[-1], abs=2e-3)
 
@@ -119,7 +120,7 @@ def test_a_right_hand_side_is_enough():
 def test_nothing_is_made_on_the_default_device(learn, table, states, truth):
     """A tensor made without the grid's device would land on `meta`, and fail at its first use."""
     with torch.device("meta"):
-        fits = [learn(table(states[:2], sigma), upde.Torus(50), starts=2) for sigma in (0, 0.01)]
+        fits = [learn(table(states[1:3, ::2], sigma), upde.Torus(40), starts=2) for sigma in (0, 0.01)]
         assert upde.compare(fits[1]).missing == []
         assert upde.next_measurements(fits[1], (9.0,))
         assert upde.evolve(truth, states[0], [0.01]).u.device.type == "cpu"

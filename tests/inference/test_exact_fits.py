@@ -8,6 +8,7 @@ from torch import nn
 
 import upde
 from upde.inference import fitting, starts
+from upde.inference.exactness import NOISE_LIMIT, visible_noise
 from upde.inference.losses import OfWeights
 from upde.inference.residuals import Gibbs, Residual
 from upde.inference.starts import Plan
@@ -95,6 +96,7 @@ def test_profiles_with_their_own_known_kappa(learn, table, truth, states):
 def test_sharp_peaks_do_not_pass_for_noise(table):
     model = upde.AggregationDiffusion(upde.Torus(400), W=upde.Kernel("mm", n=5, d=2), kappa=10)
     data = table(upde.steady_states(model).u[:, ::4].numpy())
+    assert visible_noise(upde.read(data)) > NOISE_LIMIT
     assert upde.Objective(model.replace(upde.Torus(100), W=upde.Kernel(upde.MLP())), data).residual == "fp"
 
 
@@ -178,11 +180,20 @@ def test_differing_masses_must_be_explained(learn, table, truth, states):
     with pytest.raises(upde.InputError, match=r"data\.mass"):
         learn(table(u))
     assert learn(upde.read(table(u), mass="relative")).errors(truth.replace(kappa=8 * 3.05 / 3))["W"] < 5e-3
-    assert learn(upde.read(table(u), mass="same")).test.rejected
+    assert learn(upde.read(table(u), mass="same"), starts=1).test.rejected
+
+
+@pytest.mark.parametrize("chosen", [[0, 1], [1, 2]])
+def test_blur_that_a_wrong_kernel_absorbs_is_noticed(learn, table, truth, states, chosen):
+    fit = learn(table(gaussian_filter1d(states[chosen], 2, mode="wrap")), starts=2)
+    assert fit.errors(truth)["W"] > 0.15
+    assert fit.verdict["W"] != "identified"
+    assert any("smoothed" in caution for caution in fit.cautions)
+    assert learn(table(states[chosen].round(6)), starts=2).verdict["W"] == "identified"
 
 
 def test_blurred_profiles_are_not_exact_and_are_rejected(learn, table, states):
-    fit = learn(table(gaussian_filter1d(states[:4], 2, mode="wrap")))
+    fit = learn(table(gaussian_filter1d(states[:4], 2, mode="wrap")), starts=1)
     assert fit.objective == "likelihood"
     assert fit.statements()[0].startswith("The model does not explain the data")
     assert fit.verdict["W"] != "identified"

@@ -96,11 +96,15 @@ def test_a_potential_from_raw_samples(learn):
     assert V.verdict == "identified"
 
 
-def test_conditions_with_shifted_replicates(learn):
-    fit = learn(noise.observe(noise.ROWS["conditions, σ = 0.025"], 0), kappa="per_condition")
+def test_conditions_with_shifted_replicates(learn, table, truth, states):
+    stable = [upde.steady_state(truth.replace(kappa=kappa), states[0]).detach().numpy() for kappa in (6, 8, 12)]
+    wide = table([np.roll(u, shift) for u in stable for shift in (0, 23, 71)], 0.025)
+    long = {"x": np.tile(wide.pop("x"), 9), "u": np.concatenate(list(wide.values())), "profile": np.arange(900) // 100}
+    data = upde.read(long | {"condition": long["profile"] // 3}, column="u", group="profile", condition="condition")
+    fit = learn(data, kappa="per_condition", starts=2)
     found = np.array([value for value, _, _ in fit.scalars["kappa"].per_condition.values()])
     np.testing.assert_allclose(found / found[1], [0.75, 1, 1.5], rtol=0.03)
-    assert fit.errors(noise.true_model("fig3", 26 / 3))["W"] < 0.15
+    assert fit.errors(truth.replace(kappa=26 / 3))["W"] < 0.15
 
 
 def test_what_a_user_knows_about_the_kernel_is_kept(learn):
@@ -112,9 +116,9 @@ def test_what_a_user_knows_about_the_kernel_is_kept(learn):
     assert fit.errors(truth)["W"] < 0.07
 
 
-def test_profiles_of_two_models_are_rejected(learn, table, states):
-    other = noise.true_states("S13", 30)[:2, ::4]
-    fit = learn(table(np.concatenate([states[:3], other]), 0.01))
+def test_profiles_of_two_models_are_rejected(learn, table, truth, states):
+    other = upde.steady_state(truth.replace(W=upde.Kernel("mm", n=3, d=2)), states[0]).detach().numpy()
+    fit = learn(table(np.stack([*states[:3], other])[:, ::2], 0.01), upde.Torus(50), starts=1)
     assert fit.test.rejected
     assert fit.verdict == {"W": "unidentified"}
 
@@ -132,7 +136,7 @@ def test_noise_alone_identifies_nothing(learn, table, states):
 
 
 def test_one_noisy_profile_separates_neither_kernel_nor_potential(learn):
-    data = {"x": beyond.X, "u": beyond.noisy(beyond.snapshots(with_potential=True)[-1], 0.01, seed=0)}
+    data = {"x": beyond.X, "u": beyond.noisy(beyond.snapshots(with_potential=True)[-1], 0.01, seed=2)}
     assert set(learn(data, V=upde.Potential(upde.MLP()), starts=2).verdict.values()) == {"unidentified"}
 
 

@@ -17,6 +17,7 @@ from upde.inference.bayes.posterior import marginal
 from upde.inference.bayes.smoothing import FLAT
 from upde.inference.cautions import cautions
 from upde.inference.curves import Reporter
+from upde.inference.exactness import look_blurred
 from upde.inference.goodness import exact_test, noisy_test
 from upde.inference.objective import Objective
 from upde.inference.result import Estimate, Fit, Fitted, FitTest, Number
@@ -146,7 +147,9 @@ class _Best:
             flat = all(repeats == FLAT for repeats in objective.smoothed.repeats)
         kinds = {type(part.term) for part in self.unknowns.functions}
         shapes = 1 if flat else count_shapes(self._system(0), states, tolerance)
-        return Situation(bool(self.test and self.test.rejected), flat, shapes, {Kernel, Potential} <= kinds)
+        testable = objective.noise_free and Kernel in kinds and self.grid.boundary == "periodic"
+        blurred = testable and model.has("linear_residual") and look_blurred(states, self.grid, objective.direct.misfit)
+        return Situation(bool(self.test and self.test.rejected), flat, shapes, {Kernel, Potential} <= kinds, blurred)
 
     def functions(self) -> dict[str, Estimate]:
         """Every function of the model."""

@@ -21,6 +21,11 @@ def cautions(
     interaction = any(scalars[name].learned for name in model.amplitudes.values()) or not model.amplitudes
     if interaction and model.interacts() and situation.shapes == 1 and not situation.flat:
         yield "The data hold only one distinct shape, which a potential alone, without W, explains equally well."
+    if situation.blurred:
+        yield (
+            f"The profiles miss the equation by {objective.direct.misfit:.1g} of their size, yet show far less noise. "
+            "If they were smoothed, the kernel may be far off: give the raw data."
+        )
     if objective.residual != "likelihood" and not objective.noise_free:
         yield (
             f"The data are not exact, and noise biases objective={objective.residual}, often badly. "

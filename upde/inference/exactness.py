@@ -14,9 +14,11 @@ NOISE_LIMIT = 3e-5
 MISFIT_LIMIT = 2e-4
 """…and the direct solution's relative residual is below this."""
 
-
 SHARP_LIMIT = 2e-3
 """Up to this, what looks like noise may be a peak that the points barely resolve."""
+
+BLUR_RATIO, BLUR_FLOOR = 10.0, 1e-6
+"""Profiles look blurred if their misfit is this many times their spectrum's tail, and above this floor."""
 
 
 def visible_noise(data: Observations) -> float:
@@ -36,6 +38,18 @@ def visible_noise(data: Observations) -> float:
     typical /= 113.4 * 0.6745  # The median of an eighth difference of unit noise.
     amplitudes = np.abs(np.fft.rfft(y))[..., -max(4, shape[-1] // 16) :]
     return float(np.minimum(typical, np.sqrt(np.square(amplitudes).mean((1, 2)) / shape[-1])).max())
+
+
+def look_blurred(states: Tensor, grid: Grid, misfit: float) -> bool:
+    """Whether periodic `states` are too smooth for their `misfit`.
+
+    Noise, rounding and a coarse grid all leave a trace in the top quarter of the spectrum. Smoothing leaves none.
+    """
+    tails = []
+    for axis in grid.axes:
+        power = torch.fft.rfft(states, dim=axis).abs().square().movedim(axis, -1)
+        tails.append((4 * power[..., 3 * power.shape[-1] // 4 :].sum() / power.sum()).sqrt())
+    return misfit > max(BLUR_FLOOR, BLUR_RATIO * float(max(tails)))
 
 
 def on_grid(data: Observations, grid: Grid) -> Tensor:

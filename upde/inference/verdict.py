@@ -34,13 +34,14 @@ class Situation:
     """What limits every function's verdict.
 
     `shapes` counts the distinct shapes among the profiles, up to 2. `rivals` says that a kernel and a potential are
-    both learned.
+    both learned, and `blurred` that the profiles look smoothed.
     """
 
     rejected: bool
     flat: bool
     shapes: int
     rivals: bool
+    blurred: bool = False
 
 
 def count_shapes(system: Balance, states: Tensor, tolerance: float) -> int:
@@ -108,6 +109,8 @@ def judge(kernel: bool, effective: np.ndarray, band: np.ndarray, modes: Modes, s
             f"these profiles are blind to its Fourier modes {blind}, so {min(guessed, 1):.0%} of the estimate's "
             "variance is guessed from smoothness."
         )
+    if situation.blurred:
+        return "partial", "the profiles look smoothed, and its band does not cover the error that this causes."
     if blind:
         return "partial", f"these profiles are blind to its Fourier modes {blind}, which are guessed from smoothness."
     if width > IDENTIFIED:
