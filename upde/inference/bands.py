@@ -48,9 +48,8 @@ def band(estimate: Tensor, draws: Tensor) -> Tensor:
     ordered = sorted_rows(draws.T).T
     low, middle, high = (ordered[round(share * (len(draws) - 1))] for share in (0.025, 0.5, 0.975))
     offset, floor = estimate - middle, FLOOR * estimate.std()
-    return torch.stack(
-        [(low + offset.clamp_max(0)).minimum(estimate - floor), (high + offset.clamp_min(0)).maximum(estimate + floor)]
-    )
+    low, high = low.minimum(middle - floor), high.maximum(middle + floor)
+    return torch.stack([low + offset.clamp_max(0), high + offset.clamp_min(0)])
 
 
 def interval(estimate: float, draws: Tensor) -> tuple[float, float]:
@@ -58,8 +57,9 @@ def interval(estimate: float, draws: Tensor) -> tuple[float, float]:
 
     It holds the central 95% of the draws and their mirror image about the estimate, on a logarithmic scale.
     """
-    low, high = (float(draws.quantile(share)) for share in (0.025, 0.975))
+    low, middle, high = (float(draws.quantile(share)) for share in (0.025, 0.5, 0.975))
     if min(low, estimate) <= 0:
         return 0.0, max(high, estimate)
-    factor = max(high / estimate, estimate / low, 1 + FLOOR)
+    low, high = min(low, middle / (1 + FLOOR)), max(high, middle * (1 + FLOOR))
+    factor = max(high / estimate, estimate / low)
     return estimate / factor, estimate * factor
