@@ -112,7 +112,9 @@ def test_a_right_hand_side_is_enough():
     model = Bistable(upde.Torus(48, 2 * np.pi))
     assert model.shift_invariant()
     assert float(model.stiffness({})) == pytest.approx(0.6, rel=1e-4)
-    assert sorted(upde.steady_states(model).unstable.tolist()) == [0, 0, 1, 3]  # ±1, one pair of fronts, and 0.
+    found = upde.steady_states(model)
+    assert sorted(found.unstable.tolist()) == [0, 0, 1, 3]  # ±1, one pair of fronts, and 0.
+    assert "nan" not in str(found)
     with pytest.raises(upde.InputError, match="needs the method `potential`"):
         upde.evolve(model, np.ones(48), [1], method="positive")
 

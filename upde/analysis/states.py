@@ -17,6 +17,7 @@ class States:
 
     `distance` is ∫(u − mean u)², `height` is max u, and `unstable` counts the directions that grow; a shift is neutral.
     A `degenerate` state has an almost neutral direction, and stands for the near-copies along it.
+    `free_energy` is NaN if the model has none.
     """
 
     grid: Grid
@@ -36,8 +37,9 @@ class States:
         for i in range(len(self)):
             count = int(self.unstable[i])
             stability = f"unstable in {count} direction{'s' * (count > 1)}" if count else "stable"
+            energy = "none" if self.free_energy[i].isnan() else f"{self.free_energy[i]:.6f}"
             rows.append(
-                f"{i + 1:>5}  {self.free_energy[i]:>12.6f}  {self.distance[i]:>10.5g}  {self.height[i]:>10.4g}  "
+                f"{i + 1:>5}  {energy:>12}  {self.distance[i]:>10.5g}  {self.height[i]:>10.4g}  "
                 f"{stability}{', almost neutral in one' if self.degenerate[i] else ''}"
             )
         return "\n".join(rows)

@@ -37,6 +37,7 @@ def states(found: States, *, xlabel: str = "x", ax: Axes | None = None) -> Figur
         for species, curve in enumerate(u[i].reshape(-1, grid.size)):
             style = "--" if found.unstable[i] else "-"
             ax.plot(grid.x.cpu(), curve, style, color=f"C{i}", lw=1.6 / (1 + species), label=None if species else label)
+    ax.update_datalim([(0, 0)], updatex=False)  # A uniform state alone must not magnify its rounding error.
     ax.set(
         title="Steady states" + f" ({len(u)} of {len(found)})" * (len(u) < len(found)), xlabel=text(xlabel), ylabel="u"
     )

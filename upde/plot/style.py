@@ -76,10 +76,14 @@ def text(name: str) -> str:
 
 
 def heat_map(ax: Axes, x: np.ndarray, values: np.ndarray, *, signed: bool = False) -> None:
-    """Values at the points x (n, 2), with a colour bar. `signed` values get a scale that is white at zero."""
+    """Values at the points x (n, 2), with a colour bar. `signed` values get a scale that is white at zero.
+
+    Every scale includes zero, or the rounding error of a uniform field would look like a pattern.
+    """
     (first, i), (second, j) = (np.unique(column, return_inverse=True) for column in x.T)
     limit = float(np.abs(values).max()) or 1.0
-    colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if signed else {"cmap": "viridis"}
+    low, high = (-limit, limit) if signed else (np.nanmin(values, initial=0), np.nanmax(values, initial=0))
+    colours: dict[str, Any] = {"cmap": "RdBu_r" if signed else "viridis", "vmin": low, "vmax": high}
     if len(first) * len(second) <= 4 * len(x):
         image = np.full((len(second), len(first)), np.nan)
         image[j, i] = values
