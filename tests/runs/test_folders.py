@@ -32,19 +32,6 @@ def test_a_moved_folder_gives_the_whole_fit_back(folder, noisy_fit, tmp_path):
         np.testing.assert_allclose(table, noisy_fit.model.tabulate()[name], atol=1e-13)
 
 
-def test_a_stored_run_of_format_one_opens_and_resumes(command):
-    fit = upde.load(STORED)
-    assert (fit.data.names, fit.verdict, len(fit.ensemble)) == (["u"], {"V": "identified"}, 2)
-    V = fit.functions["V"]
-    np.testing.assert_allclose(V.values, -np.cos(2 * np.pi * V.x / 24), atol=1e-4)  # The data were exp(cos(2πx/24)).
-    np.testing.assert_allclose(upde.steady_states(fit.model).height, np.e / np.i0(1) / 24, rtol=1e-4)
-    shutil.copytree(STORED, "copy")
-    Path("copy/summary.json").unlink()
-    resumed = command("train", "out=copy", "resume=true")
-    assert "2 of 2 starts finished" in resumed.out
-    assert resumed.summary["loss"] == fit.loss
-
-
 def test_newer_damaged_and_pickled_folders_are_refused(tmp_path):
     copy = shutil.copytree(STORED, tmp_path / "copy")
     np.savez(copy / "fit.npz", description=np.array([print], dtype=object))

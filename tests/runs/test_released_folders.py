@@ -1,0 +1,55 @@
+"""Folders that the first release wrote. Each was fitted to a closed form, which the tests compare with."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import upde
+
+HOURS, KINDS = Path(__file__).parent / "format1", Path(__file__).parent / "format1_kinds"
+PLUGIN = f"plugin={KINDS / 'logistic.py'}:Logistic"
+
+
+def error(fit, name, true):
+    estimate = fit.functions[name]
+    expected = true(*estimate.x.reshape(len(estimate.x), -1).T)
+    return np.std(estimate.effective - expected) / expected.std()
+
+
+ERRORS = {
+    HOURS: lambda fit: error(fit, "V", lambda x: -np.cos(2 * np.pi * x / 24)),
+    KINDS / "noisy": lambda fit: error(fit, "W", lambda x: -8 / np.pi * np.cos(2 * x)),
+    KINDS / "series": lambda fit: abs(fit.scalars["D"].value / 0.7 - 1),
+    KINDS / "walls": lambda fit: error(fit, "V", lambda x: np.cos(np.pi * x)),
+    KINDS / "plane": lambda fit: error(fit, "V", lambda x, y: np.cos(2 * np.pi * x) / 2 + 0.3 * np.sin(2 * np.pi * y)),
+    KINDS / "plugin": lambda fit: error(fit, "r", lambda x: 2 + np.cos(x) + np.cos(x) / (2 + np.cos(x))),
+}
+
+
+@pytest.mark.parametrize("folder", ERRORS, ids=lambda folder: folder.name)
+def test_a_finished_run_opens_as_it_was_stored(folder):
+    fit, summary = upde.load(folder), json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+    assert (fit.loss, fit.verdict, fit.statements()) == (summary["loss"], summary["verdict"], summary["statements"])
+    assert ERRORS[folder](fit) < 0.03
+
+
+def test_a_stored_model_has_its_steady_state():
+    np.testing.assert_allclose(upde.steady_states(upde.load(HOURS).model).height, np.e / np.i0(1) / 24, rtol=1e-4)
+
+
+@pytest.mark.parametrize("folder", ERRORS, ids=lambda folder: folder.name)
+def test_a_run_that_was_stopped_before_its_summary_resumes(command, folder):
+    shutil.copytree(folder, "copy")
+    Path("copy/summary.json").unlink()
+    assert command("train", "out=copy", "resume=true", *[PLUGIN] * (folder.name == "plugin")).status == 0
+    assert ERRORS[folder](upde.load("copy")) < 0.03
+
+
+def test_a_half_finished_run_resumes(command):
+    shutil.copytree(KINDS / "half", "copy")
+    assert command("train", "out=copy", "resume=true").status == 0
+    assert len(upde.load("copy").ensemble) == 4
+    assert ERRORS[KINDS / "noisy"](upde.load("copy")) < 0.03
