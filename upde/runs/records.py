@@ -1,9 +1,9 @@
 """Store upde's frozen records as one .npz file: a JSON description, and the arrays that it names. No code is stored."""
 
-import dataclasses
 import json
 import zipfile
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +12,59 @@ import numpy as np
 from upde.data import Observations, Profile
 from upde.errors import InputError
 from upde.grid import GRIDS, Grid
-from upde.inference.result import Ensemble, Estimate, Fitted, FitTest, Modes, Number
+from upde.inference.result import Ensemble, Estimate, Fit, Fitted, FitTest, Modes, Number
 from upde.inference.starts import Chunk
 from upde.runs.files import read_arrays, write_arrays
 
 FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Record:
+    """How a class is stored: `fields` maps each name in a file to the attribute that holds it today."""
+
+    kind: type
+    fields: Mapping[str, str]
+
+    @classmethod
+    def of(cls, kind: type, names: str, **renamed: str) -> "Record":
+        """`names` are the stored fields. An attribute has the same name, unless it is `renamed`."""
+        return cls(kind, {name: renamed.get(name, name) for name in names.split()})
+
+    def stored(self, value: Any) -> dict[str, Any]:
+        """An instance's fields under their stored names."""
+        return {name: getattr(value, attribute) for name, attribute in self.fields.items()}
+
+    def restored(self, stored: Mapping[str, Any], **others: Any) -> Any:
+        """The instance with these stored fields. One that an older file lacks takes its default."""
+        return self.kind(**{self.fields[name]: value for name, value in stored.items()}, **others)
+
+
 RECORDS = {
-    kind.__name__: kind for kind in (Observations, Profile, Ensemble, Estimate, FitTest, Fitted, Modes, Number, Chunk)
+    "Observations": Record.of(
+        Observations, "profiles kind period origin bin_width mass boundary axis_names notes warnings"
+    ),
+    "Profile": Record.of(Profile, "name x y sigma known condition time series column"),
+    "Ensemble": Record.of(
+        Ensemble, "status loss steps weights curves scalars trace_steps trace_loss trace_curves trace_scalars"
+    ),
+    "Estimate": Record.of(
+        Estimate, "label learned axis shape x values effective lower upper verdict reason modes spread"
+    ),
+    "FitTest": Record.of(FitTest, "p_value rejected reason"),
+    "Fitted": Record.of(Fitted, "states totals unstable noise observed blur"),
+    "Modes": Record.of(Modes, "amplitude uncertainty determined"),
+    "Number": Record.of(Number, "value learned interval per_profile per_condition"),
+    "Chunk": Record.of(Chunk, "index weights loss status steps trace_weights trace_loss cpu_seconds"),
 }
+"""These names are the stored format. They stay, whatever becomes of the classes."""
+
+FIT_RECORD = Record.of(
+    Fit, "objective objective_reason loss functions scalars test cautions fitted ensemble cpu_seconds grid fine"
+)
+"""A fit is stored as a plain mapping, beside its data and its model's tables."""
+
+_NAMES = {record.kind: name for name, record in RECORDS.items()}
 
 
 def require_format(version: object, path: Path) -> None:
@@ -36,9 +81,9 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {"array": key}
     if isinstance(value, Grid):
         return {"grid": value.boundary, "points": value.shape, "period": value.lengths, "origin": value.origins}
-    if type(value).__name__ in RECORDS:
-        fields = {field.name: _encode(getattr(value, field.name), arrays) for field in dataclasses.fields(value)}
-        return {"record": type(value).__name__, "fields": fields}
+    if (name := _NAMES.get(type(value))) is not None:
+        fields = {key: _encode(item, arrays) for key, item in RECORDS[name].stored(value).items()}
+        return {"record": name, "fields": fields}
     if isinstance(value, Mapping):
         return {"mapping": {key: _encode(item, arrays) for key, item in value.items()}}
     if isinstance(value, tuple | list):
@@ -56,7 +101,7 @@ def _decode(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     if "grid" in value:
         return GRIDS[value["grid"]](value["points"], value["period"], origin=value["origin"])
     items = {key: _decode(item, arrays) for key, item in value["mapping" if "mapping" in value else "fields"].items()}
-    return items if "mapping" in value else RECORDS[value["record"]](**items)
+    return items if "mapping" in value else RECORDS[value["record"]].restored(items)
 
 
 def write_record(path: Path, value: Any) -> None:

@@ -12,12 +12,11 @@ from upde.errors import InputError
 from upde.inference.result import Fit
 from upde.models import AggregationDiffusion, Model
 from upde.runs.files import user_path
-from upde.runs.records import read_record, require_format, write_record
+from upde.runs.records import FIT_RECORD, read_record, require_format, write_record
 from upde.terms import Function, Kernel, Scalar, Term
 from upde.terms.term import Tabulated
 
 FIT, DATA = "fit.npz", "data.npz"
-_APART = ("data", "equation", "modules")
 
 
 def write_fit(folder: Path, fit: Fit) -> None:
@@ -27,10 +26,9 @@ def write_fit(folder: Path, fit: Fit) -> None:
         if isinstance(term, Function):
             grid = term.source.grid if isinstance(term.source, Tabulated) else fit.fine
             tables[name] = (grid, term.tabulate(grid).detach().cpu().numpy())
-    fields = {field.name: getattr(fit, field.name) for field in dataclasses.fields(fit) if field.name not in _APART}
     equation = "AggregationDiffusion" if type(model) is AggregationDiffusion else None
     write_record(folder / DATA, fit.data)
-    write_record(folder / FIT, {"fit": fields, "tables": tables, "equation": equation})
+    write_record(folder / FIT, {"fit": FIT_RECORD.stored(fit), "tables": tables, "equation": equation})
 
 
 def load(folder: str | os.PathLike, *, model: Model | None = None) -> Fit:
@@ -42,7 +40,7 @@ def load(folder: str | os.PathLike, *, model: Model | None = None) -> Fit:
     _require_finished(folder)
     stored = read_record(folder / FIT)
     try:
-        fit = Fit(data=read_record(folder / DATA), equation=None, **stored["fit"])
+        fit = FIT_RECORD.restored(stored["fit"], data=read_record(folder / DATA), equation=None)
         if model is None and stored["equation"] == "AggregationDiffusion":
             model = AggregationDiffusion(fit.grid, W=Kernel("zero"))
         return (
