@@ -12,15 +12,15 @@ if TYPE_CHECKING:
     from upde.analysis.evolution import evolve
     from upde.analysis.search import steady_states
     from upde.analysis.solver import steady_state
+    from upde.assessment.comparison import compare
+    from upde.assessment.design import next_measurements
+    from upde.assessment.result import Fit
     from upde.data import Observations, read
     from upde.errors import AccuracyWarning, ConvergenceError, InputError
+    from upde.fitting import fit
     from upde.grid import Interval, Torus
-    from upde.inference.comparison import compare
-    from upde.inference.design import next_measurements
-    from upde.inference.fitting import fit
+    from upde.inference.ensemble.chunks import Optimizer
     from upde.inference.objective import Objective
-    from upde.inference.result import Fit
-    from upde.inference.starts import Optimizer
     from upde.models import AggregationDiffusion, Model
     from upde.runs.outputs import save
     from upde.runs.store import load
@@ -36,12 +36,12 @@ _HOMES = {
     "data": ["Observations", "read"],
     "errors": ["AccuracyWarning", "ConvergenceError", "InputError"],
     "grid": ["Interval", "Torus"],
-    "inference.comparison": ["compare"],
-    "inference.design": ["next_measurements"],
-    "inference.fitting": ["fit"],
+    "assessment.comparison": ["compare"],
+    "assessment.design": ["next_measurements"],
+    "fitting": ["fit"],
     "inference.objective": ["Objective"],
-    "inference.result": ["Fit"],
-    "inference.starts": ["Optimizer"],
+    "assessment.result": ["Fit"],
+    "inference.ensemble.chunks": ["Optimizer"],
     "models": ["AggregationDiffusion", "Model"],
     "runs.outputs": ["save"],
     "runs.store": ["load"],

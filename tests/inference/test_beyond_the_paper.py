@@ -7,7 +7,7 @@ import torch
 
 import upde
 from experiments.benchmarks import beyond, reference
-from upde.inference.bayes.shooting import Shooting
+from upde.losses.evolved import Shooting
 
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
 

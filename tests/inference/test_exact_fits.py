@@ -7,11 +7,12 @@ from scipy.ndimage import gaussian_filter1d
 from torch import nn
 
 import upde
-from upde.inference import fitting, starts
+from upde import fitting
+from upde.inference.ensemble import chunks as starts
+from upde.inference.ensemble.chunks import Plan
 from upde.inference.exactness import NOISE_LIMIT, visible_noise
-from upde.inference.losses import OfWeights
-from upde.inference.residuals import Gibbs, Residual
-from upde.inference.starts import Plan
+from upde.losses.residuals import Gibbs, Residual
+from upde.losses.term import OfWeights
 
 
 @pytest.fixture(scope="module")

@@ -5,9 +5,9 @@ from scipy.stats import norm
 
 import upde
 from experiments.benchmarks import beyond, noise
-from upde.inference.bayes.measurement import make_blocks
-from upde.inference.bayes.posterior import Information, Posterior, Prior
-from upde.inference.bayes.priors import Family
+from upde.bayes.gaussian import Information, Posterior, Prior
+from upde.bayes.smoothness import Family
+from upde.measurement.blocks import make_blocks
 
 
 def coverage(fit, truth, name="W"):

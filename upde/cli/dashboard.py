@@ -14,10 +14,10 @@ from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
 from upde import plot
+from upde.assessment.curves import Reporter
+from upde.assessment.result import Fit, effective_functions, relative_error
 from upde.cli.problems import Case
-from upde.inference.curves import Reporter
-from upde.inference.result import Fit, effective_functions, relative_error
-from upde.inference.starts import Chunk, Update
+from upde.inference.ensemble.chunks import Chunk, Update
 from upde.plot.style import COLOURS, heat_map, panels, styled
 
 SHOWN_STARTS = 16

@@ -14,12 +14,12 @@ from upde.cli.schema import TrainConfig
 from upde.data import Observations, read
 from upde.data.synthetic import choose, observe
 from upde.errors import InputError, require_choice, require_count
+from upde.fitting import make_plan
 from upde.grid import Grid
-from upde.inference.arrangement import default_points
-from upde.inference.fitting import make_plan
+from upde.inference.ensemble.chunks import MAX_STARTS, Optimizer, Plan
 from upde.inference.objective import RESIDUALS, Objective
-from upde.inference.starts import MAX_STARTS, Optimizer, Plan
 from upde.models import AggregationDiffusion, Model
+from upde.parameters.arrangement import default_points
 from upde.terms import Function, Kernel, Potential
 
 _READING = ("period", "kind", "x", "column", "group", "condition", "time", "sheet", "kappa", "sigma", "mass", "decimal")

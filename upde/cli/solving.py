@@ -14,15 +14,15 @@ from upde.analysis.branches import branches
 from upde.analysis.evolution import evolve
 from upde.analysis.search import steady_states
 from upde.analysis.solver import as_states, known_scalar
+from upde.assessment.comparison import compare
+from upde.assessment.result import Fit
 from upde.cli.arguments import Arguments
 from upde.cli.registry import build_grid, build_model
 from upde.cli.schema import SolveConfig
 from upde.cli.settings import command_line, plain, run_folder, typed
 from upde.data import read
 from upde.errors import InputError, require_count, require_positive
-from upde.inference.comparison import compare
 from upde.inference.exactness import on_grid
-from upde.inference.result import Fit
 from upde.models import Model
 from upde.numerics.threads import one_thread
 from upde.plot.style import png

@@ -12,6 +12,7 @@ from typing import Any
 import loky
 from omegaconf import DictConfig
 
+from upde.assessment.result import Fit
 from upde.cli.arguments import Arguments
 from upde.cli.problems import Case, prepare
 from upde.cli.schema import TrainConfig
@@ -19,8 +20,7 @@ from upde.cli.settings import command_line, plain, resolve_cases, resumed_cases,
 from upde.data import Observations
 from upde.data.sources import find_files
 from upde.errors import InputError, WorkerError
-from upde.inference.fitting import Runner, as_needed, local, run_ensemble
-from upde.inference.result import Fit
+from upde.fitting import Runner, as_needed, local, run_ensemble
 from upde.numerics.threads import one_thread
 from upde.runs.cluster import Cluster
 from upde.runs.folder import CONFIG, Checkpoints, claim, locked, read_config, require_free

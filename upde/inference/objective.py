@@ -10,21 +10,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from upde.bayes.gaussian import Tuned, tune
 from upde.data import Observations, read
 from upde.errors import InputError, require_choice
-from upde.inference.arrangement import arranged
-from upde.inference.bayes.basins import Survey, first_prior, survey
-from upde.inference.bayes.likelihood import Likelihood
-from upde.inference.bayes.posterior import Tuned, tune
-from upde.inference.bayes.smoothing import Smoothed, smooth
-from upde.inference.bayes.surrogates import posterior_losses, prior_loss
-from upde.inference.direct import Direct, solve_directly
 from upde.inference.exactness import MISFIT_LIMIT, NOISE_LIMIT, SHARP_LIMIT, on_grid, visible_noise
-from upde.inference.losses import Loss, Quadratic
-from upde.inference.residuals import Gibbs, Residual
-from upde.inference.unknowns import Unknowns
+from upde.inference.gp.networks import posterior_losses, prior_loss
+from upde.inference.gp.search import Survey, first_prior, survey
+from upde.inference.smoothing import Smoothed, smooth
+from upde.losses.likelihood import Likelihood
+from upde.losses.linear_system import Direct, solve_directly
+from upde.losses.residuals import Gibbs, Residual
+from upde.losses.term import Loss, Quadratic
 from upde.models import Model
 from upde.numerics.threads import one_thread
+from upde.parameters.arrangement import arranged
+from upde.parameters.layout import Unknowns
 from upde.terms import Function
 
 RESIDUALS = ("auto", "fp", "pde", "likelihood")

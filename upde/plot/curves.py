@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from upde.assessment.result import Estimate, Fit
 from upde.errors import InputError
-from upde.inference.result import Estimate, Fit
 from upde.models import Model
 from upde.plot.style import COLOURS, text
 

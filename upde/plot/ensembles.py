@@ -6,8 +6,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from upde.assessment.result import Fit, thinned
 from upde.errors import InputError
-from upde.inference.result import Fit, thinned
 from upde.models import Model
 from upde.plot.curves import axis_label, colours, estimate_of, true_curve, value_label
 from upde.plot.style import COLOURS, canvas, styled

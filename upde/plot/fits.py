@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from upde.assessment.predictions import Prediction, predictions
+from upde.assessment.result import Fit
 from upde.errors import InputError
-from upde.inference.predictions import Prediction, predictions
-from upde.inference.result import Fit
 from upde.models import Model
 from upde.plot.curves import axis_label, colours, estimate_of, first_axis, true_curve, value_label
 from upde.plot.ensembles import losses

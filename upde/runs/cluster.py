@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from upde.errors import InputError, WorkerError, require_choice, require_count, require_positive
+from upde.inference.ensemble.chunks import Chunk, Plan, Progress, run_chunk
+from upde.inference.ensemble.workers import exit_with
 from upde.inference.objective import Problem
-from upde.inference.starts import Chunk, Plan, Progress, run_chunk
-from upde.inference.workers import exit_with
 from upde.runs.folder import Checkpoints
 
 ATTEMPTS = 3

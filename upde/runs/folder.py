@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 
 from upde import __version__
 from upde.errors import InputError
-from upde.inference.starts import Chunk, Plan
+from upde.inference.ensemble.chunks import Chunk, Plan
 from upde.runs.files import PARTIAL, write_bytes
 from upde.runs.records import FORMAT, read_record, require_format, write_record
 

@@ -5,10 +5,10 @@ import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
+from upde.assessment.comparison import compare
+from upde.assessment.design import next_measurements
+from upde.assessment.result import Fit
 from upde.errors import AccuracyWarning, ConvergenceError, InputError
-from upde.inference.comparison import compare
-from upde.inference.design import next_measurements
-from upde.inference.result import Fit
 from upde.models import Model
 from upde.numerics.threads import one_thread
 from upde.plot.fits import overview, side_by_side

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from upde.assessment.result import Ensemble, Estimate, Fit, Fitted, FitTest, Modes, Number
 from upde.data import Observations, Profile
 from upde.errors import InputError
 from upde.grid import GRIDS, Grid
-from upde.inference.result import Ensemble, Estimate, Fit, Fitted, FitTest, Modes, Number
-from upde.inference.starts import Chunk
+from upde.inference.ensemble.chunks import Chunk
 from upde.runs.files import read_arrays, write_arrays
 
 FORMAT = 1

@@ -9,9 +9,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from upde import __version__, plot
-from upde.inference.comparison import Comparison
-from upde.inference.design import Candidate
-from upde.inference.result import Fit
+from upde.assessment.comparison import Comparison
+from upde.assessment.design import Candidate
+from upde.assessment.result import Fit
 from upde.models import Model
 from upde.plot.fits import sections, shown
 from upde.plot.style import png

@@ -8,8 +8,8 @@ from typing import Any
 
 import torch
 
+from upde.assessment.result import Fit
 from upde.errors import InputError
-from upde.inference.result import Fit
 from upde.models import AggregationDiffusion, Model
 from upde.runs.files import user_path
 from upde.runs.records import FIT_RECORD, read_record, require_format, write_record

@@ -9,9 +9,9 @@ import numpy as np
 from upde.analysis.branches import Diagram
 from upde.analysis.evolution import Trajectory
 from upde.analysis.states import States
+from upde.assessment.predictions import predictions
+from upde.assessment.result import Fit, relative_error
 from upde.grid import Grid
-from upde.inference.predictions import predictions
-from upde.inference.result import Fit, relative_error
 from upde.models import Model
 from upde.runs.files import write_json, write_table
 from upde.runs.records import FORMAT

@@ -1,0 +1,108 @@
+"""A fitted model's own steady states, matched against the data."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from upde.analysis.search import find_states
+from upde.analysis.solver import Balance
+from upde.analysis.states import States
+from upde.assessment.result import Fit
+from upde.models import Model
+from upde.numerics.newton import newton_krylov, rms
+from upde.numerics.threads import one_thread
+
+TOLERANCE = 0.05
+"""The relative L² distance up to which a state matches a profile, beyond three times the profile's own error."""
+
+
+@dataclass(frozen=True)
+class Match:
+    """The model's steady state `u` that is closest to an observed profile, moved onto it, and their relative `gap`.
+
+    `state` is its index in the list, or None if the profile has a κ of its own and was solved for apart.
+    """
+
+    name: str
+    state: int | None
+    gap: float
+    found: bool
+    u: Tensor
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The fitted model's `states`, and a `Match` for each steady observed state."""
+
+    states: States
+    matches: tuple[Match, ...]
+
+    @property
+    def missing(self) -> list[str]:
+        """The observed profiles that the model lacks."""
+        return [match.name for match in self.matches if not match.found]
+
+    @property
+    def unobserved(self) -> list[int]:
+        """The indices of the states that the model predicts and nobody observed."""
+        return sorted(set(range(len(self.states))) - {match.state for match in self.matches if match.found})
+
+    def statements(self) -> list[str]:
+        """The comparison in plain words. States count from 1."""
+        lines = []
+        if missing := self.missing:
+            lines.append(
+                f"The fitted model lacks these profiles: {'; '.join(missing[:20])}{'; …' * (len(missing) > 20)}."
+            )
+        elif self.matches:
+            lines.append("Every observed steady profile is a steady state of the fitted model.")
+        if self.unobserved:
+            states = [f"{i + 1} ({'unstable' if self.states.unstable[i] else 'stable'})" for i in self.unobserved]
+            lines.append(f"The model predicts states that nobody observed: {', '.join(states)}.")
+        return lines
+
+    def __str__(self) -> str:
+        seen = [f"{m.name} is state {m.state + 1}." for m in self.matches[:20] if m.found and m.state is not None]
+        return "\n".join([str(self.states), *seen, *self.statements()])
+
+
+@one_thread()
+@torch.no_grad()
+def compare(fit: Fit, model: Model | None = None, *, seed: int = 0) -> Comparison:
+    """Search for the fitted model's steady states, and match them with the data, up to the model's symmetries.
+
+    Another `model` takes the fitted one's place, and is put on the fit's grid.
+    """
+    model = fit.model if model is None else model.replace(fit.grid)
+    species = model.components
+    system, leaders = Balance.of(model), fit.data.profiles[::species]
+    observed, fitted = (
+        model.grid.tensor(u).view(-1, *model.state_shape) for u in (fit.fitted.observed, fit.fitted.states)
+    )
+    steady = [i for i, profile in enumerate(leaders) if profile.time is None]
+    own = {name: model.grid.tensor(number.per_profile) for name, number in fit.scalars.items()}
+    usual = [i for i in steady if all(math.isclose(own[n][i], fit.scalars[n].value, rel_tol=1e-6) for n in own)]
+    states = find_states(model, seed, fitted[usual[:32]] if usual else None)
+    listed = system.coordinates(states.grid.resample(states.u, model.grid))
+    matches = []
+    for i in steady:
+        candidates = listed
+        if i not in usual:
+            apart = system.having(**{name: values[i : i + 1] for name, values in own.items()})
+            roots = newton_krylov(apart, apart.coordinates(fitted[i : i + 1]))
+            candidates = roots.z if roots.converged[0] else torch.full_like(roots.z, torch.nan)
+        copies = system.state(system.aligned(candidates, observed[i]))
+        gaps = (rms(system.flat(copies - observed[i])) / rms(observed[i].flatten())).nan_to_num(torch.inf)
+        best, allowed = int(gaps.argmin()), TOLERANCE + 3 * fit.fitted.blur[i * species : (i + 1) * species].max()
+        matches.append(
+            Match(
+                leaders[i].name,
+                best if i in usual else None,
+                float(gaps[best]),
+                bool(gaps[best] < allowed),
+                copies[best],
+            )
+        )
+    return Comparison(states, tuple(matches))

@@ -1,0 +1,107 @@
+"""What to measure next: the fitted model's other states, ranked by how much they would narrow the bands."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from upde.analysis.search import search
+from upde.analysis.solver import Balance
+from upde.assessment.result import Fit
+from upde.errors import InputError
+from upde.losses.likelihood import nuisance_directions, without_nuisance
+from upde.numerics.implicit import root_changes
+from upde.numerics.newton import rms
+from upde.numerics.threads import one_thread
+
+FACTORS = (0.75, 1.0, 1.5, 2.0)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A steady state `u` at `kappa`. One more profile of it would narrow the bands by the share `narrowing`.
+
+    `kappa` is None for a model without a strength to vary.
+    """
+
+    kappa: float | None
+    u: Tensor
+    height: float
+    unstable: int
+    narrowing: float
+
+    def __str__(self) -> str:
+        where = "" if self.kappa is None else f" at κ = {self.kappa:.4g}"
+        return (
+            f"The {'unstable' if self.unstable else 'stable'} state of height {self.height:.3g}{where} would narrow "
+            f"the bands by {min(self.narrowing, 0.99):.0%}{' or more' * (self.narrowing > 0.99)}."
+        )
+
+
+@one_thread()
+@torch.no_grad()
+def next_measurements(fit: Fit, kappas: tuple[float, ...] | None = None) -> list[Candidate]:
+    """The states not yet observed, best first, at `kappas`: by default from ¾ to twice the fitted κ.
+
+    Each is assumed to be measured like a typical profile of the data, with an unknown scale and shift. Only stable
+    states can be waited for in an experiment.
+    """
+    model, strength = fit.model, next(iter(fit.model.amplitudes.values()), None)
+    spreads = {name: model.grid.tensor(e.spread) for name, e in fit.functions.items() if e.spread is not None}
+    if not spreads:
+        raise InputError("This fit has no bands to narrow. Learn a function, with objective=auto.")
+    base, changes = Balance.of(model), {}
+    for name, spread in spreads.items():
+        size = fit.scalars[model.amplitudes[name]].value if name in model.amplitudes else 1
+        changes[name] = (spread / (size or 1)).view(len(spread), 1, *base.tables[name].shape)
+    # Each function counts by its band's share of its own size.
+    variance = torch.stack(
+        [s @ s.T / (s.shape[1] * fit.functions[n].effective.var() + 1e-300) for n, s in spreads.items()]
+    ).sum(0)
+    values: list[float | None] = [None]
+    if strength is not None and model.interacts():
+        values = list(kappas or [factor * fit.scalars[strength].value for factor in FACTORS])
+    candidates = []
+    for value in values:
+        system = base if value is None or strength is None else Balance.of(model.replace(**{strength: value}))
+        pool, _ = search(system, thorough=False, deflate=False)
+        for z, spectrum, degenerate in zip(pool.z, pool.spectra, pool.degenerate, strict=True):
+            if degenerate or _observed(fit, system, z, strength, value):
+                continue
+            jacobian = _sensitivity(fit, system, z[None], changes, strength)
+            after = torch.linalg.solve(
+                torch.diag(torch.ones_like(variance[0])) + jacobian.T @ jacobian, variance
+            ).trace()
+            u = system.state(z)
+            candidates.append(
+                Candidate(value, u, float(u.max()), spectrum.unstable, 1 - float(after / variance.trace()) ** 0.5)
+            )
+    return sorted((c for c in candidates if c.narrowing > 0.005), key=lambda candidate: -candidate.narrowing)
+
+
+def _observed(fit: Fit, system: Balance, z: Tensor, strength: str | None, value: float | None) -> bool:
+    fitted = system.model.grid.tensor(fit.fitted.states).view(-1, *system.model.state_shape)
+    near = np.array([profile.time is None for profile in fit.data.profiles[:: len(fit.data) // len(fitted)]])
+    if strength is not None and value is not None:
+        near &= np.isclose(fit.scalars[strength].per_profile, value, rtol=0.02)
+    if not near.any():
+        return False
+    copies = system.state(system.aligned(z.expand(int(near.sum()), -1), fitted[near]))
+    return bool((rms(system.flat(copies - fitted[near])) < 0.05 * rms(system.flat(copies))).any())
+
+
+def _sensitivity(fit: Fit, system: Balance, z: Tensor, changes: dict[str, Tensor], strength: str | None) -> Tensor:
+    """The change of a measured profile, in units of its noise, along each of the posterior's directions."""
+    model, fitted, u = system.model, fit.fitted, system.flat(system.state(z))[0]
+    moves, nuisance = root_changes(system, z, system.sensitivity(z, changes))[:, 0].T, nuisance_directions(system, z)[0]
+    if strength is not None and fit.scalars[strength].per_condition:
+        by_strength = root_changes(system, z, system.sensitivity(z, {strength: z.new_ones(1, 1)}))[:, 0].T
+        nuisance = torch.cat([nuisance, by_strength], dim=1)
+    if fit.data.kind == "density":
+        points = float(np.median([len(profile.x) for profile in fit.data.profiles]))
+        precision = torch.full_like(u, points / model.grid.size / float(np.median(fitted.noise / fitted.totals)) ** 2)
+    else:
+        precision = float(np.median(fitted.totals / fitted.noise)) * model.grid.cell / u.clamp_min(1e-9 * u.max())
+    weight = (precision.sqrt() * (u if model.unit_mass else 1))[:, None]
+    return without_nuisance(moves * weight, nuisance * weight)

@@ -1,0 +1,120 @@
+"""A verdict on each function: the paper's theorem says which modes the profiles see, and the band says how well."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from upde.analysis.solver import Balance
+from upde.assessment.result import Modes
+from upde.grid import Grid
+from upde.numerics.newton import rms
+from upde.parameters.layout import Part
+from upde.terms import Function
+from upde.terms.fourier import fourier_modes
+
+IDENTIFIED, PARTIAL = 0.25, 1.0
+"""The band's RMS half-width, as a share of the function's RMS, up to which each verdict can be given."""
+
+SEEN = 0.5
+"""The data see a mode if they alone, with all else fixed, confine its amplitude to this share of the function's RMS."""
+
+MATTERS = 0.05
+"""All modes up to the last one with this share of the function's RMS must be seen."""
+
+GUESSED = 0.5
+"""A function is unidentified if modes that the data do not see hold more than this share of its variance."""
+
+MODES = 16
+
+
+@dataclass(frozen=True)
+class Situation:
+    """What limits every function's verdict.
+
+    `shapes` counts the distinct shapes among the profiles, up to 2. `rivals` says that a kernel and a potential are
+    both learned, and `blurred` that the profiles look smoothed.
+    """
+
+    rejected: bool
+    flat: bool
+    shapes: int
+    rivals: bool
+    blurred: bool = False
+
+
+def count_shapes(system: Balance, states: Tensor, tolerance: float) -> int:
+    """1 if all states are the first one, up to the model's symmetries and a relative `tolerance`; else 2."""
+    copies = [states]
+    if system.symmetric:
+        jointly, copies = bool(system.model.species), system.copies(states)
+        shifts = [system.torus.best_shift(copy, states[0], jointly=jointly) for copy in copies]
+        copies = [system.shaped(system.shifted(system.flat(copy), by)) for copy, by in zip(copies, shifts, strict=True)]
+    gaps = rms(system.flat(torch.stack(copies) - states[0])).amin(0)
+    return 1 if (gaps < tolerance * rms(states[0].flatten())).all() else 2
+
+
+def measure_modes(part: Part, grid: Grid, matrix: Tensor, values: Tensor, draws: Tensor) -> Modes:
+    """`matrix` is the data's information on the part's coefficients. `values` are its estimate, beside `draws`."""
+    term = part.term
+    assert isinstance(term, Function)
+    t, domain = term.scaled_nodes(grid), term.domain
+    count = min(MODES if t.shape[1] == 1 else MODES // 2, min(term.support(grid).shape) // 2 - 1, len(t) - 1)
+    if domain == "open":
+        domain = "periodic" if term.support(grid).boundary == "periodic" else "even"
+    k, waves = fourier_modes(t, domain, count)
+    # Make the waves orthonormal as tables, in which a node of a kernel counts once for each offset.
+    tables = term.assemble(grid, waves[1:]).flatten(1)
+    size = tables.shape[1] ** 0.5
+    q, r = torch.linalg.qr((tables - tables.mean(-1, keepdim=True)).T / size)
+    directions = torch.linalg.solve_triangular(r.T, waves[1:], upper=False) @ part.basis.T
+    member = k[1:, None].round() == grid.arange(count) + 1
+
+    def amplitudes(v: Tensor) -> Tensor:
+        return ((term.assemble(grid, v).flatten(1) @ q / size).square() @ member.to(q.dtype)).sqrt()
+
+    information = torch.where(member, ((directions @ matrix) * directions).sum(-1, keepdim=True), torch.inf).amin(0)
+    seen = information * (SEEN * term.assemble(grid, values).std()) ** 2 > 1
+    uncertainty = amplitudes(draws - values).quantile(0.95, dim=0)
+    return Modes(*(v.cpu().numpy() for v in (amplitudes(values)[0], uncertainty, seen)))
+
+
+def judge(kernel: bool, effective: np.ndarray, band: np.ndarray, modes: Modes, situation: Situation) -> tuple[str, str]:
+    """The verdict and its reason, for a function with the band (2, points)."""
+    size, half = float(effective.std()), float(np.sqrt(np.square(band[1] - band[0]).mean()) / 2)
+    width = half / max(size, 1e-300)
+    last = max(np.flatnonzero(modes.amplitude > MATTERS * size), default=0)
+    blind = ", ".join(str(k + 1) for k in np.flatnonzero(~modes.determined[: last + 1]))
+    described = (
+        f"its 95% band is ±{width:.0%} of its size" if width >= 0.01 else "its 95% band is under ±1% of its size"
+    )
+    if kernel and situation.flat:
+        return "unidentified", "every profile is uniform, and the uniform state is steady under any kernel."
+    if situation.rivals and situation.shapes == 1:
+        return "unidentified", (
+            "the profiles have only one shape, and any change of W can be offset by a change of V. "
+            "Add a profile of another shape, or fix one of the two."
+        )
+    if situation.rejected:
+        return "unidentified", "the model does not explain the data, so neither the estimate nor its band is reliable."
+    if width > PARTIAL and blind and modes.determined.any():
+        return "unidentified", f"these profiles are blind to its Fourier modes {blind}, and {described}."
+    if width > PARTIAL:
+        if (band[0] <= 0).all() and (band[1] >= 0).all():
+            return "unidentified", f"the data cannot tell it from a constant, to within ±{half:.2g}."
+        return "unidentified", f"{described}, so even its rough shape is uncertain."
+    if (guessed := float(np.square(modes.amplitude[~modes.determined] / max(size, 1e-300)).sum())) > GUESSED:
+        return "unidentified", (
+            f"these profiles are blind to its Fourier modes {blind}, so {min(guessed, 1):.0%} of the estimate's "
+            "variance is guessed from smoothness."
+        )
+    if situation.blurred:
+        return "partial", "the profiles look smoothed, and its band does not cover the error that this causes."
+    if blind:
+        return "partial", f"these profiles are blind to its Fourier modes {blind}, which are guessed from smoothness."
+    if width > IDENTIFIED:
+        return "partial", f"{described}. Trust only the features that hold across the band."
+    if kernel and situation.shapes == 1:
+        return "partial", f"{described}, but only if there is truly no potential, which one shape cannot show."
+    return "identified", f"the profiles see all of its main Fourier modes, and {described}."

@@ -1,0 +1,1 @@
+"""`method=multistart`: each start trains its own modules from its own random weights."""

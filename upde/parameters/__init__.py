@@ -1,0 +1,1 @@
+"""What a fit has to find, laid out as flat vectors."""
