@@ -67,7 +67,7 @@ class Balance:
 
     def sensitivity(self, z: Tensor, changes: Tables) -> Tensor:
         """The change of the residual along changes to the tables."""
-        return self.flat(self.model.sensitivity("balance", self.shaped(z), self.tables, changes))
+        return self.flat(self.model.balance_sensitivity(self.shaped(z), self.tables, changes))
 
     def neutral(self, z: Tensor) -> Tensor:
         if not self.symmetric:

@@ -182,7 +182,7 @@ class Likelihood:
         """How the steady states z (batch, states, n) move along each direction, by the implicit function theorem."""
         tables = self.unknowns.tables(values, block.states)
         changes = [
-            system.flat(system.model.sensitivity("balance", system.shaped(z), tables, change))
+            system.flat(system.model.balance_sensitivity(system.shaped(z), tables, change))
             for change in self.unknowns.changes(values, directions, block.states)
         ]
         return root_changes(system, z.flatten(0, 1), torch.cat(changes).flatten(1, 2)).unflatten(1, z.shape[:2])

@@ -47,7 +47,7 @@ class Residual:
         """r, and its derivatives (batch, p, m) along the directions."""
         tables = self.unknowns.tables(values, block)
         rows = [
-            self.model.sensitivity(self.method, self.u[None, block], tables, changes).flatten(2)
+            getattr(self.model, f"{self.method}_sensitivity")(self.u[None, block], tables, changes).flatten(2)
             for changes in self.unknowns.changes(values, directions, block)
         ]
         return self.vector(tables, block), torch.cat(rows).transpose(0, 1) * self._weight
@@ -101,7 +101,7 @@ class Gibbs(Residual):
             [],
         )
         for change in unknowns.changes(zero, identities, slice(None)):
-            rows = -self.model.sensitivity("balance", u[None].clamp_min(1e-300).log(), tables, change)[:, 0].flatten(2)
+            rows = -self.model.balance_sensitivity(u[None].clamp_min(1e-300).log(), tables, change)[:, 0].flatten(2)
             self._matrices.append((rows[:, :1] if (rows == rows[:, :1]).all() else rows).flatten(1).contiguous())
         self._size = (self._weight / cell) ** 2
 

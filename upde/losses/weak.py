@@ -53,9 +53,7 @@ class WeakForm:
         for index, series in enumerate(unknowns.series):
             tables, u = unknowns.tables(values, series.states), self.u[None, series.states]
             changes = unknowns.changes(values, directions, series.states)
-            rows = torch.cat(
-                [self._integrated(unknowns.model.sensitivity("rhs", u, tables, c), index) for c in changes]
-            )
+            rows = torch.cat([self._integrated(unknowns.model.rhs_sensitivity(u, tables, c), index) for c in changes])
             gain, mismatch = self._residuals(values, index)
             by_terms = torch.cat([rows, rows.new_zeros(count - len(rows), *rows.shape[1:])]).transpose(0, 1)
             by_initial = mismatch.new_zeros(len(values), count, mismatch.shape[-1])

@@ -97,18 +97,23 @@ class AggregationDiffusion(Model):
         u, convolve = self.decode(z), self.grid.convolution(self._effective(tables))
         return lambda v: v + convolve(self._conserving(u, u * v))
 
-    def sensitivity(self, method: str, state: Tensor, tables: Tables, changes: Tables) -> Tensor:
-        """Every method sees W, V and κ through Φ alone, which gives each derivative in closed form."""
-        u = self.decode(state) if method == "balance" else state.clamp_min(0) if method == "linear_residual" else state
-        change = self._potential_change(u, tables, changes)
-        if method == "balance":
-            return change + torch.zeros_like(u)
-        if method == "rhs":
-            return self.field(tables["D"]) * self.grid.drift(u, change) + self._rate_change(u, tables, changes)
-        if method == "linear_residual":
-            return self._conserving(u, u * change)
+    # Every method sees W, V and κ through Φ alone, which gives each sensitivity in closed form.
+
+    def rhs_sensitivity(self, u: Tensor, tables: Tables, changes: Tables) -> Tensor:
+        drift = self.grid.drift(u, self._potential_change(u, tables, changes))
+        return self.field(tables["D"]) * drift + self._rate_change(u, tables, changes)
+
+    def fixed_point_sensitivity(self, u: Tensor, tables: Tables, changes: Tables) -> Tensor:
         image = self.fixed_point(u, tables)
-        return self._conserving(image, -image * change)
+        return self._conserving(image, -image * self._potential_change(u, tables, changes))
+
+    def linear_residual_sensitivity(self, u: Tensor, tables: Tables, changes: Tables) -> Tensor:
+        u = u.clamp_min(0)
+        return self._conserving(u, u * self._potential_change(u, tables, changes))
+
+    def balance_sensitivity(self, z: Tensor, tables: Tables, changes: Tables) -> Tensor:
+        u = self.decode(z)
+        return self._potential_change(u, tables, changes) + torch.zeros_like(u)
 
     def _potential_change(self, u: Tensor, tables: Tables, changes: Tables) -> Tensor:
         grid = self.grid

@@ -227,9 +227,24 @@ class Model(nn.Module, ABC):
         """The Jacobian of `balance` by z, as a linear map."""
         return linearize_batched(lambda point: self.balance(point, tables), z)
 
-    def sensitivity(self, method: str, state: Tensor, tables: Tables, changes: Tables) -> Tensor:
-        """The derivative of `method(state, tables)` along `changes` to some tables, which may add batch dimensions."""
-        return self._derivative(getattr(self, method), self.spread(state, changes), tables, None, changes)
+    # A sensitivity is a method's derivative along `changes` to some tables, which may add batch dimensions.
+    # Autograd gives each, and an equation may replace it with a closed form.
+
+    def rhs_sensitivity(self, u: Tensor, tables: Tables, changes: Tables) -> Tensor:
+        """The sensitivity of `rhs`."""
+        return self._derivative(self.rhs, self.spread(u, changes), tables, None, changes)
+
+    def fixed_point_sensitivity(self, u: Tensor, tables: Tables, changes: Tables) -> Tensor:
+        """The sensitivity of `fixed_point`."""
+        return self._derivative(self.fixed_point, self.spread(u, changes), tables, None, changes)
+
+    def linear_residual_sensitivity(self, u: Tensor, tables: Tables, changes: Tables) -> Tensor:
+        """The sensitivity of `linear_residual`."""
+        return self._derivative(self.linear_residual, self.spread(u, changes), tables, None, changes)
+
+    def balance_sensitivity(self, z: Tensor, tables: Tables, changes: Tables) -> Tensor:
+        """The sensitivity of `balance`."""
+        return self._derivative(self.balance, self.spread(z, changes), tables, None, changes)
 
     def rhs_derivative(self, u: Tensor, tables: Tables, direction: Tensor, changes: Tables) -> Tensor:
         """The derivative of `rhs` along a `direction` of the state together with `changes` to some tables."""
