@@ -3,8 +3,8 @@ import pytest
 import torch
 
 import upde
-from upde.terms.approximator import AnyModule
 from upde.terms.catalogue import KERNELS, POTENTIALS
+from upde.terms.modules import AnyModule
 
 LINE, PLANE, WALLS = upde.Torus(24), upde.Torus((12, 10), (2, 3)), upde.Interval(16)
 

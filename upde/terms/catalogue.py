@@ -1,11 +1,11 @@
-"""The paper's kernels and potentials by name, before normalisation. x and every parameter are in the data's units."""
+"""Kernels and potentials by name, before normalisation. x and every parameter are in the data's units."""
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -28,16 +28,29 @@ def tri(x: Tensor, period: float, w: float = 0.6) -> Tensor:
     return (x - w).clamp_max(0)
 
 
-def tophat(x: Tensor, period: float, w: float = 0.5) -> Tensor:
-    return (torch.sign(x - w) - 1) / 2
+def _step(x: Tensor, cell: float) -> Tensor:
+    """0 for x < 0 and 1 for x > 0, averaged over a `cell`. That lets a fit move a jump between the nodes."""
+    return (x / cell + 0.5).clamp(0, 1) if cell else (torch.sign(x) + 1) / 2
+
+
+def tophat(x: Tensor, period: float, w: float = 0.5, *, cell: float = 0) -> Tensor:
+    return _step(x - w, cell) - 1
+
+
+def gaussian(x: Tensor, period: float, w: float = 0.5) -> Tensor:
+    return -torch.exp(-((x / w) ** 2))
+
+
+def morse(x: Tensor, period: float, a: float = 0.5, r: float = 0.15, c: float = 0.7) -> Tensor:
+    return -torch.exp(-x / a) + c * torch.exp(-x / r)
 
 
 def exp(x: Tensor, period: float) -> Tensor:
     return math.exp(-period / 2) - torch.exp(-x)
 
 
-def mixed(x: Tensor, period: float, cut: float = 0.25) -> Tensor:
-    return torch.where(x <= cut, -1, mm(x, period, 3, 1.5))
+def mixed(x: Tensor, period: float, cut: float = 0.25, *, cell: float = 0) -> Tensor:
+    return (mm(x, period, 3, 1.5) + 1) * _step(x - cut, cell) - 1
 
 
 def cosine(x: Tensor, period: float) -> Tensor:
@@ -49,7 +62,7 @@ def plateau(x: Tensor, period: float, a: float = 2, n: float = 1.5) -> Tensor:
 
 
 def sink(x: Tensor, period: float, w: float = 1.5) -> Tensor:
-    return -torch.cos(4 / math.pi * torch.tanh(w * x) / math.tanh(w * math.pi / 2))
+    return -torch.cos(4 / math.pi * torch.tanh(w * x) / torch.tanh(x.new_ones(()) * w * math.pi / 2))
 
 
 def wave(x: Tensor, period: float, n: float = 1, d: float = 1) -> Tensor:
@@ -111,18 +124,81 @@ def potential_table(
 
 
 Catalogue = Mapping[str, Callable[..., Tensor]]
-KERNELS: Catalogue = {f.__name__: f for f in (zero, mm, tri, tophat, exp, mixed, cosine)} | {"table": kernel_table}
+KERNELS: Catalogue = {f.__name__: f for f in (zero, mm, tri, tophat, exp, mixed, cosine, gaussian, morse)} | {
+    "table": kernel_table
+}
 POTENTIALS: Catalogue = {f.__name__: f for f in (zero, plateau, sink, wave, mount)} | {"table": potential_table}
+
+
+class Bounds(NamedTuple):
+    """The range of a learned parameter."""
+
+    low: float
+    high: float
+
+    def at(self, share: Tensor) -> Tensor:
+        """The value at this share of the range: on a logarithmic scale if all of it is positive."""
+        if self.low > 0:
+            return self.low * (self.high / self.low) ** share
+        return self.low + (self.high - self.low) * share
+
+
+class _Kind(NamedTuple):
+    """A parameter whose unit is length to this `power`, and its default `bounds` on a domain of length 1."""
+
+    power: int
+    bounds: Bounds
+    positive: bool
+
+
+_LENGTH = _Kind(1, Bounds(0.01, 0.5), True)  # From about one cell of a default grid to half of the domain.
+_WAVE_NUMBER = _Kind(-1, Bounds(0, 8 * math.pi), False)  # Up to eight waves around the domain.
+_RATIO = _Kind(0, Bounds(0.1, 10), False)
+_KINDS: Mapping[str, Mapping[str, _Kind]] = {
+    "mm": {"n": _WAVE_NUMBER, "d": _Kind(-2, Bounds(1, 1000), False)},  # An envelope from 3% to all of the domain.
+    "tri": {"w": _LENGTH},
+    "tophat": {"w": _LENGTH},
+    "mixed": {"cut": _LENGTH},
+    "gaussian": {"w": _LENGTH},
+    "morse": {"a": _LENGTH, "r": _LENGTH, "c": _RATIO},
+    "plateau": {"a": _RATIO, "n": _WAVE_NUMBER},
+    "sink": {"w": _Kind(-1, Bounds(1, 100), True)},
+    "wave": {"n": _WAVE_NUMBER, "d": _RATIO._replace(positive=True)},
+    "mount": {"m": _RATIO, "n": _WAVE_NUMBER},
+}
 
 
 def parameter_names(function: Callable[..., Tensor]) -> list[str]:
     """The parameters of a catalogue entry, after x and the period."""
-    return [name for name in inspect.signature(function).parameters if name != "walls"][2:]
+    parameters = inspect.signature(function).parameters.values()
+    return [own.name for own in parameters if own.kind != own.KEYWORD_ONLY][2:]
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and math.isfinite(value)
+
+
+def _checked(label: str, value: Any, kind: _Kind) -> float | str | Bounds:
+    """A number, "learn", or bounds."""
+    if isinstance(value, str) and value == "learn":
+        return value
+    if _is_number(value):
+        if kind.positive:
+            require_positive(label, value)
+        return value
+    if not (isinstance(value, Sequence) and len(value) == 2 and all(map(_is_number, value))):
+        raise InputError(f"{label} must be a finite number, learn, or bounds such as [0.1,2], not {value!r}.")
+    bounds = Bounds(*map(float, value))
+    if bounds.low >= bounds.high:
+        raise InputError(f"{label} has the bounds [{bounds.low:g},{bounds.high:g}]. The lower one must come first.")
+    if kind.positive and bounds.low < 0:
+        raise InputError(f"{label} is positive, so its lower bound cannot be {bounds.low:g}.")
+    return bounds
 
 
 @dataclass(frozen=True)
 class Formula:
-    """A catalogue entry with its parameters."""
+    """A catalogue entry with its parameters. Those that are "learn" or `Bounds` make it a family."""
 
     name: str
     function: Callable[..., Tensor]
@@ -134,20 +210,46 @@ class Formula:
         if name not in catalogue:
             raise InputError(f"There is no known function {name!r}. Choose from {', '.join(catalogue)}.")
         allowed = parameter_names(catalogue[name])
-        for key, value in parameters.items():
-            if key not in allowed:
-                raise InputError(f"{name} has no parameter {key!r}. It takes: {', '.join(allowed) or 'none'}.")
-            if key in ("w", "cut") or (name, key) == ("wave", "d"):
-                require_positive(f"The parameter {key} of {name}", value)
-            elif name != "table" and not (isinstance(value, Real) and math.isfinite(value)):
-                raise InputError(f"The parameter {key} of {name} must be a finite number, not {value!r}.")
-        return cls(name, catalogue[name], dict(parameters))
+        if extra := [key for key in parameters if key not in allowed]:
+            raise InputError(f"{name} has no parameter {extra[0]!r}. It takes: {', '.join(allowed) or 'none'}.")
+        checked = {
+            key: _checked(f"The parameter {key} of {name}", parameters[key], kind)
+            for key, kind in _KINDS.get(name, {}).items()
+            if key in parameters
+        }
+        return cls(name, catalogue[name], {**parameters, **checked})
 
     @property
-    def between_walls(self) -> dict[str, bool]:
-        """Further arguments on an interval, where a table must not wrap around."""
-        return {"walls": True} if self.name == "table" else {}
+    def learned(self) -> list[str]:
+        """The parameters that a fit finds."""
+        return [key for key in _KINDS.get(self.name, {}) if isinstance(self.parameters.get(key), str | Bounds)]
+
+    def bounds(self, key: str, period: float) -> Bounds:
+        """A learned parameter's bounds. Those of "learn" follow from the domain."""
+        if isinstance(given := self.parameters[key], Bounds):
+            return given
+        kind = _KINDS[self.name][key]
+        return Bounds(*(end * period**kind.power for end in kind.bounds))
+
+    def at(self, x: Tensor, period: float, *, walls: bool = False, **learned: Any) -> Tensor:
+        """The values at x. Between `walls`, a table must not wrap around."""
+        return self.function(x, period, **{**self.parameters, **learned}, **self._accepted(walls=walls))
+
+    def resolved(self, x: Tensor, period: float, **learned: Tensor) -> Tensor:
+        """The values at rising x, with each jump spread over one step of x."""
+        return self.at(x, period, **learned, **self._accepted(cell=float(x.diff().max())))
+
+    def repeated(self, x: Tensor, period: float, **learned: Any) -> Tensor:
+        """The values of the periodic function that equals the formula on [−period/2, period/2)."""
+        # Approach each node from both sides: that changes nothing but a jump, which gets its middle value.
+        sides = [(x + period / 2 + nudge) % period - period / 2 for nudge in (-1e-12 * period, 1e-12 * period)]
+        left, right = (self.at(side, period, **learned) for side in sides)
+        return (left + right) / 2
+
+    def _accepted(self, **options: Any) -> dict[str, Any]:
+        return {key: value for key, value in options.items() if key in (self.function.__kwdefaults__ or {})}
 
     def __repr__(self) -> str:
         shown = [f"{key}={value:g}" for key, value in self.parameters.items() if isinstance(value, Real)]
+        shown += [f"{key}=learn" for key in self.learned]
         return f"{self.name}({', '.join(shown)})" if shown else self.name

@@ -8,6 +8,7 @@ from torch import Tensor
 from upde.errors import InputError, require_positive
 from upde.grid import Grid
 from upde.terms.catalogue import POTENTIALS, Formula
+from upde.terms.family import CatalogueFamily
 from upde.terms.term import Function, Source, Tabulated
 
 
@@ -29,7 +30,7 @@ class Field(Function):
     def bind(self, grid: Grid) -> None:
         if grid.dims > 1 and not self.periodic:
             raise InputError("A function of position on a two-dimensional torus must be periodic.")
-        self._build("periodic" if self.periodic and grid.boundary == "periodic" else "open", grid.dims)
+        self._build(grid, "periodic" if self.periodic and grid.boundary == "periodic" else "open", grid.dims)
 
     def support(self, grid: Grid) -> Grid:
         return grid
@@ -38,6 +39,8 @@ class Field(Function):
         return self.domain == "open" and grid.boundary == "periodic"
 
     def may_jump(self, grid: Grid) -> bool:
+        if isinstance(self.source, CatalogueFamily):  # A formula's two ends meet for special parameters only.
+            return grid.dims == 1 and grid.boundary == "periodic"
         if self.learned or grid.dims > 1 or grid.boundary != "periodic":
             return self._has_seam(grid)
         steps = (self.tabulate(grid).roll(-1) - self.tabulate(grid)).abs()
@@ -58,11 +61,7 @@ class Field(Function):
     def evaluate(self, grid: Grid) -> Tensor:
         if not isinstance(self.source, Formula) or grid.boundary != "periodic":
             return super().evaluate(grid)
-        period, formula, x = grid.lengths[0], self.source, self.nodes(grid)[:, 0]
-        # Approach each node from both sides: that changes nothing but a jump, which gets its middle value.
-        sides = [(x + period / 2 + nudge) % period - period / 2 for nudge in (-1e-12 * period, 1e-12 * period)]
-        left, right = (formula.function(side, period, **formula.parameters) for side in sides)
-        return (left + right) / 2
+        return self.source.repeated(self.nodes(grid)[:, 0], grid.lengths[0])
 
     def tabulate(self, grid: Grid) -> Tensor:
         if isinstance(self.source, Tabulated):

@@ -1,20 +1,24 @@
 """The interaction kernel: an even function of the offset, with maximum 0."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import softplus
 
 from upde.errors import InputError, require_positive
 from upde.grid import Grid
 from upde.terms.approximator import Approximator, Batched, Pullback
 from upde.terms.catalogue import KERNELS, Formula
+from upde.terms.family import Amplified, Sized, is_small
+from upde.terms.modules import AnyModule
 from upde.terms.term import Function, Source, Tabulated
 
 QUADRATURE_POINTS = 1 << 17
+FAMILY_POINTS = 2048
+"""A family on a line is integrated on this many points. Sampled on a fit's grid, a kink would bias its parameters."""
 
 
 class Kernel(Function):
@@ -46,6 +50,8 @@ class Kernel(Function):
             require_positive("W.range", range)
         if (monotone or range is not None) and not self.learned:
             raise InputError("`monotone` and `range` constrain a learned kernel, and this one is known.")
+        if (monotone or range is not None) and isinstance(source, str):
+            raise InputError("`monotone` and `range` constrain a free kernel, and this one has a formula.")
         if self.learned and not isinstance(self.source, Approximator):
             self.source = Amplified(self.source)
         if not radial and (monotone or range is not None or isinstance(source, str)):
@@ -54,9 +60,16 @@ class Kernel(Function):
 
     def bind(self, grid: Grid) -> None:
         if self.radial or grid.dims == 1:
-            self._build("even", 1)
+            self._build(grid, "even", 1)
         else:
-            self._build("symmetric", grid.dims)
+            self._build(grid, "symmetric", grid.dims)
+        # Only now has a lazy module its weights. Under `monotone`, a module gives the slope and not the kernel.
+        if isinstance(self.source, Amplified) and is_small(self.source.module) and not self.monotone:
+            self.source = Sized(self.source.module, self.nodes(grid))
+
+    @property
+    def is_family(self) -> bool:
+        return self.learned and isinstance(self.source, Sized)
 
     def support(self, grid: Grid) -> Grid:
         return grid.offsets
@@ -95,11 +108,28 @@ class Kernel(Function):
         _, index, share = self._layout(grid)
         return values[..., index] if share is None else values[..., index] * share
 
+    def _family_grid(self, grid: Grid) -> Grid | None:
+        """The finer grid on which a family is integrated, if it needs one."""
+        needed = self.is_family and grid.dims == 1 and self.range is None and grid.size < FAMILY_POINTS
+        return grid.refined(-(-FAMILY_POINTS // grid.size)) if needed else None
+
+    def _coarsened(self, fine: Grid, grid: Grid, values: Tensor) -> Tensor:
+        """The values at the grid's nodes that have the Fourier multipliers of those at the fine nodes."""
+        table = grid.offsets.band_limited(self.assemble(fine, values), fine.offsets)
+        return table[: len(table) // 2 + 1].flip(0)
+
     def evaluate(self, grid: Grid) -> Tensor:
+        if (fine := self._family_grid(grid)) is not None:
+            return self._coarsened(fine, grid, super().evaluate(fine))
         values = super().evaluate(grid)
         return _accumulate(softplus(values), self.scaled_nodes(grid)) if self.monotone else values
 
     def batched(self, grid: Grid) -> Batched:
+        if (fine := self._family_grid(grid)) is not None:
+            return AnyModule(self.source, self.nodes(fine), partial(self._coarsened, fine, grid))
+        return self.batched_samples(grid)
+
+    def batched_samples(self, grid: Grid) -> Batched:
         inner = super().batched(grid)
         return Monotone(inner, self.scaled_nodes(grid)) if self.monotone else inner
 
@@ -113,6 +143,9 @@ class Kernel(Function):
         return grid.offsets.band_limited((table - top) / scale, fine.offsets)
 
     def sample(self, grid: Grid) -> Tensor:
+        if self.is_family:
+            table = self.assemble(grid, super().evaluate(grid))
+            return table - table.max()
         if self.learned or isinstance(self.source, Tabulated):
             return self.tabulate(grid)
         _, _, top, scale = self._quadrature(grid)
@@ -139,18 +172,6 @@ def _distances(shape: tuple[int, ...], spacings: tuple[float, ...]) -> tuple[np.
     distance = np.sqrt(sum(np.square(axis) for axis in np.meshgrid(*axes, indexing="ij")))
     _, first, index = np.unique((distance / min(spacings)).round(6), return_index=True, return_inverse=True)
     return distance.ravel()[first], index.reshape(shape)
-
-
-class Amplified(nn.Module):
-    """A user's module times a learned amplitude, so that κW can have any size."""
-
-    def __init__(self, module: nn.Module) -> None:
-        super().__init__()
-        self.module = module
-        self.amplitude = nn.Parameter(next(module.parameters()).new_ones(()))
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.amplitude * self.module(x)
 
 
 def _accumulate(slope: Tensor, t: Tensor) -> Tensor:

@@ -11,8 +11,10 @@ from torch import Tensor, nn
 
 from upde.errors import InputError, require_positive
 from upde.grid import Grid
-from upde.terms.approximator import AnyModule, Approximator, Batched, Domain
+from upde.terms.approximator import Approximator, Batched, Domain
 from upde.terms.catalogue import Catalogue, Formula
+from upde.terms.family import CatalogueFamily, is_small
+from upde.terms.modules import AnyModule, adopt, eval_mode, try_once
 
 
 class Term(nn.Module, ABC):
@@ -73,7 +75,8 @@ class Function(Term):
     """A function on an axis of its own: a name from the catalogue, a callable, or an nn.Module.
 
     The source is evaluated at `nodes`, and the linear map `assemble` turns these values into the table. A callable or
-    a user's module maps coordinates (n, dims), in the data's units, to n values. Modules are converted to float64.
+    a user's module maps coordinates (n, dims), in the data's units, to n values. Modules are converted to float64,
+    and evaluated in eval mode. A catalogue parameter that is "learn" or bounds (low, high) is learned.
     """
 
     catalogue: Catalogue
@@ -87,14 +90,15 @@ class Function(Term):
             raise InputError(f"{type(self).__name__} has no option {next(iter(parameters))!r}.")
         self.source: Any
         if isinstance(source, str):
-            self.source = Formula.named(self.catalogue, source, parameters)
+            formula = Formula.named(self.catalogue, source, parameters)
+            self.source = CatalogueFamily(formula, repeats=self.domain != "even") if formula.learned else formula
         elif isinstance(source, Approximator):
             if source.domain is not None:
                 raise InputError(f"This {type(source).__name__} belongs to another term. Make a new one for each.")
             source.build(self.domain, 1)
             self.source = source
         elif isinstance(source, nn.Module):
-            self.source = source.double()
+            self.source = adopt(source)
         elif callable(source) or isinstance(source, Tabulated):
             self.source = source
         else:
@@ -103,10 +107,22 @@ class Function(Term):
     def extra_repr(self) -> str:
         return "" if isinstance(self.source, nn.Module) else repr(self.source)
 
-    def _build(self, domain: Domain, dims: int) -> None:
+    def _build(self, grid: Grid, domain: Domain, dims: int) -> None:
+        """Make the source ready for inputs of this kind."""
         self.domain = domain
-        if isinstance(self.source, Approximator) and (self.source.domain, self.source.dims) != (domain, dims):
-            self.source.build(domain, dims)
+        if isinstance(self.source, Approximator):
+            if (self.source.domain, self.source.dims) != (domain, dims):
+                self.source.build(domain, dims)
+        elif isinstance(self.source, nn.Module):
+            for layer in self.source.modules():
+                if isinstance(layer, CatalogueFamily):
+                    layer.bind(grid)
+            try_once(self.source.to(grid.device), self.nodes(grid))
+
+    @property
+    def is_family(self) -> bool:
+        """Whether it is learned through a few parameters of its own. Any other learned function is free."""
+        return self.learned and not isinstance(self.source, Approximator) and is_small(self.source)
 
     def centre(self, values: Tensor) -> Tensor:
         """Flat values without their mean, if that has no effect."""
@@ -132,9 +148,9 @@ class Function(Term):
         """The source's values at the nodes."""
         nodes = self.scaled_nodes(grid) if isinstance(self.source, Approximator) else self.nodes(grid)
         if isinstance(self.source, Formula):
-            walls = self.source.between_walls if grid.boundary == "walls" else {}
-            return self.source.function(nodes[:, 0], grid.lengths[0], **self.source.parameters, **walls)
-        values = self.source(nodes)
+            return self.source.at(nodes[:, 0], grid.lengths[0], walls=grid.boundary == "walls")
+        with eval_mode(self):
+            values = self.source(nodes)
         if not isinstance(values, Tensor) or values.numel() != len(nodes):
             raise InputError(
                 f"A {type(self).__name__}'s function must map coordinates of shape (n, {nodes.shape[1]}) "
@@ -147,6 +163,10 @@ class Function(Term):
         if isinstance(self.source, Approximator):
             return self.source.batched(self.scaled_nodes(grid))
         return AnyModule(self.source, self.nodes(grid))
+
+    def batched_samples(self, grid: Grid) -> Batched:
+        """The same for plots and errors, where the equation sees more than the point values."""
+        return self.batched(grid)
 
     def sample(self, grid: Grid) -> Tensor:
         """The function's point values on `support(grid)`, for plots and errors."""
