@@ -19,8 +19,9 @@ if TYPE_CHECKING:
     from upde.errors import AccuracyWarning, ConvergenceError, InputError
     from upde.fitting import fit
     from upde.grid import Interval, Torus
-    from upde.inference.ensemble.chunks import Optimizer
+    from upde.inference.ensemble.plan import Optimizer
     from upde.inference.objective import Objective
+    from upde.inference.warm_start import warm_start
     from upde.models import AggregationDiffusion, Model
     from upde.runs.outputs import save
     from upde.runs.store import load
@@ -41,7 +42,8 @@ _HOMES = {
     "fitting": ["fit"],
     "inference.objective": ["Objective"],
     "assessment.result": ["Fit"],
-    "inference.ensemble.chunks": ["Optimizer"],
+    "inference.ensemble.plan": ["Optimizer"],
+    "inference.warm_start": ["warm_start"],
     "models": ["AggregationDiffusion", "Model"],
     "runs.outputs": ["save"],
     "runs.store": ["load"],
@@ -78,6 +80,7 @@ __all__ = [
     "save",
     "steady_state",
     "steady_states",
+    "warm_start",
 ]
 
 

@@ -1,53 +1,57 @@
-"""`fit`: a multistart ensemble from an objective to a result."""
+"""`fit`: from an objective, through a method's ensemble and its conclusion, to an assessed result."""
 
-from collections.abc import Callable, Iterator, Sequence
+import time
+from collections.abc import Callable, Sequence
 from contextlib import closing
+from dataclasses import replace
 
+import numpy as np
+import torch
 from tqdm import tqdm
 
 from upde.assessment.assess import assess
 from upde.assessment.result import Fit
-from upde.errors import InputError, require_count
-from upde.inference.ensemble.chunks import Chunk, Optimizer, Plan, Progress, Update, run_chunk
-from upde.inference.ensemble.workers import run_chunks
-from upde.inference.objective import Objective, Problem
-
-Runner = Callable[[Problem, Plan, Sequence[int], Progress], Iterator[Chunk]]
-"""Runs the chunks with the given indices somewhere, and yields them as they finish."""
-
-WORTH_WORKERS = 8.0
-"""From so many CPU seconds of work on, further processes repay the time that they take to start."""
-
-
-def make_plan(objective: Objective, starts: int | None, seed: int, optimizer: Optimizer) -> Plan:
-    """By default 64 starts. Where they are costly, or a likelihood's basins are searched beforehand, 16."""
-    unknowns = objective.unknowns
-    size = sum(w * v for w, v in zip(unknowns.weight_counts, unknowns.value_counts, strict=True))
-    default = 16 if objective.residual == "likelihood" or optimizer.name == "paper" or unknowns.costly else 64
-    return Plan.of(size, default if starts is None else starts, seed, optimizer)
+from upde.errors import ConvergenceError, InputError
+from upde.inference.ensemble.chunks import Chunk, joined
+from upde.inference.ensemble.plan import Optimizer, Plan
+from upde.inference.ensemble.recorder import Progress, Update
+from upde.inference.ensemble.workers import Runner, local
+from upde.inference.method import Method
+from upde.inference.methods import choose_method
+from upde.inference.objective import Objective
+from upde.numerics.threads import one_thread
 
 
-def local(workers: int) -> Runner:
-    """Run in this process, or in `workers` new ones."""
-    require_count("workers", workers, 1, 1024)
-    return lambda problem, plan, indices, progress: run_chunks(problem, plan, indices, workers, progress)
-
-
-def as_needed(workers: int) -> Runner:
-    """Run in this process, and hand over to `workers` new ones once the chunks so far show that they will pay."""
-
-    def run(problem: Problem, plan: Plan, indices: Sequence[int], progress: Progress) -> Iterator[Chunk]:
-        for place, index in enumerate(indices):
-            yield (chunk := run_chunk(problem, plan, index, progress))
-            if chunk.cpu_seconds * len(rest := indices[place + 1 :]) > WORTH_WORKERS:
-                yield from run_chunks(problem, plan, rest, workers, progress)
-                return
-
-    return run
-
-
-def run_ensemble(
+def fit(
     objective: Objective,
+    *,
+    method: str = "auto",
+    starts: int | None = None,
+    seed: int = 0,
+    optimizer: str | Optimizer = "lm",
+    workers: int = 1,
+    progress: bool = False,
+) -> Fit:
+    """Estimate the objective's unknowns, with bands and verdicts. The objective's model is unchanged.
+
+    - `multistart` trains `starts` modules, each from its own random weights, and reports the best.
+    - `gp` puts a Gaussian process on each free function. Its `starts` members are the mode and posterior draws.
+    - `auto` is `gp` for a likelihood with a free function, and otherwise `multistart`.
+
+    One `seed` gives one result, whatever the number of `workers`. A start that reaches NaN fails alone; if all do,
+    this raises `ConvergenceError`.
+    """
+    if not isinstance(objective, Objective):
+        raise InputError("fit takes an Objective, as in upde.fit(upde.Objective(model, data)).")
+    optimizer = optimizer if isinstance(optimizer, Optimizer) else Optimizer(optimizer)
+    chosen = choose_method(method, objective, optimizer)
+    return run_method(chosen, chosen.plan(starts, seed, optimizer), local(workers), progress=progress)
+
+
+@one_thread()
+@torch.no_grad()
+def run_method(
+    method: Method,
     plan: Plan,
     runner: Runner,
     *,
@@ -57,44 +61,64 @@ def run_ensemble(
     progress: bool = False,
 ) -> Fit:
     """Run the chunks that are not `done`, handing their news to `watch` and each to `keep`, and assess them all."""
-    chunks = list(done)
-    shares = {chunk.index: 1.0 for chunk in chunks}
-    layout = "{desc}{percentage:3.0f}%|{bar}| {n:.0f}/{total} starts [{elapsed}<{remaining}]"
-    with tqdm(total=plan.starts, disable=not progress, bar_format=layout, leave=False, mininterval=0.3) as bar:
-
-        def advance(update: Update) -> None:
-            watch(update)
-            shares[update.index] = max(update.share, shares.get(update.index, 0))
-            bar.update(int(sum(own * len(plan.members(i)) for i, own in shares.items())) - bar.n)
-
-        bar.set_description("Preparing")
-        problem = objective.problem
-        bar.set_description("Fitting")
-        todo = [index for index in range(plan.chunks) if index not in shares]
-        with closing(runner(problem, plan, todo, advance)) as finished:  # type: ignore[type-var]
+    chunks, stopwatch = list(done), _Stopwatch()
+    with _Bar(plan, done, watch, shown=progress) as bar:
+        with stopwatch:
+            trainer = method.trainer()
+        bar.begin()
+        todo = sorted(set(range(plan.chunks)) - {chunk.index for chunk in done})
+        with closing(runner(trainer, plan, todo, bar.advance)) as finished:  # type: ignore[type-var]
             for chunk in finished:
                 for keeper in keep:
                     keeper(chunk)
                 chunks.append(chunk)
-                advance(Update(chunk.index, 1))
-    return assess(objective, plan, chunks)
+                bar.advance(Update(chunk.index, 1))
+    chunks.sort(key=lambda chunk: chunk.index)
+    if np.isnan(joined(chunks, "loss")).all():
+        raise ConvergenceError(
+            f"All {plan.starts} starts failed: their loss was not a number, or they found no states near the data. "
+            "Check that each learned module gives finite values, or lower optimizer.rate."
+        )
+    with stopwatch:
+        result = assess(method.objective, plan, chunks, method.conclude(plan, chunks))
+    training = sum(chunk.cpu_seconds for chunk in chunks)
+    return replace(result, cpu_seconds=method.objective.cpu_seconds + stopwatch.seconds + training)
 
 
-def fit(
-    objective: Objective,
-    *,
-    starts: int | None = None,
-    seed: int = 0,
-    optimizer: str | Optimizer = "lm",
-    workers: int = 1,
-    progress: bool = False,
-) -> Fit:
-    """Fit from `starts` random starts, and return the best with bands and verdicts. The objective's model is unchanged.
+class _Stopwatch:
+    """Adds up the CPU time of the blocks that it guards."""
 
-    One `seed` gives one result, whatever the number of `workers`. A start that reaches NaN fails alone; if all do,
-    this raises `ConvergenceError`.
-    """
-    if not isinstance(objective, Objective):
-        raise InputError("fit takes an Objective, as in upde.fit(upde.Objective(model, data)).")
-    plan = make_plan(objective, starts, seed, optimizer if isinstance(optimizer, Optimizer) else Optimizer(optimizer))
-    return run_ensemble(objective, plan, local(workers), progress=progress)
+    seconds = 0.0
+
+    def __enter__(self) -> None:
+        self.seconds -= time.process_time()
+
+    def __exit__(self, *_: object) -> None:
+        self.seconds += time.process_time()
+
+
+class _Bar:
+    """A progress bar over the members, which passes each update on to `watch`."""
+
+    def __init__(self, plan: Plan, done: Sequence[Chunk], watch: Progress, *, shown: bool) -> None:
+        self._plan, self._watch = plan, watch
+        self._shares = {chunk.index: 1.0 for chunk in done}
+        layout = "{desc}{percentage:3.0f}%|{bar}| {n:.0f}/{total} [{elapsed}<{remaining}]"
+        self._bar = tqdm(
+            desc="Preparing: ", total=plan.starts, disable=not shown, bar_format=layout, leave=False, mininterval=0.3
+        )
+
+    def __enter__(self) -> "_Bar":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._bar.close()
+
+    def begin(self) -> None:
+        self._bar.set_description("Training")
+
+    def advance(self, update: Update) -> None:
+        self._watch(update)
+        self._shares[update.index] = max(update.share, self._shares.get(update.index, 0))
+        done = sum(share * len(self._plan.members(index)) for index, share in self._shares.items())
+        self._bar.update(int(done) - self._bar.n)

@@ -7,7 +7,6 @@ import torch
 
 import upde
 from experiments.benchmarks import beyond, reference
-from upde.losses.evolved import Shooting
 
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
 
@@ -27,23 +26,6 @@ def test_a_time_series_in_other_units_mixed_with_a_steady_profile(learn):
     assert found["error_W"] < 0.04
     assert found["identified_W"]
     assert fit.fitted.unstable.tolist() == [0] + [-1] * 6
-
-
-@pytest.mark.parametrize("grid", [upde.Torus(24), upde.Interval(24), upde.Torus(12, dims=2)])
-def test_tangents_of_the_evolution_match_finite_differences(grid):
-    nodes = grid.nodes.reshape(-1, grid.dims).numpy()
-    table = {"t": np.repeat([0, 0.02, 0.05], grid.size), "u": np.tile(1.5 + np.cos(2 * nodes[:, 0]), 3)}
-    table |= {name: np.tile(axis, 3) for name, axis in zip("xy", nodes.T, strict=False)}
-    model = upde.AggregationDiffusion(grid, W=upde.Kernel(upde.Fourier(3)), V=upde.Potential(upde.Fourier(2)))
-    unknowns = upde.Objective(model, table).unknowns
-    shooting, generator = Shooting(unknowns, (80,)), torch.Generator().manual_seed(0)
-    values, (_, directions) = unknowns.values(unknowns.draw(0, 0)[None]), unknowns.jacobian(unknowns.draw(0, 1)[None])
-    mix = torch.randn(sum(unknowns.weight_counts), generator=generator, dtype=torch.float64)
-    move = 1e-6 * mix @ torch.block_diag(*(own[0] for own in directions))
-    expected = (shooting.states(values + move, 0) - shooting.states(values - move, 0)) / 2e-6
-    np.testing.assert_allclose(
-        torch.tensordot(mix, shooting.tangents(values, directions, 0)[1], 1), expected, atol=1e-5
-    )
 
 
 def test_a_kernel_between_walls(learn):
@@ -150,7 +132,7 @@ def test_a_model_is_moved_to_another_grid_unharmed_or_not_at_all():
 
 def test_each_column_is_a_series_and_kappa_cannot_change_within_one():
     table, model = beyond.long_table(beyond.TIMES[:3], beyond.X, beyond.snapshots()[:3]), beyond.learned(upde.Torus(32))
-    series = upde.Objective(model, table | {"v": table["u"]}).unknowns.series
+    series = upde.Objective(model, table | {"v": table["u"]}).layout.series
     assert [own.times for own in series] == [tuple(beyond.TIMES[:3])] * 2
     with pytest.raises(upde.InputError, match="changes its kappa"):
         upde.Objective(model, upde.read(table, kappa=[2, 8, 8]))

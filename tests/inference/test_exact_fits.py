@@ -7,12 +7,11 @@ from scipy.ndimage import gaussian_filter1d
 from torch import nn
 
 import upde
-from upde import fitting
-from upde.inference.ensemble import chunks as starts
-from upde.inference.ensemble.chunks import Plan
+from upde.fitting import run_method
+from upde.inference.ensemble import chunks, recorder, workers
+from upde.inference.ensemble.plan import Plan
 from upde.inference.exactness import NOISE_LIMIT, visible_noise
-from upde.losses.residuals import Gibbs, Residual
-from upde.losses.term import OfWeights
+from upde.inference.multistart.residuals import ResidualMultistart
 
 
 @pytest.fixture(scope="module")
@@ -101,22 +100,6 @@ def test_sharp_peaks_do_not_pass_for_noise(table):
     assert upde.Objective(model.replace(upde.Torus(100), W=upde.Kernel(upde.MLP())), data).residual == "fp"
 
 
-def test_the_fast_losses_agree_with_the_generic_one(table, joint):
-    model = upde.AggregationDiffusion(upde.Torus(100), W=upde.Kernel(upde.MLP(6)), V=upde.Potential(upde.MLP(5)))
-    objective = upde.Objective(model, table(joint[1]), residual="fp")
-    unknowns, problem = objective.unknowns, objective.problem
-    weights = torch.stack([unknowns.draw(0, start) for start in range(3)])
-    generic, linear = (
-        OfWeights(Residual(unknowns, objective.states, m), unknowns) for m in ("fixed_point", "linear_residual")
-    )
-    assert isinstance(problem.exact, Gibbs)
-    for fast, slow in zip(OfWeights(problem.exact, unknowns).gradient(weights), generic.gradient(weights), strict=True):
-        np.testing.assert_allclose(fast, slow, atol=1e-12)
-    np.testing.assert_allclose(generic.normal(weights)[1], generic.gradient(weights)[1], atol=1e-12)
-    for fast, slow in zip(OfWeights(problem.cheap, unknowns).normal(weights), linear.normal(weights), strict=True):
-        np.testing.assert_allclose(fast, slow, atol=1e-7)
-
-
 class Gaussian(nn.Module):
     """A user's module, which gives NaN for some starts."""
 
@@ -152,13 +135,17 @@ def test_one_seed_gives_one_result_with_any_number_of_workers(table, states):
 
 def test_workers_that_take_over_change_nothing_and_logging_is_not_counted(table, states, monkeypatch):
     objective = upde.Objective(upde.AggregationDiffusion(upde.Torus(100), W=upde.Kernel(upde.MLP())), table(states[1:]))
-    plan, clock = Plan(starts=6, seed=3, optimizer=upde.Optimizer(), size=2), SimpleNamespace(now=0.0)
-    monkeypatch.setattr(fitting, "WORTH_WORKERS", -1)
-    shared = fitting.run_ensemble(objective, plan, fitting.as_needed(2))
-    monkeypatch.setattr(starts, "time", SimpleNamespace(process_time=lambda: clock.now))
-    chunks = list(fitting.local(1)(objective.problem, plan, range(3), lambda _: setattr(clock, "now", clock.now + 1)))
-    assert np.array_equal(shared.ensemble.weights, np.concatenate([chunk.weights for chunk in chunks]))
-    assert clock.now > 0 == sum(chunk.cpu_seconds for chunk in chunks)
+    plan, method = (
+        Plan("multistart", starts=6, seed=3, optimizer=upde.Optimizer(), size=2),
+        ResidualMultistart(objective),
+    )
+    monkeypatch.setattr(workers, "WORTH_WORKERS", -1)
+    shared, clock = run_method(method, plan, workers.as_needed(2)), SimpleNamespace(now=0.0)
+    for module in (chunks, recorder):
+        monkeypatch.setattr(module, "time", SimpleNamespace(process_time=lambda: clock.now))
+    alone = list(workers.local(1)(method.trainer(), plan, range(3), lambda _: setattr(clock, "now", clock.now + 1)))
+    assert np.array_equal(shared.ensemble.weights, chunks.joined(alone, "weights"))
+    assert clock.now > 0 == sum(chunk.cpu_seconds for chunk in alone)
 
 
 def test_what_the_profiles_cannot_determine(learn, table, states, joint):

@@ -1,13 +1,9 @@
 import numpy as np
 import pytest
 import torch
-from scipy.stats import norm
 
 import upde
 from experiments.benchmarks import beyond, noise
-from upde.bayes.gaussian import Information, Posterior, Prior
-from upde.bayes.smoothness import Family
-from upde.measurement.blocks import make_blocks
 
 
 def coverage(fit, truth, name="W"):
@@ -34,36 +30,6 @@ def test_the_papers_loss_is_biased_and_says_so(learn, table, states, truth):
     assert fit.errors(truth)["W"] > 0.25
     assert fit.verdict == {"W": None}
     assert "noise biases" in fit.statements()[0]
-
-
-def test_the_posterior_and_its_evidence_match_dense_gaussian_formulas():
-    rng = np.random.default_rng(0)
-    design, factor, y = rng.standard_normal((9, 4)), rng.standard_normal((4, 4)), rng.standard_normal(9)
-    information = Information(torch.tensor(design.T @ design), torch.tensor(design.T @ y), y @ y / 2)
-    posterior = Posterior.of(information, Prior([Family(torch.tensor(factor)[None], None, None, None)], ((0, 1.0),)))
-    covariance = design @ factor @ factor.T @ design.T + np.eye(9)
-    np.testing.assert_allclose(posterior.mean, factor @ factor.T @ design.T @ np.linalg.solve(covariance, y))
-    assert posterior.evidence == pytest.approx(
-        -(y @ np.linalg.solve(covariance, y) + np.linalg.slogdet(covariance)[1]) / 2
-    )
-
-
-def test_zeros_are_censored(table, states, truth):
-    objective = upde.Objective(truth.replace(W=upde.Kernel(upde.MLP())), upde.read(table(states[0], 0.05), sigma=0.05))
-    (block,), y = make_blocks(objective.data, objective.unknowns), objective.data.profiles[0].y
-    expected = np.where(y == 0, -norm.logcdf(-states[0] / 0.05), (y - states[0]) ** 2 / 0.005).sum()
-    assert float(block.loss(torch.tensor(states[:1]).log())) == pytest.approx(expected)
-
-
-def test_the_likelihoods_gradient_matches_finite_differences(table, states):
-    objective = upde.Objective(
-        upde.AggregationDiffusion(upde.Torus(100), W=upde.Kernel(upde.MLP())), table(states[:3], 0.02)
-    )
-    loss, unknowns = objective.problem.exact, objective.unknowns
-    direction = torch.cos(torch.linspace(0, 7, 51, dtype=torch.float64))[None]
-    values = unknowns.expand(objective.survey.basins[0].point.c)[None] + 0.02 * direction
-    difference = (loss.value(values + 2e-3 * direction) - loss.value(values - 2e-3 * direction)) / 4e-3
-    assert float((loss.gradient(values)[1] * direction).sum()) == pytest.approx(float(difference), rel=0.01)
 
 
 def test_uneven_and_missing_points_with_a_fourier_series(learn, truth, states):

@@ -1,17 +1,21 @@
 """Solve for steady states from given guesses, differentiably."""
 
+import warnings
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from upde.errors import ConvergenceError, InputError
+from upde.errors import AccuracyWarning, ConvergenceError, InputError
 from upde.grid import Torus
 from upde.models import Model, Tables
 from upde.numerics.gmres import Operator
 from upde.numerics.implicit import differentiable_root
 from upde.numerics.newton import along, newton_krylov, rms
 from upde.terms import Scalar
+
+UNIFORM, PATTERNED = 1e-6, 0.05
+"""The relative variation below which a state is uniform to the solver's accuracy, and above which a guess is not."""
 
 
 @dataclass(frozen=True)
@@ -139,11 +143,30 @@ def as_states(model: Model, values: object, name: str) -> Tensor:
     return u / model.grid.field(mass)
 
 
+def _variation(model: Model, states: Tensor) -> Tensor:
+    """The largest relative standard deviation of any species of each state."""
+    fields = states.reshape(len(states), model.components, -1)
+    return (fields.std(-1) / fields.abs().mean(-1).clamp_min(1e-300)).amax(-1)
+
+
+def warn_of_collapse(model: Model, states: Tensor, patterned: Tensor) -> None:
+    """Warn where a state that should be `patterned` is uniform, if there is anything to train."""
+    collapsed = int((patterned & (_variation(model, states) < UNIFORM)).sum())
+    if collapsed and torch.is_grad_enabled() and any(term.learned for term in model.terms.values()):
+        warnings.warn(
+            f"{collapsed} of {len(states)} states collapsed to the uniform one, which no kernel moves, so they give no "
+            "gradient. Start near the data with upde.warm_start(objective), or lower the learning rate.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+
+
 def steady_state(model: Model, guess: object, *, tol: float = 1e-12, max_steps: int = 100) -> Tensor:
     """The steady states, stable or not, that Newton–Krylov reaches from `guess` (*batch, *state_shape).
 
     The result is differentiable in the model's weights, by the implicit function theorem. Where shifted states are
-    steady too, it is the copy closest to the guess. Raises `ConvergenceError` if any guess fails.
+    steady too, it is the copy closest to the guess. Raises `ConvergenceError` if any guess fails. While a model is
+    being trained, a patterned guess that ends on the uniform state issues an `AccuracyWarning`.
     """
     guess = as_states(model, guess, "The guess").detach()
     tables = model.tabulate()
@@ -156,6 +179,7 @@ def steady_state(model: Model, guess: object, *, tol: float = 1e-12, max_steps: 
             f"{float(roots.residual.max()):.1e}). Start closer, use more grid points, or let steady_states search."
         )
     z = system.aligned(roots.z, targets, mirror=False)
+    warn_of_collapse(model, system.state(z), patterned=_variation(model, targets) > PATTERNED)
     neutral = system.neutral(z)
     slopes = system.neutral(system.flat(targets))
     # The closest copy keeps ⟨u, guess′⟩ = 0. A guess that does not see the shift leaves the state's own slope.

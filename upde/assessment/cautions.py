@@ -3,37 +3,52 @@
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+import torch
 
 from upde.assessment.result import Fitted, Number
-from upde.assessment.verdict import Situation
+from upde.assessment.verdict import Limitations
+from upde.bayes.posterior import Posterior
+from upde.inference.multistart.rivals import differ
 from upde.inference.objective import Objective
 from upde.terms import Response, Scalar
+from upde.terms.family import Bounded
 
 RIVAL_LAG = 3.0
-"""A basin whose evidence is within this many nats of the best one's is a rival."""
+"""A mode whose evidence is within this many nats of the best one's is a rival."""
+
+NEAR_BOUND = 0.02
+"""The share of a parameter's range that counts as its edge. The prior keeps an estimate from the bound itself."""
+
+SHARP_PEAK = 0.3
+"""A peak is barely resolved if one cell holds this share of the mass, on each axis."""
 
 
 def cautions(
-    objective: Objective, situation: Situation, fitted: Fitted, scalars: Mapping[str, Number]
+    objective: Objective,
+    posterior: Posterior | None,
+    limits: Limitations,
+    fitted: Fitted,
+    scalars: Mapping[str, Number],
 ) -> Iterator[str]:
     """The cautions, gravest first."""
     model, data = objective.model, objective.data
     interaction = any(scalars[name].learned for name in model.amplitudes.values()) or not model.amplitudes
-    if interaction and model.interacts() and situation.shapes == 1 and not situation.flat:
+    if interaction and model.interacts() and limits.one_shape and not limits.flat:
         yield "The data hold only one distinct shape, which a potential alone, without W, explains equally well."
-    if situation.blurred:
+    if limits.blurred:
+        misfit = objective.diagnosis.system.misfit
         yield (
-            f"The profiles miss the equation by {objective.direct.misfit:.1g} of their size, yet show far less noise. "
+            f"The profiles miss the equation by {misfit:.1g} of their size, yet show far less noise. "
             "If they were smoothed, the kernel may be far off: give the raw data."
         )
-    if objective.residual != "likelihood" and not objective.noise_free:
+    if objective.residual != "likelihood" and not objective.diagnosis.noise_free:
         yield (
             f"The data are not exact, and noise biases objective={objective.residual}, often badly. "
             "There are no bands and no verdict; objective=likelihood gives both."
         )
-    if objective.residual == "likelihood" and _has_rival(objective):
+    if posterior is not None and _has_rival(posterior):
         yield "A quite different answer explains the data almost as well. The bands cover both."
-    if model.unit_mass and fitted.states.max() * model.grid.cell > 0.3**model.grid.dims:
+    if model.unit_mass and fitted.states.max() * model.grid.cell > SHARP_PEAK**model.grid.dims:
         yield "A fitted profile's peak spans only a few cells of the grid. Raise grid.points, and compare."
     if unstable := [name for name, count in zip(data.names, fitted.unstable, strict=True) if count > 0]:
         names = "; ".join(unstable[:8]) + " and more" * (len(unstable) > 8)
@@ -43,20 +58,33 @@ def cautions(
             low, high, slack = fitted.states.min(), fitted.states.max(), 0.02 * np.ptp(term.limits)
             if low < term.limits[0] - slack or high > term.limits[1] + slack:
                 yield f"The states run from {low:.3g} to {high:.3g}, beyond the limits of {name}. Widen them."
+    yield from _at_bounds(objective, scalars)
     yield from _contradicted(objective, scalars)
 
 
-def _has_rival(objective: Objective) -> bool:
-    best, *others = objective.survey.basins
+def _has_rival(posterior: Posterior) -> bool:
+    layout, (best, *others) = posterior.layout, posterior.modes
+    values = layout.by_coefficients.values(torch.stack([mode.coefficients for mode in posterior.modes]))
     return any(
-        best.tuned.evidence - other.tuned.evidence < RIVAL_LAG
-        and (other.point.c - best.point.c).norm() > 0.3 * best.point.c.norm()
-        for other in others
+        best.evidence - other.evidence < RIVAL_LAG and differ(layout, values[0], own)
+        for other, own in zip(others, values[1:], strict=True)
     )
 
 
+def _at_bounds(objective: Objective, scalars: Mapping[str, Number]) -> Iterator[str]:
+    for family in objective.layout.families:
+        for parameter in family.parameters:
+            if isinstance(parameter, Bounded):
+                name, bounds = f"{family.name}.{parameter.name}", parameter.bounds
+                if not bounds.at(NEAR_BOUND) < scalars[name].value < bounds.at(1 - NEAR_BOUND):
+                    yield (
+                        f"{name} ended at the edge of its bounds, {bounds.low:.4g} to {bounds.high:.4g}, so its "
+                        f"estimate and interval may be cut off. Widen them with {name}=[low,high]."
+                    )
+
+
 def _contradicted(objective: Objective, scalars: Mapping[str, Number]) -> Iterator[str]:
-    for name in objective.unknowns.relative:
+    for name in objective.layout.carried:
         term, number = objective.model.terms[name], scalars[name]
         stated = [profile.known[name] for profile in objective.data.profiles if name in profile.known]
         given = np.mean(stated) if stated else term.value if isinstance(term, Scalar) and term.stated else None

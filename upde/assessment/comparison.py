@@ -82,7 +82,7 @@ def compare(fit: Fit, model: Model | None = None, *, seed: int = 0) -> Compariso
         model.grid.tensor(u).view(-1, *model.state_shape) for u in (fit.fitted.observed, fit.fitted.states)
     )
     steady = [i for i, profile in enumerate(leaders) if profile.time is None]
-    own = {name: model.grid.tensor(number.per_profile) for name, number in fit.scalars.items()}
+    own = {name: model.grid.tensor(number.per_profile) for name, number in fit.scalars.items() if name in model.terms}
     usual = [i for i in steady if all(math.isclose(own[n][i], fit.scalars[n].value, rel_tol=1e-6) for n in own)]
     states = find_states(model, seed, fitted[usual[:32]] if usual else None)
     listed = system.coordinates(states.grid.resample(states.u, model.grid))
@@ -95,7 +95,10 @@ def compare(fit: Fit, model: Model | None = None, *, seed: int = 0) -> Compariso
             candidates = roots.z if roots.converged[0] else torch.full_like(roots.z, torch.nan)
         copies = system.state(system.aligned(candidates, observed[i]))
         gaps = (rms(system.flat(copies - observed[i])) / rms(observed[i].flatten())).nan_to_num(torch.inf)
-        best, allowed = int(gaps.argmin()), TOLERANCE + 3 * fit.fitted.blur[i * species : (i + 1) * species].max()
+        best, allowed = (
+            int(gaps.argmin()),
+            TOLERANCE + 3 * fit.fitted.uncertainty[i * species : (i + 1) * species].max(),
+        )
         matches.append(
             Match(
                 leaders[i].name,

@@ -10,12 +10,14 @@ from upde.analysis.search import search
 from upde.analysis.solver import Balance
 from upde.assessment.result import Fit
 from upde.errors import InputError
-from upde.losses.likelihood import nuisance_directions, without_nuisance
+from upde.measurement.links import link_of
+from upde.measurement.nuisances import Nuisances, profiled_out
 from upde.numerics.implicit import root_changes
 from upde.numerics.newton import rms
 from upde.numerics.threads import one_thread
 
 FACTORS = (0.75, 1.0, 1.5, 2.0)
+"""The strengths on offer, as multiples of the fitted one: what a change of dose or density can plausibly give."""
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,8 @@ def _observed(fit: Fit, system: Balance, z: Tensor, strength: str | None, value:
 def _sensitivity(fit: Fit, system: Balance, z: Tensor, changes: dict[str, Tensor], strength: str | None) -> Tensor:
     """The change of a measured profile, in units of its noise, along each of the posterior's directions."""
     model, fitted, u = system.model, fit.fitted, system.flat(system.state(z))[0]
-    moves, nuisance = root_changes(system, z, system.sensitivity(z, changes))[:, 0].T, nuisance_directions(system, z)[0]
+    moves = root_changes(system, z, system.sensitivity(z, changes))[:, 0].T
+    nuisance = Nuisances(model, system.symmetric).directions(z)[0]
     if strength is not None and fit.scalars[strength].per_condition:
         by_strength = root_changes(system, z, system.sensitivity(z, {strength: z.new_ones(1, 1)}))[:, 0].T
         nuisance = torch.cat([nuisance, by_strength], dim=1)
@@ -103,5 +106,5 @@ def _sensitivity(fit: Fit, system: Balance, z: Tensor, changes: dict[str, Tensor
         precision = torch.full_like(u, points / model.grid.size / float(np.median(fitted.noise / fitted.totals)) ** 2)
     else:
         precision = float(np.median(fitted.totals / fitted.noise)) * model.grid.cell / u.clamp_min(1e-9 * u.max())
-    weight = (precision.sqrt() * (u if model.unit_mass else 1))[:, None]
-    return without_nuisance(moves * weight, nuisance * weight)
+    weight = (precision.sqrt() * link_of(model).slope(u))[:, None]
+    return profiled_out(moves * weight, nuisance * weight)

@@ -6,7 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from upde.assessment.result import Fit
+from upde.data import Observations
 from upde.data.binning import binned
+from upde.measurement.blocks import noise_model_of
+from upde.measurement.links import IdentityLink
+from upde.measurement.operators import Sampling
 
 
 @dataclass(frozen=True)
@@ -27,20 +31,21 @@ class Prediction:
 def predictions(fit: Fit) -> list[Prediction]:
     """One for each profile."""
     data, grid = fit.data, fit.grid
-    widths, profiles = data.bin_widths, data.profiles
-    if data.kind == "samples":
-        typical = float(np.median([len(profile.x) for profile in profiles]))
-        widths, profiles = binned(data, [int(np.clip(1.5 * typical ** (1 / (1 + data.dims)), 12, 90))] * data.dims)
-    shifts = ((np.arange(8) - 3.5) / 8 if data.dims == 1 and data.kind != "density" else np.zeros(1))[
-        :, None, None
-    ] * widths
-    found, stencil, places = [], None, None
-    for i, profile in enumerate(profiles):
-        if stencil is None or places is None or not np.array_equal(places, profile.x):
-            stencil, places = grid.stencil(grid.tensor(profile.points + shifts)), profile.x
-        curve = fit.fitted.states[i] * fit.fitted.totals[i] * (math.prod(widths) or 1)
-        expected = stencil(grid.tensor(curve)).mean(0).cpu().numpy()
-        noise = np.full_like(expected, fit.fitted.noise[i]) if profile.sigma is None else profile.sigma
-        noise = noise if data.kind == "density" else np.sqrt(noise * expected.clip(min=0.25))
+    widths, profiles = (data.bin_widths, data.profiles) if data.kind != "samples" else binned(data, _shown_bins(data))
+    found, operator, places = [], None, None
+    for profile, state, total, level in zip(
+        profiles, fit.fitted.states, fit.fitted.totals, fit.fitted.noise, strict=True
+    ):
+        if operator is None or places is None or not np.array_equal(places, profile.x):
+            operator, places = Sampling.at(grid, IdentityLink(), grid.tensor(profile.points)[None], widths), profile.x
+        expected = operator.mean(grid.tensor(state * total)[None])[0].cpu().numpy()
+        noise = noise_model_of(data).deviation(level, expected) if profile.sigma is None else profile.sigma
+        curve = state * total * (math.prod(widths) or 1)
         found.append(Prediction(profile.name, profile.x, profile.values, expected, curve, noise))
     return found
+
+
+def _shown_bins(data: Observations) -> list[int]:
+    """The square-root rule for a histogram, within what a small plot can show."""
+    typical = float(np.median([len(profile.x) for profile in data.profiles]))
+    return [int(np.clip(1.5 * typical ** (1 / (1 + data.dims)), 12, 90))] * data.dims

@@ -1,5 +1,6 @@
 """What a fit returns. Everything but the model is plain numbers and text, so that it can be stored."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -7,9 +8,11 @@ from typing import TypeVar
 import numpy as np
 from torch import Tensor, nn
 
+from upde.assessment.labels import LABELS, Labels
 from upde.data import Observations
 from upde.errors import InputError
 from upde.grid import Grid
+from upde.inference.ensemble.chunks import GUIDED
 from upde.models import Model
 from upde.terms import Function
 
@@ -73,10 +76,11 @@ class FitTest:
 
 @dataclass(frozen=True)
 class Ensemble:
-    """Every start: its `status`, `loss` (NaN if it failed), `steps` and `weights`.
+    """Every member: its `status`, `loss` (NaN if it failed), `steps` and `weights`.
 
-    `curves` holds each start's effective functions and `scalars` its scalars. The `trace_` fields hold the same for
+    `curves` holds each member's effective functions and `scalars` its scalars. The `trace_` fields hold the same for
     the best point so far at each of `trace_steps`. Curves may keep only every n-th point of an estimate's `x`.
+    The member `estimate` is the one that is reported. The data cannot tell one from it whose loss is up to `tied_loss`.
     """
 
     status: np.ndarray
@@ -89,14 +93,16 @@ class Ensemble:
     trace_loss: np.ndarray
     trace_curves: Mapping[str, np.ndarray]
     trace_scalars: Mapping[str, np.ndarray]
+    estimate: int | None = None
+    tied_loss: float = -math.inf
 
     def __len__(self) -> int:
         return len(self.loss)
 
     @property
     def best(self) -> int:
-        """The start with the least loss."""
-        return int(np.nanargmin(self.loss))
+        """The start with the least loss, or the posterior's mode."""
+        return int(np.nanargmin(self.loss)) if self.estimate is None else self.estimate
 
     def best_share(self, share: float = 0.1) -> np.ndarray:
         """That share of the starts with the least loss."""
@@ -109,7 +115,8 @@ class Fitted:
 
     `unstable` counts the unstable directions of each profile's state, or is −1 for a snapshot and where that was not
     computed. `noise` is each profile's typical standard deviation, or for counts the variance over the mean.
-    `observed` holds the data on the same nodes and scale, smoothed without the model, and `blur` their relative error.
+    `observed` holds the data on the same nodes and scale, smoothed without the model, and `uncertainty` their
+    relative error.
     """
 
     states: np.ndarray
@@ -117,7 +124,7 @@ class Fitted:
     unstable: np.ndarray
     noise: np.ndarray
     observed: np.ndarray
-    blur: np.ndarray
+    uncertainty: np.ndarray
 
 
 Array = TypeVar("Array", np.ndarray, Tensor)
@@ -149,10 +156,10 @@ def effective_functions(model: Model, grid: Grid) -> dict[str, np.ndarray]:
 
 @dataclass(frozen=True, repr=False)
 class Fit:
-    """The best start's answer, how far to trust it, and all the starts. Print it for a summary.
+    """The answer of one `method`, how far to trust it, and its whole ensemble. Print it for a summary.
 
-    `functions` and `scalars` are keyed by the terms' names; the functions lie on `fine`, a refinement of `grid`.
-    `modules` holds trained copies of the learned modules, and is empty in a loaded fit.
+    `functions` and `scalars` are keyed by the terms' names, and a family's parameters by names such as `W.w`. The
+    functions lie on `fine`, a refinement of `grid`. `modules` holds trained copies of the learned terms.
     """
 
     data: Observations
@@ -170,6 +177,12 @@ class Fit:
     fine: Grid
     equation: Model | None
     modules: Mapping[str, nn.Module] = field(default_factory=dict)
+    method: str = GUIDED
+
+    @property
+    def labels(self) -> Labels:
+        """What to call the method and its members."""
+        return LABELS[self.method]
 
     @property
     def model(self) -> Model:
@@ -189,10 +202,15 @@ class Fit:
         return {name: estimate.verdict for name, estimate in self.functions.items() if estimate.learned}
 
     def best_starts(self, factor: float = 2) -> np.ndarray:
-        """The starts within `factor` of the best loss, or for a likelihood of the best posterior density, in order."""
-        loss = self.ensemble.loss
+        """The members that an ensemble plot shows, best first. Under `gp` that is all.
+
+        They are within `factor` of the best loss, or for a likelihood of the best posterior density, or so good that
+        the data cannot tell them from the best.
+        """
+        loss, best = self.ensemble.loss, self.ensemble.best
         limit = self.loss + np.log(factor) if self.objective == "likelihood" else self.loss * factor
-        return np.argsort(loss)[: int((loss <= limit).sum())]
+        ranked = np.argsort(np.where(np.arange(len(loss)) == best, -np.inf, loss), kind="stable")
+        return ranked[: int((loss <= max(limit, self.ensemble.tied_loss)).sum())]
 
     def true_functions(self, truth: Model) -> dict[str, np.ndarray]:
         """A true model's functions, to compare with each estimate's `effective`. Constant ones are left out."""
@@ -217,7 +235,9 @@ class Fit:
                 symbol = "κ" if name == "kappa" else name
                 lines.append(f"{symbol} = {_with_interval(number.value, *(number.interval or (None, None)))}")
                 for function, estimate in self.functions.items():
-                    if estimate.verdict == "unidentified" and estimate.label == symbol + function:
+                    if estimate.verdict == "unidentified" and (
+                        estimate.label == symbol + function or name.startswith(f"{function}.")
+                    ):
                         lines[-1] += f", which is no more reliable than {function}."
                 shown = list(number.per_condition.items())[:12]
                 lines += [f"{symbol} under {condition} = {_with_interval(*values)}" for condition, values in shown]
@@ -227,8 +247,10 @@ class Fit:
 
     def __str__(self) -> str:
         statuses, counts = np.unique(self.ensemble.status, return_counts=True)
-        starts = ", ".join(f"{count} {status}" for status, count in zip(statuses, counts, strict=True))
-        return "\n".join([*self.statements(), f"Loss {self.loss:.4g} ({self.objective}). Starts: {starts}."])
+        outcomes = ", ".join(f"{count} {status}" for status, count in zip(statuses, counts, strict=True))
+        method = f"Method: {self.method}. {self.labels.describe(len(self.ensemble))}"
+        loss = f"Loss {self.loss:.4g} ({self.objective}). {self.labels.trained.capitalize()}: {outcomes}."
+        return "\n".join([*self.statements(), method, loss])
 
     __repr__ = __str__
 

@@ -1,5 +1,6 @@
 """A verdict on each function: the paper's theorem says which modes the profiles see, and the band says how well."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,11 +8,9 @@ import torch
 from torch import Tensor
 
 from upde.analysis.solver import Balance
-from upde.assessment.result import Modes
-from upde.grid import Grid
+from upde.assessment.result import Estimate, Modes
 from upde.numerics.newton import rms
-from upde.parameters.layout import Part
-from upde.terms import Function
+from upde.parameters.unknowns import FreeFunction
 from upde.terms.fourier import fourier_modes
 
 IDENTIFIED, PARTIAL = 0.25, 1.0
@@ -27,21 +26,22 @@ GUESSED = 0.5
 """A function is unidentified if modes that the data do not see hold more than this share of its variance."""
 
 MODES = 16
+"""The modes that are judged and plotted; half as many on a plane."""
 
 
 @dataclass(frozen=True)
-class Situation:
+class Limitations:
     """What limits every function's verdict.
 
-    `shapes` counts the distinct shapes among the profiles, up to 2. `rivals` says that a kernel and a potential are
-    both learned, and `blurred` that the profiles look smoothed.
+    The fit test has `rejected`. All profiles are `flat`, or have `one_shape`, or look `blurred`. A kernel and a
+    potential are both learned, and one is free to make up for the other: they are `confounded`.
     """
 
     rejected: bool
     flat: bool
-    shapes: int
-    rivals: bool
-    blurred: bool = False
+    one_shape: bool
+    confounded: bool
+    blurred: bool
 
 
 def count_shapes(system: Balance, states: Tensor, tolerance: float) -> int:
@@ -55,10 +55,9 @@ def count_shapes(system: Balance, states: Tensor, tolerance: float) -> int:
     return 1 if (gaps < tolerance * rms(states[0].flatten())).all() else 2
 
 
-def measure_modes(part: Part, grid: Grid, matrix: Tensor, values: Tensor, draws: Tensor) -> Modes:
-    """`matrix` is the data's information on the part's coefficients. `values` are its estimate, beside `draws`."""
-    term = part.term
-    assert isinstance(term, Function)
+def measure_modes(function: FreeFunction, matrix: Tensor, values: Tensor, draws: Tensor) -> Modes:
+    """`matrix` is the data's information on the function's coefficients. `values` are its estimate, beside `draws`."""
+    term, grid = function.term, function.grid
     t, domain = term.scaled_nodes(grid), term.domain
     count = min(MODES if t.shape[1] == 1 else MODES // 2, min(term.support(grid).shape) // 2 - 1, len(t) - 1)
     if domain == "open":
@@ -68,7 +67,7 @@ def measure_modes(part: Part, grid: Grid, matrix: Tensor, values: Tensor, draws:
     tables = term.assemble(grid, waves[1:]).flatten(1)
     size = tables.shape[1] ** 0.5
     q, r = torch.linalg.qr((tables - tables.mean(-1, keepdim=True)).T / size)
-    directions = torch.linalg.solve_triangular(r.T, waves[1:], upper=False) @ part.basis.T
+    directions = torch.linalg.solve_triangular(r.T, waves[1:], upper=False) @ function.basis.T
     member = k[1:, None].round() == grid.arange(count) + 1
 
     def amplitudes(v: Tensor) -> Tensor:
@@ -80,41 +79,57 @@ def measure_modes(part: Part, grid: Grid, matrix: Tensor, values: Tensor, draws:
     return Modes(*(v.cpu().numpy() for v in (amplitudes(values)[0], uncertainty, seen)))
 
 
-def judge(kernel: bool, effective: np.ndarray, band: np.ndarray, modes: Modes, situation: Situation) -> tuple[str, str]:
-    """The verdict and its reason, for a function with the band (2, points)."""
-    size, half = float(effective.std()), float(np.sqrt(np.square(band[1] - band[0]).mean()) / 2)
-    width = half / max(size, 1e-300)
+def judge(estimate: Estimate, band: np.ndarray, modes: Modes | None, limits: Limitations) -> tuple[str, str]:
+    """The verdict and its reason, for a function with the band (2, points). A family has no `modes`."""
+    return next(_findings(estimate, band, modes, limits))
+
+
+def _findings(
+    estimate: Estimate, band: np.ndarray, modes: Modes | None, limits: Limitations
+) -> Iterator[tuple[str, str]]:
+    """All that applies, gravest first."""
+    kernel, size = estimate.axis == "offset", max(float(estimate.effective.std()), 1e-300)
+    half_width = float(np.sqrt(np.square(band[1] - band[0]).mean()) / 2)
+    width = half_width / size
+    described = f"its 95% band is {f'±{width:.0%}' if width >= 0.01 else 'under ±1%'} of its size"
+    blind, guessed = ("", 0.0) if modes is None else _unseen(modes, size)
+    if kernel and limits.flat:
+        yield "unidentified", "every profile is uniform, and the uniform state is steady under any kernel."
+    if limits.confounded and limits.one_shape:
+        yield (
+            "unidentified",
+            "the profiles have only one shape, and any change of W can be offset by a change of V. "
+            "Add a profile of another shape, or fix one of the two.",
+        )
+    if limits.rejected:
+        yield "unidentified", "the model does not explain the data, so neither the estimate nor its band is reliable."
+    if width > PARTIAL and blind and modes is not None and modes.determined.any():
+        yield "unidentified", f"these profiles are blind to its Fourier modes {blind}, and {described}."
+    if width > PARTIAL and (band[0] <= 0).all() and (band[1] >= 0).all():
+        yield "unidentified", f"the data cannot tell it from a constant, to within ±{half_width:.2g}."
+    if width > PARTIAL:
+        yield "unidentified", f"{described}, so even its rough shape is uncertain."
+    if guessed > GUESSED:
+        yield (
+            "unidentified",
+            f"these profiles are blind to its Fourier modes {blind}, so {min(guessed, 1):.0%} of the estimate's "
+            "variance is guessed from smoothness.",
+        )
+    if limits.blurred:
+        yield "partial", "the profiles look smoothed, and its band does not cover the error that this causes."
+    if blind:
+        yield "partial", f"these profiles are blind to its Fourier modes {blind}, which are guessed from smoothness."
+    if width > IDENTIFIED:
+        yield "partial", f"{described}. Trust only the features that hold across the band."
+    if kernel and limits.one_shape:
+        yield "partial", f"{described}, but only if there is truly no potential, which one shape cannot show."
+    if modes is None:
+        yield "identified", f"if it has the form that you gave, {described}."
+    yield "identified", f"the profiles see all of its main Fourier modes, and {described}."
+
+
+def _unseen(modes: Modes, size: float) -> tuple[str, float]:
+    """The modes that matter and are not seen, as text, and the share of the variance in all that are not seen."""
     last = max(np.flatnonzero(modes.amplitude > MATTERS * size), default=0)
     blind = ", ".join(str(k + 1) for k in np.flatnonzero(~modes.determined[: last + 1]))
-    described = (
-        f"its 95% band is ±{width:.0%} of its size" if width >= 0.01 else "its 95% band is under ±1% of its size"
-    )
-    if kernel and situation.flat:
-        return "unidentified", "every profile is uniform, and the uniform state is steady under any kernel."
-    if situation.rivals and situation.shapes == 1:
-        return "unidentified", (
-            "the profiles have only one shape, and any change of W can be offset by a change of V. "
-            "Add a profile of another shape, or fix one of the two."
-        )
-    if situation.rejected:
-        return "unidentified", "the model does not explain the data, so neither the estimate nor its band is reliable."
-    if width > PARTIAL and blind and modes.determined.any():
-        return "unidentified", f"these profiles are blind to its Fourier modes {blind}, and {described}."
-    if width > PARTIAL:
-        if (band[0] <= 0).all() and (band[1] >= 0).all():
-            return "unidentified", f"the data cannot tell it from a constant, to within ±{half:.2g}."
-        return "unidentified", f"{described}, so even its rough shape is uncertain."
-    if (guessed := float(np.square(modes.amplitude[~modes.determined] / max(size, 1e-300)).sum())) > GUESSED:
-        return "unidentified", (
-            f"these profiles are blind to its Fourier modes {blind}, so {min(guessed, 1):.0%} of the estimate's "
-            "variance is guessed from smoothness."
-        )
-    if situation.blurred:
-        return "partial", "the profiles look smoothed, and its band does not cover the error that this causes."
-    if blind:
-        return "partial", f"these profiles are blind to its Fourier modes {blind}, which are guessed from smoothness."
-    if width > IDENTIFIED:
-        return "partial", f"{described}. Trust only the features that hold across the band."
-    if kernel and situation.shapes == 1:
-        return "partial", f"{described}, but only if there is truly no potential, which one shape cannot show."
-    return "identified", f"the profiles see all of its main Fourier modes, and {described}."
+    return blind, float(np.square(modes.amplitude[~modes.determined] / size).sum())

@@ -1,125 +1,139 @@
-"""Gaussian smoothness priors on a function's coefficients.
-
-A *shape* is a covariance of unit size, given by a factor F: coefficients = scale × F @ white noise. The evidence
-chooses the shape and the scale.
-"""
+"""The prior of each kind of unknown on its coefficients: Gaussian processes for functions, and the parameters' own."""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import singledispatch
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from upde.grid import Grid
-from upde.parameters.layout import Part
-from upde.terms import Field, Function
+from upde.bayes.priors import Candidates, Choice, Prior, Shape
+from upde.parameters.initial import InitialField
+from upde.parameters.layout import Layout
+from upde.parameters.unknowns import FreeFunction, Parametric, Unknown
+from upde.terms import Field
 from upde.terms.fourier import PLANE_MODES, fourier_modes
 
-SCALES = tuple(np.geomspace(0.01, 300, 46).tolist())
-"""The RMS sizes on offer. κW and V have no unit, and a size of 1 changes a density by a factor of e."""
+MAX_MODES = {1: 64, 2: PLANE_MODES}
+"""The highest mode of a process, on a line and on a plane. No noisy profile shows a higher one."""
 
+FREE_MEAN = 5.0
+"""A function's mean says little about how much it varies, so the mean's prior is this many times as wide."""
+
+ROUGH_EDGE = Shape(decay=0.75, knee=3)
 ROUGHNESS = 0.15
 """A sharp edge is never known exactly, so its shapes add a rough process of this relative size everywhere."""
 
 GAP_HANDICAP = 6.0
 """Nats per doubling of a field's decay above 2. Very smooth priors overshoot across the gaps where no density is."""
 
-MAX_MODES = {1: 64, 2: PLANE_MODES}
+FIRST_SHAPE = Shape(decay=3, knee=3)
+"""Between a kink and an analytic function, with a few main modes. It only serves until the evidence has chosen."""
 
-
-class Shape(NamedTuple):
-    """A stationary process with `spectrum(k, decay, knee)`, times exp(−(distance / reach)^edge) if `reach` < 1."""
-
-    decay: float
-    knee: float
-    reach: float = 1.0
-    edge: float = 2.0
+REACH_WEIGHT = 30.0
+"""In `nearest`, the reach counts far more than the spectrum, since a wrong one cuts the function off."""
 
 
 def _steps(low: float, high: float, count: int) -> list[float]:
     return np.geomspace(low, high, count).tolist()
 
 
-_PLAIN = [Shape(d, knee) for d in (2, 4, 8) for knee in _steps(1, 16, 12)] + [
+# Decays run from jumps (1.25) through kinks (2) to analytic functions (8).
+PLAIN = [Shape(decay, knee) for decay in (2, 4, 8) for knee in _steps(1, 16, 12)] + [
     Shape(1.25, knee) for knee in (1, 2, 4, 8)
 ]
-_FADING = [Shape(d, x / r, r) for r in _steps(0.12, 0.7, 8) for d, x in ((4, 0.25), (4, 0.8), (4, 2), (2, 0.3))]
-_EDGED = [Shape(2, x / r, r, edge) for edge, n in ((6, 12), (24, 24)) for r in _steps(0.08, 0.8, n) for x in (0.3, 1)]
-_GROUPS = ((0.0, _PLAIN), (1.5, _FADING), (3.0, _EDGED))
-"""Each group of shapes with its handicap in nats: a richer group must win by a clear margin."""
+# Kernels that fade with distance. Their knee is in proportion to 1 / reach, so that only their size differs.
+FADING = [
+    Shape(decay, waves / reach, reach)
+    for reach in _steps(0.12, 0.7, 8)
+    for decay, waves in ((4, 0.25), (4, 0.8), (4, 2), (2, 0.3))
+]
+# Kernels that end at a distance. The sharper the edge, the more finely its place must be offered.
+EDGED = [
+    Shape(2, waves / reach, reach, edge)
+    for edge, count in ((6, 12), (24, 24))
+    for reach in _steps(0.08, 0.8, count)
+    for waves in (0.3, 1)
+]
+_PLAIN, _FADING, _EDGED = (PLAIN, 0.0), (FADING, 1.5), (EDGED, 3.0)
+GROUPS = {"even": (_PLAIN, _FADING, _EDGED), "symmetric": (_PLAIN, _FADING)}
+"""A kernel's groups of shapes, each with its handicap in nats: a richer group must win by a clear margin."""
 
 
-@dataclass(frozen=True)
-class Family:
-    """A part's shapes (count, coefficients, rank), and the logarithm of each one's prior probability.
-
-    `reach` is a shape's range as a share of the axis, or 1 where it has none. `traits` holds its (decay, knee).
-    """
-
-    factors: Tensor
-    log_prior: Tensor
-    reach: Tensor
-    traits: Tensor
-    tunable: bool = True
-
-    def nearest(self, decay: float, knee: float, reach: float = 1.0) -> int:
-        """The shape that is most like this description."""
-        wanted = self.traits.new_tensor([decay, knee]).log()
-        distance = (self.traits.log() - wanted).square().sum(-1) + 30 * (self.reach / reach).log().square()
-        return int(distance.argmin())
+def spectrum(k: Tensor, shape: Shape) -> Tensor:
+    """The amplitude of each mode k."""
+    return (1 + (k.clamp_min(1) / shape.knee) ** (2 * shape.decay)).rsqrt()
 
 
-def spectrum(k: Tensor, decay: float, knee: float) -> Tensor:
-    """Amplitudes that are level up to mode `knee` and then fall as k^(−decay)."""
-    return (1 + (k.clamp_min(1) / knee) ** (2 * decay)).rsqrt()
+def nearest(shapes: Sequence[Shape], wanted: Shape) -> int:
+    """The place of the shape that is most like the `wanted` one."""
+    gaps = np.log(np.array(shapes)[:, :3] / wanted[:3])
+    return int((np.square(gaps) @ [1, 1, REACH_WEIGHT]).argmin())
 
 
-def evidence_by_scale(matrix: Tensor, vector: Tensor) -> Tensor:
-    """log E exp(vector·ξ − ½ ξᵀ matrix ξ) for ξ ~ N(0, scale²), plus the scale's log prior, for each of `SCALES`.
-
-    The scale's prior is flat below 1, so that a band does not collapse where the data show nothing.
-    """
-    values, vectors = torch.linalg.eigh(matrix)
-    values, projected = values.clamp_min(0)[..., None, :], (vector[..., None, :] @ vectors).square()
-    scales = matrix.new_tensor(SCALES)
-    variance = scales.square()[:, None]
-    evidence = (variance * projected / (1 + variance * values) - (variance * values).log1p()).sum(-1) / 2
-    return evidence + (scales.clamp_max(1) / (1 + scales / 30)).log().log_softmax(0)
+def default_prior(layout: Layout) -> Prior:
+    """Each unknown's candidates, with a choice that is soon replaced."""
+    return prior_of([candidates(unknown) for unknown in layout.unknowns])
 
 
-def family(part: Part, grid: Grid) -> Family:
-    """The priors for one part. A scalar's logarithm has a single wide one."""
-    basis = part.basis
-    if not isinstance(part.term, Function):
-        return Family(3 * basis[None], basis.new_zeros(1), basis.new_ones(1), basis.new_ones(1, 2), tunable=False)
-    t, domain = part.term.scaled_nodes(grid), part.term.domain
-    resolved = (len(t) - 1 if domain == "even" else len(t) // 2) if t.shape[1] == 1 else min(grid.shape) // 2 - 1
-    k, modes = fourier_modes(
-        t, domain, part.term.source.modes if part.initial else min(MAX_MODES[t.shape[1]], resolved)
-    )
-    if not part.term.centred:
-        modes[0] *= 5  # The mean says little about how much the function varies.
-    groups = _GROUPS[: {"even": 3, "symmetric": 2}.get(domain, 1)]
-    distance, factors = (t[:, 0] + 1) / 2 if domain == "even" else t.norm(dim=1) / t.shape[1] ** 0.5, []
-    rough = _unit(spectrum(k, 0.75, 3)[:, None] * modes) @ basis.T
-    for shape in (shape for _, shapes in groups for shape in shapes):
-        rows = spectrum(k, shape.decay, shape.knee)[:, None] * modes
-        rows = _unit(rows if shape.reach == 1 else rows * (-((distance / shape.reach) ** shape.edge)).exp()) @ basis.T
-        if shape.edge > 2:
-            rows = torch.linalg.qr(torch.cat([rows, ROUGHNESS * rough]), mode="r").R
-        factors.append(rows)
-    log_prior = [-margin - math.log(len(shapes)) for margin, shapes in groups for _ in shapes]
-    described = basis.new_tensor([shape for _, shapes in groups for shape in shapes])
-    if isinstance(part.term, Field) and not part.initial:
-        log_prior = [
-            own - GAP_HANDICAP * max(math.log2(shape.decay / 2), 0)
-            for own, shape in zip(log_prior, _PLAIN, strict=True)
-        ]
-    padded = torch.nn.utils.rnn.pad_sequence(factors, batch_first=True).mT
-    return Family(padded, basis.new_tensor(log_prior), described[:, 2], described[:, :2])
+def prior_of(offered: Sequence[Candidates]) -> Prior:
+    """These candidates, with a choice that is soon replaced."""
+    return Prior(offered, tuple(Choice(nearest(own.shapes, FIRST_SHAPE) if own.shapes else 0, 1.0) for own in offered))
 
 
-def _unit(rows: Tensor) -> Tensor:
+@singledispatch
+def candidates(unknown: Unknown) -> Candidates:
+    """The priors on offer for one unknown's coefficients."""
+    raise NotImplementedError(type(unknown))
+
+
+@candidates.register
+def _parametric(unknown: Parametric) -> Candidates:
+    return Candidates.independent(unknown.centre.new_tensor([own.spread for own in unknown.parameters]))
+
+
+@candidates.register
+def _initial(unknown: InitialField) -> Candidates:
+    k, modes = fourier_modes(unknown.nodes, unknown.domain, unknown.modes)
+    modes[0] *= 1 if unknown.model.unit_mass else FREE_MEAN
+    factors = [_of_unit_size(spectrum(k, shape)[:, None] * modes) @ unknown.basis.T for shape in PLAIN]
+    return _offer(factors, [-math.log(len(PLAIN))] * len(PLAIN), PLAIN)
+
+
+@candidates.register
+def _free(unknown: FreeFunction) -> Candidates:
+    term, nodes = unknown.term, unknown.term.scaled_nodes(unknown.grid)
+    k, modes = fourier_modes(nodes, term.domain, min(MAX_MODES[nodes.shape[1]], _resolved_modes(unknown, nodes)))
+    modes[0] *= 1 if term.centred else FREE_MEAN
+    distance = (nodes[:, 0] + 1) / 2 if term.domain == "even" else nodes.norm(dim=1) / nodes.shape[1] ** 0.5
+
+    def process(shape: Shape) -> Tensor:
+        envelope = (-((distance / shape.reach) ** shape.edge)).exp() if shape.reach < 1 else 1
+        return _of_unit_size(spectrum(k, shape)[:, None] * modes * envelope) @ unknown.basis.T
+
+    rough = ROUGHNESS * process(ROUGH_EDGE)
+    factors, log_prior, shapes = [], [], []
+    for group, handicap in GROUPS.get(term.domain, [_PLAIN]):
+        for shape in group:
+            rows = process(shape)
+            factors.append(torch.linalg.qr(torch.cat([rows, rough]), mode="r").R if group is EDGED else rows)
+            overshoot = GAP_HANDICAP * max(math.log2(shape.decay / 2), 0) if isinstance(term, Field) else 0
+            log_prior.append(-handicap - overshoot - math.log(len(group)))
+            shapes.append(shape)
+    return _offer(factors, log_prior, shapes)
+
+
+def _resolved_modes(unknown: FreeFunction, nodes: Tensor) -> int:
+    if nodes.shape[1] > 1:
+        return min(unknown.grid.shape) // 2 - 1
+    return len(nodes) - 1 if unknown.term.domain == "even" else len(nodes) // 2
+
+
+def _of_unit_size(rows: Tensor) -> Tensor:
     return rows / rows.var(dim=1).sum().sqrt()
+
+
+def _offer(factors: list[Tensor], log_prior: Sequence[float], shapes: Sequence[Shape]) -> Candidates:
+    padded = torch.nn.utils.rnn.pad_sequence(factors, batch_first=True).mT
+    return Candidates(padded, padded.new_tensor(log_prior), shapes)

@@ -1,4 +1,4 @@
-"""Log an ensemble to TensorBoard. Only the first starts get curves of their own, so that 800 stay readable."""
+"""Log an ensemble to TensorBoard. Only the first members get curves of their own, so that 800 stay readable."""
 
 import shutil
 import threading
@@ -15,12 +15,15 @@ from torch.utils.tensorboard import SummaryWriter
 
 from upde import plot
 from upde.assessment.curves import Reporter
+from upde.assessment.labels import LABELS
+from upde.assessment.members import glimpse
 from upde.assessment.result import Fit, effective_functions, relative_error
 from upde.cli.problems import Case
-from upde.inference.ensemble.chunks import Chunk, Update
+from upde.inference.ensemble.chunks import Chunk
+from upde.inference.ensemble.recorder import Snapshot, Update
 from upde.plot.style import COLOURS, heat_map, panels, styled
 
-SHOWN_STARTS = 16
+SHOWN_MEMBERS = 16
 PICTURES = 3
 """Figures of the functions during training, beside the final one."""
 
@@ -30,12 +33,12 @@ class Dashboard:
 
     def __init__(self, folder: Path, case: Case, done: Sequence[Chunk]) -> None:
         shutil.rmtree(folder, ignore_errors=True)
-        self.case, self.reporter, self.steps = case, Reporter(case.objective.unknowns), case.plan.snapshot_steps
-        self.true = {} if case.truth is None else effective_functions(case.truth, self.reporter.fine)
-        self.true = {name: curve for name, curve in self.true.items() if name in self.reporter.terms}
-        unknowns = case.objective.unknowns
-        self.scalars = [n for n in unknowns.factors if n in unknowns.relative or n in [p.name for p in unknowns.parts]]
-        self._logged: dict[int, int] = {}
+        self.case, self.reporter, self.steps = case, Reporter(case.objective.layout), case.plan.snapshot_steps
+        self.labels, self.scalars = LABELS[case.plan.method], self.reporter.learned_numbers
+        true = {} if case.truth is None else effective_functions(case.truth, self.reporter.fine)
+        self.true = {name: curve for name, curve in true.items() if name in self.reporter.functions}
+        self._logged = [0] * SHOWN_MEMBERS
+        """How many snapshots of each member are in the log."""
         self._done, self._folder = done, folder
 
     def __enter__(self) -> Self:
@@ -44,12 +47,15 @@ class Dashboard:
         threading.excepthook = lambda info: None if isinstance(info.exc_value, OSError) else self._hook(info)
         self.writer = SummaryWriter(str(self._folder), purge_step=0, flush_secs=2, max_queue=10_000)
         names = ["loss", *(f"error_{name}" for name in self.true), *self.scalars]
+        members, best = self.labels.members, self.labels.best_tag
         self.writer.add_custom_scalars(
             {
-                "Best and median": {name: ["Multiline", [f"^{name}/(best|median)$"]] for name in names},
-                f"The first {SHOWN_STARTS} starts": {name: ["Multiline", [f"^starts_{name}/"]] for name in names},
+                f"{best.capitalize()} and median": {n: ["Multiline", [f"^{n}/({best}|median)$"]] for n in names},
+                f"The first {SHOWN_MEMBERS} {members}": {n: ["Multiline", [f"^{members}_{n}/"]] for n in names},
             }
         )
+        plan = self.case.plan
+        self.writer.add_text("method", f"{plan.method}. {self.labels.describe(plan.starts)} {self.labels.meaning}")
         for chunk in self._done:
             self.chunk(chunk)
         return self
@@ -62,24 +68,28 @@ class Dashboard:
     def update(self, update: Update) -> None:
         """Log a running chunk's snapshot."""
         if update.snapshot is not None:
-            self._snapshot(update.index, *update.snapshot)
+            self._snapshot(update.snapshot)
 
     def chunk(self, chunk: Chunk) -> None:
         """Log the snapshots of a finished chunk that have not been seen yet."""
+        members = self.case.plan.members(chunk.index)
         for place in range(len(self.steps)):
-            self._snapshot(chunk.index, place, chunk.trace_weights[:, place], chunk.trace_loss[:, place])
+            self._snapshot(Snapshot(members, place, chunk.trace_weights[:, place], chunk.trace_loss[:, place]))
 
-    def _snapshot(self, index: int, place: int, weights: np.ndarray, loss: np.ndarray) -> None:
-        starts = [start for start in self.case.plan.members(index) if start < SHOWN_STARTS]
-        if not starts or place != self._logged.get(index, 0):
+    def _snapshot(self, snapshot: Snapshot) -> None:
+        members, place, weights, loss = snapshot
+        rows = [row for row, member in enumerate(members) if member < SHOWN_MEMBERS and self._logged[member] == place]
+        if not rows:
             return
-        self._logged[index] = place + 1
-        curves, scalars = self.reporter.glimpse(weights[: len(starts)])
-        for name, values in self._series(loss, curves, scalars).items():
-            for start, value in zip(starts, values, strict=False):
-                self.writer.add_scalar(f"starts_{name}/{start:02d}", value, self.steps[place])
-        if index == 0 and curves and place in [len(self.steps) * i // (PICTURES + 1) for i in range(PICTURES)]:
-            self._image("functions/first_starts", self._sketch(curves), self.steps[place])
+        curves, scalars = glimpse(self.reporter, weights[rows])
+        for name, values in self._series(loss[rows], curves, scalars).items():
+            for row, value in zip(rows, values, strict=True):
+                self.writer.add_scalar(f"{self.labels.members}_{name}/{members[row]:02d}", value, self.steps[place])
+        for row in rows:
+            self._logged[members[row]] += 1
+        pictured = [len(self.steps) * i // (PICTURES + 1) for i in range(PICTURES)]
+        if members[rows[0]] == 0 and curves and place in pictured:
+            self._image(f"functions/first_{self.labels.members}", self._sketch(curves), self.steps[place])
 
     def _series(self, loss: np.ndarray, curves: Any, scalars: Any) -> dict[str, np.ndarray]:
         errors = {f"error_{name}": relative_error(curves[name], true) for name, true in self.true.items()}
@@ -93,7 +103,7 @@ class Dashboard:
         return figure
 
     def _draw(self, ax: Axes, name: str, rows: np.ndarray) -> None:
-        x = self.reporter.terms[name].support(self.reporter.fine).nodes.flatten(0, -2).cpu().numpy()
+        x = self.reporter.functions[name].term.support(self.reporter.fine).nodes.flatten(0, -2).cpu().numpy()
         ax.set_title(name)
         if x.shape[1] == 2:
             heat_map(ax, x, np.nan_to_num(rows[0]), signed=True)
@@ -108,21 +118,24 @@ class Dashboard:
         self.writer.add_image(tag, np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
 
     def finish(self, fit: Fit) -> None:
-        """Log the best start and the median of all, the final functions, and the hyperparameters."""
+        """Log the estimate and the median of all, the final functions, and the hyperparameters."""
         record, config = fit.ensemble, self.case.config
         alive, series = (
             np.isfinite(record.loss),
             self._series(record.trace_loss, record.trace_curves, record.trace_scalars),
         )
         for name, values in series.items():
-            for kind, curve in (("best", values[record.best]), ("median", np.median(values[alive], axis=0))):
+            for kind, curve in (
+                (self.labels.best_tag, values[record.best]),
+                ("median", np.median(values[alive], axis=0)),
+            ):
                 for step, value in zip(self.steps, curve, strict=True):
                     self.writer.add_scalar(f"{name}/{kind}", value, step)
 
         if fit.functions:
-            self._image("functions/best", plot.functions(fit, self.case.truth), self.steps[-1])
+            self._image(f"functions/{self.labels.best_tag}", plot.functions(fit, self.case.truth), self.steps[-1])
         settings = {"W": config.W.name, "V": config.V.name} if config.plugin is None else {"plugin": config.plugin}
-        settings |= {"objective": fit.objective, "optimizer": config.optimizer.name}
+        settings |= {"method": fit.method, "objective": fit.objective, "optimizer": config.optimizer.name}
         sizes = {
             "starts": len(record),
             "seed": config.seed,

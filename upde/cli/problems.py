@@ -14,12 +14,13 @@ from upde.cli.schema import TrainConfig
 from upde.data import Observations, read
 from upde.data.synthetic import choose, observe
 from upde.errors import InputError, require_choice, require_count
-from upde.fitting import make_plan
 from upde.grid import Grid
-from upde.inference.ensemble.chunks import MAX_STARTS, Optimizer, Plan
+from upde.inference.ensemble.plan import MAX_STARTS, Optimizer, Plan
+from upde.inference.exactness import default_points
+from upde.inference.method import Method
+from upde.inference.methods import choose_method, require_compatible
 from upde.inference.objective import RESIDUALS, Objective
 from upde.models import AggregationDiffusion, Model
-from upde.parameters.arrangement import default_points
 from upde.terms import Function, Kernel, Potential
 
 _READING = ("period", "kind", "x", "column", "group", "condition", "time", "sheet", "kappa", "sigma", "mass", "decimal")
@@ -36,9 +37,14 @@ class Case:
     """`truth` serves to make synthetic data and to report errors. The objective knows nothing of it."""
 
     config: TrainConfig
-    objective: Objective
+    method: Method
     plan: Plan
     truth: Model | None
+
+    @property
+    def objective(self) -> Objective:
+        """What the method estimates from."""
+        return self.method.objective
 
     @property
     def digest(self) -> str:
@@ -58,6 +64,7 @@ def prepare(config: TrainConfig, keys: Sequence[str], data: Observations | None 
     require_count("ensemble.starts", 1 if config.ensemble.starts is None else config.ensemble.starts, 1, MAX_STARTS)
     require_count("workers", 1 if config.workers is None else config.workers, 1, 1024)
     optimizer = Optimizer(**{key: value for key, value in vars(config.optimizer).items() if value is not None})
+    require_compatible(config.method, config.objective, optimizer)
     if data is None:
         data = _synthetic(config, keys) if config.data.path is None else _measured(config, keys)
     grid = build_grid(config, default_points(data), data.lengths, data.dims)
@@ -66,7 +73,8 @@ def prepare(config: TrainConfig, keys: Sequence[str], data: Observations | None 
         profile.known["kappa"] for profile in data.profiles if "kappa" in profile.known and config.data.path is None
     ]
     truth = _truth(config, objective.model.grid, known or _true_kappas(config)) if _has_truth(config) else None
-    return Case(config, objective, make_plan(objective, config.ensemble.starts, config.seed, optimizer), truth)
+    method = choose_method(config.method, objective, optimizer)
+    return Case(config, method, method.plan(config.ensemble.starts, config.seed, optimizer), truth)
 
 
 def _measured(config: TrainConfig, keys: Sequence[str]) -> Observations:

@@ -118,6 +118,7 @@ class ModelConfig:
 class TrainConfig(ModelConfig):
     data: DataConfig = field(default_factory=DataConfig)
     objective: str = "auto"
+    method: str = "auto"
     optimizer: OptimizerConfig = field(default_factory=OptimizerConfig)
     ensemble: EnsembleConfig = field(default_factory=EnsembleConfig)
     workers: int | None = None

@@ -12,6 +12,7 @@ from typing import Any
 import loky
 from omegaconf import DictConfig
 
+from upde.assessment.labels import LABELS
 from upde.assessment.result import Fit
 from upde.cli.arguments import Arguments
 from upde.cli.problems import Case, prepare
@@ -20,7 +21,8 @@ from upde.cli.settings import command_line, plain, resolve_cases, resumed_cases,
 from upde.data import Observations
 from upde.data.sources import find_files
 from upde.errors import InputError, WorkerError
-from upde.fitting import Runner, as_needed, local, run_ensemble
+from upde.fitting import run_method
+from upde.inference.ensemble.workers import Runner, as_needed, local
 from upde.numerics.threads import one_thread
 from upde.runs.cluster import Cluster
 from upde.runs.folder import CONFIG, Checkpoints, claim, locked, read_config, require_free
@@ -63,7 +65,7 @@ def train(config: DictConfig, arguments: Arguments) -> None:
             again = shlex.join(
                 [f"out={folder}", "resume=true", *([f"plugin={settings['plugin']}"] if settings["plugin"] else [])]
             )
-            error.add_note(f"The finished starts are kept. Go on with: python -m upde.train {again}")
+            error.add_note(f"What is finished is kept. Go on with: python -m upde.train {again}")
             raise
     print(
         f"\nPicture: {folder / 'overview.png'}\nReport:  {folder / 'report.html'}"
@@ -123,9 +125,10 @@ def _run_case(folder: Path, name: str, case: Case, cluster: Cluster | None, comm
         return fit
     checkpoints = Checkpoints(folder, case.plan)
     if done := checkpoints.finished():
-        print(f"Resuming with {sum(len(chunk.loss) for chunk in done)} of {case.plan.starts} starts finished.")
+        finished, members = sum(len(chunk.loss) for chunk in done), LABELS[case.plan.method].members
+        print(f"Resuming with {finished} of {case.plan.starts} {members} finished.")
     run = partial(
-        run_ensemble, objective, case.plan, _runner(case, cluster, checkpoints), done=done, progress=sys.stderr.isatty()
+        run_method, case.method, case.plan, _runner(case, cluster, checkpoints), done=done, progress=sys.stderr.isatty()
     )
     if config.tensorboard:
         from upde.cli.dashboard import Dashboard

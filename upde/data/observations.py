@@ -106,6 +106,11 @@ class Observations:
         """Whether any profile is a snapshot."""
         return any(profile.time is not None for profile in self.profiles)
 
+    @property
+    def known_noise(self) -> bool:
+        """Whether the noise level came with the data."""
+        return self.profiles[0].sigma is not None
+
     def even_shape(self) -> tuple[int, ...] | None:
         """The points on each axis, if these are densities that all lie on the nodes of one grid over the domain."""
         points = self.profiles[0].points

@@ -1,5 +1,7 @@
 """Put observed profiles on the grid, and tell whether they show any noise."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -24,7 +26,7 @@ BLUR_RATIO, BLUR_FLOOR = 10.0, 1e-6
 def visible_noise(data: Observations) -> float:
     """The highest relative noise of any profile, estimated without the model. Infinite where it cannot be told."""
     shape = data.even_shape()
-    if shape is None or shape[-1] < 16 or data.timed or data.profiles[0].sigma is not None:
+    if shape is None or shape[-1] < 16 or data.timed or data.known_noise:
         return np.inf
     y = np.stack([profile.values for profile in data.profiles])
     y = (y / np.sqrt(np.square(y).mean(1, keepdims=True))).reshape(len(y), -1, shape[-1])
@@ -38,6 +40,19 @@ def visible_noise(data: Observations) -> float:
     typical /= 113.4 * 0.6745  # The median of an eighth difference of unit noise.
     amplitudes = np.abs(np.fft.rfft(y))[..., -max(4, shape[-1] // 16) :]
     return float(np.minimum(typical, np.sqrt(np.square(amplitudes).mean((1, 2)) / shape[-1])).max())
+
+
+def default_points(data: Observations) -> tuple[int, ...]:
+    """A grid for these data. One that has their own points among its nodes needs no interpolation across a jump."""
+    shape = data.even_shape()
+    if data.dims == 2:
+        return shape if shape is not None and 16 <= min(shape) <= max(shape) <= 96 else (48, 48)
+    most = 256 if visible_noise(data) < SHARP_LIMIT else 128
+    if shape is None or data.boundary == "walls":
+        return (most,)
+    if shape[0] <= (most if len(data) > 40 else 256):
+        return (shape[0] * math.ceil(96 / shape[0]),)
+    return (next((count for count in range(most, most // 2, -1) if shape[0] % count == 0), most),)
 
 
 def look_blurred(states: Tensor, grid: Grid, misfit: float) -> bool:

@@ -1,147 +1,197 @@
-"""Smooth each profile without the model. This gives its total, its symmetry, the noise level and a start."""
+"""Smooth each profile without the model. This gives its total, its symmetry, the noise level and a place to start."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from upde.bayes.smoothness import SCALES, evidence_by_scale, spectrum
+from upde.bayes.evidence import SCALES, evidence_by_scale
+from upde.bayes.priors import Shape
+from upde.bayes.smoothness import spectrum
 from upde.data import Observations
 from upde.grid import Grid
 from upde.measurement.blocks import Block, make_blocks
+from upde.measurement.links import Link, link_of
 from upde.measurement.noise_levels import first_guess, reestimate
-from upde.parameters.layout import Unknowns
+from upde.models import Model
 from upde.terms import Function
-from upde.terms.approximator import Domain
 from upde.terms.fourier import fourier_modes
 
 FLAT = 0
-_SPECTRA = ((3, 2.0), (2, 2.0), (1, 1.0), (3, 5.0), (8, 1.2), (8, 2.5), (8, 5.0), (8, 10.0))
+"""The `repeats` of a uniform profile."""
+
+MODES = {1: 40, 2: 9}
+"""The highest mode of a level, on a line and on a plane. The logarithm of even a sharp peak is smooth."""
+
+SHAPES = (Shape(3, 2), Shape(2, 2), Shape(1, 1), Shape(3, 5), *(Shape(8, knee) for knee in (1.2, 2.5, 5, 10)))
+"""The Gaussian processes on offer, from rough to analytic. The first, at `FIRST_SCALE`, serves before any is chosen."""
+
+FIRST_SCALE, MEAN_SCALE = 2.0, 10.0
+"""The prior widths of a level's first shape and of its mean, in the link's unit: both are wide."""
+
+ROUNDS = 4
+"""Of smoothing and of estimating the noise, each of which needs the other."""
+
+STEPS, LEAST_GAIN = 25, 0.05
+"""Gauss–Newton steps in a round, which end once none would gain this many nats."""
+
+MOST_REPEATS, SYMMETRY_LEVEL = 8, 1e-3
+"""Symmetries up to this order are tried, and each is kept unless a test at this level rejects it."""
 
 
 @dataclass(frozen=True)
 class Smoothed:
-    """The data with their noise level, and for each profile its level, total and the total's relative error.
+    """The data with their noise level, each state's `level` (states, size), and more about each profile.
 
-    `repeats` is how often a profile repeats around the domain as far as the noise shows, or FLAT. `used` counts the
-    degrees of freedom that the smoothing took, and `blur` is the relative error that it leaves.
+    `errors` are the relative ones of the `totals`, and `uncertainty` is that of the smoothed profile. `repeats` is how
+    often a profile repeats around the domain as far as the noise shows, or FLAT. `freedom` is what the smoothing used.
     """
 
     blocks: list[Block]
     level: Tensor
     totals: np.ndarray
     errors: np.ndarray
+    uncertainty: np.ndarray
     repeats: list[int]
-    used: Tensor
-    blur: np.ndarray
+    freedom: Tensor
 
 
-def smooth(data: Observations, unknowns: Unknowns) -> Smoothed:
-    """Fit each profile's level by a Gaussian process that the evidence chooses. It may jump where a term does."""
-    grid, blocks = unknowns.model.grid, [first_guess(block) for block in make_blocks(data, unknowns)]
-    t = grid.scaled(grid.nodes.reshape(-1, grid.dims))
-    jump = any(isinstance(term, Function) and term.may_jump(grid) for term in unknowns.model.terms.values())
-    domain: Domain = "open" if jump or grid.boundary == "walls" else "periodic"
-    k, modes = fourier_modes(t, domain, min(40 if grid.dims == 1 else 9, min(grid.shape) // 2 - 1))
-    if jump:
-        modes[-2, 0] = 0
-    spectra = torch.stack([spectrum(k, decay, knee) for decay, knee in _SPECTRA])
-    spectra = spectra / spectra[:, 1:].norm(dim=-1, keepdim=True) * 2**0.5
-    fits = [_Smoother(block, modes, spectra) for block in blocks]
-    for _ in range(4):
-        for fit, block in zip(fits, blocks, strict=True):
-            fit.improve(block)
-        used = torch.cat([fit.used for fit in fits])
-        means = [block.mean(fit.level) for fit, block in zip(fits, blocks, strict=True)]
-        blocks = reestimate(blocks, means, used, known=data.profiles[0].sigma is not None)
-    level = torch.cat([fit.level for fit in fits])
-    repeats = [m for block in blocks for m in _repeats(block, grid, level[block.profiles], used[block.profiles])]
-    errors = torch.cat([fit.total_error for fit in fits]).cpu().numpy()
-    totals = (level.exp() if unknowns.model.unit_mass else level).sum(-1) * grid.cell
-    signal = torch.cat([(b.score(mean)[2] * mean).square().sum(-1) for b, mean in zip(blocks, means, strict=True)])
-    return Smoothed(blocks, level, totals.cpu().numpy(), errors, repeats, used, (used / signal).sqrt().cpu().numpy())
+def smooth(data: Observations, model: Model) -> Smoothed:
+    """Fit each profile's level by a Gaussian process that the evidence chooses."""
+    grid, link = model.grid, link_of(model)
+    blocks = [first_guess(block) for block in make_blocks(data, model)]
+    modes, spectra = _processes(model)
+    curves = [_Curves.flat(block, link, modes, spectra[0]) for block in blocks]
+    for done in range(ROUNDS):
+        if done:
+            curves = [own.under_best_prior(block, spectra) for own, block in zip(curves, blocks, strict=True)]
+        fits = [own.fitted(block) for own, block in zip(curves, blocks, strict=True)]
+        curves, covariances = [own for own, _ in fits], [covariance for _, covariance in fits]
+        freedom = torch.cat([len(modes) - own.diagonal(dim1=1, dim2=2).sum(-1) for own in covariances])
+        means = [block.mean(own.level) for own, block in zip(curves, blocks, strict=True)]
+        blocks = reestimate(blocks, means, freedom, known=data.known_noise)
+    level = torch.cat([own.level for own in curves])
+    errors = torch.cat([own.total_error(covariance) for own, covariance in zip(curves, covariances, strict=True)])
+    signal = torch.cat([_signal(block, mean) for block, mean in zip(blocks, means, strict=True)])
+    return Smoothed(
+        blocks=blocks,
+        level=level.view(-1, model.components * grid.size),
+        totals=(link.amount(level).sum(-1) * grid.cell).cpu().numpy(),
+        errors=errors.cpu().numpy(),
+        uncertainty=(freedom / signal).sqrt().cpu().numpy(),
+        repeats=[order for block in blocks for order in _repeats(block, grid, link, level, freedom)],
+        freedom=freedom,
+    )
 
 
-class _Smoother:
-    """Levels `base` + coefficients @ modes for one block, with independent Gaussian priors of the widths `sd`."""
+def _processes(model: Model) -> tuple[Tensor, Tensor]:
+    """The modes (k, nodes) of a level, which may jump where a term does, and each shape's spectrum of unit size."""
+    grid = model.grid
+    jumps = any(isinstance(term, Function) and term.may_jump(grid) for term in model.terms.values())
+    nodes, highest = grid.scaled(grid.nodes.reshape(-1, grid.dims)), min(MODES[grid.dims], min(grid.shape) // 2 - 1)
+    k, modes = fourier_modes(nodes, "open" if jumps or grid.boundary == "walls" else "periodic", highest)
+    if jumps:
+        modes[-2, 0] = 0  # The mode that jumps takes its middle value on the seam.
+    spectra = torch.stack([spectrum(k, shape) for shape in SHAPES])
+    return modes, spectra / spectra[:, 1:].norm(dim=-1, keepdim=True) * 2**0.5
 
-    def __init__(self, block: Block, modes: Tensor, spectra: Tensor) -> None:
-        mean = (block.y.sum(-1) / block.present.sum(-1) / block.quadrature.sum())[:, None]
-        unit = 1 if block.logarithmic else block.y[block.present].square().mean().sqrt() / block.quadrature.sum()
-        self.base, self.modes, self.spectra = mean.log() if block.logarithmic else mean, modes * unit, spectra
-        self.coefficients = modes.new_zeros(len(block.y), len(modes))
-        self.sd = self._with_free_mean(2 * spectra[:1].expand(len(block.y), -1))
-        self.tuned = False
 
-    @staticmethod
-    def _with_free_mean(sd: Tensor) -> Tensor:
-        return torch.cat([torch.full_like(sd[:, :1], 10), sd[:, 1:].clamp_min(1e-9)], dim=1)
+def _signal(block: Block, mean: Tensor) -> Tensor:
+    """Each profile's sum of squared signal-to-noise ratios."""
+    return (block.noise.score(block.y, mean).weight * mean).square().sum(-1)
+
+
+@dataclass(frozen=True)
+class _Curves:
+    """One block's levels `base` + `coefficients` @ `modes`, under independent Gaussian priors of the `widths`."""
+
+    base: Tensor
+    modes: Tensor
+    coefficients: Tensor
+    widths: Tensor
+
+    @classmethod
+    def flat(cls, block: Block, link: Link, modes: Tensor, shape: Tensor) -> "_Curves":
+        """Constant levels with each profile's mean."""
+        amounts = block.y / block.mean(link.level(modes.new_ones(len(block.y), modes.shape[1])))
+        base = link.level((amounts * block.present).sum(-1, keepdim=True) / block.present.sum(-1, keepdim=True))
+        widths = _with_free_mean(FIRST_SCALE * shape.expand(len(block.y), -1))
+        return cls(base, modes * link.unit(amounts[block.present]), torch.zeros_like(widths), widths)
 
     @property
     def level(self) -> Tensor:
         return self.base + self.coefficients @ self.modes
 
-    def improve(self, block: Block) -> None:
-        """Choose the prior by the evidence (not the first time), and find the most probable level under it."""
-        if self.tuned:
-            self._tune(block)
-        self.tuned = True
-        for _ in range(25):
-            if not self._step(block):
-                break
+    def _loss(self, block: Block, coefficients: Tensor) -> Tensor:
+        return block.loss(self.base + coefficients @ self.modes) + (coefficients / self.widths).square().sum(-1) / 2
 
-    def _step(self, block: Block) -> bool:
-        loss, residual, jacobian = block.linearized(self.level, self.modes.T)
-        white, scaled = self.coefficients / self.sd, jacobian * self.sd[:, None]
-        matrix = scaled.mT @ scaled
-        matrix.diagonal(dim1=1, dim2=2).mul_(1 + 1e-12).add_(1)
-        covariance = torch.cholesky_inverse(torch.linalg.cholesky_ex(matrix).L)
-        gradient = (residual[:, None] @ scaled)[:, 0] + white
-        step = -(covariance @ gradient[..., None])[..., 0]
-        self.used = len(self.modes) - covariance.diagonal(dim1=1, dim2=2).sum(-1)
-        share = (self.level.softmax(-1) @ self.modes.T * self.sd)[..., None]
-        self.total_error = (share.mT @ covariance @ share).flatten().sqrt()
-        before, length = loss + white.square().sum(-1) / 2, torch.ones_like(loss)
+    def _newton(self, jacobian: Tensor, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The Gauss–Newton step, twice the nats that it promises, and the Cholesky factor of its system."""
+        scaled = jacobian * self.widths[:, None]
+        precision = scaled.mT @ scaled
+        precision.diagonal(dim1=1, dim2=2).mul_(1 + 1e-12).add_(1)  # Rounding must not make it indefinite.
+        lower = torch.linalg.cholesky_ex(precision).L
+        gradient = (residual[:, None] @ scaled)[:, 0] + self.coefficients / self.widths
+        step = -torch.cholesky_solve(gradient[..., None], lower)[..., 0]
+        return step * self.widths, -(step * gradient).sum(-1), lower
+
+    def fitted(self, block: Block) -> tuple["_Curves", Tensor]:
+        """The most probable levels, and the covariance of coefficients / widths there."""
+        curves = self
+        for _ in range(STEPS):
+            _, residual, jacobian = block.linearized(curves.level, self.modes.T)
+            step, promised, lower = curves._newton(jacobian, residual)
+            curves, descended = curves._stepped(block, step)
+            if not (descended & (promised > LEAST_GAIN)).any():
+                break
+        return curves, torch.cholesky_inverse(lower)
+
+    def _stepped(self, block: Block, step: Tensor) -> tuple["_Curves", Tensor]:
+        """Each profile shortens its step until its loss falls. Also returns whose did."""
+        before = self._loss(block, self.coefficients) + 1e-9
         for _ in range(12):
-            trial = white + length[:, None] * step
-            lower = block.loss(self.base + (trial * self.sd) @ self.modes) + trial.square().sum(-1) / 2 <= before + 1e-9
-            if lower.all():
+            descended = self._loss(block, self.coefficients + step) <= before
+            if descended.all():
                 break
-            length = torch.where(lower, length, length / 3)
-        self.coefficients = torch.where(lower[:, None], trial * self.sd, self.coefficients)
-        return bool((lower & (-(step * gradient).sum(-1) > 0.05)).any())
+            step = torch.where(descended[:, None], step, step / 3)
+        return replace(self, coefficients=self.coefficients + torch.where(descended[:, None], step, 0)), descended
 
-    def _tune(self, block: Block) -> None:
+    def under_best_prior(self, block: Block, spectra: Tensor) -> "_Curves":
+        """With the spectrum and scale of highest evidence, from that prior's linear estimate if it is the better."""
         _, residual, jacobian = block.linearized(self.level, self.modes.T)
         target = (jacobian @ self.coefficients[..., None])[..., 0] - residual
         mean = jacobian[..., :1] / jacobian[..., :1].norm(dim=1, keepdim=True)
-        shape = jacobian - mean @ (mean.mT @ jacobian)
-        matrix, vector = (shape.mT @ shape)[:, None], target[:, None] @ shape
-        evidence = evidence_by_scale(matrix * self.spectra[..., None] * self.spectra[:, None], vector * self.spectra)
-        best = evidence.flatten(1).argmax(-1)
-        scales = self.spectra.new_tensor(SCALES)[best % len(SCALES), None]
-        self.sd = self._with_free_mean(self.spectra[best // len(SCALES)] * scales)
-        # Continue from the new prior's own linear estimate, unless the old point is better under it.
-        scaled = jacobian * self.sd[:, None]
-        matrix = scaled.mT @ scaled
-        matrix.diagonal(dim1=1, dim2=2).mul_(1 + 1e-12).add_(1)
-        white = torch.cholesky_solve(scaled.mT @ target[..., None], torch.linalg.cholesky_ex(matrix).L)[..., 0]
-        options = torch.stack([self.coefficients, white * self.sd])
-        losses = block.loss(self.base + options @ self.modes) + (options / self.sd).square().sum(-1) / 2
-        self.coefficients = torch.where((losses[1] < losses[0])[:, None], options[1], options[0])
+        varying = jacobian - mean @ (mean.mT @ jacobian)
+        matrix, vector = (varying.mT @ varying)[:, None], target[:, None] @ varying
+        best = evidence_by_scale(matrix * spectra[..., None] * spectra[:, None], vector * spectra).flatten(1).argmax(-1)
+        widths = spectra[best // len(SCALES)] * spectra.new_tensor(SCALES)[best % len(SCALES), None]
+        zero = replace(self, coefficients=torch.zeros_like(widths), widths=_with_free_mean(widths))
+        estimate = zero._newton(jacobian, -target)[0]
+        better = zero._loss(block, estimate) < zero._loss(block, self.coefficients)
+        return replace(zero, coefficients=torch.where(better[:, None], estimate, self.coefficients))
+
+    def total_error(self, covariance: Tensor) -> Tensor:
+        """The relative error of each profile's total, where the level is a logarithm."""
+        gradient = (self.level.softmax(-1) @ self.modes.T * self.widths)[..., None]
+        return (gradient.mT @ covariance @ gradient).flatten().sqrt()
 
 
-def _repeats(block: Block, grid: Grid, level: Tensor, used: Tensor) -> list[int]:
-    """The highest symmetry that costs no more likelihood than noise would, at the 0.1% level."""
-    amount = level.exp() if block.logarithmic else level
-    orders, shapes = [FLAT], [amount.mean(-1, keepdim=True).expand_as(amount)]
+def _with_free_mean(widths: Tensor) -> Tensor:
+    return torch.cat([torch.full_like(widths[:, :1], MEAN_SCALE), widths[:, 1:].clamp_min(1e-9)], dim=1)
+
+
+def _repeats(block: Block, grid: Grid, link: Link, level: Tensor, freedom: Tensor) -> list[int]:
+    """For each profile of the block, the highest symmetry that costs no more likelihood than noise would."""
+    level, freedom = level[block.profiles], freedom[block.profiles]
+    amount = link.amount(level)
+    symmetric = {FLAT: amount.mean(-1, keepdim=True).expand_as(amount)}
     if grid.dims == 1 and grid.boundary == "periodic":
-        modes, orders = grid.to_modes(amount), [FLAT, *range(8, 1, -1)]
+        modes = grid.to_modes(amount)
         k = torch.arange(modes.shape[-1], device=level.device)
-        shapes += [grid.from_modes(modes * (k % order == 0)) for order in orders[1:]]
-    symmetric = torch.stack(shapes).maximum(amount.amin(-1, keepdim=True))
-    cost = 2 * (block.loss(symmetric.log() if block.logarithmic else symmetric) - block.loss(level))
-    allowed = cost < grid.tensor(chdtri(used.cpu().numpy() + 1, 1e-3))
-    return [next((order for order, ok in zip(orders, column, strict=True) if ok), 1) for column in allowed.T.tolist()]
+        symmetric |= {order: grid.from_modes(modes * (k % order == 0)) for order in range(MOST_REPEATS, 1, -1)}
+    shapes = torch.stack(list(symmetric.values())).maximum(amount.amin(-1, keepdim=True))
+    deviance = 2 * (block.loss(link.level(shapes)) - block.loss(level))
+    allowed = deviance < grid.tensor(chdtri(freedom.cpu().numpy() + 1, SYMMETRY_LEVEL))
+    return [next((order for order, ok in zip(symmetric, own, strict=True) if ok), 1) for own in allowed.T.tolist()]

@@ -1,7 +1,7 @@
-"""The steady-state equation as a linear system in the functions: the paper's theorem, mode by mode.
+"""A residual as a small linear system: the paper's theorem, mode by mode.
 
-One QR factorisation reduces any number of profiles to a small triangle. It gives the direct solution, the test of
-whether data are exact, the compressed residual that makes a step cheap, and the posterior on exact data.
+One QR factorisation reduces any number of profiles to a triangle, and its singular values say how well the profiles
+see each direction. That tells whether data are exact, makes a start's steps cheap, and gives the bands on exact data.
 """
 
 from dataclasses import dataclass, replace
@@ -9,84 +9,89 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from upde.bayes.gaussian import Information
+from upde.losses.quadratic import Quadratic
 from upde.losses.residuals import Residual
-from upde.losses.term import Quadratic
+from upde.parameters.charts import Parametrisation
+from upde.parameters.unknowns import LearnedFunction
 
 RESOLVED = 1e-9
-"""Directions with a singular value below this share of the largest are taken as unseen."""
+"""Directions with a singular value below this share of the largest are rounding error, and count as unseen."""
 
-SHARPEST = 1e-5
+MAX_STEPS = 25
+"""Gauss–Newton steps where the residual is not affine. They converge quadratically on exact data, or not at all."""
 
 
 @dataclass(frozen=True)
-class Direct:
-    """|r|² ≈ |matrix @ coefficients − target|² + misfit², exactly so if `affine`. `matrix` has orthogonal rows."""
+class LinearSystem:
+    """|r|² ≈ |singular × (directions @ c) − target|² + misfit², for coordinates c near `centre`.
 
-    matrix: Tensor
+    That holds everywhere if it is `affine`. The rows of `directions` are orthonormal.
+    """
+
+    chart: Parametrisation
+    centre: Tensor
+    singular: Tensor
+    directions: Tensor
     target: Tensor
     misfit: float
     affine: bool = False
 
+    @classmethod
+    def around(cls, residual: Residual, chart: Parametrisation, centre: Tensor) -> "LinearSystem":
+        """The residual, linearised at the coordinates `centre`."""
+        (values, directions), count = chart.jacobian(centre[None]), len(centre)
+        triangle = values.new_zeros(count + 1, count + 1)
+        for states in residual.blocks(count):
+            vector, jacobian = residual.linearized(values, directions, states)
+            rows = torch.cat([jacobian[0], centre @ jacobian - vector]).T
+            triangle = torch.linalg.qr(torch.cat([triangle, rows]), mode="r").R
+        matrix, right_side = triangle[:, :-1], triangle[:, -1]
+        left, singular, right = torch.linalg.svd(matrix, full_matrices=False)
+        # The floor keeps rounding error from passing for information when the data hold none.
+        seen = singular > RESOLVED * singular[0].clamp_min(1e-3 / count**0.5)
+        target = right_side @ left[:, seen]
+        misfit = float((right_side - left[:, seen] @ target).norm())
+        return cls(chart, centre, singular[seen], right[seen], target, misfit)
+
+    @classmethod
+    def of(cls, residual: Residual) -> "LinearSystem":
+        """With every function free, and linearised where the residual is least unless it is affine."""
+        layout = residual.layout
+        chart = layout.unrestricted()
+        system = cls.around(residual, chart, residual.u.new_zeros(len(chart)))
+        if system._holds_far_away(residual):
+            return replace(system, affine=True)
+        for _ in range(MAX_STEPS):
+            step = system.solution - system.centre
+            if (system.singular * (system.directions @ step)).norm() < 1e-9 + 1e-3 * system.misfit:
+                break
+            pairs = zip(layout.unknowns, chart.split(step), strict=True)
+            strides = [float(own.abs().max()) for unknown, own in pairs if not isinstance(unknown, LearnedFunction)]
+            system = cls.around(residual, chart, system.centre + step / max([1, *strides]))  # No scalar leaps past e.
+        return system
+
     @property
-    def coefficients(self) -> Tensor:
+    def solution(self) -> Tensor:
         """The least-squares solution of least norm."""
-        return (self.target / self.matrix.square().sum(-1)) @ self.matrix
+        return (self.target / self.singular) @ self.directions
 
-    def information(self, noise: float) -> Information:
-        """What exact data say, if each row may be off by `noise`.
+    def size(self, error: float) -> float:
+        """The norm of the solution in the directions that are seen a thousand times above an `error` in each row."""
+        return float((self.target / self.singular)[self.singular > 1e3 * error].norm())
 
-        No direction counts as known beyond `SHARPEST`, or rounding error would drown the evidence for a prior.
-        """
-        sizes = self.matrix.norm(dim=1)
-        strongest = self.target / sizes * (sizes > 1e3 * noise)
-        weights = (sizes / noise).clamp_max(1 / (SHARPEST * float(strongest.norm().clamp_min(1)))) / sizes
-        matrix = self.matrix * weights[:, None]
-        return Information(matrix.T @ matrix, (self.target * weights) @ matrix, 0.0)
+    def _holds_far_away(self, residual: Residual) -> bool:
+        probe = torch.cos(torch.ones_like(self.centre).cumsum(0) ** 2)
+        predicted = (self.singular * (self.directions @ probe) - self.target).square().sum() + self.misfit**2
+        found = 2 * residual.value(self.chart.values(probe[None]))
+        return bool((found - predicted).abs() <= 1e-7 * predicted + 1e-14)
 
-    def compressed(self, basis: Tensor) -> Quadratic:
-        """The same loss on values."""
-        return Quadratic((self.matrix @ basis).T.contiguous(), self.target, self.misfit**2 / 2)
+    def compressed(self) -> Quadratic:
+        """The residual's loss as a function of the values."""
+        return replace(self.reweighted(torch.ones_like(self.singular)), offset=self.misfit**2 / 2)
 
-
-def solve_directly(residual: Residual) -> Direct:
-    """Minimise over the coefficients: in one step if the residual is affine in them, else by Gauss–Newton."""
-    unknowns = residual.unknowns
-    scalars = torch.cat([torch.full_like(p.basis[:, 0], p not in unknowns.functions) for p in unknowns.parts]) > 0
-    coefficients = torch.zeros_like(unknowns.basis[:, 0])
-    direct = _linearize(residual, coefficients)
-    if _is_affine(residual, direct):
-        return replace(direct, affine=True)
-    for _ in range(25):
-        step = direct.coefficients - coefficients
-        stride = float((step * scalars).abs().max())
-        coefficients = coefficients + step / max(stride, 1)
-        if (direct.matrix @ step).norm() < 1e-9 + 1e-3 * direct.misfit:
-            break
-        direct = _linearize(residual, coefficients)
-    return direct
-
-
-def _is_affine(residual: Residual, direct: Direct) -> bool:
-    """Whether the linearisation at zero still holds at a point far from it."""
-    probe = torch.cos(direct.matrix.new_ones(direct.matrix.shape[1]).cumsum(0) ** 2)
-    predicted = (direct.matrix @ probe - direct.target).square().sum() + direct.misfit**2
-    return bool(
-        (2 * residual.value(residual.unknowns.expand(probe)[None]) - predicted).abs() <= 1e-7 * predicted + 1e-14
-    )
-
-
-def _linearize(residual: Residual, coefficients: Tensor) -> Direct:
-    unknowns = residual.unknowns
-    values, count = unknowns.expand(coefficients)[None], len(coefficients)
-    triangle = values.new_zeros(count + 1, count + 1)
-    for block in residual.blocks(count):
-        vector, jacobian = residual.linearized(values, unknowns.basis_directions, block)
-        rows = torch.cat([jacobian[0], coefficients @ jacobian - vector]).T
-        triangle = torch.linalg.qr(torch.cat([triangle, rows]), mode="r").R
-    left, singular, right = torch.linalg.svd(triangle[:, :-1], full_matrices=False)
-    # The floor keeps rounding error from passing for information when the data hold none.
-    seen = singular > RESOLVED * singular[0].clamp_min(1e-3 / count**0.5)
-    target = triangle[:, -1] @ left[:, seen]
-    misfit = float((triangle[:, -1] - left[:, seen] @ target).norm())
-    return Direct(singular[seen, None] * right[seen], target, misfit)
+    def reweighted(self, weights: Tensor) -> Quadratic:
+        """The same with a weight on each row. It has the same zeros, and is as blind to what the data do not see."""
+        origin, bases = self.chart.jacobian(torch.zeros_like(self.centre)[None])
+        shares = self.chart.split((weights * self.singular)[:, None] * self.directions)
+        matrix = torch.cat([own @ basis[0] for own, basis in zip(shares, bases, strict=True)], dim=1).T.contiguous()
+        return Quadratic(matrix, weights * self.target + origin[0] @ matrix)

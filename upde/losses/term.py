@@ -1,109 +1,128 @@
-"""Losses as functions of the values, and the same losses as an optimiser sees them, as functions of the weights."""
+"""The interface of a data term, and the two ways to combine one: with a chart, and with other terms."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Protocol
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from upde.parameters.layout import Unknowns
+from upde.parameters.charts import Parametrisation
 
 
-class Loss(Protocol):
-    """A sum of squares, or a negative log-likelihood, for values (batch, n)."""
+class Normal(NamedTuple):
+    """A loss (batch,) with its normal equations: the gradient (batch, p) and the Gauss–Newton matrix (batch, p, p)."""
 
+    loss: Tensor
+    gradient: Tensor
+    matrix: Tensor
+
+    @classmethod
+    def of(cls, residual: Tensor, jacobian: Tensor) -> "Normal":
+        """½|r|², J r and J Jᵀ for residuals (batch, m) and Jacobians (batch, p, m)."""
+        return cls(residual.square().sum(-1) / 2, (jacobian @ residual[..., None])[..., 0], jacobian @ jacobian.mT)
+
+    @classmethod
+    def zeros(cls, values: Tensor, directions: Sequence[Tensor]) -> "Normal":
+        """To `accumulate` into."""
+        batch, count = len(values), sum(own.shape[1] for own in directions)
+        return cls(values.new_zeros(batch), values.new_zeros(batch, count), values.new_zeros(batch, count, count))
+
+    @staticmethod
+    def total(normals: Sequence["Normal"]) -> "Normal":
+        """Their sum, in the place of the first."""
+        for other in normals[1:]:
+            normals[0].accumulate(other)
+        return normals[0]
+
+    def accumulate(self, other: "Normal", members: slice = slice(None), rows: Tensor | None = None) -> None:
+        """Add in place the normal equations of some members of the batch, along some of the directions."""
+        self.loss[members] += other.loss
+        if rows is None:
+            self.gradient[members] += other.gradient
+            self.matrix[members] += other.matrix
+        else:
+            self.gradient[members, rows] += other.gradient
+            self.matrix[members, rows[:, None], rows] += other.matrix
+
+
+class DataTerm(ABC):
+    """A sum of squares, or a negative log-likelihood, as a function of the layout's values (batch, n)."""
+
+    @abstractmethod
     def value(self, values: Tensor) -> Tensor:
-        """The loss (batch,)."""
+        """The loss (batch,), differentiably. It is NaN for a member that has none."""
+
+    @abstractmethod
+    def normal(self, values: Tensor, directions: Sequence[Tensor]) -> Normal:
+        """The normal equations along each unknown's `directions` (batch, p, n), one unknown after the other."""
 
     def gradient(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The loss, and its gradient by the values."""
-
-    def normal(self, values: Tensor, directions: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-        """The loss, its gradient and its Gauss–Newton matrix along each part's `directions` (batch, p, n)."""
-
-
-def normal_equations(residual: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """½|r|², J r and J Jᵀ for residuals (batch, m) and Jacobians (batch, p, m)."""
-    return residual.square().sum(-1) / 2, (jacobian @ residual[..., None])[..., 0], jacobian @ jacobian.mT
+        with torch.enable_grad():
+            values = values.detach().requires_grad_()
+            loss = self.value(values)
+            return loss.detach(), torch.autograd.grad(loss.sum(), values)[0]
 
 
 @dataclass(frozen=True)
-class Outside:
-    """The residual `weight` × (what the orthonormal rows of `basis` leave of one part's values)."""
+class Terms(DataTerm):
+    """The sum of several data terms."""
 
-    part: int
-    basis: Tensor
-    weight: float
-
-    def __call__(self, shares: Sequence[Tensor]) -> Tensor:
-        own = shares[self.part]
-        return self.weight * (own - own @ self.basis.T @ self.basis)
-
-
-@dataclass(frozen=True)
-class Quadratic:
-    """½ |values @ matrix − target|² + offset + ½ |outside|². Its cost does not depend on the amount of data.
-
-    `counts` are the sizes of the parts' values, which `outside` refers to.
-    """
-
-    matrix: Tensor
-    target: Tensor
-    offset: float = 0.0
-    outside: tuple[Outside, ...] = ()
-    counts: tuple[int, ...] = ()
-
-    def plus(self, other: "Quadratic", weight: float) -> "Quadratic":
-        """This loss plus `weight` times another, with no more columns than there are values."""
-        rows = [torch.cat([q.matrix, q.target[None]]) * w**0.5 for q, w in ((self, 1), (other, weight))]
-        triangle = torch.linalg.qr(torch.cat(rows, dim=1).T, mode="r").R.T
-        outside = self.outside + tuple(replace(own, weight=own.weight * weight**0.5) for own in other.outside)
-        offset = self.offset + weight * other.offset
-        return Quadratic(triangle[:-1].contiguous(), triangle[-1], offset, outside, other.counts or self.counts)
+    terms: Sequence[DataTerm]
 
     def value(self, values: Tensor) -> Tensor:
-        residuals = [values @ self.matrix - self.target, *(own(values.split(self.counts, 1)) for own in self.outside)]
-        return torch.cat(residuals, dim=1).square().sum(-1) / 2 + self.offset
+        return torch.stack([term.value(values) for term in self.terms]).sum(0)
 
-    def gradient(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        residual = values @ self.matrix - self.target
-        loss, gradient = residual.square().sum(-1) / 2 + self.offset, residual @ self.matrix.T
-        for own in self.outside:
-            rest = own(values.split(self.counts, 1))
-            loss += rest.square().sum(-1) / 2
-            gradient.split(self.counts, 1)[own.part].add_(own.weight * rest)
-        return loss, gradient
+    def normal(self, values: Tensor, directions: Sequence[Tensor]) -> Normal:
+        return Normal.total([term.normal(values, directions) for term in self.terms])
 
-    def normal(self, values: Tensor, directions: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-        rows = self.matrix.split([direction.shape[-1] for direction in directions])
-        blocks = [direction @ own for direction, own in zip(directions, rows, strict=True)]
-        jacobian = blocks[0] if len(blocks) == 1 else torch.cat(blocks, dim=1)
-        loss, gradient, matrix = normal_equations(values @ self.matrix - self.target, jacobian)
-        for own in self.outside:
-            first = sum(direction.shape[1] for direction in directions[: own.part])
-            span = slice(first, first + directions[own.part].shape[1])
-            pieces = normal_equations(own(values.split(self.counts, 1)), own(directions))
-            loss += pieces[0]
-            gradient[:, span] += pieces[1]
-            matrix[:, span, span] += pieces[2]
-        return loss + self.offset, gradient, matrix
+
+class Loss(Protocol):
+    """What an optimiser minimises: a function of its own coordinates (batch, p)."""
+
+    def value(self, coordinates: Tensor, /) -> Tensor:
+        """The loss (batch,)."""
+
+    def gradient(self, coordinates: Tensor, /) -> tuple[Tensor, Tensor]:
+        """The loss and its gradient."""
+
+    def normal(self, coordinates: Tensor, /) -> Normal:
+        """The loss and its normal equations."""
 
 
 @dataclass(frozen=True)
-class OfWeights:
-    """A loss composed with the networks, by the chain rule."""
+class Composed:
+    """A data term as a `Loss`, by the chain rule."""
 
-    loss: Loss
-    unknowns: Unknowns
+    term: DataTerm
+    chart: Parametrisation
 
-    def value(self, weights: Tensor) -> Tensor:
-        return self.loss.value(self.unknowns.values(weights))
+    def value(self, coordinates: Tensor) -> Tensor:
+        return self.term.value(self.chart.values(coordinates))
 
-    def gradient(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        values, pullback = self.unknowns.pullback(weights)
-        loss, gradient = self.loss.gradient(values)
+    def gradient(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
+        values, pullback = self.chart.pullback(coordinates)
+        loss, gradient = self.term.gradient(values)
         return loss, pullback(gradient)
 
-    def normal(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return self.loss.normal(*self.unknowns.jacobian(weights))
+    def normal(self, coordinates: Tensor) -> Normal:
+        return self.term.normal(*self.chart.jacobian(coordinates))
+
+
+@dataclass(frozen=True)
+class Sum:
+    """The sum of several losses of the same coordinates."""
+
+    losses: Sequence[Loss]
+
+    def value(self, coordinates: Tensor) -> Tensor:
+        return torch.stack([loss.value(coordinates) for loss in self.losses]).sum(0)
+
+    def gradient(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
+        losses, gradients = zip(*(loss.gradient(coordinates) for loss in self.losses), strict=True)
+        return torch.stack(losses).sum(0), torch.stack(gradients).sum(0)
+
+    def normal(self, coordinates: Tensor) -> Normal:
+        return Normal.total([loss.normal(coordinates) for loss in self.losses])

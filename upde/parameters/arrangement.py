@@ -1,6 +1,5 @@
 """Check that data suit a model, and arrange their profiles into its states and time series."""
 
-import math
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -8,7 +7,6 @@ import numpy as np
 
 from upde.data import Observations, Profile
 from upde.errors import InputError
-from upde.inference.exactness import SHARP_LIMIT, visible_noise
 from upde.models import Model
 
 MAX_SERIES = 16
@@ -20,19 +18,6 @@ class Series:
 
     states: slice
     times: tuple[float, ...]
-
-
-def default_points(data: Observations) -> tuple[int, ...]:
-    """A grid for these data. One that has their own points among its nodes needs no interpolation across a jump."""
-    shape = data.even_shape()
-    if data.dims == 2:
-        return shape if shape is not None and 16 <= min(shape) <= max(shape) <= 96 else (48, 48)
-    most = 256 if visible_noise(data) < SHARP_LIMIT else 128
-    if shape is None or data.boundary == "walls":
-        return (most,)
-    if shape[0] <= (most if len(data) > 40 else 256):
-        return (shape[0] * math.ceil(96 / shape[0]),)
-    return (next((count for count in range(most, most // 2, -1) if shape[0] % count == 0), most),)
 
 
 def arranged(model: Model, data: Observations) -> Observations:

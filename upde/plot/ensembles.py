@@ -1,4 +1,4 @@
-"""Figures of all the starts."""
+"""Figures of an ensemble: independent starts, or posterior draws."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,6 +13,26 @@ from upde.plot.curves import axis_label, colours, estimate_of, true_curve, value
 from upde.plot.style import COLOURS, canvas, styled
 
 MAX_LINES = 200
+
+
+def _counted(fit: Fit, count: int) -> str:
+    if fit.labels.searching:
+        return f"{count} start{'s' * (count != 1)}"
+    return f"the mode and {count - 1} posterior draw{'s' * (count != 2)}"
+
+
+def _selection(fit: Fit, chosen: np.ndarray, factor: float, share: float | None) -> str:
+    """Which members a plot shows."""
+    if not fit.labels.searching:
+        return _counted(fit, len(chosen)).capitalize()
+    worst, likelihood = fit.ensemble.loss[chosen].max(), fit.objective == "likelihood"
+    if share is not None:
+        rule = f"the best {share:.0%}"
+    elif worst > (fit.loss + np.log(factor) if likelihood else fit.loss * factor):
+        rule = "as good as the best"
+    else:
+        rule = f"posterior ≥ best / {factor:g}" if likelihood else f"loss ≤ {factor:g} × best"
+    return f"{len(chosen)} of {_counted(fit, len(fit.ensemble))}, {rule}"
 
 
 def _loss_axis(fit: Fit, ax: Axes, values: np.ndarray) -> None:
@@ -39,7 +59,8 @@ def losses(fit: Fit, *, ax: Axes | None = None) -> Figure:
     failed = int((record.status == "failed").sum())
     _loss_axis(fit, ax, record.loss)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(title=f"{len(record)} starts" + f", of which {failed} failed" * (failed > 0), xlabel="rank")
+    title = f"{fit.method}: {_counted(fit, len(record))}" + f", of which {failed} failed" * (failed > 0)
+    ax.set(title=title, xlabel="rank")
     ax.legend()
     return figure
 
@@ -51,9 +72,9 @@ def traces(fit: Fit, *, ax: Axes | None = None) -> Figure:
     alive = record.trace_loss[np.isfinite(record.loss)]
     ax.plot(record.trace_steps, alive[:MAX_LINES].T, color=COLOURS["neutral"], lw=0.5, alpha=0.35)
     ax.plot(record.trace_steps, np.median(alive, axis=0), color=COLOURS["true W"], label="median")
-    ax.plot(record.trace_steps, record.trace_loss[record.best], "--", color=COLOURS["fitted W"], label="best start")
+    ax.plot(record.trace_steps, record.trace_loss[record.best], "--", color=COLOURS["fitted W"], label=fit.labels.best)
     _loss_axis(fit, ax, alive)
-    ax.set(title="Loss during training", xlabel="step", xscale="log")
+    ax.set(title=f"{fit.method}: training the {fit.labels.trained}", xlabel="step", xscale="log")
     ax.legend()
     return figure
 
@@ -68,13 +89,14 @@ def ensemble(
     share: float | None = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """The paper's ensemble plot: the starts within `factor` of the best loss, or else the best `share` of them.
+    """The paper's ensemble plot: the members of `fit.best_starts(factor)`, or else the best `share` of them.
 
-    It shows whether the optimiser agrees with itself. It is no confidence band, as all starts saw the same noise.
+    Independent starts differ where the data do not determine the function. They are no confidence band, as all saw the
+    same noise. Under `gp` it shows the mode and posterior draws.
     """
     (figure, ax), estimate, record = canvas(ax), estimate_of(fit, name), fit.ensemble
     if not estimate.learned:
-        raise InputError(f"{name} is known, so the starts do not differ in it.")
+        raise InputError(f"{name} is known, so the {fit.labels.members} do not differ in it.")
     chosen = fit.best_starts(factor) if share is None else record.best_share(share)
     curves = record.curves[name][chosen[:: 1 + (len(chosen) - 1) // MAX_LINES]]
     x, colour = thinned(estimate.x.T, curves.shape[1]), colours(estimate)[1]
@@ -85,14 +107,12 @@ def ensemble(
         true_curve(ax, fit, name, truth)
     lines = [np.column_stack([x, curve]) for curve in curves]
     alpha = max(0.25, len(lines) ** -0.3)
-    ax.add_collection(LineCollection(lines, colors=colour, linestyles="--", linewidths=1, alpha=alpha, label="starts"))
+    if not fit.labels.searching:
+        ax.plot(*lines.pop(0).T, "--", color="black", lw=1.4, label=fit.labels.best, zorder=3)
+    look = {"colors": colour, "linestyles": "--", "linewidths": 1, "alpha": alpha}
+    ax.add_collection(LineCollection(lines, label=fit.labels.members, **look))  # type: ignore[arg-type]
     ax.autoscale_view()
-    near = f"posterior ≥ best / {factor:g}" if fit.objective == "likelihood" else f"loss ≤ {factor:g} × best"
-    rule = near if share is None else f"the best {share:.0%}"
-    ax.set(
-        title=f"{len(chosen)} of {len(record)} starts, {rule}\n(agreement, not a confidence band)",
-        xlabel=axis_label(fit, estimate),
-    )
+    ax.set(title=f"{_selection(fit, chosen, factor, share)}\n({fit.labels.caption})", xlabel=axis_label(fit, estimate))
     ax.set_ylabel(value_label(estimate))
     ax.legend()
     return figure

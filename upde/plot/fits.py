@@ -12,7 +12,7 @@ from upde.assessment.result import Fit
 from upde.errors import InputError
 from upde.models import Model
 from upde.plot.curves import axis_label, colours, estimate_of, first_axis, true_curve, value_label
-from upde.plot.ensembles import losses
+from upde.plot.ensembles import ensemble, losses
 from upde.plot.style import COLOURS, canvas, heat_map, panels, styled, text
 
 SHOWN_PROFILES = 12
@@ -138,7 +138,7 @@ def sections(fit: Fit, name: str, truth: Model | None = None, *, ax: Axes | None
 
 @styled
 def overview(fit: Fit, truth: Model | None = None) -> Figure:
-    """The data with the fit, the learned functions, and the sorted losses of all starts."""
+    """The data with the fit, the learned functions, and the sorted losses of all starts or else the draws."""
     names = list(fit.verdict or fit.functions)
     flat = [name for name in names if fit.functions[name].x.ndim == 2]
     images = shown(fit, 3) if fit.data.dims == 2 else []
@@ -152,7 +152,10 @@ def overview(fit: Fit, truth: Model | None = None) -> Figure:
             axes.pop(0).set_title(f"{text(own.name)}: {'data' if kind == 'observed' else 'fit'}")
     for draw, name in [*((function, name) for name in names), *((sections, name) for name in flat)]:
         draw(fit, name, truth, ax=axes.pop(0))
-    losses(fit, ax=axes[0])
+    if fit.labels.searching:
+        losses(fit, ax=axes[0])
+    else:
+        ensemble(fit, names[0], truth, ax=axes[0])
     return figure
 
 
@@ -169,5 +172,7 @@ def side_by_side(fits: Mapping[str, tuple[Fit, Model | None]], columns: int = 3)
     for (case, fit, truth, name), ax in zip(entries, axes, strict=True):
         function(fit, name, truth, ax=ax)
         error = None if truth is None else fit.errors(truth).get(name)
-        ax.set_title(f"{text(case)}\n{ax.get_title('left')}{'' if error is None else f', error {error:.1%}'}")
+        ax.set_title(
+            f"{text(case)} ({fit.method})\n{ax.get_title('left')}{'' if error is None else f', error {error:.1%}'}"
+        )
     return figure

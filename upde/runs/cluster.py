@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from upde.errors import InputError, WorkerError, require_choice, require_count, require_positive
-from upde.inference.ensemble.chunks import Chunk, Plan, Progress, run_chunk
+from upde.inference.ensemble.chunks import Chunk, Trainer, run_chunk
+from upde.inference.ensemble.plan import Plan
+from upde.inference.ensemble.recorder import Progress
 from upde.inference.ensemble.workers import exit_with
-from upde.inference.objective import Problem
 from upde.runs.folder import Checkpoints
 
 ATTEMPTS = 3
@@ -22,7 +23,7 @@ POLL_SECONDS = {"local": 0.3, "slurm": 5.0}
 class _Task:
     """Runs those of its chunks that have no checkpoint, so it can be pre-empted and queued again at any time."""
 
-    problem: Problem
+    trainer: Trainer
     checkpoints: Checkpoints
     indices: Sequence[int]
     parent: int | None
@@ -32,7 +33,7 @@ class _Task:
             exit_with(self.parent)
         for index in self.indices:
             if self.checkpoints.read(index) is None:
-                self.checkpoints.keep(run_chunk(self.problem, self.checkpoints.plan, index))
+                self.checkpoints.keep(run_chunk(self.trainer, self.checkpoints.plan, index))
 
     def checkpoint(self) -> Any:
         """What submitit queues again after a pre-emption or a timeout."""
@@ -83,7 +84,7 @@ class Cluster:
         return jobs if queue.returncode else [job for job in jobs if job.job_id in queue.stdout.split()]
 
     def run(
-        self, checkpoints: Checkpoints, problem: Problem, plan: Plan, indices: Sequence[int], progress: Progress
+        self, checkpoints: Checkpoints, trainer: Trainer, plan: Plan, indices: Sequence[int], progress: Progress
     ) -> Iterator[Chunk]:
         """Yield the chunks as they appear. What a lost job leaves undone is submitted again."""
         from submitit.core.utils import FailedJobError
@@ -97,7 +98,7 @@ class Cluster:
             try:
                 with executor.batch():
                     jobs = [
-                        executor.submit(_Task(problem, checkpoints, missing[i::count], parent)) for i in range(count)
+                        executor.submit(_Task(trainer, checkpoints, missing[i::count], parent)) for i in range(count)
                     ]
             except FailedJobError as error:
                 raise WorkerError(f"The cluster refused the jobs: {str(error).strip()}") from None

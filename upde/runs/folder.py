@@ -14,7 +14,8 @@ from filelock import FileLock, Timeout
 
 from upde import __version__
 from upde.errors import InputError
-from upde.inference.ensemble.chunks import Chunk, Plan
+from upde.inference.ensemble.chunks import Chunk
+from upde.inference.ensemble.plan import Plan
 from upde.runs.files import PARTIAL, write_bytes
 from upde.runs.records import FORMAT, read_record, require_format, write_record
 
@@ -103,11 +104,12 @@ class Checkpoints:
         write_record(self.path(chunk.index), chunk)
 
     def read(self, index: int) -> Chunk | None:
-        """A chunk, or None if it must be run: a damaged file counts as absent."""
+        """A chunk, or None if it must be run: a damaged file counts as absent, and so does another method's."""
         try:
-            return read_record(self.path(index))
+            chunk = read_record(self.path(index))
         except InputError:
             return None
+        return chunk if chunk.method == self.plan.method else None
 
     def finished(self) -> list[Chunk]:
         """All chunks that need not be run again."""

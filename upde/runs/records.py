@@ -46,21 +46,22 @@ RECORDS = {
     ),
     "Profile": Record.of(Profile, "name x y sigma known condition time series column"),
     "Ensemble": Record.of(
-        Ensemble, "status loss steps weights curves scalars trace_steps trace_loss trace_curves trace_scalars"
+        Ensemble,
+        "status loss steps weights curves scalars trace_steps trace_loss trace_curves trace_scalars estimate tied_loss",
     ),
     "Estimate": Record.of(
         Estimate, "label learned axis shape x values effective lower upper verdict reason modes spread"
     ),
     "FitTest": Record.of(FitTest, "p_value rejected reason"),
-    "Fitted": Record.of(Fitted, "states totals unstable noise observed blur"),
+    "Fitted": Record.of(Fitted, "states totals unstable noise observed blur", blur="uncertainty"),
     "Modes": Record.of(Modes, "amplitude uncertainty determined"),
     "Number": Record.of(Number, "value learned interval per_profile per_condition"),
-    "Chunk": Record.of(Chunk, "index weights loss status steps trace_weights trace_loss cpu_seconds"),
+    "Chunk": Record.of(Chunk, "index weights loss status steps trace_weights trace_loss cpu_seconds method anchors"),
 }
 """These names are the stored format. They stay, whatever becomes of the classes."""
 
 FIT_RECORD = Record.of(
-    Fit, "objective objective_reason loss functions scalars test cautions fitted ensemble cpu_seconds grid fine"
+    Fit, "objective objective_reason loss functions scalars test cautions fitted ensemble cpu_seconds grid fine method"
 )
 """A fit is stored as a plain mapping, beside its data and its model's tables."""
 

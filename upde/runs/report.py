@@ -69,7 +69,8 @@ def _errors(fit: Fit, truth: Model | None) -> list[str]:
 
 def fit_report(fit: Fit, truth: Model | None, analysis: Analysis, command: str | None) -> str:
     """The report on one fit."""
-    functions, starts = [], [_picture("Sorted losses of all starts", plot.losses(fit))]
+    functions, labels = [], fit.labels
+    starts = [_picture("Sorted losses of all starts", plot.losses(fit))] if labels.searching else []
     for name in fit.verdict:
         functions.append(_picture(f"{name} with its band", plot.function(fit, name, truth)))
         if fit.functions[name].x.ndim == 2:
@@ -77,7 +78,7 @@ def fit_report(fit: Fit, truth: Model | None, analysis: Analysis, command: str |
         if fit.functions[name].modes is not None:
             functions.append(_picture(f"Fourier modes of {name}", plot.spectrum(fit, name)))
         share = 0.1 if len(fit.best_starts(2)) < len(fit.ensemble) / 10 else None
-        starts.append(_picture(f"{name} from the best starts", plot.ensemble(fit, name, truth, share=share)))
+        starts.append(_picture(f"{name} from the {labels.members}", plot.ensemble(fit, name, truth, share=share)))
     comparison, states = analysis.comparison, []
     if comparison is not None:
         states.append(_picture("Steady states", plot.states(comparison.states, xlabel=fit.data.axis_names[0])))
@@ -102,7 +103,12 @@ def fit_report(fit: Fit, truth: Model | None, analysis: Analysis, command: str |
 def cases_report(fits: Mapping[str, tuple[Fit, Model | None]], overview: bytes, command: str) -> str:
     """The report on a run with several cases."""
     cases = [
-        {"name": name, "headline": _headline(fit), "lines": [*fit.statements(), *_errors(fit, truth)]}
+        {
+            "name": name,
+            "method": fit.method,
+            "headline": _headline(fit),
+            "lines": [*fit.statements(), *_errors(fit, truth)],
+        }
         for name, (fit, truth) in fits.items()
     ]
     return _render(

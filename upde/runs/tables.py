@@ -17,7 +17,7 @@ from upde.runs.files import write_json, write_table
 from upde.runs.records import FORMAT
 
 _KEYS = (
-    *("cases", "objective", "loss", "kappa", "kappa_interval", "D", "D_interval", "verdict", "fit_test"),
+    *("cases", "method", "objective", "loss", "kappa", "kappa_interval", "D", "D_interval", "verdict", "fit_test"),
     *("error_W", "error_V", "fit_cpu_seconds", "states", "special_points"),
 )
 _TAKEN = ("ensemble", "states", "branches", "evolution", "profiles")
@@ -40,6 +40,7 @@ def fit_summary(fit: Fit, truth: Model | None) -> dict[str, Any]:
     entries |= {f"error_{name}": error for name, error in ({} if truth is None else fit.errors(truth)).items()}
     test = None if fit.test is None else {"p_value": fit.test.p_value, "rejected": fit.test.rejected}
     return entries | {
+        "method": fit.method,
         "objective": fit.objective,
         "loss": fit.loss,
         "verdict": fit.verdict,
@@ -64,7 +65,7 @@ def _nodes(grid: Grid) -> np.ndarray:
 
 
 def write_fit_tables(folder: Path, fit: Fit, truth: Model | None) -> None:
-    """A file for each function, one for the starts, and one for the data beside the fit."""
+    """A file for each function, one for the members, and one for the data beside the fit."""
     for name, estimate in fit.functions.items():
         effective = {"effective": estimate.effective} if estimate.axis == "offset" else {}
         columns = _positions(estimate.x) | {name: estimate.values} | effective

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -130,13 +130,16 @@ KERNELS: Catalogue = {f.__name__: f for f in (zero, mm, tri, tophat, exp, mixed,
 POTENTIALS: Catalogue = {f.__name__: f for f in (zero, plateau, sink, wave, mount)} | {"table": potential_table}
 
 
+Share = TypeVar("Share", float, Tensor)
+
+
 class Bounds(NamedTuple):
     """The range of a learned parameter."""
 
     low: float
     high: float
 
-    def at(self, share: Tensor) -> Tensor:
+    def at(self, share: Share) -> Share:
         """The value at this share of the range: on a logarithmic scale if all of it is positive."""
         if self.low > 0:
             return self.low * (self.high / self.low) ** share
@@ -235,7 +238,7 @@ class Formula:
         """The values at x. Between `walls`, a table must not wrap around."""
         return self.function(x, period, **{**self.parameters, **learned}, **self._accepted(walls=walls))
 
-    def resolved(self, x: Tensor, period: float, **learned: Tensor) -> Tensor:
+    def resolved(self, x: Tensor, period: float, **learned: Any) -> Tensor:
         """The values at rising x, with each jump spread over one step of x."""
         return self.at(x, period, **learned, **self._accepted(cell=float(x.diff().max())))
 

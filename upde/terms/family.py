@@ -97,7 +97,7 @@ class Amplified(nn.Module):
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
         self.module = module
-        self.amplitude = nn.Parameter(next(module.parameters()).new_ones(()))
+        self.amplitude = nn.Parameter(torch.ones((), dtype=torch.float64, device=next(module.parameters()).device))
 
     def forward(self, x: Tensor) -> Tensor:
         return self.amplitude * self.module(x)
@@ -149,8 +149,8 @@ def is_small(module: nn.Module) -> bool:
 def parameters_of(module: nn.Module) -> list[Parameter]:
     """A family's parameters, in the order of its weights."""
     if isinstance(module, Sized):
-        size = Size("factor", module.typical, LOG_SIZE_SPREAD, 1)
-        return [size] * module.log_factor.requires_grad + parameters_of(module.module)
+        factor: Parameter = Size("factor", module.typical, LOG_SIZE_SPREAD, 1)
+        return [factor] * module.log_factor.requires_grad + parameters_of(module.module)
     if isinstance(module, CatalogueFamily):
         return module.learned
     found = []

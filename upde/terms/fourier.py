@@ -64,15 +64,15 @@ class Fourier(Approximator):
         k, _ = self._modes(torch.zeros(1, self.dims, dtype=torch.float64, device="cpu"))
         return torch.randn(k.shape, generator=generator, device="cpu", dtype=torch.float64) / (1 + k) ** 3
 
-    def batched(self, t: Tensor) -> "Linear":
-        return Linear(self, self._modes(t)[1])
+    def batched(self, t: Tensor) -> "BatchedFourier":
+        return BatchedFourier(self, self._modes(t)[1])
 
 
 class Linear:
     """Values that are `weights @ rows`."""
 
-    def __init__(self, series: Fourier, rows: Tensor) -> None:
-        self.rows, self.draw = rows, series.draw
+    def __init__(self, rows: Tensor) -> None:
+        self.rows = rows
 
     def values(self, weights: Tensor) -> Tensor:
         return weights @ self.rows
@@ -82,3 +82,11 @@ class Linear:
 
     def pullback(self, weights: Tensor) -> tuple[Tensor, Pullback]:
         return weights @ self.rows, lambda gradient: gradient @ self.rows.T
+
+
+class BatchedFourier(Linear):
+    """A series at fixed nodes."""
+
+    def __init__(self, series: Fourier, rows: Tensor) -> None:
+        super().__init__(rows)
+        self.draw = series.draw

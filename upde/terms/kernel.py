@@ -1,5 +1,6 @@
 """The interaction kernel: an even function of the offset, with maximum 0."""
 
+from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any
 
@@ -13,7 +14,6 @@ from upde.grid import Grid
 from upde.terms.approximator import Approximator, Batched, Pullback
 from upde.terms.catalogue import KERNELS, Formula
 from upde.terms.family import Amplified, Sized, is_small
-from upde.terms.modules import AnyModule
 from upde.terms.term import Function, Source, Tabulated
 
 QUADRATURE_POINTS = 1 << 17
@@ -116,7 +116,7 @@ class Kernel(Function):
     def _coarsened(self, fine: Grid, grid: Grid, values: Tensor) -> Tensor:
         """The values at the grid's nodes that have the Fourier multipliers of those at the fine nodes."""
         table = grid.offsets.band_limited(self.assemble(fine, values), fine.offsets)
-        return table[: len(table) // 2 + 1].flip(0)
+        return table[..., : table.shape[-1] // 2 + 1].flip(-1)
 
     def evaluate(self, grid: Grid) -> Tensor:
         if (fine := self._family_grid(grid)) is not None:
@@ -126,7 +126,7 @@ class Kernel(Function):
 
     def batched(self, grid: Grid) -> Batched:
         if (fine := self._family_grid(grid)) is not None:
-            return AnyModule(self.source, self.nodes(fine), partial(self._coarsened, fine, grid))
+            return Coarsened(self.batched_samples(fine), partial(self._coarsened, fine, grid))
         return self.batched_samples(grid)
 
     def batched_samples(self, grid: Grid) -> Batched:
@@ -172,6 +172,24 @@ def _distances(shape: tuple[int, ...], spacings: tuple[float, ...]) -> tuple[np.
     distance = np.sqrt(sum(np.square(axis) for axis in np.meshgrid(*axes, indexing="ij")))
     _, first, index = np.unique((distance / min(spacings)).round(6), return_index=True, return_inverse=True)
     return distance.ravel()[first], index.reshape(shape)
+
+
+class Coarsened:
+    """A module on a finer grid, followed by a `linear` map to the fit's nodes."""
+
+    def __init__(self, inner: Batched, linear: Callable[[Tensor], Tensor]) -> None:
+        self.inner, self.linear, self.draw = inner, linear, inner.draw
+
+    def values(self, weights: Tensor) -> Tensor:
+        return self.linear(self.inner.values(weights))
+
+    def jacobian(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        values, jacobian = self.inner.jacobian(weights)
+        return self.linear(values), self.linear(jacobian)
+
+    def pullback(self, weights: Tensor) -> tuple[Tensor, Pullback]:
+        values, jacobian = self.jacobian(weights)
+        return values, lambda gradient: (jacobian @ gradient[..., None])[..., 0]
 
 
 def _accumulate(slope: Tensor, t: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 """A user's own nn.Module as the source of a term: its dtype, its mode, and its derivatives by autograd."""
 
 import copy
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
@@ -71,32 +72,39 @@ def try_once(module: nn.Module, nodes: Tensor) -> None:
 
 
 class AnyModule:
-    """The generic path, for any nn.Module: one call per weight vector, and derivatives by autograd.
+    """The generic path, for any nn.Module: derivatives by autograd, and batches by `torch.vmap` if it allows that."""
 
-    `then` is a further map of its values.
-    """
-
-    def __init__(self, module: nn.Module, nodes: Tensor, then: Callable[[Tensor], Tensor] | None = None) -> None:
-        self.module, self.nodes, self.then = copy.deepcopy(module).eval(), nodes, then
+    def __init__(self, module: nn.Module, nodes: Tensor) -> None:
+        self.module, self.nodes = copy.deepcopy(module).eval(), nodes
         self.shapes = {name: parameter.shape for name, parameter in trainable(self.module).items()}
+        self.vectorised = self._can_vectorise()
 
     def _one(self, weights: Tensor) -> Tensor:
         parts = weights.split([shape.numel() for shape in self.shapes.values()])
         named = {name: part.view(shape) for (name, shape), part in zip(self.shapes.items(), parts, strict=True)}
-        values = torch.func.functional_call(self.module, named, (self.nodes,)).reshape(len(self.nodes))
-        return values if self.then is None else self.then(values)
+        return torch.func.functional_call(self.module, named, (self.nodes,)).reshape(len(self.nodes))
 
-    def _jacobian(self, weights: Tensor) -> Tensor:
-        if len(weights) > FEW_WEIGHTS:
-            return torch.autograd.functional.jacobian(self._one, weights, vectorize=True).T
-        derivative = linearize(self._one, weights)
-        return torch.stack([derivative(direction) for direction in torch.diag(torch.ones_like(weights))])
+    def _can_vectorise(self) -> bool:
+        """Not if the module branches on its weights, for example."""
+        try:
+            with warnings.catch_warnings(action="error"):  # Torch warns where it would loop itself.
+                torch.vmap(self._one)(weights_of(self.module).expand(2, -1))
+        except (RuntimeError, Warning):
+            return False
+        return True
 
     def values(self, weights: Tensor) -> Tensor:
+        if self.vectorised and len(weights) > 1:
+            return torch.vmap(self._one)(weights)
         return torch.stack([self._one(row) for row in weights])
 
     def jacobian(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        return self.values(weights), torch.stack([self._jacobian(row) for row in weights])
+        if weights.shape[1] > FEW_WEIGHTS:
+            rows = [torch.autograd.functional.jacobian(self._one, row, vectorize=True).T for row in weights]
+            return self.values(weights), torch.stack(rows)
+        derivative = linearize(self.values, weights)
+        columns = [derivative(unit.expand_as(weights)) for unit in torch.diag(torch.ones_like(weights[0]))]
+        return self.values(weights), torch.stack(columns, dim=1)
 
     def pullback(self, weights: Tensor) -> tuple[Tensor, Pullback]:
         with torch.enable_grad():

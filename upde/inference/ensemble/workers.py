@@ -5,16 +5,23 @@ import queue
 import signal
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
 from contextlib import suppress
 from typing import Any
 
 import psutil
 
-from upde.errors import WorkerError
-from upde.inference.ensemble.chunks import Chunk, Plan, Progress, run_chunk
-from upde.inference.objective import Problem
+from upde.errors import WorkerError, require_count
+from upde.inference.ensemble.chunks import Chunk, Trainer, run_chunk
+from upde.inference.ensemble.plan import Plan
+from upde.inference.ensemble.recorder import Progress
+
+Runner = Callable[[Trainer, Plan, Sequence[int], Progress], Iterator[Chunk]]
+"""Runs the chunks with the given indices somewhere, and yields them as they finish."""
+
+WORTH_WORKERS = 8.0
+"""From so many CPU seconds of work on, further processes repay the time that they take to start."""
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 _worker: dict[str, Any] = {}
@@ -40,17 +47,17 @@ def _set_up(parent: int, reports: Any) -> None:
     _worker["reports"] = reports
 
 
-def _work(problem: Problem, plan: Plan, index: int) -> Chunk:
-    return run_chunk(problem, plan, index, _worker["reports"].put)
+def _work(trainer: Trainer, plan: Plan, index: int) -> Chunk:
+    return run_chunk(trainer, plan, index, _worker["reports"].put)
 
 
 def run_chunks(
-    problem: Problem, plan: Plan, indices: Sequence[int], workers: int, progress: Progress
+    trainer: Trainer, plan: Plan, indices: Sequence[int], workers: int, progress: Progress
 ) -> Iterator[Chunk]:
     """Yield the chunks as they finish. They have the same bits with any number of workers."""
     if min(workers, len(indices)) <= 1:
         for index in indices:
-            yield run_chunk(problem, plan, index, progress)
+            yield run_chunk(trainer, plan, index, progress)
         return
     import loky  # It starts clean interpreters, and can send them classes from a script or a notebook.
 
@@ -59,7 +66,7 @@ def run_chunks(
         min(workers, len(indices)), initializer=_set_up, initargs=(os.getpid(), reports), env=_ONE_THREAD
     )
     try:
-        running = {pool.submit(_work, problem, plan, index) for index in indices}
+        running = {pool.submit(_work, trainer, plan, index) for index in indices}
         while running:
             finished, running = wait(running, timeout=0.2, return_when=FIRST_COMPLETED)
             while True:
@@ -74,3 +81,22 @@ def run_chunks(
     finally:
         pool.shutdown(wait=True, kill_workers=True)
         reports.close()
+
+
+def local(workers: int) -> Runner:
+    """Run in this process, or in `workers` new ones."""
+    require_count("workers", workers, 1, 1024)
+    return lambda trainer, plan, indices, progress: run_chunks(trainer, plan, indices, workers, progress)
+
+
+def as_needed(workers: int) -> Runner:
+    """Run in this process, and hand over to `workers` new ones once the chunks so far show that they will pay."""
+
+    def run(trainer: Trainer, plan: Plan, indices: Sequence[int], progress: Progress) -> Iterator[Chunk]:
+        for place, index in enumerate(indices):
+            yield (chunk := run_chunk(trainer, plan, index, progress))
+            if chunk.cpu_seconds * len(rest := indices[place + 1 :]) > WORTH_WORKERS:
+                yield from run_chunks(trainer, plan, rest, workers, progress)
+                return
+
+    return run

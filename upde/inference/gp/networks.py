@@ -1,66 +1,130 @@
-"""The posterior over functions, as quadratic losses that a network can be trained on."""
+"""Train a network to represent the posterior's mode, and one for each draw. They find nothing; they only copy."""
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from upde.bayes.gaussian import Posterior, Tuned
-from upde.losses.term import Outside, Quadratic
-from upde.parameters.layout import Unknowns
+from upde.bayes.posterior import Posterior
+from upde.inference.ensemble.chunks import Trained
+from upde.inference.ensemble.plan import MAX_STARTS, Plan
+from upde.inference.ensemble.recorder import Recorder
+from upde.losses.likelihood import Likelihood
+from upde.losses.quadratic import Leftover, Quadratic
+from upde.losses.term import Composed, Loss, Sum, Terms
+from upde.numerics.lm import levenberg_marquardt
+from upde.numerics.minima import Minima, Stall
+from upde.parameters.charts import Parametrisation, Shifted
+from upde.parameters.layout import generator_of
+from upde.parameters.unknowns import FreeFunction
+from upde.terms.fourier import Linear
 
-NUGGET = 3e-3
-"""How far a network may stray from the prior's range at each node, relative to the function's size."""
+NUGGET, LEAST_SIZE = 3e-3, 0.1
+"""How far a network may stray at each node, as a share of its function's size, which is taken as at least 0.1."""
 
+CLOSE_ENOUGH = 0.1
+"""The loss per coefficient at which a network resembles its target: an error of about half the nugget."""
 
-def _nuggets(unknowns: Unknowns, tuned: Tuned) -> list[float]:
-    found = unknowns.split(unknowns.expand(Posterior.of(tuned.information, tuned.prior).mean))
-    return [NUGGET * float(own.std(correction=0).clamp_min(0.1)) for own in found.values()]
+MODE_ATTEMPTS = 4
+"""The mode is the estimate, so it gets the best of several networks."""
 
+DAMPING = 1e-7
+"""So little that the first step solves for the output layer at once."""
 
-def _prior_root(tuned: Tuned, nuggets: list[float]) -> Tensor:
-    """R, with −log prior = ½ |coefficients @ R|²."""
-    roots = []
-    for factor, nugget in zip(tuned.prior.factors, nuggets, strict=True):
-        variances, vectors = torch.linalg.eigh(factor @ factor.T)
-        roots.append(vectors / (variances.clamp_min(0) + nugget**2).sqrt())
-    return torch.block_diag(*roots)
+MISJUDGED = 0.3
+"""If the Laplace approximation is off by more nats at the mode's network, that goes on with the exact posterior."""
 
+POLISH_STEPS, COSTLY_POLISH_STEPS = 30, 3
+"""It then has only a small error to undo."""
 
-def _on_values(unknowns: Unknowns, root: Tensor, centre: Tensor, nuggets: list[float], offset: float) -> Quadratic:
-    """½ |(coefficients − centre) @ root|² + offset, and the nuggets' penalty on what no coefficient describes."""
-    outside = tuple(
-        Outside(place, part.basis, 1 / nugget)
-        for place, (part, nugget) in enumerate(zip(unknowns.parts, nuggets, strict=True))
-        if len(part.basis) < len(part.centre) and not part.initial
-    )
-    matrix = unknowns.basis.T @ root
-    return Quadratic(matrix, unknowns.expand(centre) @ matrix, offset, outside, tuple(unknowns.value_counts))
-
-
-def prior_loss(unknowns: Unknowns, tuned: Tuned) -> Quadratic:
-    """−log prior."""
-    nuggets = _nuggets(unknowns, tuned)
-    return _on_values(unknowns, _prior_root(tuned, nuggets), torch.zeros_like(tuned.information.vector), nuggets, 0.0)
+LAPLACE_STALL, POLISH_STALL = Stall(10, atol=0.02), Stall(5, atol=0.2)
+"""Gains in nats that no longer matter, over cheap steps and over costly ones."""
 
 
-def posterior_losses(unknowns: Unknowns, tuned: Tuned) -> tuple[Quadratic, Quadratic]:
-    """The Gauss–Newton model of −log posterior, and a guide with the same minimiser.
+class Representer:
+    """The trainer of `method=gp`. Member 0 is the mode, and member i the posterior draw that its own seed gives.
 
-    The guide weights no direction above the nugget's precision. That removes the narrow valleys in which networks
-    crawl, and spreads a network's own error evenly instead of pushing it into what the data barely see.
+    Its losses are functions of a *description*: each free function's values, and the other unknowns' coefficients.
     """
-    information, nuggets = tuned.information, _nuggets(unknowns, tuned)
-    prior = _prior_root(tuned, nuggets)
-    curvatures, vectors = torch.linalg.eigh(information.matrix + prior @ prior.T)
-    roots = curvatures.clamp_min(1e-15 * curvatures[-1]).sqrt()
-    pull = information.vector @ vectors / roots
-    minimiser, offset = vectors @ (pull / roots), information.constant - float(pull.square().sum()) / 2
-    gentle = roots.clamp_max(
-        1
-        / min(
-            n for n, part in zip(nuggets, unknowns.parts, strict=True) if part in (unknowns.functions or unknowns.parts)
+
+    together = False
+
+    def __init__(self, posterior: Posterior, likelihood: Likelihood) -> None:
+        self.posterior, self.layout, mode = posterior, posterior.layout, posterior.modes[0]
+        self._chart, self._basis = self._description()
+        values = self.layout.split(self.layout.by_coefficients.values(mode.gaussian.mean[None])[0])
+        self._nuggets = [NUGGET * max(float(own.std(correction=0)), LEAST_SIZE) for own in values.values()]
+        root = mode.prior.penalty(self._nuggets, torch.zeros_like(mode.coefficients)).root
+        self._exact = Sum([Composed(likelihood, self.layout.by_weights), self._loss(root, 0 * mode.coefficients)])
+
+        curvatures, vectors = torch.linalg.eigh(mode.information.matrix + root @ root.T)
+        roots = curvatures.clamp_min(1e-15 * curvatures[-1]).sqrt()
+        pull = mode.information.vector @ vectors / roots
+        self._mode = vectors @ (pull / roots)
+        self._laplace = self._loss(vectors * roots, self._mode, mode.information.constant - float(pull @ pull) / 2)
+
+    def _description(self) -> tuple[Parametrisation, Tensor]:
+        """The description as a function of the weights, and the basis that turns it into coefficients."""
+        charts, bases = [], []
+        for unknown in self.layout.unknowns:
+            identity = self.layout.model.grid.tensor(torch.eye(unknown.weight_count, device="cpu"))
+            if isinstance(unknown, FreeFunction):
+                charts.append(unknown.by_weights)
+                bases.append(unknown.basis)
+            else:
+                charts.append(Shifted(Linear(identity), unknown.coefficients(0 * identity[:1])[0]))
+                bases.append(identity)
+        sizes = [basis.shape[1] for basis in bases]
+        return Parametrisation(charts, self.layout.by_weights.counts, sizes), torch.block_diag(*bases)
+
+    def _loss(self, root: Tensor, centre: Tensor, offset: float = 0.0) -> Loss:
+        """½ |(coefficients − centre) @ root|² + offset, and the nuggets' penalty on what no coefficient describes."""
+        leftovers = [
+            Leftover(self._chart.sizes, place, unknown.basis, 1 / self._nuggets[place])
+            for place, unknown in enumerate(self.layout.unknowns)
+            if isinstance(unknown, FreeFunction) and len(unknown.basis) < unknown.size
+        ]
+        return Composed(Terms([Quadratic(self._basis.T @ root, centre @ root, offset), *leftovers]), self._chart)
+
+    def train(self, plan: Plan, members: range, recorder: Recorder) -> Trained:
+        if members.start == 0:
+            return Trained(self._represent_mode(plan, recorder))
+        draw = self.posterior.draw_one(generator_of(plan.seed, members.start))
+        found = self._resemble(draw, [members.start], plan, recorder)
+        return Trained(replace(found, loss=self._laplace.value(found.x)))
+
+    def _minimise(self, loss: Loss, weights: Tensor, steps: int, stall: Stall, recorder: Recorder) -> Minima:
+        def measure(record: Minima) -> tuple[Tensor, Tensor]:
+            leader = _best(record).x
+            return leader, self._laplace.value(leader)
+
+        watch = recorder.watch(measure)
+        return levenberg_marquardt(loss.normal, weights, max_steps=steps, stall=stall, damping=DAMPING, watch=watch)
+
+    def _resemble(self, coefficients: Tensor, starts: list[int], plan: Plan, recorder: Recorder) -> Minima:
+        """Least squares, from the random weights of these starts."""
+        counts = coefficients.new_tensor(self.layout.by_coefficients.counts, dtype=torch.long)
+        loss = self._loss(
+            torch.diag(1 / coefficients.new_tensor(self._nuggets).repeat_interleave(counts)), coefficients
         )
-    )
-    return (
-        _on_values(unknowns, vectors * roots, minimiser, nuggets, offset),
-        _on_values(unknowns, vectors * gentle, minimiser, nuggets, 0.0),
-    )
+        weights = torch.stack([self.layout.draw(plan.seed, start) for start in starts])
+        stall = Stall(4, rtol=0.05, floor=CLOSE_ENOUGH * len(coefficients))
+        return self._minimise(loss, weights, max(1, plan.optimizer.steps * 3 // 4), stall, recorder)
+
+    def _represent_mode(self, plan: Plan, recorder: Recorder) -> Minima:
+        """What a network cannot copy goes where the posterior minds least: by its Laplace approximation, or exactly."""
+        similar = self._resemble(self._mode, [MAX_STARTS * attempt for attempt in range(MODE_ATTEMPTS)], plan, recorder)
+        steps = plan.optimizer.steps - recorder.steps
+        found = _best(self._minimise(self._laplace, similar.x, steps, LAPLACE_STALL, recorder))
+        exact = self._exact.value(found.x)
+        if (exact - found.loss).abs() > MISJUDGED:
+            steps = min(plan.optimizer.steps, COSTLY_POLISH_STEPS if self.layout.costly else POLISH_STEPS)
+            found = self._minimise(self._exact, found.x, steps, POLISH_STALL, recorder)
+            exact = found.loss
+        return replace(found, loss=exact, steps=torch.full_like(found.steps, recorder.steps))
+
+
+def _best(record: Minima) -> Minima:
+    """The member of least loss, as a batch of one."""
+    place = record.loss.nan_to_num(torch.inf).argmin()[None]
+    return Minima(*(value[place] for value in vars(record).values()))

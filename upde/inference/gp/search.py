@@ -1,259 +1,187 @@
-"""Find the posterior's basins: from several first priors, through the relaxed fit, to exact steady states."""
+"""The search for the posterior's modes, in the coefficients. No network enters, and nothing is random.
+
+The strategy is multistart over priors. Each opening is followed by penalty continuation, and then on exact states, to a
+mode. Openings are tried in order until enough have been and the best mode is sound; the best mode's smoother
+neighbours come last. The modes are ranked by their evidence, less a charge for each degree of freedom.
+"""
 
 import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
 
-from upde.bayes.gaussian import Information, Posterior, Prior, Tuned, tune
-from upde.bayes.smoothness import family
+from upde.bayes.evidence import weigh_priors
+from upde.bayes.gaussian import Gaussian, Information
+from upde.bayes.posterior import Mode
+from upde.bayes.priors import Choice, Prior
+from upde.bayes.smoothness import default_prior, nearest
 from upde.errors import ConvergenceError
-from upde.inference.penalty.relaxation import Point, Relaxed
-from upde.inference.smoothing import FLAT, Smoothed
-from upde.losses.evolved import Shooting
+from upde.inference import settings
+from upde.inference.objective import Objective
+from upde.inference.penalty.descent import Point, gauss_newton, merit
+from upde.inference.penalty.path import Arrival, follow_path
+from upde.inference.settings import Opening
 from upde.losses.likelihood import Likelihood
-from upde.losses.weak import WeakForm
-from upde.measurement.blocks import Block
-from upde.measurement.noise_levels import reestimate
-from upde.parameters.layout import Unknowns
+from upde.losses.term import Composed
+from upde.measurement.links import link_of
 from upde.terms import Kernel
 
-FIRST_PRIORS = (
-    (4, 3.0, 1.0, True),
-    (4, 0.8, 0.33, True),
-    (2, 2.0, 1.0, False),
-    (4, 6.0, 1.0, True),
-    (2, 1.0, 0.27, True),
-    (4, 1.5, 0.55, False),
-)
-"""(decay, knee, reach) of the first prior, and whether profiles are held to the symmetry that they seem to have."""
-
-SLACKS = (0.3, 0.1, 0.03, 0.01)
-LEADING_BLOCKS = 4
-PARSIMONY = 1.5
-"""The nats by which each further degree of freedom must raise the evidence."""
-
 
 @dataclass(frozen=True)
-class Basin:
-    """A local maximum of the posterior, the steady states' levels there, and the priors' probabilities."""
+class Found:
+    """A mode, where it lies with its exact states, and whether those stayed as near the data as the relaxed ones."""
 
-    point: Point
-    tuned: Tuned
-    shooting: Shooting
+    mode: Mode
+    arrival: Arrival
+    sound: bool
 
+    @cached_property
+    def score(self) -> float:
+        """Higher is better."""
+        return self.mode.evidence - settings.PARSIMONY * self.mode.gaussian.freedom
 
-@dataclass(frozen=True)
-class Survey:
-    """The distinct basins, best first, and the data with their final noise level."""
-
-    basins: list[Basin]
-    blocks: list[Block]
-
-    def draw(self, count: int, generator: torch.Generator) -> Tensor:
-        """Random coefficients. A rival basin's evidence is a rough estimate, so its lag is discounted."""
-        lag = torch.tensor([basin.tuned.evidence for basin in self.basins], dtype=torch.float64, device="cpu")
-        shares = ((0.75 * lag).softmax(0) * count).round().int().tolist()
-        return torch.cat([b.tuned.draw(n, generator) for b, n in zip(self.basins, shares, strict=True) if n])
+    def holds(self, c: Tensor) -> bool:
+        """Whether the data cannot tell these coefficients from the mode's own."""
+        gap, size = c - self.mode.coefficients, self.mode.coefficients.norm()
+        return bool(gap @ self.mode.information.matrix @ gap < 1 and gap.norm() < settings.SAME_MODE * size + 1e-9)
 
 
-def first_prior(unknowns: Unknowns) -> Prior:
-    """Each part's family, with a choice that is soon replaced."""
-    families = [family(part, unknowns.model.grid) for part in unknowns.parts]
-    return Prior(families, tuple((own.nearest(3, 3), 1.0) for own in families))
+def find_modes(objective: Objective) -> list[Found]:
+    """The distinct modes, best first, under the noise level that the best one's residuals give."""
+    search, prior = _Search(objective), default_prior(objective.layout)
+    enough = _enough_openings(objective)
+    for tried, opening in enumerate(settings.OPENINGS):
+        if tried >= enough and search.found and search.found[0].sound:
+            break
+        search.follow(_first_prior(objective, prior, opening), symmetric=opening.symmetric, adapts=opening.adapts)
+    if not search.found:
+        raise ConvergenceError(
+            "No start of the likelihood led to states near the data. The model may not suit them at all; "
+            f"check the period, and try more grid points. The last one said: {search.failure}"
+        )
+    if enough == settings.USUAL_OPENINGS:
+        for neighbour in _smoother_priors(search.found[0].mode.prior):
+            search.follow(neighbour, symmetric=True, adapts=False)
+    found = _under_final_noise(objective, search.found)
+    return [own for i, own in enumerate(found) if not any(other.holds(own.mode.coefficients) for other in found[:i])]
 
 
 class _Search:
-    """The basins found so far, and why the last attempt failed."""
+    """The modes so far, best first, and why the last path was lost."""
 
-    def __init__(self, unknowns: Unknowns, smoothed: Smoothed) -> None:
-        self.unknowns, self.smoothed, self.cause = unknowns, smoothed, ""
-        self.level = smoothed.level.view(-1, unknowns.species * unknowns.model.grid.size)
-        self.unit = 1.0 if unknowns.model.unit_mass else float(self.level.square().mean().sqrt())
-        self.basins: list[Basin] = []
-        self.lost = False
-        """Whether an attempt ended far from the data, although its relaxed fit had been close."""
+    def __init__(self, objective: Objective) -> None:
+        self.objective, self.failure = objective, ""
+        self.found: list[Found] = []
 
-    def attempt(self, prior: Prior, *, hold: bool, retune: bool = True) -> None:
-        unknowns, blocks, holding = (
-            self.unknowns,
-            self.smoothed.blocks,
-            self.unknowns.symmetric and not self.unknowns.model.species,
-        )
-        repeats = [m if holding and (hold or m == FLAT) else 1 for m in self.smoothed.repeats[:: unknowns.species]]
+    def follow(self, prior: Prior, *, symmetric: bool, adapts: bool) -> None:
+        layout, smoothed = self.objective.layout, self.objective.smoothed
         try:
-            point, tuned, shooting = _relax(
-                Relaxed(unknowns, blocks, repeats, self.unit), blocks, prior, self.level, retune
-            )
-            if not any(_same(basin, point) and basin.tuned.prior.choices == tuned.choices for basin in self.basins):
-                self.basins.append(basin := _finish(Likelihood(unknowns, blocks, point.level, shooting), point, tuned))
-                self.basins.sort(key=_rank)
-                self.lost |= _misfit(blocks, basin.point) > 2 * _misfit(blocks, point) + 10 and basin is self.basins[0]
+            arrival = follow_path(layout, smoothed, layout.by_coefficients, prior, symmetric=symmetric, adapts=adapts)
+            same_prior = (own for own in self.found if own.mode.prior.choices == arrival.prior.choices)
+            if not any(own.holds(arrival.point.c) for own in same_prior):
+                self.found = _ranked([*self.found, _on_exact_states(arrival)])
         except (ConvergenceError, torch.linalg.LinAlgError) as error:
-            self.cause = f" The last one said: {error}"
+            self.failure = str(error)
 
-    def run(self) -> list[Basin]:
-        unknowns, prior = self.unknowns, first_prior(self.unknowns)
-        size = max(1.0, float(self.smoothed.level.std(-1).max()) / self.unit)
-        wanted = (
-            1
-            if not unknowns.model.interacts() or len(self.level) > 200
-            else 2
-            if unknowns.costly
-            else len(FIRST_PRIORS)
-        )
-        for tried, (decay, knee, reach, hold) in enumerate(FIRST_PRIORS):
-            if self.basins and tried >= wanted:
-                break
-            self.attempt(_like(prior, size, decay, knee, reach), hold=hold)
-        # A rough prior can make a state so degenerate that it follows the noise, and then no exact one is near.
-        for knee in (2.0, 3.5, 5.5) if self.lost or not self.basins else ():
-            self.attempt(_like(prior, 3 * size, 8, knee), hold=True, retune=False)
-        if self.lost or not self.basins:  # Under a weak kernel a state always exists, and a potential may explain it.
-            weak = _like(prior, size, 2, 2.0)
-            for place, part in enumerate(unknowns.parts):
-                if isinstance(part.term, Kernel):
-                    weak = weak.choosing(place, weak.choices[place][0], 0.3)
-            self.attempt(weak, hold=True, retune=False)
-        if not self.basins:
-            raise ConvergenceError(
-                "No start of the likelihood led to states near the data. The model may not suit them at all; "
-                f"check the period, and try more grid points.{self.cause}"
+
+def _ranked(found: Sequence[Found]) -> list[Found]:
+    return sorted(found, key=lambda own: -own.score)
+
+
+def _enough_openings(objective: Objective) -> int:
+    if not objective.model.interacts() or objective.layout.state_count > settings.ONE_OPENING_ABOVE:
+        return 1
+    return settings.COSTLY_OPENINGS if objective.layout.costly else settings.USUAL_OPENINGS
+
+
+def _first_prior(objective: Objective, prior: Prior, opening: Opening) -> Prior:
+    model, level = objective.model, objective.smoothed.level.view(len(objective.data), -1)
+    size = max(1.0, float(level.std(-1).max()) / link_of(model).unit(level))
+    for place, (unknown, candidates) in enumerate(zip(objective.layout.unknowns, prior.candidates, strict=True)):
+        if candidates.shapes:
+            weak = opening.kernel_scale if isinstance(model.terms.get(unknown.name), Kernel) else None
+            prior = prior.choosing(
+                place, Choice(nearest(candidates.shapes, opening.shape), weak or opening.scale * size)
             )
-        if wanted > 2:
-            # Tuning can feed on itself: one more mode fits some noise, and seems to justify the prior that let it.
-            best = self.basins[0].tuned.prior
-            for smoother in {own.choices: own for own in (best.smoother(1.3), best.smoother(1.7))}.values():
-                if smoother.choices != best.choices:
-                    self.attempt(smoother, hold=True, retune=False)
-        return self.basins
-
-
-def _like(prior: Prior, size: float, decay: float, knee: float, reach: float = 1.0) -> Prior:
-    """Each function's shape that is most like this description."""
-    for place, own in enumerate(prior.families):
-        if own.tunable:
-            prior = prior.choosing(place, own.nearest(decay, knee, reach), size)
     return prior
 
 
-def _misfit(blocks: list[Block], point: Point) -> float:
-    """Of the steady blocks."""
-    return sum(float(block.loss(point.level[block.states]).sum()) for block in blocks if block.series is None)
+def _smoother_priors(prior: Prior) -> list[Prior]:
+    """The distinct priors with the knee of each shape without a reach lowered."""
+    neighbours = {prior.choices: prior}
+    for factor in settings.SMOOTHER_KNEES:
+        smoother = prior
+        for place, (candidates, choice) in enumerate(zip(prior.candidates, prior.choices, strict=True)):
+            if candidates.shapes and (shape := candidates.shapes[choice.candidate]).reach == 1:
+                lower = nearest(candidates.shapes, shape._replace(knee=shape.knee / factor))
+                smoother = smoother.choosing(place, Choice(lower, choice.scale))
+        neighbours.setdefault(smoother.choices, smoother)
+    return list(neighbours.values())[1:]
 
 
-def _rank(basin: Basin) -> float:
-    """Among basins of about equal evidence, the one that spends fewer degrees of freedom comes first."""
-    return PARSIMONY * Posterior.of(basin.tuned.information, basin.tuned.prior).used - basin.tuned.evidence
+def _under_final_noise(objective: Objective, found: Sequence[Found]) -> list[Found]:
+    before = found[0].arrival.likelihood
+    after = before.with_fitted_noise(found[0].mode.gaussian.freedom, known=objective.data.known_noise)
+    pairs = zip(after.blocks, before.blocks, strict=True)
+    ratios = torch.cat([(new.noise.precision / old.noise.precision)[old.present] for new, old in pairs])
+    if ratios.log().square().mean().sqrt() <= settings.NEW_NOISE:
+        return list(found)
+    arrivals = [replace(own.arrival, likelihood=replace(own.arrival.likelihood, blocks=after.blocks)) for own in found]
+    return _ranked([_on_exact_states(arrival) for arrival in arrivals])
 
 
-def survey(unknowns: Unknowns, smoothed: Smoothed, *, known_noise: bool) -> Survey:
-    """Search the coefficients. Nothing here is random."""
-    model, blocks, basins = unknowns.model, smoothed.blocks, _Search(unknowns, smoothed).run()
-    best = basins[0]
-    used = torch.full_like(
-        smoothed.used, Posterior.of(best.tuned.information, best.tuned.prior).used / len(smoothed.used)
-    )
-    means = [block.mean(best.point.level[block.states]) for block in blocks]
-    final = reestimate(blocks, means, used + model.unit_mass + unknowns.symmetric, known=known_noise)
-    ratio = torch.cat([(new.precision / old.precision)[old.present] for new, old in zip(final, blocks, strict=True)])
-    if ratio.log().square().mean() > 0.01:
-        basins = [
-            _finish(Likelihood(unknowns, final, b.point.level, b.shooting), b.point, b.tuned.prior) for b in basins
-        ]
-        basins.sort(key=_rank)
-        blocks = final
-    distinct = [basin for i, basin in enumerate(basins) if not any(_same(other, basin.point) for other in basins[:i])]
-    return Survey(distinct, blocks)
-
-
-def _same(basin: Basin, point: Point) -> bool:
-    """Whether the data cannot tell a point from a basin's own."""
-    gap = point.c - basin.point.c
-    return bool(gap @ basin.tuned.information.matrix @ gap < 1 and gap.norm() < 0.1 * basin.point.c.norm() + 1e-9)
-
-
-def _relax(
-    relaxed: Relaxed, blocks: list[Block], prior: Prior, level: Tensor, retune: bool
-) -> tuple[Point, Prior, Shooting]:
-    """Raise the penalty under the first prior, and only then let the evidence choose one.
-
-    Time series go through the same stages: from the weak form, by multiple shooting, to whole trajectories. Of many
-    steady blocks, a few lead the way, and the others join at the end.
-    """
-    unknowns, model = relaxed.unknowns, relaxed.unknowns.model
-    states = model.decode(level.unflatten(-1, model.state_shape))
-    shooting, series = Shooting.of(unknowns), [block for block in blocks if block.series is not None]
-
-    def shoot(restarts: Tensor | None) -> Shooting:
-        steps = replace(shooting, restarts=restarts).calibrated(unknowns.expand(point.c)[None])
-        relaxed.extra = Likelihood(unknowns, series, level, steps) if series else None
-        return steps
-
-    point = Point(level.new_zeros(len(prior.factor)), level.new_zeros(prior.factor.shape[1]), level)
-    steady, step = relaxed.blocks, -(-len(relaxed.blocks) // LEADING_BLOCKS)
-    relaxed.blocks = steady[:: step or 1]
-    relaxed.extra = WeakForm(unknowns, states) if series else None
-    point = point if series else relaxed.adopt(point, prior, SLACKS[0])
-    for slack in SLACKS[:-2]:
-        point = relaxed.descend(point, prior, slack, 8)
-    for slack, restarts in zip(SLACKS[-2:], (states, None), strict=True):
-        shooting = shoot(restarts)
-        point = relaxed.descend(point, prior, slack, 8)
-    last = min(SLACKS[-1] / 5, 0.2 / max([_sharpness(block, level) * relaxed.unit for block in relaxed.blocks] or [1]))
-    for stage, slack in enumerate((math.sqrt(last * SLACKS[-1]), last, last)):
-        if stage == 2 and step > 1:
-            relaxed.blocks = steady
-            for loose in (SLACKS[1], SLACKS[-1], last):
-                point = relaxed.descend(point, prior, loose, 3)
-        chosen = tune(relaxed.information(point, slack), prior).prior if retune else prior
-        if chosen.choices != prior.choices:
-            prior = chosen
-            point = relaxed.descend(relaxed.adopt(point, prior, slack), prior, max(slack, SLACKS[-1]), 4)
-        point = relaxed.descend(point, prior, slack, 12)
-    return point, prior, shoot(None)
-
-
-def _sharpness(block: Block, level: Tensor) -> float:
-    """The highest precision with which the data give the level at one node."""
-    jacobian = block.linearized(level[block.states], level.new_ones(level.shape[-1], 1))[2]
-    return float(jacobian.abs().max()) * math.sqrt(max(1, block.y.shape[1] / block.nodes))
-
-
-def _finish(likelihood: Likelihood, point: Point, prior: Prior) -> Basin:
-    """Gauss–Newton on exact steady states. The prior stays, but all priors are weighed again at the end."""
-    unknowns = likelihood.unknowns
-
-    def solved(c: Tensor, white: Tensor, source: Likelihood) -> tuple[float, Point]:
-        level = source.levels(unknowns.expand(c)[None])[0]
-        loss = sum(float(block.loss(level[block.states]).sum()) for block in source.blocks)
-        return loss + float(white.square().sum()) / 2, Point(c, white, level)
-
-    merit, point = solved(point.c, point.white, likelihood)
-    if not math.isfinite(merit):
+def _on_exact_states(arrival: Arrival) -> Found:
+    """Descend on exact states. The prior stays, but all priors are weighed again at the end."""
+    problem, prior = _Exact(arrival.likelihood), arrival.prior
+    point = problem.solved(arrival.point)
+    if not math.isfinite(merit(problem, point)):
         raise ConvergenceError("The relaxed fit has no steady states.")
-    for _ in range(15):
-        likelihood = replace(likelihood, anchor=point.level)
-        pieces = likelihood.normal(unknowns.expand(point.c)[None], unknowns.basis_directions)
-        information = Information.at(point.c, *(piece[0] for piece in pieces))
-        fit = Posterior.of(information, prior)
-        if (fit.lower.T @ (fit.white - point.white)).square().sum() < 0.02:
-            break
-        for length in (1, 0.4, 0.1, 0.02):
-            reached, trial = solved(point.c.lerp(fit.mean, length), point.white.lerp(fit.white, length), likelihood)
-            if reached < merit:
-                break
-        else:
-            break
-        merit, point = reached, trial
-    # The quadratic model may promise more than the line search found, or than this prior gives.
-    # Only what was reached counts as evidence.
-    promised = information.constant + float(
-        fit.mean @ (information.matrix @ fit.mean / 2 - information.vector) + fit.white.square().sum() / 2
-    )
-    tuned = tune(information, prior)
-    promised -= max(Posterior.of(information, tuned.prior).evidence - fit.evidence, 0)
-    return Basin(
-        point, replace(tuned, prior=prior, evidence=tuned.evidence - max(merit - promised, 0)), likelihood.shooting
-    )
+    point = gauss_newton(problem, point, prior, settings.EXACT_STEPS)
+    information = problem.linearized(point).information
+    weighed, own = weigh_priors(information, prior), Gaussian.of(information, prior.factor)
+    # The quadratic model may promise more than the descent found, or than this prior gives. That is no evidence.
+    from_a_better_prior = max(Gaussian.of(information, weighed.prior.factor).evidence - own.evidence, 0)
+    not_reached = max(merit(problem, point) - own.least_loss + from_a_better_prior, 0)
+    mode = Mode(point.c, information, prior, weighed.evidence - not_reached, weighed.probabilities)
+    exact, relaxed = (_steady_misfit(arrival.likelihood, end) for end in (point, arrival.point))
+    sound = exact <= settings.SOUND_FACTOR * relaxed + settings.SOUND_MARGIN
+    return Found(mode, replace(arrival, point=point, likelihood=replace(arrival.likelihood, anchor=point.level)), sound)
+
+
+def _steady_misfit(likelihood: Likelihood, point: Point) -> float:
+    return sum(float(b.loss(point.level[b.states]).sum()) for b in likelihood.blocks if b.series is None)
+
+
+class _Exact:
+    """The likelihood as a `Problem`: a point's levels are its exact states, and the anchor of the next."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood, self.chart = likelihood, likelihood.layout.by_coefficients
+        self.linearized: Callable[[Point], _ExactLinearization] = lru_cache(1)(self._linearized)
+
+    def _anchored(self, point: Point) -> Likelihood:
+        return replace(self.likelihood, anchor=point.level)
+
+    def solved(self, point: Point) -> Point:
+        """With the exact states that continue its levels."""
+        return replace(point, level=self._anchored(point).levels(self.chart.values(point.c[None]))[0])
+
+    def misfit(self, point: Point) -> Tensor:
+        return self.likelihood.of_levels(point.level)
+
+    def _linearized(self, point: Point) -> "_ExactLinearization":
+        normal = Composed(self._anchored(point), self.chart).normal(point.c[None])
+        return _ExactLinearization(self, point, Information.at(point.c, normal))
+
+
+@dataclass(frozen=True)
+class _ExactLinearization:
+    problem: _Exact
+    point: Point
+    information: Information
+
+    def trials(self, goal: Gaussian, length: float) -> Iterator[Point]:
+        yield self.problem.solved(self.point.towards(goal, length, self.point.level))

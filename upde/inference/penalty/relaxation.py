@@ -1,204 +1,164 @@
-"""The fit with the equation as a penalty: each profile has a free level, which need only be nearly steady.
+"""The likelihood with the equation as a penalty: each profile has a free level, which need only be nearly steady.
 
 Nested solves cannot start a fit, because a state near a bifurcation vanishes under a small change of the kernel. Here
-nothing vanishes. Raising the penalty in stages leads from the smoothed data to exact steady states.
+nothing vanishes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import torch
 from torch import Tensor
+from torch.linalg import solve_triangular
 from torch.nn.functional import pad
 
 from upde.analysis.solver import Balance
-from upde.bayes.gaussian import Information, Posterior, Prior, cholesky
-from upde.inference.smoothing import FLAT
-from upde.losses.likelihood import Likelihood, without_scale
-from upde.losses.weak import WeakForm
+from upde.bayes.gaussian import Gaussian, Information, cholesky
+from upde.inference.penalty.descent import Point
+from upde.inference.penalty.levels import LevelSpace
+from upde.inference.settings import FREE_LEVEL
+from upde.losses.term import Composed, DataTerm, Normal
 from upde.measurement.blocks import Block
-from upde.parameters.layout import Unknowns
-from upde.terms.fourier import PLANE_MODES, fourier_modes
+from upde.measurement.nuisances import Nuisances
+from upde.parameters.charts import Parametrisation
+from upde.parameters.layout import Layout
 
-SeriesLoss = WeakForm | Likelihood
+
+class SeriesLoss:
+    """A loss on the time series. It remembers its last results, which are costly and asked for under each slack."""
+
+    def __init__(self, term: DataTerm, chart: Parametrisation) -> None:
+        loss = Composed(term, chart)
+        self.value: Callable[[Tensor], Tensor] = lru_cache(4)(lambda c: loss.value(c[None])[0])
+        self.normal: Callable[[Tensor], Normal] = lru_cache(1)(lambda c: loss.normal(c[None]))
 
 
 @dataclass(frozen=True)
-class Point:
-    """Coefficients, the same as white noise under the current prior, and all states' levels."""
+class Relaxed:
+    """The steady `blocks`' misfit + ½ |imbalance / slack|² + ½ |asymmetry / slack|², plus any loss on the `series`."""
 
-    c: Tensor
-    white: Tensor
-    level: Tensor
+    layout: Layout
+    chart: Parametrisation
+    space: LevelSpace
+    blocks: Sequence[Block]
+    series: SeriesLoss | None
+    slack: float
+
+    @property
+    def _stiffness(self) -> float:
+        return 1 / (self.slack * self.space.unit)
+
+    def _system(self, values: Tensor, block: Block) -> Balance:
+        tables = self.layout.tables(values, block.states)
+        return Balance(self.layout.model, {name: table[0] for name, table in tables.items()}, symmetric=False)
+
+    def _weighted(self, imbalance: Tensor) -> Tensor:
+        """In the levels' basis and in units of the slack. A profile's scale is no imbalance."""
+        unscaled = Nuisances(self.layout.model, shifted=False).without_scale(imbalance)
+        return self.space.reduced(unscaled) * self._stiffness
+
+    def imbalances(self, point: Point) -> list[Tensor]:
+        """Each block's weighted residual of the equation, (states, m)."""
+        values = self.chart.values(point.c[None])
+        return [self._weighted(self._system(values, b).residual(point.level[b.states])) for b in self.blocks]
+
+    def _asymmetry(self, level: Tensor, block: Block) -> Tensor:
+        return (self.space.forbidden(block.states) @ self.space.reduced(level)[..., None])[..., 0] * self._stiffness
+
+    def misfit(self, point: Point) -> Tensor:
+        total = point.c.new_zeros(()) if self.series is None else self.series.value(point.c)
+        for block, imbalance in zip(self.blocks, self.imbalances(point), strict=True):
+            level = point.level[block.states]
+            penalty = imbalance.square().sum() + self._asymmetry(level, block).square().sum()
+            total = total + block.loss(level).sum() + penalty / 2
+        return total
+
+    def linearized(self, point: Point) -> "_Linearization":
+        values, directions = self.chart.jacobian(point.c[None])
+        total, eliminated = Normal.zeros(values, directions), []
+        if self.series is not None:
+            total.accumulate(self.series.normal(point.c))
+        for block in self.blocks:
+            normal, own = self._eliminated(block, point.level[block.states], values, directions)
+            total.accumulate(normal)
+            eliminated.append(own)
+        return _Linearization(self, point, Information.at(point.c, total), eliminated)
+
+    def _eliminated(
+        self, block: Block, level: Tensor, values: Tensor, directions: Sequence[Tensor]
+    ) -> tuple[Normal, "_Eliminated"]:
+        """One block's normal equations in the coordinates alone: the Schur complement of its levels."""
+        system, basis, count = self._system(values, block), self.space.basis, len(self.chart)
+        imbalance, asymmetry = self._weighted(system.residual(level)), self._asymmetry(level, block)
+        changes = self.layout.changes(values, directions, block.states)
+        by_terms = torch.cat([system.sensitivity(level, {n: v[:, 0] for n, v in own.items()}) for own in changes])
+        by_c = pad(self._weighted(by_terms).permute(1, 2, 0), (0, count - len(by_terms)))
+        images = system.derivative(level)(basis.T[:, None].expand(-1, len(level), -1))
+        by_level = self._weighted(images).permute(1, 2, 0)
+        data = block.linearized(level, basis)
+
+        curvature = data.jacobian.mT @ data.jacobian + by_level.mT @ by_level
+        curvature += self.space.forbidden(block.states) * self._stiffness**2
+        width = FREE_LEVEL * self.space.unit
+        lower = cholesky(curvature * width**2) / width
+        slope = (data.residual[:, None] @ data.jacobian + imbalance[:, None] @ by_level)[:, 0]
+        pull = solve_triangular(lower, (slope + asymmetry * self._stiffness)[..., None], upper=False)
+        coupling = solve_triangular(lower, by_level.mT @ by_c, upper=False)
+
+        held = Normal.of(imbalance.flatten()[None], by_c.flatten(0, 1).T[None])
+        freed = Normal.of(pull.flatten()[None], coupling.flatten(0, 1).T[None])
+        normal = Normal(*(first - second for first, second in zip(held, freed, strict=True)))
+        normal.loss.add_(data.loss.sum() + asymmetry.square().sum() / 2)
+        return normal, _Eliminated(block.states, imbalance, by_level, by_c, lower, pull, coupling)
 
 
 @dataclass(frozen=True)
 class _Eliminated:
-    """One block's Gauss–Newton system, with its levels solved for. All of it is whitened by the slack."""
+    """One block's imbalance with its derivatives, and its levels' system, whose Cholesky factor is `lower`.
 
-    lower: Tensor
-    by_level: Tensor
-    by_coefficient: Tensor
-    coupling: Tensor
-    pull: Tensor
-    residual: Tensor
-
-
-class Relaxed:
-    """Minimises data misfit + ½ |balance / slack|² + prior over the steady blocks, plus `extra`, a loss on time series.
-
-    A state is held to the symmetry in `repeats`. On a plane, levels and the balance keep only their low modes.
+    `pull` is that system's gradient and `coupling` its mixed curvature, both divided by `lower`.
     """
 
-    def __init__(self, unknowns: Unknowns, blocks: Sequence[Block], repeats: Sequence[int], unit: float) -> None:
-        """`unit` is the size of a level."""
-        self.unknowns, self.unit, grid = unknowns, unit, unknowns.model.grid
-        self.blocks = [block for block in blocks if block.series is None]
-        self.extra: SeriesLoss | None = None
-        self._remembered: tuple = (None, None, None)
-        if grid.dims == 1:
-            basis = torch.eye(grid.size, dtype=torch.float64, device=grid.device)
-        else:
-            t = grid.scaled(grid.nodes.reshape(-1, grid.dims))
-            modes = fourier_modes(t, "periodic", min(PLANE_MODES, min(grid.shape) // 2 - 1))[1]
-            basis = (modes / modes.norm(dim=1, keepdim=True)).T
-        self._basis, self._complete = torch.block_diag(*[basis] * unknowns.species), grid.dims == 1
-        orders = sorted(set(repeats))
-        self._forbidden = torch.stack([self._asymmetric(order) for order in orders])
-        self._order = torch.tensor([orders.index(m) for m in repeats], device=grid.device)
+    states: slice
+    imbalance: Tensor
+    by_level: Tensor
+    by_c: Tensor
+    lower: Tensor
+    pull: Tensor
+    coupling: Tensor
 
-    def _reduced(self, v: Tensor) -> Tensor:
-        """Flat fields in the basis."""
-        return v if self._complete else v @ self._basis
 
-    def _asymmetric(self, order: int) -> Tensor:
-        """The projector, in the basis, on what a level that repeats `order` times lacks."""
-        grid, rows = self.unknowns.model.grid, self._basis.T
-        if order == 1:
-            return rows.new_zeros(len(rows), len(rows))
-        if order == FLAT:
-            return self._reduced(rows - rows.mean(-1, keepdim=True))
-        modes = grid.to_modes(rows)
-        return grid.from_modes(modes * (torch.arange(modes.shape[-1], device=grid.device) % order > 0))
+@dataclass(frozen=True)
+class _Linearization:
+    problem: Relaxed
+    point: Point
+    information: Information
+    blocks: Sequence[_Eliminated]
 
-    def _system(self, c: Tensor, block: Block) -> Balance:
-        tables = self.unknowns.tables(self.unknowns.expand(c)[None], block.states)
-        return Balance(self.unknowns.model, {name: table[0] for name, table in tables.items()}, symmetric=False)
+    def trials(self, goal: Gaussian, length: float) -> Iterator[Point]:
+        step = self._level_step([block.pull for block in self.blocks], goal.mean - self.point.c)
+        yield (trial := self.point.towards(goal, length, self.point.level + length * step))
+        if self.blocks:
+            yield self._corrected(trial, goal)
 
-    def _weighted(self, system: Balance, balance: Tensor, slack: float) -> Tensor:
-        return self._reduced(without_scale(system, balance)) / (slack * self.unit)
+    def _level_step(self, pulls: Sequence[Tensor], change: Tensor) -> Tensor:
+        """The levels' best answer to a change of the coordinates."""
+        step = torch.zeros_like(self.point.level)
+        for block, pull in zip(self.blocks, pulls, strict=True):
+            reduced = solve_triangular(block.lower.mT, pull + block.coupling @ change[:, None], upper=True)
+            step[block.states] = -self.problem.space.expanded(reduced[..., 0])
+        return step
 
-    def _asymmetry(self, level: Tensor, block: Block, slack: float) -> Tensor:
-        return (self._forbidden[self._order[block.states]] @ self._reduced(level)[..., None])[..., 0] / (
-            slack * self.unit
-        )
-
-    def _residuals(self, point: Point, slack: float) -> list[Tensor]:
-        systems = [(self._system(point.c, block), point.level[block.states]) for block in self.blocks]
-        return [self._weighted(system, system.residual(level), slack) for system, level in systems]
-
-    def merit(self, point: Point, slack: float) -> float:
-        """The penalised objective."""
-        total = point.white.square().sum() / 2
-        for block, residual in zip(self.blocks, self._residuals(point, slack), strict=True):
-            level = point.level[block.states]
-            total += block.loss(level).sum() + (residual.square() + self._asymmetry(level, block, slack) ** 2).sum() / 2
-        if self.extra is not None:
-            total += self.extra.value(self.unknowns.expand(point.c)[None])[0]
-        return float(total.nan_to_num(torch.inf))
-
-    def _series(self, c: Tensor) -> list[Tensor]:
-        """The loss, gradient and curvature of `extra`, which are costly and often asked for twice."""
-        if self.extra is None:
-            return [c.new_zeros([len(c)] * rank) for rank in range(3)]
-        if self._remembered[0] is not self.extra or self._remembered[1] is not c:
-            self._remembered = (
-                self.extra,
-                c,
-                self.extra.normal(self.unknowns.expand(c)[None], self.unknowns.basis_directions),
-            )
-        return [piece[0].clone() for piece in self._remembered[2]]
-
-    def _eliminate(self, point: Point, slack: float) -> tuple[Information, list[_Eliminated]]:
-        unknowns, (loss, gradient, matrix), pieces = self.unknowns, self._series(point.c), []
-        for block, residual in zip(self.blocks, self._residuals(point, slack), strict=True):
-            level, system = point.level[block.states], self._system(point.c, block)
-            changes = unknowns.changes(unknowns.expand(point.c)[None], unknowns.basis_directions, block.states)
-            rows = torch.cat([system.sensitivity(level, {name: v[:, 0] for name, v in c.items()}) for c in changes])
-            by_coefficient = pad(self._weighted(system, rows, slack).permute(1, 2, 0), (0, len(point.c) - len(rows)))
-            images = system.derivative(level)(self._basis.T[:, None].expand(-1, len(level), -1))
-            by_level = self._weighted(system, images, slack).permute(1, 2, 0)
-            misfit, working, jacobian = block.linearized(level, self._basis)
-            asymmetry, stiffness = self._asymmetry(level, block, slack), 1 / (slack * self.unit)
-            curvature = jacobian.mT @ jacobian + by_level.mT @ by_level
-            curvature += self._forbidden[self._order[block.states]] * stiffness**2
-            lower = cholesky(curvature * (1e2 * self.unit) ** 2) / (1e2 * self.unit)
-            slope = (working[:, None] @ jacobian + residual[:, None] @ by_level)[:, 0] + asymmetry * stiffness
-            coupling = torch.linalg.solve_triangular(lower, by_level.mT @ by_coefficient, upper=False)
-            pull = torch.linalg.solve_triangular(lower, slope[..., None], upper=False)
-            direct, indirect = by_coefficient.flatten(0, 1), coupling.flatten(0, 1)
-            loss += misfit.sum() + (residual.square().sum() + asymmetry.square().sum() - pull.square().sum()) / 2
-            gradient += residual.flatten() @ direct - pull.flatten() @ indirect
-            matrix += direct.T @ direct - indirect.T @ indirect
-            pieces.append(_Eliminated(lower, by_level, by_coefficient, coupling, pull, residual))
-        return Information.at(point.c, loss, gradient, matrix), pieces
-
-    def information(self, point: Point, slack: float) -> Information:
-        """What the data say about the coefficients, with the levels eliminated."""
-        return self._eliminate(point, slack)[0]
-
-    def _level_step(
-        self, level: Tensor, pieces: Sequence[_Eliminated], pulls: Sequence[Tensor], change: Tensor
-    ) -> Tensor:
-        total = torch.zeros_like(level)
-        for block, piece, pull in zip(self.blocks, pieces, pulls, strict=True):
-            step = torch.linalg.solve_triangular(piece.lower.mT, pull + piece.coupling @ change[:, None], upper=True)
-            total[block.states] = -(step[..., 0] if self._complete else step[..., 0] @ self._basis.T)
-        return total
-
-    def _corrected(self, start: Point, trial: Point, slack: float, pieces: list[_Eliminated], fit: Posterior) -> Point:
-        """Undo the curvature of the equation, which a high penalty magnifies, with the factors at hand."""
+    def _corrected(self, trial: Point, goal: Gaussian) -> Point:
+        """A second-order correction: undo the equation's curvature, which a tight slack magnifies."""
         gradient, pulls = torch.zeros_like(trial.c), []
-        for block, piece, residual in zip(self.blocks, pieces, self._residuals(trial, slack), strict=True):
-            moved = self._reduced((trial.level - start.level)[block.states])[..., None]
-            error = (
-                residual
-                - piece.residual
-                - (piece.by_level @ moved)[..., 0]
-                - piece.by_coefficient @ (trial.c - start.c)
-            )
-            pulls.append(torch.linalg.solve_triangular(piece.lower, piece.by_level.mT @ error[..., None], upper=False))
-            gradient += error.flatten() @ piece.by_coefficient.flatten(0, 1)
-            gradient -= pulls[-1].flatten() @ piece.coupling.flatten(0, 1)
-        white = -torch.cholesky_solve((gradient @ fit.factor)[:, None], fit.lower)[:, 0]
-        change = fit.factor @ white
-        return Point(
-            trial.c + change, trial.white + white, trial.level + self._level_step(trial.level, pieces, pulls, change)
-        )
-
-    def adopt(self, point: Point, prior: Prior, slack: float) -> Point:
-        """The point under a new prior, whose range may not hold the old coefficients: its own linear estimate."""
-        fit = Posterior.of(self.information(point, slack), prior)
-        return Point(fit.mean, fit.white, point.level)
-
-    def descend(self, point: Point, prior: Prior, slack: float, steps: int) -> Point:
-        """Gauss–Newton steps with a line search, until they gain less than a twentieth of a nat."""
-        merit = self.merit(point, slack)
-        for _ in range(steps):
-            information, pieces = self._eliminate(point, slack)
-            fit = Posterior.of(information, prior)
-            move = fit.mean - point.c, fit.white - point.white
-            shift = self._level_step(point.level, pieces, [piece.pull for piece in pieces], move[0])
-            for length in (1, 0.5, 0.2, 0.07, 0.02, 0.005):
-                trial = Point(point.c + length * move[0], point.white + length * move[1], point.level + length * shift)
-                options = [trial, self._corrected(point, trial, slack, pieces, fit)] if pieces else [trial]
-                reached, trial = min(((self.merit(option, slack), option) for option in options), key=lambda o: o[0])
-                if reached < merit:
-                    break
-            else:
-                break
-            point, gain, merit = trial, merit - reached, reached
-            del pieces  # They are large, and the next step makes its own.
-            if gain < 0.05:
-                break
-        return point
+        moved = self.problem.space.reduced(trial.level - self.point.level)[..., None]
+        for block, imbalance in zip(self.blocks, self.problem.imbalances(trial), strict=True):
+            linear = (block.by_level @ moved[block.states])[..., 0] + block.by_c @ (trial.c - self.point.c)
+            error = imbalance - block.imbalance - linear
+            pulls.append(solve_triangular(block.lower, block.by_level.mT @ error[..., None], upper=False))
+            gradient += error.flatten() @ block.by_c.flatten(0, 1) - pulls[-1].flatten() @ block.coupling.flatten(0, 1)
+        white = -torch.cholesky_solve((gradient @ goal.factor)[:, None], goal.lower)[:, 0]
+        change = goal.factor @ white
+        return Point(trial.c + change, trial.white + white, trial.level + self._level_step(pulls, change))

@@ -1,0 +1,113 @@
+"""The fitted profiles beside the data: what each data term expects, its fit test, and what limits a verdict."""
+
+from functools import singledispatch
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from upde.analysis.solver import Balance
+from upde.analysis.stability import spectrum
+from upde.assessment.goodness import exact_test, noisy_test
+from upde.assessment.result import Fitted, FitTest
+from upde.assessment.verdict import Limitations, count_shapes
+from upde.inference.exactness import look_blurred
+from upde.inference.objective import Objective
+from upde.inference.smoothing import FLAT
+from upde.losses.likelihood import Likelihood
+from upde.losses.residuals import Residual
+from upde.losses.term import DataTerm
+from upde.parameters.layout import Layout
+from upde.terms import Kernel, Potential
+
+DENSE_STABILITY = 1024
+"""Without a `hessian`, stability takes a dense matrix. Above this many unknowns, a fit goes without it."""
+
+SAME_EXACT_SHAPE, SAME_NOISY_SHAPE = 1e-4, 0.05
+"""The relative distance within which two states are one shape: well above what rounding, or fitted noise, makes."""
+
+
+@singledispatch
+def explain(term: DataTerm, objective: Objective, values: Tensor) -> tuple[Fitted, FitTest | None]:
+    """The profiles that the values (1, n) predict, and the test of whether they explain the data."""
+    raise NotImplementedError(type(term))
+
+
+@explain.register
+def _by_likelihood(term: Likelihood, objective: Objective, values: Tensor) -> tuple[Fitted, FitTest]:
+    model, data, level = objective.model, objective.data, term.levels(values)[0]
+    totals = objective.diagnosis.totals
+    if model.unit_mass:
+        totals = (level.exp().view(len(data), -1).sum(-1) * model.grid.cell).cpu().numpy()
+    noise = torch.cat([block.noise.typical_level() for block in term.blocks]).cpu().numpy()
+    states = model.decode(level.unflatten(-1, model.state_shape))
+    unstable = _unstable(objective, values, states)
+    return _fitted(objective, states, totals, unstable, noise), noisy_test(objective.smoothed, level, data)
+
+
+@explain.register
+def _by_residual(term: Residual, objective: Objective, values: Tensor) -> tuple[Fitted, FitTest | None]:
+    """The fitted profile is T(u), or u after one step towards balance. Noisy data get no test."""
+    model, diagnosis, u, tables = objective.model, objective.diagnosis, term.u, objective.layout.tables(values)
+    if model.has("fixed_point"):
+        image = model.fixed_point(u[None], tables)[0]
+    else:
+        z = model.encode(u[None], tables)
+        image = model.decode(z - model.balance(z, tables))[0]
+    misfit = float((image - u).norm() / u.norm())
+    sizes = u.reshape(-1, model.grid.size).square().mean(-1).sqrt().cpu().numpy()
+    noise = max(misfit, 1e-6) * diagnosis.totals * sizes
+    unstable = _unstable(objective, values, image) if diagnosis.exact else np.full(len(u), -1)
+    test = exact_test(misfit, u.numel(), diagnosis.exact) if diagnosis.noise_free else None
+    return _fitted(objective, image, diagnosis.totals, unstable, noise), test
+
+
+def _fitted(
+    objective: Objective, states: Tensor, totals: np.ndarray, unstable: np.ndarray, noise: np.ndarray
+) -> Fitted:
+    model = objective.model
+    if objective.diagnosis.noise_free:
+        observed, uncertainty = objective.diagnosis.states, np.zeros(len(totals))
+    else:
+        observed = model.decode(objective.smoothed.level.unflatten(-1, model.state_shape))
+        uncertainty = objective.smoothed.uncertainty
+    states, observed = (u.reshape(-1, model.grid.size) for u in (states, observed))
+    return Fitted(
+        states.cpu().numpy(), totals, unstable.repeat(model.components), noise, observed.cpu().numpy(), uncertainty
+    )
+
+
+def _system(layout: Layout, values: Tensor, state: int) -> Balance:
+    tables = layout.tables(values, slice(state, state + 1))
+    return Balance(layout.model, {name: table[0, 0] for name, table in tables.items()}, layout.symmetric)
+
+
+def _unstable(objective: Objective, values: Tensor, states: Tensor) -> np.ndarray:
+    """Each steady state's unstable directions, or −1."""
+    model, counts = objective.model, np.full(len(states), -1)
+    if model.has("hessian") or states[0].numel() <= DENSE_STABILITY:
+        for state, profile in enumerate(objective.data.profiles[:: model.components]):
+            if profile.time is None:
+                system = _system(objective.layout, values, state)
+                counts[state] = spectrum(system, system.coordinates(states[state])).unstable
+    return counts
+
+
+def limitations(objective: Objective, values: Tensor, fitted: Fitted, test: FitTest | None) -> Limitations:
+    """What the data as a whole cannot show."""
+    model, layout, diagnosis, axes = objective.model, objective.layout, objective.diagnosis, objective.model.grid.axes
+    if diagnosis.noise_free:
+        states, tolerance = diagnosis.states, SAME_EXACT_SHAPE
+        flat = bool((states.std(axes) < 1e-6 * states.mean(axes).abs()).all())
+    else:
+        states, tolerance = model.grid.tensor(fitted.states).view(-1, *model.state_shape), SAME_NOISY_SHAPE
+        flat = all(repeats == FLAT for repeats in objective.smoothed.repeats)
+    kinds = {type(function.term) for function in layout.functions}
+    testable = diagnosis.noise_free and Kernel in kinds and model.grid.boundary == "periodic"
+    return Limitations(
+        rejected=bool(test and test.rejected),
+        flat=flat,
+        one_shape=flat or count_shapes(_system(layout, values, 0), states, tolerance) == 1,
+        confounded={Kernel, Potential} <= kinds and bool(layout.free_functions),
+        blurred=testable and model.has("linear_residual") and look_blurred(states, model.grid, diagnosis.system.misfit),
+    )

@@ -1,0 +1,84 @@
+"""Empirical Bayes: the evidence chooses each unknown's prior among its candidates."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from upde.bayes.gaussian import Gaussian, Information, cholesky
+from upde.bayes.priors import Candidates, Choice, Prior
+
+SCALES = tuple(np.geomspace(0.01, 300, 46).tolist())
+"""The RMS sizes on offer. κW and V have no unit, and a size of 1 changes a density by a factor of e."""
+
+LARGE_SCALE = 30.0
+"""Above this size, a function would make peaks that no grid resolves, and the scales' prior falls off."""
+
+
+def scale_log_prior(like: Tensor) -> Tensor:
+    """For each of `SCALES`. It is flat below 1, so that a band does not collapse where the data show nothing."""
+    scales = like.new_tensor(SCALES)
+    return (scales.clamp_max(1) / (1 + scales / LARGE_SCALE)).log().log_softmax(0)
+
+
+def evidence_by_scale(matrix: Tensor, vector: Tensor) -> Tensor:
+    """log E exp(vector·ξ − ½ ξᵀ matrix ξ) for ξ ~ N(0, scale²), plus the scale's log prior, for each of `SCALES`."""
+    curvatures, vectors = torch.linalg.eigh(matrix)
+    variance = matrix.new_tensor(SCALES).square()[:, None]
+    gain = variance * curvatures.clamp_min(0)[..., None, :]
+    fit = variance * (vector[..., None, :] @ vectors).square() / (1 + gain)
+    return (fit - gain.log1p()).sum(-1) / 2 + scale_log_prior(matrix)
+
+
+def marginal(information: Information, prior: Prior, place: int) -> tuple[Tensor, Tensor]:
+    """The information's matrix and vector for one unknown, with the others integrated out under their priors."""
+    factors = prior.factors
+    first = sum(len(factor) for factor in factors[:place])
+    own = slice(first, first + len(factors[place]))
+    matrix, vector = information.matrix[own, own], information.vector[own]
+    if len(factors) == 1:
+        return matrix, vector
+    factors[place] = factors[place][:, :0]
+    others = torch.block_diag(*factors)
+    lower = cholesky(others.T @ information.matrix @ others)
+    coupling = torch.linalg.solve_triangular(lower, others.T @ information.matrix[:, own], upper=False)
+    pull = torch.linalg.solve_triangular(lower, (information.vector @ others)[:, None], upper=False)[:, 0]
+    return matrix - coupling.T @ coupling, vector - pull @ coupling
+
+
+@dataclass(frozen=True)
+class Weighed:
+    """The chosen `prior`, and the log `evidence` summed over all priors.
+
+    For each unknown whose prior is not fixed, by its place, `probabilities` holds those of (candidate, scale).
+    """
+
+    prior: Prior
+    evidence: float
+    probabilities: Mapping[int, Tensor]
+
+
+def weigh_priors(information: Information, prior: Prior) -> Weighed:
+    """Choose each unknown's prior in turn, given the others'."""
+    probabilities, from_the_others = {}, 0.0
+    for place, own in enumerate(prior.candidates):
+        if own.fixed:
+            continue
+        matrix, vector = marginal(information, prior, place)
+        scores = evidence_by_scale(own.factors.mT @ matrix @ own.factors, vector @ own.factors) + own.log_prior[:, None]
+        probabilities[place] = scores.flatten().softmax(0).view_as(scores)
+        candidate, scale = _most_probable(own, probabilities[place])
+        prior = prior.choosing(place, Choice(candidate, SCALES[scale]))
+        chosen_alone = scores[candidate, scale] - own.log_prior[candidate] - scale_log_prior(scores)[scale]
+        from_the_others += float(scores.logsumexp((0, 1)) - chosen_alone)
+    return Weighed(prior, Gaussian.of(information, prior.factor).evidence + from_the_others, probabilities)
+
+
+def _most_probable(candidates: Candidates, probabilities: Tensor) -> tuple[int, int]:
+    """First whether the function has a reach, by the sum over all that have one; then the best of that kind."""
+    has_reach = [shape.reach < 1 for shape in candidates.shapes] or [False] * len(probabilities)
+    ranged = torch.tensor(has_reach, device=probabilities.device)
+    wanted = ranged if probabilities[ranged].sum() > 0.5 else ~ranged
+    return divmod(int((probabilities * wanted[:, None]).argmax()), len(SCALES))

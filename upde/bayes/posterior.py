@@ -1,0 +1,87 @@
+"""The posterior of the coefficients: a Laplace approximation at each mode, averaged over priors and over modes."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from upde.bayes.evidence import SCALES, weigh_priors
+from upde.bayes.gaussian import Gaussian, Information
+from upde.bayes.priors import Choice, Prior
+from upde.parameters.layout import Layout
+
+ONE_FUNCTION_POWER, SEVERAL_FUNCTIONS_POWER = 2.5, 0.7
+"""The power of the priors' probabilities in the draws.
+
+Alone, the many rough priors that the data merely fail to exclude make bands far wider than the errors. Several
+functions are weighed in turn, each given the others' best prior, which makes their probabilities too sure.
+"""
+
+PRIORS_PER_MODE = 40
+"""Each costs a factorisation. With 40, a prior that has the 2.5% of a band's tail is drawn about once."""
+
+RIVAL_DISCOUNT = 0.75
+"""A rival mode's evidence is a rough estimate, so only this share of its lag counts."""
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A local maximum of the posterior, and what the data say around it. `prior` is the one that it was found under."""
+
+    coefficients: Tensor
+    information: Information
+    prior: Prior
+    evidence: float
+    probabilities: Mapping[int, Tensor]
+
+    @classmethod
+    def at(cls, coefficients: Tensor, information: Information, prior: Prior) -> "Mode":
+        """Under the prior that the evidence chooses among the candidates of `prior`."""
+        weighed = weigh_priors(information, prior)
+        return cls(coefficients, information, weighed.prior, weighed.evidence, weighed.probabilities)
+
+    @property
+    def gaussian(self) -> Gaussian:
+        """The Laplace approximation under `prior` alone."""
+        return Gaussian.of(self.information, self.prior.factor)
+
+    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+        """Random coefficients, averaged over the priors by their probabilities."""
+        priors = self._random_priors(min(count, PRIORS_PER_MODE) if self.probabilities else 1, generator)
+        each = -(-count // len(priors))
+        draws = [Gaussian.of(self.information, prior.factor).draw(each, generator) for prior in priors]
+        return torch.stack(draws, dim=1).flatten(0, 1)[:count]
+
+    def _random_priors(self, count: int, generator: torch.Generator) -> list[Prior]:
+        power = ONE_FUNCTION_POWER if len(self.probabilities) == 1 else SEVERAL_FUNCTIONS_POWER
+        priors = [self.prior] * count
+        for place, probabilities in self.probabilities.items():
+            tempered = probabilities.flatten().cpu() ** power
+            picks = torch.multinomial(tempered, count, replacement=True, generator=generator).tolist()
+            choices = [Choice(pick // len(SCALES), SCALES[pick % len(SCALES)]) for pick in picks]
+            priors = [prior.choosing(place, choice) for prior, choice in zip(priors, choices, strict=True)]
+        return priors
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The one source of bands and intervals. Its first mode holds the estimate."""
+
+    layout: Layout
+    modes: Sequence[Mode]
+
+    @property
+    def _shares(self) -> Tensor:
+        evidence = torch.tensor([mode.evidence for mode in self.modes], dtype=torch.float64, device="cpu")
+        return (RIVAL_DISCOUNT * evidence).softmax(0)
+
+    def draw(self, count: int, generator: torch.Generator) -> Iterator[tuple[Mode, Tensor]]:
+        """About so many joint draws of all unknowns' coefficients, mode by mode."""
+        for mode, share in zip(self.modes, (self._shares * count).round().int().tolist(), strict=True):
+            if share:
+                yield mode, mode.draw(share, generator)
+
+    def draw_one(self, generator: torch.Generator) -> Tensor:
+        """A single joint draw, from a random mode."""
+        return self.modes[int(torch.multinomial(self._shares, 1, generator=generator))].draw(1, generator)[0]

@@ -1,0 +1,160 @@
+"""What the data are, before any fit: exact or noisy, and what each profile's total is."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from torch import Tensor
+
+from upde.data import Observations
+from upde.errors import InputError
+from upde.inference.exactness import MISFIT_LIMIT, NOISE_LIMIT, SHARP_LIMIT, on_grid, visible_noise
+from upde.inference.smoothing import Smoothed, smooth
+from upde.losses.linear_system import LinearSystem
+from upde.losses.residuals import LinearResidual, PdeResidual, Residual
+from upde.models import Model
+from upde.parameters.layout import Layout
+
+MAX_POINTS = {1: 16_384, 2: 128}
+MAX_NOISY_POINTS = {1: 1024, 2: 128}
+"""On each axis, on a line and on a plane. Noisy data need dense matrices of the grid's size."""
+
+MASS_TOLERANCE = 0.1
+"""Totals that differ by more than this, beyond their own errors, must be explained by the user."""
+
+ROUNDING = 1e-10
+"""The least error of an equation, relative to the data: that of a solver's output."""
+
+OVERDETERMINED = 3
+"""Real noise would not solve this many times as many equations as there are unknowns."""
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Each profile is divided by its entry in `totals`. `noise` is the most that any shows, relative to its size.
+
+    Data that show noise have been `smoothed`.
+    """
+
+    layout: Layout
+    data: Observations
+    totals: np.ndarray
+    noise: float
+    smoothed: Smoothed | None = None
+
+    @property
+    def noise_free(self) -> bool:
+        """Whether the data show no noise. They may still miss the equation."""
+        return self.noise < NOISE_LIMIT
+
+    @property
+    def exact(self) -> bool:
+        """Whether the data show no noise, and some functions make them steady states."""
+        return self.noise_free and self.system.misfit < MISFIT_LIMIT * self.amplification**0.5
+
+    @cached_property
+    def states(self) -> Tensor:
+        """The observed states on the grid, with unit mass if the model has it."""
+        model, grid = self.layout.model, self.layout.model.grid
+        return (on_grid(self.data, grid) / grid.field(grid.tensor(self.totals))).reshape(-1, *model.state_shape)
+
+    @cached_property
+    def equation(self) -> Residual:
+        """The steady-state equation at the observed states, in its most nearly linear form."""
+        return (LinearResidual if self.layout.model.has("linear_residual") else PdeResidual)(self.layout, self.states)
+
+    @cached_property
+    def system(self) -> LinearSystem:
+        """That equation as a linear system."""
+        return LinearSystem.of(self.equation)
+
+    def row_error(self, misfit: float, amplification: float) -> float:
+        """How far a row of a system may be off: by its share of the `misfit`, or by the noise that the data show."""
+        from_noise = amplification * self.noise / self.layout.model.grid.size**0.5
+        return max(misfit, from_noise if math.isfinite(from_noise) else 0, ROUNDING)
+
+    @property
+    def amplification(self) -> float:
+        """By how much that system magnifies noise: not at all, unless it takes second derivatives."""
+        model = self.layout.model
+        return 1.0 if model.has("linear_residual") else (max(model.grid.shape) / 3) ** 2
+
+    @property
+    def reason(self) -> str:
+        """Why the data need the objective that `auto` gives them."""
+        if self.exact:
+            return "the data are exact densities"
+        if self.data.timed:
+            return "the data hold time series"
+        if self.noise_free:
+            return "the data show no noise, but no functions make them exact steady states"
+        return f"the data are {'not exact' if self.data.kind == 'density' else self.data.kind}"
+
+
+def diagnose(model: Model, data: Observations) -> Diagnosis:
+    """Raises `InputError` if there is nothing to learn, the grid is too large, or the totals need explaining."""
+    _require_points(model, MAX_POINTS, "A fit takes")
+    layout, noise = Layout(model, data), visible_noise(data)
+    if noise < SHARP_LIMIT and (diagnosis := _without_noise(layout, data, noise)).noise_free:
+        return diagnosis
+    smoothed = smoothed_data(model, data)
+    return _with_totals(Diagnosis(layout, data, smoothed.totals, noise, smoothed), smoothed.errors)
+
+
+def smoothed_data(model: Model, data: Observations) -> Smoothed:
+    """`smooth`, within the limit on the grid."""
+    _require_points(model, MAX_NOISY_POINTS, "Data that are not exact steady states take")
+    return smooth(data, model)
+
+
+def _without_noise(layout: Layout, data: Observations, noise: float) -> Diagnosis:
+    """Sharp peaks can pass for noise, so the equation gets a chance to show that there is none."""
+    grid = layout.model.grid
+    totals = grid.integrate(on_grid(data, grid)).cpu().numpy()
+    diagnosis = _with_totals(Diagnosis(layout, data, totals, noise), np.zeros(len(data)))
+    if diagnosis.noise_free:
+        return diagnosis
+    overdetermined = diagnosis.states.numel() >= OVERDETERMINED * len(diagnosis.system.target)
+    return replace(diagnosis, noise=min(noise, diagnosis.system.misfit)) if overdetermined else diagnosis
+
+
+def _with_totals(diagnosis: Diagnosis, errors: np.ndarray) -> Diagnosis:
+    """With the totals taken as the model and `data.mass` say. `errors` are their relative ones."""
+    model, data = diagnosis.layout.model, diagnosis.data
+    if data.mass == "relative":
+        return replace(diagnosis, layout=Layout(model, data, _masses(diagnosis)))
+    if not model.unit_mass:
+        return replace(diagnosis, totals=np.ones(len(data)))
+    if data.mass is None and model.interacts():
+        _require_equal_totals(diagnosis, errors)
+    return diagnosis
+
+
+def _masses(diagnosis: Diagnosis) -> np.ndarray:
+    """Each state's amount. A series has one, as its mass is conserved."""
+    model = diagnosis.layout.model
+    if not (model.unit_mass and model.amplitudes):
+        raise InputError(f"data.mass=relative scales κ, which {type(model).__name__} does not have.")
+    masses = diagnosis.totals.reshape(-1, model.components).sum(1)
+    for series in diagnosis.layout.series:
+        masses[series.states] = masses[series.states].mean()
+    return masses
+
+
+def _require_equal_totals(diagnosis: Diagnosis, errors: np.ndarray) -> None:
+    totals, names, species = diagnosis.totals, diagnosis.data.names, diagnosis.layout.model.components
+    # Two errors, and more for many profiles, whose largest error grows like √(2 log n).
+    margin = (2 + math.sqrt(2 * math.log(len(totals))) / 2) * errors
+    low, high = ((totals * np.exp(sign * margin)).reshape(-1, species) for sign in (-1, 1))
+    if (low.max(0) > (1 + MASS_TOLERANCE) * high.min(0)).any():
+        raise InputError(
+            f"The profiles' totals differ, from {totals.min():.4g} ({names[totals.argmin()]}) to "
+            f"{totals.max():.4g} ({names[totals.argmax()]}), and interaction depends on amount. Set "
+            "data.mass=same if that is an artefact of measuring, or data.mass=relative if they really differ."
+        )
+
+
+def _require_points(model: Model, limits: dict[int, int], what: str) -> None:
+    if max(model.grid.shape) > (limit := limits[model.grid.dims]):
+        raise InputError(f"{what} at most grid.points={limit}.")

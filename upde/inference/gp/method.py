@@ -1,0 +1,38 @@
+"""The Gaussian process as a method: search for the posterior's modes, then let networks represent it."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+from upde.bayes.posterior import Posterior
+from upde.errors import ConvergenceError
+from upde.inference.ensemble.chunks import Chunk
+from upde.inference.ensemble.plan import Optimizer, Plan
+from upde.inference.gp.networks import Representer
+from upde.inference.gp.search import find_modes
+from upde.inference.method import Method, Solution
+from upde.losses.likelihood import Likelihood
+
+
+class GaussianProcess(Method):
+    name = "gp"
+
+    def default_members(self, optimizer: Optimizer) -> int:
+        return 16
+
+    @cached_property
+    def _searched(self) -> tuple[Posterior, Likelihood]:
+        found = find_modes(self.objective)
+        return Posterior(self.layout, [own.mode for own in found]), found[0].arrival.likelihood
+
+    def trainer(self) -> Representer:
+        return Representer(*self._searched)
+
+    def conclude(self, plan: Plan, chunks: Sequence[Chunk]) -> Solution:
+        if math.isnan(chunks[0].loss[0]):
+            raise ConvergenceError(
+                "The learned modules cannot represent the posterior's mode: with the closest that they came, the model "
+                "has no states near the data. Try a wider network or more modes, or method=multistart."
+            )
+        posterior, likelihood = self._searched
+        return Solution(0, likelihood, posterior, tied_loss=math.inf)

@@ -1,0 +1,52 @@
+"""The interface of a method, which estimates the unknowns of an `Objective`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from upde.bayes.posterior import Posterior
+from upde.inference.ensemble.chunks import Chunk, Trainer
+from upde.inference.ensemble.plan import Optimizer, Plan
+from upde.inference.objective import Objective
+from upde.losses.term import DataTerm
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The member that is the `estimate`, the data term as it stands there, and the posterior, if there is one.
+
+    The data cannot tell a member from the estimate if its loss is at most `tied_loss`.
+    """
+
+    estimate: int
+    term: DataTerm
+    posterior: Posterior | None
+    tied_loss: float
+
+
+class Method(ABC):
+    """A method trains an ensemble, and then concludes from it."""
+
+    name: ClassVar[str]
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective, self.layout = objective, objective.layout
+
+    def plan(self, starts: int | None, seed: int, optimizer: Optimizer) -> Plan:
+        """Raises `InputError` for a bad number of starts or a bad seed."""
+        jacobian_size = sum(unknown.weight_count * unknown.size for unknown in self.layout.unknowns)
+        members = self.default_members(optimizer) if starts is None else starts
+        return Plan.of(self.name, jacobian_size, members, seed, optimizer)
+
+    @abstractmethod
+    def default_members(self, optimizer: Optimizer) -> int:
+        """The size of the ensemble unless the user sets it."""
+
+    @abstractmethod
+    def trainer(self) -> Trainer:
+        """What each member does. Preparing it may be most of the work."""
+
+    @abstractmethod
+    def conclude(self, plan: Plan, chunks: Sequence[Chunk]) -> Solution:
+        """From all chunks in their order, of which at least one member has not failed."""

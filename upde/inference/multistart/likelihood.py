@@ -1,0 +1,108 @@
+"""Multistart on the likelihood. Each start warms up alone, and then trains through the steady-state solver."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.special import chdtri
+from torch import Tensor
+
+from upde.bayes.gaussian import Information
+from upde.bayes.posterior import Mode, Posterior
+from upde.bayes.priors import Prior
+from upde.bayes.smoothness import default_prior
+from upde.errors import ConvergenceError
+from upde.inference.ensemble.chunks import Chunk, Trained, joined
+from upde.inference.ensemble.plan import Optimizer, Plan
+from upde.inference.ensemble.recorder import Recorder
+from upde.inference.method import Method, Solution
+from upde.inference.multistart.optimizers import adam_then_lbfgs
+from upde.inference.multistart.rivals import distinct_answers
+from upde.inference.multistart.warm_up import warm_up
+from upde.inference.smoothing import Smoothed
+from upde.losses.likelihood import Likelihood
+from upde.losses.term import Composed, Loss, Sum
+from upde.numerics.lm import levenberg_marquardt
+from upde.numerics.minima import Minima, Stall, begin
+from upde.parameters.layout import Layout
+
+LM_STALL, GRADIENT_STALL = Stall(1, atol=0.02), Stall(50, atol=0.02)
+"""A start has converged once it gains a fiftieth of a nat: in one step that knows the curvature, or in 50 without."""
+
+DAMPING = 1e-8
+"""After the warm-up, a plain Gauss–Newton step is safe."""
+
+
+class LikelihoodMultistart(Method):
+    name = "multistart"
+
+    def default_members(self, optimizer: Optimizer) -> int:
+        return 4 if self.layout.costly else 16
+
+    def trainer(self) -> "LikelihoodTrainer":
+        return LikelihoodTrainer(self.layout, self.objective.smoothed, default_prior(self.layout))
+
+    def conclude(self, plan: Plan, chunks: Sequence[Chunk]) -> Solution:
+        loss, weights, anchors = (joined(chunks, field) for field in ("loss", "weights", "anchors"))
+        best, prior = int(np.nanargmin(loss)), default_prior(self.layout)
+        likelihood = self._likelihood(weights[best], anchors[best])
+        freedom = self._mode(likelihood, weights[best], prior).gaussian.freedom
+        blocks = likelihood.with_fitted_noise(freedom, known=self.objective.data.known_noise).blocks
+        tied_loss = float(loss[best] + chdtri(max(freedom, 1), 0.05) / 2)  # The 95% likelihood region.
+        answers = distinct_answers(self.layout, weights, loss, tied_loss)
+        likelihoods = [replace(self._likelihood(weights[i], anchors[i]), blocks=blocks) for i in answers]
+        modes = [self._mode(own, weights[i], prior) for own, i in zip(likelihoods, answers, strict=True)]
+        return Solution(best, likelihoods[0], Posterior(self.layout, modes), tied_loss)
+
+    def _likelihood(self, weights: np.ndarray, anchor: np.ndarray) -> Likelihood:
+        """The likelihood as one start left it."""
+        grid = self.layout.model.grid
+        values = self.layout.by_weights.values(grid.tensor(weights)[None])
+        return Likelihood.near(self.layout, self.objective.smoothed.blocks, grid.tensor(anchor)).calibrated(values)
+
+    def _mode(self, likelihood: Likelihood, weights: np.ndarray, prior: Prior) -> Mode:
+        """The Laplace approximation at one start's answer."""
+        own = self.layout.model.grid.tensor(weights)[None]
+        coefficients = self.layout.coefficients(own)
+        directions = self.layout.by_coefficients.jacobian(coefficients)[1]
+        normal = likelihood.normal(self.layout.by_weights.values(own), directions)
+        return Mode.at(coefficients[0], Information.at(coefficients[0], normal), prior)
+
+
+@dataclass(frozen=True)
+class LikelihoodTrainer:
+    """`prior` is that of the coefficients, from which each start derives its own."""
+
+    layout: Layout
+    smoothed: Smoothed
+    prior: Prior
+    together = False
+
+    def train(self, plan: Plan, members: range, recorder: Recorder) -> Trained:
+        weights = self.layout.draw(plan.seed, members.start)[None]
+        try:  # A symmetry that the profiles seem to have may be real or not, so half of the starts assume it.
+            return self.descend(weights, plan.optimizer, recorder, symmetric=members.start % 2 == 0)
+        except (ConvergenceError, torch.linalg.LinAlgError):
+            return Trained(begin(weights, weights.new_full((1,), torch.nan)), self.smoothed.level[None])
+
+    def descend(self, weights: Tensor, optimizer: Optimizer, recorder: Recorder, *, symmetric: bool = True) -> Trained:
+        """From the weights (1, p) of one start."""
+        warm = warm_up(self.layout, self.smoothed, self.prior, weights[0], symmetric=symmetric)
+        loss = Sum([Composed(warm.likelihood, self.layout.by_weights), warm.penalty])
+        found = _minimise(loss, warm.weights[None], optimizer, recorder)
+        return Trained(found, warm.likelihood.levels(self.layout.by_weights.values(found.x)))
+
+
+def _minimise(loss: Loss, weights: Tensor, optimizer: Optimizer, recorder: Recorder) -> Minima:
+    """Levenberg–Marquardt uses the implicit rule forwards, and the paper's optimiser its backward pass."""
+
+    def measure(record: Minima) -> tuple[Tensor, Tensor]:
+        return record.x, record.loss
+
+    if optimizer.name == "paper":
+        return adam_then_lbfgs(loss, weights, optimizer, GRADIENT_STALL, recorder, measure, adam_stall=GRADIENT_STALL)
+    watch = recorder.watch(measure)
+    return levenberg_marquardt(
+        loss.normal, weights, max_steps=optimizer.steps, stall=LM_STALL, damping=DAMPING, watch=watch
+    )

@@ -1,0 +1,83 @@
+"""Bring one start's weights to where the model has states near the data.
+
+This is penalty continuation in the start's own weights. A network would fit the noise, so it needs a prior. That is
+centred on the start itself: where the data say nothing, each start stays as it began, and they are not pulled together.
+The evidence chooses for each start how its function may change: smoothly, or by plain weight decay, and by how much.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from upde.bayes.priors import Candidates, Penalty, Prior
+from upde.bayes.smoothness import candidates, prior_of
+from upde.inference.penalty.path import follow_path
+from upde.inference.settings import PARSIMONY
+from upde.inference.smoothing import Smoothed
+from upde.losses.likelihood import Likelihood
+from upde.parameters.layout import Layout
+from upde.parameters.unknowns import FreeFunction, Parametric, Unknown
+
+STRIDES = 3.0
+"""While it warms up, a parameter's prior is this many times as wide as the starts differ. That only tames the steps."""
+
+RIDGE = 1e-4
+"""A change of a function that needs weights this many times larger than the easiest one is left out as not linear."""
+
+NUGGET = 1e-4
+"""The least prior width of any weight, far below what the noise floor can show."""
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """The `weights`, the likelihood whose states lie near the data there, and −log prior for what follows."""
+
+    weights: Tensor
+    likelihood: Likelihood
+    penalty: Penalty
+
+
+def warm_up(layout: Layout, smoothed: Smoothed, prior: Prior, start: Tensor, *, symmetric: bool) -> WarmStart:
+    """From the weights `start`. `prior` is that of the coefficients.
+
+    Raises `ConvergenceError` or `LinAlgError` if the path is lost.
+    """
+    shares = zip(layout.unknowns, prior.candidates, layout.by_weights.split(start), strict=True)
+    around_start = prior_of([_changes(unknown, offered, own) for unknown, offered, own in shares])
+    chart = layout.by_weights.around(start)
+    arrival = follow_path(layout, smoothed, chart, around_start, symmetric=symmetric, adapts=True)
+    penalty = _penalty(layout, arrival.prior, start)
+    if not all(own.fixed for own in around_start.candidates):
+        # Each start has chosen its own prior, so their losses compare only as evidence: the loosest would win.
+        penalty = replace(penalty, offset=arrival.laplace.occam + PARSIMONY * arrival.laplace.freedom)
+    return WarmStart(start + arrival.point.c, arrival.likelihood, penalty)
+
+
+def _changes(unknown: Unknown, offered: Candidates, start: Tensor) -> Candidates:
+    """The priors on offer for the distance of an unknown's weights from their start."""
+    if isinstance(unknown, Parametric):
+        return Candidates.independent(STRIDES * start.new_tensor([own.stride for own in unknown.parameters]))
+    if not isinstance(unknown, FreeFunction):
+        return offered
+    # The least change of the weights that makes a given change of the coefficients, to first order.
+    jacobian = unknown.by_weights.jacobian(start[None])[1][0] @ unknown.basis.T
+    left, singular, right = torch.linalg.svd(jacobian, full_matrices=False)
+    inverse = left * (singular / (singular**2 + (RIDGE * singular[0]) ** 2)) @ right
+    smooth = [
+        inverse @ factor for factor, shape in zip(offered.factors, offered.shapes, strict=True) if shape.reach == 1
+    ]
+    weight_decay = torch.diag(torch.ones_like(start))
+    factors = pad_sequence([factor.T for factor in (weight_decay, *smooth)], batch_first=True).mT
+    return Candidates(factors, start.new_tensor([0.0] + [-math.log(len(smooth))] * len(smooth)))
+
+
+def _penalty(layout: Layout, prior: Prior, start: Tensor) -> Penalty:
+    """From here on, parameters have their real prior, which is the same for all starts."""
+    offered, centres = list(prior.candidates), list(layout.by_weights.split(start))
+    for place, unknown in enumerate(layout.unknowns):
+        if isinstance(unknown, Parametric):
+            offered[place], centres[place] = candidates(unknown), unknown.centre
+    return Prior(offered, prior.choices).penalty([NUGGET] * len(offered), torch.cat(centres))

@@ -1,0 +1,124 @@
+"""Train starts on a residual.
+
+Under Levenberg–Marquardt a start first trains on the whitened residual, in which every direction that the data see
+counts alike. That removes the narrow valleys in which networks crawl. The weights depend on the data alone, and a
+direction that the data do not see gets none, so nothing brings the starts together there.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from upde.inference.ensemble.chunks import Trained
+from upde.inference.ensemble.plan import Optimizer, Plan
+from upde.inference.ensemble.recorder import Measure, Recorder
+from upde.inference.multistart.optimizers import adam_then_lbfgs
+from upde.losses.gibbs import GibbsResidual
+from upde.losses.linear_system import LinearSystem
+from upde.losses.quadratic import Quadratic
+from upde.losses.residuals import Residual
+from upde.losses.term import Composed, DataTerm
+from upde.numerics.lm import levenberg_marquardt
+from upde.numerics.minima import Minima, Stall
+from upde.terms.fourier import Linear
+from upde.terms.mlp import BatchedMLP
+
+ACCURACY, LEAST_SIZE = 3e-3, 0.1
+"""A direction is seen if the data fix it to this share of the functions' size, which is taken as at least 0.1."""
+
+ARRIVED = 0.01
+"""The whitened loss per direction at which a network has arrived: an error of a seventh of that accuracy."""
+
+CONDITION = 100.0
+"""On exact data, no direction of a free function ends up counting more than this many times any other that is seen.
+
+The plain residual would trade a network's own error for far larger errors in what the data barely see.
+"""
+
+DAMPING = 1e-7
+"""So little that the first step solves for the output layer at once."""
+
+MISJUDGED = 0.05
+"""A start goes on with the residual itself if its linear system is off by more than this share."""
+
+CRAWLING, SETTLED = Stall(4, rtol=0.05), Stall(2, rtol=0.3)
+"""Where the whitened and the tempered stage end. Slower gains only move a network's own error about."""
+
+LBFGS_WINDOW, LM_WINDOW, LEAST_GAIN = 200, 10, 0.02
+"""A start has converged once so many steps lower its loss by under 2%, which is 1% of the residual."""
+
+
+@dataclass(frozen=True)
+class ResidualTrainer:
+    """Each row of the residual's linear `system` may be off by `error`. The data may be `exact`."""
+
+    residual: Residual
+    system: LinearSystem
+    error: float
+    exact: bool
+    together = True
+
+    def train(self, plan: Plan, members: range, recorder: Recorder) -> Trained:
+        weights = torch.stack([self.residual.layout.draw(plan.seed, start) for start in members])
+        return self.descend(weights, plan.optimizer, recorder)
+
+    def descend(self, weights: Tensor, optimizer: Optimizer, recorder: Recorder) -> Trained:
+        """From these weights. The loss that is reported is the residual's own, whatever was minimised."""
+        recipe = self._levenberg_marquardt if optimizer.name == "lm" else self._paper
+        found = recipe(weights, optimizer, recorder)
+        return Trained(replace(found, loss=self.residual.in_data_units(found.loss)))
+
+    def _of_weights(self, term: DataTerm) -> Composed:
+        return Composed(term, self.residual.layout.by_weights)
+
+    def _measure(self, term: DataTerm) -> Measure:
+        return lambda record: (record.x, self.residual.in_data_units(self._of_weights(term).value(record.x)))
+
+    def _paper(self, weights: Tensor, optimizer: Optimizer, recorder: Recorder) -> Minima:
+        """The residual as it is, with no help."""
+        charts = self.residual.layout.by_weights.charts
+        by_hand = isinstance(self.residual, GibbsResidual) and all(isinstance(c, BatchedMLP | Linear) for c in charts)
+        mode = torch.inference_mode() if by_hand else None  # Without autograd's bookkeeping, a step is a fifth faster.
+        stall = Stall(LBFGS_WINDOW, rtol=LEAST_GAIN, floor=optimizer.tolerance**2 / 2)
+        loss, measure = self._of_weights(self.residual), self._measure(self.residual)
+        return adam_then_lbfgs(loss, weights, optimizer, stall, recorder, measure, adam_mode=mode)
+
+    def _levenberg_marquardt(self, weights: Tensor, optimizer: Optimizer, recorder: Recorder) -> Minima:
+        """Half of the steps are for the whitened residual, and a quarter for each stage after it."""
+        compressed, quarter = self.system.compressed(), max(1, optimizer.steps // 4)
+        converged = Stall(LM_WINDOW, rtol=LEAST_GAIN, floor=optimizer.tolerance**2 / 2)
+
+        def minimise(term: DataTerm, start: Tensor, steps: int, stall: Stall) -> Minima:
+            watch = recorder.watch(self._measure(compressed)) if len(start) == len(weights) else None
+            normal = self._of_weights(term).normal
+            return levenberg_marquardt(normal, start, max_steps=steps, stall=stall, damping=DAMPING, watch=watch)
+
+        free = bool(self.residual.layout.free_functions)
+        arrived = replace(CRAWLING, floor=ARRIVED * len(self.system.target) * free)
+        first = minimise(self.system.reweighted(self._whitening()), weights, 2 * quarter, arrived)
+        if free and self.exact:
+            second = minimise(self._tempered(), first.x, quarter, replace(SETTLED, floor=converged.floor))
+        else:
+            second = minimise(compressed, first.x, quarter, converged)
+
+        found = replace(second, loss=self._of_weights(self.residual).value(second.x), steps=first.steps + second.steps)
+        error = (found.loss - self._of_weights(compressed).value(found.x)).abs()
+        if (misjudged := error > MISJUDGED * found.loss + converged.floor).any():
+            third = minimise(self.residual, found.x[misjudged], quarter, converged)
+            found.x[misjudged], found.loss[misjudged], found.status[misjudged] = third.x, third.loss, third.status
+            found.steps[misjudged] += third.steps
+        return found
+
+    def _accuracy(self) -> float:
+        """What a coefficient should be known to."""
+        return ACCURACY * max(self.system.size(self.error) / len(self.system.centre) ** 0.5, LEAST_SIZE)
+
+    def _whitening(self) -> Tensor:
+        """The weights that measure each direction in units of the accuracy, or of its own error if that is larger."""
+        return ((self.system.singular * self._accuracy()) ** 2 + self.error**2).rsqrt()
+
+    def _tempered(self) -> Quadratic:
+        """The residual, plus as much of the whitened one as bounds the condition number."""
+        strongest = self.system.singular[:1] * self._accuracy()
+        return self.system.reweighted((1 + (self._whitening() * strongest / CONDITION) ** 2).sqrt())

@@ -1,0 +1,111 @@
+"""Penalty continuation: tighten the slack in stages, from the smoothed data to nearly exact states."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from upde.bayes.evidence import weigh_priors
+from upde.bayes.gaussian import Gaussian
+from upde.bayes.priors import Prior
+from upde.inference import settings
+from upde.inference.penalty.descent import Point, gauss_newton, under
+from upde.inference.penalty.levels import LevelSpace
+from upde.inference.penalty.relaxation import Relaxed, SeriesLoss
+from upde.inference.settings import SLACKS
+from upde.inference.smoothing import Smoothed
+from upde.losses.likelihood import Likelihood
+from upde.losses.weak import WeakForm
+from upde.measurement.blocks import Block
+from upde.parameters.charts import Parametrisation
+from upde.parameters.layout import Layout
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """Where the path ends, the prior there, and the likelihood whose exact states continue the point's levels.
+
+    `relaxed` is the last problem on the path.
+    """
+
+    point: Point
+    prior: Prior
+    likelihood: Likelihood
+    relaxed: Relaxed
+
+    @cached_property
+    def laplace(self) -> Gaussian:
+        """The Laplace approximation of the relaxed problem there."""
+        return Gaussian.of(self.relaxed.linearized(self.point).information, self.prior.factor)
+
+
+def follow_path(
+    layout: Layout, smoothed: Smoothed, chart: Parametrisation, prior: Prior, *, symmetric: bool, adapts: bool
+) -> Arrival:
+    """From the origin of the `chart`, where the `prior` is centred.
+
+    With `symmetric`, profiles are held to the symmetry that they seem to have. With `adapts`, the evidence chooses the
+    prior, but only once the states are nearly steady. Raises `ConvergenceError` or `LinAlgError` if it is lost.
+    """
+    steady = [block for block in smoothed.blocks if block.series is None]
+    leaders = steady[:: math.ceil(len(steady) / settings.LEADING_BLOCKS) or 1]
+    problem = Relaxed(layout, chart, LevelSpace(layout, smoothed, symmetric=symmetric), leaders, None, SLACKS[0])
+    problem, point, series = _loose_stages(problem, smoothed, prior)
+    last = _last_slack(problem, point)
+    for blocks, slack in ((leaders, math.sqrt(last * SLACKS[-1])), (leaders, last), (steady, last)):
+        problem = replace(problem, blocks=blocks, slack=slack)
+        if len(blocks) > len(leaders):
+            point = _joined(problem, point, prior)
+        if adapts:
+            point, prior = _adapted(problem, point, prior)
+        point = gauss_newton(problem, point, prior, settings.TIGHT_STEPS)
+    likelihood = replace(series, blocks=smoothed.blocks, anchor=point.level)
+    return Arrival(point, prior, likelihood.calibrated(chart.values(point.c[None])), problem)
+
+
+def _loose_stages(problem: Relaxed, smoothed: Smoothed, prior: Prior) -> tuple[Relaxed, Point, Likelihood]:
+    """Time series tighten alongside: from the weak form, by multiple shooting, to whole trajectories."""
+    layout, chart, level = problem.layout, problem.chart, smoothed.level
+    states = layout.model.decode(level.unflatten(-1, layout.model.state_shape))
+    series = Likelihood.near(layout, [block for block in smoothed.blocks if block.series is not None], level)
+    point = Point(level.new_zeros(len(chart)), level.new_zeros(prior.factor.shape[1]), level)
+    if series.blocks:
+        problem = replace(problem, series=SeriesLoss(WeakForm(layout, states), chart))
+    else:
+        point = under(prior, problem, point)
+    for slack in SLACKS[:2]:
+        point = gauss_newton(replace(problem, slack=slack), point, prior, settings.LOOSE_STEPS)
+    for slack, restarts in zip(SLACKS[2:], (states, None), strict=True):
+        if series.blocks:
+            series = series.calibrated(chart.values(point.c[None]), restarts)
+            problem = replace(problem, series=SeriesLoss(series, chart))
+        point = gauss_newton(replace(problem, slack=slack), point, prior, settings.LOOSE_STEPS)
+    return problem, point, series
+
+
+def _last_slack(problem: Relaxed, point: Point) -> float:
+    precisions = [_precision(block, point) * problem.space.unit for block in problem.blocks]
+    return min([settings.LAST_SLACK, *(settings.LAST_SLACK_OVER_NOISE / own for own in precisions)])
+
+
+def _precision(block: Block, point: Point) -> float:
+    """The highest precision with which the data give the level at one node."""
+    level = point.level[block.states]
+    jacobian = block.linearized(level, level.new_ones(level.shape[-1], 1)).jacobian
+    points_per_node = block.y.numel() / level.numel()
+    return float(jacobian.abs().max()) * math.sqrt(max(1, points_per_node))
+
+
+def _joined(problem: Relaxed, point: Point, prior: Prior) -> Point:
+    """The other blocks' levels are still the smoothed data, and catch up in a few short stages."""
+    for slack in (SLACKS[1], SLACKS[-1], problem.slack):
+        point = gauss_newton(replace(problem, slack=slack), point, prior, settings.JOINING_STEPS)
+    return point
+
+
+def _adapted(problem: Relaxed, point: Point, prior: Prior) -> tuple[Point, Prior]:
+    """Under the prior of highest evidence. A new one settles at a looser slack, where its first steps can be long."""
+    chosen = weigh_priors(problem.linearized(point).information, prior).prior
+    if chosen.choices == prior.choices:
+        return point, prior
+    loose = replace(problem, slack=SLACKS[-1])
+    return gauss_newton(loose, under(chosen, problem, point), chosen, settings.SETTLING_STEPS), chosen

@@ -1,0 +1,95 @@
+"""The settings of the search for a likelihood's modes, each with its reason.
+
+Both methods reach a mode by penalty continuation (`penalty/`). The Gaussian process does so from several first priors
+(`gp/search.py`), and multistart from each start's random weights (`multistart/likelihood.py`).
+"""
+
+from typing import NamedTuple
+
+from upde.bayes.priors import Shape
+
+# Gauss–Newton
+
+STEP_LENGTHS = (1, 0.5, 0.2, 0.07, 0.02, 0.005)
+"""The line search. Where even the last is too long, the linearisation has nothing more to say."""
+
+LEAST_GAIN = 0.05
+"""A step that gains fewer nats ends a descent. It has moved by under a third of a standard deviation."""
+
+LEAST_PROMISE = 0.01
+"""A step that promises fewer nats is not tried, which saves its solves."""
+
+# Penalty continuation. A slack is the error that the equation may have at each node, in the unit of a level.
+
+SLACKS = (0.3, 0.1, 0.03, 0.01)
+"""The first lets any smoothed profile pass as steady. A third of each is near enough for a few steps to follow."""
+
+LAST_SLACK = 0.002
+LAST_SLACK_OVER_NOISE = 0.2
+"""The last slack is at most this, and this share of the data's best precision, so that exact states are near."""
+
+LOOSE_STEPS, TIGHT_STEPS, SETTLING_STEPS, JOINING_STEPS, EXACT_STEPS = 8, 12, 4, 3, 15
+"""The most steps: under a loose slack, under a tight one, after a change of prior, as the other blocks join, and on
+exact states. Early stages need only come near, as the next one moves on.
+"""
+
+LEADING_BLOCKS = 4
+"""With more blocks of steady states, only so many take the early stages. They hold over a hundred profiles."""
+
+FREE_LEVEL = 100.0
+"""A level's prior width, in its unit. It only keeps a level defined where neither data nor equation see it."""
+
+# The Gaussian process's first priors
+
+
+class Opening(NamedTuple):
+    """A first prior for every function: the candidate nearest to `shape`, at `scale` times the size of the levels.
+
+    With `symmetric`, profiles are held to the symmetry that they seem to have. With `adapts`, the evidence replaces the
+    prior once the states are nearly steady. A `kernel_scale` takes the place of a kernel's scale.
+    """
+
+    shape: Shape
+    symmetric: bool = True
+    adapts: bool = True
+    scale: float = 1.0
+    kernel_scale: float | None = None
+
+
+OPENINGS = (
+    # Modes differ mostly in how far a kernel reaches and in how many of its waves fit the noise.
+    Opening(Shape(4, 3.0)),
+    Opening(Shape(4, 0.8, reach=0.33)),
+    Opening(Shape(2, 2.0), symmetric=False),
+    Opening(Shape(4, 6.0)),
+    Opening(Shape(2, 1.0, reach=0.27)),
+    Opening(Shape(4, 1.5, reach=0.55), symmetric=False),
+    # A rough prior can make a state so degenerate that it follows the noise, and then no exact one is near.
+    *(Opening(Shape(8, knee), adapts=False, scale=3) for knee in (2.0, 3.5, 5.5)),
+    # Under a weak kernel a state always exists, and a potential may explain it.
+    Opening(Shape(2, 2.0), adapts=False, kernel_scale=0.3),
+)
+"""They are tried in this order, until enough have been and the best mode is sound."""
+
+USUAL_OPENINGS, COSTLY_OPENINGS = 6, 2
+"""How many are enough: usually, and for series, planes and many profiles, whose data leave little room for rivals."""
+
+ONE_OPENING_ABOVE = 200
+"""With more states than this, or without a kernel, the posterior has one mode."""
+
+SOUND_FACTOR, SOUND_MARGIN = 2.0, 10.0
+"""A mode is sound if its exact states' misfit is within this factor, and so many nats, of the relaxed states'."""
+
+SMOOTHER_KNEES = (1.3, 1.7)
+"""The best mode's prior is tried again with its knee lower by these factors. Empirical Bayes can feed on itself: one
+more wave fits some noise, and seems to justify the prior that let it.
+"""
+
+PARSIMONY = 1.5
+"""The nats by which each further degree of freedom must raise the evidence, for the same reason."""
+
+SAME_MODE = 0.1
+"""Two modes are one if they differ by under this share of their size, and by under one standard deviation."""
+
+NEW_NOISE = 0.1
+"""If the fit's residuals change the noise's precision by over this share, the modes are found again under it."""

@@ -1,0 +1,59 @@
+"""`warm_start`: the first step of a training loop of your own."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from upde.errors import ConvergenceError, InputError
+from upde.inference.ensemble.plan import Optimizer
+from upde.inference.ensemble.recorder import Recorder
+from upde.inference.multistart.likelihood import LikelihoodMultistart
+from upde.inference.multistart.residuals import ResidualMultistart
+from upde.inference.objective import Objective
+from upde.numerics.threads import one_thread
+from upde.parameters.unknowns import PositiveScalar
+from upde.terms import Scalar
+from upde.terms.modules import set_weights
+
+
+@one_thread()
+@torch.no_grad()
+def warm_start(objective: Objective) -> Tensor:
+    """Train the objective's model in place, from its present weights, until it has states near the data.
+
+    This is what one start of `method=multistart` does. It returns those states on `objective.model.grid`, as guesses
+    for `steady_state`. Raises `ConvergenceError`, and leaves the model as it was, if it finds none.
+    """
+    if not isinstance(objective, Objective):
+        raise InputError("warm_start takes an Objective, as in upde.warm_start(upde.Objective(model, data)).")
+    method = (LikelihoodMultistart if objective.residual == "likelihood" else ResidualMultistart)(objective)
+    plan, model = method.plan(1, 0, Optimizer()), objective.model
+    try:
+        found, anchors = method.trainer().descend(
+            objective.layout.current_weights()[None], plan.optimizer, Recorder(plan, 0, range(1), None)
+        )
+    except torch.linalg.LinAlgError as error:
+        raise ConvergenceError(_LOST) from error
+    if not found.loss.isfinite().all():
+        raise ConvergenceError(_LOST)
+    _install(objective, found.x[0])
+    if anchors is None:
+        return objective.diagnosis.states.clamp_min(0) if model.unit_mass else objective.diagnosis.states.clone()
+    return model.decode(anchors[0].unflatten(-1, model.state_shape))
+
+
+_LOST = "From these weights, no states near the data were found. Check that each module gives finite values."
+
+
+def _install(objective: Objective, weights: Tensor) -> None:
+    """A model holds one value of a scalar, so of several conditions it gets their mean."""
+    layout = objective.layout
+    for unknown, own in zip(layout.terms, layout.by_weights.split(weights), strict=False):
+        term = objective.model.terms[unknown.name]
+        if not isinstance(unknown, PositiveScalar):
+            set_weights(term, own)
+        elif isinstance(term, Scalar):
+            term.value = float(unknown.levels(own).mean())
+            if term.learned:
+                term.log_value.fill_(math.log(term.value))

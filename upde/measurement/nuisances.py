@@ -1,0 +1,113 @@
+"""What an experiment leaves open about each profile: its scale under unit mass, and its place on a uniform torus."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from upde.analysis.solver import Balance
+from upde.measurement.blocks import Block
+from upde.models import Model
+
+STEPS, TOLERANCE = 30, 1e-12
+"""Gauss–Newton steps end once they gain so few nats. The likelihood's gradient takes the nuisances as optimal."""
+
+MAX_LOG_SCALE_STEP, MAX_SHIFT_STEP = 1.0, 2.0
+"""A step changes a scale by at most a factor of e, and a shift by two cells: further, no peak is linear."""
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The logarithm of each species' scale (..., species), and the shift (..., dims) if there is one."""
+
+    log_scale: Tensor
+    shift: Tensor
+
+
+@dataclass(frozen=True)
+class Nuisances:
+    """They act on levels (..., size). States may be `shifted` only where every shifted copy is a solution too."""
+
+    model: Model
+    shifted: bool
+
+    @property
+    def _fields(self) -> Balance:
+        """The solver's view of the levels, which knows how to reshape and to shift them."""
+        return Balance(self.model, {}, self.shifted)
+
+    @property
+    def _scales(self) -> int:
+        return self.model.components if self.model.unit_mass else 0
+
+    @property
+    def count(self) -> int:
+        """The number for one state."""
+        return self._scales + self.model.grid.dims * self.shifted
+
+    def directions(self, level: Tensor) -> Tensor:
+        """How levels change with each scale's logarithm, and then with each shift by one cell: (..., size, count)."""
+        species = torch.eye(self.model.components, dtype=level.dtype, device=level.device)[:, : self._scales]
+        by_scale = species.repeat_interleave(self.model.grid.size, dim=0).expand(*level.shape, -1)
+        if not self.shifted:
+            return by_scale
+        fields = self._fields
+        slopes = fields.flat(fields.torus.gradient(fields.shaped(level))) * fields.torus.spacings[0]
+        patterned = slopes.abs().amax(-1, keepdim=True) > 1e-9  # A uniform state's slope is rounding error.
+        return torch.cat([by_scale, (-slopes * patterned).movedim(0, -1)], dim=-1)
+
+    def moved(self, change: Tensor, placement: Placement) -> Tensor:
+        """Changes of the levels, shifted like the levels themselves."""
+        return self._fields.shifted(change, placement.shift) if self.shifted else change
+
+    def placed(self, level: Tensor, placement: Placement) -> Tensor:
+        """The levels, shifted and scaled."""
+        return (self._fields.by_species(self.moved(level, placement)) + placement.log_scale[..., None]).flatten(-2)
+
+    @torch.no_grad()
+    def fit(self, block: Block, level: Tensor, anchor: Tensor) -> Placement:
+        """The placement of the levels (..., states, size) that fits the block best, from that of the `anchor`."""
+        placement = self._matching(level, anchor)
+        for _ in range(STEPS if self.count else 0):
+            placed = self.placed(level, placement)
+            _, residual, jacobian = block.linearized(placed, self.directions(placed))
+            step = -regress(jacobian, residual[..., None])
+            if not ((jacobian @ step).square().sum((-2, -1)) > TOLERANCE).any():
+                break
+            placement = self._stepped(placement, step[..., 0])
+        return placement
+
+    def _matching(self, level: Tensor, anchor: Tensor) -> Placement:
+        fields = self._fields
+        log_scale = fields.by_species(anchor).logsumexp(-1) - fields.by_species(level).logsumexp(-1)
+        shift = level.new_zeros(*level.shape[:-1], self.model.grid.dims)
+        if self.shifted:
+            shift = fields.torus.best_shift(fields.state(level), fields.state(anchor), jointly=bool(self.model.species))
+        return Placement(log_scale if self._scales else torch.zeros_like(log_scale), shift)
+
+    def _stepped(self, placement: Placement, step: Tensor) -> Placement:
+        log_scale, shift = placement.log_scale, placement.shift
+        if self._scales:
+            log_scale = log_scale + step[..., : self._scales].clamp(-MAX_LOG_SCALE_STEP, MAX_LOG_SCALE_STEP)
+        if self.shifted:
+            cells = step[..., self._scales :].clamp(-MAX_SHIFT_STEP, MAX_SHIFT_STEP)
+            shift = shift + cells * self.model.grid.spacings[0]
+        return Placement(log_scale, shift)
+
+    def without_scale(self, v: Tensor) -> Tensor:
+        """Flat vectors without each species' mean, where that only restates a profile's scale."""
+        by_species = self._fields.by_species(v)
+        return (by_species - by_species.mean(-1, keepdim=True)).flatten(-2) if self._scales else v
+
+
+def regress(columns: Tensor, target: Tensor) -> Tensor:
+    """Least-squares coefficients. A ridge at the level of rounding gives a column of zeros the coefficient 0."""
+    matrix = columns.mT @ columns
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+    diagonal += 1e-13 * diagonal.amax(-1, keepdim=True) + 1e-300
+    return torch.linalg.solve_ex(matrix, columns.mT @ target).result
+
+
+def profiled_out(jacobian: Tensor, nuisance: Tensor) -> Tensor:
+    """The part of the columns (..., n, k) that no change of the nuisance columns (..., n, j) can imitate."""
+    return jacobian - nuisance @ regress(nuisance, jacobian) if nuisance.shape[-1] else jacobian

@@ -1,0 +1,94 @@
+"""Observation operators: the measurement that is expected of a state, before any noise."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from upde.grid import Grid, Stencil
+from upde.measurement.links import Link
+
+MAX_ORDER = {1: 24, 2: 3}
+"""The most Gauss–Legendre points on each axis of a bin. On a plane their number is squared, and so is the cost."""
+
+Derivative = Callable[[Tensor, Tensor], Tensor]
+"""Maps k changes of the levels (..., profiles or 1, nodes, k) to those of the means, each times its weight."""
+
+
+class Operator(Protocol):
+    """Maps the levels (..., profiles, nodes) of some profiles to the means (..., profiles, n) of their data."""
+
+    def mean(self, level: Tensor) -> Tensor:
+        """The expected data."""
+
+    def linearized(self, level: Tensor) -> tuple[Tensor, Derivative]:
+        """The expected data, and their derivative."""
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Values at points, or integrals over bins: the level is interpolated, and the amounts are summed by quadrature."""
+
+    link: Link
+    stencil: Stencil
+    quadrature: Tensor
+
+    @classmethod
+    def at(cls, grid: Grid, link: Link, x: Tensor, widths: Sequence[float]) -> "Sampling":
+        """For the positions x (profiles, n, dims), which are the centres of bins unless the `widths` are zero."""
+        offsets, weights = _bin_rule(grid, widths)
+        distinct = x[:1] if (x == x[0]).all() else x
+        points = (distinct[:, :, None] + grid.tensor(offsets)).flatten(1, 2)
+        return cls(link, grid.stencil(points).trimmed(), grid.tensor(weights))
+
+    def mean(self, level: Tensor) -> Tensor:
+        return (self._amounts(level) * self.quadrature).sum(-1)
+
+    def linearized(self, level: Tensor) -> tuple[Tensor, Derivative]:
+        amounts = self._amounts(level)
+
+        def derivative(directions: Tensor, weight: Tensor) -> Tensor:
+            moves = self._interpolate(directions).unflatten(-2, amounts.shape[-2:])
+            factor = self.link.slope(amounts) * self.quadrature * weight[..., None]
+            terms = moves * factor[..., None]
+            return terms[..., 0, :] if len(self.quadrature) == 1 else terms.sum(-2)  # A sum of one would copy.
+
+        return (amounts * self.quadrature).sum(-1), derivative
+
+    def _amounts(self, level: Tensor) -> Tensor:
+        """At each quadrature point, (..., profiles, n, q)."""
+        at_points = self._interpolate(level[..., None])[..., 0]
+        return self.link.amount(at_points).unflatten(-1, (-1, len(self.quadrature)))
+
+    def _interpolate(self, fields: Tensor) -> Tensor:
+        """From (..., profiles or 1, nodes, k) to (..., profiles or 1, n × q, k), as one sparse matrix product."""
+        index, weight, nodes = self.stencil.index, self.stencil.weight, fields.shape[-2]
+        if len(index) == 1:
+            table = fields.movedim(-2, 0)
+            found = embedding_bag(index[0], table.reshape(nodes, -1), per_sample_weights=weight[0], mode="sum")
+            return found.view(-1, *table.shape[1:]).movedim(0, -2)
+        # Each profile has its own points, and reads its own rows of the stacked fields, if they have any.
+        table = fields.movedim((-3, -2), (0, 1))
+        index = index + nodes * torch.arange(len(table), device=index.device)[:, None, None]
+        stacked = table.reshape(len(table) * nodes, -1)
+        found = embedding_bag(index.flatten(0, 1), stacked, per_sample_weights=weight.flatten(0, 1), mode="sum")
+        return found.view(*index.shape[:2], *table.shape[2:]).movedim((0, 1), (-3, -2))
+
+
+def points_per_bin(grid: Grid, widths: Sequence[float]) -> list[int]:
+    """On each axis, about one for each cell that a bin covers."""
+    cells = [width / spacing for width, spacing in zip(widths, grid.spacings, strict=True)]
+    return [min(math.ceil(count + 0.5), MAX_ORDER[grid.dims]) for count in cells]
+
+
+def _bin_rule(grid: Grid, widths: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets (q, dims) from a bin's centre and their weights. A bin of no width is its centre, with weight 1."""
+    rules = [np.polynomial.legendre.leggauss(order) for order in points_per_bin(grid, widths)]
+    offsets = np.stack(np.meshgrid(*(nodes for nodes, _ in rules), indexing="ij"), axis=-1)
+    weights = np.prod(np.meshgrid(*(weights / 2 for _, weights in rules), indexing="ij"), axis=0)
+    return offsets.reshape(-1, grid.dims) * widths / 2, weights.ravel() * (math.prod(widths) or 1)

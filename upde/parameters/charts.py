@@ -1,0 +1,84 @@
+"""Charts: maps from the coordinates that an optimiser moves to the values that a data term sees."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from upde.terms.approximator import Pullback
+
+
+class Chart(Protocol):
+    """One unknown's values (batch, n) as a function of its coordinates (batch, p). A batched module is one."""
+
+    def values(self, coordinates: Tensor, /) -> Tensor:
+        """The values."""
+
+    def jacobian(self, coordinates: Tensor, /) -> tuple[Tensor, Tensor]:
+        """The values, and their derivatives by the coordinates (batch, p, n)."""
+
+    def pullback(self, coordinates: Tensor, /) -> tuple[Tensor, Pullback]:
+        """The values, and the map from a gradient by the values to the gradient by the coordinates."""
+
+
+@dataclass(frozen=True)
+class Shifted:
+    """Another chart, with its coordinates counted from `origin`."""
+
+    chart: Chart
+    origin: Tensor
+
+    def values(self, coordinates: Tensor) -> Tensor:
+        return self.chart.values(self.origin + coordinates)
+
+    def jacobian(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
+        return self.chart.jacobian(self.origin + coordinates)
+
+    def pullback(self, coordinates: Tensor) -> tuple[Tensor, Pullback]:
+        return self.chart.pullback(self.origin + coordinates)
+
+
+@dataclass(frozen=True)
+class Parametrisation:
+    """All unknowns' charts side by side. Chart i has `counts[i]` coordinates and `sizes[i]` values."""
+
+    charts: Sequence[Chart]
+    counts: Sequence[int]
+    sizes: Sequence[int]
+
+    def __len__(self) -> int:
+        return sum(self.counts)
+
+    def split(self, coordinates: Tensor) -> tuple[Tensor, ...]:
+        """Each unknown's coordinates."""
+        return coordinates.split(list(self.counts), dim=-1)
+
+    def _pairs(self, coordinates: Tensor) -> Iterator[tuple[Chart, Tensor]]:
+        return zip(self.charts, self.split(coordinates), strict=True)
+
+    def around(self, origin: Tensor) -> "Parametrisation":
+        """The same, with the coordinates counted from `origin`."""
+        return Parametrisation([Shifted(chart, own) for chart, own in self._pairs(origin)], self.counts, self.sizes)
+
+    def values(self, coordinates: Tensor) -> Tensor:
+        """The values (batch, n)."""
+        return torch.cat([chart.values(own) for chart, own in self._pairs(coordinates)], dim=1)
+
+    def jacobian(self, coordinates: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The values, and each unknown's *directions*: the derivatives (batch, p, n) of its values."""
+        values, directions = zip(*(chart.jacobian(own) for chart, own in self._pairs(coordinates)), strict=True)
+        return torch.cat(values, dim=1), list(directions)
+
+    def pullback(self, coordinates: Tensor) -> tuple[Tensor, Pullback]:
+        """The values, and the map from a gradient by the values to one by the coordinates."""
+        if len(self.charts) == 1:  # Adam calls this a million times.
+            return self.charts[0].pullback(coordinates)
+        values, pullbacks = zip(*(chart.pullback(own) for chart, own in self._pairs(coordinates)), strict=True)
+
+        def apply(gradient: Tensor) -> Tensor:
+            shares = gradient.split(list(self.sizes), dim=1)
+            return torch.cat([back(share) for back, share in zip(pullbacks, shares, strict=True)], dim=1)
+
+        return torch.cat(values, dim=1), apply
