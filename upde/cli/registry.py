@@ -6,7 +6,7 @@ import inspect
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import cloudpickle
 import numpy as np
@@ -18,33 +18,24 @@ from upde.errors import InputError, require_choice, require_positive
 from upde.grid import GRIDS, Grid
 from upde.models import AggregationDiffusion, Model
 from upde.runs.files import user_path
-from upde.terms import MLP, Fourier, Function, Kernel, Potential
-from upde.terms.catalogue import parameter_names
-
-LEARNED = {"mlp": (MLP, ("width", "depth", "activation", "nonnegative")), "fourier": (Fourier, ("modes",))}
-_CONSTRAINTS: dict[type, tuple[str, ...]] = {Kernel: ("monotone", "range", "radial"), Potential: ("periodic",)}
-Role = TypeVar("Role", bound=Function)
+from upde.terms import Function, Kernel, Potential
+from upde.terms.registry import MODULES, Role, build, options_of
 
 
-def options_of(role: type[Function], name: str) -> Sequence[str]:
-    """The options that a function of this name takes."""
-    if name in LEARNED:
-        return (*LEARNED[name][1], *_CONSTRAINTS[role])
-    return ["path"] if name == "table" else parameter_names(role.catalogue[name]) if name in role.catalogue else []
+def keys_of(role: type[Function], name: str) -> Sequence[str]:
+    """The keys under a function of this name. A table comes from a file."""
+    return ["path"] if name == "table" else options_of(role, name)
 
 
 def build_term(role: type[Role], key: str, config: TermConfig) -> Role:
     """The kernel or potential under the config's `key`."""
     name = config.name
     given = {option: value for option, value in vars(config).items() if value is not None and option != "name"}
-    require_choice(key, name, (*LEARNED, *role.catalogue))
-    allowed = options_of(role, name)
+    require_choice(key, name, (*MODULES, *role.catalogue))
+    allowed = keys_of(role, name)
     if extra := [option for option in given if option not in allowed]:
         raise InputError(f"{key}={name} has no option {key}.{extra[0]}. It takes: {', '.join(allowed) or 'none'}.")
-    if name in LEARNED:
-        module, options = LEARNED[name]
-        return role(module(**{option: given.pop(option) for option in options if option in given}), **given)
-    return role(name, **(_table(key, config.path) if name == "table" else given))
+    return build(role, name, _table(key, config.path) if name == "table" else given)
 
 
 def _table(key: str, path: str | None) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from upde.cli.arguments import Arguments, hidden, shown
-from upde.cli.registry import options_of
+from upde.cli.registry import keys_of
 from upde.cli.schema import TrainConfig
 from upde.errors import InputError
 from upde.runs.files import user_path
@@ -74,7 +74,7 @@ def _overlaid(base: Mapping[str, Any], overlay: Mapping[str, Any]) -> dict[str, 
     base = copy.deepcopy(dict(base))
     for path in _TERMS:
         if (name := _get(overlay, [*path, "name"])) is not None:
-            term, kept = _get(base, path), options_of(Kernel if path[-1] == "W" else Potential, name)
+            term, kept = _get(base, path), keys_of(Kernel if path[-1] == "W" else Potential, name)
             term.update({key: None for key in term if key not in kept})
     return _merged(base, overlay)
 

@@ -12,11 +12,14 @@ from upde.assessment.result import Fit
 from upde.errors import InputError
 from upde.models import AggregationDiffusion, Model
 from upde.runs.files import user_path
+from upde.runs.modules import restored_modules, stored_modules
 from upde.runs.records import FIT_RECORD, read_record, require_format, write_record
-from upde.terms import Function, Kernel, Scalar, Term
+from upde.terms import Function, Scalar, Term
 from upde.terms.term import Tabulated
 
 FIT, DATA = "fit.npz", "data.npz"
+EQUATIONS = {"AggregationDiffusion": AggregationDiffusion}
+"""The built-in equations by their stored names. Each takes a grid alone."""
 
 
 def write_fit(folder: Path, fit: Fit) -> None:
@@ -26,27 +29,30 @@ def write_fit(folder: Path, fit: Fit) -> None:
         if isinstance(term, Function):
             grid = term.source.grid if isinstance(term.source, Tabulated) else fit.fine
             tables[name] = (grid, term.tabulate(grid).detach().cpu().numpy())
-    equation = "AggregationDiffusion" if type(model) is AggregationDiffusion else None
+    equation = next((name for name, kind in EQUATIONS.items() if type(model) is kind), None)
+    content = {"fit": FIT_RECORD.stored(fit), "tables": tables, "equation": equation, "modules": stored_modules(fit)}
     write_record(folder / DATA, fit.data)
-    write_record(folder / FIT, {"fit": FIT_RECORD.stored(fit), "tables": tables, "equation": equation})
+    write_record(folder / FIT, content)
 
 
 def load(folder: str | os.PathLike, *, model: Model | None = None) -> Fit:
     """The fit in a run folder. It needs no other file, and runs no code from the folder.
 
     The fit of a user's own equation opens without it, except for `.model`: for that, pass the equation as `model`.
+    Likewise a user's own module is in `.modules` only if `model` has one of its architecture.
     """
     folder = user_path(folder)
     _require_finished(folder)
     stored = read_record(folder / FIT)
     try:
         fit = FIT_RECORD.restored(stored["fit"], data=read_record(folder / DATA), equation=None)
-        if model is None and stored["equation"] == "AggregationDiffusion":
-            model = AggregationDiffusion(fit.grid, W=Kernel("zero"))
-        return (
-            fit
-            if model is None
-            else dataclasses.replace(fit, equation=_with_fitted_terms(model, fit, stored["tables"]))
+        equation = model
+        if equation is None and stored["equation"] in EQUATIONS:
+            equation = EQUATIONS[stored["equation"]](fit.grid)
+        return dataclasses.replace(
+            fit,
+            equation=None if equation is None else _with_fitted_terms(equation, fit, stored["tables"]),
+            modules=restored_modules(fit, stored.get("modules"), model),
         )
     except (KeyError, TypeError) as error:
         raise InputError(f"{folder / FIT} is damaged ({error}).") from None
@@ -71,10 +77,11 @@ def _require_finished(folder: Path) -> None:
 
 def _with_fitted_terms(model: Model, fit: Fit, tables: dict[str, Any]) -> Model:
     functions = {name: term for name, term in model.terms.items() if isinstance(term, Function)}
-    if set(functions) != set(tables) or set(model.terms) != {*tables, *fit.scalars}:
+    scalars = {name: number for name, number in fit.scalars.items() if name.partition(".")[0] not in tables}
+    if set(functions) != set(tables) or set(model.terms) != {*tables, *scalars}:
         raise InputError(
-            f"The fit has the terms {', '.join([*tables, *fit.scalars])}, but the model has {', '.join(model.terms)}."
+            f"The fit has the terms {', '.join([*tables, *scalars])}, but the model has {', '.join(model.terms)}."
         )
-    terms: dict[str, Term] = {name: Scalar(number.value) for name, number in fit.scalars.items()}
+    terms: dict[str, Term] = {name: Scalar(number.value) for name, number in scalars.items()}
     terms |= {name: functions[name].fixed(grid, torch.from_numpy(table)) for name, (grid, table) in tables.items()}
     return model.replace(fit.grid, **terms)

@@ -1,0 +1,57 @@
+"""Built-in terms from a name and options, and back. The command line and run folders describe them this way."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+from upde.terms.catalogue import parameter_names
+from upde.terms.family import CatalogueFamily
+from upde.terms.field import Field, Potential
+from upde.terms.fourier import Fourier
+from upde.terms.kernel import Kernel
+from upde.terms.mlp import MLP
+from upde.terms.term import Function
+
+Role = TypeVar("Role", bound=Function)
+
+MODULES = {"mlp": (MLP, ("width", "depth", "activation", "nonnegative")), "fourier": (Fourier, ("modes",))}
+"""The free functions, each with the options of its module."""
+
+ROLES: Mapping[str, type[Function]] = {"kernel": Kernel, "potential": Potential, "field": Field}
+CONSTRAINTS: Mapping[type, tuple[str, ...]] = {
+    Kernel: ("monotone", "range", "radial"),
+    Potential: ("periodic",),
+    Field: ("periodic",),
+}
+"""The options that each role adds to a free function."""
+
+
+def options_of(role: type[Function], name: str) -> Sequence[str]:
+    """The options that a function of this name takes."""
+    if name in MODULES:
+        return (*MODULES[name][1], *CONSTRAINTS[role])
+    return parameter_names(role.catalogue[name]) if name in role.catalogue else ()
+
+
+def build(role: type[Role], name: str, options: Mapping[str, Any]) -> Role:
+    """The function `name` in this role."""
+    if name not in MODULES:
+        return role(name, **options)
+    module, own = MODULES[name]
+    of_role = {key: value for key, value in options.items() if key not in own}
+    return role(module(**{key: options[key] for key in own if key in options}), **of_role)
+
+
+def describe(term: Function) -> tuple[str, str, dict[str, Any]] | None:
+    """A learned term's role, name and options, from which `build` makes its like. None if it holds a user's code."""
+    role = next((key for key, kind in ROLES.items() if type(term) is kind), None)
+    if role is None:
+        return None
+    options = {"scale": term.scale} if isinstance(term, Field) else {}
+    for layer in term.modules():
+        if isinstance(layer, CatalogueFamily):
+            return role, layer.formula.name, {**layer.formula.parameters, **options}
+    for name, (module, own) in MODULES.items():
+        if type(term.source) is module:
+            options |= {key: getattr(term.source, key) for key in own}
+            return role, name, options | {key: getattr(term, key) for key in CONSTRAINTS[type(term)]}
+    return None
