@@ -2,11 +2,11 @@
 defaults:
   - solve_schema
   - common
+  - equation: aggregation
   - _self_
+  - override W: mm
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-W:
-  name: mm
 kappa: 8
 D: 1

@@ -2,9 +2,13 @@
 defaults:
   - train_schema
   - common
+  - equation: aggregation
+  - W@truth.W: zero
+  - V@truth.V: zero
+  - method: auto
+  - optimizer: lm
+  - cluster: none
   - _self_
+  - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
-
-W:
-  name: mlp

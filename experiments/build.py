@@ -60,7 +60,8 @@ def _hash(*parts: object) -> str:
 def _settings(experiment: str) -> list[object]:
     """An experiment's content, with that of those it extends. Comments do not count."""
     content = yaml.safe_load((CONF / "experiment" / f"{experiment}.yaml").read_text(encoding="utf-8"))
-    return [content, *(_settings(parent) for parent in content.get("defaults", []) if parent != "_self_")]
+    experiments = [path.stem for path in (CONF / "experiment").glob("*.yaml")]
+    return [content, *(_settings(parent) for parent in content.get("defaults", []) if parent in experiments)]
 
 
 @dataclass(frozen=True)

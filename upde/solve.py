@@ -3,7 +3,8 @@
   python -m upde.solve W=mm W.n=3 W.d=1 kappa=8 branches.max=12
   python -m upde.solve run=outputs/my_fit
 
-  W                zero | mm (default; n, d) | tri (w) | tophat (w) | exp | mixed (cut) | cosine | table (path)
+  W                zero | mm (default; n, d) | tri (w) | tophat (w) | exp | mixed (cut) | cosine
+                   | gaussian (w) | morse (a, r, c) | table (path)
   V                zero (default) | plateau (a, n) | sink (w) | wave (n, d) | mount (m, n) | table (path)
   kappa, D         numbers; 8 and 1 by default
   run              take the model from a fit's folder, and match its states with the data

@@ -16,10 +16,11 @@ Data (only data.path is needed, unless a message asks for more)
 
 Model
   W                learned: mlp (default) | fourier
-                   known: zero | mm | tri | tophat | exp | mixed | cosine | table
+                   known: zero | mm | tri | tophat | exp | mixed | cosine | gaussian | morse | table
   V                learned: mlp | fourier
                    known: zero (default) | plateau | sink | wave | mount | table
   W.width, .depth, .activation, .nonnegative, .modes, .monotone, .range, .radial, V.periodic
+  W.w=learn        learns a parameter of a known function; W.w=[0.1,2] does so within bounds
   kappa            learn (default) | per_condition | a number
   D                learn (default; from time series) | a number
   grid.points, grid.boundary (periodic | walls), grid.dims
@@ -27,6 +28,7 @@ Model
 
 Fit
   objective        auto (default) | fp | pde | likelihood
+  method           auto (default) | multistart (independent starts) | gp (a Gaussian process)
   optimizer        lm (default) | paper
   ensemble.starts, seed, workers, cluster (none | local | slurm), device
   out, resume, report.states, tensorboard

@@ -1,7 +1,8 @@
 # @package _global_
 # Figures 6, S20 and S21: W and V from the stable state at kappa = 4 and one more, at a known kappa.
+defaults: [{override /V: mlp}]
 truth: {W: {name: mm, n: 2, d: 1.5}, V: {name: plateau, a: 2, n: 1.5}, kappa: 5}
-V: {name: mlp, periodic: false}
+V: {periodic: false}
 objective: fp
 ensemble: {starts: 400}
 cases:

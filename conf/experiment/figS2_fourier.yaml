@@ -1,6 +1,7 @@
 # @package _global_
 # Figure S2: four kernels as cosine series.
-W: {name: fourier, modes: 20}
+defaults: [{override /W: fourier}]
+W: {modes: 20}
 objective: fp
 cases:
   A: {truth: {W: {name: exp}, kappa: 10}}

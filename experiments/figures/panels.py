@@ -71,7 +71,7 @@ def describe(run: Run) -> str:
     """The true model in a few letters."""
     terms = [run.settings["truth"][key] for key in "WV" if run.settings["truth"][key]["name"] != "zero"]
     values = [
-        ", ".join(f"{term[key]:g}" for key in ("a", "m", "n", "d", "w", "cut") if term[key] is not None)
+        ", ".join(f"{term[key]:g}" for key in ("a", "m", "n", "d", "w", "cut") if term.get(key) is not None)
         for term in terms
     ]
     return ", ".join(

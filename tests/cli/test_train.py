@@ -11,8 +11,8 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import upde
-from upde.cli.arguments import experiments, schema_keys
-from upde.cli.schema import SolveConfig, TermConfig, TrainConfig
+from upde.cli.arguments import members, schema_keys
+from upde.cli.schema import TERM_SCHEMAS, SolveConfig, TrainConfig
 
 ROOT = Path(__file__).parents[2]
 LIGHT = ("ensemble.starts=2", "report.states=false", "report.pictures=false", "tensorboard=false")
@@ -89,6 +89,14 @@ def test_names_work_as_typed(command, write_csv, table, states, name):
         (["data.path=clean.csv", "W=zero"], "nothing to learn"),
         (["data.path=clean.csv", "W=gauss"], "W must be one of"),
         (["data.path=clean.csv", "W.modes=3"], "no option W.modes"),
+        (["data.path=clean.csv", "W.monotone=maybe"], "monotone"),
+        (["data.path=clean.csv", "W=gaussian", "W.w=[1,0.2]"], "lower one must come first"),
+        (["data.path=clean.csv", "method=gp", "objective=fp"], "not objective=fp"),
+        (["data.path=clean.csv", "method=gp", "optimizer=paper"], "optimizer=paper"),
+        (["data.path=clean.csv", "method=gp", "W=gaussian", "W.w=learn"], "has none"),
+        (["data.path=clean.csv", "method=mcmc"], "method must be one of"),
+        (["data.path=clean.csv", "equation=heat"], "equation must be one of"),
+        (["data.path=clean.csv", "truth.W=gaussian", "truth.W.w=learn", "truth.kappa=3"], "must be known"),
         (["data.path=clean.csv", "seed=abc"], "seed"),
         (["data.path=clean.csv", "seed=1,2"], "seed"),
         (["data.path=clean.csv", "kappa=-1"], "kappa must be"),
@@ -129,10 +137,10 @@ def test_a_users_experiment_with_cases_under_the_command_line(command):
     assert "Rename yours" in command("train", "--config-dir", "mine", "+experiment=fig2_kernel").err
 
 
-@pytest.mark.parametrize("experiment", experiments())
+@pytest.mark.parametrize("experiment", members("experiment"))
 def test_every_experiment_composes(command, monkeypatch, experiment):
     def stop(config, _):
-        raise upde.InputError(f"composed {config.truth.W.name}")
+        raise upde.InputError(f"composed {config.truth.W['name']}")
 
     monkeypatch.setattr("upde.cli.training.prepare", stop)
     assert re.search("composed (?!zero)", command("train", f"+experiment={experiment}").err)
@@ -175,13 +183,13 @@ def test_the_reference_names_every_key():
         for key in schema_keys(schema())
         if not re.match(r"(truth\.)?[WV]\.", key)
     }
-    keys = {key.removesuffix(".name") for key in keys} | {field.name for field in fields(TermConfig)[1:]}
+    keys = {key.removesuffix(".name") for key in keys} | {f.name for own in TERM_SCHEMAS.values() for f in fields(own)}
     assert [key for key in sorted(keys) if not re.search(rf"[`.]{re.escape(key)}[`.]", text)] == []
 
 
 def test_naming_a_function_keeps_the_options_that_it_has(command, monkeypatch):
     def stop(config, _):
-        raise upde.InputError(f"{config.truth.W.w} {config.W.activation} {config.W.name}")
+        raise upde.InputError(f"{config.truth.W.get('w')} {config.W.get('activation')} {config.W['name']}")
 
     monkeypatch.setattr("upde.cli.training.prepare", stop)
     assert "0.4 relu mlp" in command("train", "+experiment=figS15_spectra", "W=mlp", "truth.W=tri").err

@@ -4,7 +4,7 @@ import signal
 import sys
 from typing import Any
 
-from upde.cli.arguments import experiments, parse
+from upde.cli.arguments import members, parse
 from upde.errors import ConvergenceError, InputError, WorkerError
 
 
@@ -18,7 +18,7 @@ def run(name: str, schema: type, module: str, usage: str) -> int:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace", line_buffering=True)  # type: ignore[union-attr]
     if {"-h", "--help"} & set(sys.argv[1:]):
-        print(usage, *([f"Experiments: {', '.join(experiments())}"] if name == "train" else []), sep="\n")
+        print(usage, *([f"Experiments: {', '.join(members('experiment'))}"] if name == "train" else []), sep="\n")
         return 0
     try:
         arguments = parse(sys.argv[1:], schema)

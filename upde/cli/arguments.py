@@ -11,6 +11,13 @@ from typing import Any
 from upde.errors import InputError
 
 _TEXT = {"path", "x", "column", "group", "condition", "time", "sheet", "initial", "out", "run", "plugin"}
+TERMS = ("W", "V", "truth.W", "truth.V")
+GROUPS = {key: key for key in ("experiment", "equation", "method", "optimizer", "cluster", "W", "V")} | {
+    "truth.W": "W@truth.W",
+    "truth.V": "V@truth.V",
+}
+"""The keys that choose from one of Hydra's config groups, each with that group and its place in the config."""
+
 _VALUED_FLAGS = {
     "--config-dir",
     "-cd",
@@ -59,14 +66,27 @@ def schema_keys(config: Any, prefix: str = "") -> Iterator[str]:
 
 @dataclass(frozen=True)
 class Arguments:
-    """What was `typed`, Hydra's `flags` and `overrides` for it, and the `keys` that it sets."""
+    """What was `typed`, and Hydra's `flags` and `overrides` for it.
+
+    It gives `values` to some keys, and makes `choices` from config groups.
+    """
 
     typed: tuple[str, ...]
     flags: tuple[str, ...]
     overrides: tuple[str, ...]
-    keys: tuple[str, ...]
-    experiment: str | None
+    values: tuple[str, ...]
+    choices: Mapping[str, str]
     multirun: bool
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        """All that the user set."""
+        return (*self.choices, *self.values)
+
+    @property
+    def experiment(self) -> str | None:
+        """The chosen experiment; in a sweep, all of them."""
+        return self.choices.get("experiment")
 
     @property
     def config_dir(self) -> str | None:
@@ -81,35 +101,37 @@ def config_folder() -> Path:
     return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
 
 
-def experiments(folder: Path | None = None) -> list[str]:
-    """The experiments in a folder of configs, by default the shipped ones."""
-    return sorted(path.stem for path in ((folder or config_folder()) / "experiment").glob("*.yaml"))
+def members(group: str, folder: Path | None = None) -> list[str]:
+    """The members of a config group in a folder of configs, by default the shipped ones."""
+    return sorted(path.stem for path in ((folder or config_folder()) / group).glob("*.yaml"))
 
 
-def _require_experiments(arguments: Arguments) -> None:
-    shipped, own = experiments(), []
-    if arguments.config_dir is not None and Path(arguments.config_dir).resolve() != config_folder().resolve():
-        if not Path(arguments.config_dir).is_dir():
-            raise InputError(f"--config-dir: there is no folder {arguments.config_dir}.")
-        own = experiments(Path(arguments.config_dir))
-    for name in [] if arguments.experiment is None else arguments.experiment.split(","):
-        if name not in shipped + own:
-            raise InputError(f"There is no experiment {name!r}. Choose from: {', '.join(own + shipped)}.")
-        if name in shipped and name in own:
-            raise InputError(f"upde ships an experiment {name!r}, which would hide yours. Rename yours.")
+def _require_members(arguments: Arguments) -> None:
+    """Hydra's own message for an unknown member runs to a page, and it lets a shipped one hide the user's."""
+    folder = None if arguments.config_dir is None else Path(arguments.config_dir)
+    if folder is not None and not folder.is_dir():
+        raise InputError(f"--config-dir: there is no folder {folder}.")
+    for key, value in arguments.choices.items():
+        group = GROUPS[key].partition("@")[0]
+        shipped = members(group)
+        own = [] if folder is None or folder.resolve() == config_folder().resolve() else members(group, folder)
+        for name in value.split(",") if "(" not in value else []:  # Hydra expands glob(…) and choice(…).
+            if name not in shipped + own:
+                raise InputError(f"{key} must be one of {', '.join(own + shipped)}, not {name!r}.")
+            if name in shipped and name in own:
+                raise InputError(f"upde ships {key}={name}, which would hide yours. Rename yours.")
 
 
 def parse(typed: Sequence[str], schema: type) -> Arguments:
     """Refuses a key that `schema` lacks, with or without a leading +."""
     known, multirun = list(schema_keys(schema())), bool({"-m", "--multirun"} & set(typed))
+    open_ended = tuple(f"{key}." for key in ("options", *TERMS) if key in known)
     flags: list[str] = []
-    overrides, keys, experiment = [], [], None
+    overrides, keys, choices = [], [], {}
     for place, word in enumerate(typed):
         name, equals, value = word.partition("=")
         key = name.lstrip("+")
-        if word.startswith("-") or (
-            place and (typed[place - 1] in _VALUED_FLAGS or (typed[place - 1] in ("--info", "-i") and not equals))
-        ):
+        if word.startswith("-") or (place and _takes(typed[place - 1], word)):
             flags.append(word)
         elif not equals:
             raise InputError(
@@ -118,25 +140,35 @@ def parse(typed: Sequence[str], schema: type) -> Arguments:
             )
         elif key.startswith(("hydra.", "hydra/")):
             overrides.append(word)
-        elif key == "experiment" and "cases" in known:
-            overrides.append(f"+experiment={(experiment := value)}")
-        elif key.startswith("options."):
-            keys.append(key)
-            overrides.append(f"++{key}={value}")
+        elif key in GROUPS and _has_group(key, known):
+            choices[key] = value.strip("'\"")
+            overrides.append(f"{GROUPS[key]}={choices[key]}")
         else:
-            keys.append(key := _resolved(key, known))
-            is_text = key.rpartition(".")[2] in _TEXT and key != "evolve.time" and value != "null"
-            overrides.append(f"{key}={_quoted(key, value, multirun) if is_text else value}")
-    arguments = Arguments(tuple(typed), tuple(flags), tuple(overrides), tuple(keys), experiment, multirun)
-    _require_experiments(arguments)
+            added = key.startswith(open_ended)
+            keys.append(key if added else _required(key, known))
+            overrides.append(f"{'++' * added}{key}={_quoted(key, value, multirun) if _is_text(key, value) else value}")
+    arguments = Arguments(tuple(typed), tuple(flags), tuple(overrides), tuple(keys), choices, multirun)
+    _require_members(arguments)
     return arguments
 
 
-def _resolved(key: str, known: list[str]) -> str:
-    """`W=mlp` is short for `W.name=mlp`."""
-    for candidate in (key, f"{key}.name"):
-        if candidate in known:
-            return candidate
+def _is_text(key: str, value: str) -> bool:
+    return key.rpartition(".")[2] in _TEXT and not key.startswith(("evolve.time", "options.")) and value != "null"
+
+
+def _takes(flag: str, word: str) -> bool:
+    """Whether a word is the value of the flag before it."""
+    return flag in _VALUED_FLAGS or (flag in ("--info", "-i") and "=" not in word)
+
+
+def _has_group(group: str, known: list[str]) -> bool:
+    """Whether the command with the `known` keys has this group. An experiment brings cases."""
+    return "cases" in known if group == "experiment" else group in known or f"{group}.name" in known
+
+
+def _required(key: str, known: list[str]) -> str:
+    if key in known:
+        return key
     names = {name.removesuffix(".name").casefold(): name.removesuffix(".name") for name in known}
     within = [name for name in names.values() if key.casefold() in name.casefold().split(".")]
     close = within[:6] or [names[name] for name in difflib.get_close_matches(key.casefold(), names, n=2)]

@@ -134,7 +134,9 @@ class Dashboard:
 
         if fit.functions:
             self._image(f"functions/{self.labels.best_tag}", plot.functions(fit, self.case.truth), self.steps[-1])
-        settings = {"W": config.W.name, "V": config.V.name} if config.plugin is None else {"plugin": config.plugin}
+        settings = (
+            {"W": config.W["name"], "V": config.V["name"]} if config.plugin is None else {"plugin": config.plugin}
+        )
         settings |= {"method": fit.method, "objective": fit.objective, "optimizer": config.optimizer.name}
         sizes = {
             "starts": len(record),

@@ -51,7 +51,7 @@ class Case:
         """A hash of the data, of the known functions that came from files, and of a plug-in's source."""
         digest, model = hashlib.sha256(self.objective.data.digest().encode()), self.objective.model
         for name in ("W", "V"):
-            if getattr(self.config, name).name == "table" and isinstance(term := model.terms.get(name), Function):
+            if getattr(self.config, name)["name"] == "table" and isinstance(term := model.terms.get(name), Function):
                 digest.update(np.concatenate(list(term.source.parameters.values())).tobytes())
         if self.config.plugin is not None:
             digest.update(plugin_source(self.config.plugin))
@@ -89,7 +89,7 @@ def _measured(config: TrainConfig, keys: Sequence[str]) -> Observations:
 
 
 def _has_truth(config: TrainConfig) -> bool:
-    return config.truth.W.name != "zero" or config.truth.V.name != "zero"
+    return config.truth.W["name"] != "zero" or config.truth.V["name"] != "zero"
 
 
 def _true_kappas(config: TrainConfig) -> list[float]:
@@ -98,7 +98,7 @@ def _true_kappas(config: TrainConfig) -> list[float]:
         if not kappas or not all(isinstance(kappa, int | float) for kappa in kappas):
             raise InputError(f"data.kappa must be a number or a list of them, not {config.data.kappa!r}.")
         return kappas
-    if config.truth.kappa is None and config.truth.W.name != "zero":
+    if config.truth.kappa is None and config.truth.W["name"] != "zero":
         raise InputError("truth.W needs truth.kappa.")
     return [config.truth.kappa or 0.0]
 

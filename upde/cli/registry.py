@@ -12,30 +12,29 @@ import cloudpickle
 import numpy as np
 import torch
 
-from upde.cli.schema import ModelConfig, TermConfig
+from upde.cli.schema import TERM_SCHEMAS, ModelConfig, TermConfig
+from upde.cli.settings import keys_of, typed
 from upde.data.sources import tables
 from upde.errors import InputError, require_choice, require_positive
 from upde.grid import GRIDS, Grid
 from upde.models import AggregationDiffusion, Model
 from upde.runs.files import user_path
-from upde.terms import Function, Kernel, Potential
-from upde.terms.registry import MODULES, Role, build, options_of
-
-
-def keys_of(role: type[Function], name: str) -> Sequence[str]:
-    """The keys under a function of this name. A table comes from a file."""
-    return ["path"] if name == "table" else options_of(role, name)
+from upde.terms import Kernel, Potential
+from upde.terms.registry import MODULES, Role, build
 
 
 def build_term(role: type[Role], key: str, config: TermConfig) -> Role:
     """The kernel or potential under the config's `key`."""
-    name = config.name
-    given = {option: value for option, value in vars(config).items() if value is not None and option != "name"}
+    name = config["name"]
+    given = {option: value for option, value in config.items() if value is not None and option != "name"}
     require_choice(key, name, (*MODULES, *role.catalogue))
     allowed = keys_of(role, name)
     if extra := [option for option in given if option not in allowed]:
         raise InputError(f"{key}={name} has no option {key}.{extra[0]}. It takes: {', '.join(allowed) or 'none'}.")
-    return build(role, name, _table(key, config.path) if name == "table" else given)
+    if name in TERM_SCHEMAS:
+        options = vars(typed(TERM_SCHEMAS[name], given))
+        given = {option: options[option] for option in given}
+    return build(role, name, _table(key, given.get("path")) if name == "table" else given)
 
 
 def _table(key: str, path: str | None) -> dict[str, Any]:
@@ -64,14 +63,23 @@ def build_grid(config: ModelConfig, points: Any, period: Any, dims: int | None) 
     return GRIDS[config.grid.boundary](points, period, dims=dims, device=config.device)
 
 
+def _aggregation(config: ModelConfig, grid: Grid) -> Model:
+    W, V = build_term(Kernel, "W", config.W), build_term(Potential, "V", config.V)
+    return AggregationDiffusion(grid, W=W, V=V, kappa=config.kappa, D=config.D)
+
+
+EQUATIONS = {"aggregation": _aggregation}
+"""How to build each member of the config group `equation`."""
+
+
 def build_model(config: ModelConfig, grid: Grid, keys: Sequence[str]) -> Model:
-    """The aggregation–diffusion equation, or the plug-in's. `keys` are those that the user set."""
+    """The chosen equation, or the plug-in's. `keys` are those that the user set."""
     if config.plugin is None:
         if config.options:
             raise InputError("options.* are the arguments of a plug-in, and no plugin is named.")
-        W, V = build_term(Kernel, "W", config.W), build_term(Potential, "V", config.V)
-        return AggregationDiffusion(grid, W=W, V=V, kappa=config.kappa, D=config.D)
-    if unused := [key for key in keys if key.split(".")[0] in ("W", "V", "kappa", "D")]:
+        require_choice("equation", config.equation, tuple(EQUATIONS))
+        return EQUATIONS[config.equation](config, grid)
+    if unused := [key for key in keys if key.split(".")[0] in ("equation", "W", "V", "kappa", "D")]:
         raise InputError(
             f"{unused[0].removesuffix('.name')} has no effect on a plug-in. Pass its arguments as options.name=value."
         )

@@ -4,28 +4,44 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+TermConfig = dict[str, Any]
+"""W or V: a `name`, and the options of the function of that name. One that is None takes the function's default."""
+
+
+def _no_term() -> TermConfig:
+    return {"name": "zero"}
+
 
 @dataclass
-class TermConfig:
-    """W or V. An option that is None takes the function's own default."""
+class FreeConfig:
+    """The constraints on a free function."""
 
-    name: str = "zero"
-    n: float | None = None
-    d: float | None = None
-    w: float | None = None
-    cut: float | None = None
-    a: float | None = None
-    m: float | None = None
-    path: str | None = None
+    monotone: bool | None = None
+    range: float | None = None
+    radial: bool | None = None
+    periodic: bool | None = None
+
+
+@dataclass
+class MLPConfig(FreeConfig):
     width: int | None = None
     depth: int | None = None
     activation: str | None = None
     nonnegative: bool | None = None
+
+
+@dataclass
+class FourierConfig(FreeConfig):
     modes: int | None = None
-    periodic: bool | None = None
-    monotone: bool | None = None
-    range: float | None = None
-    radial: bool | None = None
+
+
+@dataclass
+class TableConfig:
+    path: str | None = None
+
+
+TERM_SCHEMAS: dict[str, type] = {"mlp": MLPConfig, "fourier": FourierConfig, "table": TableConfig}
+"""The types of the options. The catalogue checks its own parameters, each a number, `learn` or bounds."""
 
 
 @dataclass
@@ -53,8 +69,8 @@ class DataConfig:
 
 @dataclass
 class TruthConfig:
-    W: TermConfig = field(default_factory=TermConfig)
-    V: TermConfig = field(default_factory=TermConfig)
+    W: TermConfig = field(default_factory=_no_term)
+    V: TermConfig = field(default_factory=_no_term)
     kappa: float | None = None
 
 
@@ -102,8 +118,9 @@ class ReportConfig:
 class ModelConfig:
     """What both commands share."""
 
-    W: TermConfig = field(default_factory=TermConfig)
-    V: TermConfig = field(default_factory=TermConfig)
+    equation: str = "aggregation"
+    W: TermConfig = field(default_factory=_no_term)
+    V: TermConfig = field(default_factory=_no_term)
     kappa: Any = "learn"
     D: Any = "learn"
     plugin: str | None = None

@@ -10,21 +10,20 @@ from itertools import product
 from pathlib import Path
 from typing import Any, TypeVar
 
+from hydra import compose
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from upde.cli.arguments import Arguments, hidden, shown
-from upde.cli.registry import keys_of
+from upde.cli.arguments import GROUPS, TERMS, Arguments, hidden, shown
 from upde.cli.schema import TrainConfig
 from upde.errors import InputError
 from upde.runs.files import user_path
-from upde.terms import Kernel, Potential
+from upde.terms import Function, Kernel, Potential
+from upde.terms.registry import options_of
 
 Config = TypeVar("Config")
 FREE_ON_RESUME = ("out", "resume", "workers", "cluster", "tensorboard", "report", "device", "plugin")
 """Keys that do not change a result. The content of plug-ins and of files is compared by its hash."""
-
-_TERMS = (("W",), ("V",), ("truth", "W"), ("truth", "V"))
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
@@ -61,6 +60,16 @@ def _nested(keys: Sequence[str], source: Mapping[str, Any]) -> dict[str, Any]:
     return result
 
 
+def _given(settings: Mapping[str, Any], arguments: Arguments) -> dict[str, Any]:
+    """What the command line sets: the members that it chooses from groups, and over them its other keys."""
+    given: dict[str, Any] = {}
+    for key in set(arguments.choices) - {"experiment"}:
+        group, member = GROUPS[key].partition("@")[0], HydraConfig.get().runtime.choices[GROUPS[key]]
+        content = plain(compose(f"{group}/{member}"))
+        given = _merged(given, {"truth": content} if key.startswith("truth.") else {key: content[key]})
+    return _merged(given, _nested(arguments.values, settings))
+
+
 def _merged(base: Mapping[str, Any], overlay: Mapping[str, Any]) -> dict[str, Any]:
     result = copy.deepcopy(dict(base))
     for key, value in overlay.items():
@@ -69,13 +78,19 @@ def _merged(base: Mapping[str, Any], overlay: Mapping[str, Any]) -> dict[str, An
     return result
 
 
+def keys_of(role: type[Function], name: str) -> Sequence[str]:
+    """The keys under a function of this name. A table comes from a file."""
+    return ["path"] if name == "table" else options_of(role, name)
+
+
 def _overlaid(base: Mapping[str, Any], overlay: Mapping[str, Any]) -> dict[str, Any]:
     """Merge. Where the overlay names a function, earlier options that this function lacks are dropped."""
     base = copy.deepcopy(dict(base))
-    for path in _TERMS:
+    for path in (key.split(".") for key in TERMS):
         if (name := _get(overlay, [*path, "name"])) is not None:
             term, kept = _get(base, path), keys_of(Kernel if path[-1] == "W" else Potential, name)
-            term.update({key: None for key in term if key not in kept})
+            for key in set(term) - set(kept):
+                del term[key]
     return _merged(base, overlay)
 
 
@@ -84,7 +99,7 @@ def resolve_cases(settings: Mapping[str, Any], arguments: Arguments) -> dict[str
 
     A lone case has no name.
     """
-    given, resolved = _nested(arguments.keys, settings), {}
+    given, resolved = _given(settings, arguments), {}
     pairs = list(product(*((settings[key] or {"": {}}).items() for key in ("cases", "variants"))))
     for pair in pairs:
         own = {**settings, "cases": {}, "variants": {}}
@@ -109,8 +124,8 @@ def resumed_cases(
     """The stored cases under the new command line, which may change nothing that the result depends on."""
     if not isinstance(stored.get("cases"), Mapping):
         raise InputError("This folder was not made by upde.train, so there is nothing to resume.")
-    given = _nested(arguments.keys, settings)
-    if "cluster.name" not in arguments.keys and "workers" in arguments.keys:
+    given = _given(settings, arguments)
+    if "cluster" not in arguments.keys and "cluster.name" not in arguments.keys and "workers" in arguments.keys:
         given["cluster"] = {"name": "none"}
     before = {name: typed(TrainConfig, case) for name, case in stored["cases"].items()}
     now = {name: typed(TrainConfig, _merged(case, given)) for name, case in stored["cases"].items()}
@@ -118,9 +133,13 @@ def resumed_cases(
     if list(now) != list(before):
         raise InputError("The run's cases differ from this experiment's. Resume with `out` and `resume` alone.")
     for name, case in now.items():
-        old = dict(_leaves(asdict(before[name])))
-        for key, value in _leaves(asdict(case)):
-            if value != old.get(key) and not key.endswith(".path") and key.split(".")[0] not in FREE_ON_RESUME:
+        old, new = (dict(_leaves(asdict(own))) for own in (before[name], case))
+        for key in old | new:
+            if (
+                (value := new.get(key)) != old.get(key)
+                and not key.endswith(".path")
+                and key.split(".")[0] not in FREE_ON_RESUME
+            ):
                 raise InputError(
                     f"The run was started with {key.removesuffix('.name')}={old.get(key)}, not {value}. "
                     "Resume with `out` and `resume` alone, or choose another `out`."
@@ -142,9 +161,8 @@ def command_line(name: str, arguments: Arguments, settings: Mapping[str, Any]) -
     """The command that repeats this run, or this one job of a sweep, in a new folder."""
     words = [word for word in arguments.typed if word.lstrip("+").partition("=")[0] not in ("out", "resume")]
     if arguments.multirun:
-        chosen = HydraConfig.get().runtime.choices.get("experiment")
-        words = [f"{key}={_get(settings, key.split('.'))}" for key in arguments.keys if key not in ("out", "resume")]
-        words += [f"+experiment={chosen}"] * bool(chosen) + [f"--config-dir={arguments.config_dir}"] * bool(
-            arguments.config_dir
-        )
+        chosen = HydraConfig.get().runtime.choices
+        words = [f"{'+' * (key == 'experiment')}{key}={chosen[GROUPS[key]]}" for key in arguments.choices]
+        words += [f"{key}={_get(settings, key.split('.'))}" for key in arguments.values if key not in ("out", "resume")]
+        words += [] if arguments.config_dir is None else [f"--config-dir={arguments.config_dir}"]
     return shlex.join(["python", "-m", f"upde.{name}", *words])

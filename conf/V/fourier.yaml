@@ -1,0 +1,2 @@
+# A truncated Fourier series. Options: modes, periodic.
+name: fourier

@@ -1,0 +1,2 @@
+# A small network. Options: width, depth, activation, nonnegative, periodic.
+name: mlp

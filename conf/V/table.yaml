@@ -1,0 +1,2 @@
+# The columns x and V of a file. Option: path.
+name: table

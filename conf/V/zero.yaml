@@ -1,0 +1,2 @@
+# No potential.
+name: zero

@@ -1,0 +1,2 @@
+# −cos(2πx/L).
+name: cosine

@@ -1,0 +1,2 @@
+# exp(−L/2) − exp(−|x|).
+name: exp

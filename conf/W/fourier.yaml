@@ -1,0 +1,2 @@
+# A truncated Fourier series. Options: modes, monotone, range, radial.
+name: fourier

@@ -1,0 +1,2 @@
+# A small network. Options: width, depth, activation, nonnegative, monotone, range, radial.
+name: mlp

@@ -1,0 +1,2 @@
+# The columns x and W of a file. Option: path.
+name: table

@@ -1,0 +1,2 @@
+# −1 for |x| ≤ w. Parameter: w = 0.5.
+name: tophat

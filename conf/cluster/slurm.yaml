@@ -1,0 +1,2 @@
+# Jobs on Slurm. Options: jobs, minutes, memory_gb, partition, account.
+name: slurm

@@ -1,0 +1,2 @@
+# Levenberg–Marquardt. Options: steps, tolerance.
+name: lm
