@@ -1,6 +1,7 @@
 """Make figures of the paper, and the runs that they need: `python -m experiments.build fig2 figS5`.
 
-Each run and each figure records a hash of what it depends on, and is made again only when that changes.
+Each run and each figure records a hash of what it depends on, upde's source included, and is made again when that
+changes.
 """
 
 import argparse
@@ -19,7 +20,7 @@ import loky
 import yaml
 
 HERE = Path(__file__).parent
-CONF = HERE.parent / "conf"
+CONF, SOURCE = HERE.parent / "conf", HERE.parent / "upde"
 FIGURES: dict[str, tuple[str, ...]] = {
     "fig2": ("exact", "fig2_kernel"),
     "fig3": ("noisy", "fig3_noise"),
@@ -29,7 +30,8 @@ FIGURES: dict[str, tuple[str, ...]] = {
     "figS1": ("exact", "figS1_pde"),
     "figS2": ("exact", "figS2_fourier"),
     "figS3": ("noisy", "figS3_approaches"),
-    **dict.fromkeys(("figS4", "figS5", "figS6", "figS7"), ("exact", "fig2_kernel")),
+    **dict.fromkeys(("figS4", "figS6", "figS7"), ("exact", "fig2_kernel")),
+    "figS5": ("exact", "figS5_recipe", "fig2_kernel"),
     "figS8": ("exact", "figS8_single", "fig2_kernel"),
     "figS9": ("exact", "figS9_kernels"),
     "figS10": ("noisy", "fig3_noise"),
@@ -47,6 +49,9 @@ FIGURES: dict[str, tuple[str, ...]] = {
 }
 """Each figure's module in `figures`, and then its experiments."""
 
+NOT_TRIED = "not tried"
+"""What the paper says of a check on the Gaussian process, which is no claim of its own."""
+
 QUICK = (
     *("ensemble.starts=2", "optimizer.steps=24", "optimizer.adam_steps=60", "optimizer.lbfgs_steps=10"),
     *("report.pictures=false", "tensorboard=false"),
@@ -62,6 +67,12 @@ def _settings(experiment: str) -> list[object]:
     content = yaml.safe_load((CONF / "experiment" / f"{experiment}.yaml").read_text(encoding="utf-8"))
     experiments = [path.stem for path in (CONF / "experiment").glob("*.yaml")]
     return [content, *(_settings(parent) for parent in content.get("defaults", []) if parent in experiments)]
+
+
+def _product() -> list[object]:
+    """All of upde's source, and the configs that every experiment shares."""
+    configs = [path for path in CONF.rglob("*.yaml") if path.parent.name != "experiment"]
+    return [(path.name, path.read_text(encoding="utf-8")) for path in sorted([*SOURCE.rglob("*.py"), *configs])]
 
 
 @dataclass(frozen=True)
@@ -85,8 +96,7 @@ class Build:
         ]
 
     def run_key(self, experiment: str) -> str:
-        shared = [yaml.safe_load((CONF / name).read_text(encoding="utf-8")) for name in ("train.yaml", "common.yaml")]
-        return _hash(_settings(experiment), shared, self.overrides)
+        return _hash(_settings(experiment), _product(), self.overrides)
 
     def figure_key(self, name: str) -> str:
         module, *experiments = FIGURES[name]
@@ -145,12 +155,16 @@ class Build:
 
     def claims(self) -> None:
         """Gather all figures' claims, and print them as a Markdown table."""
-        claims = [claim for name in FIGURES for claim in json.loads(self.record(name).read_text())["claims"]]
+        order = sorted(FIGURES, key=lambda name: ("S" in name, int(name.lstrip("figS"))))
+        claims = [claim for name in order for claim in json.loads(self.record(name).read_text())["claims"]]
         (self.out / "claims.json").write_text(json.dumps(claims, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
         print("\n| Figure | Claim and criterion | Paper | Measured | Holds |\n|---|---|---|---|---|")
         for claim in claims:
             holds = {True: "yes", False: "**no**", None: "inconclusive"}[claim["holds"]]
             print(f"| {' | '.join(claim[key] for key in ('figure', 'claim', 'paper', 'measured'))} | {holds} |")
+        outcomes = [claim["holds"] for claim in claims if claim["paper"] != NOT_TRIED]
+        held, failed, open_ = (outcomes.count(outcome) for outcome in (True, False, None))
+        print(f"\nOf the paper's {len(outcomes)} claims, {held} hold, {failed} do not, and {open_} are inconclusive.")
 
 
 def main() -> None:

@@ -1,5 +1,5 @@
 # @package _global_
-# Figure 6's pairs with noise, by likelihood.
+# Figure 6's pairs with noise, by the Gaussian process.
 defaults: [fig6_branches, _self_]
 objective: likelihood
 ensemble: {starts: 10}

@@ -92,13 +92,18 @@ def figS4(results: Results) -> Figure:
 
 
 def figS5(results: Results) -> Figure:
-    run, (figure, axes) = results.one("fig2_kernel"), sheet(1, 1, 4.8, 3.4)
-    upde.plot.traces(run.fit, ax=axes[0, 0])
+    """Levenberg–Marquardt stops once its trace is flat, so only the paper's optimiser can put this to the test."""
+    run, (figure, axes) = results.one("figS5_recipe"), sheet(1, 2, 4.4, 3.4)
+    for ax, letter, own in zip(axes[0], "AB", (run, results.one("fig2_kernel")), strict=True):
+        upde.plot.traces(own.fit, ax=ax)
+        title(ax, letter, f"{panels.optimiser(own)}, {len(own.fit.ensemble)} independent starts")
     record = run.fit.ensemble
-    late = record.trace_loss[:, np.searchsorted(record.trace_steps, record.trace_steps[-1] / 2)]
-    flat = float(np.mean(record.trace_loss[:, -1] > 0.5 * late))
-    claim = "The traces flatten: for 90% of the starts, the second half of the steps does not halve the loss"
-    results.claim(claim, "they flatten", f"{flat:.0%} of the starts", flat >= 0.9, [run])
+    traces = zip(record.steps, record.trace_loss, strict=True)
+    halfway = [np.exp(np.interp(np.log(steps / 2), np.log(record.trace_steps), np.log(own))) for steps, own in traces]
+    falls = np.array(halfway) / record.loss
+    claim = "Adam, then L-BFGS: for 90% of the starts, the second half of their own steps does not halve the loss"
+    measured = f"{np.mean(falls < 2):.0%} of the starts; the median falls {np.median(falls):.2g}-fold"
+    results.claim(claim, "they flatten", measured, np.mean(falls < 2) >= 0.9, [run])
     return figure
 
 

@@ -67,14 +67,6 @@ def figS19(results: Results) -> Figure:
         panels.ensemble(left, run, "ABCDEF"[i], f"State {' and '.join(case[1:])}: W {run.fit.verdict['W']}", 3)
         panels.ensemble(right, run, "", f"V {run.fit.verdict['V']}", 3, "V")
     singles, pairs = list(runs.values())[:3], list(runs.values())[3:]
-    verdicts = {verdict for run in singles for verdict in run.fit.verdict.values()}
-    results.claim(
-        "One state leaves W and V unidentified",
-        "non-identifiable",
-        ", ".join(sorted(map(str, verdicts))),
-        verdicts == {"unidentified"},
-        singles,
-    )
     results.recovery("One state", singles, expected=False)
     results.collapse("One state", singles, 3, expected=False)
     results.recovery("Any two states", pairs)

@@ -1,10 +1,11 @@
-"""The kernel from noisy data, by the paper's method and by likelihood: Figures 3 and 4, S3, S10 to S13 and S16."""
+"""The kernel from noisy data, by the paper's method and by `gp`: Figures 3 and 4, S3, S10 to S13 and S16."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import upde
+from experiments.build import NOT_TRIED
 from experiments.figures import panels
 from experiments.figures.panels import COLOURS, METHODS, sheet, title
 from experiments.figures.results import Results, Run, percent
@@ -35,7 +36,7 @@ def fig3(results: Results) -> Figure:
     results.recovery("Paper's method, σ = 0.01 and 0.025", [runs["low_paper"], runs["medium_paper"]])
     results.recovery("Paper's method, σ = 0.05", [runs["high_paper"]], expected=False)
     results.recovery(
-        "Likelihood, all three levels", [runs[f"{level}_likelihood"] for level in LEVELS], paper="not tried"
+        "Gaussian process, all three levels", [runs[f"{level}_likelihood"] for level in LEVELS], paper=NOT_TRIED
     )
     return figure
 
@@ -87,7 +88,11 @@ def fig4(results: Results) -> Figure:
             label=f"paper's method: {percent(paper.error)}",
         )
         ax.plot(
-            x, estimate.effective, ":", color="black", label=f"likelihood: {percent(likely.error)}, {estimate.verdict}"
+            x,
+            estimate.effective,
+            ":",
+            color="black",
+            label=f"Gaussian process: {percent(likely.error)}, {estimate.verdict}",
         )
         ax.fill_between(x, estimate.lower, estimate.upper, color="black", alpha=0.1, lw=0)
         ax.set(xlabel="offset in x", ylabel="κW − mean", ylim=(-9, 9))
@@ -96,7 +101,7 @@ def fig4(results: Results) -> Figure:
     curves = _convergence(ax := bottom.subplots(), runs)
     title(ax, "C", "Convergence of the paper's method")
     for method, label in METHODS.items():
-        said = None if method == "paper" else "not tried"
+        said = None if method == "paper" else NOT_TRIED
         results.recovery(
             f"{label.capitalize()}, four or any three profiles",
             [runs[f"p{s}_{method}"] for s in SUBSETS[:5]],
@@ -169,7 +174,7 @@ def figS3(results: Results) -> Figure:
             ylim=(1.4 * true.min(), true.max() + 0.9 * np.ptp(true)),
         )
         ax.legend(loc="upper center", framealpha=0.95)
-        panels.function(right, runs[f"{letter}_likelihood"], "", "Likelihood, network")
+        panels.function(right, runs[f"{letter}_likelihood"], "", "Gaussian process, network")
     results.recovery("Fixed point with a network, A to D", [runs[f"{letter}_fp_mlp"] for letter in "ABCD"])
     others = [[runs[f"{letter}_{key}"] for letter in "ABCD"] for key in list(approaches)[1:]]
     failures = [sum(not run.recovered for run in own) for own in others]
@@ -177,7 +182,7 @@ def figS3(results: Results) -> Figure:
     results.claim(
         "Each other approach fails in at least one case", "each fails", measured, min(failures) > 0, others[0]
     )
-    results.recovery("Likelihood, A to D", [runs[f"{letter}_likelihood"] for letter in "ABCD"], paper="not tried")
+    results.recovery("Gaussian process, A to D", [runs[f"{letter}_likelihood"] for letter in "ABCD"], paper=NOT_TRIED)
     return figure
 
 
@@ -189,7 +194,9 @@ def figS10(results: Results) -> Figure:
         panels.states(ax, runs[f"{level}_{method}"], letter, f"{METHODS[method]}, {_sigma(runs[f'{level}_{method}'])}")
     results.regeneration("Paper's method, σ = 0.01 and 0.025", [runs["low_paper"], runs["medium_paper"]])
     results.regeneration("Paper's method, σ = 0.05", [runs["high_paper"]], expected=False)
-    results.regeneration("Likelihood, all three levels", [runs[f"{level}_likelihood"] for level in LEVELS])
+    results.regeneration(
+        "Gaussian process, all three levels", [runs[f"{level}_likelihood"] for level in LEVELS], paper=NOT_TRIED
+    )
     return figure
 
 
@@ -201,8 +208,10 @@ def figS11(results: Results) -> Figure:
             panels.states(pair[1], runs[f"{draw}_{method}"], marks[1])
     for method, label in METHODS.items():
         own = [runs[f"{draw}_{method}"] for draw in ("first", "second")]
-        results.recovery(f"{label.capitalize()}, two more draws", own, paper=None if method == "paper" else "not tried")
-        results.regeneration(f"{label.capitalize()}, two more draws", own)
+        results.recovery(f"{label.capitalize()}, two more draws", own, paper=None if method == "paper" else NOT_TRIED)
+        results.regeneration(
+            f"{label.capitalize()}, two more draws", own, paper=None if method == "paper" else NOT_TRIED
+        )
     return figure
 
 
@@ -211,7 +220,7 @@ def figS12(results: Results) -> Figure:
     draws = {"medium": "Figure 3", "first": "first repeat", "second": "second repeat"}
     for (draw, label), (top, bottom), letter in zip(draws.items(), axes.T, "ABC", strict=True):
         panels.ensemble(top, runs[f"{draw}_paper"], letter, f"{label}, paper's method", 1.1)
-        panels.function(bottom, runs[f"{draw}_likelihood"], "", f"{label}, likelihood")
+        panels.function(bottom, runs[f"{draw}_likelihood"], "", f"{label}, Gaussian process")
     results.collapse("Paper's method, three draws", [runs[f"{draw}_paper"] for draw in draws], 1.1)
     return figure
 
@@ -226,5 +235,5 @@ def figS13(results: Results) -> Figure:
     results.regeneration("Exact data", [runs["exact"]])
     results.recovery("Paper's method, σ = 0.025", [runs["paper"]], expected=False)
     results.regeneration("Paper's method, σ = 0.025", [runs["paper"]])
-    results.recovery("Likelihood, σ = 0.025", [runs["likelihood"]], paper="not tried")
+    results.recovery("Gaussian process, σ = 0.025", [runs["likelihood"]], paper=NOT_TRIED)
     return figure

@@ -20,7 +20,7 @@ PAIRS = {
     "other": "other branch",
 }
 MARKERS, DASHES = "osD^vP", ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
-OPTIMISERS = {"fig6_branches": "Levenberg–Marquardt", "fig6_recipe": "Adam, then L-BFGS"}
+EXPERIMENTS = ("fig6_branches", "fig6_recipe")
 
 
 def _marker(case: str | None) -> dict:
@@ -62,7 +62,7 @@ def _noise_panel(ax: Axes, results: Results) -> None:
     for place, (case, own) in enumerate(errors.items()):
         ax.loglog(levels, own, color=f"C{place}", **_marker(case) | {"ls": DASHES[place]})
     ax.set(xlabel="noise σ", ylabel="error of W")
-    title(ax, "", "With noise, by likelihood")
+    title(ax, "", "With noise, by the Gaussian process")
     rows = zip(levels, errors["k4.02"], errors["k6"], errors["other"], strict=True)
     pattern = [level for level, near, far, other in rows if near > FOLLOWS > max(far, other)]
     measured = "; ".join(
@@ -81,7 +81,7 @@ def fig6(results: Results) -> Figure:
         _, u, kappa = _profile(runs, case)
         diagram.plot(kappa, np.pi * u.var(), **_marker(case))
     title(diagram, "A", "Branches, and the states used")
-    for ax, (experiment, optimiser) in zip(traces, OPTIMISERS.items(), strict=True):
+    for ax, experiment in zip(traces, EXPERIMENTS, strict=True):
         own = results.cases(experiment)
         for place, (case, run) in enumerate(own.items()):
             ax.loglog(
@@ -93,8 +93,8 @@ def fig6(results: Results) -> Figure:
             )
         ax.set(xlabel="step", ylabel="mean of ∫(W* − W)² + ∫(V* − V)²")
         ax.legend()
-        optimiser = OPTIMISERS["fig6_recipe"] if own["other"].settings["optimizer"]["name"] == "paper" else optimiser
-        title(ax, "B" * (ax is traces[0]), f"{optimiser}, {len(own['other'].fit.ensemble)} starts")
+        optimiser = panels.optimiser(own["other"])
+        title(ax, "B" * (ax is traces[0]), f"{optimiser},\n{len(own['other'].fit.ensemble)} starts")
         finals = [float(_squared_errors(run)[-1]) for run in own.values()]
         measured, steady = ", ".join(f"{v:.1e}" for v in finals[:5]), all(a > b for a, b in pairwise(finals[:5]))
         results.claim(
@@ -124,11 +124,11 @@ def figS20(results: Results) -> Figure:
 
 def figS21(results: Results) -> Figure:
     figure, axes = sheet(6, 4, 3.6, 2.7)
-    for half, (experiment, optimiser) in zip((axes[:, :2], axes[:, 2:]), OPTIMISERS.items(), strict=True):
+    for half, experiment in zip((axes[:, :2], axes[:, 2:]), EXPERIMENTS, strict=True):
         runs = results.cases(experiment)
-        optimiser = OPTIMISERS["fig6_recipe"] if runs["other"].settings["optimizer"]["name"] == "paper" else optimiser
+        optimiser = panels.optimiser(runs["other"])
         for row, (case, run), letter in zip(half, runs.items(), "ABCDEF", strict=True):
-            _ensembles(row, run, letter, f"{PAIRS[case]}, {optimiser}")
+            _ensembles(row, run, letter, f"{PAIRS[case]}\n{optimiser}")
         results.recovery(f"{optimiser}, κ = 4.02 and 4.1", list(runs.values())[:2], expected=False)
         results.recovery(f"{optimiser}, κ = 4.5, 5, 6 and the other branch", list(runs.values())[2:])
     return figure

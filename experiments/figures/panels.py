@@ -10,7 +10,7 @@ import upde
 from experiments.figures.results import Run, percent
 
 COLOURS = upde.plot.COLOURS
-METHODS = {"paper": "paper's method", "likelihood": "likelihood"}
+METHODS = {"paper": "paper's method", "likelihood": "Gaussian process"}
 Sheet = tuple[Figure, np.ndarray]
 
 
@@ -65,6 +65,11 @@ def states(ax: Axes, run: Run, letter: str, text: str = "", comparison: Any = No
             run.fit.grid.x, match.u, "--", color=COLOURS["fitted state"], lw=1.2, label=None if i else "fitted model"
         )
     ax.legend()
+
+
+def optimiser(run: Run) -> str:
+    """What trained the starts."""
+    return "Adam, then L-BFGS" if run.settings["optimizer"]["name"] == "paper" else "Whitened Levenberg–Marquardt"
 
 
 def describe(run: Run) -> str:

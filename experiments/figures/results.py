@@ -86,7 +86,7 @@ class Run:
         return np.std(curves - true, axis=-1) / true.std()
 
     def spread(self, factor: float) -> float:
-        """The largest relative distance from the best start, among those within `factor` of its loss."""
+        """The largest relative distance from the best start, among those within `factor` of its loss or as good."""
         record = self.fit.ensemble
         chosen = self.fit.best_starts(factor)
         return max(
@@ -139,19 +139,20 @@ class Results:
             claim, paper or ("recovered" if expected else "fails"), percent(*(run.error for run in runs)), holds, runs
         )
 
-    def regeneration(self, what: str, runs: Sequence[Run], *, expected: bool = True) -> None:
+    def regeneration(self, what: str, runs: Sequence[Run], *, expected: bool = True, paper: str | None = None) -> None:
         """Claim that the fitted models have every observed state, or that each lacks one."""
         counts = [(len(run.fit.data) - len(run.comparison.missing), len(run.fit.data)) for run in runs]
         holds = all((found == total) == expected for found, total in counts)
         claim = f"{what}: the fitted model {'has every' if expected else 'lacks an'} observed state"
-        self.claim(claim, "all" if expected else "not all", ", ".join(f"{a} of {b}" for a, b in counts), holds, runs)
+        self.claim(
+            claim, paper or ("all" if expected else "not all"), ", ".join(f"{a} of {b}" for a, b in counts), holds, runs
+        )
 
     def collapse(self, what: str, runs: Sequence[Run], factor: float, *, expected: bool = True) -> None:
-        """Claim that the starts within `factor` of the best loss agree, or that they do not."""
+        """Claim that the starts that an ensemble plot shows agree, or that they do not."""
         counts, spreads = [len(run.fit.best_starts(factor)) for run in runs], [run.spread(factor) for run in runs]
         self.claim(
-            f"{what}: the starts within {factor:g} × the best loss differ by "
-            f"{'under' if expected else 'over'} {percent(AGREE)}",
+            f"{what}: the best starts (factor {factor:g}) differ by {'under' if expected else 'over'} {percent(AGREE)}",
             "they agree" if expected else "they differ",
             ", ".join(f"{percent(spread)} ({count} starts)" for spread, count in zip(spreads, counts, strict=True)),
             all((spread < AGREE) == expected for spread in spreads),

@@ -22,6 +22,15 @@ def test_a_changed_experiment_outdates_only_its_own_figures(conf, tmp_path):
     assert {name for name in before if plan.figure_key(name) != before[name]} == {"fig5", "figS17", "figS19"}
 
 
+@pytest.mark.parametrize("changed", ["upde/inference/settings.py", "conf/optimizer/lm.yaml"])
+def test_a_change_in_upde_outdates_every_run(conf, tmp_path, monkeypatch, changed):
+    monkeypatch.setattr(build, "SOURCE", shutil.copytree(build.SOURCE, tmp_path / "upde"))
+    plan = build.Build(tmp_path, quick=False, optimizer="lm")
+    before = plan.run_key("fig2_kernel"), plan.figure_key("fig3")
+    (tmp_path / changed).write_text((tmp_path / changed).read_text(encoding="utf-8") + "\n", encoding="utf-8")
+    assert not {plan.run_key("fig2_kernel"), plan.figure_key("fig3")} & set(before)
+
+
 def test_a_figure_is_made_once(tmp_path):
     plan = build.Build(tmp_path, quick=True, optimizer="lm")
     plan.make(["figS6"])
