@@ -21,7 +21,7 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
     reporter = Reporter(objective.layout)
     ensemble = record_members(reporter, plan, chunks, solution)
     estimate = reporter.sample(reporter.grid.tensor(ensemble.weights[solution.estimate])[None])
-    draws = None if solution.posterior is None else draw(reporter, solution.posterior, estimate)
+    draws = None if solution.posterior is None else draw(reporter, solution.posterior, solution.term, estimate)
     fitted, test = explain(solution.term, objective, estimate.values)
     limits = limitations(objective, estimate.values, fitted, test)
     model = reporter.frozen(estimate)

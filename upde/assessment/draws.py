@@ -1,23 +1,26 @@
 """Joint draws of everything that is reported, from the posterior."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
 from upde.assessment.curves import Reporter, Sample
 from upde.bayes.posterior import Posterior
-from upde.parameters.unknowns import Family, FreeFunction, Parametric
+from upde.bayes.valleys import Valley
+from upde.losses.term import DataTerm
+from upde.parameters.unknowns import Family, FreeFunction
 from upde.terms import Kernel
 
 DRAWS = 2000
 """Fifty lie beyond each end of a 95% band, which fixes that end to about 3% of the band's width."""
 
 
-def draw(reporter: Reporter, posterior: Posterior, estimate: Sample) -> Sample:
-    """The same draws on every call."""
+def draw(reporter: Reporter, posterior: Posterior, term: DataTerm, estimate: Sample) -> Sample:
+    """The same draws on every call. `term` is the data term at the estimate."""
     by_mode = posterior.draw(DRAWS, torch.Generator().manual_seed(0))
-    samples = [_around(reporter, mode.coefficients, coefficients, estimate) for mode, coefficients in by_mode]
+    valleys = {own.name: Valley.of(own, posterior, term, estimate.values) for own in reporter.layout.families}
+    samples = [_around(reporter, valleys, mode.coefficients, drawn, estimate) for mode, drawn in by_mode]
     return Sample(
         torch.cat([own.values for own in samples]),
         {name: torch.cat([own.curves[name] for own in samples]) for name in estimate.curves},
@@ -25,20 +28,20 @@ def draw(reporter: Reporter, posterior: Posterior, estimate: Sample) -> Sample:
     )
 
 
-def _around(reporter: Reporter, mode: Tensor, coefficients: Tensor, estimate: Sample) -> Sample:
-    """The draws of one mode."""
+def _around(reporter: Reporter, valleys: Mapping[str, Valley], mode: Tensor, drawn: Tensor, estimate: Sample) -> Sample:
+    """The draws of one mode, from their coefficients."""
     layout, values, curves, weights = reporter.layout, [], {}, {}
-    shares: Iterable = zip(layout.unknowns, *map(layout.by_coefficients.split, (mode, coefficients)), strict=True)
-    for unknown, centre, own in shares:
-        if isinstance(unknown, Parametric):
-            weights[unknown.name] = unknown.centre + own
-        if isinstance(unknown, Family):
-            drawn, curves[unknown.name] = _of_family(reporter, unknown, unknown.centre + centre, unknown.centre + own)
-        elif isinstance(unknown, FreeFunction):
-            drawn, curves[unknown.name] = _of_free_function(reporter, unknown, own, estimate)
-        else:
-            drawn = unknown.by_coefficients.values(own)
-        values.append(drawn)
+    chart = layout.by_coefficients
+    for unknown, centre, own in zip(layout.unknowns, chart.split(mode), chart.split(drawn), strict=True):
+        if isinstance(unknown, FreeFunction):
+            own_values, curves[unknown.name] = _of_free_function(reporter, unknown, own, estimate)
+        elif isinstance(unknown, Family):
+            weights[unknown.name] = valleys[unknown.name].bent(unknown.centre + centre, unknown.centre + own)
+            curves[unknown.name] = reporter.curve(unknown, weights[unknown.name])
+            own_values = unknown.by_weights.values(weights[unknown.name])
+        else:  # A scalar's values are its weights.
+            own_values = weights[unknown.name] = unknown.by_coefficients.values(own)
+        values.append(own_values)
     return Sample(torch.cat(values, dim=1), curves, reporter.numbers(weights, curves))
 
 
@@ -59,18 +62,3 @@ def _rising(rows: Tensor, kernel: Kernel) -> Tensor:
 
     rising = rows.new_tensor([isotonic_regression(row).x.tolist() for row in rows.cpu().numpy()])
     return rising if kernel.range is None else rising.clamp_max(0)
-
-
-def _of_family(reporter: Reporter, family: Family, mode: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The values and the curves: the family at the drawn parameters, or its tangent at the mode if that spreads less.
-
-    The two agree to first order, and each overshoots where the other holds. Parameters that make up for each other lie
-    in a curved valley, which Gaussian draws leave. A jump that moves has a spike for a tangent.
-    """
-    value, jacobian = family.by_weights.jacobian(mode[None])
-    curve, slopes = family.term.batched_samples(reporter.fine).jacobian(mode[None])
-    tangent = reporter.flat(family, curve + (weights - mode) @ slopes[0])
-    exact = reporter.curve(family, weights)
-    if exact.var(0).sum() <= tangent.var(0).sum():
-        return torch.cat([family.by_weights.values(own) for own in weights.split(256)]), exact
-    return value + (weights - mode) @ jacobian[0], tangent

@@ -10,15 +10,23 @@ MAX_DAMPING = 1e6
 
 @torch.no_grad()
 def levenberg_marquardt(
-    normal: Normal, x: Tensor, *, max_steps: int, stall: Stall, damping: float = 1e-3, watch: Watch | None = None
+    normal: Normal,
+    x: Tensor,
+    *constants: Tensor,
+    max_steps: int,
+    stall: Stall,
+    damping: float = 1e-3,
+    watch: Watch | None = None,
 ) -> Minima:
     """Minimise from each row of `x`, with a damping of its own. Finished members leave the batch.
+
+    `constants` have a row for each member, and `normal` gets those of the members that it is asked about.
 
     A step solves (H + λ h I) δ = −g, with h the mean of H's diagonal. A trial whose loss is not finite is rejected
     like any other that does not descend. Only accepted steps count towards `stall`, since a run of rejections may just
     mean too little damping. A member has also converged once even a short step down its gradient is rejected.
     """
-    loss, gradient, matrix = normal(x)
+    loss, gradient, matrix = normal(x, *constants)
     result = begin(x, loss)
     result.status[loss <= stall.floor] = CONVERGED
     members = (result.status == MAX_STEPS).nonzero()[:, 0]
@@ -32,7 +40,7 @@ def levenberg_marquardt(
         diagonal = damped.diagonal(dim1=-2, dim2=-1)
         diagonal += (factor * diagonal.mean(-1)).clamp_min(1e-300)[:, None]
         trial = x - _solve_positive(damped, gradient)
-        trial_loss, trial_gradient, trial_matrix = normal(trial)
+        trial_loss, trial_gradient, trial_matrix = normal(trial, *(own[members] for own in constants))
         better = trial_loss < loss
         x, loss = torch.where(better[:, None], trial, x), torch.where(better, trial_loss, loss)
         gradient = torch.where(better[:, None], trial_gradient, gradient)

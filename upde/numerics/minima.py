@@ -12,7 +12,7 @@ CONVERGED, MAX_STEPS, FAILED = range(3)
 Gradient = Callable[[Tensor], tuple[Tensor, Tensor]]
 """Maps points (batch, p) to their losses (batch,) and gradients (batch, p)."""
 
-Normal = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
+Normal = Callable[..., tuple[Tensor, Tensor, Tensor]]
 """Maps points (batch, p) to their losses, gradients and Gauss–Newton matrices (batch, p, p)."""
 
 Watch = Callable[[int, "Minima"], None]

@@ -53,7 +53,7 @@ class LikelihoodMultistart(Method):
         answers = distinct_answers(self.layout, weights, loss, tied_loss)
         likelihoods = [replace(self._likelihood(weights[i], anchors[i]), blocks=blocks) for i in answers]
         modes = [self._mode(own, weights[i], prior) for own, i in zip(likelihoods, answers, strict=True)]
-        return Solution(best, likelihoods[0], Posterior(self.layout, modes), tied_loss)
+        return Solution(answers[0], likelihoods[0], Posterior(self.layout, modes), tied_loss)
 
     def _likelihood(self, weights: np.ndarray, anchor: np.ndarray) -> Likelihood:
         """The likelihood as one start left it."""

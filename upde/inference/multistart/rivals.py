@@ -2,8 +2,10 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from upde.parameters.layout import Layout
+from upde.parameters.unknowns import Family
 
 MAX_ANSWERS, MAX_LOOKED_AT = 4, 64
 """Each answer costs a Laplace approximation, and a few show that the answer is not unique."""
@@ -11,24 +13,41 @@ MAX_ANSWERS, MAX_LOOKED_AT = 4, 64
 DISTINCT = 0.3
 """Starts are distinct answers if some unknown differs by this share of its size, or a scalar by this share."""
 
+IDENTICAL = 0.01
+"""Within this share, two starts have found the same functions."""
+
 
 def distinct_answers(layout: Layout, weights: np.ndarray, loss: np.ndarray, tied_loss: float) -> list[int]:
-    """The best start, and then the best of those that differ from all before them."""
+    """The start to report, and then the best of those that differ from all before them."""
     tied = np.argsort(loss, kind="stable")[: min(max(1, int((loss <= tied_loss).sum())), MAX_LOOKED_AT)]
     values = layout.by_weights.values(layout.model.grid.tensor(weights[tied]))
-    chosen = [0]
-    for place in range(1, len(tied)):
+    chosen = [_as_given(layout, layout.model.grid.tensor(weights[tied]), values)]
+    for place in range(len(tied)):
         if len(chosen) < MAX_ANSWERS and all(differ(layout, values[place], values[other]) for other in chosen):
             chosen.append(place)
     return tied[chosen].tolist()
 
 
-def differ(layout: Layout, first: torch.Tensor, second: torch.Tensor) -> bool:
-    """Whether two vectors of values are distinct answers."""
+def _as_given(layout: Layout, weights: Tensor, values: Tensor) -> int:
+    """The first, unless another has the same functions with parameters much nearer to those that the user gave.
+
+    A width that enters squared, for example, fits as well with the other sign.
+    """
+    distances = weights.new_zeros(len(weights))
+    for unknown, own in zip(layout.unknowns, layout.by_weights.split(weights), strict=True):
+        if isinstance(unknown, Family):
+            strides = own.new_tensor([parameter.stride for parameter in unknown.parameters])
+            distances += ((own - unknown.centre) / strides).square().sum(-1)
+    nearer = (distances < distances[0] - 1).nonzero()[:, 0].tolist()
+    return next((place for place in nearer if not differ(layout, values[0], values[place], IDENTICAL)), 0)
+
+
+def differ(layout: Layout, first: Tensor, second: Tensor, share: float = DISTINCT) -> bool:
+    """Whether two vectors of values differ by this share."""
     tables = [layout.tables(values[None]) for values in (first, second)]
     centres = {function.name: function.term.centre for function in layout.functions}
     for term in layout.terms:
         one, other = (centres.get(term.name, torch.clone)(own[term.name].flatten()) for own in tables)
-        if (one - other).norm() > DISTINCT * one.norm().maximum(other.norm()):
+        if (one - other).norm() > share * one.norm().maximum(other.norm()):
             return True
     return False

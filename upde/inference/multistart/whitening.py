@@ -36,8 +36,8 @@ CONDITION = 100.0
 The plain residual would trade a network's own error for far larger errors in what the data barely see.
 """
 
-DAMPING = 1e-7
-"""So little that the first step solves for the output layer at once."""
+NETWORK_DAMPING, FAMILY_DAMPING = 1e-7, 1.0
+"""A network's first step solves for its output layer at once. A family's long first step could leap anywhere."""
 
 MISJUDGED = 0.05
 """A start goes on with the residual itself if its linear system is off by more than this share."""
@@ -89,12 +89,14 @@ class ResidualTrainer:
         compressed, quarter = self.system.compressed(), max(1, optimizer.steps // 4)
         converged = Stall(LM_WINDOW, rtol=LEAST_GAIN, floor=optimizer.tolerance**2 / 2)
 
+        free = bool(self.residual.layout.free_functions)
+        damping = NETWORK_DAMPING if free else FAMILY_DAMPING
+
         def minimise(term: DataTerm, start: Tensor, steps: int, stall: Stall) -> Minima:
             watch = recorder.watch(self._measure(compressed)) if len(start) == len(weights) else None
             normal = self._of_weights(term).normal
-            return levenberg_marquardt(normal, start, max_steps=steps, stall=stall, damping=DAMPING, watch=watch)
+            return levenberg_marquardt(normal, start, max_steps=steps, stall=stall, damping=damping, watch=watch)
 
-        free = bool(self.residual.layout.free_functions)
         arrived = replace(CRAWLING, floor=ARRIVED * len(self.system.target) * free)
         first = minimise(self.system.reweighted(self._whitening()), weights, 2 * quarter, arrived)
         if free and self.exact:
