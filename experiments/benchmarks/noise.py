@@ -1,6 +1,7 @@
 """Accuracy, coverage and verdicts on noisy data, over many noise draws: `python -m experiments.benchmarks.noise`.
 
-Every fit uses the defaults, with σ and κ unknown. The true states are solved on a grid four times finer than the data.
+Every fit uses the defaults unless its row says otherwise, with σ and κ unknown. The true states are solved on a grid
+four times finer than the data.
 """
 
 import argparse
@@ -10,6 +11,7 @@ import warnings
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import loky
 import numpy as np
@@ -22,18 +24,25 @@ MODELS: dict[str, tuple[str, dict[str, float], dict[str, float] | None]] = {
     "S13": ("mm", {"n": 1, "d": 3}, None),
     "tophat": ("tophat", {"w": 0.4}, None),
     "fig5": ("mm", {"n": 2, "d": 1.5}, {"a": 2, "n": 1.5}),
+    "gaussian": ("gaussian", {"w": 0.5}, None),
+    "morse": ("morse", {"a": 0.5, "r": 0.15, "c": 0.7}, None),
 }
 
 
 @dataclass(frozen=True)
 class Row:
-    """The `states` (in order of free energy) of a model at each of `kappas`, each seen `replicates` times."""
+    """The `states` (in order of free energy) of a model at each of `kappas`, each seen `replicates` times.
+
+    W is a network, or with `family` the true formula with all its parameters learned.
+    """
 
     model: str
     kappas: tuple[float, ...]
     states: tuple[int, ...]
     sigma: float
     replicates: int = 1
+    method: str = "auto"
+    family: bool = False
 
 
 ROWS = {
@@ -44,6 +53,9 @@ ROWS = {
     "conditions, σ = 0.025": Row("fig3", (6, 8, 12), (0,), 0.025, replicates=3),
     "S13, σ = 0.1": Row("S13", (30,), (0, 1, 2, 3), 0.1),
     "fig3 stable alone, σ = 0.025": Row("fig3", (8,), (0,), 0.025),
+    "multistart on fig3, σ = 0.01": Row("fig3", (8,), (1, 2, 3, 4), 0.01, method="multistart"),
+    "gaussian family, σ = 0.02": Row("gaussian", (6,), (0,), 0.02, family=True),
+    "morse family, σ = 0.02": Row("morse", (8,), (0,), 0.02, family=True),
 }
 
 
@@ -81,13 +93,15 @@ def observe(row: Row, seed: int) -> upde.Observations:
 def measure(row: Row, seed: int) -> dict[str, dict[str, float]]:
     """One draw's figures for each learned function."""
     truth, data = true_model(row.model, float(np.mean(row.kappas))), observe(row, seed)
+    kernel, parameters, _ = MODELS[row.model]
+    learned: dict[str, Any] = dict.fromkeys(parameters, "learn")
     model = upde.AggregationDiffusion(
         upde.Torus(POINTS),
-        W=upde.Kernel(upde.MLP()),
+        W=upde.Kernel(kernel, **learned) if row.family else upde.Kernel(upde.MLP()),
         V=upde.Potential(upde.MLP(), periodic=False) if row.model == "fig5" else None,
         kappa="per_condition" if len(row.kappas) > 1 else "learn",
     )
-    fit = upde.fit(upde.Objective(model, data))
+    fit = upde.fit(upde.Objective(model, data), method=row.method)
     low, high = fit.scalars["kappa"].interval or (math.nan, math.nan)
     figures = {}
     for name, error in fit.errors(truth).items():
@@ -104,6 +118,9 @@ def measure(row: Row, seed: int) -> dict[str, dict[str, float]]:
             "rejected": bool(fit.test and fit.test.rejected),
             "seconds": fit.cpu_seconds,
         }
+    for name, value in parameters.items() if row.family else ():
+        low, high = fit.scalars[f"W.{name}"].interval or (math.nan, math.nan)
+        figures["W"] |= {f"{name}_held": low <= value <= high, f"{name}_interval_width": (high - low) / value}
     return figures
 
 
