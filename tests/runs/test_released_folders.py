@@ -48,8 +48,17 @@ def test_a_run_that_was_stopped_before_its_summary_resumes(command, folder):
     assert ERRORS[folder](upde.load("copy")) < 0.03
 
 
-def test_a_half_finished_run_resumes(command):
+def test_a_half_finished_run_computes_the_old_methods_starts_again(command):
     shutil.copytree(KINDS / "half", "copy")
-    assert command("train", "out=copy", "resume=true").status == 0
-    assert len(upde.load("copy").ensemble) == 4
+    shutil.copytree(KINDS / "half", "afresh", ignore=shutil.ignore_patterns("checkpoints"))
+    resumed, afresh = (command("train", f"out={name}", "resume=true") for name in ("copy", "afresh"))
+    assert (resumed.summary["method"], "Resuming with" in resumed.out) == ("gp", False)
+    assert np.array_equal(upde.load("copy").ensemble.weights, upde.load(afresh.folder).ensemble.weights)
     assert ERRORS[KINDS / "noisy"](upde.load("copy")) < 0.03
+
+
+def test_an_old_fit_is_not_passed_off_as_independent_starts(tmp_path):
+    fit = upde.load(KINDS / "noisy")
+    assert (fit.method, "first release" in str(fit)) == ("guided", True)
+    report = upde.save(fit, tmp_path / "again", states=False) / "report.html"
+    assert "does not show that the answer is unique" in report.read_text(encoding="utf-8")

@@ -1,0 +1,23 @@
+import numpy as np
+import pytest
+
+import upde
+from upde.inference.diagnosis import diagnose
+from upde.inference.smoothing import FLAT, smooth
+
+MODEL = upde.AggregationDiffusion(upde.Torus(100), W=upde.Kernel(upde.MLP()))
+
+
+def test_exact_noisy_and_unsteady_data_are_told_apart(table, states):
+    x = MODEL.grid.x.numpy()
+    unsteady = [np.exp(a * np.cos(2 * x)) / np.i0(a) for a in (1, 2)]
+    found = [diagnose(MODEL, upde.read(own)) for own in (table(states), table(states, 1e-3), table(unsteady))]
+    assert [(own.noise_free, own.exact) for own in found] == [(True, True), (False, False), (True, False)]
+
+
+def test_smoothing_finds_totals_noise_and_symmetry(table, states):
+    smoothed = smooth(upde.read(table(3 * states[[0, 2, 4]], 0.03)), MODEL)
+    assert smoothed.repeats == [1, 3, FLAT]
+    assert (np.abs(smoothed.totals / 3 - 1) < 3 * smoothed.errors).all()
+    assert smoothed.errors.max() < 0.01
+    assert smoothed.blocks[0].noise.typical_level().tolist() == pytest.approx([0.03] * 3, rel=0.1)

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+import torch
+
+import upde
+from upde.parameters.layout import Layout
+
+GRID = upde.Torus(16)
+X = GRID.x.numpy()
+DATA = upde.read(
+    {"x": np.tile(X, 3), "u": np.tile(2 + np.cos(2 * X), 3), "well": np.repeat([1, 2, 3], 16)}
+    | {"dose": np.repeat(["low", "high", "low"], 16)},
+    column="u",
+    group="well",
+    condition="dose",
+)
+TERMS = {
+    "free": lambda: {"W": upde.Kernel(upde.MLP(4)), "V": upde.Potential(upde.Fourier(2)), "kappa": "per_condition"},
+    "family": lambda: {"W": upde.Kernel("gaussian", w="learn"), "V": upde.Potential("sink", w=[1, 2])},
+    "known": lambda: {"W": upde.Kernel("mm"), "kappa": "per_condition"},
+}
+
+
+def layout_of(kind):
+    return Layout(upde.AggregationDiffusion(GRID, **TERMS[kind]()), DATA)
+
+
+@pytest.mark.parametrize("kind", TERMS)
+def test_weights_and_their_coefficients_give_the_same_values(kind):
+    layout = layout_of(kind)
+    weights = torch.stack([layout.draw(0, start) for start in range(3)])
+    torch.testing.assert_close(
+        layout.by_coefficients.values(layout.coefficients(weights)), layout.by_weights.values(weights)
+    )
+
+
+@pytest.mark.parametrize("kind", TERMS)
+def test_the_changes_of_the_tables_match_finite_differences(kind):
+    layout = layout_of(kind)
+    weights = layout.draw(1, 0)[None]
+    steps = 1e-6 * torch.eye(weights.shape[1], dtype=torch.float64)
+    above, below = (layout.tables(layout.by_weights.values(weights + sign * steps)) for sign in (1, -1))
+    changes = layout.changes(*layout.by_weights.jacobian(weights), slice(None))
+    for term, rows, change in zip(
+        layout.terms, layout.by_weights.split(torch.arange(len(steps))), changes, strict=True
+    ):
+        expected = (above[term.name] - below[term.name])[rows] / 2e-6
+        np.testing.assert_allclose(change[term.name][:, 0], expected, atol=1e-6)
+
+
+def test_profiles_of_one_condition_share_a_scalar():
+    layout = layout_of("known")
+    assert layout.conditions == ["low", "high"]
+    np.testing.assert_allclose(layout.tables(GRID.tensor([[2, 5]]).log())["kappa"], [[2, 5, 2]])
+
+
+def test_a_learned_kernel_leaves_its_strength_only_ratios():
+    layout = layout_of("free")
+    values = torch.cat([torch.zeros(sum(layout.sizes[:-1])), GRID.tensor([20, 60]).log()])[None]
+    np.testing.assert_allclose(layout.tables(values)["kappa"], [[0.5, 1.5, 0.5]])
