@@ -7,7 +7,7 @@ BUILD := $(BIN)/python -m experiments.build --optimizer $(OPTIMIZER) $(if $(filt
 FIGURES := $(addprefix fig,2 3 4 5 6) $(addprefix figS,1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21)
 PORT ?= 6006
 
-.PHONY: help install run test lint dashboard figures claims bench bench-noise bench-beyond $(FIGURES)
+.PHONY: help install run test test-slow lint dashboard figures claims bench bench-noise bench-beyond $(FIGURES)
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' Makefile
@@ -41,8 +41,11 @@ install: .venv/.upde ## Create .venv and install upde into it
 run: .venv/.upde ## Fit the paper's Figure 2
 	$(BIN)/python -m upde.train +experiment=fig2_kernel
 
-test: .venv/.dev ## Run the tests
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+test: .venv/.dev ## Run the quick tests
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: .venv/.dev ## Run the long fits, the statistical tests and the killed runs
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
 
 lint: .venv/.dev ## Check style, types and layers
 	$(BIN)/ruff check .

@@ -79,6 +79,7 @@ def test_a_full_disk_at_any_write_leaves_a_folder_that_resumes_to_the_same_resul
         (signal.SIGKILL, 2, 1, "worker"),
     ],
 )
+@pytest.mark.slow
 def test_a_killed_run_resumes_and_no_worker_outlives_it(command, unbroken, number, workers, chunks, victim):
     words = [sys.executable, "-m", "upde.train", *LONG, f"workers={workers}", "out=run"]
     with psutil.Popen(
@@ -98,6 +99,7 @@ def test_a_killed_run_resumes_and_no_worker_outlives_it(command, unbroken, numbe
     assert np.array_equal(upde.load("run").ensemble.weights, unbroken)
 
 
+@pytest.mark.slow
 def test_a_lost_cluster_job_is_submitted_again(unbroken):
     pytest.importorskip("submitit")
     words = [sys.executable, "-m", "upde.train", *LONG, "cluster=local", "cluster.jobs=2", "out=run"]

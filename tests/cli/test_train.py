@@ -50,6 +50,7 @@ def test_figure_two_from_end_to_end(command):
     assert events.PluginTagToContent("hparams")
 
 
+@pytest.mark.slow
 def test_solving_and_fitting_feed_each_other(command):
     solved = command("solve", "W=mm", "W.n=1", "W.d=3", "kappa=30", "branches.max=5", "evolve.time=0.01", "out=states")
     assert [(point["kind"], round(point["kappa"], 3)) for point in solved.summary["special_points"]][-1] == (
@@ -146,6 +147,7 @@ def test_every_experiment_composes(command, monkeypatch, experiment):
     assert re.search("composed (?!zero)", command("train", f"+experiment={experiment}").err)
 
 
+@pytest.mark.slow
 def test_a_plugin_is_fitted_by_workers_and_solved(command, write_csv):
     x = np.linspace(0, 2 * np.pi, 48, endpoint=False)
     write_csv(Path("u.csv"), {"x": x, "u": 2 + np.cos(x)})
@@ -159,6 +161,7 @@ def test_a_plugin_is_fitted_by_workers_and_solved(command, write_csv):
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+@pytest.mark.slow
 def test_sweeps_run_under_hydras_launchers(clean, tmp_path, launcher):
     pytest.importorskip("submitit")
     words = ["-m", f"hydra/launcher={launcher}", f"data.path={clean}", "W=mlp,fourier", *LIGHT, "out=sweep"]

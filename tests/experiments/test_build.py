@@ -31,6 +31,7 @@ def test_a_change_in_upde_outdates_every_run(conf, tmp_path, monkeypatch, change
     assert not {plan.run_key("fig2_kernel"), plan.figure_key("fig3")} & set(before)
 
 
+@pytest.mark.slow
 def test_a_figure_is_made_once(tmp_path):
     plan = build.Build(tmp_path, quick=True, optimizer="lm")
     plan.make(["figS6"])

@@ -16,6 +16,7 @@ def fisher():
     return runpy.run_path(str(EXAMPLES / "fisher_kpp.py"))
 
 
+@pytest.mark.slow
 def test_a_time_series_in_other_units_mixed_with_a_steady_profile(learn):
     u = beyond.noisy(beyond.snapshots()[[0, 1, 2, 3, 4, 5, -1], ::2], 0.005, 0)
     fit = learn(
@@ -36,6 +37,7 @@ def test_a_kernel_between_walls(learn):
 
 
 @pytest.mark.parametrize(("noise", "limit"), [(0, 0.01), (0.05, 0.06)])
+@pytest.mark.slow
 def test_a_radial_kernel_on_a_plane(learn, tmp_path, noise, limit):
     step = 2 if noise else 1
     images = beyond.noisy(reference.steady_on_plane(64)[:, ::step, ::step], noise / (2 * np.pi) ** 2, 0)
@@ -46,6 +48,7 @@ def test_a_radial_kernel_on_a_plane(learn, tmp_path, noise, limit):
         assert (folder / "W.csv").read_text().startswith("x,y,W,effective,lower,upper")
 
 
+@pytest.mark.slow
 def test_a_potential_on_a_plane_from_point_positions(learn):
     rng = np.random.default_rng(0)
     data = upde.read({"x": rng.vonmises(1, 1, 20_000), "y": rng.vonmises(0, 0.5, 20_000)}, dims=2, period=2 * np.pi)
@@ -56,6 +59,7 @@ def test_a_potential_on_a_plane_from_point_positions(learn):
     assert np.std(V.values - true) / true.std() < 0.1
 
 
+@pytest.mark.slow
 def test_fisher_kpp_growth_rate_and_what_follows_from_it(fisher, tmp_path):
     fit, error = fisher["fit_growth_rate"]()
     assert error < 0.01
@@ -73,6 +77,7 @@ def test_fisher_kpp_growth_rate_and_what_follows_from_it(fisher, tmp_path):
     assert upde.branches(model, 2, parameter="harvest").special_points[-1].kappa == pytest.approx(rates[-1], abs=2e-3)
 
 
+@pytest.mark.slow
 def test_fisher_kpp_reaction_from_a_time_series(fisher):
     fit, error = fisher["fit_reaction"](sigma=0.002)
     assert error < 0.05

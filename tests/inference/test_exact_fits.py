@@ -93,6 +93,7 @@ def test_profiles_with_their_own_known_kappa(learn, table, truth, states):
     assert upde.compare(fit).missing == []
 
 
+@pytest.mark.slow
 def test_sharp_peaks_do_not_pass_for_noise(table):
     model = upde.AggregationDiffusion(upde.Torus(400), W=upde.Kernel("mm", n=5, d=2), kappa=10)
     data = table(upde.steady_states(model).u[:, ::4].numpy())
@@ -163,6 +164,7 @@ def test_one_shape_is_first_put_down_to_a_potential(learn, table, truth):
     assert fit.verdict["W"] != "identified"
 
 
+@pytest.mark.slow
 def test_differing_masses_must_be_explained(learn, table, truth, states):
     u = [m * upde.steady_state(truth.replace(kappa=8 * m), states[0]).detach().numpy() for m in (0.8, 1, 1.25)]
     with pytest.raises(upde.InputError, match=r"data\.mass"):
@@ -180,6 +182,7 @@ def test_blur_that_a_wrong_kernel_absorbs_is_noticed(learn, table, truth, states
     assert learn(table(states[chosen].round(6)), starts=2).verdict["W"] == "identified"
 
 
+@pytest.mark.slow
 def test_blurred_profiles_are_not_exact_and_are_rejected(learn, table, states):
     fit = learn(table(gaussian_filter1d(states[:4], 2, mode="wrap")), starts=1)
     assert fit.objective == "likelihood"
@@ -187,6 +190,7 @@ def test_blurred_profiles_are_not_exact_and_are_rejected(learn, table, states):
     assert fit.verdict["W"] != "identified"
 
 
+@pytest.mark.slow
 def test_the_fitted_states_are_matched_with_the_data(exact_fit, truth):
     comparison = upde.compare(exact_fit)
     assert ([match.state for match in comparison.matches], comparison.unobserved) == ([1, 2, 3, 4], [0])

@@ -104,6 +104,7 @@ def test_the_interval_holds_the_true_width_in_nine_of_ten_draws(learn, table):
     assert max(np.ptp(fit.scalars["W.w"].interval) for fit in fits) < 0.3 * 0.5
 
 
+@pytest.mark.slow
 def test_the_command_line_reports_a_familys_parameters(command, write_csv, table, tmp_path):
     write_csv(tmp_path / "u.csv", table(WELL))
     run = command("train", "data.path=u.csv", "W=gaussian", "W.w=[0.2,1]", "ensemble.starts=4", "out=run")

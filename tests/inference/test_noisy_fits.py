@@ -32,6 +32,7 @@ def test_the_papers_loss_is_biased_and_says_so(learn, table, states, truth):
     assert "noise biases" in fit.statements()[0]
 
 
+@pytest.mark.slow
 def test_uneven_and_missing_points_with_a_fourier_series(learn, truth, states):
     rng = np.random.default_rng(0)
     x = np.sort(rng.uniform(-np.pi / 2, np.pi / 2, 70))
@@ -44,6 +45,7 @@ def test_uneven_and_missing_points_with_a_fourier_series(learn, truth, states):
 
 
 @pytest.mark.parametrize("dispersion", [1, 6])
+@pytest.mark.slow
 def test_counts_with_and_without_overdispersion(learn, states, truth, dispersion):
     rng, mean = np.random.default_rng(1), states[:3].reshape(3, 50, 2).mean(-1) * np.pi / 50 * 1e5
     counts = rng.poisson(mean if dispersion == 1 else rng.gamma(mean / (dispersion - 1), dispersion - 1))
@@ -62,6 +64,7 @@ def test_a_potential_from_raw_samples(learn):
     assert V.verdict == "identified"
 
 
+@pytest.mark.slow
 def test_conditions_with_shifted_replicates(learn, table, truth, states):
     stable = [upde.steady_state(truth.replace(kappa=kappa), states[0]).detach().numpy() for kappa in (6, 8, 12)]
     wide = table([np.roll(u, shift) for u in stable for shift in (0, 23, 71)], 0.025)
@@ -82,6 +85,7 @@ def test_what_a_user_knows_about_the_kernel_is_kept(learn):
     assert fit.errors(truth)["W"] < 0.07
 
 
+@pytest.mark.slow
 def test_profiles_of_two_models_are_rejected(learn, table, truth, states):
     other = upde.steady_state(truth.replace(W=upde.Kernel("mm", n=3, d=2)), states[0]).detach().numpy()
     fit = learn(table(np.stack([*states[:3], other])[:, ::2], 0.01), upde.Torus(50), starts=1)
@@ -96,11 +100,13 @@ def test_a_lone_state_beside_its_bifurcation_is_explained(learn, table, states):
     assert fit.grid.multipliers(fit.kappa * fit.model.tabulate()["W"])[1] == pytest.approx(-np.pi * 8 / 7.907, rel=0.01)
 
 
+@pytest.mark.slow
 def test_noise_alone_identifies_nothing(learn, table, states):
     assert learn(table(states[4], 0.025)).verdict == {"W": "unidentified"}
     assert learn(table(states[2], 0.01)).verdict["W"] != "identified"
 
 
+@pytest.mark.slow
 def test_one_noisy_profile_separates_neither_kernel_nor_potential(learn):
     data = {"x": beyond.X, "u": beyond.noisy(beyond.snapshots(with_potential=True)[-1], 0.01, seed=2)}
     assert set(learn(data, V=upde.Potential(upde.MLP()), starts=2).verdict.values()) == {"unidentified"}
@@ -118,6 +124,7 @@ def test_the_next_measurement_sees_what_the_data_do_not(learn, table, states):
     assert ranked[0].narrowing > 0.5 > ranked[repeats.index(True)].narrowing
 
 
+@pytest.mark.slow
 def test_the_reference_file(shared, learn, truth):
     assert learn(shared / "reference" / "profiles_noisy.csv").errors(truth)["W"] < 0.08
 
@@ -132,6 +139,7 @@ def test_the_reference_file(shared, learn, truth):
         ("bees_binned", {"kind": "counts"}, []),
     ],
 )
+@pytest.mark.slow
 def test_public_measurements(shared, learn, name, options, wells):
     data = upde.read(shared / "data" / f"{name}.csv", **options)
     grid = upde.Torus(96, data.period)
