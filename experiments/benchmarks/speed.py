@@ -22,7 +22,8 @@ from experiments.benchmarks.problems import GOOD, Problem
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 ADAM_STEPS, LBFGS_STEPS = 50_000, 1_000
-STARTS, PEER_STARTS, LOOP_STARTS = 400, 16, 2
+STARTS, LOOP_STARTS = 16, 2
+"""Every batched contender gets the same number of starts. The plain loop runs one at a time, so two tell its cost."""
 
 
 def command(*words: str) -> dict[str, float]:
@@ -46,7 +47,7 @@ def command(*words: str) -> dict[str, float]:
 
 
 def commands() -> dict[str, Any]:
-    long = ("+experiment=fig5_joint", "ensemble.starts=4000")
+    long = ("+experiment=fig5_joint", "ensemble.starts=800")
     one, two = command(*long, "workers=1"), command(*long, "workers=2")
     return {
         "help": command("--help"),
@@ -78,22 +79,22 @@ def _our_adam_step(problem: Problem) -> float:
 def against_peers(problem: Problem) -> dict[str, Any]:
     from experiments.benchmarks import peers
 
-    found, start = {"upde": ours(problem, STARTS)}, problem.starts(PEER_STARTS)
+    found, start = {"upde": ours(problem, STARTS)}, problem.starts(STARTS)
     adam_seconds, weights = peers.optax_adam(problem, start, ADAM_STEPS)
     our_step, (seconds, weights) = _our_adam_step(problem), peers.optax_lbfgs(problem, weights, LBFGS_STEPS)
-    found["optax"] = _entry(adam_seconds + seconds, problem.good(weights), PEER_STARTS)
+    found["optax"] = _entry(adam_seconds + seconds, problem.good(weights), STARTS)
     # Under vmap all starts take every step, so the peer gets whichever budget and linear solver suit it best.
     tried = []
     for steps in (25, 35, 50, 100):
         for solver in ("qr", "cholesky"):
             seconds, weights = peers.optimistix_lm(problem, start, steps, solver)
-            tried.append(_entry(seconds, problem.good(weights), PEER_STARTS) | {"steps": steps, "solver": solver})
+            tried.append(_entry(seconds, problem.good(weights), STARTS) | {"steps": steps, "solver": solver})
     found["optimistix"] = min(tried, key=lambda entry: entry["per_good_start"])
     seconds, weights = peers.torch_loop(problem, problem.starts(LOOP_STARTS), ADAM_STEPS, LBFGS_STEPS)
     found["torch loop"] = _entry(seconds, problem.good(weights), LOOP_STARTS)
     for entry in found.values():
         entry["times_upde"] = entry["per_good_start"] / found["upde"]["per_good_start"]
-    their_step = adam_seconds / ADAM_STEPS / PEER_STARTS
+    their_step = adam_seconds / ADAM_STEPS / STARTS
     return found | {"adam step": {"upde": our_step, "optax": their_step, "times_upde": their_step / our_step}}
 
 
