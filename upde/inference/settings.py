@@ -69,7 +69,7 @@ OPENINGS = (
     # Under a weak kernel a state always exists, and a potential may explain it.
     Opening(Shape(2, 2.0), adapts=False, kernel_scale=0.3),
 )
-"""They are tried in this order, until enough have been and the best mode is sound."""
+"""They are tried in this order: enough of them, or all once one has left no sound mode in the lead."""
 
 USUAL_OPENINGS, COSTLY_OPENINGS = 6, 2
 """How many are enough: usually, and for series, planes and many profiles, whose data leave little room for rivals."""

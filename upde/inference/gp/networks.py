@@ -115,13 +115,12 @@ class Representer:
         """What a network cannot copy goes where the posterior minds least: by its Laplace approximation, or exactly."""
         similar = self._resemble(self._mode, [MAX_STARTS * attempt for attempt in range(MODE_ATTEMPTS)], plan, recorder)
         steps = plan.optimizer.steps - recorder.steps
-        found = _best(self._minimise(self._laplace, similar.x, steps, LAPLACE_STALL, recorder))
-        exact = self._exact.value(found.x)
-        if (exact - found.loss).abs() > MISJUDGED:
+        attempts = self._minimise(self._laplace, similar.x, steps, LAPLACE_STALL, recorder)
+        found = _best(replace(attempts, loss=self._exact.value(attempts.x)))
+        if (found.loss - self._laplace.value(found.x)).abs() > MISJUDGED:
             steps = min(plan.optimizer.steps, COSTLY_POLISH_STEPS if self.layout.costly else POLISH_STEPS)
             found = self._minimise(self._exact, found.x, steps, POLISH_STALL, recorder)
-            exact = found.loss
-        return replace(found, loss=exact, steps=torch.full_like(found.steps, recorder.steps))
+        return replace(found, steps=torch.full_like(found.steps, recorder.steps))
 
 
 def _best(record: Minima) -> Minima:

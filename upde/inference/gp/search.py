@@ -1,8 +1,8 @@
 """The search for the posterior's modes, in the coefficients. No network enters, and nothing is random.
 
 The strategy is multistart over priors. Each opening is followed by penalty continuation, and then on exact states, to a
-mode. Openings are tried in order until enough have been and the best mode is sound; the best mode's smoother
-neighbours come last. The modes are ranked by their evidence, less a charge for each degree of freedom.
+mode. The first few openings are enough if a sound mode leads throughout; otherwise all are tried. The best mode's
+smoother neighbours come last. The modes are ranked by their evidence, less a charge for each degree of freedom.
 """
 
 import math
@@ -54,7 +54,7 @@ def find_modes(objective: Objective) -> list[Found]:
     search, prior = _Search(objective), default_prior(objective.layout)
     enough = _enough_openings(objective)
     for tried, opening in enumerate(settings.OPENINGS):
-        if tried >= enough and search.found and search.found[0].sound:
+        if tried >= enough and not search.troubled:
             break
         search.follow(_first_prior(objective, prior, opening), symmetric=opening.symmetric, adapts=opening.adapts)
     if not search.found:
@@ -75,6 +75,8 @@ class _Search:
     def __init__(self, objective: Objective) -> None:
         self.objective, self.failure = objective, ""
         self.found: list[Found] = []
+        self.troubled = False
+        """Whether there was ever no mode yet, or the best one was unsound."""
 
     def follow(self, prior: Prior, *, symmetric: bool, adapts: bool) -> None:
         layout, smoothed = self.objective.layout, self.objective.smoothed
@@ -85,6 +87,7 @@ class _Search:
                 self.found = _ranked([*self.found, _on_exact_states(arrival)])
         except (ConvergenceError, torch.linalg.LinAlgError) as error:
             self.failure = str(error)
+        self.troubled |= not (self.found and self.found[0].sound)
 
 
 def _ranked(found: Sequence[Found]) -> list[Found]:
