@@ -43,3 +43,5 @@ def test_a_module_that_cannot_be_learned_is_refused_with_its_cause():
         table(torch.jit.script(nn.Linear(1, 1)))
     with pytest.raises(upde.InputError, match=r"shape \(n, 1\).*cannot be multiplied"):
         table(nn.Linear(3, 1))
+    with pytest.raises(upde.InputError, match="to n values"):
+        upde.AggregationDiffusion(GRID, W=upde.Kernel(nn.Linear(1, 2)))

@@ -63,8 +63,8 @@ def try_once(module: nn.Module, nodes: Tensor) -> None:
     try:
         with torch.no_grad(), torch.random.fork_rng(devices=[]), eval_mode(module):
             torch.default_generator.manual_seed(0)
-            module(nodes)
-    except (RuntimeError, TypeError, IndexError, ValueError) as error:
+            module(nodes).reshape(len(nodes))
+    except (RuntimeError, TypeError, IndexError, ValueError, AttributeError) as error:
         raise InputError(
             f"A module must map float64 coordinates of shape (n, {nodes.shape[1]}) to n values, "
             f"but this one says: {str(error).splitlines()[0]}"
