@@ -25,7 +25,6 @@ MODELS: dict[str, tuple[str, dict[str, float], dict[str, float] | None]] = {
     "tophat": ("tophat", {"w": 0.4}, None),
     "fig5": ("mm", {"n": 2, "d": 1.5}, {"a": 2, "n": 1.5}),
     "gaussian": ("gaussian", {"w": 0.5}, None),
-    "morse": ("morse", {"a": 0.5, "r": 0.15, "c": 0.7}, None),
 }
 
 
@@ -55,7 +54,6 @@ ROWS = {
     "fig3 stable alone, σ = 0.025": Row("fig3", (8,), (0,), 0.025),
     "multistart on fig3, σ = 0.01": Row("fig3", (8,), (1, 2, 3, 4), 0.01, method="multistart"),
     "gaussian family, σ = 0.02": Row("gaussian", (6,), (0,), 0.02, family=True),
-    "morse family, σ = 0.02": Row("morse", (8,), (0,), 0.02, family=True),
 }
 
 
