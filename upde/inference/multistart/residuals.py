@@ -11,6 +11,7 @@ from upde.bayes.posterior import Mode, Posterior
 from upde.bayes.smoothness import default_prior
 from upde.inference.ensemble.chunks import Chunk, joined
 from upde.inference.ensemble.plan import Optimizer, Plan
+from upde.inference.exactness import MISFIT_LIMIT
 from upde.inference.method import Method, Solution
 from upde.inference.multistart.rivals import distinct_answers
 from upde.inference.multistart.whitening import ResidualTrainer
@@ -42,7 +43,8 @@ class ResidualMultistart(Method):
 
     def conclude(self, plan: Plan, chunks: Sequence[Chunk]) -> Solution:
         loss, weights = joined(chunks, "loss"), joined(chunks, "weights")
-        tied_loss = self._residual.scale * plan.optimizer.tolerance
+        # A residual with which the data themselves would pass as exact tells no start from another.
+        tied_loss = self._residual.scale * max(plan.optimizer.tolerance, MISFIT_LIMIT * self.objective.diagnosis.exact)
         answers = distinct_answers(self.layout, weights, loss, max(tied_loss, 2 * np.nanmin(loss)))
         posterior = self._posterior(weights[answers]) if self.objective.diagnosis.exact else None
         return Solution(answers[0], self._residual, posterior, tied_loss)

@@ -5,6 +5,7 @@ counts alike. That removes the narrow valleys in which networks crawl. The weigh
 direction that the data do not see gets none, so nothing brings the starts together there.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -16,9 +17,8 @@ from upde.inference.ensemble.recorder import Measure, Recorder
 from upde.inference.multistart.optimizers import adam_then_lbfgs
 from upde.losses.gibbs import GibbsResidual
 from upde.losses.linear_system import LinearSystem
-from upde.losses.quadratic import Quadratic
 from upde.losses.residuals import Residual
-from upde.losses.term import Composed, DataTerm
+from upde.losses.term import Composed, DataTerm, Normal
 from upde.numerics.lm import levenberg_marquardt
 from upde.numerics.minima import Minima, Stall
 from upde.terms.fourier import Linear
@@ -29,12 +29,6 @@ ACCURACY, LEAST_SIZE = 3e-3, 0.1
 
 ARRIVED = 0.01
 """The whitened loss per direction at which a network has arrived: an error of a seventh of that accuracy."""
-
-CONDITION = 100.0
-"""On exact data, no direction of a free function ends up counting more than this many times any other that is seen.
-
-The plain residual would trade a network's own error for far larger errors in what the data barely see.
-"""
 
 NETWORK_DAMPING, FAMILY_DAMPING = 1e-7, 1.0
 """A network's first step solves for its output layer at once. A family's long first step could leap anywhere."""
@@ -92,22 +86,25 @@ class ResidualTrainer:
         free = bool(self.residual.layout.free_functions)
         damping = NETWORK_DAMPING if free else FAMILY_DAMPING
 
-        def minimise(term: DataTerm, start: Tensor, steps: int, stall: Stall) -> Minima:
-            watch = recorder.watch(self._measure(compressed)) if len(start) == len(weights) else None
-            normal = self._of_weights(term).normal
-            return levenberg_marquardt(normal, start, max_steps=steps, stall=stall, damping=damping, watch=watch)
+        def minimise(normal: Callable[..., Normal], *rows: Tensor, steps: int, stall: Stall) -> Minima:
+            watch = recorder.watch(self._measure(compressed)) if len(rows[0]) == len(weights) else None
+            return levenberg_marquardt(normal, *rows, max_steps=steps, stall=stall, damping=damping, watch=watch)
 
+        plain, whitened = (self._of_weights(own) for own in (compressed, self.system.reweighted(self._whitening())))
         arrived = replace(CRAWLING, floor=ARRIVED * len(self.system.target) * free)
-        first = minimise(self.system.reweighted(self._whitening()), weights, 2 * quarter, arrived)
+        first = minimise(whitened.normal, weights, steps=2 * quarter, stall=arrived)
         if free and self.exact:
-            second = minimise(self._tempered(), first.x, quarter, replace(SETTLED, floor=converged.floor))
+            shares = (plain.value(first.x) / first.loss.clamp_min(arrived.floor)).nan_to_num(posinf=0)
+            settled = replace(SETTLED, floor=converged.floor)
+            second = minimise(self._tempered(plain, whitened), first.x, shares, steps=quarter, stall=settled)
         else:
-            second = minimise(compressed, first.x, quarter, converged)
+            second = minimise(plain.normal, first.x, steps=quarter, stall=converged)
 
         found = replace(second, loss=self._of_weights(self.residual).value(second.x), steps=first.steps + second.steps)
-        error = (found.loss - self._of_weights(compressed).value(found.x)).abs()
-        if (misjudged := error > MISJUDGED * found.loss + converged.floor).any():
-            third = minimise(self.residual, found.x[misjudged], quarter, converged)
+        error = (found.loss - plain.value(found.x)).abs()
+        misjudged = error > MISJUDGED * found.loss + converged.floor
+        if misjudged.any() and not (free and self.exact and self.system.affine):  # That would undo the tempering.
+            third = minimise(self._of_weights(self.residual).normal, found.x[misjudged], steps=quarter, stall=converged)
             found.x[misjudged], found.loss[misjudged], found.status[misjudged] = third.x, third.loss, third.status
             found.steps[misjudged] += third.steps
         return found
@@ -120,7 +117,17 @@ class ResidualTrainer:
         """The weights that measure each direction in units of the accuracy, or of its own error if that is larger."""
         return ((self.system.singular * self._accuracy()) ** 2 + self.error**2).rsqrt()
 
-    def _tempered(self) -> Quadratic:
-        """The residual, plus as much of the whitened one as bounds the condition number."""
-        strongest = self.system.singular[:1] * self._accuracy()
-        return self.system.reweighted((1 + (self._whitening() * strongest / CONDITION) ** 2).sqrt())
+    def _tempered(self, plain: Composed, whitened: Composed) -> Callable[[Tensor, Tensor], Normal]:
+        """The normal equations of the residual plus each start's own share of the whitened one.
+
+        Alone, the residual would trade a module's own error for far larger errors in what the data barely see. With
+        both parts equal at first, a start's whitened loss can at most double.
+        """
+
+        def normal(weights: Tensor, shares: Tensor) -> Normal:
+            values, directions = plain.chart.jacobian(weights)
+            loss, gradient, matrix = whitened.term.normal(values, directions)
+            share = Normal(shares * loss, shares[:, None] * gradient, shares[:, None, None] * matrix)
+            return Normal.total([plain.term.normal(values, directions), share])
+
+        return normal
