@@ -66,7 +66,7 @@ def test_the_report_fits_a_phone_in_chromium(folder, tmp_path):
     page.write_text(
         f'<iframe width="360" height="9000" src="{(folder / "report.html").as_uri()}" '
         'onload="const d = this.contentDocument;'
-        "document.title = [d.documentElement.scrollWidth <= 360, d.images.length > 8,"
+        "document.title = [d.documentElement.scrollWidth <= 360, d.images.length,"
         '[...d.images].every(image => image.naturalWidth > 0), d.title].join()"></iframe>'
     )
     flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
@@ -75,4 +75,6 @@ def test_the_report_fits_a_phone_in_chromium(folder, tmp_path):
     done = subprocess.run(
         ["chromium", *flags, "--dump-dom", page.as_uri()], capture_output=True, text=True, timeout=120
     )
-    assert "<title>true,true,true,upde report</title>" in done.stdout
+    pictures = (folder / "report.html").read_text(encoding="utf-8").count("<img ")
+    assert pictures > len(NAMES)
+    assert f"<title>true,{pictures},true,upde report</title>" in done.stdout
