@@ -92,14 +92,20 @@ class Grid(ABC):
     def __deepcopy__(self, memo: dict) -> Self:
         return copy.copy(self)
 
-    def like(self, points: int | Sequence[int] | None = None, *, origin: float | Sequence[float] | None = None) -> Self:
-        """The same box with other points, or moved to another origin."""
+    def like(
+        self,
+        points: int | Sequence[int] | None = None,
+        *,
+        origin: float | Sequence[float] | None = None,
+        device: str | torch.device | None = None,
+    ) -> Self:
+        """The same box with other points, or moved to another origin or device."""
         return type(self)(
             self.shape if points is None else points,
             self.lengths,
             origin=self.origins if origin is None else origin,
             dims=self.dims,
-            device=self.device,
+            device=self.device if device is None else device,
         )
 
     def refined(self, factor: int = 2) -> Self:

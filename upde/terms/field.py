@@ -65,7 +65,8 @@ class Field(Function):
 
     def tabulate(self, grid: Grid) -> Tensor:
         if isinstance(self.source, Tabulated):
-            table = self.source.grid.resample(grid.tensor(self.source.table), grid)
+            source = self.source.grid.like(device=grid.device)
+            table = source.resample(grid.tensor(self.source.table), grid)
             return self.centre(table.flatten()).view(grid.shape)
         return self.assemble(grid, self.evaluate(grid))
 

@@ -138,7 +138,8 @@ class Kernel(Function):
             table = self.assemble(grid, self.evaluate(grid))
             return table - table.max()
         if isinstance(self.source, Tabulated):
-            return grid.offsets.band_limited(grid.tensor(self.source.table), self.source.grid.offsets)
+            source = self.source.grid.like(device=grid.device)
+            return grid.offsets.band_limited(grid.tensor(self.source.table), source.offsets)
         fine, table, top, scale = self._quadrature(grid)
         return grid.offsets.band_limited((table - top) / scale, fine.offsets)
 

@@ -1,0 +1,98 @@
+"""Each kind of fit gives on a GPU what it gives on the CPU. These tests skip without one."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import upde
+from experiments.benchmarks import beyond, reference
+
+pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+FISHER = Path(__file__).parents[1] / "docs" / "examples" / "fisher_kpp.py"
+
+
+def network():
+    return upde.Kernel(upde.MLP())
+
+
+def own_module():
+    torch.manual_seed(0)
+    return upde.Potential(nn.Sequential(nn.Linear(1, 8), nn.Tanh(), nn.Linear(8, 1)))
+
+
+RECIPE = upde.Optimizer("paper", adam_steps=50, lbfgs_steps=5)
+STEADY = {
+    "exact": (0, lambda: {"W": network()}, {}),
+    "paper": (0, lambda: {"W": network()}, {"optimizer": RECIPE}),
+    "monotone": (0, lambda: {"W": upde.Kernel(upde.MLP(), monotone=True)}, {"optimizer": RECIPE}),
+    "own module": (0, lambda: {"W": upde.Kernel("mm"), "V": own_module()}, {"optimizer": RECIPE}),
+    "gp": (0.01, lambda: {"W": network()}, {}),
+    "conditions": (0.01, lambda: {"W": upde.Kernel("mm"), "kappa": "per_condition"}, {}),
+    "multistart": (0.01, lambda: {"W": network()}, {"method": "multistart"}),
+    "backward pass": (0.01, lambda: {"W": network()}, {"optimizer": RECIPE}),
+    "family": (0.01, lambda: {"W": upde.Kernel("mm", d="learn")}, {}),
+}
+
+
+def agree(make, data, tmp_path, **options):
+    cpu, gpu = (upde.fit(upde.Objective(make(device), data), starts=2, **options) for device in ("cpu", "cuda"))
+    assert (gpu.method, gpu.verdict) == (cpu.method, cpu.verdict)
+    for name, estimate in cpu.functions.items():
+        np.testing.assert_allclose(
+            gpu.functions[name].effective, estimate.effective, atol=0.02 * np.ptp(estimate.effective)
+        )
+    loaded = upde.load(upde.save(gpu, tmp_path / "run", states=False), model=make("cuda"))
+    assert list(loaded.modules) == list(gpu.modules)
+
+
+@pytest.mark.parametrize("kind", STEADY)
+def test_steady_profiles(kind, table, states, tmp_path):
+    sigma, terms, options = STEADY[kind]
+    data = table(states[:3], sigma)
+    agree(
+        lambda device: upde.AggregationDiffusion(upde.Torus(100, device=device), **terms()), data, tmp_path, **options
+    )
+
+
+def test_counts(table, states, tmp_path):
+    data = upde.read(table(np.random.default_rng(0).poisson(500 * states[:2])), kind="counts")
+    agree(lambda device: beyond.learned(upde.Torus(100, device=device)), data, tmp_path)
+
+
+def test_a_series(tmp_path):
+    data = beyond.long_table(beyond.TIMES[:5], beyond.X[::2], beyond.noisy(beyond.snapshots()[:5, ::2], 0.005, 0))
+    agree(lambda device: beyond.learned(upde.Torus(50, device=device)), data, tmp_path)
+
+
+def test_walls(tmp_path):
+    data = {"x": beyond.X + np.pi / 200} | {f"u{i}": u for i, u in enumerate(beyond.wall_states())}
+    agree(lambda device: beyond.learned(upde.Interval(128, device=device)), data, tmp_path)
+
+
+def test_a_plane(tmp_path):
+    data = reference.steady_on_plane(64)
+    agree(lambda device: beyond.learned(upde.Torus(64, 2 * np.pi, dims=2, device=device)), data, tmp_path)
+
+
+def test_an_own_equation(tmp_path):
+    logistic, x = runpy.run_path(str(FISHER))["Logistic"], np.linspace(0, 2 * np.pi, 48, endpoint=False)
+    agree(lambda device: logistic(upde.Torus(48, 2 * np.pi, device=device)), {"x": x, "u": 2 + np.cos(x)}, tmp_path)
+
+
+def test_an_own_loop(table, states):
+    objective = upde.Objective(beyond.learned(upde.Torus(100, device="cuda")), table(states[:2], 0.01))
+    found = upde.steady_state(objective.model, upde.warm_start(objective))
+    (objective() + found.square().sum()).backward()
+    assert np.abs(found.detach().cpu().numpy() - states[:2]).max() < 0.03
+    assert objective.model.terms["W"].source.weights.grad.isfinite().all()
+
+
+def test_both_commands(command):
+    fitted = command("train", "+experiment=fig5_joint", "ensemble.starts=8", "device=cuda", "out=run")
+    assert max(fitted.summary["error_W"], fitted.summary["error_V"]) < 0.005
+    solved = command("solve", "run=run", "device=cuda", "branches.max=3", "evolve.time=0.05", "out=states")
+    assert len(solved.summary["states"]) == 3
