@@ -18,6 +18,7 @@ from upde.losses.weak import WeakForm
 from upde.measurement.blocks import Block
 from upde.parameters.charts import Parametrisation
 from upde.parameters.layout import Layout
+from upde.parameters.unknowns import PositiveScalar
 
 
 @dataclass(frozen=True)
@@ -68,18 +69,35 @@ def _loose_stages(problem: Relaxed, smoothed: Smoothed, prior: Prior) -> tuple[R
     states = layout.model.decode(level.unflatten(-1, layout.model.state_shape))
     series = Likelihood.near(layout, [block for block in smoothed.blocks if block.series is not None], level)
     point = Point(level.new_zeros(len(chart)), level.new_zeros(prior.factor.shape[1]), level)
+    early = _with_conditions_alike(layout, prior) if series.blocks else prior
     if series.blocks:
         problem = replace(problem, series=SeriesLoss(WeakForm(layout, states), chart))
     else:
         point = under(prior, problem, point)
     for slack in SLACKS[:2]:
-        point = gauss_newton(replace(problem, slack=slack), point, prior, settings.LOOSE_STEPS)
-    for slack, restarts in zip(SLACKS[2:], (states, None), strict=True):
+        point = gauss_newton(replace(problem, slack=slack), point, early, settings.LOOSE_STEPS)
+    for slack, restarts, own in zip(SLACKS[2:], (states, None), (early, prior), strict=True):
         if series.blocks:
             series = series.calibrated(chart.values(point.c[None]), restarts)
             problem = replace(problem, series=SeriesLoss(series, chart))
-        point = gauss_newton(replace(problem, slack=slack), point, prior, settings.LOOSE_STEPS)
+        if own is not early:
+            point = under(own, problem, point)
+        point = gauss_newton(replace(problem, slack=slack), point, own, settings.LOOSE_STEPS)
     return problem, point, series
+
+
+def _with_conditions_alike(layout: Layout, prior: Prior) -> Prior:
+    """The prior under which a scalar is the same in all conditions, if any is learned for each.
+
+    Smoothed snapshots hide a weak signal, so a condition that shows little would be led to where nothing moves. There
+    its scalars' logarithms have no gradient, and no later stage brings them back.
+    """
+    offered = list(prior.candidates)
+    apart = [place for place, own in enumerate(layout.terms) if isinstance(own, PositiveScalar) and own.size > 1]
+    for place in apart:
+        factors = offered[place].factors
+        offered[place] = replace(offered[place], factors=factors.mean(-2, keepdim=True).expand_as(factors))
+    return replace(prior, candidates=offered) if apart else prior
 
 
 def _last_slack(problem: Relaxed, point: Point) -> float:
