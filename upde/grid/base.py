@@ -206,6 +206,10 @@ class Grid(ABC):
         """`convolve` with one kernel, for repeated use."""
 
     @abstractmethod
+    def least_multiplier(self, kernel: Tensor) -> Tensor:
+        """The least eigenvalue (*batch) of the convolution with a kernel, among fields without a mean."""
+
+    @abstractmethod
     def gradient(self, f: Tensor) -> Tensor:
         """∇f, of shape (dims, *batch, *shape)."""
 

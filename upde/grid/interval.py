@@ -11,6 +11,9 @@ from torch.nn.functional import pad
 from upde.grid.base import ORDER, Grid
 from upde.grid.torus import Torus
 
+RITZ_MODES = 32
+"""The cosines among which the least eigenvalue is sought: enough for patterns of up to about ten peaks."""
+
 
 class Interval(Grid):
     """An interval of length `period` with no flux through its ends. The nodes are the centres of its cells.
@@ -42,6 +45,12 @@ class Interval(Grid):
     def convolution(self, kernel: Tensor) -> Callable[[Tensor], Tensor]:
         circular = self.offsets.convolution(kernel)
         return lambda f: circular(pad(f, (0, self.size)))[..., : self.size]
+
+    def least_multiplier(self, kernel: Tensor) -> Tensor:
+        """By the Rayleigh–Ritz method."""
+        k = 1 + self.arange(min(RITZ_MODES, self.size - 1))
+        waves = torch.cos(math.pi * k[:, None] * (self.arange(self.size) + 0.5) / self.size) * (2 / self.size) ** 0.5
+        return torch.linalg.eigvalsh(self.convolve(kernel[..., None, :], waves) @ waves.T)[..., 0]
 
     def gradient(self, f: Tensor) -> Tensor:
         return torch.stack(torch.gradient(f, spacing=self.spacings[0], dim=-1, edge_order=2))

@@ -57,6 +57,9 @@ class Torus(Grid):
         multipliers = self.multipliers(kernel)
         return lambda f: self.from_modes(multipliers * self.to_modes(f))
 
+    def least_multiplier(self, kernel: Tensor) -> Tensor:
+        return self.multipliers(kernel).flatten(-self.dims)[..., 1:].amin(-1)
+
     def band_limited(self, kernel: Tensor, source: "Torus") -> Tensor:
         """An even kernel on the offsets of `source`, moved to this grid's offsets with the same multipliers."""
         whole = [

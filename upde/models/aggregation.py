@@ -9,7 +9,7 @@ from torch import Tensor
 
 from upde.errors import InputError, require_positive
 from upde.grid import Grid
-from upde.models.base import Model, Tables
+from upde.models.base import Model, Quantity, Tables
 from upde.terms import Kernel, Potential, Scalar
 
 
@@ -17,8 +17,8 @@ class AggregationDiffusion(Model):
     """u_t = D (Δu + ∇·(u ∇Φ)) with Φ = κ W∗u + V and ∫u = 1. It is steady exactly when u = T(u) = exp(−Φ) / Z.
 
     W and V are zero unless given. `kappa` is a number, "learn", "per_condition" or a `Scalar`. Only κW enters, so with
-    a learned W a fit learns that product, and reports κ = ∫|κW|. `D` is a number, or "learn": then it is learned from
-    time series, and 1 otherwise.
+    a learned W a fit learns that product, and reports κ = ∫|κW|. `D` is a number, "learn" or "per_condition". Only
+    time series can tell it, and without them it is 1.
     """
 
     unit_mass = True
@@ -37,10 +37,7 @@ class AggregationDiffusion(Model):
         W, V = Kernel("zero") if W is None else W, Potential("zero") if V is None else V
         if not (isinstance(W, Kernel) and isinstance(V, Potential)):
             raise InputError("W must be a upde.Kernel and V a upde.Potential, as in W=upde.Kernel(my_module).")
-        if D != "learn":
-            require_positive("D, unless it is learn,", D)
-        rate = Scalar(1, stated=False) if D == "learn" else float(D)
-        super().__init__(grid, W=W, V=V, kappa=_strength(kappa, W, grid), D=rate)
+        super().__init__(grid, W=W, V=V, kappa=_strength(kappa, W, grid), D=_rate(D))
 
     def potential(self, u: Tensor, tables: Tables) -> Tensor:
         return self.grid.convolve(self._effective(tables), u) + tables["V"]
@@ -79,6 +76,13 @@ class AggregationDiffusion(Model):
 
     def diffusivity(self, tables: Tables) -> Tensor:
         return tables["D"]
+
+    def instability(self, tables: Tables) -> Tensor:
+        """By the interaction alone: the `hessian` of the uniform state has the least eigenvalue 1 less this."""
+        return -self.grid.least_multiplier(self._effective(tables)) / self.grid.volume
+
+    def quantities(self) -> Mapping[str, Quantity]:
+        return {**super().quantities(), "D": Quantity("the rate of random movement", length=2, time=-1)}
 
     def shift_invariant(self) -> bool:
         return self.grid.boundary == "periodic" and self.terms["V"].is_constant(self.grid)  # type: ignore[operator]
@@ -129,6 +133,13 @@ class AggregationDiffusion(Model):
 
     def _effective(self, tables: Tables) -> Tensor:
         return self.grid.field(tables["kappa"]) * tables["W"]
+
+
+def _rate(D: float | str) -> Scalar:
+    if D in ("learn", "per_condition"):
+        return Scalar(1, per_condition=D == "per_condition", stated=False)
+    require_positive("D, unless it is learn or per_condition,", D)
+    return Scalar(float(D))
 
 
 def _strength(kappa: float | str | Scalar, W: Kernel, grid: Grid) -> Scalar:

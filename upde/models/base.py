@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -13,6 +13,15 @@ from upde.errors import InputError
 from upde.grid import Grid
 from upde.numerics.derivatives import linearize, linearize_batched
 from upde.terms import Field, Function, Kernel, Response, Scalar, Term
+
+
+class Quantity(NamedTuple):
+    """What a scalar means in plain words, and the powers of length and time that make its unit."""
+
+    meaning: str
+    length: int = 0
+    time: int = 0
+
 
 Tables = Mapping[str, Tensor]
 """Each term's table by name. Leading batch dimensions broadcast against the state's."""
@@ -85,6 +94,14 @@ class Model(nn.Module, ABC):
     def diffusivity(self, tables: Tables) -> Tensor:
         """Optional: D (*batch), where D Δu is the stiff part of `rhs`. Without it, D is measured from `rhs`."""
         raise NotImplementedError
+
+    def instability(self, tables: Tables) -> Tensor:
+        """Optional: the interaction (*batch) as a multiple of that at which an even spread gives way to patterns."""
+        raise NotImplementedError
+
+    def quantities(self) -> Mapping[str, Quantity]:
+        """The scalars whose meaning and unit are known. A kernel's strength is its integral."""
+        return dict.fromkeys(self.amplitudes.values(), Quantity("the strength of the interaction", self.grid.dims))
 
     def shift_invariant(self) -> bool:
         """Whether every shifted steady state is one too. By default, `rhs` is tried on a shifted field."""
