@@ -21,6 +21,9 @@ MAX_STEPS = 200_000
 MAX_RISE = 1e-12
 """A step that raises the free energy by more than this, relative to its size, is taken again at half the length."""
 
+TAIL, NEGATIVE = 1e-6, 1e-4
+"""A state is resolved while its spectrum's top is under this share, and it dips below 0 by under this share of that."""
+
 
 @dataclass(frozen=True)
 class Trajectory:
@@ -57,7 +60,24 @@ def evolve(
     u, t = as_states(model, u0, "The initial state"), model.grid.tensor(times).reshape(-1)
     if len(t) == 0 or not t.isfinite().all() or t[0] < 0 or (t.diff() <= 0).any():
         raise InputError("The times must be finite, not negative, and increasing.")
-    tables = model.tabulate()
+    return evolve_under(model, model.tabulate(), u, t, method=method, tol=tol, dt=dt)
+
+
+def evolve_under(
+    model: Model,
+    tables: Tables,
+    u: Tensor,
+    t: Tensor,
+    *,
+    method: str = "auto",
+    tol: float,
+    dt: float | None = None,
+    tail: float = TAIL,
+) -> Trajectory:
+    """`evolve` with other tables than the model's own, such as one for each member of the batch u.
+
+    The spectral method gives up once the top of a state's spectrum exceeds the share `tail`.
+    """
     chosen = method
     if method == "auto" and model.grid.boundary == "walls" and model.has("potential"):
         chosen = "positive"
@@ -65,7 +85,7 @@ def evolve(
         chosen = "spectral" if model.stiffness(tables).max() > 0 else "dopri5"
     if chosen == "spectral":
         try:
-            states = _march(model, tables, spectral_stepper(model, tables), u, t, tol, dt, order=4)
+            states = _march(model, tables, spectral_stepper(model, tables), u, t, tol, dt, order=4, tail=tail)
         except _Unresolved:
             if method != "auto" or not model.has("potential"):
                 raise
@@ -73,7 +93,7 @@ def evolve(
     if chosen == "positive":
         states = _march(model, tables, _positive_stepper(model, tables), u.clamp_min(0), t, 100 * tol, dt, order=2)
         if (states[-1].amax(model.grid.axes) * model.grid.cell > 0.25**model.grid.dims).any():
-            warnings.warn("The final state spans only a few cells. Use more grid points.", AccuracyWarning, 3)
+            warnings.warn("The final state spans only a few cells. Use more grid points.", AccuracyWarning, 4)
     if chosen == "dopri5":
         states = _dopri5(model, tables, u, t, tol)
     return Trajectory(model.grid, t, states, model.energy(states, tables) if model.has("energy") else None, chosen)
@@ -121,7 +141,15 @@ def _bernoulli(x: Tensor) -> Tensor:
 
 
 def _march(
-    model: Model, tables: Tables, step: Stepper, u: Tensor, times: Tensor, tol: float, dt: float | None, order: int
+    model: Model,
+    tables: Tables,
+    step: Stepper,
+    u: Tensor,
+    times: Tensor,
+    tol: float,
+    dt: float | None,
+    order: int,
+    tail: float | None = None,
 ) -> Tensor:
     """Step from one output time to the next. Adaptive lengths are the interval over a power of two."""
 
@@ -145,8 +173,8 @@ def _march(
             fine = step(step(u, length / 2), length / 2)
             error = float(((fine - coarse).abs().max() / fine.abs().max()).detach()) / (2**order - 1) / tol
             taken, reached = taken + 1, energy(fine)
-            if error <= 1 and order == 4:
-                _require_resolved(model, fine.detach())
+            if error <= 1 and tail is not None:
+                _require_resolved(model, fine.detach(), tail)
             if error <= 1 and (reached <= level + MAX_RISE * level.abs().clamp(1, 10)).all():
                 u, level, left = fine, reached, left - share
                 length *= 4 if error < 0.3 * 4.0 ** -(order + 1) else 2 if error < 0.3 * 2.0 ** -(order + 1) else 1
@@ -157,8 +185,8 @@ def _march(
                     f"The evolution stalls at t = {end - left * interval:.6g}. The solution may blow up; "
                     "otherwise use more grid points, a larger `tol` or a shorter time."
                 )
-        if order == 4:
-            _require_resolved(model, u.detach(), tail=end > 0)
+        if tail is not None:
+            _require_resolved(model, u.detach(), tail, smooth=end > 0)
         states.append(u)
         now = end
     return torch.stack(states)
@@ -171,9 +199,10 @@ def _tail(grid: Grid, u: Tensor) -> float:
     return float((amplitudes * high).max() / amplitudes.max().clamp_min(1e-300))
 
 
-def _require_resolved(model: Model, u: Tensor, tail: bool = True) -> None:
-    negative = model.unit_mass and u.min() < -1e-10 * u.max()
-    if not u.isfinite().all() or negative or (tail and model.unit_mass and _tail(model.grid, u) > 1e-6):
+def _require_resolved(model: Model, u: Tensor, tail: float, *, smooth: bool = True) -> None:
+    """A first state need not be `smooth`, as diffusion may soon make it so."""
+    negative = model.unit_mass and u.min() < -NEGATIVE * tail * u.max()
+    if not u.isfinite().all() or negative or (smooth and model.unit_mass and _tail(model.grid, u) > tail):
         raise _Unresolved("The grid or the step is too coarse for the spectral method. Use more points, or `positive`.")
 
 
