@@ -1,5 +1,6 @@
 """A linear Gaussian model: a quadratic log-likelihood under a Gaussian prior."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -22,6 +23,16 @@ class Information:
         loss, gradient, matrix = (own[0] for own in normal)
         matrix = (matrix + matrix.T) / 2
         return cls(matrix, matrix @ c - gradient, float(loss - gradient @ c + c @ matrix @ c / 2))
+
+    @classmethod
+    def total(cls, parts: Sequence["Information"]) -> "Information":
+        """What independent data say together."""
+        matrix, vector = torch.stack([own.matrix for own in parts]), torch.stack([own.vector for own in parts])
+        return cls(matrix.sum(0), vector.sum(0), sum(own.constant for own in parts))
+
+    def loss(self, c: Tensor) -> float:
+        """−log likelihood at c, by this approximation."""
+        return self.constant + float(c @ self.matrix @ c / 2 - self.vector @ c)
 
 
 def cholesky(matrix: Tensor) -> Tensor:

@@ -31,17 +31,25 @@ class EvolvedStates:
     """The snapshots of the series `index`, from its learned first state, in about `steps` equal steps.
 
     With `restarts`, the states of all profiles, this is multiple shooting: each interval after the first begins at the
-    given state, so that errors cannot grow along the series.
+    given state, so that errors cannot grow along the series. Snapshots at `later` times follow the observed ones.
     """
 
     layout: Layout
     index: int
     steps: int = 8
     restarts: Tensor | None = None
+    later: tuple[float, ...] = ()
 
     @property
     def _series(self) -> Series:
-        return self.layout.series[self.index]
+        observed = self.layout.series[self.index]
+        return replace(observed, times=observed.times + self.later)
+
+    def extended(self, time: float) -> "EvolvedStates":
+        """With one more snapshot at a later time, and steps as long as before."""
+        times = self._series.times
+        steps = math.ceil(self.steps * (time - times[0]) / (times[-1] - times[0]))
+        return replace(self, steps=min(steps, MAX_STEPS), later=(*self.later, time))
 
     @property
     def _first(self) -> slice:

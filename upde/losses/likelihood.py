@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,7 +11,7 @@ from upde.losses.evolved import EvolvedStates
 from upde.losses.forward import ForwardMap
 from upde.losses.steady import SteadyStates
 from upde.losses.term import DataTerm, Normal
-from upde.measurement.blocks import Block
+from upde.measurement.blocks import Block, Linearized
 from upde.measurement.noise_levels import reestimate
 from upde.measurement.nuisances import Nuisances, Placement, profiled_out
 from upde.parameters.layout import Layout
@@ -85,21 +86,62 @@ class Likelihood(DataTerm):
         means = [block.mean(self.anchor[block.states]) for block in self.blocks]
         return replace(self, blocks=reestimate(self.blocks, means, used, known=known))
 
+    def normaliser(self) -> float:
+        """What the loss lacks of −log likelihood."""
+        return sum(float(block.noise.normaliser(block.y)) for block in self.blocks)
+
+    def occam_of_nuisances(self) -> float:
+        """The nats that it costs to integrate the scales and shifts out, where the anchor is the fit."""
+        return sum(float(self._nuisances(block).occam(block, self.anchor[block.states])) for block in self.blocks)
+
     def normal(self, values: Tensor, directions: Sequence[Tensor]) -> Normal:
         total = Normal.zeros(values, directions)
         for block in self.blocks:
             rows = self.layout.rows(directions, block.series)
             for members in self._batches(block, len(values)):
-                own = self._block_normal(block, values[members], [own[members] for own in directions])
-                total.accumulate(own, members, rows)
+                own = self._linearized(block, values[members], [own[members] for own in directions])
+                total.accumulate(_normal_of(own), members, rows)
         return total
 
-    def _block_normal(self, block: Block, values: Tensor, directions: Sequence[Tensor]) -> Normal:
-        nuisances = self._nuisances(block)
+    def normals(self, values: Tensor, directions: Sequence[Tensor], groups: np.ndarray) -> list[Normal]:
+        """The normal equations of each group of states by itself, for values (1, n). State i is in `groups[i]`."""
+        totals = [Normal.zeros(values, directions) for _ in range(groups.max() + 1)]
+        for block in self.blocks:
+            rows, linearized = self.layout.rows(directions, block.series), self._linearized(block, values, directions)
+            for group in np.unique(groups[block.states]):
+                states = np.flatnonzero(groups[block.states] == group)
+                totals[group].accumulate(_normal_of(Linearized(*(own[:, states] for own in linearized))), rows=rows)
+        return totals
+
+    def later_curvature(self, values: Tensor, directions: Sequence[Tensor], time: float) -> Tensor:
+        """The curvature (p, p) that one more snapshot of each series would add, if measured like its last one."""
+        total = Normal.zeros(values, directions)
+        for block in self.blocks:
+            if block.series is not None:
+                nuisances = self._nuisances(block)
+                level, moves = self.evolutions[block.series].extended(time).tangents(values, directions)
+                level, moves = level[:, 1:], moves[:, :, 1:]  # So the new snapshot takes the last one's place.
+                level = nuisances.placed(level, nuisances.matching(level, self.anchor[block.states]))
+                last = Linearized(*(own[:, -1:] for own in self._profiled(block, level, moves)))
+                total.accumulate(_normal_of(last), rows=self.layout.rows(directions, block.series))
+        return total.matrix[0]
+
+    def _linearized(self, block: Block, values: Tensor, directions: Sequence[Tensor]) -> Linearized:
         level, moves = self._forward(block).tangents(values, directions)
         level, placement = self._placed(block, level)
-        moves = nuisances.moved(moves, placement).movedim(0, -1)
-        linearized = block.linearized(level, torch.cat([nuisances.directions(level.nan_to_num()), moves], dim=-1))
-        by_nuisances, by_unknowns = linearized.jacobian.tensor_split([nuisances.count], dim=-1)
-        jacobian = profiled_out(by_unknowns, by_nuisances).flatten(1, 2).mT
-        return Normal.of(linearized.residual.flatten(1), jacobian)._replace(loss=linearized.loss.sum(-1))
+        return self._profiled(block, level, self._nuisances(block).moved(moves, placement))
+
+    def _profiled(self, block: Block, level: Tensor, moves: Tensor) -> Linearized:
+        """Each state's loss, residuals and Jacobian along the `moves`, without what its nuisances can imitate."""
+        nuisances = self._nuisances(block)
+        columns = torch.cat([nuisances.directions(level.nan_to_num()), moves.movedim(0, -1)], dim=-1)
+        loss, residual, jacobian = block.linearized(level, columns)
+        by_nuisances, by_unknowns = jacobian.tensor_split([nuisances.count], dim=-1)
+        by_state = loss.view(*level.shape[:-1], -1).sum(-1)
+        return Linearized(by_state, residual, profiled_out(by_unknowns, by_nuisances))
+
+
+def _normal_of(states: Linearized) -> Normal:
+    """The normal equations of some states together."""
+    normal = Normal.of(states.residual.flatten(1), states.jacobian.flatten(1, 2).mT)
+    return normal._replace(loss=states.loss.sum(-1))

@@ -1,5 +1,6 @@
 """What an experiment leaves open about each profile: its scale under unit mass, and its place on a uniform torus."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -14,6 +15,9 @@ STEPS, TOLERANCE = 30, 1e-12
 
 MAX_LOG_SCALE_STEP, MAX_SHIFT_STEP = 1.0, 2.0
 """A step changes a scale by at most a factor of e, and a shift by two cells: further, no peak is linear."""
+
+LOG_SCALE_SPREAD = 1.0
+"""For the evidence, each profile's total is taken as known beforehand to within a factor of e."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +71,7 @@ class Nuisances:
     @torch.no_grad()
     def fit(self, block: Block, level: Tensor, anchor: Tensor) -> Placement:
         """The placement of the levels (..., states, size) that fits the block best, from that of the `anchor`."""
-        placement = self._matching(level, anchor)
+        placement = self.matching(level, anchor)
         for _ in range(STEPS if self.count else 0):
             placed = self.placed(level, placement)
             _, residual, jacobian = block.linearized(placed, self.directions(placed))
@@ -77,7 +81,20 @@ class Nuisances:
             placement = self._stepped(placement, step[..., 0])
         return placement
 
-    def _matching(self, level: Tensor, anchor: Tensor) -> Placement:
+    def occam(self, block: Block, level: Tensor) -> Tensor:
+        """The logarithm of the factor by which the block's data shrink the prior's volume, at their fitted levels.
+
+        A shift may be anywhere: its prior is the Gaussian with the density of a uniform one.
+        """
+        if not self.count:
+            return level.new_zeros(())
+        shifts = [count / math.sqrt(2 * math.pi) for count in self.model.grid.shape] * self.shifted
+        widths = level.new_tensor([LOG_SCALE_SPREAD] * self._scales + shifts)
+        jacobian = block.linearized(level, self.directions(level)).jacobian * widths
+        return (jacobian.mT @ jacobian + torch.diag(torch.ones_like(widths))).logdet().sum() / 2
+
+    def matching(self, level: Tensor, anchor: Tensor) -> Placement:
+        """The placement that gives the levels the totals and the places of the `anchor`."""
         fields = self._fields
         log_scale = fields.by_species(anchor).logsumexp(-1) - fields.by_species(level).logsumexp(-1)
         shift = level.new_zeros(*level.shape[:-1], self.model.grid.dims)
