@@ -14,6 +14,7 @@ import upde
 from upde.cli import app, schema
 
 ROOT = Path(__file__).parents[1]
+DISH = 100 * np.arange(32) / 32
 
 
 @pytest.fixture
@@ -99,3 +100,43 @@ def command(capsys, monkeypatch, tmp_path):
 
     yield run
     signal.signal(signal.SIGTERM, handler)
+
+
+def spreading(D, t, phase):
+    """Counts per bin that only diffuse, on a ring of 100 µm."""
+    k = 2 * np.pi / 100
+    return 400 * (
+        1
+        + 0.6 * np.exp(-D * k**2 * t) * np.cos(k * DISH + phase)
+        + 0.3 * np.exp(-4 * D * k**2 * t) * np.sin(2 * k * DISH)
+    )
+
+
+@pytest.fixture(scope="session")
+def dishes():
+    """One dish for each condition, with its D. The clock starts at 100 h."""
+
+    def make(rates, seed=0, times=(0, 4, 8), **options):
+        rng, rows = np.random.default_rng(seed), []
+        for phase, (name, D) in enumerate(rates.items()):
+            for t in times:
+                counts = rng.poisson(spreading(D, t, phase))
+                rows += [(name, 100 + t, x, count) for x, count in zip(DISH, counts, strict=True)]
+        table = dict(zip(("drug", "Time (h)", "x (µm)", "count"), map(np.array, zip(*rows, strict=True)), strict=True))
+        return table if options.get("raw") else upde.read(table, condition="drug", **options)
+
+    make.expected, make.x = spreading, DISH
+    return make
+
+
+@pytest.fixture(scope="session")
+def diffusion():
+    def objective(data, D="per_condition"):
+        return upde.Objective(upde.AggregationDiffusion(upde.Torus(32, 100), D=D), data)
+
+    return objective
+
+
+@pytest.fixture(scope="session")
+def slowed(dishes, diffusion):
+    return upde.fit(diffusion(dishes({"control": 20, "sham": 20, "=drug": 8})), starts=1)

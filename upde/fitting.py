@@ -1,5 +1,6 @@
 """`fit`: from an objective, through a method's ensemble and its conclusion, to an assessed result."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -10,7 +11,9 @@ import torch
 from tqdm import tqdm
 
 from upde.assessment.assess import assess
+from upde.assessment.ranking import CLEAR_LEAD
 from upde.assessment.result import Fit
+from upde.assessment.sharing import in_doubt
 from upde.errors import ConvergenceError, InputError
 from upde.inference.ensemble.chunks import Chunk, joined
 from upde.inference.ensemble.plan import Optimizer, Plan
@@ -20,6 +23,10 @@ from upde.inference.method import Method
 from upde.inference.methods import choose_method
 from upde.inference.objective import Objective
 from upde.numerics.threads import one_thread
+from upde.terms import Scalar
+
+SECOND_FIT_STARTS = 2
+"""Half of a likelihood's starts assume the symmetry that the profiles seem to have, so it takes two to try both."""
 
 
 def fit(
@@ -61,8 +68,40 @@ def run_method(
     progress: bool = False,
 ) -> Fit:
     """Run the chunks that are not `done`, handing their news to `watch` and each to `keep`, and assess them all."""
+    result = _assessed(method, plan, runner, done, keep, _Bar(plan, done, watch, shown=progress))
+    stopwatch = _Stopwatch()
+    with stopwatch:
+        gains = {name: _gain_if_freed(method, plan, result, name) for name in in_doubt(result)}
+    reason = "a second fit, which lets it differ, gains {:.1f} in log evidence"
+    differing = {**result.differing, **{name: reason.format(gain) for name, gain in gains.items() if gain > CLEAR_LEAD}}
+    return replace(result, differing=differing, cpu_seconds=result.cpu_seconds + stopwatch.seconds)
+
+
+def _gain_if_freed(method: Method, plan: Plan, first: Fit, name: str) -> float:
+    """The log evidence that the model gains if it learns this scalar for each condition."""
+    model = method.objective.model
+    freed = model.replace(**{name: Scalar(first.scalars[name].value, per_condition=True)})
+    again = type(method)(Objective(freed, first.data, residual="likelihood"))
+    brief = again.plan(min(plan.starts, SECOND_FIT_STARTS), plan.seed, Optimizer())
+    try:
+        second = _assessed(again, brief, local(1), (), (), _Bar(brief, (), lambda _: None, shown=False))
+    except ConvergenceError:
+        return -math.inf
+    assert first.log_evidence is not None
+    assert second.log_evidence is not None
+    return second.log_evidence - first.log_evidence
+
+
+def _assessed(
+    method: Method,
+    plan: Plan,
+    runner: Runner,
+    done: Sequence[Chunk],
+    keep: Sequence[Callable[[Chunk], None]],
+    bar: "_Bar",
+) -> Fit:
     chunks, stopwatch = list(done), _Stopwatch()
-    with _Bar(plan, done, watch, shown=progress) as bar:
+    with bar:
         with stopwatch:
             trainer = method.trainer()
         bar.begin()

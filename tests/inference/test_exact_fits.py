@@ -158,9 +158,11 @@ def test_what_the_profiles_cannot_determine(learn, table, states, joint):
     assert triple.functions["W"].modes.determined[:6].tolist() == [False, False, True, False, False, True]
 
 
-def test_one_shape_is_first_put_down_to_a_potential(learn, table, truth):
+def test_one_shape_may_be_a_potential_s(learn, table, truth):
     fit = learn(table((2 * truth.grid.x).cos().exp().numpy()))
-    assert "a potential alone" in fit.statements()[0]
+    finding, caution, *_ = fit.statements()
+    assert "assumes that no unknown landscape" in finding
+    assert "a potential alone" in caution
     assert fit.verdict["W"] != "identified"
 
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -17,6 +19,15 @@ DATA = upde.read(
 TERMS = {
     "free": lambda: {"W": upde.Kernel(upde.MLP(4)), "V": upde.Potential(upde.Fourier(2)), "kappa": "per_condition"},
     "family": lambda: {"W": upde.Kernel("gaussian", w="learn"), "V": upde.Potential("sink", w=[1, 2])},
+    "free per condition": lambda: {
+        "W": upde.Kernel(upde.MLP(4), per_condition=True),
+        "V": upde.Potential(upde.Fourier(2), per_condition=True),
+    },
+    "family per condition": lambda: {
+        "W": upde.Kernel("morse", a="per_condition", r="learn"),
+        "V": upde.Potential("sink", w=[1, 2], per_condition=True),
+        "kappa": "per_condition",
+    },
     "known": lambda: {"W": upde.Kernel("mm"), "kappa": "per_condition"},
 }
 
@@ -48,9 +59,31 @@ def test_the_changes_of_the_tables_match_finite_differences(kind):
         np.testing.assert_allclose(change[term.name][:, 0], expected, atol=1e-6)
 
 
+@pytest.mark.parametrize("kind", TERMS)
+def test_the_pullback_is_the_jacobian_s_transpose(kind):
+    chart, generator = layout_of(kind).by_weights, torch.Generator().manual_seed(0)
+    weights = torch.randn(2, len(chart), generator=generator, dtype=torch.float64)
+    gradient = torch.randn(2, sum(chart.sizes), generator=generator, dtype=torch.float64)
+    pairs = zip(chart.jacobian(weights)[1], gradient.split(list(chart.sizes), dim=1), strict=True)
+    expected = torch.cat([(jacobian @ own[..., None])[..., 0] for jacobian, own in pairs], dim=1)
+    torch.testing.assert_close(chart.pullback(weights)[1](gradient), expected)
+
+
+def test_conditions_share_all_of_a_family_but_the_parameter_that_is_their_own():
+    kernel = layout_of("family per condition").terms[0]
+    assert [own.name for own in kernel.parameters] == ["factor", "a", "r", "a"]
+    assert kernel.places.tolist() == [[0, 1, 2], [0, 3, 2]]
+
+
+@pytest.mark.parametrize("typed", ["high", "HIGH ", "High"])
+def test_the_reference_comes_first(typed):
+    conditions = Layout(upde.AggregationDiffusion(GRID, **TERMS["known"]()), replace(DATA, reference=typed)).conditions
+    assert (conditions.names, conditions.groups.tolist()) == (("high", "low"), [1, 0, 1])
+
+
 def test_profiles_of_one_condition_share_a_scalar():
     layout = layout_of("known")
-    assert layout.conditions == ["low", "high"]
+    assert layout.conditions.names == ("low", "high")
     np.testing.assert_allclose(layout.tables(GRID.tensor([[2, 5]]).log())["kappa"], [[2, 5, 2]])
 
 

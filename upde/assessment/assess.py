@@ -1,46 +1,74 @@
-"""From a method's solution to a `Fit`: the estimate's functions and numbers, their bands and verdicts, and cautions."""
+"""From a method's solution to a `Fit`: its functions and numbers, how far to trust them, and what they mean."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from upde.assessment.cautions import cautions
-from upde.assessment.curves import Reporter
+from upde.assessment.contrasts import contrasts
+from upde.assessment.curves import Reporter, Sample
 from upde.assessment.draws import draw
+from upde.assessment.evidence import log_evidence
+from upde.assessment.finding import interactions
 from upde.assessment.functions import estimate_functions
+from upde.assessment.linearised import Linearised
 from upde.assessment.members import record_members
 from upde.assessment.numbers import estimate_numbers
 from upde.assessment.profiles import explain, limitations
+from upde.assessment.repeats import repeats
 from upde.assessment.result import Fit
+from upde.assessment.scenarios import scenarios
+from upde.assessment.sharing import plainly_differing, score_tests
 from upde.inference.ensemble.chunks import Chunk
 from upde.inference.ensemble.plan import Plan
 from upde.inference.method import Solution
 from upde.inference.objective import Objective
+from upde.losses.likelihood import Likelihood
 
 
 def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: Solution) -> Fit:
     """The `chunks` are all of the plan's, in their order. The result's `cpu_seconds` is for the caller to fill in."""
-    reporter = Reporter(objective.layout)
+    reporter, term, posterior = Reporter(objective.layout), solution.term, solution.posterior
     ensemble = record_members(reporter, plan, chunks, solution)
-    estimate = reporter.sample(reporter.grid.tensor(ensemble.weights[solution.estimate])[None])
-    draws = None if solution.posterior is None else draw(reporter, solution.posterior, solution.term, estimate)
-    fitted, test = explain(solution.term, objective, estimate.values)
+    weights = reporter.grid.tensor(ensemble.weights[solution.estimate])[None]
+    estimate = reporter.sample(weights)
+    by_mode = [] if posterior is None else draw(reporter, posterior, term, estimate)
+    draws = Sample.joined([own.sample for own in by_mode]) if by_mode else None
+    fitted, test = explain(term, objective, estimate.values)
     limits = limitations(objective, estimate.values, fitted, test)
-    model = reporter.frozen(estimate)
-    scalars = estimate_numbers(reporter, estimate, draws)
-    return Fit(
+    scalars = estimate_numbers(reporter, objective.data, estimate, draws)
+    fit = Fit(
         data=objective.data,
         objective=objective.residual,
         objective_reason=objective.reason,
         method=plan.method,
         loss=float(ensemble.loss[solution.estimate]),
-        functions=estimate_functions(reporter, model, estimate, draws, solution.posterior, limits),
+        functions=estimate_functions(reporter, estimate, draws, posterior, limits),
         scalars=scalars,
         test=test,
-        cautions=tuple(cautions(objective, solution.posterior, limits, fitted, scalars)),
+        cautions=tuple(cautions(objective, posterior, limits, fitted, scalars)),
         fitted=fitted,
         ensemble=ensemble,
         cpu_seconds=0.0,
         grid=reporter.grid,
         fine=reporter.fine,
-        equation=model,
-        modules=reporter.modules(reporter.grid.tensor(ensemble.weights[solution.estimate])),
+        equation=reporter.frozen(estimate),
+        modules=reporter.modules(weights[0]),
     )
+    if draws is not None:
+        fit = replace(
+            fit,
+            interactions=interactions(reporter, estimate, draws, limits),
+            contrasts=contrasts(reporter, estimate, draws),
+            scenarios=scenarios(objective, term, estimate, by_mode, fitted.totals),
+        )
+    if posterior is not None and isinstance(term, Likelihood):
+        local = Linearised.at(term, weights, posterior.modes[0], known_noise=objective.data.known_noise)
+        p_values = score_tests(local, objective.data)
+        fit = replace(
+            fit,
+            log_evidence=log_evidence(local, objective.data),
+            common=p_values,
+            differing=plainly_differing(p_values),
+            experiments=repeats(local, objective.data),
+        )
+    return fit

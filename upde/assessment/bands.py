@@ -8,6 +8,12 @@ from upde.numerics.sorting import sorted_rows
 FLOOR = 2e-3
 """The least relative half-width of a band or an interval. It stands for the grid's and the network's own error."""
 
+MULTIPLES = (1.96, 3.5)
+"""So many standard deviations hold one normal variable with 95% probability, and a hundred independent ones at once.
+
+A curve lies between the two. A few draws from a rough prior would ask for more, where the others barely vary.
+"""
+
 
 def _widened(estimate: Tensor, draws: Tensor, floor: Tensor) -> Tensor:
     """The central 95% of the draws (2, points), widened to hold the same spread around the estimate."""
@@ -28,14 +34,31 @@ def parameter_interval(estimate: Tensor, draws: Tensor) -> tuple[float, float]:
     return float(low), float(high)
 
 
+def ratio_interval(estimate: Tensor, draws: Tensor) -> tuple[float, float]:
+    """The interval of a positive ratio. That of its reciprocal has the reciprocal ends."""
+    low, high = _widened(estimate.log().view(1), draws.log()[:, None], estimate.new_tensor(FLOOR)).exp()
+    return float(low), float(high)
+
+
+def differs_from_zero(estimate: Tensor, draws: Tensor, size: Tensor | float = 1.0) -> Tensor:
+    """The points at which zero lies outside a band that holds a whole curve with 95% probability.
+
+    That band is a multiple of the draws' standard deviation, which is at least the floor of a function of this `size`.
+    """
+    mean = draws.mean(0)
+    deviation = draws.std(0).clamp_min(FLOOR * size)
+    multiple = ((draws - mean).abs() / deviation).amax(-1).quantile(0.95).clamp(*MULTIPLES)
+    return estimate.abs().minimum(mean.abs()) > multiple * deviation
+
+
 def interval(estimate: float, draws: Tensor) -> tuple[float, float]:
     """The interval of a positive number that hangs on a maximum, and so is biased upwards in rough draws.
 
-    It holds the central 95% of the draws and their mirror image about the estimate, on a logarithmic scale.
+    On a logarithmic scale, it holds the central 95% of the draws, and reaches as far below the estimate as above.
     """
     low, middle, high = (float(draws.quantile(share)) for share in (0.025, 0.5, 0.975))
     if min(low, estimate) <= 0:
         return 0.0, max(high, estimate)
     low, high = min(low, middle / (1 + FLOOR)), max(high, middle * (1 + FLOOR))
-    factor = max(high / estimate, estimate / low)
-    return estimate / factor, estimate * factor
+    high = high * max(estimate / middle, 1)
+    return min(low, estimate**2 / high), high

@@ -73,10 +73,11 @@ def _has_rival(posterior: Posterior) -> bool:
 
 def _at_bounds(objective: Objective, scalars: Mapping[str, Number]) -> Iterator[str]:
     for family in objective.layout.families:
-        for parameter in family.parameters:
+        for parameter in family.of_module:
             if isinstance(parameter, Bounded):
                 name, bounds = f"{family.name}.{parameter.name}", parameter.bounds
-                if not bounds.at(NEAR_BOUND) < scalars[name].value < bounds.at(1 - NEAR_BOUND):
+                values = scalars[name].per_profile
+                if not bounds.at(NEAR_BOUND) < values.min() <= values.max() < bounds.at(1 - NEAR_BOUND):
                     yield (
                         f"{name} ended at the edge of its bounds, {bounds.low:.4g} to {bounds.high:.4g}, so its "
                         f"estimate and interval may be cut off. Widen them with {name}=[low,high]."

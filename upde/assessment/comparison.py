@@ -1,6 +1,5 @@
 """A fitted model's own steady states, matched against the data."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -13,6 +12,7 @@ from upde.assessment.result import Fit
 from upde.models import Model
 from upde.numerics.newton import newton_krylov, rms
 from upde.numerics.threads import one_thread
+from upde.parameters.conditions import Conditions
 
 TOLERANCE = 0.05
 """The relative L² distance up to which a state matches a profile, beyond three times the profile's own error."""
@@ -22,7 +22,7 @@ TOLERANCE = 0.05
 class Match:
     """The model's steady state `u` that is closest to an observed profile, moved onto it, and their relative `gap`.
 
-    `state` is its index in the list, or None if the profile has a κ of its own and was solved for apart.
+    `state` is its index in the list, or None if the profile has a κ or a function of its own and was solved for apart.
     """
 
     name: str
@@ -70,20 +70,23 @@ class Comparison:
 
 @one_thread()
 @torch.no_grad()
-def compare(fit: Fit, model: Model | None = None, *, seed: int = 0) -> Comparison:
+def compare(fit: Fit, model: Model | None = None, *, seed: int = 0, condition: str | None = None) -> Comparison:
     """Search for the fitted model's steady states, and match them with the data, up to the model's symmetries.
 
-    Another `model` takes the fitted one's place, and is put on the fit's grid.
+    With a `condition`, the states are those of its model. Another `model` takes the fitted one's place, and is put on
+    the fit's grid.
     """
-    model = fit.model if model is None else model.replace(fit.grid)
+    if model is None:
+        model = fit.model if condition is None else fit.model_under(condition)
+    model = model.replace(fit.grid)
     species = model.components
     system, leaders = Balance.of(model), fit.data.profiles[::species]
     observed, fitted = (
         model.grid.tensor(u).view(-1, *model.state_shape) for u in (fit.fitted.observed, fit.fitted.states)
     )
     steady = [i for i, profile in enumerate(leaders) if profile.time is None]
-    own = {name: model.grid.tensor(number.per_profile) for name, number in fit.scalars.items() if name in model.terms}
-    usual = [i for i in steady if all(math.isclose(own[n][i], fit.scalars[n].value, rel_tol=1e-6) for n in own)]
+    own, listed_for = _own_tables(fit, model, condition)
+    usual = [i for i in steady if all(torch.allclose(own[n][i], listed_for[n], rtol=1e-6, atol=0) for n in own)]
     states = find_states(model, seed, fitted[usual[:32]] if usual else None)
     listed = system.coordinates(states.grid.resample(states.u, model.grid))
     matches = []
@@ -109,3 +112,18 @@ def compare(fit: Fit, model: Model | None = None, *, seed: int = 0) -> Compariso
             )
         )
     return Comparison(states, tuple(matches))
+
+
+def _own_tables(fit: Fit, model: Model, condition: str | None) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """The tables (states, …) that may differ between the observed states, and those whose states are listed."""
+    conditions = Conditions.of(fit.data, model.components)
+    place, own, listed = 0 if condition is None else conditions.place(condition), {}, {}
+    for name in model.terms:
+        if name in fit.scalars:
+            own[name] = model.grid.tensor(fit.scalars[name].per_profile)
+            mean = model.grid.tensor(fit.scalars[name].value)
+            listed[name] = mean if condition is None else own[name][conditions.states(place)].mean()
+        elif name in fit.functions and (copies := fit.functions[name].per_condition):
+            tables = model.grid.tensor([estimate.table for estimate in copies.values()])
+            own[name], listed[name] = tables[conditions.groups], tables[place]
+    return own, listed

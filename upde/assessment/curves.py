@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -25,14 +25,26 @@ POINTS_AT_ONCE = 1 << 14
 
 @dataclass(frozen=True)
 class Sample:
-    """A batch of answers: their `values`, each learned function's flat curve, and each number under its name.
+    """A batch of answers: their `values`, each learned function's `curves` (batch, copies, points), and `numbers`.
 
-    A scalar's number is its mean: over the conditions if it is learned for each, else over the profiles.
+    A scalar's number is its mean: over the conditions if it is learned for each, else over the profiles. One that
+    belongs to a function is that of the first copy. Numbers that differ by condition have `levels` (batch, conditions).
     """
 
     values: Tensor
     curves: Mapping[str, Tensor]
     numbers: Mapping[str, Tensor]
+    levels: Mapping[str, Tensor]
+
+    @staticmethod
+    def joined(samples: Sequence["Sample"]) -> "Sample":
+        """All their answers as one batch."""
+
+        def by_name(mappings: Sequence[Mapping[str, Tensor]]) -> dict[str, Tensor]:
+            return {name: torch.cat([own[name] for own in mappings]) for name in mappings[0]}
+
+        values, *others = zip(*(vars(own).values() for own in samples), strict=True)
+        return Sample(torch.cat(values), *map(by_name, others))
 
 
 class Reporter:
@@ -52,8 +64,8 @@ class Reporter:
         return scalars + [name for function in self.layout.functions for name in self.parameters(function)]
 
     def parameters(self, function: LearnedFunction) -> dict[str, int]:
-        """A family's reported parameters, with their places. A kernel's strength, if any, stands for its factor."""
-        parameters = function.parameters if isinstance(function, Family) else []
+        """A family's reported parameters, by their places in its module. A kernel's strength stands for its factor."""
+        parameters = function.of_module if isinstance(function, Family) else []
         has_strength = function.name in self.model.amplitudes
         return {
             f"{function.name}.{own.name}": place
@@ -68,73 +80,114 @@ class Reporter:
         )
         curves = {name: self.curve(function, shares[name]) for name, function in self.functions.items()}
         values = torch.cat([self.layout.by_weights.values(own) for own in weights.split(self._batch)])
-        return Sample(values, curves, self.numbers(shares, curves))
+        return self.described(values, shares, curves)
 
     @property
     def _batch(self) -> int:
         return max(1, POINTS_AT_ONCE // self.fine.size)
 
     def flat(self, function: LearnedFunction, values: Tensor) -> Tensor:
-        """The curves (batch, points) with these values at the fine grid's nodes."""
-        return function.term.centre(function.term.assemble(self.fine, values).flatten(1))
+        """The curves (batch, copies, points) with these values (batch, copies, n) at the fine grid's nodes."""
+        return function.term.centre(function.term.assemble(self.fine, values).flatten(2))
 
     def curve(self, function: LearnedFunction, weights: Tensor) -> Tensor:
-        """One function (batch, points), from its module evaluated on the fine grid."""
-        module = function.term.batched_samples(self.fine)
-        return self.flat(function, torch.cat([module.values(own) for own in weights.split(self._batch)]))
+        """One function (batch, copies, points), from its module evaluated on the fine grid."""
+        module = function.of_copies(function.term.batched_samples(self.fine))
+        values = torch.cat([module.values(own) for own in weights.split(self._batch)])
+        return self.flat(function, function.by_copy(values))
 
     def interpolated(self, function: LearnedFunction, values: Tensor) -> Tensor:
         """The same from values at the fit's nodes, by linear interpolation."""
-        term = function.term
+        term, values = function.term, function.by_copy(values)
         coarse, fine = (term.scaled_nodes(grid)[:, 0].contiguous() for grid in (self.grid, self.fine))
         if len(coarse) == len(fine):
             return self.flat(function, values)
         if term.domain == "periodic":
-            coarse, values = torch.cat([coarse, coarse[:1] + 2]), torch.cat([values, values[:, :1]], dim=1)
+            coarse, values = torch.cat([coarse, coarse[:1] + 2]), torch.cat([values, values[..., :1]], dim=-1)
         right = torch.searchsorted(coarse, fine).clamp(1, len(coarse) - 1)
         share = ((fine - coarse[right - 1]) / (coarse[right] - coarse[right - 1])).clamp(-0.5, 1.5)
-        return self.flat(function, torch.lerp(values[:, right - 1], values[:, right], share))
+        return self.flat(function, torch.lerp(values[..., right - 1], values[..., right], share))
 
     def depth(self, name: str, effective: Tensor) -> Tensor:
         """max κW − κW for the kernel `name`, whose integral is κ."""
         return depth(self.functions[name].term, self.grid, self.fine, effective)
 
-    def numbers(self, weights: Mapping[str, Tensor], curves: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """Every scalar and parameter (batch,). `weights` must hold those of the scalars and the families."""
-        count = len(next(iter({**weights, **curves}.values())))
-        numbers = {name: factors.mean().expand(count) for name, factors in self.layout.factors.items()}
-        numbers |= {name: scalar.levels(weights[name]).mean(-1) for name, scalar in self.scalars.items()}
+    def described(self, values: Tensor, weights: Mapping[str, Tensor], curves: Mapping[str, Tensor]) -> Sample:
+        """Answers with their numbers. `weights` must hold those of the scalars and the families."""
+        levels = {name: scalar.levels(weights[name]) for name, scalar in self.scalars.items()}
+        numbers = {name: factors.mean().expand(len(values)) for name, factors in self.layout.factors.items()}
+        numbers |= {name: own.mean(-1) for name, own in levels.items()}
         for kernel, scalar in self.model.amplitudes.items():
             if scalar in self.layout.carried:
-                numbers[scalar] = self.depth(kernel, curves[kernel]).sum(-1) * self.fine.cell
+                sizes = self.depth(kernel, curves[kernel]).sum(-1) * self.fine.cell
+                numbers[scalar], levels[scalar] = sizes[:, 0], sizes * levels.get(scalar, 1)
         for family in self.layout.families:
             for name, place in self.parameters(family).items():
-                numbers[name] = family.parameters[place].value(weights[family.name][:, place])
-        return numbers
+                places = family.places[: None if family.varying[place] else 1, place]
+                levels[name] = family.of_module[place].value(weights[family.name][:, places])
+                numbers[name] = levels[name][:, 0]
+        return Sample(values, curves, numbers, {name: own for name, own in levels.items() if own.shape[1] > 1})
 
-    def frozen(self, answer: Sample) -> Model:
-        """The model of one answer, with every term known. A kernel keeps the multipliers that the fit used."""
-        tables = {name: table[0, 0] for name, table in self.layout.tables(answer.values).items()}
-        terms: dict[str, Function | Scalar] = {
-            name: Scalar(float(answer.numbers[name])) for name in self.layout.factors
-        }
-        for name, function in self.functions.items():
-            term, table = function.term, tables[name]
-            if name in self.model.amplitudes:
-                strength = float(answer.numbers[self.model.amplitudes[name]])
-                table = table - table.mean() - strength / self.grid.offsets.volume
-                terms[name] = term.fixed(self.grid, table / strength if 0 < strength < math.inf else table)
-            elif isinstance(term, Kernel):
-                terms[name] = term.fixed(self.grid, table - table.max())
-            else:
-                terms[name] = term.fixed(self.fine, answer.curves[name][0].view(term.support(self.fine).shape))
-        return self.model.replace(**terms)
+    def _strength(self, name: str) -> PositiveScalar | None:
+        """The unknown that multiplies a function, if there is one."""
+        return self.scalars.get(self.model.amplitudes.get(name, ""))
+
+    def differs(self, name: str) -> bool:
+        """Whether a function, as the equation feels it, was learned to differ between the conditions."""
+        function, strength = self.functions.get(name), self._strength(name)
+        return (function is not None and function.copies > 1) or (strength is not None and strength.size > 1)
+
+    def felt(self, name: str, sample: Sample, place: int | None) -> Tensor:
+        """A function's curves (batch, points), with any strength that was learned, under one condition.
+
+        Under None, it is the first copy at the conditions' mean strength.
+        """
+        term, strength = self.model.terms[name], self._strength(name)
+        assert isinstance(term, Function)
+        curves = _under(sample.curves[name], place or 0) if term.learned else term.sample(self.fine).flatten()
+        if strength is None:
+            return curves
+        return curves * _under(strength.levels(self.layout.split(sample.values)[strength.name]), place)[:, None]
+
+    def tables(self, sample: Sample, place: int | None) -> dict[str, Tensor]:
+        """The model's tables (batch or 1, …) in the same way. What is known of each state's scalars is averaged."""
+        conditions, shares = self.layout.conditions, self.layout.split(sample.values)
+        state = conditions.first_state(place or 0)
+        tables = {name: own[:, 0] for name, own in self.layout.tables(sample.values, slice(state, state + 1)).items()}
+        for name, factors in self.layout.factors.items():
+            tables[name] = (factors if place is None else factors[conditions.states(place)]).mean()[None]
+            if name in self.scalars:
+                tables[name] = tables[name] * _under(self.scalars[name].levels(shares[name]), place)
+        return tables
+
+    def frozen(self, answer: Sample, copy: int = 0) -> Model:
+        """The model of one answer, with every term known. A function that has several copies is taken from this one."""
+        scalars = {name: Scalar(float(answer.numbers[name])) for name in self.layout.factors}
+        functions = {name: self._frozen(own, answer, min(copy, own.copies - 1)) for name, own in self.functions.items()}
+        return self.model.replace(**scalars, **functions)
+
+    def _frozen(self, function: LearnedFunction, answer: Sample, copy: int) -> Function:
+        """A kernel keeps the multipliers that the fit used."""
+        name, term, curve = function.name, function.term, answer.curves[function.name][0, copy]
+        if not isinstance(term, Kernel):
+            return term.fixed(self.fine, curve.view(term.support(self.fine).shape))
+        table = term.assemble(self.grid, function.by_copy(self.layout.split(answer.values)[name])[0, copy])
+        if name not in self.model.amplitudes:
+            return term.fixed(self.grid, table - table.max())
+        strength = float(self.depth(name, curve).sum() * self.fine.cell)
+        table = table - table.mean() - strength / self.grid.offsets.volume
+        return term.fixed(self.grid, table / strength if 0 < strength < math.inf else table)
 
     def modules(self, weights: Tensor) -> dict[str, nn.Module]:
-        """Copies of the learned functions' terms, holding these weights (p,)."""
+        """Copies of the learned functions' terms, holding these weights (p,): the reference condition's."""
         copies: dict[str, nn.Module] = {}
         for unknown, own in zip(self.layout.unknowns, self.layout.by_weights.split(weights), strict=True):
             if isinstance(unknown, LearnedFunction):
                 copies[unknown.name] = copy.deepcopy(unknown.term).eval()
-                set_weights(copies[unknown.name], own)
+                set_weights(copies[unknown.name], own[unknown.places[0]])
         return copies
+
+
+def _under(by_condition: Tensor, place: int | None) -> Tensor:
+    """From (batch, conditions or 1, …), one condition's entry, or for None their mean."""
+    return by_condition.mean(1) if place is None else by_condition[:, min(place, by_condition.shape[1] - 1)]

@@ -1,15 +1,20 @@
 """What to measure next: the fitted model's other states, ranked by how much they would narrow the bands."""
 
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from upde.analysis.search import search
-from upde.analysis.solver import Balance
+from upde.analysis.solver import UNIFORM, Balance
+from upde.assessment.answers import Experiment
 from upde.assessment.result import Fit
 from upde.errors import InputError
+from upde.grid import Grid
 from upde.measurement.links import link_of
 from upde.measurement.nuisances import Nuisances, profiled_out
 from upde.numerics.implicit import root_changes
@@ -24,7 +29,7 @@ FACTORS = (0.75, 1.0, 1.5, 2.0)
 class Candidate:
     """A steady state `u` at `kappa`. One more profile of it would narrow the bands by the share `narrowing`.
 
-    `kappa` is None for a model without a strength to vary.
+    `kappa` is None for a model without a strength to vary. `pattern` says what the state looks like.
     """
 
     kappa: float | None
@@ -32,11 +37,12 @@ class Candidate:
     height: float
     unstable: int
     narrowing: float
+    pattern: str = "state"
 
     def __str__(self) -> str:
         where = "" if self.kappa is None else f" at κ = {self.kappa:.4g}"
         return (
-            f"The {'unstable' if self.unstable else 'stable'} state of height {self.height:.3g}{where} would narrow "
+            f"The {'unstable' if self.unstable else 'stable'} {self.pattern}{where} would narrow "
             f"the bands by {min(self.narrowing, 0.99):.0%}{' or more' * (self.narrowing > 0.99)}."
         )
 
@@ -75,11 +81,42 @@ def next_measurements(fit: Fit, kappas: tuple[float, ...] | None = None) -> list
             after = torch.linalg.solve(
                 torch.diag(torch.ones_like(variance[0])) + jacobian.T @ jacobian, variance
             ).trace()
-            u = system.state(z)
+            u, narrowing = system.state(z), 1 - float(after / variance.trace()) ** 0.5
             candidates.append(
-                Candidate(value, u, float(u.max()), spectrum.unstable, 1 - float(after / variance.trace()) ** 0.5)
+                Candidate(value, u, float(u.max()), spectrum.unstable, narrowing, _pattern(model.grid, u))
             )
     return sorted((c for c in candidates if c.narrowing > 0.005), key=lambda candidate: -candidate.narrowing)
+
+
+def doses(fit: Fit, candidates: Sequence[Candidate]) -> Iterator[Experiment]:
+    """The stable candidates as experiments: for each strength the best, which comes first."""
+    strength, offered = next(iter(fit.model.amplitudes.values()), None), set()
+    for candidate in candidates:
+        if candidate.unstable or candidate.kappa in offered:
+            continue
+        offered.add(candidate.kappa)
+        factor = 1.0 if candidate.kappa is None or strength is None else candidate.kappa / fit.scalars[strength].value
+        than = "as on average" if strength in fit.varying else "as now"
+        change = (
+            f"Change the dose or the number of individuals, until they interact {factor:g} times as strongly {than}."
+        )
+        if math.isclose(factor, 1):
+            change = "Take a population that interacts as strongly " + than + "."
+        description = f"{change} Let it settle into a {candidate.pattern}, and measure that once"
+        yield Experiment(description, {"the bands": candidate.narrowing})
+
+
+def _pattern(grid: Grid, u: Tensor) -> str:
+    """On a line, a peak is a stretch on which the first species is above its mean."""
+    field = u.reshape(-1, grid.size)[0]
+    if field.std() < UNIFORM * field.abs().mean():
+        return "uniform state"
+    if grid.dims > 1:
+        return "pattern"
+    above = field > field.mean()
+    before = above.roll(1) if grid.boundary == "periodic" else pad(above[:-1], (1, 0))
+    peaks = int((above & ~before).sum())
+    return f"pattern with {peaks} peak{'s' * (peaks > 1)}"
 
 
 def _observed(fit: Fit, system: Balance, z: Tensor, strength: str | None, value: float | None) -> bool:

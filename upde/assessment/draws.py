@@ -1,57 +1,96 @@
 """Joint draws of everything that is reported, from the posterior."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from upde.assessment.curves import Reporter, Sample
-from upde.bayes.posterior import Posterior
+from upde.bayes.evidence import marginal
+from upde.bayes.posterior import Mode, Posterior
+from upde.bayes.shares import Shares
 from upde.bayes.valleys import Valley
 from upde.losses.term import DataTerm
-from upde.parameters.unknowns import Family, FreeFunction
+from upde.parameters.layout import Layout
+from upde.parameters.unknowns import Family, LearnedFunction, PositiveScalar
 from upde.terms import Kernel
 
 DRAWS = 2000
 """Fifty lie beyond each end of a 95% band, which fixes that end to about 3% of the band's width."""
 
 
-def draw(reporter: Reporter, posterior: Posterior, term: DataTerm, estimate: Sample) -> Sample:
+@dataclass(frozen=True)
+class ModeDraws:
+    """One mode's Gaussian draws of the `coefficients`, and the answers that stand for them."""
+
+    mode: Mode
+    coefficients: Tensor
+    sample: Sample
+
+    def __len__(self) -> int:
+        return len(self.coefficients)
+
+
+def draw(reporter: Reporter, posterior: Posterior, term: DataTerm, estimate: Sample) -> list[ModeDraws]:
     """The same draws on every call. `term` is the data term at the estimate."""
-    by_mode = posterior.draw(DRAWS, torch.Generator().manual_seed(0))
     valleys = {own.name: Valley.of(own, posterior, term, estimate.values) for own in reporter.layout.families}
-    samples = [_around(reporter, valleys, mode.coefficients, drawn, estimate) for mode, drawn in by_mode]
-    return Sample(
-        torch.cat([own.values for own in samples]),
-        {name: torch.cat([own.curves[name] for own in samples]) for name in estimate.curves},
-        {name: torch.cat([own.numbers[name] for own in samples]) for name in estimate.numbers},
-    )
+    return [
+        ModeDraws(mode, drawn, _around(reporter, valleys, mode, drawn, estimate))
+        for mode, drawn in posterior.draw(DRAWS, torch.Generator().manual_seed(0))
+    ]
 
 
-def _around(reporter: Reporter, valleys: Mapping[str, Valley], mode: Tensor, drawn: Tensor, estimate: Sample) -> Sample:
+def _around(reporter: Reporter, valleys: Mapping[str, Valley], mode: Mode, drawn: Tensor, estimate: Sample) -> Sample:
     """The draws of one mode, from their coefficients."""
     layout, values, curves, weights = reporter.layout, [], {}, {}
-    chart = layout.by_coefficients
-    for unknown, centre, own in zip(layout.unknowns, chart.split(mode), chart.split(drawn), strict=True):
-        if isinstance(unknown, FreeFunction):
-            own_values, curves[unknown.name] = _of_free_function(reporter, unknown, own, estimate)
-        elif isinstance(unknown, Family):
-            weights[unknown.name] = valleys[unknown.name].bent(unknown.centre + centre, unknown.centre + own)
-            curves[unknown.name] = reporter.curve(unknown, weights[unknown.name])
-            own_values = unknown.by_weights.values(weights[unknown.name])
+    chart, shares = layout.by_coefficients, _shares(layout, mode, drawn)
+    for unknown, centre, own in zip(layout.unknowns, chart.split(mode.coefficients), chart.split(drawn), strict=True):
+        if isinstance(unknown, LearnedFunction):
+            own, factor = _uncompensated(
+                unknown, shares.get(layout.model.amplitudes.get(unknown.name, "")), centre, own
+            )
+            if isinstance(unknown, Family):
+                own = weights[unknown.name] = valleys[unknown.name].bent(unknown.centre + centre, unknown.centre + own)
+                own_values, curve = unknown.by_weights.values(own), reporter.curve(unknown, own)
+            else:
+                own_values, curve = _of_free_function(reporter, unknown, own, estimate)
+            own_values, curves[unknown.name] = own_values * factor[:, None], curve * factor[:, None, None]
         else:  # A scalar's values are its weights.
-            own_values = weights[unknown.name] = unknown.by_coefficients.values(own)
+            bent = shares[unknown.name].bent if unknown.name in shares else own
+            own_values = weights[unknown.name] = unknown.by_coefficients.values(bent)
         values.append(own_values)
-    return Sample(torch.cat(values, dim=1), curves, reporter.numbers(weights, curves))
+    return reporter.described(torch.cat(values, dim=1), weights, curves)
+
+
+def _shares(layout: Layout, mode: Mode, drawn: Tensor) -> dict[str, Shares]:
+    """The draws of each scalar that is learned for each condition."""
+    centres, draws, shares = layout.by_coefficients.split(mode.coefficients), layout.by_coefficients.split(drawn), {}
+    for place, unknown in enumerate(layout.terms):
+        if isinstance(unknown, PositiveScalar) and unknown.size > 1:
+            information = marginal(mode.information, mode.prior, place)[0]
+            shares[unknown.name] = Shares(centres[place], draws[place], information, unknown.parameters[0].spread)
+    return shares
+
+
+def _uncompensated(
+    kernel: LearnedFunction, strength: Shares | None, centre: Tensor, drawn: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A kernel's draws without what makes up for those of its strength, and the factor that takes the place of that."""
+    if strength is None:
+        return drawn, torch.ones_like(drawn[:, 0])
+    scaling = kernel.scaling(centre)
+    growth, factor = strength.compensation((drawn - centre) @ scaling / (scaling @ scaling))
+    return drawn - growth[:, None] * scaling, factor
 
 
 def _of_free_function(
-    reporter: Reporter, function: FreeFunction, coefficients: Tensor, estimate: Sample
+    reporter: Reporter, function: LearnedFunction, coefficients: Tensor, estimate: Sample
 ) -> tuple[Tensor, Tensor]:
     """The values and the curves. Only the difference from the estimate is interpolated, so that this adds no width."""
     values = function.by_coefficients.values(coefficients)
     if isinstance(function.term, Kernel) and function.term.monotone:
-        values = _rising(values, function.term)
+        values = _rising(function.by_copy(values).flatten(0, 1), function.term).view_as(values)
     difference = values - reporter.layout.split(estimate.values)[function.name]
     return values, estimate.curves[function.name] + reporter.interpolated(function, difference)
 

@@ -1,17 +1,19 @@
 """The functions of a fit, with their bands and verdicts."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from upde.assessment.bands import band
 from upde.assessment.curves import Reporter, Sample
+from upde.assessment.quantities import symbol
 from upde.assessment.result import Estimate, Modes
 from upde.assessment.verdict import Limitations, judge, measure_modes
 from upde.bayes.evidence import marginal
 from upde.bayes.posterior import Posterior
-from upde.models import Model
 from upde.parameters.unknowns import FreeFunction, LearnedFunction
 from upde.terms import Function, Kernel, Response
 
@@ -22,46 +24,64 @@ draw, a stride that meets each of the priors, which the draws take in turn.
 
 
 def estimate_functions(
+    reporter: Reporter, estimate: Sample, draws: Sample | None, posterior: Posterior | None, limits: Limitations
+) -> dict[str, Estimate]:
+    """Every function of the model. The learned ones get bands and verdicts if there is a posterior."""
+    estimates = {}
+    spreads = {} if draws is None else _spreads(reporter, draws)
+    for name, term in reporter.model.terms.items():
+        if name in reporter.functions:
+            copies = _copies(reporter, name, estimate, draws, posterior, limits)
+            per_condition = _per_condition(reporter, name, estimate, copies) if copies[1:] else {}
+            estimates[name] = replace(copies[0], spread=spreads.get(name), per_condition=per_condition)
+        elif isinstance(term, Function):
+            values, scalar = term.sample(reporter.fine).flatten(), reporter.model.amplitudes.get(name)
+            strength = 1.0 if scalar is None else float(estimate.numbers[scalar])
+            estimates[name] = _plain(reporter, name, term, values, strength * term.centre(values))
+    return estimates
+
+
+def _copies(
     reporter: Reporter,
-    fitted: Model,
+    name: str,
     estimate: Sample,
     draws: Sample | None,
     posterior: Posterior | None,
     limits: Limitations,
-) -> dict[str, Estimate]:
-    """Every function of the model. The learned ones get bands and verdicts if there is a posterior."""
-    functions = {name: term for name, term in reporter.model.terms.items() if isinstance(term, Function)}
-    estimates = {name: _plain(reporter, name, term, fitted, estimate) for name, term in functions.items()}
-    if draws is None or posterior is None:
-        return estimates
-    for name, spread in _spreads(reporter, draws).items():
-        ends = band(estimate.curves[name][0], draws.curves[name]).cpu().numpy()
-        modes = _modes(reporter.functions[name], estimate, draws, posterior)
-        verdict, reason = judge(estimates[name], ends, modes, limits)
-        estimates[name] = replace(
-            estimates[name],
-            lower=ends[0],
-            upper=ends[1],
-            verdict=verdict,
-            reason=reason,
-            modes=modes,
-            spread=spread.cpu().numpy(),
-        )
-    return estimates
+) -> Sequence[Estimate]:
+    """A learned function: its only copy, or one for each condition."""
+    function, copies = reporter.functions[name], []
+    for copy, curve in enumerate(estimate.curves[name][0]):
+        own = _plain(reporter, name, function.term, _normalised(reporter, name, curve), curve)
+        if draws is not None and posterior is not None:
+            ends = band(curve, draws.curves[name][:, copy]).cpu().numpy()
+            modes = _modes(function, copy, estimate, draws, posterior)
+            verdict, reason = judge(own, ends, modes, limits)
+            own = replace(own, lower=ends[0], upper=ends[1], verdict=verdict, reason=reason, modes=modes)
+        copies.append(own)
+    return copies
 
 
-def _plain(reporter: Reporter, name: str, term: Function, fitted: Model, estimate: Sample) -> Estimate:
-    fine, scalar = reporter.fine, fitted.amplitudes.get(name)
-    strength = 1.0 if scalar is None else float(fitted.terms[scalar].tabulate(fine))
-    if term.learned:
-        effective = estimate.curves[name][0]
-        values = -reporter.depth(name, effective) / (strength or 1) if isinstance(term, Kernel) else effective
-    else:
-        values = term.sample(fine).flatten()
-        effective = strength * term.centre(values)
-    support = term.support(fine)
+def _per_condition(reporter: Reporter, name: str, estimate: Sample, copies: Sequence[Estimate]) -> dict[str, Estimate]:
+    """Each with the table of its condition's model."""
+    tables = [reporter.frozen(estimate, copy).terms[name].tabulate(reporter.grid) for copy in range(len(copies))]
+    triples = zip(reporter.layout.conditions.names, copies, tables, strict=True)
+    return {condition: replace(own, table=table.cpu().numpy()) for condition, own, table in triples}
+
+
+def _normalised(reporter: Reporter, name: str, curve: Tensor) -> Tensor:
+    """A kernel has the maximum 0, and where it has a strength, the integral −1."""
+    if not isinstance(reporter.functions[name].term, Kernel):
+        return curve
+    depth = reporter.depth(name, curve)
+    strength = float(depth.sum() * reporter.fine.cell) if name in reporter.model.amplitudes else 1
+    return -depth / (strength or 1)
+
+
+def _plain(reporter: Reporter, name: str, term: Function, values: Tensor, effective: Tensor) -> Estimate:
+    support, scalar = term.support(reporter.fine), reporter.model.amplitudes.get(name)
     return Estimate(
-        label=name if scalar is None else f"{'κ' if scalar == 'kappa' else scalar}{name}",
+        label=name if scalar is None else symbol(scalar) + name,
         learned=term.learned,
         axis="offset" if isinstance(term, Kernel) else "state" if isinstance(term, Response) else "position",
         shape=support.shape,
@@ -71,23 +91,25 @@ def _plain(reporter: Reporter, name: str, term: Function, fitted: Model, estimat
     )
 
 
-def _spreads(reporter: Reporter, draws: Sample) -> dict[str, Tensor]:
-    """Each learned function's share of the joint principal directions, on the fit's grid."""
+def _spreads(reporter: Reporter, draws: Sample) -> dict[str, np.ndarray]:
+    """Each learned function's share of the joint principal directions, on the fit's grid, under the reference."""
     if not reporter.functions:
         return {}
-    tables = reporter.layout.tables(draws.values[::SPREAD_STRIDE])
+    state = reporter.layout.conditions.first_state(0)
+    tables = reporter.layout.tables(draws.values[::SPREAD_STRIDE], slice(state, state + 1))
     flat = [function.term.centre(tables[name].flatten(1)) for name, function in reporter.functions.items()]
     joint = torch.cat(flat, dim=1)
     _, singular, directions = torch.linalg.svd((joint - joint.mean(0)) / len(joint) ** 0.5, full_matrices=False)
     spreads = (singular[:, None] * directions)[:SPREAD_RANK].split([table.shape[1] for table in flat], dim=1)
-    return dict(zip(reporter.functions, spreads, strict=True))
+    return {name: own.cpu().numpy() for name, own in zip(reporter.functions, spreads, strict=True)}
 
 
-def _modes(function: LearnedFunction, estimate: Sample, draws: Sample, posterior: Posterior) -> Modes | None:
+def _modes(function: LearnedFunction, copy: int, estimate: Sample, draws: Sample, posterior: Posterior) -> Modes | None:
     """A family's Fourier modes follow from its parameters, so the data need not see them one by one."""
     if not isinstance(function, FreeFunction):
         return None
-    layout, mode = posterior.layout, posterior.modes[0]
-    information = marginal(mode.information, mode.prior, layout.unknowns.index(function))[0]
-    values, drawn = (layout.split(sample.values)[function.name] for sample in (estimate, draws))
+    layout, mode, count = posterior.layout, posterior.modes[0], len(function.copy_basis)
+    own = slice(copy * count, (copy + 1) * count)
+    information = marginal(mode.information, mode.prior, layout.unknowns.index(function))[0][own, own]
+    values, drawn = (function.by_copy(layout.split(s.values)[function.name])[:, copy] for s in (estimate, draws))
     return measure_modes(function, information, values, drawn)

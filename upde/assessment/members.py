@@ -18,9 +18,9 @@ Arrays = dict[str, np.ndarray]
 
 
 def glimpse(reporter: Reporter, weights: np.ndarray, points: int = REPORTED_POINTS) -> tuple[Arrays, Arrays]:
-    """The curves, at up to so many points, and the numbers for weights (batch, p)."""
+    """The reference condition's curves, at up to so many points, and the numbers for weights (batch, p)."""
     sample = reporter.sample(reporter.grid.tensor(weights))
-    curves = {name: thinned(curve, points).cpu().numpy().copy() for name, curve in sample.curves.items()}
+    curves = {name: thinned(curve[:, 0], points).cpu().numpy().copy() for name, curve in sample.curves.items()}
     return curves, {name: number.cpu().numpy() for name, number in sample.numbers.items()}
 
 

@@ -1,43 +1,65 @@
 """The scalars and the families' parameters of a fit, with their intervals."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from torch import Tensor
 
 from upde.assessment.bands import interval, parameter_interval
 from upde.assessment.curves import Reporter, Sample
+from upde.assessment.quantities import unit_of
 from upde.assessment.result import Number
-from upde.parameters.unknowns import PositiveScalar
-from upde.terms.family import Bounded
+from upde.data import Observations
+from upde.models import Quantity
+from upde.terms.family import Bounded, Parameter
+
+Rule = Callable[[Tensor, Tensor], tuple[float, float]]
+"""The interval of an estimate, from its draws."""
 
 
-def estimate_numbers(reporter: Reporter, estimate: Sample, draws: Sample | None) -> dict[str, Number]:
+def estimate_numbers(
+    reporter: Reporter, data: Observations, estimate: Sample, draws: Sample | None
+) -> dict[str, Number]:
     """Every scalar of the model, and then every learned parameter."""
-    numbers = {name: _scalar(reporter, name, estimate, draws) for name in reporter.layout.factors}
-    for family in reporter.layout.families:
+    layout, numbers = reporter.layout, {}
+
+    def number(name: str, rule: Rule, factors: np.ndarray, quantity: Quantity) -> Number:
+        """State i feels `factors[i]` times the value under its condition."""
+        value, learned = estimate.numbers[name][0], name in reporter.learned_numbers
+        levels = estimate.levels[name][0] if name in estimate.levels else None
+        per_condition = {}
+        for place, level in enumerate(() if levels is None else levels):
+            low, high = (None, None) if draws is None else rule(level, draws.levels[name][:, place])
+            per_condition[layout.conditions.names[place]] = (float(level), low, high)
+        felt = float(value) if levels is None else levels.cpu().numpy()[layout.conditions.groups]
+        return Number(
+            value=float(value),
+            learned=learned,
+            interval=rule(value, draws.numbers[name]) if learned and draws is not None else None,
+            per_profile=factors * felt if learned else factors,
+            per_condition=per_condition,
+            unit=unit_of(data, quantity.length, quantity.time),
+            meaning=quantity.meaning,
+        )
+
+    for name, factors in layout.factors.items():
+        quantity = reporter.model.quantities().get(name, Quantity(""))
+        numbers[name] = number(name, _of_scalar, factors.cpu().numpy(), quantity)
+    for family in layout.families:
         for name, place in reporter.parameters(family).items():
-            value, parameter = estimate.numbers[name][0], family.parameters[place]
-            ends = None if draws is None else parameter_interval(value, draws.numbers[name])
-            if ends is not None and isinstance(parameter, Bounded):
-                ends = max(ends[0], parameter.bounds.low), min(ends[1], parameter.bounds.high)
-            numbers[name] = Number(float(value), True, ends, np.full(reporter.layout.state_count, float(value)))
+            parameter = family.of_module[place]
+            rule, quantity = partial(_of_parameter, parameter), Quantity("", parameter.length_power)
+            numbers[name] = number(name, rule, np.ones(layout.state_count), quantity)
     return numbers
 
 
-def _scalar(reporter: Reporter, name: str, estimate: Sample, draws: Sample | None) -> Number:
-    layout, value = reporter.layout, float(estimate.numbers[name][0])
-    learned = name in reporter.learned_numbers
-    ends = interval(value, draws.numbers[name]) if learned and draws is not None else None
-    per_profile = layout.tables(estimate.values)[name][0] * (value if name in layout.carried else 1)
-    conditions: dict[str, tuple[float, float | None, float | None]] = {}
-    if (scalar := reporter.scalars.get(name)) is not None and scalar.size > 1:
-        levels = _levels(reporter, scalar, estimate)[0].tolist()
-        drawn = None if draws is None else _levels(reporter, scalar, draws)
-        for place, (condition, level) in enumerate(zip(layout.conditions, levels, strict=True)):
-            conditions[condition] = (level, *((None, None) if drawn is None else interval(level, drawn[:, place])))
-    return Number(value, learned, ends, per_profile.cpu().numpy(), conditions)
+def _of_scalar(value: Tensor, draws: Tensor) -> tuple[float, float]:
+    return interval(float(value), draws)
 
 
-def _levels(reporter: Reporter, scalar: PositiveScalar, sample: Sample) -> Tensor:
-    """A scalar under each condition, (batch, conditions), with the size that a kernel may carry for it."""
-    levels = scalar.levels(reporter.layout.split(sample.values)[scalar.name])
-    return levels * sample.numbers[scalar.name][:, None] if scalar.name in reporter.layout.carried else levels
+def _of_parameter(parameter: Parameter, value: Tensor, draws: Tensor) -> tuple[float, float]:
+    low, high = parameter_interval(value, draws)
+    if isinstance(parameter, Bounded):
+        return max(low, parameter.bounds.low), min(high, parameter.bounds.high)
+    return low, high

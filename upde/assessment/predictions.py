@@ -1,13 +1,15 @@
 """Each profile beside what the fit expects for it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from upde.assessment.result import Fit
-from upde.data import Observations
+from upde.data import Observations, Profile
 from upde.data.binning import binned
+from upde.grid import Grid
 from upde.measurement.blocks import noise_model_of
 from upde.measurement.links import IdentityLink
 from upde.measurement.operators import Sampling
@@ -28,16 +30,26 @@ class Prediction:
     noise: np.ndarray
 
 
+def as_shown(data: Observations) -> tuple[Sequence[float], Sequence[Profile]]:
+    """The widths of the bins, or zeros, and the profiles. Raw samples are counted in bins."""
+    return (data.bin_widths, data.profiles) if data.kind != "samples" else binned(data, _shown_bins(data))
+
+
+def measuring(grid: Grid, profile: Profile, widths: Sequence[float]) -> Sampling:
+    """The operator that takes amounts on the grid to what is expected at the profile's positions."""
+    return Sampling.at(grid, IdentityLink(), grid.tensor(profile.points)[None], widths)
+
+
 def predictions(fit: Fit) -> list[Prediction]:
     """One for each profile."""
     data, grid = fit.data, fit.grid
-    widths, profiles = (data.bin_widths, data.profiles) if data.kind != "samples" else binned(data, _shown_bins(data))
+    widths, profiles = as_shown(data)
     found, operator, places = [], None, None
     for profile, state, total, level in zip(
         profiles, fit.fitted.states, fit.fitted.totals, fit.fitted.noise, strict=True
     ):
         if operator is None or places is None or not np.array_equal(places, profile.x):
-            operator, places = Sampling.at(grid, IdentityLink(), grid.tensor(profile.points)[None], widths), profile.x
+            operator, places = measuring(grid, profile, widths), profile.x
         expected = operator.mean(grid.tensor(state * total)[None])[0].cpu().numpy()
         noise = noise_model_of(data).deviation(level, expected) if profile.sigma is None else profile.sigma
         curve = state * total * (math.prod(widths) or 1)

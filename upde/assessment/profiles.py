@@ -102,12 +102,15 @@ def limitations(objective: Objective, values: Tensor, fitted: Fitted, test: FitT
     else:
         states, tolerance = model.grid.tensor(fitted.states).view(-1, *model.state_shape), SAME_NOISY_SHAPE
         flat = all(repeats == FLAT for repeats in objective.smoothed.repeats)
+    sharing = [states]  # The states that share all functions.
+    if any(function.copies > 1 for function in layout.functions):
+        sharing = [states[layout.conditions.groups == place] for place in range(len(layout.conditions))]
     kinds = {type(function.term) for function in layout.functions}
     testable = diagnosis.noise_free and Kernel in kinds and model.grid.boundary == "periodic"
     return Limitations(
         rejected=bool(test and test.rejected),
         flat=flat,
-        one_shape=flat or count_shapes(_system(layout, values, 0), states, tolerance) == 1,
+        one_shape=flat or all(count_shapes(_system(layout, values, 0), own, tolerance) == 1 for own in sharing),
         confounded={Kernel, Potential} <= kinds and bool(layout.free_functions),
         blurred=testable and model.has("linear_residual") and look_blurred(states, model.grid, diagnosis.system.misfit),
     )

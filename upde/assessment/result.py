@@ -8,13 +8,19 @@ from typing import TypeVar
 import numpy as np
 from torch import Tensor, nn
 
+from upde.assessment import statements
+from upde.assessment.answers import Contrast, Experiment, Interaction, Range, Scenarios
 from upde.assessment.labels import LABELS, Labels
 from upde.data import Observations
 from upde.errors import InputError
 from upde.grid import Grid
 from upde.inference.ensemble.chunks import GUIDED
 from upde.models import Model
-from upde.terms import Function
+from upde.parameters.conditions import Conditions
+from upde.terms import Function, Scalar
+
+VERDICTS = (None, "unidentified", "partial", "identified")
+"""From the weakest to the strongest."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,9 @@ class Estimate:
     is what the equation feels: κW without its mean for a kernel, and `values` otherwise. The 95% band `lower` to
     `upper` belongs to `effective`. A known function has neither band nor verdict, and nor has one fitted by a loss
     that noise biases. `spread` holds the posterior's principal directions on the fit's grid.
+
+    A function that was learned `per_condition` has an estimate for each, and is itself the reference's. Each of those
+    has its `table` on the fit's grid.
     """
 
     label: str
@@ -49,13 +58,21 @@ class Estimate:
     reason: str | None = None
     modes: Modes | None = None
     spread: np.ndarray | None = None
+    per_condition: Mapping[str, "Estimate"] = field(default_factory=dict)
+    table: np.ndarray | None = None
+
+    @property
+    def weakest_verdict(self) -> str | None:
+        """Of all conditions."""
+        return min((own.verdict for own in (self, *self.per_condition.values())), key=VERDICTS.index)
 
 
 @dataclass(frozen=True)
 class Number:
     """A scalar's value with its 95% interval; the mean, where it differs between profiles or conditions.
 
-    `per_profile` has each profile's value, and `per_condition` the value and interval of each learned condition.
+    `per_profile` has each profile's value, and `per_condition` the value and interval of each learned condition. The
+    value that belongs to a function with a copy for each condition is the reference's, as that function is.
     """
 
     value: float
@@ -63,6 +80,8 @@ class Number:
     interval: tuple[float, float] | None
     per_profile: np.ndarray
     per_condition: Mapping[str, tuple[float, float | None, float | None]] = field(default_factory=dict)
+    unit: str = ""
+    meaning: str = ""
 
 
 @dataclass(frozen=True)
@@ -160,6 +179,10 @@ class Fit:
 
     `functions` and `scalars` are keyed by the terms' names, and a family's parameters by names such as `W.w`. The
     functions lie on `fine`, a refinement of `grid`. `modules` holds trained copies of the learned terms.
+
+    `interactions` has the finding on each fitted kernel. `common` has a p-value for each quantity that the conditions
+    were made to share, and `differing` a reason for those that plainly differ. `experiments` are the replicates and
+    snapshots that would help, best first.
     """
 
     data: Observations
@@ -178,6 +201,13 @@ class Fit:
     equation: Model | None
     modules: Mapping[str, nn.Module] = field(default_factory=dict)
     method: str = GUIDED
+    interactions: Mapping[str, Interaction] = field(default_factory=dict)
+    contrasts: tuple[Contrast, ...] = ()
+    common: Mapping[str, float] = field(default_factory=dict)
+    differing: Mapping[str, str] = field(default_factory=dict)
+    experiments: tuple[Experiment, ...] = ()
+    log_evidence: float | None = None
+    scenarios: Scenarios | None = None
 
     @property
     def labels(self) -> Labels:
@@ -186,10 +216,64 @@ class Fit:
 
     @property
     def model(self) -> Model:
-        """The fitted model, with every term known."""
+        """The fitted model, with every term known: each scalar's mean, and the reference condition's functions."""
         if self.equation is None:
             raise InputError("A run folder holds no code. Pass your own equation to upde.load as `model`.")
         return self.equation
+
+    @property
+    def conditions(self) -> Conditions:
+        """The data's conditions."""
+        return Conditions.of(self.data, self.model.components)
+
+    @property
+    def varying(self) -> list[str]:
+        """The terms that differ between the conditions: as learned, or as the data give them."""
+        known = [profile.known for profile in self.data.profiles]
+        given = {name for name in known[0] if len({own[name] for own in known}) > 1}
+        learned = {name for terms in (self.functions, self.scalars) for name in terms if terms[name].per_condition}
+        return [name for name in self.model.terms if name in given | learned]
+
+    def model_under(self, condition: str) -> Model:
+        """The fitted model under one of the data's conditions."""
+        model, place = self.model, self.conditions.place(condition)
+        name, states = self.conditions.names[place], self.conditions.states(place)
+        scalars = {
+            key: Scalar(own.per_profile[states].mean()) for key, own in self.scalars.items() if key in model.terms
+        }
+        functions = {
+            key: term.fixed(self.grid, self.grid.tensor(self.functions[key].per_condition[name].table))
+            for key, term in model.terms.items()
+            if isinstance(term, Function) and self.functions[key].per_condition
+        }
+        return model.replace(**scalars, **functions)
+
+    @property
+    def rejected(self) -> bool:
+        """Whether the fit test says that the model does not explain the data."""
+        return self.test is not None and self.test.rejected
+
+    @property
+    def interaction(self) -> Interaction | None:
+        """The finding on the first fitted kernel. There is none without bands."""
+        return next(iter(self.interactions.values()), None)
+
+    @property
+    def onset(self) -> float | None:
+        """The κ at which the uniform state gives way under the fitted W; infinite if it never does."""
+        found = self.interaction
+        return None if found is None or found.instability is None else self._at_onset(found.instability)
+
+    @property
+    def onset_interval(self) -> Range | None:
+        """The fitted κ times the interval of the factor that takes κW to the onset."""
+        if self.interaction is None or self.interaction.instability_interval is None:
+            return None
+        least, most = self.interaction.instability_interval
+        return self._at_onset(most), self._at_onset(least)
+
+    def _at_onset(self, instability: float) -> float:
+        return self.kappa / instability if instability > 0 else math.inf
 
     @property
     def kappa(self) -> float:
@@ -199,7 +283,7 @@ class Fit:
     @property
     def verdict(self) -> dict[str, str | None]:
         """`identified`, `partial` or `unidentified` for each learned function; None where the loss is biased."""
-        return {name: estimate.verdict for name, estimate in self.functions.items() if estimate.learned}
+        return {name: estimate.weakest_verdict for name, estimate in self.functions.items() if estimate.learned}
 
     def best_starts(self, factor: float = 2) -> np.ndarray:
         """The members that an ensemble plot shows, best first. Under `gp` that is all.
@@ -226,34 +310,15 @@ class Fit:
         }
 
     def statements(self) -> list[str]:
-        """The answer in plain words, with whatever undermines it first."""
-        lines = [f"The model does not explain the data: {self.test.reason}"] if self.test and self.test.rejected else []
-        lines += self.cautions
-        lines += [f"{name} is {e.verdict}: {e.reason}" for name, e in self.functions.items() if e.verdict is not None]
-        for name, number in self.scalars.items():
-            if number.learned:
-                symbol = "κ" if name == "kappa" else name
-                lines.append(f"{symbol} = {_with_interval(number.value, *(number.interval or (None, None)))}")
-                for function, estimate in self.functions.items():
-                    if estimate.verdict == "unidentified" and (
-                        estimate.label == symbol + function or name.startswith(f"{function}.")
-                    ):
-                        lines[-1] += f", which is no more reliable than {function}."
-                shown = list(number.per_condition.items())[:12]
-                lines += [f"{symbol} under {condition} = {_with_interval(*values)}" for condition, values in shown]
-        if self.test and not self.test.rejected:
-            lines.append(f"The fit test finds nothing amiss (p = {self.test.p_value:.2g}).")
-        return lines
+        """The answer in plain words, then the cautions, then what it rests on."""
+        return [*statements.answer(self), *self.cautions, *statements.support(self)]
 
     def __str__(self) -> str:
         statuses, counts = np.unique(self.ensemble.status, return_counts=True)
         outcomes = ", ".join(f"{count} {status}" for status, count in zip(statuses, counts, strict=True))
         method = f"Method: {self.method}. {self.labels.describe(len(self.ensemble))}"
         loss = f"Loss {self.loss:.4g} ({self.objective}). {self.labels.trained.capitalize()}: {outcomes}."
-        return "\n".join([*self.statements(), method, loss])
+        evidence = [] if self.log_evidence is None else [f"Log evidence {self.log_evidence:.1f}."]
+        return "\n".join([*self.statements(), method, " ".join([*evidence, loss])])
 
     __repr__ = __str__
-
-
-def _with_interval(value: float, low: float | None, high: float | None) -> str:
-    return f"{value:.5g}" if low is None else f"{value:.5g} (95% interval {low:.5g} to {high:.5g})"

@@ -43,6 +43,11 @@ class Limitations:
     confounded: bool
     blurred: bool
 
+    @property
+    def hide_kernel(self) -> bool:
+        """Whether the data would look the same under any kernel."""
+        return self.flat or (self.confounded and self.one_shape)
+
 
 def count_shapes(system: Balance, states: Tensor, tolerance: float) -> int:
     """1 if all states are the first one, up to the model's symmetries and a relative `tolerance`; else 2."""
@@ -56,7 +61,7 @@ def count_shapes(system: Balance, states: Tensor, tolerance: float) -> int:
 
 
 def measure_modes(function: FreeFunction, matrix: Tensor, values: Tensor, draws: Tensor) -> Modes:
-    """`matrix` is the data's information on the function's coefficients. `values` are its estimate, beside `draws`."""
+    """`matrix` is the data's information on one copy's coefficients. `values` are its estimate, beside `draws`."""
     term, grid = function.term, function.grid
     t, domain = term.scaled_nodes(grid), term.domain
     count = min(MODES if t.shape[1] == 1 else MODES // 2, min(term.support(grid).shape) // 2 - 1, len(t) - 1)
@@ -67,7 +72,7 @@ def measure_modes(function: FreeFunction, matrix: Tensor, values: Tensor, draws:
     tables = term.assemble(grid, waves[1:]).flatten(1)
     size = tables.shape[1] ** 0.5
     q, r = torch.linalg.qr((tables - tables.mean(-1, keepdim=True)).T / size)
-    directions = torch.linalg.solve_triangular(r.T, waves[1:], upper=False) @ function.basis.T
+    directions = torch.linalg.solve_triangular(r.T, waves[1:], upper=False) @ function.copy_basis.T
     member = k[1:, None].round() == grid.arange(count) + 1
 
     def amplitudes(v: Tensor) -> Tensor:

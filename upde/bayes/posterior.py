@@ -15,7 +15,8 @@ ONE_FUNCTION_POWER, SEVERAL_FUNCTIONS_POWER = 2.5, 0.7
 """The power of the priors' probabilities in the draws.
 
 Alone, the many rough priors that the data merely fail to exclude make bands far wider than the errors. Several
-functions are weighed in turn, each given the others' best prior, which makes their probabilities too sure.
+functions are weighed in turn, each given the others' best prior, and a function's copies share one. Both make
+the probabilities too sure.
 """
 
 PRIORS_PER_MODE = 40
@@ -54,7 +55,8 @@ class Mode:
         return torch.stack(draws, dim=1).flatten(0, 1)[:count]
 
     def _random_priors(self, count: int, generator: torch.Generator) -> list[Prior]:
-        power = ONE_FUNCTION_POWER if len(self.probabilities) == 1 else SEVERAL_FUNCTIONS_POWER
+        functions = sum(self.prior.candidates[place].copies for place in self.probabilities)
+        power = ONE_FUNCTION_POWER if functions == 1 else SEVERAL_FUNCTIONS_POWER
         priors = [self.prior] * count
         for place, probabilities in self.probabilities.items():
             tempered = probabilities.flatten().cpu() ** power

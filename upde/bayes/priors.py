@@ -28,12 +28,14 @@ class Candidates:
     """Covariances of unit size, by their `factors` (count, coordinates, rank), each with its log prior probability.
 
     Those of a Gaussian process have `shapes`. The evidence chooses one and its scale, unless they are `fixed`.
+    That choice serves so many `copies` of a function.
     """
 
     factors: Tensor
     log_prior: Tensor
     shapes: Sequence[Shape] = ()
     fixed: bool = False
+    copies: int = 1
 
     @classmethod
     def independent(cls, spreads: Tensor) -> "Candidates":

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import singledispatch
 
 import numpy as np
@@ -103,6 +104,7 @@ def _initial(unknown: InitialField) -> Candidates:
 
 @candidates.register
 def _free(unknown: FreeFunction) -> Candidates:
+    """The copies of a function for several conditions are independent, but equally smooth and large."""
     term, nodes = unknown.term, unknown.term.scaled_nodes(unknown.grid)
     k, modes = fourier_modes(nodes, term.domain, min(MAX_MODES[nodes.shape[1]], _resolved_modes(unknown, nodes)))
     modes[0] *= 1 if term.centred else FREE_MEAN
@@ -110,18 +112,20 @@ def _free(unknown: FreeFunction) -> Candidates:
 
     def process(shape: Shape) -> Tensor:
         envelope = (-((distance / shape.reach) ** shape.edge)).exp() if shape.reach < 1 else 1
-        return _of_unit_size(spectrum(k, shape)[:, None] * modes * envelope) @ unknown.basis.T
+        return _of_unit_size(spectrum(k, shape)[:, None] * modes * envelope) @ unknown.copy_basis.T
 
     rough = ROUGHNESS * process(ROUGH_EDGE)
     factors, log_prior, shapes = [], [], []
     for group, handicap in GROUPS.get(term.domain, [_PLAIN]):
         for shape in group:
             rows = process(shape)
-            factors.append(torch.linalg.qr(torch.cat([rows, rough]), mode="r").R if group is EDGED else rows)
+            if group is EDGED:
+                rows = torch.linalg.qr(torch.cat([rows, rough]), mode="r").R
+            factors.append(torch.block_diag(*[rows] * unknown.copies))
             overshoot = GAP_HANDICAP * max(math.log2(shape.decay / 2), 0) if isinstance(term, Field) else 0
             log_prior.append(-handicap - overshoot - math.log(len(group)))
             shapes.append(shape)
-    return _offer(factors, log_prior, shapes)
+    return replace(_offer(factors, log_prior, shapes), copies=unknown.copies)
 
 
 def _resolved_modes(unknown: FreeFunction, nodes: Tensor) -> int:

@@ -15,7 +15,7 @@ from upde.losses.term import DataTerm, Normal
 from upde.numerics.lm import levenberg_marquardt
 from upde.numerics.minima import Stall
 from upde.parameters.charts import Chart
-from upde.parameters.unknowns import Family, FreeFunction
+from upde.parameters.unknowns import Family
 
 STEPS, STALL, DAMPING = 60, Stall(2, atol=0.02, floor=0.02), 1e-9
 """A draw is done within a fiftieth of a nat. The first step is undamped, and so leads to the Gaussian draw itself."""
@@ -35,14 +35,14 @@ class Valley:
     @classmethod
     def of(cls, family: Family, posterior: Posterior, term: DataTerm, values: Tensor) -> "Valley":
         """With the data term's curvature at the values (1, n) of all unknowns."""
-        layout, basis = posterior.layout, FreeFunction(family.name, family.term, family.grid).basis
+        layout, basis = posterior.layout, family.freed().basis
         place, mode = layout.unknowns.index(family), posterior.modes[0]
         directions = [basis[None] if own is family else values.new_zeros(1, 1, own.size) for own in layout.unknowns]
         own_rows = slice(place, place + len(basis))
         curvatures, vectors = torch.linalg.eigh(term.normal(values, directions).matrix[0, own_rows, own_rows])
         root = basis.T @ vectors * curvatures.clamp_min(0).sqrt()
         # A residual's loss is not in nats. The posterior knows the unit, from the same curvature in the parameters.
-        chart = family.term.batched_samples(family.grid)
+        chart = family.of_copies(family.term.batched_samples(family.grid))
         coefficients, in_nats = (
             layout.by_coefficients.split(own)[place] for own in (mode.coefficients, mode.information.matrix.diagonal())
         )

@@ -10,7 +10,7 @@ from typing import Any
 
 from upde.errors import InputError
 
-_TEXT = {"path", "x", "column", "group", "condition", "time", "sheet", "initial", "out", "run", "plugin"}
+_TEXT = {"path", "x", "column", "group", "condition", "reference", "time", "sheet", "initial", "out", "run", "plugin"}
 TERMS = ("W", "V", "truth.W", "truth.V")
 GROUPS = {key: key for key in ("experiment", "equation", "method", "optimizer", "cluster", "W", "V")} | {
     "truth.W": "W@truth.W",

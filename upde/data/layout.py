@@ -59,6 +59,7 @@ class Layout:
     kind: str
     positions: list[Column]
     notes: list[str]
+    time_name: str
 
 
 def interpret(table: Table, choices: Choices) -> Layout:
@@ -107,7 +108,7 @@ def interpret(table: Table, choices: Choices) -> Layout:
             title = column.title if not title else title if len(values) == 1 else f"{title}: {column.title}"
             points = read_points(table, kind, positions, column, sigma, rows)
             profiles.append(Profile(title, *points, given, label, moment, series, column.title))
-    return Layout(profiles, kind, positions or values[:1] * samples, notes)
+    return Layout(profiles, kind, positions or values[:1] * samples, notes, "t" if time is None else time.name or "t")
 
 
 def _declined(name: str | None) -> bool:

@@ -55,6 +55,7 @@ class Observations:
 
     Counts lie in bins of `bin_width`, centred on x. `mass` says whether differences between the profiles' totals are
     an artefact (`same`) or real (`relative`). `notes` say how the data were read, and `warnings` what looked wrong.
+    Contrasts refer to the condition `reference`, by default the first.
     """
 
     profiles: tuple[Profile, ...]
@@ -67,6 +68,8 @@ class Observations:
     axis_names: tuple[str, ...] = ("x",)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    reference: str | None = None
+    time_name: str = "t"
 
     def __len__(self) -> int:
         return len(self.profiles)
@@ -122,10 +125,17 @@ class Observations:
         even = all(len(p.x) == len(nodes) and np.abs(p.points - nodes).max() < slack for p in self.profiles)
         return shape if even else None
 
+    def measurements(self) -> str:
+        """A hash of the measured values alone, in any order. Only fits that share it can be ranked."""
+        arrays = (profile.x if profile.y is None else profile.y for profile in self.profiles)
+        parts = sorted(hashlib.sha256(np.ascontiguousarray(own, dtype="<f8").tobytes()).digest() for own in arrays)
+        return hashlib.sha256(b"".join([self.kind.encode(), *parts])).hexdigest()
+
     def digest(self) -> str:
         """A SHA-256 hash of everything that a fit depends on."""
         domain = [float(value) for value in (*self.lengths, *self.origins, *self.bin_widths)]
         digest = hashlib.sha256(repr((self.kind, domain, self.mass, self.boundary)).encode())
+        digest.update((self.reference or "").encode())
         for p in self.profiles:
             digest.update(repr((p.name, sorted(p.known.items()), p.condition, p.time, p.series)).encode())
             for array in (p.x, p.y, p.sigma):

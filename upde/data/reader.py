@@ -36,6 +36,7 @@ def read(
     time: str | None = None,
     boundary: str = "periodic",
     dims: int | None = None,
+    reference: str | float | None = None,
 ) -> Observations:
     """Read profiles from a path, a glob, a list of paths, an array, a dict of columns or a data frame.
 
@@ -75,7 +76,13 @@ def read(
     profiles = _with_known(list(data.profiles), data.kind, kappa, sigma)
     names = tuple(column.name or default for column, default in zip(positions, "xy", strict=False))
     data = replace(
-        data, profiles=tuple(profiles), mass=mass, boundary=boundary, axis_names=names or ("x", "y")[: data.dims]
+        data,
+        profiles=tuple(profiles),
+        mass=mass,
+        boundary=boundary,
+        axis_names=names or ("x", "y")[: data.dims],
+        reference=None if reference is None else str(reference),
+        time_name=layouts[0].time_name,
     )
     return replace(data, notes=(*notes, *_description(data)))
 

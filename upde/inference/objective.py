@@ -96,7 +96,7 @@ class Objective:
         for unknown in self.layout.terms:
             term = self.model.terms[unknown.name]
             own = term.evaluate(grid) if isinstance(term, Function) else term.tabulate(grid).log()
-            shares.append(own.expand(unknown.size))
+            shares.append(own.repeat(unknown.size // own.numel()))  # The same under every condition.
         for series, fields in zip(self.layout.series, self.layout.initial, strict=True):
             first = self.model.decode(self.smoothed.level[series.states.start].view(self.model.state_shape))
             shares += [field.values_of(own) for field, own in zip(fields, first.view(len(fields), -1), strict=True)]

@@ -12,7 +12,7 @@ from upde.inference.multistart.likelihood import LikelihoodMultistart
 from upde.inference.multistart.residuals import ResidualMultistart
 from upde.inference.objective import Objective
 from upde.numerics.threads import one_thread
-from upde.parameters.unknowns import PositiveScalar
+from upde.parameters.unknowns import LearnedFunction, PositiveScalar
 from upde.terms import Scalar
 from upde.terms.modules import set_weights
 
@@ -47,13 +47,13 @@ _LOST = "From these weights, no states near the data were found. Check that each
 
 
 def _install(objective: Objective, weights: Tensor) -> None:
-    """A model holds one value of a scalar, so of several conditions it gets their mean."""
+    """A model holds one value of a scalar, so of several conditions it gets their mean, and the first's function."""
     layout = objective.layout
     for unknown, own in zip(layout.terms, layout.by_weights.split(weights), strict=False):
         term = objective.model.terms[unknown.name]
-        if not isinstance(unknown, PositiveScalar):
-            set_weights(term, own)
-        elif isinstance(term, Scalar):
+        if isinstance(unknown, LearnedFunction):
+            set_weights(term, own[unknown.places[0]])
+        elif isinstance(unknown, PositiveScalar) and isinstance(term, Scalar):
             term.value = float(unknown.levels(own).mean())
             if term.learned:
                 term.log_value.fill_(math.log(term.value))

@@ -41,6 +41,37 @@ class Shifted:
 
 
 @dataclass(frozen=True)
+class Copies:
+    """Copies of a chart, with their values side by side. Copy i has the coordinates `places[i]`, some maybe shared."""
+
+    chart: Chart
+    places: Tensor
+
+    def _of_copies(self, coordinates: Tensor) -> Tensor:
+        return coordinates[:, self.places].flatten(0, 1)
+
+    def values(self, coordinates: Tensor) -> Tensor:
+        return self.chart.values(self._of_copies(coordinates)).reshape(len(coordinates), -1)
+
+    def jacobian(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
+        values, by_copy = self.chart.jacobian(self._of_copies(coordinates))
+        by_copy = by_copy.unflatten(0, (len(coordinates), -1))
+        jacobian = values.new_zeros(*coordinates.shape, len(self.places), values.shape[-1])
+        for copy, places in enumerate(self.places):
+            jacobian[:, places, copy] = by_copy[:, copy]
+        return values.reshape(len(coordinates), -1), jacobian.flatten(2)
+
+    def pullback(self, coordinates: Tensor) -> tuple[Tensor, Pullback]:
+        values, back = self.chart.pullback(self._of_copies(coordinates))
+
+        def apply(gradient: Tensor) -> Tensor:
+            by_copy = back(gradient.reshape(values.shape)).reshape(len(coordinates), -1)
+            return torch.zeros_like(coordinates).index_add(1, self.places.flatten(), by_copy)
+
+        return values.reshape(len(coordinates), -1), apply
+
+
+@dataclass(frozen=True)
 class Parametrisation:
     """All unknowns' charts side by side. Chart i has `counts[i]` coordinates and `sizes[i]` values."""
 

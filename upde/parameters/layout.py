@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from upde.data import Observations, Profile
+from upde.data import Observations
 from upde.errors import InputError
 from upde.models import Model
 from upde.parameters.arrangement import find_series
 from upde.parameters.charts import Parametrisation
+from upde.parameters.conditions import Conditions
 from upde.parameters.initial import InitialField
 from upde.parameters.unknowns import (
     Family,
@@ -43,7 +44,7 @@ class Layout:
         self.model, self.symmetric = model, model.shift_invariant()
         self.series = find_series(data, model.components)
         self._leaders = data.profiles[:: model.components]
-        self.conditions = list(dict.fromkeys(map(_condition, self._leaders)))
+        self.conditions = Conditions.of(data, model.components)
         self.carried = {scalar for kernel, scalar in model.amplitudes.items() if model.terms[kernel].learned}
         """The scalars whose size a learned kernel carries, so that only their ratios remain."""
         scalars = {name: term for name, term in model.terms.items() if isinstance(term, Scalar)}
@@ -62,8 +63,13 @@ class Layout:
         if given and term.per_condition:
             raise InputError(f"{name} is given for each profile, so it cannot also be learned per_condition.")
         if name == self.model.rate:
+            if term.per_condition and not self.series:
+                raise InputError(f"{name}=per_condition needs time series: a steady profile does not show {name}.")
             return bool(self.series) and not (term.stated or given)
-        return term.learned and not given and (term.per_condition or name not in self.carried)
+        if name in self.carried:  # A kernel for each condition has a size for each.
+            kernels = [self.model.terms[kernel] for kernel, scalar in self.model.amplitudes.items() if scalar == name]
+            return term.per_condition and not all(kernel.per_condition for kernel in kernels)
+        return term.learned and not given
 
     def _factors(self, name: str, term: Scalar, masses: np.ndarray | None) -> Tensor:
         common = 1.0 if self._is_learned(name, term) or name in self.carried else term.value
@@ -77,16 +83,18 @@ class Layout:
         return factors / factors.mean()
 
     def _learned_terms(self) -> Iterator[LearnedTerm]:
-        for name, term in self.model.terms.items():
-            if isinstance(term, Function) and term.learned:
-                yield (Family if term.is_family else FreeFunction)(name, term, self.model.grid)
-            elif isinstance(term, Scalar) and self._is_learned(name, term):
-                yield self._scalar(name, term)
-
-    def _scalar(self, name: str, term: Scalar) -> PositiveScalar:
         grid = self.model.grid
-        places = {condition: place if term.per_condition else 0 for place, condition in enumerate(self.conditions)}
-        groups = torch.tensor([places[_condition(profile)] for profile in self._leaders], device=grid.device)
+        groups = torch.tensor(self.conditions.groups, device=grid.device)
+        for name, term in self.model.terms.items():
+            if isinstance(term, Function) and term.is_family:
+                yield Family(name, term, grid, groups)
+            elif isinstance(term, Function) and term.learned:
+                yield FreeFunction(name, term, grid, groups, per_condition=term.per_condition)
+            elif isinstance(term, Scalar) and self._is_learned(name, term):
+                yield self._scalar(name, term, groups if term.per_condition else torch.zeros_like(groups))
+
+    def _scalar(self, name: str, term: Scalar, groups: Tensor) -> PositiveScalar:
+        grid = self.model.grid
         if name in self.carried:
             return Ratios(name, 1.0, groups, self.factors[name], grid)
         typical = self._typical_rate() if name == self.model.rate else float(term.tabulate(grid).detach())
@@ -151,8 +159,7 @@ class Layout:
 
     def unrestricted(self) -> Parametrisation:
         """Like `by_coefficients`, with every family set free to take any form."""
-        freed = [FreeFunction(u.name, u.term, u.grid) if isinstance(u, Family) else u for u in self.unknowns]
-        return self._by_coefficients(freed)
+        return self._by_coefficients([own.freed() if isinstance(own, Family) else own for own in self.unknowns])
 
     def _by_coefficients(self, unknowns: Sequence[Unknown]) -> Parametrisation:
         counts = [unknown.coefficient_count for unknown in unknowns]
@@ -172,13 +179,12 @@ class Layout:
         """The weights that the model holds now. What it has no place for is at its prior's centre."""
         shares = []
         for unknown in self.unknowns:
-            term = self.model.terms.get(unknown.name)
             if isinstance(unknown, InitialField):
                 shares.append(self.model.grid.tensor(np.zeros(unknown.weight_count)))
             elif isinstance(unknown, PositiveScalar):
                 shares.append(unknown.centre)
-            elif term is not None:
-                shares.append(weights_of(term))
+            elif isinstance(unknown, LearnedFunction):
+                shares.append(unknown.alike(weights_of(unknown.term)))
         return torch.cat(shares)
 
     # Values
@@ -220,8 +226,3 @@ def generator_of(seed: int, member: int) -> torch.Generator:
     """The random numbers of one member of an ensemble."""
     state = np.random.SeedSequence([seed, member]).generate_state(1, np.uint64)[0]
     return torch.Generator().manual_seed(int(state >> np.uint64(1)))
-
-
-def _condition(profile: Profile) -> str:
-    """Without a named condition, each steady profile and each series is one."""
-    return profile.condition or (profile.name if profile.series is None else profile.series or "the series")

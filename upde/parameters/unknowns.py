@@ -7,12 +7,13 @@ the prior's mean at zero: a free function's expansion in a fixed basis, and any 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from itertools import compress
 
 import torch
 from torch import Tensor
 
 from upde.grid import Grid
-from upde.parameters.charts import Chart, Shifted
+from upde.parameters.charts import Chart, Copies, Shifted
 from upde.terms import Function
 from upde.terms.family import LOG_SIZE_SPREAD, Parameter, parameters_of
 from upde.terms.fourier import PLANE_MODES, Linear, fourier_modes
@@ -57,32 +58,77 @@ class LearnedTerm(Unknown):
 
 
 class LearnedFunction(LearnedTerm):
-    """A function, whose values are those at its nodes."""
+    """A function, whose values are those at its nodes: of one copy that all conditions share, or of one for each.
 
-    def __init__(self, name: str, term: Function, grid: Grid) -> None:
-        self.name, self.term, self.grid = name, term, grid
-        self.by_weights = self._module = term.batched(grid)
-        self.size, self.weight_count = len(term.nodes(grid)), len(weights_of(term))
+    State i was observed under the condition `groups[i]`. Copy c is the module with the weights at `places[c]`, and
+    the first copy's weights come first.
+    """
+
+    def __init__(self, name: str, term: Function, grid: Grid, groups: Tensor, varying: Sequence[bool]) -> None:
+        """`varying` tells the module's weights that each condition has for itself."""
+        self.name, self.term, self.grid, self.groups = name, term, grid, groups
+        self.copies = int(groups.max()) + 1 if any(varying) else 1
+        self.places = _places(varying, self.copies).to(grid.device)
+        self._module = term.batched(grid)
+        self.by_weights = self.of_copies(self._module)
+        self.size, self.weight_count = self.copies * len(term.nodes(grid)), int(self.places.max()) + 1
+
+    def of_copies(self, chart: Chart) -> Chart:
+        """A chart of the module's weights, as one of all copies' weights."""
+        return chart if self.copies == 1 else Copies(chart, self.places)
+
+    def by_copy(self, values: Tensor) -> Tensor:
+        """Values (..., n) as (..., copies, nodes)."""
+        return values.unflatten(-1, (self.copies, -1))
+
+    def alike(self, weights: Tensor) -> Tensor:
+        """The weights at which every copy is the module with these weights (p,)."""
+        spread = weights.new_empty(self.weight_count)
+        spread[self.places.to(weights.device)] = weights
+        return spread
+
+    def scaling(self, coefficients: Tensor) -> Tensor:
+        """The change of these coefficients (k,) that adds the function to itself, to first order."""
+        values, directions = (self.term.centre(own[0]) for own in self.by_coefficients.jacobian(coefficients[None]))
+        return values @ torch.linalg.pinv(directions, rtol=1e-9)  # Without a mean, one direction is rounding error.
+
+    def freed(self) -> "FreeFunction":
+        """The same function, set free to take any form."""
+        return FreeFunction(self.name, self.term, self.grid, self.groups, per_condition=self.copies > 1)
 
     def draw(self, generator: torch.Generator) -> Tensor:
-        return self._module.draw(generator)
+        """All copies start alike."""
+        return self.alike(self._module.draw(generator))
+
+    def _felt(self, values: Tensor, states: slice) -> Tensor:
+        by_copy = self.by_copy(values)
+        return self.term.assemble(self.grid, by_copy if self.copies == 1 else by_copy[..., self.groups[states], :])
 
     def table(self, values: Tensor, states: slice) -> Tensor:
-        return self.term.assemble(self.grid, values)[:, None]
+        return self._felt(values, states)
 
     def table_changes(self, values: Tensor, directions: Tensor, states: slice) -> Tensor:
-        return self.term.assemble(self.grid, directions)[:, :, None]
+        return self._felt(directions, states)
+
+
+def _places(varying: Sequence[bool], copies: int) -> Tensor:
+    """(copies, p): the first copy has the places 0 to p − 1, and each other has new ones for the weights that vary."""
+    places, own = torch.arange(len(varying), device="cpu").repeat(copies, 1), torch.tensor(varying, device="cpu")
+    new = len(varying) + torch.arange((copies - 1) * sum(varying), device="cpu")
+    places[1:, own] = new.view(copies - 1, sum(varying))
+    return places
 
 
 class FreeFunction(LearnedFunction):
-    """A function of no given form. The rows of its `basis` are orthonormal."""
+    """A function of no given form. The rows of its `basis` are orthonormal, and `copy_basis` is that of one copy."""
 
-    def __init__(self, name: str, term: Function, grid: Grid) -> None:
-        super().__init__(name, term, grid)
+    def __init__(self, name: str, term: Function, grid: Grid, groups: Tensor, *, per_condition: bool) -> None:
+        super().__init__(name, term, grid, groups, [per_condition] * len(weights_of(term)))
         nodes = term.scaled_nodes(grid)
         modes = fourier_modes(nodes, term.domain, MAX_MODES[nodes.shape[1]])[1]
         complete = len(nodes) <= len(modes) + 2
-        self.basis = torch.diag(torch.ones_like(nodes[:, 0])) if complete else orthonormal(modes)
+        self.copy_basis = torch.diag(torch.ones_like(nodes[:, 0])) if complete else orthonormal(modes)
+        self.basis = torch.block_diag(*[self.copy_basis] * self.copies)
         self.by_coefficients, self.coefficient_count = Linear(self.basis), len(self.basis)
 
     def coefficients(self, weights: Tensor) -> Tensor:
@@ -103,11 +149,14 @@ class Parametric(Unknown):
 
 
 class Family(LearnedFunction, Parametric):
-    """A function of a given form."""
+    """A function of a given form, whose module has the parameters `of_module`."""
 
-    def __init__(self, name: str, term: Function, grid: Grid) -> None:
-        super().__init__(name, term, grid)
-        self._describe(parameters_of(term.source), grid)
+    def __init__(self, name: str, term: Function, grid: Grid, groups: Tensor) -> None:
+        self.of_module = parameters_of(term.source)
+        self.varying = [term.per_condition or own.per_condition for own in self.of_module]
+        super().__init__(name, term, grid, groups, self.varying)
+        repeated = list(compress(self.of_module, self.varying)) * (self.copies - 1)
+        self._describe([*self.of_module, *repeated], grid)
 
 
 class PositiveScalar(LearnedTerm, Parametric):

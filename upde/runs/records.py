@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from upde.assessment.answers import Contrast, Experiment, Interaction, Scenarios
 from upde.assessment.result import Ensemble, Estimate, Fit, Fitted, FitTest, Modes, Number
 from upde.data import Observations, Profile
 from upde.errors import InputError
@@ -42,7 +43,8 @@ class Record:
 
 RECORDS = {
     "Observations": Record.of(
-        Observations, "profiles kind period origin bin_width mass boundary axis_names notes warnings"
+        Observations,
+        "profiles kind period origin bin_width mass boundary axis_names notes warnings reference time_name",
     ),
     "Profile": Record.of(Profile, "name x y sigma known condition time series column"),
     "Ensemble": Record.of(
@@ -50,18 +52,28 @@ RECORDS = {
         "status loss steps weights curves scalars trace_steps trace_loss trace_curves trace_scalars estimate tied_loss",
     ),
     "Estimate": Record.of(
-        Estimate, "label learned axis shape x values effective lower upper verdict reason modes spread"
+        Estimate,
+        "label learned axis shape x values effective lower upper verdict reason modes spread per_condition table",
     ),
     "FitTest": Record.of(FitTest, "p_value rejected reason"),
     "Fitted": Record.of(Fitted, "states totals unstable noise observed blur", blur="uncertainty"),
     "Modes": Record.of(Modes, "amplitude uncertainty determined"),
-    "Number": Record.of(Number, "value learned interval per_profile per_condition"),
+    "Number": Record.of(Number, "value learned interval per_profile per_condition unit meaning"),
+    "Interaction": Record.of(
+        Interaction,
+        "kind depth depth_interval reach reach_interval instability instability_interval assumed per_condition",
+    ),
+    "Contrast": Record.of(Contrast, "name condition reference ratio interval changed"),
+    "Experiment": Record.of(Experiment, "description narrowing"),
+    "Scenarios": Record.of(Scenarios, "tables first last totals"),
     "Chunk": Record.of(Chunk, "index weights loss status steps trace_weights trace_loss cpu_seconds method anchors"),
 }
 """These names are the stored format. They stay, whatever becomes of the classes."""
 
 FIT_RECORD = Record.of(
-    Fit, "objective objective_reason loss functions scalars test cautions fitted ensemble cpu_seconds grid fine method"
+    Fit,
+    "objective objective_reason loss functions scalars test cautions fitted ensemble cpu_seconds grid fine method "
+    "interactions contrasts common differing experiments log_evidence scenarios",
 )
 """A fit is stored as a plain mapping, beside its data and its model's tables."""
 

@@ -182,15 +182,17 @@ def _is_number(value: object) -> bool:
 
 
 def _checked(label: str, value: Any, kind: _Kind) -> float | str | Bounds:
-    """A number, "learn", or bounds."""
-    if isinstance(value, str) and value == "learn":
+    """A number, "learn", "per_condition", or bounds."""
+    if isinstance(value, str) and value in ("learn", "per_condition"):
         return value
     if _is_number(value):
         if kind.positive:
             require_positive(label, value)
         return value
     if not (isinstance(value, Sequence) and len(value) == 2 and all(map(_is_number, value))):
-        raise InputError(f"{label} must be a finite number, learn, or bounds such as [0.1,2], not {value!r}.")
+        raise InputError(
+            f"{label} must be a finite number, learn, per_condition, or bounds such as [0.1,2], not {value!r}."
+        )
     bounds = Bounds(*map(float, value))
     if bounds.low >= bounds.high:
         raise InputError(f"{label} has the bounds [{bounds.low:g},{bounds.high:g}]. The lower one must come first.")
@@ -201,7 +203,7 @@ def _checked(label: str, value: Any, kind: _Kind) -> float | str | Bounds:
 
 @dataclass(frozen=True)
 class Formula:
-    """A catalogue entry with its parameters. Those that are "learn" or `Bounds` make it a family."""
+    """A catalogue entry with its parameters. Those that are "learn", "per_condition" or `Bounds` make it a family."""
 
     name: str
     function: Callable[..., Tensor]
@@ -233,6 +235,10 @@ class Formula:
             return given
         kind = _KINDS[self.name][key]
         return Bounds(*(end * period**kind.power for end in kind.bounds))
+
+    def length_power(self, key: str) -> int:
+        """The power of length that is a parameter's unit."""
+        return _KINDS[self.name][key].power
 
     def at(self, x: Tensor, period: float, *, walls: bool = False, **learned: Any) -> Tensor:
         """The values at x. Between `walls`, a table must not wrap around."""

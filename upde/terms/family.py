@@ -4,7 +4,7 @@ A family is a catalogue function with learned parameters, or a user's module wit
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 import torch
@@ -28,12 +28,18 @@ LOG_SIZE_SPREAD = 3.0
 
 @dataclass(frozen=True)
 class Parameter:
-    """One trainable number, whose weight has the prior N(centre, spread²). Starts differ by about `stride`."""
+    """One trainable number, whose weight has the prior N(centre, spread²). Starts differ by about `stride`.
+
+    Its unit is length to the `length_power`, as far as that is known.
+    """
 
     name: str
     centre: float
     spread: float
     stride: float
+    _: KW_ONLY
+    per_condition: bool = False
+    length_power: int = 0
 
     def value(self, weight: Tensor) -> Tensor:
         """The number that is reported."""
@@ -81,7 +87,12 @@ class CatalogueFamily(nn.Module):
     @property
     def learned(self) -> list[Parameter]:
         """The parameters, in the order of the quantiles."""
-        return [Bounded(name, 0, 1, 1, self.formula.bounds(name, self.period)) for name in self.formula.learned]
+        return [self._parameter(name) for name in self.formula.learned]
+
+    def _parameter(self, name: str) -> Bounded:
+        formula, bounds = self.formula, self.formula.bounds(name, self.period)
+        per_condition = formula.parameters[name] == "per_condition"
+        return Bounded(name, 0, 1, 1, bounds, per_condition=per_condition, length_power=formula.length_power(name))
 
     def forward(self, nodes: Tensor) -> Tensor:
         x = nodes[:, 0]

@@ -21,10 +21,18 @@ class Field(Function):
 
     catalogue = POTENTIALS
 
-    def __init__(self, source: Source, *, periodic: bool = True, scale: float = 1.0, **parameters: Any) -> None:
+    def __init__(
+        self,
+        source: Source,
+        *,
+        periodic: bool = True,
+        scale: float = 1.0,
+        per_condition: bool = False,
+        **parameters: Any,
+    ) -> None:
         require_positive("scale", scale)
         self.domain = "periodic" if periodic else "open"
-        super().__init__(source, parameters)
+        super().__init__(source, parameters, per_condition=per_condition)
         self.periodic, self.scale = periodic, scale
 
     def bind(self, grid: Grid) -> None:

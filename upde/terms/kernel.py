@@ -43,9 +43,10 @@ class Kernel(Function):
         range: float | None = None,
         normalize: bool = True,
         radial: bool = True,
+        per_condition: bool = False,
         **parameters: Any,
     ) -> None:
-        super().__init__(source, parameters)
+        super().__init__(source, parameters, per_condition=per_condition)
         if range is not None:
             require_positive("W.range", range)
         if (monotone or range is not None) and not self.learned:

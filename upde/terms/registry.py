@@ -18,9 +18,9 @@ MODULES = {"mlp": (MLP, ("width", "depth", "activation", "nonnegative")), "fouri
 
 ROLES: Mapping[str, type[Function]] = {"kernel": Kernel, "potential": Potential, "field": Field}
 CONSTRAINTS: Mapping[type, tuple[str, ...]] = {
-    Kernel: ("monotone", "range", "radial"),
-    Potential: ("periodic",),
-    Field: ("periodic",),
+    Kernel: ("monotone", "range", "radial", "per_condition"),
+    Potential: ("periodic", "per_condition"),
+    Field: ("periodic", "per_condition"),
 }
 """The options that each role adds to a free function."""
 
@@ -29,7 +29,8 @@ def options_of(role: type[Function], name: str) -> Sequence[str]:
     """The options that a function of this name takes."""
     if name in MODULES:
         return (*MODULES[name][1], *CONSTRAINTS[role])
-    return parameter_names(role.catalogue[name]) if name in role.catalogue else ()
+    parameters = parameter_names(role.catalogue[name]) if name in role.catalogue else []
+    return [*parameters, "per_condition"] if parameters else []
 
 
 def build(role: type[Role], name: str, options: Mapping[str, Any]) -> Role:

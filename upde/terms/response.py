@@ -17,14 +17,16 @@ class Response(Function):
 
     domain = "open"
 
-    def __init__(self, source: Source, *, limits: tuple[float, float], scale: float = 1.0) -> None:
+    def __init__(
+        self, source: Source, *, limits: tuple[float, float], scale: float = 1.0, per_condition: bool = False
+    ) -> None:
         if isinstance(source, str):
             raise InputError("A Response takes a function or an nn.Module, not a name.")
         if len(limits) != 2:
             raise InputError(f"limits must be the lowest and the highest value of the state, not {limits!r}.")
         require_positive("The distance from the lower to the upper limit", limits[1] - limits[0])
         require_positive("scale", scale)
-        super().__init__(source, {})
+        super().__init__(source, {}, per_condition=per_condition)
         self.limits, self.scale = (float(limits[0]), float(limits[1])), scale
 
     def support(self, grid: Grid) -> Grid:

@@ -20,6 +20,9 @@ from upde.terms.modules import AnyModule, adopt, eval_mode, try_once
 class Term(nn.Module, ABC):
     """A named ingredient of an equation."""
 
+    per_condition = False
+    """Whether a fit learns it once for each condition of the data."""
+
     @property
     def learned(self) -> bool:
         """Whether a fit changes it."""
@@ -77,6 +80,9 @@ class Function(Term):
     The source is evaluated at `nodes`, and the linear map `assemble` turns these values into the table. A callable or
     a user's module maps coordinates (n, dims), in the data's units, to n values. Modules are converted to float64,
     and evaluated in eval mode. A catalogue parameter that is "learn" or bounds (low, high) is learned.
+
+    With `per_condition`, a fit learns the whole function once for each condition of the data. A catalogue parameter
+    that is "per_condition" is learned for each, while the conditions share the others.
     """
 
     catalogue: Catalogue
@@ -84,8 +90,9 @@ class Function(Term):
     centred = False
     """Whether adding a constant to the function changes nothing."""
 
-    def __init__(self, source: Source, parameters: dict[str, Any]) -> None:
+    def __init__(self, source: Source, parameters: dict[str, Any], *, per_condition: bool) -> None:
         super().__init__()
+        self.per_condition = per_condition
         if parameters and not isinstance(source, str):
             raise InputError(f"{type(self).__name__} has no option {next(iter(parameters))!r}.")
         self.source: Any
@@ -103,6 +110,10 @@ class Function(Term):
             self.source = source
         else:
             raise InputError(f"{type(self).__name__} takes a name, a function or an nn.Module, not {source!r}.")
+        if not isinstance(per_condition, bool):
+            raise InputError(f"A function's per_condition must be true or false, not {per_condition!r}.")
+        if per_condition and not self.learned:
+            raise InputError(f"per_condition needs a learned function, and this {type(self).__name__} is known.")
 
     def extra_repr(self) -> str:
         return "" if isinstance(self.source, nn.Module) else repr(self.source)

@@ -1,0 +1,88 @@
+"""What a fit says beyond its functions and numbers: the finding, the contrasts, and what to measure next."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+Range = tuple[float, float]
+NONE_DETECTED = "none detected"
+
+NOTICEABLE = 0.03
+"""An experiment that narrows an interval by a smaller share changes none of its printed digits."""
+
+
+@dataclass(frozen=True)
+class Interaction:
+    """What a kernel does: its `kind` is `attraction`, `repulsion`, `mixed` or `none detected`.
+
+    `depth` is κW's greatest departure from its level at long distance. Beyond the distance `reach`, it departs by
+    under a tenth of that. Where none is detected, there is no reach, and `depth_interval` ends at the upper limit.
+    `instability` is the interaction as a multiple of that at the onset of patterns, if the model can tell it.
+    Intervals hold 95%. The finding has `assumed` that there is no potential if the data could not show one.
+    Where conditions differ, `per_condition` has all this for each.
+    """
+
+    kind: str
+    depth: float
+    depth_interval: Range
+    reach: float | None
+    reach_interval: Range | None
+    instability: float | None = None
+    instability_interval: Range | None = None
+    assumed: bool = False
+    per_condition: Mapping[str, "Interaction"] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """The quantity `name` under a condition, as a `ratio` to that under the reference, with its 95% interval.
+
+    A number has `changed` if that interval excludes 1. A function's ratio is that of its RMS sizes, and it has changed
+    if a band that holds the whole difference with 95% probability excludes 0 anywhere.
+    """
+
+    name: str
+    condition: str
+    reference: str
+    ratio: float
+    interval: Range
+    changed: bool
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """Something to measure, and the share by which it would narrow each band or interval that is named."""
+
+    description: str
+    narrowing: Mapping[str, float]
+
+    @property
+    def gain(self) -> float:
+        """The mean of those shares."""
+        return float(np.mean(list(self.narrowing.values())))
+
+    @property
+    def helps(self) -> bool:
+        """Whether it would narrow anything noticeably."""
+        return max(self.narrowing.values()) >= NOTICEABLE
+
+    def __str__(self) -> str:
+        shares = [pair for pair in self.narrowing.items() if pair[1] >= NOTICEABLE or not self.helps]
+        *others, last = [f"{target} by {min(share, 0.99):.0%}" for target, share in shares]
+        return f"{self.description}. That would narrow {', '.join(others)}{' and ' * bool(others)}{last}."
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    """The estimate and then joint posterior draws, along each array's first axis, as a forecast needs them.
+
+    A learned function's `tables` are (count, copies, *shape), and a scalar's (count, states). Each series has its
+    `first` and `last` state (count, series, *state_shape), and `totals` (count, series, species) that turn states into
+    amounts per unit of length or area.
+    """
+
+    tables: Mapping[str, np.ndarray]
+    first: np.ndarray
+    last: np.ndarray
+    totals: np.ndarray

@@ -1,0 +1,68 @@
+"""Each condition against the reference. Joint draws keep what the conditions share from widening a ratio."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from upde.assessment.answers import Contrast, Range
+from upde.assessment.bands import differs_from_zero, interval, parameter_interval, ratio_interval
+from upde.assessment.curves import Reporter, Sample
+from upde.assessment.finding import Departure
+from upde.terms import Kernel
+
+
+@dataclass(frozen=True)
+class _Pair:
+    """A quantity under the reference and under one condition: (2,) in the `estimate`, and (count, 2) in the `draws`."""
+
+    estimate: Tensor
+    draws: Tensor
+
+    @property
+    def ratio(self) -> Tensor:
+        return self.estimate[1] / self.estimate[0]
+
+    @property
+    def joint_interval(self) -> Range:
+        ratios = self.draws[:, 1] / self.draws[:, 0]
+        return (ratio_interval if min(self.ratio, ratios.min()) > 0 else parameter_interval)(self.ratio, ratios)
+
+    @property
+    def interval_of_maxima(self) -> Range:
+        """For numbers that each hang on a maximum of their own, and so have biases that do not cancel."""
+        margins = []
+        for value, draws in zip(self.estimate.tolist(), self.draws.T, strict=True):
+            low, high = interval(value, draws)
+            margins.append((math.log(value / low), math.log(high / value)) if low > 0 else (math.inf, math.inf))
+        (reference_down, reference_up), (down, up) = margins
+        ratio = float(self.ratio)
+        return ratio / math.exp(math.hypot(down, reference_up)), ratio * math.exp(math.hypot(up, reference_down))
+
+
+def contrasts(reporter: Reporter, estimate: Sample, draws: Sample) -> tuple[Contrast, ...]:
+    """For each condition but the reference: every number and every function that was learned for each."""
+    places = range(1, len(reporter.layout.conditions))
+    return tuple(contrast for place in places for contrast in _of_condition(reporter, place, estimate, draws))
+
+
+def _of_condition(reporter: Reporter, place: int, estimate: Sample, draws: Sample) -> Iterator[Contrast]:
+    names, both = reporter.layout.conditions.names, [0, place]
+    rough = {reporter.model.amplitudes.get(own.name) for own in reporter.layout.free_functions if own.copies > 1}
+
+    def contrast(name: str, pair: _Pair, changed: bool | None = None) -> Contrast:
+        low, high = pair.interval_of_maxima if name in rough else pair.joint_interval
+        changed = not low <= 1 <= high if changed is None else changed
+        return Contrast(name, names[place], names[0], float(pair.ratio), (low, high), changed)
+
+    for name, levels in estimate.levels.items():
+        yield contrast(name, _Pair(levels[0, both], draws.levels[name][:, both]))
+    for name in (name for name, function in reporter.functions.items() if function.copies > 1):
+        own, drawn = estimate.curves[name][0, both], draws.curves[name][:, both]
+        changed = differs_from_zero(own[1] - own[0], drawn[:, 1] - drawn[:, 0], size=own.std()).any()
+        yield contrast(name, _Pair(own.norm(dim=-1), drawn.norm(dim=-1)), bool(changed))
+        if isinstance(reporter.functions[name].term, Kernel):
+            kernels, others = Departure.of(reporter, own), Departure.of(reporter, drawn.flatten(0, 1))
+            yield contrast(f"{name}.depth", _Pair(kernels.depth, others.depth.view(-1, 2)))
+            yield contrast(f"{name}.reach", _Pair(kernels.reach, others.reach.view(-1, 2)))

@@ -1,0 +1,42 @@
+"""The evidence: the probability density of the data under a model, with all its unknowns integrated out."""
+
+import math
+from dataclasses import replace
+
+import torch
+
+from upde.assessment.linearised import Linearised
+from upde.bayes.evidence import weigh_priors
+from upde.bayes.gaussian import Gaussian
+from upde.bayes.priors import Prior
+from upde.data import Observations
+from upde.losses.likelihood import Likelihood
+
+
+def log_evidence(local: Linearised, data: Observations) -> float:
+    """By Laplace's approximation, with every density normalised, so that any two models of the same data compare."""
+    information, likelihood = local.information, local.likelihood
+    weighed = weigh_priors(information, _even_handed(local.prior))
+    # A module that cannot follow the approximation to its best fit, such as a short series, gets no credit for that.
+    promised = information.loss(Gaussian.of(information, weighed.prior.factor).mean)
+    not_reached = max(information.loss(local.coefficients) - promised, 0)
+    unbinned = _without_bins(likelihood, data) if data.kind == "samples" else 0.0
+    return weighed.evidence - not_reached - likelihood.normaliser() - likelihood.occam_of_nuisances() + unbinned
+
+
+def _even_handed(prior: Prior) -> Prior:
+    """Every shape on offer is equally probable. The search's handicaps are no belief about the function."""
+    offered = [
+        replace(own, log_prior=torch.full_like(own.log_prior, -math.log(len(own.log_prior))))
+        for own in prior.candidates
+    ]
+    return replace(prior, candidates=offered)
+
+
+def _without_bins(likelihood: Likelihood, data: Observations) -> float:
+    """From the probability of counts, whose bins depend on the grid, to the density of the samples themselves."""
+    total = 0.0
+    for block in likelihood.blocks:
+        bin_size = math.prod(data.lengths) / block.y.shape[1]
+        total += float(((block.y + 1).lgamma() - block.y * math.log(bin_size)).sum())
+    return total

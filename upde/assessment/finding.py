@@ -1,0 +1,115 @@
+"""What each fitted kernel does: attract or repel, how strongly, how far, and enough for patterns or not."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from upde.assessment.answers import NONE_DETECTED, Interaction
+from upde.assessment.bands import FLOOR, differs_from_zero, parameter_interval
+from upde.assessment.curves import Reporter, Sample
+from upde.assessment.verdict import Limitations
+from upde.terms import Kernel
+
+FAR = 0.9
+"""Beyond this share of the greatest distance, a kernel's mean is its level at long distance."""
+
+FAINT = 0.1
+"""A departure from that level by under this share of the depth is beyond the reach, and makes no kind."""
+
+
+@dataclass(frozen=True)
+class Departure:
+    """Kernels (batch, points) less their level at long distance, at rising `distances`."""
+
+    distances: Tensor
+    values: Tensor
+
+    @classmethod
+    def of(cls, reporter: Reporter, curves: Tensor) -> "Departure":
+        """From flat curves on the reporter's offsets. A kernel is even, so half of them are enough."""
+        offsets = reporter.fine.offsets.nodes.flatten(0, -2)
+        half = (offsets[:, 0] <= 1e-9 * reporter.fine.lengths[0]).nonzero()[:, 0]
+        distances, order = offsets[half].norm(dim=-1).sort(stable=True)
+        values = curves[:, half[order]]
+        return cls(distances, values - values[:, distances >= FAR * distances[-1]].mean(-1, keepdim=True))
+
+    @property
+    def depth(self) -> Tensor:
+        """The greatest departure, of either sign."""
+        return self.values.abs().amax(-1)
+
+    @property
+    def reach(self) -> Tensor:
+        """The distance beyond which the departure is faint."""
+        return self._last_fall(self._shares)
+
+    @property
+    def plausible_reaches(self) -> Tensor:
+        """For a batch of draws, the ends (2,) of the distances at which the departure may just be faint.
+
+        That is Fieller's interval, from a pointwise band. The draws' own reaches would hang on their rarest wiggles.
+        """
+        return self._last_fall(self._shares.quantile(self.values.new_tensor([0.025, 0.975]), dim=0))
+
+    @property
+    def _shares(self) -> Tensor:
+        return self.values.abs() / self.depth[:, None]
+
+    def _last_fall(self, shares: Tensor) -> Tensor:
+        """Where these shares of the depth last fall below `FAINT`, between two points."""
+        excess, places = shares - FAINT, torch.arange(len(self.distances), device=shares.device)
+        inside = torch.where(excess >= 0, places, 0).amax(-1, keepdim=True)
+        outside = (inside + 1).clamp_max(places[-1])
+        above, below = excess.gather(1, inside), excess.gather(1, outside)
+        between = (above / (above - below)).nan_to_num().clamp(0, 1)
+        return torch.lerp(self.distances[inside], self.distances[outside], between)[:, 0]
+
+
+def interactions(reporter: Reporter, estimate: Sample, draws: Sample, limits: Limitations) -> dict[str, Interaction]:
+    """For each kernel that is learned, or whose strength is."""
+    model = reporter.model
+    kernels = [name for name, term in model.terms.items() if isinstance(term, Kernel)]
+    learned = [name for name in kernels if name in reporter.functions or model.amplitudes.get(name) in reporter.scalars]
+    return {name: _of_kernel(reporter, name, estimate, draws, limits) for name in learned}
+
+
+def _of_kernel(reporter: Reporter, name: str, estimate: Sample, draws: Sample, limits: Limitations) -> Interaction:
+    """Like the function that is reported, the whole is at the conditions' mean strength, or else the reference's."""
+
+    def under(place: int | None, otherwise: str = NONE_DETECTED) -> Interaction:
+        own, drawn = (Departure.of(reporter, reporter.felt(name, sample, place)) for sample in (estimate, draws))
+        if limits.hide_kernel:  # Only the prior would set a limit.
+            return Interaction(NONE_DETECTED, float(own.depth), (0.0, math.inf), None, None)
+        found = _described(_kind(own, drawn) or otherwise, own, drawn)
+        if not reporter.model.has("instability"):
+            return found
+        instability, others = (reporter.model.instability(reporter.tables(s, place)) for s in (estimate, draws))
+        interval = parameter_interval(instability[0], others)
+        return replace(found, instability=float(instability), instability_interval=interval)
+
+    names = reporter.layout.conditions.names if reporter.differs(name) else ()
+    per_condition = {condition: under(place) for place, condition in enumerate(names)}
+    shared = name not in reporter.functions or reporter.functions[name].copies == 1
+    seen_anywhere = (own.kind for own in per_condition.values() if shared and own.kind != NONE_DETECTED)
+    whole = under(None, next(seen_anywhere, NONE_DETECTED))
+    return replace(whole, assumed=limits.one_shape, per_condition=per_condition)
+
+
+def _kind(estimate: Departure, draws: Departure) -> str | None:
+    """By the signs of the departures that are neither faint nor in doubt, if there are any."""
+    curve = estimate.values[0]
+    clear = curve[differs_from_zero(curve, draws.values) & (curve.abs() >= FAINT * estimate.depth)]
+    if not len(clear):
+        return None
+    return "attraction" if clear.max() < 0 else "repulsion" if clear.min() > 0 else "mixed"
+
+
+def _described(kind: str, estimate: Departure, draws: Departure) -> Interaction:
+    depth, reach = estimate.depth[0], float(estimate.reach)
+    if kind == NONE_DETECTED:
+        return Interaction(kind, float(depth), (0.0, float(draws.depth.quantile(0.95).maximum(depth))), None, None)
+    (least, most), (nearest, farthest) = parameter_interval(depth, draws.depth), draws.plausible_reaches.tolist()
+    reaches = min(nearest, reach * (1 - FLOOR)), max(farthest, reach * (1 + FLOOR))
+    return Interaction(kind, float(depth), (max(least, 0.0), most), reach, reaches)

@@ -1,0 +1,62 @@
+"""Numbers as a reader wants them: under their symbols, in the data's units, and with no more digits than they have."""
+
+import math
+import re
+
+from upde.data import Observations
+
+_UNIT = re.compile(
+    r"[(\[]\s*(?P<bracketed>[^()\[\]]+?)\s*[)\]]\s*$"
+    r"|[ _/](?P<suffix>[nuµμmck]?m|microns?|px|deg(rees)?|rad|s|sec(onds)?|min(utes)?|h|hr|hours|d|days)$"
+)
+_POWERS = {1: "", 2: "²", 3: "³"}
+
+MOST_DIGITS = 6
+
+
+def symbol(name: str) -> str:
+    """How a scalar is printed."""
+    return "κ" if name == "kappa" else name
+
+
+def unit_in(title: str) -> str:
+    """The unit that a column's title names, as in `Position (µm)` or `time_h`, or else nothing."""
+    found = _UNIT.search(title)
+    return "" if found is None else found["bracketed"] or found["suffix"]
+
+
+def unit_of(data: Observations, length: int = 0, time: int = 0) -> str:
+    """The unit with these powers of length and time, or nothing unless the data name each unit that it needs."""
+    pairs = ((unit_in(data.axis_names[0]), length), (unit_in(data.time_name), time))
+    factors = [(name, power) for name, power in pairs if power]
+    if not factors or not all(name for name, _ in factors):
+        return ""
+    above = " ".join(name + _POWERS[power] for name, power in factors if power > 0)
+    below = "".join(f"/{name}{_POWERS[-power]}" for name, power in factors if power < 0)
+    return above + below if above else f"per {below[1:]}"
+
+
+def rounded(value: float, error: float = math.inf) -> str:
+    """With two significant digits, or more until the last is at most a third of the `error`."""
+    if value == 0 or not math.isfinite(value):
+        return f"{value:g}".replace("inf", "infinity")
+    leading = math.floor(math.log10(abs(value)))
+    last = min(leading - 1, math.floor(math.log10(error / 3)) if 0 < error < math.inf else leading)
+    last = max(last, leading + 1 - MOST_DIGITS)
+    if not -4 <= leading <= 5:
+        return f"{value:.{leading - last}e}"
+    return f"{round(value, -last):.{max(-last, 0)}f}"
+
+
+def measured(value: float, interval: tuple[float | None, float | None] | None, unit: str = "") -> str:
+    """As in `110 µm (95% interval 88 to 150)`."""
+    low, high = interval or (None, None)
+    if low is None or high is None:
+        return f"{value:.5g} {unit}".strip()
+    middle, lower, upper = (rounded(own, (high - low) / 2) for own in (value, low, high))
+    return f"{middle} {unit}".strip() + f" (95% interval {lower} to {upper})"
+
+
+def moment(data: Observations, time: float) -> str:
+    """A time on the data's clock, as in `60 h` or `t = 60`."""
+    return f"{time:g} {unit}" if (unit := unit_of(data, time=1)) else f"t = {time:g}"

@@ -1,0 +1,45 @@
+"""`rank`: which of several models the same data favour."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from upde.assessment.result import Fit
+from upde.errors import InputError
+
+CLEAR_LEAD = 5.0
+"""In nats, a Bayes factor of 150. The approximations, and the choice of priors, can make up a few."""
+
+
+@dataclass(frozen=True, repr=False)
+class Ranking:
+    """The models' `names` and their `log_evidence`, best first. Those that the fit test has `rejected` are named."""
+
+    names: tuple[str, ...]
+    log_evidence: tuple[float, ...]
+    rejected: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        lines: list[str] = []
+        for name, evidence in zip(self.names, self.log_evidence, strict=True):
+            lag = self.log_evidence[0] - evidence
+            standing = f"{'clearly' if lag > CLEAR_LEAD else 'not clearly'} behind, by {lag:.1f}" if lines else "best"
+            test = "; it does not explain the data" * (name in self.rejected)
+            lines.append(f"{name}: log evidence {evidence:.1f}, {standing}{test}.")
+        return "\n".join(lines)
+
+
+def rank(fits: Mapping[str, Fit] | Sequence[Fit]) -> Ranking:
+    """Order fits by their evidence. Raises `InputError` unless all are likelihood fits to the same measurements."""
+    named = dict(fits) if isinstance(fits, Mapping) else {f"fit {i}": own for i, own in enumerate(fits, 1)}
+    if len(named) < 2 or not all(isinstance(own, Fit) for own in named.values()):
+        raise InputError("rank takes two or more fits, as in upde.rank({'free': one, 'gaussian': other}).")
+    (first, leader), evidence = next(iter(named.items())), {}
+    for name, own in named.items():
+        if own.data.measurements() != leader.data.measurements():
+            raise InputError(f"{first} and {name} are fits to different data, so their evidence cannot be compared.")
+        if own.log_evidence is None:
+            raise InputError(f"{name} has no evidence. Fit it again, with objective=likelihood.")
+        evidence[name] = own.log_evidence
+    names = tuple(sorted(evidence, key=evidence.__getitem__, reverse=True))
+    rejected = tuple(name for name in names if named[name].rejected)
+    return Ranking(names, tuple(evidence[name] for name in names), rejected)

@@ -1,0 +1,83 @@
+"""What more of the same experiment would bring: further replicates, or a later snapshot of each series."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from upde.assessment.answers import Experiment
+from upde.assessment.linearised import Linearised
+from upde.assessment.quantities import moment, symbol
+from upde.bayes.gaussian import cholesky
+from upde.data import Observations
+from upde.parameters.layout import Layout
+from upde.parameters.unknowns import LearnedFunction, PositiveScalar
+
+LATER = 0.5
+"""The later snapshot on offer extends the experiment by this share of its duration."""
+
+
+def repeats(local: Linearised, data: Observations) -> tuple[Experiment, ...]:
+    """Best first, by the linearised posterior. Each is assumed to be measured like the data."""
+    factor, targets = local.prior.factor, dict(_targets(local))
+    present = factor.T @ local.information.matrix @ factor
+
+    def widths(information: Tensor) -> Tensor:
+        lower = cholesky(information)
+        return torch.stack([torch.linalg.solve_triangular(lower, own, upper=False).norm() for own in targets.values()])
+
+    found, before = [], widths(present)
+    for description, added in (*_replicates(local), *_later_snapshot(local, data)):
+        narrowing = (1 - widths(present + added) / before).nan_to_num().clamp_min(0)
+        found.append(Experiment(description, dict(zip(targets, narrowing.tolist(), strict=True))))
+    return tuple(sorted(found, key=lambda experiment: -experiment.gain))
+
+
+def _targets(local: Linearised) -> Iterator[tuple[str, Tensor]]:
+    """What is reported, by name, with its derivatives (white coordinates, numbers)."""
+    for place, unknown in enumerate(local.likelihood.layout.terms):
+        changes = local.prior.factor[local.rows(place)].T @ local.directions[place][0]
+        if isinstance(unknown, LearnedFunction):
+            yield f"the band of {unknown.name}", unknown.term.centre(unknown.by_copy(changes)).flatten(1)
+        elif isinstance(unknown, PositiveScalar) and unknown.size > 1:
+            yield f"the interval for the ratio of {symbol(unknown.name)}", changes[:, 1:] - changes[:, :1]
+        elif unknown.name not in local.likelihood.layout.carried:
+            yield f"the interval of {symbol(unknown.name)}", changes
+
+
+def _replicates(local: Linearised) -> Iterator[tuple[str, Tensor]]:
+    """As many again as there are: of everything, and of each condition alone."""
+    layout, factor = local.likelihood.layout, local.prior.factor
+    shared = sum(own.shape[1] for own in local.prior.factors[: len(layout.terms)])
+    gains = [_of_terms_alone(factor.T @ own.matrix @ factor, shared) for own in local.by_condition]
+    yield f"Repeat the whole experiment, with {_counted(layout, None)}", torch.stack(gains).sum(0)
+    for place, gain in enumerate(gains if len(gains) > 1 else ()):
+        yield f"Add {_counted(layout, place)} under {layout.conditions.names[place]}", gain
+
+
+def _of_terms_alone(information: Tensor, shared: int) -> Tensor:
+    """A new series has a first state of its own, which is integrated out. The first `shared` coordinates remain."""
+    gain = torch.zeros_like(information)
+    gain[:shared, :shared] = information[:shared, :shared]
+    if shared < len(information):
+        lower = cholesky(information[shared:, shared:])
+        taken_up = torch.linalg.solve_triangular(lower, information[shared:, :shared], upper=False)
+        gain[:shared, :shared] -= taken_up.T @ taken_up
+    return gain
+
+
+def _counted(layout: Layout, place: int | None) -> str:
+    """The series and steady profiles of one condition, or of all."""
+    states = set(range(layout.state_count) if place is None else layout.conditions.states(place).tolist())
+    series = [own.states for own in layout.series if own.states.start in states]
+    count = len(states) - sum(own.stop - own.start - 1 for own in series)
+    return f"{count} more replicate{'s' * (count > 1)}"
+
+
+def _later_snapshot(local: Linearised, data: Observations) -> Iterator[tuple[str, Tensor]]:
+    if series := local.likelihood.layout.series:
+        longest = max(own.times[-1] - own.times[0] for own in series)
+        time = max(own.times[-1] for own in series) + LATER * longest
+        curvature, factor = local.likelihood.later_curvature(local.values, local.directions, time), local.prior.factor
+        if curvature.isfinite().all():
+            yield f"Measure each series once more, at {moment(data, time)}", factor.T @ curvature @ factor

@@ -1,0 +1,79 @@
+"""Does a quantity that is held common differ between the conditions? Rao's score test tells from the one fit."""
+
+from collections.abc import Iterator, Mapping
+
+import torch
+from scipy.special import chdtrc
+from torch import Tensor
+
+from upde.assessment.linearised import Linearised
+from upde.assessment.result import Fit
+from upde.assessment.statements import caveat, sources
+from upde.data import Observations
+from upde.parameters.unknowns import LearnedFunction, PositiveScalar
+
+PLAIN, SUSPECT = 1e-3, 0.05
+"""The p-values of a plain difference, which is low as every fit tests several quantities, and of a possible one."""
+
+
+def score_tests(local: Linearised, data: Observations) -> dict[str, float]:
+    """The p-value of each learned quantity that all conditions share.
+
+    A scalar that differs makes every function seem to, so those are tested only where no scalar plainly does.
+    """
+    if len(local.by_condition) == 1:
+        return {}
+    scalars = [own for own in _scalars(local) if own[0] not in data.profiles[0].known]
+    p_values = {name: _p_value(local, place, changes) for name, place, changes in scalars}
+    if min(p_values.values(), default=1) >= PLAIN:
+        p_values |= {name: _p_value(local, place, changes) for name, place, changes in _functions(local)}
+    return dict(sorted(p_values.items(), key=lambda pair: pair[1]))
+
+
+def plainly_differing(p_values: Mapping[str, float]) -> dict[str, str]:
+    """Those quantities, each with its reason."""
+    return {name: f"p = {max(p_value, 1e-16):.1g}" for name, p_value in p_values.items() if p_value < PLAIN}
+
+
+def in_doubt(fit: Fit) -> list[str]:
+    """The common scalars on which only a second fit can decide.
+
+    An unidentified function can go far to imitate a scalar that differs, and from there the test cannot see the way
+    back. So a change that rests on such a function puts them all in doubt.
+    """
+    if fit.differing or fit.rejected:
+        return []
+    imitation = any(own.changed and caveat(fit, sources(fit, own.name)) for own in fit.contrasts)
+    return [name for name, p_value in fit.common.items() if name in fit.scalars and (p_value < SUSPECT or imitation)]
+
+
+def _scalars(local: Linearised) -> Iterator[tuple[str, int, Tensor]]:
+    """Each common scalar, the unknown that holds it, and the change of its coefficients that multiplies it by e."""
+    layout = local.likelihood.layout
+    learned = {unknown.name for unknown in layout.terms}
+    for place, unknown in enumerate(layout.terms):
+        strength = layout.model.amplitudes.get(unknown.name)
+        if isinstance(unknown, PositiveScalar) and unknown.size == 1:
+            yield unknown.name, place, local.values.new_ones(1, 1)
+        elif isinstance(unknown, LearnedFunction) and unknown.copies == 1 and strength and strength not in learned:
+            yield strength, place, unknown.scaling(local.coefficients[local.rows(place)])[:, None]
+
+
+def _functions(local: Linearised) -> Iterator[tuple[str, int, Tensor]]:
+    """Likewise each common function, with all the changes that its prior allows."""
+    for place, unknown in enumerate(local.likelihood.layout.terms):
+        if isinstance(unknown, LearnedFunction) and unknown.copies == 1:
+            yield unknown.name, place, local.prior.factors[place]
+
+
+def _p_value(local: Linearised, place: int, changes: Tensor) -> float:
+    """Every condition but the reference may move one unknown's coefficients along the columns of `changes`."""
+    rows, posterior, others = local.rows(place), local.gaussian, local.by_condition[1:]
+    score = torch.cat([(own.vector - own.matrix @ posterior.mean)[rows] @ changes for own in others])
+    alone = torch.block_diag(*(changes.T @ own.matrix[rows, rows] @ changes for own in others))
+    coupling = torch.cat([changes.T @ own.matrix[rows] for own in others]) @ posterior.factor
+    taken_up = torch.linalg.solve_triangular(posterior.lower, coupling.T, upper=False)
+    variances, axes = torch.linalg.eigh(alone - taken_up.T @ taken_up)
+    seen = variances > 1  # Along the other axes, the data could not show a change as large as the quantity itself.
+    statistic = ((score @ axes[:, seen]).square() / variances[seen]).sum()
+    return float(chdtrc(int(seen.sum()), float(statistic))) if seen.any() else 1.0

@@ -1,0 +1,171 @@
+"""A fit in plain words."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, TypeVar
+
+from upde.assessment.answers import NONE_DETECTED, Contrast, Interaction
+from upde.assessment.quantities import measured, rounded, symbol, unit_of
+from upde.parameters.conditions import LISTED
+
+if TYPE_CHECKING:
+    from upde.assessment.result import Fit
+
+Item = TypeVar("Item")
+
+_KINDS = {"attraction": "attraction", "repulsion": "repulsion", "mixed": "both attraction and repulsion (mixed)"}
+
+
+def answer(fit: "Fit") -> list[str]:
+    """The finding and the contrasts. Only a rejection comes before them."""
+    lines = [f"The model does not explain the data: {fit.test.reason}"] if fit.rejected and fit.test else []
+    for name, interaction in fit.interactions.items():
+        lines += _finding(fit, name, interaction)
+    lines += [_difference(fit, name, reason) for name, reason in fit.differing.items()]
+    conditions = list(dict.fromkeys(contrast.condition for contrast in fit.contrasts))
+    lines += [_contrast(fit, contrast) for contrast in fit.contrasts if contrast.condition in conditions[:LISTED]]
+    if more := len(conditions[LISTED:]):
+        lines.append(f"The contrasts of {more} more conditions are not printed.")
+    return lines
+
+
+def support(fit: "Fit") -> list[str]:
+    """The verdicts, the numbers and the fit test."""
+    lines = [line for name in fit.verdict for line in _verdicts(fit, name)]
+    lines += [line for name, number in fit.scalars.items() if number.learned for line in _numbers(fit, name)]
+    if fit.test and not fit.rejected:
+        lines.append(f"The fit test finds nothing amiss (p = {fit.test.p_value:.2g}).")
+    return lines
+
+
+def _verdicts(fit: "Fit", name: str) -> list[str]:
+    estimate = fit.functions[name]
+    copies = {f"{name} under {condition}": own for condition, own in _listed(estimate.per_condition)}
+    return [
+        f"{title} is {own.verdict}: {own.reason}" for title, own in (copies or {name: estimate}).items() if own.verdict
+    ]
+
+
+def _numbers(fit: "Fit", name: str) -> Iterator[str]:
+    number = fit.scalars[name]
+    unknown = [own for own in sources(fit, name) if fit.verdict.get(own) == "unidentified"]
+    note = f", which is no more reliable than {unknown[0]}." if unknown else ""
+    if not number.per_condition:
+        yield f"{symbol(name)} = {measured(number.value, number.interval, number.unit)}{note}"
+    for condition, (value, low, high) in _listed(number.per_condition):
+        yield f"{symbol(name)} under {condition} = {measured(value, (low, high), number.unit)}{note}"
+
+
+def _listed(by_condition: Mapping[str, Item]) -> Sequence[tuple[str, Item]]:
+    return list(by_condition.items())[:LISTED]
+
+
+def caveat(fit: "Fit", functions: Sequence[str]) -> str:
+    """A sentence, with a space before it, on what undermines a number that rests on these functions; or nothing."""
+    if fit.rejected:
+        return " This rests on a model that does not explain the data."
+    if fit.differing:
+        return f" This assumes one {symbol(next(iter(fit.differing)))} for all conditions, which the data contradict."
+    if unknown := [name for name in functions if fit.verdict.get(name) == "unidentified"]:
+        return f" This rests on {' and '.join(unknown)}, which the data leave unidentified."
+    return ""
+
+
+def whose_model(fit: "Fit", given: Sequence[str] = ()) -> str:
+    """What `fit.model` is where the conditions differ in terms that are not `given`; or nothing."""
+    functions = [name for name in fit.varying if name in fit.functions]
+    owned = {name for name in fit.varying for own in sources(fit, name) if own in functions}
+    means = [symbol(name) for name in fit.varying if name not in (*owned, *given)]
+    parts = [f"the mean {' and '.join(means)} of all conditions"] if means else []
+    parts += [f"the {' and '.join(functions)} of {fit.conditions.names[0]}"] if functions else []
+    return f"This is for {', and '.join(parts)}." if parts else ""
+
+
+def sources(fit: "Fit", name: str) -> list[str]:
+    """The functions on which a quantity rests: the one that it is or belongs to, or the kernel that it scales."""
+    stem = name.partition(".")[0]
+    return [own for own, estimate in fit.functions.items() if own == stem or estimate.label == symbol(name) + own]
+
+
+def _finding(fit: "Fit", name: str, found: Interaction) -> Iterator[str]:
+    """Depth and onset are given for each condition where those differ, and never for their mean."""
+    title = "Interaction" if len(fit.interactions) == 1 else f"Interaction {name}"
+    own_shapes = bool(fit.functions[name].per_condition)
+    note = caveat(fit, [] if found.kind == NONE_DETECTED else [name])
+    if found.assumed and found.kind != NONE_DETECTED:
+        note += " This assumes that no unknown landscape makes the pattern."
+    if own_shapes:
+        for condition, own in _listed(found.per_condition):
+            yield f"{title} under {condition}: {_what(fit, own)}{_onset(own)}{note}"
+    elif found.per_condition and found.kind != NONE_DETECTED:
+        yield f"{title}: {_KINDS[found.kind]}, up to a distance of {_reach(fit, found)}.{note}"
+        for condition, own in _listed(found.per_condition):
+            depth = f"{NONE_DETECTED}. {_limit(own)}" if own.reach is None else f"its depth is {_depth(own)}."
+            yield f"Under {condition}, {depth}{_onset(own)}"
+    else:
+        yield f"{title}: {_what(fit, found)}{_onset(found)}{note}"
+
+
+def _what(fit: "Fit", found: Interaction) -> str:
+    if found.kind == NONE_DETECTED:
+        return f"{NONE_DETECTED}. {_limit(found)}"
+    return f"{_KINDS[found.kind]}, up to a distance of {_reach(fit, found)}, with a depth of {_depth(found)}."
+
+
+def _reach(fit: "Fit", found: Interaction) -> str:
+    return measured(found.reach or 0.0, found.reach_interval, unit_of(fit.data, length=1))
+
+
+def _depth(found: Interaction) -> str:
+    return measured(found.depth, found.depth_interval)
+
+
+def _limit(found: Interaction) -> str:
+    if math.isinf(limit := found.depth_interval[1]):
+        return "These data could not show one, so they set no upper limit."
+    return f"If there is one, its depth is under {rounded(limit)} (95% upper limit)."
+
+
+def _onset(found: Interaction) -> str:
+    if found.instability is None or found.instability_interval is None:
+        return ""
+    low, high = found.instability_interval
+    if low > 1:
+        where = "The population is above the onset of patterns, so an even spread would break up"
+    elif high < 1:
+        where = "The population is below the onset of patterns, so an even spread would not break up"
+    else:
+        where = "The data cannot tell if the population is above or below the onset of patterns"
+    if low <= 0 or found.kind == NONE_DETECTED:
+        return f" {where}."
+    return f" {where}: it interacts {measured(found.instability, (low, high), 'times as strongly as that takes')}."
+
+
+def _difference(fit: "Fit", name: str, reason: str) -> str:
+    key = f"{name}.per_condition=true" if name in fit.functions else f"{name}=per_condition"
+    return (
+        f"{symbol(name)} is held common, but plainly differs between the conditions ({reason}). Fit again with {key}."
+    )
+
+
+def subject(fit: "Fit", name: str) -> str:
+    """What a contrast compares, in words."""
+    if name in fit.scalars and (meaning := fit.scalars[name].meaning):
+        return f"{meaning} ({symbol(name)})"
+    if name not in fit.scalars and name not in fit.functions:
+        kernel, _, measure = name.rpartition(".")
+        return f"the {measure} of {kernel}"
+    return symbol(name)
+
+
+def _contrast(fit: "Fit", contrast: Contrast) -> str:
+    what = subject(fit, contrast.name)
+    ratio = measured(contrast.ratio, contrast.interval, f"times that under {contrast.reference}")
+    note = caveat(fit, sources(fit, contrast.name))
+    outcome = f"{what} {'seems to have' if note else 'has'} changed"
+    if not contrast.changed:
+        outcome = f"no change is detected in {what}"
+    elif contrast.name not in fit.functions:
+        outcome += f", and is {'higher' if contrast.ratio > 1 else 'lower'}"
+    measure = "its size" if contrast.name in fit.functions else "it"
+    return f"Under {contrast.condition}, {outcome}: {measure} is {ratio}.{note}"
