@@ -14,11 +14,14 @@ if TYPE_CHECKING:
     from upde.analysis.solver import steady_state
     from upde.assessment.comparison import compare
     from upde.assessment.design import next_measurements
+    from upde.assessment.forecasts import forecast
+    from upde.assessment.ranking import rank
     from upde.assessment.result import Fit
     from upde.data import Observations, read
     from upde.errors import AccuracyWarning, ConvergenceError, InputError
     from upde.fitting import fit
     from upde.grid import Interval, Torus
+    from upde.holdout import hold_out
     from upde.inference.ensemble.plan import Optimizer
     from upde.inference.objective import Objective
     from upde.inference.warm_start import warm_start
@@ -39,7 +42,10 @@ _HOMES = {
     "grid": ["Interval", "Torus"],
     "assessment.comparison": ["compare"],
     "assessment.design": ["next_measurements"],
+    "assessment.forecasts": ["forecast"],
+    "assessment.ranking": ["rank"],
     "fitting": ["fit"],
+    "holdout": ["hold_out"],
     "inference.objective": ["Objective"],
     "assessment.result": ["Fit"],
     "inference.ensemble.plan": ["Optimizer"],
@@ -73,9 +79,12 @@ __all__ = [
     "compare",
     "evolve",
     "fit",
+    "forecast",
+    "hold_out",
     "load",
     "next_measurements",
     "plot",
+    "rank",
     "read",
     "save",
     "steady_state",

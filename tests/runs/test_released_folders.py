@@ -1,6 +1,7 @@
 """Folders that the first release wrote. Each was fitted to a closed form, which the tests compare with."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -32,8 +33,24 @@ ERRORS = {
 @pytest.mark.parametrize("folder", ERRORS, ids=lambda folder: folder.name)
 def test_a_finished_run_opens_as_it_was_stored(folder):
     fit, summary = upde.load(folder), json.loads((folder / "summary.json").read_text(encoding="utf-8"))
-    assert (fit.loss, fit.verdict, fit.statements()) == (summary["loss"], summary["verdict"], summary["statements"])
+    assert (fit.loss, fit.verdict) == (summary["loss"], summary["verdict"])
+    assert [re.sub(r"[\d.]+", "", line) for line in fit.statements()] == [
+        re.sub(r"[\d.]+", "", line)
+        for line in summary["statements"]  # Numbers now have fewer digits.
+    ]
+    for name, number in fit.scalars.items():
+        assert not number.learned or [number.value, *number.interval] == [summary[name], *summary[f"{name}_interval"]]
     assert ERRORS[folder](fit) < 0.03
+
+
+def test_a_stored_series_is_forecast_without_a_band():
+    fit = upde.load(KINDS / "series")
+    (forecast,) = upde.forecast(fit, 2 * fit.data.profiles[-1].time)
+    start = fit.grid.tensor(fit.fitted.states[-1])
+    expected = upde.evolve(fit.model, start, [fit.data.profiles[-1].time]).u[0] * fit.fitted.totals.mean()
+    assert forecast.u[-1].max() == pytest.approx(float(expected.max()), rel=0.01)
+    assert forecast.lower is None
+    assert "no band" in forecast.caveat
 
 
 def test_a_stored_model_has_its_steady_state():

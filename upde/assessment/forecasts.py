@@ -1,0 +1,214 @@
+"""`forecast`: where each fitted series, or a density of the user's, goes from here."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from upde.analysis.solver import as_states
+from upde.assessment.cautions import SHARP_PEAK
+from upde.assessment.futures import Futures, central_and_band
+from upde.assessment.predictions import as_shown, measuring
+from upde.assessment.quantities import measured, moment
+from upde.assessment.result import Fit
+from upde.assessment.statements import caveat
+from upde.data import Observations, Profile, read
+from upde.errors import InputError
+from upde.inference.exactness import on_grid
+from upde.numerics.threads import one_thread
+from upde.parameters.arrangement import Series, find_series
+from upde.parameters.conditions import LISTED, condition_of
+
+MAX_TIMES = 10
+"""A forecast keeps at most so many times after its first."""
+
+HORIZON = 100
+"""A forecast ends within so many times the duration of the data's longest series. Later, ask for the steady states."""
+
+
+@dataclass(frozen=True, repr=False)
+class Forecast:
+    """What is expected of one series: `u` (times, points) at the times `t` and positions `x`, in the data's own unit.
+
+    `lower` to `upper` is a pointwise 95% band for that expectation, without the noise of measuring it. It is None if
+    the fit has no posterior draws. Any `caveat` says what undermines it.
+    """
+
+    series: str
+    condition: str
+    t: np.ndarray
+    x: np.ndarray
+    u: np.ndarray
+    lower: np.ndarray | None
+    upper: np.ndarray | None
+    caveat: str
+
+    def __repr__(self) -> str:
+        return f"Forecast({self.series!r}, t = {self.t[0]:g} to {self.t[-1]:g}, at {len(self.x)} positions)"
+
+
+def forecast_lines(fit: Fit, forecasts: Sequence[Forecast]) -> list[str]:
+    """What becomes of the highest point of each of the first series, and any caveat."""
+    lines = []
+    for own in forecasts[:LISTED]:
+        peak = int(own.u[-1].argmax())
+        band = None if own.lower is None or own.upper is None else (own.lower[-1, peak], own.upper[-1, peak])
+        lines.append(
+            f"Forecast of {own.series}: its peak goes from {own.u[0].max():.3g} at {moment(fit.data, own.t[0])} "
+            f"to {measured(own.u[-1, peak], band, 'at ' + moment(fit.data, own.t[-1]))}."
+        )
+    return lines + list(dict.fromkeys(own.caveat for own in forecasts if own.caveat))
+
+
+@one_thread()
+@torch.no_grad()
+def forecast(fit: Fit, until: float, *, initial: Any = None, condition: str | None = None) -> list[Forecast]:
+    """Each fitted series, or those of one `condition`, from its last snapshot to the time `until` on the data's clock.
+
+    With `initial`, which is anything that `upde.read` takes, its first profile goes on instead: from its own time, or
+    else from 0. That needs a `condition` where the conditions differ. Raises `ConvergenceError` if the evolution fails.
+    """
+    if not isinstance(fit, Fit):
+        raise InputError("forecast takes a Fit, as in upde.forecast(fit, 60).")
+    if initial is not None:
+        return list(_of_density(fit, until, initial, condition))
+    futures, groups = Futures(fit), fit.conditions.groups
+    require_forecast(fit.data, fit.model.components, until)
+    place = None if condition is None else fit.conditions.place(condition)
+    chosen = [i for i, own in enumerate(futures.series) if place in (None, groups[own.states.start])]
+    if not chosen:
+        raise InputError(f"No time series was measured under {condition}. Give an initial density to forecast.")
+    return [own for index in chosen for own in _of_series(futures, index, until)]
+
+
+def require_forecast(data: Observations, species: int, until: float) -> None:
+    """Refuse a forecast of these data's series to this time."""
+    series = find_series(data, species)
+    if not series:
+        raise InputError(
+            "A forecast needs a time series, and these data have none. To start from a density of your own, use "
+            "upde.solve with run=…, evolve.initial=… and forecast.until=…, or `initial` in Python."
+        )
+    _require_time(data, series, max(own.times[0] for own in series), until)
+
+
+def _require_time(data: Observations, series: Sequence[Series], begin: float, until: float) -> None:
+    if isinstance(until, bool) or not isinstance(until, Real) or not math.isfinite(until):
+        raise InputError(f"forecast.until must be a time on the data's clock, not {until!r}.")
+    if until < begin:
+        raise InputError(
+            f"forecast.until={until:g} is before the series begins, at {moment(data, begin)}. "
+            "It is a time on the data's clock, and not a duration."
+        )
+    latest = begin + HORIZON * max((own.times[-1] - own.times[0] for own in series), default=math.inf)
+    if until > latest:
+        raise InputError(
+            f"forecast.until={until:g} is over {HORIZON} times as far as the data go; the limit is {latest:g}. "
+            "For where it all ends, see the steady states."
+        )
+
+
+def _times(begin: float, until: float, step: float) -> np.ndarray:
+    """From `begin` to `until`, in whole multiples of the step as far as they go."""
+    stride = step * max(1, math.ceil((until - begin) / step / MAX_TIMES - 1e-9))
+    between = begin + stride * np.arange(math.ceil((until - begin) / stride - 1e-9))
+    return np.append(between, until)
+
+
+def _of_series(futures: Futures, index: int, until: float) -> Iterator[Forecast]:
+    fit, series = futures.fit, futures.series[index]
+    begin = series.times[-1] if until >= series.times[-1] else series.times[0]
+    times, species = _times(begin, until, float(np.median(np.diff(series.times)))), fit.model.components
+    widths, profiles = as_shown(fit.data)
+    last = profiles[(series.states.stop - 1) * species : series.states.stop * species]
+    return _measured(fit, condition_of(last[0]), times, futures.of_series(index, times), last, widths)
+
+
+def series_name(snapshot: Profile, species: str) -> str:
+    """What one species of a series is called."""
+    return f"{snapshot.series or 'the series'} {species}".strip()
+
+
+def _measured(
+    fit: Fit,
+    condition: str,
+    times: np.ndarray,
+    amounts: Tensor,
+    profiles: Sequence[Profile],
+    widths: Sequence[float],
+) -> Iterator[Forecast]:
+    """The amounts (scenarios, times, species, nodes), with each species measured like one of the profiles."""
+    for species, profile, own in zip(fit.model.species or [""], profiles, amounts.split(1, dim=2), strict=True):
+        expected = measuring(fit.grid, profile, widths).mean(own)[:, :, 0]
+        values = central_and_band(expected.clamp_min(0) if fit.model.unit_mass else expected)
+        yield Forecast(series_name(profile, species), condition, times, profile.x, *values, _caveat(fit, own))
+
+
+def _caveat(fit: Fit, amounts: Tensor) -> str:
+    """On one species' amounts (scenarios, times, 1, nodes)."""
+    last, note = amounts[0, -1].abs(), caveat(fit, list(fit.verdict))
+    if len(amounts) == 1:
+        note += " It has no band, as the fit holds no posterior draws."
+    if last.max() > SHARP_PEAK**fit.grid.dims * last.sum():
+        note += " Its peak spans only a few cells of the grid. Fit again with more grid.points, and compare."
+    return note.strip()
+
+
+def _of_density(fit: Fit, until: float, source: Any, condition: str | None) -> Iterator[Forecast]:
+    """The result has the unit and the positions of the density that was given."""
+    futures, model, grid = Futures(fit), fit.model, fit.grid
+    data = _read_density(source, fit)
+    profiles = [replace(profile, series="initial") for profile in data.profiles[: model.components]]
+    begin = profiles[0].time or 0.0
+    _require_time(fit.data, futures.series, begin, until)
+    own_grid = grid.like(origin=data.origins)
+    amounts = own_grid.resample(on_grid(data, own_grid)[: model.components], grid)
+    amounts = amounts.clamp_min(0) if model.unit_mass else amounts
+    u = as_states(model, amounts.squeeze(0), "The initial density")
+    totals = grid.integrate(amounts) if model.unit_mass else amounts.new_ones(model.components)
+
+    place = fit.conditions.place(require_condition(fit, condition))
+    states = fit.conditions.states(place).tolist()
+    tables = futures.tables(states)
+    if fit.data.mass == "relative":
+        strength = _relative_mass(fit, states, profiles, float(totals.sum()))
+        tables |= {name: tables[name] * strength for name in model.amplitudes.values()}
+    times = np.unique(np.linspace(begin, until, MAX_TIMES + 1))
+    evolved = futures.evolved(tables, u, times - begin) * totals[:, None]
+    name = "" if condition is None else fit.conditions.names[place]
+    return _measured(fit, name, times, evolved, profiles, [0.0] * grid.dims)
+
+
+def _read_density(source: Any, fit: Fit) -> Observations:
+    """A user's density on the fit's domain, with one profile for each species."""
+    grid = fit.grid
+    data = source
+    if not isinstance(source, Observations):
+        data = read(source, period=grid.lengths, kind="density", boundary=grid.boundary, dims=grid.dims)
+    if data.kind == "samples" or len(data) < fit.model.components:
+        raise InputError(f"The initial density needs {fit.model.components} profile(s) of values at positions.")
+    return data
+
+
+def require_condition(fit: Fit, condition: str | None, *, given: Sequence[str] = ()) -> str:
+    """The condition whose model evolves a new density. Any will do, unless a term that is not `given` differs."""
+    if condition is not None:
+        return condition
+    if differing := [name for name in fit.varying if name not in given]:
+        raise InputError(
+            f"The fit's conditions differ in {' and '.join(differing)}, so say whose model to take, with condition=…: "
+            f"{fit.conditions}."
+        )
+    return fit.conditions.names[0]
+
+
+def _relative_mass(fit: Fit, states: Sequence[int], profiles: Sequence[Profile], total: float) -> float:
+    """A density's amount over that of these states. Beside counts, its values are taken as counts in its own bins."""
+    if fit.data.kind != "density":
+        total = float(sum(profile.values.sum() for profile in profiles))
+    return total / float(fit.fitted.totals.reshape(-1, fit.model.components)[states].sum(1).mean())

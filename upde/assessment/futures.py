@@ -1,0 +1,78 @@
+"""Evolve a fit's scenarios: its estimate and its joint posterior draws, all at once."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from torch import Tensor
+
+from upde.analysis.evolution import evolve_under
+from upde.assessment.answers import Scenarios
+from upde.assessment.result import Fit
+from upde.errors import AccuracyWarning
+from upde.parameters.arrangement import Series, find_series
+
+TOLERANCE, TAIL = 1e-5, 1e-3
+"""The time steps' local error, and the share of a spectrum that the grid may cut off. Both are far below any band."""
+
+
+@dataclass(frozen=True)
+class Futures:
+    """The first scenario is the estimate. A fit that has no bands, or was stored without its draws, has no other."""
+
+    fit: Fit
+
+    @cached_property
+    def series(self) -> list[Series]:
+        """The fitted time series."""
+        return find_series(self.fit.data, self.fit.model.components)
+
+    @cached_property
+    def _scenarios(self) -> Scenarios:
+        if self.fit.scenarios is not None:
+            return self.fit.scenarios
+        fit, model = self.fit, self.fit.model
+        states = fit.fitted.states.reshape(-1, *model.state_shape)
+        totals = fit.fitted.totals.reshape(len(states), -1)
+        return Scenarios(
+            tables={name: number.per_profile[None] for name, number in fit.scalars.items() if name in model.terms},
+            first=states[None, [own.states.start for own in self.series]],
+            last=states[None, [own.states.stop - 1 for own in self.series]],
+            totals=np.array([[totals[own.states].mean(0) for own in self.series]]),
+        )
+
+    def tables(self, states: Sequence[int]) -> dict[str, Tensor]:
+        """The model's tables, with one for each scenario where it is learned, for some states of one condition."""
+        fit, place = self.fit, int(self.fit.conditions.groups[states[0]])
+        tables = fit.model_under(fit.conditions.names[place]).tabulate()
+        for name, drawn in self._scenarios.tables.items():
+            own = drawn[:, states].mean(1) if name in fit.scalars else drawn[:, min(place, drawn.shape[1] - 1)]
+            tables[name] = fit.grid.tensor(own)
+        return tables
+
+    def of_series(self, index: int, times: np.ndarray) -> Tensor:
+        """One series' amounts (scenarios, times, species, nodes), from its last state or, before that, its first."""
+        series, scenarios, grid = self.series[index], self._scenarios, self.fit.grid
+        onward = times[0] >= series.times[-1]
+        start, states = (series.times[-1], scenarios.last) if onward else (series.times[0], scenarios.first)
+        u = self.evolved(self.tables([series.states.start]), grid.tensor(states[:, index]), times - start)
+        return u * grid.tensor(scenarios.totals[:, index])[:, None, :, None]
+
+    def evolved(self, tables: dict[str, Tensor], u: Tensor, durations: np.ndarray) -> Tensor:
+        """The states (scenarios, durations, species, nodes) that follow u, which is one state or one for each."""
+        model = self.fit.model
+        u = u.expand(len(self._scenarios.first), *model.state_shape)
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # One wild draw would raise it.
+            states = evolve_under(model, tables, u, model.grid.tensor(durations), tol=TOLERANCE, tail=TAIL).u
+        return states.transpose(0, 1).reshape(len(u), len(durations), model.components, -1)
+
+
+def central_and_band(scenarios: Tensor) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+    """The estimate's values, and the ends of a pointwise 95% band that holds them, if there are draws."""
+    central, draws = scenarios[0].cpu().numpy(), scenarios[1:].cpu().numpy()
+    if not len(draws):
+        return central, None, None
+    low, high = np.quantile(draws, [0.025, 0.975], axis=0, method="weibull")
+    return central, np.minimum(low, central), np.maximum(high, central)
