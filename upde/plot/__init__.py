@@ -3,6 +3,8 @@
 True functions are solid and fitted ones dashed, in colours that colour-blind readers can tell apart.
 """
 
+from upde.plot.comparisons import conditions, contrasts
+from upde.plot.courses import time_course
 from upde.plot.ensembles import ensemble, losses, traces
 from upde.plot.fits import function, functions, overview, profile, spectrum
 from upde.plot.models import branches, evolution, states
@@ -12,6 +14,8 @@ __all__ = [
     "COLOURS",
     "STYLE",
     "branches",
+    "conditions",
+    "contrasts",
     "ensemble",
     "evolution",
     "function",
@@ -21,5 +25,6 @@ __all__ = [
     "profile",
     "spectrum",
     "states",
+    "time_course",
     "traces",
 ]

@@ -11,9 +11,9 @@ from upde.assessment.predictions import Prediction, predictions
 from upde.assessment.result import Fit
 from upde.errors import InputError
 from upde.models import Model
-from upde.plot.curves import axis_label, colours, estimate_of, first_axis, true_curve, value_label
+from upde.plot.curves import amount_label, axis_label, colours, estimate_of, first_axis, true_curve, value_label
 from upde.plot.ensembles import ensemble, losses
-from upde.plot.style import COLOURS, canvas, heat_map, panels, styled, text
+from upde.plot.style import COLOURS, canvas, evenly, heat_map, panels, styled, text
 
 SHOWN_PROFILES = 12
 
@@ -22,7 +22,8 @@ SHOWN_PROFILES = 12
 def function(fit: Fit, name: str, truth: Model | None = None, *, ax: Axes | None = None) -> Figure:
     """One function as the equation feels it, with its 95% band, its verdict, and the truth if given."""
     (figure, ax), estimate = canvas(ax), estimate_of(fit, name)
-    ax.set_title(f"{estimate.label}: {estimate.verdict or ('no verdict' if estimate.learned else 'known')}")
+    whose = f" under {text(next(iter(estimate.per_condition)), 20)}" if estimate.per_condition else ""
+    ax.set_title(f"{estimate.label}{whose}: {estimate.verdict or ('no verdict' if estimate.learned else 'known')}")
     if estimate.x.ndim == 2:
         heat_map(ax, estimate.x, estimate.effective, signed=True)
         ax.set(xlabel=axis_label(fit, estimate), ylabel=axis_label(fit, estimate, 1))
@@ -83,12 +84,7 @@ def spectrum(fit: Fit, name: str, *, ax: Axes | None = None) -> Figure:
 
 def shown(fit: Fit, count: int) -> list[Prediction]:
     """Up to `count` of the profiles, evenly spread over them."""
-    found = predictions(fit)
-    return [found[i] for i in np.unique(np.linspace(0, len(found) - 1, count).round().astype(int))]
-
-
-def _value_label(fit: Fit) -> str:
-    return "density" if fit.data.kind == "density" else "count per bin"
+    return evenly(predictions(fit), count)
 
 
 @styled
@@ -108,7 +104,7 @@ def profile(fit: Fit, which: int | Prediction = 0) -> Figure:
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1.2))
     top.plot(own.x, own.observed, ".", color=COLOURS["data"], markersize=4, label="data")
     top.plot(fit.grid.x.cpu(), own.curve, "--", color=COLOURS["fitted state"], label="fit")
-    top.set(title=text(own.name), ylabel=_value_label(fit))
+    top.set(title=text(own.name), ylabel=amount_label(fit))
     top.legend()
     bottom.axhline(0, color=COLOURS["neutral"], lw=0.6)
     bottom.plot(own.x, residuals, ".", color=COLOURS["neutral"], markersize=3)
@@ -122,8 +118,8 @@ def _all_profiles(fit: Fit, ax: Axes) -> None:
         ax.plot(own.x, own.observed, ".", color=COLOURS["data"], markersize=3.5, label=None if i else "data")
         ax.plot(fit.grid.x.cpu(), own.curve, "--", color=COLOURS["fitted state"], lw=1.1, label=None if i else "fit")
     some = f" ({len(chosen)} of {len(fit.data)})" * (len(chosen) < len(fit.data))
-    rejected = ": rejected" * bool(fit.test and fit.test.rejected)
-    ax.set(title=f"Data and fit{some}{rejected}", xlabel=text(fit.data.axis_names[0]), ylabel=_value_label(fit))
+    rejected = ": rejected" * fit.rejected
+    ax.set(title=f"Data and fit{some}{rejected}", xlabel=text(fit.data.axis_names[0]), ylabel=amount_label(fit))
     ax.legend()
 
 

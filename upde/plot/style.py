@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar, cast
 
@@ -19,6 +19,7 @@ COLOURS = {
     "fitted V": "#00707A",
     "data": "#009E73",
     "fitted state": "#6A2C91",
+    "forecast": "#D55E00",
     "neutral": "#666666",
 }
 STYLE: dict[Any, Any] = {
@@ -37,6 +38,7 @@ STYLE: dict[Any, Any] = {
     "legend.framealpha": 0.7,
     "legend.edgecolor": "none",
     "figure.constrained_layout.use": True,
+    "pdf.fonttype": 42,  # Text stays text, as journals ask.
 }
 """Settings for `matplotlib.rc_context`."""
 
@@ -70,9 +72,14 @@ def canvas(ax: Axes | None) -> tuple[Figure, Axes]:
     return cast(Figure, ax.figure), ax
 
 
-def text(name: str) -> str:
+def evenly(items: Sequence[R], count: int) -> list[R]:
+    """Up to `count` of the items, evenly spread from the first to the last."""
+    return [items[i] for i in np.unique(np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int))]
+
+
+def text(name: str, length: int = 40) -> str:
     """A user's name as plain text of a bounded length."""
-    return (name if len(name) <= 40 else name[:39] + "…").replace("$", r"\$")
+    return (name if len(name) <= length else name[: length - 1] + "…").replace("$", r"\$")
 
 
 def heat_map(ax: Axes, x: np.ndarray, values: np.ndarray, *, signed: bool = False) -> None:
@@ -95,10 +102,15 @@ def heat_map(ax: Axes, x: np.ndarray, values: np.ndarray, *, signed: bool = Fals
 
 
 @styled
-def png(figure: Figure, dpi: int = 130) -> bytes:
-    """The figure as a PNG file."""
+def rendered(figure: Figure, file_format: str, dpi: int = 300) -> bytes:
+    """The figure as a file. In a vector format, only heat maps have the resolution `dpi`."""
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format="png", dpi=dpi)
+        figure.savefig(buffer, format=file_format, dpi=dpi)
     return buffer.getvalue()
+
+
+def png(figure: Figure, dpi: int = 130) -> bytes:
+    """The figure as a PNG file."""
+    return rendered(figure, "png", dpi)

@@ -1,0 +1,132 @@
+"""Figures of a fit's conditions, side by side: their profiles, the functions that they feel, and their contrasts."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from upde.assessment.finding import FAR
+from upde.assessment.futures import Futures, central_and_band
+from upde.assessment.predictions import predictions
+from upde.assessment.quantities import symbol
+from upde.assessment.result import Fit
+from upde.errors import InputError
+from upde.plot.curves import amount_label, axis_label
+from upde.plot.style import COLOURS, canvas, panels, styled, text
+from upde.terms import Function
+
+MAX_CONDITIONS, MAX_PROFILES, MAX_CONTRASTS = 8, 4, 16
+"""What one panel can tell apart: colours, the profiles of one colour, and rows."""
+
+WIDEST_RATIO = 100.0
+"""Beyond this factor, an interval runs off its panel."""
+
+
+def _shown(fit: Fit) -> list[tuple[str, list[int]]]:
+    """The first conditions, each with its states."""
+    found = fit.conditions
+    return [(name, found.states(place).tolist()) for place, name in enumerate(found.names[:MAX_CONDITIONS])]
+
+
+def _titled(fit: Fit, title: str) -> str:
+    count = len(fit.conditions)
+    return title + f" ({MAX_CONDITIONS} of {count} conditions)" * (count > MAX_CONDITIONS)
+
+
+@styled
+def outcomes(fit: Fit, *, ax: Axes | None = None) -> Figure:
+    """The steady profiles and the last snapshots, with their fits, in the colour of their condition."""
+    (figure, ax), found, species = canvas(ax), predictions(fit), fit.model.components
+    earlier = {state for own in Futures(fit).series for state in range(own.states.start, own.states.stop - 1)}
+    for place, (name, states) in enumerate(_shown(fit)):
+        for i, state in enumerate([own for own in states if own not in earlier][:MAX_PROFILES]):
+            own, colour = found[state * species], f"C{place}"
+            ax.plot(own.x, own.observed, ".", color=colour, markersize=2.5, alpha=0.5)
+            ax.plot(fit.grid.x.cpu(), own.curve, color=colour, lw=1.1, label=None if i else text(name))
+    title = "Last snapshots, with their fits" if fit.data.timed else "Profiles, with their fits"
+    ax.set(title=_titled(fit, title), xlabel=text(fit.data.axis_names[0]), ylabel=amount_label(fit))
+    ax.legend()
+    return figure
+
+
+@styled
+def felt(fit: Fit, name: str, *, ax: Axes | None = None) -> Figure:
+    """One function under each condition, with 95% bands. On a plane, it is a cut through the middle."""
+    (figure, ax), estimate, futures = canvas(ax), fit.functions[name], Futures(fit)
+    term, strength = fit.model.terms[name], fit.model.amplitudes.get(name)
+    assert isinstance(term, Function)
+    support, kernel = term.support(fit.grid), estimate.axis == "offset"
+    x, line = support.axis(0).cpu().numpy(), (..., support.shape[1] // 2) if support.dims == 2 else ...
+    drawn = x <= 0 if kernel else np.full(len(x), True)
+    for place, (condition, states) in enumerate(_shown(fit)):
+        tables = futures.tables(states)
+        curves = tables[name][line] * (1 if strength is None else tables[strength][:, None])
+        if kernel:
+            curves = curves - curves[:, np.abs(x) >= FAR * np.abs(x).max()].mean(-1, keepdim=True)
+        central, lower, upper = central_and_band(curves[:, drawn.tolist()])
+        positions = np.abs(x[drawn]) if kernel else x
+        if lower is not None and upper is not None:
+            ax.fill_between(positions, lower, upper, color=f"C{place}", alpha=0.18, lw=0)
+        ax.plot(positions, central, color=f"C{place}", label=text(condition))
+    ax.set(
+        title=_titled(fit, f"{estimate.label}, with 95% bands"), xlabel=axis_label(fit, estimate), ylabel=estimate.label
+    )
+    if kernel:
+        ax.axhline(0, color=COLOURS["neutral"], lw=0.6)
+        ax.set(xlabel=f"distance in {text(fit.data.axis_names[0])}", ylabel=f"{estimate.label} (below 0 attracts)")
+    ax.legend()
+    return figure
+
+
+@styled
+def contrasts(fit: Fit, *, ax: Axes | None = None) -> Figure:
+    """Each ratio to the reference, with its 95% interval. Those that changed are filled."""
+    if not fit.contrasts:
+        raise InputError("This fit has no contrasts. Learn something per_condition.")
+    (figure, ax), shown = canvas(ax), fit.contrasts[:MAX_CONTRASTS]
+    for row, own in enumerate(shown):
+        colour = f"C{fit.conditions.names.index(own.condition)}"
+        ax.plot(own.interval, [row, row], color=colour)
+        ax.plot(own.ratio, row, "o", color=colour, markerfacecolor=colour if own.changed else "white")
+    ax.axvline(1, color=COLOURS["neutral"], lw=0.8)
+    ax.set_yticks(range(len(shown)), [f"{symbol(own.name)}, {text(own.condition, 16)}" for own in shown])
+    some = f" ({len(shown)} of {len(fit.contrasts)})" * (len(shown) < len(fit.contrasts))
+    ax.set(title=f"Ratios{some}; filled: changed", xlabel=f"times {text(shown[0].reference)}, with 95% interval")
+    ax.set_ylim(len(shown) - 0.5, -0.5)
+    if (ends := np.array([own.interval for own in shown])).min() > 0:
+        _ratio_axis(ax, min(1.15 * np.exp(np.abs(np.log(ends)).max()), WIDEST_RATIO))
+    return figure
+
+
+def _ratio_axis(ax: Axes, factor: float) -> None:
+    """Logarithmic, so that half and double look alike, and with plain numbers."""
+    ax.set(xscale="log", xlim=(1 / factor, factor))
+    ticks = [1] if factor > 12 else [1, 2, 5] if factor > 2 else [1, 1.25, 1.5, 2, 5, 6.7, 8]
+    ax.xaxis.set_major_locator(LogLocator(subs=ticks))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.3g}"))
+    ax.xaxis.set_minor_formatter(NullFormatter())
+
+
+def condition_panels(fit: Fit) -> dict[str, Callable[..., Figure]]:
+    """The panels that have something to show, by name. Each takes `ax`."""
+    if len(fit.conditions) < 2 or not (fit.contrasts or fit.conditions.named):
+        return {}
+    found: dict[str, Callable[..., Figure]] = {"profiles": partial(outcomes, fit)} if fit.data.dims == 1 else {}
+    for name in fit.functions if fit.scenarios else ():
+        if {name, fit.model.amplitudes.get(name)} & set(fit.varying):
+            found[name] = partial(felt, fit, name)
+    return found | ({"ratios": partial(contrasts, fit)} if fit.contrasts else {})
+
+
+@styled
+def conditions(fit: Fit) -> Figure:
+    """The conditions side by side: their profiles, each function that differs between them, and the contrasts."""
+    if not (drawings := condition_panels(fit)):
+        raise InputError("This fit has no conditions to compare. Name their column with `condition` in upde.read.")
+    figure, axes = panels(len(drawings), 2 if len(drawings) == 4 else 3)
+    for draw, ax in zip(drawings.values(), axes, strict=True):
+        draw(ax=ax)
+    return figure
