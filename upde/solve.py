@@ -8,11 +8,13 @@
   V                zero (default) | plateau (a, n) | sink (w) | wave (n, d) | mount (m, n) | table (path)
   kappa, D         numbers; 8 and 1 by default
   run              take the model from a fit's folder, and match its states with the data
+  condition        with run: whose model to take
+  forecast.until   with run: forecast its series, or evolve.initial, to this time on the data's clock
   plugin           your own equation, as file.py:Name, with options.<argument>=...
   branches.max     follow the branches from kappa = 0 to this value (branches.parameter: another scalar)
   evolve.time      evolve for this long (evolve.initial: a file to start from; evolve.snapshots)
   grid.points, grid.period, grid.boundary (periodic | walls), grid.dims
-  seed, device, out
+  seed, device, out, report.figures (png | pdf | svg)
 
 --cfg job prints every key with its value. docs/configuration.md explains them all.
 """

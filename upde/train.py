@@ -12,6 +12,7 @@ Data (only data.path is needed, unless a message asks for more)
   data.x, data.column, data.group, data.condition, data.time, data.sheet
                    which column or sheet holds what
   data.mass        same | relative: whether differing totals are an artefact or real
+  data.reference   the condition that contrasts refer to
   data.sigma, data.kappa, data.decimal
 
 Model
@@ -21,8 +22,9 @@ Model
                    known: zero (default) | plateau | sink | wave | mount | table
   W.width, .depth, .activation, .nonnegative, .modes, .monotone, .range, .radial, V.periodic
   W.w=learn        learns a parameter of a known function; W.w=[0.1,2] does so within bounds
+  W.per_condition=true, V.per_condition=true, W.w=per_condition   one for each condition
   kappa            learn (default) | per_condition | a number
-  D                learn (default; from time series) | a number
+  D                learn (default; from time series) | per_condition | a number
   grid.points, grid.boundary (periodic | walls), grid.dims
   plugin           your own equation, as file.py:Name, with options.<argument>=...
 
@@ -31,6 +33,10 @@ Fit
   method           auto (default) | multistart (independent starts) | gp (a Gaussian process)
   optimizer        lm (default) | paper
   ensemble.starts, seed, workers, cluster (none | local | slurm), device
+
+Results
+  forecast.until   forecast each series to this time (forecast.holdout=true checks on the last snapshots)
+  report.figures   png (default) | pdf | svg
   out, resume, report.states, tensorboard
 
 --cfg job prints every key with its value. docs/configuration.md explains them all.

@@ -56,7 +56,12 @@ def test_names_stay_text(folder):
 def test_the_report_begins_with_the_answer_and_needs_no_other_file(folder):
     html = (folder / "report.html").read_text(encoding="utf-8")
     headings = re.findall(r"<h[12]>(.*?)</h", html)
-    assert (headings[0], headings[-2:]) == ("The data determine W.", ["What to measure next", "How the data were read"])
+    assert headings[:3] == [
+        "The individuals attract each other. The data determine W.",
+        "What to measure next",
+        "The estimates",
+    ]
+    assert "state of height" not in html
     assert set(re.findall(r'(?:src|href)="(.{10})', html)) == {"data:image"}
 
 

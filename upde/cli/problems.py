@@ -9,22 +9,25 @@ import numpy as np
 from upde.analysis.search import steady_states
 from upde.analysis.solver import steady_state
 from upde.analysis.states import States
+from upde.assessment.forecasts import require_forecast
 from upde.cli.registry import build_grid, build_model, build_term, plugin_source
 from upde.cli.schema import TrainConfig
 from upde.data import Observations, read
 from upde.data.synthetic import choose, observe
 from upde.errors import InputError, require_choice, require_count
 from upde.grid import Grid
+from upde.holdout import require_hold_out
 from upde.inference.ensemble.plan import MAX_STARTS, Optimizer, Plan
 from upde.inference.exactness import default_points
 from upde.inference.method import Method
 from upde.inference.methods import choose_method, require_compatible
 from upde.inference.objective import RESIDUALS, Objective
 from upde.models import AggregationDiffusion, Model
+from upde.runs.figures import require_figure_format
 from upde.terms import Function, Kernel, Potential
 
-_READING = ("period", "kind", "x", "column", "group", "condition", "time", "sheet", "kappa", "sigma", "mass", "decimal")
-_EITHER = ("period", "kappa", "sigma")
+_EITHER = ("period", "kappa", "sigma", "reference")
+_READING = (*_EITHER, "kind", "x", "column", "group", "condition", "time", "sheet", "mass", "decimal")
 _OBSERVING = ("heights", "use", "points", "noise", "seed")
 
 
@@ -47,6 +50,11 @@ class Case:
         return self.method.objective
 
     @property
+    def figures(self) -> str | None:
+        """The format of the figures, or None if no pictures are wanted."""
+        return self.config.report.figures if self.config.report.pictures else None
+
+    @property
     def digest(self) -> str:
         """A hash of the data, of the known functions that came from files, and of a plug-in's source."""
         digest, model = hashlib.sha256(self.objective.data.digest().encode()), self.objective.model
@@ -65,10 +73,15 @@ def prepare(config: TrainConfig, keys: Sequence[str], data: Observations | None 
     require_count("workers", 1 if config.workers is None else config.workers, 1, 1024)
     optimizer = Optimizer(**{key: value for key, value in vars(config.optimizer).items() if value is not None})
     require_compatible(config.method, config.objective, optimizer)
+    require_figure_format(config.report.figures)
     if data is None:
         data = _synthetic(config, keys) if config.data.path is None else _measured(config, keys)
     grid = build_grid(config, default_points(data), data.lengths, data.dims)
     objective = Objective(build_model(config, grid, keys), data, residual=config.objective)
+    if config.forecast.until is not None:
+        require_forecast(objective.data, objective.model.components, config.forecast.until)
+    if config.forecast.holdout:
+        require_hold_out(objective)
     known = [
         profile.known["kappa"] for profile in data.profiles if "kappa" in profile.known and config.data.path is None
     ]
@@ -141,8 +154,6 @@ def _synthetic(config: TrainConfig, keys: Sequence[str]) -> Observations:
         use=settings.use,
         kappas=None if settings.kappa is None else kappas * (len(rows) // len(kappas)),
     )
-    return (
-        data
-        if settings.sigma is None
-        else replace(data, profiles=tuple(replace(p, sigma=np.full(len(p.x), settings.sigma)) for p in data.profiles))
-    )
+    if settings.sigma is not None:
+        data = replace(data, profiles=tuple(replace(p, sigma=np.full(len(p.x), settings.sigma)) for p in data.profiles))
+    return replace(data, reference=settings.reference)

@@ -14,12 +14,13 @@ def _no_term() -> TermConfig:
 
 @dataclass
 class FreeConfig:
-    """The constraints on a free function."""
+    """The constraints on a free function, and whether each condition has its own."""
 
     monotone: bool | None = None
     range: float | None = None
     radial: bool | None = None
     periodic: bool | None = None
+    per_condition: bool | None = None
 
 
 @dataclass
@@ -53,6 +54,7 @@ class DataConfig:
     column: Any = None
     group: str | None = None
     condition: str | None = None
+    reference: str | None = None
     time: str | None = None
     sheet: str | None = None
     kappa: Any = None
@@ -109,9 +111,24 @@ class ClusterConfig:
 
 
 @dataclass
-class ReportConfig:
+class FiguresConfig:
+    figures: str = "png"
+
+
+@dataclass
+class ReportConfig(FiguresConfig):
     states: bool = True
     pictures: bool = True
+
+
+@dataclass
+class ForecastConfig:
+    until: float | None = None
+
+
+@dataclass
+class CheckedForecastConfig(ForecastConfig):
+    holdout: bool = False
 
 
 @dataclass
@@ -142,6 +159,7 @@ class TrainConfig(ModelConfig):
     cluster: ClusterConfig = field(default_factory=ClusterConfig)
     resume: bool = False
     report: ReportConfig = field(default_factory=ReportConfig)
+    forecast: CheckedForecastConfig = field(default_factory=CheckedForecastConfig)
     tensorboard: bool = True
     truth: TruthConfig = field(default_factory=TruthConfig)
     cases: dict[str, Any] = field(default_factory=dict)
@@ -164,5 +182,8 @@ class EvolveConfig:
 @dataclass
 class SolveConfig(ModelConfig):
     run: str | None = None
+    condition: str | None = None
+    forecast: ForecastConfig = field(default_factory=ForecastConfig)
+    report: FiguresConfig = field(default_factory=FiguresConfig)
     branches: BranchesConfig = field(default_factory=BranchesConfig)
     evolve: EvolveConfig = field(default_factory=EvolveConfig)

@@ -3,7 +3,7 @@
 import copy
 import re
 import shlex
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from datetime import datetime
 from itertools import product
@@ -17,7 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from upde.cli.arguments import GROUPS, TERMS, Arguments, hidden, shown
 from upde.cli.schema import TrainConfig
 from upde.errors import InputError
-from upde.runs.files import user_path
+from upde.runs.files import leaves, user_path
 from upde.terms import Function, Kernel, Potential
 from upde.terms.registry import options_of
 
@@ -113,11 +113,6 @@ def resolve_cases(settings: Mapping[str, Any], arguments: Arguments) -> dict[str
     return resolved
 
 
-def _leaves(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in settings.items():
-        yield from _leaves(value, f"{prefix}{key}.") if isinstance(value, Mapping) else [(prefix + key, value)]
-
-
 def resumed_cases(
     stored: Mapping[str, Any], settings: Mapping[str, Any], arguments: Arguments
 ) -> dict[str, TrainConfig]:
@@ -133,7 +128,7 @@ def resumed_cases(
     if list(now) != list(before):
         raise InputError("The run's cases differ from this experiment's. Resume with `out` and `resume` alone.")
     for name, case in now.items():
-        old, new = (dict(_leaves(asdict(own))) for own in (before[name], case))
+        old, new = (dict(leaves(asdict(own))) for own in (before[name], case))
         for key in old | new:
             if (
                 (value := new.get(key)) != old.get(key)
@@ -155,6 +150,11 @@ def run_folder(out: str | None, label: str, arguments: Arguments) -> Path:
         hydra = HydraConfig.get()
         return Path(hydra.runtime.output_dir) / "run" if out is None else user_path(out) / str(hydra.job.num)
     return Path("outputs", f"{label}-{datetime.now():%Y%m%d-%H%M%S-%f}") if out is None else user_path(out)
+
+
+def sweep_of(folder: Path, out: str | None) -> tuple[Path, str]:
+    """For the `run_folder` of a sweep's job: the sweep's own folder, and the pattern of all its jobs' below that."""
+    return (folder.parents[1], "*/run") if out is None else (folder.parent, "[0-9]*")
 
 
 def command_line(name: str, arguments: Arguments, settings: Mapping[str, Any]) -> str:

@@ -1,4 +1,4 @@
-"""`python -m upde.solve`: the steady states, branches and evolution of a known or a fitted model."""
+"""`python -m upde.solve`: the steady states, branches and evolution of a model, and a fit's forecasts."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -15,7 +15,9 @@ from upde.analysis.evolution import evolve
 from upde.analysis.search import steady_states
 from upde.analysis.solver import as_states, known_scalar
 from upde.assessment.comparison import compare
+from upde.assessment.forecasts import Forecast, forecast, forecast_lines, require_condition
 from upde.assessment.result import Fit
+from upde.assessment.statements import whose_model
 from upde.cli.arguments import Arguments
 from upde.cli.registry import build_grid, build_model
 from upde.cli.schema import SolveConfig
@@ -25,11 +27,11 @@ from upde.errors import InputError, require_count, require_positive
 from upde.inference.exactness import on_grid
 from upde.models import Model
 from upde.numerics.threads import one_thread
-from upde.plot.style import png
-from upde.runs.files import write_bytes
+from upde.runs.figures import require_figure_format, write_figure
 from upde.runs.folder import claim, require_free
 from upde.runs.store import load
-from upde.runs.tables import states_summary, write_branches, write_evolution, write_states, write_summary
+from upde.runs.summary import states_summary, write_summary
+from upde.runs.tables import write_branches, write_evolution, write_forecasts, write_states
 from upde.terms import Function
 
 
@@ -41,25 +43,25 @@ def solve(composed: DictConfig, arguments: Arguments) -> None:
     config = typed(SolveConfig, settings)
     require_free(folder := run_folder(config.out, "solve", arguments))
     require_count("seed", config.seed, 0, 2**63 - 1)
-    model, fit = _known_model(config, arguments.keys) if config.run is None else _fitted_model(config, arguments.keys)
+    require_figure_format(config.report.figures)
+    fit = None if config.run is None else _loaded(config, arguments.keys)
+    model = _known_model(config, arguments.keys) if fit is None else _fitted_model(config, arguments.keys, fit)
     if config.branches.max is not None:
         require_positive("branches.max", config.branches.max)
         known_scalar(model, config.branches.parameter)
     initial = None if config.evolve.time is None else _initial_state(config, model)
-    print(f"Model: {_described(model)}, on {model.grid}.")
+    forecasts = [] if fit is None or config.forecast.until is None else _forecasts(config, arguments.keys, fit)
+    print(f"Model: {_described(model)}, on {model.grid}.", _whose(config, arguments.keys, fit))
     with claim(folder, {"command": command_line("solve", arguments, settings), "settings": asdict(config)}):
-        summary = _states(folder, config, model, fit)
+        if fit is not None and forecasts:
+            write_forecasts(folder, forecasts)
+            write_figure(folder / "forecast", plot.time_course(fit, forecasts), config.report.figures)
+            print(*forecast_lines(fit, forecasts), "", sep="\n")
+        summary = _states(folder, config, model, fit if fit and _data_apply(config, arguments.keys, fit) else None)
         if config.branches.max is not None:
             summary |= _branches(folder, config, model, config.branches.max)
         if initial is not None:
-            trajectory = evolve(model, initial, np.linspace(0, config.evolve.time or 0, config.evolve.snapshots))
-            write_evolution(folder, trajectory, model.species)
-            write_bytes(folder / "evolution.png", png(plot.evolution(trajectory)))
-            energy = "" if trajectory.free_energy is None else f", free energy {float(trajectory.free_energy[-1]):.6f}"
-            print(
-                f"\nAt t = {config.evolve.time:g} ({trajectory.method} method): "
-                f"height {float(trajectory.u[-1].max()):.4g}{energy}."
-            )
+            _evolution(folder, config, model, initial)
         write_summary(folder, summary | ({"kappa": known_scalar(model, "kappa")} if "kappa" in model.terms else {}))
     print(f"\nTables and pictures: {folder}")
 
@@ -72,35 +74,74 @@ def _described(model: Model) -> str:
     return ", ".join(f"{name} = {value(name)}" for name in model.terms)
 
 
-def _known_model(config: SolveConfig, keys: tuple[str, ...]) -> tuple[Model, None]:
+def _known_model(config: SolveConfig, keys: tuple[str, ...]) -> Model:
+    if needing := [key for key in keys if key in ("condition", "forecast.until")]:
+        raise InputError(f"{needing[0]} belongs to a fit, so it needs run=…. To evolve a known model, set evolve.time.")
     if isinstance(config.kappa, str):
         raise InputError(f"upde.solve needs a number for kappa, not {config.kappa!r}.")
     grid = build_grid(config, 64 if config.grid.dims == 2 else 128, config.grid.period, config.grid.dims)
     model = build_model(config, grid, keys)
     if unknown := [name for name, term in model.terms.items() if isinstance(term, Function) and term.learned]:
         raise InputError(f"upde.solve needs known functions, and {unknown[0]} is a learned one. For a fit, set run=….")
-    return model, None
+    return model
 
 
-def _fitted_model(config: SolveConfig, keys: tuple[str, ...]) -> tuple[Model, Fit | None]:
-    """With another κ or D, or on other points, the data no longer apply."""
+def _loaded(config: SolveConfig, keys: tuple[str, ...]) -> Fit:
     fixed = [
         key for key in keys if key.split(".")[0] in ("W", "V") or key in ("grid.period", "grid.dims", "grid.boundary")
     ]
     if fixed:
         raise InputError(f"run=… gives the model, so {fixed[0].removesuffix('.name')} cannot be set too.")
     fit = load(str(config.run))
-    config.grid.boundary = fit.grid.boundary
-    grid = build_grid(config, fit.grid.shape, fit.grid.lengths, fit.grid.dims).like(origin=fit.grid.origins)
     if config.plugin is not None:
-        fit = load(str(config.run), model=build_model(config, fit.grid, keys))
-    elif fit.equation is None:
+        return load(str(config.run), model=build_model(config, fit.grid, keys))
+    if fit.equation is None:
         raise InputError(f"{config.run} is a fit of your own equation. Name it again with plugin=….")
-    changed = {name: getattr(config, name) for name in ("kappa", "D") if name in keys}
+    return fit
+
+
+def _overridden(config: SolveConfig, keys: tuple[str, ...]) -> dict[str, Any]:
+    """The fit's scalars that the user replaces."""
+    return {name: getattr(config, name) for name in ("kappa", "D") if name in keys}
+
+
+def _fitted_model(config: SolveConfig, keys: tuple[str, ...], fit: Fit) -> Model:
+    """An evolution under the mean of different conditions would be no one's, so it needs a condition."""
+    config.grid.boundary, changed = fit.grid.boundary, _overridden(config, keys)
+    grid = build_grid(config, fit.grid.shape, fit.grid.lengths, fit.grid.dims).like(origin=fit.grid.origins)
     for name, value in changed.items():
         require_positive(name, 1 if name == "kappa" and value == 0 else value)
-    same = not changed and grid.shape == fit.grid.shape and config.device == "cpu"
-    return fit.model.replace(grid, **changed), fit if same else None
+    if config.evolve.time is not None:
+        require_condition(fit, config.condition, given=list(changed))
+    model = fit.model if config.condition is None else fit.model_under(config.condition)
+    return model.replace(grid, **changed)
+
+
+def _whose(config: SolveConfig, keys: tuple[str, ...], fit: Fit | None) -> str:
+    if fit is None or not (sentence := whose_model(fit, given=list(_overridden(config, keys)))):
+        return ""
+    return f"{sentence} Choose one with condition=…." if config.condition is None else f"This is {config.condition}."
+
+
+def _data_apply(config: SolveConfig, keys: tuple[str, ...], fit: Fit) -> bool:
+    """Not with another κ or D, or on other points."""
+    same_points = build_grid(config, fit.grid.shape, fit.grid.lengths, fit.grid.dims).shape == fit.grid.shape
+    return same_points and config.device == "cpu" and not _overridden(config, keys)
+
+
+def _forecasts(config: SolveConfig, keys: tuple[str, ...], fit: Fit) -> list[Forecast]:
+    if changed := [key for key in keys if key in ("kappa", "D", "grid.points")]:
+        raise InputError(f"A forecast is the fit's own, so {changed[0]} cannot be set. For that, use evolve.time.")
+    return forecast(fit, config.forecast.until or 0.0, initial=config.evolve.initial, condition=config.condition)
+
+
+def _evolution(folder: Path, config: SolveConfig, model: Model, initial: Tensor) -> None:
+    trajectory = evolve(model, initial, np.linspace(0, config.evolve.time or 0, config.evolve.snapshots))
+    write_evolution(folder, trajectory, model.species)
+    write_figure(folder / "evolution", plot.evolution(trajectory), config.report.figures)
+    energy = "" if trajectory.free_energy is None else f", free energy {float(trajectory.free_energy[-1]):.6f}"
+    height = float(trajectory.u[-1].max())
+    print(f"\nAt t = {config.evolve.time:g} ({trajectory.method} method): height {height:.4g}{energy}.")
 
 
 def _initial_state(config: SolveConfig, model: Model) -> Tensor:
@@ -119,12 +160,13 @@ def _initial_state(config: SolveConfig, model: Model) -> Tensor:
 
 
 def _states(folder: Path, config: SolveConfig, model: Model, fit: Fit | None) -> dict[str, Any]:
-    comparison = None if fit is None else compare(fit, seed=config.seed)
+    comparison = None if fit is None else compare(fit, seed=config.seed, condition=config.condition)
     states = steady_states(model, seed=config.seed) if comparison is None else comparison.states
     print(comparison or states, *(f"Warning: {warning}" for warning in states.warnings), sep="\n")
     print(f"Solved on {states.grid.size} points. No search can prove that its list is complete.")
     write_states(folder, states, model.species)
-    write_bytes(folder / "states.png", png(plot.states(states, xlabel="x" if fit is None else fit.data.axis_names[0])))
+    figure = plot.states(states, xlabel="x" if fit is None else fit.data.axis_names[0])
+    write_figure(folder / "states", figure, config.report.figures)
     summary: dict[str, Any] = {"states": states_summary(states), "warnings": states.warnings}
     if comparison is not None:
         summary |= {"missing": comparison.missing, "unobserved": [index + 1 for index in comparison.unobserved]}
@@ -135,5 +177,5 @@ def _branches(folder: Path, config: SolveConfig, model: Model, maximum: float) -
     diagram = branches(model, maximum, parameter=config.branches.parameter, seed=config.seed)
     print(f"\n{diagram}", *(f"Warning: {warning}" for warning in diagram.warnings), sep="\n")
     write_branches(folder, diagram)
-    write_bytes(folder / "branches.png", png(plot.branches(diagram)))
+    write_figure(folder / "branches", plot.branches(diagram), config.report.figures)
     return {"special_points": [asdict(point) for point in diagram.special_points], "branch_warnings": diagram.warnings}

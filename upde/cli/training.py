@@ -12,23 +12,27 @@ from typing import Any
 import loky
 from omegaconf import DictConfig
 
+from upde.assessment.forecasts import forecast_lines
 from upde.assessment.labels import LABELS
 from upde.assessment.result import Fit
 from upde.cli.arguments import Arguments
 from upde.cli.problems import Case, prepare
 from upde.cli.schema import TrainConfig
-from upde.cli.settings import command_line, plain, resolve_cases, resumed_cases, run_folder
+from upde.cli.settings import command_line, plain, resolve_cases, resumed_cases, run_folder, sweep_of
 from upde.data import Observations
 from upde.data.sources import find_files
-from upde.errors import InputError, WorkerError
+from upde.errors import ConvergenceError, InputError, WorkerError
 from upde.fitting import run_method
+from upde.holdout import HoldOut, hold_out
 from upde.inference.ensemble.workers import Runner, as_needed, local
 from upde.numerics.threads import one_thread
+from upde.runs.analysis import analyse
 from upde.runs.cluster import Cluster
 from upde.runs.folder import CONFIG, Checkpoints, claim, locked, read_config, require_free
-from upde.runs.outputs import write_cases, write_outputs
+from upde.runs.outputs import write_analysis, write_cases, write_estimate
 from upde.runs.records import read_record, write_record
 from upde.runs.store import DATA, load
+from upde.runs.sweeps import write_sweep
 
 
 @one_thread()
@@ -58,9 +62,9 @@ def train(config: DictConfig, arguments: Arguments) -> None:
                 if not (folder / name / DATA).exists():
                     write_record(folder / name / DATA, case.objective.data)
             fits = {n: (_run_case(folder / n, n, c, clusters[n], stored["command"]), c.truth) for n, c in cases.items()}
-            pictures = all(case.config.report.pictures for case in cases.values())
+            figures = next(iter(cases.values())).figures if all(case.figures for case in cases.values()) else None
             if len(fits) > 1:
-                write_cases(folder, fits, stored["command"], pictures=pictures)
+                write_cases(folder, fits, stored["command"], figures)
         except (OSError, WorkerError, MemoryError, KeyboardInterrupt) as error:
             again = shlex.join(
                 [f"out={folder}", "resume=true", *([f"plugin={settings['plugin']}"] if settings["plugin"] else [])]
@@ -68,10 +72,12 @@ def train(config: DictConfig, arguments: Arguments) -> None:
             error.add_note(f"What is finished is kept. Go on with: python -m upde.train {again}")
             raise
     print(
-        f"\nPicture: {folder / 'overview.png'}\nReport:  {folder / 'report.html'}"
-        if pictures
-        else f"\nFolder: {folder}"
+        f"\nPicture: {folder / 'overview.png'}\nReport:  {folder / 'report.html'}" if figures else f"\nFolder: {folder}"
     )
+    if arguments.multirun:
+        sweep, jobs = sweep_of(folder, settings["out"])
+        write_sweep(sweep, jobs, figures)
+        print(f"All jobs so far: {sweep / 'runs.csv'}")
 
 
 def _stored(cases: Mapping[str, Case], command: str) -> dict[str, Any]:
@@ -120,6 +126,7 @@ def _run_case(folder: Path, name: str, case: Case, cluster: Cluster | None, comm
     print(*([f"\n== {name} =="] if name else []), objective.data, sep="\n")
     print(f"Objective: {objective.residual} ({objective.reason}), on {objective.model.grid.size} grid points.")
     wanted = {"report.html": config.report.pictures, "states.csv": config.report.states, "summary.json": True}
+    wanted[f"overview.{case.figures}"] = case.figures is not None
     if all((folder / file).exists() for file, needed in wanted.items() if needed):
         print(fit := load(folder, model=objective.model))
         return fit
@@ -141,7 +148,31 @@ def _run_case(folder: Path, name: str, case: Case, cluster: Cluster | None, comm
     print(f"\n{fit}")
     for function, error in ({} if case.truth is None else fit.errors(case.truth)).items():
         print(f"Error of {function} against the truth: {100 * error:.3g}%")
-    analysis = write_outputs(folder, fit, case.truth, **vars(config.report), command=command)
-    if analysis.comparison is not None and analysis.comparison.missing:
-        print(analysis.comparison.statements()[0])
+    write_estimate(folder, fit, case.truth, case.figures)
+    _conclude(folder, case, fit, command)
     return fit
+
+
+def _conclude(folder: Path, case: Case, fit: Fit, command: str) -> None:
+    """Work out, print and write what follows from a fit that is already stored."""
+    config = case.config
+    holdout = _held_out(case) if config.forecast.holdout else None
+    analysis = analyse(fit, states=config.report.states, until=config.forecast.until, holdout=holdout)
+    write_analysis(folder, analysis, case.truth, case.figures, command)
+    lines = [*forecast_lines(fit, analysis.forecasts), *([str(holdout)] if holdout else []), *analysis.failures]
+    if analysis.comparison is not None and analysis.comparison.missing:
+        lines.append(analysis.comparison.statements()[0])
+    for line in (*lines, *(f"What to measure next: {experiment}" for experiment in analysis.advice[:1])):
+        print(line)
+
+
+def _held_out(case: Case) -> HoldOut | None:
+    print("Fitting again without the last snapshots.")
+    plan = case.plan
+    try:
+        return hold_out(
+            case.objective, method=plan.method, starts=plan.starts, seed=plan.seed, optimizer=plan.optimizer
+        )
+    except ConvergenceError as error:
+        print(f"That failed, so there is no hold-out check. {error}")
+        return None

@@ -1,78 +1,105 @@
 """Everything that a finished fit leaves in its folder."""
 
 import os
-import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
 from pathlib import Path
 
-from upde.assessment.comparison import compare
-from upde.assessment.design import next_measurements
+from upde.assessment.forecasts import require_forecast
 from upde.assessment.result import Fit
-from upde.errors import AccuracyWarning, ConvergenceError, InputError
+from upde.errors import InputError
+from upde.holdout import HoldOut
 from upde.models import Model
 from upde.numerics.threads import one_thread
 from upde.plot.fits import overview, side_by_side
-from upde.plot.style import png
+from upde.plot.style import png, rendered
+from upde.runs.analysis import Analysis, analyse
+from upde.runs.figures import require_figure_format, write_figure
 from upde.runs.files import user_path, write_bytes
 from upde.runs.folder import claim
-from upde.runs.report import Analysis, cases_report, fit_report
+from upde.runs.gallery import gallery
+from upde.runs.report import Picture, cases_report, fit_report
 from upde.runs.store import write_fit
-from upde.runs.tables import fit_summary, states_summary, write_fit_tables, write_states, write_summary
+from upde.runs.summary import fit_summary, states_summary, write_summary
+from upde.runs.sweeps import finished_runs, write_runs
+from upde.runs.tables import write_fit_tables, write_forecasts, write_states
+
+REPORT_DPI = 150
+"""A panel is about 600 pixels wide, which is sharp on a phone."""
 
 
-def save(fit: Fit, folder: str | os.PathLike, *, truth: Model | None = None, states: bool = True) -> Path:
-    """Write a fit, its tables, `overview.png` and `report.html` into a new folder, which `upde.load` opens.
+def save(
+    fit: Fit,
+    folder: str | os.PathLike,
+    *,
+    truth: Model | None = None,
+    states: bool = True,
+    until: float | None = None,
+    holdout: HoldOut | None = None,
+    figures: str = "png",
+) -> Path:
+    """Write a fit, its tables, its figures and `report.html` into a new folder, which `upde.load` opens.
 
-    With `states`, this first searches for the fitted model's steady states and ranks what to measure next.
-    A folder that holds anything is refused.
+    With `states`, this first searches for the fitted model's steady states. With `until`, it forecasts each series to
+    that time. A `holdout` joins the report. `figures` is png, pdf or svg. A folder that holds anything is refused.
     """
     if fit.equation is None:
         raise InputError("Saving needs the fit's equation. Pass it to upde.load as `model`.")
+    require_figure_format(figures)
+    if until is not None:
+        require_forecast(fit.data, fit.model.components, until)
     with claim(user_path(folder), {"command": "upde.save"}) as path:
-        write_outputs(path, fit, truth, states=states)
+        write_estimate(path, fit, truth, figures)
+        write_analysis(path, analyse(fit, states=states, until=until, holdout=holdout), truth, figures)
     return path
 
 
-def _analyse(fit: Fit) -> Analysis:
-    if fit.objective != "likelihood" and fit.test is None:
-        return Analysis(
-            note="They were not searched for, since noise biases this fit. `python -m upde.solve run=…` does it."
-        )
-    try:
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # The report lists them.
-            comparison = compare(fit)
-    except (ConvergenceError, InputError) as error:
-        return Analysis(note=f"The search failed. {error}")
-    banded = any(estimate.spread is not None for estimate in fit.functions.values())
-    useful = banded and fit.grid.dims == 1 and not (fit.test and fit.test.rejected)
-    return Analysis(comparison, next_measurements(fit) if useful else None)
+@one_thread()
+def write_estimate(folder: Path, fit: Fit, truth: Model | None, figures: str | None) -> None:
+    """The fit itself. It comes first, so that it survives whatever happens later. No `figures` means no pictures."""
+    write_fit(folder, fit)
+    write_fit_tables(folder, fit, truth)
+    if figures is not None:
+        write_figure(folder / "overview", overview(fit, truth), figures)
 
 
 @one_thread()
-def write_outputs(
-    folder: Path, fit: Fit, truth: Model | None, *, states: bool, pictures: bool = True, command: str | None = None
-) -> Analysis:
-    """The fit comes first, so that it survives whatever happens later, and the summary last."""
-    write_fit(folder, fit)
-    write_fit_tables(folder, fit, truth)
-    if pictures:
-        write_bytes(folder / "overview.png", png(overview(fit, truth)))
-    analysis = _analyse(fit) if states else Analysis(note="They were not searched for, as requested.")
-    summary = fit_summary(fit, truth)
+def write_analysis(
+    folder: Path, analysis: Analysis, truth: Model | None, figures: str | None, command: str | None = None
+) -> None:
+    """All the rest, with the summary last."""
+    summary = fit_summary(analysis.fit, truth)
+    summary["experiments"] = [asdict(experiment) for experiment in analysis.advice]
+    summary["holdout"] = analysis.holdout and asdict(analysis.holdout)
+    if analysis.forecasts:
+        write_forecasts(folder, analysis.forecasts)
     if analysis.comparison is not None:
-        write_states(folder, analysis.comparison.states, fit.model.species)
+        write_states(folder, analysis.comparison.states, analysis.fit.model.species)
         summary["states"] = states_summary(analysis.comparison.states)
-    if pictures:
-        write_bytes(folder / "report.html", fit_report(fit, truth, analysis, command).encode())
+    if figures is not None:
+        pictures = list(_written_pictures(folder / "figures", analysis, truth, figures))
+        write_bytes(folder / "report.html", fit_report(analysis, truth, pictures, command).encode())
     write_summary(folder, summary)
-    return analysis
 
 
-def write_cases(folder: Path, fits: Mapping[str, tuple[Fit, Model | None]], command: str, *, pictures: bool) -> None:
+def _written_pictures(folder: Path, analysis: Analysis, truth: Model | None, figures: str) -> Iterator[Picture]:
+    for section, name, description, figure in gallery(analysis, truth):
+        content = png(figure, REPORT_DPI)
+        write_bytes(folder / f"{name}.{figures}", content if figures == "png" else rendered(figure, figures))
+        yield Picture(section, description, content)
+
+
+def write_cases(folder: Path, fits: Mapping[str, tuple[Fit, Model | None]], command: str, figures: str | None) -> None:
     """The outputs of a run with several cases, beside the cases' own folders."""
-    if pictures:
+    across = write_runs(folder, list(finished_runs(folder, folder)), figures)
+    if figures is not None and across is not None:
         count = sum(len(fit.verdict or fit.functions) for fit, _ in fits.values())
-        picture = png(side_by_side(fits, 2 if count <= 6 and count % 2 == 0 else 3 if count == 3 else 4))
-        write_bytes(folder / "overview.png", picture)
-        write_bytes(folder / "report.html", cases_report(fits, picture, command).encode())
+        functions = side_by_side(fits, 2 if count <= 6 and count % 2 == 0 else 3 if count == 3 else 4)
+        pictures = [
+            Picture("cases", "The results of all cases", across),
+            Picture(
+                "cases", "The learned functions of all cases", write_figure(folder / "overview", functions, figures)
+            ),
+        ]
+        write_bytes(folder / "report.html", cases_report(fits, pictures, command).encode())
     write_summary(folder, {"cases": list(fits), "fit_cpu_seconds": sum(fit.cpu_seconds for fit, _ in fits.values())})

@@ -1,6 +1,7 @@
-"""A run's CSV files and its summary."""
+"""A run's CSV files."""
 
 import math
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,51 +10,15 @@ import numpy as np
 from upde.analysis.branches import Diagram
 from upde.analysis.evolution import Trajectory
 from upde.analysis.states import States
+from upde.assessment.forecasts import Forecast
 from upde.assessment.predictions import predictions
-from upde.assessment.result import Fit, relative_error
+from upde.assessment.result import Estimate, Fit, relative_error
 from upde.grid import Grid
 from upde.models import Model
-from upde.runs.files import write_json, write_table
-from upde.runs.records import FORMAT
+from upde.runs.files import write_table
 
-_KEYS = (
-    *("cases", "method", "objective", "loss", "kappa", "kappa_interval", "D", "D_interval", "verdict", "fit_test"),
-    *("error_W", "error_V", "fit_cpu_seconds", "states", "special_points"),
-)
-_TAKEN = ("ensemble", "states", "branches", "evolution", "profiles")
-
-
-def write_summary(folder: Path, entries: dict[str, Any]) -> None:
-    """summary.json, which is written last and so marks a finished run."""
-    write_json(folder / "summary.json", {"format": FORMAT} | dict.fromkeys(_KEYS) | entries)
-
-
-def fit_summary(fit: Fit, truth: Model | None) -> dict[str, Any]:
-    """A fit's entries of the summary."""
-    entries: dict[str, Any] = {}
-    for name, number in fit.scalars.items():
-        if number.learned or name != fit.model.rate or fit.data.timed:
-            entries |= {name: number.value, f"{name}_interval": number.interval}
-        if number.per_condition:
-            conditions = number.per_condition.items()
-            entries[f"{name}_per_condition"] = {c: {"value": v[0], "interval": v[1:]} for c, v in conditions}
-    entries |= {f"error_{name}": error for name, error in ({} if truth is None else fit.errors(truth)).items()}
-    test = None if fit.test is None else {"p_value": fit.test.p_value, "rejected": fit.test.rejected}
-    return entries | {
-        "method": fit.method,
-        "objective": fit.objective,
-        "loss": fit.loss,
-        "verdict": fit.verdict,
-        "fit_test": test,
-        "fit_cpu_seconds": fit.cpu_seconds,
-        "statements": fit.statements(),
-    }
-
-
-def states_summary(states: States) -> list[dict[str, Any]]:
-    """Each state's entry of the summary."""
-    keys = ("free_energy", "distance", "height", "unstable", "degenerate")
-    return [{key: getattr(states, key)[i].item() for key in keys} for i in range(len(states))]
+_TAKEN = ("ensemble", "states", "branches", "evolution", "profiles", "forecast", "runs")
+"""A function of such a name would overwrite another table."""
 
 
 def _positions(x: np.ndarray) -> dict[str, Any]:
@@ -64,13 +29,41 @@ def _nodes(grid: Grid) -> np.ndarray:
     return grid.nodes.reshape(grid.size, -1).cpu().numpy()
 
 
+def _stacked(tables: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """Tables with the same columns, below each other."""
+    return {
+        name: None if first is None else np.concatenate([own[name] for own in tables])
+        for name, first in tables[0].items()
+    }
+
+
+def _function_columns(name: str, estimate: Estimate) -> dict[str, Any]:
+    effective = {"effective": estimate.effective} if estimate.axis == "offset" else {}
+    band = {"lower": estimate.lower, "upper": estimate.upper}
+    return _positions(estimate.x) | {name: estimate.values} | effective | band
+
+
+def write_forecasts(folder: Path, forecasts: Sequence[Forecast]) -> None:
+    """forecast.csv, a long table."""
+    tables = []
+    for own in forecasts:
+        labels = {"series": [own.series] * own.u.size, "condition": [own.condition] * own.u.size}
+        places = {"t": own.t.repeat(len(own.x))} | _positions(np.concatenate([own.x] * len(own.t)))
+        values = {"u": own.u, "lower": own.lower, "upper": own.upper}
+        tables.append(
+            labels | places | {name: None if array is None else array.ravel() for name, array in values.items()}
+        )
+    write_table(folder / "forecast.csv", _stacked(tables))
+
+
 def write_fit_tables(folder: Path, fit: Fit, truth: Model | None) -> None:
     """A file for each function, one for the members, and one for the data beside the fit."""
     for name, estimate in fit.functions.items():
-        effective = {"effective": estimate.effective} if estimate.axis == "offset" else {}
-        columns = _positions(estimate.x) | {name: estimate.values} | effective
         stem = f"term_{name}" if name.casefold() in _TAKEN else name
-        write_table(folder / f"{stem}.csv", columns | {"lower": estimate.lower, "upper": estimate.upper})
+        write_table(folder / f"{stem}.csv", _function_columns(name, estimate))
+        copies = estimate.per_condition.items()
+        if tables := [{"condition": [key] * len(own.x)} | _function_columns(name, own) for key, own in copies]:
+            write_table(folder / f"{stem}_per_condition.csv", _stacked(tables))
     record, true = fit.ensemble, {} if truth is None else fit.true_functions(truth)
     starts: dict[str, Any] = {
         "start": np.arange(len(record)),

@@ -1,0 +1,138 @@
+import numpy as np
+import pytest
+import torch
+
+import upde
+from upde.bayes.shares import Shares
+
+GRID = upde.Torus(48)
+X = GRID.x.numpy()
+
+
+def by_name(fit):
+    return {(own.name, own.condition): own for own in fit.contrasts}
+
+
+def holds(contrast, ratio):
+    return contrast.interval[0] < ratio < contrast.interval[1]
+
+
+def test_a_change_of_d_and_none(slowed):
+    sham, drug = by_name(slowed).values()
+    assert (sham.reference, sham.changed, drug.changed) == ("control", False, True)
+    assert holds(sham, 1)
+    assert holds(drug, 0.4)
+    assert "Under =drug, the rate of random movement (D) has changed, and is lower" in str(slowed)
+    assert "µm²/h" in str(slowed)
+    assert float(slowed.model_under("=drug").tabulate()["D"]) == pytest.approx(8, rel=0.3)
+
+
+def test_another_reference_gives_the_reciprocal(slowed, dishes, diffusion):
+    fit = upde.fit(diffusion(dishes({"control": 20, "sham": 20, "=drug": 8}, reference="=drug")), starts=1)
+    forwards, backwards = by_name(slowed)["D", "=drug"], by_name(fit)["D", "control"]
+    np.testing.assert_allclose(1 / np.array(backwards.interval[::-1]), forwards.interval, rtol=0.05)
+
+
+def test_a_scalar_that_nearly_vanishes_is_seen_to_change(dishes, diffusion):
+    (frozen,) = upde.fit(diffusion(dishes({"control": 20, "frozen": 0})), starts=1).contrasts
+    assert frozen.changed
+    assert frozen.interval[1] < 0.3
+
+
+def test_shares_that_the_data_fix_follow_their_tangent():
+    mode = torch.tensor([0.0, -2.0, 0.5], dtype=torch.float64)
+    change = 0.2 * torch.randn(50, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    bent = Shares(mode, mode + change, 1e4 * torch.eye(3, dtype=torch.float64), 3.0).bent
+    tangent = torch.autograd.functional.jvp(lambda v: v.softmax(-1), mode.expand(50, 3), change)
+    torch.testing.assert_close(bent.softmax(-1), sum(tangent), atol=1e-5, rtol=0)
+
+
+def test_shares_that_the_data_do_not_see_keep_their_prior():
+    mode = torch.tensor([0.0, -2.0], dtype=torch.float64)
+    draws = mode + 3 * torch.randn(50, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    bent = Shares(mode, draws, torch.zeros(2, 2, dtype=torch.float64), 3.0).bent
+    torch.testing.assert_close(bent.diff(), draws.diff(), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(("rate", "differing"), [(20, []), (8, ["D"])])
+def test_a_common_scalar_that_differs_is_named(rate, differing, dishes, diffusion):
+    fit = upde.fit(diffusion(dishes({"control": 20, "drug": rate}), D="learn"), starts=1)
+    assert list(fit.differing) == differing
+    assert ("Fit again with D=per_condition" in str(fit)) == bool(differing)
+
+
+def landscapes(sigma, **potentials):
+    """Each condition's Boltzmann density, twice."""
+    rng, rows = np.random.default_rng(0), []
+    for name, V in potentials.items():
+        for replicate in "ab":
+            u = np.exp(-V) / np.exp(-V).mean() + sigma * rng.standard_normal(len(X))
+            rows += [(name, replicate, x, value) for x, value in zip(X, u, strict=True)]
+    table = dict(zip(("dose", "well", "x", "u"), map(np.array, zip(*rows, strict=True)), strict=True))
+    return upde.read(table, condition="dose")
+
+
+POTENTIALS = {"control": np.cos(2 * X), "sham": np.cos(2 * X), "half": np.cos(2 * X) / 2, "moved": np.sin(2 * X)}
+
+
+@pytest.mark.parametrize(("sigma", "method"), [(0, "auto"), (0.02, "gp"), (0.02, "multistart")])
+def test_a_potential_for_each_condition(sigma, method, tmp_path):
+    model = upde.AggregationDiffusion(GRID, V=upde.Potential(upde.Fourier(4), per_condition=True))
+    fit = upde.fit(upde.Objective(model, landscapes(sigma, **POTENTIALS)), starts=2, method=method)
+    assert [own.changed for own in fit.contrasts] == [False, True, True]
+    np.testing.assert_allclose([own.ratio for own in fit.contrasts], [1, 0.5, 1], rtol=0.03)
+    loaded = upde.load(upde.save(fit, tmp_path / "run", states=False))
+    assert str(loaded) == str(fit)
+    for name, V in POTENTIALS.items():
+        np.testing.assert_allclose(loaded.model_under(name).tabulate()["V"], V, atol=0.05)
+    assert not upde.compare(loaded).missing
+    assert len((tmp_path / "run" / "V_per_condition.csv").read_text().splitlines()) == 1 + 4 * fit.fine.size
+
+
+@pytest.mark.parametrize(("other", "differing"), [(1, []), (0.9, ["V"])])
+def test_a_common_function_that_differs_is_named(other, differing):
+    data = landscapes(0.02, control=np.cos(2 * X), drug=other * np.cos(2 * X))
+    fit = upde.fit(upde.Objective(upde.AggregationDiffusion(GRID, V=upde.Potential(upde.Fourier(4))), data), starts=1)
+    assert list(fit.differing) == differing
+
+
+def wells_of(widths):
+    """Exact states in a known landscape, under Gaussian wells of one depth."""
+    V, table = upde.Potential(lambda x: sum(torch.cos(2 * k * x + k) / k for k in range(1, 9))), {"x": X}
+    for name, width in widths.items():
+        W = upde.Kernel(lambda r, width=width: -2 * torch.exp(-((r / width) ** 2)), normalize=False)
+        model = upde.AggregationDiffusion(GRID, W=W, V=V, kappa=1)
+        table[name] = upde.steady_state(model, (-V.tabulate(GRID)).exp()).numpy()
+    return V, table
+
+
+KERNELS = {
+    "one parameter": lambda: upde.Kernel("gaussian", w="per_condition"),
+    "a family": lambda: upde.Kernel("gaussian", w="learn", per_condition=True),
+    "a network": lambda: upde.Kernel(upde.MLP(), per_condition=True),
+}
+
+
+@pytest.mark.parametrize("kind", KERNELS)
+def test_a_kernel_for_each_condition(kind):
+    V, table = wells_of({"control": 0.5, "drug": 0.3})
+    fit = upde.fit(upde.Objective(upde.AggregationDiffusion(GRID, W=KERNELS[kind](), V=V), table), starts=4)
+    contrasts = {own.name: own for own in fit.contrasts}
+    assert [own.name for own in fit.contrasts if not own.changed] == ["W.depth"]
+    for name in ("kappa", "W.reach", *(["W.w"] if "W.w" in fit.scalars else [])):
+        assert contrasts[name].ratio == pytest.approx(0.6, rel=0.1)
+    assert holds(contrasts["W.reach"], 0.6)
+    assert [own.depth for own in fit.interaction.per_condition.values()] == pytest.approx([2, 2], rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda data: upde.Kernel("mm", per_condition=True), "needs a learned function"),
+        (lambda data: upde.Potential(upde.MLP(), per_condition="yes"), "true or false"),
+        (lambda data: upde.Objective(upde.AggregationDiffusion(GRID, D="per_condition"), data), "needs time series"),
+    ],
+)
+def test_what_cannot_be_learned_per_condition_is_refused(make, message):
+    with pytest.raises(upde.InputError, match=message):
+        make(landscapes(0, **POTENTIALS))

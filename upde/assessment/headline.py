@@ -1,0 +1,62 @@
+"""A fit in a sentence or two, without numbers."""
+
+from upde.assessment.answers import NONE_DETECTED
+from upde.assessment.quantities import symbol
+from upde.assessment.result import Fit
+from upde.assessment.statements import caveat, sources, subject
+
+_FINDINGS = {
+    "attraction": "The individuals attract each other.",
+    "repulsion": "The individuals repel each other.",
+    "mixed": "The individuals both attract and repel each other.",
+    NONE_DETECTED: "No interaction is detected.",
+}
+_VERDICTS = {
+    "identified": "The data determine {}.",
+    "partial": "The data determine {} only in part.",
+    "unidentified": "The data do not determine {}.",
+    None: "There is no verdict on {}, as noise biases this fit.",
+}
+MAX_CHANGES = 3
+"""With more, they are only counted."""
+
+
+def headline(fit: Fit) -> str:
+    """Only what needs no caveat is stated. The rest is left to the sentences below it."""
+    if fit.rejected:
+        return "The model does not explain these data."
+    if fit.differing:
+        return f"The conditions differ in {' and '.join(map(symbol, fit.differing))}, which this fit holds common."
+    numbers = ", ".join(symbol(name) for name, number in fit.scalars.items() if number.learned)
+    return " ".join([*_finding(fit), *_changes(fit), *_verdicts(fit)]) or f"Estimates of {numbers}"
+
+
+def _finding(fit: Fit) -> list[str]:
+    """A finding needs one kernel for all conditions, and data that a potential would not explain as well."""
+    if len(fit.interactions) != 1:
+        return []
+    ((name, found),) = fit.interactions.items()
+    kinds = {own.kind for own in found.per_condition.values()} if fit.functions[name].per_condition else {found.kind}
+    if kinds == {NONE_DETECTED}:
+        return [_FINDINGS[NONE_DETECTED]] if found.depth_interval[1] < float("inf") else []
+    return [_FINDINGS[found.kind]] if len(kinds) == 1 and not found.assumed and not caveat(fit, [name]) else []
+
+
+def _changes(fit: Fit) -> list[str]:
+    sound = [own for own in fit.contrasts if not caveat(fit, sources(fit, own.name))]
+    changed = [own for own in sound if own.changed]
+    if not changed:
+        return ["No change between the conditions is detected."] if sound else []
+    if len(changed) > MAX_CHANGES:
+        return [f"{len(changed)} of {len(fit.contrasts)} contrasts to {changed[0].reference} show a change."]
+    return [
+        f"Under {own.condition}, {subject(fit, own.name)} is "
+        f"{'different' if own.name in fit.functions else 'higher' if own.ratio > 1 else 'lower'}."
+        for own in changed
+    ]
+
+
+def _verdicts(fit: Fit) -> list[str]:
+    """That no interaction is detected says all about its kernel."""
+    told = list(fit.interactions) if _finding(fit) == [_FINDINGS[NONE_DETECTED]] else []
+    return [_VERDICTS[verdict].format(name) for name, verdict in fit.verdict.items() if name not in told]

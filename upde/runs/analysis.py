@@ -1,0 +1,64 @@
+"""What a run works out after its fit: the steady states, what to measure next, and forecasts."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from upde.assessment.answers import NONE_DETECTED, Experiment
+from upde.assessment.comparison import Comparison, compare
+from upde.assessment.design import Candidate, doses, next_measurements
+from upde.assessment.forecasts import Forecast, forecast
+from upde.assessment.result import Fit
+from upde.errors import AccuracyWarning, ConvergenceError, InputError
+from upde.holdout import HoldOut
+from upde.numerics.threads import one_thread
+
+SHOWN_EXPERIMENTS, SHOWN_UNSTABLE = 5, 3
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """`failures` say what was wanted and could not be had."""
+
+    fit: Fit
+    comparison: Comparison | None
+    candidates: Sequence[Candidate]
+    forecasts: Sequence[Forecast]
+    holdout: HoldOut | None
+    failures: Sequence[str]
+
+    @property
+    def advice(self) -> list[Experiment]:
+        """The best experiments that someone can do. All assume that the model is about right."""
+        offered = () if self.fit.rejected else (*self.fit.experiments, *doses(self.fit, self.candidates))
+        return sorted((own for own in offered if own.helps), key=lambda own: -own.gain)[:SHOWN_EXPERIMENTS]
+
+    @property
+    def unstable(self) -> list[Candidate]:
+        """The best states that only a simulation can show."""
+        return [candidate for candidate in self.candidates if candidate.unstable][:SHOWN_UNSTABLE]
+
+
+@one_thread()
+def analyse(fit: Fit, *, states: bool, until: float | None, holdout: HoldOut | None) -> Analysis:
+    """A part that fails leaves the others."""
+    comparison, candidates, forecasts, failures = None, [], [], []
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # The report lists those of the states.
+        try:
+            forecasts = [] if until is None else forecast(fit, until)
+        except ConvergenceError as error:
+            failures.append(f"There is no forecast. {error}")
+        try:
+            if states and (fit.objective == "likelihood" or fit.test is not None):  # Noise biases any other fit.
+                comparison = compare(fit)
+                candidates = next_measurements(fit) if _states_can_help(fit) else []
+        except (ConvergenceError, InputError) as error:
+            failures.append(f"The search for steady states failed. {error}")
+    return Analysis(fit, comparison, candidates, forecasts, holdout, failures)
+
+
+def _states_can_help(fit: Fit) -> bool:
+    """Those of a kernel that was not detected are the noise's."""
+    banded = any(estimate.spread is not None for estimate in fit.functions.values())
+    undetected = fit.interaction is not None and fit.interaction.kind == NONE_DETECTED
+    return banded and fit.grid.dims == 1 and not (fit.rejected or undetected)
