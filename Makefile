@@ -7,7 +7,7 @@ BUILD := $(BIN)/python -m experiments.build --optimizer $(OPTIMIZER) $(if $(filt
 FIGURES := $(addprefix fig,2 3 4 5 6) $(addprefix figS,1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21)
 PORT ?= 6006
 
-.PHONY: help install run test test-slow lint dashboard figures claims bench bench-noise bench-beyond $(FIGURES)
+.PHONY: help install run test test-slow lint dashboard figures claims bench bench-noise bench-beyond bench-answers $(FIGURES)
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' Makefile
@@ -73,3 +73,6 @@ bench-noise: .venv/.upde ## Measure errors, bands and verdicts on noisy data
 
 bench-beyond: .venv/.upde ## Measure errors on time series, between walls and on a plane
 	$(BIN)/python -m experiments.benchmarks.beyond
+
+bench-answers: .venv/.upde ## Measure how often findings, contrasts, forecasts and the evidence are right
+	$(BIN)/python -m experiments.benchmarks.answers

@@ -49,7 +49,7 @@ def learned(grid: Any, potential: bool = False) -> upde.AggregationDiffusion:
 
 def figures(fit: upde.Fit, **truth: reference.Function) -> dict[str, float]:
     """Each function's error and coverage, and whether it is called identified."""
-    found = {"rejected": float(bool(fit.test and fit.test.rejected))}
+    found = {"rejected": float(fit.rejected)}
     for name, function in truth.items():
         estimate = fit.functions[name]
         true = function(estimate.x if estimate.x.ndim == 1 else np.hypot(*estimate.x.T))

@@ -113,7 +113,7 @@ def measure(row: Row, seed: int) -> dict[str, dict[str, float]]:
             "identified": estimate.verdict == "identified",
             "confidently_wrong": estimate.verdict == "identified" and error > 0.25,
             "kappa_held": bool(low <= np.mean(row.kappas) <= high),
-            "rejected": bool(fit.test and fit.test.rejected),
+            "rejected": fit.rejected,
             "seconds": fit.cpu_seconds,
         }
     for name, value in parameters.items() if row.family else ():

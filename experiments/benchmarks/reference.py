@@ -95,3 +95,21 @@ def steady_on_plane(points: int = 128) -> np.ndarray:
     stripe = solve(2 * np.cos(x), lambda z: z.mean(1, keepdims=True) + 0 * z)
     board = solve(2 * (np.cos(x + y) + np.cos(x - y)), lambda z: (z + np.roll(z, (points // 2,) * 2, (0, 1))) / 2)
     return np.stack([spot, stripe, board])
+
+
+def evolve_on_ring(
+    kernel: Function, diffusivity: float, start: np.ndarray, length: float, times: np.ndarray
+) -> np.ndarray:
+    """Densities (times, points) of unit mass at the cell centres of a ring, by Fourier collocation and LSODA."""
+    points = len(start)
+    offsets = length * np.fft.fftfreq(points)
+    multipliers = np.fft.rfft(kernel(offsets)).real * length / points
+    ik = 2j * np.pi / length * np.arange(points // 2 + 1)
+
+    def change(_: float, u: np.ndarray) -> np.ndarray:
+        modes = np.fft.rfft(u)
+        drift = np.fft.rfft(u * np.fft.irfft(ik * multipliers * modes))
+        return diffusivity * np.fft.irfft(ik * (ik * modes + drift))
+
+    start = start / (start.mean() * length)
+    return solve_ivp(change, (0, times[-1]), start, t_eval=times, method="LSODA", rtol=1e-8, atol=1e-12).y.T
