@@ -92,6 +92,8 @@ def _finding(fit: "Fit", name: str, found: Interaction) -> Iterator[str]:
     title = "Interaction" if len(fit.interactions) == 1 else f"Interaction {name}"
     own_shapes = bool(fit.functions[name].per_condition)
     note = caveat(fit, [] if found.kind == NONE_DETECTED else [name])
+    if not fit.functions[name].learned and found.kind != NONE_DETECTED:
+        note += f" Only the strength was fitted: the kind and the distance are those of the {name} that was given."
     if found.assumed and found.kind != NONE_DETECTED:
         note += " This assumes that no unknown landscape makes the pattern."
     if own_shapes:

@@ -18,6 +18,8 @@ UNLISTED = ("out", "resume")
 """Keys that say where a run is, and not what it is."""
 
 MAX_PANELS = 5
+UNDRAWN = ("onset", "instability")
+"""The onset means something only beside its own run's κ, and both say little that the depth does not."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Run:
             f"{symbol(own['name'])} ratio, {own['condition']}": Result(own["ratio"], own["interval"])
             for own in self.summary.get("contrasts") or ()
         }
-        for entries in (self.summary, self.summary.get("interaction") or {}):
+        for entries in (self.summary.get("interaction") or {}, self.summary):
             named = (name for name in entries if entries.get(f"{name}_interval") and entries[name] is not None)
             found |= {name: Result(entries[name], entries[f"{name}_interval"]) for name in named}
         return {name: own for name, own in found.items() if None not in (own.interval or ())}
@@ -51,11 +53,11 @@ class Run:
         cells = {key: self.summary.get(key) for key in ("method", "objective", "loss", "log_evidence")}
         cells |= {"rejected": self.rejected, "interaction": (self.summary.get("interaction") or {}).get("kind")}
         cells |= {f"verdict_{name}": verdict for name, verdict in self.summary["verdict"].items()}
+        for name, (value, interval) in self.estimates.items():
+            cells |= {name: value} | dict(zip((f"{name}_lower", f"{name}_upper"), interval or (), strict=False))
         cells |= {
             key: value for key, value in self.summary.items() if key.startswith("error_") or key in ("kappa", "D")
         }
-        for name, (value, interval) in self.estimates.items():
-            cells |= {name: value} | dict(zip((f"{name}_lower", f"{name}_upper"), interval or (), strict=False))
         return {key: value for key, value in cells.items() if value is not None}
 
 
@@ -131,6 +133,6 @@ def _panels(runs: Sequence[Run]) -> dict[str, list[Result | None]]:
         panels["log evidence, less the best"] = plain("log_evidence", offset=max(evidence))
     for key in dict.fromkeys(key for run in runs for key in run.results if key.startswith("error_")):
         panels[f"error of {key.removeprefix('error_')} (%)"] = plain(key, factor=100)
-    for name in dict.fromkeys(name for run in runs for name in run.estimates):
+    for name in dict.fromkeys(name for run in runs for name in run.estimates if name not in UNDRAWN):
         panels[symbol(name)] = [run.estimates.get(name) for run in runs]
     return dict(list(panels.items())[:MAX_PANELS]) or {"loss": plain("loss")}
