@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import torch
 
-from upde.assessment.result import Fitted, Number
+from upde.assessment.estimates import Fitted, Number
 from upde.assessment.verdict import Limitations
 from upde.bayes.posterior import Posterior
 from upde.inference.multistart.rivals import differ

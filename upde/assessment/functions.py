@@ -9,8 +9,8 @@ from torch import Tensor
 
 from upde.assessment.bands import band
 from upde.assessment.curves import Reporter, Sample
+from upde.assessment.estimates import Estimate, Modes
 from upde.assessment.quantities import symbol
-from upde.assessment.result import Estimate, Modes
 from upde.assessment.verdict import Limitations, judge, measure_modes
 from upde.bayes.evidence import marginal
 from upde.bayes.posterior import Posterior

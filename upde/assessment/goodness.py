@@ -5,7 +5,7 @@ from scipy.fft import dct
 from scipy.special import chdtrc, fdtrc
 from torch import Tensor
 
-from upde.assessment.result import FitTest
+from upde.assessment.estimates import FitTest
 from upde.data import Observations
 from upde.inference.smoothing import Smoothed
 

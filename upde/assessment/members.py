@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from upde.assessment.curves import REPORTED_POINTS, Reporter
-from upde.assessment.result import Ensemble, thinned
+from upde.assessment.estimates import Ensemble
+from upde.assessment.result import thinned
 from upde.inference.ensemble.chunks import Chunk, joined
 from upde.inference.ensemble.plan import Plan
 from upde.inference.method import Solution

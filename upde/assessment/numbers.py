@@ -8,8 +8,8 @@ from torch import Tensor
 
 from upde.assessment.bands import interval, parameter_interval
 from upde.assessment.curves import Reporter, Sample
+from upde.assessment.estimates import Number
 from upde.assessment.quantities import unit_of
-from upde.assessment.result import Number
 from upde.data import Observations
 from upde.models import Quantity
 from upde.terms.family import Bounded, Parameter

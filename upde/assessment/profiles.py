@@ -8,8 +8,8 @@ from torch import Tensor
 
 from upde.analysis.solver import Balance
 from upde.analysis.stability import spectrum
+from upde.assessment.estimates import Fitted, FitTest
 from upde.assessment.goodness import exact_test, noisy_test
-from upde.assessment.result import Fitted, FitTest
 from upde.assessment.verdict import Limitations, count_shapes
 from upde.inference.exactness import look_blurred
 from upde.inference.objective import Objective

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from upde.analysis.solver import Balance
-from upde.assessment.result import Estimate, Modes
+from upde.assessment.estimates import Estimate, Modes
 from upde.numerics.newton import rms
 from upde.parameters.unknowns import FreeFunction
 from upde.terms.fourier import fourier_modes

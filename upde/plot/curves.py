@@ -3,7 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from upde.assessment.result import Estimate, Fit
+from upde.assessment.estimates import Estimate
+from upde.assessment.result import Fit
 from upde.errors import InputError
 from upde.models import Model
 from upde.plot.style import COLOURS, text

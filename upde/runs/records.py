@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from upde.assessment.answers import Contrast, Experiment, Interaction, Scenarios
-from upde.assessment.result import Ensemble, Estimate, Fit, Fitted, FitTest, Modes, Number
+from upde.assessment.estimates import Ensemble, Estimate, Fitted, FitTest, Modes, Number
+from upde.assessment.result import Fit
 from upde.data import Observations, Profile
 from upde.errors import InputError
 from upde.grid import GRIDS, Grid

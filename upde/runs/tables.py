@@ -10,9 +10,10 @@ import numpy as np
 from upde.analysis.branches import Diagram
 from upde.analysis.evolution import Trajectory
 from upde.analysis.states import States
+from upde.assessment.estimates import Estimate
 from upde.assessment.forecasts import Forecast
 from upde.assessment.predictions import predictions
-from upde.assessment.result import Estimate, Fit, relative_error
+from upde.assessment.result import Fit, relative_error
 from upde.grid import Grid
 from upde.models import Model
 from upde.runs.files import write_table

@@ -1,0 +1,133 @@
+"""The parts of a fit: its functions, numbers, fit test, ensemble and profiles, as plain numbers and text."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+VERDICTS = (None, "unidentified", "partial", "identified")
+"""From the weakest to the strongest."""
+
+
+@dataclass(frozen=True)
+class Modes:
+    """For Fourier modes 1, 2, …: the RMS amplitude, its 95% uncertainty, and whether the data see the mode at all."""
+
+    amplitude: np.ndarray
+    uncertainty: np.ndarray
+    determined: np.ndarray
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A function at the points `x`: a vector, or (nx × ny, 2) on a plane of that `shape`. The arrays are flat.
+
+    `axis` says what x is: an `offset`, a `position` or the `state`. `values` is the normalised function. `effective`
+    is what the equation feels: κW without its mean for a kernel, and `values` otherwise. The 95% band `lower` to
+    `upper` belongs to `effective`. A known function has neither band nor verdict, and nor has one fitted by a loss
+    that noise biases. `spread` holds the posterior's principal directions on the fit's grid.
+
+    A function that was learned `per_condition` has an estimate for each, and is itself the reference's. Each of those
+    has its `table` on the fit's grid.
+    """
+
+    label: str
+    learned: bool
+    axis: str
+    shape: tuple[int, ...]
+    x: np.ndarray
+    values: np.ndarray
+    effective: np.ndarray
+    lower: np.ndarray | None = None
+    upper: np.ndarray | None = None
+    verdict: str | None = None
+    reason: str | None = None
+    modes: Modes | None = None
+    spread: np.ndarray | None = None
+    per_condition: Mapping[str, "Estimate"] = field(default_factory=dict)
+    table: np.ndarray | None = None
+
+    @property
+    def weakest_verdict(self) -> str | None:
+        """Of all conditions."""
+        return min((own.verdict for own in (self, *self.per_condition.values())), key=VERDICTS.index)
+
+
+@dataclass(frozen=True)
+class Number:
+    """A scalar's value with its 95% interval; the mean, where it differs between profiles or conditions.
+
+    `per_profile` has each profile's value, and `per_condition` the value and interval of each learned condition. The
+    value that belongs to a function with a copy for each condition is the reference's, as that function is.
+    """
+
+    value: float
+    learned: bool
+    interval: tuple[float, float] | None
+    per_profile: np.ndarray
+    per_condition: Mapping[str, tuple[float, float | None, float | None]] = field(default_factory=dict)
+    unit: str = ""
+    meaning: str = ""
+
+
+@dataclass(frozen=True)
+class FitTest:
+    """The test of whether the model explains the data."""
+
+    p_value: float
+    rejected: bool
+    reason: str
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """Every member: its `status`, `loss` (NaN if it failed), `steps` and `weights`.
+
+    `curves` holds each member's effective functions and `scalars` its scalars. The `trace_` fields hold the same for
+    the best point so far at each of `trace_steps`. Curves may keep only every n-th point of an estimate's `x`.
+    The member `estimate` is the one that is reported. The data cannot tell one from it whose loss is up to `tied_loss`.
+    """
+
+    status: np.ndarray
+    loss: np.ndarray
+    steps: np.ndarray
+    weights: np.ndarray
+    curves: Mapping[str, np.ndarray]
+    scalars: Mapping[str, np.ndarray]
+    trace_steps: np.ndarray
+    trace_loss: np.ndarray
+    trace_curves: Mapping[str, np.ndarray]
+    trace_scalars: Mapping[str, np.ndarray]
+    estimate: int | None = None
+    tied_loss: float = -math.inf
+
+    def __len__(self) -> int:
+        return len(self.loss)
+
+    @property
+    def best(self) -> int:
+        """The start with the least loss, or the posterior's mode."""
+        return int(np.nanargmin(self.loss)) if self.estimate is None else self.estimate
+
+    def best_share(self, share: float = 0.1) -> np.ndarray:
+        """That share of the starts with the least loss."""
+        return np.argsort(self.loss)[: max(1, min(round(share * len(self)), int(np.isfinite(self.loss).sum())))]
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The fitted profiles: `totals` × `states` (profiles, points) is the expected amount per unit length.
+
+    `unstable` counts the unstable directions of each profile's state, or is −1 for a snapshot and where that was not
+    computed. `noise` is each profile's typical standard deviation, or for counts the variance over the mean.
+    `observed` holds the data on the same nodes and scale, smoothed without the model, and `uncertainty` their
+    relative error.
+    """
+
+    states: np.ndarray
+    totals: np.ndarray
+    unstable: np.ndarray
+    noise: np.ndarray
+    observed: np.ndarray
+    uncertainty: np.ndarray
