@@ -1,8 +1,9 @@
 """Bend the Gaussian draws of a scalar that is learned for each condition, where a condition says little about it.
 
-Data confine each condition's share of the scalar, and not the share's logarithm. Near zero, a Laplace approximation in
-the logarithm is so wide that it reaches values which the data plainly exclude. So, as in `valleys`, each draw is
-replaced by the share that the data cannot tell from its tangent. Between similar levels, that changes next to nothing.
+Of two conditions, the data confine each one's share of the scalar, and not the share's logarithm. Near zero, a Laplace
+approximation in the logarithm is so wide that it reaches values which the data plainly exclude. So, as in `valleys`,
+each draw is replaced by the share that the data cannot tell from its tangent. Between similar levels, that changes next
+to nothing. Each condition is paired with the best known one, so that one which says nothing spoils no other.
 """
 
 from dataclasses import dataclass
@@ -28,40 +29,36 @@ class Shares:
     spread: float
 
     @cached_property
-    def _to_shares(self) -> Tensor:
-        """The derivatives of the shares' logarithms, in its columns."""
-        return torch.diag(torch.ones_like(self.mode)) - self.mode.softmax(-1)[:, None]
-
-    @cached_property
-    def _tangent(self) -> Tensor:
-        """The change of each share's logarithm, to first order."""
-        return (self.draws - self.mode) @ self._to_shares
-
-    @cached_property
-    def _change(self) -> Tensor:
-        """Once bent: for each, the x that minimises ½ by_data (eˣ − 1 − tangent)² + ½ by_prior (x − tangent)²."""
-        precision = self.information + torch.diag(torch.ones_like(self.mode)) / self.spread**2
-        by_prior = 1 / (self.spread**2 * self._to_shares.square().sum(0))
-        by_data = 1 / (self._to_shares * torch.linalg.solve(precision, self._to_shares)).sum(0) - by_prior
-        low, high = self._tangent - DEEPEST, self._tangent
-        for _ in range(HALVINGS):
-            x = (low + high) / 2
-            rising = by_data * (x.expm1() - self._tangent) * x.exp() + by_prior * (x - self._tangent) > 0
-            low, high = torch.where(rising, low, x), torch.where(rising, x, high)
-        return (self.mode + high).log_softmax(-1) - self.mode.log_softmax(-1)
-
-    @property
     def bent(self) -> Tensor:
-        """The logarithms that stand for the draws. That of the levels' sum keeps to its tangent."""
-        return self.draws - self._tangent + self._change
+        """The logarithms that stand for the draws. The best known condition keeps its own."""
+        covariance = torch.linalg.inv(self.information + torch.diag(torch.ones_like(self.mode)) / self.spread**2)
+        variances, change = covariance.diagonal(), self.draws - self.mode
+        anchor = int(variances.argmin())
+        ratio_variances = (variances + variances[anchor] - 2 * covariance[anchor]).clamp_min(1e-24)
+        data_over_prior = (2 * self.spread**2 / ratio_variances - 1).clamp_min(0)
+        share, ratio = (self.mode - self.mode[anchor]).sigmoid(), change - change[:, anchor, None]
+        of_own, of_anchor = (_bent(tangent, data_over_prior) for tangent in ((1 - share) * ratio, -share * ratio))
+        return self.mode + change[:, anchor, None] + of_own - of_anchor
 
     def compensation(self, growth: Tensor) -> tuple[Tensor, Tensor]:
-        """For a kernel that the shares multiply, whose size changes in the draws by the share `growth` (count,).
+        """For a kernel that each condition's share of the sum multiplies, and that grows in the draws by `growth`.
 
         The data fix that product under the clearest condition, so the kernel makes up for its share. Gaussian draws do
-        so only to first order. Returns that part of the growth, and the factor that does the same exactly.
+        so only to first order. Returns that part of the growth (count,), and the factor that does the same exactly.
         """
-        clearest = (growth[:, None] + self._tangent).square().sum(0).argmin()
-        tangent = self._tangent[:, clearest]
+        change = self.draws - self.mode
+        tangents = change - (change @ self.mode.softmax(-1))[:, None]
+        clearest = (growth[:, None] + tangents).square().sum(0).argmin()
+        tangent, actual = tangents[:, clearest], (self.bent.log_softmax(-1) - self.mode.log_softmax(-1))[:, clearest]
         extent = (-(growth @ tangent) / (tangent @ tangent)).nan_to_num().clamp(0, 1)
-        return -extent * tangent, (-extent * self._change[:, clearest]).exp()
+        return -extent * tangent, (-extent * actual).exp()
+
+
+def _bent(tangent: Tensor, data_over_prior: Tensor) -> Tensor:
+    """The change x of a share's logarithm that minimises `data_over_prior` (eˣ − 1 − tangent)² + (x − tangent)²."""
+    low, high = tangent - DEEPEST, tangent
+    for _ in range(HALVINGS):
+        x = (low + high) / 2
+        rising = data_over_prior * (x.expm1() - tangent) * x.exp() + x - tangent > 0
+        low, high = torch.where(rising, low, x), torch.where(rising, x, high)
+    return high
