@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
 import upde
+from upde.assessment.headline import headline
 from upde.bayes.shares import Shares
 
 GRID = upde.Torus(48)
@@ -39,11 +42,31 @@ def test_a_scalar_that_nearly_vanishes_is_seen_to_change(dishes, diffusion):
     assert frozen.interval[1] < 0.3
 
 
+def test_a_condition_that_says_nothing_spoils_no_other(dishes, diffusion):
+    table = dishes({"control": 20, "drug": 8, "flat": 20}, raw=True)
+    table["count"][table["drug"] == "flat"] = 400
+    with_it, without = (
+        upde.fit(diffusion(upde.read({key: own[:rows] for key, own in table.items()}, condition="drug")), starts=1)
+        for rows in (None, 192)
+    )
+    for name, level in without.scalars["D"].per_condition.items():
+        assert with_it.scalars["D"].per_condition[name] == pytest.approx(level, rel=0.04)
+    assert with_it.contrasts[0].interval == pytest.approx(without.contrasts[0].interval, rel=0.05)
+
+
+def test_a_change_with_a_caveat_is_not_headlined_as_none(slowed):
+    unsure = replace(slowed.functions["W"], learned=True, verdict="unidentified")
+    change = replace(slowed.contrasts[1], name="kappa")
+    fit = replace(slowed, functions={"W": unsure}, contrasts=(slowed.contrasts[0], change))
+    assert headline(fit) == "The data do not determine W."
+    assert "seems to have changed" in fit.statements()[1]
+
+
 def test_shares_that_the_data_fix_follow_their_tangent():
-    mode = torch.tensor([0.0, -2.0, 0.5], dtype=torch.float64)
-    change = 0.2 * torch.randn(50, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    bent = Shares(mode, mode + change, 1e4 * torch.eye(3, dtype=torch.float64), 3.0).bent
-    tangent = torch.autograd.functional.jvp(lambda v: v.softmax(-1), mode.expand(50, 3), change)
+    mode = torch.tensor([0.5, -2.0], dtype=torch.float64)
+    change = 0.2 * torch.randn(50, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    bent = Shares(mode, mode + change, 1e4 * torch.eye(2, dtype=torch.float64), 3.0).bent
+    tangent = torch.autograd.functional.jvp(lambda v: v.softmax(-1), mode.expand(50, 2), change)
     torch.testing.assert_close(bent.softmax(-1), sum(tangent), atol=1e-5, rtol=0)
 
 

@@ -61,6 +61,14 @@ def test_a_weak_attraction_is_below_the_onset(learn, table):
     assert "below the onset" in fit.statements()[0]
 
 
+def test_known_strengths_are_not_averaged(learn, table):
+    u = [in_a_landscape(SHAPES["attraction"], strength) for strength in (0.4, 2.4)]
+    fit = learn(upde.read(table(u), kappa=[1, 6]), V=upde.Potential(hills))
+    depths = [own.depth for own in fit.interaction.per_condition.values()]
+    assert (depths, fit.varying) == (pytest.approx([1.2, 7.2], rel=0.05), ["kappa"])
+    assert ["above the onset" in line for line in fit.statements()[1:3]] == [False, True]
+
+
 def test_the_least_multiplier_between_walls_matches_a_dense_matrix():
     grid = upde.Interval(60, 2.0)
     x, kernel = grid.x.numpy(), lambda r: -np.exp(-((r / 0.3) ** 2)) * np.cos(5 * r)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import upde
+from upde.assessment.own_density import OwnDensity
 
 
 def test_each_series_goes_on_under_its_own_condition_on_the_data_s_clock(slowed, dishes):
@@ -31,6 +32,36 @@ def test_a_density_of_the_user_s_keeps_its_unit(slowed, dishes):
     assert (own.upper - own.lower)[-1].max() == pytest.approx(np.abs(fastest - slowest).max(), rel=0.3)
 
 
+def test_counts_that_were_read_beforehand_stay_counts(slowed, dishes):
+    counts = dishes.expected(0, 0, 1).round()
+    (own,) = upde.forecast(slowed, 1, initial=upde.read({"x": dishes.x, "count": counts}), condition="sham")
+    np.testing.assert_allclose(own.u[0], counts, atol=2)
+
+
+def test_a_series_whose_total_grows_goes_on_from_its_last_one(dishes, diffusion):
+    table = dishes({"control": 20}, raw=True)
+    table["count"] = (table["count"] * np.repeat([1, 1.5, 2], 32)).round()
+    (own,) = upde.forecast(upde.fit(diffusion(upde.read(table), D="learn"), starts=1), 110)
+    assert own.u[0].sum() == pytest.approx(table["count"][-32:].sum(), rel=0.01)
+    assert "total varies" in own.caveat
+
+
+class Pair(upde.Model):
+    species = ("a", "b")
+
+    def rhs(self, u, tables):
+        return self.grid.laplacian(u)
+
+
+def test_an_initial_density_is_matched_to_the_species_and_to_the_walls():
+    x = np.linspace(0.05, 0.95, 10)
+    model = Pair(upde.Interval(16, 1.0, origin=0))
+    found = OwnDensity.read({"x": x, "b": 2 + 0 * x, "a": 1 + x**2}, model).amounts
+    np.testing.assert_allclose(found, [1 + model.grid.x.numpy() ** 2, np.full(16, 2)])
+    with pytest.raises(upde.InputError, match="domain runs from 0 to 1"):
+        OwnDensity.read({"x": x - 0.5, "b": 2 + 0 * x, "a": 1 + x**2}, model)
+
+
 def test_a_stored_fit_gives_the_same_forecast(slowed, tmp_path):
     loaded = upde.load(upde.save(slowed, tmp_path / "run", states=False))
     np.testing.assert_array_equal(upde.forecast(loaded, 120)[2].upper, upde.forecast(slowed, 120)[2].upper)
@@ -44,6 +75,12 @@ def test_a_stored_fit_gives_the_same_forecast(slowed, tmp_path):
         (1e9, {}, "the limit is 900"),
         (120, {"condition": "placebo"}, "none of the data's conditions: control; sham; =drug"),
         (10, {"initial": {"x": 100 * np.arange(32) / 32, "u": np.ones(32)}}, "differ in D"),
+        (10, {"initial": {"x": np.arange(32) / 320, "u": np.ones(32)}, "condition": "sham"}, "in the model's unit"),
+        (
+            10,
+            {"initial": upde.read({"x": np.arange(32), "u": np.full(32, 0.5)}), "condition": "sham"},
+            "another domain",
+        ),
     ],
 )
 def test_refusals(slowed, until, options, message):
@@ -59,6 +96,7 @@ def test_steady_profiles_have_no_series_to_forecast(exact_fit):
 def test_a_steady_profile_stays_where_it_is(noisy_fit, table, states):
     (own,) = upde.forecast(noisy_fit, 0.05, initial=table(states[0]))
     assert np.abs(own.u[-1] - states[0]).max() < 0.1 * states[0].max()
+    assert "in which D = 1" in own.caveat
 
 
 def test_a_right_model_predicts_the_held_out_snapshot_to_the_noise(dishes, diffusion):

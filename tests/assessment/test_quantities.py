@@ -27,7 +27,16 @@ def test_rounding_never_moves_a_number_by_more_than_a_sixth_of_its_error():
 
 @pytest.mark.parametrize(
     ("title", "unit"),
-    [("Position (µm)", "µm"), ("x [ mm ]", "mm"), ("Distance_(px)", "px"), ("time_h", "h"), ("x", ""), ("well_id", "")],
+    [
+        ("Position (µm)", "µm"),
+        ("x [ mm ]", "mm"),
+        ("Distance_(px)", "px"),
+        ("time_h", "h"),
+        ("x", ""),
+        ("x (bin centre)", ""),
+        ("time_day", "day"),
+        ("well_id", ""),
+    ],
 )
 def test_the_unit_of_a_column(title, unit):
     assert unit_in(title) == unit

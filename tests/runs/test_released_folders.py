@@ -47,7 +47,7 @@ def test_a_stored_series_is_forecast_without_a_band():
     fit = upde.load(KINDS / "series")
     (forecast,) = upde.forecast(fit, 2 * fit.data.profiles[-1].time)
     start = fit.grid.tensor(fit.fitted.states[-1])
-    expected = upde.evolve(fit.model, start, [fit.data.profiles[-1].time]).u[0] * fit.fitted.totals.mean()
+    expected = upde.evolve(fit.model, start, [fit.data.profiles[-1].time]).u[0] * fit.fitted.totals[-1]
     assert forecast.u[-1].max() == pytest.approx(float(expected.max()), rel=0.01)
     assert forecast.lower is None
     assert "no band" in forecast.caveat

@@ -19,7 +19,7 @@ class Interaction:
     `depth` is κW's greatest departure from its level at long distance. Beyond the distance `reach`, it departs by
     under a tenth of that. Where none is detected, there is no reach, and `depth_interval` ends at the upper limit.
     `instability` is the interaction as a multiple of that at the onset of patterns, if the model can tell it.
-    Intervals hold 95%. The finding has `assumed` that there is no potential if the data could not show one.
+    Intervals hold 95%. A `caveat` says what the finding assumes.
     Where conditions differ, `per_condition` has all this for each.
     """
 
@@ -30,7 +30,7 @@ class Interaction:
     reach_interval: Range | None
     instability: float | None = None
     instability_interval: Range | None = None
-    assumed: bool = False
+    caveat: str = ""
     per_condition: Mapping[str, "Interaction"] = field(default_factory=dict)
 
 

@@ -55,10 +55,11 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
         modules=reporter.modules(weights[0]),
     )
     if draws is not None:
+        findings = interactions(reporter, estimate, draws, limits)
         fit = replace(
             fit,
-            interactions=interactions(reporter, estimate, draws, limits),
-            contrasts=contrasts(reporter, estimate, draws),
+            interactions=findings,
+            contrasts=contrasts(reporter, estimate, draws, findings),
             scenarios=scenarios(objective, term, estimate, by_mode, fitted.totals),
         )
     if posterior is not None and isinstance(term, Likelihood):

@@ -1,16 +1,15 @@
 """Each condition against the reference. Joint draws keep what the conditions share from widening a ratio."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from upde.assessment.answers import Contrast, Range
+from upde.assessment.answers import Contrast, Interaction, Range
 from upde.assessment.bands import differs_from_zero, interval, parameter_interval, ratio_interval
 from upde.assessment.curves import Reporter, Sample
 from upde.assessment.finding import Departure
-from upde.terms import Kernel
 
 
 @dataclass(frozen=True)
@@ -41,13 +40,17 @@ class _Pair:
         return ratio / math.exp(math.hypot(down, reference_up)), ratio * math.exp(math.hypot(up, reference_down))
 
 
-def contrasts(reporter: Reporter, estimate: Sample, draws: Sample) -> tuple[Contrast, ...]:
+def contrasts(
+    reporter: Reporter, estimate: Sample, draws: Sample, findings: Mapping[str, Interaction]
+) -> tuple[Contrast, ...]:
     """For each condition but the reference: every number and every function that was learned for each."""
     places = range(1, len(reporter.layout.conditions))
-    return tuple(contrast for place in places for contrast in _of_condition(reporter, place, estimate, draws))
+    return tuple(contrast for place in places for contrast in _of_condition(reporter, place, estimate, draws, findings))
 
 
-def _of_condition(reporter: Reporter, place: int, estimate: Sample, draws: Sample) -> Iterator[Contrast]:
+def _of_condition(
+    reporter: Reporter, place: int, estimate: Sample, draws: Sample, findings: Mapping[str, Interaction]
+) -> Iterator[Contrast]:
     names, both = reporter.layout.conditions.names, [0, place]
     rough = {reporter.model.amplitudes.get(own.name) for own in reporter.layout.free_functions if own.copies > 1}
 
@@ -62,7 +65,9 @@ def _of_condition(reporter: Reporter, place: int, estimate: Sample, draws: Sampl
         own, drawn = estimate.curves[name][0, both], draws.curves[name][:, both]
         changed = differs_from_zero(own[1] - own[0], drawn[:, 1] - drawn[:, 0], size=own.std()).any()
         yield contrast(name, _Pair(own.norm(dim=-1), drawn.norm(dim=-1)), bool(changed))
-        if isinstance(reporter.functions[name].term, Kernel):
+        if name in findings:
             kernels, others = Departure.of(reporter, own), Departure.of(reporter, drawn.flatten(0, 1))
             yield contrast(f"{name}.depth", _Pair(kernels.depth, others.depth.view(-1, 2)))
-            yield contrast(f"{name}.reach", _Pair(kernels.reach, others.reach.view(-1, 2)))
+            detected = {condition for condition, found in findings[name].per_condition.items() if found.reach}
+            if {names[0], names[place]} <= detected:
+                yield contrast(f"{name}.reach", _Pair(kernels.reach, others.reach.view(-1, 2)))

@@ -128,37 +128,39 @@ class Reporter:
                 numbers[name] = levels[name][:, 0]
         return Sample(values, curves, numbers, {name: own for name, own in levels.items() if own.shape[1] > 1})
 
-    def _strength(self, name: str) -> PositiveScalar | None:
-        """The unknown that multiplies a function, if there is one."""
-        return self.scalars.get(self.model.amplitudes.get(name, ""))
-
     def differs(self, name: str) -> bool:
-        """Whether a function, as the equation feels it, was learned to differ between the conditions."""
-        function, strength = self.functions.get(name), self._strength(name)
-        return (function is not None and function.copies > 1) or (strength is not None and strength.size > 1)
+        """Whether a kernel, with its strength, differs between the conditions: as learned, or as the data give it."""
+        function, strength = self.functions.get(name), self.model.amplitudes.get(name)
+        if function is not None and function.copies > 1:
+            return True
+        if strength is None:
+            return False
+        learned = strength in self.scalars and self.scalars[strength].size > 1
+        return learned or self.layout.conditions.differ_in(self.layout.factors[strength].cpu().numpy())
 
     def felt(self, name: str, sample: Sample, place: int | None) -> Tensor:
-        """A function's curves (batch, points), with any strength that was learned, under one condition.
+        """A kernel's curves (batch, points) times its strength, under one condition.
 
         Under None, it is the first copy at the conditions' mean strength.
         """
-        term, strength = self.model.terms[name], self._strength(name)
+        term, strength = self.model.terms[name], self.model.amplitudes.get(name)
         assert isinstance(term, Function)
         curves = _under(sample.curves[name], place or 0) if term.learned else term.sample(self.fine).flatten()
-        if strength is None:
-            return curves
-        return curves * _under(strength.levels(self.layout.split(sample.values)[strength.name]), place)[:, None]
+        return curves if strength is None else curves * self._scalar_table(strength, sample, place)[:, None]
 
     def tables(self, sample: Sample, place: int | None) -> dict[str, Tensor]:
-        """The model's tables (batch or 1, …) in the same way. What is known of each state's scalars is averaged."""
-        conditions, shares = self.layout.conditions, self.layout.split(sample.values)
-        state = conditions.first_state(place or 0)
+        """The model's tables (batch or 1, …) in the same way."""
+        state = self.layout.conditions.first_state(place or 0)
         tables = {name: own[:, 0] for name, own in self.layout.tables(sample.values, slice(state, state + 1)).items()}
-        for name, factors in self.layout.factors.items():
-            tables[name] = (factors if place is None else factors[conditions.states(place)]).mean()[None]
-            if name in self.scalars:
-                tables[name] = tables[name] * _under(self.scalars[name].levels(shares[name]), place)
-        return tables
+        return tables | {name: self._scalar_table(name, sample, place) for name in self.layout.factors}
+
+    def _scalar_table(self, name: str, sample: Sample, place: int | None) -> Tensor:
+        """What is known of each state's value is averaged over the condition's states."""
+        factors = self.layout.factors[name]
+        known = (factors if place is None else factors[self.layout.conditions.states(place)]).mean()[None]
+        if name not in self.scalars:
+            return known
+        return known * _under(self.scalars[name].levels(self.layout.split(sample.values)[name]), place)
 
     def frozen(self, answer: Sample, copy: int = 0) -> Model:
         """The model of one answer, with every term known. A function that has several copies is taken from this one."""

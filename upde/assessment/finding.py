@@ -1,6 +1,7 @@
 """What each fitted kernel does: attract or repel, how strongly, how far, and enough for patterns or not."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -17,6 +18,9 @@ FAR = 0.9
 
 FAINT = 0.1
 """A departure from that level by under this share of the depth is beyond the reach, and makes no kind."""
+
+MAX_CONDITIONS = 48
+"""The conditions that get a finding of their own. Each costs a twentieth of a second, and every profile may be one."""
 
 
 @dataclass(frozen=True)
@@ -89,12 +93,21 @@ def _of_kernel(reporter: Reporter, name: str, estimate: Sample, draws: Sample, l
         interval = parameter_interval(instability[0], others)
         return replace(found, instability=float(instability), instability_interval=interval)
 
-    names = reporter.layout.conditions.names if reporter.differs(name) else ()
+    names = reporter.layout.conditions.names[:MAX_CONDITIONS] if reporter.differs(name) else ()
     per_condition = {condition: under(place) for place, condition in enumerate(names)}
     shared = name not in reporter.functions or reporter.functions[name].copies == 1
     seen_anywhere = (own.kind for own in per_condition.values() if shared and own.kind != NONE_DETECTED)
     whole = under(None, next(seen_anywhere, NONE_DETECTED))
-    return replace(whole, assumed=limits.one_shape, per_condition=per_condition)
+    return replace(whole, caveat=" ".join(_assumptions(reporter, name, limits)), per_condition=per_condition)
+
+
+def _assumptions(reporter: Reporter, name: str, limits: Limitations) -> Iterator[str]:
+    if not reporter.model.has("potential"):
+        yield f"That takes {name} for a potential, which attracts where it is low. Your equation may use it otherwise."
+    if name not in reporter.functions:
+        yield f"Only the strength was fitted: the kind and the distance are those of the {name} that was given."
+    if limits.one_shape:
+        yield "This assumes that no unknown landscape makes the pattern."
 
 
 def _kind(estimate: Departure, draws: Departure) -> str | None:

@@ -13,13 +13,14 @@ from torch import Tensor
 from upde.analysis.solver import as_states
 from upde.assessment.cautions import SHARP_PEAK
 from upde.assessment.futures import Futures, central_and_band
+from upde.assessment.own_density import OwnDensity
 from upde.assessment.predictions import as_shown, measuring
-from upde.assessment.quantities import measured, moment
+from upde.assessment.quantities import measured, moment, rounded
 from upde.assessment.result import Fit
 from upde.assessment.statements import caveat
-from upde.data import Observations, Profile, read
+from upde.data import Observations, Profile
 from upde.errors import InputError
-from upde.inference.exactness import on_grid
+from upde.inference.diagnosis import MASS_TOLERANCE
 from upde.numerics.threads import one_thread
 from upde.parameters.arrangement import Series, find_series
 from upde.parameters.conditions import LISTED, condition_of
@@ -56,11 +57,12 @@ def forecast_lines(fit: Fit, forecasts: Sequence[Forecast]) -> list[str]:
     """What becomes of the highest point of each of the first series, and any caveat."""
     lines = []
     for own in forecasts[:LISTED]:
-        peak = int(own.u[-1].argmax())
+        peak, begin, end = int(own.u[-1].argmax()), moment(fit.data, own.t[0]), moment(fit.data, own.t[-1])
         band = None if own.lower is None or own.upper is None else (own.lower[-1, peak], own.upper[-1, peak])
+        error = own.u[0].max() / 30 if band is None else (band[1] - band[0]) / 2
         lines.append(
-            f"Forecast of {own.series}: its peak goes from {own.u[0].max():.3g} at {moment(fit.data, own.t[0])} "
-            f"to {measured(own.u[-1, peak], band, 'at ' + moment(fit.data, own.t[-1]))}."
+            f"Forecast of {own.series}: its peak goes from {rounded(own.u[0].max(), error)} at {begin} "
+            f"to {measured(own.u[-1, peak], band, f'at {end}')}."
         )
     return lines + list(dict.fromkeys(own.caveat for own in forecasts if own.caveat))
 
@@ -126,7 +128,8 @@ def _of_series(futures: Futures, index: int, until: float) -> Iterator[Forecast]
     times, species = _times(begin, until, float(np.median(np.diff(series.times)))), fit.model.components
     widths, profiles = as_shown(fit.data)
     last = profiles[(series.states.stop - 1) * species : series.states.stop * species]
-    return _measured(fit, condition_of(last[0]), times, futures.of_series(index, times), last, widths)
+    amounts = futures.of_series(index, times)
+    return _measured(fit, condition_of(last[0]), times, amounts, last, widths, _of_totals(fit, series))
 
 
 def series_name(snapshot: Profile, species: str) -> str:
@@ -141,58 +144,68 @@ def _measured(
     amounts: Tensor,
     profiles: Sequence[Profile],
     widths: Sequence[float],
+    note: str,
 ) -> Iterator[Forecast]:
     """The amounts (scenarios, times, species, nodes), with each species measured like one of the profiles."""
     for species, profile, own in zip(fit.model.species or [""], profiles, amounts.split(1, dim=2), strict=True):
         expected = measuring(fit.grid, profile, widths).mean(own)[:, :, 0]
         values = central_and_band(expected.clamp_min(0) if fit.model.unit_mass else expected)
-        yield Forecast(series_name(profile, species), condition, times, profile.x, *values, _caveat(fit, own))
+        yield Forecast(
+            series_name(profile, species),
+            condition,
+            times,
+            profile.x,
+            *values,
+            (_caveat(fit, own, condition) + note).strip(),
+        )
 
 
-def _caveat(fit: Fit, amounts: Tensor) -> str:
+def _caveat(fit: Fit, amounts: Tensor, condition: str) -> str:
     """On one species' amounts (scenarios, times, 1, nodes)."""
-    last, note = amounts[0, -1].abs(), caveat(fit, list(fit.verdict))
+    last, note = amounts[0, -1].abs(), caveat(fit, list(fit.verdict), [condition])
     if len(amounts) == 1:
         note += " It has no band, as the fit holds no posterior draws."
     if last.max() > SHARP_PEAK**fit.grid.dims * last.sum():
         note += " Its peak spans only a few cells of the grid. Fit again with more grid.points, and compare."
-    return note.strip()
+    return note
 
 
 def _of_density(fit: Fit, until: float, source: Any, condition: str | None) -> Iterator[Forecast]:
     """The result has the unit and the positions of the density that was given."""
-    futures, model, grid = Futures(fit), fit.model, fit.grid
-    data = _read_density(source, fit)
-    profiles = [replace(profile, series="initial") for profile in data.profiles[: model.components]]
-    begin = profiles[0].time or 0.0
+    futures, model = Futures(fit), fit.model
+    density = OwnDensity.read(source, model)
+    begin = density.profiles[0].time or 0.0
     _require_time(fit.data, futures.series, begin, until)
-    own_grid = grid.like(origin=data.origins)
-    amounts = own_grid.resample(on_grid(data, own_grid)[: model.components], grid)
-    amounts = amounts.clamp_min(0) if model.unit_mass else amounts
-    u = as_states(model, amounts.squeeze(0), "The initial density")
-    totals = grid.integrate(amounts) if model.unit_mass else amounts.new_ones(model.components)
+    u = as_states(model, density.amounts.squeeze(0), "The initial density")
+    totals = model.grid.integrate(density.amounts) if model.unit_mass else u.new_ones(model.components)
 
-    place = fit.conditions.place(require_condition(fit, condition))
+    by_mass = list(model.amplitudes.values()) if fit.data.mass == "relative" else []
+    by_mass_alone = [name for name in by_mass if not fit.scalars[name].per_condition and not fit.data.profiles[0].known]
+    place = fit.conditions.place(require_condition(fit, condition, given=by_mass_alone))
     states = fit.conditions.states(place).tolist()
     tables = futures.tables(states)
-    if fit.data.mass == "relative":
-        strength = _relative_mass(fit, states, profiles, float(totals.sum()))
-        tables |= {name: tables[name] * strength for name in model.amplitudes.values()}
+    tables |= {name: tables[name] * _relative_mass(fit, states, density) for name in by_mass}
+
     times = np.unique(np.linspace(begin, until, MAX_TIMES + 1))
     evolved = futures.evolved(tables, u, times - begin) * totals[:, None]
-    name = "" if condition is None else fit.conditions.names[place]
-    return _measured(fit, name, times, evolved, profiles, [0.0] * grid.dims)
+    profiles = [replace(profile, series="initial") for profile in density.profiles]
+    label = "" if condition is None else fit.conditions.names[place]
+    return _measured(fit, label, times, evolved, profiles, density.widths, _of_clock(fit))
 
 
-def _read_density(source: Any, fit: Fit) -> Observations:
-    """A user's density on the fit's domain, with one profile for each species."""
-    grid = fit.grid
-    data = source
-    if not isinstance(source, Observations):
-        data = read(source, period=grid.lengths, kind="density", boundary=grid.boundary, dims=grid.dims)
-    if data.kind == "samples" or len(data) < fit.model.components:
-        raise InputError(f"The initial density needs {fit.model.components} profile(s) of values at positions.")
-    return data
+def _of_clock(fit: Fit) -> str:
+    """The caveat on a forecast from a fit that saw nothing move."""
+    if fit.data.timed or (rate := fit.model.rate) is None:
+        return ""
+    return f" Steady profiles show no speed, so its time is in the unit in which {rate} = {fit.scalars[rate].value:g}."
+
+
+def _of_totals(fit: Fit, series: Series) -> str:
+    """The caveat on a series whose total the equation would keep, and the data do not."""
+    totals = fit.fitted.totals.reshape(-1, fit.model.components)[series.states]
+    if not fit.model.unit_mass or (totals.max(0) < (1 + MASS_TOLERANCE) * totals.min(0)).all():
+        return ""
+    return " The total varies along a series. This equation cannot forecast that, and holds it fixed."
 
 
 def require_condition(fit: Fit, condition: str | None, *, given: Sequence[str] = ()) -> str:
@@ -207,8 +220,9 @@ def require_condition(fit: Fit, condition: str | None, *, given: Sequence[str] =
     return fit.conditions.names[0]
 
 
-def _relative_mass(fit: Fit, states: Sequence[int], profiles: Sequence[Profile], total: float) -> float:
+def _relative_mass(fit: Fit, states: Sequence[int], density: OwnDensity) -> float:
     """A density's amount over that of these states. Beside counts, its values are taken as counts in its own bins."""
+    total = float(fit.grid.integrate(density.amounts).sum())
     if fit.data.kind != "density":
-        total = float(sum(profile.values.sum() for profile in profiles))
+        total = float(sum(profile.values.sum() for profile in density.profiles))
     return total / float(fit.fitted.totals.reshape(-1, fit.model.components)[states].sum(1).mean())

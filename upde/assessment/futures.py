@@ -40,7 +40,7 @@ class Futures:
             tables={name: number.per_profile[None] for name, number in fit.scalars.items() if name in model.terms},
             first=states[None, [own.states.start for own in self.series]],
             last=states[None, [own.states.stop - 1 for own in self.series]],
-            totals=np.array([[totals[own.states].mean(0) for own in self.series]]),
+            totals=np.array([[totals[own.states.stop - 1] for own in self.series]]),
         )
 
     def tables(self, states: Sequence[int]) -> dict[str, Tensor]:

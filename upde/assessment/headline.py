@@ -3,7 +3,7 @@
 from upde.assessment.answers import NONE_DETECTED
 from upde.assessment.quantities import symbol
 from upde.assessment.result import Fit
-from upde.assessment.statements import caveat, sources, subject
+from upde.assessment.statements import caveat, contrast_caveat, subject
 
 _FINDINGS = {
     "attraction": "The individuals attract each other.",
@@ -32,21 +32,22 @@ def headline(fit: Fit) -> str:
 
 
 def _finding(fit: Fit) -> list[str]:
-    """A finding needs one kernel for all conditions, and data that a potential would not explain as well."""
+    """A finding needs one kind under all conditions, and no caveat."""
     if len(fit.interactions) != 1:
         return []
     ((name, found),) = fit.interactions.items()
     kinds = {own.kind for own in found.per_condition.values()} if fit.functions[name].per_condition else {found.kind}
     if kinds == {NONE_DETECTED}:
         return [_FINDINGS[NONE_DETECTED]] if found.depth_interval[1] < float("inf") else []
-    return [_FINDINGS[found.kind]] if len(kinds) == 1 and not found.assumed and not caveat(fit, [name]) else []
+    return [_FINDINGS[found.kind]] if len(kinds) == 1 and not found.caveat and not caveat(fit, [name]) else []
 
 
 def _changes(fit: Fit) -> list[str]:
-    sound = [own for own in fit.contrasts if not caveat(fit, sources(fit, own.name))]
+    sound = [own for own in fit.contrasts if not contrast_caveat(fit, own)]
     changed = [own for own in sound if own.changed]
     if not changed:
-        return ["No change between the conditions is detected."] if sound else []
+        unchanged = sound and not any(own.changed for own in fit.contrasts)
+        return ["No change between the conditions is detected."] if unchanged else []
     if len(changed) > MAX_CHANGES:
         return [f"{len(changed)} of {len(fit.contrasts)} contrasts to {changed[0].reference} show a change."]
     return [

@@ -5,10 +5,9 @@ import re
 
 from upde.data import Observations
 
-_UNIT = re.compile(
-    r"[(\[]\s*(?P<bracketed>[^()\[\]]+?)\s*[)\]]\s*$"
-    r"|[ _/](?P<suffix>[nuµμmck]?m|microns?|px|deg(rees)?|rad|s|sec(onds)?|min(utes)?|h|hr|hours|d|days)$"
-)
+_LENGTHS = r"[nuµμmck]?m|microns?|(nano|micro|milli|centi|kilo)?met(er|re)s?|px|pixels?|deg(rees)?|°|rad(ians)?"
+_TIMES = r"m?s|sec(ond)?s?|min(ute)?s?|h|hrs?|hours?|d|days?|weeks?|years?|frames?"
+_UNIT = re.compile(rf"[ _/(\[]({_LENGTHS}|{_TIMES})\s*[)\]]?\s*$", re.IGNORECASE)
 _POWERS = {1: "", 2: "²", 3: "³"}
 
 MOST_DIGITS = 6
@@ -22,7 +21,7 @@ def symbol(name: str) -> str:
 def unit_in(title: str) -> str:
     """The unit that a column's title names, as in `Position (µm)` or `time_h`, or else nothing."""
     found = _UNIT.search(title)
-    return "" if found is None else found["bracketed"] or found["suffix"]
+    return "" if found is None else found[1]
 
 
 def unit_of(data: Observations, length: int = 0, time: int = 0) -> str:

@@ -30,7 +30,8 @@ class Ranking:
 
 def rank(fits: Mapping[str, Fit] | Sequence[Fit]) -> Ranking:
     """Order fits by their evidence. Raises `InputError` unless all are likelihood fits to the same measurements."""
-    named = dict(fits) if isinstance(fits, Mapping) else {f"fit {i}": own for i, own in enumerate(fits, 1)}
+    listed = fits if isinstance(fits, Sequence) else ()
+    named = dict(fits) if isinstance(fits, Mapping) else {f"fit {i}": own for i, own in enumerate(listed, 1)}
     if len(named) < 2 or not all(isinstance(own, Fit) for own in named.values()):
         raise InputError("rank takes two or more fits, as in upde.rank({'free': one, 'gaussian': other}).")
     (first, leader), evidence = next(iter(named.items())), {}

@@ -103,8 +103,7 @@ class Fit:
     @property
     def varying(self) -> list[str]:
         """The terms that differ between the conditions: as learned, or as the data give them."""
-        known = [profile.known for profile in self.data.profiles]
-        given = {name for name in known[0] if len({own[name] for own in known}) > 1}
+        given = {name for name, number in self.scalars.items() if self.conditions.differ_in(number.per_profile)}
         learned = {name for terms in (self.functions, self.scalars) for name in terms if terms[name].per_condition}
         return [name for name in self.model.terms if name in given | learned]
 
@@ -136,12 +135,14 @@ class Fit:
     def onset(self) -> float | None:
         """The κ at which the uniform state gives way under the fitted W; infinite if it never does."""
         found = self.interaction
-        return None if found is None or found.instability is None else self._at_onset(found.instability)
+        if found is None or found.instability is None or "kappa" not in self.scalars:
+            return None
+        return self._at_onset(found.instability)
 
     @property
     def onset_interval(self) -> Range | None:
         """The fitted κ times the interval of the factor that takes κW to the onset."""
-        if self.interaction is None or self.interaction.instability_interval is None:
+        if self.onset is None or self.interaction is None or self.interaction.instability_interval is None:
             return None
         least, most = self.interaction.instability_interval
         return self._at_onset(most), self._at_onset(least)

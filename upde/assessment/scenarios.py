@@ -22,6 +22,9 @@ SCENARIOS = 200
 CONTRADICTED_FACTOR, CONTRADICTED_MARGIN = 3.0, 10.0
 """A Gaussian draw loses χ²/2 nats. In any dimension, it hardly ever passes this multiple of its median by so many."""
 
+AGREEING = 2.0
+"""Totals agree if they scatter by under this many times their error, which five equal ones miss once in 300 times."""
+
 
 def scenarios(
     objective: Objective, term: DataTerm, estimate: Sample, draws: Sequence[ModeDraws], totals: np.ndarray
@@ -77,12 +80,14 @@ def _ends(evolution: EvolvedStates, draws: ModeDraws, count: int) -> Tensor:
 
 
 def _totals(objective: Objective, totals: np.ndarray, count: int) -> np.ndarray:
-    """A series conserves its total, which is taken as its snapshots' mean, to within that mean's standard error."""
+    """A series conserves its total. That is its snapshots' mean if they agree, and otherwise the last one's."""
     layout, species = objective.layout, objective.model.components
     drawn, generator = np.ones((count, len(layout.series), species)), np.random.default_rng(0)
     for index, series in enumerate(layout.series if objective.model.unit_mass else ()):
         own, errors = (array.reshape(-1, species)[series.states] for array in (totals, objective.smoothed.errors))
-        spread = np.maximum(np.log(own).std(0, ddof=1), errors.mean(0)) / len(own) ** 0.5
-        drawn[:, index] = own.mean(0)
+        scatter, error = np.log(own).std(0, ddof=1), errors.mean(0)
+        agree = scatter < AGREEING * error
+        spread = np.where(agree, np.maximum(scatter, error) / len(own) ** 0.5, errors[-1])
+        drawn[:, index] = np.where(agree, own.mean(0), own[-1])
         drawn[1:, index] *= np.exp(spread * generator.standard_normal((count - 1, species)))
     return drawn

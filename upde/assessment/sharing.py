@@ -8,7 +8,7 @@ from torch import Tensor
 
 from upde.assessment.linearised import Linearised
 from upde.assessment.result import Fit
-from upde.assessment.statements import caveat, sources
+from upde.assessment.statements import contrast_caveat
 from upde.data import Observations
 from upde.parameters.unknowns import LearnedFunction, PositiveScalar
 
@@ -43,7 +43,7 @@ def in_doubt(fit: Fit) -> list[str]:
     """
     if fit.differing or fit.rejected:
         return []
-    imitation = any(own.changed and caveat(fit, sources(fit, own.name)) for own in fit.contrasts)
+    imitation = any(own.changed and contrast_caveat(fit, own) for own in fit.contrasts)
     return [name for name, p_value in fit.common.items() if name in fit.scalars and (p_value < SUSPECT or imitation)]
 
 

@@ -48,25 +48,35 @@ def _verdicts(fit: "Fit", name: str) -> list[str]:
 
 def _numbers(fit: "Fit", name: str) -> Iterator[str]:
     number = fit.scalars[name]
-    unknown = [own for own in sources(fit, name) if fit.verdict.get(own) == "unidentified"]
-    note = f", which is no more reliable than {unknown[0]}." if unknown else ""
-    if not number.per_condition:
-        yield f"{symbol(name)} = {measured(number.value, number.interval, number.unit)}{note}"
-    for condition, (value, low, high) in _listed(number.per_condition):
-        yield f"{symbol(name)} under {condition} = {measured(value, (low, high), number.unit)}{note}"
+    levels = {condition: (value, (low, high)) for condition, (value, low, high) in _listed(number.per_condition)}
+    for condition, (value, interval) in levels.items() or [("", (number.value, number.interval))]:
+        unknown = _unidentified(fit, sources(fit, name), [condition])
+        note = f", which is no more reliable than {unknown[0]}." if unknown else ""
+        title = f"{symbol(name)} under {condition}" if condition else symbol(name)
+        yield f"{title} = {measured(value, interval, number.unit)}{note}"
+
+
+def _unidentified(fit: "Fit", functions: Sequence[str], conditions: Sequence[str]) -> list[str]:
+    """A function with a copy for each condition counts under these, or with none named, under any."""
+
+    def verdicts(name: str) -> list[str | None]:
+        copies = fit.functions[name].per_condition
+        return [copies[own].verdict for own in conditions if own in copies] or [fit.verdict.get(name)]
+
+    return [name for name in functions if "unidentified" in verdicts(name)]
 
 
 def _listed(by_condition: Mapping[str, Item]) -> Sequence[tuple[str, Item]]:
     return list(by_condition.items())[:LISTED]
 
 
-def caveat(fit: "Fit", functions: Sequence[str]) -> str:
+def caveat(fit: "Fit", functions: Sequence[str], conditions: Sequence[str] = ()) -> str:
     """A sentence, with a space before it, on what undermines a number that rests on these functions; or nothing."""
     if fit.rejected:
         return " This rests on a model that does not explain the data."
     if fit.differing:
         return f" This assumes one {symbol(next(iter(fit.differing)))} for all conditions, which the data contradict."
-    if unknown := [name for name in functions if fit.verdict.get(name) == "unidentified"]:
+    if unknown := _unidentified(fit, functions, conditions):
         return f" This rests on {' and '.join(unknown)}, which the data leave unidentified."
     return ""
 
@@ -90,32 +100,36 @@ def sources(fit: "Fit", name: str) -> list[str]:
 def _finding(fit: "Fit", name: str, found: Interaction) -> Iterator[str]:
     """Depth and onset are given for each condition where those differ, and never for their mean."""
     title = "Interaction" if len(fit.interactions) == 1 else f"Interaction {name}"
-    own_shapes = bool(fit.functions[name].per_condition)
-    note = caveat(fit, [] if found.kind == NONE_DETECTED else [name])
-    if not fit.functions[name].learned and found.kind != NONE_DETECTED:
-        note += f" Only the strength was fitted: the kind and the distance are those of the {name} that was given."
-    if found.assumed and found.kind != NONE_DETECTED:
-        note += " This assumes that no unknown landscape makes the pattern."
-    if own_shapes:
+
+    def note(own: Interaction, *conditions: str) -> str:
+        if own.kind == NONE_DETECTED:
+            return caveat(fit, [])
+        return f"{caveat(fit, [name], conditions)} {found.caveat}".rstrip()
+
+    if fit.functions[name].per_condition:
         for condition, own in _listed(found.per_condition):
-            yield f"{title} under {condition}: {_what(fit, own)}{_onset(own)}{note}"
+            yield f"{title} under {condition}: {_what(fit, name, own)}{_onset(own)}{note(own, condition)}"
     elif found.per_condition and found.kind != NONE_DETECTED:
-        yield f"{title}: {_KINDS[found.kind]}, up to a distance of {_reach(fit, found)}.{note}"
+        yield f"{title}: {_KINDS[found.kind]}, up to a distance of {_reach(fit, name, found)}.{note(found)}"
         for condition, own in _listed(found.per_condition):
             depth = f"{NONE_DETECTED}. {_limit(own)}" if own.reach is None else f"its depth is {_depth(own)}."
             yield f"Under {condition}, {depth}{_onset(own)}"
+    elif found.per_condition:
+        weakest_limit = max(found.per_condition.values(), key=lambda own: own.depth_interval[1])
+        yield f"{title}: {NONE_DETECTED} under any condition. {_limit(weakest_limit)}{note(found)}"
     else:
-        yield f"{title}: {_what(fit, found)}{_onset(found)}{note}"
+        yield f"{title}: {_what(fit, name, found)}{_onset(found)}{note(found)}"
 
 
-def _what(fit: "Fit", found: Interaction) -> str:
+def _what(fit: "Fit", name: str, found: Interaction) -> str:
     if found.kind == NONE_DETECTED:
         return f"{NONE_DETECTED}. {_limit(found)}"
-    return f"{_KINDS[found.kind]}, up to a distance of {_reach(fit, found)}, with a depth of {_depth(found)}."
+    return f"{_KINDS[found.kind]}, up to a distance of {_reach(fit, name, found)}, with a depth of {_depth(found)}."
 
 
-def _reach(fit: "Fit", found: Interaction) -> str:
-    return measured(found.reach or 0.0, found.reach_interval, unit_of(fit.data, length=1))
+def _reach(fit: "Fit", name: str, found: Interaction) -> str:
+    reach, unit = found.reach or 0.0, unit_of(fit.data, length=1)
+    return measured(reach, found.reach_interval, unit) if name in fit.verdict else f"{rounded(reach)} {unit}".strip()
 
 
 def _depth(found: Interaction) -> str:
@@ -160,10 +174,15 @@ def subject(fit: "Fit", name: str) -> str:
     return symbol(name)
 
 
+def contrast_caveat(fit: "Fit", contrast: Contrast) -> str:
+    """The `caveat` on one contrast."""
+    return caveat(fit, sources(fit, contrast.name), [contrast.reference, contrast.condition])
+
+
 def _contrast(fit: "Fit", contrast: Contrast) -> str:
     what = subject(fit, contrast.name)
     ratio = measured(contrast.ratio, contrast.interval, f"times that under {contrast.reference}")
-    note = caveat(fit, sources(fit, contrast.name))
+    note = contrast_caveat(fit, contrast)
     outcome = f"{what} {'seems to have' if note else 'has'} changed"
     if not contrast.changed:
         outcome = f"no change is detected in {what}"

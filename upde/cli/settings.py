@@ -138,6 +138,8 @@ def resumed_cases(
                 raise InputError(
                     f"The run was started with {key.removesuffix('.name')}={old.get(key)}, not {value}. "
                     "Resume with `out` and `resume` alone, or choose another `out`."
+                    + " A finished run's forecast needs no new fit: use upde.solve with run=…."
+                    * (key == "forecast.until")
                 )
         if case.plugin is not None and "plugin" not in arguments.keys and arguments.experiment is None:
             raise InputError(f"upde runs no code that only a folder names. To resume, add plugin={case.plugin}")

@@ -16,15 +16,14 @@ from upde.analysis.search import steady_states
 from upde.analysis.solver import as_states, known_scalar
 from upde.assessment.comparison import compare
 from upde.assessment.forecasts import Forecast, forecast, forecast_lines, require_condition
+from upde.assessment.own_density import OwnDensity
 from upde.assessment.result import Fit
 from upde.assessment.statements import whose_model
 from upde.cli.arguments import Arguments
 from upde.cli.registry import build_grid, build_model
 from upde.cli.schema import SolveConfig
 from upde.cli.settings import command_line, plain, run_folder, typed
-from upde.data import read
 from upde.errors import InputError, require_count, require_positive
-from upde.inference.exactness import on_grid
 from upde.models import Model
 from upde.numerics.threads import one_thread
 from upde.runs.figures import require_figure_format, write_figure
@@ -51,12 +50,12 @@ def solve(composed: DictConfig, arguments: Arguments) -> None:
         known_scalar(model, config.branches.parameter)
     initial = None if config.evolve.time is None else _initial_state(config, model)
     forecasts = [] if fit is None or config.forecast.until is None else _forecasts(config, arguments.keys, fit)
-    print(f"Model: {_described(model)}, on {model.grid}.", _whose(config, arguments.keys, fit))
     with claim(folder, {"command": command_line("solve", arguments, settings), "settings": asdict(config)}):
         if fit is not None and forecasts:
             write_forecasts(folder, forecasts)
             write_figure(folder / "forecast", plot.time_course(fit, forecasts), config.report.figures)
             print(*forecast_lines(fit, forecasts), "", sep="\n")
+        print(f"Model: {_described(model)}, on {model.grid}.", _whose(config, arguments.keys, fit))
         summary = _states(folder, config, model, fit if fit and _data_apply(config, arguments.keys, fit) else None)
         if config.branches.max is not None:
             summary |= _branches(folder, config, model, config.branches.max)
@@ -150,10 +149,7 @@ def _initial_state(config: SolveConfig, model: Model) -> Tensor:
     require_count("evolve.snapshots", config.evolve.snapshots, 2, 1000)
     grid = model.grid
     if config.evolve.initial is not None:
-        data = read(config.evolve.initial, period=grid.lengths, kind="density", boundary=grid.boundary, dims=grid.dims)
-        own = grid.like(origin=data.origins)
-        u = own.resample(on_grid(data, own)[: model.components], grid)
-        return as_states(model, (u.clamp_min(0) if model.unit_mass else u).squeeze(0), "evolve.initial")
+        return as_states(model, OwnDensity.read(config.evolve.initial, model).amounts.squeeze(0), "evolve.initial")
     noise = grid.tensor(np.random.default_rng(config.seed).standard_normal(model.state_shape))
     smooth = grid.from_modes(grid.to_modes(noise) * (grid.laplacian_symbol * (max(grid.lengths) / 30) ** 2).exp())
     return (0.2 * smooth / smooth.std()).exp() * (1 if model.unit_mass else 0.5)

@@ -10,6 +10,9 @@ from upde.errors import InputError
 LISTED = 12
 """A message names at most so many conditions."""
 
+ALIKE = 0.05
+"""Given values within this share are alike. The totals of equal populations differ by that much from noise."""
+
 
 @dataclass(frozen=True)
 class Conditions:
@@ -42,6 +45,11 @@ class Conditions:
     def states(self, place: int) -> np.ndarray:
         """The states that were observed under one condition."""
         return np.flatnonzero(self.groups == place)
+
+    def differ_in(self, values: np.ndarray) -> bool:
+        """Whether the states' values have noticeably different means under the conditions."""
+        means = np.bincount(self.groups, values) / np.bincount(self.groups)
+        return bool(np.ptp(means) > ALIKE * np.abs(means).max())
 
     def first_state(self, place: int) -> int:
         """The first of them."""

@@ -62,7 +62,7 @@ RECORDS = {
     "Number": Record.of(Number, "value learned interval per_profile per_condition unit meaning"),
     "Interaction": Record.of(
         Interaction,
-        "kind depth depth_interval reach reach_interval instability instability_interval assumed per_condition",
+        "kind depth depth_interval reach reach_interval instability instability_interval caveat per_condition",
     ),
     "Contrast": Record.of(Contrast, "name condition reference ratio interval changed"),
     "Experiment": Record.of(Experiment, "description narrowing"),
