@@ -69,10 +69,10 @@ def test_the_pullback_is_the_jacobian_s_transpose(kind):
     torch.testing.assert_close(chart.pullback(weights)[1](gradient), expected)
 
 
-def test_conditions_share_all_of_a_family_but_the_parameter_that_is_their_own():
+def test_conditions_share_all_of_a_family_but_what_is_their_own():
     kernel = layout_of("family per condition").terms[0]
-    assert [own.name for own in kernel.parameters] == ["factor", "a", "r", "a"]
-    assert kernel.places.tolist() == [[0, 1, 2], [0, 3, 2]]
+    assert [own.name for own in kernel.parameters] == ["factor", "a", "r", "factor", "a"]
+    assert kernel.places.tolist() == [[0, 1, 2], [3, 4, 2]]
 
 
 @pytest.mark.parametrize("typed", ["high", "HIGH ", "High"])

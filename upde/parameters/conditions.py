@@ -69,7 +69,9 @@ def _match(names: tuple[str, ...], typed: str, key: str) -> str:
     """The name itself, or the only one that differs from it just in case or in how a number is written."""
     alike = [typed] if typed in names else [name for name in names if _plain(name) == _plain(typed)]
     if len(alike) != 1:
-        raise InputError(f"{key}={typed} is none of the data's conditions: {_listed(names)}.")
+        raise InputError(
+            f"{key}={typed} is none of the data's conditions: {_listed(names)}. data.condition names their column."
+        )
     return alike[0]
 
 

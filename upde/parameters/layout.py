@@ -68,7 +68,7 @@ class Layout:
             return bool(self.series) and not (term.stated or given)
         if name in self.carried:  # A kernel for each condition has a size for each.
             kernels = [self.model.terms[kernel] for kernel, scalar in self.model.amplitudes.items() if scalar == name]
-            return term.per_condition and not all(kernel.per_condition for kernel in kernels)
+            return term.per_condition and not all(isinstance(own, Function) and own.varies for own in kernels)
         return term.learned and not given
 
     def _factors(self, name: str, term: Scalar, masses: np.ndarray | None) -> Tensor:
@@ -87,7 +87,9 @@ class Layout:
         groups = torch.tensor(self.conditions.groups, device=grid.device)
         for name, term in self.model.terms.items():
             if isinstance(term, Function) and term.is_family:
-                yield Family(name, term, grid, groups)
+                strength = self.model.amplitudes.get(name)
+                own_sizes = strength is not None and self.model.terms[strength].per_condition
+                yield Family(name, term, grid, groups, own_sizes=own_sizes)
             elif isinstance(term, Function) and term.learned:
                 yield FreeFunction(name, term, grid, groups, per_condition=term.per_condition)
             elif isinstance(term, Scalar) and self._is_learned(name, term):

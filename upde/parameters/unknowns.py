@@ -15,7 +15,7 @@ from torch import Tensor
 from upde.grid import Grid
 from upde.parameters.charts import Chart, Copies, Shifted
 from upde.terms import Function
-from upde.terms.family import LOG_SIZE_SPREAD, Parameter, parameters_of
+from upde.terms.family import LOG_SIZE_SPREAD, Parameter, Size, parameters_of
 from upde.terms.fourier import PLANE_MODES, Linear, fourier_modes
 from upde.terms.modules import weights_of
 
@@ -151,9 +151,13 @@ class Parametric(Unknown):
 class Family(LearnedFunction, Parametric):
     """A function of a given form, whose module has the parameters `of_module`."""
 
-    def __init__(self, name: str, term: Function, grid: Grid, groups: Tensor) -> None:
+    def __init__(self, name: str, term: Function, grid: Grid, groups: Tensor, *, own_sizes: bool) -> None:
+        """With `own_sizes`, a kernel that differs between the conditions does so in its size too."""
         self.of_module = parameters_of(term.source)
-        self.varying = [term.per_condition or own.per_condition for own in self.of_module]
+        sizes = [own_sizes and term.varies and isinstance(own, Size) for own in self.of_module]
+        self.varying = [
+            term.per_condition or own.per_condition or size for own, size in zip(self.of_module, sizes, strict=True)
+        ]
         super().__init__(name, term, grid, groups, self.varying)
         repeated = list(compress(self.of_module, self.varying)) * (self.copies - 1)
         self._describe([*self.of_module, *repeated], grid)

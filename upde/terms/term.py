@@ -13,7 +13,7 @@ from upde.errors import InputError, require_positive
 from upde.grid import Grid
 from upde.terms.approximator import Approximator, Batched, Domain
 from upde.terms.catalogue import Catalogue, Formula
-from upde.terms.family import CatalogueFamily, is_small
+from upde.terms.family import CatalogueFamily, is_small, parameters_of
 from upde.terms.modules import AnyModule, adopt, eval_mode, try_once
 
 
@@ -113,7 +113,10 @@ class Function(Term):
         if not isinstance(per_condition, bool):
             raise InputError(f"A function's per_condition must be true or false, not {per_condition!r}.")
         if per_condition and not self.learned:
-            raise InputError(f"per_condition needs a learned function, and this {type(self).__name__} is known.")
+            raise InputError(
+                f"per_condition needs a learned function, and this {type(self).__name__} is known. "
+                "Set one of its parameters to learn, or take a network."
+            )
 
     def extra_repr(self) -> str:
         return "" if isinstance(self.source, nn.Module) else repr(self.source)
@@ -134,6 +137,11 @@ class Function(Term):
     def is_family(self) -> bool:
         """Whether it is learned through a few parameters of its own. Any other learned function is free."""
         return self.learned and not isinstance(self.source, Approximator) and is_small(self.source)
+
+    @property
+    def varies(self) -> bool:
+        """Whether it, or any of its parameters, is learned for each condition."""
+        return self.per_condition or (self.is_family and any(own.per_condition for own in parameters_of(self.source)))
 
     def centre(self, values: Tensor) -> Tensor:
         """Flat values without their mean, if that has no effect."""
