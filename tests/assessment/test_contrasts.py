@@ -119,12 +119,12 @@ def test_a_common_function_that_differs_is_named(other, differing):
     assert list(fit.differing) == differing
 
 
-def wells_of(widths):
-    """Exact states in a known landscape, under Gaussian wells of one depth."""
+def wells_of(widths, depths=(2, 2)):
+    """Exact states in a known landscape, under Gaussian wells."""
     V, table = upde.Potential(lambda x: sum(torch.cos(2 * k * x + k) / k for k in range(1, 9))), {"x": X}
-    for name, width in widths.items():
-        W = upde.Kernel(lambda r, width=width: -2 * torch.exp(-((r / width) ** 2)), normalize=False)
-        model = upde.AggregationDiffusion(GRID, W=W, V=V, kappa=1)
+    for (name, width), depth in zip(widths.items(), depths, strict=False):
+        W = upde.Kernel(lambda r, width=width: -torch.exp(-((r / width) ** 2)), normalize=False)
+        model = upde.AggregationDiffusion(GRID, W=W, V=V, kappa=depth)
         table[name] = upde.steady_state(model, (-V.tabulate(GRID)).exp()).numpy()
     return V, table
 
@@ -146,6 +146,29 @@ def test_a_kernel_for_each_condition(kind):
         assert contrasts[name].ratio == pytest.approx(0.6, rel=0.1)
     assert holds(contrasts["W.reach"], 0.6)
     assert [own.depth for own in fit.interaction.per_condition.values()] == pytest.approx([2, 2], rel=0.05)
+
+
+def test_a_parameter_and_the_strength_for_each_condition():
+    V, table = wells_of({"control": 0.5, "drug": 0.3}, depths=(2, 3))
+    model = upde.AggregationDiffusion(GRID, W=KERNELS["one parameter"](), V=V, kappa="per_condition")
+    fit = upde.fit(upde.Objective(model, table), starts=2)
+    ratios = {own.name: own.ratio for own in fit.contrasts}
+    assert [ratios[name] for name in ("W.w", "W.depth", "kappa")] == pytest.approx([0.6, 1.5, 0.9], rel=0.02)
+    assert np.ptp(fit.functions["W"].per_condition["drug"].effective) == pytest.approx(3, rel=0.02)
+    assert fit.kappa == pytest.approx(2 * 0.5 * np.pi**0.5, rel=0.02)
+
+
+def test_a_reach_that_the_given_range_cuts_off_says_so():
+    V, table = wells_of({"control": 0.5})
+    model = upde.AggregationDiffusion(GRID, W=upde.Kernel(upde.Fourier(4), range=0.45), V=V)
+    assert "as far as W.range allows" in upde.fit(upde.Objective(model, table), starts=1).interaction.caveat
+
+
+def test_of_many_conditions_those_that_changed_most_are_told(slowed):
+    many = [replace(slowed.contrasts[0], condition=f"compound {i}") for i in range(30)]
+    lines = replace(slowed, contrasts=(*many, slowed.contrasts[1])).statements()
+    assert lines[11].startswith("Under =drug")
+    assert "12 of 31 conditions" in lines[12]
 
 
 @pytest.mark.parametrize(

@@ -30,6 +30,7 @@ def test_a_run_answers_forecasts_and_checks_itself(command, file, dishes):
     (contrast,) = run.summary["contrasts"]
     assert (contrast["name"], contrast["condition"], contrast["reference"]) == ("D", "0", "2.5")
     assert contrast["interval"][0] < 2.5 < contrast["interval"][1]
+    assert float(rows(run.folder / "contrasts.csv")[0]["upper"]) == contrast["interval"][1]
     assert run.summary["holdout"]["error"] < 0.1
 
     table = rows(run.folder / "forecast.csv")
@@ -104,7 +105,7 @@ def test_solve_needs_no_condition_where_it_does_not_matter(command, stored):
 
 
 def test_a_sweep_gets_one_table_and_one_plot(command, file):
-    command("train", "-m", file, *DIFFUSION, "D=learn,per_condition", "report.states=false", "out=sweep")
+    run = command("train", "-m", file, *DIFFUSION, "D=learn,per_condition", "report.states=false", "out=sweep")
     common, apart = table = rows(folder := Path("sweep/runs.csv"))
     assert [(row["run"], row["D"], row["data_set"]) for row in table] == [
         ("0", "learn", "1"),
@@ -113,6 +114,7 @@ def test_a_sweep_gets_one_table_and_one_plot(command, file):
     assert float(apart["log_evidence"]) > float(common["log_evidence"]) + 5
     assert float(apart["D ratio, 2.5_lower"]) < 0.4 < float(apart["D ratio, 2.5_upper"])
     assert float(common["fitted_D"]) > 8
+    assert re.search(r"1: D=per_condition: log evidence \S+ best.\n0: D=learn: .* clearly behind", run.out)
     assert folder.with_suffix(".png").exists()
 
 

@@ -1,6 +1,7 @@
 """What a fit says beyond its functions and numbers: the finding, the contrasts, and what to measure next."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -48,6 +49,17 @@ class Contrast:
     ratio: float
     interval: Range
     changed: bool
+
+
+def most_telling(contrasts: Sequence[Contrast], count: int) -> list[Contrast]:
+    """The contrasts of up to so many conditions, in their order. Those that changed most are kept."""
+
+    def change(own: Contrast) -> tuple[bool, float]:
+        return own.changed, abs(math.log(own.ratio)) if own.ratio > 0 else math.inf
+
+    ranked = dict.fromkeys(own.condition for own in sorted(contrasts, key=change, reverse=True))
+    kept = list(ranked)[:count]
+    return [own for own in contrasts if own.condition in kept]
 
 
 @dataclass(frozen=True)

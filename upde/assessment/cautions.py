@@ -34,7 +34,10 @@ def cautions(
     model, data = objective.model, objective.data
     interaction = any(scalars[name].learned for name in model.amplitudes.values()) or not model.amplitudes
     if interaction and model.interacts() and limits.one_shape and not limits.flat:
-        yield "The data hold only one distinct shape, which a potential alone, without W, explains equally well."
+        holder = (
+            "Each condition holds" if any(own.copies > 1 for own in objective.layout.functions) else "The data hold"
+        )
+        yield f"{holder} only one distinct shape, which a potential alone, without W, explains equally well."
     if limits.blurred:
         misfit = objective.diagnosis.system.misfit
         yield (

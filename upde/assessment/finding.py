@@ -98,10 +98,17 @@ def _of_kernel(reporter: Reporter, name: str, estimate: Sample, draws: Sample, l
     shared = name not in reporter.functions or reporter.functions[name].copies == 1
     seen_anywhere = (own.kind for own in per_condition.values() if shared and own.kind != NONE_DETECTED)
     whole = under(None, next(seen_anywhere, NONE_DETECTED))
-    return replace(whole, caveat=" ".join(_assumptions(reporter, name, limits)), per_condition=per_condition)
+    return replace(
+        whole,
+        caveat=" ".join(_assumptions(reporter, name, limits, [whole, *per_condition.values()])),
+        per_condition=per_condition,
+    )
 
 
-def _assumptions(reporter: Reporter, name: str, limits: Limitations) -> Iterator[str]:
+def _assumptions(reporter: Reporter, name: str, limits: Limitations, found: list[Interaction]) -> Iterator[str]:
+    term, farthest = reporter.model.terms[name], max(own.reach or 0.0 for own in found)
+    if isinstance(term, Kernel) and term.range is not None and farthest > FAR * term.range:
+        yield f"The kernel reaches about as far as {name}.range allows, and may really reach further. Widen that."
     if not reporter.model.has("potential"):
         yield f"That takes {name} for a potential, which attracts where it is low. Your equation may use it otherwise."
     if name not in reporter.functions:

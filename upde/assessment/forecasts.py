@@ -54,17 +54,17 @@ class Forecast:
 
 
 def forecast_lines(fit: Fit, forecasts: Sequence[Forecast]) -> list[str]:
-    """What becomes of the highest point of each of the first series, and any caveat."""
-    lines = []
+    """What becomes of the highest point of each of the first series, with its caveat, or one for all."""
+    lines, caveats = [], {own.caveat for own in forecasts}
     for own in forecasts[:LISTED]:
         peak, begin, end = int(own.u[-1].argmax()), moment(fit.data, own.t[0]), moment(fit.data, own.t[-1])
         band = None if own.lower is None or own.upper is None else (own.lower[-1, peak], own.upper[-1, peak])
         error = own.u[0].max() / 30 if band is None else (band[1] - band[0]) / 2
         lines.append(
             f"Forecast of {own.series}: its peak goes from {rounded(own.u[0].max(), error)} at {begin} "
-            f"to {measured(own.u[-1, peak], band, f'at {end}')}."
+            f"to {measured(own.u[-1, peak], band, f'at {end}')}. {own.caveat * (len(caveats) > 1)}".strip()
         )
-    return lines + list(dict.fromkeys(own.caveat for own in forecasts if own.caveat))
+    return lines + [shared for shared in caveats if shared and len(caveats) == 1]
 
 
 @one_thread()

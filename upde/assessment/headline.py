@@ -18,7 +18,7 @@ _VERDICTS = {
     None: "There is no verdict on {}, as noise biases this fit.",
 }
 MAX_CHANGES = 3
-"""With more, they are only counted."""
+"""With more, only their conditions are named, or counted."""
 
 
 def headline(fit: Fit) -> str:
@@ -49,7 +49,9 @@ def _changes(fit: Fit) -> list[str]:
         unchanged = sound and not any(own.changed for own in fit.contrasts)
         return ["No change between the conditions is detected."] if unchanged else []
     if len(changed) > MAX_CHANGES:
-        return [f"{len(changed)} of {len(fit.contrasts)} contrasts to {changed[0].reference} show a change."]
+        names = list(dict.fromkeys(own.condition for own in changed))
+        which = f"Under {names[0]}, the fit differs" if len(names) == 1 else f"{len(names)} conditions differ"
+        return [f"{which} from {changed[0].reference}."]
     return [
         f"Under {own.condition}, {subject(fit, own.name)} is "
         f"{'different' if own.name in fit.functions else 'higher' if own.ratio > 1 else 'lower'}."

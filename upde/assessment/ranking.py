@@ -1,6 +1,6 @@
 """`rank`: which of several models the same data favour."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from upde.assessment.result import Fit
@@ -17,6 +17,12 @@ class Ranking:
     names: tuple[str, ...]
     log_evidence: tuple[float, ...]
     rejected: tuple[str, ...]
+
+    @classmethod
+    def of(cls, evidence: Mapping[str, float], rejected: Collection[str]) -> "Ranking":
+        """From each model's log evidence, in any order."""
+        names = tuple(sorted(evidence, key=evidence.__getitem__, reverse=True))
+        return cls(names, tuple(evidence[name] for name in names), tuple(name for name in names if name in rejected))
 
     def __repr__(self) -> str:
         lines: list[str] = []
@@ -41,6 +47,4 @@ def rank(fits: Mapping[str, Fit] | Sequence[Fit]) -> Ranking:
         if own.log_evidence is None:
             raise InputError(f"{name} has no evidence. Fit it again, with objective=likelihood.")
         evidence[name] = own.log_evidence
-    names = tuple(sorted(evidence, key=evidence.__getitem__, reverse=True))
-    rejected = tuple(name for name in names if named[name].rejected)
-    return Ranking(names, tuple(evidence[name] for name in names), rejected)
+    return Ranking.of(evidence, [name for name, own in named.items() if own.rejected])

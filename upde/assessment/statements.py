@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
-from upde.assessment.answers import NONE_DETECTED, Contrast, Interaction
+from upde.assessment.answers import NONE_DETECTED, Contrast, Interaction, most_telling
 from upde.assessment.quantities import measured, rounded, symbol, unit_of
 from upde.parameters.conditions import LISTED
 
@@ -22,10 +22,12 @@ def answer(fit: "Fit") -> list[str]:
     for name, interaction in fit.interactions.items():
         lines += _finding(fit, name, interaction)
     lines += [_difference(fit, name, reason) for name, reason in fit.differing.items()]
-    conditions = list(dict.fromkeys(contrast.condition for contrast in fit.contrasts))
-    lines += [_contrast(fit, contrast) for contrast in fit.contrasts if contrast.condition in conditions[:LISTED]]
-    if more := len(conditions[LISTED:]):
-        lines.append(f"The contrasts of {more} more conditions are not printed.")
+    lines += [_contrast(fit, contrast) for contrast in most_telling(fit.contrasts, LISTED)]
+    if (count := len({contrast.condition for contrast in fit.contrasts})) > LISTED:
+        lines.append(
+            f"These are the {LISTED} of {count} conditions that changed most, and other lists stop after {LISTED}. "
+            "contrasts.csv and summary.json have all. Of contrasts without an effect, one in twenty shows a change."
+        )
     return lines
 
 
@@ -113,7 +115,7 @@ def _finding(fit: "Fit", name: str, found: Interaction) -> Iterator[str]:
         yield f"{title}: {_KINDS[found.kind]}, up to a distance of {_reach(fit, name, found)}.{note(found)}"
         for condition, own in _listed(found.per_condition):
             depth = f"{NONE_DETECTED}. {_limit(own)}" if own.reach is None else f"its depth is {_depth(own)}."
-            yield f"Under {condition}, {depth}{_onset(own)}"
+            yield f"Under {condition}, {depth}{_onset(own)}{caveat(fit, [])}"
     elif found.per_condition:
         weakest_limit = max(found.per_condition.values(), key=lambda own: own.depth_interval[1])
         yield f"{title}: {NONE_DETECTED} under any condition. {_limit(weakest_limit)}{note(found)}"

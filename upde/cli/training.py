@@ -2,7 +2,7 @@
 
 import shlex
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, chdir, nullcontext
 from dataclasses import asdict
 from functools import partial
@@ -32,7 +32,7 @@ from upde.runs.folder import CONFIG, Checkpoints, claim, locked, read_config, re
 from upde.runs.outputs import write_analysis, write_cases, write_estimate
 from upde.runs.records import read_record, write_record
 from upde.runs.store import DATA, load
-from upde.runs.sweeps import write_sweep
+from upde.runs.sweeps import Run, ranking, write_sweep
 
 
 @one_thread()
@@ -64,7 +64,7 @@ def train(config: DictConfig, arguments: Arguments) -> None:
             fits = {n: (_run_case(folder / n, n, c, clusters[n], stored["command"]), c.truth) for n, c in cases.items()}
             figures = next(iter(cases.values())).figures if all(case.figures for case in cases.values()) else None
             if len(fits) > 1:
-                write_cases(folder, fits, stored["command"], figures)
+                _print_across("All cases", folder, write_cases(folder, fits, stored["command"], figures))
         except (OSError, WorkerError, MemoryError, KeyboardInterrupt) as error:
             again = shlex.join(
                 [f"out={folder}", "resume=true", *([f"plugin={settings['plugin']}"] if settings["plugin"] else [])]
@@ -76,8 +76,11 @@ def train(config: DictConfig, arguments: Arguments) -> None:
     )
     if arguments.multirun:
         sweep, jobs = sweep_of(folder, settings["out"])
-        write_sweep(sweep, jobs, figures)
-        print(f"All jobs so far: {sweep / 'runs.csv'}")
+        _print_across("All jobs so far", sweep, write_sweep(sweep, jobs, figures))
+
+
+def _print_across(title: str, folder: Path, runs: Sequence[Run]) -> None:
+    print(f"\n{title}: {', '.join(map(str, sorted(folder.glob('runs.*'))))}", *ranking(runs), sep="\n")
 
 
 def _stored(cases: Mapping[str, Case], command: str) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from upde.assessment.answers import most_telling
 from upde.assessment.finding import FAR
 from upde.assessment.futures import Futures, central_and_band
 from upde.assessment.predictions import predictions
@@ -31,6 +32,11 @@ def _shown(fit: Fit) -> list[tuple[str, list[int]]]:
     return [(name, found.states(place).tolist()) for place, name in enumerate(found.names[:MAX_CONDITIONS])]
 
 
+def _legend(name: str) -> str:
+    """Matplotlib would hide a label that begins with an underscore."""
+    return " " + text(name, 20)
+
+
 def _titled(fit: Fit, title: str) -> str:
     count = len(fit.conditions)
     return title + f" ({MAX_CONDITIONS} of {count} conditions)" * (count > MAX_CONDITIONS)
@@ -45,7 +51,7 @@ def outcomes(fit: Fit, *, ax: Axes | None = None) -> Figure:
         for i, state in enumerate([own for own in states if own not in earlier][:MAX_PROFILES]):
             own, colour = found[state * species], f"C{place}"
             ax.plot(own.x, own.observed, ".", color=colour, markersize=2.5, alpha=0.5)
-            ax.plot(fit.grid.x.cpu(), own.curve, color=colour, lw=1.1, label=None if i else text(name))
+            ax.plot(fit.grid.x.cpu(), own.curve, color=colour, lw=1.1, label=None if i else _legend(name))
     title = "Last snapshots, with their fits" if fit.data.timed else "Profiles, with their fits"
     ax.set(title=_titled(fit, title), xlabel=text(fit.data.axis_names[0]), ylabel=amount_label(fit))
     ax.legend()
@@ -63,14 +69,16 @@ def felt(fit: Fit, name: str, *, ax: Axes | None = None) -> Figure:
     drawn = x <= 0 if kernel else np.full(len(x), True)
     for place, (condition, states) in enumerate(_shown(fit)):
         tables = futures.tables(states)
-        curves = tables[name][line] * (1 if strength is None else tables[strength][:, None])
+        curves = tables[name] * (1 if strength is None else support.field(tables[strength]))
         if kernel:
-            curves = curves - curves[:, np.abs(x) >= FAR * np.abs(x).max()].mean(-1, keepdim=True)
+            distances = support.nodes.norm(dim=-1)
+            curves = curves - support.field(curves[:, distances >= FAR * distances.max()].mean(-1))
+        curves = curves[line]
         central, lower, upper = central_and_band(curves[:, drawn.tolist()])
         positions = np.abs(x[drawn]) if kernel else x
         if lower is not None and upper is not None:
             ax.fill_between(positions, lower, upper, color=f"C{place}", alpha=0.18, lw=0)
-        ax.plot(positions, central, color=f"C{place}", label=text(condition))
+        ax.plot(positions, central, color=f"C{place}", label=_legend(condition))
     ax.set(
         title=_titled(fit, f"{estimate.label}, with 95% bands"), xlabel=axis_label(fit, estimate), ylabel=estimate.label
     )
@@ -85,8 +93,8 @@ def felt(fit: Fit, name: str, *, ax: Axes | None = None) -> Figure:
 def contrasts(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """Each ratio to the reference, with its 95% interval. Those that changed are filled."""
     if not fit.contrasts:
-        raise InputError("This fit has no contrasts. Learn something per_condition.")
-    (figure, ax), shown = canvas(ax), fit.contrasts[:MAX_CONTRASTS]
+        raise InputError("This fit has no contrasts. They need something learned per_condition, and a fit with bands.")
+    (figure, ax), shown = canvas(ax), most_telling(fit.contrasts, _conditions_with_room(fit))
     for row, own in enumerate(shown):
         colour = f"C{fit.conditions.names.index(own.condition)}"
         ax.plot(own.interval, [row, row], color=colour)
@@ -99,6 +107,10 @@ def contrasts(fit: Fit, *, ax: Axes | None = None) -> Figure:
     if (ends := np.array([own.interval for own in shown])).min() > 0:
         _ratio_axis(ax, min(1.15 * np.exp(np.abs(np.log(ends)).max()), WIDEST_RATIO))
     return figure
+
+
+def _conditions_with_room(fit: Fit) -> int:
+    return max(1, MAX_CONTRASTS // len({own.name for own in fit.contrasts}))
 
 
 def _ratio_axis(ax: Axes, factor: float) -> None:

@@ -21,7 +21,7 @@ from upde.runs.gallery import gallery
 from upde.runs.report import Picture, cases_report, fit_report
 from upde.runs.store import write_fit
 from upde.runs.summary import fit_summary, states_summary, write_summary
-from upde.runs.sweeps import finished_runs, write_runs
+from upde.runs.sweeps import Run, finished_runs, ranking, write_runs
 from upde.runs.tables import write_fit_tables, write_forecasts, write_states
 
 REPORT_DPI = 150
@@ -89,9 +89,12 @@ def _written_pictures(folder: Path, analysis: Analysis, truth: Model | None, fig
         yield Picture(section, description, content)
 
 
-def write_cases(folder: Path, fits: Mapping[str, tuple[Fit, Model | None]], command: str, figures: str | None) -> None:
-    """The outputs of a run with several cases, beside the cases' own folders."""
-    across = write_runs(folder, list(finished_runs(folder, folder)), figures)
+def write_cases(
+    folder: Path, fits: Mapping[str, tuple[Fit, Model | None]], command: str, figures: str | None
+) -> list[Run]:
+    """The outputs of a run with several cases, beside the cases' own folders. Returns the rows of its table."""
+    runs = list(finished_runs(folder, folder))
+    across = write_runs(folder, runs, figures)
     if figures is not None and across is not None:
         count = sum(len(fit.verdict or fit.functions) for fit, _ in fits.values())
         functions = side_by_side(fits, 2 if count <= 6 and count % 2 == 0 else 3 if count == 3 else 4)
@@ -101,5 +104,6 @@ def write_cases(folder: Path, fits: Mapping[str, tuple[Fit, Model | None]], comm
                 "cases", "The learned functions of all cases", write_figure(folder / "overview", functions, figures)
             ),
         ]
-        write_bytes(folder / "report.html", cases_report(fits, pictures, command).encode())
+        write_bytes(folder / "report.html", cases_report(fits, ranking(runs), pictures, command).encode())
     write_summary(folder, {"cases": list(fits), "fit_cpu_seconds": sum(fit.cpu_seconds for fit, _ in fits.values())})
+    return runs

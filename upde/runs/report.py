@@ -9,9 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from upde import __version__
 from upde.assessment import statements
 from upde.assessment.headline import headline
-from upde.assessment.ranking import rank
 from upde.assessment.result import Fit
-from upde.errors import InputError
 from upde.models import Model
 from upde.runs.analysis import Analysis
 
@@ -60,7 +58,9 @@ def fit_report(analysis: Analysis, truth: Model | None, pictures: Sequence[Pictu
     )
 
 
-def cases_report(fits: Mapping[str, tuple[Fit, Model | None]], pictures: Sequence[Picture], command: str) -> str:
+def cases_report(
+    fits: Mapping[str, tuple[Fit, Model | None]], ranking: Sequence[str], pictures: Sequence[Picture], command: str
+) -> str:
     """The report on a run with several cases."""
     cases = [
         {
@@ -71,8 +71,4 @@ def cases_report(fits: Mapping[str, tuple[Fit, Model | None]], pictures: Sequenc
         }
         for name, (fit, truth) in fits.items()
     ]
-    try:
-        ranking = str(rank({name: fit for name, (fit, _) in fits.items()})).splitlines()
-    except InputError:  # They saw different data, or have no evidence.
-        ranking = []
     return _render("cases.html", cases=cases, ranking=ranking, pictures=pictures, command=command)

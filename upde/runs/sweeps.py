@@ -9,6 +9,7 @@ from typing import Any
 from filelock import FileLock
 
 from upde.assessment.quantities import symbol
+from upde.assessment.ranking import Ranking
 from upde.plot.sweeps import Result, across_runs
 from upde.runs.figures import write_figure
 from upde.runs.files import leaves, write_table
@@ -51,7 +52,10 @@ class Run:
     def results(self) -> dict[str, Any]:
         """Its cells of the table."""
         cells = {key: self.summary.get(key) for key in ("method", "objective", "loss", "log_evidence")}
-        cells |= {"rejected": self.rejected, "interaction": (self.summary.get("interaction") or {}).get("kind")}
+        cells |= {
+            "rejected": self.summary.get("fit_test") and self.rejected,
+            "interaction": (self.summary.get("interaction") or {}).get("kind"),
+        }
         cells |= {f"verdict_{name}": verdict for name, verdict in self.summary["verdict"].items()}
         for name, (value, interval) in self.estimates.items():
             cells |= {name: value} | dict(zip((f"{name}_lower", f"{name}_upper"), interval or (), strict=False))
@@ -69,15 +73,27 @@ def finished_runs(folder: Path, root: Path) -> Iterator[Run]:
             yield Run(path.parent.relative_to(root).as_posix(), keys, json.loads(path.read_text(encoding="utf-8")))
 
 
-def write_sweep(root: Path, jobs: str, figures: str | None) -> None:
-    """Across the jobs that have finished so far, whose folders below `root` match the pattern `jobs`.
+def write_sweep(root: Path, jobs: str, figures: str | None) -> list[Run]:
+    """Across the finished jobs, which it returns. Their folders below `root` match the pattern `jobs`.
 
     Each job calls this as it ends, wherever it runs, so a sweep that fails or is stopped has its table too.
     """
     with FileLock(root / LOCK):
         folders = [path.parent for path in root.glob(f"{jobs}/summary.json")]
         folders.sort(key=lambda folder: (len(str(folder)), folder))  # So 10 comes after 9.
-        write_runs(root, [run for folder in folders for run in finished_runs(folder, root)], figures)
+        runs = [run for folder in folders for run in finished_runs(folder, root)]
+        write_runs(root, runs, figures)
+    return runs
+
+
+def ranking(runs: Sequence[Run]) -> list[str]:
+    """A line for each run that has an evidence, best first, if all saw the same data."""
+    keys = _differing_keys(runs)
+    scored = {_label(run, keys): run for run in runs if run.summary.get("log_evidence") is not None}
+    if len(scored) < 2 or set(_data_sets(runs)) != {1}:
+        return []
+    evidence = {label: run.summary["log_evidence"] for label, run in scored.items()}
+    return str(Ranking.of(evidence, [label for label, run in scored.items() if run.rejected])).splitlines()
 
 
 def write_runs(folder: Path, runs: Sequence[Run], figures: str | None) -> bytes | None:

@@ -10,6 +10,7 @@ import numpy as np
 from upde.analysis.branches import Diagram
 from upde.analysis.evolution import Trajectory
 from upde.analysis.states import States
+from upde.assessment.answers import Contrast
 from upde.assessment.estimates import Estimate
 from upde.assessment.forecasts import Forecast
 from upde.assessment.predictions import predictions
@@ -18,7 +19,7 @@ from upde.grid import Grid
 from upde.models import Model
 from upde.runs.files import write_table
 
-_TAKEN = ("ensemble", "states", "branches", "evolution", "profiles", "forecast", "runs")
+_TAKEN = ("ensemble", "states", "branches", "evolution", "profiles", "forecast", "runs", "contrasts")
 """A function of such a name would overwrite another table."""
 
 
@@ -44,6 +45,12 @@ def _function_columns(name: str, estimate: Estimate) -> dict[str, Any]:
     return _positions(estimate.x) | {name: estimate.values} | effective | band
 
 
+def _contrast_columns(contrasts: Sequence[Contrast]) -> dict[str, Any]:
+    columns = {key: [getattr(own, key) for own in contrasts] for key in ("name", "condition", "reference", "ratio")}
+    lower, upper = zip(*(own.interval for own in contrasts), strict=True)
+    return columns | {"lower": lower, "upper": upper, "changed": [own.changed for own in contrasts]}
+
+
 def write_forecasts(folder: Path, forecasts: Sequence[Forecast]) -> None:
     """forecast.csv, a long table."""
     tables = []
@@ -58,7 +65,7 @@ def write_forecasts(folder: Path, forecasts: Sequence[Forecast]) -> None:
 
 
 def write_fit_tables(folder: Path, fit: Fit, truth: Model | None) -> None:
-    """A file for each function, one for the members, and one for the data beside the fit."""
+    """A file for each function, and one each for the members, the contrasts and the data beside the fit."""
     for name, estimate in fit.functions.items():
         stem = f"term_{name}" if name.casefold() in _TAKEN else name
         write_table(folder / f"{stem}.csv", _function_columns(name, estimate))
@@ -78,6 +85,8 @@ def write_fit_tables(folder: Path, fit: Fit, truth: Model | None) -> None:
             np.where(np.isnan(record.loss), np.nan, relative_error(record.curves[name], true[name])) if known else None
         )
     write_table(folder / "ensemble.csv", starts | {n: record.scalars[n] for n, v in fit.scalars.items() if v.learned})
+    if fit.contrasts:
+        write_table(folder / "contrasts.csv", _contrast_columns(fit.contrasts))
     found = predictions(fit)
     write_table(
         folder / "profiles.csv",
