@@ -62,3 +62,33 @@ def test_evolution_is_differentiable(truth):
     assert float(kappa.log_value.grad) / 8 == pytest.approx(
         float((height(8.0001) - height(7.9999)).detach()) / 2e-4, rel=1e-6
     )
+
+
+@pytest.mark.parametrize("method", ["spectral", "positive"])
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_any_output_times_in_any_unit(method, unit):
+    grid, times = upde.Torus(32), np.array([0.3, np.nextafter(0.3, 1) + 2e-16, 1, 1e12 if method == "spectral" else 20])
+    model = upde.AggregationDiffusion(grid, D=1 / unit)
+    u = upde.evolve(model, 1 + 0.3 * (2 * grid.x).cos(), times * unit, method=method).u
+    expected = 1 + 0.3 * np.exp(-4 * times)[:, None] * np.cos(2 * grid.x.numpy())
+    np.testing.assert_allclose(np.pi * u, expected, atol=1e-12 if method == "spectral" else 1e-3)
+
+
+class Logistic(upde.Model):
+    calls = 0
+
+    def rhs(self, u, tables):
+        self.calls += 1
+        return 0.5 * self.grid.laplacian(u) + (1 - u) * u
+
+
+@pytest.mark.parametrize("method", ["spectral", "dopri5"])
+def test_an_empty_domain_stays_empty(method):
+    assert not upde.evolve(Logistic(upde.Torus(16)), np.zeros(16), [1.0], method=method).u.any()
+
+
+def test_dopri5_keeps_its_steps_within_dt():
+    model = Logistic(upde.Torus(8, 100.0))
+    u = upde.evolve(model, np.full(8, 0.5), [0.1], method="dopri5", dt=1e-3).u
+    assert model.calls >= 600  # Six for each step.
+    np.testing.assert_allclose(u, 1 / (1 + np.exp(-0.1)), rtol=1e-10)

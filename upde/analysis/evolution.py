@@ -18,6 +18,10 @@ from upde.numerics.threads import one_thread
 
 Stepper = Callable[[Tensor, float], Tensor]
 MAX_STEPS = 200_000
+
+FIRST_STEP, SHORTEST_STEP = 1e-4, 1e-13
+"""As shares of the time that diffusion takes across the domain, and of the time gone by, where less rounds off."""
+
 MAX_RISE = 1e-12
 """A step that raises the free energy by more than this, relative to its size, is taken again at half the length."""
 
@@ -95,7 +99,7 @@ def evolve_under(
         if (states[-1].amax(model.grid.axes) * model.grid.cell > 0.25**model.grid.dims).any():
             warnings.warn("The final state spans only a few cells. Use more grid points.", AccuracyWarning, 4)
     if chosen == "dopri5":
-        states = _dopri5(model, tables, u, t, tol)
+        states = _dopri5(model, tables, u, t, tol, dt)
     return Trajectory(model.grid, t, states, model.energy(states, tables) if model.has("energy") else None, chosen)
 
 
@@ -151,45 +155,73 @@ def _march(
     order: int,
     tail: float | None = None,
 ) -> Tensor:
-    """Step from one output time to the next. Adaptive lengths are the interval over a power of two."""
+    """Step from one output time to the next. With a `tail`, the states must stay resolved."""
 
-    def energy(state: Tensor) -> Tensor:
-        return model.energy(state, tables).detach() if model.has("energy") else state.new_zeros(())
-
-    states, now, taken = [], 0.0, 0
-    length, level = 1e-4 * min(model.grid.lengths) ** 2, energy(u)
-    for end in times.tolist():
-        interval, left = end - now, float(end > now)
-        while left > 0:
-            if dt is not None:
-                count = math.ceil(interval / dt - 1e-9)
-                for _ in range(count):
-                    u = step(u, interval / count)
-                break
-            share = min(2.0 ** math.floor(math.log2(length / interval)), left)
-            length = share * interval
-            with torch.no_grad():
-                coarse = step(u, length)
-            fine = step(step(u, length / 2), length / 2)
-            error = float(((fine - coarse).abs().max() / fine.abs().max()).detach()) / (2**order - 1) / tol
-            taken, reached = taken + 1, energy(fine)
-            if error <= 1 and tail is not None:
-                _require_resolved(model, fine.detach(), tail)
-            if error <= 1 and (reached <= level + MAX_RISE * level.abs().clamp(1, 10)).all():
-                u, level, left = fine, reached, left - share
-                length *= 4 if error < 0.3 * 4.0 ** -(order + 1) else 2 if error < 0.3 * 2.0 ** -(order + 1) else 1
-            else:
-                length /= 2
-            if taken > MAX_STEPS or length < 1e-13 * interval * left:
-                raise _Unresolved(
-                    f"The evolution stalls at t = {end - left * interval:.6g}. The solution may blow up; "
-                    "otherwise use more grid points, a larger `tol` or a shorter time."
-                )
+    def check(state: Tensor, *, smooth: bool = True) -> None:
         if tail is not None:
-            _require_resolved(model, u.detach(), tail, smooth=end > 0)
+            _require_resolved(model, state.detach(), tail, smooth=smooth)
+
+    adaptive, states, now = _Adaptive(model, tables, step, check, tol, order), [], 0.0
+    for end in times.tolist():
+        if dt is None:
+            u = adaptive.advance(u, now, end)
+        else:
+            count = math.ceil((end - now) / dt - 1e-9)
+            for _ in range(count):
+                u = step(u, (end - now) / count)
+        check(u, smooth=end > 0)
         states.append(u)
         now = end
     return torch.stack(states)
+
+
+class _Adaptive:
+    """Steps whose error, by Richardson's estimate from two half steps, is within `tol` of the state's size."""
+
+    def __init__(
+        self, model: Model, tables: Tables, step: Stepper, check: Callable[[Tensor], None], tol: float, order: int
+    ) -> None:
+        self.model, self.tables, self.step, self.check, self.tol, self.order = model, tables, step, check, tol, order
+        diffusivity = float(model.stiffness(tables).detach().max()) or 1.0
+        self.first = self.length = FIRST_STEP * min(model.grid.lengths) ** 2 / diffusivity
+        self.taken = 0
+
+    def _energy(self, u: Tensor) -> Tensor:
+        return self.model.energy(u, self.tables).detach() if self.model.has("energy") else u.new_zeros(())
+
+    def _tried(self, u: Tensor, length: float) -> tuple[Tensor, float]:
+        """The state after a step, and its error in units of the tolerance."""
+        with torch.no_grad():
+            coarse = self.step(u, length)
+        fine = self.step(self.step(u, length / 2), length / 2)
+        error = (fine - coarse).abs().max() / fine.abs().max().clamp_min(torch.finfo(fine.dtype).tiny)
+        return fine, float(error.detach()) / (2**self.order - 1) / self.tol
+
+    def _growth(self, error: float) -> int:
+        """The factor on the length that should leave the next error under a third of the tolerance."""
+        return next((factor for factor in (4, 2) if error * factor ** (self.order + 1) < 0.3), 1)
+
+    def advance(self, u: Tensor, begin: float, end: float) -> Tensor:
+        """Each length is the interval over a power of two, so that a stepper's coefficients serve many steps."""
+        interval, done, level = end - begin, float(end == begin), self._energy(u)
+        while done < 1:
+            wanted = 2.0 ** math.floor(math.log2(self.length / interval))
+            share = min(wanted, 1 - done)
+            (reached, error), self.taken = self._tried(u, share * interval), self.taken + 1
+            if error <= 1:
+                self.check(reached)
+            if error <= 1 and ((energy := self._energy(reached)) <= level + MAX_RISE * level.abs().clamp(1, 10)).all():
+                u, level, done = reached, energy, done + share
+                if share == wanted:  # A step that an output time cut short says nothing of longer ones.
+                    self.length = share * interval * self._growth(error)
+            else:
+                self.length = share * interval / 2
+            if self.taken > MAX_STEPS or self.length < SHORTEST_STEP * max(done * interval, min(self.first, interval)):
+                raise _Unresolved(
+                    f"The evolution stalls at t = {begin + done * interval:.6g}. The solution may blow up; "
+                    "otherwise use more grid points, a larger `tol` or a shorter time."
+                )
+        return u
 
 
 def _tail(grid: Grid, u: Tensor) -> float:
@@ -206,7 +238,7 @@ def _require_resolved(model: Model, u: Tensor, tail: float, *, smooth: bool = Tr
         raise _Unresolved("The grid or the step is too coarse for the spectral method. Use more points, or `positive`.")
 
 
-def _dopri5(model: Model, tables: Tables, u: Tensor, times: Tensor, tol: float) -> Tensor:
+def _dopri5(model: Model, tables: Tables, u: Tensor, times: Tensor, tol: float, dt: float | None) -> Tensor:
     from torchdiffeq import odeint
 
     padded = times if times[0] == 0 else torch.cat([times.new_zeros(1), times])
@@ -218,7 +250,7 @@ def _dopri5(model: Model, tables: Tables, u: Tensor, times: Tensor, tol: float) 
             padded,
             rtol=tol,
             atol=tol * scale,
-            options={"max_num_steps": MAX_STEPS},
+            options={"max_num_steps": MAX_STEPS, "max_step": dt or math.inf},
         )
     except AssertionError as error:  # torchdiffeq reports a collapsed step this way.
         raise ConvergenceError(
