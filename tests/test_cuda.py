@@ -68,6 +68,23 @@ def test_a_series(tmp_path):
     agree(lambda device: beyond.learned(upde.Torus(50, device=device)), data, tmp_path)
 
 
+def test_conditions_and_their_forecasts(dishes, tmp_path):
+    data = dishes({"control": 20, "drug": 8})
+
+    def make(device):
+        W, V = upde.Kernel(upde.Fourier(3)), upde.Potential(upde.Fourier(2), per_condition=True)
+        grid = upde.Torus(32, 100, device=device)
+        return upde.AggregationDiffusion(grid, W=W, V=V, kappa="per_condition", D="per_condition")
+
+    cpu, gpu = (upde.fit(upde.Objective(make(device), data), starts=1) for device in ("cpu", "cuda"))
+    assert gpu.log_evidence == pytest.approx(cpu.log_evidence, abs=0.5)
+    np.testing.assert_allclose(upde.forecast(gpu, 112)[1].u, upde.forecast(cpu, 112)[1].u, rtol=0.01)
+    initial = {"x": dishes.x, "u": dishes.expected(0, 0, 0)}
+    assert upde.forecast(gpu, 4, initial=initial, condition="drug")[0].upper.min() > 0
+    assert upde.hold_out(upde.Objective(make("cuda"), data), starts=1).error < 0.2
+    assert (upde.save(gpu, tmp_path / "run", until=112) / "figures" / "conditions_V.png").exists()
+
+
 def test_walls(tmp_path):
     data = {"x": beyond.X + np.pi / 200} | {f"u{i}": u for i, u in enumerate(beyond.wall_states())}
     agree(lambda device: beyond.learned(upde.Interval(128, device=device)), data, tmp_path)
