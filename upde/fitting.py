@@ -71,24 +71,24 @@ def run_method(
     result = _assessed(method, plan, runner, done, keep, _Bar(plan, done, watch, shown=progress))
     stopwatch = _Stopwatch()
     with stopwatch:
-        gains = {name: _gain_if_freed(method, plan, result, name) for name in in_doubt(result)}
+        gains = {name: _gain_if_freed(method, plan, result, name, progress=progress) for name in in_doubt(result)}
     reason = "a second fit, which lets it differ, gains {:.1f} in log evidence"
     differing = {**result.differing, **{name: reason.format(gain) for name, gain in gains.items() if gain > CLEAR_LEAD}}
     return replace(result, differing=differing, cpu_seconds=result.cpu_seconds + stopwatch.seconds)
 
 
-def _gain_if_freed(method: Method, plan: Plan, first: Fit, name: str) -> float:
+def _gain_if_freed(method: Method, plan: Plan, first: Fit, name: str, *, progress: bool) -> float:
     """The log evidence that the model gains if it learns this scalar for each condition."""
     model = method.objective.model
     freed = model.replace(**{name: Scalar(first.scalars[name].value, per_condition=True)})
     again = type(method)(Objective(freed, first.data, residual="likelihood"))
     brief = again.plan(min(plan.starts, SECOND_FIT_STARTS), plan.seed, Optimizer())
     try:
-        second = _assessed(again, brief, local(1), (), (), _Bar(brief, (), lambda _: None, shown=False))
+        second = _assessed(again, brief, local(1), (), (), _Bar(brief, (), lambda _: None, shown=progress))
     except ConvergenceError:
         return -math.inf
-    assert first.log_evidence is not None
-    assert second.log_evidence is not None
+    if first.log_evidence is None or second.log_evidence is None:
+        return -math.inf
     return second.log_evidence - first.log_evidence
 
 

@@ -64,12 +64,17 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
         )
     if posterior is not None and isinstance(term, Likelihood):
         local = Linearised.at(term, weights, posterior.modes[0], known_noise=objective.data.known_noise)
-        p_values = score_tests(local, objective.data)
-        fit = replace(
-            fit,
-            log_evidence=log_evidence(local, objective.data),
-            common=p_values,
-            differing=plainly_differing(p_values),
-            experiments=repeats(local, objective.data),
-        )
+        if local.information.matrix.isfinite().all():  # A degenerate state may have no derivative.
+            fit = _with_local_answers(fit, local)
     return fit
+
+
+def _with_local_answers(fit: Fit, local: Linearised) -> Fit:
+    p_values = score_tests(local, fit.data)
+    return replace(
+        fit,
+        log_evidence=log_evidence(local, fit.data),
+        common=p_values,
+        differing=plainly_differing(p_values),
+        experiments=repeats(local, fit.data),
+    )

@@ -47,9 +47,8 @@ def _around(reporter: Reporter, valleys: Mapping[str, Valley], mode: Mode, drawn
     chart, shares = layout.by_coefficients, _shares(layout, mode, drawn)
     for unknown, centre, own in zip(layout.unknowns, chart.split(mode.coefficients), chart.split(drawn), strict=True):
         if isinstance(unknown, LearnedFunction):
-            own, factor = _uncompensated(
-                unknown, shares.get(layout.model.amplitudes.get(unknown.name, "")), centre, own
-            )
+            strength = shares.get(layout.model.amplitudes.get(unknown.name, ""))
+            own, factor = _uncompensated(unknown, strength, centre, own)
             if isinstance(unknown, Family):
                 own = weights[unknown.name] = valleys[unknown.name].bent(unknown.centre + centre, unknown.centre + own)
                 own_values, curve = unknown.by_weights.values(own), reporter.curve(unknown, own)
