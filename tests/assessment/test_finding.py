@@ -69,10 +69,11 @@ def test_known_strengths_are_not_averaged(learn, table):
     assert ["above the onset" in line for line in fit.statements()[1:3]] == [False, True]
 
 
-def test_the_least_multiplier_between_walls_matches_a_dense_matrix():
-    grid = upde.Interval(60, 2.0)
+@pytest.mark.parametrize("cells", [60, 300])
+def test_the_least_multiplier_between_walls_matches_a_dense_matrix(cells):
+    grid = upde.Interval(cells, 2.0)
     x, kernel = grid.x.numpy(), lambda r: -np.exp(-((r / 0.3) ** 2)) * np.cos(5 * r)
-    centring = np.eye(60) - 1 / 60
+    centring = np.eye(cells) - 1 / cells
     expected = np.linalg.eigvalsh(centring @ kernel(x[:, None] - x) @ centring * grid.cell)[0]
     assert float(grid.least_multiplier(grid.tensor(kernel(grid.offsets.x.numpy())))) == pytest.approx(
         expected, rel=1e-3

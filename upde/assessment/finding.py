@@ -22,6 +22,9 @@ FAINT = 0.1
 MAX_CONDITIONS = 48
 """The conditions that get a finding of their own. Each costs a twentieth of a second, and every profile may be one."""
 
+DRAWS_AT_ONCE = 100
+"""Bounds the memory of their tables and transforms."""
+
 
 @dataclass(frozen=True)
 class Departure:
@@ -89,7 +92,7 @@ def _of_kernel(reporter: Reporter, name: str, estimate: Sample, draws: Sample, l
         found = _described(_kind(own, drawn) or otherwise, own, drawn)
         if not reporter.model.has("instability"):
             return found
-        instability, others = (reporter.model.instability(reporter.tables(s, place)) for s in (estimate, draws))
+        instability, others = (_instability(reporter, sample, place) for sample in (estimate, draws))
         interval = parameter_interval(instability[0], others)
         return replace(found, instability=float(instability), instability_interval=interval)
 
@@ -103,6 +106,11 @@ def _of_kernel(reporter: Reporter, name: str, estimate: Sample, draws: Sample, l
         caveat=" ".join(_assumptions(reporter, name, limits, [whole, *per_condition.values()])),
         per_condition=per_condition,
     )
+
+
+def _instability(reporter: Reporter, sample: Sample, place: int | None) -> Tensor:
+    batches = (replace(sample, values=values) for values in sample.values.split(DRAWS_AT_ONCE))
+    return torch.cat([reporter.model.instability(reporter.tables(batch, place)) for batch in batches])
 
 
 def _assumptions(reporter: Reporter, name: str, limits: Limitations, found: list[Interaction]) -> Iterator[str]:

@@ -11,8 +11,8 @@ from torch.nn.functional import pad
 from upde.grid.base import ORDER, Grid
 from upde.grid.torus import Torus
 
-RITZ_MODES = 32
-"""The cosines among which the least eigenvalue is sought: enough for patterns of up to about ten peaks."""
+RITZ_MODES, RITZ_CELLS = 32, 128
+"""The least eigenvalue is sought among so many cosines, enough for about ten peaks, on at most so many cells."""
 
 
 class Interval(Grid):
@@ -48,6 +48,9 @@ class Interval(Grid):
 
     def least_multiplier(self, kernel: Tensor) -> Tensor:
         """By the Rayleigh–Ritz method."""
+        if self.size > RITZ_CELLS:
+            coarse = self.like(RITZ_CELLS)
+            return coarse.least_multiplier(coarse.offsets.band_limited(kernel, self.offsets))
         k = 1 + self.arange(min(RITZ_MODES, self.size - 1))
         waves = torch.cos(math.pi * k[:, None] * (self.arange(self.size) + 0.5) / self.size) * (2 / self.size) ** 0.5
         return torch.linalg.eigvalsh(self.convolve(kernel[..., None, :], waves) @ waves.T)[..., 0]
