@@ -1,16 +1,13 @@
 """How often the finding, contrasts, forecasts and evidence are right: `python -m experiments.benchmarks.answers`."""
 
-import argparse
-import json
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
-import loky
 import numpy as np
 
 import upde
 from experiments.benchmarks import noise, wells
+from experiments.benchmarks.sampling import Sampling, print_row
 from experiments.benchmarks.wells import Treatment
 
 Figures = dict[str, float]
@@ -92,23 +89,15 @@ ROWS: dict[str, Callable[[int], Figures]] = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--rows", nargs="*", default=[""], help="run only the rows whose names hold one of these")
-    parser.add_argument("--workers", type=int, default=loky.cpu_count())
-    parser.add_argument("--out", type=Path, default=Path("outputs/bench_answers.json"))
-    options, results = parser.parse_args(), {}
-    seeds = range(options.first_seed, options.first_seed + options.draws)
-    options.out.parent.mkdir(parents=True, exist_ok=True)
-    with loky.ProcessPoolExecutor(options.workers, env={"OMP_NUM_THREADS": "1"}) as pool:
-        for title in (title for title in ROWS if any(wanted in title for wanted in options.rows)):
-            draws = list(pool.map(ROWS[title], seeds))
+    sampling, results = Sampling.from_arguments(__doc__, ROWS, draws=20, out="outputs/bench_answers.json"), {}
+    with sampling.pool() as pool:
+        for title in sampling.titles:
+            draws = list(pool.map(ROWS[title], sampling.seeds))
             columns = {key: [float(draw[key]) for draw in draws] for key in draws[0]}
             means = {key: float((np.median if "median" in key else np.mean)(own)) for key, own in columns.items()}
-            print(title, *(f"{key} {value:.3g}" for key, value in means.items()), sep=", ", flush=True)
+            print_row(title, means)
             results[title] = means | {"draws": columns}
-            options.out.write_text(json.dumps(results, indent=1))
+            sampling.write(results)
 
 
 if __name__ == "__main__":

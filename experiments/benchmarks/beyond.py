@@ -1,19 +1,16 @@
 """Accuracy on time series, between walls and on a plane: `python -m experiments.benchmarks.beyond`."""
 
-import argparse
-import json
 import resource
 import time
 from collections.abc import Callable
 from functools import cache
-from pathlib import Path
 from typing import Any
 
-import loky
 import numpy as np
 
 import upde
 from experiments.benchmarks import reference
+from experiments.benchmarks.sampling import Sampling, print_row
 
 X = np.pi * (np.arange(100) / 100 - 0.5)
 TIMES = 0.05 * np.arange(10)
@@ -113,26 +110,18 @@ def measure(title: str, seed: int) -> dict[str, float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=5)
-    parser.add_argument("--rows", nargs="*", default=[""], help="run only the rows whose names hold one of these")
-    parser.add_argument("--workers", type=int, default=loky.cpu_count())
-    parser.add_argument("--out", type=Path, default=Path("outputs/bench_beyond.json"))
-    options, results = parser.parse_args(), {}
-    titles = [title for title in ROWS if any(wanted in title for wanted in options.rows)]
-    with loky.ProcessPoolExecutor(options.workers, env={"OMP_NUM_THREADS": "1"}) as pool:
-        jobs = {
-            t: [pool.submit(measure, t, seed) for seed in range(options.draws if ROWS[t][1] else 1)] for t in titles
-        }
+    sampling, results = Sampling.from_arguments(__doc__, ROWS, draws=5, out="outputs/bench_beyond.json"), {}
+    with sampling.pool() as pool:
+        seeds = {title: sampling.seeds if ROWS[title][1] else [0] for title in sampling.titles}  # Exact rows need one.
+        jobs = {title: [pool.submit(measure, title, seed) for seed in own] for title, own in seeds.items()}
         for title, own in jobs.items():
             draws = [job.result() for job in own]
             results[title] = {
                 key: float((np.median if key.startswith("error") else np.mean)([draw[key] for draw in draws]))
                 for key in draws[0]
             }
-            print(title, *(f"{key} {value:.3g}" for key, value in results[title].items()), sep=", ", flush=True)
-    options.out.parent.mkdir(parents=True, exist_ok=True)
-    options.out.write_text(json.dumps(results, indent=1))
+            print_row(title, results[title])
+    sampling.write(results)
 
 
 if __name__ == "__main__":

@@ -4,19 +4,16 @@ Every fit uses the defaults unless its row says otherwise, with σ and κ unknow
 four times finer than the data.
 """
 
-import argparse
-import json
 import math
 import warnings
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 from typing import Any
 
-import loky
 import numpy as np
 
 import upde
+from experiments.benchmarks.sampling import Sampling, print_row
 
 POINTS, FINER = 100, 4
 MODELS: dict[str, tuple[str, dict[str, float], dict[str, float] | None]] = {
@@ -131,26 +128,14 @@ def summarise(draws: list[dict[str, float]]) -> dict[str, float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--rows", nargs="*", default=[""], help="run only the rows whose names hold one of these")
-    parser.add_argument("--workers", type=int, default=loky.cpu_count())
-    parser.add_argument("--out", type=Path, default=Path("outputs/bench_noise.json"))
-    options = parser.parse_args()
-    seeds, results = range(options.first_seed, options.first_seed + options.draws), {}
-    with loky.ProcessPoolExecutor(options.workers, env={"OMP_NUM_THREADS": "1"}) as pool:
-        for title, row in ROWS.items():
-            if not any(wanted in title for wanted in options.rows):
-                continue
-            draws = list(pool.map(measure, [row] * len(seeds), seeds))
+    sampling, results = Sampling.from_arguments(__doc__, ROWS, draws=20, out="outputs/bench_noise.json"), {}
+    with sampling.pool() as pool:
+        for title in sampling.titles:
+            draws = list(pool.map(measure, [ROWS[title]] * len(sampling.seeds), sampling.seeds))
             for name in draws[0]:
                 figures = results[f"{title}: {name}"] = summarise([draw[name] for draw in draws])
-                print(
-                    f"{title}: {name}", *(f"{key} {value:.3g}" for key, value in figures.items()), sep=", ", flush=True
-                )
-    options.out.parent.mkdir(parents=True, exist_ok=True)
-    options.out.write_text(json.dumps(results, indent=1))
+                print_row(f"{title}: {name}", figures)
+    sampling.write(results)
 
 
 if __name__ == "__main__":
