@@ -56,7 +56,8 @@ def solve(composed: DictConfig, arguments: Arguments) -> None:
             write_figure(folder / "forecast", plot.time_course(fit, forecasts), config.report.figures)
             print(*forecast_lines(fit, forecasts), "", sep="\n")
         print(f"Model: {_described(model)}, on {model.grid}.", _whose(config, arguments.keys, fit))
-        summary = _states(folder, config, model, fit if fit and _data_apply(config, arguments.keys, fit) else None)
+        matched = fit if fit and _data_apply(config, arguments.keys, fit, model) else None
+        summary = _states(folder, config, model, matched)
         if config.branches.max is not None:
             summary |= _branches(folder, config, model, config.branches.max)
         if initial is not None:
@@ -122,10 +123,9 @@ def _whose(config: SolveConfig, keys: tuple[str, ...], fit: Fit | None) -> str:
     return f"{sentence} Choose one with condition=…." if config.condition is None else f"This is {config.condition}."
 
 
-def _data_apply(config: SolveConfig, keys: tuple[str, ...], fit: Fit) -> bool:
+def _data_apply(config: SolveConfig, keys: tuple[str, ...], fit: Fit, model: Model) -> bool:
     """Not with another κ or D, or on other points."""
-    same_points = build_grid(config, fit.grid.shape, fit.grid.lengths, fit.grid.dims).shape == fit.grid.shape
-    return same_points and config.device == "cpu" and not _overridden(config, keys)
+    return model.grid.shape == fit.grid.shape and config.device == "cpu" and not _overridden(config, keys)
 
 
 def _forecasts(config: SolveConfig, keys: tuple[str, ...], fit: Fit) -> list[Forecast]:
