@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import torch
 
+from upde.assessment.bands import NORMAL_QUANTILE
 from upde.assessment.futures import Futures
-from upde.assessment.predictions import as_shown, measuring
+from upde.assessment.predictions import as_shown, measuring, noise_at
 from upde.assessment.result import Fit
 from upde.data import Profile
 from upde.errors import InputError
 from upde.fitting import fit
 from upde.inference.objective import Objective
-from upde.measurement.blocks import noise_model_of
 from upde.numerics.threads import one_thread
 
 LEAST_SNAPSHOTS = 3
@@ -67,7 +67,7 @@ def hold_out(objective: Objective, **options: Any) -> HoldOut:
         error=float(np.linalg.norm(expected - observed) / size),
         unchanged=float(np.linalg.norm(unchanged - observed) / size),
         noise=float(np.linalg.norm(noise) / size),
-        coverage=float(np.mean(np.abs(expected - observed) <= 1.96 * deviation)),
+        coverage=float(np.mean(np.abs(expected - observed) <= NORMAL_QUANTILE * deviation)),
     )
 
 
@@ -84,5 +84,5 @@ def _predicted(earlier: Fit, held: list[Profile], widths: Sequence[float]) -> It
                 means = means * profile.values.sum() / means.sum(-1, keepdims=True)
             before, expected = means[0]
             level = earlier.fitted.noise[(series.states.stop - 1) * model.components + species]
-            noise = noise_model_of(earlier.data).deviation(level, expected) if profile.sigma is None else profile.sigma
+            noise = noise_at(earlier.data, profile, level, expected)
             yield np.stack([profile.values, expected, before, means[:, 1].std(0), noise])

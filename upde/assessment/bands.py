@@ -8,8 +8,11 @@ from upde.numerics.sorting import sorted_rows
 FLOOR = 2e-3
 """The least relative half-width of a band or an interval. It stands for the grid's and the network's own error."""
 
-MULTIPLES = (1.96, 3.5)
-"""So many standard deviations hold one normal variable with 95% probability, and a hundred independent ones at once.
+NORMAL_QUANTILE = 1.96
+"""So many standard deviations hold a normal variable with 95% probability."""
+
+MULTIPLES = (NORMAL_QUANTILE, 3.5)
+"""The multiples that hold one normal variable, and a hundred independent ones at once.
 
 A curve lies between the two. A few draws from a rough prior would ask for more, where the others barely vary.
 """

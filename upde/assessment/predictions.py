@@ -40,6 +40,11 @@ def measuring(grid: Grid, profile: Profile, widths: Sequence[float]) -> Sampling
     return Sampling.at(grid, IdentityLink(), grid.tensor(profile.points)[None], widths)
 
 
+def noise_at(data: Observations, profile: Profile, level: float, expected: np.ndarray) -> np.ndarray:
+    """The standard deviation of each of a profile's values: as given, or else by the fitted `level` of its noise."""
+    return noise_model_of(data).deviation(level, expected) if profile.sigma is None else profile.sigma
+
+
 def predictions(fit: Fit) -> list[Prediction]:
     """One for each profile."""
     data, grid = fit.data, fit.grid
@@ -51,7 +56,7 @@ def predictions(fit: Fit) -> list[Prediction]:
         if operator is None or places is None or not np.array_equal(places, profile.x):
             operator, places = measuring(grid, profile, widths), profile.x
         expected = operator.mean(grid.tensor(state * total)[None])[0].cpu().numpy()
-        noise = noise_model_of(data).deviation(level, expected) if profile.sigma is None else profile.sigma
+        noise = noise_at(data, profile, level, expected)
         curve = state * total * (math.prod(widths) or 1)
         found.append(Prediction(profile.name, profile.x, profile.values, expected, curve, noise))
     return found
