@@ -26,6 +26,11 @@ DRAWS_AT_ONCE = 100
 """Bounds the memory of their tables and transforms."""
 
 
+def far_level(kernels: Tensor, distances: Tensor) -> Tensor:
+    """The level at long distance (batch,) of kernels (batch, *shape) at these distances (*shape)."""
+    return kernels[:, distances >= FAR * distances.max()].mean(-1)
+
+
 @dataclass(frozen=True)
 class Departure:
     """Kernels (batch, points) less their level at long distance, at rising `distances`."""
@@ -40,7 +45,7 @@ class Departure:
         half = (offsets[:, 0] <= 1e-9 * reporter.fine.lengths[0]).nonzero()[:, 0]
         distances, order = offsets[half].norm(dim=-1).sort(stable=True)
         values = curves[:, half[order]]
-        return cls(distances, values - values[:, distances >= FAR * distances[-1]].mean(-1, keepdim=True))
+        return cls(distances, values - far_level(values, distances)[:, None])
 
     @property
     def depth(self) -> Tensor:

@@ -7,9 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from torch import Tensor
 
 from upde.assessment.answers import most_telling
-from upde.assessment.finding import FAR
+from upde.assessment.finding import far_level
 from upde.assessment.futures import Futures, central_and_band
 from upde.assessment.predictions import predictions
 from upde.assessment.quantities import symbol
@@ -17,7 +18,7 @@ from upde.assessment.result import Fit
 from upde.errors import InputError
 from upde.plot.curves import amount_label, axis_label
 from upde.plot.style import COLOURS, canvas, panels, styled, text
-from upde.terms import Function
+from upde.terms import Function, Kernel
 
 MAX_CONDITIONS, MAX_PROFILES, MAX_CONTRASTS = 8, 4, 16
 """What one panel can tell apart: colours, the profiles of one colour, and rows."""
@@ -58,31 +59,37 @@ def outcomes(fit: Fit, *, ax: Axes | None = None) -> Figure:
     return figure
 
 
+def _line(futures: Futures, name: str, states: list[int]) -> tuple[np.ndarray, Tensor]:
+    """The positions, and each scenario's function there under one condition. A kernel's positions are distances."""
+    model, tables = futures.fit.model, futures.tables(states)
+    term, curves = model.terms[name], tables[name]
+    assert isinstance(term, Function)
+    support = term.support(model.grid)
+    if name in model.amplitudes:
+        curves = curves * support.field(tables[model.amplitudes[name]])
+    if isinstance(term, Kernel):
+        curves = curves - support.field(far_level(curves, support.nodes.norm(dim=-1)))
+    if support.dims == 2:
+        curves = curves[..., support.shape[1] // 2]
+    x = support.axis(0)
+    if isinstance(term, Kernel):
+        x, curves = x[x <= 0].abs(), curves[:, x <= 0]
+    return x.cpu().numpy(), curves
+
+
 @styled
 def felt(fit: Fit, name: str, *, ax: Axes | None = None) -> Figure:
     """One function under each condition, with 95% bands. On a plane, it is a cut through the middle."""
     (figure, ax), estimate, futures = canvas(ax), fit.functions[name], Futures(fit)
-    term, strength = fit.model.terms[name], fit.model.amplitudes.get(name)
-    assert isinstance(term, Function)
-    support, kernel = term.support(fit.grid), estimate.axis == "offset"
-    x, line = support.axis(0).cpu().numpy(), (..., support.shape[1] // 2) if support.dims == 2 else ...
-    drawn = x <= 0 if kernel else np.full(len(x), True)
     for place, (condition, states) in enumerate(_shown(fit)):
-        tables = futures.tables(states)
-        curves = tables[name] * (1 if strength is None else support.field(tables[strength]))
-        if kernel:
-            distances = support.nodes.norm(dim=-1)
-            curves = curves - support.field(curves[:, distances >= FAR * distances.max()].mean(-1))
-        curves = curves[line]
-        central, lower, upper = central_and_band(curves[:, drawn.tolist()])
-        positions = np.abs(x[drawn]) if kernel else x
+        x, curves = _line(futures, name, states)
+        central, lower, upper = central_and_band(curves)
         if lower is not None and upper is not None:
-            ax.fill_between(positions, lower, upper, color=f"C{place}", alpha=0.18, lw=0)
-        ax.plot(positions, central, color=f"C{place}", label=_legend(condition))
-    ax.set(
-        title=_titled(fit, f"{estimate.label}, with 95% bands"), xlabel=axis_label(fit, estimate), ylabel=estimate.label
-    )
-    if kernel:
+            ax.fill_between(x, lower, upper, color=f"C{place}", alpha=0.18, lw=0)
+        ax.plot(x, central, color=f"C{place}", label=_legend(condition))
+    ax.set_title(_titled(fit, f"{estimate.label}, with 95% bands"))
+    ax.set(xlabel=axis_label(fit, estimate), ylabel=estimate.label)
+    if estimate.axis == "offset":
         ax.axhline(0, color=COLOURS["neutral"], lw=0.6)
         ax.set(xlabel=f"distance in {text(fit.data.axis_names[0])}", ylabel=f"{estimate.label} (below 0 attracts)")
     ax.legend()
