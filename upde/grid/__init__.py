@@ -1,8 +1,8 @@
 """Grids own the calculus and the boundary."""
 
 from upde.grid.base import Grid, Stencil
-from upde.grid.interval import Interval
 from upde.grid.torus import Torus
+from upde.grid.walls import Interval
 
 GRIDS: dict[str, type[Grid]] = {"periodic": Torus, "walls": Interval}
 
