@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from upde.data import Observations, read
     from upde.errors import AccuracyWarning, ConvergenceError, InputError
     from upde.fitting import fit
-    from upde.grid import Interval, Torus
+    from upde.grid import Interval, Rectangle, Torus
     from upde.holdout import hold_out
     from upde.inference.ensemble.plan import Optimizer
     from upde.inference.objective import Objective
@@ -39,7 +39,7 @@ _HOMES = {
     "analysis.solver": ["steady_state"],
     "data": ["Observations", "read"],
     "errors": ["AccuracyWarning", "ConvergenceError", "InputError"],
-    "grid": ["Interval", "Torus"],
+    "grid": ["Interval", "Rectangle", "Torus"],
     "assessment.comparison": ["compare"],
     "assessment.design": ["next_measurements"],
     "assessment.forecasts": ["forecast"],
@@ -72,6 +72,7 @@ __all__ = [
     "Observations",
     "Optimizer",
     "Potential",
+    "Rectangle",
     "Response",
     "Scalar",
     "Torus",

@@ -156,10 +156,9 @@ def test_an_image_as_text(tmp_path):
     assert_array_equal(read(tmp_path / "image.txt", period=(3, 4.5)).profiles[0].y, IMAGE.ravel())
 
 
-@pytest.mark.parametrize("options", [{"dims": 1}, {"boundary": "walls"}])
-def test_images_need_a_torus(options):
+def test_images_need_a_plane():
     with pytest.raises(InputError, match="on a plane"):
-        read(np.stack([IMAGE, IMAGE]), period=3, **options)
+        read(np.stack([IMAGE, IMAGE]), period=3, dims=1)
 
 
 @pytest.mark.parametrize("u", [U, U.T])

@@ -65,7 +65,7 @@ def measure_modes(function: FreeFunction, matrix: Tensor, values: Tensor, draws:
     term, grid = function.term, function.grid
     t, domain = term.scaled_nodes(grid), term.domain
     count = min(MODES if t.shape[1] == 1 else MODES // 2, min(term.support(grid).shape) // 2 - 1, len(t) - 1)
-    if domain == "open":
+    if domain == "open" and t.shape[1] == 1:
         domain = "periodic" if term.support(grid).boundary == "periodic" else "even"
     k, waves = fourier_modes(t, domain, count)
     # Make the waves orthonormal as tables, in which a node of a kernel counts once for each offset.
@@ -73,7 +73,7 @@ def measure_modes(function: FreeFunction, matrix: Tensor, values: Tensor, draws:
     size = tables.shape[1] ** 0.5
     q, r = torch.linalg.qr((tables - tables.mean(-1, keepdim=True)).T / size)
     directions = torch.linalg.solve_triangular(r.T, waves[1:], upper=False) @ function.copy_basis.T
-    member = k[1:, None].round() == grid.arange(count) + 1
+    member = k[1:, None].round().clamp_min(1) == grid.arange(count) + 1
 
     def amplitudes(v: Tensor) -> Tensor:
         return ((term.assemble(grid, v).flatten(1) @ q / size).square() @ member.to(q.dtype)).sqrt()

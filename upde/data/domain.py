@@ -1,4 +1,4 @@
-"""Place profiles on their domain: a circle, an interval between walls, or a two-dimensional torus."""
+"""Place profiles on their domain: a line or a plane, periodic or between walls."""
 
 from dataclasses import replace
 
@@ -71,21 +71,29 @@ def place_curves(profiles: list[Profile], kind: str, period: float | None, walls
         raise InputError(f"{where}: {_ONE_WIDTH}")
     width = steps[0] if kind == "counts" else 0.0
     if walls:
-        fills = even and abs(high - low + min(steps) - period) < 0.1 * min(steps)
-        origin = low - min(steps) / 2 if fills else axis.natural_origin(low, high, period)
+        origin = _first_wall(low, high, min(steps) if even else None, period)
     else:
         origin = low - width / 2 if even else axis.natural_origin(low, high, period)
     if kind == "counts" and any(len(p.x) < period / width - 0.5 for p in straight):
         warnings.append(_ABSENT_BINS)
     present = _without_gaps(straight, notes)
     if not walls and (apart := [p.name for p in present if axis.ends_do_not_join(p.values)]):
-        warnings.append(_apart(apart) + " If the domain has walls, set grid.boundary=walls.")
+        warnings.append(_apart(apart))
     return Observations(
         tuple(present), kind, float(period), origin, width, notes=tuple(notes), warnings=tuple(warnings)
     )
 
 
-def place_images(profiles: list[Profile], kind: str, lengths: tuple[float, ...] | None, where: str) -> Observations:
+def _first_wall(low: float, high: float, step: float | None, length: float) -> float:
+    """Evenly spaced positions that fill the length are the centres of cells."""
+    if step is not None and abs(high - low + step - length) < 0.1 * step:
+        return low - step / 2
+    return axis.natural_origin(low, high, length)
+
+
+def place_images(
+    profiles: list[Profile], kind: str, lengths: tuple[float, ...] | None, walls: bool, where: str
+) -> Observations:
     """Densities or counts on a plane."""
     periods, origins, widths, notes, warnings = [], [], [], [], []
     for place, name in enumerate("xy"):
@@ -93,30 +101,32 @@ def place_images(profiles: list[Profile], kind: str, lengths: tuple[float, ...] 
         lattice = axis.find_lattice(distinct)
         image = _image(profiles[0])
         lines = np.zeros((1, 2)) if image is None or min(image.shape) < 2 else np.moveaxis(image, place, -1)
-        period = lengths[place] if lengths else _period(lattice, lines, kind, False, where)
+        period = lengths[place] if lengths else _period(lattice, lines, kind, walls, where)
         if len(distinct) < MIN_POINTS:
             raise InputError(f"{where}: a plane needs {MIN_POINTS} or more positions along {name}.")
         if lattice is None and kind == "counts":
             raise InputError(f"{where}: {_ONE_WIDTH}")
         straight = distinct if lattice is None else axis.straighten(distinct, lattice, period)
         warnings += axis.check_span(straight[0], straight[-1], period, where)
-        if np.ptp(straight) > period * (1 - 1e-6):
+        if not walls and np.ptp(straight) > period * (1 - 1e-6):
             notes.append(f"The last {name} is the first one again, and was left out.")
             profiles = [_kept(profile, profile.x[:, place] < distinct[-1]) for profile in profiles]
-        elif image is not None and axis.ends_do_not_join(lines.mean(0)):
+        elif not walls and image is not None and axis.ends_do_not_join(lines.mean(0)):
             warnings.append(_apart([profiles[0].name]))
         for i, profile in enumerate(profiles):
             x = profile.x.copy()
             x[:, place] = straight[np.searchsorted(distinct, x[:, place])]
             profiles[i] = replace(profile, x=x)
         periods.append(float(period))
-        widths.append(float(np.diff(straight).min()) if kind == "counts" else 0.0)
-        low, high = float(straight[0]), float(straight[-1])
-        origins.append(axis.natural_origin(low, high, period) if lattice is None else low - widths[-1] / 2)
+        low, high, step = float(straight[0]), float(straight[-1]), float(np.diff(straight).min())
+        widths.append(step if kind == "counts" else 0.0)
+        if walls:
+            origins.append(_first_wall(low, high, None if lattice is None else step, period))
+        else:
+            origins.append(axis.natural_origin(low, high, period) if lattice is None else low - widths[-1] / 2)
     if lengths is None:
-        notes.append(
-            f"The spacing gives the periods {periods[0]:.6g} and {periods[1]:.6g}; data.period overrides them."
-        )
+        sides = f"{'lengths' if walls else 'periods'} {periods[0]:.6g} and {periods[1]:.6g}"
+        notes.append(f"The spacing gives the {sides}; data.period overrides them.")
     if kind == "counts" and any(len(p.x) < np.prod(np.divide(periods, widths)) - 0.5 for p in profiles):
         warnings.append(_ABSENT_BINS)
     present = tuple(_without_gaps(profiles, notes))
@@ -144,7 +154,7 @@ def _period(lattice: axis.Lattice | None, lines: np.ndarray, kind: str, walls: b
 def _apart(names: list[str]) -> str:
     return (
         f"The two ends of {', '.join(map(repr, names[:5]))} plainly do not join, but the domain is taken as periodic. "
-        "If it is not, or the period is wrong, the fit will mislead."
+        "If it is not, or the period is wrong, the fit will mislead. If it has walls, set grid.boundary=walls."
     )
 
 

@@ -91,8 +91,6 @@ def _placed(
     profiles: list[Profile], layout: Layout, lengths: tuple[float, ...] | None, walls: bool, where: str
 ) -> Observations:
     dims = profiles[0].x.ndim
-    if walls and dims > 1:
-        raise InputError(f"{where} holds data on a plane, but grid.boundary=walls is for one dimension only.")
     if lengths is not None:
         if len(lengths) not in (1, dims):
             raise InputError(f"data.period needs one number, or one for each of the data's {dims} axes.")
@@ -104,7 +102,7 @@ def _placed(
             raise InputError(f"{where} has no positions. Add them, or set data.period to spread the values evenly.")
         profiles = [replace(p, x=(p.x + 0.5 * walls) * lengths / (p.x.max(0) + 1)) for p in profiles]
     if dims > 1:
-        return place_images(profiles, layout.kind, lengths, where)
+        return place_images(profiles, layout.kind, lengths, walls, where)
     return place_curves(profiles, layout.kind, lengths[0] if lengths else None, walls, where)
 
 
@@ -122,10 +120,10 @@ def _description(data: Observations) -> list[str]:
         steady = sum(profile.time is None for profile in data.profiles)
         notes.append(f"{count - steady} of them are snapshots in {len(series)} time series, and {steady} are steady.")
     for name, low, length in zip(data.axis_names, data.origins, data.lengths, strict=True):
+        along = f" along {name}" * (data.dims > 1)
         if data.boundary == "walls":
-            notes.append(f"The boundary is walls, at {low:.6g} and {low + length:.6g}.")
+            notes.append(f"The boundary is walls{along}, at {low:.6g} and {low + length:.6g}.")
         else:
-            along = f" along {name}" * (data.dims > 1)
             notes.append(f"The boundary is assumed periodic{along}: {low + length:.6g} is the same place as {low:.6g}.")
     return notes
 

@@ -68,7 +68,7 @@ class Grid(ABC):
         self.dims = dims if dims is not None else len(points) if isinstance(points, Sequence) else 1
         require_count("grid.dims", self.dims, 1, 2)
         if self.dims > self.max_dims:
-            raise InputError(f"The boundary {self.boundary} is for one dimension only.")
+            raise InputError(f"An {type(self).__name__} has one dimension. For two, take a Rectangle.")
         self.shape: tuple[int, ...] = _per_axis("grid.points", points, self.dims)
         self.lengths: tuple[float, ...] = _per_axis("period", period, self.dims)
         for count, length in zip(self.shape, self.lengths, strict=True):

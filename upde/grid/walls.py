@@ -1,69 +1,123 @@
-"""An interval between two walls, and its finite-volume calculus of second order."""
+"""Boxes between walls, and their finite-volume calculus of second order."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from upde.errors import InputError
 from upde.grid.base import ORDER, Grid
 from upde.grid.torus import Torus
 
-RITZ_MODES, RITZ_CELLS = 32, 128
-"""The least eigenvalue is sought among so many cosines, enough for about ten peaks, on at most so many cells."""
+RITZ_MODES, RITZ_CELLS = {1: 33, 2: 7}, {1: 128, 2: 16}
+"""The least eigenvalue is sought among so many cosines on each axis, enough for about ten peaks, on so many cells."""
 
 
-class Interval(Grid):
-    """An interval of length `period` with no flux through its ends. The nodes are the centres of its cells.
+class Walls(Grid):
+    """A box with no flux through its sides. The nodes are the centres of its cells.
 
-    A convolution runs over the interval alone, so kernels have offsets up to its length.
+    A convolution runs over the box alone, so kernels have offsets up to its lengths.
     """
 
     boundary = "walls"
-    max_dims = 1
 
     def axis(self, index: int) -> Tensor:
-        return self.origins[0] + self.spacings[0] * (self.arange(self.size) + 0.5)
+        return self.origins[index] + self.spacings[index] * (self.arange(self.shape[index]) + 0.5)
 
     @cached_property
     def offsets(self) -> Torus:
-        return Torus(2 * self.size, 2 * self.lengths[0], device=self.device)
+        return Torus([2 * count for count in self.shape], [2 * length for length in self.lengths], device=self.device)
 
     @cached_property
     def laplacian_symbol(self) -> Tensor:
-        return -(2 / self.spacings[0] * torch.sin(math.pi / 2 * self.arange(self.size) / self.size)).square()
+        counts = [*(2 * count for count in self.shape[:-1]), self.shape[-1]]
+        by_axis = [
+            (2 / spacing * torch.sin(math.pi / 2 * self.arange(count) / cells)).square()
+            for count, cells, spacing in zip(counts, self.shape, self.spacings, strict=True)
+        ]
+        return -torch.stack(torch.meshgrid(*by_axis, indexing="ij")).sum(0)
 
     def to_modes(self, f: Tensor) -> Tensor:
         """The cosine transform, up to a phase for each mode."""
-        return torch.fft.rfft(torch.cat([f, f.flip(-1)], dim=-1))[..., :-1]
+        for axis in self.axes:
+            f = torch.cat([f, f.flip(axis)], dim=axis)
+        return torch.fft.rfftn(f, dim=self.axes)[..., :-1]
 
     def from_modes(self, modes: Tensor) -> Tensor:
-        return torch.fft.irfft(modes, 2 * self.size)[..., : self.size]
+        return self._inside(torch.fft.irfftn(modes, s=self.offsets.shape, dim=self.axes))
+
+    def _inside(self, doubled: Tensor) -> Tensor:
+        for axis, count in zip(self.axes, self.shape, strict=True):
+            doubled = doubled.narrow(axis, 0, count)
+        return doubled
 
     def convolution(self, kernel: Tensor) -> Callable[[Tensor], Tensor]:
         circular = self.offsets.convolution(kernel)
-        return lambda f: circular(pad(f, (0, self.size)))[..., : self.size]
+        padding = [width for count in reversed(self.shape) for width in (0, count)]
+        return lambda f: self._inside(circular(pad(f, padding)))
 
     def least_multiplier(self, kernel: Tensor) -> Tensor:
         """By the Rayleigh–Ritz method."""
-        if self.size > RITZ_CELLS:
-            coarse = self.like(RITZ_CELLS)
+        if max(self.shape) > RITZ_CELLS[self.dims]:
+            coarse = self.like([min(count, RITZ_CELLS[self.dims]) for count in self.shape])
             return coarse.least_multiplier(coarse.offsets.band_limited(kernel, self.offsets))
-        k = 1 + self.arange(min(RITZ_MODES, self.size - 1))
-        waves = torch.cos(math.pi * k[:, None] * (self.arange(self.size) + 0.5) / self.size) * (2 / self.size) ** 0.5
-        return torch.linalg.eigvalsh(self.convolve(kernel[..., None, :], waves) @ waves.T)[..., 0]
+        numbers = [self.arange(min(RITZ_MODES[self.dims], count)) for count in self.shape]
+        angles = math.pi * (self.scaled(self.nodes).flatten(0, -2) + 1) / 2
+        waves = (torch.cartesian_prod(*numbers).view(-1, 1, self.dims)[1:] * angles).cos().prod(-1)
+        waves = waves / waves.norm(dim=-1, keepdim=True)
+        images = self.convolve(kernel.unsqueeze(-self.dims - 1), waves.unflatten(-1, self.shape))
+        return torch.linalg.eigvalsh(images.flatten(-self.dims) @ waves.T)[..., 0]
 
     def gradient(self, f: Tensor) -> Tensor:
-        return torch.stack(torch.gradient(f, spacing=self.spacings[0], dim=-1, edge_order=2))
+        return torch.stack(torch.gradient(f, spacing=list(self.spacings), dim=self.axes, edge_order=2))
+
+    def laplacian(self, f: Tensor) -> Tensor:
+        return self._divergence([f.diff(dim=axis) for axis in self.axes])
 
     def drift(self, u: Tensor, potential: Tensor) -> Tensor:
-        flux = (u[..., 1:] + u[..., :-1]) * potential.diff()
-        return pad(flux, (1, 1)).diff() / (2 * self.spacings[0] ** 2)
+        means = [u.narrow(axis, 1, u.shape[axis] - 1) - u.diff(dim=axis) / 2 for axis in self.axes]
+        return self._divergence([mean * potential.diff(dim=axis) for mean, axis in zip(means, self.axes, strict=True)])
+
+    def _divergence(self, fluxes: Sequence[Tensor]) -> Tensor:
+        """Of the fluxes through each axis' inner faces, each times that axis' spacing."""
+        parts = [
+            pad(flux, (0, 0) * (-1 - axis) + (1, 1)).diff(dim=axis) / spacing**2
+            for flux, axis, spacing in zip(fluxes, self.axes, self.spacings, strict=True)
+        ]
+        return sum(parts[1:], parts[0])
 
     def open_faces(self, axis: int) -> Tensor:
-        return pad(self.tensor(1.0).expand(self.size - 1), (0, 1))
+        faces = pad(self.tensor(1.0).expand(self.shape[axis] - 1), (0, 1))
+        return faces.view(-1, *[1] * (self.dims - 1 - axis))
 
     def _first_node(self, first: Tensor, count: int) -> Tensor:
         return first.clamp(0, count - ORDER)
+
+
+class Interval(Walls):
+    """An interval of length `period` with no flux through its ends."""
+
+    max_dims = 1
+
+
+class Rectangle(Walls):
+    """A rectangle with the sides `period`, and no flux through them."""
+
+    def __init__(
+        self, points: int | Sequence[int] = 64, period: float | Sequence[float] = math.pi, **options: Any
+    ) -> None:
+        if options.setdefault("dims", 2) != 2:
+            raise InputError("A Rectangle has two dimensions. For one, take an Interval.")
+        super().__init__(points, period, **options)
+
+
+def between_walls(
+    points: int | Sequence[int], period: float | Sequence[float], *, dims: int | None = None, **options: Any
+) -> Walls:
+    """An `Interval` or a `Rectangle`."""
+    plane = dims == 2 or (dims is None and isinstance(points, Sequence) and len(points) == 2)
+    return Rectangle(points, period, **options) if plane else Interval(points, period, dims=dims, **options)

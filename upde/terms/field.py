@@ -36,7 +36,7 @@ class Field(Function):
         self.periodic, self.scale = periodic, scale
 
     def bind(self, grid: Grid) -> None:
-        if grid.dims > 1 and not self.periodic:
+        if grid.dims > 1 and grid.boundary == "periodic" and not self.periodic:
             raise InputError("A function of position on a two-dimensional torus must be periodic.")
         self._build(grid, "periodic" if self.periodic and grid.boundary == "periodic" else "open", grid.dims)
 

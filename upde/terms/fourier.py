@@ -18,6 +18,8 @@ def fourier_modes(t: Tensor, domain: Domain, count: int) -> tuple[Tensor, Tensor
     An even or symmetric function has cosines only. An open one has the periodic modes, and then t and t², which carry
     a jump and a kink at the seam. In two dimensions a mode's number is the length of its wave vector.
     """
+    if t.shape[1] == 2 and domain == "open":
+        return _standing_waves(t, count)
     if t.shape[1] == 2:
         return _plane_waves(t, count, sines=domain != "symmetric")
     k = torch.arange(count + 1, dtype=t.dtype, device=t.device)
@@ -36,6 +38,18 @@ def _plane_waves(t: Tensor, count: int, *, sines: bool) -> tuple[Tensor, Tensor]
     vectors = t.new_tensor(sorted(half, key=lambda vector: math.hypot(*vector)))
     k, angle = vectors.norm(dim=1), math.pi * vectors @ t.T
     return (torch.cat([k, k[1:]]), torch.cat([angle.cos(), angle[1:].sin()])) if sines else (k, angle.cos())
+
+
+def _standing_waves(t: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Products of one factor for each axis: a half wave of a cosine, or t or t², which give a slope at the walls."""
+    halves = torch.arange(2 * count + 1, dtype=t.dtype, device=t.device) / 2
+    numbers = torch.cat([halves, t.new_tensor([0.5, 1])])
+    along_x, along_y = (
+        torch.cat([torch.cos(math.pi * halves[:, None] * (axis + 1)), axis[None], axis[None] ** 2]) for axis in t.T
+    )
+    k, order = numbers[:, None].hypot(numbers).flatten().sort(stable=True)
+    kept = order[k <= count]
+    return k[k <= count], along_x[kept // len(numbers)] * along_y[kept % len(numbers)]
 
 
 class Fourier(Approximator):

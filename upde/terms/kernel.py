@@ -99,13 +99,14 @@ class Kernel(Function):
 
     def scaled_nodes(self, grid: Grid) -> Tensor:
         if self.domain == "symmetric":
-            return 2 * self.nodes(grid) / grid.tensor(grid.lengths)
+            return 2 * self.nodes(grid) / grid.tensor(grid.offsets.lengths)
         return 2 * self.nodes(grid) / self._reach(grid) - 1
 
     def assemble(self, grid: Grid, values: Tensor) -> Tensor:
         if self.domain == "symmetric":
-            table = values.unflatten(-1, grid.shape)
-            return (table + table.flip(grid.axes).roll([1 - count % 2 for count in grid.shape], grid.axes)) / 2
+            shape = grid.offsets.shape
+            table = values.unflatten(-1, shape)
+            return (table + table.flip(grid.axes).roll([1 - count % 2 for count in shape], grid.axes)) / 2
         _, index, share = self._layout(grid)
         return values[..., index] if share is None else values[..., index] * share
 

@@ -6,6 +6,8 @@ from torch import Tensor
 from upde.inference.smoothing import FLAT, Smoothed
 from upde.measurement.links import link_of
 from upde.parameters.layout import Layout
+from upde.parameters.unknowns import orthonormal
+from upde.terms.approximator import Domain
 from upde.terms.fourier import PLANE_MODES, fourier_modes
 
 
@@ -31,8 +33,8 @@ class LevelSpace:
         if grid.dims == 1:
             return torch.eye(grid.size, dtype=torch.float64, device=grid.device)
         nodes = grid.scaled(grid.nodes.reshape(-1, grid.dims))
-        modes = fourier_modes(nodes, "periodic", min(PLANE_MODES, min(grid.shape) // 2 - 1))[1]
-        return (modes / modes.norm(dim=1, keepdim=True)).T
+        domain: Domain = "periodic" if grid.boundary == "periodic" else "open"
+        return orthonormal(fourier_modes(nodes, domain, min(PLANE_MODES, min(grid.shape) // 2 - 1))[1]).T
 
     def reduced(self, fields: Tensor) -> Tensor:
         """Flat fields in the basis."""
