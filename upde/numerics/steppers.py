@@ -6,6 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from upde.numerics.lines import line_solver
+
 
 def _phi(z: Tensor, order: int) -> Tensor:
     """φₙ(z) = Σ zʲ / (j + n)!, by its series near zero, where the closed form cancels."""
@@ -45,28 +47,6 @@ Rates = Callable[[Tensor], tuple[Tensor, Tensor]]
 def patankar(rates: Rates, u: Tensor, dt: float, axis: int) -> Tensor:
     """A modified Patankar–Runge–Kutta step of order 2 along a cyclic axis: positive and conservative for any `dt`."""
     start = rates(u)
-    stage = _implicit(start[0] * dt, start[1] * dt, u, axis)
+    stage = line_solver(start[0] * dt, start[1] * dt, axis)(u)
     end, ratio = rates(stage), u / stage.clamp_min(1e-150)
-    return _implicit((start[0] * ratio + end[0]) * dt / 2, (start[1] * ratio + end[1]) * dt / 2, u, axis)
-
-
-def _implicit(forward: Tensor, backward: Tensor, u: Tensor, axis: int) -> Tensor:
-    """Solve (1 + fᵢ + bᵢ) vᵢ − fᵢ₋₁ vᵢ₋₁ − bᵢ₊₁ vᵢ₊₁ = uᵢ by cyclic reduction, without a subtraction.
-
-    In w = (1 + f + b) v the system is a random walk that each cell absorbs with some chance. Each round doubles the
-    length of its jumps, until nothing is left that moves.
-    """
-    total = 1 + forward + backward
-    right, left, absorbed = forward / total, backward / total, 1 / total
-    factors, stride = [], 1
-    while stride < 1 << 60 and (right + left).max() > 1e-18:
-        onward, back = right * right.roll(-stride, axis), left * left.roll(stride, axis)
-        absorbed = absorbed + right * absorbed.roll(-stride, axis) + left * absorbed.roll(stride, axis)
-        total_now = absorbed + onward + back
-        factors.append((right, left, total_now, stride))
-        right, left, absorbed = onward / total_now, back / total_now, absorbed / total_now
-        stride *= 2
-    for right, left, total_now, stride in reversed(factors):
-        u = u / total_now
-        u = u + (right * u).roll(stride, axis) + (left * u).roll(-stride, axis)
-    return u / total
+    return line_solver((start[0] * ratio + end[0]) * dt / 2, (start[1] * ratio + end[1]) * dt / 2, axis)(u)
