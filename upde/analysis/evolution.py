@@ -5,22 +5,36 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
+from upde.analysis.gummel import Gummel
+from upde.analysis.implicit import MAX_STEPS, SHORTEST_STEP, ImplicitSteps, implicit_step
+from upde.analysis.schemes import choose_scheme
 from upde.analysis.solver import as_states
+from upde.analysis.stiff import has_stiff_part
 from upde.errors import AccuracyWarning, ConvergenceError, InputError, require_choice, require_positive
 from upde.grid import Grid
 from upde.models import Model, Tables
-from upde.numerics.steppers import etdrk4, patankar
+from upde.numerics.steppers import etdrk4
 from upde.numerics.threads import one_thread
 
 Stepper = Callable[[Tensor, float], Tensor]
-MAX_STEPS = 200_000
+Advance = Callable[[Tensor, float, float], Tensor]
+"""Takes a state from one time to another."""
 
-FIRST_STEP, SHORTEST_STEP = 1e-4, 1e-13
-"""As shares of the time that diffusion takes across the domain, and of the time gone by, where less rounds off."""
+METHODS = ("auto", "spectral", "positive", "rosenbrock", "dopri5")
+
+FIRST_STEP = 1e-4
+"""As a share of the time that diffusion takes across the domain."""
+
+TEDIOUS = 200
+"""After so many steps towards one output time, with as many again ahead, the state changes slowly beside the steps.
+
+Their explicit part is what limits them, so implicit ones go on.
+"""
 
 MAX_RISE = 1e-12
 """A step that raises the free energy by more than this, relative to its size, is taken again at half the length."""
@@ -51,13 +65,14 @@ def evolve(
     """Evolve `u0` (*batch, *state_shape) from t = 0, and return the states at `times`. Differentiable.
 
     `spectral` is exponential time differencing of order 4. `positive` is a finite-volume scheme of order 2 in space
-    and time, which keeps densities positive across jumps and has the same steady states. `dopri5` serves models with
-    no stiff part. `auto` takes the first of these that the model and its states allow; between walls,
-    `positive` if it can.
+    and time, which keeps densities positive across jumps and has the same steady states. `rosenbrock` is linearly
+    implicit and of order 3, for any other stiffness than constant diffusion. `dopri5` serves models with no stiff
+    part. `auto` takes the first of these that the model and its states allow; between walls, `positive` if it can.
 
-    Steps adapt to a local relative error of `tol` (100 `tol` for `positive`), unless `dt` fixes their greatest length.
+    Steps adapt to a local relative error of `tol`, or 100 `tol` at the orders below 4, unless `dt` fixes their
+    greatest length.
     """
-    require_choice("method", method, ("auto", "spectral", "positive", "dopri5"))
+    require_choice("method", method, METHODS)
     require_positive("tol", tol)
     if dt is not None:
         require_positive("dt", dt)
@@ -86,20 +101,22 @@ def evolve_under(
     if method == "auto" and model.grid.boundary == "walls" and model.has("potential"):
         chosen = "positive"
     elif method == "auto":
-        chosen = "spectral" if model.stiffness(tables).max() > 0 else "dopri5"
+        chosen = choose_scheme(model, tables, u)
     if chosen == "spectral":
         try:
-            states = _march(model, tables, spectral_stepper(model, tables), u, t, tol, dt, order=4, tail=tail)
+            states = _spectral(model, tables, u, t, tol, dt, tail)
         except _Unresolved:
             if method != "auto" or not model.has("potential"):
                 raise
             chosen = "positive"
     if chosen == "positive":
-        states = _march(model, tables, _positive_stepper(model, tables), u.clamp_min(0), t, 100 * tol, dt, order=2)
+        states = _positive(model, tables, u, t, 100 * tol, dt)
         if (states[-1].amax(model.grid.axes) * model.grid.cell > 0.25**model.grid.dims).any():
             warnings.warn("The final state spans only a few cells. Use more grid points.", AccuracyWarning, 4)
+    if chosen == "rosenbrock":
+        states = _rosenbrock(model, tables, u, t, 100 * tol, dt)
     if chosen == "dopri5":
-        states = _dopri5(model, tables, u, t, tol, dt)
+        states = dopri5(lambda v: model.rhs(v, tables), u, t, tol, dt)
     return Trajectory(model.grid, t, states, model.energy(states, tables) if model.has("energy") else None, chosen)
 
 
@@ -116,74 +133,71 @@ def spectral_stepper(model: Model, tables: Tables, rhs: Callable[[Tensor], Tenso
     return lambda u, dt: grid.from_modes(step(dt)(grid.to_modes(u)))
 
 
-def _positive_stepper(model: Model, tables: Tables) -> Stepper:
-    """Scharfetter–Gummel fluxes, which vanish exactly where u ∝ exp(−Φ). Axes take turns, by Strang splitting."""
-    model.require("potential", "The positive method")
-    grid = model.grid
+def _march(advance: Advance, u: Tensor, times: Tensor) -> Tensor:
+    """From one output time to the next."""
+    states = [u]
+    for begin, end in pairwise([0.0, *times.tolist()]):
+        states.append(advance(states[-1], begin, end))
+    return torch.stack(torch.broadcast_tensors(*states[1:]))
 
-    def rates(index: int, u: Tensor) -> tuple[Tensor, Tensor]:
-        axis, potential = grid.axes[index], model.potential(u, tables)
-        rise = potential.roll(-1, axis) - potential
-        speed = model.stiffness(tables) * grid.open_faces(index) / grid.spacings[index] ** 2
-        return speed * _bernoulli(rise), (speed * _bernoulli(-rise)).roll(1, axis)
 
-    outer = [(index, 0.5) for index in range(grid.dims - 1)]
-
-    def step(u: Tensor, dt: float) -> Tensor:
-        for index, share in [*outer, (grid.dims - 1, 1.0), *outer]:
-            u = patankar(partial(rates, index), u, share * dt, grid.axes[index])
+def _fixed(step: Stepper, dt: float) -> Advance:
+    def advance(u: Tensor, begin: float, end: float) -> Tensor:
+        count = math.ceil((end - begin) / dt - 1e-9)
+        for _ in range(count):
+            u = step(u, (end - begin) / count)
         return u
 
-    return step
+    return advance
 
 
-def _bernoulli(x: Tensor) -> Tensor:
-    """x / (eˣ − 1)."""
-    near = x.abs() < 1e-5
-    safe = torch.where(near, 1, x).clamp_max(300)
-    return torch.where(near, 1 - x / 2 + x * x / 12, safe / safe.expm1())
+def _spectral(model: Model, tables: Tables, u: Tensor, t: Tensor, tol: float, dt: float | None, tail: float) -> Tensor:
+    """The states must stay resolved."""
+    step, check = spectral_stepper(model, tables), partial(_require_resolved, model, tail=tail)
+    implicit = ImplicitSteps(model, tables, tol).advance if has_stiff_part(model) else None
+    advance = (
+        _fixed(step, dt) if dt else _Adaptive(model, tables, step, tol, order=4, check=check, relief=implicit).advance
+    )
+
+    def checked(u: Tensor, begin: float, end: float) -> Tensor:
+        check(u := advance(u, begin, end), smooth=end > 0)
+        return u
+
+    return _march(checked, u, t)
 
 
-def _march(
-    model: Model,
-    tables: Tables,
-    step: Stepper,
-    u: Tensor,
-    times: Tensor,
-    tol: float,
-    dt: float | None,
-    order: int,
-    tail: float | None = None,
-) -> Tensor:
-    """Step from one output time to the next. With a `tail`, the states must stay resolved."""
-
-    def check(state: Tensor, *, smooth: bool = True) -> None:
-        if tail is not None:
-            _require_resolved(model, state.detach(), tail, smooth=smooth)
-
-    adaptive, states, now = _Adaptive(model, tables, step, check, tol, order), [], 0.0
-    for end in times.tolist():
-        if dt is None:
-            u = adaptive.advance(u, now, end)
-        else:
-            count = math.ceil((end - now) / dt - 1e-9)
-            for _ in range(count):
-                u = step(u, (end - now) / count)
-        check(u, smooth=end > 0)
-        states.append(u)
-        now = end
-    return torch.stack(states)
+def _positive(model: Model, tables: Tables, u: Tensor, t: Tensor, tol: float, dt: float | None) -> Tensor:
+    fluxes = Gummel(model)
+    step, implicit = partial(fluxes.patankar_step, tables), ImplicitSteps(fluxes, tables, tol).advance
+    advance = _fixed(step, dt) if dt else _Adaptive(model, tables, step, tol, order=2, relief=implicit).advance
+    return _march(advance, u.clamp_min(0), t)
 
 
+def _rosenbrock(model: Model, tables: Tables, u: Tensor, t: Tensor, tol: float, dt: float | None) -> Tensor:
+    def step(u: Tensor, length: float) -> Tensor:
+        return implicit_step(model, tables, lambda v: model.rhs(v, tables), model.spread(u, tables)[None], length)[0]
+
+    return _march(_fixed(step, dt) if dt else ImplicitSteps(model, tables, tol).advance, u, t)
+
+
+@dataclass
 class _Adaptive:
-    """Steps whose error, by Richardson's estimate from two half steps, is within `tol` of the state's size."""
+    """Steps whose error, by Richardson's estimate from two half steps, is within `tol` of the state's size.
 
-    def __init__(
-        self, model: Model, tables: Tables, step: Stepper, check: Callable[[Tensor], None], tol: float, order: int
-    ) -> None:
-        self.model, self.tables, self.step, self.check, self.tol, self.order = model, tables, step, check, tol, order
-        diffusivity = float(model.stiffness(tables).detach().max()) or 1.0
-        self.first = self.length = FIRST_STEP * min(model.grid.lengths) ** 2 / diffusivity
+    Each state that is reached must pass `check`. Where the steps become tedious, `relief` goes on.
+    """
+
+    model: Model
+    tables: Tables
+    step: Stepper
+    tol: float
+    order: int
+    check: Callable[[Tensor], None] = lambda _: None
+    relief: Advance | None = None
+
+    def __post_init__(self) -> None:
+        diffusivity = float(self.model.stiffness(self.tables).detach().max()) or 1.0
+        self.first = self.length = FIRST_STEP * min(self.model.grid.lengths) ** 2 / diffusivity
         self.taken = 0
 
     def _energy(self, u: Tensor) -> Tensor:
@@ -204,7 +218,10 @@ class _Adaptive:
     def advance(self, u: Tensor, begin: float, end: float) -> Tensor:
         """Each length is the interval over a power of two, so that a stepper's coefficients serve many steps."""
         interval, done, level = end - begin, float(end == begin), self._energy(u)
+        tedious = self.taken + TEDIOUS
         while done < 1:
+            if self.relief is not None and self.taken > tedious and (1 - done) * interval > TEDIOUS * self.length:
+                return self.relief(u, begin + done * interval, end)
             wanted = 2.0 ** math.floor(math.log2(self.length / interval))
             share = min(wanted, 1 - done)
             (reached, error), self.taken = self._tried(u, share * interval), self.taken + 1
@@ -233,19 +250,21 @@ def _tail(grid: Grid, u: Tensor) -> float:
 
 def _require_resolved(model: Model, u: Tensor, tail: float, *, smooth: bool = True) -> None:
     """A first state need not be `smooth`, as diffusion may soon make it so."""
+    u = u.detach()
     negative = model.unit_mass and u.min() < -NEGATIVE * tail * u.max()
     if not u.isfinite().all() or negative or (smooth and model.unit_mass and _tail(model.grid, u) > tail):
         raise _Unresolved("The grid or the step is too coarse for the spectral method. Use more points, or `positive`.")
 
 
-def _dopri5(model: Model, tables: Tables, u: Tensor, times: Tensor, tol: float, dt: float | None) -> Tensor:
+def dopri5(rhs: Callable[[Tensor], Tensor], u: Tensor, times: Tensor, tol: float, dt: float | None = None) -> Tensor:
+    """torchdiffeq's explicit steps from t = 0. Raises `ConvergenceError` if they collapse."""
     from torchdiffeq import odeint
 
     padded = times if times[0] == 0 else torch.cat([times.new_zeros(1), times])
     scale = float(u.detach().abs().max()) or 1.0
     try:
         states = odeint(
-            lambda _, v: model.rhs(v, tables),
+            lambda _, v: rhs(v),
             u,
             padded,
             rtol=tol,
@@ -253,7 +272,5 @@ def _dopri5(model: Model, tables: Tables, u: Tensor, times: Tensor, tol: float, 
             options={"max_num_steps": MAX_STEPS, "max_step": dt or math.inf},
         )
     except AssertionError as error:  # torchdiffeq reports a collapsed step this way.
-        raise ConvergenceError(
-            f"dopri5 failed ({error}). The solution may blow up, or need the spectral method."
-        ) from error
+        raise ConvergenceError(f"dopri5 failed ({error}). The solution may blow up, or be stiff.") from error
     return states[-len(times) :]

@@ -1,6 +1,6 @@
 """The model interface, and the equations."""
 
 from upde.models.aggregation import AggregationDiffusion
-from upde.models.base import Model, Quantity, Tables
+from upde.models.base import Model, Quantity, Tables, Transport
 
-__all__ = ["AggregationDiffusion", "Model", "Quantity", "Tables"]
+__all__ = ["AggregationDiffusion", "Model", "Quantity", "Tables", "Transport"]

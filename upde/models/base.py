@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -21,6 +21,14 @@ class Quantity(NamedTuple):
     meaning: str
     length: int = 0
     time: int = 0
+
+
+class Transport(NamedTuple):
+    """The rates at which a small addition to a cell moves `forward` and `backward` along each axis, and `decay`s."""
+
+    forward: Sequence[Tensor]
+    backward: Sequence[Tensor]
+    decay: Tensor
 
 
 Tables = Mapping[str, Tensor]
@@ -93,6 +101,10 @@ class Model(nn.Module, ABC):
 
     def diffusivity(self, tables: Tables) -> Tensor:
         """Optional: D (*batch), where D Δu is the stiff part of `rhs`. Without it, D is measured from `rhs`."""
+        raise NotImplementedError
+
+    def transport(self, u: Tensor, tables: Tables) -> Transport:
+        """Optional: the stiff part of `rhs` near u, for implicit steps on grids too large for a whole Jacobian."""
         raise NotImplementedError
 
     def instability(self, tables: Tables) -> Tensor:

@@ -1,0 +1,94 @@
+"""The linear systems of a model's implicit steps: with its whole Jacobian, or with its transport along each axis."""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from upde.errors import InputError
+from upde.models import Model, Tables, Transport
+from upde.numerics.lines import line_solver
+from upde.numerics.rosenbrock import Map
+
+MAX_DENSE = 1024
+"""The most unknowns of one state whose whole Jacobian is inverted, at about 50 ms a step."""
+
+CHEAP_DENSE, CHEAP_ENTRIES = 160, 1 << 19
+"""Up to so many unknowns, and entries in all of a batch's Jacobians, inverses are faster than sweeps along lines."""
+
+
+class StiffPart(Protocol):
+    """The Jacobian J of `rhs` at some states, or as much of it as makes them stiff."""
+
+    @property
+    def fastest(self) -> Tensor:
+        """The highest rate (*batch) at which a node relaxes."""
+
+    def solver(self, length: float) -> Map:
+        """The inverse of I − length × J. It also takes further leading dimensions, such as tangents."""
+
+
+def has_stiff_part(model: Model) -> bool:
+    """Whether `stiff_part` is within reach."""
+    return model.has("transport") or model.components * model.grid.size <= MAX_DENSE
+
+
+@torch.no_grad()
+def stiff_part(model: Model, tables: Tables, u: Tensor) -> StiffPart:
+    """At the states u, which have every batch dimension of the tables."""
+    if not has_stiff_part(model):
+        raise InputError(f"Implicit steps take at most {MAX_DENSE:,} unknowns for this model. Use fewer grid points.")
+    size = model.components * model.grid.size
+    if model.has("transport") and (size > CHEAP_DENSE or u.numel() * size > CHEAP_ENTRIES):
+        return _Lines(model.transport(u, tables), model.grid.axes)
+    return _Dense(model, tables, u)
+
+
+class _Dense:
+    """It holds nonlocal, degenerate and fourth-order terms alike."""
+
+    def __init__(self, model: Model, tables: Tables, u: Tensor) -> None:
+        self.batch, size = u.shape[: -len(model.state_shape)], model.components * model.grid.size
+        self.identity = torch.eye(size, dtype=u.dtype, device=u.device)
+        directions = self.identity.view(size, *[1] * len(self.batch), *model.state_shape).expand(-1, *u.shape)
+        self.transposed = model.rhs_derivative(u, tables, directions, {}).reshape(size, -1, size).transpose(0, 1)
+
+    @property
+    def fastest(self) -> Tensor:
+        return self.transposed.diagonal(dim1=1, dim2=2).abs().amax(-1).view(self.batch)
+
+    def solver(self, length: float) -> Map:
+        inverse = torch.linalg.inv_ex(self.identity - length * self.transposed).inverse
+
+        def solve(v: Tensor) -> Tensor:
+            rows = v.reshape(-1, *inverse.shape[:2]).transpose(0, 1)
+            return torch.bmm(rows, inverse).transpose(0, 1).reshape(v.shape)
+
+        return solve
+
+
+class _Lines:
+    """The axes take turns (approximate factorisation), and the first takes the decay along."""
+
+    def __init__(self, transport: Transport, axes: tuple[int, ...]) -> None:
+        self.transport, self.axes = transport, axes
+
+    @property
+    def fastest(self) -> Tensor:
+        forward, backward, decay = self.transport
+        return (sum(forward) + sum(backward) + decay).amax(self.axes)
+
+    def solver(self, length: float) -> Map:
+        forward, backward, decay = self.transport
+        surviving = [1 / (1 + length * decay), *[torch.ones_like(decay)] * (len(self.axes) - 1)]
+        sweeps = [
+            (line_solver(length * share * ahead, length * share * back, axis), share)
+            for ahead, back, share, axis in zip(forward, backward, surviving, self.axes, strict=True)
+        ]
+
+        def solve(v: Tensor) -> Tensor:
+            for sweep, share in sweeps:
+                v = sweep(v) * share
+            return v
+
+        return solve
