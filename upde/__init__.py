@@ -25,10 +25,10 @@ if TYPE_CHECKING:
     from upde.inference.ensemble.plan import Optimizer
     from upde.inference.objective import Objective
     from upde.inference.warm_start import warm_start
-    from upde.models import AggregationDiffusion, Model
+    from upde.models import AggregationDiffusion, Model, Population
     from upde.runs.outputs import save
     from upde.runs.store import load
-    from upde.terms import MLP, Field, Fourier, Kernel, Potential, Response, Scalar
+    from upde.terms import MLP, Diffusion, Field, Fourier, Growth, Kernel, Mobility, Potential, Response, Scalar
 
 __version__ = "0.1.0"
 
@@ -50,10 +50,21 @@ _HOMES = {
     "assessment.result": ["Fit"],
     "inference.ensemble.plan": ["Optimizer"],
     "inference.warm_start": ["warm_start"],
-    "models": ["AggregationDiffusion", "Model"],
+    "models": ["AggregationDiffusion", "Model", "Population"],
     "runs.outputs": ["save"],
     "runs.store": ["load"],
-    "terms": ["MLP", "Field", "Fourier", "Kernel", "Potential", "Response", "Scalar"],
+    "terms": [
+        "MLP",
+        "Diffusion",
+        "Field",
+        "Fourier",
+        "Growth",
+        "Kernel",
+        "Mobility",
+        "Potential",
+        "Response",
+        "Scalar",
+    ],
 }
 
 __all__ = [
@@ -61,16 +72,20 @@ __all__ = [
     "AccuracyWarning",
     "AggregationDiffusion",
     "ConvergenceError",
+    "Diffusion",
     "Field",
     "Fit",
     "Fourier",
+    "Growth",
     "InputError",
     "Interval",
     "Kernel",
+    "Mobility",
     "Model",
     "Objective",
     "Observations",
     "Optimizer",
+    "Population",
     "Potential",
     "Rectangle",
     "Response",

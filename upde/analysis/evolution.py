@@ -256,7 +256,15 @@ def _require_resolved(model: Model, u: Tensor, tail: float, *, smooth: bool = Tr
         raise _Unresolved("The grid or the step is too coarse for the spectral method. Use more points, or `positive`.")
 
 
-def dopri5(rhs: Callable[[Tensor], Tensor], u: Tensor, times: Tensor, tol: float, dt: float | None = None) -> Tensor:
+def dopri5(
+    rhs: Callable[[Tensor], Tensor],
+    u: Tensor,
+    times: Tensor,
+    tol: float,
+    dt: float | None = None,
+    *,
+    max_steps: int = MAX_STEPS,
+) -> Tensor:
     """torchdiffeq's explicit steps from t = 0. Raises `ConvergenceError` if they collapse."""
     from torchdiffeq import odeint
 
@@ -269,7 +277,7 @@ def dopri5(rhs: Callable[[Tensor], Tensor], u: Tensor, times: Tensor, tol: float
             padded,
             rtol=tol,
             atol=tol * scale,
-            options={"max_num_steps": MAX_STEPS, "max_step": dt or math.inf},
+            options={"max_num_steps": max_steps, "max_step": dt or math.inf},
         )
     except AssertionError as error:  # torchdiffeq reports a collapsed step this way.
         raise ConvergenceError(f"dopri5 failed ({error}). The solution may blow up, or be stiff.") from error

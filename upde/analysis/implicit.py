@@ -13,6 +13,9 @@ from upde.numerics.rosenbrock import GAMMA, ORDER, Map, rosenbrock
 
 MAX_STEPS = 200_000
 
+MAX_SPLITS = 4
+"""A trial that needs over 16 times the planned steps is far from any that a fit would accept."""
+
 SAFETY, LEAST_FACTOR, MOST_FACTOR = 0.85, 0.2, 5.0
 """The next step aims a little under the tolerance, and differs from the last by a factor within these."""
 
@@ -29,16 +32,35 @@ STRIDING, AT_REST = 1e4, 1e-14
 """A state has settled once steps are so many times its fastest relaxation, and its rate of change is rounding error."""
 
 
-def implicit_step(model: Model, tables: Tables, rhs: Map, stack: Tensor, length: float) -> Tensor:
-    """Advance a state and its tangents (1 + tangents, *batch, *state_shape), whose rates of change are `rhs`."""
+def implicit_step(
+    model: Model,
+    tables: Tables,
+    rhs: Map,
+    stack: Tensor,
+    length: float,
+    limit: float = math.inf,
+    splits: int = MAX_SPLITS,
+) -> Tensor:
+    """Advance a state and its tangents (1 + tangents, *batch, *state_shape), whose rates of change are `rhs`.
+
+    A step whose error passes the share `limit` of a state is split in two, up to so many times.
+    """
     solve = stiff_part(model, tables, stack[0]).solver(GAMMA * length)
-    reached = rosenbrock(rhs, solve, stack, length)[0]
+    reached, error = rosenbrock(rhs, solve, stack, length)
+    if splits and (_size(model, error[0]) > limit * _size(model, stack[0])).any():
+        for _ in range(2):
+            stack = implicit_step(model, tables, rhs, stack, length / 2, limit, splits - 1)
+        return stack
     return torch.cat([nonnegative(model, reached[:1]), reached[1:]])
+
+
+def _size(model: Model, f: Tensor) -> Tensor:
+    return f.detach().abs().flatten(-len(model.state_shape)).amax(-1)
 
 
 def nonnegative(model: Model, u: Tensor) -> Tensor:
     """Densities with what is below zero taken from the rest, so that each keeps its mass."""
-    if not (model.positive or model.unit_mass) or not (u < 0).any():
+    if not model.nonnegative or not (u < 0).any():
         return u
     kept, axes = u.clamp_min(0), model.grid.axes
     return kept * (u.sum(axes, keepdim=True).clamp_min(0) / kept.sum(axes, keepdim=True).clamp_min(1e-300))
@@ -72,7 +94,7 @@ class ImplicitSteps:
         return self.model.rhs(u, self.tables)
 
     def _size(self, f: Tensor) -> Tensor:
-        return f.detach().abs().flatten(-len(self.model.state_shape)).amax(-1)
+        return _size(self.model, f)
 
     def _settled(self, stiff: StiffPart, u: Tensor) -> bool:
         if math.isinf(self._length) or not (self._length * stiff.fastest > STRIDING).any():

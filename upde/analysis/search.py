@@ -144,6 +144,7 @@ def steady_states(model: Model, *, seed: int = 0) -> States:
 
 def find_states(model: Model, seed: int, guesses: Tensor | None = None) -> States:
     """`steady_states`, with further `guesses` on the model's grid."""
+    model.require_steady_states()
     system = resolving(Balance.of(model))
     guesses = None if guesses is None else model.grid.resample(guesses, system.model.grid)
     pool, doubts = search(system, seed, guesses=guesses)

@@ -29,9 +29,9 @@ def _around_uniform(system: Balance, exponents: Tensor) -> Tensor:
         fields = torch.cat([torch.stack(group, dim=1) for group in (together, apart, mixed)])
     u = model.grid.softmax(fields)
     if not model.unit_mass:
-        u = u * model.grid.volume
+        u = u * model.grid.volume * model.amount
         levels = model.field(u.new_tensor(LEVELS).repeat(len(u))[: len(u)])
-        u = torch.cat([u, levels * u] if model.positive else [u, levels * u, -levels * u, u - 1])
+        u = torch.cat([u, levels * u] if model.positive else [u, levels * u, -levels * u, u - model.amount])
     return system.coordinates(u)
 
 

@@ -135,6 +135,7 @@ def as_states(model: Model, values: object, name: str) -> Tensor:
         raise InputError(f"{name} has the shape {tuple(u.shape)}, but a state of this model has the shape {shape}.")
     if not u.isfinite().all():
         raise InputError(f"{name} holds NaN or infinity.")
+    model.require_states(u, name)
     if not model.unit_mass:
         return u
     mass = model.grid.integrate(u)

@@ -1,5 +1,6 @@
 """The linear systems of a model's implicit steps: with its whole Jacobian, or with its transport along each axis."""
 
+from functools import cache
 from typing import Protocol
 
 import torch
@@ -15,6 +16,9 @@ MAX_DENSE = 1024
 
 CHEAP_DENSE, CHEAP_ENTRIES = 160, 1 << 19
 """Up to so many unknowns, and entries in all of a batch's Jacobians, inverses are faster than sweeps along lines."""
+
+FEW_ROWS = 8
+"""With under one right-hand side for so many unknowns, substitution is faster than forming an inverse."""
 
 
 class StiffPart(Protocol):
@@ -58,11 +62,14 @@ class _Dense:
         return self.transposed.diagonal(dim1=1, dim2=2).abs().amax(-1).view(self.batch)
 
     def solver(self, length: float) -> Map:
-        inverse = torch.linalg.inv_ex(self.identity - length * self.transposed).inverse
+        factors, pivots, _ = torch.linalg.lu_factor_ex(self.identity.add(self.transposed, alpha=-length).mT)
+        inverse = cache(lambda: torch.linalg.lu_solve(factors, pivots, self.identity.expand_as(factors)).mT)
 
         def solve(v: Tensor) -> Tensor:
-            rows = v.reshape(-1, *inverse.shape[:2]).transpose(0, 1)
-            return torch.bmm(rows, inverse).transpose(0, 1).reshape(v.shape)
+            rows = v.reshape(-1, *factors.shape[:2]).transpose(0, 1)
+            few = rows.shape[1] * FEW_ROWS < rows.shape[2]
+            solved = torch.linalg.lu_solve(factors, pivots, rows.mT).mT if few else torch.bmm(rows, inverse())
+            return solved.transpose(0, 1).reshape(v.shape)
 
         return solve
 

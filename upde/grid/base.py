@@ -156,27 +156,27 @@ class Grid(ABC):
         """∫kernel(x − y) f(y) dy, for an even kernel tabulated on `offsets`."""
         return self.convolution(kernel)(f)
 
-    def stencil(self, points: Tensor) -> Stencil:
-        """Local Lagrange interpolation to `points` (*targets, dims)."""
+    def stencil(self, points: Tensor, order: int = ORDER) -> Stencil:
+        """Local Lagrange interpolation to `points` (*targets, dims), from `order` nodes on each axis."""
         index = torch.zeros(*points.shape[:-1], 1, dtype=torch.long, device=self.device)
         weight = torch.ones_like(index, dtype=torch.float64)
         for axis, count in enumerate(self.shape):
             position = (points[..., axis] - self.axis(axis)[0]) / self.spacings[axis]
-            first = self._first_node(position.floor() - (ORDER // 2 - 1), count)
-            nodes = (first.long()[..., None] + torch.arange(ORDER, device=self.device)) % count
+            first = self._first_node(position.floor() - (order // 2 - 1), count - order)
+            nodes = (first.long()[..., None] + torch.arange(order, device=self.device)) % count
             index = (index[..., None] * count + nodes[..., None, :]).flatten(-2)
-            weight = (weight[..., None] * _lagrange(position - first)[..., None, :]).flatten(-2)
+            weight = (weight[..., None] * _lagrange(position - first, order)[..., None, :]).flatten(-2)
         return Stencil(index, weight)
 
-    def resample(self, f: Tensor, other: "Grid") -> Tensor:
+    def resample(self, f: Tensor, other: "Grid", order: int = ORDER) -> Tensor:
         """Interpolate fields to the nodes of another grid."""
-        return self.stencil(other.nodes)(f.flatten(-self.dims))
+        return self.stencil(other.nodes, order)(f.flatten(-self.dims))
 
     def open_faces(self, axis: int) -> Tensor:
         """1 where a cell has a next one along `axis`, and 0 where a wall follows. It broadcasts against fields."""
         return self.tensor(1.0)
 
-    def _first_node(self, first: Tensor, count: int) -> Tensor:
+    def _first_node(self, first: Tensor, last: int) -> Tensor:
         return first
 
     @abstractmethod
@@ -218,11 +218,11 @@ class Grid(ABC):
         """∇·(u ∇potential), which conserves mass."""
 
 
-def _lagrange(position: Tensor) -> Tensor:
-    """The weights (*targets, ORDER) of the nodes 0, 1, … at `position`."""
+def _lagrange(position: Tensor, order: int) -> Tensor:
+    """The weights (*targets, order) of the nodes 0, 1, … at `position`."""
     columns = []
-    for node in range(ORDER):
-        others = [other for other in range(ORDER) if other != node]
+    for node in range(order):
+        others = [other for other in range(order) if other != node]
         column = torch.full_like(position, 1 / math.prod(node - other for other in others))
         for other in others:
             column = column * (position - other)

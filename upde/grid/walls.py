@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from upde.errors import InputError
-from upde.grid.base import ORDER, Grid
+from upde.grid.base import Grid
 from upde.grid.torus import Torus
 
 RITZ_MODES, RITZ_CELLS = {1: 33, 2: 7}, {1: 128, 2: 16}
@@ -94,8 +94,8 @@ class Walls(Grid):
         faces = pad(self.tensor(1.0).expand(self.shape[axis] - 1), (0, 1))
         return faces.view(-1, *[1] * (self.dims - 1 - axis))
 
-    def _first_node(self, first: Tensor, count: int) -> Tensor:
-        return first.clamp(0, count - ORDER)
+    def _first_node(self, first: Tensor, last: int) -> Tensor:
+        return first.clamp(0, last)
 
 
 class Interval(Walls):

@@ -2,5 +2,6 @@
 
 from upde.models.aggregation import AggregationDiffusion
 from upde.models.base import Model, Quantity, Tables, Transport
+from upde.models.population import Population
 
-__all__ = ["AggregationDiffusion", "Model", "Quantity", "Tables", "Transport"]
+__all__ = ["AggregationDiffusion", "Model", "Population", "Quantity", "Tables", "Transport"]

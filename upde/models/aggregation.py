@@ -1,15 +1,15 @@
 """The aggregation–diffusion equation."""
 
 from collections.abc import Callable, Mapping
-from numbers import Real
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from upde.errors import InputError, require_positive
+from upde.errors import require_positive
 from upde.grid import Grid
 from upde.models.base import Model, Quantity, Tables
+from upde.models.forces import kernel_and_potential, potential_change, strength
 from upde.terms import Kernel, Potential, Scalar
 
 
@@ -34,10 +34,8 @@ class AggregationDiffusion(Model):
         kappa: float | str | Scalar = "learn",
         D: float | str = "learn",
     ) -> None:
-        W, V = Kernel("zero") if W is None else W, Potential("zero") if V is None else V
-        if not (isinstance(W, Kernel) and isinstance(V, Potential)):
-            raise InputError("W must be a upde.Kernel and V a upde.Potential, as in W=upde.Kernel(my_module).")
-        super().__init__(grid, W=W, V=V, kappa=_strength(kappa, W, grid), D=_rate(D))
+        W, V = kernel_and_potential(W, V)
+        super().__init__(grid, W=W, V=V, kappa=strength(kappa, W, grid), D=_rate(D))
 
     def potential(self, u: Tensor, tables: Tables) -> Tensor:
         return self.grid.convolve(self._effective(tables), u) + tables["V"]
@@ -120,13 +118,8 @@ class AggregationDiffusion(Model):
         return self._potential_change(u, tables, changes) + torch.zeros_like(u)
 
     def _potential_change(self, u: Tensor, tables: Tables, changes: Tables) -> Tensor:
-        grid = self.grid
-        parts = [changes["V"]] if "V" in changes else []
-        if "W" in changes:
-            parts.append(grid.convolve(changes["W"], grid.field(tables["kappa"]) * u))
-        if "kappa" in changes:
-            parts.append(grid.field(changes["kappa"]) * grid.convolve(tables["W"], u))
-        return sum(parts[1:], parts[0]) if parts else torch.zeros_like(self.spread(u, changes))
+        change = potential_change(self.grid, u, tables, changes)
+        return torch.zeros_like(self.spread(u, changes)) if change is None else change
 
     def _rate_change(self, u: Tensor, tables: Tables, changes: Tables) -> Tensor | float:
         return self.field(changes["D"] / tables["D"]) * self.rhs(u, tables) if "D" in changes else 0.0
@@ -140,22 +133,3 @@ def _rate(D: float | str) -> Scalar:
         return Scalar(1, per_condition=D == "per_condition", stated=False)
     require_positive("D, unless it is learn or per_condition,", D)
     return Scalar(float(D))
-
-
-def _strength(kappa: float | str | Scalar, W: Kernel, grid: Grid) -> Scalar:
-    if isinstance(kappa, Scalar):
-        return kappa
-    if kappa in ("learn", "per_condition"):
-        if W.is_constant(grid):
-            return Scalar(0)
-        if W.learned:
-            return Scalar(1, per_condition=kappa == "per_condition", stated=False)
-        return Scalar(2 * grid.volume, learn=True, per_condition=kappa == "per_condition")
-    if isinstance(kappa, bool) or not isinstance(kappa, Real) or not 0 <= float(kappa) < float("inf"):
-        raise InputError(
-            f"kappa must be a number that is not negative, learn or per_condition, not {kappa!r}. "
-            "For repulsion, give a kernel that is highest at offset 0, such as a table."
-        )
-    if kappa == 0 and W.learned:
-        raise InputError("With kappa=0 the kernel has no effect, so it cannot be learned. Use W=zero or kappa=learn.")
-    return Scalar(float(kappa))

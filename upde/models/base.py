@@ -11,8 +11,9 @@ from torch import Tensor, nn
 
 from upde.errors import InputError
 from upde.grid import Grid
+from upde.grid.base import ORDER
 from upde.numerics.derivatives import linearize, linearize_batched
-from upde.terms import Field, Function, Kernel, Response, Scalar, Term
+from upde.terms import Field, Function, Kernel, Response, Scalar, Scales, Term
 
 
 class Quantity(NamedTuple):
@@ -55,6 +56,12 @@ class Model(nn.Module, ABC):
 
     rate: ClassVar[str | None] = None
     """The scalar that multiplies the whole right-hand side, if any. Only time series can tell it."""
+
+    stencil_nodes: ClassVar[int] = ORDER
+    """The nodes on each axis from which a state is interpolated. More than 2 would ring at a sharp front."""
+
+    scales: Scales | None = None
+    """Those of the data, where the model has adapted to them."""
 
     def __init__(self, grid: Grid, **terms: Term | float) -> None:
         super().__init__()
@@ -115,6 +122,16 @@ class Model(nn.Module, ABC):
         """The scalars whose meaning and unit are known. A kernel's strength is its integral."""
         return dict.fromkeys(self.amplitudes.values(), Quantity("the strength of the interaction", self.grid.dims))
 
+    def in_units(self, scales: Scales) -> Self:
+        """The same model with the same weights, whose learned terms have the sizes that suit data of these scales."""
+        return self
+
+    def require_states(self, u: Tensor, name: str) -> None:
+        """Refuse values that a user gives as states, if this equation can have none such."""
+
+    def require_steady_states(self) -> None:
+        """Refuse a search for steady states, if they cannot be listed."""
+
     def shift_invariant(self) -> bool:
         """Whether every shifted steady state is one too. By default, `rhs` is tried on a shifted field."""
         grid = self.grid
@@ -125,6 +142,16 @@ class Model(nn.Module, ABC):
             steps = [count // 3 + 1 for count in grid.shape]
             change, shifted = self.rhs(u, tables), self.rhs(u.roll(steps, grid.axes), tables)
         return bool((change.roll(steps, grid.axes) - shifted).abs().max() <= 1e-9 * change.abs().max())
+
+    @property
+    def drifts_down(self) -> bool:
+        """Whether its kernels are known to be potentials, which attract where they are low."""
+        return self.has("potential")
+
+    @property
+    def kernel_size(self) -> float:
+        """That of a kernel, with its strength, whose effect just shows."""
+        return 1.0
 
     def interacts(self) -> bool:
         """Whether any kernel is learned or not zero."""
@@ -145,6 +172,11 @@ class Model(nn.Module, ABC):
     def state_shape(self) -> tuple[int, ...]:
         """The shape of one state."""
         return (len(self.species), *self.grid.shape) if self.species else self.grid.shape
+
+    @property
+    def nonnegative(self) -> bool:
+        """Whether states are densities."""
+        return self.unit_mass or self.positive
 
     @property
     def components(self) -> int:
@@ -190,8 +222,13 @@ class Model(nn.Module, ABC):
             slope = (fast - slow) / (short - long)
             return grid.field(torch.where(slope * short > 0.1 * fast.abs(), slope, 0))
 
+    @property
+    def amount(self) -> float:
+        """The rough size of a state, where it has no unit mass."""
+        return 1.0 if self.scales is None else self.scales.density
+
     def _typical_state(self) -> Tensor:
-        return self.grid.tensor(1 / self.grid.volume if self.unit_mass else 0.6).expand(self.state_shape)
+        return self.grid.tensor(1 / self.grid.volume if self.unit_mass else 0.6 * self.amount).expand(self.state_shape)
 
     def _wave(self, mode: int) -> Tensor:
         grid = self.grid

@@ -9,10 +9,11 @@ from torch import Tensor, nn
 
 from upde.errors import InputError
 
-Domain = Literal["even", "periodic", "open", "symmetric"]
+Domain = Literal["even", "periodic", "open", "symmetric", "polynomial"]
 """What lies beyond the ends of a function's axis: its mirror image, its other end, or nothing.
 
-A `symmetric` function on a torus is periodic, and the same at x and −x.
+A `symmetric` function on a torus is periodic, and the same at x and −x. A `polynomial` one is open, and so
+smooth that a few polynomials describe it.
 """
 
 Pullback = Callable[[Tensor], Tensor]

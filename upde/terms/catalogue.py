@@ -1,4 +1,4 @@
-"""Kernels and potentials by name, before normalisation. x and every parameter are in the data's units."""
+"""Kernels, potentials and laws by name, before normalisation. x and every parameter are in the data's units."""
 
 import inspect
 import math
@@ -74,6 +74,26 @@ def mount(x: Tensor, period: float, m: float = 2, n: float = 2) -> Tensor:
     return sine * sine.abs() ** (2 * m)
 
 
+def constant(x: Tensor, period: float, value: float) -> Tensor:
+    return value * torch.ones_like(x)
+
+
+def power(x: Tensor, period: float, value: float, m: float) -> Tensor:
+    return value * x.clamp_min(1e-100) ** m  # At 0 itself, a root has no derivative.
+
+
+def logistic(x: Tensor, period: float, rate: float, capacity: float) -> Tensor:
+    return rate * (1 - x / capacity)
+
+
+def linear(x: Tensor, period: float) -> Tensor:
+    return torch.ones_like(x)
+
+
+def saturating(x: Tensor, period: float, capacity: float) -> Tensor:
+    return (1 - x / capacity).clamp_min(0)
+
+
 def _interpolate(x: Tensor, nodes: np.ndarray, values: np.ndarray) -> Tensor:
     """Shape-preserving, so that a jump in a table makes no new maximum. Repeated nodes share their mean."""
     from scipy.interpolate import PchipInterpolator
@@ -128,6 +148,9 @@ KERNELS: Catalogue = {f.__name__: f for f in (zero, mm, tri, tophat, exp, mixed,
     "table": kernel_table
 }
 POTENTIALS: Catalogue = {f.__name__: f for f in (zero, plateau, sink, wave, mount)} | {"table": potential_table}
+DIFFUSIONS: Catalogue = {f.__name__: f for f in (constant, power)}
+GROWTHS: Catalogue = {f.__name__: f for f in (zero, logistic)}
+MOBILITIES: Catalogue = {f.__name__: f for f in (linear, saturating)}
 
 
 Share = TypeVar("Share", float, Tensor)
@@ -146,17 +169,31 @@ class Bounds(NamedTuple):
         return self.low + (self.high - self.low) * share
 
 
+class Unit(NamedTuple):
+    """The powers that make a quantity's unit."""
+
+    length: int = 0
+    time: int = 0
+    density: int = 0
+
+
 class _Kind(NamedTuple):
-    """A parameter whose unit is length to this `power`, and its default `bounds` on a domain of length 1."""
+    """A parameter whose unit is length to this `power`, and its default `bounds` on a domain of length 1.
+
+    That of a law has no bounds, and its unit may hold powers of `time` and `density` too.
+    """
 
     power: int
-    bounds: Bounds
+    bounds: Bounds | None
     positive: bool
+    time: int = 0
+    density: int = 0
 
 
 _LENGTH = _Kind(1, Bounds(0.01, 0.5), True)  # From about one cell of a default grid to half of the domain.
 _WAVE_NUMBER = _Kind(-1, Bounds(0, 8 * math.pi), False)  # Up to eight waves around the domain.
 _RATIO = _Kind(0, Bounds(0.1, 10), False)
+_DIFFUSIVITY, _CAPACITY = _Kind(2, None, False, time=-1), _Kind(0, None, True, density=1)
 _KINDS: Mapping[str, Mapping[str, _Kind]] = {
     "mm": {"n": _WAVE_NUMBER, "d": _Kind(-2, Bounds(1, 1000), False)},  # An envelope from 3% to all of the domain.
     "tri": {"w": _LENGTH},
@@ -168,6 +205,10 @@ _KINDS: Mapping[str, Mapping[str, _Kind]] = {
     "sink": {"w": _Kind(-1, Bounds(1, 100), True)},
     "wave": {"n": _WAVE_NUMBER, "d": _RATIO._replace(positive=True)},
     "mount": {"m": _RATIO, "n": _WAVE_NUMBER},
+    "constant": {"value": _DIFFUSIVITY},
+    "power": {"value": _DIFFUSIVITY, "m": _Kind(0, Bounds(0, 5), False)},  # Published exponents end at about 4.
+    "logistic": {"rate": _Kind(0, None, False, time=-1), "capacity": _CAPACITY},
+    "saturating": {"capacity": _CAPACITY},
 }
 
 
@@ -229,16 +270,17 @@ class Formula:
         """The parameters that a fit finds."""
         return [key for key in _KINDS.get(self.name, {}) if isinstance(self.parameters.get(key), str | Bounds)]
 
-    def bounds(self, key: str, period: float) -> Bounds:
-        """A learned parameter's bounds. Those of "learn" follow from the domain."""
+    def bounds(self, key: str, period: float) -> Bounds | None:
+        """A learned parameter's bounds, if it has any. Those of "learn" follow from the domain."""
         if isinstance(given := self.parameters[key], Bounds):
             return given
         kind = _KINDS[self.name][key]
-        return Bounds(*(end * period**kind.power for end in kind.bounds))
+        return kind.bounds and Bounds(*(end * period**kind.power for end in kind.bounds))
 
-    def length_power(self, key: str) -> int:
-        """The power of length that is a parameter's unit."""
-        return _KINDS[self.name][key].power
+    def unit(self, key: str) -> Unit:
+        """A parameter's unit. That of a power's coefficient depends on its exponent, and is not told."""
+        kind = _KINDS[self.name][key]
+        return Unit() if self.name == "power" else Unit(kind.power, kind.time, kind.density)
 
     def at(self, x: Tensor, period: float, *, walls: bool = False, **learned: Any) -> Tensor:
         """The values at x. Between `walls`, a table must not wrap around."""

@@ -3,6 +3,7 @@
 A family is a catalogue function with learned parameters, or a user's module with at most `MAX_PARAMETERS` numbers.
 """
 
+import copy
 import math
 from dataclasses import KW_ONLY, dataclass
 
@@ -11,10 +12,12 @@ import torch
 from torch import Tensor, nn
 
 from upde.grid import Grid
-from upde.terms.catalogue import Bounds, Formula
+from upde.terms.catalogue import Bounds, Formula, Unit
 from upde.terms.modules import AnyModule, trainable, weights_of
+from upde.terms.scales import Scales
 
 MAX_PARAMETERS = 12
+NO_UNIT = Unit()
 
 VAGUE = 100.0
 """The prior of a user's parameter is this many times as wide as its given value, or as 1. It only keeps it proper."""
@@ -30,7 +33,7 @@ LOG_SIZE_SPREAD = 3.0
 class Parameter:
     """One trainable number, whose weight has the prior N(centre, spread²). Starts differ by about `stride`.
 
-    Its unit is length to the `length_power`, as far as that is known.
+    It has this `unit`, as far as that is known.
     """
 
     name: str
@@ -39,7 +42,7 @@ class Parameter:
     stride: float
     _: KW_ONLY
     per_condition: bool = False
-    length_power: int = 0
+    unit: Unit = NO_UNIT
 
     def value(self, weight: Tensor) -> Tensor:
         """The number that is reported."""
@@ -62,6 +65,16 @@ class Size(Parameter):
 
     def value(self, weight: Tensor) -> Tensor:
         return weight.exp()
+
+
+@dataclass(frozen=True)
+class Positive(Parameter):
+    """Its weight is the logarithm of its ratio to a `typical` value."""
+
+    typical: float
+
+    def value(self, weight: Tensor) -> Tensor:
+        return self.typical * weight.exp()
 
 
 class CatalogueFamily(nn.Module):
@@ -89,17 +102,51 @@ class CatalogueFamily(nn.Module):
         """The parameters, in the order of the quantiles."""
         return [self._parameter(name) for name in self.formula.learned]
 
-    def _parameter(self, name: str) -> Bounded:
-        formula, bounds = self.formula, self.formula.bounds(name, self.period)
-        per_condition = formula.parameters[name] == "per_condition"
-        return Bounded(name, 0, 1, 1, bounds, per_condition=per_condition, length_power=formula.length_power(name))
+    def _parameter(self, name: str) -> Parameter:
+        bounds, unit = self.formula.bounds(name, self.period), self.formula.unit(name)
+        per_condition = self.formula.parameters[name] == "per_condition"
+        if bounds is None:
+            return Positive(name, 0, LOG_SIZE_SPREAD, 1, self._typical(name), per_condition=per_condition, unit=unit)
+        return Bounded(name, 0, 1, 1, bounds, per_condition=per_condition, unit=unit)
+
+    def _typical(self, name: str) -> float:
+        return 1.0
+
+    def values(self, weights: Tensor) -> dict[str, Tensor]:
+        """The parameters' values for weights (..., p)."""
+        return {own.name: own.value(weight) for own, weight in zip(self.learned, weights.unbind(-1), strict=True)}
 
     def forward(self, nodes: Tensor) -> Tensor:
-        x = nodes[:, 0]
-        values = {own.name: own.value(weight) for own, weight in zip(self.learned, self.quantiles, strict=True)}
+        x, values = nodes[:, 0], self.values(self.quantiles)
         if self.repeats and self.periodic:
             return self.formula.repeated(x, self.period, **values)
         return self.formula.resolved(x, self.period, **values)
+
+
+class LawFamily(CatalogueFamily):
+    """A named function of the density. A parameter without bounds is typically of the size that the `scales` give."""
+
+    def __init__(self, formula: Formula) -> None:
+        super().__init__(formula, repeats=False)
+        self.scales = Scales()
+
+    def in_units(self, scales: Scales) -> "LawFamily":
+        """With the same weights."""
+        other = copy.copy(self)
+        other.scales = scales
+        return other
+
+    def _typical(self, name: str) -> float:
+        return self.scales.typical(2, -1) if name == "value" else self.scales.typical(*self.formula.unit(name))
+
+    def values(self, weights: Tensor) -> dict[str, Tensor]:
+        """A power's weight gives its value amid the data. Its coefficient would swing wildly with its exponent."""
+        values = super().values(weights)
+        if self.formula.name == "power" and isinstance(self.formula.parameters["value"], str):
+            values["value"] = values["value"] / (self.scales.density / 2) ** values.get(
+                "m", self.formula.parameters["m"]
+            )
+        return values
 
 
 class Amplified(nn.Module):
@@ -155,6 +202,13 @@ def _scales_itself(path: AnyModule, given: Tensor) -> bool:
 def is_small(module: nn.Module) -> bool:
     """Whether it has few enough trainable numbers to be a family."""
     return len(weights_of(module)) <= MAX_PARAMETERS
+
+
+def parameter_values(module: nn.Module, weights: Tensor) -> list[Tensor]:
+    """The number that is reported for each of a family's parameters, from its weights (..., p)."""
+    if isinstance(module, CatalogueFamily):
+        return list(module.values(weights).values())
+    return [own.value(weight) for own, weight in zip(parameters_of(module), weights.unbind(-1), strict=True)]
 
 
 def parameters_of(module: nn.Module) -> list[Parameter]:

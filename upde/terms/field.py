@@ -1,6 +1,6 @@
 """Functions of position: any field, and the external potential, which has mean 0."""
 
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -39,6 +39,14 @@ class Field(Function):
         if grid.dims > 1 and grid.boundary == "periodic" and not self.periodic:
             raise InputError("A function of position on a two-dimensional torus must be periodic.")
         self._build(grid, "periodic" if self.periodic and grid.boundary == "periodic" else "open", grid.dims)
+
+    def in_size(self, scale: float) -> Self:
+        """With the same weights and this `scale`, if it is free."""
+        if not self.learned or self.is_family:
+            return self
+        other = self.sharing_weights()
+        other.scale = scale
+        return other
 
     def support(self, grid: Grid) -> Grid:
         return grid

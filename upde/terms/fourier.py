@@ -11,18 +11,24 @@ from upde.terms.approximator import Approximator, Domain, Pullback
 PLANE_MODES = 10
 """The highest mode that priors and bands describe on a plane."""
 
+HIGHEST_DEGREE = 11
+"""Of a polynomial function. No noisy series shows a law in more detail, and each degree costs a tangent."""
+
 
 def fourier_modes(t: Tensor, domain: Domain, count: int) -> tuple[Tensor, Tensor]:
     """Modes 0 to `count` at the scaled nodes `t` (n, dims): their mode numbers (rows,) and values (rows, n).
 
     An even or symmetric function has cosines only. An open one has the periodic modes, and then t and t², which carry
     a jump and a kink at the seam. In two dimensions a mode's number is the length of its wave vector.
+    A polynomial function has Chebyshev's polynomials, which are cosines of arccos t.
     """
     if t.shape[1] == 2 and domain == "open":
         return _standing_waves(t, count)
     if t.shape[1] == 2:
         return _plane_waves(t, count, sines=domain != "symmetric")
     k = torch.arange(count + 1, dtype=t.dtype, device=t.device)
+    if domain == "polynomial":
+        return k[: HIGHEST_DEGREE + 1], torch.cos(k[: HIGHEST_DEGREE + 1, None] * t.T.acos())
     if domain == "even":
         return k, torch.cos(math.pi * k[:, None] * (t.T + 1) / 2)
     angle = math.pi * k[:, None] * t.T

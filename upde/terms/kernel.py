@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -26,7 +26,8 @@ class Kernel(Function):
 
     A known kernel is scaled to ∫|W| = 1 unless `normalize` is false. Its table has the Fourier multipliers of a fine
     quadrature, since sampling a jump on the grid would move it. A learned kernel keeps a free amplitude. It can be
-    `monotone` (attractive: it never falls with distance), and constant beyond the distance `range`.
+    `monotone` (attractive: it never falls with distance), and constant beyond the distance `range`. Give it a
+    `scale` where its size is far from 1.
 
     In two dimensions, a kernel that is not `radial` is (f(x) + f(−x)) / 2 for a source f of the whole offset.
     """
@@ -44,9 +45,11 @@ class Kernel(Function):
         normalize: bool = True,
         radial: bool = True,
         per_condition: bool = False,
+        scale: float = 1.0,
         **parameters: Any,
     ) -> None:
         super().__init__(source, parameters, per_condition=per_condition)
+        require_positive("scale", scale)
         if range is not None:
             require_positive("W.range", range)
         if (monotone or range is not None) and not self.learned:
@@ -58,6 +61,7 @@ class Kernel(Function):
         if not radial and (monotone or range is not None or isinstance(source, str)):
             raise InputError("A named or monotone kernel, or one with a range, depends on the distance alone.")
         self.monotone, self.range, self.normalize, self.radial = monotone, range, normalize, radial
+        self.scale = scale
 
     def bind(self, grid: Grid) -> None:
         if self.radial or grid.dims == 1:
@@ -71,6 +75,14 @@ class Kernel(Function):
     @property
     def is_family(self) -> bool:
         return self.learned and isinstance(self.source, Sized)
+
+    def in_size(self, scale: float) -> Self:
+        """With the same weights and this `scale`, unless it is known or a family that has a size of its own."""
+        if not self.learned or (self.is_family and not self.source.log_factor.requires_grad):
+            return self
+        other = self.sharing_weights()
+        other.scale = scale
+        return other
 
     def support(self, grid: Grid) -> Grid:
         return grid.offsets
@@ -103,6 +115,9 @@ class Kernel(Function):
         return 2 * self.nodes(grid) / self._reach(grid) - 1
 
     def assemble(self, grid: Grid, values: Tensor) -> Tensor:
+        return self.scale * self._on_offsets(grid, values)
+
+    def _on_offsets(self, grid: Grid, values: Tensor) -> Tensor:
         if self.domain == "symmetric":
             shape = grid.offsets.shape
             table = values.unflatten(-1, shape)
@@ -117,7 +132,7 @@ class Kernel(Function):
 
     def _coarsened(self, fine: Grid, grid: Grid, values: Tensor) -> Tensor:
         """The values at the grid's nodes that have the Fourier multipliers of those at the fine nodes."""
-        table = grid.offsets.band_limited(self.assemble(fine, values), fine.offsets)
+        table = grid.offsets.band_limited(self._on_offsets(fine, values), fine.offsets)
         return table[..., : table.shape[-1] // 2 + 1].flip(-1)
 
     def evaluate(self, grid: Grid) -> Tensor:

@@ -8,6 +8,7 @@ from upde.terms.family import CatalogueFamily
 from upde.terms.field import Field, Potential
 from upde.terms.fourier import Fourier
 from upde.terms.kernel import Kernel
+from upde.terms.laws import Diffusion, Growth, Law, Mobility
 from upde.terms.mlp import MLP
 from upde.terms.term import Function
 
@@ -16,11 +17,19 @@ Role = TypeVar("Role", bound=Function)
 MODULES = {"mlp": (MLP, ("width", "depth", "activation", "nonnegative")), "fourier": (Fourier, ("modes",))}
 """The free functions, each with the options of its module."""
 
-ROLES: Mapping[str, type[Function]] = {"kernel": Kernel, "potential": Potential, "field": Field}
+ROLES: Mapping[str, type[Function]] = {
+    "kernel": Kernel,
+    "potential": Potential,
+    "field": Field,
+    "diffusion": Diffusion,
+    "growth": Growth,
+    "mobility": Mobility,
+}
 CONSTRAINTS: Mapping[type, tuple[str, ...]] = {
     Kernel: ("monotone", "range", "radial", "per_condition"),
     Potential: ("periodic", "per_condition"),
     Field: ("periodic", "per_condition"),
+    **dict.fromkeys((Diffusion, Growth, Mobility), ("per_condition",)),
 }
 """The options that each role adds to a free function."""
 
@@ -47,7 +56,8 @@ def describe(term: Function) -> tuple[str, str, dict[str, Any]] | None:
     role = next((key for key, kind in ROLES.items() if type(term) is kind), None)
     if role is None:
         return None
-    options = {"scale": term.scale} if isinstance(term, Field) else {}
+    options: dict[str, Any] = {"scale": term.scale} if isinstance(term, Field | Kernel) else {}
+    options |= {"scales": term.scales} if isinstance(term, Law) else {}
     for layer in term.modules():
         if isinstance(layer, CatalogueFamily):
             return role, layer.formula.name, {**layer.formula.parameters, **options}

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from upde.errors import InputError, require_positive
 from upde.grid import Grid, Interval
+from upde.terms.approximator import Domain
 from upde.terms.term import Function, Source, Tabulated
 
 POINTS = 64
@@ -15,7 +16,7 @@ POINTS = 64
 class Response(Function):
     """`scale` × f(u) for u within `limits`, and constant beyond them. An equation applies it with `Model.respond`."""
 
-    domain = "open"
+    domain: Domain = "open"
 
     def __init__(
         self, source: Source, *, limits: tuple[float, float], scale: float = 1.0, per_condition: bool = False

@@ -1,10 +1,11 @@
 """What all terms share. A model tabulates each term once, and its equation sees only the tables."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -77,7 +78,7 @@ Source = str | nn.Module | Callable[[Tensor], Tensor] | Tabulated
 class Function(Term):
     """A function on an axis of its own: a name from the catalogue, a callable, or an nn.Module.
 
-    The source is evaluated at `nodes`, and the linear map `assemble` turns these values into the table. A callable or
+    The source is evaluated at `nodes`, and `assemble` turns these values into the table. A callable or
     a user's module maps coordinates (n, dims), in the data's units, to n values. Modules are converted to float64,
     and evaluated in eval mode. A catalogue parameter that is "learn" or bounds (low, high) is learned.
 
@@ -87,6 +88,9 @@ class Function(Term):
 
     catalogue: Catalogue
     domain: Domain
+    least: ClassVar[float] = -math.inf
+    """No value that means anything lies below this."""
+
     centred = False
     """Whether adding a constant to the function changes nothing."""
 
@@ -98,7 +102,7 @@ class Function(Term):
         self.source: Any
         if isinstance(source, str):
             formula = Formula.named(self.catalogue, source, parameters)
-            self.source = CatalogueFamily(formula, repeats=self.domain != "even") if formula.learned else formula
+            self.source = self._family(formula) if formula.learned else formula
         elif isinstance(source, Approximator):
             if source.domain is not None:
                 raise InputError(f"This {type(source).__name__} belongs to another term. Make a new one for each.")
@@ -117,6 +121,15 @@ class Function(Term):
                 f"per_condition needs a learned function, and this {type(self).__name__} is known. "
                 "Set one of its parameters to learn, or take a network."
             )
+
+    def _family(self, formula: Formula) -> CatalogueFamily:
+        return CatalogueFamily(formula, repeats=self.domain != "even")
+
+    def sharing_weights(self) -> Self:
+        """A copy whose attributes can change alone."""
+        other = copy.copy(self)
+        other._modules = dict(self._modules)
+        return other
 
     def extra_repr(self) -> str:
         return "" if isinstance(self.source, nn.Module) else repr(self.source)
@@ -163,9 +176,17 @@ class Function(Term):
     def assemble(self, grid: Grid, values: Tensor) -> Tensor:
         """Tables (*batch, *shape) from values at the nodes (*batch, n)."""
 
+    def assemble_changes(self, grid: Grid, values: Tensor, changes: Tensor) -> Tensor:
+        """The derivative of `assemble` along changes of the values. Most functions assemble linearly."""
+        return self.assemble(grid, changes)
+
+    def inputs(self, grid: Grid) -> Tensor:
+        """The nodes as the source sees them."""
+        return self.scaled_nodes(grid) if isinstance(self.source, Approximator) else self.nodes(grid)
+
     def evaluate(self, grid: Grid) -> Tensor:
         """The source's values at the nodes."""
-        nodes = self.scaled_nodes(grid) if isinstance(self.source, Approximator) else self.nodes(grid)
+        nodes = self.inputs(grid)
         if isinstance(self.source, Formula):
             return self.source.at(nodes[:, 0], grid.lengths[0], walls=grid.boundary == "walls")
         with eval_mode(self):
@@ -181,7 +202,7 @@ class Function(Term):
         """The values at the nodes as a function of a batch of weights."""
         if isinstance(self.source, Approximator):
             return self.source.batched(self.scaled_nodes(grid))
-        return AnyModule(self.source, self.nodes(grid))
+        return AnyModule(self.source, self.inputs(grid))
 
     def batched_samples(self, grid: Grid) -> Batched:
         """The same for plots and errors, where the equation sees more than the point values."""

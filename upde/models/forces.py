@@ -1,0 +1,48 @@
+"""The potential Φ = κ W∗u + V, down which the built-in equations' individuals drift."""
+
+from numbers import Real
+
+from torch import Tensor
+
+from upde.errors import InputError
+from upde.grid import Grid
+from upde.models.base import Tables
+from upde.terms import Kernel, Potential, Scalar
+
+
+def kernel_and_potential(W: Kernel | None, V: Potential | None) -> tuple[Kernel, Potential]:
+    """Each is zero unless given."""
+    W, V = Kernel("zero") if W is None else W, Potential("zero") if V is None else V
+    if not (isinstance(W, Kernel) and isinstance(V, Potential)):
+        raise InputError("W must be a upde.Kernel and V a upde.Potential, as in W=upde.Kernel(my_module).")
+    return W, V
+
+
+def strength(kappa: float | str | Scalar, W: Kernel, grid: Grid) -> Scalar:
+    """κ as a term."""
+    if isinstance(kappa, Scalar):
+        return kappa
+    if kappa in ("learn", "per_condition"):
+        if W.is_constant(grid):
+            return Scalar(0)
+        if W.learned:
+            return Scalar(1, per_condition=kappa == "per_condition", stated=False)
+        return Scalar(2 * grid.volume, learn=True, per_condition=kappa == "per_condition")
+    if isinstance(kappa, bool) or not isinstance(kappa, Real) or not 0 <= float(kappa) < float("inf"):
+        raise InputError(
+            f"kappa must be a number that is not negative, learn or per_condition, not {kappa!r}. "
+            "For repulsion, give a kernel that is highest at offset 0, such as a table."
+        )
+    if kappa == 0 and W.learned:
+        raise InputError("With kappa=0 the kernel has no effect, so it cannot be learned. Use W=zero or kappa=learn.")
+    return Scalar(float(kappa))
+
+
+def potential_change(grid: Grid, u: Tensor, tables: Tables, changes: Tables) -> Tensor | None:
+    """The change of Φ along changes to the tables, if any of them enters it."""
+    parts = [changes["V"]] if "V" in changes else []
+    if "W" in changes:
+        parts.append(grid.convolve(changes["W"], grid.field(tables["kappa"]) * u))
+    if "kappa" in changes:
+        parts.append(grid.field(changes["kappa"]) * grid.convolve(tables["W"], u))
+    return sum(parts[1:], parts[0]) if parts else None

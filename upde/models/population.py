@@ -1,0 +1,217 @@
+"""A population that spreads, drifts and grows, in the data's own units."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from upde.errors import InputError
+from upde.grid import Grid
+from upde.models.base import Model, Quantity, Tables, Transport
+from upde.models.forces import kernel_and_potential, potential_change, strength
+from upde.terms import Diffusion, Growth, Kernel, Law, Mobility, Potential, Scalar, Scales, Term
+
+Kind = TypeVar("Kind", bound=Term)
+
+ROUNDED = 1e-9
+"""A density may dip below 0 by this share of its maximum, as a solver's output does."""
+
+
+@dataclass(frozen=True)
+class _Faces:
+    """What lies between each cell and its next along `axis`: the densities' `mean` and `step`, and the `rise` of Φ."""
+
+    axis: int
+    conductance: Tensor
+    mean: Tensor
+    step: Tensor
+    rise: Tensor | None
+
+    def divergence(self, inflow: Tensor) -> Tensor:
+        """The cells' rates of change, if each gains this `inflow` from its next."""
+        inflow = self.conductance * inflow
+        return inflow - inflow.roll(1, self.axis)
+
+
+class Population(Model):
+    """u_t = ∇·(D(u) ∇u) + ∇·(m(u) ∇Φ) + G(u) u with Φ = κ W∗u + V. No mass is fixed, and nothing is rescaled.
+
+    `diffusion` is D, by default a learned constant. `growth` is G, by default zero, and `mobility` is m(u) / u, by
+    default 1. W, V and `kappa` are as in `AggregationDiffusion`, but Φ has the unit of a diffusivity.
+
+    The finite volumes are of second order. Where a drift v outruns diffusion across a cell, D is raised to
+    √(D² + (v h / 2)²), which keeps densities from turning negative.
+    """
+
+    positive = True
+    amplitudes: ClassVar[Mapping[str, str]] = {"W": "kappa"}
+    stencil_nodes = 2
+
+    def __init__(
+        self,
+        grid: Grid,
+        *,
+        diffusion: Diffusion | None = None,
+        growth: Growth | None = None,
+        mobility: Mobility | None = None,
+        W: Kernel | None = None,
+        V: Potential | None = None,
+        kappa: float | str | Scalar = "learn",
+    ) -> None:
+        laws = {
+            "diffusion": _law(diffusion, Diffusion, "constant"),
+            "growth": _law(growth, Growth, "zero"),
+            "mobility": _law(mobility, Mobility, "linear"),
+        }
+        W, V = kernel_and_potential(W, V)
+        super().__init__(grid, **laws, W=W, V=V, kappa=strength(kappa, W, grid))
+        if laws["mobility"].learned and not self._drifts:
+            raise InputError("Without W and V nothing drifts, so the mobility cannot be learned. Take a linear one.")
+        self._kappa_is_guessed = isinstance(kappa, str)
+
+    def _adopt(self, grid: Grid, terms: Mapping[str, Term | float]) -> None:
+        super()._adopt(grid, terms)
+        self._drifts = self.interacts() or not self._term("V", Potential).is_constant(grid)
+        self._conductances = [grid.open_faces(index) / spacing**2 for index, spacing in enumerate(grid.spacings)]
+
+    def in_units(self, scales: Scales) -> Self:
+        if not scales.duration:
+            raise InputError(
+                "A population's rates need time series, and these data have none. Name the column of times with "
+                "data.time, or fit steady profiles with equation=aggregation."
+            )
+        W, V, kappa = self._term("W", Kernel), self._term("V", Potential), self._term("kappa", Scalar)
+        of_kernel = self._kernel_size(scales)
+        if self._kappa_is_guessed and kappa.learned and not W.learned:
+            kappa = Scalar(2 * self.grid.volume * of_kernel, learn=True, per_condition=kappa.per_condition)
+        laws = {name: term.in_units(scales) for name, term in self.terms.items() if isinstance(term, Law)}
+        other = self.replace(**laws, W=W.in_size(of_kernel), V=V.in_size(scales.typical(2, -1)), kappa=kappa)
+        other.scales = scales
+        return other
+
+    def _kernel_size(self, scales: Scales) -> float:
+        """Beside a typical diffusivity, W∗u is then as large as under unit mass."""
+        return scales.typical(2, -1) / (scales.density * self.grid.volume)
+
+    @property
+    def kernel_size(self) -> float:
+        return self._kernel_size(self.scales or Scales())
+
+    @property
+    def drifts_down(self) -> bool:
+        return True
+
+    def quantities(self) -> Mapping[str, Quantity]:
+        return {"kappa": Quantity("the strength of the interaction")}
+
+    def shift_invariant(self) -> bool:
+        return False  # Finite volumes hold a pattern in place, if weakly.
+
+    def require_states(self, u: Tensor, name: str) -> None:
+        if u.min() < -ROUNDED * u.max():
+            raise InputError(f"{name} is a density, so it cannot be negative. It reaches {float(u.min()):.4g}.")
+
+    def require_steady_states(self) -> None:
+        if self._term("growth", Law).is_zero(self.grid):
+            raise InputError("Without growth, each total has steady states of its own, so they are not listed.")
+
+    def _term(self, name: str, kind: type[Kind]) -> Kind:
+        term = self.terms[name]
+        assert isinstance(term, kind)
+        return term
+
+    def _with_slope(self, name: str, u: Tensor, tables: Tables) -> tuple[Tensor, Tensor]:
+        values, slopes = self._term(name, Law).with_slope(tables[name], u.flatten(-self.grid.dims))
+        return values.unflatten(-1, self.grid.shape), slopes.unflatten(-1, self.grid.shape)
+
+    def _law_change(self, name: str, u: Tensor, tables: Tables, changes: Tables) -> Tensor:
+        flat = self._term(name, Law).interpolate_changes(tables[name], changes[name], u.flatten(-self.grid.dims))
+        return flat.unflatten(-1, self.grid.shape)
+
+    def _interaction(self, u: Tensor, tables: Tables) -> Tensor:
+        return self.grid.convolve(self.grid.field(tables["kappa"]) * tables["W"], u)
+
+    def _faces(self, u: Tensor, tables: Tables) -> list[_Faces]:
+        potential = self._interaction(u, tables) + tables["V"] if self._drifts else None
+        found = []
+        for axis, conductance in zip(self.grid.axes, self._conductances, strict=True):
+            step = u.roll(-1, axis) - u
+            rise = None if potential is None else potential.roll(-1, axis) - potential
+            found.append(_Faces(axis, conductance, u.add(step, alpha=0.5), step, rise))
+        return found
+
+    def rhs(self, u: Tensor, tables: Tables) -> Tensor:
+        change = self.respond("growth", u, tables) * u
+        for faces in self._faces(u, tables):
+            diffusivity = self.respond("diffusion", faces.mean, tables)
+            if faces.rise is None:
+                inflow = diffusivity * faces.step
+            else:
+                drift = self.respond("mobility", faces.mean, tables) * faces.rise
+                inflow = _raised(diffusivity, drift) * faces.step + drift * faces.mean
+            change = change + faces.divergence(inflow)
+        return change
+
+    def rhs_derivative(self, u: Tensor, tables: Tables, direction: Tensor, changes: Tables) -> Tensor:
+        growth, slope = self._with_slope("growth", u, tables)
+        change = (growth + slope * u) * direction
+        if "growth" in changes:
+            change = change.addcmul(u, self._law_change("growth", u, tables, changes))
+        shift = None
+        if self._drifts:
+            of_tables = potential_change(self.grid, u, tables, changes)
+            shift = self._interaction(direction, tables) + (0 if of_tables is None else of_tables)
+        for faces in self._faces(u, tables):
+            by = self._inflow_slopes(faces, tables)
+            inflow = (by["own"] * direction).addcmul(by["next"], direction.roll(-1, faces.axis))
+            if shift is not None:
+                inflow = inflow.addcmul(by["rise"], shift.roll(-1, faces.axis) - shift)
+            for name in (law for law in ("diffusion", "mobility") if law in changes):
+                inflow = inflow.addcmul(by[name], self._law_change(name, faces.mean, tables, changes))
+            change = change + faces.divergence(inflow)
+        return change
+
+    def rhs_sensitivity(self, u: Tensor, tables: Tables, changes: Tables) -> Tensor:
+        return self.rhs_derivative(u, tables, torch.zeros_like(u), changes)
+
+    def _inflow_slopes(self, faces: _Faces, tables: Tables) -> dict[str, Tensor]:
+        """The inflow's derivatives by the `own` and the `next` cell's density, by the `rise`, and by each law."""
+        diffusivity, slope = self._with_slope("diffusion", faces.mean, tables)
+        if faces.rise is None:
+            by_mean = faces.step * slope / 2
+            return {"own": by_mean - diffusivity, "next": by_mean + diffusivity, "diffusion": faces.step}
+        mobility, mobility_slope = self._with_slope("mobility", faces.mean, tables)
+        drift = mobility * faces.rise
+        raised = _raised(diffusivity, drift)
+        by_diffusivity, by_drift = faces.step * diffusivity / raised, faces.mean + faces.step * drift / (4 * raised)
+        by_mean = (by_diffusivity * slope + by_drift * faces.rise * mobility_slope + drift) / 2
+        return {
+            "own": by_mean - raised,
+            "next": by_mean + raised,
+            "rise": by_drift * mobility,
+            "diffusion": by_diffusivity,
+            "mobility": by_drift * faces.rise,
+        }
+
+    def transport(self, u: Tensor, tables: Tables) -> Transport:
+        forward, backward = [], []
+        for faces in self._faces(u, tables):
+            by = self._inflow_slopes(faces, tables)
+            forward.append(faces.conductance * (-by["own"]).clamp_min(0))
+            backward.append((faces.conductance * by["next"].clamp_min(0)).roll(1, faces.axis))
+        growth, slope = self._with_slope("growth", u, tables)
+        return Transport(forward, backward, (-growth - slope * u).clamp_min(0))
+
+
+def _raised(diffusivity: Tensor, drift: Tensor) -> Tensor:
+    """It is never quite 0, so that it has a derivative."""
+    return (diffusivity.square() + drift.square() / 4 + 1e-300).sqrt()
+
+
+def _law(given: Law | None, kind: type[Law], default: str) -> Law:
+    if given is not None and not isinstance(given, kind):
+        name = kind.__name__
+        raise InputError(f"{name.lower()} must be a upde.{name}, as in {name.lower()}=upde.{name}({default!r}).")
+    return kind(default) if given is None else given

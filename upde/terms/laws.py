@@ -1,0 +1,182 @@
+"""The laws of a population: its diffusion, growth and mobility, as functions of its density."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from upde.errors import InputError
+from upde.grid import Grid
+from upde.terms.approximator import Approximator
+from upde.terms.catalogue import DIFFUSIONS, GROWTHS, MOBILITIES, Formula, parameter_names
+from upde.terms.family import LawFamily
+from upde.terms.modules import eval_mode
+from upde.terms.response import POINTS, Response
+from upde.terms.scales import Scales
+from upde.terms.term import Function, Source, Tabulated
+
+NUDGE = 1e-6
+"""A slope is a central difference over this share of the highest density, which leaves an error of about 1e-10."""
+
+
+class Law(Response):
+    """A name from the catalogue, a function of the density, or an nn.Module, in the data's units.
+
+    A parameter that is not given is learned. A free module instead sees the observed densities mapped to [−1, 1], and
+    its output counts in units that suit the data. What is learned is a table up to `scales.density`, with straight
+    lines between its nodes. Beyond that, it goes on with its last slope if that is the way of crowding, and
+    otherwise stays level.
+    """
+
+    domain = "polynomial"
+    unit: ClassVar[tuple[int, int]] = (0, 0)
+    """The powers of length and time."""
+
+    crowding: ClassVar[int] = -1
+    """The sign of the slope with which the law holds the density down."""
+
+    least = 0.0
+
+    def __init__(
+        self, source: Source, *, per_condition: bool = False, scales: Sequence[float] = Scales(), **parameters: Any
+    ) -> None:
+        if isinstance(source, str) and source in self.catalogue:
+            parameters = dict.fromkeys(parameter_names(self.catalogue[source]), "learn") | parameters
+        Function.__init__(self, source, parameters, per_condition=per_condition)
+        self._adopt(Scales(*scales))
+
+    def _family(self, formula: Formula) -> LawFamily:
+        return LawFamily(formula)
+
+    def _adopt(self, scales: Scales) -> None:
+        self.scales, self.limits, self.scale = scales, (0.0, scales.density), scales.typical(*self.unit)
+        if isinstance(self.source, LawFamily):
+            self.source = self.source.in_units(scales)
+
+    def bind(self, grid: Grid) -> None:
+        self._build(grid, self.domain, 1)
+        if not self.learned and not (table := self.tabulate(grid)).min() >= self.least:
+            raise InputError(
+                f"The {type(self).__name__.lower()} must be a number of at least {self.least:g} at every density, "
+                f"but this one reaches {float(table.min()):.4g}."
+            )
+
+    def in_units(self, scales: Scales) -> Self:
+        """The same law with the same weights, for data of these scales. A table is interpolated to them."""
+        other = self.sharing_weights()
+        other._adopt(scales)
+        if isinstance(self.source, Tabulated) and scales != self.scales:
+            grid = self.source.grid
+            return other.fixed(grid, self.interpolate(self.tabulate(grid), other.nodes(grid)[:, 0]))
+        return other
+
+    @property
+    def _is_free(self) -> bool:
+        return self.learned and not self.is_family
+
+    def inputs(self, grid: Grid) -> Tensor:
+        return self.scaled_nodes(grid) if self._is_free else self.nodes(grid)
+
+    def assemble(self, grid: Grid, values: Tensor) -> Tensor:
+        return self.scale * values if self._is_free else values
+
+    def fixed(self, grid: Grid, table: Tensor) -> Self:
+        return type(self)(Tabulated(grid, table.detach().clamp_min(self.least)), scales=self.scales)
+
+    def is_zero(self, grid: Grid) -> bool:
+        """Whether it is known to vanish at every density."""
+        return not self.learned and not self.tabulate(grid).any()
+
+    @property
+    def _needs_no_table(self) -> bool:
+        return not (isinstance(self.source, Tabulated | Approximator | LawFamily) or self.learned)
+
+    def interpolate(self, table: Tensor, u: Tensor) -> Tensor:
+        """A known function needs no table, and so holds at any density."""
+        if self._needs_no_table:
+            return self._known_at(u.clamp_min(0)).clamp_min(self.least)
+        below, share = self._place(u)
+        return torch.lerp(*self._ends(table, below), share).clamp_min(self.least)
+
+    def with_slope(self, table: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The values at u (*batch, n), and their derivatives by u."""
+        if self._needs_no_table:
+            nudge = NUDGE * u.abs().amax(-1, keepdim=True).clamp_min(1e-290)
+            below, values, above = self.interpolate(table, torch.stack([u - nudge, u, u + nudge]))
+            return values, (above - below) / (2 * nudge)
+        below, share = self._place(u)
+        low, high = self._ends(table, below)
+        values = torch.lerp(low, high, share)
+        return values.clamp_min(self.least), (high - low) * (values > self.least) * (POINTS / self.limits[1])
+
+    def interpolate_changes(self, table: Tensor, changes: Tensor, u: Tensor) -> Tensor:
+        """The changes of the values at u along many changes (p, *batch, POINTS) of the table."""
+        below, share = self._place(u)
+        return torch.lerp(*_neighbours(self._extended(table, changes), below), share)
+
+    def _place(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The node below each density, and the share of the way to the next."""
+        position = u * (POINTS / self.limits[1]) - 0.5
+        below = position.detach().long().clamp(0, POINTS - 1)
+        return below, position - below
+
+    def _ends(self, table: Tensor, below: Tensor) -> tuple[Tensor, Tensor]:
+        return _neighbours(self._extended(table, table), below)
+
+    def _extended(self, table: Tensor, rows: Tensor) -> Tensor:
+        """The table, or rows of its changes, with one more node that sets the slope beyond the last."""
+        goes_on = self.crowding * (table[..., -1:] - table[..., -2:-1]) > 0
+        last = rows[..., -1:]
+        return torch.cat([rows, last.addcmul(goes_on, last - rows[..., -2:-1])], dim=-1)
+
+    def _known_at(self, u: Tensor) -> Tensor:
+        if isinstance(self.source, Formula):
+            return self.source.at(u, self.scales.length)
+        with eval_mode(self):
+            return self.source(u.reshape(-1, 1)).reshape(u.shape)
+
+
+def _neighbours(rows: Tensor, below: Tensor) -> tuple[Tensor, Tensor]:
+    """The entries of rows (*batch, nodes) at the places `below` (*batch, n), and at the next ones."""
+    batch = np.broadcast_shapes(rows.shape[:-1], below.shape[:-1])
+    rows, below = rows.expand(*batch, -1), below.expand(*batch, -1)
+    return rows.gather(-1, below), rows[..., 1:].gather(-1, below)
+
+
+class Diffusion(Law):
+    """D(u), which is never negative: `constant` (value), or `power`, which is value × uᵐ.
+
+    The output x of a free module counts as log(1 + eˣ). A small D then varies by factors, as real ones do, and a
+    large one cannot run away.
+    """
+
+    catalogue = DIFFUSIONS
+    unit, crowding = (2, -1), 1
+
+    def assemble(self, grid: Grid, values: Tensor) -> Tensor:
+        return self.scale * softplus(values) if self._is_free else values
+
+    def assemble_changes(self, grid: Grid, values: Tensor, changes: Tensor) -> Tensor:
+        return self.scale * values.sigmoid() * changes if self._is_free else changes
+
+
+class Growth(Law):
+    """G(u), the growth per head: `zero`, or `logistic`, which is rate × (1 − u / capacity)."""
+
+    catalogue = GROWTHS
+    unit, least = (0, -1), -math.inf
+
+
+class Mobility(Law):
+    """m(u) / u, the share of individuals that can follow a force: `linear` is 1, and `saturating` 1 − u / capacity."""
+
+    catalogue = MOBILITIES
+
+    def __init__(self, source: Source, **options: Any) -> None:
+        super().__init__(source, **options)
+        if isinstance(self.source, Approximator):
+            raise InputError("The mobility is linear or saturating. A free one would only rescale W and V.")
