@@ -79,7 +79,7 @@ def _predicted(earlier: Fit, held: list[Profile], widths: Sequence[float]) -> It
         with one_thread(), torch.no_grad():
             amounts = futures.of_series(index, np.array([series.times[-1], profiles[0].time]))
         for species, profile in enumerate(profiles):
-            means = measuring(model.grid, profile, widths).mean(amounts[:, :, species, None])[:, :, 0].cpu().numpy()
+            means = measuring(earlier, profile, widths).mean(amounts[:, :, species, None])[:, :, 0].cpu().numpy()
             if model.unit_mass:  # As in the likelihood, each snapshot has a scale of its own.
                 means = means * profile.values.sum() / means.sum(-1, keepdims=True)
             before, expected = means[0]

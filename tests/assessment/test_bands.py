@@ -15,6 +15,8 @@ def test_an_interval_allows_for_grid_error_around_the_posterior_and_the_estimate
 def test_a_band_allows_for_grid_error_around_the_posterior_and_the_estimate(stretch):
     centre = torch.linspace(0, 6, 50, dtype=torch.float64).cos()
     estimate, margin = stretch * centre, 0.9 * FLOOR * centre.std()
-    low, high = band(estimate, centre + 1e-6 * torch.linspace(-1, 1, 101, dtype=torch.float64)[:, None])
+    low, high = band(
+        estimate, centre + 1e-6 * torch.linspace(-1, 1, 101, dtype=torch.float64)[:, None], float(estimate.std())
+    )
     assert (low < centre.minimum(estimate) - margin).all()
     assert (high > centre.maximum(estimate) + margin).all()

@@ -41,7 +41,9 @@ def test_counts_that_were_read_beforehand_stay_counts(slowed, dishes):
 def test_a_series_whose_total_grows_goes_on_from_its_last_one(dishes, diffusion):
     table = dishes({"control": 20}, raw=True)
     table["count"] = (table["count"] * np.repeat([1, 1.5, 2], 32)).round()
-    (own,) = upde.forecast(upde.fit(diffusion(upde.read(table), D="learn"), starts=1), 110)
+    with pytest.warns(upde.AccuracyWarning, match="totals rise over time.*equation=population"):
+        objective = diffusion(upde.read(table), D="learn")
+    (own,) = upde.forecast(upde.fit(objective, starts=1), 110)
     assert own.u[0].sum() == pytest.approx(table["count"][-32:].sum(), rel=0.01)
     assert "total varies" in own.caveat
 

@@ -1,10 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from scipy.optimize import least_squares
 
 import upde
-from upde.losses.evolved import EvolvedStates
+from upde.losses.stepping import Spectral
 from upde.losses.term import Composed
 from upde.losses.weak import WeakForm
 from upde.numerics import implicit
@@ -63,20 +65,30 @@ def series_objective(grid):
 
 @pytest.mark.parametrize("grid", [upde.Torus(24), upde.Interval(24), upde.Torus(12, dims=2)])
 def test_tangents_of_the_evolution_match_finite_differences(grid):
-    layout = series_objective(grid).layout
-    forward, chart = EvolvedStates(layout, 0, steps=80), layout.by_weights
+    objective = series_objective(grid)
+    layout, forward = objective.layout, objective.term.evolution(objective.term.blocks[0])
+    forward, chart = replace(forward, stepping=Spectral(forward.times[-1] / 80)), layout.by_weights
     mix = torch.randn(len(chart), generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     weights = (layout.draw(0, 0) + 0.05 * mix.flip(0))[None]
-    above, below = (forward.levels(chart.values(weights + h * mix)) for h in (1e-6, -1e-6))
+    of_start = torch.randn(forward.coefficients.shape[1], generator=torch.Generator().manual_seed(1)).double() / 10
+
+    def moved(h):
+        start = layout.first.level(forward.coefficients + h * of_start, forward.start)
+        return replace(forward, start=start).levels(chart.values(weights + h * mix))
+
     tangents = forward.tangents(*chart.jacobian(weights))[1]
-    np.testing.assert_allclose(torch.tensordot(mix, tangents, 1), (above - below) / 2e-6, atol=1e-4)
+    np.testing.assert_allclose(
+        torch.tensordot(torch.cat([mix, of_start]), tangents, 1), (moved(1e-6) - moved(-1e-6)) / 2e-6, atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("weak", [False, True])
 def test_the_two_gradients_of_a_series_agree(weak):
-    objective = series_objective(upde.Torus(24))
-    layout = objective.layout
-    term = WeakForm(layout, layout.model.decode(objective.smoothed.level)) if weak else objective.term
+    learning = series_objective(upde.Torus(24))  # Its first state would follow the terms in `normal` alone.
+    objective = upde.Objective(learning.model, replace(learning.data, initial="first"))
+    layout, term = objective.layout, objective.term
+    if weak:
+        term = WeakForm(layout, term.timed, layout.model.decode(objective.smoothed.level))
     loss, weights = Composed(term, layout.by_weights), layout.draw(0, 0)[None]
     backwards, forwards = loss.gradient(weights)[1][0], loss.normal(weights).gradient[0]
     functions = sum(function.weight_count for function in layout.functions)  # D's tangent holds the stepper fixed.

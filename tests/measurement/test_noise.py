@@ -5,6 +5,7 @@ from scipy.stats import norm, poisson
 
 import upde
 from upde.measurement.blocks import make_blocks
+from upde.measurement.links import LogLink
 from upde.measurement.noise import Gaussian, Poisson
 from upde.measurement.noise_levels import reestimate
 
@@ -55,7 +56,7 @@ def test_profiles_get_their_own_noise_level_only_if_they_differ(table, sigmas):
     grid, rng = upde.Torus(400), np.random.default_rng(0)
     u = 1 + 0.5 * np.cos(2 * grid.x.numpy())
     data = upde.read(table([u + sigma * rng.standard_normal(400) for sigma in sigmas]))
-    blocks = make_blocks(data, upde.AggregationDiffusion(grid))
+    blocks = make_blocks(data, upde.AggregationDiffusion(grid), LogLink())
     (block,) = reestimate(blocks, [grid.tensor([u, u])], grid.tensor([0, 0]), known=False)
     found = block.noise.typical_level().tolist()
     assert found == pytest.approx(sigmas, rel=0.1)

@@ -3,6 +3,7 @@ import pytest
 import torch
 
 import upde
+from upde.grid.base import ORDER
 from upde.measurement.blocks import make_blocks
 from upde.measurement.links import IdentityLink, LogLink
 from upde.measurement.nuisances import Nuisances
@@ -15,15 +16,19 @@ PLACES = GRID.tensor(np.random.default_rng(0).uniform(-3, 3, (2, 7, 1)))
 @pytest.mark.parametrize("link", [IdentityLink(), LogLink()])
 def test_points_and_bins_match_closed_forms(link):
     level, x = link.level(2 + GRID.x.cos()).expand(2, -1), PLACES[..., 0]
-    np.testing.assert_allclose(Sampling.at(GRID, link, PLACES, (0,)).mean(level), 2 + x.cos(), atol=1e-6)
+    np.testing.assert_allclose(Sampling.at(GRID, link, PLACES, (0,), ORDER).mean(level), 2 + x.cos(), atol=1e-6)
     expected = 2 * 0.5 + (x + 0.25).sin() - (x - 0.25).sin()
-    np.testing.assert_allclose(Sampling.at(GRID, link, PLACES, (0.5,)).mean(level), expected, atol=1e-6)
+    np.testing.assert_allclose(Sampling.at(GRID, link, PLACES, (0.5,), ORDER).mean(level), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("link", [IdentityLink(), LogLink()])
 @pytest.mark.parametrize("width", [0, 0.5])
 def test_the_derivative_matches_finite_differences(link, width):
-    operator, level, change = Sampling.at(GRID, link, PLACES, (width,)), GRID.x.sin().expand(2, -1), (2 * GRID.x).cos()
+    operator, level, change = (
+        Sampling.at(GRID, link, PLACES, (width,), ORDER),
+        GRID.x.sin().expand(2, -1),
+        (2 * GRID.x).cos(),
+    )
     mean, derivative = operator.linearized(level)
     expected = (operator.mean(level + 1e-6 * change) - operator.mean(level - 1e-6 * change)) / 2e-6
     np.testing.assert_allclose(derivative(change[None, :, None], torch.ones_like(mean))[..., 0], expected, atol=1e-8)
@@ -32,7 +37,7 @@ def test_the_derivative_matches_finite_differences(link, width):
 @pytest.mark.parametrize("shift", [0.0, 0.31, -2.5])
 def test_a_profiles_scale_and_shift_are_recovered(shift):
     model, x = upde.AggregationDiffusion(GRID), GRID.x.numpy()
-    (block,) = make_blocks(upde.read({"x": x, "u": 7 * np.exp(np.cos(x - shift))}), model)
+    (block,) = make_blocks(upde.read({"x": x, "u": 7 * np.exp(np.cos(x - shift))}), model, LogLink())
     roughly = 2 + (GRID.x - shift - 0.1).cos()[None]
     placement = Nuisances(model, shifted=True).fit(block, GRID.x.cos()[None], roughly)
     assert float(placement.log_scale) == pytest.approx(np.log(7), abs=1e-6)

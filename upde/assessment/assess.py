@@ -42,7 +42,7 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
         objective_reason=objective.reason,
         method=plan.method,
         loss=float(ensemble.loss[solution.estimate]),
-        functions=estimate_functions(reporter, estimate, draws, posterior, limits),
+        functions=estimate_functions(reporter, objective.data, estimate, draws, posterior, limits),
         scalars=scalars,
         test=test,
         cautions=tuple(cautions(objective, posterior, limits, fitted, scalars)),

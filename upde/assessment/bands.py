@@ -26,9 +26,9 @@ def _widened(estimate: Tensor, draws: Tensor, floor: Tensor) -> Tensor:
     return torch.stack([low + offset.clamp_max(0), high + offset.clamp_min(0)])
 
 
-def band(estimate: Tensor, draws: Tensor) -> Tensor:
-    """The pointwise band (2, points) of a curve."""
-    return _widened(estimate, draws, FLOOR * estimate.std())
+def band(estimate: Tensor, draws: Tensor, size: float) -> Tensor:
+    """The pointwise band (2, points) of a curve of this size."""
+    return _widened(estimate, draws, estimate.new_tensor(FLOOR * size))
 
 
 def parameter_interval(estimate: Tensor, draws: Tensor) -> tuple[float, float]:

@@ -10,7 +10,7 @@ from upde.assessment.verdict import Limitations
 from upde.bayes.posterior import Posterior
 from upde.inference.multistart.rivals import differ
 from upde.inference.objective import Objective
-from upde.terms import Response, Scalar
+from upde.terms import Law, Response, Scalar
 from upde.terms.family import Bounded
 
 RIVAL_LAG = 3.0
@@ -38,6 +38,8 @@ def cautions(
             "Each condition holds" if any(own.copies > 1 for own in objective.layout.functions) else "The data hold"
         )
         yield f"{holder} only one distinct shape, which a potential alone, without W, explains equally well."
+    if objective.diagnosis.trend:
+        yield objective.diagnosis.trend
     if limits.blurred:
         misfit = objective.diagnosis.system.misfit
         yield (
@@ -57,7 +59,7 @@ def cautions(
         names = "; ".join(unstable[:8]) + " and more" * (len(unstable) > 8)
         yield f"Unstable in the fitted model, so not expected to persist in an experiment: {names}."
     for name, term in model.terms.items():
-        if isinstance(term, Response) and not model.species:
+        if isinstance(term, Response) and not isinstance(term, Law) and not model.species:
             low, high, slack = fitted.states.min(), fitted.states.max(), 0.02 * np.ptp(term.limits)
             if low < term.limits[0] - slack or high > term.limits[1] + slack:
                 yield f"The states run from {low:.3g} to {high:.3g}, beyond the limits of {name}. Widen them."

@@ -13,7 +13,7 @@ from upde.models import Model
 from upde.parameters.layout import Layout
 from upde.parameters.unknowns import Family, LearnedFunction, PositiveScalar
 from upde.terms import Function, Kernel, Scalar
-from upde.terms.family import Size
+from upde.terms.family import Size, parameter_values
 from upde.terms.modules import set_weights
 
 REPORTED_POINTS = 1024
@@ -75,9 +75,7 @@ class Reporter:
 
     def sample(self, weights: Tensor) -> Sample:
         """The answers of weights (batch, p)."""
-        shares = dict(
-            zip((own.name for own in self.layout.unknowns), self.layout.by_weights.split(weights), strict=True)
-        )
+        shares = dict(zip((own.name for own in self.layout.terms), self.layout.by_weights.split(weights), strict=True))
         curves = {name: self.curve(function, shares[name]) for name, function in self.functions.items()}
         values = torch.cat([self.layout.by_weights.values(own) for own in weights.split(self._batch)])
         return self.described(values, shares, curves)
@@ -122,9 +120,9 @@ class Reporter:
                 sizes = self.depth(kernel, curves[kernel]).sum(-1) * self.fine.cell
                 numbers[scalar], levels[scalar] = sizes[:, 0], sizes * levels.get(scalar, 1)
         for family in self.layout.families:
+            by_copy = parameter_values(family.term.source, weights[family.name][:, family.places])
             for name, place in self.parameters(family).items():
-                places = family.places[: None if family.varying[place] else 1, place]
-                levels[name] = family.of_module[place].value(weights[family.name][:, places])
+                levels[name] = by_copy[place][:, : None if family.varying[place] else 1]
                 numbers[name] = levels[name][:, 0]
         return Sample(values, curves, numbers, {name: own for name, own in levels.items() if own.shape[1] > 1})
 
@@ -183,7 +181,7 @@ class Reporter:
     def modules(self, weights: Tensor) -> dict[str, nn.Module]:
         """Copies of the learned functions' terms, holding these weights (p,): the reference condition's."""
         copies: dict[str, nn.Module] = {}
-        for unknown, own in zip(self.layout.unknowns, self.layout.by_weights.split(weights), strict=True):
+        for unknown, own in zip(self.layout.terms, self.layout.by_weights.split(weights), strict=True):
             if isinstance(unknown, LearnedFunction):
                 copies[unknown.name] = copy.deepcopy(unknown.term).eval()
                 set_weights(copies[unknown.name], own[unknown.places[0]])

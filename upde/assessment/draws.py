@@ -45,7 +45,7 @@ def _around(reporter: Reporter, valleys: Mapping[str, Valley], mode: Mode, drawn
     """The draws of one mode, from their coefficients."""
     layout, values, curves, weights = reporter.layout, [], {}, {}
     chart, shares = layout.by_coefficients, _shares(layout, mode, drawn)
-    for unknown, centre, own in zip(layout.unknowns, chart.split(mode.coefficients), chart.split(drawn), strict=True):
+    for unknown, centre, own in zip(layout.terms, chart.split(mode.coefficients), chart.split(drawn), strict=True):
         if isinstance(unknown, LearnedFunction):
             strength = shares.get(layout.model.amplitudes.get(unknown.name, ""))
             own, factor = _uncompensated(unknown, strength, centre, own)
@@ -90,8 +90,8 @@ def _of_free_function(
     values = function.by_coefficients.values(coefficients)
     if isinstance(function.term, Kernel) and function.term.monotone:
         values = _rising(function.by_copy(values).flatten(0, 1), function.term).view_as(values)
-    difference = values - reporter.layout.split(estimate.values)[function.name]
-    return values, estimate.curves[function.name] + reporter.interpolated(function, difference)
+    own = reporter.interpolated(function, reporter.layout.split(estimate.values)[function.name])
+    return values, reporter.interpolated(function, values) + (estimate.curves[function.name] - own)
 
 
 def _rising(rows: Tensor, kernel: Kernel) -> Tensor:

@@ -29,7 +29,7 @@ class Estimate:
     that noise biases. `spread` holds the posterior's principal directions on the fit's grid.
 
     A function that was learned `per_condition` has an estimate for each, and is itself the reference's. Each of those
-    has its `table` on the fit's grid.
+    has its `table` on the fit's grid. For a function of the state, 90% of the fitted values are `covered`.
     """
 
     label: str
@@ -47,6 +47,22 @@ class Estimate:
     spread: np.ndarray | None = None
     per_condition: Mapping[str, "Estimate"] = field(default_factory=dict)
     table: np.ndarray | None = None
+    covered: tuple[float, float] | None = None
+    unit: str = ""
+
+    @property
+    def judged(self) -> np.ndarray:
+        """Which points the verdict and the errors are about: those that are `covered`, or the nearest one."""
+        if self.covered is None:
+            return np.ones(len(self.x), dtype=bool)
+        distance = np.abs(self.x - self.x.clip(*self.covered))
+        return distance == distance.min()
+
+    def size(self, curves: np.ndarray) -> np.ndarray:
+        """The RMS along the last axis of curves on `x`: around 0 where that is `covered`, or else around their mean."""
+        return (
+            np.std(curves, axis=-1) if self.covered is None else np.sqrt(np.square(curves[..., self.judged]).mean(-1))
+        )
 
     @property
     def weakest_verdict(self) -> str | None:

@@ -90,11 +90,13 @@ def interactions(reporter: Reporter, estimate: Sample, draws: Sample, limits: Li
 def _of_kernel(reporter: Reporter, name: str, estimate: Sample, draws: Sample, limits: Limitations) -> Interaction:
     """Like the function that is reported, the whole is at the conditions' mean strength, or else the reference's."""
 
+    scale = reporter.model.kernel_size
+
     def under(place: int | None, otherwise: str = NONE_DETECTED) -> Interaction:
         own, drawn = (Departure.of(reporter, reporter.felt(name, sample, place)) for sample in (estimate, draws))
         if limits.hide_kernel:  # Only the prior would set a limit.
             return Interaction(NONE_DETECTED, float(own.depth), (0.0, math.inf), None, None)
-        found = _described(_kind(own, drawn) or otherwise, own, drawn)
+        found = _described(_kind(own, drawn, scale) or otherwise, own, drawn)
         if not reporter.model.has("instability"):
             return found
         instability, others = (_instability(reporter, sample, place) for sample in (estimate, draws))
@@ -122,7 +124,7 @@ def _assumptions(reporter: Reporter, name: str, limits: Limitations, found: list
     term, farthest = reporter.model.terms[name], max(own.reach or 0.0 for own in found)
     if isinstance(term, Kernel) and term.range is not None and farthest > FAR * term.range:
         yield f"The kernel reaches about as far as {name}.range allows, and may really reach further. Widen that."
-    if not reporter.model.has("potential"):
+    if not reporter.model.drifts_down:
         yield f"That takes {name} for a potential, which attracts where it is low. Your equation may use it otherwise."
     if name not in reporter.functions:
         yield f"Only the strength was fitted: the kind and the distance are those of the {name} that was given."
@@ -130,10 +132,10 @@ def _assumptions(reporter: Reporter, name: str, limits: Limitations, found: list
         yield "This assumes that no unknown landscape makes the pattern."
 
 
-def _kind(estimate: Departure, draws: Departure) -> str | None:
+def _kind(estimate: Departure, draws: Departure, scale: float) -> str | None:
     """By the signs of the departures that are neither faint nor in doubt, if there are any."""
     curve = estimate.values[0]
-    clear = curve[differs_from_zero(curve, draws.values) & (curve.abs() >= FAINT * estimate.depth)]
+    clear = curve[differs_from_zero(curve, draws.values, scale) & (curve.abs() >= FAINT * estimate.depth)]
     if not len(clear):
         return None
     return "attraction" if clear.max() < 0 else "repulsion" if clear.min() > 0 else "mixed"

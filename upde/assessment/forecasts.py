@@ -20,7 +20,7 @@ from upde.assessment.result import Fit
 from upde.assessment.statements import caveat
 from upde.data import Observations, Profile
 from upde.errors import InputError
-from upde.inference.diagnosis import MASS_TOLERANCE
+from upde.inference.totals import MASS_TOLERANCE
 from upde.numerics.threads import one_thread
 from upde.parameters.arrangement import Series, find_series
 from upde.parameters.conditions import LISTED, condition_of
@@ -148,8 +148,8 @@ def _measured(
 ) -> Iterator[Forecast]:
     """The amounts (scenarios, times, species, nodes), with each species measured like one of the profiles."""
     for species, profile, own in zip(fit.model.species or [""], profiles, amounts.split(1, dim=2), strict=True):
-        expected = measuring(fit.grid, profile, widths).mean(own)[:, :, 0]
-        values = central_and_band(expected.clamp_min(0) if fit.model.unit_mass else expected)
+        expected = measuring(fit, profile, widths).mean(own)[:, :, 0]
+        values = central_and_band(expected.clamp_min(0) if fit.model.nonnegative else expected)
         yield Forecast(
             series_name(profile, species),
             condition,
@@ -165,6 +165,9 @@ def _caveat(fit: Fit, amounts: Tensor, condition: str) -> str:
     last, note = amounts[0, -1].abs(), caveat(fit, list(fit.verdict), [condition])
     if len(amounts) == 1:
         note += " It has no band, as the fit holds no posterior draws."
+    for name, estimate in fit.functions.items():
+        if estimate.learned and estimate.covered is not None and amounts[0].max() > estimate.x[-1]:
+            note += f" It reaches densities far above the data's, where {name} is a guess."
     if last.max() > SHARP_PEAK**fit.grid.dims * last.sum():
         note += " Its peak spans only a few cells of the grid. Fit again with more grid.points, and compare."
     return note

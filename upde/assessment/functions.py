@@ -10,12 +10,13 @@ from torch import Tensor
 from upde.assessment.bands import band
 from upde.assessment.curves import Reporter, Sample
 from upde.assessment.estimates import Estimate, Modes
-from upde.assessment.quantities import symbol
+from upde.assessment.quantities import symbol, unit_of
 from upde.assessment.verdict import Limitations, judge, measure_modes
 from upde.bayes.evidence import marginal
 from upde.bayes.posterior import Posterior
+from upde.data import Observations
 from upde.parameters.unknowns import FreeFunction, LearnedFunction
-from upde.terms import Function, Kernel, Response
+from upde.terms import Function, Kernel, Law, Response
 
 SPREAD_RANK, SPREAD_STRIDE = 40, 3
 """The posterior's principal directions that are kept: the rest hardly add to a band. They come from every third
@@ -24,7 +25,12 @@ draw, a stride that meets each of the priors, which the draws take in turn.
 
 
 def estimate_functions(
-    reporter: Reporter, estimate: Sample, draws: Sample | None, posterior: Posterior | None, limits: Limitations
+    reporter: Reporter,
+    data: Observations,
+    estimate: Sample,
+    draws: Sample | None,
+    posterior: Posterior | None,
+    limits: Limitations,
 ) -> dict[str, Estimate]:
     """Every function of the model. The learned ones get bands and verdicts if there is a posterior."""
     estimates = {}
@@ -32,6 +38,9 @@ def estimate_functions(
     for name, term in reporter.model.terms.items():
         if name in reporter.functions:
             copies = _copies(reporter, name, estimate, draws, posterior, limits)
+            copies = (
+                [replace(own, unit=unit_of(data, *term.unit)) for own in copies] if isinstance(term, Law) else copies
+            )
             per_condition = _per_condition(reporter, name, estimate, copies) if copies[1:] else {}
             estimates[name] = replace(copies[0], spread=spreads.get(name), per_condition=per_condition)
         elif isinstance(term, Function):
@@ -53,10 +62,15 @@ def _copies(
     function, copies = reporter.functions[name], []
     for copy, curve in enumerate(estimate.curves[name][0]):
         own = _plain(reporter, name, function.term, _normalised(reporter, name, curve), curve)
+        if own.axis == "state":
+            own = replace(
+                own, covered=limits.covered(reporter.layout.conditions.states(copy) if function.copies > 1 else None)
+            )
         if draws is not None and posterior is not None:
-            ends = band(curve, draws.curves[name][:, copy]).cpu().numpy()
-            modes = _modes(function, copy, estimate, draws, posterior)
-            verdict, reason = judge(own, ends, modes, limits)
+            ends = band(curve, draws.curves[name][:, copy], float(own.size(own.effective))).cpu().numpy()
+            ends = ends.clip(min=function.term.least)
+            modes = None if own.covered else _modes(function, copy, estimate, draws, posterior)
+            verdict, reason = judge(own, ends, modes, limits, free=isinstance(function, FreeFunction))
             own = replace(own, lower=ends[0], upper=ends[1], verdict=verdict, reason=reason, modes=modes)
         copies.append(own)
     return copies
@@ -110,6 +124,6 @@ def _modes(function: LearnedFunction, copy: int, estimate: Sample, draws: Sample
         return None
     layout, mode, count = posterior.layout, posterior.modes[0], len(function.copy_basis)
     own = slice(copy * count, (copy + 1) * count)
-    information = marginal(mode.information, mode.prior, layout.unknowns.index(function))[0][own, own]
+    information = marginal(mode.information, mode.prior, layout.terms.index(function))[0][own, own]
     values, drawn = (function.by_copy(layout.split(s.values)[function.name])[:, copy] for s in (estimate, draws))
     return measure_modes(function, information, values, drawn)

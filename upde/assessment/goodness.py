@@ -1,13 +1,16 @@
 """Does the model explain the data?"""
 
 import numpy as np
+import torch
 from scipy.fft import dct
 from scipy.special import chdtrc, fdtrc
 from torch import Tensor
 
 from upde.assessment.estimates import FitTest
+from upde.assessment.replicates import ENDLESS, allowances
 from upde.data import Observations
 from upde.inference.smoothing import Smoothed
+from upde.losses.likelihood import Likelihood
 
 LEVEL = 0.01
 """The share of right models that the test may reject."""
@@ -34,32 +37,58 @@ def exact_test(misfit: float, count: int, solvable: bool) -> FitTest:
     return FitTest(p_value, p_value < LEVEL, reason if p_value < LEVEL else "")
 
 
-def noisy_test(smoothed: Smoothed, level: Tensor, data: Observations) -> FitTest:
+def noisy_test(likelihood: Likelihood, smoothed: Smoothed, level: Tensor, data: Observations) -> FitTest:
     """Test the residuals of the fitted levels against the noise that was estimated without the model.
 
     Their slow components reveal serial correlation, and all together their size. Each window is tested over all
     profiles and in each alone, with Bonferroni's correction. What the fit absorbed is ignored, so this errs towards
-    accepting.
+    accepting. Snapshots may vary as replicates do, and count for less where their noise persists.
     """
     residuals = [own for b in smoothed.blocks for own in b.noise.standardised(b.y, b.mean(level[b.states]), FLOOR)]
-    running = [np.cumsum(np.square(dct(own, norm="ortho"))) for own in residuals]
-    sizes = np.array([[min(window, len(own)) for window in (*WINDOWS, len(own))] for own in running])
-    squares = np.array([own[size - 1] for own, size in zip(running, sizes, strict=True)])
+    tested = ~torch.cat([likelihood.given(block) for block in smoothed.blocks]).cpu().numpy()
+    waves = [dct(own, norm="ortho")[: None if kept else 0] for own, kept in zip(residuals, tested, strict=True)]
+    sizes = np.array([[min(window, len(own)) for window in (*WINDOWS, len(own))] for own in waves])
+    squares = np.array([np.cumsum(np.r_[0, own] ** 2)[size] for own, size in zip(waves, sizes, strict=True)])
+    allowed, of_replicates = allowances(likelihood.layout, data, smoothed, waves, sizes)
+    allowed, sizes, squares = allowed[tested], sizes[tested], squares[tested]
     freedom = _freedom_of_noise(smoothed, data)
-    pooled = fdtrc(sizes.sum(0), freedom, squares.sum(0) / sizes.sum(0)).min()
-    single = fdtrc(sizes, freedom, squares / sizes).min() * len(residuals)
-    tests = len(np.unique(sizes.sum(0))) * (2 if len(residuals) > 1 else 1)
-    p_value = float(min(1, tests * min(pooled, single)))
+    snapshots = max((len(series.times) for series in likelihood.layout.series), default=1)
+    independent = max(likelihood.weight, 1 / snapshots)
+    p_value = _p_value(squares / allowed, sizes, of_replicates.clip(max=freedom), independent=independent)
     if p_value >= LEVEL:
-        return FitTest(p_value, False, "")
-    worst = data.names[int((squares / sizes).max(1).argmax())]
+        strictly = _p_value(squares, sizes, freedom, independent=1.0)
+        return FitTest(p_value, False, "" if strictly >= LEVEL else _tolerated(squares, sizes, likelihood.weight))
+    worst = np.array(data.names)[tested][int((squares / allowed / sizes).max(1).argmax())].item()
     size = np.sqrt(squares[:, -1].sum() / sizes[:, -1].sum())
     how = f"are {size:.3g} times the noise" if size > PLAINLY_LARGER else "run in streaks that noise would not make"
-    return FitTest(p_value, True, f"the residuals {how}, most of all in {worst!r} (p = {max(p_value, 1e-16):.1g}).")
+    reason = f"the residuals {how}, most of all in {worst!r} (p = {max(p_value, 1e-16):.1g})."
+    return FitTest(p_value, True, reason + _advice(likelihood))
+
+
+def _advice(likelihood: Likelihood) -> str:
+    layout = likelihood.layout
+    may_help = layout.series and layout.first.learned and not layout.model.unit_mass and layout.model.positive
+    return " If the snapshots hold the same individuals, try data.initial=first." if may_help else ""
+
+
+def _p_value(squares: np.ndarray, sizes: np.ndarray, freedom: np.ndarray | float, *, independent: float) -> float:
+    """For sums of `squares` (profiles, windows) of so many waves. Pooled, only a share of them is `independent`."""
+    pooled = fdtrc(sizes.sum(0) * independent, freedom, squares.sum(0) / sizes.sum(0)).min()
+    single = fdtrc(sizes, freedom, squares / sizes).min() * len(sizes)
+    tests = len(np.unique(sizes.sum(0))) * (2 if len(sizes) > 1 else 1)
+    return float(min(1, tests * min(pooled, single)))
+
+
+def _tolerated(squares: np.ndarray, sizes: np.ndarray, weight: float) -> str:
+    size = np.sqrt((squares.sum(0) / sizes.sum(0)).max())
+    return (
+        f"The residuals' long waves are {size:.2g} times what independent noise would make. That passes only as "
+        f"replicates differ, or snapshots share individuals. It has widened the bands {weight**-0.5:.2g}-fold."
+    )
 
 
 def _freedom_of_noise(smoothed: Smoothed, data: Observations) -> float:
     """The degrees of freedom of the noise level's estimate. Those of a known level, or of counts, are endless."""
     if data.kind != "density" or data.known_noise:
-        return 1e9
+        return ENDLESS
     return max(sum(int(block.present.sum()) for block in smoothed.blocks) - float(smoothed.freedom.sum()), 1)

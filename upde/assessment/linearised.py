@@ -21,7 +21,7 @@ class Linearised:
     """The `likelihood`, under the noise that its residuals show, at the `values` (1, n) with these `coefficients`.
 
     `by_condition` is what each named condition's data say about the coefficients, or else what all data say together.
-    `directions` are each unknown's derivatives by its coefficients.
+    `directions` are each unknown's derivatives by its coefficients. The series' first states are integrated out.
     """
 
     likelihood: Likelihood
@@ -30,6 +30,7 @@ class Linearised:
     directions: Sequence[Tensor]
     by_condition: Sequence[Information]
     prior: Prior
+    occam_of_starts: float
 
     @classmethod
     def at(cls, likelihood: Likelihood, weights: Tensor, mode: Mode, *, known_noise: bool) -> "Linearised":
@@ -40,11 +41,11 @@ class Linearised:
         likelihood = replace(likelihood, anchor=likelihood.levels(values)[0])
         likelihood = likelihood.with_fitted_noise(mode.gaussian.freedom, known=known_noise)
         apart = conditions.named and len(conditions) <= MAX_CONDITIONS
-        normals = likelihood.normals(
+        normals, occam = likelihood.grouped(
             values, directions, conditions.groups if apart else np.zeros_like(conditions.groups)
         )
         by_condition = [Information.at(coefficients[0], normal) for normal in normals]
-        return cls(likelihood, values, coefficients[0], directions, by_condition, mode.prior)
+        return cls(likelihood, values, coefficients[0], directions, by_condition, mode.prior, occam)
 
     @cached_property
     def information(self) -> Information:

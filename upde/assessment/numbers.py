@@ -6,13 +6,14 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
-from upde.assessment.bands import interval, parameter_interval
+from upde.assessment.bands import interval, parameter_interval, ratio_interval
 from upde.assessment.curves import Reporter, Sample
 from upde.assessment.estimates import Number
 from upde.assessment.quantities import unit_of
 from upde.data import Observations
 from upde.models import Quantity
-from upde.terms.family import Bounded, Parameter
+from upde.terms.catalogue import Unit
+from upde.terms.family import Bounded, Parameter, Positive
 
 Rule = Callable[[Tensor, Tensor], tuple[float, float]]
 """The interval of an estimate, from its draws."""
@@ -49,9 +50,16 @@ def estimate_numbers(
     for family in layout.families:
         for name, place in reporter.parameters(family).items():
             parameter = family.of_module[place]
-            rule, quantity = partial(_of_parameter, parameter), Quantity("", parameter.length_power)
+            rule, quantity = partial(_of_parameter, parameter), _quantity(parameter.unit, data)
             numbers[name] = number(name, rule, np.ones(layout.state_count), quantity)
     return numbers
+
+
+def _quantity(unit: Unit, data: Observations) -> Quantity:
+    """Only counts give a density a unit that upde knows."""
+    if unit.density and data.kind == "density":
+        return Quantity("")
+    return Quantity("", unit.length - unit.density * (data.dims + len(data.across)), unit.time)
 
 
 def _of_scalar(value: Tensor, draws: Tensor) -> tuple[float, float]:
@@ -59,7 +67,7 @@ def _of_scalar(value: Tensor, draws: Tensor) -> tuple[float, float]:
 
 
 def _of_parameter(parameter: Parameter, value: Tensor, draws: Tensor) -> tuple[float, float]:
-    low, high = parameter_interval(value, draws)
+    low, high = (ratio_interval if isinstance(parameter, Positive) else parameter_interval)(value, draws)
     if isinstance(parameter, Bounded):
         return max(low, parameter.bounds.low), min(high, parameter.bounds.high)
     return low, high

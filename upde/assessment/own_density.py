@@ -9,7 +9,7 @@ from torch import Tensor
 from upde.data import Observations, Profile, read
 from upde.errors import InputError
 from upde.grid import Grid
-from upde.inference.exactness import on_grid
+from upde.inference.exactness import as_given, on_grid
 from upde.models import Model
 
 WIDEST_GAP = 0.5
@@ -37,10 +37,11 @@ class OwnDensity:
         places = named if len(named) == model.components else list(range(model.components))
         for place in places:
             _require_domain(data, data.profiles[place], grid)
-        own_grid = grid.like(origin=data.origins)
-        amounts = own_grid.resample(on_grid(data, own_grid)[places], grid)
+            model.require_states(grid.tensor(data.profiles[place].values), "The initial density")
+        own_grid, placed = grid.like(origin=data.origins), on_grid if model.stencil_nodes > 2 else as_given
+        amounts = own_grid.resample(placed(data, own_grid)[places], grid, model.stencil_nodes)
         profiles = tuple(data.profiles[place] for place in places)
-        return cls(profiles, data.bin_widths, amounts.clamp_min(0) if model.unit_mass else amounts)
+        return cls(profiles, data.bin_widths, amounts.clamp_min(0) if model.nonnegative else amounts)
 
 
 def _require_domain(data: Observations, profile: Profile, grid: Grid) -> None:

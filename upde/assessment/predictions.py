@@ -9,10 +9,10 @@ import numpy as np
 from upde.assessment.result import Fit
 from upde.data import Observations, Profile
 from upde.data.binning import binned
-from upde.grid import Grid
 from upde.measurement.blocks import noise_model_of
 from upde.measurement.links import IdentityLink
 from upde.measurement.operators import Sampling
+from upde.models import Model
 
 
 @dataclass(frozen=True)
@@ -35,9 +35,10 @@ def as_shown(data: Observations) -> tuple[Sequence[float], Sequence[Profile]]:
     return (data.bin_widths, data.profiles) if data.kind != "samples" else binned(data, _shown_bins(data))
 
 
-def measuring(grid: Grid, profile: Profile, widths: Sequence[float]) -> Sampling:
+def measuring(fit: Fit, profile: Profile, widths: Sequence[float]) -> Sampling:
     """The operator that takes amounts on the grid to what is expected at the profile's positions."""
-    return Sampling.at(grid, IdentityLink(), grid.tensor(profile.points)[None], widths)
+    order = (fit.equation or Model).stencil_nodes
+    return Sampling.at(fit.grid, IdentityLink(), fit.grid.tensor(profile.points)[None], widths, order)
 
 
 def noise_at(data: Observations, profile: Profile, level: float, expected: np.ndarray) -> np.ndarray:
@@ -54,7 +55,7 @@ def predictions(fit: Fit) -> list[Prediction]:
         profiles, fit.fitted.states, fit.fitted.totals, fit.fitted.noise, strict=True
     ):
         if operator is None or places is None or not np.array_equal(places, profile.x):
-            operator, places = measuring(grid, profile, widths), profile.x
+            operator, places = measuring(fit, profile, widths), profile.x
         expected = operator.mean(grid.tensor(state * total)[None])[0].cpu().numpy()
         noise = noise_at(data, profile, level, expected)
         curve = state * total * (math.prod(widths) or 1)

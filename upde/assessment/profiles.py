@@ -39,10 +39,10 @@ def _by_likelihood(term: Likelihood, objective: Objective, values: Tensor) -> tu
     totals = objective.diagnosis.totals
     if model.unit_mass:
         totals = (level.exp().view(len(data), -1).sum(-1) * model.grid.cell).cpu().numpy()
-    noise = torch.cat([block.noise.typical_level() for block in term.blocks]).cpu().numpy()
+    noise = torch.cat([block.noise.typical_level() for block in term.weighted(1.0).blocks]).cpu().numpy()
     states = model.decode(level.unflatten(-1, model.state_shape))
     unstable = _unstable(objective, values, states)
-    return _fitted(objective, states, totals, unstable, noise), noisy_test(objective.smoothed, level, data)
+    return _fitted(objective, states, totals, unstable, noise), noisy_test(term, objective.smoothed, level, data)
 
 
 @explain.register
@@ -113,4 +113,5 @@ def limitations(objective: Objective, values: Tensor, fitted: Fitted, test: FitT
         one_shape=flat or all(count_shapes(_system(layout, values, 0), own, tolerance) == 1 for own in sharing),
         confounded={Kernel, Potential} <= kinds and bool(layout.free_functions),
         blurred=testable and model.has("linear_residual") and look_blurred(states, model.grid, diagnosis.system.misfit),
+        states=fitted.states.reshape(layout.state_count, -1),
     )

@@ -35,6 +35,11 @@ def unit_of(data: Observations, length: int = 0, time: int = 0) -> str:
     return above + below if above else f"per {below[1:]}"
 
 
+def density_unit(data: Observations) -> str:
+    """Only counts give a density a unit that upde knows."""
+    return "" if data.kind == "density" else unit_of(data, -data.dims - len(data.across))
+
+
 def rounded(value: float, error: float = math.inf) -> str:
     """With two significant digits, or more until the last is at most a third of the `error`."""
     if value == 0 or not math.isfinite(value):

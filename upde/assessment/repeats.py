@@ -10,6 +10,7 @@ from upde.assessment.linearised import Linearised
 from upde.assessment.quantities import moment, symbol
 from upde.bayes.gaussian import cholesky
 from upde.data import Observations
+from upde.losses.series import later_curvature
 from upde.parameters.layout import Layout
 from upde.parameters.unknowns import LearnedFunction, PositiveScalar
 
@@ -48,22 +49,10 @@ def _targets(local: Linearised) -> Iterator[tuple[str, Tensor]]:
 def _replicates(local: Linearised) -> Iterator[tuple[str, Tensor]]:
     """As many again as there are: of everything, and of each condition alone."""
     layout, factor = local.likelihood.layout, local.prior.factor
-    shared = sum(own.shape[1] for own in local.prior.factors[: len(layout.terms)])
-    gains = [_of_terms_alone(factor.T @ own.matrix @ factor, shared) for own in local.by_condition]
+    gains = [factor.T @ own.matrix @ factor for own in local.by_condition]
     yield f"Repeat the whole experiment, with {_counted(layout, None)}", torch.stack(gains).sum(0)
     for place, gain in enumerate(gains if len(gains) > 1 else ()):
         yield f"Add {_counted(layout, place)} under {layout.conditions.names[place]}", gain
-
-
-def _of_terms_alone(information: Tensor, shared: int) -> Tensor:
-    """A new series has a first state of its own, which is integrated out. The first `shared` coordinates remain."""
-    gain = torch.zeros_like(information)
-    gain[:shared, :shared] = information[:shared, :shared]
-    if shared < len(information):
-        lower = cholesky(information[shared:, shared:])
-        taken_up = torch.linalg.solve_triangular(lower, information[shared:, :shared], upper=False)
-        gain[:shared, :shared] -= taken_up.T @ taken_up
-    return gain
 
 
 def _counted(layout: Layout, place: int | None) -> str:
@@ -78,6 +67,6 @@ def _later_snapshot(local: Linearised, data: Observations) -> Iterator[tuple[str
     if series := local.likelihood.layout.series:
         longest = max(own.times[-1] - own.times[0] for own in series)
         time = max(own.times[-1] for own in series) + LATER * longest
-        curvature, factor = local.likelihood.later_curvature(local.values, local.directions, time), local.prior.factor
+        curvature, factor = later_curvature(local.likelihood, local.values, local.directions, time), local.prior.factor
         if curvature.isfinite().all():
             yield f"Measure each series once more, at {moment(data, time)}", factor.T @ curvature @ factor

@@ -18,7 +18,7 @@ from upde.grid import Grid
 from upde.inference.ensemble.chunks import GUIDED
 from upde.models import Model
 from upde.parameters.conditions import Conditions
-from upde.terms import Function, Scalar
+from upde.terms import Function, Response, Scalar
 
 Array = TypeVar("Array", np.ndarray, Tensor)
 
@@ -173,16 +173,28 @@ class Fit:
 
     def true_functions(self, truth: Model) -> dict[str, np.ndarray]:
         """A true model's functions, to compare with each estimate's `effective`. Constant ones are left out."""
-        return effective_functions(truth, self.fine)
+        curves = effective_functions(truth, self.fine)
+        for name, term in truth.terms.items():
+            if isinstance(term, Response) and name in self.functions:  # Its own table may have other limits.
+                at = term.interpolate(term.tabulate(truth.grid), truth.grid.tensor(self.functions[name].x))
+                curves[name] = at.detach().cpu().numpy()
+        return {name: curve for name, curve in curves.items() if curve.any()}
 
     def errors(self, truth: Model) -> dict[str, float]:
         """The relative error of each learned function against a true model."""
-        true = effective_functions(truth, self.fine)
+        true = self.true_functions(truth)
         return {
-            name: float(relative_error(self.functions[name].effective, true[name]))
+            name: float(self.error_of(name, self.functions[name].effective, true[name]))
             for name in self.verdict
             if name in true
         }
+
+    def error_of(self, name: str, curves: np.ndarray, truth: np.ndarray) -> np.ndarray:
+        """That of any curves that stand for a function. One of the state counts over the range that the data cover."""
+        estimate = self.functions[name]
+        if estimate.covered is None:
+            return relative_error(curves, truth)
+        return estimate.size(curves - truth) / estimate.size(truth)
 
     def statements(self) -> list[str]:
         """The answer in plain words, then the cautions, then what it rests on."""

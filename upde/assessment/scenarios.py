@@ -1,7 +1,6 @@
 """The joint draws that a fit keeps for its forecasts: the model's tables, and where each series began and ended."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -11,8 +10,8 @@ from upde.assessment.answers import Scenarios
 from upde.assessment.curves import Sample
 from upde.assessment.draws import DRAWS, ModeDraws
 from upde.inference.objective import Objective
-from upde.losses.evolved import EvolvedStates
 from upde.losses.likelihood import Likelihood
+from upde.losses.series import drawn_ends, shot_from
 from upde.losses.term import DataTerm
 from upde.parameters.layout import Layout
 
@@ -33,23 +32,23 @@ def scenarios(
     layout, kept = objective.layout, [(own, count) for own in draws if (count := len(own) * SCENARIOS // DRAWS)]
     values = torch.cat([estimate.values, *(own.sample.values[:count] for own, count in kept)])
     ends = values.new_zeros(len(values), 2, len(layout.series), *layout.model.state_shape)
-    for index, evolution in enumerate(term.evolutions if isinstance(term, Likelihood) else ()):
-        levels = [evolution.levels(estimate.values)[:, [0, -1]], *(_ends(evolution, *own) for own in kept)]
-        ends[:, :, index] = layout.model.decode(torch.cat(levels).unflatten(-1, layout.model.state_shape))
     if isinstance(term, Likelihood) and layout.series:
-        credible = _credible(term, values)
-        values, ends = values[credible], ends[credible]
+        levels = torch.cat([_fitted_ends(term), *(_ends(term, *own) for own in kept)])
+        ends = layout.model.decode(levels.unflatten(-1, layout.model.state_shape))
+        ends = ends.clamp_min(0) if layout.model.positive else ends
+        if layout.model.interacts():
+            credible = _credible(term, values, levels[:, 0])
+            values, ends = values[credible], ends[credible]
     first, last = map(_stored, ends.unbind(1))
     return Scenarios(_tables(layout, values), first, last, _totals(objective, totals, len(values)))
 
 
-def _credible(likelihood: Likelihood, values: Tensor) -> Tensor:
-    """Which scenarios the series themselves allow, when they are evolved in full. The first is the estimate.
+def _credible(likelihood: Likelihood, values: Tensor, firsts: Tensor) -> Tensor:
+    """Which scenarios the series themselves allow, when evolved in full from their `firsts`. The first is the estimate.
 
     A rough kernel can make short waves explode. The linearised posterior misses that, as the fitted states hold none.
     """
-    series = replace(likelihood, blocks=[block for block in likelihood.blocks if block.series is not None])
-    loss = series.value(values).nan_to_num(torch.inf)
+    loss = shot_from(likelihood, values, firsts).nan_to_num(torch.inf)
     excess = (loss - loss[0]).clamp_min(0)
     return excess.isfinite() & (excess <= CONTRADICTED_FACTOR * excess.median() + CONTRADICTED_MARGIN)
 
@@ -67,16 +66,18 @@ def _tables(layout: Layout, values: Tensor) -> dict[str, np.ndarray]:
     return {name: _stored(table) for name, table in tables.items()}
 
 
-def _ends(evolution: EvolvedStates, draws: ModeDraws, count: int) -> Tensor:
-    """The first and last level (count, 2, size) of a series, linearised at the draws' mode as the posterior is.
+def _fitted_ends(likelihood: Likelihood) -> Tensor:
+    """The first and last level (1, 2, series, size) of each series, where the anchor is the fit."""
+    series = likelihood.layout.series
+    return likelihood.anchor[None, [[own.states.start for own in series], [own.states.stop - 1 for own in series]], :]
 
-    Evolved in full, a Gaussian draw would drift off the data, as growing patterns magnify its error of second order.
-    """
-    layout, centre = evolution.layout, draws.mode.coefficients
-    values, directions = layout.by_coefficients.jacobian(centre[None])
-    level, moves = evolution.calibrated(values).tangents(values, directions)
-    changes = (draws.coefficients[:count] - centre)[:, layout.rows(directions, evolution.index)]
-    return level[:, [0, -1]] + torch.tensordot(changes, moves[:, 0, [0, -1]], dims=1)
+
+def _ends(likelihood: Likelihood, draws: ModeDraws, count: int) -> Tensor:
+    """The same for some of one mode's draws."""
+    centre, generator = draws.mode.coefficients, torch.Generator().manual_seed(0)
+    values, directions = likelihood.layout.by_coefficients.jacobian(centre[None])
+    changes = draws.coefficients[:count] - centre
+    return drawn_ends(likelihood.calibrated(values), values, directions, changes, generator)
 
 
 def _totals(objective: Objective, totals: np.ndarray, count: int) -> np.ndarray:

@@ -21,6 +21,7 @@ def answer(fit: "Fit") -> list[str]:
     lines = [f"The model does not explain the data: {fit.test.reason}"] if fit.rejected and fit.test else []
     for name, interaction in fit.interactions.items():
         lines += _finding(fit, name, interaction)
+    lines += [line for name in fit.verdict for line in _course(fit, name)]
     lines += [_difference(fit, name, reason) for name, reason in fit.differing.items()]
     lines += [_contrast(fit, contrast) for contrast in most_telling(fit.contrasts, LISTED)]
     if (count := len({contrast.condition for contrast in fit.contrasts})) > LISTED:
@@ -36,8 +37,24 @@ def support(fit: "Fit") -> list[str]:
     lines = [line for name in fit.verdict for line in _verdicts(fit, name)]
     lines += [line for name, number in fit.scalars.items() if number.learned for line in _numbers(fit, name)]
     if fit.test and not fit.rejected:
-        lines.append(f"The fit test finds nothing amiss (p = {fit.test.p_value:.2g}).")
+        outcome = "passes" if fit.test.reason else "finds nothing amiss"
+        lines.append(f"The fit test {outcome} (p = {fit.test.p_value:.2g}). {fit.test.reason}".strip())
     return lines
+
+
+def _course(fit: "Fit", name: str) -> Iterator[str]:
+    """A free function of the state, at the two ends of what the data cover. A family's parameters say more."""
+    estimate = fit.functions[name]
+    if any(own.startswith(f"{name}.") for own in fit.scalars) or estimate.covered is None:
+        return
+    copies = {f"{name} under {condition}": own for condition, own in _listed(estimate.per_condition)}
+    for title, own in (copies or {name: estimate}).items():
+        if own.lower is not None and own.upper is not None:
+            first, last = (
+                f"{measured(own.values[i], (own.lower[i], own.upper[i]), own.unit)} at u = {rounded(own.x[i])}"
+                for i in own.judged.nonzero()[0][[0, -1]]
+            )
+            yield f"{title} goes from {first} to {last}.{caveat(fit, [name])}"
 
 
 def _verdicts(fit: "Fit", name: str) -> list[str]:

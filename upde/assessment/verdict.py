@@ -25,6 +25,9 @@ MATTERS = 0.05
 GUESSED = 0.5
 """A function is unidentified if modes that the data do not see hold more than this share of its variance."""
 
+COVERED = (0.05, 0.95)
+"""The quantiles of the states' values between which a function of the state is judged. Few data lie beyond."""
+
 MODES = 16
 """The modes that are judged and plotted; half as many on a plane."""
 
@@ -34,7 +37,8 @@ class Limitations:
     """What limits every function's verdict.
 
     The fit test has `rejected`. All profiles are `flat`, or have `one_shape`, or look `blurred`. A kernel and a
-    potential are both learned, and one is free to make up for the other: they are `confounded`.
+    potential are both learned, and one is free to make up for the other: they are `confounded`. The fitted `states`
+    (states, values) are those that a function of the state was seen at.
     """
 
     rejected: bool
@@ -42,6 +46,12 @@ class Limitations:
     one_shape: bool
     confounded: bool
     blurred: bool
+    states: np.ndarray
+
+    def covered(self, which: np.ndarray | None) -> tuple[float, float]:
+        """The range of the central values of some states, or of all."""
+        low, high = np.quantile(self.states if which is None else self.states[which], COVERED)
+        return float(low), float(high)
 
     @property
     def hide_kernel(self) -> bool:
@@ -84,19 +94,24 @@ def measure_modes(function: FreeFunction, matrix: Tensor, values: Tensor, draws:
     return Modes(*(v.cpu().numpy() for v in (amplitudes(values)[0], uncertainty, seen)))
 
 
-def judge(estimate: Estimate, band: np.ndarray, modes: Modes | None, limits: Limitations) -> tuple[str, str]:
-    """The verdict and its reason, for a function with the band (2, points). A family has no `modes`."""
-    return next(_findings(estimate, band, modes, limits))
+def judge(
+    estimate: Estimate, band: np.ndarray, modes: Modes | None, limits: Limitations, *, free: bool
+) -> tuple[str, str]:
+    """The verdict and its reason, for a function with the band (2, points). A `free` one may have `modes`."""
+    return next(_findings(estimate, band[:, estimate.judged], modes, limits, free))
 
 
 def _findings(
-    estimate: Estimate, band: np.ndarray, modes: Modes | None, limits: Limitations
+    estimate: Estimate, band: np.ndarray, modes: Modes | None, limits: Limitations, free: bool
 ) -> Iterator[tuple[str, str]]:
     """All that applies, gravest first."""
-    kernel, size = estimate.axis == "offset", max(float(estimate.effective.std()), 1e-300)
+    kernel, size = estimate.axis == "offset", max(float(estimate.size(estimate.effective)), 1e-300)
     half_width = float(np.sqrt(np.square(band[1] - band[0]).mean()) / 2)
     width = half_width / size
     described = f"its 95% band is {f'±{width:.0%}' if width >= 0.01 else 'under ±1%'} of its size"
+    if estimate.covered is not None:
+        described += " over the values from {:.3g} to {:.3g} that the data cover".format(*estimate.covered)
+    nothing = "a constant" if estimate.covered is None else "zero"
     blind, guessed = ("", 0.0) if modes is None else _unseen(modes, size)
     if kernel and limits.flat:
         yield "unidentified", "every profile is uniform, and the uniform state is steady under any kernel."
@@ -111,7 +126,10 @@ def _findings(
     if width > PARTIAL and blind and modes is not None and modes.determined.any():
         yield "unidentified", f"these profiles are blind to its Fourier modes {blind}, and {described}."
     if width > PARTIAL and (band[0] <= 0).all() and (band[1] >= 0).all():
-        yield "unidentified", f"the data cannot tell it from a constant, to within ±{half_width:.2g}."
+        yield (
+            "unidentified",
+            f"the data cannot tell it from {nothing}, to within ±{half_width:.2g}.",
+        )
     if width > PARTIAL:
         yield "unidentified", f"{described}, so even its rough shape is uncertain."
     if guessed > GUESSED:
@@ -128,8 +146,10 @@ def _findings(
         yield "partial", f"{described}. Trust only the features that hold across the band."
     if kernel and limits.one_shape:
         yield "partial", f"{described}, but only if there is truly no potential, which one shape cannot show."
-    if modes is None:
+    if not free:
         yield "identified", f"if it has the form that you gave, {described}."
+    if modes is None:
+        yield "identified", f"{described}."
     yield "identified", f"the profiles see all of its main Fourier modes, and {described}."
 
 

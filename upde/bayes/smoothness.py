@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from upde.bayes.priors import Candidates, Choice, Prior, Shape
-from upde.parameters.initial import InitialField
 from upde.parameters.layout import Layout
 from upde.parameters.unknowns import FreeFunction, Parametric, Unknown
 from upde.terms import Field
@@ -57,9 +56,11 @@ EDGED = [
     for reach in _steps(0.08, 0.8, count)
     for waves in (0.3, 1)
 ]
+# A law of the density has no reason to oscillate. Its modes are degrees, so it turns at most about four times.
+GENTLE = [shape for shape in PLAIN if shape.knee < 5 and shape.decay >= 2]
 _PLAIN, _FADING, _EDGED = (PLAIN, 0.0), (FADING, 1.5), (EDGED, 3.0)
-GROUPS = {"even": (_PLAIN, _FADING, _EDGED), "symmetric": (_PLAIN, _FADING)}
-"""A kernel's groups of shapes, each with its handicap in nats: a richer group must win by a clear margin."""
+GROUPS = {"even": (_PLAIN, _FADING, _EDGED), "symmetric": (_PLAIN, _FADING), "polynomial": ((GENTLE, 0.0),)}
+"""The groups of shapes on offer, each with its handicap in nats: a richer group must win by a clear margin."""
 
 
 def spectrum(k: Tensor, shape: Shape) -> Tensor:
@@ -75,7 +76,7 @@ def nearest(shapes: Sequence[Shape], wanted: Shape) -> int:
 
 def default_prior(layout: Layout) -> Prior:
     """Each unknown's candidates, with a choice that is soon replaced."""
-    return prior_of([candidates(unknown) for unknown in layout.unknowns])
+    return prior_of([candidates(unknown) for unknown in layout.terms])
 
 
 def prior_of(offered: Sequence[Candidates]) -> Prior:
@@ -92,14 +93,6 @@ def candidates(unknown: Unknown) -> Candidates:
 @candidates.register
 def _parametric(unknown: Parametric) -> Candidates:
     return Candidates.independent(unknown.centre.new_tensor([own.spread for own in unknown.parameters]))
-
-
-@candidates.register
-def _initial(unknown: InitialField) -> Candidates:
-    k, modes = fourier_modes(unknown.nodes, unknown.domain, unknown.modes)
-    modes[0] *= 1 if unknown.model.unit_mass else FREE_MEAN
-    factors = [_of_unit_size(spectrum(k, shape)[:, None] * modes) @ unknown.basis.T for shape in PLAIN]
-    return _offer(factors, [-math.log(len(PLAIN))] * len(PLAIN), PLAIN)
 
 
 @candidates.register

@@ -21,7 +21,7 @@ def binned(data: Observations, counts: Sequence[int]) -> tuple[tuple[float, ...]
         flat = np.ravel_multi_index(tuple(index.T), shape, mode="wrap" if data.boundary == "periodic" else "clip")
         x = centres if data.dims > 1 else centres[:, 0]
         profiles.append(replace(profile, x=x, y=np.bincount(flat, minlength=len(centres)) * 1.0))
-    return tuple(widths.tolist()), tuple(profiles)
+    return (*widths.tolist(), *data.across), tuple(profiles)
 
 
 def _bins(data: Observations, axis: int, count: int) -> tuple[int, float]:

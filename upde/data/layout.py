@@ -33,7 +33,7 @@ _EDGES = [
 ]
 _TIME = re.compile(r"(t|time)([ _/](s|sec|seconds|min|minutes|h|hr|hours|d|days))?")
 _DENSITY = re.compile(r".*densit.*|state \d.*")
-_COUNTS = re.compile(r"(.*[ _])?counts?([ _\d].*)?|n")
+_COUNTS = re.compile(r"(.*[ _])?counts?([ _\d].*)?|n|(n|num|number)([ _]of)?[ _]?cells?([ _\d].*)?")
 _INDEX = re.compile(r"|unnamed.*|index|idx|row|#|no\.?|\.\.\.1")
 _ERROR_BAR = re.compile(r"(.*[ _])?(sd|se|sem|std|stdev|stderr|err|error)")
 
@@ -90,8 +90,6 @@ def interpret(table: Table, choices: Choices) -> Layout:
         notes += [] if known is None else [f"{known.title!r} is {meaning}."]
     if samples and (missing := sum(len(table.rows) - len(column.filled) for column in values)):
         notes.append(f"{missing:,} missing sample{'s are' if missing > 1 else ' is'} left out.")
-    if time is not None and len(values) > 1:
-        notes.append("The columns are taken as species of one experiment. Replicates need rows with a data.group.")
     if unused := _without(free, *positions, *values, *keys):
         notes.append(f"Not used: {', '.join(repr(c.title) for c in unused[:10])}{' and more' * (len(unused) > 10)}.")
         if samples and not keys and labels:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 KINDS = ("density", "counts", "samples")
+INITIALS = ("auto", "learn", "first")
 BOUNDARIES = ("periodic", "walls")
 
 PerAxis = float | tuple[float, ...]
@@ -55,7 +56,9 @@ class Observations:
 
     Counts lie in bins of `bin_width`, centred on x. `mass` says whether differences between the profiles' totals are
     an artefact (`same`) or real (`relative`). `notes` say how the data were read, and `warnings` what looked wrong.
-    Contrasts refer to the condition `reference`, by default the first.
+    Contrasts refer to the condition `reference`, by default the first. Each series' `initial` state is to `learn`, or
+    its `first` snapshot, or an `Objective` chooses for `auto`. Counts along a line were taken across a channel of this
+    `width`, if densities are per area.
     """
 
     profiles: tuple[Profile, ...]
@@ -70,6 +73,8 @@ class Observations:
     warnings: tuple[str, ...] = ()
     reference: str | None = None
     time_name: str = "t"
+    initial: str = "learn"
+    width: float | None = None
 
     def __len__(self) -> int:
         return len(self.profiles)
@@ -96,8 +101,17 @@ class Observations:
 
     @property
     def bin_widths(self) -> tuple[float, ...]:
-        """`bin_width` for each axis."""
-        return _axes(self.bin_width, self.dims)
+        """`bin_width` for each axis, and then `across`."""
+        return (*_axes(self.bin_width, self.dims), *self.across)
+
+    @property
+    def across(self) -> tuple[float, ...]:
+        """The channel's width, if it has one. It is a further side of every bin."""
+        return () if self.width is None else (self.width,)
+
+    @property
+    def _start(self) -> bytes:
+        return b"first" if self.initial == "first" else b""
 
     @property
     def names(self) -> list[str]:
@@ -114,6 +128,12 @@ class Observations:
         """Whether the noise level came with the data."""
         return self.profiles[0].sigma is not None
 
+    def mean_amounts(self) -> np.ndarray:
+        """Each profile's mean size, per unit of length or area."""
+        if self.kind == "samples":
+            return np.array([len(own.x) for own in self.profiles]) / math.prod([*self.lengths, *self.across])
+        return np.array([np.abs(own.values).mean() for own in self.profiles]) / (math.prod(self.bin_widths) or 1)
+
     def even_shape(self) -> tuple[int, ...] | None:
         """The points on each axis, if these are densities that all lie on the nodes of one grid over the domain."""
         points = self.profiles[0].points
@@ -129,13 +149,13 @@ class Observations:
         """A hash of the measured values alone, in any order. Only fits that share it can be ranked."""
         arrays = (profile.x if profile.y is None else profile.y for profile in self.profiles)
         parts = sorted(hashlib.sha256(np.ascontiguousarray(own, dtype="<f8").tobytes()).digest() for own in arrays)
-        return hashlib.sha256(b"".join([self.kind.encode(), *parts])).hexdigest()
+        return hashlib.sha256(b"".join([self.kind.encode(), self._start, *parts])).hexdigest()
 
     def digest(self) -> str:
         """A SHA-256 hash of everything that a fit depends on."""
         domain = [float(value) for value in (*self.lengths, *self.origins, *self.bin_widths)]
         digest = hashlib.sha256(repr((self.kind, domain, self.mass, self.boundary)).encode())
-        digest.update((self.reference or "").encode())
+        digest.update((self.reference or "").encode() + self._start)
         for p in self.profiles:
             digest.update(repr((p.name, sorted(p.known.items()), p.condition, p.time, p.series)).encode())
             for array in (p.x, p.y, p.sigma):

@@ -12,7 +12,7 @@ import numpy as np
 from upde.data.arrays import PIXELS
 from upde.data.domain import place_curves, place_images, place_samples
 from upde.data.layout import Choices, Layout, interpret
-from upde.data.observations import BOUNDARIES, KINDS, Observations, Profile
+from upde.data.observations import BOUNDARIES, INITIALS, KINDS, Observations, Profile
 from upde.data.rows import MIN_POINTS, require_few_profiles
 from upde.data.sources import tables
 from upde.data.table import Table
@@ -37,6 +37,8 @@ def read(
     boundary: str = "periodic",
     dims: int | None = None,
     reference: str | float | None = None,
+    initial: str = "auto",
+    width: float | None = None,
 ) -> Observations:
     """Read profiles from a path, a glob, a list of paths, an array, a dict of columns or a data frame.
 
@@ -46,13 +48,14 @@ def read(
     for name, value, allowed in (
         ("kind", kind, KINDS),
         ("mass", mass, ("same", "relative")),
+        ("initial", initial, INITIALS),
         ("decimal", decimal, ("point", "comma")),
     ):
         if value is not None:
             require_choice(f"data.{name}", value, allowed)
     require_choice("grid.boundary", boundary, BOUNDARIES)
     lengths = None if period is None else tuple(np.ravel(np.array(period, dtype=object)).tolist())
-    for name, number in (*(("period", length) for length in lengths or ()), ("sigma", sigma)):
+    for name, number in (*(("period", length) for length in lengths or ()), ("sigma", sigma), ("width", width)):
         if number is not None:
             require_positive(f"data.{name}", number)
     if dims is not None:
@@ -83,8 +86,23 @@ def read(
         axis_names=names or ("x", "y")[: data.dims],
         reference=None if reference is None else str(reference),
         time_name=layouts[0].time_name,
+        initial=initial,
+        width=None if width is None else float(width),
     )
+    _require_applicable(data)
     return replace(data, notes=(*notes, *_description(data)))
+
+
+def _require_applicable(data: Observations) -> None:
+    if data.initial == "first" and not data.timed:
+        raise InputError(
+            "data.initial=first starts each time series from its first snapshot, and these data have none."
+        )
+    if data.width is not None and (data.kind == "density" or data.dims > 1):
+        raise InputError(
+            "data.width turns counts or samples along a line into densities per area. "
+            f"These data are {'on a plane' if data.dims > 1 else 'densities already, and keep their unit'}."
+        )
 
 
 def _placed(
@@ -118,7 +136,15 @@ def _description(data: Observations) -> list[str]:
     notes = [f"{count:,} profile{'s' * (count > 1)} ({names}) of {what[data.kind].format(size)}.", *data.notes]
     if series := {profile.series for profile in data.profiles if profile.time is not None}:
         steady = sum(profile.time is None for profile in data.profiles)
-        notes.append(f"{count - steady} of them are snapshots in {len(series)} time series, and {steady} are steady.")
+        columns = len({profile.column for profile in data.profiles})
+        each = f" of {columns} columns" * (
+            len({(own.series, own.column) for own in data.profiles}) > len(series) + steady
+        )
+        notes.append(
+            f"{count - steady} of them are snapshots in {len(series)} time series{each}, and {steady} are steady."
+        )
+    if data.width is not None:
+        notes.append(f"Densities are per area, in a channel of width {data.width:g}.")
     for name, low, length in zip(data.axis_names, data.origins, data.lengths, strict=True):
         along = f" along {name}" * (data.dims > 1)
         if data.boundary == "walls":

@@ -10,18 +10,21 @@ from torch import Tensor
 from upde.data import Observations
 from upde.errors import InputError
 from upde.inference.exactness import MISFIT_LIMIT, NOISE_LIMIT, SHARP_LIMIT, on_grid, visible_noise
+from upde.inference.first_snapshots import with_chosen_initial, with_first_snapshots
 from upde.inference.smoothing import Smoothed, smooth
+from upde.inference.totals import find_trend, require_equal_totals
 from upde.losses.linear_system import LinearSystem
 from upde.losses.residuals import LinearResidual, PdeResidual, Residual
 from upde.models import Model
 from upde.parameters.layout import Layout
+from upde.terms import Scales
 
 MAX_POINTS = {1: 16_384, 2: 128}
 MAX_NOISY_POINTS = {1: 1024, 2: 128}
 """On each axis, on a line and on a plane. Noisy data need dense matrices of the grid's size."""
 
-MASS_TOLERANCE = 0.1
-"""Totals that differ by more than this, beyond their own errors, must be explained by the user."""
+HEADROOM = 1.25
+"""A fitted state may pass the smoothed data's peak, so a function of the density reaches this many times as far."""
 
 ROUNDING = 1e-10
 """The least error of an equation, relative to the data: that of a solver's output."""
@@ -34,7 +37,7 @@ OVERDETERMINED = 3
 class Diagnosis:
     """Each profile is divided by its entry in `totals`. `noise` is the most that any shows, relative to its size.
 
-    Data that show noise have been `smoothed`.
+    Data that show noise have been `smoothed`. A `trend` warns of totals that change in time, as the model's cannot.
     """
 
     layout: Layout
@@ -42,6 +45,7 @@ class Diagnosis:
     totals: np.ndarray
     noise: float
     smoothed: Smoothed | None = None
+    trend: str = ""
 
     @property
     def noise_free(self) -> bool:
@@ -96,10 +100,25 @@ def diagnose(model: Model, data: Observations) -> Diagnosis:
     """Raises `InputError` if there is nothing to learn, the grid is too large, or the totals need explaining."""
     _require_points(model, MAX_POINTS, "A fit takes")
     layout, noise = Layout(model, data), visible_noise(data)
-    if noise < SHARP_LIMIT and (diagnosis := _without_noise(layout, data, noise)).noise_free:
+    if (
+        noise < SHARP_LIMIT
+        and not model.has("in_units")
+        and (diagnosis := _without_noise(layout, data, noise)).noise_free
+    ):
         return diagnosis
     smoothed = smoothed_data(model, data)
-    return _with_totals(Diagnosis(layout, data, smoothed.totals, noise, smoothed), smoothed.errors)
+    data = with_chosen_initial(model, data, smoothed)
+    smoothed = with_first_snapshots(model, data, smoothed)
+    layout = Layout(model.in_units(_scales(layout, smoothed)) if model.has("in_units") else model, data)
+    if (trend := find_trend(layout, smoothed.totals, smoothed.errors)) and trend not in data.warnings:
+        data = replace(data, warnings=(*data.warnings, trend))
+    return _with_totals(Diagnosis(layout, data, smoothed.totals, noise, smoothed, trend), smoothed.errors)
+
+
+def _scales(layout: Layout, smoothed: Smoothed) -> Scales:
+    durations = [series.times[-1] - series.times[0] for series in layout.series]
+    peak = float(layout.model.decode(smoothed.level.unflatten(-1, layout.model.state_shape)).abs().max())
+    return Scales(max(layout.model.grid.lengths), float(np.mean(durations or 0)), HEADROOM * peak)
 
 
 def smoothed_data(model: Model, data: Observations) -> Smoothed:
@@ -127,7 +146,7 @@ def _with_totals(diagnosis: Diagnosis, errors: np.ndarray) -> Diagnosis:
     if not model.unit_mass:
         return replace(diagnosis, totals=np.ones(len(data)))
     if data.mass is None and model.interacts():
-        _require_equal_totals(diagnosis, errors)
+        require_equal_totals(diagnosis.layout, data.names, diagnosis.totals, errors, diagnosis.trend)
     return diagnosis
 
 
@@ -140,19 +159,6 @@ def _masses(diagnosis: Diagnosis) -> np.ndarray:
     for series in diagnosis.layout.series:
         masses[series.states] = masses[series.states].mean()
     return masses
-
-
-def _require_equal_totals(diagnosis: Diagnosis, errors: np.ndarray) -> None:
-    totals, names, species = diagnosis.totals, diagnosis.data.names, diagnosis.layout.model.components
-    # Two errors, and more for many profiles, whose largest error grows like √(2 log n).
-    margin = (2 + math.sqrt(2 * math.log(len(totals))) / 2) * errors
-    low, high = ((totals * np.exp(sign * margin)).reshape(-1, species) for sign in (-1, 1))
-    if (low.max(0) > (1 + MASS_TOLERANCE) * high.min(0)).any():
-        raise InputError(
-            f"The profiles' totals differ, from {totals.min():.4g} ({names[totals.argmin()]}) to "
-            f"{totals.max():.4g} ({names[totals.argmax()]}), and interaction depends on amount. Set "
-            "data.mass=same if that is an artefact of measuring, or data.mass=relative if they really differ."
-        )
 
 
 def _require_points(model: Model, limits: dict[int, int], what: str) -> None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from upde.data import Observations, Profile
+from upde.data.binning import binned
 from upde.errors import InputError
 from upde.grid import Grid
 
@@ -18,6 +19,9 @@ MISFIT_LIMIT = 2e-4
 
 SHARP_LIMIT = 2e-3
 """Up to this, what looks like noise may be a peak that the points barely resolve."""
+
+CELLS = {1: (64, 192), 2: (24, 64)}
+"""On each axis of a line and of a plane: enough for a front to span several, and few enough for quick time steps."""
 
 BLUR_RATIO, BLUR_FLOOR = 10.0, 1e-6
 """Profiles look blurred if their misfit is this many times their spectrum's tail, and above this floor."""
@@ -55,6 +59,17 @@ def default_points(data: Observations) -> tuple[int, ...]:
     return (next((count for count in range(most, most // 2, -1) if shape[0] % count == 0), most),)
 
 
+def default_cells(data: Observations) -> tuple[int, ...]:
+    """Finite volumes for these data: a whole number of them for each bin or point, unless those are very many."""
+    least, most = CELLS[data.dims]
+    shape = data.even_shape()
+    if data.kind == "counts":
+        shape = tuple(round(length / width) for length, width in zip(data.lengths, data.bin_widths, strict=False))
+    if shape is None or max(shape) > most:
+        return ((least + most) // 2,) * data.dims
+    return tuple(count * math.ceil(least / count) for count in shape)
+
+
 def look_blurred(states: Tensor, grid: Grid, misfit: float) -> bool:
     """Whether periodic `states` are too smooth for their `misfit`.
 
@@ -74,9 +89,8 @@ def on_grid(data: Observations, grid: Grid) -> Tensor:
         if grid.dims > 1:
             raise InputError("On a plane, objective=fp and objective=pde need densities on a full, even grid.")
         x = grid.x.cpu().numpy()
-        return grid.tensor(np.stack([_spline(profile, data, x) for profile in data.profiles])) / (
-            data.bin_widths[0] or 1
-        )
+        values = grid.tensor(np.stack([_spline(profile, data, x) for profile in data.profiles]))
+        return values / (math.prod(data.bin_widths) or 1)
     y = grid.tensor(np.stack([profile.values for profile in data.profiles])).unflatten(-1, shape)
     if shape == grid.shape:
         return y
@@ -85,6 +99,20 @@ def on_grid(data: Observations, grid: Grid) -> Tensor:
     modes = torch.fft.rfft(y, norm="forward")
     modes[:, -1] *= 1 if shape[0] % 2 else 0.5
     return torch.fft.irfft(modes, grid.size, norm="forward")
+
+
+def as_given(data: Observations, grid: Grid) -> Tensor:
+    """Like `on_grid`, but with no overshoot at an edge. A bin's count is spread evenly over it."""
+    from scipy.spatial import KDTree
+
+    widths, profiles = binned(data, grid.shape) if data.kind == "samples" else (data.bin_widths, data.profiles)
+    nodes = grid.nodes.reshape(-1, grid.dims).cpu().numpy()
+    if data.kind == "density" and grid.dims == 1:
+        period = data.lengths[0] if data.boundary == "periodic" else None
+        values = [np.interp(nodes[:, 0], own.x, own.values, period=period) for own in profiles]
+    else:
+        values = [own.values[KDTree(own.points).query(nodes)[1]] for own in profiles]
+    return grid.tensor(np.stack(values)).unflatten(-1, grid.shape) / (math.prod(widths) or 1)
 
 
 def _spline(profile: Profile, data: Observations, x: np.ndarray) -> np.ndarray:

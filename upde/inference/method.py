@@ -35,7 +35,7 @@ class Method(ABC):
 
     def plan(self, starts: int | None, seed: int, optimizer: Optimizer) -> Plan:
         """Raises `InputError` for a bad number of starts or a bad seed."""
-        jacobian_size = sum(unknown.weight_count * unknown.size for unknown in self.layout.unknowns)
+        jacobian_size = sum(unknown.weight_count * unknown.size for unknown in self.layout.terms)
         members = self.default_members(optimizer) if starts is None else starts
         return Plan.of(self.name, jacobian_size, members, seed, optimizer)
 

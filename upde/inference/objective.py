@@ -1,6 +1,7 @@
 """`Objective`: a model, its data, and the data term that compares them. Any method can estimate from it."""
 
 import time
+import warnings
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from upde.analysis.solver import warn_of_collapse
 from upde.data import Observations, read
-from upde.errors import InputError, require_choice
+from upde.errors import AccuracyWarning, InputError, require_choice
 from upde.inference.diagnosis import diagnose, smoothed_data
 from upde.inference.smoothing import FLAT, Smoothed
 from upde.losses.gibbs import GibbsResidual
@@ -40,9 +41,10 @@ class Objective:
         began = time.process_time()
         require_choice("objective", residual, RESIDUALS)
         self.data, self.requested = _checked(model, data, residual), residual
-        self.model = model.replace(model.grid.like(origin=self.data.origins))
-        self.diagnosis = diagnose(self.model, self.data)
-        self.layout = self.diagnosis.layout
+        self.diagnosis = diagnose(model.replace(model.grid.like(origin=self.data.origins)), self.data)
+        self.layout, self.model, self.data = self.diagnosis.layout, self.diagnosis.layout.model, self.diagnosis.data
+        if self.diagnosis.trend and self.diagnosis.trend not in getattr(data, "warnings", ()):
+            warnings.warn(self.diagnosis.trend, AccuracyWarning, stacklevel=4)
         self.residual = self._automatic() if residual == "auto" else residual
         self.reason = self.diagnosis.reason if residual == "auto" else "as requested"
         self.term: Likelihood | Residual
@@ -85,21 +87,18 @@ class Objective:
         values = self._live_values()
         if isinstance(self.term, Residual):
             return self.term.in_data_units(self.term.value(values))[0]
-        likelihood = self.term.calibrated(values.detach())
+        likelihood = self.term.calibrated(values.detach())  # A series begins at its smoothed first snapshot.
         levels = likelihood.levels(values)
         self._check_for_collapse(levels[0].detach())
-        return likelihood.of_levels(levels)[0]
+        return torch.stack([block.loss(levels[0, block.states]).sum() for block in likelihood.blocks]).sum()
 
     def _live_values(self) -> Tensor:
-        """The values (1, n) that the model's terms give now. A series begins at its smoothed first snapshot."""
+        """The values (1, n) that the model's terms give now."""
         grid, shares = self.model.grid, []
         for unknown in self.layout.terms:
             term = self.model.terms[unknown.name]
             own = term.evaluate(grid) if isinstance(term, Function) else term.tabulate(grid).log()
             shares.append(own.repeat(unknown.size // own.numel()))  # The same under every condition.
-        for series, fields in zip(self.layout.series, self.layout.initial, strict=True):
-            first = self.model.decode(self.smoothed.level[series.states.start].view(self.model.state_shape))
-            shares += [field.values_of(own) for field, own in zip(fields, first.view(len(fields), -1), strict=True)]
         return torch.cat(shares)[None]
 
     def _check_for_collapse(self, levels: Tensor) -> None:

@@ -33,6 +33,15 @@ LOOSE_STEPS, TIGHT_STEPS, SETTLING_STEPS, JOINING_STEPS, EXACT_STEPS = 8, 12, 4,
 exact states. Early stages need only come near, as the next one moves on.
 """
 
+DRIFTING = 1.5
+"""Whole trajectories need multiple shooting first, if their misfit is this many times that of single intervals."""
+
+NOISE_ROUNDS, NOISE_STEPS = 4, 3
+"""Of estimating the scatter of snapshots and taking so many steps under it, each of which needs the other."""
+
+WORTH_EVOLVING = 0.5
+"""Series are fitted again under another prior only if it changes the evidence by so many nats. The bands mix all."""
+
 LEADING_BLOCKS = 4
 """With more blocks of steady states, only so many take the early stages. They hold over a hundred profiles."""
 

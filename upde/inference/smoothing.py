@@ -1,5 +1,6 @@
 """Smooth each profile without the model. This gives its total, its symmetry, the noise level and a place to start."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from upde.bayes.smoothness import spectrum
 from upde.data import Observations
 from upde.grid import Grid
 from upde.measurement.blocks import Block, make_blocks
-from upde.measurement.links import Link, link_of
+from upde.measurement.links import Link, SoftLink, link_of
 from upde.measurement.noise_levels import first_guess, reestimate
 from upde.models import Model
 from upde.terms import Function
@@ -60,9 +61,11 @@ class Smoothed:
 
 def smooth(data: Observations, model: Model) -> Smoothed:
     """Fit each profile's level by a Gaussian process that the evidence chooses."""
-    grid, link = model.grid, link_of(model)
-    blocks = [first_guess(block) for block in make_blocks(data, model)]
-    modes, spectra = _processes(model)
+    grid, own_link = model.grid, link_of(model)
+    may_turn_negative = model.positive and not model.unit_mass and data.kind != "density"
+    link = SoftLink(float(data.mean_amounts().mean())) if may_turn_negative else own_link
+    blocks = [first_guess(block) for block in make_blocks(data, model, link)]
+    modes, spectra = _processes(model, max(block.y.shape[1] for block in blocks) if data.timed else math.inf)
     curves = [_Curves.flat(block, link, modes, spectra[0]) for block in blocks]
     for done in range(ROUNDS):
         if done:
@@ -75,22 +78,31 @@ def smooth(data: Observations, model: Model) -> Smoothed:
     level = torch.cat([own.level for own in curves])
     errors = torch.cat([own.total_error(covariance) for own, covariance in zip(curves, covariances, strict=True)])
     signal = torch.cat([_signal(block, mean) for block, mean in zip(blocks, means, strict=True)])
+    repeats = [order for block in blocks for order in _repeats(block, grid, link, level, freedom)]
+    totals = (link.amount(level).sum(-1) * grid.cell).cpu().numpy()
+    if link is not own_link:
+        pairs = zip(make_blocks(data, model, own_link), blocks, strict=True)
+        blocks, level = [own.with_precision(block.noise.precision) for own, block in pairs], link.amount(level)
     return Smoothed(
         blocks=blocks,
         level=level.view(-1, model.components * grid.size),
-        totals=(link.amount(level).sum(-1) * grid.cell).cpu().numpy(),
+        totals=totals,
         errors=errors.cpu().numpy(),
         uncertainty=(freedom / signal).sqrt().cpu().numpy(),
-        repeats=[order for block in blocks for order in _repeats(block, grid, link, level, freedom)],
+        repeats=repeats,
         freedom=freedom,
     )
 
 
-def _processes(model: Model) -> tuple[Tensor, Tensor]:
-    """The modes (k, nodes) of a level, which may jump where a term does, and each shape's spectrum of unit size."""
+def _processes(model: Model, points: float) -> tuple[Tensor, Tensor]:
+    """The modes (k, nodes) of a level, and each shape's spectrum of unit size.
+
+    It may jump where a term does, and has no more detail than so many points show.
+    """
     grid = model.grid
     jumps = any(isinstance(term, Function) and term.may_jump(grid) for term in model.terms.values())
     nodes, highest = grid.scaled(grid.nodes.reshape(-1, grid.dims)), min(MODES[grid.dims], min(grid.shape) // 2 - 1)
+    highest = int(min(highest, points ** (1 / grid.dims) / 2))
     k, modes = fourier_modes(nodes, "open" if jumps or grid.boundary == "walls" else "periodic", highest)
     if jumps:
         modes[-2, 0] = 0  # The mode that jumps takes its middle value on the seam.

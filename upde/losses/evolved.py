@@ -1,26 +1,19 @@
-"""The forward map to the snapshots of a time series: shooting, with tangents carried through the time steps."""
+"""The forward map to the snapshots of time series: shooting, with tangents carried through the time steps."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from upde.analysis.evolution import spectral_stepper
-from upde.errors import ConvergenceError
+from upde.analysis.schemes import choose_scheme
+from upde.losses.stepping import Explicit, Implicit, Spectral, Stepping
 from upde.models import Tables
 from upde.numerics.derivatives import linearize_batched
-from upde.parameters.arrangement import Series
+from upde.numerics.rosenbrock import Map
 from upde.parameters.layout import Layout
-
-MAX_STEPS = 8192
-"""Beyond this, one Jacobian takes minutes."""
-
-ACCURACY = 3e-4
-"""The relative change of the snapshots at which halving the step stops. The error left is about a sixteenth."""
 
 TINY = 1e-7
 """An evolved density below this share of its maximum is rounding and truncation error."""
@@ -28,114 +21,99 @@ TINY = 1e-7
 
 @dataclass(frozen=True)
 class EvolvedStates:
-    """The snapshots of the series `index`, from its learned first state, in about `steps` equal steps.
+    """The snapshots at `times` of the series whose first states are `firsts`, from the levels `start` (series, size).
 
-    With `restarts`, the states of all profiles, this is multiple shooting: each interval after the first begins at the
-    given state, so that errors cannot grow along the series. Snapshots at `later` times follow the observed ones.
+    With `restarts`, the states (series, times, *state_shape), this is multiple shooting: each interval after the first
+    begins at the given state, so that errors cannot grow along the series.
+
+    The tangents are those of the terms, and then those of a first state's coefficients, each series having its own.
     """
 
     layout: Layout
-    index: int
-    steps: int = 8
+    firsts: slice
+    times: tuple[float, ...]
+    start: Tensor
+    stepping: Stepping
     restarts: Tensor | None = None
-    later: tuple[float, ...] = ()
 
     @property
-    def _series(self) -> Series:
-        observed = self.layout.series[self.index]
-        return replace(observed, times=observed.times + self.later)
+    def coefficients(self) -> Tensor:
+        """Those of the first states, (series, count)."""
+        return self.layout.first.coefficients(self.start)
 
-    def extended(self, time: float) -> "EvolvedStates":
-        """With one more snapshot at a later time, and steps as long as before."""
-        times = self._series.times
-        steps = math.ceil(self.steps * (time - times[0]) / (times[-1] - times[0]))
-        return replace(self, steps=min(steps, MAX_STEPS), later=(*self.later, time))
+    @cached_property
+    def first_states(self) -> Tensor:
+        """(series, *state_shape)."""
+        return self._first_state(self.coefficients)
 
-    @property
-    def _first(self) -> slice:
-        """The first state, whose tables hold for the whole series."""
-        return slice(self._series.states.start, self._series.states.start + 1)
+    def _first_state(self, coefficients: Tensor) -> Tensor:
+        return self.layout.first.state(coefficients, self.start)
 
     @torch.no_grad()
-    def calibrated(self, values: Tensor) -> "EvolvedStates":
-        """With the steps that these values (1, n) need. The search begins two halvings below the present ones."""
-        trial = replace(self, steps=max(4, self.steps // 4))
-        coarse = trial.snapshots(values)
-        while trial.steps < MAX_STEPS:
-            trial = replace(self, steps=2 * max(trial.steps, len(self._series.times)))
-            fine = trial.snapshots(values)
-            if (fine - coarse).abs().max() < ACCURACY * fine.abs().max():
-                return trial
-            coarse = fine
-        raise ConvergenceError(
-            f"A time series needs over {MAX_STEPS:,} steps. Give its late snapshots as steady profiles."
-        )
+    def needed_stepping(self, values: Tensor, tol: float) -> Stepping:
+        """The steps that these values (1, n) need. Implicit ones keep their local error within `tol`."""
+        model, tables = self.layout.model, self.layout.tables(values, self.firsts)
+        first = self.first_states[None]
+        scheme = choose_scheme(model, tables, first)
+        if scheme == "spectral":
+            return Spectral.needed(lambda own: replace(self, stepping=own).snapshots(values), self.times, self.stepping)
+        if scheme == "dopri5":
+            return Explicit()
+        later = [None if self.restarts is None else self.restarts[None, :, i] for i in range(1, len(self.times) - 1)]
+        return Implicit.needed(model, tables, [first, *later], self.times, tol).unless_like(self.stepping)
 
     def snapshots(self, values: Tensor) -> Tensor:
-        """The states (batch, times, *state_shape)."""
-        model, tables = self.layout.model, self.layout.tables(values, self._first)
-        first = self._initial_state(self._initial_values(values))
-        return self._march(first[None], tables, lambda stack: model.rhs(stack[0], tables)[None])[0]
+        """The states (batch, series, times, *state_shape)."""
+        model, tables = self.layout.model, self.layout.tables(values, self.firsts)
+        first = self.first_states.expand(1, len(values), -1, *model.state_shape)
+        return self._march(first, tables, lambda stack: model.rhs(stack[0], tables)[None])[0]
 
     def levels(self, values: Tensor) -> Tensor:
         return self._levels(self.snapshots(values))
 
     def tangents(self, values: Tensor, directions: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        model, tables = self.layout.model, self.layout.tables(values, self._first)
-        first, by_initial = self._initial_tangents(values, directions)
-        by_terms = first.new_zeros(sum(own.shape[1] for own in directions[: len(self.layout.terms)]), *first.shape)
-        changes = _aligned(self.layout.changes(values, directions, self._first), len(by_terms) + len(by_initial))
+        model, tables = self.layout.model, self.layout.tables(values, self.firsts)
+        first, count = self._first_tangents(), sum(own.shape[1] for own in directions)
+        stack = torch.cat([first[:1], first.new_zeros(count, *first.shape[1:]), first[1:]])
+        changes = _aligned(self.layout.changes(values, directions, self.firsts), len(stack) - 1) if count else {}
 
         def rhs(stack: Tensor) -> Tensor:
             u, tangents = stack[0], stack[1:]
             return torch.cat([model.rhs(u, tables)[None], model.rhs_derivative(u, tables, tangents, changes)])
 
-        stack = self._march(torch.cat([first[None], by_terms, by_initial]), tables, rhs)
+        stack = self._march(stack[:, None].expand(-1, len(values), *first.shape[1:]), tables, rhs)
         u, moves = stack[0], stack[1:]
         if model.unit_mass:
             moves = moves * (u > 0) / self._positive(u)
-        return self._levels(u), moves.flatten(3)
+        return self._levels(u), moves.flatten(2, 3).flatten(3)
+
+    def _first_tangents(self) -> Tensor:
+        """The first states, and then their changes with each coefficient: (1 + count, series, *state_shape)."""
+        own = self.coefficients
+        first = self.first_states[None]
+        if not own.shape[1]:
+            return first
+        units = torch.diag(torch.ones_like(own[0]))[:, None].expand(-1, *own.shape)
+        return torch.cat([first, linearize_batched(self._first_state, own)(units)])
 
     def _positive(self, u: Tensor) -> Tensor:
-        return u.clamp_min(0) + TINY * u.amax(self.layout.model.grid.axes, keepdim=True)
+        """The first states are exact, and must give their coefficients back."""
+        floor = TINY * u.amax(self.layout.model.grid.axes, keepdim=True)
+        floor = torch.cat([1e-290 * floor[:, :, :1], floor[:, :, 1:]], dim=2)
+        return u.clamp_min(0) + floor
 
     def _levels(self, u: Tensor) -> Tensor:
-        return (self._positive(u).log() if self.layout.model.unit_mass else u).flatten(2)
+        return (self._positive(u).log() if self.layout.model.unit_mass else u).flatten(1, 2).flatten(2)
 
-    def _initial_values(self, values: Tensor) -> Tensor:
-        shares = self.layout.split(values)
-        return torch.cat([shares[field.name] for field in self.layout.initial[self.index]], dim=-1)
-
-    def _initial_state(self, own: Tensor) -> Tensor:
-        """(..., 1, *state_shape), from the values of all its species."""
-        model, fields = self.layout.model, self.layout.initial[self.index]
-        species = [field.field(share) for field, share in zip(fields, own.chunk(len(fields), dim=-1), strict=True)]
-        return torch.stack(species, dim=own.ndim - 1).reshape(*own.shape[:-1], 1, *model.state_shape)
-
-    def _initial_tangents(self, values: Tensor, directions: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """The first state, and its changes along its own directions."""
-        own, places = self._initial_values(values), self.layout.initial_places(self.index)
-        size = self.layout.model.grid.size
-        moves = [
-            pad(directions[place].transpose(0, 1), (before * size, (len(places) - 1 - before) * size))
-            for before, place in enumerate(places)
-        ]
-        return self._initial_state(own), linearize_batched(self._initial_state, own)(torch.cat(moves))
-
-    def _march(self, stack: Tensor, tables: Tables, rhs: Callable[[Tensor], Tensor]) -> Tensor:
-        """`stack` is (1 + tangents, batch, 1, *state_shape). Returns the same with the times along the third axis."""
-        times, step = self._series.times, spectral_stepper(self.layout.model, tables, rhs)
-        snapshots = [stack]
-        for place, (begin, end) in enumerate(pairwise(times)):
+    def _march(self, stack: Tensor, tables: Tables, rhs: Map) -> Tensor:
+        """`stack` is (1 + tangents, batch, series, *state_shape). Returns the same with the times after the series."""
+        advance, snapshots = self.stepping.advance(self.layout.model, tables, rhs), [stack]
+        for place, (begin, end) in enumerate(pairwise(self.times)):
             if self.restarts is not None and place > 0:
                 stack = torch.zeros_like(stack)
-                stack[0] = self.restarts[self._series.states.start + place]
-            interval = float(f"{end - begin:.12g}")  # Equal intervals then share the stepper's coefficients.
-            count = max(1, math.ceil(self.steps * interval / (times[-1] - times[0]) - 1e-9))
-            for _ in range(count):
-                stack = step(stack, interval / count)
-            snapshots.append(stack)
-        return torch.cat(snapshots, dim=2)
+                stack[0] = self.restarts[:, place]
+            snapshots.append(stack := advance(stack, place, end - begin))
+        return torch.stack(snapshots, dim=3)
 
 
 def _aligned(changes: Sequence[Tables], count: int) -> dict[str, Tensor]:

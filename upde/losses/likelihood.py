@@ -1,7 +1,7 @@
 """The likelihood of observed profiles: a forward map, each profile's nuisances, an operator and a noise model."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -9,7 +9,10 @@ from torch import Tensor
 
 from upde.losses.evolved import EvolvedStates
 from upde.losses.forward import ForwardMap
+from upde.losses.memory import Memory, Remembered
+from upde.losses.starts import Starts
 from upde.losses.steady import SteadyStates
+from upde.losses.stepping import Explicit, Stepping
 from upde.losses.term import DataTerm, Normal
 from upde.measurement.blocks import Block, Linearized
 from upde.measurement.noise_levels import reestimate
@@ -19,54 +22,143 @@ from upde.parameters.layout import Layout
 NUMBERS_AT_ONCE = 1 << 14
 """The observations that one batch may hold. Each carries a row of the Jacobian."""
 
+OF_NOISE, TOLERANCES = 0.1, (1e-6, 1e-2)
+"""A time step's error may be this share of the data's relative noise, within these limits.
+
+It is estimated at a lower order and at the worst node, and the snapshots' own error is about a tenth of it.
+"""
+
+SETTLED = 0.05
+"""The terms, and each first state, have settled once they could gain so few nats: a third of a standard deviation."""
+
+
+@dataclass(frozen=True)
+class Shot:
+    """How one block's series are evolved, and the prior `widths` (series, count) of their first states' coefficients.
+
+    When the widths were chosen, those states had so much `freedom`, and integrating them out cost `occam` nats.
+    """
+
+    stepping: Stepping
+    widths: Tensor
+    restarts: Tensor | None = None
+    occam: float = 0.0
+    freedom: float = 0.0
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A likelihood to second order: the `normal` equations of the terms, and how each block's `starts` follow them."""
+
+    layout: Layout
+    normal: Normal
+    starts: Sequence[tuple[Block, Starts]] = ()
+
+    @property
+    def negligible(self) -> float:
+        """The nats of a step's promise that are not worth evolving the series for."""
+        promises = [float(starts.promise.sum()) for _, starts in self.starts]
+        return SETTLED * bool(promises) + min(sum(promises), SETTLED * len(self.layout.series))
+
+    def moved(self, level: Tensor, change: Tensor, length: float = 1.0) -> Tensor:
+        """The levels, with each first state that share of the way to its best after a `change` of the terms."""
+        level = level.clone()
+        for block, starts in self.starts:
+            coefficients = starts.coefficients + length * starts.step(change[None])[0]
+            level[block.firsts] = self.layout.first.level(coefficients, level[block.firsts])
+        return level
+
 
 @dataclass(frozen=True)
 class Likelihood(DataTerm):
     """−log likelihood of the `blocks` under the model's own states, without the noise models' normalisers.
 
-    Steady states continue the levels (states, size) in `anchor`. Snapshots come from `evolutions`, one for each series.
-    Each profile's scale and shift are fitted anew for every value.
+    Steady states continue the levels (states, size) in `anchor`, and each series begins at its first one there. The
+    `shots` are keyed by their blocks' series. Each profile's scale and shift are fitted anew for every value.
+
+    The first states' prior is part of the loss. `value` holds them as they are, and `normal` lets them follow the
+    terms. Where noise persists from one snapshot to the next, those after the first count with a `weight` below 1,
+    which their precision already holds. The first keeps the noise that it showed without the model.
     """
 
     layout: Layout
     blocks: Sequence[Block]
     anchor: Tensor
-    evolutions: Sequence[EvolvedStates]
+    shots: Mapping[range, Shot]
+    weight: float = 1.0
+    memory: Memory = field(default_factory=Memory)
 
     @classmethod
-    def near(cls, layout: Layout, blocks: Sequence[Block], anchor: Tensor) -> "Likelihood":
-        """With few time steps, to be `calibrated`."""
-        return cls(layout, blocks, anchor, [EvolvedStates(layout, index) for index in range(len(layout.series))])
+    def near(cls, layout: Layout, blocks: Sequence[Block], level: Tensor) -> "Likelihood":
+        """Anchored at these levels, and still to be `calibrated`. Every mode of a first state has the prior width 1."""
+        anchor, shots = level.clone(), {}
+        for block in blocks:
+            if block.series is not None:
+                anchor[block.firsts] = layout.first.guess(level[block.firsts])
+                shots[block.series] = Shot(Explicit(), level.new_ones(len(block.series), len(layout.first.numbers)))
+        return cls(layout, blocks, anchor, shots)
 
-    def calibrated(self, values: Tensor, restarts: Tensor | None = None) -> "Likelihood":
-        """With the time steps that these values (1, n) need. `restarts` ask for multiple shooting."""
-        evolutions = [replace(own, restarts=restarts).calibrated(values) for own in self.evolutions]
-        return replace(self, evolutions=evolutions)
+    @property
+    def timed(self) -> list[Block]:
+        """The blocks of series."""
+        return [block for block in self.blocks if block.series is not None]
 
-    def _forward(self, block: Block) -> ForwardMap:
+    def shot(self, block: Block) -> Shot:
+        """That of a block of series."""
+        assert block.series is not None
+        return self.shots[block.series]
+
+    def with_shots(self, shots: Sequence[Shot]) -> "Likelihood":
+        """With another for each block of series."""
+        return replace(self, shots=dict(zip(self.shots, shots, strict=True)))
+
+    def restarting(self, states: Tensor | None) -> "Likelihood":
+        """With multiple shooting from all these states, or for None without."""
+        restarts = [None if states is None else states[b.states].unflatten(0, (-1, b.firsts.step)) for b in self.timed]
+        return self.with_shots(
+            [replace(shot, restarts=own) for shot, own in zip(self.shots.values(), restarts, strict=True)]
+        )
+
+    def calibrated(self, values: Tensor) -> "Likelihood":
+        """With the time steps that these values (1, n) need."""
+        needed = [self.evolution(block).needed_stepping(values, _tolerance(block)) for block in self.timed]
+        return self.with_shots(
+            [replace(shot, stepping=own) for shot, own in zip(self.shots.values(), needed, strict=True)]
+        )
+
+    def evolution(self, block: Block) -> EvolvedStates:
+        """The forward map of a block of series."""
+        assert block.series is not None
+        times, shot = self.layout.series[block.series[0]].times, self.shot(block)
+        return EvolvedStates(self.layout, block.firsts, times, self.anchor[block.firsts], shot.stepping, shot.restarts)
+
+    def forward(self, block: Block) -> ForwardMap:
+        """From values to a block's levels."""
         if block.series is None:
             return SteadyStates(self.layout, block.states, self.anchor[block.states])
-        return self.evolutions[block.series]
+        return Remembered(self.evolution(block), self.memory)
 
-    def _nuisances(self, block: Block) -> Nuisances:
+    def nuisances(self, block: Block) -> Nuisances:
         """No snapshot can be shifted alone."""
         return Nuisances(self.layout.model, shifted=self.layout.symmetric and block.series is None)
 
-    def _placed(self, block: Block, level: Tensor) -> tuple[Tensor, Placement]:
+    def placed(self, block: Block, level: Tensor) -> tuple[Tensor, Placement]:
         """The levels at their best scales and shifts. Those are optimal, so they add nothing to a gradient."""
         anchor, found = self.anchor[block.states], level.isfinite().all(-1, keepdim=True)
-        level, nuisances = torch.where(found, level, anchor), self._nuisances(block)
+        level, nuisances = torch.where(found, level, anchor), self.nuisances(block)
         placement = nuisances.fit(block, level.detach(), anchor)
         return torch.where(found, nuisances.placed(level, placement), torch.nan), placement
 
-    def _batches(self, block: Block, count: int) -> Iterator[slice]:
-        points = max(block.y.shape[1], self.layout.model.grid.size, 256)  # A dense solve costs as much as 256.
+    def batches(self, block: Block, count: int) -> Iterator[slice]:
+        """So many values, in groups that are evaluated at once."""
+        least = 256 if block.series is None else 1  # A steady state's dense solve costs as much as so many points.
+        points = max(block.y.shape[1], self.layout.model.grid.size, least)
         size = max(1, NUMBERS_AT_ONCE // (len(block.y) * points))
         return (slice(first, first + size) for first in range(0, count, size))
 
     def _block_levels(self, block: Block, values: Tensor) -> Tensor:
-        levels = (self._forward(block).levels(values[members]) for members in self._batches(block, len(values)))
-        return torch.cat([self._placed(block, level)[0] for level in levels])
+        levels = (self.forward(block).levels(values[members]) for members in self.batches(block, len(values)))
+        return torch.cat([self.placed(block, level)[0] for level in levels])
 
     def levels(self, values: Tensor) -> Tensor:
         """The predictions: each state's fitted level, (batch, states, size)."""
@@ -74,66 +166,109 @@ class Likelihood(DataTerm):
 
     def of_levels(self, levels: Tensor) -> Tensor:
         """The loss of the levels (..., states, size) of all states."""
-        return torch.stack([block.loss(levels[..., block.states, :]).sum(-1) for block in self.blocks]).sum(0)
+        return torch.stack([self._loss(block, levels[..., block.states, :]) for block in self.blocks]).sum(0)
 
     def value(self, values: Tensor) -> Tensor:
-        return torch.stack([block.loss(self._block_levels(block, values)).sum(-1) for block in self.blocks]).sum(0)
+        return torch.stack([self._loss(block, self._block_levels(block, values)) for block in self.blocks]).sum(0)
+
+    def _loss(self, block: Block, level: Tensor) -> Tensor:
+        misfit = block.loss(level).sum(-1)
+        if block.series is None:
+            return misfit
+        coefficients = self.layout.first.coefficients(level[..., :: block.firsts.step, :])
+        return misfit + (coefficients / self.shot(block).widths).square().sum((-2, -1)) / 2
+
+    def given(self, block: Block) -> Tensor:
+        """Which of a block's profiles are first snapshots that the fit takes as they are."""
+        return block.is_first & (not self.layout.first.learned)
+
+    def weighted(self, weight: float) -> "Likelihood":
+        """With another weight."""
+        ratios = [torch.where(block.is_later, self.anchor.new_tensor(weight / self.weight), 1) for block in self.blocks]
+        pairs = zip(self.blocks, ratios, strict=True)
+        return replace(
+            self, blocks=[b.with_precision(b.noise.precision * own[:, None]) for b, own in pairs], weight=weight
+        )
 
     def with_fitted_noise(self, freedom: float, *, known: bool) -> "Likelihood":
-        """With the noise that the anchor's residuals show, after a fit with so many degrees of freedom."""
-        profiles, model = self.blocks[-1].profiles.stop, self.layout.model
-        used = self.anchor.new_full((profiles,), freedom / profiles + model.unit_mass + self.layout.symmetric)
+        """With the noise that the anchor's residuals show, after a fit whose terms have so many degrees of freedom."""
+        firsts = torch.cat([block.is_first for block in self.blocks])
+        freedom += self.weight * sum(shot.freedom for shot in self.shots.values())
+        each = freedom / len(firsts) + self.layout.model.unit_mass + self.layout.symmetric
         means = [block.mean(self.anchor[block.states]) for block in self.blocks]
-        return replace(self, blocks=reestimate(self.blocks, means, used, known=known))
+        blocks = reestimate(
+            self.blocks, means, torch.where(firsts, torch.inf, self.anchor.new_tensor(each)), known=known
+        )
+        blocks = [
+            new.with_precision(torch.where(old.is_first[:, None], old.noise.precision, new.noise.precision))
+            for new, old in zip(blocks, self.blocks, strict=True)
+        ]
+        return replace(self, blocks=blocks, weight=1.0).weighted(self.weight)
 
     def normaliser(self) -> float:
-        """What the loss lacks of −log likelihood."""
-        return sum(float(block.noise.normaliser(block.y)) for block in self.blocks)
+        """What the loss lacks of −log likelihood. The `weight` only widens it, and takes nothing off at the anchor."""
+        plain = self.weighted(1.0)
+        noises = [b.noise.with_precision(b.noise.precision * ~self.given(b)[:, None]) for b in plain.blocks]
+        total = sum(float(noise.normaliser(block.y)) for noise, block in zip(noises, self.blocks, strict=True))
+        return total + (float(plain.of_levels(self.anchor) - self.of_levels(self.anchor)) if self.weight < 1 else 0)
 
     def occam_of_nuisances(self) -> float:
         """The nats that it costs to integrate the scales and shifts out, where the anchor is the fit."""
-        return sum(float(self._nuisances(block).occam(block, self.anchor[block.states])) for block in self.blocks)
+        return sum(float(self.nuisances(block).occam(block, self.anchor[block.states])) for block in self.blocks)
 
     def normal(self, values: Tensor, directions: Sequence[Tensor]) -> Normal:
         total = Normal.zeros(values, directions)
         for block in self.blocks:
-            rows = self.layout.rows(directions, block.series)
-            for members in self._batches(block, len(values)):
-                own = self._linearized(block, values[members], [own[members] for own in directions])
-                total.accumulate(_normal_of(own), members, rows)
+            for members in self.batches(block, len(values)):
+                own = self.linearized(block, values[members], [own[members] for own in directions])
+                total.accumulate(
+                    _normal_of(own) if block.series is None else self.of_series(self.starts(block, own)), members
+                )
         return total
 
-    def normals(self, values: Tensor, directions: Sequence[Tensor], groups: np.ndarray) -> list[Normal]:
-        """The normal equations of each group of states by itself, for values (1, n). State i is in `groups[i]`."""
-        totals = [Normal.zeros(values, directions) for _ in range(groups.max() + 1)]
+    def expanded(self, values: Tensor, directions: Sequence[Tensor]) -> Expansion:
+        """At the values (1, n)."""
+        starts = [(block, self.starts(block, self.linearized(block, values, directions))) for block in self.timed]
+        steady = replace(self, blocks=[block for block in self.blocks if block.series is None])
+        parts = [steady.normal(values, directions), *(self.of_series(own) for _, own in starts)]
+        return Expansion(self.layout, Normal.total(parts), starts)
+
+    def grouped(self, values: Tensor, directions: Sequence[Tensor], groups: np.ndarray) -> tuple[list[Normal], float]:
+        """The normal equations of each group of states by itself, for values (1, n). State i is in `groups[i]`.
+
+        Also returns the nats that it costs to integrate the first states out.
+        """
+        totals, occam = [Normal.zeros(values, directions) for _ in range(groups.max() + 1)], 0.0
         for block in self.blocks:
-            rows, linearized = self.layout.rows(directions, block.series), self._linearized(block, values, directions)
-            for group in np.unique(groups[block.states]):
-                states = np.flatnonzero(groups[block.states] == group)
-                totals[group].accumulate(_normal_of(Linearized(*(own[:, states] for own in linearized))), rows=rows)
-        return totals
+            linearized = self.linearized(block, values, directions)
+            if block.series is None:
+                for group in np.unique(groups[block.states]):
+                    states = np.flatnonzero(groups[block.states] == group)
+                    totals[group].accumulate(_normal_of(Linearized(*(own[:, states] for own in linearized))))
+                continue
+            starts = self.starts(block, linearized)
+            occam += starts.occam
+            for group in np.unique(groups[block.firsts]):
+                totals[group].accumulate(self.of_series(starts, np.flatnonzero(groups[block.firsts] == group)))
+        return totals, occam
 
-    def later_curvature(self, values: Tensor, directions: Sequence[Tensor], time: float) -> Tensor:
-        """The curvature (p, p) that one more snapshot of each series would add, if measured like its last one."""
-        total = Normal.zeros(values, directions)
-        for block in self.blocks:
-            if block.series is not None:
-                nuisances = self._nuisances(block)
-                level, moves = self.evolutions[block.series].extended(time).tangents(values, directions)
-                level, moves = level[:, 1:], moves[:, :, 1:]  # So the new snapshot takes the last one's place.
-                level = nuisances.placed(level, nuisances.matching(level, self.anchor[block.states]))
-                last = Linearized(*(own[:, -1:] for own in self._profiled(block, level, moves)))
-                total.accumulate(_normal_of(last), rows=self.layout.rows(directions, block.series))
-        return total.matrix[0]
+    def starts(self, block: Block, linearized: Linearized) -> Starts:
+        """A block's series, from the linearisation of their snapshots."""
+        return Starts.of(linearized, self.evolution(block).coefficients, self.shot(block).widths)
 
-    def _linearized(self, block: Block, values: Tensor, directions: Sequence[Tensor]) -> Linearized:
-        level, moves = self._forward(block).tangents(values, directions)
-        level, placement = self._placed(block, level)
-        return self._profiled(block, level, self._nuisances(block).moved(moves, placement))
+    def of_series(self, starts: Starts, which: np.ndarray | slice = slice(None)) -> Normal:
+        """The normal equations of some of a block's series together."""
+        return Normal(*(own[:, which].sum(1) for own in starts.normal))
 
-    def _profiled(self, block: Block, level: Tensor, moves: Tensor) -> Linearized:
+    def linearized(self, block: Block, values: Tensor, directions: Sequence[Tensor]) -> Linearized:
+        """Along the directions, and then along the coefficients of each series' own first state."""
+        level, moves = self.forward(block).tangents(values, directions)
+        level, placement = self.placed(block, level)
+        return self.profiled(block, level, self.nuisances(block).moved(moves, placement))
+
+    def profiled(self, block: Block, level: Tensor, moves: Tensor) -> Linearized:
         """Each state's loss, residuals and Jacobian along the `moves`, without what its nuisances can imitate."""
-        nuisances = self._nuisances(block)
+        nuisances = self.nuisances(block)
         columns = torch.cat([nuisances.directions(level.nan_to_num()), moves.movedim(0, -1)], dim=-1)
         loss, residual, jacobian = block.linearized(level, columns)
         by_nuisances, by_unknowns = jacobian.tensor_split([nuisances.count], dim=-1)
@@ -145,3 +280,8 @@ def _normal_of(states: Linearized) -> Normal:
     """The normal equations of some states together."""
     normal = Normal.of(states.residual.flatten(1), states.jacobian.flatten(1, 2).mT)
     return normal._replace(loss=states.loss.sum(-1))
+
+
+def _tolerance(block: Block) -> float:
+    signal = (block.noise.score(block.y, block.y).weight * block.y)[block.present]
+    return float((OF_NOISE / signal.square().mean().sqrt()).clamp(*TOLERANCES))

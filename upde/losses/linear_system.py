@@ -65,7 +65,7 @@ class LinearSystem:
             step = system.solution - system.centre
             if (system.singular * (system.directions @ step)).norm() < 1e-9 + 1e-3 * system.misfit:
                 break
-            pairs = zip(layout.unknowns, chart.split(step), strict=True)
+            pairs = zip(layout.terms, chart.split(step), strict=True)
             strides = [float(own.abs().max()) for unknown, own in pairs if not isinstance(unknown, LearnedFunction)]
             system = cls.around(residual, chart, system.centre + step / max([1, *strides]))  # No scalar leaps past e.
         return system

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,20 +12,20 @@ from torch import Tensor
 
 from upde.data import Observations, Profile
 from upde.data.binning import binned
-from upde.measurement.links import link_of
+from upde.measurement.links import Link, LogLink
 from upde.measurement.noise import LEAST_COUNT, Gaussian, NoiseModel, Poisson
 from upde.measurement.operators import Operator, Sampling, points_per_bin
 from upde.models import Model
-from upde.parameters.arrangement import find_series
+from upde.parameters.arrangement import Series, find_series
 
 MAX_POINTS = 4096
 """Denser profiles are averaged down to this many points, four for each node of the finest grid."""
 
 BLOCK_POINTS, BLOCK_STATES = 16_384, 32
-"""A block of steady states holds at most so much, which keeps its Jacobians within some tens of megabytes."""
+"""A block holds at most so many points, and steady states, so its Jacobians take some tens of megabytes."""
 
-LEAST_LINEAR_COUNT = 1e-6
-"""Without a logarithmic link an expected count can reach zero, where its weight would be infinite."""
+STRAY_COUNT = 0.01
+"""Without a logarithmic link an expected count can reach zero, where one stray individual would rule a model out."""
 
 
 class Linearized(NamedTuple):
@@ -37,7 +38,7 @@ class Linearized(NamedTuple):
 
 @dataclass(frozen=True)
 class Block:
-    """Some steady states, or the time series of index `series`, with the data `y` padded to (profiles, n).
+    """Some steady states, or some time `series` with equal times, with the data `y` padded to (profiles, n).
 
     `given_precision` is what was known of the noise beforehand: 1/σ², or 1, and 0 in the padding.
     Levels come as (..., profiles, nodes), or with the species of a state side by side as (..., states, size).
@@ -45,11 +46,29 @@ class Block:
 
     profiles: slice
     states: slice
-    series: int | None
+    series: range | None
     y: Tensor
     given_precision: Tensor
     operator: Operator
     noise: NoiseModel
+
+    @property
+    def firsts(self) -> slice:
+        """The first state of each series."""
+        assert self.series is not None
+        return slice(self.states.start, self.states.stop, (self.states.stop - self.states.start) // len(self.series))
+
+    @property
+    def is_first(self) -> Tensor:
+        """Which profiles belong to such a state."""
+        states = self.states.stop - self.states.start
+        places = torch.arange(len(self.y), device=self.y.device) // (len(self.y) // states)
+        return places < 0 if self.series is None else places % self.firsts.step == 0
+
+    @property
+    def is_later(self) -> Tensor:
+        """Which profiles are the other snapshots."""
+        return ~self.is_first & (self.series is not None)
 
     @property
     def present(self) -> Tensor:
@@ -92,42 +111,55 @@ def noise_model_of(data: Observations) -> type[NoiseModel]:
     return Gaussian if data.kind == "density" else Poisson
 
 
-def make_blocks(data: Observations, model: Model) -> list[Block]:
+def make_blocks(data: Observations, model: Model, link: Link) -> list[Block]:
     """The data in their order. Raw samples become counts in bins at least as fine as the grid."""
-    grid, species = model.grid, model.components
+    grid, species, order = model.grid, model.components, model.stencil_nodes
     widths, profiles = data.bin_widths, data.profiles
     if data.kind == "samples":
         widths, profiles = binned(data, [count * (2 if grid.dims == 1 else 1) for count in grid.shape])
     clipped = data.kind == "density" and min(profile.values.min() for profile in profiles) == 0
     tables = [_table(profile, clipped, may_average=data.kind == "density") for profile in profiles]
-    costs = [max(table.shape[1] * math.prod(points_per_bin(grid, widths)), grid.size) for table in tables]
+    costs = [max(table.shape[1] * math.prod(points_per_bin(grid, widths, order)), grid.size) for table in tables]
     blocks = []
     for states, series in _spans(data, np.reshape(costs, (-1, species)).max(1) * species, species):
         span = slice(states.start * species, states.stop * species)
         y, precision, censored, *coordinates = grid.tensor(_padded(tables[span]))
         x = torch.stack(coordinates, dim=-1)
-        operator = Sampling.at(grid, link_of(model), torch.where(precision[..., None] > 0, x, x[:, :1]), widths)
+        operator = Sampling.at(grid, link, torch.where(precision[..., None] > 0, x, x[:, :1]), widths, order)
         noise: NoiseModel = Gaussian(precision, censored > 0)
         if noise_model_of(data) is Poisson:
-            noise = Poisson(precision, LEAST_COUNT if model.unit_mass else LEAST_LINEAR_COUNT)
+            noise = Poisson(precision, LEAST_COUNT if isinstance(link, LogLink) else STRAY_COUNT)
         blocks.append(Block(span, states, series, y, precision, operator, noise))
     return blocks
 
 
-def _spans(data: Observations, costs: np.ndarray, species: int) -> Iterator[tuple[slice, int | None]]:
-    """Each block's states, and the index of its series if it is one. `costs` are the states' numbers of points."""
-    series = {own.states.start: (own.states, index) for index, own in enumerate(find_series(data, species))}
-    first = 0
+def _spans(data: Observations, costs: np.ndarray, species: int) -> Iterator[tuple[slice, range | None]]:
+    """Each block's states, and the indices of its series if it has any. `costs` are the states' numbers of points."""
+    series = find_series(data, species)
+    starts, first = {own.states.start: index for index, own in enumerate(series)}, 0
     while first < len(costs):
-        if first in series:
-            yield series[first]
-            first = series[first][0].stop
+        if first in starts:
+            together = _together(series, starts[first], costs)
+            yield slice(first, first := series[together[-1]].states.stop), together
             continue
-        last = min([first + BLOCK_STATES, *(start for start in series if start > first)])
+        last = min([first + BLOCK_STATES, *(start for start in starts if start > first)])
         widest = np.maximum.accumulate(costs[first:last])
         count = max(1, int((widest * np.arange(1, len(widest) + 1) <= BLOCK_POINTS).sum()))
         yield slice(first, first + count), None
         first += count
+
+
+def _together(series: Sequence[Series], first: int, costs: np.ndarray) -> range:
+    """The series from the `first` on that follow each other at the same times, as far as one block holds them."""
+    stop = first + 1
+    for before, own in pairwise(series[first:]):
+        states = costs[series[first].states.start : own.states.stop]
+        if (own.times, own.states.start) != (before.times, before.states.stop) or states.max() * len(
+            states
+        ) > BLOCK_POINTS:
+            break
+        stop += 1
+    return range(first, stop)
 
 
 def _padded(tables: Sequence[np.ndarray]) -> np.ndarray:

@@ -1,11 +1,13 @@
 """How a profile's *level*, which solvers and optimisers work on, gives its expected amount at the grid's nodes."""
 
+from dataclasses import dataclass
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from upde.models import Model
+from upde.numerics.soft import soft_inverse, soft_positive, soft_slope
 
 
 class Link(Protocol):
@@ -54,6 +56,25 @@ class IdentityLink:
 
     def unit(self, amount: Tensor) -> float:
         return float(amount.square().mean().sqrt())
+
+
+@dataclass(frozen=True)
+class SoftLink:
+    """The level is the amount in units of its typical `size`, except where that would not be positive."""
+
+    size: float
+
+    def amount(self, level: Tensor) -> Tensor:
+        return self.size * soft_positive(level)
+
+    def level(self, amount: Tensor) -> Tensor:
+        return soft_inverse(amount / self.size)
+
+    def slope(self, amount: Tensor) -> Tensor:
+        return self.size * soft_slope(amount / self.size)
+
+    def unit(self, amount: Tensor) -> float:
+        return 1.0
 
 
 def link_of(model: Model) -> Link:

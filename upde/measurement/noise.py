@@ -114,23 +114,33 @@ def _information_after_censoring(t: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Poisson(NoiseModel):
-    """Counts with the variance mean / precision: y × precision is taken as a Poisson count (quasi-likelihood)."""
+    """Counts with the variance mean / precision: y × precision is taken as a Poisson count (quasi-likelihood).
 
-    least_mean: float = LEAST_COUNT
+    So many `stray` individuals are added to every expected count. A `floor` adds the variance of so many more.
+    """
+
+    stray: float = LEAST_COUNT
+    floor: float = 0.0
 
     def score(self, y: Tensor, mean: Tensor) -> Score:
-        mean = mean.clamp_min(self.least_mean)
+        y, mean = y + self.floor, mean.clamp_min(0) + (self.stray + self.floor)
         deviance = mean - y + torch.xlogy(y, y) - y * mean.log()
         weight = (self.precision / mean).sqrt()
         return Score(deviance * self.precision, (mean - y) * weight, weight)
 
     def normaliser(self, y: Tensor) -> Tensor:
         precision = self.precision[self.precision > 0]
-        count = y[self.precision > 0] * precision
+        count = (y[self.precision > 0] + self.floor) * precision
         return ((count + 1).lgamma() + count - torch.xlogy(count, count) - precision.log()).sum()
 
     def standardised(self, y: Tensor, mean: Tensor, floor: float) -> list[np.ndarray]:
-        profiles = zip(*(array.cpu().numpy() for array in (y, mean, self.precision)), strict=True)
+        profiles = zip(
+            *(
+                array.cpu().numpy()
+                for array in (y + self.floor, mean.clamp_min(0) + self.stray + self.floor, self.precision)
+            ),
+            strict=True,
+        )
         return [_grouped(own[kept > 0], expected[kept > 0], kept[kept > 0]) for own, expected, kept in profiles]
 
     def typical_level(self) -> Tensor:

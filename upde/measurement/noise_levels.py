@@ -2,18 +2,26 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from upde.measurement.blocks import Block
-from upde.measurement.noise import Gaussian
+from upde.measurement.noise import LEAST_COUNT, Gaussian, Poisson
 
 FLOOR = 5e-4
 """The least noise that is assumed, relative to a profile's RMS. It covers the grid's and the network's own error."""
 
 GROWTHS = (0.3, 1, 3, 10, 30, 100, 1000)
 """The variances on offer beside a constant one are ∝ 1 + growth × (mean / its average)²."""
+
+ADDED_VARIANCES = (2.0, 5.0, 12.0, 30.0, 80.0)
+"""Where a model can expect next to nobody, a few who stray there add one of these to a count's variance."""
+
+EXCESS_DECADES = (-1, 0, 1, 2, 3, 4, 5)
+"""A typical count's variance may exceed Poisson's by about 10 to these powers: from hardly to as pixel sums do."""
 
 GROWTH_MARGIN, DISPERSION_MARGIN = 10.0, 3.0
 """The nats by which growing noise, or overdispersion, must win. The first is high as misfit at peaks imitates it."""
@@ -42,6 +50,7 @@ def first_guess(block: Block) -> Block:
 def reestimate(blocks: Sequence[Block], means: Sequence[Tensor], used: Tensor, *, known: bool) -> list[Block]:
     """The blocks with the noise that fits the residuals. The fit `used` so many degrees of freedom of each profile.
 
+    Infinitely many mean that it took the profile as given.
     A `known` level of densities is raised to the floor, and nothing else.
     """
     if not isinstance(blocks[0].noise, Gaussian):
@@ -72,11 +81,11 @@ def _with_variance(blocks: Sequence[Block], means: Sequence[Tensor], used: Tenso
         score = block.noise.score(block.y, mean)
         taken = torch.where(block.noise.censored, score.residual * score.weight * mean, 0).clamp_max(1).sum(-1)
         freedoms.append((measured.sum(-1) - taken - used[block.profiles]).clamp_min(0.5))
-    square, freedom = torch.cat(squares), torch.cat(freedoms)
+    square, freedom, telling = torch.cat(squares), torch.cat(freedoms), used.isfinite()
     floor = torch.cat([_least_variance(block) for block in blocks])
-    own = (square / freedom).maximum(floor)
-    pooled = (square.sum() / freedom.sum()).maximum(floor.min())
-    variance = own if _variances_differ(own, pooled, freedom) else pooled.maximum(floor)
+    pooled = (square[telling].sum() / freedom[telling].sum()).maximum(floor.min())
+    own = torch.where(telling, square / freedom, pooled).maximum(floor)
+    variance = own if _variances_differ(own[telling], pooled, freedom[telling]) else pooled.maximum(floor)
     return [b.with_precision(shape / variance[b.profiles, None]) for b, shape in zip(blocks, shapes, strict=True)]
 
 
@@ -86,25 +95,47 @@ def _variances_differ(own: Tensor, pooled: Tensor, freedom: Tensor) -> bool:
     return statistic > expected + 5 * math.sqrt(2 * expected) + 10
 
 
+class _Dispersion(NamedTuple):
+    """Variance = mean × (1 + `excess` × mean^`power`) + `added`, which gains so many nats over Poisson's law."""
+
+    gain: float
+    excess: float
+    power: int
+    added: float
+
+
 def _with_dispersion(blocks: Sequence[Block], means: Sequence[Tensor], used: Tensor) -> list[Block]:
-    """Variance = mean × (1 + excess × meanᵖ), with p = 0 or 1, by the negative binomial's likelihood."""
-    y = torch.cat([block.y[block.present] for block in blocks])
-    mean = torch.cat([own[block.present] for block, own in zip(blocks, means, strict=True)]).clamp_min(1e-12)
-    some = slice(None, None, 1 + len(y) // DISPERSION_COUNTS)
+    """By the negative binomial's likelihood."""
+    telling = [block.present & used[block.profiles, None].isfinite() for block in blocks]
+    y = torch.cat([block.y[kept] for block, kept in zip(blocks, telling, strict=True)])
+    mean = torch.cat([own[kept] for own, kept in zip(means, telling, strict=True)]).clamp_min(1e-12)
+    noises = [block.noise for block in blocks if isinstance(block.noise, Poisson)]
+    some, stray = slice(None, None, 1 + len(y) // DISPERSION_COUNTS), noises[0].stray
+    forms = [(0, 0.0), (1, 0.0), *((0, added) for added in ADDED_VARIANCES if stray > LEAST_COUNT)]
     typical = float(mean.square().sum() / mean.sum())
-    gain, excess, power = max(_best_excess(y[some], mean[some], typical, power) for power in (0, 1))
-    if gain <= DISPERSION_MARGIN:
-        return [block.with_precision(block.given_precision) for block in blocks]
-    for_fitting = len(y) / max(len(y) - float(used.sum()), len(y) / 4)  # A fit's residuals understate the noise.
-    dispersions = [for_fitting * (1 + excess * own**power) for own in means]
-    return [b.with_precision(b.given_precision / own) for b, own in zip(blocks, dispersions, strict=True)]
+    best = max(_best_excess(y[some], mean[some] + stray, typical, *form) for form in forms)
+    for_fitting = len(y) / max(len(y) - float(used[used.isfinite()].sum()), len(y) / 4)  # Residuals understate noise.
+    if best.gain <= DISPERSION_MARGIN:
+        best, for_fitting = _Dispersion(0, 0, 0, 0), 1
+    dispersions = [for_fitting * (1 + best.excess * own.clamp_min(0) ** best.power) for own in means]
+    return [
+        replace(
+            block, noise=replace(noise, precision=block.given_precision / own, floor=best.added / (1 + best.excess))
+        )
+        for block, noise, own in zip(blocks, noises, dispersions, strict=True)
+    ]
 
 
-def _best_excess(y: Tensor, mean: Tensor, typical: float, power: int) -> tuple[float, float, int]:
-    """The nats gained over Poisson's law, the excess that gains them, and the power."""
-    excesses = torch.logspace(-1.5, 5, 66, dtype=y.dtype, device=y.device) / typical**power
-    factor = excesses[:, None] * mean**power
-    size = mean / factor
-    scores = ((y + size).lgamma() - size.lgamma() + y * factor.log() - (y + size) * factor.log1p()).sum(-1)
-    poisson = (torch.xlogy(y, mean) - mean).sum()
-    return float(scores.max() - poisson), float(excesses[scores.argmax()]), power
+def _best_excess(y: Tensor, mean: Tensor, typical: float, power: int, added: float) -> _Dispersion:
+    """Among whole decades, and then among the tenths around the best."""
+
+    def gains(decades: Tensor) -> Tensor:
+        factor = 10 ** decades[:, None] * (mean / typical) ** power + added / (1 + mean)
+        size = mean / factor
+        scores = (y + size).lgamma() - size.lgamma() + y * factor.log() - (y + size) * factor.log1p()
+        return scores.sum(-1) - (torch.xlogy(y, mean) - mean).sum()
+
+    coarse = y.new_tensor(EXCESS_DECADES)
+    fine = coarse[gains(coarse).argmax()] + torch.arange(-6, 7, dtype=y.dtype, device=y.device) / 10
+    gain, best = gains(fine).max(0)
+    return _Dispersion(float(gain), float(10 ** fine[best] / typical**power), power, added)

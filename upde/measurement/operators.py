@@ -39,12 +39,15 @@ class Sampling:
     quadrature: Tensor
 
     @classmethod
-    def at(cls, grid: Grid, link: Link, x: Tensor, widths: Sequence[float]) -> "Sampling":
-        """For the positions x (profiles, n, dims), which are the centres of bins unless the `widths` are zero."""
-        offsets, weights = _bin_rule(grid, widths)
+    def at(cls, grid: Grid, link: Link, x: Tensor, widths: Sequence[float], order: int) -> "Sampling":
+        """For the positions x (profiles, n, dims), which are the centres of bins unless the `widths` are zero.
+
+        Levels are interpolated from `order` nodes on each axis.
+        """
+        offsets, weights = _bin_rule(grid, widths, order)
         distinct = x[:1] if (x == x[0]).all() else x
         points = (distinct[:, :, None] + grid.tensor(offsets)).flatten(1, 2)
-        return cls(link, grid.stencil(points).trimmed(), grid.tensor(weights))
+        return cls(link, grid.stencil(points, order).trimmed(), grid.tensor(weights))
 
     def mean(self, level: Tensor) -> Tensor:
         return (self._amounts(level) * self.quadrature).sum(-1)
@@ -80,15 +83,22 @@ class Sampling:
         return found.view(*index.shape[:2], *table.shape[2:]).movedim((0, 1), (-3, -2))
 
 
-def points_per_bin(grid: Grid, widths: Sequence[float]) -> list[int]:
-    """On each axis, about one for each cell that a bin covers."""
-    cells = [width / spacing for width, spacing in zip(widths, grid.spacings, strict=True)]
-    return [min(math.ceil(count + 0.5), MAX_ORDER[grid.dims]) for count in cells]
+def points_per_bin(grid: Grid, widths: Sequence[float], order: int) -> list[int]:
+    """On each axis, about one for each cell that a bin covers. At the lowest order, whole cells get exactly one."""
+    cells = [width / spacing for width, spacing in zip(widths[: grid.dims], grid.spacings, strict=True)]
+    spare = 0.5 if order > 2 else -1e-6
+    return [min(max(math.ceil(count + spare), 1), MAX_ORDER[grid.dims]) for count in cells]
 
 
-def _bin_rule(grid: Grid, widths: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+def _bin_rule(grid: Grid, widths: Sequence[float], order: int) -> tuple[np.ndarray, np.ndarray]:
     """The offsets (q, dims) from a bin's centre and their weights. A bin of no width is its centre, with weight 1."""
-    rules = [np.polynomial.legendre.leggauss(order) for order in points_per_bin(grid, widths)]
+    rule = np.polynomial.legendre.leggauss if order > 2 else _midpoints
+    rules = [rule(count) for count in points_per_bin(grid, widths, order)]
     offsets = np.stack(np.meshgrid(*(nodes for nodes, _ in rules), indexing="ij"), axis=-1)
     weights = np.prod(np.meshgrid(*(weights / 2 for _, weights in rules), indexing="ij"), axis=0)
-    return offsets.reshape(-1, grid.dims) * widths / 2, weights.ravel() * (math.prod(widths) or 1)
+    return offsets.reshape(-1, grid.dims) * widths[: grid.dims] / 2, weights.ravel() * (math.prod(widths) or 1)
+
+
+def _midpoints(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The midpoint rule on [−1, 1], which adds finite volumes up exactly."""
+    return (2 * np.arange(count) + 1) / count - 1, np.full(count, 2 / count)

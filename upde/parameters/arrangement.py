@@ -9,8 +9,6 @@ from upde.data import Observations, Profile
 from upde.errors import InputError
 from upde.models import Model
 
-MAX_SERIES = 16
-
 
 @dataclass(frozen=True)
 class Series:
@@ -32,6 +30,8 @@ def arranged(model: Model, data: Observations) -> Observations:
         raise InputError(
             f"The model's grid is {grid}, but the data have the period {data.period}. Build it with period=data.period."
         )
+    if model.unit_mass and data.width is not None:
+        raise InputError("data.width has no effect where each profile is scaled to unit mass. Use equation=population.")
     for profile in data.profiles:
         if model.unit_mass and profile.y is not None and not profile.y.sum() > 0:
             raise InputError(f"The profile {profile.name!r} has no positive total, so it is not a density.")
@@ -56,7 +56,8 @@ def _by_column(data: Observations) -> Observations:
         profiles += run
     if all(new is old for new, old in zip(profiles, data.profiles, strict=True)):
         return data
-    note = "The model has one species, so each column of values is a time series of its own."
+    count = len({profile.series for profile in profiles} - {None})
+    note = f"The model has one species, so each column of values is a time series of its own: {count} in all."
     return replace(data, profiles=tuple(profiles), notes=(*data.notes, note))
 
 
@@ -86,6 +87,4 @@ def find_series(data: Observations, species: int) -> list[Series]:
         if name is not None:
             found.append(Series(slice(first, first + len(times)), tuple(t for t in times if t is not None)))
         first += len(times)
-    if len(found) > MAX_SERIES:
-        raise InputError(f"The data hold {len(found)} time series, and the limit is {MAX_SERIES}.")
     return found

@@ -1,16 +1,15 @@
-"""The first state of a time series, which is learned as a nuisance."""
+"""The first states of time series, as coefficients."""
 
 import math
+from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from upde.data import Observations, Profile
+from upde.data import Observations
 from upde.models import Model
-from upde.parameters.unknowns import Unknown, orthonormal
-from upde.terms.approximator import Domain
-from upde.terms.fourier import Linear, fourier_modes
+from upde.numerics.soft import soft_inverse, soft_positive
+from upde.terms.fourier import fourier_modes
 
 MODES = {1: 24, 2: 6}
 """The highest mode, on a line and on a plane. Each costs a tangent through every time step."""
@@ -19,41 +18,70 @@ LEAST_SHARE = 1e-4
 """Below this share of its maximum, a smoothed snapshot says nothing about its logarithm."""
 
 
-class InitialField(Unknown):
-    """One species of a first state. The values are the field in units of its size, or the logarithm if it is positive.
+class FirstStates:
+    """Coefficients (..., count) describe each species in units of its size, before a soft positive part if it is a
+    density. Under unit mass, they describe its logarithm.
 
-    It is no term of the model and has no module, so its weights are its coefficients.
+    Where the data hold the first snapshots fixed, there are none. A level is as a likelihood has it.
     """
 
-    def __init__(self, name: str, model: Model, data: Observations, first: Profile) -> None:
-        grid = model.grid
-        self.name, self.model, self.size = name, model, grid.size
-        self.modes = min(MODES[grid.dims], min(grid.shape) // 2 - 2)
-        self.domain: Domain = "periodic" if grid.boundary == "periodic" else "open"
-        self.nodes = grid.scaled(grid.nodes.reshape(-1, grid.dims))
-        self.basis = orthonormal(fourier_modes(self.nodes, self.domain, self.modes)[1])
-        self.by_weights = self.by_coefficients = Linear(self.basis)
-        self.weight_count = self.coefficient_count = len(self.basis)
-        amount = len(first.x) / grid.volume if first.y is None else float(np.abs(first.y).mean())
-        self.unit = amount / (math.prod(data.bin_widths) or 1)
+    def __init__(self, model: Model, data: Observations) -> None:
+        self.model, self._data, self.learned = model, data, data.initial != "first"
 
-    def draw(self, generator: torch.Generator) -> Tensor:
-        """The first snapshot says where it lies, so there is nothing to scatter."""
-        return torch.zeros(self.weight_count, dtype=torch.float64, device="cpu")
+    @cached_property
+    def _modes(self) -> tuple[Tensor, Tensor]:
+        grid, data = self.model.grid, self._data
+        points = max(len(profile.x) for profile in data.profiles) ** (1 / grid.dims)
+        highest = min(MODES[grid.dims], min(grid.shape) // 2 - 2, math.inf if data.kind == "samples" else points // 2)
+        nodes = grid.scaled(grid.nodes.reshape(-1, grid.dims))
+        numbers, modes = fourier_modes(nodes, "periodic" if grid.boundary == "periodic" else "open", int(highest))
+        return (numbers[1:], modes[1:] - modes[1:].mean(-1, keepdim=True)) if self.model.unit_mass else (numbers, modes)
 
-    def coefficients(self, weights: Tensor) -> Tensor:
-        return weights
+    @cached_property
+    def _inverse(self) -> Tensor:
+        return torch.linalg.pinv(self._modes[1])
 
-    def field(self, values: Tensor) -> Tensor:
-        """The field (..., *grid.shape) with these values."""
-        values = values.unflatten(-1, self.model.grid.shape)
+    @cached_property
+    def _units(self) -> Tensor:
+        """Each species' mean amount, (species, 1)."""
+        return self.model.grid.tensor(self._data.mean_amounts().reshape(-1, self.model.components).mean(0))[:, None]
+
+    @property
+    def numbers(self) -> Tensor:
+        """The mode number of each coefficient."""
+        return self._modes[0][: None if self.learned else 0].repeat(self.model.components)
+
+    def coefficients(self, level: Tensor) -> Tensor:
+        """Those nearest to the levels (..., size)."""
+        if not self.learned:
+            return level[..., :0]
+        fields = level.unflatten(-1, (self.model.components, -1))
         if self.model.unit_mass:
-            return self.model.grid.softmax(values)
-        return self.unit * (values.exp() if self.model.positive else values)
+            fields = fields - fields.mean(-1, keepdim=True)
+        elif self.model.positive:
+            fields = soft_inverse(fields / self._units)
+        else:
+            fields = fields / self._units
+        return (fields @ self._inverse).flatten(-2)
 
-    def values_of(self, field: Tensor) -> Tensor:
-        """The inverse of `field`, for one field."""
-        values = field.flatten() / self.unit
-        if self.model.unit_mass or self.model.positive:
-            values = values.maximum(LEAST_SHARE * values.max()).log()
-        return values - values.mean() if self.model.unit_mass else values
+    def level(self, coefficients: Tensor, like: Tensor) -> Tensor:
+        """The inverse. Under unit mass it has the totals of the levels `like`, which without coefficients it is."""
+        if not self.learned:
+            return like
+        fields = coefficients.unflatten(-1, (self.model.components, -1)) @ self._modes[1]
+        if self.model.unit_mass:
+            totals = like.unflatten(-1, (self.model.components, -1)).logsumexp(-1, keepdim=True)
+            return (fields.log_softmax(-1) + totals).flatten(-2)
+        return (self._units * (soft_positive(fields) if self.model.positive else fields)).flatten(-2)
+
+    def state(self, coefficients: Tensor, like: Tensor) -> Tensor:
+        """The states (..., *state_shape) with that level."""
+        return self.model.decode(self.level(coefficients, like).unflatten(-1, self.model.state_shape))
+
+    def guess(self, smoothed: Tensor) -> Tensor:
+        """Levels to begin with, from those of smoothed snapshots."""
+        fields = smoothed.unflatten(-1, (self.model.components, -1))
+        if self.learned and self.model.nonnegative:
+            top = fields.amax(-1, keepdim=True)
+            fields = fields.maximum(top + math.log(LEAST_SHARE) if self.model.unit_mass else top * LEAST_SHARE)
+        return self.level(self.coefficients(fields.flatten(-2)), smoothed)

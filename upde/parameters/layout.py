@@ -14,7 +14,7 @@ from upde.models import Model
 from upde.parameters.arrangement import find_series
 from upde.parameters.charts import Parametrisation
 from upde.parameters.conditions import Conditions
-from upde.parameters.initial import InitialField
+from upde.parameters.initial import FirstStates
 from upde.parameters.unknowns import (
     Family,
     FreeFunction,
@@ -35,9 +35,10 @@ MANY_STATES = 40
 
 
 class Layout:
-    """What a fit of `model` to `data` has to find: the learned `terms` in the model's order, then the `initial` states.
+    """What a fit of `model` to `data` has to find: the learned `terms`, in the model's order.
 
     A *state* is one profile of each species. State i feels each kernel's strength times `masses[i]` over their mean.
+    The `first` state of each series is a nuisance, which a likelihood finds for itself.
     """
 
     def __init__(self, model: Model, data: Observations, masses: np.ndarray | None = None) -> None:
@@ -52,9 +53,8 @@ class Layout:
         """For each scalar, what is known of each state's value."""
         self.terms = list(self._learned_terms())
         self._require_workable()
-        self.initial = [self._initial_fields(data, series.states.start) for series in self.series]
-        self.unknowns: list[Unknown] = [*self.terms, *(field for fields in self.initial for field in fields)]
-        self.sizes = [unknown.size for unknown in self.unknowns]
+        self.first = FirstStates(model, data)
+        self.sizes = [unknown.size for unknown in self.terms]
         functions = {n: t for n, t in model.terms.items() if isinstance(t, Function) and not t.learned}
         self._known = {name: term.tabulate(model.grid).detach()[None, None] for name, term in functions.items()}
 
@@ -116,11 +116,6 @@ class Layout:
         if (count := sum(term.weight_count for term in self.terms)) > MAX_WEIGHTS:
             raise InputError(f"The terms have {count:,} weights, and the limit is {MAX_WEIGHTS:,}.")
 
-    def _initial_fields(self, data: Observations, state: int) -> list[InitialField]:
-        species = self.model.components
-        profiles = data.profiles[state * species : (state + 1) * species]
-        return [InitialField(f"initial {state} {i}", self.model, data, own) for i, own in enumerate(profiles)]
-
     @property
     def state_count(self) -> int:
         """How many states were observed."""
@@ -151,17 +146,17 @@ class Layout:
     @cached_property
     def by_weights(self) -> Parametrisation:
         """The values as a function of the weights."""
-        counts = [unknown.weight_count for unknown in self.unknowns]
-        return Parametrisation([unknown.by_weights for unknown in self.unknowns], counts, self.sizes)
+        counts = [unknown.weight_count for unknown in self.terms]
+        return Parametrisation([unknown.by_weights for unknown in self.terms], counts, self.sizes)
 
     @cached_property
     def by_coefficients(self) -> Parametrisation:
         """The values as a function of the coefficients."""
-        return self._by_coefficients(self.unknowns)
+        return self._by_coefficients(self.terms)
 
     def unrestricted(self) -> Parametrisation:
         """Like `by_coefficients`, with every family set free to take any form."""
-        return self._by_coefficients([own.freed() if isinstance(own, Family) else own for own in self.unknowns])
+        return self._by_coefficients([own.freed() if isinstance(own, Family) else own for own in self.terms])
 
     def _by_coefficients(self, unknowns: Sequence[Unknown]) -> Parametrisation:
         counts = [unknown.coefficient_count for unknown in unknowns]
@@ -169,21 +164,19 @@ class Layout:
 
     def coefficients(self, weights: Tensor) -> Tensor:
         """The coefficients (batch, k) that describe what these weights do."""
-        pairs = zip(self.unknowns, self.by_weights.split(weights), strict=True)
+        pairs = zip(self.terms, self.by_weights.split(weights), strict=True)
         return torch.cat([unknown.coefficients(own) for unknown, own in pairs], dim=1)
 
     def draw(self, seed: int, start: int) -> Tensor:
         """The starting weights of one start, which depend on nothing else."""
         generator = generator_of(seed, start)
-        return self.model.grid.tensor(torch.cat([unknown.draw(generator) for unknown in self.unknowns]))
+        return self.model.grid.tensor(torch.cat([unknown.draw(generator) for unknown in self.terms]))
 
     def current_weights(self) -> Tensor:
         """The weights that the model holds now. What it has no place for is at its prior's centre."""
         shares = []
-        for unknown in self.unknowns:
-            if isinstance(unknown, InitialField):
-                shares.append(self.model.grid.tensor(np.zeros(unknown.weight_count)))
-            elif isinstance(unknown, PositiveScalar):
+        for unknown in self.terms:
+            if isinstance(unknown, PositiveScalar):
                 shares.append(unknown.centre)
             elif isinstance(unknown, LearnedFunction):
                 shares.append(unknown.alike(weights_of(unknown.term)))
@@ -193,7 +186,7 @@ class Layout:
 
     def split(self, values: Tensor) -> dict[str, Tensor]:
         """Each unknown's values."""
-        return {u.name: own for u, own in zip(self.unknowns, values.split(self.sizes, dim=-1), strict=True)}
+        return {u.name: own for u, own in zip(self.terms, values.split(self.sizes, dim=-1), strict=True)}
 
     def tables(self, values: Tensor, states: slice = slice(None)) -> dict[str, Tensor]:
         """The model's tables for values (batch, n) and some states, with the leading dimensions (batch, state).
@@ -209,19 +202,8 @@ class Layout:
         shares = self.split(values)
         return [
             {term.name: term.table_changes(shares[term.name], own.transpose(0, 1), states)}
-            for term, own in zip(self.terms, directions[: len(self.terms)], strict=True)
+            for term, own in zip(self.terms, directions, strict=True)
         ]
-
-    def initial_places(self, series: int) -> list[int]:
-        """Where among the unknowns the fields of one series' first state are."""
-        return [self.unknowns.index(field) for field in self.initial[series]]
-
-    def rows(self, directions: Sequence[Tensor], series: int | None) -> Tensor:
-        """Which of all the unknowns' directions move one series, or for None a steady state."""
-        counts = [own.shape[1] for own in directions]
-        rows = torch.arange(sum(counts), device=self.model.grid.device).split(counts)
-        places = [*range(len(self.terms)), *([] if series is None else self.initial_places(series))]
-        return torch.cat([rows[place] for place in places])
 
 
 def generator_of(seed: int, member: int) -> torch.Generator:

@@ -102,13 +102,13 @@ class LearnedFunction(LearnedTerm):
 
     def _felt(self, values: Tensor, states: slice) -> Tensor:
         by_copy = self.by_copy(values)
-        return self.term.assemble(self.grid, by_copy if self.copies == 1 else by_copy[..., self.groups[states], :])
+        return by_copy if self.copies == 1 else by_copy[..., self.groups[states], :]
 
     def table(self, values: Tensor, states: slice) -> Tensor:
-        return self._felt(values, states)
+        return self.term.assemble(self.grid, self._felt(values, states))
 
     def table_changes(self, values: Tensor, directions: Tensor, states: slice) -> Tensor:
-        return self._felt(directions, states)
+        return self.term.assemble_changes(self.grid, self._felt(values, states), self._felt(directions, states))
 
 
 def _places(varying: Sequence[bool], copies: int) -> Tensor:

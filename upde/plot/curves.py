@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from upde.assessment.estimates import Estimate
+from upde.assessment.quantities import density_unit
 from upde.assessment.result import Fit
 from upde.errors import InputError
 from upde.models import Model
@@ -26,12 +27,18 @@ def colours(estimate: Estimate) -> tuple[str, str]:
 def axis_label(fit: Fit, estimate: Estimate, axis: int = 0) -> str:
     """What the function depends on, in the data's words."""
     name = text(fit.data.axis_names[axis])
-    return {"offset": f"offset in {name}", "position": name, "state": "u"}[estimate.axis]
+    return {"offset": f"offset in {name}", "position": name, "state": _with_unit("u", density_unit(fit.data))}[
+        estimate.axis
+    ]
+
+
+def _with_unit(label: str, unit: str) -> str:
+    return f"{label} ({text(unit)})" if unit else label
 
 
 def value_label(estimate: Estimate) -> str:
     """What is drawn."""
-    return estimate.label + " − mean" * (estimate.axis == "offset")
+    return _with_unit(estimate.label + " − mean" * (estimate.axis == "offset"), estimate.unit)
 
 
 def amount_label(fit: Fit) -> str:
@@ -42,6 +49,18 @@ def amount_label(fit: Fit) -> str:
 def first_axis(estimate: Estimate) -> np.ndarray:
     """Each point's first coordinate."""
     return estimate.x.reshape(len(estimate.x), -1)[:, 0]
+
+
+def mark_coverage(ax: Axes, estimate: Estimate, *curves: np.ndarray) -> None:
+    """Shade where a function of the state has few data, and let only the rest of these curves set the limits."""
+    if estimate.covered is None:
+        return
+    ends = estimate.x[[0, -1]]
+    for end, edge, label in zip(ends, np.clip(estimate.covered, *ends), (None, "few data"), strict=True):
+        ax.axvspan(end, edge, color=COLOURS["neutral"], alpha=0.15, lw=0, zorder=3, label=label)
+    seen = np.concatenate([estimate.effective, [0], *(own[..., estimate.judged].ravel() for own in curves)])
+    margin = 0.1 * np.ptp(seen) or 1
+    ax.set(xlim=ends, ylim=(seen.min() - margin * (seen.min() < 0), seen.max() + margin))
 
 
 def true_curve(ax: Axes, fit: Fit, name: str, truth: Model | None, line: slice | np.ndarray = slice(None)) -> None:

@@ -11,7 +11,16 @@ from upde.assessment.predictions import Prediction, predictions
 from upde.assessment.result import Fit
 from upde.errors import InputError
 from upde.models import Model
-from upde.plot.curves import amount_label, axis_label, colours, estimate_of, first_axis, true_curve, value_label
+from upde.plot.curves import (
+    amount_label,
+    axis_label,
+    colours,
+    estimate_of,
+    first_axis,
+    mark_coverage,
+    true_curve,
+    value_label,
+)
 from upde.plot.ensembles import ensemble, losses
 from upde.plot.style import COLOURS, canvas, evenly, heat_map, panels, styled, text
 
@@ -39,6 +48,7 @@ def _curve(ax: Axes, fit: Fit, name: str, truth: Model | None, line: slice | np.
     if estimate.lower is not None and estimate.upper is not None:
         ax.fill_between(x, estimate.lower[line], estimate.upper[line], color=colour, alpha=0.18, lw=0, label="95% band")
     ax.plot(x, estimate.effective[line], "--", color=colour, label="fitted")
+    mark_coverage(ax, estimate, *(own for own in (estimate.lower, estimate.upper) if own is not None))
     ax.set(xlabel=axis_label(fit, estimate), ylabel=value_label(estimate))
     ax.legend()
 

@@ -45,7 +45,8 @@ class Record:
 RECORDS = {
     "Observations": Record.of(
         Observations,
-        "profiles kind period origin bin_width mass boundary axis_names notes warnings reference time_name",
+        "profiles kind period origin bin_width mass boundary axis_names notes warnings reference time_name "
+        "initial width",
     ),
     "Profile": Record.of(Profile, "name x y sigma known condition time series column"),
     "Ensemble": Record.of(
@@ -54,7 +55,8 @@ RECORDS = {
     ),
     "Estimate": Record.of(
         Estimate,
-        "label learned axis shape x values effective lower upper verdict reason modes spread per_condition table",
+        "label learned axis shape x values effective lower upper verdict reason modes spread per_condition table "
+        "covered unit",
     ),
     "FitTest": Record.of(FitTest, "p_value rejected reason"),
     "Fitted": Record.of(Fitted, "states totals unstable noise observed blur", blur="uncertainty"),

@@ -10,15 +10,15 @@ import torch
 
 from upde.assessment.result import Fit
 from upde.errors import InputError
-from upde.models import AggregationDiffusion, Model
+from upde.models import AggregationDiffusion, Model, Population
 from upde.runs.files import user_path
 from upde.runs.modules import restored_modules, stored_modules
 from upde.runs.records import FIT_RECORD, read_record, require_format, write_record
-from upde.terms import Function, Scalar, Term
+from upde.terms import Function, Scalar, Scales, Term
 from upde.terms.term import Tabulated
 
 FIT, DATA = "fit.npz", "data.npz"
-EQUATIONS = {"AggregationDiffusion": AggregationDiffusion}
+EQUATIONS = {"AggregationDiffusion": AggregationDiffusion, "Population": Population}
 """The built-in equations by their stored names. Each takes a grid alone."""
 
 
@@ -32,7 +32,7 @@ def write_fit(folder: Path, fit: Fit) -> None:
     equation = next((name for name, kind in EQUATIONS.items() if type(model) is kind), None)
     content = {"fit": FIT_RECORD.stored(fit), "tables": tables, "equation": equation, "modules": stored_modules(fit)}
     write_record(folder / DATA, fit.data)
-    write_record(folder / FIT, content)
+    write_record(folder / FIT, {**content, "scales": model.scales})
 
 
 def load(folder: str | os.PathLike, *, model: Model | None = None) -> Fit:
@@ -49,6 +49,8 @@ def load(folder: str | os.PathLike, *, model: Model | None = None) -> Fit:
         equation = model
         if equation is None and stored["equation"] in EQUATIONS:
             equation = EQUATIONS[stored["equation"]](fit.grid)
+        if scales := stored.get("scales"):
+            equation, model = (own and own.in_units(Scales(*scales)) for own in (equation, model))
         return dataclasses.replace(
             fit,
             equation=None if equation is None else _with_fitted_terms(equation, fit, stored["tables"]),

@@ -14,7 +14,7 @@ from upde.assessment.answers import Contrast
 from upde.assessment.estimates import Estimate
 from upde.assessment.forecasts import Forecast
 from upde.assessment.predictions import predictions
-from upde.assessment.result import Fit, relative_error
+from upde.assessment.result import Fit
 from upde.grid import Grid
 from upde.models import Model
 from upde.runs.files import write_table
@@ -82,7 +82,9 @@ def write_fit_tables(folder: Path, fit: Fit, truth: Model | None) -> None:
     for name in fit.functions:
         known = name in true and name in record.curves
         starts[f"error_{name}"] = (
-            np.where(np.isnan(record.loss), np.nan, relative_error(record.curves[name], true[name])) if known else None
+            np.where(np.isnan(record.loss), np.nan, fit.error_of(name, record.curves[name], true[name]))
+            if known
+            else None
         )
     write_table(folder / "ensemble.csv", starts | {n: record.scalars[n] for n, v in fit.scalars.items() if v.learned})
     if fit.contrasts:

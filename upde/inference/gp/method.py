@@ -12,6 +12,7 @@ from upde.inference.gp.networks import Representer
 from upde.inference.gp.search import find_modes
 from upde.inference.method import Method, Solution
 from upde.losses.likelihood import Likelihood
+from upde.losses.series import settled
 
 
 class GaussianProcess(Method):
@@ -35,4 +36,7 @@ class GaussianProcess(Method):
                 "has no states near the data. Try a wider network or more modes, or method=multistart."
             )
         posterior, likelihood = self._searched
-        return Solution(0, likelihood, posterior, tied_loss=math.inf)
+        values = self.layout.by_weights.values(self.layout.model.grid.tensor(chunks[0].weights[:1]))
+        return Solution(
+            0, settled(likelihood, values) if likelihood.timed else likelihood, posterior, tied_loss=math.inf
+        )

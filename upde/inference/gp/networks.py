@@ -53,7 +53,8 @@ class Representer:
         self.posterior, self.layout, mode = posterior, posterior.layout, posterior.modes[0]
         self._chart, self._basis = self._description()
         values = self.layout.split(self.layout.by_coefficients.values(mode.gaussian.mean[None])[0])
-        self._nuggets = [NUGGET * max(float(own.std(correction=0)), LEAST_SIZE) for own in values.values()]
+        sizes = {own.name: float(values[own.name].std(correction=0)) for own in self.layout.free_functions}
+        self._nuggets = [NUGGET * max(sizes.get(name, 0), LEAST_SIZE) for name in values]
         root = mode.prior.penalty(self._nuggets, torch.zeros_like(mode.coefficients)).root
         self._exact = Sum([Composed(likelihood, self.layout.by_weights), self._loss(root, 0 * mode.coefficients)])
 
@@ -66,7 +67,7 @@ class Representer:
     def _description(self) -> tuple[Parametrisation, Tensor]:
         """The description as a function of the weights, and the basis that turns it into coefficients."""
         charts, bases = [], []
-        for unknown in self.layout.unknowns:
+        for unknown in self.layout.terms:
             identity = self.layout.model.grid.tensor(torch.eye(unknown.weight_count, device="cpu"))
             if isinstance(unknown, FreeFunction):
                 charts.append(unknown.by_weights)
@@ -81,7 +82,7 @@ class Representer:
         """½ |(coefficients − centre) @ root|² + offset, and the nuggets' penalty on what no coefficient describes."""
         leftovers = [
             Leftover(self._chart.sizes, place, unknown.basis, 1 / self._nuggets[place])
-            for place, unknown in enumerate(self.layout.unknowns)
+            for place, unknown in enumerate(self.layout.terms)
             if isinstance(unknown, FreeFunction) and len(unknown.basis) < unknown.size
         ]
         return Composed(Terms([Quadratic(self._basis.T @ root, centre @ root, offset), *leftovers]), self._chart)

@@ -22,10 +22,10 @@ from upde.errors import ConvergenceError
 from upde.inference import settings
 from upde.inference.objective import Objective
 from upde.inference.penalty.descent import Point, gauss_newton, merit
-from upde.inference.penalty.path import Arrival, follow_path
+from upde.inference.penalty.path import Arrival, follow_path, noise_differs
 from upde.inference.settings import Opening
-from upde.losses.likelihood import Likelihood
-from upde.losses.term import Composed
+from upde.losses.likelihood import Expansion, Likelihood
+from upde.losses.series import tempered
 from upde.measurement.links import link_of
 from upde.terms import Kernel
 
@@ -103,7 +103,7 @@ def _enough_openings(objective: Objective) -> int:
 def _first_prior(objective: Objective, prior: Prior, opening: Opening) -> Prior:
     model, level = objective.model, objective.smoothed.level.view(len(objective.data), -1)
     size = max(1.0, float(level.std(-1).max()) / link_of(model).unit(level))
-    for place, (unknown, candidates) in enumerate(zip(objective.layout.unknowns, prior.candidates, strict=True)):
+    for place, (unknown, candidates) in enumerate(zip(objective.layout.terms, prior.candidates, strict=True)):
         if candidates.shapes:
             weak = opening.kernel_scale if isinstance(model.terms.get(unknown.name), Kernel) else None
             prior = prior.choosing(
@@ -126,14 +126,14 @@ def _smoother_priors(prior: Prior) -> list[Prior]:
 
 
 def _under_final_noise(objective: Objective, found: Sequence[Found]) -> list[Found]:
-    before = found[0].arrival.likelihood
-    after = before.with_fitted_noise(found[0].mode.gaussian.freedom, known=objective.data.known_noise)
-    pairs = zip(after.blocks, before.blocks, strict=True)
-    ratios = torch.cat([(new.noise.precision / old.noise.precision)[old.present] for new, old in pairs])
-    if ratios.log().square().mean().sqrt() <= settings.NEW_NOISE:
+    best, chart = found[0], objective.layout.by_coefficients
+    after = best.arrival.likelihood.with_fitted_noise(best.mode.gaussian.freedom, known=objective.data.known_noise)
+    after = tempered(after, *chart.jacobian(best.arrival.point.c[None]))
+    if not any(noise_differs(own.arrival.likelihood, after) for own in found):
         return list(found)
-    arrivals = [replace(own.arrival, likelihood=replace(own.arrival.likelihood, blocks=after.blocks)) for own in found]
-    return _ranked([_on_exact_states(arrival) for arrival in arrivals])
+    likelihoods = [replace(own.arrival.likelihood, blocks=after.blocks, weight=after.weight) for own in found]
+    pairs = zip(found, likelihoods, strict=True)
+    return _ranked([_on_exact_states(replace(own.arrival, likelihood=likelihood)) for own, likelihood in pairs])
 
 
 def _on_exact_states(arrival: Arrival) -> Found:
@@ -148,7 +148,8 @@ def _on_exact_states(arrival: Arrival) -> Found:
     # The quadratic model may promise more than the descent found, or than this prior gives. That is no evidence.
     from_a_better_prior = max(Gaussian.of(information, weighed.prior.factor).evidence - own.evidence, 0)
     not_reached = max(merit(problem, point) - own.least_loss + from_a_better_prior, 0)
-    mode = Mode(point.c, information, prior, weighed.evidence - not_reached, weighed.probabilities)
+    evidence = weighed.evidence - not_reached - arrival.own_choices
+    mode = Mode(point.c, information, prior, evidence, weighed.probabilities)
     exact, relaxed = (_steady_misfit(arrival.likelihood, end) for end in (point, arrival.point))
     sound = exact <= settings.SOUND_FACTOR * relaxed + settings.SOUND_MARGIN
     return Found(mode, replace(arrival, point=point, likelihood=replace(arrival.likelihood, anchor=point.level)), sound)
@@ -176,8 +177,8 @@ class _Exact:
         return self.likelihood.of_levels(point.level)
 
     def _linearized(self, point: Point) -> "_ExactLinearization":
-        normal = Composed(self._anchored(point), self.chart).normal(point.c[None])
-        return _ExactLinearization(self, point, Information.at(point.c, normal))
+        expansion = self._anchored(point).expanded(*self.chart.jacobian(point.c[None]))
+        return _ExactLinearization(self, point, Information.at(point.c, expansion.normal), expansion)
 
 
 @dataclass(frozen=True)
@@ -185,6 +186,12 @@ class _ExactLinearization:
     problem: _Exact
     point: Point
     information: Information
+    expansion: Expansion
+
+    @property
+    def negligible(self) -> float:
+        return self.expansion.negligible
 
     def trials(self, goal: Gaussian, length: float) -> Iterator[Point]:
-        yield self.problem.solved(self.point.towards(goal, length, self.point.level))
+        level = self.expansion.moved(self.point.level, goal.mean - self.point.c, length)
+        yield self.problem.solved(self.point.towards(goal, length, level))

@@ -8,6 +8,7 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
+from upde.bayes.first_states import with_best_priors
 from upde.bayes.gaussian import Information
 from upde.bayes.posterior import Mode, Posterior
 from upde.bayes.priors import Prior
@@ -22,6 +23,7 @@ from upde.inference.multistart.rivals import distinct_answers
 from upde.inference.multistart.warm_up import warm_up
 from upde.inference.smoothing import Smoothed
 from upde.losses.likelihood import Likelihood
+from upde.losses.series import settled, starts_alone, tempered
 from upde.losses.term import Composed, Loss, Sum
 from upde.numerics.lm import levenberg_marquardt
 from upde.numerics.minima import Minima, Stall, begin
@@ -48,10 +50,12 @@ class LikelihoodMultistart(Method):
         best, prior = int(np.nanargmin(loss)), default_prior(self.layout)
         likelihood = self._likelihood(weights[best], anchors[best])
         freedom = self._mode(likelihood, weights[best], prior).gaussian.freedom
-        blocks = likelihood.with_fitted_noise(freedom, known=self.objective.data.known_noise).blocks
-        tied_loss = float(loss[best] + chdtri(max(freedom, 1), 0.05) / 2)  # The 95% likelihood region.
+        noisy = likelihood.with_fitted_noise(freedom, known=self.objective.data.known_noise)
+        noisy = tempered(noisy, *self._expansion_point(weights[best]))
+        tied_loss = float(loss[best] + chdtri(max(freedom, 1), 0.05) / 2 / noisy.weight)  # The 95% likelihood region.
         answers = distinct_answers(self.layout, weights, loss, tied_loss)
-        likelihoods = [replace(self._likelihood(weights[i], anchors[i]), blocks=blocks) for i in answers]
+        likelihoods = [likelihood if i == best else self._likelihood(weights[i], anchors[i]) for i in answers]
+        likelihoods = [replace(own, blocks=noisy.blocks, weight=noisy.weight) for own in likelihoods]
         modes = [self._mode(own, weights[i], prior) for own, i in zip(likelihoods, answers, strict=True)]
         return Solution(answers[0], likelihoods[0], Posterior(self.layout, modes), tied_loss)
 
@@ -59,15 +63,24 @@ class LikelihoodMultistart(Method):
         """The likelihood as one start left it."""
         grid = self.layout.model.grid
         values = self.layout.by_weights.values(grid.tensor(weights)[None])
-        return Likelihood.near(self.layout, self.objective.smoothed.blocks, grid.tensor(anchor)).calibrated(values)
+        likelihood = Likelihood.near(self.layout, self.objective.smoothed.blocks, grid.tensor(anchor))
+        likelihood = replace(likelihood, anchor=grid.tensor(anchor)).calibrated(values)
+        if not (likelihood.timed and self.layout.first.learned):
+            return likelihood
+        return with_best_priors(likelihood, [own for _, own in starts_alone(likelihood, values)])
+
+    def _expansion_point(self, weights: np.ndarray) -> tuple[Tensor, list[Tensor]]:
+        """One start's values, and their directions by the coefficients."""
+        own = self.layout.model.grid.tensor(weights)[None]
+        return self.layout.by_weights.values(own), self.layout.by_coefficients.jacobian(self.layout.coefficients(own))[
+            1
+        ]
 
     def _mode(self, likelihood: Likelihood, weights: np.ndarray, prior: Prior) -> Mode:
         """The Laplace approximation at one start's answer."""
-        own = self.layout.model.grid.tensor(weights)[None]
-        coefficients = self.layout.coefficients(own)
-        directions = self.layout.by_coefficients.jacobian(coefficients)[1]
-        normal = likelihood.normal(self.layout.by_weights.values(own), directions)
-        return Mode.at(coefficients[0], Information.at(coefficients[0], normal), prior)
+        coefficients = self.layout.coefficients(self.layout.model.grid.tensor(weights)[None])[0]
+        normal = likelihood.normal(*self._expansion_point(weights))
+        return Mode.at(coefficients, Information.at(coefficients, normal), prior)
 
 
 @dataclass(frozen=True)
@@ -91,7 +104,7 @@ class LikelihoodTrainer:
         warm = warm_up(self.layout, self.smoothed, self.prior, weights[0], symmetric=symmetric)
         loss = Sum([Composed(warm.likelihood, self.layout.by_weights), warm.penalty])
         found = _minimise(loss, warm.weights[None], optimizer, recorder)
-        return Trained(found, warm.likelihood.levels(self.layout.by_weights.values(found.x)))
+        return Trained(found, settled(warm.likelihood, self.layout.by_weights.values(found.x)).anchor[None])
 
 
 def _minimise(loss: Loss, weights: Tensor, optimizer: Optimizer, recorder: Recorder) -> Minima:

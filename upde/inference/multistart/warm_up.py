@@ -45,23 +45,23 @@ def warm_up(layout: Layout, smoothed: Smoothed, prior: Prior, start: Tensor, *, 
 
     Raises `ConvergenceError` or `LinAlgError` if the path is lost.
     """
-    shares = zip(layout.unknowns, prior.candidates, layout.by_weights.split(start), strict=True)
+    shares = zip(layout.terms, prior.candidates, layout.by_weights.split(start), strict=True)
     around_start = prior_of([_changes(unknown, offered, own) for unknown, offered, own in shares])
     chart = layout.by_weights.around(start)
     arrival = follow_path(layout, smoothed, chart, around_start, symmetric=symmetric, adapts=True)
     penalty = _penalty(layout, arrival.prior, start)
+    # Each start has chosen its own priors, so their losses compare only as evidence: the loosest would win.
+    offset = arrival.own_choices
     if not all(own.fixed for own in around_start.candidates):
-        # Each start has chosen its own prior, so their losses compare only as evidence: the loosest would win.
-        penalty = replace(penalty, offset=arrival.laplace.occam + PARSIMONY * arrival.laplace.freedom)
-    return WarmStart(start + arrival.point.c, arrival.likelihood, penalty)
+        offset += arrival.laplace.occam + PARSIMONY * arrival.laplace.freedom
+    return WarmStart(start + arrival.point.c, arrival.likelihood, replace(penalty, offset=offset))
 
 
 def _changes(unknown: Unknown, offered: Candidates, start: Tensor) -> Candidates:
     """The priors on offer for the distance of an unknown's weights from their start."""
     if isinstance(unknown, Parametric):
         return Candidates.independent(STRIDES * start.new_tensor([own.stride for own in unknown.parameters]))
-    if not isinstance(unknown, FreeFunction):
-        return offered
+    assert isinstance(unknown, FreeFunction)
     # The least change of the weights that makes a given change of the coefficients, to first order.
     jacobian = unknown.by_weights.jacobian(start[None])[1][0] @ unknown.basis.T
     left, singular, right = torch.linalg.svd(jacobian, full_matrices=False)
@@ -77,7 +77,7 @@ def _changes(unknown: Unknown, offered: Candidates, start: Tensor) -> Candidates
 def _penalty(layout: Layout, prior: Prior, start: Tensor) -> Penalty:
     """From here on, parameters have their real prior, which is the same for all starts."""
     offered, centres = list(prior.candidates), list(layout.by_weights.split(start))
-    for place, unknown in enumerate(layout.unknowns):
+    for place, unknown in enumerate(layout.terms):
         if isinstance(unknown, Parametric):
             offered[place], centres[place] = candidates(unknown), unknown.centre
     return Prior(offered, prior.choices).penalty([NUGGET] * len(offered), torch.cat(centres))

@@ -33,6 +33,10 @@ class Linearization(Protocol):
     def information(self) -> Information:
         """What the data say about the coordinates."""
 
+    @property
+    def negligible(self) -> float:
+        """The nats that are not worth the cost of a step, beyond the least gain and promise."""
+
     def trials(self, goal: Gaussian, length: float) -> Iterable[Point]:
         """The points on offer at that share of the way to the goal's mean."""
 
@@ -57,17 +61,17 @@ def gauss_newton(problem: Problem, point: Point, prior: Prior, steps: int) -> Po
     """Descend until a step gains little, or none is found."""
     loss = merit(problem, point)
     for _ in range(steps):
-        point, reached = _step(problem, point, prior, loss)
-        if not loss - reached >= LEAST_GAIN:
+        model = problem.linearized(point)
+        point, reached = _step(problem, model, point, prior, loss)
+        if not loss - reached >= LEAST_GAIN + model.negligible:
             break
         loss = reached
     return point
 
 
-def _step(problem: Problem, point: Point, prior: Prior, loss: float) -> tuple[Point, float]:
-    model = problem.linearized(point)
+def _step(problem: Problem, model: Linearization, point: Point, prior: Prior, loss: float) -> tuple[Point, float]:
     goal = Gaussian.of(model.information, prior.factor)
-    for length in STEP_LENGTHS if loss - goal.least_loss > LEAST_PROMISE else ():
+    for length in STEP_LENGTHS if loss - goal.least_loss > LEAST_PROMISE + model.negligible else ():
         trials = {trial: merit(problem, trial) for trial in model.trials(goal, length)}
         best = min(trials, key=trials.__getitem__)
         if trials[best] < loss:

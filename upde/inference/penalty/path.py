@@ -4,18 +4,26 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import torch
+from torch import Tensor
+
 from upde.bayes.evidence import weigh_priors
+from upde.bayes.first_states import with_best_priors
 from upde.bayes.gaussian import Gaussian
 from upde.bayes.priors import Prior
+from upde.errors import ConvergenceError
 from upde.inference import settings
 from upde.inference.penalty.descent import Point, gauss_newton, under
 from upde.inference.penalty.levels import LevelSpace
-from upde.inference.penalty.relaxation import Relaxed, SeriesLoss
+from upde.inference.penalty.relaxation import Relaxed
+from upde.inference.penalty.series import ShootingLoss, WeakLoss
 from upde.inference.settings import SLACKS
 from upde.inference.smoothing import Smoothed
 from upde.losses.likelihood import Likelihood
+from upde.losses.series import tempered, with_fitted_series
 from upde.losses.weak import WeakForm
 from upde.measurement.blocks import Block
+from upde.measurement.noise import Poisson
 from upde.parameters.charts import Parametrisation
 from upde.parameters.layout import Layout
 from upde.parameters.unknowns import PositiveScalar
@@ -38,6 +46,15 @@ class Arrival:
         """The Laplace approximation of the relaxed problem there."""
         return Gaussian.of(self.relaxed.linearized(self.point).information, self.prior.factor)
 
+    @property
+    def own_choices(self) -> float:
+        """The nats that its loss lacks to compare with that of a path that chose other first priors and noise."""
+        likelihood = self.likelihood
+        if not likelihood.timed:
+            return 0.0
+        occam = sum(shot.occam for shot in likelihood.shots.values())
+        return occam + likelihood.normaliser()
+
 
 def follow_path(
     layout: Layout, smoothed: Smoothed, chart: Parametrisation, prior: Prior, *, symmetric: bool, adapts: bool
@@ -50,7 +67,7 @@ def follow_path(
     steady = [block for block in smoothed.blocks if block.series is None]
     leaders = steady[:: math.ceil(len(steady) / settings.LEADING_BLOCKS) or 1]
     problem = Relaxed(layout, chart, LevelSpace(layout, smoothed, symmetric=symmetric), leaders, None, SLACKS[0])
-    problem, point, series = _loose_stages(problem, smoothed, prior)
+    problem, point, likelihood = _loose_stages(problem, smoothed, prior)
     last = _last_slack(problem, point)
     for blocks, slack in ((leaders, math.sqrt(last * SLACKS[-1])), (leaders, last), (steady, last)):
         problem = replace(problem, blocks=blocks, slack=slack)
@@ -59,31 +76,91 @@ def follow_path(
         if adapts:
             point, prior = _adapted(problem, point, prior)
         point = gauss_newton(problem, point, prior, settings.TIGHT_STEPS)
-    likelihood = replace(series, blocks=smoothed.blocks, anchor=point.level)
-    return Arrival(point, prior, likelihood.calibrated(chart.values(point.c[None])), problem)
+    values = chart.values(point.c[None])
+    return Arrival(
+        point, prior, with_fitted_series(replace(likelihood, anchor=point.level).calibrated(values), values), problem
+    )
 
 
 def _loose_stages(problem: Relaxed, smoothed: Smoothed, prior: Prior) -> tuple[Relaxed, Point, Likelihood]:
     """Time series tighten alongside: from the weak form, by multiple shooting, to whole trajectories."""
-    layout, chart, level = problem.layout, problem.chart, smoothed.level
-    states = layout.model.decode(level.unflatten(-1, layout.model.state_shape))
-    series = Likelihood.near(layout, [block for block in smoothed.blocks if block.series is not None], level)
-    point = Point(level.new_zeros(len(chart)), level.new_zeros(prior.factor.shape[1]), level)
-    early = _with_conditions_alike(layout, prior) if series.blocks else prior
-    if series.blocks:
-        problem = replace(problem, series=SeriesLoss(WeakForm(layout, states), chart))
-    else:
+    layout, chart = problem.layout, problem.chart
+    likelihood = Likelihood.near(layout, smoothed.blocks, smoothed.level)
+    point = Point(
+        smoothed.level.new_zeros(len(chart)), smoothed.level.new_zeros(prior.factor.shape[1]), likelihood.anchor
+    )
+    if not likelihood.timed:
         point = under(prior, problem, point)
+        for slack in SLACKS:
+            point = gauss_newton(replace(problem, slack=slack), point, prior, settings.LOOSE_STEPS)
+        return problem, point, likelihood
+
+    states = layout.model.decode(smoothed.level.unflatten(-1, layout.model.state_shape))
+    early = _with_conditions_alike(layout, prior)
+    form = WeakForm(layout, likelihood.timed, states)
     for slack in SLACKS[:2]:
+        problem = replace(problem, series=WeakLoss(form, chart))
         point = gauss_newton(replace(problem, slack=slack), point, early, settings.LOOSE_STEPS)
-    for slack, restarts, own in zip(SLACKS[2:], (states, None), (early, prior), strict=True):
-        if series.blocks:
-            series = series.calibrated(chart.values(point.c[None]), restarts)
-            problem = replace(problem, series=SeriesLoss(series, chart))
-        if own is not early:
-            point = under(own, problem, point)
-        point = gauss_newton(replace(problem, slack=slack), point, own, settings.LOOSE_STEPS)
-    return problem, point, series
+        form = form.as_trusted_as_it_fits(chart.values(point.c[None]))
+    values = chart.values(point.c[None])
+    likelihood = replace(likelihood, anchor=point.level)
+    whole = None if early is not prior else _if_errors_stay_small(likelihood, values, states)
+    if whole is None:
+        problem, likelihood = _shooting(problem, point, likelihood.restarting(states).calibrated(values))
+        point = gauss_newton(replace(problem, slack=SLACKS[2]), point, early, settings.LOOSE_STEPS)
+        whole = replace(likelihood, anchor=point.level).restarting(None).calibrated(chart.values(point.c[None]))
+    problem, likelihood = _shooting(replace(problem, slack=SLACKS[3]), point, whole)
+    point = point if early is prior else under(prior, problem, point)
+    point = gauss_newton(problem, point, prior, settings.NOISE_STEPS)
+    return _under_own_noise(problem, point, prior, likelihood)
+
+
+def _if_errors_stay_small(likelihood: Likelihood, values: Tensor, states: Tensor) -> Likelihood | None:
+    """The calibrated likelihood, if whole trajectories are about as near the data as those that restart at `states`."""
+    if any(block.series is None for block in likelihood.blocks):  # Steady profiles need the stage in between.
+        return None
+    try:
+        whole = likelihood.calibrated(values)
+    except ConvergenceError:
+        return None
+    return whole if whole.value(values) < settings.DRIFTING * whole.restarting(states).value(values) else None
+
+
+def _shooting(problem: Relaxed, point: Point, likelihood: Likelihood) -> tuple[Relaxed, Likelihood]:
+    """With the likelihood of the series, under the priors of first states that suit the point."""
+    if problem.layout.first.learned:
+        values, directions = problem.chart.jacobian(point.c[None])  # The next step then finds its tangents in memory.
+        starts = replace(likelihood, blocks=likelihood.timed, anchor=point.level).expanded(values, directions).starts
+        likelihood = with_best_priors(likelihood, [own for _, own in starts])
+    return replace(problem, series=ShootingLoss(likelihood, problem.chart)), likelihood
+
+
+def _under_own_noise(
+    problem: Relaxed, point: Point, prior: Prior, likelihood: Likelihood
+) -> tuple[Relaxed, Point, Likelihood]:
+    """Snapshots may scatter far more around a model than around their smoothed profiles, and persistently so."""
+    counts = isinstance(likelihood.timed[0].noise, Poisson)
+    for _ in range(settings.NOISE_ROUNDS):
+        values, directions = problem.chart.jacobian(point.c[None])
+        fitted = with_fitted_series(replace(likelihood, anchor=point.level), values)
+        if counts:
+            freedom = Gaussian.of(problem.linearized(point).information, prior.factor).freedom
+            fitted = fitted.with_fitted_noise(freedom, known=False)
+        fitted = tempered(fitted, values, directions)
+        if not noise_differs(likelihood, fitted):
+            break
+        problem, likelihood = _shooting(problem, point, replace(fitted, anchor=point.level).calibrated(values))
+        point = gauss_newton(problem, point, prior, settings.NOISE_STEPS)
+    likelihood = replace(likelihood, anchor=point.level).calibrated(problem.chart.values(point.c[None]))
+    problem, likelihood = _shooting(problem, point, likelihood)
+    return problem, point, likelihood
+
+
+def noise_differs(before: Likelihood, after: Likelihood) -> bool:
+    """Whether a fit under the one should be repeated under the other."""
+    pairs = zip(after.blocks, before.blocks, strict=True)
+    ratios = torch.cat([(new.noise.precision / old.noise.precision)[old.present] for new, old in pairs])
+    return bool(ratios.log().square().mean().sqrt() > settings.NEW_NOISE)
 
 
 def _with_conditions_alike(layout: Layout, prior: Prior) -> Prior:
@@ -122,8 +199,10 @@ def _joined(problem: Relaxed, point: Point, prior: Prior) -> Point:
 
 def _adapted(problem: Relaxed, point: Point, prior: Prior) -> tuple[Point, Prior]:
     """Under the prior of highest evidence. A new one settles at a looser slack, where its first steps can be long."""
-    chosen = weigh_priors(problem.linearized(point).information, prior).prior
-    if chosen.choices == prior.choices:
+    information = problem.linearized(point).information
+    chosen = weigh_priors(information, prior).prior
+    gain = Gaussian.of(information, chosen.factor).evidence - Gaussian.of(information, prior.factor).evidence
+    if chosen.choices == prior.choices or (problem.series is not None and abs(gain) < settings.WORTH_EVOLVING):
         return point, prior
     loose = replace(problem, slack=SLACKS[-1])
     return gauss_newton(loose, under(chosen, problem, point), chosen, settings.SETTLING_STEPS), chosen

@@ -4,34 +4,25 @@ Nested solves cannot start a fit, because a state near a bifurcation vanishes un
 nothing vanishes.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
-from torch.nn.functional import pad
 
 from upde.analysis.solver import Balance
 from upde.bayes.gaussian import Gaussian, Information, cholesky
 from upde.inference.penalty.descent import Point
 from upde.inference.penalty.levels import LevelSpace
+from upde.inference.penalty.series import SeriesLoss
 from upde.inference.settings import FREE_LEVEL
-from upde.losses.term import Composed, DataTerm, Normal
+from upde.losses.likelihood import Expansion
+from upde.losses.term import Normal
 from upde.measurement.blocks import Block
 from upde.measurement.nuisances import Nuisances
 from upde.parameters.charts import Parametrisation
 from upde.parameters.layout import Layout
-
-
-class SeriesLoss:
-    """A loss on the time series. It remembers its last results, which are costly and asked for under each slack."""
-
-    def __init__(self, term: DataTerm, chart: Parametrisation) -> None:
-        loss = Composed(term, chart)
-        self.value: Callable[[Tensor], Tensor] = lru_cache(4)(lambda c: loss.value(c[None])[0])
-        self.normal: Callable[[Tensor], Normal] = lru_cache(1)(lambda c: loss.normal(c[None]))
 
 
 @dataclass(frozen=True)
@@ -67,7 +58,7 @@ class Relaxed:
         return (self.space.forbidden(block.states) @ self.space.reduced(level)[..., None])[..., 0] * self._stiffness
 
     def misfit(self, point: Point) -> Tensor:
-        total = point.c.new_zeros(()) if self.series is None else self.series.value(point.c)
+        total = point.c.new_zeros(()) if self.series is None else self.series.value(point)
         for block, imbalance in zip(self.blocks, self.imbalances(point), strict=True):
             level = point.level[block.states]
             penalty = imbalance.square().sum() + self._asymmetry(level, block).square().sum()
@@ -77,23 +68,24 @@ class Relaxed:
     def linearized(self, point: Point) -> "_Linearization":
         values, directions = self.chart.jacobian(point.c[None])
         total, eliminated = Normal.zeros(values, directions), []
-        if self.series is not None:
-            total.accumulate(self.series.normal(point.c))
+        series = None if self.series is None else self.series.expanded(point)
+        if series is not None:
+            total.accumulate(series.normal)
         for block in self.blocks:
             normal, own = self._eliminated(block, point.level[block.states], values, directions)
             total.accumulate(normal)
             eliminated.append(own)
-        return _Linearization(self, point, Information.at(point.c, total), eliminated)
+        return _Linearization(self, point, Information.at(point.c, total), eliminated, series)
 
     def _eliminated(
         self, block: Block, level: Tensor, values: Tensor, directions: Sequence[Tensor]
     ) -> tuple[Normal, "_Eliminated"]:
         """One block's normal equations in the coordinates alone: the Schur complement of its levels."""
-        system, basis, count = self._system(values, block), self.space.basis, len(self.chart)
+        system, basis = self._system(values, block), self.space.basis
         imbalance, asymmetry = self._weighted(system.residual(level)), self._asymmetry(level, block)
         changes = self.layout.changes(values, directions, block.states)
         by_terms = torch.cat([system.sensitivity(level, {n: v[:, 0] for n, v in own.items()}) for own in changes])
-        by_c = pad(self._weighted(by_terms).permute(1, 2, 0), (0, count - len(by_terms)))
+        by_c = self._weighted(by_terms).permute(1, 2, 0).contiguous()
         images = system.derivative(level)(basis.T[:, None].expand(-1, len(level), -1))
         by_level = self._weighted(images).permute(1, 2, 0)
         data = block.linearized(level, basis)
@@ -135,10 +127,18 @@ class _Linearization:
     point: Point
     information: Information
     blocks: Sequence[_Eliminated]
+    series: Expansion | None
+
+    @property
+    def negligible(self) -> float:
+        return 0.0 if self.series is None else self.series.negligible
 
     def trials(self, goal: Gaussian, length: float) -> Iterator[Point]:
-        step = self._level_step([block.pull for block in self.blocks], goal.mean - self.point.c)
-        yield (trial := self.point.towards(goal, length, self.point.level + length * step))
+        change = goal.mean - self.point.c
+        level = self.point.level + length * self._level_step([block.pull for block in self.blocks], change)
+        if self.series is not None:
+            level = self.series.moved(level, change, length)
+        yield (trial := self.point.towards(goal, length, level))
         if self.blocks:
             yield self._corrected(trial, goal)
 

@@ -1,0 +1,93 @@
+"""How much more than independent noise the residuals of time series may vary, under a model that is right.
+
+Real replicates differ by more than their counts' noise. That scatter is the yardstick for a lack of fit.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+
+from upde.data import Observations
+from upde.inference.smoothing import Smoothed
+from upde.measurement.links import link_of
+from upde.parameters.arrangement import Series
+from upde.parameters.layout import Layout
+
+ENDLESS = 1e9
+"""The degrees of freedom of a variance that is known."""
+
+ALIKE = 0.35
+"""Series are replicates if their smoothed courses are within this share of each other, as 20 counts a bin are."""
+
+LEAST_REPLICATES = 3
+"""Of two series that differ, nothing tells whether that is scatter."""
+
+TOLERATED = 4.0
+"""A misfit of up to twice what replicates add to the noise, so four times its variance, only widens the bands."""
+
+PERSISTENT_WAVES = 8
+"""The longest waves, in which a fluctuation outlasts a series. What is shorter, smoothing takes for noise."""
+
+
+def allowances(
+    layout: Layout, data: Observations, smoothed: Smoothed, waves: Sequence[np.ndarray], sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean square (profiles, windows) that is expected of each profile's first `sizes` residual `waves`.
+
+    Also returns each window's degrees of freedom, as far as replicates estimate it. A profile that was taken as given
+    has no waves.
+    """
+    excess, pairs = _by_theory(layout, data, smoothed, sizes), list(_replicates(layout, smoothed))
+    if len(pairs) < LEAST_REPLICATES:
+        return 1 + excess, np.full(sizes.shape[1], ENDLESS)
+    timed = np.array([profile.time is not None for profile in data.profiles])
+    measured = TOLERATED * _excess(pairs, layout.model.components, waves, sizes)
+    excess[timed] = np.maximum(excess[timed], measured)
+    differences = len(pairs) / 2 * sizes[timed].max(0)  # A pair's snapshots repeat one difference.
+    satterthwaite = differences * np.square((1 + measured) / measured.clip(min=1e-9))
+    return 1 + excess, satterthwaite.clip(max=ENDLESS)
+
+
+def _by_theory(layout: Layout, data: Observations, smoothed: Smoothed, sizes: np.ndarray) -> np.ndarray:
+    """What births add to the long waves' variance, and the noise of a first snapshot that was taken as given."""
+    excess, species = np.zeros(sizes.shape), layout.model.components
+    for series in layout.series:
+        own = slice(series.states.start * species, series.states.stop * species)
+        totals = smoothed.totals[own].reshape(-1, species)
+        growth = np.ones(totals.size) if layout.model.unit_mass else np.abs(totals / totals[0]).ravel()
+        of_births = 2 * (growth - 1).clip(min=0) * (data.kind != "density")  # As in a Yule process.
+        of_first = growth * (not layout.first.learned)
+        excess[own] = (of_births + of_first)[:, None] * (PERSISTENT_WAVES / sizes[own].clip(min=PERSISTENT_WAVES))
+    return excess
+
+
+def _replicates(layout: Layout, smoothed: Smoothed) -> Iterator[tuple[Series, Series]]:
+    """Each series that has any, with the most alike."""
+    conditions, comparable = layout.conditions, defaultdict(list)
+    for series in layout.series:
+        comparable[series.times, conditions.groups[series.states.start] * conditions.named].append(series)
+    amounts = link_of(layout.model).amount(smoothed.level)
+    for group in comparable.values():
+        courses = torch.stack([amounts[series.states].flatten() for series in group])
+        distances = (torch.cdist(courses, courses) / courses.norm(dim=1, keepdim=True)).fill_diagonal_(torch.inf)
+        least, nearest = (own.tolist() for own in distances.min(1))
+        yield from ((own, group[other]) for own, gap, other in zip(group, least, nearest, strict=True) if gap < ALIKE)
+
+
+def _excess(
+    pairs: Sequence[tuple[Series, Series]], species: int, waves: Sequence[np.ndarray], sizes: np.ndarray
+) -> np.ndarray:
+    """In each window, the variance that replicates add to the noise, less two of its standard errors."""
+    by_pair, count = [], np.zeros(sizes.shape[1])
+    for pair in pairs:
+        squares, counts = np.zeros_like(count), np.zeros_like(count)
+        profiles = (range(own.states.start * species, own.states.stop * species) for own in pair)
+        for one, other in zip(*profiles, strict=True):
+            size = np.minimum(sizes[one], sizes[other])
+            running = np.cumsum(np.r_[0, waves[one][: size[-1]] - waves[other][: size[-1]]] ** 2 / 2)
+            squares, counts = squares + running[size], counts + size
+        by_pair.append(squares / counts)
+        count += counts / 2  # Two series are mostly each other's nearest.
+    return (np.median(by_pair, axis=0) - 1 - 2 * np.sqrt(2 / count)).clip(min=0)

@@ -1,0 +1,53 @@
+"""Whether the profiles' totals suit an equation that conserves its mass."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from upde.errors import InputError
+from upde.parameters.layout import Layout
+
+MASS_TOLERANCE = 0.1
+"""Totals that differ by more than this, beyond their own errors, must be explained by the user."""
+
+
+def _margin(count: int) -> float:
+    """Two errors, and more among many totals, whose largest error grows like √(2 log n)."""
+    return 2 + math.sqrt(2 * math.log(count)) / 2
+
+
+def find_trend(layout: Layout, totals: np.ndarray, errors: np.ndarray) -> str:
+    """A warning if any series ends with plainly another total than it began with, or nothing. Errors are relative."""
+    if not (layout.model.unit_mass and layout.series):
+        return ""
+    ends = [[series.states.start, series.states.stop - 1] for series in layout.series]
+    logarithms, errors = (own.reshape(-1, layout.model.components)[ends] for own in (np.log(totals), errors))
+    change, error = np.diff(logarithms, axis=1).ravel(), np.hypot.reduce(errors, axis=1).ravel()
+    plain = np.abs(change) - _margin(len(change)) * error > math.log(1 + MASS_TOLERANCE)
+    if not plain.any():
+        return ""
+    factor = math.exp(change[plain][np.abs(change[plain]).argmax()])
+    return (
+        f"The totals {'rise' if factor > 1 else 'fall'} over time, to {factor:.2g} times the first, but this equation "
+        "conserves mass, and scales each snapshot to the same total. If the individuals divide, die or leave, use "
+        "equation=population."
+    )
+
+
+def require_equal_totals(
+    layout: Layout, names: Sequence[str], totals: np.ndarray, errors: np.ndarray, trend: str
+) -> None:
+    """Once the user is warned of a `trend`, each series counts with its first snapshot alone."""
+    species, states = layout.model.components, np.ones(layout.state_count, dtype=bool)
+    for series in layout.series if trend else ():
+        states[series.states.start + 1 : series.states.stop] = False
+    kept = np.flatnonzero(states.repeat(species))
+    totals, margin = totals[kept], _margin(len(kept)) * errors[kept]
+    low, high = ((totals * np.exp(sign * margin)).reshape(-1, species) for sign in (-1, 1))
+    if (low.max(0) > (1 + MASS_TOLERANCE) * high.min(0)).any():
+        raise InputError(
+            f"{trend} The profiles' totals differ, from {totals.min():.4g} ({names[kept[totals.argmin()]]}) to "
+            f"{totals.max():.4g} ({names[kept[totals.argmax()]]}), and interaction depends on amount. Set "
+            "data.mass=same if that is an artefact of measuring, or data.mass=relative if they really differ.".strip()
+        )
