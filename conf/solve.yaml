@@ -2,9 +2,13 @@
 defaults:
   - solve_schema
   - common
+  - W: mm
+  - V: zero
+  - diffusion: constant
+  - growth: zero
+  - mobility: linear
   - equation: aggregation
   - _self_
-  - override W: mm
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 

@@ -2,6 +2,11 @@
 defaults:
   - train_schema
   - common
+  - W: mlp
+  - V: zero
+  - diffusion: mlp
+  - growth: mlp
+  - mobility: linear
   - equation: aggregation
   - W@truth.W: zero
   - V@truth.V: zero

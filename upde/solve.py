@@ -7,6 +7,10 @@
                    | gaussian (w) | morse (a, r, c) | table (path)
   V                zero (default) | plateau (a, n) | sink (w) | wave (n, d) | mount (m, n) | table (path)
   kappa, D         numbers; 8 and 1 by default
+  equation         aggregation (default) | population, which has no W by default, and also takes
+  diffusion        constant (default; value) | power (value, m)
+  growth           zero (default) | logistic (rate, capacity)
+  mobility         linear (default) | saturating (capacity)
   run              take the model from a fit's folder, and match its states with the data
   condition        with run: whose model to take
   forecast.until   with run: forecast its series, or evolve.initial, to this time on the data's clock

@@ -13,9 +13,15 @@ Data (only data.path is needed, unless a message asks for more)
                    which column or sheet holds what
   data.mass        same | relative: whether differing totals are an artefact or real
   data.reference   the condition that contrasts refer to
+  data.initial     auto (default) | learn | first: where each time series starts
+  data.width       a channel's width, for densities per area
   data.sigma, data.kappa, data.decimal
 
 Model
+  equation         aggregation (default) | population (growth and nonlinear diffusion; W is zero by default)
+  diffusion        for a population: mlp (default) | constant (value) | power (value, m)
+  growth           mlp (default) | logistic (rate, capacity) | zero
+  mobility         linear (default) | saturating (capacity)
   W                learned: mlp (default) | fourier
                    known: zero | mm | tri | tophat | exp | mixed | cosine | gaussian | morse | table
   V                learned: mlp | fourier

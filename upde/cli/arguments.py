@@ -11,8 +11,9 @@ from typing import Any
 from upde.errors import InputError
 
 _TEXT = {"path", "x", "column", "group", "condition", "reference", "time", "sheet", "initial", "out", "run", "plugin"}
-TERMS = ("W", "V", "truth.W", "truth.V")
-GROUPS = {key: key for key in ("experiment", "equation", "method", "optimizer", "cluster", "W", "V")} | {
+LAWS = ("diffusion", "growth", "mobility")
+TERMS = ("W", "V", *LAWS, "truth.W", "truth.V")
+GROUPS = {key: key for key in ("experiment", "equation", "method", "optimizer", "cluster", "W", "V", *LAWS)} | {
     "truth.W": "W@truth.W",
     "truth.V": "V@truth.V",
 }

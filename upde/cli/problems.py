@@ -10,7 +10,7 @@ from upde.analysis.search import steady_states
 from upde.analysis.solver import steady_state
 from upde.analysis.states import States
 from upde.assessment.forecasts import require_forecast
-from upde.cli.registry import build_grid, build_model, build_term, plugin_source
+from upde.cli.registry import build_grid, build_model, build_term, plugin_source, points_for
 from upde.cli.schema import TrainConfig
 from upde.data import Observations, read
 from upde.data.synthetic import choose, observe
@@ -18,7 +18,6 @@ from upde.errors import InputError, require_choice, require_count
 from upde.grid import Grid
 from upde.holdout import require_hold_out
 from upde.inference.ensemble.plan import MAX_STARTS, Optimizer, Plan
-from upde.inference.exactness import default_points
 from upde.inference.method import Method
 from upde.inference.methods import choose_method, require_compatible
 from upde.inference.objective import RESIDUALS, Objective
@@ -27,7 +26,20 @@ from upde.runs.figures import require_figure_format
 from upde.terms import Function, Kernel, Potential
 
 _EITHER = ("period", "kappa", "sigma", "reference")
-_READING = (*_EITHER, "kind", "x", "column", "group", "condition", "time", "sheet", "mass", "decimal")
+_READING = (
+    *_EITHER,
+    "kind",
+    "x",
+    "column",
+    "group",
+    "condition",
+    "time",
+    "sheet",
+    "mass",
+    "decimal",
+    "initial",
+    "width",
+)
 _OBSERVING = ("heights", "use", "points", "noise", "seed")
 
 
@@ -76,7 +88,7 @@ def prepare(config: TrainConfig, keys: Sequence[str], data: Observations | None 
     require_figure_format(config.report.figures)
     if data is None:
         data = _synthetic(config, keys) if config.data.path is None else _measured(config, keys)
-    grid = build_grid(config, default_points(data), data.lengths, data.dims)
+    grid = build_grid(config, points_for(config, data), data.lengths, data.dims)
     objective = Objective(build_model(config, grid, keys), data, residual=config.objective)
     if config.forecast.until is not None:
         require_forecast(objective.data, objective.model.components, config.forecast.until)
@@ -129,6 +141,10 @@ def _synthetic(config: TrainConfig, keys: Sequence[str]) -> Observations:
         raise InputError("There are no data. Set data.path=your_file.csv, or try +experiment=fig2_kernel.")
     if unused := [key for key in keys if key in [f"data.{name}" for name in _READING if name not in _EITHER]]:
         raise InputError(f"{unused[0]} says how to read a file, but these data are synthetic. Set data.path.")
+    if config.equation != "aggregation":
+        raise InputError(
+            f"equation={config.equation} needs data.path. To simulate some, use upde.solve with evolve.time."
+        )
     settings, kappas = config.data, _true_kappas(config)
     period = config.grid.period if settings.period is None else settings.period
     grid = build_grid(

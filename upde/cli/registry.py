@@ -4,27 +4,30 @@ import importlib
 import importlib.util
 import inspect
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
 import torch
 
+from upde.cli.arguments import LAWS
 from upde.cli.schema import TERM_SCHEMAS, ModelConfig, TermConfig
-from upde.cli.settings import keys_of, typed
+from upde.cli.settings import ROLES_BY_KEY, keys_of, typed
+from upde.data import Observations
 from upde.data.sources import tables
 from upde.errors import InputError, require_choice, require_positive
 from upde.grid import GRIDS, Grid
-from upde.models import AggregationDiffusion, Model
+from upde.inference.exactness import default_cells, default_points
+from upde.models import AggregationDiffusion, Model, Population
 from upde.runs.files import user_path
 from upde.terms import Kernel, Potential
 from upde.terms.registry import MODULES, Role, build
 
 
 def build_term(role: type[Role], key: str, config: TermConfig) -> Role:
-    """The kernel or potential under the config's `key`."""
+    """The function under the config's `key`."""
     name = config["name"]
     given = {option: value for option, value in config.items() if value is not None and option != "name"}
     require_choice(key, name, (*MODULES, *role.catalogue))
@@ -63,13 +66,37 @@ def build_grid(config: ModelConfig, points: Any, period: Any, dims: int | None) 
     return GRIDS[config.grid.boundary](points, period, dims=dims, device=config.device)
 
 
-def _aggregation(config: ModelConfig, grid: Grid) -> Model:
+def _aggregation(config: ModelConfig, grid: Grid, keys: Sequence[str]) -> Model:
+    if unused := [key for key in keys if key.split(".")[0] in LAWS]:
+        raise InputError(f"{unused[0].removesuffix('.name')} belongs to equation=population. Set that too.")
     W, V = build_term(Kernel, "W", config.W), build_term(Potential, "V", config.V)
     return AggregationDiffusion(grid, W=W, V=V, kappa=config.kappa, D=config.D)
 
 
-EQUATIONS = {"aggregation": _aggregation}
-"""How to build each member of the config group `equation`."""
+def _population(config: ModelConfig, grid: Grid, keys: Sequence[str]) -> Model:
+    if config.D not in ("learn", 1):
+        raise InputError(
+            f"Under equation=population the time factor D is 1. Use diffusion=constant diffusion.value={config.D}."
+        )
+    terms: dict[str, Any] = {key: build_term(role, key, getattr(config, key)) for key, role in ROLES_BY_KEY.items()}
+    return Population(grid, **terms, kappa=config.kappa)
+
+
+class Equation(NamedTuple):
+    """How to `build` a model from a config and the keys that the user set, and its default `points` for some data."""
+
+    build: Callable[[ModelConfig, Grid, Sequence[str]], Model]
+    points: Callable[[Observations], tuple[int, ...]]
+
+
+EQUATIONS = {"aggregation": Equation(_aggregation, default_points), "population": Equation(_population, default_cells)}
+"""The members of the config group `equation`."""
+
+
+def points_for(config: ModelConfig, data: Observations) -> tuple[int, ...]:
+    """The chosen equation's default grid."""
+    require_choice("equation", config.equation, tuple(EQUATIONS))
+    return EQUATIONS[config.equation].points(data)
 
 
 def build_model(config: ModelConfig, grid: Grid, keys: Sequence[str]) -> Model:
@@ -78,8 +105,8 @@ def build_model(config: ModelConfig, grid: Grid, keys: Sequence[str]) -> Model:
         if config.options:
             raise InputError("options.* are the arguments of a plug-in, and no plugin is named.")
         require_choice("equation", config.equation, tuple(EQUATIONS))
-        return EQUATIONS[config.equation](config, grid)
-    if unused := [key for key in keys if key.split(".")[0] in ("equation", "W", "V", "kappa", "D")]:
+        return EQUATIONS[config.equation].build(config, grid, keys)
+    if unused := [key for key in keys if key.split(".")[0] in ("equation", *ROLES_BY_KEY, "kappa", "D")]:
         raise InputError(
             f"{unused[0].removesuffix('.name')} has no effect on a plug-in. Pass its arguments as options.name=value."
         )

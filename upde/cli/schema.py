@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 TermConfig = dict[str, Any]
-"""W or V: a `name`, and the options of the function of that name. One that is None takes the function's default."""
+"""A function: a `name`, and the options of the function of that name. One that is None takes the function's default."""
 
 
 def _no_term() -> TermConfig:
@@ -61,6 +61,8 @@ class DataConfig:
     sigma: float | None = None
     mass: str | None = None
     decimal: str | None = None
+    initial: str = "auto"
+    width: float | None = None
     # How an experiment observes its true model.
     heights: list[float] | None = None
     use: list[int] | None = None
@@ -138,6 +140,9 @@ class ModelConfig:
     equation: str = "aggregation"
     W: TermConfig = field(default_factory=_no_term)
     V: TermConfig = field(default_factory=_no_term)
+    diffusion: TermConfig = field(default_factory=lambda: {"name": "mlp"})
+    growth: TermConfig = field(default_factory=lambda: {"name": "mlp"})
+    mobility: TermConfig = field(default_factory=lambda: {"name": "linear"})
     kappa: Any = "learn"
     D: Any = "learn"
     plugin: str | None = None

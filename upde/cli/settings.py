@@ -18,12 +18,20 @@ from upde.cli.arguments import GROUPS, TERMS, Arguments, hidden, shown
 from upde.cli.schema import TrainConfig
 from upde.errors import InputError
 from upde.runs.files import leaves, user_path
-from upde.terms import Function, Kernel, Potential
+from upde.terms import Diffusion, Function, Growth, Kernel, Mobility, Potential
 from upde.terms.registry import options_of
 
 Config = TypeVar("Config")
 FREE_ON_RESUME = ("out", "resume", "workers", "cluster", "tensorboard", "report", "device", "plugin")
 """Keys that do not change a result. The content of plug-ins and of files is compared by its hash."""
+
+ROLES_BY_KEY: Mapping[str, type[Function]] = {
+    "W": Kernel,
+    "V": Potential,
+    "diffusion": Diffusion,
+    "growth": Growth,
+    "mobility": Mobility,
+}
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
@@ -65,7 +73,7 @@ def _given(settings: Mapping[str, Any], arguments: Arguments) -> dict[str, Any]:
     given: dict[str, Any] = {}
     for key in set(arguments.choices) - {"experiment"}:
         group, member = GROUPS[key].partition("@")[0], HydraConfig.get().runtime.choices[GROUPS[key]]
-        content = plain(compose(f"{group}/{member}"))
+        content = {key: settings[key]} if key == "equation" else plain(compose(f"{group}/{member}"))
         given = _merged(given, {"truth": content} if key.startswith("truth.") else {key: content[key]})
     return _merged(given, _nested(arguments.values, settings))
 
@@ -88,7 +96,7 @@ def _overlaid(base: Mapping[str, Any], overlay: Mapping[str, Any]) -> dict[str, 
     base = copy.deepcopy(dict(base))
     for path in (key.split(".") for key in TERMS):
         if (name := _get(overlay, [*path, "name"])) is not None:
-            term, kept = _get(base, path), keys_of(Kernel if path[-1] == "W" else Potential, name)
+            term, kept = _get(base, path), keys_of(ROLES_BY_KEY[path[-1]], name)
             for key in set(term) - set(kept):
                 del term[key]
     return _merged(base, overlay)

@@ -22,7 +22,7 @@ from upde.assessment.statements import whose_model
 from upde.cli.arguments import Arguments
 from upde.cli.registry import build_grid, build_model
 from upde.cli.schema import SolveConfig
-from upde.cli.settings import command_line, plain, run_folder, typed
+from upde.cli.settings import ROLES_BY_KEY, command_line, plain, run_folder, typed
 from upde.errors import InputError, require_count, require_positive
 from upde.models import Model
 from upde.numerics.threads import one_thread
@@ -31,7 +31,8 @@ from upde.runs.folder import claim, require_free
 from upde.runs.store import load
 from upde.runs.summary import states_summary, write_summary
 from upde.runs.tables import write_branches, write_evolution, write_forecasts, write_states
-from upde.terms import Function
+from upde.terms import Function, Law
+from upde.terms.family import parameters_of
 
 
 @one_thread()
@@ -48,6 +49,9 @@ def solve(composed: DictConfig, arguments: Arguments) -> None:
     if config.branches.max is not None:
         require_positive("branches.max", config.branches.max)
         known_scalar(model, config.branches.parameter)
+    unlisted = _why_no_states(model)
+    if unlisted and (config.branches.max is not None or (config.evolve.time is None and config.forecast.until is None)):
+        raise InputError(f"{unlisted} To follow a density in time, set evolve.time.")
     initial = None if config.evolve.time is None else _initial_state(config, model)
     forecasts = [] if fit is None or config.forecast.until is None else _forecasts(config, arguments.keys, fit)
     with claim(folder, {"command": command_line("solve", arguments, settings), "settings": asdict(config)}):
@@ -57,13 +61,21 @@ def solve(composed: DictConfig, arguments: Arguments) -> None:
             print(*forecast_lines(fit, forecasts), "", sep="\n")
         print(f"Model: {_described(model)}, on {model.grid}.", _whose(config, arguments.keys, fit))
         matched = fit if fit and _data_apply(config, arguments.keys, fit, model) else None
-        summary = _states(folder, config, model, matched)
+        summary = {} if unlisted else _states(folder, config, model, matched)
         if config.branches.max is not None:
             summary |= _branches(folder, config, model, config.branches.max)
         if initial is not None:
             _evolution(folder, config, model, initial)
         write_summary(folder, summary | ({"kappa": known_scalar(model, "kappa")} if "kappa" in model.terms else {}))
     print(f"\nTables and pictures: {folder}")
+
+
+def _why_no_states(model: Model) -> str:
+    try:
+        model.require_steady_states()
+    except InputError as error:
+        return str(error)
+    return ""
 
 
 def _described(model: Model) -> str:
@@ -82,13 +94,22 @@ def _known_model(config: SolveConfig, keys: tuple[str, ...]) -> Model:
     grid = build_grid(config, 64 if config.grid.dims == 2 else 128, config.grid.period, config.grid.dims)
     model = build_model(config, grid, keys)
     if unknown := [name for name, term in model.terms.items() if isinstance(term, Function) and term.learned]:
-        raise InputError(f"upde.solve needs known functions, and {unknown[0]} is a learned one. For a fit, set run=….")
+        term = model.terms[unknown[0]]
+        missing = (
+            [f"{unknown[0]}.{own.name}" for own in parameters_of(term.source)]
+            if isinstance(term, Law) and term.is_family
+            else []
+        )
+        advice = f"Give a number for {' and '.join(missing)}. " if missing else ""
+        raise InputError(
+            f"upde.solve needs known functions, and {unknown[0]} is a learned one. {advice}For a fit, set run=…."
+        )
     return model
 
 
 def _loaded(config: SolveConfig, keys: tuple[str, ...]) -> Fit:
     fixed = [
-        key for key in keys if key.split(".")[0] in ("W", "V") or key in ("grid.period", "grid.dims", "grid.boundary")
+        key for key in keys if key.split(".")[0] in ROLES_BY_KEY or key in ("grid.period", "grid.dims", "grid.boundary")
     ]
     if fixed:
         raise InputError(f"run=… gives the model, so {fixed[0].removesuffix('.name')} cannot be set too.")
@@ -152,7 +173,7 @@ def _initial_state(config: SolveConfig, model: Model) -> Tensor:
         return as_states(model, OwnDensity.read(config.evolve.initial, model).amounts.squeeze(0), "evolve.initial")
     noise = grid.tensor(np.random.default_rng(config.seed).standard_normal(model.state_shape))
     smooth = grid.from_modes(grid.to_modes(noise) * (grid.laplacian_symbol * (max(grid.lengths) / 30) ** 2).exp())
-    return (0.2 * smooth / smooth.std()).exp() * (1 if model.unit_mass else 0.5)
+    return (0.2 * smooth / smooth.std()).exp() * (1 if model.unit_mass else 0.5 * model.amount)
 
 
 def _states(folder: Path, config: SolveConfig, model: Model, fit: Fit | None) -> dict[str, Any]:

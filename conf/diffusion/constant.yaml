@@ -1,0 +1,2 @@
+# D(u) = value. Parameter: value, by default learned.
+name: constant

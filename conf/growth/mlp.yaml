@@ -1,0 +1,2 @@
+# A small network for G(u). Options: width, depth, activation.
+name: mlp

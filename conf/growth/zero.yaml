@@ -1,0 +1,2 @@
+# No growth.
+name: zero

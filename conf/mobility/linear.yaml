@@ -1,0 +1,2 @@
+# m(u) = u.
+name: linear
