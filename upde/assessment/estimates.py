@@ -89,11 +89,12 @@ class Number:
 
 @dataclass(frozen=True)
 class FitTest:
-    """The test of whether the model explains the data."""
+    """The test of whether the model explains the data. A `rough` fit fails it, but is too useful to be rejected."""
 
     p_value: float
     rejected: bool
     reason: str
+    rough: bool = False
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,9 @@ WINDOWS = (4, 8, 16, 32, 64)
 PLAINLY_LARGER = 1.3
 """From this ratio to the noise on, the message blames the residuals' size and not their streaks."""
 
+ROUGHLY_RIGHT = 0.9
+"""Where even replicates differ, no equation is exact. One that explains this share of the change is kept, as rough."""
+
 
 def exact_test(misfit: float, count: int, solvable: bool) -> FitTest:
     """For data without noise: the relative residual `misfit` of `count` values, against the floor."""
@@ -49,20 +52,38 @@ def noisy_test(likelihood: Likelihood, smoothed: Smoothed, level: Tensor, data: 
     waves = [dct(own, norm="ortho")[: None if kept else 0] for own, kept in zip(residuals, tested, strict=True)]
     sizes = np.array([[min(window, len(own)) for window in (*WINDOWS, len(own))] for own in waves])
     squares = np.array([np.cumsum(np.r_[0, own] ** 2)[size] for own, size in zip(waves, sizes, strict=True)])
-    allowed, of_replicates = allowances(likelihood.layout, data, smoothed, waves, sizes)
-    allowed, sizes, squares = allowed[tested], sizes[tested], squares[tested]
-    freedom = _freedom_of_noise(smoothed, data)
+    allowed = allowances(likelihood.layout, data, smoothed, waves, sizes)
+    sizes, squares, freedom = sizes[tested], squares[tested], _freedom_of_noise(smoothed, data)
+    scaled = squares / allowed.mean_square[tested]
     snapshots = max((len(series.times) for series in likelihood.layout.series), default=1)
     independent = max(likelihood.weight, 1 / snapshots)
-    p_value = _p_value(squares / allowed, sizes, of_replicates.clip(max=freedom), independent=independent)
+    p_value = _p_value(scaled, sizes, allowed.freedom.clip(max=freedom), independent=independent)
     if p_value >= LEVEL:
         strictly = _p_value(squares, sizes, freedom, independent=1.0)
         return FitTest(p_value, False, "" if strictly >= LEVEL else _tolerated(squares, sizes, likelihood.weight))
-    worst = np.array(data.names)[tested][int((squares / allowed / sizes).max(1).argmax())].item()
+
+    worst = np.array(data.names)[tested][int((scaled / sizes).max(1).argmax())].item()
     size = np.sqrt(squares[:, -1].sum() / sizes[:, -1].sum())
     how = f"are {size:.3g} times the noise" if size > PLAINLY_LARGER else "run in streaks that noise would not make"
     reason = f"the residuals {how}, most of all in {worst!r} (p = {max(p_value, 1e-16):.1g})."
+    if allowed.uneven and (explained := _explained_change(smoothed, level)) >= ROUGHLY_RIGHT:
+        widened = f"The bands are widened {likelihood.weight**-0.5:.2g}-fold for the misfit."
+        return FitTest(p_value, False, f"it explains {explained:.0%} of how they change, but {reason} {widened}", True)
     return FitTest(p_value, True, reason + _advice(likelihood))
+
+
+def _explained_change(smoothed: Smoothed, level: Tensor) -> float:
+    """The share of the snapshots' squared departure from the first state, beyond their noise. It is for series alone."""
+    if any(block.series is None for block in smoothed.blocks):
+        return 0.0
+    missed, change = 0.0, 0.0
+    for block in smoothed.blocks:
+        later, fitted = block.present & block.is_later[:, None], block.mean(level[block.states])
+        unchanged = block.mean(level[block.firsts].repeat_interleave(block.firsts.step, dim=0))
+        noise = block.noise.score(block.y, fitted).weight ** -2
+        missed += float(((block.y - fitted).square() - noise)[later].sum())
+        change += float(((block.y - unchanged).square() - noise)[later].sum())
+    return min(1 - missed / change, 0.99) if change > 0 else 0.0
 
 
 def _advice(likelihood: Likelihood) -> str:

@@ -28,7 +28,8 @@ def headline(fit: Fit) -> str:
     if fit.differing:
         return f"The conditions differ in {' and '.join(map(symbol, fit.differing))}, which this fit holds common."
     numbers = ", ".join(symbol(name) for name, number in fit.scalars.items() if number.learned)
-    return " ".join([*_finding(fit), *_changes(fit), *_verdicts(fit)]) or f"Estimates of {numbers}"
+    rough = ["The model describes these data only roughly."] if fit.test and fit.test.rough else []
+    return " ".join([*rough, *_finding(fit), *_changes(fit), *_verdicts(fit)]) or f"Estimates of {numbers}"
 
 
 def _finding(fit: Fit) -> list[str]:

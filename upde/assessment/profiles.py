@@ -109,6 +109,7 @@ def limitations(objective: Objective, values: Tensor, fitted: Fitted, test: FitT
     testable = diagnosis.noise_free and Kernel in kinds and model.grid.boundary == "periodic"
     return Limitations(
         rejected=bool(test and test.rejected),
+        rough=bool(test and test.rough),
         flat=flat,
         one_shape=flat or all(count_shapes(_system(layout, values, 0), own, tolerance) == 1 for own in sharing),
         confounded={Kernel, Potential} <= kinds and bool(layout.free_functions),

@@ -5,6 +5,7 @@ Real replicates differ by more than their counts' noise. That scatter is the yar
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -24,30 +25,37 @@ ALIKE = 0.35
 LEAST_REPLICATES = 3
 """Of two series that differ, nothing tells whether that is scatter."""
 
-TOLERATED = 4.0
-"""A misfit of up to twice what replicates add to the noise, so four times its variance, only widens the bands."""
+PLAIN = 3.0
+"""Replicates scatter beyond the noise if they do so by this many standard errors."""
 
 PERSISTENT_WAVES = 8
 """The longest waves, in which a fluctuation outlasts a series. What is shorter, smoothing takes for noise."""
 
 
+class Allowances(NamedTuple):
+    """The `mean_square` (profiles, windows) that is expected of residual waves, and its degrees of `freedom` by window.
+
+    Replicates are `uneven` if they plainly differ by more than independent noise.
+    """
+
+    mean_square: np.ndarray
+    freedom: np.ndarray
+    uneven: bool
+
+
 def allowances(
     layout: Layout, data: Observations, smoothed: Smoothed, waves: Sequence[np.ndarray], sizes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean square (profiles, windows) that is expected of each profile's first `sizes` residual `waves`.
-
-    Also returns each window's degrees of freedom, as far as replicates estimate it. A profile that was taken as given
-    has no waves.
-    """
+) -> Allowances:
+    """For each profile's first `sizes` residual `waves`. A profile that was taken as given has none."""
     excess, pairs = _by_theory(layout, data, smoothed, sizes), list(_replicates(layout, smoothed))
     if len(pairs) < LEAST_REPLICATES:
-        return 1 + excess, np.full(sizes.shape[1], ENDLESS)
+        return Allowances(1 + excess, np.full(sizes.shape[1], ENDLESS), uneven=False)
     timed = np.array([profile.time is not None for profile in data.profiles])
-    measured = TOLERATED * _excess(pairs, layout.model.components, waves, sizes)
+    measured = _excess(pairs, layout.model.components, waves, sizes)
     excess[timed] = np.maximum(excess[timed], measured)
     differences = len(pairs) / 2 * sizes[timed].max(0)  # A pair's snapshots repeat one difference.
     satterthwaite = differences * np.square((1 + measured) / measured.clip(min=1e-9))
-    return 1 + excess, satterthwaite.clip(max=ENDLESS)
+    return Allowances(1 + excess, satterthwaite.clip(max=ENDLESS), uneven=bool(measured.any()))
 
 
 def _by_theory(layout: Layout, data: Observations, smoothed: Smoothed, sizes: np.ndarray) -> np.ndarray:
@@ -79,7 +87,7 @@ def _replicates(layout: Layout, smoothed: Smoothed) -> Iterator[tuple[Series, Se
 def _excess(
     pairs: Sequence[tuple[Series, Series]], species: int, waves: Sequence[np.ndarray], sizes: np.ndarray
 ) -> np.ndarray:
-    """In each window, the variance that replicates add to the noise, less two of its standard errors."""
+    """In each window, the variance that replicates add to the noise, where that is plain."""
     by_pair, count = [], np.zeros(sizes.shape[1])
     for pair in pairs:
         squares, counts = np.zeros_like(count), np.zeros_like(count)
@@ -90,4 +98,5 @@ def _excess(
             squares, counts = squares + running[size], counts + size
         by_pair.append(squares / counts)
         count += counts / 2  # Two series are mostly each other's nearest.
-    return (np.median(by_pair, axis=0) - 1 - 2 * np.sqrt(2 / count)).clip(min=0)
+    excess = np.median(by_pair, axis=0) - 1
+    return np.where(excess > PLAIN * np.sqrt(2 / count), excess, 0)

@@ -17,8 +17,11 @@ _KINDS = {"attraction": "attraction", "repulsion": "repulsion", "mixed": "both a
 
 
 def answer(fit: "Fit") -> list[str]:
-    """The finding and the contrasts. Only a rejection comes before them."""
-    lines = [f"The model does not explain the data: {fit.test.reason}"] if fit.rejected and fit.test else []
+    """The finding and the contrasts. Only a failed fit test comes before them."""
+    lines = []
+    if fit.test and (fit.rejected or fit.test.rough):
+        outcome = "does not explain the data" if fit.rejected else "describes the data only roughly"
+        lines.append(f"The model {outcome}: {fit.test.reason}")
     for name, interaction in fit.interactions.items():
         lines += _finding(fit, name, interaction)
     lines += [line for name in fit.verdict for line in _course(fit, name)]
@@ -36,7 +39,7 @@ def support(fit: "Fit") -> list[str]:
     """The verdicts, the numbers and the fit test."""
     lines = [line for name in fit.verdict for line in _verdicts(fit, name)]
     lines += [line for name, number in fit.scalars.items() if number.learned for line in _numbers(fit, name)]
-    if fit.test and not fit.rejected:
+    if fit.test and not (fit.rejected or fit.test.rough):
         outcome = "passes" if fit.test.reason else "finds nothing amiss"
         lines.append(f"The fit test {outcome} (p = {fit.test.p_value:.2g}). {fit.test.reason}".strip())
     return lines
@@ -97,7 +100,7 @@ def caveat(fit: "Fit", functions: Sequence[str], conditions: Sequence[str] = ())
         return f" This assumes one {symbol(next(iter(fit.differing)))} for all conditions, which the data contradict."
     if unknown := _unidentified(fit, functions, conditions):
         return f" This rests on {' and '.join(unknown)}, which the data leave unidentified."
-    return ""
+    return " This rests on a rough model." if fit.test and fit.test.rough else ""
 
 
 def whose_model(fit: "Fit", given: Sequence[str] = ()) -> str:

@@ -36,12 +36,13 @@ MODES = 16
 class Limitations:
     """What limits every function's verdict.
 
-    The fit test has `rejected`. All profiles are `flat`, or have `one_shape`, or look `blurred`. A kernel and a
-    potential are both learned, and one is free to make up for the other: they are `confounded`. The fitted `states`
-    (states, values) are those that a function of the state was seen at.
+    The fit test has `rejected`, or found the fit `rough`. All profiles are `flat`, or have `one_shape`, or look
+    `blurred`. A kernel and a potential are both learned, and one is free to make up for the other: they are
+    `confounded`. The fitted `states` (states, values) are those that a function of the state was seen at.
     """
 
     rejected: bool
+    rough: bool
     flat: bool
     one_shape: bool
     confounded: bool
@@ -138,6 +139,8 @@ def _findings(
             f"these profiles are blind to its Fourier modes {blind}, so {min(guessed, 1):.0%} of the estimate's "
             "variance is guessed from smoothness.",
         )
+    if limits.rough:
+        yield "partial", f"{described}, but the model is only rough, and the band cannot cover what it leaves out."
     if limits.blurred:
         yield "partial", "the profiles look smoothed, and its band does not cover the error that this causes."
     if blind:

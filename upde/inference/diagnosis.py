@@ -110,9 +110,16 @@ def diagnose(model: Model, data: Observations) -> Diagnosis:
     data = with_chosen_initial(model, data, smoothed)
     smoothed = with_first_snapshots(model, data, smoothed)
     layout = Layout(model.in_units(_scales(layout, smoothed)) if model.has("in_units") else model, data)
+    if model.has("in_units") and data.kind == "counts" and (note := _unit_of_density(data)) not in data.notes:
+        data = replace(data, notes=(*data.notes, note))
     if (trend := find_trend(layout, smoothed.totals, smoothed.errors)) and trend not in data.warnings:
         data = replace(data, warnings=(*data.warnings, trend))
     return _with_totals(Diagnosis(layout, data, smoothed.totals, noise, smoothed, trend), smoothed.errors)
+
+
+def _unit_of_density(data: Observations) -> str:
+    size, per = math.prod(data.bin_widths), "length" if len(data.bin_widths) == 1 else "area"
+    return f"The density u is a count per unit of {per}: a bin that holds 100 has u = {100 / size:.3g}."
 
 
 def _scales(layout: Layout, smoothed: Smoothed) -> Scales:

@@ -128,7 +128,7 @@ def _all_profiles(fit: Fit, ax: Axes) -> None:
         ax.plot(own.x, own.observed, ".", color=COLOURS["data"], markersize=3.5, label=None if i else "data")
         ax.plot(fit.grid.x.cpu(), own.curve, "--", color=COLOURS["fitted state"], lw=1.1, label=None if i else "fit")
     some = f" ({len(chosen)} of {len(fit.data)})" * (len(chosen) < len(fit.data))
-    rejected = ": rejected" * fit.rejected
+    rejected = ": rejected" if fit.rejected else ": rough" * bool(fit.test and fit.test.rough)
     ax.set(title=f"Data and fit{some}{rejected}", xlabel=text(fit.data.axis_names[0]), ylabel=amount_label(fit))
     ax.legend()
 

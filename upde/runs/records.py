@@ -58,7 +58,7 @@ RECORDS = {
         "label learned axis shape x values effective lower upper verdict reason modes spread per_condition table "
         "covered unit",
     ),
-    "FitTest": Record.of(FitTest, "p_value rejected reason"),
+    "FitTest": Record.of(FitTest, "p_value rejected reason rough"),
     "Fitted": Record.of(Fitted, "states totals unstable noise observed blur", blur="uncertainty"),
     "Modes": Record.of(Modes, "amplitude uncertainty determined"),
     "Number": Record.of(Number, "value learned interval per_profile per_condition unit meaning"),

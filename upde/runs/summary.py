@@ -44,7 +44,11 @@ def fit_summary(fit: Fit, truth: Model | None) -> dict[str, Any]:
             conditions = number.per_condition.items()
             entries[f"{name}_per_condition"] = {c: {"value": v[0], "interval": v[1:]} for c, v in conditions}
     entries |= {f"error_{name}": error for name, error in ({} if truth is None else fit.errors(truth)).items()}
-    test = None if fit.test is None else {"p_value": fit.test.p_value, "rejected": fit.test.rejected}
+    test = (
+        None
+        if fit.test is None
+        else {"p_value": fit.test.p_value, "rejected": fit.test.rejected, "rough": fit.test.rough}
+    )
     if len(fit.interactions) > 1:
         entries["interactions"] = {name: asdict(own) for name, own in fit.interactions.items()}
     return entries | {
