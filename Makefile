@@ -7,10 +7,10 @@ BUILD := $(BIN)/python -m experiments.build --optimizer $(OPTIMIZER) $(if $(filt
 FIGURES := $(addprefix fig,2 3 4 5 6) $(addprefix figS,1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21)
 PORT ?= 6006
 
-.PHONY: help install run test test-slow lint dashboard figures claims bench bench-noise bench-beyond bench-answers $(FIGURES)
+.PHONY: help install run test test-slow lint dashboard figures claims bench bench-noise bench-beyond bench-answers bench-populations $(FIGURES)
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-17s %s\n", $$1, $$2 }' Makefile
 	@echo "  make fig2 ... fig6, figS1 ... figS21: one figure. QUICK=1 shrinks the fits; OPTIMIZER=paper uses its recipe."
 
 # On Linux, PyPI's torch brings gigabytes of CUDA. Without an NVIDIA driver, the CPU build serves.
@@ -76,3 +76,6 @@ bench-beyond: .venv/.upde ## Measure errors on time series, between walls and on
 
 bench-answers: .venv/.upde ## Measure how often findings, contrasts, forecasts and the evidence are right
 	$(BIN)/python -m experiments.benchmarks.answers
+
+bench-populations: .venv/.upde ## Measure errors and cost on simulated scratch assays, beside a SciPy script
+	$(BIN)/python -m experiments.benchmarks.populations
