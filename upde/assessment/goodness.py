@@ -25,7 +25,9 @@ PLAINLY_LARGER = 1.3
 """From this ratio to the noise on, the message blames the residuals' size and not their streaks."""
 
 ROUGHLY_RIGHT = 0.9
-"""Where even replicates differ, no equation is exact. One that explains this share of the change is kept, as rough."""
+"""Where series begin as they were counted and even replicates differ, no equation is exact. One that explains this
+share of the change is kept, as rough.
+"""
 
 
 def exact_test(misfit: float, count: int, solvable: bool) -> FitTest:
@@ -66,14 +68,15 @@ def noisy_test(likelihood: Likelihood, smoothed: Smoothed, level: Tensor, data: 
     size = np.sqrt(squares[:, -1].sum() / sizes[:, -1].sum())
     how = f"are {size:.3g} times the noise" if size > PLAINLY_LARGER else "run in streaks that noise would not make"
     reason = f"the residuals {how}, most of all in {worst!r} (p = {max(p_value, 1e-16):.1g})."
-    if allowed.uneven and (explained := _explained_change(smoothed, level)) >= ROUGHLY_RIGHT:
+    none_is_exact = allowed.uneven and not likelihood.layout.first.learned
+    if none_is_exact and (explained := _explained_change(smoothed, level)) >= ROUGHLY_RIGHT:
         widened = f"The bands are widened {likelihood.weight**-0.5:.2g}-fold for the misfit."
         return FitTest(p_value, False, f"it explains {explained:.0%} of how they change, but {reason} {widened}", True)
     return FitTest(p_value, True, reason + _advice(likelihood))
 
 
 def _explained_change(smoothed: Smoothed, level: Tensor) -> float:
-    """The share of the snapshots' squared departure from the first state, beyond their noise. It is for series alone."""
+    """The share of the snapshots' squared departure from the first state, beyond their noise. Only series have one."""
     if any(block.series is None for block in smoothed.blocks):
         return 0.0
     missed, change = 0.0, 0.0
