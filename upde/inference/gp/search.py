@@ -22,7 +22,8 @@ from upde.errors import ConvergenceError
 from upde.inference import settings
 from upde.inference.objective import Objective
 from upde.inference.penalty.descent import Point, gauss_newton, merit
-from upde.inference.penalty.path import Arrival, follow_path, noise_differs
+from upde.inference.penalty.path import Arrival, follow_path
+from upde.inference.penalty.shooting import noise_differs
 from upde.inference.settings import Opening
 from upde.losses.likelihood import Expansion, Likelihood
 from upde.losses.series import tempered

@@ -4,29 +4,21 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import torch
-from torch import Tensor
-
 from upde.bayes.evidence import weigh_priors
-from upde.bayes.first_states import with_best_priors
 from upde.bayes.gaussian import Gaussian
 from upde.bayes.priors import Prior
-from upde.errors import ConvergenceError
 from upde.inference import settings
 from upde.inference.penalty.descent import Point, gauss_newton, under
 from upde.inference.penalty.levels import LevelSpace
 from upde.inference.penalty.relaxation import Relaxed
-from upde.inference.penalty.series import ShootingLoss, WeakLoss
+from upde.inference.penalty.shooting import tighten_series
 from upde.inference.settings import SLACKS
 from upde.inference.smoothing import Smoothed
 from upde.losses.likelihood import Likelihood
-from upde.losses.series import tempered, with_fitted_series
-from upde.losses.weak import WeakForm
+from upde.losses.series import with_fitted_series
 from upde.measurement.blocks import Block
-from upde.measurement.noise import Poisson
 from upde.parameters.charts import Parametrisation
 from upde.parameters.layout import Layout
-from upde.parameters.unknowns import PositiveScalar
 
 
 @dataclass(frozen=True)
@@ -77,104 +69,20 @@ def follow_path(
             point, prior = _adapted(problem, point, prior)
         point = gauss_newton(problem, point, prior, settings.TIGHT_STEPS)
     values = chart.values(point.c[None])
-    return Arrival(
-        point, prior, with_fitted_series(replace(likelihood, anchor=point.level).calibrated(values), values), problem
-    )
+    likelihood = with_fitted_series(replace(likelihood, anchor=point.level).calibrated(values), values)
+    return Arrival(point, prior, likelihood, problem)
 
 
 def _loose_stages(problem: Relaxed, smoothed: Smoothed, prior: Prior) -> tuple[Relaxed, Point, Likelihood]:
-    """Time series tighten alongside: from the weak form, by multiple shooting, to whole trajectories."""
-    layout, chart = problem.layout, problem.chart
-    likelihood = Likelihood.near(layout, smoothed.blocks, smoothed.level)
-    point = Point(
-        smoothed.level.new_zeros(len(chart)), smoothed.level.new_zeros(prior.factor.shape[1]), likelihood.anchor
-    )
-    if not likelihood.timed:
-        point = under(prior, problem, point)
-        for slack in SLACKS:
-            point = gauss_newton(replace(problem, slack=slack), point, prior, settings.LOOSE_STEPS)
-        return problem, point, likelihood
-
-    states = layout.model.decode(smoothed.level.unflatten(-1, layout.model.state_shape))
-    early = _with_conditions_alike(layout, prior)
-    form = WeakForm(layout, likelihood.timed, states)
-    for slack in SLACKS[:2]:
-        problem = replace(problem, series=WeakLoss(form, chart))
-        point = gauss_newton(replace(problem, slack=slack), point, early, settings.LOOSE_STEPS)
-        form = form.as_trusted_as_it_fits(chart.values(point.c[None]))
-    values = chart.values(point.c[None])
-    likelihood = replace(likelihood, anchor=point.level)
-    whole = None if early is not prior else _if_errors_stay_small(likelihood, values, states)
-    if whole is None:
-        problem, likelihood = _shooting(problem, point, likelihood.restarting(states).calibrated(values))
-        point = gauss_newton(replace(problem, slack=SLACKS[2]), point, early, settings.LOOSE_STEPS)
-        whole = replace(likelihood, anchor=point.level).restarting(None).calibrated(chart.values(point.c[None]))
-    problem, likelihood = _shooting(replace(problem, slack=SLACKS[3]), point, whole)
-    point = point if early is prior else under(prior, problem, point)
-    point = gauss_newton(problem, point, prior, settings.NOISE_STEPS)
-    return _under_own_noise(problem, point, prior, likelihood)
-
-
-def _if_errors_stay_small(likelihood: Likelihood, values: Tensor, states: Tensor) -> Likelihood | None:
-    """The calibrated likelihood, if whole trajectories are about as near the data as those that restart at `states`."""
-    if any(block.series is None for block in likelihood.blocks):  # Steady profiles need the stage in between.
-        return None
-    try:
-        whole = likelihood.calibrated(values)
-    except ConvergenceError:
-        return None
-    return whole if whole.value(values) < settings.DRIFTING * whole.restarting(states).value(values) else None
-
-
-def _shooting(problem: Relaxed, point: Point, likelihood: Likelihood) -> tuple[Relaxed, Likelihood]:
-    """With the likelihood of the series, under the priors of first states that suit the point."""
-    if problem.layout.first.learned:
-        values, directions = problem.chart.jacobian(point.c[None])  # The next step then finds its tangents in memory.
-        starts = replace(likelihood, blocks=likelihood.timed, anchor=point.level).expanded(values, directions).starts
-        likelihood = with_best_priors(likelihood, [own for _, own in starts])
-    return replace(problem, series=ShootingLoss(likelihood, problem.chart)), likelihood
-
-
-def _under_own_noise(
-    problem: Relaxed, point: Point, prior: Prior, likelihood: Likelihood
-) -> tuple[Relaxed, Point, Likelihood]:
-    """Snapshots may scatter far more around a model than around their smoothed profiles, and persistently so."""
-    counts = isinstance(likelihood.timed[0].noise, Poisson)
-    for _ in range(settings.NOISE_ROUNDS):
-        values, directions = problem.chart.jacobian(point.c[None])
-        fitted = with_fitted_series(replace(likelihood, anchor=point.level), values)
-        if counts:
-            freedom = Gaussian.of(problem.linearized(point).information, prior.factor).freedom
-            fitted = fitted.with_fitted_noise(freedom, known=False)
-        fitted = tempered(fitted, values, directions)
-        if not noise_differs(likelihood, fitted):
-            break
-        problem, likelihood = _shooting(problem, point, replace(fitted, anchor=point.level).calibrated(values))
-        point = gauss_newton(problem, point, prior, settings.NOISE_STEPS)
-    likelihood = replace(likelihood, anchor=point.level).calibrated(problem.chart.values(point.c[None]))
-    problem, likelihood = _shooting(problem, point, likelihood)
+    likelihood = Likelihood.near(problem.layout, smoothed.blocks, smoothed.level)
+    zeros = smoothed.level.new_zeros
+    point = Point(zeros(len(problem.chart)), zeros(prior.factor.shape[1]), likelihood.anchor)
+    if likelihood.timed:
+        return tighten_series(problem, point, prior, likelihood, smoothed)
+    point = under(prior, problem, point)
+    for slack in SLACKS:
+        point = gauss_newton(replace(problem, slack=slack), point, prior, settings.LOOSE_STEPS)
     return problem, point, likelihood
-
-
-def noise_differs(before: Likelihood, after: Likelihood) -> bool:
-    """Whether a fit under the one should be repeated under the other."""
-    pairs = zip(after.blocks, before.blocks, strict=True)
-    ratios = torch.cat([(new.noise.precision / old.noise.precision)[old.present] for new, old in pairs])
-    return bool(ratios.log().square().mean().sqrt() > settings.NEW_NOISE)
-
-
-def _with_conditions_alike(layout: Layout, prior: Prior) -> Prior:
-    """The prior under which a scalar is the same in all conditions, if any is learned for each.
-
-    Smoothed snapshots hide a weak signal, so a condition that shows little would be led to where nothing moves. There
-    its scalars' logarithms have no gradient, and no later stage brings them back.
-    """
-    offered = list(prior.candidates)
-    apart = [place for place, own in enumerate(layout.terms) if isinstance(own, PositiveScalar) and own.size > 1]
-    for place in apart:
-        factors = offered[place].factors
-        offered[place] = replace(offered[place], factors=factors.mean(-2, keepdim=True).expand_as(factors))
-    return replace(prior, candidates=offered) if apart else prior
 
 
 def _last_slack(problem: Relaxed, point: Point) -> float:
