@@ -23,6 +23,10 @@ class _Run(NamedTuple):
     directions: Sequence[Tensor] = ()
     moves: Tensor | None = None
 
+    @property
+    def size(self) -> int:
+        return 0 if self.moves is None else self.moves.numel()
+
     def is_of(self, evolution: EvolvedStates, values: Tensor) -> bool:
         own = self.evolution
         if (own.times, own.stepping) != (evolution.times, evolution.stepping) or own.restarts is not evolution.restarts:
@@ -42,17 +46,32 @@ class _Run(NamedTuple):
 
 @dataclass
 class Memory:
-    """The last run of each block of series, by the block's first state. A copy for a worker begins empty."""
+    """Each block's last run `without` tangents and its last one `with_tangents`, by the block's first state.
 
-    runs: dict[int, _Run] = field(default_factory=dict)
+    A copy for a worker begins empty.
+    """
+
+    without: dict[int, _Run] = field(default_factory=dict)
+    with_tangents: dict[int, _Run] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Memory, ()
 
-    def has_room(self, key: int, moves: Tensor) -> bool:
-        """Whether these tangents may take the place of a block's last ones."""
-        others = [run.moves for place, run in self.runs.items() if place != key and run.moves is not None]
-        return sum(own.numel() for own in (moves, *others)) <= MOST_NUMBERS
+    def recall(self, evolution: EvolvedStates, values: Tensor) -> _Run | None:
+        """The run of these series under these values, if it is here."""
+        runs = (own.get(evolution.firsts.start) for own in (self.with_tangents, self.without))
+        return next((run for run in runs if run is not None and run.is_of(evolution, values)), None)
+
+    def keep(self, run: _Run) -> _Run:
+        """Tangents are kept as far as there is room."""
+        key = run.evolution.firsts.start
+        if run.moves is None:
+            self.without[key] = run
+            return run
+        self.with_tangents.pop(key, None)
+        if sum(own.size for own in (run, *self.with_tangents.values())) <= MOST_NUMBERS:
+            self.with_tangents[key] = run
+        return run
 
 
 @dataclass(frozen=True)
@@ -62,25 +81,16 @@ class Remembered:
     evolution: EvolvedStates
     memory: Memory
 
-    @property
-    def _key(self) -> int:
-        return int(self.evolution.firsts.start)
-
-    def _recalled(self, values: Tensor) -> _Run | None:
-        run = self.memory.runs.get(self._key)
-        return run if run is not None and run.is_of(self.evolution, values) else None
-
     def levels(self, values: Tensor) -> Tensor:
         if values.requires_grad:
             return self.evolution.levels(values)
-        if (run := self._recalled(values)) is None:
-            run = self.memory.runs[self._key] = _Run(self.evolution, values.clone(), self.evolution.levels(values))
-        return run.level
+        run = self.memory.recall(self.evolution, values)
+        return (run or self.memory.keep(_Run(self.evolution, values.clone(), self.evolution.levels(values)))).level
 
     def tangents(self, values: Tensor, directions: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        if (run := self._recalled(values)) is not None and (moves := run.moves_along(directions)) is not None:
+        run = self.memory.recall(self.evolution, values)
+        if run is not None and (moves := run.moves_along(directions)) is not None:
             return run.level, moves
         level, moves = self.evolution.tangents(values, directions)
-        if self.memory.has_room(self._key, moves):
-            self.memory.runs[self._key] = _Run(self.evolution, values.clone(), level, directions, moves)
+        self.memory.keep(_Run(self.evolution, values.clone(), level, directions, moves))
         return level, moves
