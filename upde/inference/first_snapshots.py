@@ -30,7 +30,7 @@ def with_chosen_initial(model: Model, data: Observations, smoothed: Smoothed) ->
     """
     if data.initial != "auto" or not data.timed:
         return data
-    can_start = model.positive and not model.unit_mass  # The logarithm of a unit mass cannot hold an empty bin.
+    can_start = model.has("transport") and not model.unit_mass  # Spectral steps and logarithms need smooth states.
     if not can_start or any(own.values.min() < 0 for own in data.profiles if data.kind == "density"):
         return replace(data, initial="learn")
     correlation, deviations = _persistence(smoothed)
