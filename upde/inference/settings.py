@@ -36,6 +36,9 @@ exact states. Early stages need only come near, as the next one moves on.
 DRIFTING = 1.5
 """Whole trajectories need multiple shooting first, if their misfit is this many times that of single intervals."""
 
+FAR_BEHIND = 3.0
+"""A path ends if its series' misfit is this many times another's. It would go on to take that misfit for noise."""
+
 NOISE_ROUNDS, NOISE_STEPS = 4, 3
 """Of estimating the scatter of snapshots and taking so many steps under it, each of which needs the other."""
 

@@ -81,8 +81,9 @@ class _Search:
 
     def follow(self, prior: Prior, *, symmetric: bool, adapts: bool) -> None:
         layout, smoothed = self.objective.layout, self.objective.smoothed
+        chart, rival = layout.by_coefficients, min((own.arrival.early_misfit for own in self.found), default=math.inf)
         try:
-            arrival = follow_path(layout, smoothed, layout.by_coefficients, prior, symmetric=symmetric, adapts=adapts)
+            arrival = follow_path(layout, smoothed, chart, prior, symmetric=symmetric, adapts=adapts, rival=rival)
             same_prior = (own for own in self.found if own.mode.prior.choices == arrival.prior.choices)
             if not any(own.holds(arrival.point.c) for own in same_prior):
                 self.found = _ranked([*self.found, _on_exact_states(arrival)])

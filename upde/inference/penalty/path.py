@@ -7,11 +7,12 @@ from functools import cached_property
 from upde.bayes.evidence import weigh_priors
 from upde.bayes.gaussian import Gaussian
 from upde.bayes.priors import Prior
+from upde.errors import ConvergenceError
 from upde.inference import settings
 from upde.inference.penalty.descent import Point, gauss_newton, under
 from upde.inference.penalty.levels import LevelSpace
 from upde.inference.penalty.relaxation import Relaxed
-from upde.inference.penalty.shooting import tighten_series
+from upde.inference.penalty.shooting import tighten_series, under_own_noise
 from upde.inference.settings import SLACKS
 from upde.inference.smoothing import Smoothed
 from upde.losses.likelihood import Likelihood
@@ -25,13 +26,15 @@ from upde.parameters.layout import Layout
 class Arrival:
     """Where the path ends, the prior there, and the likelihood whose exact states continue the point's levels.
 
-    `relaxed` is the last problem on the path.
+    `relaxed` is the last problem on the path. `early_misfit` is that of the first whole trajectories, under the noise
+    that the snapshots show without a model, which is the same for all paths.
     """
 
     point: Point
     prior: Prior
     likelihood: Likelihood
     relaxed: Relaxed
+    early_misfit: float
 
     @cached_property
     def laplace(self) -> Gaussian:
@@ -49,17 +52,30 @@ class Arrival:
 
 
 def follow_path(
-    layout: Layout, smoothed: Smoothed, chart: Parametrisation, prior: Prior, *, symmetric: bool, adapts: bool
+    layout: Layout,
+    smoothed: Smoothed,
+    chart: Parametrisation,
+    prior: Prior,
+    *,
+    symmetric: bool,
+    adapts: bool,
+    rival: float = math.inf,
 ) -> Arrival:
     """From the origin of the `chart`, where the `prior` is centred.
 
     With `symmetric`, profiles are held to the symmetry that they seem to have. With `adapts`, the evidence chooses the
-    prior, but only once the states are nearly steady. Raises `ConvergenceError` or `LinAlgError` if it is lost.
+    prior, but only once the states are nearly steady. Raises `ConvergenceError` or `LinAlgError` if it is lost, or if
+    its series fall far behind the `early_misfit` of a `rival`.
     """
     steady = [block for block in smoothed.blocks if block.series is None]
     leaders = steady[:: math.ceil(len(steady) / settings.LEADING_BLOCKS) or 1]
     problem = Relaxed(layout, chart, LevelSpace(layout, smoothed, symmetric=symmetric), leaders, None, SLACKS[0])
     problem, point, likelihood = _loose_stages(problem, smoothed, prior)
+    early_misfit = 0.0 if problem.series is None else float(problem.series.value(point))
+    if early_misfit > settings.FAR_BEHIND * rival + settings.SOUND_MARGIN:
+        raise ConvergenceError("Another start follows the time series far better.")
+    if likelihood.timed:
+        problem, point, likelihood = under_own_noise(problem, point, prior, likelihood)
     last = _last_slack(problem, point)
     for blocks, slack in ((leaders, math.sqrt(last * SLACKS[-1])), (leaders, last), (steady, last)):
         problem = replace(problem, blocks=blocks, slack=slack)
@@ -70,7 +86,7 @@ def follow_path(
         point = gauss_newton(problem, point, prior, settings.TIGHT_STEPS)
     values = chart.values(point.c[None])
     likelihood = with_fitted_series(replace(likelihood, anchor=point.level).calibrated(values), values)
-    return Arrival(point, prior, likelihood, problem)
+    return Arrival(point, prior, likelihood, problem, early_misfit)
 
 
 def _loose_stages(problem: Relaxed, smoothed: Smoothed, prior: Prior) -> tuple[Relaxed, Point, Likelihood]:

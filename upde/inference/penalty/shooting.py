@@ -44,8 +44,7 @@ def tighten_series(
         whole = replace(likelihood, anchor=point.level).restarting(None).calibrated(chart.values(point.c[None]))
     problem, likelihood = _shooting(replace(problem, slack=SLACKS[3]), point, whole)
     point = point if early is prior else under(prior, problem, point)
-    point = gauss_newton(problem, point, prior, settings.NOISE_STEPS)
-    return _under_own_noise(problem, point, prior, likelihood)
+    return problem, gauss_newton(problem, point, prior, settings.NOISE_STEPS), likelihood
 
 
 def _if_errors_stay_small(likelihood: Likelihood, values: Tensor, states: Tensor) -> Likelihood | None:
@@ -68,7 +67,7 @@ def _shooting(problem: Relaxed, point: Point, likelihood: Likelihood) -> tuple[R
     return replace(problem, series=ShootingLoss(likelihood, problem.chart)), likelihood
 
 
-def _under_own_noise(
+def under_own_noise(
     problem: Relaxed, point: Point, prior: Prior, likelihood: Likelihood
 ) -> tuple[Relaxed, Point, Likelihood]:
     """Snapshots may scatter far more around a model than around their smoothed profiles, and persistently so."""
