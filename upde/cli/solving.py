@@ -61,7 +61,8 @@ def solve(composed: DictConfig, arguments: Arguments) -> None:
             print(*forecast_lines(fit, forecasts), "", sep="\n")
         print(f"Model: {_described(model)}, on {model.grid}.", _whose(config, arguments.keys, fit))
         matched = fit if fit and _data_apply(config, arguments.keys, fit, model) else None
-        summary = {} if unlisted else _states(folder, config, model, matched)
+        only_forecast = forecasts and model.scales is not None  # A population settles beyond what its series saw.
+        summary = {} if unlisted or only_forecast else _states(folder, config, model, matched)
         if config.branches.max is not None:
             summary |= _branches(folder, config, model, config.branches.max)
         if initial is not None:
