@@ -113,7 +113,7 @@ def merge_end(profile: Profile, kind: str) -> Profile:
         values[0] = last
     elif first != last and not np.isnan(last):
         values[0] = first + last if kind == "counts" else (first + last) / 2
-    return replace(profile, x=profile.x[:-1], y=values, sigma=None if profile.sigma is None else profile.sigma[:-1])
+    return replace(profile.at(slice(-1)), y=values)
 
 
 def check_span(low: float, high: float, period: float, source: str) -> list[str]:

@@ -110,7 +110,7 @@ def place_images(
         warnings += axis.check_span(straight[0], straight[-1], period, where)
         if not walls and np.ptp(straight) > period * (1 - 1e-6):
             notes.append(f"The last {name} is the first one again, and was left out.")
-            profiles = [_kept(profile, profile.x[:, place] < distinct[-1]) for profile in profiles]
+            profiles = [profile.at(profile.x[:, place] < distinct[-1]) for profile in profiles]
         elif not walls and image is not None and axis.ends_do_not_join(lines.mean(0)):
             warnings.append(_apart([profiles[0].name]))
         for i, profile in enumerate(profiles):
@@ -158,12 +158,7 @@ def _apart(names: list[str]) -> str:
     )
 
 
-def _kept(profile: Profile, keep: np.ndarray) -> Profile:
-    sigma = None if profile.sigma is None else profile.sigma[keep]
-    return replace(profile, x=profile.x[keep], y=profile.values[keep], sigma=sigma)
-
-
 def _without_gaps(profiles: list[Profile], notes: list[str]) -> list[Profile]:
     if missing := sum(int(np.isnan(p.values).sum()) for p in profiles):
         notes.append(f"{missing:,} missing value{'s are' if missing > 1 else ' is'} left out.")
-    return [_kept(profile, np.isfinite(profile.values)) for profile in profiles]
+    return [profile.at(np.isfinite(profile.values)) for profile in profiles]

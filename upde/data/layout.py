@@ -15,6 +15,7 @@ from upde.data.rows import (
     group_rows,
     on_lattice,
     read_points,
+    read_potential,
     require_few_profiles,
     single_value,
     split_by_time,
@@ -49,6 +50,7 @@ class Choices:
     condition: str | None = None
     time: str | None = None
     dims: int | None = None
+    potential: str | Sequence[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -66,8 +68,8 @@ def interpret(table: Table, choices: Choices) -> Layout:
     """Read `table` as profiles."""
     notes: list[str] = []
     x, group, condition = (_named(table, getattr(choices, key), key) for key in ("x", "group", "condition"))
-    values = _named_values(table, choices.column)
-    free = _without(table.columns, x, group, condition, *values)
+    values, potentials = (_named_columns(table, getattr(choices, key), key) for key in ("column", "potential"))
+    free = _without(table.columns, x, group, condition, *values, *potentials)
     kappa, sigma = _take(free, "kappa|κ"), _take(free, "sigma|σ")
     for index in [column for column in free if _is_index(column, table, x)]:
         notes.append(f"{index.title.capitalize()} only numbers the rows, and was not used.")
@@ -94,19 +96,41 @@ def interpret(table: Table, choices: Choices) -> Layout:
         notes.append(f"Not used: {', '.join(repr(c.title) for c in unused[:10])}{' and more' * (len(unused) > 10)}.")
         if samples and not keys and labels:
             notes.append("All samples are pooled. To split them by a column, set data.group.")
+    landscapes = _potential_of_each(values, potentials, kind, notes)
 
     profiles: list[Profile] = []
     for name, moment, rows in split_by_time(table, groups, time):
         require_few_profiles(len(profiles) + len(values))
         given = {} if kappa is None else {"kappa": float(single_value(table, kappa, rows, table.numbers(kappa)[rows]))}
         label, series = None if condition is None else condition.label(rows[0]), None if moment is None else name
-        for column in values:
+        for column, landscape in zip(values, landscapes, strict=True):
             parts = [name, "" if moment is None else f"t = {moment:g}"]
             title = ", ".join(part for part in parts if part)
             title = column.title if not title else title if len(values) == 1 else f"{title}: {column.title}"
             points = read_points(table, kind, positions, column, sigma, rows)
-            profiles.append(Profile(title, *points, given, label, moment, series, column.title))
+            potential = None if landscape is None else read_potential(table, positions, landscape, rows, title)
+            described = replace(points, name=title, known=given, condition=label, time=moment, series=series)
+            profiles.append(replace(described, column=column.title, potential=potential))
     return Layout(profiles, kind, positions or values[:1] * samples, notes, "t" if time is None else time.name or "t")
+
+
+def _potential_of_each(
+    values: list[Column], potentials: list[Column], kind: str, notes: list[str]
+) -> Sequence[Column | None]:
+    """One potential serves all columns of values, or each has its own."""
+    if not potentials:
+        return [None] * len(values)
+    if kind == "samples":
+        raise InputError("data.potential needs densities or counts, as raw samples leave gaps. Bin them.")
+    if len(potentials) not in (1, len(values)):
+        raise InputError(
+            f"data.potential names {len(potentials)} columns. Name one, or one for each of "
+            f"{', '.join(repr(column.title) for column in values)}, in that order."
+        )
+    pairs = list(zip(values, potentials * (len(values) // len(potentials)), strict=True))
+    of_each = [f"{potential.title!r} is the known potential of {column.title!r}." for column, potential in pairs[:10]]
+    notes += of_each if len(potentials) > 1 else [f"{potentials[0].title!r} is each profile's known potential."]
+    return [potential for _, potential in pairs]
 
 
 def _declined(name: str | None) -> bool:
@@ -234,10 +258,10 @@ def _time(
     return column
 
 
-def _named_values(table: Table, names: str | Sequence[str] | None) -> list[Column]:
+def _named_columns(table: Table, names: str | Sequence[str] | None, key: str) -> list[Column]:
     if isinstance(names, str):
         names = [names] if table.find(names) is not None else split_list(names)
-    return [table.column(name, "data.column") for name in ([] if names is None else np.ravel(names).tolist())]
+    return [table.column(name, f"data.{key}") for name in ([] if names is None else np.ravel(names).tolist())]
 
 
 def _take(columns: list[Column], pattern: str | re.Pattern) -> Column | None:

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -21,7 +21,8 @@ class Profile:
 
     `known` holds the scalar terms known for this profile, such as its κ. `sigma` is a known noise level per point,
     in the units of `y`. Profiles with the same `condition` share the scalars that are learned per condition.
-    A snapshot has a `time` and belongs to a `series`; any other profile is steady. `column` names its source.
+    A snapshot has a `time` and belongs to a `series`; any other profile is steady. `column` and `rows` name its
+    source. It may lie in a known `potential`, which has points of its own. A fit marks `outliers` by their places.
     """
 
     name: str
@@ -33,6 +34,9 @@ class Profile:
     time: float | None = None
     series: str | None = None
     column: str = ""
+    rows: np.ndarray | None = None
+    potential: "Profile | None" = None
+    outliers: tuple[int, ...] = ()
 
     @property
     def values(self) -> np.ndarray:
@@ -44,6 +48,15 @@ class Profile:
     def points(self) -> np.ndarray:
         """`x` as (n, dims)."""
         return self.x.reshape(len(self.x), -1)
+
+    def at(self, places: np.ndarray | slice) -> "Profile":
+        """Some of its points."""
+        y, sigma, rows = (None if own is None else own[places] for own in (self.y, self.sigma, self.rows))
+        return replace(self, x=self.x[places], y=y, sigma=sigma, rows=rows, outliers=())
+
+    def without_outliers(self) -> "Profile":
+        """The points that a fit relies on."""
+        return self.at(np.delete(np.arange(len(self.x)), self.outliers)) if self.outliers else self
 
 
 def _axes(value: PerAxis, dims: int) -> tuple[float, ...]:
@@ -58,7 +71,8 @@ class Observations:
     an artefact (`same`) or real (`relative`). `notes` say how the data were read, and `warnings` what looked wrong.
     Contrasts refer to the condition `reference`, by default the first. Each series' `initial` state is to `learn`, or
     its `first` snapshot, or an `Objective` chooses for `auto`. Counts along a line were taken across a channel of this
-    `width`, if densities are per area.
+    `width`, if densities are per area. The instrument's `background` and `blur` are numbers, or to `learn`; for `auto`,
+    an `Objective` allows for a background where there may be one.
     """
 
     profiles: tuple[Profile, ...]
@@ -75,6 +89,8 @@ class Observations:
     time_name: str = "t"
     initial: str = "learn"
     width: float | None = None
+    background: float | str = "auto"
+    blur: float | str = 0.0
 
     def __len__(self) -> int:
         return len(self.profiles)
@@ -128,11 +144,17 @@ class Observations:
         """Whether the noise level came with the data."""
         return self.profiles[0].sigma is not None
 
+    @property
+    def states_optics(self) -> bool:
+        """Whether the user spoke of a background or a blur."""
+        return self.background not in ("auto", 0) or self.blur != 0
+
     def mean_amounts(self) -> np.ndarray:
         """Each profile's mean size, per unit of length or area."""
         if self.kind == "samples":
             return np.array([len(own.x) for own in self.profiles]) / math.prod([*self.lengths, *self.across])
-        return np.array([np.abs(own.values).mean() for own in self.profiles]) / (math.prod(self.bin_widths) or 1)
+        sizes = [np.abs(own.without_outliers().values).mean() for own in self.profiles]
+        return np.array(sizes) / (math.prod(self.bin_widths) or 1)
 
     def even_shape(self) -> tuple[int, ...] | None:
         """The points on each axis, if these are densities that all lie on the nodes of one grid over the domain."""
@@ -146,8 +168,8 @@ class Observations:
         return shape if even else None
 
     def measurements(self) -> str:
-        """A hash of the measured values alone, in any order. Only fits that share it can be ranked."""
-        arrays = (profile.x if profile.y is None else profile.y for profile in self.profiles)
+        """A hash of the measured values that are no outliers, in any order. Only fits that share it can be ranked."""
+        arrays = (profile.x if profile.y is None else profile.without_outliers().y for profile in self.profiles)
         parts = sorted(hashlib.sha256(np.ascontiguousarray(own, dtype="<f8").tobytes()).digest() for own in arrays)
         return hashlib.sha256(b"".join([self.kind.encode(), self._start, *parts])).hexdigest()
 
@@ -156,8 +178,10 @@ class Observations:
         domain = [float(value) for value in (*self.lengths, *self.origins, *self.bin_widths)]
         digest = hashlib.sha256(repr((self.kind, domain, self.mass, self.boundary)).encode())
         digest.update((self.reference or "").encode() + self._start)
+        if (self.background, self.blur) != ("auto", 0):
+            digest.update(repr((self.background, self.blur)).encode())
         for p in self.profiles:
             digest.update(repr((p.name, sorted(p.known.items()), p.condition, p.time, p.series)).encode())
-            for array in (p.x, p.y, p.sigma):
+            for array in (p.x, p.y, p.sigma, *(() if p.potential is None else (p.potential.x, p.potential.y))):
                 digest.update(b"-" if array is None else np.ascontiguousarray(array, dtype="<f8").tobytes())
         return digest.hexdigest()

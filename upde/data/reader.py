@@ -13,6 +13,8 @@ from upde.data.arrays import PIXELS
 from upde.data.domain import place_curves, place_images, place_samples
 from upde.data.layout import Choices, Layout, interpret
 from upde.data.observations import BOUNDARIES, INITIALS, KINDS, Observations, Profile
+from upde.data.optics import with_optics
+from upde.data.potentials import require_gapless
 from upde.data.rows import MIN_POINTS, require_few_profiles
 from upde.data.sources import tables
 from upde.data.table import Table
@@ -39,6 +41,9 @@ def read(
     reference: str | float | None = None,
     initial: str = "auto",
     width: float | None = None,
+    background: float | str = "auto",
+    blur: float | str = 0.0,
+    potential: str | Sequence[str] | None = None,
 ) -> Observations:
     """Read profiles from a path, a glob, a list of paths, an array, a dict of columns or a data frame.
 
@@ -62,7 +67,7 @@ def read(
         require_count("grid.dims", dims, 1, 2)
     dims = dims or (2 if lengths and len(lengths) > 1 else None)
     found = tables(source, sheet, {"point": ".", "comma": ",", None: None}[decimal], dims)
-    layouts = [interpret(table, Choices(kind, x, column, group, condition, time, dims)) for table in found]
+    layouts = [interpret(table, Choices(kind, x, column, group, condition, time, dims, potential)) for table in found]
     forms = [(layout.kind, layout.profiles[0].x.ndim, len(layout.positions)) for layout in layouts]
     if other := next((table for table, form in zip(found, forms, strict=True) if form != forms[0]), None):
         raise InputError(
@@ -76,7 +81,7 @@ def read(
         lengths = (24.0,)
         notes.append("Clock times are read as hours.")
     data = _placed(profiles, layouts[0], lengths, boundary == "walls", where)
-    profiles = _with_known(list(data.profiles), data.kind, kappa, sigma)
+    profiles = _with_known(_with_potentials(data, layouts[0], boundary, where), data.kind, kappa, sigma)
     names = tuple(column.name or default for column, default in zip(positions, "xy", strict=False))
     data = replace(
         data,
@@ -90,6 +95,7 @@ def read(
         width=None if width is None else float(width),
     )
     _require_applicable(data)
+    data = with_optics(data, background, blur)
     return replace(data, notes=(*notes, *_description(data)))
 
 
@@ -122,6 +128,17 @@ def _placed(
     if dims > 1:
         return place_images(profiles, layout.kind, lengths, walls, where)
     return place_curves(profiles, layout.kind, lengths[0] if lengths else None, walls, where)
+
+
+def _with_potentials(data: Observations, layout: Layout, boundary: str, where: str) -> list[Profile]:
+    """The profiles, with their potentials placed on the domain as they are themselves."""
+    given = [profile.potential for profile in data.profiles if profile.potential is not None]
+    if not given:
+        return list(data.profiles)
+    placed = _placed(given, replace(layout, kind="density"), data.lengths, boundary == "walls", where).profiles
+    for potential in placed:
+        require_gapless(potential, replace(data, boundary=boundary))
+    return [replace(profile, potential=own) for profile, own in zip(data.profiles, placed, strict=True)]
 
 
 def _description(data: Observations) -> list[str]:

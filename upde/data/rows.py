@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from upde.data.cells import Column
+from upde.data.observations import Profile
 from upde.data.table import Table
 from upde.errors import InputError
 
@@ -155,11 +156,11 @@ def single_value(table: Table, column: Column, rows: np.ndarray, values: np.ndar
 
 def read_points(
     table: Table, kind: str, axes: list[Column], column: Column, sigma: Column | None, rows: np.ndarray
-) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
-    """One profile's positions, values and noise levels, in order of position."""
+) -> Profile:
+    """One profile's positions, values and noise levels, in order of position. It has the column's name."""
     y = table.numbers(column)[rows]
     if kind == "samples" and not axes:
-        return np.sort(y[np.isfinite(y)]), None, None
+        return Profile(column.title, np.sort(y[np.isfinite(y)]))
     if kind == "counts" and (wrong := (y < 0) | (np.abs(y - y.round()) > 1e-9)).any():
         raise InputError(
             f"{table.place(rows[wrong.argmax()], column)}: {y[wrong.argmax()]:g} is not a count. "
@@ -174,7 +175,7 @@ def read_points(
     order = order[np.isfinite(places[order]).all(1)]
     x = places[order] if len(axes) > 1 else places[order, 0]
     if kind == "samples":
-        return x, None, None
+        return Profile(column.title, x)
     if (twice := (np.diff(places[order], axis=0) == 0).all(1)).any():
         raise InputError(
             f"{table.place(rows[order[twice.argmax() + 1]], axes[0])}: the position {x[twice.argmax()]} comes twice. "
@@ -184,4 +185,16 @@ def read_points(
     level = None if sigma is None else table.numbers(sigma)[rows]
     if sigma is not None and level is not None and (wrong := ~(level > 0) & np.isfinite(y)).any():
         raise InputError(f"{table.place(rows[wrong.argmax()], sigma)}: a noise level must be a positive number.")
-    return x, y[order], None if level is None else level[order]
+    sources = np.asarray(table.rows)[rows[order]]
+    return Profile(column.title, x, y[order], None if level is None else level[order], rows=sources)
+
+
+def read_potential(table: Table, axes: list[Column], column: Column, rows: np.ndarray, name: str) -> Profile:
+    """The known potential of the profile of this name, which every row with a position must give."""
+    placed = np.isfinite(table.numbers(axes[0])[rows]) if axes else True
+    if (empty := ~np.isfinite(table.numbers(column)[rows]) & placed).any():
+        raise InputError(
+            f"{table.place(rows[empty.argmax()], column)} is empty, but a potential may have no gaps. "
+            "Where there is none, give 0."
+        )
+    return replace(read_points(table, "density", axes, column, None, rows), name=name)

@@ -46,9 +46,9 @@ RECORDS = {
     "Observations": Record.of(
         Observations,
         "profiles kind period origin bin_width mass boundary axis_names notes warnings reference time_name "
-        "initial width",
+        "initial width background blur",
     ),
-    "Profile": Record.of(Profile, "name x y sigma known condition time series column"),
+    "Profile": Record.of(Profile, "name x y sigma known condition time series column rows potential outliers"),
     "Ensemble": Record.of(
         Ensemble,
         "status loss steps weights curves scalars trace_steps trace_loss trace_curves trace_scalars estimate tied_loss",
