@@ -9,7 +9,7 @@ import torch
 
 from upde.assessment.bands import NORMAL_QUANTILE
 from upde.assessment.futures import Futures
-from upde.assessment.predictions import as_shown, measuring, noise_at
+from upde.assessment.predictions import as_shown, measuring, noise_at, optics_of
 from upde.assessment.result import Fit
 from upde.data import Profile
 from upde.errors import InputError
@@ -60,7 +60,9 @@ def hold_out(objective: Objective, **options: Any) -> HoldOut:
     earlier = fit(Objective(objective.model, replace(data, profiles=kept), residual=objective.requested), **options)
 
     widths, shown = as_shown(data)
-    rows = np.concatenate(list(_predicted(earlier, [shown[place] for place in held], widths)), axis=1)
+    rows = np.concatenate(
+        list(_predicted(earlier, [shown[place].without_outliers() for place in held], widths)), axis=1
+    )
     observed, expected, unchanged, spread, noise = rows
     size, deviation = np.linalg.norm(observed), np.hypot(spread, noise)
     return HoldOut(
@@ -79,9 +81,14 @@ def _predicted(earlier: Fit, held: list[Profile], widths: Sequence[float]) -> It
         with one_thread(), torch.no_grad():
             amounts = futures.of_series(index, np.array([series.times[-1], profiles[0].time]))
         for species, profile in enumerate(profiles):
-            means = measuring(earlier, profile, widths).mean(amounts[:, :, species, None])[:, :, 0].cpu().numpy()
+            optics = optics_of(earlier, species)
+            means = (
+                measuring(earlier, profile, widths, optics).mean(amounts[:, :, species, None])[:, :, 0].cpu().numpy()
+            )
             if model.unit_mass:  # As in the likelihood, each snapshot has a scale of its own.
-                means = means * profile.values.sum() / means.sum(-1, keepdims=True)
+                background = float(optics.get("background", 0))
+                signal = means - background
+                means = background + signal * (profile.values - background).sum() / signal.sum(-1, keepdims=True)
             before, expected = means[0]
             level = earlier.fitted.noise[(series.states.stop - 1) * model.components + species]
             noise = noise_at(earlier.data, profile, level, expected)

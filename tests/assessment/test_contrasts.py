@@ -92,7 +92,7 @@ def landscapes(sigma, **potentials):
             u = np.exp(-V) / np.exp(-V).mean() + sigma * rng.standard_normal(len(X))
             rows += [(name, replicate, x, value) for x, value in zip(X, u, strict=True)]
     table = dict(zip(("dose", "well", "x", "u"), map(np.array, zip(*rows, strict=True)), strict=True))
-    return upde.read(table, condition="dose")
+    return upde.read(table, condition="dose", background=0)
 
 
 POTENTIALS = {"control": np.cos(2 * X), "sham": np.cos(2 * X), "half": np.cos(2 * X) / 2, "moved": np.sin(2 * X)}

@@ -36,7 +36,9 @@ def by_quadrature(log_density, total):
 def test_the_evidence_of_densities_matches_quadrature():
     y = 30 * np.exp(-0.8 * np.cos(2 * X)) + np.random.default_rng(0).standard_normal(40)
     expected = by_quadrature(lambda mean: norm.logpdf(y, mean), y.mean())
-    assert fitted(upde.read({"x": X, "u": y}, sigma=1), Hill()).log_evidence == pytest.approx(expected, abs=0.1)
+    assert fitted(upde.read({"x": X, "u": y}, sigma=1, background=0), Hill()).log_evidence == pytest.approx(
+        expected, abs=0.1
+    )
 
 
 def test_the_evidence_of_counts_matches_quadrature():

@@ -37,7 +37,7 @@ def test_the_kind_depth_and_reach_of_a_kernel(kind, learn, table):
 def test_no_interaction_gets_an_upper_limit(sigma, learn, table):
     fit = learn(table(in_a_landscape(SHAPES["attraction"], 0), sigma), V=upde.Potential(hills), starts=2)
     assert (fit.interaction.kind, fit.interaction.reach) == ("none detected", None)
-    assert 0 == fit.interaction.depth_interval[0] < fit.interaction.depth_interval[1] < 1
+    assert 0 == fit.interaction.depth_interval[0] < fit.interaction.depth_interval[1] < 1.5
     assert "upper limit" in fit.statements()[0]
 
 

@@ -38,7 +38,8 @@ def test_the_gradient_through_the_solver_matches_finite_differences(truth, table
             set_weights(kernel, weights + sign * step)
             losses.append(float(objective().detach()))
         differences.append((losses[0] - losses[1]) / 2e-5)
-    forwards = Composed(objective.term, objective.layout.by_weights).normal(weights[None]).gradient[0]
+    everything = torch.cat([weights, objective.nuisance_values])[None]
+    forwards = Composed(objective.term, objective.layout.by_weights).normal(everything).gradient[0, :9]
     assert solves
     for gradient in (kernel.source.weights.grad, forwards):
         np.testing.assert_allclose(gradient, differences, atol=1e-6 * np.abs(differences).max())

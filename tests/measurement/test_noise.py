@@ -14,7 +14,7 @@ MEAN = torch.linspace(0.01, 3, 40, dtype=torch.float64)[None]
 
 def gaussian(seed):
     y = (MEAN + 0.3 * torch.randn(MEAN.shape, generator=torch.Generator().manual_seed(seed))).clamp_min(0)
-    return y, Gaussian(torch.full_like(y, 0.3**-2), y == 0)
+    return y, Gaussian(torch.full_like(y, 0.3**-2), y == 0, y.new_zeros(1))
 
 
 def counts(seed):
@@ -47,7 +47,7 @@ def test_the_working_residual_gives_the_slope(draw):
 
 @pytest.mark.parametrize("draw", [gaussian, counts])
 def test_standardised_residuals_have_mean_zero_and_variance_one(draw):
-    z = np.concatenate([noise.standardised(y, MEAN, 1e-6)[0] for y, noise in map(draw, range(200))])
+    z = np.concatenate([noise.standardised(y, MEAN)[0] for y, noise in map(draw, range(200))])
     assert (z.mean(), z.var()) == pytest.approx((0, 1), abs=0.08)
 
 

@@ -9,11 +9,14 @@ from upde.assessment.curves import Reporter, Sample
 from upde.assessment.draws import draw
 from upde.assessment.evidence import log_evidence
 from upde.assessment.finding import interactions
+from upde.assessment.flaws import flaws
 from upde.assessment.functions import estimate_functions
+from upde.assessment.goodness import as_tested
 from upde.assessment.linearised import Linearised
 from upde.assessment.members import record_members
 from upde.assessment.numbers import estimate_numbers
 from upde.assessment.profiles import explain, limitations
+from upde.assessment.remedies import general_advice, remedy
 from upde.assessment.repeats import repeats
 from upde.assessment.result import Fit
 from upde.assessment.scenarios import scenarios
@@ -62,11 +65,21 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
             contrasts=contrasts(reporter, estimate, draws, findings),
             scenarios=scenarios(objective, term, estimate, by_mode, fitted.totals),
         )
-    if posterior is not None and isinstance(term, Likelihood):
+    if posterior is not None and draws is not None and isinstance(term, Likelihood):
+        fit = replace(fit, flaws=flaws(objective, fitted, estimate, draws, posterior.modes[0]))
         local = Linearised.at(term, weights, posterior.modes[0], known_noise=objective.data.known_noise)
         if local.information.matrix.isfinite().all():  # A degenerate state may have no derivative.
-            fit = _with_local_answers(fit, local)
+            fit = _with_remedy(_with_local_answers(fit, local), local, objective)
     return fit
+
+
+def _with_remedy(fit: Fit, local: Linearised, objective: Objective) -> Fit:
+    if fit.test is None or not (fit.test.rejected or fit.test.rough):
+        return fit
+    advice = remedy(local, as_tested(local.likelihood, objective.smoothed), fit.data)
+    if advice is None and fit.test.rejected:
+        advice = general_advice(objective.layout, fit.differing)
+    return fit if advice is None else replace(fit, test=replace(fit.test, reason=f"{fit.test.reason} {advice}"))
 
 
 def _with_local_answers(fit: Fit, local: Linearised) -> Fit:

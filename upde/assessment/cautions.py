@@ -6,10 +6,12 @@ import numpy as np
 import torch
 
 from upde.assessment.estimates import Fitted, Number
+from upde.assessment.quantities import symbol
 from upde.assessment.verdict import Limitations
 from upde.bayes.posterior import Posterior
 from upde.inference.multistart.rivals import differ
 from upde.inference.objective import Objective
+from upde.inference.wells import MAX_WELLS, wells_of
 from upde.terms import Law, Response, Scalar
 from upde.terms.family import Bounded
 
@@ -18,6 +20,15 @@ RIVAL_LAG = 3.0
 
 NEAR_BOUND = 0.02
 """The share of a parameter's range that counts as its edge. The prior keeps an estimate from the bound itself."""
+
+UNLIKE = 0.15
+"""Wells whose κ has a larger relative spread are hardly replicates."""
+
+SUSPECT_BACKGROUND = 0.06
+"""As a share of the dimmest profile. A negative background lies twice as far out as its prior is wide."""
+
+MASS_ERROR = 0.03
+"""Relative masses that are off by more distort κ as much as replicates differ."""
 
 SHARP_PEAK = 0.3
 """A peak is barely resolved if one cell holds this share of the mass, on each axis."""
@@ -63,6 +74,8 @@ def cautions(
             low, high, slack = fitted.states.min(), fitted.states.max(), 0.02 * np.ptp(term.limits)
             if low < term.limits[0] - slack or high > term.limits[1] + slack:
                 yield f"The states run from {low:.3g} to {high:.3g}, beyond the limits of {name}. Widen them."
+    yield from _of_wells(objective, fitted)
+    yield from _of_background(objective, fitted)
     yield from _at_bounds(objective, scalars)
     yield from _contradicted(objective, scalars)
 
@@ -74,6 +87,36 @@ def _has_rival(posterior: Posterior) -> bool:
         best.evidence - other.evidence < RIVAL_LAG and differ(layout, values[0], own)
         for other, own in zip(others, values[1:], strict=True)
     )
+
+
+def _of_wells(objective: Objective, fitted: Fitted) -> Iterator[str]:
+    layout = objective.layout
+    for name, factors in fitted.effects.items():
+        if (spread := np.log(factors).std()) > UNLIKE:
+            yield (
+                f"The wells differ in {symbol(name)} by {spread:.0%}, which is more than replicates usually do. "
+                f"If they were treated differently, say how with data.condition, and set {name}=per_condition."
+            )
+    if layout.conditions.named and layout.model.interacts() and wells_of(layout)[-1] >= MAX_WELLS:
+        yield f"With over {MAX_WELLS} wells, replicates are taken as exactly alike, so intervals may be too narrow."
+
+
+def _of_background(objective: Objective, fitted: Fitted) -> Iterator[str]:
+    data = objective.data
+    if "background" not in fitted.optics or not isinstance(data.background, str):
+        return
+    background = fitted.optics["background"]
+    if data.background == "auto" and background.min() < -SUSPECT_BACKGROUND * data.mean_amounts().min():
+        yield (
+            f"The fit needs a negative background of {background.min():.2g}. Unless too much was subtracted, that "
+            "hides a flaw of the model: fit again with data.background=0, and compare."
+        )
+    # Relative masses are read off the data before any background is learned.
+    if data.mass == "relative" and np.ptp(np.log(fitted.totals / objective.diagnosis.totals)) > MASS_ERROR:
+        yield (
+            "data.mass=relative has counted the background as mass, which distorts κ. "
+            f"Fit again with data.background={background.mean():.3g}."
+        )
 
 
 def _at_bounds(objective: Objective, scalars: Mapping[str, Number]) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """A fitted model's own steady states, matched against the data."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from upde.models import Model
 from upde.numerics.newton import newton_krylov, rms
 from upde.numerics.threads import one_thread
 from upde.parameters.conditions import Conditions
+from upde.parameters.landscapes import known_potentials
 
 TOLERANCE = 0.05
 """The relative L² distance up to which a state matches a profile, beyond three times the profile's own error."""
@@ -23,6 +25,7 @@ class Match:
     """The model's steady state `u` that is closest to an observed profile, moved onto it, and their relative `gap`.
 
     `state` is its index in the list, or None if the profile has a κ or a function of its own and was solved for apart.
+    Where replicates differ in κ, `u` is that state under the well's own.
     """
 
     name: str
@@ -81,37 +84,38 @@ def compare(fit: Fit, model: Model | None = None, *, seed: int = 0, condition: s
     model = model.replace(fit.grid)
     species = model.components
     system, leaders = Balance.of(model), fit.data.profiles[::species]
+    potentials = known_potentials(model, fit.data)
     observed, fitted = (
         model.grid.tensor(u).view(-1, *model.state_shape) for u in (fit.fitted.observed, fit.fitted.states)
     )
     steady = [i for i, profile in enumerate(leaders) if profile.time is None]
     own, listed_for = _own_tables(fit, model, condition)
+    for name, added in potentials.items():
+        listed_for.setdefault(name, system.tables[name])
+        own[name] = own.get(name, listed_for[name]) + added
     usual = [i for i in steady if all(torch.allclose(own[n][i], listed_for[n], rtol=1e-6, atol=0) for n in own)]
+    own |= {name: own[name] * model.grid.tensor(factors) for name, factors in fit.fitted.effects.items()}
     states = find_states(model, seed, fitted[usual[:32]] if usual else None)
     listed = system.coordinates(states.grid.resample(states.u, model.grid))
     matches = []
     for i in steady:
-        candidates = listed
-        if i not in usual:
+        state, gap, u = _nearest(system, listed, observed[i]) if i in usual else (None, math.inf, observed[i])
+        if i not in usual or fit.fitted.effects:
             apart = system.having(**{name: values[i : i + 1] for name, values in own.items()})
+            apart = replace(apart, symmetric=False) if potentials else apart
             roots = newton_krylov(apart, apart.coordinates(fitted[i : i + 1]))
-            candidates = roots.z if roots.converged[0] else torch.full_like(roots.z, torch.nan)
-        copies = system.state(system.aligned(candidates, observed[i]))
-        gaps = (rms(system.flat(copies - observed[i])) / rms(observed[i].flatten())).nan_to_num(torch.inf)
-        best, allowed = (
-            int(gaps.argmin()),
-            TOLERANCE + 3 * fit.fitted.uncertainty[i * species : (i + 1) * species].max(),
-        )
-        matches.append(
-            Match(
-                leaders[i].name,
-                best if i in usual else None,
-                float(gaps[best]),
-                bool(gaps[best] < allowed),
-                copies[best],
-            )
-        )
+            _, gap, u = _nearest(apart, torch.where(roots.converged[:, None], roots.z, torch.nan), observed[i])
+        allowed = TOLERANCE + 3 * fit.fitted.uncertainty[i * species : (i + 1) * species].max()
+        matches.append(Match(leaders[i].name, state, gap, bool(gap < allowed), u))
     return Comparison(states, tuple(matches))
+
+
+def _nearest(system: Balance, candidates: Tensor, observed: Tensor) -> tuple[int, float, Tensor]:
+    """The place of the nearest candidate, its relative gap, and its state, moved onto the observed one."""
+    copies = system.state(system.aligned(candidates, observed))
+    gaps = (rms(system.flat(copies - observed)) / rms(observed.flatten())).nan_to_num(torch.inf)
+    best = int(gaps.argmin())
+    return best, float(gaps[best]), copies[best]
 
 
 def _own_tables(fit: Fit, model: Model, condition: str | None) -> tuple[dict[str, Tensor], dict[str, Tensor]]:

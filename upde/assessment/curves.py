@@ -75,7 +75,9 @@ class Reporter:
 
     def sample(self, weights: Tensor) -> Sample:
         """The answers of weights (batch, p)."""
-        shares = dict(zip((own.name for own in self.layout.terms), self.layout.by_weights.split(weights), strict=True))
+        shares = dict(
+            zip((own.name for own in self.layout.unknowns), self.layout.by_weights.split(weights), strict=True)
+        )
         curves = {name: self.curve(function, shares[name]) for name, function in self.functions.items()}
         values = torch.cat([self.layout.by_weights.values(own) for own in weights.split(self._batch)])
         return self.described(values, shares, curves)
@@ -181,7 +183,7 @@ class Reporter:
     def modules(self, weights: Tensor) -> dict[str, nn.Module]:
         """Copies of the learned functions' terms, holding these weights (p,): the reference condition's."""
         copies: dict[str, nn.Module] = {}
-        for unknown, own in zip(self.layout.terms, self.layout.by_weights.split(weights), strict=True):
+        for unknown, own in zip(self.layout.unknowns, self.layout.by_weights.split(weights), strict=True):
             if isinstance(unknown, LearnedFunction):
                 copies[unknown.name] = copy.deepcopy(unknown.term).eval()
                 set_weights(copies[unknown.name], own[unknown.places[0]])

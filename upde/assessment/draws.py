@@ -45,7 +45,7 @@ def _around(reporter: Reporter, valleys: Mapping[str, Valley], mode: Mode, drawn
     """The draws of one mode, from their coefficients."""
     layout, values, curves, weights = reporter.layout, [], {}, {}
     chart, shares = layout.by_coefficients, _shares(layout, mode, drawn)
-    for unknown, centre, own in zip(layout.terms, chart.split(mode.coefficients), chart.split(drawn), strict=True):
+    for unknown, centre, own in zip(layout.unknowns, chart.split(mode.coefficients), chart.split(drawn), strict=True):
         if isinstance(unknown, LearnedFunction):
             strength = shares.get(layout.model.amplitudes.get(unknown.name, ""))
             own, factor = _uncompensated(unknown, strength, centre, own)
@@ -55,7 +55,7 @@ def _around(reporter: Reporter, valleys: Mapping[str, Valley], mode: Mode, drawn
             else:
                 own_values, curve = _of_free_function(reporter, unknown, own, estimate)
             own_values, curves[unknown.name] = own_values * factor[:, None], curve * factor[:, None, None]
-        else:  # A scalar's values are its weights.
+        else:  # Any other unknown's values are its weights.
             bent = shares[unknown.name].bent if unknown.name in shares else own
             own_values = weights[unknown.name] = unknown.by_coefficients.values(bent)
         values.append(own_values)

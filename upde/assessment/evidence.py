@@ -21,8 +21,8 @@ def log_evidence(local: Linearised, data: Observations) -> float:
     promised = information.loss(Gaussian.of(information, weighed.prior.factor).mean)
     not_reached = max(information.loss(local.coefficients) - promised, 0)
     unbinned = _without_bins(likelihood, data) if data.kind == "samples" else 0.0
-    nuisances = likelihood.occam_of_nuisances() + local.occam_of_starts
-    return weighed.evidence - not_reached - likelihood.normaliser() - nuisances + unbinned
+    nuisances = likelihood.occam_of_nuisances(local.values) + local.occam_of_starts
+    return weighed.evidence - not_reached - likelihood.normaliser(local.values) - nuisances + unbinned
 
 
 def _even_handed(prior: Prior) -> Prior:

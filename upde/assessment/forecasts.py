@@ -14,13 +14,14 @@ from upde.analysis.solver import as_states
 from upde.assessment.cautions import SHARP_PEAK
 from upde.assessment.futures import Futures, central_and_band
 from upde.assessment.own_density import OwnDensity
-from upde.assessment.predictions import as_shown, measuring
+from upde.assessment.predictions import as_shown, measuring, optics_of
 from upde.assessment.quantities import measured, moment, rounded
 from upde.assessment.result import Fit
 from upde.assessment.statements import caveat
 from upde.data import Observations, Profile
 from upde.errors import InputError
 from upde.inference.totals import MASS_TOLERANCE
+from upde.measurement.operators import Operator
 from upde.numerics.threads import one_thread
 from upde.parameters.arrangement import Series, find_series
 from upde.parameters.conditions import LISTED, condition_of
@@ -129,7 +130,8 @@ def _of_series(futures: Futures, index: int, until: float) -> Iterator[Forecast]
     widths, profiles = as_shown(fit.data)
     last = profiles[(series.states.stop - 1) * species : series.states.stop * species]
     amounts = futures.of_series(index, times)
-    return _measured(fit, condition_of(last[0]), times, amounts, last, widths, _of_totals(fit, series))
+    operators = [measuring(fit, profile, widths, optics_of(fit, place)) for place, profile in enumerate(last)]
+    return _measured(fit, condition_of(last[0]), times, amounts, last, operators, _of_totals(fit, series))
 
 
 def series_name(snapshot: Profile, species: str) -> str:
@@ -143,12 +145,13 @@ def _measured(
     times: np.ndarray,
     amounts: Tensor,
     profiles: Sequence[Profile],
-    widths: Sequence[float],
+    operators: Sequence[Operator],
     note: str,
 ) -> Iterator[Forecast]:
     """The amounts (scenarios, times, species, nodes), with each species measured like one of the profiles."""
-    for species, profile, own in zip(fit.model.species or [""], profiles, amounts.split(1, dim=2), strict=True):
-        expected = measuring(fit, profile, widths).mean(own)[:, :, 0]
+    by_species = zip(fit.model.species or [""], profiles, operators, amounts.split(1, dim=2), strict=True)
+    for species, profile, operator, own in by_species:
+        expected = operator.mean(own)[:, :, 0]
         values = central_and_band(expected.clamp_min(0) if fit.model.nonnegative else expected)
         yield Forecast(
             series_name(profile, species),
@@ -174,7 +177,7 @@ def _caveat(fit: Fit, amounts: Tensor, condition: str) -> str:
 
 
 def _of_density(fit: Fit, until: float, source: Any, condition: str | None) -> Iterator[Forecast]:
-    """The result has the unit and the positions of the density that was given."""
+    """The result has the unit and the positions of the density that was given, and no background or blur."""
     futures, model = Futures(fit), fit.model
     density = OwnDensity.read(source, model)
     begin = density.profiles[0].time or 0.0
@@ -193,7 +196,8 @@ def _of_density(fit: Fit, until: float, source: Any, condition: str | None) -> I
     evolved = futures.evolved(tables, u, times - begin) * totals[:, None]
     profiles = [replace(profile, series="initial") for profile in density.profiles]
     label = "" if condition is None else fit.conditions.names[place]
-    return _measured(fit, label, times, evolved, profiles, density.widths, _of_clock(fit))
+    operators = [measuring(fit, profile, density.widths, {}) for profile in profiles]
+    return _measured(fit, label, times, evolved, profiles, operators, _of_clock(fit))
 
 
 def _of_clock(fit: Fit) -> str:

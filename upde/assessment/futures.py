@@ -13,6 +13,7 @@ from upde.assessment.answers import Scenarios
 from upde.assessment.result import Fit
 from upde.errors import AccuracyWarning
 from upde.parameters.arrangement import Series, find_series
+from upde.parameters.landscapes import known_potentials
 
 TOLERANCE, TAIL = 1e-5, 1e-3
 """The time steps' local error, and the share of a spectrum that the grid may cut off. Both are far below any band."""
@@ -43,6 +44,10 @@ class Futures:
             totals=np.array([[totals[own.states.stop - 1] for own in self.series]]),
         )
 
+    @cached_property
+    def _potentials(self) -> dict[str, Tensor]:
+        return known_potentials(self.fit.model, self.fit.data)
+
     def tables(self, states: Sequence[int]) -> dict[str, Tensor]:
         """The model's tables, with one for each scenario where it is learned, for some states of one condition."""
         fit, place = self.fit, int(self.fit.conditions.groups[states[0]])
@@ -57,7 +62,9 @@ class Futures:
         series, scenarios, grid = self.series[index], self._scenarios, self.fit.grid
         onward = times[0] >= series.times[-1]
         start, states = (series.times[-1], scenarios.last) if onward else (series.times[0], scenarios.first)
-        u = self.evolved(self.tables([series.states.start]), grid.tensor(states[:, index]), times - start)
+        tables = self.tables([series.states.start])
+        tables |= {name: tables[name] + own[series.states.start] for name, own in self._potentials.items()}
+        u = self.evolved(tables, grid.tensor(states[:, index]), times - start)
         return u * grid.tensor(scenarios.totals[:, index])[:, None, :, None]
 
     def evolved(self, tables: dict[str, Tensor], u: Tensor, durations: np.ndarray) -> Tensor:

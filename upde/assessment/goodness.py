@@ -1,28 +1,30 @@
 """Does the model explain the data?"""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
-import torch
-from scipy.fft import dct
 from scipy.special import chdtrc, fdtrc
 from torch import Tensor
 
 from upde.assessment.estimates import FitTest
+from upde.assessment.quantities import rounded
 from upde.assessment.replicates import ENDLESS, allowances
 from upde.data import Observations
 from upde.inference.smoothing import Smoothed
 from upde.losses.likelihood import Likelihood
+from upde.losses.misfit import FLOOR, Misfit
+from upde.measurement.blocks import Block
+from upde.measurement.correlation import Correlated
 
 LEVEL = 0.01
 """The share of right models that the test may reject."""
 
-FLOOR = 2e-3
-"""A misfit below this share of a profile's RMS is put down to the grid and the network."""
-
-WINDOWS = (4, 8, 16, 32, 64)
-"""The numbers of slowest components that are tested, since a streak may have any length."""
-
 PLAINLY_LARGER = 1.3
 """From this ratio to the noise on, the message blames the residuals' size and not their streaks."""
+
+STREAK = 7
+"""The width of the triangular window that looks for the worst place."""
 
 ROUGHLY_RIGHT = 0.9
 """Where series begin as they were counted and even replicates differ, no equation is exact. One that explains this
@@ -42,20 +44,22 @@ def exact_test(misfit: float, count: int, solvable: bool) -> FitTest:
     return FitTest(p_value, p_value < LEVEL, reason if p_value < LEVEL else "")
 
 
-def noisy_test(likelihood: Likelihood, smoothed: Smoothed, level: Tensor, data: Observations) -> FitTest:
-    """Test the residuals of the fitted levels against the noise that was estimated without the model.
+def as_tested(likelihood: Likelihood, smoothed: Smoothed) -> Likelihood:
+    """Under the noise that was estimated without the model, so that no misfit has passed for noise."""
+    return replace(likelihood, blocks=smoothed.blocks, weight=1.0)
+
+
+def noisy_test(likelihood: Likelihood, values: Tensor, smoothed: Smoothed, data: Observations) -> FitTest:
+    """Test the residuals of the anchor, which is the fit with the values (1, n).
 
     Their slow components reveal serial correlation, and all together their size. Each window is tested over all
     profiles and in each alone, with Bonferroni's correction. What the fit absorbed is ignored, so this errs towards
     accepting. Snapshots may vary as replicates do, and count for less where their noise persists.
     """
-    residuals = [own for b in smoothed.blocks for own in b.noise.standardised(b.y, b.mean(level[b.states]), FLOOR)]
-    tested = ~torch.cat([likelihood.given(block) for block in smoothed.blocks]).cpu().numpy()
-    waves = [dct(own, norm="ortho")[: None if kept else 0] for own, kept in zip(residuals, tested, strict=True)]
-    sizes = np.array([[min(window, len(own)) for window in (*WINDOWS, len(own))] for own in waves])
-    squares = np.array([np.cumsum(np.r_[0, own] ** 2)[size] for own, size in zip(waves, sizes, strict=True)])
-    allowed = allowances(likelihood.layout, data, smoothed, waves, sizes)
-    sizes, squares, freedom = sizes[tested], squares[tested], _freedom_of_noise(smoothed, data)
+    strict = as_tested(likelihood, smoothed)
+    misfit, blocks = Misfit.of(strict, values), strict.seen(values[0])
+    allowed, tested = allowances(likelihood.layout, data, smoothed, misfit.waves, misfit.sizes), misfit.sizes[:, 0] > 0
+    sizes, squares, freedom = misfit.sizes[tested], misfit.squares[tested], _freedom_of_noise(smoothed, data)
     scaled = squares / allowed.mean_square[tested]
     snapshots = max((len(series.times) for series in likelihood.layout.series), default=1)
     independent = max(likelihood.weight, 1 / snapshots)
@@ -64,35 +68,47 @@ def noisy_test(likelihood: Likelihood, smoothed: Smoothed, level: Tensor, data: 
         strictly = _p_value(squares, sizes, freedom, independent=1.0)
         return FitTest(p_value, False, "" if strictly >= LEVEL else _tolerated(squares, sizes, likelihood.weight))
 
-    worst = np.array(data.names)[tested][int((scaled / sizes).max(1).argmax())].item()
+    worst = int(np.flatnonzero(tested)[(scaled / sizes).max(1).argmax()])
     size = np.sqrt(squares[:, -1].sum() / sizes[:, -1].sum())
     how = f"are {size:.3g} times the noise" if size > PLAINLY_LARGER else "run in streaks that noise would not make"
-    reason = f"the residuals {how}, most of all in {worst!r} (p = {max(p_value, 1e-16):.1g})."
+    where = _worst_place(blocks, likelihood.anchor, worst, data)
+    reason = f"the residuals {how} (p = {max(p_value, 1e-16):.1g}), most of all in {data.names[worst]!r} {where}."
+    widened = f"The bands are widened {likelihood.weight**-0.5:.2g}-fold for it."
     none_is_exact = allowed.uneven and not likelihood.layout.first.learned
-    if none_is_exact and (explained := _explained_change(smoothed, level)) >= ROUGHLY_RIGHT:
-        widened = f"The bands are widened {likelihood.weight**-0.5:.2g}-fold for the misfit."
+    if none_is_exact and (explained := _explained_change(blocks, likelihood.anchor)) >= ROUGHLY_RIGHT:
         return FitTest(p_value, False, f"it explains {explained:.0%} of how they change, but {reason} {widened}", True)
-    return FitTest(p_value, True, reason + _advice(likelihood))
+    signal = "how the snapshots change" if data.timed else "how the profiles vary"
+    reason += f" The misfit is {rounded(100 * misfit.share)}% of {signal}"
+    if misfit.is_tiny():
+        return FitTest(p_value, False, f"{reason}, which only data this precise can show. {widened}", True)
+    return FitTest(p_value, True, f"{reason}.")
 
 
-def _explained_change(smoothed: Smoothed, level: Tensor) -> float:
+def _worst_place(blocks: Sequence[Block], level: Tensor, profile: int, data: Observations) -> str:
+    """Where a few neighbouring residuals of one profile add up to the most."""
+    block = next(own for own in blocks if profile < own.profiles.stop)
+    row = profile - block.profiles.start
+    score = block.noise.pointwise(block.y, block.mean(level[block.states]))
+    deviances = (score.residual.sign() * (2 * score.loss).clamp_min(0).sqrt())[row, block.present[row]].cpu().numpy()
+    streaks = np.convolve(deviances, np.bartlett(STREAK))[STREAK // 2 : -(STREAK // 2)]
+    place = int(np.abs(streaks).argmax())
+    position = block.x[row, block.present[row]][place].tolist()
+    near = ", ".join(f"{name} = {x:.3g}" for name, x in zip(data.axis_names, position, strict=False))
+    return f"near {near}, where the data lie {'below' if streaks[place] > 0 else 'above'} the fit"
+
+
+def _explained_change(blocks: Sequence[Block], level: Tensor) -> float:
     """The share of the snapshots' squared departure from the first state, beyond their noise. Only series have one."""
-    if any(block.series is None for block in smoothed.blocks):
+    if any(block.series is None for block in blocks):
         return 0.0
     missed, change = 0.0, 0.0
-    for block in smoothed.blocks:
+    for block in blocks:
         later, fitted = block.present & block.is_later[:, None], block.mean(level[block.states])
         unchanged = block.mean(level[block.firsts].repeat_interleave(block.firsts.step, dim=0))
         noise = block.noise.score(block.y, fitted).weight ** -2
         missed += float(((block.y - fitted).square() - noise)[later].sum())
         change += float(((block.y - unchanged).square() - noise)[later].sum())
     return min(1 - missed / change, 0.99) if change > 0 else 0.0
-
-
-def _advice(likelihood: Likelihood) -> str:
-    layout = likelihood.layout
-    may_help = layout.series and layout.first.learned and not layout.model.unit_mass and layout.model.positive
-    return " If the snapshots hold the same individuals, try data.initial=first." if may_help else ""
 
 
 def _p_value(squares: np.ndarray, sizes: np.ndarray, freedom: np.ndarray | float, *, independent: float) -> float:
@@ -113,6 +129,5 @@ def _tolerated(squares: np.ndarray, sizes: np.ndarray, weight: float) -> str:
 
 def _freedom_of_noise(smoothed: Smoothed, data: Observations) -> float:
     """The degrees of freedom of the noise level's estimate. Those of a known level, or of counts, are endless."""
-    if data.kind != "density" or data.known_noise:
-        return ENDLESS
-    return max(sum(int(block.present.sum()) for block in smoothed.blocks) - float(smoothed.freedom.sum()), 1)
+    known = data.known_noise and not isinstance(smoothed.blocks[0].noise, Correlated)
+    return ENDLESS if data.kind != "density" or known else smoothed.noise_freedom

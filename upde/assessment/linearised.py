@@ -39,7 +39,7 @@ class Linearised:
         values, coefficients = layout.by_weights.values(weights), layout.coefficients(weights)
         directions = layout.by_coefficients.jacobian(coefficients)[1]
         likelihood = replace(likelihood, anchor=likelihood.levels(values)[0])
-        likelihood = likelihood.with_fitted_noise(mode.gaussian.freedom, known=known_noise)
+        likelihood = likelihood.with_fitted_noise(values, mode.gaussian.freedom, known=known_noise)
         apart = conditions.named and len(conditions) <= MAX_CONDITIONS
         normals, occam = likelihood.grouped(
             values, directions, conditions.groups if apart else np.zeros_like(conditions.groups)

@@ -10,16 +10,18 @@ from upde.assessment.result import Fit
 from upde.data import Observations, Profile
 from upde.data.binning import binned
 from upde.measurement.blocks import noise_model_of
+from upde.measurement.imaging import blurred, imaged
 from upde.measurement.links import IdentityLink
-from upde.measurement.operators import Sampling
+from upde.measurement.operators import Operator, Sampling
 from upde.models import Model
+from upde.parameters.optics import Optics
 
 
 @dataclass(frozen=True)
 class Prediction:
     """`observed` and `expected` at the positions `x`, the expected `curve` on the fit's grid, and the noise at x.
 
-    All are in the data's units; raw samples are counted in bins.
+    All are in the data's units; raw samples are counted in bins. The fit gave no weight to the `outliers`.
     """
 
     name: str
@@ -28,6 +30,12 @@ class Prediction:
     expected: np.ndarray
     curve: np.ndarray
     noise: np.ndarray
+    outliers: np.ndarray
+
+    @property
+    def kept(self) -> np.ndarray:
+        """`observed`, with NaN for the outliers, so that they do not set the scale of a plot."""
+        return np.where(self.outliers, np.nan, self.observed)
 
 
 def as_shown(data: Observations) -> tuple[Sequence[float], Sequence[Profile]]:
@@ -35,10 +43,15 @@ def as_shown(data: Observations) -> tuple[Sequence[float], Sequence[Profile]]:
     return (data.bin_widths, data.profiles) if data.kind != "samples" else binned(data, _shown_bins(data))
 
 
-def measuring(fit: Fit, profile: Profile, widths: Sequence[float]) -> Sampling:
+def optics_of(fit: Fit, species: int) -> Optics:
+    """The fitted optics through which one species was seen. All share one blur."""
+    return {name: fit.grid.tensor(own[species % len(own)])[None] for name, own in fit.fitted.optics.items()}
+
+
+def measuring(fit: Fit, profile: Profile, widths: Sequence[float], optics: Optics) -> Operator:
     """The operator that takes amounts on the grid to what is expected at the profile's positions."""
     order = (fit.equation or Model).stencil_nodes
-    return Sampling.at(fit.grid, IdentityLink(), fit.grid.tensor(profile.points)[None], widths, order)
+    return imaged(Sampling.at(fit.grid, IdentityLink(), fit.grid.tensor(profile.points)[None], widths, order), optics)
 
 
 def noise_at(data: Observations, profile: Profile, level: float, expected: np.ndarray) -> np.ndarray:
@@ -48,18 +61,20 @@ def noise_at(data: Observations, profile: Profile, level: float, expected: np.nd
 
 def predictions(fit: Fit) -> list[Prediction]:
     """One for each profile."""
-    data, grid = fit.data, fit.grid
+    data, grid, fitted = fit.data, fit.grid, fit.fitted
     widths, profiles = as_shown(data)
-    found, operator, places = [], None, None
-    for profile, state, total, level in zip(
-        profiles, fit.fitted.states, fit.fitted.totals, fit.fitted.noise, strict=True
-    ):
-        if operator is None or places is None or not np.array_equal(places, profile.x):
-            operator, places = measuring(fit, profile, widths), profile.x
-        expected = operator.mean(grid.tensor(state * total)[None])[0].cpu().numpy()
-        noise = noise_at(data, profile, level, expected)
-        curve = state * total * (math.prod(widths) or 1)
-        found.append(Prediction(profile.name, profile.x, profile.values, expected, curve, noise))
+    found, operator, known = [], None, None
+    for place, profile in enumerate(profiles):
+        optics, amounts = optics_of(fit, place), grid.tensor(fitted.states[place] * fitted.totals[place])[None]
+        key = profile.x.tobytes(), [own.item() for own in optics.values()]
+        if operator is None or key != known:
+            operator, known = measuring(fit, profile, widths, optics), key
+        expected = operator.mean(amounts)[0].cpu().numpy()
+        noise = noise_at(data, profile, fitted.noise[place], expected)
+        seen = blurred(grid, amounts, optics["blur"]) if "blur" in optics else amounts
+        curve = (seen[0] * (math.prod(widths) or 1) + optics.get("background", 0)).cpu().numpy()
+        outliers = np.isin(np.arange(len(profile.x)), profile.outliers)
+        found.append(Prediction(profile.name, profile.x, profile.values, expected, curve, noise, outliers))
     return found
 
 

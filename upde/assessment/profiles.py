@@ -1,5 +1,7 @@
 """The fitted profiles beside the data: what each data term expects, its fit test, and what limits a verdict."""
 
+import math
+from dataclasses import replace
 from functools import singledispatch
 
 import numpy as np
@@ -17,7 +19,11 @@ from upde.inference.smoothing import FLAT
 from upde.losses.likelihood import Likelihood
 from upde.losses.residuals import Residual
 from upde.losses.term import DataTerm
+from upde.measurement.imaging import blurred
+from upde.measurement.links import link_of
+from upde.parameters.effects import ReplicateEffect
 from upde.parameters.layout import Layout
+from upde.parameters.optics import Optics
 from upde.terms import Kernel, Potential
 
 DENSE_STABILITY = 1024
@@ -35,14 +41,37 @@ def explain(term: DataTerm, objective: Objective, values: Tensor) -> tuple[Fitte
 
 @explain.register
 def _by_likelihood(term: Likelihood, objective: Objective, values: Tensor) -> tuple[Fitted, FitTest]:
-    model, data, level = objective.model, objective.data, term.levels(values)[0]
+    model, data, layout, level = objective.model, objective.data, objective.layout, term.levels(values)[0]
     totals = objective.diagnosis.totals
     if model.unit_mass:
         totals = (level.exp().view(len(data), -1).sum(-1) * model.grid.cell).cpu().numpy()
     noise = torch.cat([block.noise.typical_level() for block in term.weighted(1.0).blocks]).cpu().numpy()
     states = model.decode(level.unflatten(-1, model.state_shape))
     unstable = _unstable(objective, values, states)
-    return _fitted(objective, states, totals, unstable, noise), noisy_test(term, objective.smoothed, level, data)
+    optics, shares = layout.optics(values[0]), layout.split(values[0])
+    fitted = replace(
+        _fitted(objective, states, totals, unstable, noise),
+        optics={name: own.cpu().numpy() for name, own in optics.items()},
+        effects={
+            own.target: own.factors(shares[own.name]).cpu().numpy()
+            for own in layout.effects
+            if isinstance(own, ReplicateEffect)
+        },
+    )
+    if optics:
+        fitted = replace(fitted, observed=_without_optics(objective, level, optics).cpu().numpy())
+    return fitted, noisy_test(replace(term, anchor=level), values, objective.smoothed, data)
+
+
+def _without_optics(objective: Objective, level: Tensor, optics: Optics) -> Tensor:
+    """The smoothed data (profiles, nodes), less what the optics did to the fitted levels."""
+    model, data, grid = objective.model, objective.data, objective.model.grid
+    fitted, smoothed = (link_of(model).amount(own).view(len(data), -1) for own in (level, objective.smoothed.level))
+    seen = blurred(grid, fitted, optics["blur"]) if "blur" in optics else fitted
+    if "background" in optics and isinstance(data.background, str):  # Smoothing has taken out a known one.
+        seen = seen + optics["background"].tile(len(level))[:, None] / (math.prod(data.bin_widths) or 1)
+    corrected = smoothed - (seen - fitted)
+    return corrected / (fitted.sum(-1, keepdim=True) * grid.cell) if model.unit_mass else corrected
 
 
 @explain.register
@@ -113,6 +142,8 @@ def limitations(objective: Objective, values: Tensor, fitted: Fitted, test: FitT
         flat=flat,
         one_shape=flat or all(count_shapes(_system(layout, values, 0), own, tolerance) == 1 for own in sharing),
         confounded={Kernel, Potential} <= kinds and bool(layout.free_functions),
-        blurred=testable and model.has("linear_residual") and look_blurred(states, model.grid, diagnosis.system.misfit),
+        blurred=testable
+        and model.has("linear_residual")
+        and look_blurred(objective.data, model.grid, diagnosis.system.misfit),
         states=fitted.states.reshape(layout.state_count, -1),
     )

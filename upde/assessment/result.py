@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from upde.assessment import statements
 from upde.assessment.answers import Contrast, Experiment, Interaction, Range, Scenarios
-from upde.assessment.estimates import Ensemble, Estimate, Fitted, FitTest, Number
+from upde.assessment.estimates import Ensemble, Estimate, Fitted, FitTest, Flaw, Number
 from upde.assessment.labels import LABELS, Labels
 from upde.data import Observations
 from upde.errors import InputError
@@ -56,7 +56,7 @@ class Fit:
 
     `interactions` has the finding on each fitted kernel. `common` has a p-value for each quantity that the conditions
     were made to share, and `differing` a reason for those that plainly differ. `experiments` are the replicates and
-    snapshots that would help, best first.
+    snapshots that would help, best first. `flaws` are those of the measurement that were allowed for.
     """
 
     data: Observations
@@ -82,6 +82,7 @@ class Fit:
     experiments: tuple[Experiment, ...] = ()
     log_evidence: float | None = None
     scenarios: Scenarios | None = None
+    flaws: Mapping[str, Flaw] = field(default_factory=dict)
 
     @property
     def labels(self) -> Labels:
@@ -198,7 +199,7 @@ class Fit:
 
     def statements(self) -> list[str]:
         """The answer in plain words, then the cautions, then what it rests on."""
-        return [*statements.answer(self), *self.cautions, *statements.support(self)]
+        return [*statements.answer(self), *self.cautions, *statements.support(self), *statements.flaws(self)]
 
     def __str__(self) -> str:
         statuses, counts = np.unique(self.ensemble.status, return_counts=True)

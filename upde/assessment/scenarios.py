@@ -62,6 +62,7 @@ def _tables(layout: Layout, values: Tensor) -> dict[str, np.ndarray]:
     shares = layout.split(values)
     tables = {name: factors.expand(len(values), -1) for name, factors in layout.factors.items()}
     tables |= {own.name: own.table(shares[own.name], slice(None)) for own in layout.terms if own.name in tables}
+    tables |= {own.target: own.altered(tables[own.target], shares[own.name], slice(None)) for own in layout.effects}
     tables |= {own.name: own.term.assemble(own.grid, own.by_copy(shares[own.name])) for own in layout.functions}
     return {name: _stored(table) for name, table in tables.items()}
 

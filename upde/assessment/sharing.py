@@ -23,8 +23,7 @@ def score_tests(local: Linearised, data: Observations) -> dict[str, float]:
     """
     if len(local.by_condition) == 1:
         return {}
-    scalars = [own for own in _scalars(local) if own[0] not in data.profiles[0].known]
-    p_values = {name: _p_value(local, place, changes) for name, place, changes in scalars}
+    p_values = {name: _p_value(local, place, changes) for name, place, changes in common_scalars(local, data)}
     if min(p_values.values(), default=1) >= PLAIN:
         p_values |= {name: _p_value(local, place, changes) for name, place, changes in _functions(local)}
     return dict(sorted(p_values.items(), key=lambda pair: pair[1]))
@@ -47,8 +46,12 @@ def in_doubt(fit: Fit) -> list[str]:
     return [name for name, p_value in fit.common.items() if name in fit.scalars and (p_value < SUSPECT or imitation)]
 
 
+def common_scalars(local: Linearised, data: Observations) -> list[tuple[str, int, Tensor]]:
+    """Each one that is learned, the unknown that holds it, and the change of coefficients that multiplies it by e."""
+    return [own for own in _scalars(local) if own[0] not in data.profiles[0].known]
+
+
 def _scalars(local: Linearised) -> Iterator[tuple[str, int, Tensor]]:
-    """Each common scalar, the unknown that holds it, and the change of its coefficients that multiplies it by e."""
     layout = local.likelihood.layout
     learned = {unknown.name for unknown in layout.terms}
     for place, unknown in enumerate(layout.terms):
@@ -60,7 +63,7 @@ def _scalars(local: Linearised) -> Iterator[tuple[str, int, Tensor]]:
 
 
 def _functions(local: Linearised) -> Iterator[tuple[str, int, Tensor]]:
-    """Likewise each common function, with all the changes that its prior allows."""
+    """Each common function, with all the changes that its prior allows."""
     for place, unknown in enumerate(local.likelihood.layout.terms):
         if isinstance(unknown, LearnedFunction) and unknown.copies == 1:
             yield unknown.name, place, local.prior.factors[place]

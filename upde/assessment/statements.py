@@ -45,6 +45,11 @@ def support(fit: "Fit") -> list[str]:
     return lines
 
 
+def flaws(fit: "Fit") -> list[str]:
+    """The flaws of the measurement that were allowed for."""
+    return [flaw.description for flaw in fit.flaws.values()]
+
+
 def _course(fit: "Fit", name: str) -> Iterator[str]:
     """A free function of the state, at the two ends of what the data cover. A family's parameters say more."""
     estimate = fit.functions[name]

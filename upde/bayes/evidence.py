@@ -8,28 +8,24 @@ import torch
 from torch import Tensor
 
 from upde.bayes.gaussian import Gaussian, Information, cholesky
-from upde.bayes.priors import Candidates, Choice, Prior
+from upde.bayes.priors import Candidates, Choice, Prior, ScalePrior, usual_scales
 
 SCALES = tuple(np.geomspace(0.01, 300, 46).tolist())
 """The RMS sizes on offer. κW and V have no unit, and a size of 1 changes a density by a factor of e."""
 
-LARGE_SCALE = 30.0
-"""Above this size, a function would make peaks that no grid resolves, and the scales' prior falls off."""
+
+def scale_log_prior(like: Tensor, scale_prior: ScalePrior = usual_scales) -> Tensor:
+    """For each of `SCALES`."""
+    return scale_prior(like.new_tensor(SCALES)).log().log_softmax(0)
 
 
-def scale_log_prior(like: Tensor) -> Tensor:
-    """For each of `SCALES`. It is flat below 1, so that a band does not collapse where the data show nothing."""
-    scales = like.new_tensor(SCALES)
-    return (scales.clamp_max(1) / (1 + scales / LARGE_SCALE)).log().log_softmax(0)
-
-
-def evidence_by_scale(matrix: Tensor, vector: Tensor) -> Tensor:
+def evidence_by_scale(matrix: Tensor, vector: Tensor, scale_prior: ScalePrior = usual_scales) -> Tensor:
     """log E exp(vector·ξ − ½ ξᵀ matrix ξ) for ξ ~ N(0, scale²), plus the scale's log prior, for each of `SCALES`."""
     curvatures, vectors = torch.linalg.eigh(matrix)
     variance = matrix.new_tensor(SCALES).square()[:, None]
     gain = variance * curvatures.clamp_min(0)[..., None, :]
     fit = variance * (vector[..., None, :] @ vectors).square() / (1 + gain)
-    return (fit - gain.log1p()).sum(-1) / 2 + scale_log_prior(matrix)
+    return (fit - gain.log1p()).sum(-1) / 2 + scale_log_prior(matrix, scale_prior)
 
 
 def marginal(information: Information, prior: Prior, place: int) -> tuple[Tensor, Tensor]:
@@ -67,11 +63,13 @@ def weigh_priors(information: Information, prior: Prior) -> Weighed:
         if own.fixed:
             continue
         matrix, vector = marginal(information, prior, place)
-        scores = evidence_by_scale(own.factors.mT @ matrix @ own.factors, vector @ own.factors) + own.log_prior[:, None]
+        scores = evidence_by_scale(own.factors.mT @ matrix @ own.factors, vector @ own.factors, own.scale_prior)
+        scores = scores + own.log_prior[:, None]
         probabilities[place] = scores.flatten().softmax(0).view_as(scores)
         candidate, scale = _most_probable(own, probabilities[place])
         prior = prior.choosing(place, Choice(candidate, SCALES[scale]))
-        chosen_alone = scores[candidate, scale] - own.log_prior[candidate] - scale_log_prior(scores)[scale]
+        of_choice = own.log_prior[candidate] + scale_log_prior(scores, own.scale_prior)[scale]
+        chosen_alone = scores[candidate, scale] - of_choice
         from_the_others += float(scores.logsumexp((0, 1)) - chosen_alone)
     return Weighed(prior, Gaussian.of(information, prior.factor).evidence + from_the_others, probabilities)
 

@@ -1,6 +1,6 @@
 """Gaussian priors with mean zero: for each unknown a set of candidates, and one choice among them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,6 +9,17 @@ import torch
 from torch import Tensor
 
 from upde.losses.term import Normal
+
+LARGE_SCALE = 30.0
+"""Above this size, a function would make peaks that no grid resolves, and the scales' prior falls off."""
+
+ScalePrior = Callable[[Tensor], Tensor]
+"""Gives each of a geometric series of scales its prior weight."""
+
+
+def usual_scales(scales: Tensor) -> Tensor:
+    """Their density is flat below 1, so that a band does not collapse where the data show nothing."""
+    return scales.clamp_max(1) / (1 + scales / LARGE_SCALE)
 
 
 class Shape(NamedTuple):
@@ -27,8 +38,8 @@ class Shape(NamedTuple):
 class Candidates:
     """Covariances of unit size, by their `factors` (count, coordinates, rank), each with its log prior probability.
 
-    Those of a Gaussian process have `shapes`. The evidence chooses one and its scale, unless they are `fixed`.
-    That choice serves so many `copies` of a function.
+    Those of a Gaussian process have `shapes`. The evidence chooses one and its scale, unless they are `fixed`. That
+    choice serves so many `copies` of a function, or none.
     """
 
     factors: Tensor
@@ -36,6 +47,7 @@ class Candidates:
     shapes: Sequence[Shape] = ()
     fixed: bool = False
     copies: int = 1
+    scale_prior: ScalePrior = usual_scales
 
     @classmethod
     def independent(cls, spreads: Tensor) -> "Candidates":

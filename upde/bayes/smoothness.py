@@ -9,8 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from upde.bayes.priors import Candidates, Choice, Prior, Shape
+from upde.bayes.priors import Candidates, Choice, Prior, Shape, usual_scales
+from upde.parameters.effects import LARGEST, Effect
 from upde.parameters.layout import Layout
+from upde.parameters.optics import Background
 from upde.parameters.unknowns import FreeFunction, Parametric, Unknown
 from upde.terms import Field
 from upde.terms.fourier import PLANE_MODES, fourier_modes
@@ -76,7 +78,7 @@ def nearest(shapes: Sequence[Shape], wanted: Shape) -> int:
 
 def default_prior(layout: Layout) -> Prior:
     """Each unknown's candidates, with a choice that is soon replaced."""
-    return prior_of([candidates(unknown) for unknown in layout.terms])
+    return prior_of([candidates(unknown) for unknown in layout.unknowns])
 
 
 def prior_of(offered: Sequence[Candidates]) -> Prior:
@@ -93,6 +95,30 @@ def candidates(unknown: Unknown) -> Candidates:
 @candidates.register
 def _parametric(unknown: Parametric) -> Candidates:
     return Candidates.independent(unknown.centre.new_tensor([own.spread for own in unknown.parameters]))
+
+
+@candidates.register
+def _effect(unknown: Effect) -> Candidates:
+    """Independent values, whose common size the evidence chooses. At even odds, there is no such effect."""
+    return replace(Candidates.independent(unknown.centre + 1), fixed=False, copies=0, scale_prior=_of_scatter)
+
+
+def _of_scatter(scales: Tensor) -> Tensor:
+    weights = usual_scales(scales) * (scales <= LARGEST)
+    weights[0] = weights[1:].sum()
+    return weights
+
+
+@candidates.register
+def _background(unknown: Background) -> Candidates:
+    """There is none, or there is one, at even odds. The estimate takes the likelier case, and the bands hold both."""
+    return replace(_parametric(unknown), fixed=False, copies=0, scale_prior=_none_or_usual)
+
+
+def _none_or_usual(scales: Tensor) -> Tensor:
+    weights = torch.zeros_like(scales)
+    weights[0] = weights[(scales - 1).abs().argmin()] = 1
+    return weights
 
 
 @candidates.register

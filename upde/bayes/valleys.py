@@ -37,7 +37,7 @@ class Valley:
         """With the data term's curvature at the values (1, n) of all unknowns."""
         layout, basis = posterior.layout, family.freed().basis
         place, mode = layout.terms.index(family), posterior.modes[0]
-        directions = [basis[None] if own is family else values.new_zeros(1, 1, own.size) for own in layout.terms]
+        directions = [basis[None] if own is family else values.new_zeros(1, 1, own.size) for own in layout.unknowns]
         own_rows = slice(place, place + len(basis))
         curvatures, vectors = torch.linalg.eigh(term.normal(values, directions).matrix[0, own_rows, own_rows])
         root = basis.T @ vectors * curvatures.clamp_min(0).sqrt()

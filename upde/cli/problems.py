@@ -13,6 +13,7 @@ from upde.assessment.forecasts import require_forecast
 from upde.cli.registry import build_grid, build_model, build_term, plugin_source, points_for
 from upde.cli.schema import TrainConfig
 from upde.data import Observations, read
+from upde.data.optics import with_optics
 from upde.data.synthetic import choose, observe
 from upde.errors import InputError, require_choice, require_count
 from upde.grid import Grid
@@ -25,7 +26,7 @@ from upde.models import AggregationDiffusion, Model
 from upde.runs.figures import require_figure_format
 from upde.terms import Function, Kernel, Potential
 
-_EITHER = ("period", "kappa", "sigma", "reference")
+_EITHER = ("period", "kappa", "sigma", "reference", "background", "blur")
 _READING = (
     *_EITHER,
     "kind",
@@ -39,6 +40,7 @@ _READING = (
     "decimal",
     "initial",
     "width",
+    "potential",
 )
 _OBSERVING = ("heights", "use", "points", "noise", "seed")
 
@@ -172,4 +174,4 @@ def _synthetic(config: TrainConfig, keys: Sequence[str]) -> Observations:
     )
     if settings.sigma is not None:
         data = replace(data, profiles=tuple(replace(p, sigma=np.full(len(p.x), settings.sigma)) for p in data.profiles))
-    return replace(data, reference=settings.reference)
+    return with_optics(replace(data, reference=settings.reference), settings.background, settings.blur)

@@ -63,6 +63,9 @@ class DataConfig:
     decimal: str | None = None
     initial: str = "auto"
     width: float | None = None
+    background: Any = "auto"
+    blur: Any = 0.0
+    potential: Any = None
     # How an experiment observes its true model.
     heights: list[float] | None = None
     use: list[int] | None = None

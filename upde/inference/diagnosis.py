@@ -15,6 +15,7 @@ from upde.inference.smoothing import Smoothed, smooth
 from upde.inference.totals import find_trend, require_equal_totals
 from upde.losses.linear_system import LinearSystem
 from upde.losses.residuals import LinearResidual, PdeResidual, Residual
+from upde.measurement.correlation import Correlated
 from upde.models import Model
 from upde.parameters.layout import Layout
 from upde.terms import Scales
@@ -91,22 +92,32 @@ class Diagnosis:
             return "the data are exact densities"
         if self.data.timed:
             return "the data hold time series"
+        if self.data.states_optics:
+            return "the data have a background or a blur"
         if self.noise_free:
             return "the data show no noise, but no functions make them exact steady states"
         return f"the data are {'not exact' if self.data.kind == 'density' else self.data.kind}"
 
 
-def diagnose(model: Model, data: Observations) -> Diagnosis:
-    """Raises `InputError` if there is nothing to learn, the grid is too large, or the totals need explaining."""
+def diagnose(model: Model, data: Observations, *, by_residual: bool = False) -> Diagnosis:
+    """Raises `InputError` if there is nothing to learn, the grid is too large, or the totals need explaining.
+
+    A fit `by_residual` takes data that show no noise as they are, even if they are not exact.
+    """
     _require_points(model, MAX_POINTS, "A fit takes")
     layout, noise = Layout(model, data), visible_noise(data)
-    if (
-        noise < SHARP_LIMIT
-        and not model.has("in_units")
-        and (diagnosis := _without_noise(layout, data, noise)).noise_free
-    ):
-        return diagnosis
+    if noise < SHARP_LIMIT and not model.has("in_units"):
+        diagnosis = _without_noise(layout, data, noise)
+        if diagnosis.exact or (diagnosis.noise_free and by_residual):
+            _require_totals(diagnosis, np.zeros(len(data)))
+            return diagnosis
+        noise = diagnosis.noise
     smoothed = smoothed_data(model, data)
+    if any(smoothed.outliers) or isinstance(smoothed.blocks[0].noise, Correlated):
+        noise = math.inf  # Both escape the look at high differences.
+    if not by_residual:
+        marked = (replace(own, outliers=places) for own, places in zip(data.profiles, smoothed.outliers, strict=True))
+        data = replace(data, profiles=tuple(marked))
     data = with_chosen_initial(model, data, smoothed)
     smoothed = with_first_snapshots(model, data, smoothed)
     layout = Layout(model.in_units(_scales(layout, smoothed)) if model.has("in_units") else model, data)
@@ -114,7 +125,9 @@ def diagnose(model: Model, data: Observations) -> Diagnosis:
         data = replace(data, notes=(*data.notes, note))
     if (trend := find_trend(layout, smoothed.totals, smoothed.errors)) and trend not in data.warnings:
         data = replace(data, warnings=(*data.warnings, trend))
-    return _with_totals(Diagnosis(layout, data, smoothed.totals, noise, smoothed, trend), smoothed.errors)
+    diagnosis = _with_totals(Diagnosis(layout, data, smoothed.totals, noise, smoothed, trend))
+    _require_totals(diagnosis, smoothed.errors)
+    return diagnosis
 
 
 def _unit_of_density(data: Observations) -> str:
@@ -138,23 +151,26 @@ def _without_noise(layout: Layout, data: Observations, noise: float) -> Diagnosi
     """Sharp peaks can pass for noise, so the equation gets a chance to show that there is none."""
     grid = layout.model.grid
     totals = grid.integrate(on_grid(data, grid)).cpu().numpy()
-    diagnosis = _with_totals(Diagnosis(layout, data, totals, noise), np.zeros(len(data)))
+    diagnosis = _with_totals(Diagnosis(layout, data, totals, noise))
     if diagnosis.noise_free:
         return diagnosis
     overdetermined = diagnosis.states.numel() >= OVERDETERMINED * len(diagnosis.system.target)
     return replace(diagnosis, noise=min(noise, diagnosis.system.misfit)) if overdetermined else diagnosis
 
 
-def _with_totals(diagnosis: Diagnosis, errors: np.ndarray) -> Diagnosis:
-    """With the totals taken as the model and `data.mass` say. `errors` are their relative ones."""
+def _with_totals(diagnosis: Diagnosis) -> Diagnosis:
+    """With the totals taken as the model and `data.mass` say."""
     model, data = diagnosis.layout.model, diagnosis.data
     if data.mass == "relative":
         return replace(diagnosis, layout=Layout(model, data, _masses(diagnosis)))
-    if not model.unit_mass:
-        return replace(diagnosis, totals=np.ones(len(data)))
-    if data.mass is None and model.interacts():
+    return diagnosis if model.unit_mass else replace(diagnosis, totals=np.ones(len(data)))
+
+
+def _require_totals(diagnosis: Diagnosis, errors: np.ndarray) -> None:
+    """`errors` are their relative ones."""
+    model, data = diagnosis.layout.model, diagnosis.data
+    if model.unit_mass and data.mass is None and model.interacts():
         require_equal_totals(diagnosis.layout, data.names, diagnosis.totals, errors, diagnosis.trend)
-    return diagnosis
 
 
 def _masses(diagnosis: Diagnosis) -> np.ndarray:

@@ -30,7 +30,7 @@ BLUR_RATIO, BLUR_FLOOR = 10.0, 1e-6
 def visible_noise(data: Observations) -> float:
     """The highest relative noise of any profile, estimated without the model. Infinite where it cannot be told."""
     shape = data.even_shape()
-    if shape is None or shape[-1] < 16 or data.timed or data.known_noise:
+    if shape is None or shape[-1] < 16 or data.timed or data.known_noise or data.states_optics:
         return np.inf
     y = np.stack([profile.values for profile in data.profiles])
     y = (y / np.sqrt(np.square(y).mean(1, keepdims=True))).reshape(len(y), -1, shape[-1])
@@ -70,12 +70,14 @@ def default_cells(data: Observations) -> tuple[int, ...]:
     return tuple(count * math.ceil(least / count) for count in shape)
 
 
-def look_blurred(states: Tensor, grid: Grid, misfit: float) -> bool:
-    """Whether periodic `states` are too smooth for their `misfit`.
+def look_blurred(data: Observations, grid: Grid, misfit: float) -> bool:
+    """Whether periodic profiles on an even grid are too smooth for their `misfit` on this one.
 
     Noise, rounding and a coarse grid all leave a trace in the top quarter of the spectrum. Smoothing leaves none.
     """
-    tails = []
+    shape = data.even_shape() or grid.shape
+    coarser = grid.like([min(pair) for pair in zip(shape, grid.shape, strict=True)])  # A finer grid adds no detail.
+    states, tails = on_grid(data, coarser), []
     for axis in grid.axes:
         power = torch.fft.rfft(states, dim=axis).abs().square().movedim(axis, -1)
         tails.append((4 * power[..., 3 * power.shape[-1] // 4 :].sum() / power.sum()).sqrt())
@@ -102,17 +104,23 @@ def on_grid(data: Observations, grid: Grid) -> Tensor:
 
 
 def as_given(data: Observations, grid: Grid) -> Tensor:
-    """Like `on_grid`, but with no overshoot at an edge. A bin's count is spread evenly over it."""
+    """Like `on_grid`, but with no overshoot at an edge. A bin's count is spread evenly over it.
+
+    Outliers and a known background are left out.
+    """
     from scipy.spatial import KDTree
 
-    widths, profiles = binned(data, grid.shape) if data.kind == "samples" else (data.bin_widths, data.profiles)
-    nodes = grid.nodes.reshape(-1, grid.dims).cpu().numpy()
+    widths, whole = binned(data, grid.shape) if data.kind == "samples" else (data.bin_widths, data.profiles)
+    nodes, profiles = grid.nodes.reshape(-1, grid.dims).cpu().numpy(), [own.without_outliers() for own in whole]
     if data.kind == "density" and grid.dims == 1:
         period = data.lengths[0] if data.boundary == "periodic" else None
         values = [np.interp(nodes[:, 0], own.x, own.values, period=period) for own in profiles]
     else:
         values = [own.values[KDTree(own.points).query(nodes)[1]] for own in profiles]
-    return grid.tensor(np.stack(values)).unflatten(-1, grid.shape) / (math.prod(widths) or 1)
+    amounts = grid.tensor(np.stack(values)).unflatten(-1, grid.shape)
+    if data.background and not isinstance(data.background, str):
+        amounts = (amounts - data.background).clamp_min(0)
+    return amounts / (math.prod(widths) or 1)
 
 
 def _spline(profile: Profile, data: Observations, x: np.ndarray) -> np.ndarray:

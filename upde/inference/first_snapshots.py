@@ -31,7 +31,9 @@ def with_chosen_initial(model: Model, data: Observations, smoothed: Smoothed) ->
     if data.initial != "auto" or not data.timed:
         return data
     can_start = model.has("transport") and not model.unit_mass  # Spectral steps and logarithms need smooth states.
-    if not can_start or any(own.values.min() < 0 for own in data.profiles if data.kind == "density"):
+    true_to_life = data.background != "learn" and data.blur == 0
+    negative = data.kind == "density" and any(own.without_outliers().values.min() < 0 for own in data.profiles)
+    if not (can_start and true_to_life) or negative:
         return replace(data, initial="learn")
     correlation, deviations = _persistence(smoothed)
     if not (correlation > LEAST_CORRELATION and deviations > LEAST_DEVIATIONS):

@@ -13,6 +13,7 @@ from upde.data import Observations, read
 from upde.errors import AccuracyWarning, InputError, require_choice
 from upde.inference.diagnosis import diagnose, smoothed_data
 from upde.inference.smoothing import FLAT, Smoothed
+from upde.inference.wells import replicate_effects
 from upde.losses.gibbs import GibbsResidual
 from upde.losses.likelihood import Likelihood
 from upde.losses.linear_system import LinearSystem
@@ -20,6 +21,8 @@ from upde.losses.residuals import FixedPointResidual, LogPdeResidual, PdeResidua
 from upde.models import Model
 from upde.numerics.threads import one_thread
 from upde.parameters.arrangement import arranged
+from upde.parameters.layout import Layout
+from upde.parameters.optics import optical_unknowns
 from upde.terms import Function
 
 RESIDUALS = ("auto", "fp", "pde", "likelihood")
@@ -41,7 +44,8 @@ class Objective:
         began = time.process_time()
         require_choice("objective", residual, RESIDUALS)
         self.data, self.requested = _checked(model, data, residual), residual
-        self.diagnosis = diagnose(model.replace(model.grid.like(origin=self.data.origins)), self.data)
+        model = model.replace(model.grid.like(origin=self.data.origins))
+        self.diagnosis = diagnose(model, self.data, by_residual=residual in ("fp", "pde"))
         self.layout, self.model, self.data = self.diagnosis.layout, self.diagnosis.layout.model, self.diagnosis.data
         if self.diagnosis.trend and self.diagnosis.trend not in getattr(data, "warnings", ()):
             warnings.warn(self.diagnosis.trend, AccuracyWarning, stacklevel=4)
@@ -49,15 +53,24 @@ class Objective:
         self.reason = self.diagnosis.reason if residual == "auto" else "as requested"
         self.term: Likelihood | Residual
         if self.residual == "likelihood":
+            self.layout = self._with_flaws()
             self.term = Likelihood.near(self.layout, self.smoothed.blocks, self.smoothed.level)
         else:
             self.term = self._fixed_point() if self.residual == "fp" else self._pde()
+        self.nuisance_values = self.model.grid.tensor([0.0] * sum(self.layout.sizes[len(self.layout.terms) :]))
+        """Those of the unknowns that the model has no place for. `warm_start` sets them."""
         self.cpu_seconds = time.process_time() - began
 
     def _automatic(self) -> str:
         if not self.diagnosis.exact:
             return "likelihood"
         return "fp" if self.model.has("fixed_point") else "pde"
+
+    def _with_flaws(self) -> Layout:
+        """With the unknowns of the instrument and of the replicates."""
+        exact = self.diagnosis.exact
+        effects = [] if exact else replicate_effects(self.layout, self.smoothed)
+        return self.layout.allowing(effects, optical_unknowns(self.model, self.data, exact=exact))
 
     @cached_property
     def smoothed(self) -> Smoothed:
@@ -90,7 +103,7 @@ class Objective:
         likelihood = self.term.calibrated(values.detach())  # A series begins at its smoothed first snapshot.
         levels = likelihood.levels(values)
         self._check_for_collapse(levels[0].detach())
-        return torch.stack([block.loss(levels[0, block.states]).sum() for block in likelihood.blocks]).sum()
+        return torch.stack([block.loss(levels[0, block.states]).sum() for block in likelihood.seen(values[0])]).sum()
 
     def _live_values(self) -> Tensor:
         """The values (1, n) that the model's terms give now."""
@@ -99,7 +112,7 @@ class Objective:
             term = self.model.terms[unknown.name]
             own = term.evaluate(grid) if isinstance(term, Function) else term.tabulate(grid).log()
             shares.append(own.repeat(unknown.size // own.numel()))  # The same under every condition.
-        return torch.cat(shares)[None]
+        return torch.cat([*shares, self.nuisance_values])[None]
 
     def _check_for_collapse(self, levels: Tensor) -> None:
         states = self.model.decode(levels.unflatten(-1, self.model.state_shape))
@@ -115,4 +128,8 @@ def _checked(model: Model, data: Any, residual: str) -> Observations:
     if residual in ("fp", "pde") and (data.kind == "samples" or data.timed):
         what = "time series" if data.timed else "raw samples"
         raise InputError(f"objective={residual} needs steady densities, not {what}. Use objective=likelihood.")
+    if residual in ("fp", "pde") and data.states_optics:
+        raise InputError(
+            f"objective={residual} cannot allow for data.background or data.blur. Use objective=likelihood."
+        )
     return arranged(model, data)

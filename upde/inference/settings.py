@@ -58,7 +58,8 @@ class Opening(NamedTuple):
     """A first prior for every function: the candidate nearest to `shape`, at `scale` times the size of the levels.
 
     With `symmetric`, profiles are held to the symmetry that they seem to have. With `adapts`, the evidence replaces the
-    prior once the states are nearly steady. A `kernel_scale` takes the place of a kernel's scale.
+    prior once the states are nearly steady. A `kernel_scale` takes the place of a kernel's scale. An unknown
+    background begins `at_floor`, or else where the best mode so far has it, or at 0.
     """
 
     shape: Shape
@@ -66,18 +67,19 @@ class Opening(NamedTuple):
     adapts: bool = True
     scale: float = 1.0
     kernel_scale: float | None = None
+    at_floor: bool = False
 
 
 OPENINGS = (
     # Modes differ mostly in how far a kernel reaches and in how many of its waves fit the noise.
     Opening(Shape(4, 3.0)),
-    Opening(Shape(4, 0.8, reach=0.33)),
+    Opening(Shape(4, 0.8, reach=0.33), at_floor=True),
     Opening(Shape(2, 2.0), symmetric=False),
-    Opening(Shape(4, 6.0)),
+    Opening(Shape(4, 6.0), at_floor=True),
     Opening(Shape(2, 1.0, reach=0.27)),
+    # A rough prior can make a relaxed state so degenerate that it follows the noise, and the evidence falls for that.
+    *(Opening(Shape(8, knee), adapts=False, scale=3) for knee in (3.5, 2.0, 5.5)),
     Opening(Shape(4, 1.5, reach=0.55), symmetric=False),
-    # A rough prior can make a state so degenerate that it follows the noise, and then no exact one is near.
-    *(Opening(Shape(8, knee), adapts=False, scale=3) for knee in (2.0, 3.5, 5.5)),
     # Under a weak kernel a state always exists, and a potential may explain it.
     Opening(Shape(2, 2.0), adapts=False, kernel_scale=0.3),
 )

@@ -12,11 +12,17 @@ from upde.bayes.evidence import SCALES, evidence_by_scale
 from upde.bayes.priors import Shape
 from upde.bayes.smoothness import spectrum
 from upde.data import Observations
+from upde.errors import InputError
 from upde.grid import Grid
-from upde.measurement.blocks import Block, make_blocks
+from upde.inference.noise_correlation import Scatter
+from upde.measurement import outliers
+from upde.measurement.blocks import Block, entries, make_blocks
+from upde.measurement.correlation import Correlated, Correlation
 from upde.measurement.links import Link, SoftLink, link_of
+from upde.measurement.noise import Gaussian
 from upde.measurement.noise_levels import first_guess, reestimate
 from upde.models import Model
+from upde.parameters.optics import known_optics
 from upde.terms import Function
 from upde.terms.fourier import fourier_modes
 
@@ -38,6 +44,9 @@ ROUNDS = 4
 STEPS, LEAST_GAIN = 25, 0.05
 """Gauss–Newton steps in a round, which end once none would gain this many nats."""
 
+CORRELATION_MARGIN = 8.0
+"""The nats by which correlated noise must win, for its three numbers and for the other curves under it."""
+
 MOST_REPEATS, SYMMETRY_LEVEL = 8, 1e-3
 """Symmetries up to this order are tried, and each is kept unless a test at this level rejects it."""
 
@@ -47,7 +56,9 @@ class Smoothed:
     """The data with their noise level, each state's `level` (states, size), and more about each profile.
 
     `errors` are the relative ones of the `totals`, and `uncertainty` is that of the smoothed profile. `repeats` is how
-    often a profile repeats around the domain as far as the noise shows, or FLAT. `freedom` is what the smoothing used.
+    often a profile repeats around the domain as far as the noise shows, or FLAT. `freedom` is what the smoothing used,
+    and `noise_freedom` what the estimate of the noise rests on. The blocks give no weight to each profile's `outliers`.
+    The levels lack a known background, but not a blur.
     """
 
     blocks: list[Block]
@@ -57,6 +68,8 @@ class Smoothed:
     uncertainty: np.ndarray
     repeats: list[int]
     freedom: Tensor
+    noise_freedom: float
+    outliers: list[tuple[int, ...]]
 
 
 def smooth(data: Observations, model: Model) -> Smoothed:
@@ -64,34 +77,131 @@ def smooth(data: Observations, model: Model) -> Smoothed:
     grid, own_link = model.grid, link_of(model)
     may_turn_negative = model.positive and not model.unit_mass and data.kind != "density"
     link = SoftLink(float(data.mean_amounts().mean())) if may_turn_negative else own_link
-    blocks = [first_guess(block) for block in make_blocks(data, model, link)]
-    modes, spectra = _processes(model, max(block.y.shape[1] for block in blocks) if data.timed else math.inf)
-    curves = [_Curves.flat(block, link, modes, spectra[0]) for block in blocks]
-    for done in range(ROUNDS):
-        if done:
-            curves = [own.under_best_prior(block, spectra) for own, block in zip(curves, blocks, strict=True)]
-        fits = [own.fitted(block) for own, block in zip(curves, blocks, strict=True)]
-        curves, covariances = [own for own, _ in fits], [covariance for _, covariance in fits]
-        freedom = torch.cat([len(modes) - own.diagonal(dim1=1, dim2=2).sum(-1) for own in covariances])
-        means = [block.mean(own.level) for own, block in zip(curves, blocks, strict=True)]
-        blocks = reestimate(blocks, means, freedom, known=data.known_noise)
-    level = torch.cat([own.level for own in curves])
-    errors = torch.cat([own.total_error(covariance) for own, covariance in zip(curves, covariances, strict=True)])
-    signal = torch.cat([_signal(block, mean) for block, mean in zip(blocks, means, strict=True)])
+    background = {name: own for name, own in known_optics(model, data).items() if name == "background"}
+    whole = [first_guess(block.through(background)) for block in make_blocks(data, model, link)]
+    modes, spectra = _processes(model, max(block.y.shape[1] for block in whole) if data.timed else math.inf)
+    smoother = _Smoother(data, whole, link, modes, spectra)
+    found = smoother.fitted()
+    if data.kind == "density" and data.dims == 1:
+        found = smoother.under_any_correlation(found)
+    blocks, level, freedom = found.blocks, torch.cat([own.level for own in found.curves]), found.freedom
+    signal = torch.cat([_signal(block, block.mean(level[block.profiles])) for block in blocks])
     repeats = [order for block in blocks for order in _repeats(block, grid, link, level, freedom)]
     totals = (link.amount(level).sum(-1) * grid.cell).cpu().numpy()
     if link is not own_link:
-        pairs = zip(make_blocks(data, model, own_link), blocks, strict=True)
-        blocks, level = [own.with_precision(block.noise.precision) for own, block in pairs], link.amount(level)
+        blocks = [replace(block, sampling=replace(block.sampling, link=own_link)) for block in blocks]
+        level = link.amount(level)
     return Smoothed(
         blocks=blocks,
         level=level.view(-1, model.components * grid.size),
         totals=totals,
-        errors=errors.cpu().numpy(),
+        errors=found.total_errors.cpu().numpy(),
         uncertainty=(freedom / signal).sqrt().cpu().numpy(),
         repeats=repeats,
         freedom=freedom,
+        noise_freedom=found.noise_freedom,
+        outliers=_outlying_points(data, whole, blocks),
     )
+
+
+def _outlying_points(data: Observations, whole: list[Block], kept: list[Block]) -> list[tuple[int, ...]]:
+    left_out = [row for own, rest in zip(whole, kept, strict=True) for row in (own.present & ~rest.present).cpu()]
+    return [
+        tuple(np.flatnonzero(row.numpy()[entries(profile, may_average=True)]).tolist()) if row.any() else ()
+        for profile, row in zip(data.profiles, left_out, strict=True)
+    ]
+
+
+@dataclass(frozen=True)
+class _Smoothing:
+    """The blocks with their noise and without their outliers, and the curves through them."""
+
+    blocks: list[Block]
+    curves: list["_Curves"]
+    freedom: Tensor
+    total_errors: Tensor
+    noise_freedom: float
+
+
+@dataclass(frozen=True)
+class _Smoother:
+    """The curves, the noise and the outliers each need the other two, so they are found in turn."""
+
+    data: Observations
+    whole: list[Block]
+    link: Link
+    modes: Tensor
+    spectra: Tensor
+
+    def fitted(self, correlation: Correlation | None = None) -> _Smoothing:
+        """Under independent noise, or from a first guess of its correlation."""
+        limit = outliers.outlier_limit(sum(int(block.present.sum()) for block in self.whole))
+        blocks = [outliers.without(block, block, outliers.gross_outliers(block, limit)) for block in self.whole]
+        curves = self._flat_curves(blocks)
+        for done in range(ROUNDS):
+            if done:
+                curves = [own.under_best_prior(block, self.spectra) for own, block in zip(curves, blocks, strict=True)]
+            curves, covariances = map(list, zip(*map(_Curves.fitted, curves, blocks), strict=True))
+            freedom = torch.cat([len(self.modes) - own.diagonal(dim1=1, dim2=2).sum(-1) for own in covariances])
+            moments = list(map(_Curves.moments, curves, blocks, covariances))
+            blocks = [
+                outliers.without(whole, kept, outliers.outliers(whole, kept, *own, limit))
+                for whole, kept, own in zip(self.whole, blocks, moments, strict=True)
+            ]
+            if correlation is not None:
+                blocks, correlation = self._correlated(blocks, curves, correlation)
+            blocks = reestimate(blocks, [mean for mean, _ in moments], freedom, known=self.data.known_noise)
+        self._flat_curves(blocks)  # Some mass must remain without the last outliers too.
+        noise_freedom = sum(int(block.present.sum()) for block in blocks) - float(freedom.sum())
+        if correlation is not None:
+            noise_freedom = min(noise_freedom, self._scatter(blocks, curves).independent_points(correlation))
+        errors = torch.cat(list(map(_Curves.total_error, curves, covariances)))
+        return _Smoothing(blocks, curves, freedom, errors, max(noise_freedom, 1))
+
+    def under_any_correlation(self, independent: _Smoothing) -> _Smoothing:
+        """The same smoothing, or that under correlated noise if the evidence plainly prefers it."""
+        scatter, widths = (
+            self._scatter(independent.blocks, independent.curves),
+            independent.curves[self._telling].widths,
+        )
+        if not scatter.may_be_correlated(widths):
+            return independent
+        correlated = self.fitted(scatter.first_guess)
+        scatter, noise = self._scatter(correlated.blocks, correlated.curves), correlated.blocks[0].noise
+        assert isinstance(noise, Correlated)
+        gain = scatter.evidence(noise.correlation, correlated.curves[self._telling].widths)[0]
+        return correlated if gain - scatter.evidence(None, widths)[0] > CORRELATION_MARGIN else independent
+
+    @property
+    def _telling(self) -> int:
+        """The block with the most points."""
+        return int(np.argmax([int(block.present.sum()) for block in self.whole]))
+
+    def _scatter(self, blocks: list[Block], curves: list["_Curves"]) -> Scatter:
+        own = curves[self._telling]
+        return Scatter.of(blocks[self._telling], own.level, own.modes, own.coefficients, known=self.data.known_noise)
+
+    def _correlated(
+        self, blocks: list[Block], curves: list["_Curves"], start: Correlation
+    ) -> tuple[list[Block], Correlation]:
+        widths = curves[self._telling].widths
+        correlation = self._scatter(blocks, curves).best(start, widths, self.data.lengths[0])
+        noises = [Correlated.of(b.noise, correlation, b.x[..., 0]) for b in blocks if isinstance(b.noise, Gaussian)]
+        return [replace(block, noise=noise) for block, noise in zip(blocks, noises, strict=True)], correlation
+
+    def _flat_curves(self, blocks: list[Block]) -> list["_Curves"]:
+        """Raises `InputError` for a profile that has no mass."""
+        curves = [_Curves.flat(block, self.link, self.modes, self.spectra[0]) for block in blocks]
+        for profile, base in zip(self.data.profiles, torch.cat([own.base for own in curves]), strict=True):
+            if not base.isfinite():
+                peak = profile.points[profile.values.argmax()]
+                raise InputError(
+                    f"In {profile.name!r}, one point holds all the mass: that at {', '.join(f'{x:g}' for x in peak)}. "
+                    "Such a profile shows no shape. Measure it at more points, or leave it out."
+                    if profile.values.sum() > 0
+                    else f"The profile {profile.name!r} has no positive total, so it is not a density."
+                )
+        return curves
 
 
 def _processes(model: Model, points: float) -> tuple[Tensor, Tensor]:
@@ -127,7 +237,9 @@ class _Curves:
     @classmethod
     def flat(cls, block: Block, link: Link, modes: Tensor, shape: Tensor) -> "_Curves":
         """Constant levels with each profile's mean."""
-        amounts = block.y / block.mean(link.level(modes.new_ones(len(block.y), modes.shape[1])))
+        ones = link.level(modes.new_ones(len(block.y), modes.shape[1]))
+        per_amount = block.sampling.mean(ones)
+        amounts = (block.y - (block.mean(ones) - per_amount)) / per_amount
         base = link.level((amounts * block.present).sum(-1, keepdim=True) / block.present.sum(-1, keepdim=True))
         widths = _with_free_mean(FIRST_SCALE * shape.expand(len(block.y), -1))
         return cls(base, modes * link.unit(amounts[block.present]), torch.zeros_like(widths), widths)
@@ -183,6 +295,12 @@ class _Curves:
         estimate = zero._newton(jacobian, -target)[0]
         better = zero._loss(block, estimate) < zero._loss(block, self.coefficients)
         return replace(zero, coefficients=torch.where(better[:, None], estimate, self.coefficients))
+
+    def moments(self, block: Block, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """The expected data, and their variance."""
+        mean, derivative = block.operator.linearized(self.level)
+        jacobian = derivative(self.modes.T[None], torch.ones_like(mean)) * self.widths[:, None]
+        return mean, (jacobian @ covariance * jacobian).sum(-1)
 
     def total_error(self, covariance: Tensor) -> Tensor:
         """The relative error of each profile's total, where the level is a logarithm."""

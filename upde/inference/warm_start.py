@@ -48,8 +48,9 @@ _LOST = "From these weights, no states near the data were found. Check that each
 
 def _install(objective: Objective, weights: Tensor) -> None:
     """A model holds one value of a scalar, so of several conditions it gets their mean, and the first's function."""
-    layout = objective.layout
-    for unknown, own in zip(layout.terms, layout.by_weights.split(weights), strict=True):
+    layout, values = objective.layout, objective.layout.by_weights.values(weights[None])[0]
+    objective.nuisance_values = values[len(values) - len(objective.nuisance_values) :]
+    for unknown, own in zip(layout.terms, layout.by_weights.split(weights), strict=False):
         term = objective.model.terms[unknown.name]
         if isinstance(unknown, LearnedFunction):
             set_weights(term, own[unknown.places[0]])

@@ -117,10 +117,12 @@ class EvolvedStates:
 
 
 def _aligned(changes: Sequence[Tables], count: int) -> dict[str, Tensor]:
-    """Each term's changes in its own rows among `count` tangents, and zero in the others."""
-    aligned, first = {}, 0
+    """Each unknown's changes in its own rows among `count` tangents, and zero in the others."""
+    aligned: dict[str, Tensor] = {}
+    first = 0
     for name, change in (pair for own in changes for pair in own.items()):
-        aligned[name] = change.new_zeros(count, *change.shape[1:])
-        aligned[name][first : first + len(change)] = change
+        rows = change.new_zeros(count, *change.shape[1:])
+        rows[first : first + len(change)] = change
+        aligned[name] = aligned[name] + rows if name in aligned else rows
         first += len(change)
     return aligned

@@ -77,8 +77,8 @@ class Likelihood(DataTerm):
     `shots` are keyed by their blocks' series. Each profile's scale and shift are fitted anew for every value.
 
     The first states' prior is part of the loss. `value` holds them as they are, and `normal` lets them follow the
-    terms. Where noise persists from one snapshot to the next, those after the first count with a `weight` below 1,
-    which their precision already holds. The first keeps the noise that it showed without the model.
+    terms. Where noise persists from one snapshot to the next, or a tiny misfit remains, profiles count with a `weight`
+    below 1, which their precision already holds. A first snapshot keeps the noise that it showed without the model.
     """
 
     layout: Layout
@@ -142,6 +142,11 @@ class Likelihood(DataTerm):
         """No snapshot can be shifted alone."""
         return Nuisances(self.layout.model, shifted=self.layout.symmetric and block.series is None)
 
+    def seen(self, values: Tensor) -> list[Block]:
+        """The blocks through the optics of the values (..., n)."""
+        optics = self.layout.optics(values)
+        return [block.through(optics) for block in self.blocks]
+
     def placed(self, block: Block, level: Tensor) -> tuple[Tensor, Placement]:
         """The levels at their best scales and shifts. Those are optimal, so they add nothing to a gradient."""
         anchor, found = self.anchor[block.states], level.isfinite().all(-1, keepdim=True)
@@ -157,19 +162,20 @@ class Likelihood(DataTerm):
         return (slice(first, first + size) for first in range(0, count, size))
 
     def _block_levels(self, block: Block, values: Tensor) -> Tensor:
-        levels = (self.forward(block).levels(values[members]) for members in self.batches(block, len(values)))
-        return torch.cat([self.placed(block, level)[0] for level in levels])
+        forward, optics = self.forward(block), self.layout.optics
+        batches = (values[members] for members in self.batches(block, len(values)))
+        return torch.cat([self.placed(block.through(optics(own)), forward.levels(own))[0] for own in batches])
 
     def levels(self, values: Tensor) -> Tensor:
         """The predictions: each state's fitted level, (batch, states, size)."""
         return torch.cat([self._block_levels(block, values) for block in self.blocks], dim=1)
 
-    def of_levels(self, levels: Tensor) -> Tensor:
-        """The loss of the levels (..., states, size) of all states."""
-        return torch.stack([self._loss(block, levels[..., block.states, :]) for block in self.blocks]).sum(0)
+    def of_levels(self, levels: Tensor, values: Tensor) -> Tensor:
+        """The loss of the levels (..., states, size) of all states, through the optics of the values (..., n)."""
+        return torch.stack([self._loss(block, levels[..., block.states, :]) for block in self.seen(values)]).sum(0)
 
     def value(self, values: Tensor) -> Tensor:
-        return torch.stack([self._loss(block, self._block_levels(block, values)) for block in self.blocks]).sum(0)
+        return torch.stack([self._loss(block, self._block_levels(block, values)) for block in self.seen(values)]).sum(0)
 
     def _loss(self, block: Block, level: Tensor) -> Tensor:
         misfit = block.loss(level).sum(-1)
@@ -184,18 +190,18 @@ class Likelihood(DataTerm):
 
     def weighted(self, weight: float) -> "Likelihood":
         """With another weight."""
-        ratios = [torch.where(block.is_later, self.anchor.new_tensor(weight / self.weight), 1) for block in self.blocks]
+        ratios = [torch.where(block.is_first, 1, self.anchor.new_tensor(weight / self.weight)) for block in self.blocks]
         pairs = zip(self.blocks, ratios, strict=True)
         return replace(
             self, blocks=[b.with_precision(b.noise.precision * own[:, None]) for b, own in pairs], weight=weight
         )
 
-    def with_fitted_noise(self, freedom: float, *, known: bool) -> "Likelihood":
-        """With the noise that the anchor's residuals show, after a fit whose terms have so many degrees of freedom."""
+    def with_fitted_noise(self, values: Tensor, freedom: float, *, known: bool) -> "Likelihood":
+        """With the noise that the anchor's residuals show, at a fit whose values (1, n) have so much `freedom`."""
         firsts = torch.cat([block.is_first for block in self.blocks])
         freedom += self.weight * sum(shot.freedom for shot in self.shots.values())
         each = freedom / len(firsts) + self.layout.model.unit_mass + self.layout.symmetric
-        means = [block.mean(self.anchor[block.states]) for block in self.blocks]
+        means = [block.mean(self.anchor[block.states]) for block in self.seen(values[0])]
         blocks = reestimate(
             self.blocks, means, torch.where(firsts, torch.inf, self.anchor.new_tensor(each)), known=known
         )
@@ -205,16 +211,18 @@ class Likelihood(DataTerm):
         ]
         return replace(self, blocks=blocks, weight=1.0).weighted(self.weight)
 
-    def normaliser(self) -> float:
+    def normaliser(self, values: Tensor) -> float:
         """What the loss lacks of −log likelihood. The `weight` only widens it, and takes nothing off at the anchor."""
         plain = self.weighted(1.0)
         noises = [b.noise.with_precision(b.noise.precision * ~self.given(b)[:, None]) for b in plain.blocks]
         total = sum(float(noise.normaliser(block.y)) for noise, block in zip(noises, self.blocks, strict=True))
-        return total + (float(plain.of_levels(self.anchor) - self.of_levels(self.anchor)) if self.weight < 1 else 0)
+        if self.weight == 1:
+            return total
+        return total + float(plain.of_levels(self.anchor, values[0]) - self.of_levels(self.anchor, values[0]))
 
-    def occam_of_nuisances(self) -> float:
+    def occam_of_nuisances(self, values: Tensor) -> float:
         """The nats that it costs to integrate the scales and shifts out, where the anchor is the fit."""
-        return sum(float(self.nuisances(block).occam(block, self.anchor[block.states])) for block in self.blocks)
+        return sum(float(self.nuisances(b).occam(b, self.anchor[b.states])) for b in self.seen(values[0]))
 
     def normal(self, values: Tensor, directions: Sequence[Tensor]) -> Normal:
         total = Normal.zeros(values, directions)
@@ -262,16 +270,26 @@ class Likelihood(DataTerm):
 
     def linearized(self, block: Block, values: Tensor, directions: Sequence[Tensor]) -> Linearized:
         """Along the directions, and then along the coefficients of each series' own first state."""
-        level, moves = self.forward(block).tangents(values, directions)
-        level, placement = self.placed(block, level)
-        return self.profiled(block, level, self.nuisances(block).moved(moves, placement))
+        level, moves = self.forward(block).tangents(values, self.layout.felt(directions))
+        level, placement = self.placed(block.through(self.layout.optics(values)), level)
+        return self.profiled(block, values, directions, level, self.nuisances(block).moved(moves, placement))
 
-    def profiled(self, block: Block, level: Tensor, moves: Tensor) -> Linearized:
-        """Each state's loss, residuals and Jacobian along the `moves`, without what its nuisances can imitate."""
-        nuisances = self.nuisances(block)
+    def profiled(
+        self, block: Block, values: Tensor, directions: Sequence[Tensor], level: Tensor, moves: Tensor
+    ) -> Linearized:
+        """Each state's loss, residuals and Jacobian, without what its nuisances can imitate.
+
+        The levels make these `moves` along the directions that they feel, and then along any first states' own.
+        """
+        layout, nuisances = self.layout, self.nuisances(block)
         columns = torch.cat([nuisances.directions(level.nan_to_num()), moves.movedim(0, -1)], dim=-1)
-        loss, residual, jacobian = block.linearized(level, columns)
-        by_nuisances, by_unknowns = jacobian.tensor_split([nuisances.count], dim=-1)
+        changes = layout.optics_changes(values, directions)
+        loss, residual, jacobian = block.through(layout.optics(values)).linearized(level, columns, changes)
+        felt = nuisances.count + sum(own.shape[1] for own in layout.felt(directions))
+        by_nuisances, by_terms, by_firsts, by_optics = jacobian.tensor_split(
+            [nuisances.count, felt, columns.shape[-1]], dim=-1
+        )
+        by_unknowns = torch.cat([by_terms, by_optics, by_firsts], dim=-1)
         by_state = loss.view(*level.shape[:-1], -1).sum(-1)
         return Linearized(by_state, residual, profiled_out(by_unknowns, by_nuisances))
 

@@ -26,7 +26,7 @@ def settled(likelihood: Likelihood, values: Tensor) -> Likelihood:
             break
         moved = Expansion(fitted.layout, Normal.zeros(values, []), starts).moved(fitted.anchor, values.new_zeros(0))
         trial = replace(fitted, anchor=replace(fitted, anchor=moved).levels(values)[0])
-        if not trial.of_levels(trial.anchor) < fitted.of_levels(fitted.anchor):
+        if not trial.of_levels(trial.anchor, values[0]) < fitted.of_levels(fitted.anchor, values[0]):
             break
         fitted = trial
     return fitted
@@ -51,17 +51,16 @@ def tempered(likelihood: Likelihood, values: Tensor, directions: Sequence[Tensor
         return likelihood
     variances = np.sum([_score_variances(likelihood, block, values, directions) for block in likelihood.timed], axis=0)
     by_term = np.add.reduceat(variances, np.cumsum([0, *(own.shape[1] for own in directions[:-1])]), axis=1)
-    effects = np.nan_to_num(by_term[0] / by_term[1].clip(min=1e-300))
+    effects = np.nan_to_num(by_term[0] / by_term[1].clip(min=1e-300))[: len(likelihood.layout.terms)]
     return likelihood.weighted(min(1.0, likelihood.weight / max(float(effects.max()), 1e-300)))
 
 
 def _score_variances(likelihood: Likelihood, block: Block, values: Tensor, directions: Sequence[Tensor]) -> np.ndarray:
     """The residuals are deviances, which stay moderate where next to nothing is expected."""
     linearized = likelihood.linearized(block, values, directions)
-    starts, score = (
-        likelihood.starts(block, linearized),
-        block.noise.score(block.y, block.mean(likelihood.anchor[block.states])),
-    )
+    starts = likelihood.starts(block, linearized)
+    mean = block.through(likelihood.layout.optics(values[0])).mean(likelihood.anchor[block.states])
+    score = block.noise.score(block.y, mean)
     shape = (len(starts.widths), -1, likelihood.layout.model.components, block.y.shape[1])
     residuals = (score.residual.sign() * (2 * score.loss).clamp_min(0).sqrt()).reshape(shape)
     jacobian = linearized.jacobian.reshape(len(starts.widths), -1, linearized.jacobian.shape[-1])
@@ -71,15 +70,17 @@ def _score_variances(likelihood: Likelihood, block: Block, values: Tensor, direc
 
 def later_curvature(likelihood: Likelihood, values: Tensor, directions: Sequence[Tensor], time: float) -> Tensor:
     """The curvature (p, p) that one more snapshot of each series would add, if measured like its last one."""
-    total = Normal.zeros(values, directions).matrix[0]
+    total, felt = Normal.zeros(values, directions).matrix[0], likelihood.layout.felt(directions)
     for block in likelihood.timed:
         evolution, nuisances, count = likelihood.evolution(block), likelihood.nuisances(block), block.firsts.step
-        level, moves = replace(evolution, times=(*evolution.times, time)).tangents(values, directions)
+        level, moves = replace(evolution, times=(*evolution.times, time)).tangents(values, felt)
         views = []
         for kept in (slice(0, count), slice(1, None)):  # In the second, the new snapshot takes the last one's place.
             own, moved = (v.unflatten(-2, (-1, count + 1))[..., kept, :].flatten(-3, -2) for v in (level, moves))
             own = nuisances.placed(own, nuisances.matching(own, likelihood.anchor[block.states]))
-            views.append([v.unflatten(1, (-1, count)) for v in likelihood.profiled(block, own, moved)])
+            views.append(
+                [v.unflatten(1, (-1, count)) for v in likelihood.profiled(block, values, directions, own, moved)]
+            )
         longer = Linearized(
             *(torch.cat([old, new[:, :, -1:]], dim=2).flatten(1, 2) for old, new in zip(*views, strict=True))
         )
@@ -97,14 +98,15 @@ def drawn_ends(
     They are linearised, as the posterior is. Evolved in full, a Gaussian draw would drift off the data, as growing
     patterns magnify its error of second order.
     """
-    ends = []
+    ends, felt = [], likelihood.layout.felt(directions)
+    of_terms = changes[:, None, : sum(own.shape[1] for own in felt)]
     for block in likelihood.timed:
-        level, moves = likelihood.forward(block).tangents(values, directions)
+        level, moves = likelihood.forward(block).tangents(values, felt)
         nuisances, count = likelihood.nuisances(block), block.firsts.step
         placed = nuisances.placed(level, nuisances.matching(level, likelihood.anchor[block.states]))
-        starts = likelihood.starts(block, likelihood.profiled(block, placed, moves))
+        starts = likelihood.starts(block, likelihood.profiled(block, values, directions, placed, moves))
         own = starts.step(changes) + starts.scatter(len(changes), generator)
-        steps = torch.cat([changes[:, None].expand(-1, own.shape[1], -1), own], dim=-1)
+        steps = torch.cat([of_terms.expand(-1, own.shape[1], -1), own], dim=-1)
         level, moves = (v.unflatten(-2, (-1, count))[..., [0, -1], :] for v in (level[0], moves[:, 0]))
         ends.append(level.transpose(0, 1) + torch.einsum("ksp,psen->kesn", steps, moves))
     return torch.cat(ends, dim=2)
@@ -118,5 +120,6 @@ def shot_from(likelihood: Likelihood, values: Tensor, firsts: Tensor) -> Tensor:
         starts, evolution = firsts[:, block.series.start : block.series.stop], likelihood.evolution(block)
         for members in likelihood.batches(block, len(values)):
             level = replace(evolution, start=starts[members]).levels(values[members])
-            total[members] += block.loss(likelihood.placed(block, level)[0]).sum(-1)
+            seen = block.through(likelihood.layout.optics(values[members]))
+            total[members] += seen.loss(likelihood.placed(seen, level)[0]).sum(-1)
     return total

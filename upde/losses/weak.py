@@ -69,7 +69,8 @@ class WeakForm(DataTerm):
         layout, total = self.layout, Normal.zeros(values, directions)
         for block in self.blocks:
             u, tables = self.u[None, block.states], layout.tables(values, block.states)
-            changes = layout.changes(values, directions, block.states)
+            changes = layout.changes(values, layout.felt(directions), block.states)
             jacobian = torch.cat([self._integrated(layout.model.rhs_sensitivity(u, tables, c), block) for c in changes])
-            total.accumulate(Normal.of(self._equations(values, block), jacobian.transpose(0, 1)))
+            rows = torch.arange(len(jacobian), device=jacobian.device)
+            total.accumulate(Normal.of(self._equations(values, block), jacobian.transpose(0, 1)), rows=rows)
         return total

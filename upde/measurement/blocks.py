@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -12,11 +12,14 @@ from torch import Tensor
 
 from upde.data import Observations, Profile
 from upde.data.binning import binned
+from upde.measurement.imaging import imaged
 from upde.measurement.links import Link, LogLink
 from upde.measurement.noise import LEAST_COUNT, Gaussian, NoiseModel, Poisson
 from upde.measurement.operators import Operator, Sampling, points_per_bin
+from upde.measurement.rounding import plateau_weights, rounding_steps
 from upde.models import Model
 from upde.parameters.arrangement import Series, find_series
+from upde.parameters.optics import Optics
 
 MAX_POINTS = 4096
 """Denser profiles are averaged down to this many points, four for each node of the finest grid."""
@@ -26,6 +29,9 @@ BLOCK_POINTS, BLOCK_STATES = 16_384, 32
 
 STRAY_COUNT = 0.01
 """Without a logarithmic link an expected count can reach zero, where one stray individual would rule a model out."""
+
+CLIPPED = 3
+"""Values were cut off at zero if zeros are over so many times as common as negative ones, which are then outliers."""
 
 
 class Linearized(NamedTuple):
@@ -38,7 +44,7 @@ class Linearized(NamedTuple):
 
 @dataclass(frozen=True)
 class Block:
-    """Some steady states, or some time `series` with equal times, with the data `y` padded to (profiles, n).
+    """Some steady states, or some time `series` with equal times, with the data `y` at `x`, padded to (profiles, n).
 
     `given_precision` is what was known of the noise beforehand: 1/σ², or 1, and 0 in the padding.
     Levels come as (..., profiles, nodes), or with the species of a state side by side as (..., states, size).
@@ -47,10 +53,21 @@ class Block:
     profiles: slice
     states: slice
     series: range | None
+    x: Tensor
     y: Tensor
     given_precision: Tensor
-    operator: Operator
+    sampling: Sampling
     noise: NoiseModel
+    optics: Optics = field(default_factory=dict)
+
+    @property
+    def operator(self) -> Operator:
+        """From levels to the expected data."""
+        return imaged(self.sampling, self.optics)
+
+    def through(self, optics: Optics) -> "Block":
+        """The same data, as seen through other optics."""
+        return replace(self, optics=optics)
 
     @property
     def firsts(self) -> slice:
@@ -90,19 +107,23 @@ class Block:
         """Each profile's −log likelihood, without the noise model's normaliser."""
         return self.noise.score(self.y, self.mean(level)).loss.sum(-1)
 
-    def linearized(self, level: Tensor, directions: Tensor) -> Linearized:
+    def linearized(self, level: Tensor, directions: Tensor, changes: Optics | None = None) -> Linearized:
         """Along k changes of the level: (..., rows, size, k) for a level of so many rows, or (size, k) for all alike.
 
-        The residuals are (..., rows, m), and the Jacobian is (..., rows, m, k).
+        The residuals are (..., rows, m), and the Jacobian is (..., rows, m, k). Its last columns are those of any
+        `changes` (..., size, j) of the optics.
         """
         by_profile = self._by_profile(level)
         mean, derivative = self.operator.linearized(by_profile)
         score, nodes = self.noise.score(self.y, mean), by_profile.shape[-1]
         if directions.ndim == 2:  # With one species, all profiles share one interpolation of the directions.
             directions = directions.expand(1 if len(directions) == nodes else level.shape[-2], -1, -1)
-        count = directions.shape[-1]
-        jacobian = derivative(directions.reshape(*directions.shape[:-3], -1, nodes, count), score.weight)
-        rows = (*level.shape[:-1], -1)
+        jacobian = derivative(directions.reshape(*directions.shape[:-3], -1, nodes, directions.shape[-1]), score.weight)
+        if changes:
+            by_optics = [self.operator.sensitivity(by_profile, *change) for change in changes.items()]
+            jacobian = torch.cat([jacobian, *(own * score.weight[..., None] for own in by_optics)], dim=-1)
+        jacobian = self.noise.decorrelated(jacobian)
+        rows, count = (*level.shape[:-1], -1), jacobian.shape[-1]
         return Linearized(score.loss.sum(-1), score.residual.reshape(rows), jacobian.reshape(*rows, count))
 
 
@@ -117,20 +138,29 @@ def make_blocks(data: Observations, model: Model, link: Link) -> list[Block]:
     widths, profiles = data.bin_widths, data.profiles
     if data.kind == "samples":
         widths, profiles = binned(data, [count * (2 if grid.dims == 1 else 1) for count in grid.shape])
-    clipped = data.kind == "density" and min(profile.values.min() for profile in profiles) == 0
-    tables = [_table(profile, clipped, may_average=data.kind == "density") for profile in profiles]
+    measured = data.kind == "density"
+    steps = rounding_steps([own.values for own in profiles]) if measured else np.zeros(len(profiles))
+    clipped = measured and _were_clipped(profiles)
+    tables = [_table(own, step, clipped, may_average=measured) for own, step in zip(profiles, steps, strict=True)]
+    steps = steps * [len(own.x) == table.shape[1] for own, table in zip(profiles, tables, strict=True)]
     costs = [max(table.shape[1] * math.prod(points_per_bin(grid, widths, order)), grid.size) for table in tables]
     blocks = []
     for states, series in _spans(data, np.reshape(costs, (-1, species)).max(1) * species, species):
         span = slice(states.start * species, states.stop * species)
         y, precision, censored, *coordinates = grid.tensor(_padded(tables[span]))
         x = torch.stack(coordinates, dim=-1)
-        operator = Sampling.at(grid, link, torch.where(precision[..., None] > 0, x, x[:, :1]), widths, order)
-        noise: NoiseModel = Gaussian(precision, censored > 0)
+        x = torch.where(precision[..., None] > 0, x, x[:, :1])
+        sampling = Sampling.at(grid, link, x, widths, order)
+        noise: NoiseModel = Gaussian(precision, censored > 0, grid.tensor(steps[span]))
         if noise_model_of(data) is Poisson:
             noise = Poisson(precision, LEAST_COUNT if isinstance(link, LogLink) else STRAY_COUNT)
-        blocks.append(Block(span, states, series, y, precision, operator, noise))
+        blocks.append(Block(span, states, series, x, y, precision, sampling, noise))
     return blocks
+
+
+def _were_clipped(profiles: Sequence[Profile]) -> bool:
+    values = np.concatenate([profile.values for profile in profiles])
+    return bool((values == 0).sum() > CLIPPED * (values < 0).sum())
 
 
 def _spans(data: Observations, costs: np.ndarray, species: int) -> Iterator[tuple[slice, range | None]]:
@@ -167,17 +197,25 @@ def _padded(tables: Sequence[np.ndarray]) -> np.ndarray:
     return np.stack([np.pad(table, ((0, 0), (0, size - table.shape[1]))) for table in tables], axis=1)
 
 
-def _table(profile: Profile, clipped: bool, *, may_average: bool) -> np.ndarray:
-    """One profile's rows: values, known precision, censoring, and each coordinate. Neighbours stay neighbours."""
-    x, y = profile.points, profile.values
+def entries(profile: Profile, *, may_average: bool) -> np.ndarray:
+    """The entry of a block's row that each of a profile's points goes into. Neighbours stay neighbours."""
+    x, places = profile.points, np.arange(len(profile.x))
+    if x.shape[1] > 1:
+        return _morton_order(x).argsort()
+    return places * MAX_POINTS // len(x) if may_average and len(x) > MAX_POINTS else places
+
+
+def _table(profile: Profile, step: float, clipped: bool, *, may_average: bool) -> np.ndarray:
+    """One profile's rows: values, known precision, censoring, and each coordinate."""
+    x, y, entry = profile.points, profile.values, entries(profile, may_average=may_average)
     precision = np.ones_like(y) if profile.sigma is None else profile.sigma**-2.0
-    if may_average and x.shape[1] == 1 and len(x) > MAX_POINTS:
-        group = np.arange(len(x)) * MAX_POINTS // len(x)
-        total = np.bincount(group, precision)
-        y, x = (np.bincount(group, precision * own) / total for own in (y, x[:, 0]))
+    if entry.max() + 1 < len(x):
+        total = np.bincount(entry, precision)
+        y, x = (np.bincount(entry, precision * own) / total for own in (y, x[:, 0]))
         return np.stack([y, total, np.zeros_like(total), x])
-    rows = np.stack([y, precision, clipped & (y == 0), *x.T])
-    return rows if x.shape[1] == 1 else rows[:, _morton_order(x)]
+    y, precision, x = (own[entry.argsort()] for own in (y, precision, x))
+    censored = clipped & (y == 0)
+    return np.stack([y + censored * step / 2, precision * (plateau_weights(y) if step else 1), censored, *x.T])
 
 
 def _morton_order(x: np.ndarray, bits: int = 10) -> np.ndarray:

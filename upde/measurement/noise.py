@@ -13,12 +13,18 @@ from torch.special import erfcx, log_ndtr, ndtr
 LEAST_COUNT = 1e-300
 """Keeps the logarithm of an expected count finite."""
 
+FLOOR = 5e-4
+"""The least noise that is assumed, relative to a profile's RMS. It covers the grid's and the network's own error."""
+
 COUNTS_PER_GROUP = 5
 """The usual rule for a χ² test: bins are joined until each expects this many counts."""
 
 
 class Score(NamedTuple):
-    """For each observation, its `loss`. Its slope in the mean is residual × weight, and its curvature weight²."""
+    """For each observation, its `loss`. Its slope in the mean is residual × weight, and its curvature weight².
+
+    Where noise is correlated, the weighted changes of the means are still to be `decorrelated`.
+    """
 
     loss: Tensor
     residual: Tensor
@@ -39,16 +45,25 @@ class NoiseModel(ABC):
     def score(self, y: Tensor, mean: Tensor) -> Score:
         """The part of −log density that depends on the mean."""
 
+    def pointwise(self, y: Tensor, mean: Tensor) -> Score:
+        """The score that each observation would have by itself."""
+        return self.score(y, mean)
+
+    def decorrelated(self, columns: Tensor) -> Tensor:
+        """Columns (..., profiles, n, k) in the coordinates in which the residuals are independent."""
+        return columns
+
     @abstractmethod
     def normaliser(self, y: Tensor) -> Tensor:
         """The rest of −log density, summed. It matters only where noise levels or models are compared."""
 
-    @abstractmethod
-    def standardised(self, y: Tensor, mean: Tensor, floor: float) -> list[np.ndarray]:
-        """Each profile's residuals in order of position, with mean 0 and variance 1 if the model holds.
+    def at_least(self, y: Tensor, share: float) -> Self:
+        """Noise that is measured is taken as at least this share of a profile's RMS."""
+        return self
 
-        Noise that is measured is taken as at least `floor` times a profile's RMS.
-        """
+    @abstractmethod
+    def standardised(self, y: Tensor, mean: Tensor) -> list[np.ndarray]:
+        """Each profile's residuals in order of position, with mean 0 and variance 1 if the model holds."""
 
     @abstractmethod
     def typical_level(self) -> Tensor:
@@ -65,9 +80,21 @@ class NoiseModel(ABC):
 
 @dataclass(frozen=True)
 class Gaussian(NoiseModel):
-    """Independent noise with the precision 1/σ². A `censored` zero stands for any value up to zero."""
+    """Independent noise with the precision 1/σ². A `censored` value stands for any up to itself.
+
+    Each profile's values were rounded to its `step`, or that is 0.
+    """
 
     censored: Tensor
+    step: Tensor
+
+    def least_variance(self, mean_square: Tensor) -> Tensor:
+        """For profiles whose values have this mean square."""
+        return (FLOOR**2 * mean_square).maximum(self.step**2 / 12)
+
+    def departure(self, y: Tensor, mean: Tensor) -> Tensor:
+        """What was expected of each value, less that value."""
+        return mean - y
 
     def score(self, y: Tensor, mean: Tensor) -> Score:
         root = self.precision.sqrt()
@@ -86,15 +113,18 @@ class Gaussian(NoiseModel):
         measured = (self.precision > 0) & ~self.censored
         return (2 * math.pi / self.precision[measured]).log().sum() / 2
 
-    def standardised(self, y: Tensor, mean: Tensor, floor: float) -> list[np.ndarray]:
-        present = self.precision > 0
-        least_variance = floor**2 * y.square().sum(-1, keepdim=True) / present.sum(-1, keepdim=True)
-        floored = self.with_precision(self.precision.minimum(1 / least_variance))
-        score, root = floored.score(y, mean), floored.precision.sqrt()
+    def at_least(self, y: Tensor, share: float) -> Self:
+        mean_square = y.square().sum(-1, keepdim=True) / (self.precision > 0).sum(-1, keepdim=True)
+        return self.with_precision(self.precision.minimum(1 / (share**2 * mean_square)))
+
+    def standardised(self, y: Tensor, mean: Tensor) -> list[np.ndarray]:
+        residuals = self._standardised(y, mean)
+        return [row[keep].cpu().numpy() for row, keep in zip(residuals, self.precision > 0, strict=True)]
+
+    def _standardised(self, y: Tensor, mean: Tensor) -> Tensor:
+        score, root = self.score(y, mean), self.precision.sqrt()
         residuals = score.residual * score.weight / root
-        if self.censored.any():
-            residuals = residuals / _information_after_censoring(mean * root).sqrt()
-        return [row[keep].cpu().numpy() for row, keep in zip(residuals, present, strict=True)]
+        return residuals / _information_after_censoring(mean * root).sqrt() if self.censored.any() else residuals
 
     def typical_level(self) -> Tensor:
         """The standard deviation."""
@@ -133,7 +163,7 @@ class Poisson(NoiseModel):
         count = (y[self.precision > 0] + self.floor) * precision
         return ((count + 1).lgamma() + count - torch.xlogy(count, count) - precision.log()).sum()
 
-    def standardised(self, y: Tensor, mean: Tensor, floor: float) -> list[np.ndarray]:
+    def standardised(self, y: Tensor, mean: Tensor) -> list[np.ndarray]:
         profiles = zip(
             *(
                 array.cpu().numpy()

@@ -11,9 +11,6 @@ from torch import Tensor
 from upde.measurement.blocks import Block
 from upde.measurement.noise import LEAST_COUNT, Gaussian, Poisson
 
-FLOOR = 5e-4
-"""The least noise that is assumed, relative to a profile's RMS. It covers the grid's and the network's own error."""
-
 GROWTHS = (0.3, 1, 3, 10, 30, 100, 1000)
 """The variances on offer beside a constant one are ∝ 1 + growth × (mean / its average)²."""
 
@@ -26,6 +23,9 @@ EXCESS_DECADES = (-1, 0, 1, 2, 3, 4, 5)
 GROWTH_MARGIN, DISPERSION_MARGIN = 10.0, 3.0
 """The nats by which growing noise, or overdispersion, must win. The first is high as misfit at peaks imitates it."""
 
+GENEROUS = 3e-3
+"""The least first guess of the noise, as a share of a profile's high values. No single value can move those."""
+
 MEDIAN_SQUARED_SECOND_DIFFERENCE = 6 * 0.455
 """For unit noise: the variance of a second difference, times the median of χ² with one degree of freedom."""
 
@@ -34,17 +34,23 @@ DISPERSION_COUNTS = 50_000
 
 
 def _least_variance(block: Block) -> Tensor:
-    return FLOOR**2 * (block.y.square() * block.given_precision).sum(-1) / block.present.sum(-1)
+    """In units of the variance that was given. It holds for the most precise point."""
+    assert isinstance(block.noise, Gaussian)
+    given = block.given_precision.sum(-1)
+    mean_square = (block.y.square() * block.given_precision).sum(-1) / given
+    return block.noise.least_variance(mean_square) * block.given_precision.amax(-1)
 
 
 def first_guess(block: Block) -> Block:
     """The noise of densities from second differences, before any fit. A generous one makes the first fit easy."""
     if not isinstance(block.noise, Gaussian):
         return block
-    usable = block.present[:, 2:] & (block.y[:, 1:-1] != 0)
+    usable = block.present[:, 2:] & (block.y[:, 1:-1] != 0) & ~block.noise.censored[:, 1:-1]
     squares = torch.where(usable, block.y.diff(n=2).square(), torch.nan) * block.given_precision[:, 2:]
     variance = squares.nanmedian(-1).values.nan_to_num() / MEDIAN_SQUARED_SECOND_DIFFERENCE
-    return block.with_precision(block.given_precision / variance.maximum(100 * _least_variance(block))[:, None])
+    typical = torch.where(block.present, block.y.square() * block.given_precision, torch.nan).nanquantile(0.9, dim=-1)
+    least = (GENEROUS**2 * typical).maximum(block.noise.step**2 / 12 * block.given_precision.amax(-1))
+    return block.with_precision(block.given_precision / variance.maximum(least).clamp_min(1e-200)[:, None])
 
 
 def reestimate(blocks: Sequence[Block], means: Sequence[Tensor], used: Tensor, *, known: bool) -> list[Block]:
@@ -76,10 +82,11 @@ def _with_variance(blocks: Sequence[Block], means: Sequence[Tensor], used: Tenso
         average = (mean * block.present).sum(-1, keepdim=True) / block.present.sum(-1, keepdim=True)
         shapes.append(block.given_precision / (1 + growth * (mean / average).square()))
         measured = block.present & ~block.noise.censored
-        squares.append(((mean - block.y).square() * shapes[-1] * measured).sum(-1))
+        departure = block.noise.departure(block.y, mean) * shapes[-1].sqrt() * measured
+        squares.append(block.noise.decorrelated(departure[..., None]).square().sum((-2, -1)))
         # In the likelihood equation for σ, a censored point takes t × hazard(t) off the count.
         score = block.noise.score(block.y, mean)
-        taken = torch.where(block.noise.censored, score.residual * score.weight * mean, 0).clamp_max(1).sum(-1)
+        taken = (score.residual * score.weight * (mean - block.y) * block.noise.censored).clamp_max(1).sum(-1)
         freedoms.append((measured.sum(-1) - taken - used[block.profiles]).clamp_min(0.5))
     square, freedom, telling = torch.cat(squares), torch.cat(freedoms), used.isfinite()
     floor = torch.cat([_least_variance(block) for block in blocks])

@@ -29,11 +29,15 @@ class Operator(Protocol):
     def linearized(self, level: Tensor) -> tuple[Tensor, Derivative]:
         """The expected data, and their derivative."""
 
+    def sensitivity(self, level: Tensor, setting: str, changes: Tensor) -> Tensor:
+        """Their changes (..., profiles, n or 1, k) along k `changes` (..., size, k) of one of its own settings."""
+
 
 @dataclass(frozen=True)
 class Sampling:
     """Values at points, or integrals over bins: the level is interpolated, and the amounts are summed by quadrature."""
 
+    grid: Grid
     link: Link
     stencil: Stencil
     quadrature: Tensor
@@ -47,7 +51,7 @@ class Sampling:
         offsets, weights = _bin_rule(grid, widths, order)
         distinct = x[:1] if (x == x[0]).all() else x
         points = (distinct[:, :, None] + grid.tensor(offsets)).flatten(1, 2)
-        return cls(link, grid.stencil(points, order).trimmed(), grid.tensor(weights))
+        return cls(grid, link, grid.stencil(points, order).trimmed(), grid.tensor(weights))
 
     def mean(self, level: Tensor) -> Tensor:
         return (self._amounts(level) * self.quadrature).sum(-1)
@@ -56,31 +60,35 @@ class Sampling:
         amounts = self._amounts(level)
 
         def derivative(directions: Tensor, weight: Tensor) -> Tensor:
-            moves = self._interpolate(directions).unflatten(-2, amounts.shape[-2:])
+            moves = gathered(self.stencil, directions).unflatten(-2, amounts.shape[-2:])
             factor = self.link.slope(amounts) * self.quadrature * weight[..., None]
             terms = moves * factor[..., None]
             return terms[..., 0, :] if len(self.quadrature) == 1 else terms.sum(-2)  # A sum of one would copy.
 
         return (amounts * self.quadrature).sum(-1), derivative
 
+    def sensitivity(self, level: Tensor, setting: str, changes: Tensor) -> Tensor:
+        raise KeyError(setting)
+
     def _amounts(self, level: Tensor) -> Tensor:
         """At each quadrature point, (..., profiles, n, q)."""
-        at_points = self._interpolate(level[..., None])[..., 0]
+        at_points = gathered(self.stencil, level[..., None])[..., 0]
         return self.link.amount(at_points).unflatten(-1, (-1, len(self.quadrature)))
 
-    def _interpolate(self, fields: Tensor) -> Tensor:
-        """From (..., profiles or 1, nodes, k) to (..., profiles or 1, n × q, k), as one sparse matrix product."""
-        index, weight, nodes = self.stencil.index, self.stencil.weight, fields.shape[-2]
-        if len(index) == 1:
-            table = fields.movedim(-2, 0)
-            found = embedding_bag(index[0], table.reshape(nodes, -1), per_sample_weights=weight[0], mode="sum")
-            return found.view(-1, *table.shape[1:]).movedim(0, -2)
-        # Each profile has its own points, and reads its own rows of the stacked fields, if they have any.
-        table = fields.movedim((-3, -2), (0, 1))
-        index = index + nodes * torch.arange(len(table), device=index.device)[:, None, None]
-        stacked = table.reshape(len(table) * nodes, -1)
-        found = embedding_bag(index.flatten(0, 1), stacked, per_sample_weights=weight.flatten(0, 1), mode="sum")
-        return found.view(*index.shape[:2], *table.shape[2:]).movedim((0, 1), (-3, -2))
+
+def gathered(stencil: Stencil, fields: Tensor) -> Tensor:
+    """From (..., profiles or 1, nodes, k) to (..., profiles or 1, targets, k), as one sparse matrix product."""
+    index, weight, nodes = stencil.index, stencil.weight, fields.shape[-2]
+    if len(index) == 1:
+        table = fields.movedim(-2, 0)
+        found = embedding_bag(index[0], table.reshape(nodes, -1), per_sample_weights=weight[0], mode="sum")
+        return found.view(-1, *table.shape[1:]).movedim(0, -2)
+    # Each profile has its own targets, and reads its own rows of the stacked fields, if they have any.
+    table = fields.movedim((-3, -2), (0, 1))
+    index = index + nodes * torch.arange(len(table), device=index.device)[:, None, None]
+    stacked = table.reshape(len(table) * nodes, -1)
+    found = embedding_bag(index.flatten(0, 1), stacked, per_sample_weights=weight.flatten(0, 1), mode="sum")
+    return found.view(*index.shape[:2], *table.shape[2:]).movedim((0, 1), (-3, -2))
 
 
 def points_per_bin(grid: Grid, widths: Sequence[float], order: int) -> list[int]:

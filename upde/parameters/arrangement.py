@@ -33,7 +33,7 @@ def arranged(model: Model, data: Observations) -> Observations:
     if model.unit_mass and data.width is not None:
         raise InputError("data.width has no effect where each profile is scaled to unit mass. Use equation=population.")
     for profile in data.profiles:
-        if model.unit_mass and profile.y is not None and not profile.y.sum() > 0:
+        if model.unit_mass and profile.y is not None and not (profile.y.sum() > 0 or np.median(profile.y) > 0):
             raise InputError(f"The profile {profile.name!r} has no positive total, so it is not a density.")
         if unknown := set(profile.known) - set(model.terms):
             raise InputError(f"The data give {unknown.pop()}, which {type(model).__name__} does not have.")

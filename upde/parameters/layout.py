@@ -14,7 +14,10 @@ from upde.models import Model
 from upde.parameters.arrangement import find_series
 from upde.parameters.charts import Parametrisation
 from upde.parameters.conditions import Conditions
+from upde.parameters.effects import Effect
 from upde.parameters.initial import FirstStates
+from upde.parameters.landscapes import known_potentials
+from upde.parameters.optics import Optical, known_optics
 from upde.parameters.unknowns import (
     Family,
     FreeFunction,
@@ -35,14 +38,26 @@ MANY_STATES = 40
 
 
 class Layout:
-    """What a fit of `model` to `data` has to find: the learned `terms`, in the model's order.
+    """What a fit of `model` to `data` has to find.
+
+    Its `unknowns` are the learned `terms` in the model's order, then the `effects` that alter their tables, and the
+    `optical` ones, which no state feels.
 
     A *state* is one profile of each species. State i feels each kernel's strength times `masses[i]` over their mean.
     The `first` state of each series is a nuisance, which a likelihood finds for itself.
     """
 
-    def __init__(self, model: Model, data: Observations, masses: np.ndarray | None = None) -> None:
-        self.model, self.symmetric = model, model.shift_invariant()
+    def __init__(
+        self,
+        model: Model,
+        data: Observations,
+        masses: np.ndarray | None = None,
+        effects: Sequence[Effect] = (),
+        optical: Sequence[Optical] = (),
+    ) -> None:
+        self.model, self._data, self._masses = model, data, masses
+        self.potentials = known_potentials(model, data)
+        self.symmetric = model.shift_invariant() and not self.potentials
         self.series = find_series(data, model.components)
         self._leaders = data.profiles[:: model.components]
         self.conditions = Conditions.of(data, model.components)
@@ -54,9 +69,16 @@ class Layout:
         self.terms = list(self._learned_terms())
         self._require_workable()
         self.first = FirstStates(model, data)
-        self.sizes = [unknown.size for unknown in self.terms]
+        self.effects, self.optical = effects, optical
+        self.unknowns: list[Unknown] = [*self.terms, *effects, *optical]
+        self.sizes = [unknown.size for unknown in self.unknowns]
+        self._known_optics = known_optics(model, data)
         functions = {n: t for n, t in model.terms.items() if isinstance(t, Function) and not t.learned}
         self._known = {name: term.tabulate(model.grid).detach()[None, None] for name, term in functions.items()}
+
+    def allowing(self, effects: Sequence[Effect], optical: Sequence[Optical]) -> "Layout":
+        """The same terms, with these further unknowns."""
+        return Layout(self.model, self._data, self._masses, effects, optical)
 
     def _is_learned(self, name: str, term: Scalar) -> bool:
         given = name in self._leaders[0].known
@@ -146,17 +168,17 @@ class Layout:
     @cached_property
     def by_weights(self) -> Parametrisation:
         """The values as a function of the weights."""
-        counts = [unknown.weight_count for unknown in self.terms]
-        return Parametrisation([unknown.by_weights for unknown in self.terms], counts, self.sizes)
+        counts = [unknown.weight_count for unknown in self.unknowns]
+        return Parametrisation([unknown.by_weights for unknown in self.unknowns], counts, self.sizes)
 
     @cached_property
     def by_coefficients(self) -> Parametrisation:
         """The values as a function of the coefficients."""
-        return self._by_coefficients(self.terms)
+        return self._by_coefficients(self.unknowns)
 
     def unrestricted(self) -> Parametrisation:
         """Like `by_coefficients`, with every family set free to take any form."""
-        return self._by_coefficients([own.freed() if isinstance(own, Family) else own for own in self.terms])
+        return self._by_coefficients([own.freed() if isinstance(own, Family) else own for own in self.unknowns])
 
     def _by_coefficients(self, unknowns: Sequence[Unknown]) -> Parametrisation:
         counts = [unknown.coefficient_count for unknown in unknowns]
@@ -164,19 +186,19 @@ class Layout:
 
     def coefficients(self, weights: Tensor) -> Tensor:
         """The coefficients (batch, k) that describe what these weights do."""
-        pairs = zip(self.terms, self.by_weights.split(weights), strict=True)
+        pairs = zip(self.unknowns, self.by_weights.split(weights), strict=True)
         return torch.cat([unknown.coefficients(own) for unknown, own in pairs], dim=1)
 
     def draw(self, seed: int, start: int) -> Tensor:
         """The starting weights of one start, which depend on nothing else."""
         generator = generator_of(seed, start)
-        return self.model.grid.tensor(torch.cat([unknown.draw(generator) for unknown in self.terms]))
+        return self.model.grid.tensor(torch.cat([unknown.draw(generator) for unknown in self.unknowns]))
 
     def current_weights(self) -> Tensor:
         """The weights that the model holds now. What it has no place for is at its prior's centre."""
         shares = []
-        for unknown in self.terms:
-            if isinstance(unknown, PositiveScalar):
+        for unknown in self.unknowns:
+            if isinstance(unknown, PositiveScalar | Effect | Optical):
                 shares.append(unknown.centre)
             elif isinstance(unknown, LearnedFunction):
                 shares.append(unknown.alike(weights_of(unknown.term)))
@@ -186,7 +208,7 @@ class Layout:
 
     def split(self, values: Tensor) -> dict[str, Tensor]:
         """Each unknown's values."""
-        return {u.name: own for u, own in zip(self.terms, values.split(self.sizes, dim=-1), strict=True)}
+        return {u.name: own for u, own in zip(self.unknowns, values.split(self.sizes, dim=-1), strict=True)}
 
     def tables(self, values: Tensor, states: slice = slice(None)) -> dict[str, Tensor]:
         """The model's tables for values (batch, n) and some states, with the leading dimensions (batch, state).
@@ -195,15 +217,38 @@ class Layout:
         """
         shares = self.split(values)
         scalars = {name: factors[None, states] for name, factors in self.factors.items()}
-        return self._known | scalars | {term.name: term.table(shares[term.name], states) for term in self.terms}
+        tables = self._known | scalars | {term.name: term.table(shares[term.name], states) for term in self.terms}
+        tables |= {name: tables[name] + own[None, states] for name, own in self.potentials.items()}
+        for effect in self.effects:
+            tables[effect.target] = effect.altered(tables[effect.target], shares[effect.name], states)
+        return tables
+
+    def felt(self, directions: Sequence[Tensor]) -> Sequence[Tensor]:
+        """Of all unknowns' directions, those that change a table."""
+        return directions[: len(self.terms) + len(self.effects)]
 
     def changes(self, values: Tensor, directions: Sequence[Tensor], states: slice) -> list[dict[str, Tensor]]:
-        """How each learned term's table changes along its `directions` (batch, p, n), as (p, batch, state, …)."""
+        """How the tables change along the `felt` unknowns' `directions` (batch, p, n), as (p, batch, state, …)."""
+        shares, directions = self.split(values), [own.transpose(0, 1) for own in directions]
+        pairs = zip(self.terms, directions[: len(self.terms)], strict=True)
+        changes = [{term.name: term.table_changes(shares[term.name], own, states)} for term, own in pairs]
+        tables = self.tables(values, states) if self.effects else {}
+        for effect, own in zip(self.effects, directions[len(self.terms) :], strict=False):
+            for change in changes[: len(self.terms)]:
+                if effect.target in change:
+                    change[effect.target] = effect.passed_on(change[effect.target], shares[effect.name], states)
+            changes.append({effect.target: effect.table_changes(tables[effect.target], own, states)})
+        return changes
+
+    def optics(self, values: Tensor) -> dict[str, Tensor]:
+        """The instrument's settings for values (..., n): those that the data state, and those that are learned."""
         shares = self.split(values)
-        return [
-            {term.name: term.table_changes(shares[term.name], own.transpose(0, 1), states)}
-            for term, own in zip(self.terms, directions, strict=True)
-        ]
+        return self._known_optics | {own.setting: own.measure(shares[own.name]) for own in self.optical}
+
+    def optics_changes(self, values: Tensor, directions: Sequence[Tensor]) -> dict[str, Tensor]:
+        """How each learned setting changes along its own among all `directions`, as (batch, size, p)."""
+        shares, pairs = self.split(values), zip(self.optical, directions[len(self.felt(directions)) :], strict=False)
+        return {own.setting: own.slope(shares[own.name])[..., None] * along.mT for own, along in pairs}
 
 
 def generator_of(seed: int, member: int) -> torch.Generator:

@@ -51,7 +51,7 @@ def outcomes(fit: Fit, *, ax: Axes | None = None) -> Figure:
     for place, (name, states) in enumerate(_shown(fit)):
         for i, state in enumerate([own for own in states if own not in earlier][:MAX_PROFILES]):
             own, colour = found[state * species], f"C{place}"
-            ax.plot(own.x, own.observed, ".", color=colour, markersize=2.5, alpha=0.5)
+            ax.plot(own.x, own.kept, ".", color=colour, markersize=2.5, alpha=0.5)
             ax.plot(fit.grid.x.cpu(), own.curve, color=colour, lw=1.1, label=None if i else _legend(name))
     title = "Last snapshots, with their fits" if fit.data.timed else "Profiles, with their fits"
     ax.set(title=_titled(fit, title), xlabel=text(fit.data.axis_names[0]), ylabel=amount_label(fit))

@@ -41,7 +41,7 @@ def course(fit: Fit, name: str, snapshots: Course, forecast: Forecast | None, *,
         return figure
     shown = evenly(snapshots, MAX_SNAPSHOTS)
     for colour, (time, own) in zip(mpl.colormaps["Blues"](np.linspace(1, 0.4, len(shown)))[::-1], shown, strict=True):
-        ax.plot(own.x, own.observed, ".", color=colour, markersize=2.5)
+        ax.plot(own.x, own.kept, ".", color=colour, markersize=2.5)
         ax.plot(fit.grid.x.cpu(), own.curve, color=colour, lw=1.1, label=moment(fit.data, time))
     if forecast is not None:
         _forecast(fit, ax, forecast, from_start=not snapshots)

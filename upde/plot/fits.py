@@ -101,19 +101,20 @@ def shown(fit: Fit, count: int) -> list[Prediction]:
 def profile(fit: Fit, which: int | Prediction = 0) -> Figure:
     """One profile against the fit, with the residuals in units of the noise."""
     own = which if isinstance(which, Prediction) else predictions(fit)[which]
-    residuals, names = (own.observed - own.expected) / own.noise, [text(name) for name in fit.data.axis_names]
+    residuals, names = (own.kept - own.expected) / own.noise, [text(name) for name in fit.data.axis_names]
     if own.x.ndim == 2:
         figure, axes = panels(3, columns=1)
         for ax, title, values in zip(
-            axes, ("data", "fit", "residual / noise"), (own.observed, own.expected, residuals), strict=True
+            axes, ("data", "fit", "residual / noise"), (own.kept, own.expected, residuals), strict=True
         ):
             heat_map(ax, own.x, values, signed=values is residuals)
             ax.set(title=f"{text(own.name)}: {title}", xlabel=names[0], ylabel=names[1])
         return figure
     figure = Figure(figsize=(3.9, 3.2))
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1.2))
-    top.plot(own.x, own.observed, ".", color=COLOURS["data"], markersize=4, label="data")
+    top.plot(own.x, own.kept, ".", color=COLOURS["data"], markersize=4, label="data")
     top.plot(fit.grid.x.cpu(), own.curve, "--", color=COLOURS["fitted state"], label="fit")
+    _mark_outliers(top, own)
     top.set(title=text(own.name), ylabel=amount_label(fit))
     top.legend()
     bottom.axhline(0, color=COLOURS["neutral"], lw=0.6)
@@ -122,10 +123,17 @@ def profile(fit: Fit, which: int | Prediction = 0) -> Figure:
     return figure
 
 
+def _mark_outliers(ax: Axes, own: Prediction) -> None:
+    """One that lies beyond the axis is drawn at its end."""
+    if own.outliers.any():
+        values = own.observed[own.outliers].clip(*ax.get_ylim())
+        ax.plot(own.x[own.outliers], values, "x", color="black", markersize=5, label="outlier")
+
+
 def _all_profiles(fit: Fit, ax: Axes) -> None:
     chosen = shown(fit, SHOWN_PROFILES)
     for i, own in enumerate(chosen):
-        ax.plot(own.x, own.observed, ".", color=COLOURS["data"], markersize=3.5, label=None if i else "data")
+        ax.plot(own.x, own.kept, ".", color=COLOURS["data"], markersize=3.5, label=None if i else "data")
         ax.plot(fit.grid.x.cpu(), own.curve, "--", color=COLOURS["fitted state"], lw=1.1, label=None if i else "fit")
     some = f" ({len(chosen)} of {len(fit.data)})" * (len(chosen) < len(fit.data))
     rejected = ": rejected" if fit.rejected else ": rough" * bool(fit.test and fit.test.rough)
@@ -152,10 +160,10 @@ def overview(fit: Fit, truth: Model | None = None) -> Figure:
     figure, axes = panels(count, 2 if count == 4 else 3)
     if not images:
         _all_profiles(fit, axes.pop(0))
-    for kind in ("observed", "expected") if images else ():
+    for kind in ("kept", "expected") if images else ():
         for own in images:
             heat_map(axes[0], own.x, getattr(own, kind))
-            axes.pop(0).set_title(f"{text(own.name)}: {'data' if kind == 'observed' else 'fit'}")
+            axes.pop(0).set_title(f"{text(own.name)}: {'data' if kind == 'kept' else 'fit'}")
     for draw, name in [*((function, name) for name in names), *((sections, name) for name in flat)]:
         draw(fit, name, truth, ax=axes.pop(0))
     if fit.labels.searching:

@@ -88,7 +88,7 @@ def heat_map(ax: Axes, x: np.ndarray, values: np.ndarray, *, signed: bool = Fals
     Every scale includes zero, or the rounding error of a uniform field would look like a pattern.
     """
     (first, i), (second, j) = (np.unique(column, return_inverse=True) for column in x.T)
-    limit = float(np.abs(values).max()) or 1.0
+    limit = float(np.nanmax(np.abs(values))) or 1.0
     low, high = (-limit, limit) if signed else (np.nanmin(values, initial=0), np.nanmax(values, initial=0))
     colours: dict[str, Any] = {"cmap": "RdBu_r" if signed else "viridis", "vmin": low, "vmax": high}
     if len(first) * len(second) <= 4 * len(x):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from upde.assessment.answers import Contrast, Experiment, Interaction, Scenarios
-from upde.assessment.estimates import Ensemble, Estimate, Fitted, FitTest, Modes, Number
+from upde.assessment.estimates import Ensemble, Estimate, Fitted, FitTest, Flaw, Modes, Number
 from upde.assessment.result import Fit
 from upde.data import Observations, Profile
 from upde.errors import InputError
@@ -59,7 +59,8 @@ RECORDS = {
         "covered unit",
     ),
     "FitTest": Record.of(FitTest, "p_value rejected reason rough"),
-    "Fitted": Record.of(Fitted, "states totals unstable noise observed blur", blur="uncertainty"),
+    "Fitted": Record.of(Fitted, "states totals unstable noise observed blur optics effects", blur="uncertainty"),
+    "Flaw": Record.of(Flaw, "size interval description"),
     "Modes": Record.of(Modes, "amplitude uncertainty determined"),
     "Number": Record.of(Number, "value learned interval per_profile per_condition unit meaning"),
     "Interaction": Record.of(
@@ -76,7 +77,7 @@ RECORDS = {
 FIT_RECORD = Record.of(
     Fit,
     "objective objective_reason loss functions scalars test cautions fitted ensemble cpu_seconds grid fine method "
-    "interactions contrasts common differing experiments log_evidence scenarios",
+    "interactions contrasts common differing experiments log_evidence scenarios flaws",
 )
 """A fit is stored as a plain mapping, beside its data and its model's tables."""
 

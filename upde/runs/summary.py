@@ -56,6 +56,7 @@ def fit_summary(fit: Fit, truth: Model | None) -> dict[str, Any]:
         "onset": fit.onset,
         "onset_interval": fit.onset_interval,
         "contrasts": [asdict(contrast) for contrast in fit.contrasts],
+        "flaws": {name: asdict(flaw) for name, flaw in fit.flaws.items()},
         "differing": fit.differing,
         "log_evidence": fit.log_evidence,
         "measurements": fit.data.measurements(),

@@ -13,13 +13,14 @@ from upde.analysis.states import States
 from upde.assessment.answers import Contrast
 from upde.assessment.estimates import Estimate
 from upde.assessment.forecasts import Forecast
-from upde.assessment.predictions import predictions
+from upde.assessment.predictions import Prediction, predictions
 from upde.assessment.result import Fit
+from upde.data import Profile
 from upde.grid import Grid
 from upde.models import Model
 from upde.runs.files import write_table
 
-_TAKEN = ("ensemble", "states", "branches", "evolution", "profiles", "forecast", "runs", "contrasts")
+_TAKEN = ("ensemble", "states", "branches", "evolution", "profiles", "forecast", "runs", "contrasts", "outliers")
 """A function of such a name would overwrite another table."""
 
 
@@ -95,6 +96,18 @@ def write_fit_tables(folder: Path, fit: Fit, truth: Model | None) -> None:
         {"profile": [own.name for own in found for _ in range(len(own.x))]}
         | _positions(np.concatenate([own.x for own in found]))
         | {key: np.concatenate([getattr(own, key) for own in found]) for key in ("observed", "expected")},
+    )
+    if any(profile.outliers for profile in fit.data.profiles):
+        write_table(folder / "outliers.csv", _outlier_columns(fit.data.profiles, found))
+
+
+def _outlier_columns(profiles: Sequence[Profile], found: Sequence[Prediction]) -> dict[str, Any]:
+    points = [(profile, own, place) for profile, own in zip(profiles, found, strict=True) for place in profile.outliers]
+    return (
+        {"profile": [profile.name for profile, _, _ in points]}
+        | {"row": [None if profile.rows is None else int(profile.rows[place]) for profile, _, place in points]}
+        | _positions(np.stack([own.x[place] for _, own, place in points]))
+        | {key: [getattr(own, key)[place] for _, own, place in points] for key in ("observed", "expected")}
     )
 
 

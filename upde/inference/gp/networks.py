@@ -67,7 +67,7 @@ class Representer:
     def _description(self) -> tuple[Parametrisation, Tensor]:
         """The description as a function of the weights, and the basis that turns it into coefficients."""
         charts, bases = [], []
-        for unknown in self.layout.terms:
+        for unknown in self.layout.unknowns:
             identity = self.layout.model.grid.tensor(torch.eye(unknown.weight_count, device="cpu"))
             if isinstance(unknown, FreeFunction):
                 charts.append(unknown.by_weights)
@@ -82,7 +82,7 @@ class Representer:
         """½ |(coefficients − centre) @ root|² + offset, and the nuggets' penalty on what no coefficient describes."""
         leftovers = [
             Leftover(self._chart.sizes, place, unknown.basis, 1 / self._nuggets[place])
-            for place, unknown in enumerate(self.layout.terms)
+            for place, unknown in enumerate(self.layout.unknowns)
             if isinstance(unknown, FreeFunction) and len(unknown.basis) < unknown.size
         ]
         return Composed(Terms([Quadratic(self._basis.T @ root, centre @ root, offset), *leftovers]), self._chart)

@@ -1,8 +1,9 @@
 """The search for the posterior's modes, in the coefficients. No network enters, and nothing is random.
 
 The strategy is multistart over priors. Each opening is followed by penalty continuation, and then on exact states, to a
-mode. The first few openings are enough if a sound mode leads throughout; otherwise all are tried. The best mode's
-smoother neighbours come last. The modes are ranked by their evidence, less a charge for each degree of freedom.
+mode. The first few openings are enough if a sound mode leads throughout; otherwise all are tried. Promising modes then
+choose their priors again, and the best one's smoother neighbours come last. The modes are ranked by their evidence,
+less a charge for each degree of freedom.
 """
 
 import math
@@ -13,25 +14,27 @@ from functools import cached_property, lru_cache
 import torch
 from torch import Tensor
 
-from upde.bayes.evidence import weigh_priors
+from upde.bayes.evidence import SCALES, weigh_priors
 from upde.bayes.gaussian import Gaussian, Information
 from upde.bayes.posterior import Mode
-from upde.bayes.priors import Choice, Prior
-from upde.bayes.smoothness import default_prior, nearest
+from upde.bayes.priors import Candidates, Choice, Prior
+from upde.bayes.smoothness import EDGED, default_prior, nearest
 from upde.errors import ConvergenceError
 from upde.inference import settings
 from upde.inference.objective import Objective
+from upde.inference.penalty.background import optics_at_floor
 from upde.inference.penalty.descent import Point, gauss_newton, merit
 from upde.inference.penalty.path import Arrival, follow_path
 from upde.inference.penalty.shooting import noise_differs
 from upde.inference.settings import Opening
 from upde.losses.likelihood import Expansion, Likelihood
+from upde.losses.misfit import allowing_for_misfit
 from upde.losses.series import tempered
 from upde.measurement.links import link_of
 from upde.terms import Kernel
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Found:
     """A mode, where it lies with its exact states, and whether those stayed as near the data as the relaxed ones."""
 
@@ -57,14 +60,15 @@ def find_modes(objective: Objective) -> list[Found]:
     for tried, opening in enumerate(settings.OPENINGS):
         if tried >= enough and not search.troubled:
             break
-        search.follow(_first_prior(objective, prior, opening), symmetric=opening.symmetric, adapts=opening.adapts)
+        first = _first_prior(objective, prior, opening)
+        search.follow(first, symmetric=opening.symmetric, adapts=opening.adapts, at_floor=opening.at_floor)
     if not search.found:
         raise ConvergenceError(
             "No start of the likelihood led to states near the data. The model may not suit them at all; "
             f"check the period, and try more grid points. The last one said: {search.failure}"
         )
     if enough == settings.USUAL_OPENINGS:
-        for neighbour in _smoother_priors(search.found[0].mode.prior):
+        for neighbour in _smoother_priors(search.found[0].mode):
             search.follow(neighbour, symmetric=True, adapts=False)
     found = _under_final_noise(objective, search.found)
     return [own for i, own in enumerate(found) if not any(other.holds(own.mode.coefficients) for other in found[:i])]
@@ -79,17 +83,26 @@ class _Search:
         self.troubled = False
         """Whether there was ever no mode yet, or the best one was unsound."""
 
-    def follow(self, prior: Prior, *, symmetric: bool, adapts: bool) -> None:
+    def follow(self, prior: Prior, *, symmetric: bool, adapts: bool, at_floor: bool = False) -> None:
         layout, smoothed = self.objective.layout, self.objective.smoothed
+        optics = optics_at_floor(layout, smoothed) if at_floor else self._best_optics()
         chart, rival = layout.by_coefficients, min((own.arrival.early_misfit for own in self.found), default=math.inf)
         try:
-            arrival = follow_path(layout, smoothed, chart, prior, symmetric=symmetric, adapts=adapts, rival=rival)
+            arrival = follow_path(
+                layout, smoothed, chart, prior, symmetric=symmetric, adapts=adapts, rival=rival, optics=optics
+            )
             same_prior = (own for own in self.found if own.mode.prior.choices == arrival.prior.choices)
             if not any(own.holds(arrival.point.c) for own in same_prior):
                 self.found = _ranked([*self.found, _on_exact_states(arrival)])
         except (ConvergenceError, torch.linalg.LinAlgError) as error:
             self.failure = str(error)
         self.troubled |= not (self.found and self.found[0].sound)
+
+    def _best_optics(self) -> Tensor | None:
+        if not (self.found and self.found[0].sound):
+            return None
+        c = self.found[0].mode.coefficients
+        return c[len(c) - sum(own.size for own in self.objective.layout.optical) :]
 
 
 def _ranked(found: Sequence[Found]) -> list[Found]:
@@ -105,7 +118,7 @@ def _enough_openings(objective: Objective) -> int:
 def _first_prior(objective: Objective, prior: Prior, opening: Opening) -> Prior:
     model, level = objective.model, objective.smoothed.level.view(len(objective.data), -1)
     size = max(1.0, float(level.std(-1).max()) / link_of(model).unit(level))
-    for place, (unknown, candidates) in enumerate(zip(objective.layout.terms, prior.candidates, strict=True)):
+    for place, (unknown, candidates) in enumerate(zip(objective.layout.unknowns, prior.candidates, strict=True)):
         if candidates.shapes:
             weak = opening.kernel_scale if isinstance(model.terms.get(unknown.name), Kernel) else None
             prior = prior.choosing(
@@ -114,23 +127,34 @@ def _first_prior(objective: Objective, prior: Prior, opening: Opening) -> Prior:
     return prior
 
 
-def _smoother_priors(prior: Prior) -> list[Prior]:
-    """The distinct priors with the knee of each shape without a reach lowered."""
-    neighbours = {prior.choices: prior}
+def _smoother_priors(mode: Mode) -> list[Prior]:
+    """The distinct priors with each plain shape's knee lowered, and each sharp edge given up."""
+    prior, neighbours = mode.prior, {mode.prior.choices: mode.prior}
     for factor in settings.SMOOTHER_KNEES:
         smoother = prior
         for place, (candidates, choice) in enumerate(zip(prior.candidates, prior.choices, strict=True)):
-            if candidates.shapes and (shape := candidates.shapes[choice.candidate]).reach == 1:
+            shape = candidates.shapes[choice.candidate] if candidates.shapes else None
+            if shape is not None and shape.reach == 1:
                 lower = nearest(candidates.shapes, shape._replace(knee=shape.knee / factor))
                 smoother = smoother.choosing(place, Choice(lower, choice.scale))
+            elif shape in EDGED:
+                smoother = smoother.choosing(place, _best_without_edge(candidates, mode.probabilities[place]))
         neighbours.setdefault(smoother.choices, smoother)
     return list(neighbours.values())[1:]
 
 
+def _best_without_edge(candidates: Candidates, probabilities: Tensor) -> Choice:
+    """At a large scale, an edged shape's rough remainder can pass for the whole kernel, around a wild core."""
+    edged = torch.tensor([shape in EDGED for shape in candidates.shapes], device=probabilities.device)
+    candidate, scale = divmod(int(torch.where(edged[:, None], -1, probabilities).argmax()), len(SCALES))
+    return Choice(candidate, SCALES[scale])
+
+
 def _under_final_noise(objective: Objective, found: Sequence[Found]) -> list[Found]:
-    best, chart = found[0], objective.layout.by_coefficients
-    after = best.arrival.likelihood.with_fitted_noise(best.mode.gaussian.freedom, known=objective.data.known_noise)
-    after = tempered(after, *chart.jacobian(best.arrival.point.c[None]))
+    best, chart, known = found[0], objective.layout.by_coefficients, objective.data.known_noise
+    values, directions = chart.jacobian(best.arrival.point.c[None])
+    after = best.arrival.likelihood.with_fitted_noise(values, best.mode.gaussian.freedom, known=known)
+    after = allowing_for_misfit(tempered(after, values, directions), values)
     if not any(noise_differs(own.arrival.likelihood, after) for own in found):
         return list(found)
     likelihoods = [replace(own.arrival.likelihood, blocks=after.blocks, weight=after.weight) for own in found]
@@ -158,7 +182,8 @@ def _on_exact_states(arrival: Arrival) -> Found:
 
 
 def _steady_misfit(likelihood: Likelihood, point: Point) -> float:
-    return sum(float(b.loss(point.level[b.states]).sum()) for b in likelihood.blocks if b.series is None)
+    blocks = likelihood.seen(likelihood.layout.by_coefficients.values(point.c[None])[0])
+    return sum(float(block.loss(point.level[block.states]).sum()) for block in blocks if block.series is None)
 
 
 class _Exact:
@@ -176,7 +201,7 @@ class _Exact:
         return replace(point, level=self._anchored(point).levels(self.chart.values(point.c[None]))[0])
 
     def misfit(self, point: Point) -> Tensor:
-        return self.likelihood.of_levels(point.level)
+        return self.likelihood.of_levels(point.level, self.chart.values(point.c[None])[0])
 
     def _linearized(self, point: Point) -> "_ExactLinearization":
         expansion = self._anchored(point).expanded(*self.chart.jacobian(point.c[None]))

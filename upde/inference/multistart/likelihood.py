@@ -23,6 +23,7 @@ from upde.inference.multistart.rivals import distinct_answers
 from upde.inference.multistart.warm_up import warm_up
 from upde.inference.smoothing import Smoothed
 from upde.losses.likelihood import Likelihood
+from upde.losses.misfit import allowing_for_misfit
 from upde.losses.series import settled, starts_alone, tempered
 from upde.losses.term import Composed, Loss, Sum
 from upde.numerics.lm import levenberg_marquardt
@@ -50,8 +51,9 @@ class LikelihoodMultistart(Method):
         best, prior = int(np.nanargmin(loss)), default_prior(self.layout)
         likelihood = self._likelihood(weights[best], anchors[best])
         freedom = self._mode(likelihood, weights[best], prior).gaussian.freedom
-        noisy = likelihood.with_fitted_noise(freedom, known=self.objective.data.known_noise)
-        noisy = tempered(noisy, *self._expansion_point(weights[best]))
+        values, directions = self._expansion_point(weights[best])
+        noisy = likelihood.with_fitted_noise(values, freedom, known=self.objective.data.known_noise)
+        noisy = allowing_for_misfit(tempered(noisy, values, directions), values)
         tied_loss = float(loss[best] + chdtri(max(freedom, 1), 0.05) / 2 / noisy.weight)  # The 95% likelihood region.
         answers = distinct_answers(self.layout, weights, loss, tied_loss)
         likelihoods = [likelihood if i == best else self._likelihood(weights[i], anchors[i]) for i in answers]
@@ -71,10 +73,8 @@ class LikelihoodMultistart(Method):
 
     def _expansion_point(self, weights: np.ndarray) -> tuple[Tensor, list[Tensor]]:
         """One start's values, and their directions by the coefficients."""
-        own = self.layout.model.grid.tensor(weights)[None]
-        return self.layout.by_weights.values(own), self.layout.by_coefficients.jacobian(self.layout.coefficients(own))[
-            1
-        ]
+        layout, own = self.layout, self.layout.model.grid.tensor(weights)[None]
+        return layout.by_weights.values(own), layout.by_coefficients.jacobian(layout.coefficients(own))[1]
 
     def _mode(self, likelihood: Likelihood, weights: np.ndarray, prior: Prior) -> Mode:
         """The Laplace approximation at one start's answer."""
@@ -94,14 +94,18 @@ class LikelihoodTrainer:
 
     def train(self, plan: Plan, members: range, recorder: Recorder) -> Trained:
         weights = self.layout.draw(plan.seed, members.start)[None]
-        try:  # A symmetry that the profiles seem to have may be real or not, so half of the starts assume it.
-            return self.descend(weights, plan.optimizer, recorder, symmetric=members.start % 2 == 0)
+        try:
+            return self.descend(weights, plan.optimizer, recorder, members.start)
         except (ConvergenceError, torch.linalg.LinAlgError):
             return Trained(begin(weights, weights.new_full((1,), torch.nan)), self.smoothed.level[None])
 
-    def descend(self, weights: Tensor, optimizer: Optimizer, recorder: Recorder, *, symmetric: bool = True) -> Trained:
-        """From the weights (1, p) of one start."""
-        warm = warm_up(self.layout, self.smoothed, self.prior, weights[0], symmetric=symmetric)
+    def descend(self, weights: Tensor, optimizer: Optimizer, recorder: Recorder, start: int = 0) -> Trained:
+        """From the weights (1, p) of one start.
+
+        The profiles' symmetry may be real or not, and their darkest places background or not. Starts take each in turn.
+        """
+        symmetric, at_floor = start % 2 == 0, start % 4 in (1, 2)
+        warm = warm_up(self.layout, self.smoothed, self.prior, weights[0], symmetric=symmetric, at_floor=at_floor)
         loss = Sum([Composed(warm.likelihood, self.layout.by_weights), warm.penalty])
         found = _minimise(loss, warm.weights[None], optimizer, recorder)
         return Trained(found, settled(warm.likelihood, self.layout.by_weights.values(found.x)).anchor[None])

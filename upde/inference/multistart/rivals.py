@@ -34,7 +34,7 @@ def _as_given(layout: Layout, weights: Tensor, values: Tensor) -> int:
     A width that enters squared, for example, fits as well with the other sign.
     """
     distances = weights.new_zeros(len(weights))
-    for unknown, own in zip(layout.terms, layout.by_weights.split(weights), strict=True):
+    for unknown, own in zip(layout.unknowns, layout.by_weights.split(weights), strict=True):
         if isinstance(unknown, Family):
             strides = own.new_tensor([parameter.stride for parameter in unknown.parameters])
             distances += ((own - unknown.centre) / strides).square().sum(-1)

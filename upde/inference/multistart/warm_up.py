@@ -7,6 +7,7 @@ The evidence chooses for each start how its function may change: smoothly, or by
 
 import math
 from dataclasses import dataclass, replace
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
@@ -14,11 +15,13 @@ from torch.nn.utils.rnn import pad_sequence
 
 from upde.bayes.priors import Candidates, Penalty, Prior
 from upde.bayes.smoothness import candidates, prior_of
+from upde.inference.penalty.background import optics_at_floor
 from upde.inference.penalty.path import follow_path
 from upde.inference.settings import PARSIMONY
 from upde.inference.smoothing import Smoothed
 from upde.losses.likelihood import Likelihood
 from upde.parameters.layout import Layout
+from upde.parameters.optics import Optical
 from upde.parameters.unknowns import FreeFunction, Parametric, Unknown
 
 STRIDES = 3.0
@@ -40,15 +43,18 @@ class WarmStart:
     penalty: Penalty
 
 
-def warm_up(layout: Layout, smoothed: Smoothed, prior: Prior, start: Tensor, *, symmetric: bool) -> WarmStart:
-    """From the weights `start`. `prior` is that of the coefficients.
+def warm_up(
+    layout: Layout, smoothed: Smoothed, prior: Prior, start: Tensor, *, symmetric: bool, at_floor: bool
+) -> WarmStart:
+    """From the weights `start`. `prior` is that of the coefficients. An unknown background begins `at_floor`, or at 0.
 
     Raises `ConvergenceError` or `LinAlgError` if the path is lost.
     """
-    shares = zip(layout.terms, prior.candidates, layout.by_weights.split(start), strict=True)
+    shares = zip(layout.unknowns, prior.candidates, layout.by_weights.split(start), strict=True)
     around_start = prior_of([_changes(unknown, offered, own) for unknown, offered, own in shares])
     chart = layout.by_weights.around(start)
-    arrival = follow_path(layout, smoothed, chart, around_start, symmetric=symmetric, adapts=True)
+    optics = optics_at_floor(layout, smoothed) if at_floor else None
+    arrival = follow_path(layout, smoothed, chart, around_start, symmetric=symmetric, adapts=True, optics=optics)
     penalty = _penalty(layout, arrival.prior, start)
     # Each start has chosen its own priors, so their losses compare only as evidence: the loosest would win.
     offset = arrival.own_choices
@@ -57,11 +63,16 @@ def warm_up(layout: Layout, smoothed: Smoothed, prior: Prior, start: Tensor, *, 
     return WarmStart(start + arrival.point.c, arrival.likelihood, replace(penalty, offset=offset))
 
 
+def _starts_at_random(unknown: Unknown) -> TypeGuard[Parametric]:
+    return isinstance(unknown, Parametric) and not isinstance(unknown, Optical)
+
+
 def _changes(unknown: Unknown, offered: Candidates, start: Tensor) -> Candidates:
     """The priors on offer for the distance of an unknown's weights from their start."""
-    if isinstance(unknown, Parametric):
+    if _starts_at_random(unknown):
         return Candidates.independent(STRIDES * start.new_tensor([own.stride for own in unknown.parameters]))
-    assert isinstance(unknown, FreeFunction)
+    if not isinstance(unknown, FreeFunction):
+        return offered
     # The least change of the weights that makes a given change of the coefficients, to first order.
     jacobian = unknown.by_weights.jacobian(start[None])[1][0] @ unknown.basis.T
     left, singular, right = torch.linalg.svd(jacobian, full_matrices=False)
@@ -77,7 +88,7 @@ def _changes(unknown: Unknown, offered: Candidates, start: Tensor) -> Candidates
 def _penalty(layout: Layout, prior: Prior, start: Tensor) -> Penalty:
     """From here on, parameters have their real prior, which is the same for all starts."""
     offered, centres = list(prior.candidates), list(layout.by_weights.split(start))
-    for place, unknown in enumerate(layout.terms):
-        if isinstance(unknown, Parametric):
+    for place, unknown in enumerate(layout.unknowns):
+        if _starts_at_random(unknown):
             offered[place], centres[place] = candidates(unknown), unknown.centre
     return Prior(offered, prior.choices).penalty([NUGGET] * len(offered), torch.cat(centres))

@@ -4,11 +4,15 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from torch import Tensor
+from torch.linalg import LinAlgError
+
 from upde.bayes.evidence import weigh_priors
 from upde.bayes.gaussian import Gaussian
 from upde.bayes.priors import Prior
 from upde.errors import ConvergenceError
 from upde.inference import settings
+from upde.inference.penalty.background import less_background
 from upde.inference.penalty.descent import Point, gauss_newton, under
 from upde.inference.penalty.levels import LevelSpace
 from upde.inference.penalty.relaxation import Relaxed
@@ -48,7 +52,7 @@ class Arrival:
         if not likelihood.timed:
             return 0.0
         occam = sum(shot.occam for shot in likelihood.shots.values())
-        return occam + likelihood.normaliser()
+        return occam + likelihood.normaliser(self.relaxed.chart.values(self.point.c[None]))
 
 
 def follow_path(
@@ -60,17 +64,18 @@ def follow_path(
     symmetric: bool,
     adapts: bool,
     rival: float = math.inf,
+    optics: Tensor | None = None,
 ) -> Arrival:
-    """From the origin of the `chart`, where the `prior` is centred.
+    """From the origin of the `chart`, where the `prior` is centred, but with any given coordinates of the `optics`.
 
     With `symmetric`, profiles are held to the symmetry that they seem to have. With `adapts`, the evidence chooses the
-    prior, but only once the states are nearly steady. Raises `ConvergenceError` or `LinAlgError` if it is lost, or if
-    its series fall far behind the `early_misfit` of a `rival`.
+    prior and the optics move, but only once the states are nearly steady. Raises `ConvergenceError` or `LinAlgError`
+    if it is lost, or if its series fall far behind the `early_misfit` of a `rival`.
     """
     steady = [block for block in smoothed.blocks if block.series is None]
     leaders = steady[:: math.ceil(len(steady) / settings.LEADING_BLOCKS) or 1]
     problem = Relaxed(layout, chart, LevelSpace(layout, smoothed, symmetric=symmetric), leaders, None, SLACKS[0])
-    problem, point, likelihood = _loose_stages(problem, smoothed, prior)
+    problem, point, likelihood = _loose_stages(problem, smoothed, prior, optics)
     early_misfit = 0.0 if problem.series is None else float(problem.series.value(point))
     if early_misfit > settings.FAR_BEHIND * rival + settings.SOUND_MARGIN:
         raise ConvergenceError("Another start follows the time series far better.")
@@ -78,7 +83,8 @@ def follow_path(
         problem, point, likelihood = under_own_noise(problem, point, prior, likelihood)
     last = _last_slack(problem, point)
     for blocks, slack in ((leaders, math.sqrt(last * SLACKS[-1])), (leaders, last), (steady, last)):
-        problem = replace(problem, blocks=blocks, slack=slack)
+        holds = slack > last or not adapts
+        problem = replace(problem, blocks=blocks, slack=slack, holds_optics=bool(blocks) and holds)
         if len(blocks) > len(leaders):
             point = _joined(problem, point, prior)
         if adapts:
@@ -89,10 +95,15 @@ def follow_path(
     return Arrival(point, prior, likelihood, problem, early_misfit)
 
 
-def _loose_stages(problem: Relaxed, smoothed: Smoothed, prior: Prior) -> tuple[Relaxed, Point, Likelihood]:
+def _loose_stages(
+    problem: Relaxed, smoothed: Smoothed, prior: Prior, optics: Tensor | None
+) -> tuple[Relaxed, Point, Likelihood]:
+    c, white = smoothed.level.new_zeros(len(problem.chart)), smoothed.level.new_zeros(prior.factor.shape[1])
+    if optics is not None and (count := len(optics)):  # They come last, and their priors are independent.
+        c[-count:], white[-count:] = optics, optics / prior.factor[-count:, -count:].diagonal()
+    smoothed = less_background(problem.layout, smoothed, problem.chart.values(c[None])[0])
     likelihood = Likelihood.near(problem.layout, smoothed.blocks, smoothed.level)
-    zeros = smoothed.level.new_zeros
-    point = Point(zeros(len(problem.chart)), zeros(prior.factor.shape[1]), likelihood.anchor)
+    point = Point(c, white, likelihood.anchor)
     if likelihood.timed:
         return tighten_series(problem, point, prior, likelihood, smoothed)
     point = under(prior, problem, point)
@@ -124,8 +135,11 @@ def _joined(problem: Relaxed, point: Point, prior: Prior) -> Point:
 def _adapted(problem: Relaxed, point: Point, prior: Prior) -> tuple[Point, Prior]:
     """Under the prior of highest evidence. A new one settles at a looser slack, where its first steps can be long."""
     information = problem.linearized(point).information
-    chosen = weigh_priors(information, prior).prior
-    gain = Gaussian.of(information, chosen.factor).evidence - Gaussian.of(information, prior.factor).evidence
+    try:
+        chosen = weigh_priors(information, prior).prior
+        gain = Gaussian.of(information, chosen.factor).evidence - Gaussian.of(information, prior.factor).evidence
+    except LinAlgError:  # That prior was wide enough to magnify the rounding of the information.
+        return point, prior
     if chosen.choices == prior.choices or (problem.series is not None and abs(gain) < settings.WORTH_EVOLVING):
         return point, prior
     loose = replace(problem, slack=SLACKS[-1])

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
+from torch.nn.functional import pad
 
 from upde.analysis.solver import Balance
 from upde.bayes.gaussian import Gaussian, Information, cholesky
@@ -24,10 +25,17 @@ from upde.measurement.nuisances import Nuisances
 from upde.parameters.charts import Parametrisation
 from upde.parameters.layout import Layout
 
+HELD = 1e9
+"""The curvature that holds a coordinate: far above any data's, and still harmless to the rounding of a loss."""
+
 
 @dataclass(frozen=True)
 class Relaxed:
-    """The steady `blocks`' misfit + ½ |imbalance / slack|² + ½ |asymmetry / slack|², plus any loss on the `series`."""
+    """The steady `blocks`' misfit + ½ |imbalance / slack|² + ½ |asymmetry / slack|², plus any loss on the `series`.
+
+    A faint pattern on a negative background has next to no imbalance, so the penalty would reward optics that flatten
+    the levels. It `holds_optics` where they are until the imbalance is small anyway.
+    """
 
     layout: Layout
     chart: Parametrisation
@@ -35,6 +43,7 @@ class Relaxed:
     blocks: Sequence[Block]
     series: SeriesLoss | None
     slack: float
+    holds_optics: bool = True
 
     @property
     def _stiffness(self) -> float:
@@ -59,10 +68,11 @@ class Relaxed:
 
     def misfit(self, point: Point) -> Tensor:
         total = point.c.new_zeros(()) if self.series is None else self.series.value(point)
+        optics = self.layout.optics(self.chart.values(point.c[None])[0])
         for block, imbalance in zip(self.blocks, self.imbalances(point), strict=True):
             level = point.level[block.states]
             penalty = imbalance.square().sum() + self._asymmetry(level, block).square().sum()
-            total = total + block.loss(level).sum() + penalty / 2
+            total = total + block.through(optics).loss(level).sum() + penalty / 2
         return total
 
     def linearized(self, point: Point) -> "_Linearization":
@@ -75,6 +85,8 @@ class Relaxed:
             normal, own = self._eliminated(block, point.level[block.states], values, directions)
             total.accumulate(normal)
             eliminated.append(own)
+        if self.holds_optics:
+            total.matrix[0].diagonal()[sum(own.shape[1] for own in self.layout.felt(directions)) :] += HELD
         return _Linearization(self, point, Information.at(point.c, total), eliminated, series)
 
     def _eliminated(
@@ -83,25 +95,30 @@ class Relaxed:
         """One block's normal equations in the coordinates alone: the Schur complement of its levels."""
         system, basis = self._system(values, block), self.space.basis
         imbalance, asymmetry = self._weighted(system.residual(level)), self._asymmetry(level, block)
-        changes = self.layout.changes(values, directions, block.states)
+        changes = self.layout.changes(values, self.layout.felt(directions), block.states)
         by_terms = torch.cat([system.sensitivity(level, {n: v[:, 0] for n, v in own.items()}) for own in changes])
         by_c = self._weighted(by_terms).permute(1, 2, 0).contiguous()
         images = system.derivative(level)(basis.T[:, None].expand(-1, len(level), -1))
         by_level = self._weighted(images).permute(1, 2, 0)
-        data = block.linearized(level, basis)
+        of_optics = {name: own[0] for name, own in self.layout.optics_changes(values, directions).items()}
+        data = block.through(self.layout.optics(values[0])).linearized(level, basis, of_optics)
+        by_data, by_optics = data.jacobian.tensor_split([basis.shape[1]], dim=-1)
 
-        curvature = data.jacobian.mT @ data.jacobian + by_level.mT @ by_level
+        curvature = by_data.mT @ by_data + by_level.mT @ by_level
         curvature += self.space.forbidden(block.states) * self._stiffness**2
         width = FREE_LEVEL * self.space.unit
         lower = cholesky(curvature * width**2) / width
-        slope = (data.residual[:, None] @ data.jacobian + imbalance[:, None] @ by_level)[:, 0]
+        slope = (data.residual[:, None] @ by_data + imbalance[:, None] @ by_level)[:, 0]
         pull = solve_triangular(lower, (slope + asymmetry * self._stiffness)[..., None], upper=False)
-        coupling = solve_triangular(lower, by_level.mT @ by_c, upper=False)
+        coupling = solve_triangular(lower, torch.cat([by_level.mT @ by_c, by_data.mT @ by_optics], dim=-1), upper=False)
 
+        optical = torch.arange(by_c.shape[-1], coupling.shape[-1], device=level.device)
+        by_c = pad(by_c, (0, len(optical)))
         held = Normal.of(imbalance.flatten()[None], by_c.flatten(0, 1).T[None])
+        of_data = Normal.of(data.residual.flatten()[None], by_optics.flatten(0, 1).T[None])
+        held.accumulate(of_data._replace(loss=data.loss.sum() + asymmetry.square().sum() / 2), rows=optical)
         freed = Normal.of(pull.flatten()[None], coupling.flatten(0, 1).T[None])
         normal = Normal(*(first - second for first, second in zip(held, freed, strict=True)))
-        normal.loss.add_(data.loss.sum() + asymmetry.square().sum() / 2)
         return normal, _Eliminated(block.states, imbalance, by_level, by_c, lower, pull, coupling)
 
 

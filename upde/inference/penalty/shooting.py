@@ -64,7 +64,8 @@ def _shooting(problem: Relaxed, point: Point, likelihood: Likelihood) -> tuple[R
         values, directions = problem.chart.jacobian(point.c[None])  # The next step then finds its tangents in memory.
         starts = replace(likelihood, blocks=likelihood.timed, anchor=point.level).expanded(values, directions).starts
         likelihood = with_best_priors(likelihood, [own for _, own in starts])
-    return replace(problem, series=ShootingLoss(likelihood, problem.chart)), likelihood
+    series = ShootingLoss(likelihood, problem.chart)
+    return replace(problem, series=series, holds_optics=bool(problem.blocks)), likelihood
 
 
 def under_own_noise(
@@ -77,7 +78,7 @@ def under_own_noise(
         fitted = with_fitted_series(replace(likelihood, anchor=point.level), values)
         if counts:
             freedom = Gaussian.of(problem.linearized(point).information, prior.factor).freedom
-            fitted = fitted.with_fitted_noise(freedom, known=False)
+            fitted = fitted.with_fitted_noise(values, freedom, known=False)
         fitted = tempered(fitted, values, directions)
         if not noise_differs(likelihood, fitted):
             break

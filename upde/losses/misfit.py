@@ -1,0 +1,102 @@
+"""What a fit leaves unexplained beyond the noise, and the weight under which the bands allow for a little of that."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.fft import dct
+from torch import Tensor
+
+from upde.losses.likelihood import Likelihood
+from upde.measurement.blocks import Block
+
+FLOOR = 2e-3
+"""A misfit below this share of a profile's RMS is put down to the grid and the network."""
+
+WINDOWS = (4, 8, 16, 32, 64)
+"""The numbers of slowest components that are summed, since a streak may have any length."""
+
+PLAIN = 3.0
+"""A sum of squares counts as misfit only as far as it passes its mean by so many standard deviations."""
+
+WITHIN_BAND = 3.84
+"""The χ² of the largest bias that every pointwise 95% band holds."""
+
+TINY, TINY_IN_ONE = 0.015, 0.03
+"""As shares of the signal, in all profiles and in the worst. No instrument is linear and even to better than that."""
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """Each profile's residuals as cosine `waves`, slowest first, in units of the noise. One taken as given has none.
+
+    `squares` (profiles, windows) sums so many of them as `sizes` says; the last window holds all. A profile's `signal`
+    is the sum of squares of what the model explains: its departure from uniform, or a snapshot's from the first.
+    """
+
+    waves: list[np.ndarray]
+    sizes: np.ndarray
+    squares: np.ndarray
+    signal: np.ndarray
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, values: Tensor) -> "Misfit":
+        """Where the anchor is the fit, with the values (1, n)."""
+        blocks = [replace(b, noise=b.noise.at_least(b.y, FLOOR)) for b in likelihood.seen(values[0])]
+        means = [block.mean(likelihood.anchor[block.states]) for block in blocks]
+        residuals = [own for b, mean in zip(blocks, means, strict=True) for own in b.noise.standardised(b.y, mean)]
+        given = torch.cat([likelihood.given(block) for block in blocks]).tolist()
+        waves = [dct(own, norm="ortho")[: 0 if skip else None] for own, skip in zip(residuals, given, strict=True)]
+        sizes = np.array([[min(window, len(own)) for window in (*WINDOWS, len(own))] for own in waves])
+        squares = np.array([np.cumsum(np.r_[0, own] ** 2)[size] for own, size in zip(waves, sizes, strict=True)])
+        return cls(waves, sizes, squares, _signals(blocks, means, likelihood.anchor))
+
+    @property
+    def excess(self) -> float:
+        """The sum of squares beyond the noise's, in the window that shows the most."""
+        return float(_beyond(self.squares.sum(0), self.sizes.sum(0), deviations=0))
+
+    @property
+    def plain_excess(self) -> float:
+        """As much of that as cannot be chance."""
+        return float(_beyond(self.squares.sum(0), self.sizes.sum(0), deviations=PLAIN))
+
+    @property
+    def share(self) -> float:
+        """The misfit's RMS over the signal's."""
+        return math.sqrt(self.excess / max(self.signal.sum(), 1e-300))
+
+    def is_tiny(self, margin: float = 1.0) -> bool:
+        """Within that multiple of the limits."""
+        worst = _beyond(self.squares, self.sizes, deviations=PLAIN).max()
+        return self.share < margin * TINY and worst < (margin * TINY_IN_ONE) ** 2 * self.signal.mean()
+
+
+def _beyond(squares: np.ndarray, sizes: np.ndarray, *, deviations: float) -> np.ndarray:
+    return (squares - sizes - deviations * np.sqrt(2 * sizes)).max(-1).clip(min=0)
+
+
+def _signals(blocks: Sequence[Block], means: Sequence[Tensor], level: Tensor) -> np.ndarray:
+    signals = []
+    for block, mean in zip(blocks, means, strict=True):
+        if block.series is None:
+            base = (mean * block.present).sum(-1, keepdim=True) / block.present.sum(-1, keepdim=True)
+        else:
+            base = block.mean(level[block.firsts].repeat_interleave(block.firsts.step, dim=0))
+        weight = block.noise.score(block.y, mean.maximum(base)).weight
+        signals.append(block.noise.decorrelated(((mean - base) * weight)[..., None]).square().sum((-2, -1)))
+    return torch.cat(signals).cpu().numpy()
+
+
+def allowing_for_misfit(likelihood: Likelihood, values: Tensor) -> Likelihood:
+    """With a weight under which a tiny misfit widens the bands, at a fit with the values (1, n).
+
+    What is wrong is smooth, like the model's own changes, so the fit may have absorbed as much as it has left over.
+    The bands then hold a bias of that size, in whichever direction it lies.
+    """
+    misfit = Misfit.of(likelihood.weighted(1.0), values)
+    if not misfit.is_tiny(margin=2):  # The fit test judges by another estimate of the noise.
+        return likelihood
+    return likelihood.weighted(min(likelihood.weight, 1 / (1 + misfit.plain_excess / WITHIN_BAND)))

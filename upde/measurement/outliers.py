@@ -1,0 +1,77 @@
+"""Find points that stand out alone, such as dust, a hot pixel or a code for a missing value. They get no weight."""
+
+from dataclasses import replace
+
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+from torch.nn.functional import pad
+
+from upde.measurement.blocks import Block
+from upde.measurement.noise import Gaussian
+
+FALSE_ALARMS = 0.01
+"""The share of clean data sets in which noise alone reaches the limit."""
+
+NARROW, WIDE = 7, 21
+"""The windows of running medians. The first ignores three bad points in a row, and the second gives the scatter."""
+
+GROSS = 3.0
+"""Before anything is fitted, a point must pass the limit so many times over, since the top of a peak stands out too."""
+
+
+def outlier_limit(points: int) -> float:
+    """In standard deviations, among so many points."""
+    return float(-ndtri(FALSE_ALARMS / (2 * points)))
+
+
+def running_median(values: Tensor, window: int) -> Tensor:
+    """Along the last axis, ignoring NaN."""
+    return pad(values, (window // 2, window // 2), value=torch.nan).unfold(-1, window, 1).nanmedian(-1).values
+
+
+def _prominence(z: Tensor, present: Tensor) -> Tensor:
+    """How far each z stands out from its neighbours: in its own unit, or in their steps where those are larger."""
+    z = torch.where(present, z, torch.nan)
+    steps = pad(z.diff().abs(), (1, 0), value=torch.nan)
+    scatter = running_median(steps, WIDE).maximum(running_median(steps, NARROW) / 2).clamp_min(1)
+    return ((z - running_median(z, NARROW)).abs() / scatter).nan_to_num()
+
+
+def gross_outliers(block: Block, limit: float) -> Tensor:
+    """Those that the raw data show, at a first guess of the noise."""
+    if not isinstance(block.noise, Gaussian):
+        return torch.zeros_like(block.present)
+    root = block.noise.precision.sqrt().amax(-1, keepdim=True)
+    return _prominence(block.y * root, block.present) > GROSS * limit
+
+
+def outliers(whole: Block, kept: Block, mean: Tensor, variance: Tensor, limit: float) -> Tensor:
+    """The points of the `whole` block that a smooth fit to the `kept` ones cannot predict, unlike their neighbours.
+
+    The fit has this `mean`, with this `variance`.
+    """
+    if not isinstance(kept.noise, Gaussian):
+        return torch.zeros_like(whole.present)
+    precision = _precision_everywhere(whole, kept)
+    z, leverage = (whole.y - mean) * precision.sqrt(), variance * precision
+    left_out = z / torch.where(kept.present, 1 - leverage, 1 + leverage).clamp_min(1e-3).sqrt()
+    return (left_out.abs() > limit) & (_prominence(z, whole.present) > limit)
+
+
+def _precision_everywhere(whole: Block, kept: Block) -> Tensor:
+    """A point that was left out has the noise of those around it."""
+    ratio = kept.noise.precision / kept.given_precision
+    around = running_median(ratio, WIDE)
+    around = torch.where(around.isnan(), ratio.nanmedian(-1, keepdim=True).values, around)
+    return whole.given_precision * torch.where(kept.present, ratio, around)
+
+
+def without(whole: Block, kept: Block, outlying: Tensor) -> Block:
+    """The `whole` block with these points as padding, under the noise of the points that were `kept` so far."""
+    if torch.equal(whole.present & ~outlying, kept.present):
+        return kept
+    assert isinstance(whole.noise, Gaussian)
+    precision = _precision_everywhere(whole, kept) * ~outlying
+    noise = replace(whole.noise, precision=precision, censored=whole.noise.censored & ~outlying)  # Independent again.
+    return replace(kept, y=whole.y * ~outlying, given_precision=whole.given_precision * ~outlying, noise=noise)

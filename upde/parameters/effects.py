@@ -1,0 +1,63 @@
+"""Unknowns that alter a term's table, such as the random effect by which replicates differ in κ."""
+
+from abc import abstractmethod
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from upde.grid import Grid
+from upde.parameters.unknowns import Unknown
+from upde.terms.fourier import Linear
+
+UNIT, LARGEST = 0.03, 5.0
+"""Wells typically differ by about 3%. A spread of over so many units is no scatter, but a difference of conditions."""
+
+
+class Effect(Unknown):
+    """It alters the table of the term `target`, and has no effect at 0. Its values are its weights."""
+
+    def __init__(self, name: str, target: str, size: int, grid: Grid) -> None:
+        self.name, self.target = name, target
+        self.size = self.weight_count = self.coefficient_count = size
+        self.centre = grid.tensor(np.zeros(size))
+        self.by_weights = self.by_coefficients = Linear(torch.diag(self.centre + 1))
+
+    def draw(self, generator: torch.Generator) -> Tensor:
+        return self.centre.cpu()
+
+    def coefficients(self, weights: Tensor) -> Tensor:
+        return weights
+
+    @abstractmethod
+    def altered(self, table: Tensor, values: Tensor, states: slice) -> Tensor:
+        """The table (batch, states, …) that these states feel."""
+
+    @abstractmethod
+    def passed_on(self, changes: Tensor, values: Tensor, states: slice) -> Tensor:
+        """The same for changes (p, batch, states or 1, …) of the table."""
+
+    @abstractmethod
+    def table_changes(self, altered: Tensor, directions: Tensor, states: slice) -> Tensor:
+        """The changes of the altered table along the effect's own directions (p, batch, n)."""
+
+
+class ReplicateEffect(Effect):
+    """State i was observed in the well `wells[i]`, where a scalar is exp(UNIT × that well's value) times as large."""
+
+    def __init__(self, scalar: str, wells: np.ndarray, grid: Grid) -> None:
+        super().__init__(f"replicates.{scalar}", scalar, int(wells.max()) + 1, grid)
+        self.wells = torch.tensor(wells, device=grid.device)
+
+    def factors(self, values: Tensor, states: slice = slice(None)) -> Tensor:
+        """What multiplies each state's scalar."""
+        return (UNIT * values[..., self.wells[states]]).exp()
+
+    def altered(self, table: Tensor, values: Tensor, states: slice) -> Tensor:
+        return table * self.factors(values, states)
+
+    def passed_on(self, changes: Tensor, values: Tensor, states: slice) -> Tensor:
+        return self.altered(changes, values, states)
+
+    def table_changes(self, altered: Tensor, directions: Tensor, states: slice) -> Tensor:
+        return altered * UNIT * directions[..., self.wells[states]]

@@ -1,0 +1,106 @@
+"""The unknowns of the instrument: the background that it adds, and its blur."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from upde.data import Observations
+from upde.grid import Grid
+from upde.models import Model
+from upde.parameters.unknowns import Parametric
+from upde.terms.family import Parameter
+from upde.terms.fourier import Linear
+
+Optics = Mapping[str, Tensor]
+"""Any `background` (..., species) in the unit of the data's values, and any `blur` (..., 1) in that of x."""
+
+FAINT, EXPECTED = 0.02, 0.3
+"""A background's unit, as a share of the dimmest profile's mean: where nobody spoke of one, and where the user did."""
+
+BACKGROUND_SPREAD = 1.6
+"""Of asinh(background / unit). Half of this prior lies within 1.3 units, and a fortieth above 11."""
+
+BLUR_SHARES, BLUR_SPREAD = (1 / 200, 1 / 50), 1.0
+"""A blur is about the data's spacing, within these shares of the domain, to a factor of e."""
+
+
+class Optical(Parametric):
+    """An unknown that gives the `setting` of this name among the optics. Its values are its weights, and start at 0."""
+
+    def __init__(self, setting: str, size: int, spread: float, grid: Grid) -> None:
+        self.setting, self.name, self.size = setting, f"data.{setting}", size
+        self.by_weights = Linear(torch.diag(grid.tensor(np.ones(size))))
+        self._describe([Parameter(self.name, 0.0, spread, 0.0)] * size, grid)
+
+    def draw(self, generator: torch.Generator) -> Tensor:
+        return self.centre.cpu()
+
+    @abstractmethod
+    def measure(self, values: Tensor) -> Tensor:
+        """The setting, in the data's units."""
+
+    @abstractmethod
+    def slope(self, values: Tensor) -> Tensor:
+        """Its derivative by the values."""
+
+
+class Background(Optical):
+    """One for each species. It may be negative, as when too much was subtracted, but far less so than positive."""
+
+    def __init__(self, model: Model, data: Observations) -> None:
+        super().__init__("background", model.components, BACKGROUND_SPREAD, model.grid)
+        self._bin = math.prod(data.bin_widths) or 1
+        means = data.mean_amounts().reshape(-1, self.size) * self._bin
+        self.unit = model.grid.tensor(means.min(0)) * (EXPECTED if data.background == "learn" else FAINT)
+
+    def measure(self, values: Tensor) -> Tensor:
+        return self.unit * torch.where(values > 0, values.sinh(), values)
+
+    def slope(self, values: Tensor) -> Tensor:
+        return self.unit * values.clamp_min(0).cosh()
+
+    def amount(self, values: Tensor) -> Tensor:
+        """Per unit of length or area, where the data are counts in bins."""
+        return self.measure(values) / self._bin
+
+    def values_for(self, amount: Tensor) -> Tensor:
+        """The inverse of `amount`."""
+        units = amount * self._bin / self.unit
+        return torch.where(units > 0, units.asinh(), units)
+
+
+class Blur(Optical):
+    """A Gaussian's standard deviation, by its logarithm."""
+
+    def __init__(self, model: Model, data: Observations) -> None:
+        super().__init__("blur", 1, BLUR_SPREAD, model.grid)
+        points = np.median([len(profile.x) for profile in data.profiles]) ** (1 / data.dims)
+        self.typical = min(data.lengths) * float(np.clip(1 / points, *BLUR_SHARES))
+
+    def measure(self, values: Tensor) -> Tensor:
+        return self.typical * values.exp()
+
+    def slope(self, values: Tensor) -> Tensor:
+        return self.measure(values)
+
+
+def known_optics(model: Model, data: Observations) -> dict[str, Tensor]:
+    """What the data state."""
+    stated = {"background": (data.background, model.components), "blur": (data.blur, 1)}
+    numbers = {name: [value] * size for name, (value, size) in stated.items() if value and not isinstance(value, str)}
+    return {name: model.grid.tensor(own) for name, own in numbers.items()}
+
+
+def optical_unknowns(model: Model, data: Observations, *, exact: bool) -> list[Optical]:
+    """What the data ask to learn. Unasked, measured densities may have a background, unless they are `exact`."""
+    measured = data.kind == "density" and model.nonnegative and not exact and data.initial != "first"
+    unknowns: list[Optical] = []
+    if data.background == "learn" or (data.background == "auto" and measured):
+        unknowns.append(Background(model, data))
+    if data.blur == "learn":
+        unknowns.append(Blur(model, data))
+    return unknowns
