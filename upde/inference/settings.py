@@ -94,6 +94,9 @@ ONE_OPENING_ABOVE = 200
 SOUND_FACTOR, SOUND_MARGIN = 2.0, 10.0
 """A mode is sound if its exact states' misfit is within this factor, and so many nats, of the relaxed states'."""
 
+EXACT_ADAPTATIONS, WORTH_ADAPTING = 3, 3.0
+"""At most so many modes change their prior, if that promises to lead by so many nats."""
+
 SMOOTHER_KNEES = (1.3, 1.7)
 """The best mode's prior is tried again with its knee lower by these factors. Empirical Bayes can feed on itself: one
 more wave fits some noise, and seems to justify the prior that let it.

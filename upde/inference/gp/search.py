@@ -8,8 +8,10 @@ less a charge for each degree of freedom.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,6 +36,14 @@ from upde.measurement.links import link_of
 from upde.terms import Kernel
 
 
+class Promise(NamedTuple):
+    """The `prior` that a mode's evidence favours, and the posterior and `score` that it would have there, if linear."""
+
+    prior: Prior
+    goal: Gaussian
+    score: float
+
+
 @dataclass(frozen=True, eq=False)
 class Found:
     """A mode, where it lies with its exact states, and whether those stayed as near the data as the relaxed ones."""
@@ -46,6 +56,14 @@ class Found:
     def score(self) -> float:
         """Higher is better."""
         return self.mode.evidence - settings.PARSIMONY * self.mode.gaussian.freedom
+
+    @cached_property
+    def promise(self) -> Promise:
+        """What a change of its prior would bring."""
+        prior = weigh_priors(self.mode.information, self.mode.prior).prior
+        goal = Gaussian.of(self.mode.information, prior.factor)
+        evidence = self.mode.evidence + goal.evidence - self.mode.gaussian.evidence
+        return Promise(prior, goal, evidence - settings.PARSIMONY * goal.freedom)
 
     def holds(self, c: Tensor) -> bool:
         """Whether the data cannot tell these coefficients from the mode's own."""
@@ -67,6 +85,7 @@ def find_modes(objective: Objective) -> list[Found]:
             "No start of the likelihood led to states near the data. The model may not suit them at all; "
             f"check the period, and try more grid points. The last one said: {search.failure}"
         )
+    search.adapt()
     if enough == settings.USUAL_OPENINGS:
         for neighbour in _smoother_priors(search.found[0].mode):
             search.follow(neighbour, symmetric=True, adapts=False)
@@ -97,6 +116,23 @@ class _Search:
         except (ConvergenceError, torch.linalg.LinAlgError) as error:
             self.failure = str(error)
         self.troubled |= not (self.found and self.found[0].sound)
+
+    def adapt(self) -> None:
+        """Move the most promising modes to the priors that their exact states choose, which cannot follow noise."""
+        tried: list[Found] = []
+        for _ in range(settings.EXACT_ADAPTATIONS):
+            best = self.found[0]
+            untried = [own for own in self.found if own not in tried and (own.sound or own is best)]
+            chosen = max(untried, key=lambda own: own.promise.score, default=None)
+            if chosen is None or chosen.promise.score < best.score + settings.WORTH_ADAPTING:
+                return
+            tried.append(chosen)
+            prior, goal, _ = chosen.promise
+            moved = replace(chosen.arrival, point=Point(goal.mean, goal.white, chosen.arrival.point.level), prior=prior)
+            with suppress(ConvergenceError, torch.linalg.LinAlgError):
+                self.found = _ranked([*self.found, _on_exact_states(moved)])
+            if self.found[0] is best:  # The step may have been too long for its states, so they take the whole path.
+                self.follow(prior, symmetric=True, adapts=False)
 
     def _best_optics(self) -> Tensor | None:
         if not (self.found and self.found[0].sound):
