@@ -1,7 +1,7 @@
 """Accuracy, coverage and verdicts on noisy data, over many noise draws: `python -m experiments.benchmarks.noise`.
 
 Every fit uses the defaults unless its row says otherwise, with σ and κ unknown. The true states are solved on a grid
-four times finer than the data.
+four times finer than the data. The *rings* have a new random kernel in each draw.
 """
 
 import math
@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 
 import upde
+from experiments.benchmarks import rings
+from experiments.benchmarks.rings import Rings
 from experiments.benchmarks.sampling import Sampling, print_row
 
 POINTS, FINER = 100, 4
@@ -41,6 +43,17 @@ class Row:
     family: bool = False
 
 
+RINGS = {
+    "rings": Rings(),
+    "rings, background 0.08": Rings(background=0.08),
+    "rings, background 0.02": Rings(background=0.02),
+    "rings, blur 0.05": Rings(blur=0.05),
+    "rings, outliers": Rings(outliers=0.02),
+    "rings, κ differs by 5%": Rings(scatter=0.05),
+    "rings, correlated noise": Rings(correlation=0.05),
+    "rings, five replicates": Rings(replicates=5, scatter=0.05),
+    "rings in potentials": Rings(sigma=0.01, potentials=6),
+}
 ROWS = {
     **{f"fig3, σ = {sigma}": Row("fig3", (8,), (1, 2, 3, 4), sigma) for sigma in (0.01, 0.025, 0.05, 0.1)},
     "S13, σ = 0.025": Row("S13", (30,), (0, 1, 2, 3), 0.025),
@@ -85,8 +98,48 @@ def observe(row: Row, seed: int) -> upde.Observations:
     return upde.read(table, column="u", group="profile", condition="condition")
 
 
-def measure(row: Row, seed: int) -> dict[str, dict[str, float]]:
+def measure(row: Row | Rings, seed: int) -> dict[str, dict[str, float]]:
     """One draw's figures for each learned function."""
+    return _measure_rings(row, seed) if isinstance(row, Rings) else _measure_model(row, seed)
+
+
+def _figures(fit: upde.Fit, name: str, true: np.ndarray) -> dict[str, float]:
+    estimate = fit.functions[name]
+    assert estimate.lower is not None
+    assert estimate.upper is not None
+    error = float(np.linalg.norm(estimate.effective - true) / np.linalg.norm(true))
+    return {
+        "error": error,
+        "coverage": float(((estimate.lower <= true) & (true <= estimate.upper)).mean()),
+        "half_width": float((estimate.upper - estimate.lower).mean() / 2 / true.std()),
+        "identified": estimate.verdict == "identified",
+        "confidently_wrong": estimate.verdict == "identified" and error > 0.25,
+        "rejected": fit.rejected,
+        "seconds": fit.cpu_seconds,
+    }
+
+
+def fit_rings(row: Rings, seed: int, **options: Any) -> upde.Fit:
+    """The fit is told that there is a blur, and the potentials. It is told of no other flaw."""
+    told: dict[str, Any] = {"blur": "learn" if row.blur else 0, "potential": "V" if row.potentials else None}
+    table = rings.measure_rings(row, seed)
+    data = upde.read(table, column="u", group="well", condition="dose", kind="density", **told)
+    kappa = "learn" if row.potentials else "per_condition"
+    model = upde.AggregationDiffusion(upde.Torus(POINTS), W=upde.Kernel(upde.MLP()), kappa=kappa)
+    return upde.fit(upde.Objective(model, data), **options)
+
+
+def _measure_rings(row: Rings, seed: int) -> dict[str, dict[str, float]]:
+    fit = fit_rings(row, seed)
+    true = np.mean(row.doses) * rings.random_kernel(seed)(fit.functions["W"].x)
+    figures = _figures(fit, "W", true - true.mean())
+    if fit.contrasts:
+        low, high = [own for own in fit.contrasts if own.name == "kappa"][-1].interval
+        figures |= {"ratio_held": low <= row.doses[-1] / row.doses[0] <= high, "ratio_interval_factor": high / low}
+    return {"W": figures}
+
+
+def _measure_model(row: Row, seed: int) -> dict[str, dict[str, float]]:
     truth, data = true_model(row.model, float(np.mean(row.kappas))), observe(row, seed)
     kernel, parameters, _ = MODELS[row.model]
     learned: dict[str, Any] = dict.fromkeys(parameters, "learn")
@@ -98,21 +151,10 @@ def measure(row: Row, seed: int) -> dict[str, dict[str, float]]:
     )
     fit = upde.fit(upde.Objective(model, data), method=row.method)
     low, high = fit.scalars["kappa"].interval or (math.nan, math.nan)
-    figures = {}
-    for name, error in fit.errors(truth).items():
-        estimate, true = fit.functions[name], fit.true_functions(truth)[name]
-        assert estimate.lower is not None
-        assert estimate.upper is not None
-        figures[name] = {
-            "error": error,
-            "coverage": float(((estimate.lower <= true) & (true <= estimate.upper)).mean()),
-            "half_width": float((estimate.upper - estimate.lower).mean() / 2 / true.std()),
-            "identified": estimate.verdict == "identified",
-            "confidently_wrong": estimate.verdict == "identified" and error > 0.25,
-            "kappa_held": bool(low <= np.mean(row.kappas) <= high),
-            "rejected": fit.rejected,
-            "seconds": fit.cpu_seconds,
-        }
+    held, true = {"kappa_held": bool(low <= np.mean(row.kappas) <= high)}, fit.true_functions(truth)
+    figures = {
+        name: _figures(fit, name, true[name]) | {"error": error} | held for name, error in fit.errors(truth).items()
+    }
     for name, value in parameters.items() if row.family else ():
         low, high = fit.scalars[f"W.{name}"].interval or (math.nan, math.nan)
         figures["W"] |= {f"{name}_held": low <= value <= high, f"{name}_interval_width": (high - low) / value}
@@ -128,10 +170,11 @@ def summarise(draws: list[dict[str, float]]) -> dict[str, float]:
 
 
 def main() -> None:
-    sampling, results = Sampling.from_arguments(__doc__, ROWS, draws=20, out="outputs/bench_noise.json"), {}
+    rows = RINGS | ROWS
+    sampling, results = Sampling.from_arguments(__doc__, rows, draws=20, out="outputs/bench_noise.json"), {}
     with sampling.pool() as pool:
         for title in sampling.titles:
-            draws = list(pool.map(measure, [ROWS[title]] * len(sampling.seeds), sampling.seeds))
+            draws = list(pool.map(measure, [rows[title]] * len(sampling.seeds), sampling.seeds))
             for name in draws[0]:
                 figures = results[f"{title}: {name}"] = summarise([draw[name] for draw in draws])
                 print_row(f"{title}: {name}", figures)
