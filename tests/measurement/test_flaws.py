@@ -71,6 +71,12 @@ def test_outliers_are_marked_wherever_they_lie_and_however_large(seed, table, st
     assert outliers_of(data) == places
 
 
+def test_two_outliers_do_not_hide_each_other(table, states):
+    data = table(states[1], 0.02)
+    data["u0"][[40, 42]] += 0.25
+    assert outliers_of(data) == [(40, 42)]
+
+
 @pytest.mark.parametrize("sigma", [0.002, 0.05])
 def test_sharp_peaks_are_no_outliers(sigma, table, truth):
     peaked = upde.steady_states(truth.replace(kappa=20))

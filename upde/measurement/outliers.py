@@ -16,6 +16,9 @@ FALSE_ALARMS = 0.01
 NARROW, WIDE = 7, 21
 """The windows of running medians. The first ignores three bad points in a row, and the second gives the scatter."""
 
+CALM = 1 / 3
+"""The quantile that gives the residuals' own steps nearby. Two outliers in a narrow window make most steps large."""
+
 GROSS = 3.0
 """Before anything is fitted, a point must pass the limit so many times over, since the top of a peak stands out too."""
 
@@ -25,16 +28,21 @@ def outlier_limit(points: int) -> float:
     return float(-ndtri(FALSE_ALARMS / (2 * points)))
 
 
+def _windows(values: Tensor, window: int) -> Tensor:
+    return pad(values, (window // 2, window // 2), value=torch.nan).unfold(-1, window, 1)
+
+
 def running_median(values: Tensor, window: int) -> Tensor:
     """Along the last axis, ignoring NaN."""
-    return pad(values, (window // 2, window // 2), value=torch.nan).unfold(-1, window, 1).nanmedian(-1).values
+    return _windows(values, window).nanmedian(-1).values
 
 
-def _prominence(z: Tensor, present: Tensor) -> Tensor:
-    """How far each z stands out from its neighbours: in its own unit, or in their steps where those are larger."""
+def _prominence(z: Tensor, present: Tensor, quantile: float) -> Tensor:
+    """How far each z stands out from its neighbours: in its own unit, or in a quantile of their steps if larger."""
     z = torch.where(present, z, torch.nan)
     steps = pad(z.diff().abs(), (1, 0), value=torch.nan)
-    scatter = running_median(steps, WIDE).maximum(running_median(steps, NARROW) / 2).clamp_min(1)
+    nearby = _windows(steps, NARROW).nanquantile(quantile, dim=-1, interpolation="lower")
+    scatter = running_median(steps, WIDE).maximum(nearby / 2).clamp_min(1)
     return ((z - running_median(z, NARROW)).abs() / scatter).nan_to_num()
 
 
@@ -43,7 +51,7 @@ def gross_outliers(block: Block, limit: float) -> Tensor:
     if not isinstance(block.noise, Gaussian):
         return torch.zeros_like(block.present)
     root = block.noise.precision.sqrt().amax(-1, keepdim=True)
-    return _prominence(block.y * root, block.present) > GROSS * limit
+    return _prominence(block.y * root, block.present, 0.5) > GROSS * limit
 
 
 def outliers(whole: Block, kept: Block, mean: Tensor, variance: Tensor, limit: float) -> Tensor:
@@ -56,7 +64,7 @@ def outliers(whole: Block, kept: Block, mean: Tensor, variance: Tensor, limit: f
     precision = _precision_everywhere(whole, kept)
     z, leverage = (whole.y - mean) * precision.sqrt(), variance * precision
     left_out = z / torch.where(kept.present, 1 - leverage, 1 + leverage).clamp_min(1e-3).sqrt()
-    return (left_out.abs() > limit) & (_prominence(z, whole.present) > limit)
+    return (left_out.abs() > limit) & (_prominence(z, whole.present, CALM) > limit)
 
 
 def _precision_everywhere(whole: Block, kept: Block) -> Tensor:
