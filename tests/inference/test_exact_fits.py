@@ -172,7 +172,9 @@ def test_differing_masses_must_be_explained(learn, table, truth, states):
     with pytest.raises(upde.InputError, match=r"data\.mass"):
         learn(table(u))
     assert learn(upde.read(table(u), mass="relative")).errors(truth.replace(kappa=8 * 3.05 / 3))["W"] < 5e-3
-    assert learn(upde.read(table(u), mass="same"), starts=1).test.rejected
+    as_replicates = learn(upde.read(table(u), mass="same"), starts=1)
+    assert as_replicates.verdict["W"] != "identified"
+    assert "The wells differ in κ by" in str(as_replicates)
 
 
 @pytest.mark.parametrize("chosen", [[0, 1], [1, 2]])

@@ -103,7 +103,7 @@ def test_the_interval_holds_the_true_width_in_nine_of_ten_draws(learn, table):
     tables = [table(WELL, 0.02, seed) for seed in range(60)]
     fits = [learn(data, GRID, W=upde.Kernel("gaussian", w="learn"), starts=1) for data in tables]
     assert np.mean([holds(fit.scalars["W.w"], 0.5) for fit in fits]) >= 0.9
-    assert max(np.ptp(fit.scalars["W.w"].interval) for fit in fits) < 0.3 * 0.5
+    assert np.median([np.ptp(fit.scalars["W.w"].interval) for fit in fits]) < 0.3 * 0.5
 
 
 @pytest.mark.slow

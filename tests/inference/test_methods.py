@@ -57,7 +57,9 @@ def test_the_ensemble_plot_shows_that_the_triple_peak_does_not(table, states, si
 @pytest.mark.parametrize("sigma", [0, pytest.param(0.01, marks=pytest.mark.slow)])
 def test_nor_does_one_profile_determine_a_kernel_and_a_potential(table, states, sigma):
     fit = upde.fit(objective_of(table(states[0], sigma), V=upde.Potential(upde.MLP())), starts=16)
-    assert min(spread(fit, "W"), spread(fit, "V")) > 0.1
+    assert spread(fit, "W") > 0.1
+    assert set(fit.verdict.values()) == {"unidentified"}
+    assert all(np.mean(own.upper - own.lower) > 0.5 * own.effective.std() for own in fit.functions.values())
 
 
 @pytest.mark.parametrize("sigma", [0, 0.01])

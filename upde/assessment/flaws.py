@@ -9,7 +9,7 @@ from torch import Tensor
 from upde.assessment.curves import Sample
 from upde.assessment.estimates import Fitted, Flaw
 from upde.assessment.quantities import measured, rounded, symbol, unit_of
-from upde.bayes.evidence import SCALES
+from upde.bayes.evidence import SCALES, UNDETECTED
 from upde.bayes.posterior import Mode
 from upde.data import Observations, Profile
 from upde.inference.objective import Objective
@@ -20,9 +20,6 @@ from upde.parameters.layout import Layout
 
 NAMED = 12
 """A sentence names at most so many outliers."""
-
-UNDETECTED = 0.05
-"""Wells are said to differ only where it is less probable than this that they are alike."""
 
 Named = Iterator[tuple[str, Flaw]]
 

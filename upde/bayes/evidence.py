@@ -13,6 +13,9 @@ from upde.bayes.priors import Candidates, Choice, Prior, ScalePrior, usual_scale
 SCALES = tuple(np.geomspace(0.01, 300, 46).tolist())
 """The RMS sizes on offer. κW and V have no unit, and a size of 1 changes a density by a factor of e."""
 
+UNDETECTED = 0.05
+"""What may be absent counts as detected once its absence is less probable than this."""
+
 
 def scale_log_prior(like: Tensor, scale_prior: ScalePrior = usual_scales) -> Tensor:
     """For each of `SCALES`."""
@@ -76,6 +79,8 @@ def weigh_priors(information: Information, prior: Prior) -> Weighed:
 
 def _most_probable(candidates: Candidates, probabilities: Tensor) -> tuple[int, int]:
     """First whether the function has a reach, by the sum over all that have one; then the best of that kind."""
+    if candidates.optional and probabilities[0, 0] > UNDETECTED:
+        return 0, 0
     has_reach = [shape.reach < 1 for shape in candidates.shapes] or [False] * len(probabilities)
     ranged = torch.tensor(has_reach, device=probabilities.device)
     wanted = ranged if probabilities[ranged].sum() > 0.5 else ~ranged

@@ -39,7 +39,8 @@ class Candidates:
     """Covariances of unit size, by their `factors` (count, coordinates, rank), each with its log prior probability.
 
     Those of a Gaussian process have `shapes`. The evidence chooses one and its scale, unless they are `fixed`. That
-    choice serves so many `copies` of a function, or none.
+    choice serves so many `copies` of a function, or none. If they are `optional`, the least scale stands for their
+    absence, and is chosen until the data speak clearly against it.
     """
 
     factors: Tensor
@@ -48,6 +49,7 @@ class Candidates:
     fixed: bool = False
     copies: int = 1
     scale_prior: ScalePrior = usual_scales
+    optional: bool = False
 
     @classmethod
     def independent(cls, spreads: Tensor) -> "Candidates":

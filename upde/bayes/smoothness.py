@@ -111,8 +111,8 @@ def _of_scatter(scales: Tensor) -> Tensor:
 
 @candidates.register
 def _background(unknown: Background) -> Candidates:
-    """There is none, or there is one, at even odds. The estimate takes the likelier case, and the bands hold both."""
-    return replace(_parametric(unknown), fixed=False, copies=0, scale_prior=_none_or_usual)
+    """There is none, or there is one, at even odds. The estimate has one only if it is detected; bands hold both."""
+    return replace(_parametric(unknown), fixed=False, copies=0, scale_prior=_none_or_usual, optional=True)
 
 
 def _none_or_usual(scales: Tensor) -> Tensor:
