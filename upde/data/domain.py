@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from upde.data import axis
+from upde.data.layouts.rows import MIN_POINTS
 from upde.data.observations import Observations, PerAxis, Profile
-from upde.data.rows import MIN_POINTS
 from upde.errors import InputError
 
 _ONE_WIDTH = "counts need bins of one width. Divide them by their widths, and use data.kind=density."

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from upde.data.arrays import PIXELS
 from upde.data.domain import place_curves, place_images, place_samples
-from upde.data.layout import Choices, Layout, interpret
+from upde.data.formats.arrays import PIXELS
+from upde.data.layouts.columns import Choices, Layout, interpret
+from upde.data.layouts.rows import MIN_POINTS, require_few_profiles
 from upde.data.observations import BOUNDARIES, INITIALS, KINDS, Observations, Profile
 from upde.data.optics import with_optics
 from upde.data.potentials import require_gapless
-from upde.data.rows import MIN_POINTS, require_few_profiles
 from upde.data.sources import tables
 from upde.data.table import Table
 from upde.errors import InputError, require_choice, require_count, require_positive

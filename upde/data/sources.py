@@ -14,9 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from upde.data.arrays import cell_text, from_arrays, is_image
-from upde.data.table import Row, Table, from_rows, require_size
-from upde.data.text import read_text
+from upde.data.formats.arrays import cell_text, from_arrays, is_image
+from upde.data.formats.sheet import Row, from_rows
+from upde.data.formats.text import read_text
+from upde.data.table import Table, require_size
 from upde.errors import InputError
 
 MAX_BYTES = 200_000_000

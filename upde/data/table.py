@@ -1,28 +1,14 @@
-"""Find the table in rows of cells: its header, its data, and the titles and footnotes around them."""
+"""Columns of equal length, and where they came from."""
 
-import re
-from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain, islice, zip_longest
 
 import numpy as np
 
-from upde.data.cells import Column, decimal_mark, is_missing, is_number, tidy_name
+from upde.data.cells import Column, tidy_name
 from upde.errors import InputError
 
 MAX_CELLS = 10_000_000
 MAX_ROWS = 2_000_000
-Row = tuple[int, tuple[str, ...]]
-"""A row's number in its file, and its cells."""
-
-_FOOTER = re.compile(
-    r"\W*((grand |sub)?totals?|sum|mean|average|source|notes?|end|exported|generated)\b", re.IGNORECASE
-)
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|deg(rees)?|rad(ians)?|°|[µμunmc]?m|px|s|min|h(ours)?|a\.?u\.?|-|%|\w+/[\w^]+", re.IGNORECASE
-)
-_SPOILT_NUMBER = re.compile(r"\s*((about|approx|ca)?\W*\d|#[A-Z/0]+[!?]|[-+]?(inf(inity)?|∞)\s*$)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -84,139 +70,3 @@ def require_size(cells: int, source: str, rows: int = 0) -> None:
         raise InputError(f"{source} has over {MAX_ROWS:,} rows, which is the limit. Bin or thin the data.")
     if cells > MAX_CELLS:
         raise InputError(f"{source} has over {MAX_CELLS:,} cells, which is the limit. Bin or thin the data.")
-
-
-def _filled(cells: Sequence[str]) -> int:
-    return sum(bool(cell.strip()) for cell in cells)
-
-
-def from_rows(
-    source: str, rows: list[Row], *, delimiter: str = "", decimal: str | None = None, comment: tuple[str, ...] = ()
-) -> Table:
-    """The table in `rows`. `comment` is the last comment above the data, which is the header if there is no other."""
-    rows = [row for row in rows if any(map(str.strip, row[1]))]
-    if not rows:
-        raise InputError(f"{source} holds no data.")
-    middle = [cells for _, cells in rows[:: 1 + len(rows) // 100]]
-    numeric = [
-        place
-        for place, cells in enumerate(zip_longest(*middle, fillvalue=""))
-        if 2 * sum(map(is_number, cells)) >= max(sum(not is_missing(cell) for cell in cells), 1)
-    ]
-    if not numeric:
-        raise InputError(f"{source} has no column of numbers. Its first row is {delimiter.join(rows[0][1])[:80]!r}.")
-    width = Counter(map(_filled, middle)).most_common(1)[0][0]
-    start = _first_data_row(rows, numeric, width)
-    header, notes = _header(rows[:start], width)
-    body = rows[start:]
-    if header is None and len(comment) == len(body[0][1]) > 1 and not all(map(is_number, comment)):
-        header = comment
-    while len(body) > 1 and _is_footer(body[-1][1], body[-2][1], width):
-        notes.append(f"Row {body[-1][0]} is a footnote or a total, and was skipped.")
-        body.pop()
-    body = body[:1] + [row for row in body[1:] if row[1] != header]
-    if header is not None and delimiter == " " and len(header) > max(len(cells) for _, cells in body):
-        notes.append("The row above the data has more words than there are columns, so it is taken as a title.")
-        header = None
-    if header is None:
-        notes.append("There is no header row.")
-    elif delimiter and len(header) + 1 == len(body[0][1]) == _filled(body[0][1]) and _are_row_names(body):
-        header = ("", *header)
-    _require_aligned(source, body, header, delimiter)
-    columns = [
-        [cells[place] if place < len(cells) else "" for _, cells in body] for place in range(_widest(source, body))
-    ]
-    decimal = decimal or _decimal([columns[place] for place in numeric if place < len(columns)], delimiter, source)
-    if decimal == ",":
-        notes.append("Numbers have decimal commas.")
-    names = [tidy_name(name) for name in header or ()] + [""] * len(columns)
-    parsed = [
-        Column.of_cells(names[i], i, cells, decimal) for i, cells in enumerate(columns) if any(map(str.strip, cells))
-    ]
-    used = {column.position for column in parsed}
-    if empty := [repr(name) for i, name in enumerate(names) if name and i not in used]:
-        notes.append(f"Empty, and left out: {', '.join(empty[:10])}.")
-    return Table(source, parsed, np.array([number for number, _ in body]), tuple(notes))
-
-
-def _widest(source: str, body: list[Row]) -> int:
-    widest = max(len(cells) for _, cells in body)
-    require_size(widest * len(body), source)
-    return widest
-
-
-def _decimal(columns: list[list[str]], delimiter: str, source: str) -> str:
-    """The decimal mark, judged from an even share of each column's cells that hold a mark."""
-    share = 1 + 20_000 // max(len(columns), 1)
-    marked = (islice((cell for cell in column if "," in cell or "." in cell), share) for column in columns)
-    return decimal_mark(chain.from_iterable(marked), delimiter, source)
-
-
-def _require_aligned(source: str, body: list[Row], header: tuple[str, ...] | None, delimiter: str) -> None:
-    """Refuse a row whose cells may have slipped into the wrong columns."""
-    for number, cells in body:
-        if header is not None and len(cells) > len(header) and _filled(cells[len(header) :]):
-            raise InputError(
-                f"{source}, row {number} has {len(cells)} cells, but the header has {len(header)}. "
-                "Look for a stray separator, or a decimal comma in a comma-separated file."
-            )
-        if delimiter == " " and len(cells) != len(body[0][1]):
-            raise InputError(
-                f"{source}, row {number} has {len(cells)} cells, but row {body[0][0]} has {len(body[0][1])}. "
-                "Between spaces, an empty cell must be written as NA."
-            )
-
-
-def _are_row_names(body: list[Row]) -> bool:
-    """R writes row numbers without a cell for them in the header."""
-    return all(cells[0].strip() == str(i) for i, (_, cells) in enumerate(body[:50], 1))
-
-
-def _first_data_row(rows: list[Row], numeric: list[int], width: int) -> int:
-    """The row after the header. A header may hold numbers, but not above the first column of numbers."""
-    start = 0
-    for index, (_, cells) in enumerate(rows[:200]):
-        values = [cells[place] if place < len(cells) else "" for place in numeric]
-        if is_number(values[0]) and not _numbers_columns(cells, rows[index + 1 : index + 2]):
-            if 2 * _filled(cells) > width or index == len(rows) - 1:
-                break
-            continue
-        # A row with numbers straight under a header is data, whatever its first cell holds.
-        above = rows[index - 1][1]
-        under_header = start == index > 0 and 1 + _filled(above[1:]) >= max(width, 2)
-        if under_header and any(map(is_number, values)) and not any(map(is_number, above)):
-            break
-        if width == 1 and start and (is_missing(values[0]) or _SPOILT_NUMBER.match(values[0])):
-            break
-        start = index + 1
-    if start == len(rows):
-        start -= 1
-    return start
-
-
-def _numbers_columns(cells: tuple[str, ...], below: list[Row]) -> bool:
-    """Whether this is the header 0, 1, 2, … of pandas. As a row of data, it would have a rising x below it."""
-    names, counted = [cell.strip() for cell in cells], list(map(str, range(len(cells))))
-    if len(names) < 2 or not below:
-        return False
-    return names == ["", *counted[:-1]] or (names == counted and bool(re.match(r"-|0\.0*$", below[0][1][0])))
-
-
-def _header(above: list[Row], width: int) -> tuple[tuple[str, ...] | None, list[str]]:
-    """The header among the rows above the data, and a note on the rest."""
-    full = [row for row in above if _filled(row[1]) >= width - 1 and len(row[1]) >= min(width, 2)]
-    if len(full) > 1 and all(_UNIT.fullmatch(cell.strip()) for cell in full[-1][1] if cell.strip()):
-        full.pop()
-    if not full:
-        full = [row for row in above[-1:] if _filled(row[1]) > 1]
-    skipped = [str(row[0]) for row in above if not full or row is not full[-1]]
-    notes = [f"Skipped above the data: row{'s' * (len(skipped) > 1)} {', '.join(skipped)}."] if skipped else []
-    return full[-1][1] if full else None, notes
-
-
-def _is_footer(cells: tuple[str, ...], above: tuple[str, ...], width: int) -> bool:
-    first = next(cell for cell in cells if cell.strip())
-    if is_number(first) or is_missing(first) or (first in above and _filled(cells) > 1):
-        return False
-    lone = _filled(cells) == 1 and (width > 1 or len(first.split()) > 2)
-    return lone or bool(_FOOTER.match(first))

@@ -12,7 +12,8 @@ from dataclasses import replace
 from itertools import chain
 
 from upde.data.cells import is_missing, is_number
-from upde.data.table import MAX_ROWS, Row, Table, from_rows, require_size
+from upde.data.formats.sheet import Row, from_rows
+from upde.data.table import MAX_ROWS, Table, require_size
 from upde.errors import InputError
 
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}

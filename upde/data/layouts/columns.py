@@ -8,8 +8,7 @@ import numpy as np
 
 from upde.data.axis import find_lattice, is_linear
 from upde.data.cells import Column
-from upde.data.observations import Profile
-from upde.data.rows import (
+from upde.data.layouts.rows import (
     GROUP,
     find_keys,
     group_rows,
@@ -20,6 +19,7 @@ from upde.data.rows import (
     single_value,
     split_by_time,
 )
+from upde.data.observations import Profile
 from upde.data.sources import split_list
 from upde.data.table import Table
 from upde.errors import InputError

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from upde.data.cells import Column, tidy_name
-from upde.data.rows import on_lattice
+from upde.data.layouts.rows import on_lattice
 from upde.data.table import Table, require_size
 from upde.errors import InputError
 

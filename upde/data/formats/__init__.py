@@ -1,0 +1,1 @@
+"""From bytes and arrays to tables. What the columns mean is left to the layouts."""
