@@ -6,7 +6,7 @@
   python -m upde.train out=outputs/my_fit resume=true
 
 Data (only data.path is needed, unless a message asks for more)
-  data.path        a CSV, text, .xlsx, .npy, .npz or .mat file; a glob; a list
+  data.path        a CSV, text, workbook, .npy, .npz, .mat or TIFF file; a glob; a list
   data.period      the length of the domain: 360, 24, ...
   data.kind        density | counts | samples
   data.x, data.column, data.group, data.condition, data.time, data.sheet
@@ -15,6 +15,10 @@ Data (only data.path is needed, unless a message asks for more)
   data.reference   the condition that contrasts refer to
   data.initial     auto (default) | learn | first: where each time series starts
   data.width       a channel's width, for densities per area
+  data.axes, data.pixel, data.interval
+                   an image stack's axes (tcyx), pixel size and time between frames
+  data.background, data.blur, data.potential
+                   what the instrument adds and blurs; the column of a known potential
   data.sigma, data.kappa, data.decimal
 
 Model

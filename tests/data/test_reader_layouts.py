@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import upde
 from upde import InputError, read
 
 X = np.arange(12) / 4
@@ -94,7 +95,7 @@ def test_kappa_may_be_given_once():
         ({"a": wave(X), "b": wave(X, 2)}, "data.x", {"x": "none", "period": 3}),
         ({"x": X**1.5, "u": wave(X)}, "data.period", {"period": 5}),
         ({"angle": [5, 300, 20, 170, 90]}, "data.period", {"period": 360}),
-        ({"x": X, "mean": wave(X), "sd": wave(X) / 9}, "data.column", {"column": "mean"}),
+        ({"x": X, "a": wave(X), "b": wave(X, 2), "sd": wave(X) / 9}, "data.column", {"column": "a"}),
         ({"deg": 120 * X, "rad": X * 2.0944, "u": wave(X)}, "data.column", {"column": "u"}),
         ({"time": X**2, "x": X, "u": wave(X)}, "data.column", {"column": "u"}),
         (stacked(part(1, fish=1), part(2, fish=2)), "data.group", {"group": "fish"}),
@@ -103,9 +104,10 @@ def test_kappa_may_be_given_once():
     ],
 )
 def test_an_ambiguity_names_the_key_that_settles_it(table, key, options):
-    with pytest.raises(InputError, match=key):
+    with pytest.raises(InputError, match=key) as asked:
         read(table)
     assert len(read(table, **options)) >= 1
+    assert len(eval(str(asked.value).splitlines()[-1], {"upde": upde, "source": table})) >= 1
 
 
 @pytest.mark.parametrize(("scale", "period", "hint"), [(120, 2 * math.pi, "degrees"), (2, 360, "radians")])

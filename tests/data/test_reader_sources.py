@@ -210,7 +210,7 @@ def test_limits(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="2,000,000 rows"):
         read(np.broadcast_to(1.0, 2_000_001))
     FRAME.to_csv(tmp_path / "a.csv")
-    for name in ("table.MAX_CELLS", "sources.MAX_BYTES"):
+    for name in ("limits.MAX_CELLS", "limits.MAX_BYTES"):
         monkeypatch.setattr(f"upde.data.{name}", 30)
         with pytest.raises(InputError, match="limit"):
             read(tmp_path / "a.csv")

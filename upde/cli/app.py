@@ -1,10 +1,12 @@
 """Run a command, and turn its outcome into one message and an exit status."""
 
+import shlex
 import signal
 import sys
 from typing import Any
 
 from upde.cli.arguments import members, parse
+from upde.data.questions import Question
 from upde.errors import ConvergenceError, InputError, WorkerError
 
 
@@ -20,17 +22,31 @@ def run(name: str, schema: type, module: str, usage: str) -> int:
     if {"-h", "--help"} & set(sys.argv[1:]):
         print(usage, *([f"Experiments: {', '.join(members('experiment'))}"] if name == "train" else []), sep="\n")
         return 0
+    typed = sys.argv[1:]
     try:
-        arguments = parse(sys.argv[1:], schema)
+        arguments = parse(typed, schema)
         from upde.cli.launch import launch
 
         launch(name, schema, module, arguments)
+    except Question as question:
+        return _fail(_for_the_shell(question, name, typed), 2)
     except InputError as error:
         return _fail(str(error), 2)
     except (ConvergenceError, WorkerError, OSError, MemoryError, KeyboardInterrupt) as error:
         message = {KeyboardInterrupt: "Interrupted.", MemoryError: "Out of memory."}.get(type(error), str(error))
         return _fail("\n".join([message, *getattr(error, "__notes__", [])]), 1)
     return 0
+
+
+def _for_the_shell(question: Question, name: str, typed: list[str]) -> str:
+    """It ends with the command as typed, and the answers. Only upde.train has keys for the reader."""
+    if name != "train":
+        return question.text
+    answers = {f"{'grid' if key == 'dims' else 'data'}.{key}": value for key, value in question.answers.items()}
+    texts = {key: f"[{','.join(map(str, own))}]" if isinstance(own, list) else own for key, own in answers.items()}
+    words = [word for word in typed if word.lstrip("+").partition("=")[0] not in answers]
+    words += [f"{key}={text}" for key, text in texts.items()]
+    return str(Question(question.text, command=shlex.join(["python", "-m", "upde.train", *words])))
 
 
 def _fail(message: str, status: int) -> int:

@@ -10,7 +10,10 @@ from typing import Any
 
 from upde.errors import InputError
 
-_TEXT = {"path", "x", "column", "group", "condition", "reference", "time", "sheet", "initial", "out", "run", "plugin"}
+_TEXT = {
+    *("path", "x", "column", "group", "condition", "reference", "time", "sheet", "initial", "potential", "axes"),
+    *("out", "run", "plugin", "partition", "account"),
+}
 LAWS = ("diffusion", "growth", "mobility")
 TERMS = ("W", "V", *LAWS, "truth.W", "truth.V")
 GROUPS = {key: key for key in ("experiment", "equation", "method", "optimizer", "cluster", "W", "V", *LAWS)} | {

@@ -41,6 +41,9 @@ _READING = (
     "initial",
     "width",
     "potential",
+    "axes",
+    "pixel",
+    "interval",
 )
 _OBSERVING = ("heights", "use", "points", "noise", "seed")
 

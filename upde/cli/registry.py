@@ -16,6 +16,7 @@ from upde.cli.arguments import LAWS
 from upde.cli.schema import TERM_SCHEMAS, ModelConfig, TermConfig
 from upde.cli.settings import ROLES_BY_KEY, keys_of, typed
 from upde.data import Observations
+from upde.data.formats.options import Options
 from upde.data.sources import tables
 from upde.errors import InputError, require_choice, require_positive
 from upde.grid import GRIDS, Grid
@@ -43,7 +44,7 @@ def build_term(role: type[Role], key: str, config: TermConfig) -> Role:
 def _table(key: str, path: str | None) -> dict[str, Any]:
     if path is None:
         raise InputError(f"{key}=table needs {key}.path, a file with the columns x and {key[-1]}.")
-    table = tables(path)[0]
+    table = tables(path, Options())[0]
     x, values = (table.numbers(table.column(name, f"{key}.path")) for name in ("x", key[-1]))
     if table.find("y") is not None:
         raise InputError(f"{key}.path: a table holds a function of x alone. For a fit on a plane, use upde.solve run=…")

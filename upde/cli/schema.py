@@ -66,6 +66,9 @@ class DataConfig:
     background: Any = "auto"
     blur: Any = 0.0
     potential: Any = None
+    axes: str | None = None
+    pixel: float | None = None
+    interval: float | None = None
     # How an experiment observes its true model.
     heights: list[float] | None = None
     use: list[int] | None = None

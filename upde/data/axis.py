@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from upde.data.observations import Profile
+from upde.data.questions import Question
 from upde.errors import InputError
 
 FULL_TURNS = (360.0, 2 * math.pi, 24.0)
@@ -73,7 +74,8 @@ def infer_period(lattice: Lattice, ends_equal: bool, source: str, *, cells: bool
     if period is None and ends_equal and _snap(lattice.start, (lattice.step / 2, -whole / 2), slack) is None:
         period = _snap(span, ROUND_PERIODS, slack) or _shortest(span, lattice)
     if period is None and len(lattice.index) <= lattice.index[-1]:
-        raise InputError(f"{source}: some positions are missing, so x does not give the period. Set data.period.")
+        text = f"{source}: some positions are missing, so x does not give the period. Set data.period."
+        raise Question(text, {"period": _shortest(whole, lattice)})
     return _shortest(whole, lattice) if period is None else period
 
 

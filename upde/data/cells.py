@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from upde.errors import InputError
+from upde.data.questions import Question
 
 MISSING = frozenset(
     {"na", "n/a", "n.a.", "nan", "nat", "null", "none", "nd", "n.d.", "missing", "#n/a", "<na>"}
@@ -26,6 +26,7 @@ _TIDY = str.maketrans(
     | dict.fromkeys(" \xa0\u202f\u2009\u200b'’")
     | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # The full-width forms of East Asian keyboards.
 )
+_PLUS_MINUS = re.compile(r"±|\+/-")
 _SEPARATE = re.compile(r"\d[\s'’]+(?!\d{3}(\D|$))[-+\d]|,\s+\d")
 
 
@@ -44,7 +45,9 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    """Whether a cell is a number or a clock time in some locale."""
+    """Whether a cell is a number or a clock time in some locale, perhaps with its error."""
+    if "±" in cell or "+/-" in cell:
+        return all(map(is_number, _PLUS_MINUS.split(cell)))
     if _SEPARATE.search(cell):
         return False
     cell = _tidy(cell)
@@ -53,14 +56,16 @@ def is_number(cell: str) -> bool:
 
 def decimal_mark(cells: Iterable[str], delimiter: str, source: str) -> str:
     """Which of "." and "," the cells use. Refuses where 1,234 or 1.234 could be either a decimal or a thousand."""
-    numbers = [_tidy(cell) for cell in cells if ("," in cell or "." in cell) and is_number(cell)]
+    parts = (part for cell in cells for part in _PLUS_MINUS.split(cell))
+    numbers = [_tidy(part) for part in parts if ("," in part or "." in part) and is_number(part)]
     commas = [cell for cell in numbers if "," in cell]
     if not commas:
         # Semicolons come from the locales in which a point marks thousands.
         if delimiter == ";" and numbers and all(_GROUPED["."].fullmatch(cell) for cell in numbers):
-            raise InputError(
+            raise Question(
                 f"{source}: is {numbers[0]!r} a decimal (data.decimal=point), or does the point mark thousands "
-                "(data.decimal=comma)?"
+                "(data.decimal=comma)?",
+                {"decimal": "point"},
             )
         return "."
     if any(not _GROUPED[","].fullmatch(cell) for cell in commas):
@@ -70,9 +75,10 @@ def decimal_mark(cells: Iterable[str], delimiter: str, source: str) -> str:
         return "."
     if delimiter == ";":
         return ","
-    raise InputError(
+    raise Question(
         f"{source}: is {commas[0]!r} a decimal, or does the comma mark thousands? "
-        "Say so with data.decimal=comma or data.decimal=point."
+        "Say so with data.decimal=comma or data.decimal=point.",
+        {"decimal": "comma"},
     )
 
 
@@ -80,7 +86,7 @@ def _parse(cell: str, mark: str) -> tuple[float | None, bool]:
     """The cell's value (NaN if missing, None if unreadable), and whether it was a clock time."""
     if is_missing(cell):
         return math.nan, False
-    if not is_number(cell):
+    if not is_number(cell) or _PLUS_MINUS.search(cell):
         return None, False
     cell = _tidy(cell)
     if clock := _CLOCK.fullmatch(cell):
@@ -113,7 +119,11 @@ def _plain_numbers(cells: Sequence[str], mark: str) -> np.ndarray | None:
 
 @dataclass(frozen=True)
 class Column:
-    """A column's `values`, with NaN for missing and for `bad` (unreadable) cells. `cells` is the text, if any."""
+    """A column's `values`, with NaN for missing and for `bad` (unreadable) cells. `cells` is the text, if any.
+
+    It may stand under a `heading` that it shares with others, have `aliases` from further header rows, and hold
+    `errors` that were typed as in "1.5 ± 0.1".
+    """
 
     name: str
     position: int
@@ -121,6 +131,9 @@ class Column:
     bad: np.ndarray
     cells: Sequence[str] | None = None
     clock: bool = False
+    heading: str = ""
+    aliases: tuple[str, ...] = ()
+    errors: np.ndarray | None = None
 
     @classmethod
     def of_numbers(cls, name: str, position: int, values: np.ndarray) -> "Column":
@@ -134,6 +147,12 @@ class Column:
         """Parse text with the decimal mark `mark`."""
         if (values := _plain_numbers(cells, mark)) is not None:
             return cls(name, position, values, np.zeros(len(cells), dtype=bool))
+        if _PLUS_MINUS.search("".join(cells)):
+            parts = [[*_PLUS_MINUS.split(cell), ""] for cell in cells]
+            centre, error = (cls.of_cells(name, position, [own[i] for own in parts], mark) for i in (0, 1))
+            bad = centre.bad | error.bad | np.array([len(own) > 3 for own in parts])
+            spread = np.where([own[1].strip().endswith("%") for own in parts], np.abs(centre.values), 1) * error.values
+            return cls(name, position, centre.values, bad, cells, errors=spread)
         parsed = {cell: _parse(cell, mark) for cell in set(cells)}
         bad = np.array([parsed[cell][0] is None for cell in cells], dtype=bool)
         values = np.array([parsed[cell][0] for cell in cells], dtype=float)

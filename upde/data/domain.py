@@ -1,5 +1,6 @@
 """Place profiles on their domain: a line or a plane, periodic or between walls."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from upde.data import axis
 from upde.data.layouts.rows import MIN_POINTS
 from upde.data.observations import Observations, PerAxis, Profile
+from upde.data.questions import Question
 from upde.errors import InputError
 
 _ONE_WIDTH = "counts need bins of one width. Divide them by their widths, and use data.kind=density."
@@ -17,15 +19,25 @@ def _per_axis(values: list[float]) -> PerAxis:
     return values[0] if len(values) == 1 else tuple(values)
 
 
+def _likely_period(lows: list[float], highs: list[float], *, turns: bool) -> float | list[float]:
+    """A full turn that the positions fill most of, or else their span, rounded up to two digits."""
+    spans = [max(high - low, 1e-300) for low, high in zip(lows, highs, strict=True)]
+    full = [turn for turn in axis.FULL_TURNS if turns and turn / 2 < spans[0] <= turn]
+    steps = [10.0 ** (math.floor(math.log10(span)) - 1) for span in spans]
+    rounded = [float(f"{(span // step + 1) * step:.3g}") for span, step in zip(spans, steps, strict=True)]
+    return full[0] if full else rounded[0] if len(rounded) == 1 else rounded
+
+
 def place_samples(profiles: list[Profile], lengths: tuple[float, ...] | None, walls: bool, where: str) -> Observations:
     """Raw samples, wrapped into the domain."""
     lows = np.min([profile.points.min(0) for profile in profiles], axis=0).tolist()
     highs = np.max([profile.points.max(0) for profile in profiles], axis=0).tolist()
     if lengths is None:
         units = "the distance between the walls" if walls else "360 for degrees, 6.283185307 for radians, 24 for hours"
-        raise InputError(
+        raise Question(
             f"{where} holds raw samples from {lows[0]:.6g} to {highs[0]:.6g}, which do not give the period. "
-            f"Set data.period: {units}."
+            f"Set data.period: {units}.",
+            {"period": _likely_period(lows, highs, turns=not walls and len(lows) == 1)},
         )
     ends = list(zip(lows, highs, lengths, strict=True))
     warnings = [warning for low, high, length in ends for warning in axis.check_span(low, high, length, where)]
@@ -48,7 +60,7 @@ def place_curves(profiles: list[Profile], kind: str, period: float | None, walls
     if period is None:
         widest = max(profiles, key=lambda profile: (np.ptp(profile.x), len(profile.x)))
         alike = np.stack([p.values for p in profiles if len(p.x) == len(widest.x)])
-        period = _period(lattices[widest.x.tobytes()], alike, kind, walls, where)
+        period = _period(widest.x, lattices[widest.x.tobytes()], alike, kind, walls, where)
         warnings += [] if walls else axis.unsure_of_end(widest.x, period)
         notes.append(
             f"The spacing of x gives the {'length' if walls else 'period'} {period:.6g}; data.period overrides it."
@@ -101,7 +113,9 @@ def place_images(
         lattice = axis.find_lattice(distinct)
         image = _image(profiles[0])
         lines = np.zeros((1, 2)) if image is None or min(image.shape) < 2 else np.moveaxis(image, place, -1)
-        period = lengths[place] if lengths else _period(lattice, lines, kind, walls, where)
+        if lengths is None and lattice is None:
+            raise _uneven(np.concatenate([profile.x for profile in profiles]), where, turns=False)
+        period = lengths[place] if lengths else _period(distinct, lattice, lines, kind, walls, where)
         if len(distinct) < MIN_POINTS:
             raise InputError(f"{where}: a plane needs {MIN_POINTS} or more positions along {name}.")
         if lattice is None and kind == "counts":
@@ -140,15 +154,22 @@ def _image(profile: Profile) -> np.ndarray | None:
     return profile.values.reshape(shape) if shape[0] * shape[1] == len(profile.x) else None
 
 
-def _period(lattice: axis.Lattice | None, lines: np.ndarray, kind: str, walls: bool, where: str) -> float:
-    """The domain's length from evenly spaced positions, with the values (lines, positions) there."""
+def _period(
+    x: np.ndarray, lattice: axis.Lattice | None, lines: np.ndarray, kind: str, walls: bool, where: str
+) -> float:
+    """The domain's length from evenly spaced positions `x`, with the values (lines, positions) there."""
     if lattice is None:
-        raise InputError(f"{where}: the positions are not evenly spaced, so they give no period. Set data.period.")
+        raise _uneven(x[:, None], where, turns=not walls)
     lines = lines[np.isfinite(lines[:, 0] + lines[:, -1])]
     # Equal ends say nothing where the profile is flat there, as it is far from a peak.
     sloping = ~np.isclose(lines[:, [0, -1]], lines[:, [1, -2]], rtol=1e-7, atol=0)
     equal = kind == "density" and sloping.any() and np.allclose(lines[:, 0], lines[:, -1], rtol=1e-9, atol=0)
     return axis.infer_period(lattice, bool(equal and lines[:, 0].any()), where, cells=walls)
+
+
+def _uneven(points: np.ndarray, where: str, *, turns: bool) -> Question:
+    text = f"{where}: the positions are not evenly spaced, so they give no period. Set data.period."
+    return Question(text, {"period": _likely_period(points.min(0).tolist(), points.max(0).tolist(), turns=turns)})
 
 
 def _apart(names: list[str]) -> str:

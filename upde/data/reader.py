@@ -1,23 +1,27 @@
 """`read`: from a user's file or array to observations."""
 
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields, replace
+from functools import cache, partial
 from numbers import Real
-from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from upde.data.domain import place_curves, place_images, place_samples
 from upde.data.formats.arrays import PIXELS
-from upde.data.layouts.columns import Choices, Layout, interpret
-from upde.data.layouts.rows import MIN_POINTS, require_few_profiles
+from upde.data.formats.options import Options
+from upde.data.gathering import copies, file_notes, gathered
+from upde.data.layouts.columns import Layout, interpret
+from upde.data.layouts.names import Choices
 from upde.data.observations import BOUNDARIES, INITIALS, KINDS, Observations, Profile
 from upde.data.optics import with_optics
 from upde.data.potentials import require_gapless
+from upde.data.questions import Question, asking_at_once
 from upde.data.sources import tables
 from upde.data.table import Table
+from upde.data.units import calibrated
 from upde.errors import InputError, require_choice, require_count, require_positive
 
 
@@ -44,58 +48,85 @@ def read(
     background: float | str = "auto",
     blur: float | str = 0.0,
     potential: str | Sequence[str] | None = None,
+    axes: str | None = None,
+    pixel: float | None = None,
+    interval: float | None = None,
 ) -> Observations:
     """Read profiles from a path, a glob, a list of paths, an array, a dict of columns or a data frame.
 
     The options are the command line's `data.*` keys, with `grid.boundary` and `grid.dims`. They are needed only where
     the data are ambiguous. Then, and for a bad cell, this raises `InputError`. Print the result to see how it was read.
     """
-    for name, value, allowed in (
-        ("kind", kind, KINDS),
-        ("mass", mass, ("same", "relative")),
-        ("initial", initial, INITIALS),
-        ("decimal", decimal, ("point", "comma")),
-    ):
-        if value is not None:
-            require_choice(f"data.{name}", value, allowed)
-    require_choice("grid.boundary", boundary, BOUNDARIES)
-    lengths = None if period is None else tuple(np.ravel(np.array(period, dtype=object)).tolist())
-    for name, number in (*(("period", length) for length in lengths or ()), ("sigma", sigma), ("width", width)):
-        if number is not None:
-            require_positive(f"data.{name}", number)
-    if dims is not None:
-        require_count("grid.dims", dims, 1, 2)
-    dims = dims or (2 if lengths and len(lengths) > 1 else None)
-    found = tables(source, sheet, {"point": ".", "comma": ",", None: None}[decimal], dims)
-    layouts = [interpret(table, Choices(kind, x, column, group, condition, time, dims, potential)) for table in found]
+    options = {name: value for name, value in locals().items() if name != "source"}
+    defaults = read.__kwdefaults__ or {}
+    given = {name: value for name, value in options.items() if not _is_default(value, defaults[name])}
+    load = cache(partial(tables, source))
+    return asking_at_once(lambda own: _read(load, _checked(options | dict(own))), source, given)
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    return type(value) is type(default) and value == default
+
+
+def _checked(options: Mapping[str, Any]) -> SimpleNamespace:
+    """The arguments of `read`, with the domain's `lengths`."""
+    allowed = {"kind": KINDS, "mass": ("same", "relative"), "initial": INITIALS, "decimal": ("point", "comma")}
+    for name, choices in allowed.items():
+        if options[name] is not None:
+            require_choice(f"data.{name}", options[name], choices)
+    given = SimpleNamespace(**options)
+    require_choice("grid.boundary", given.boundary, BOUNDARIES)
+    given.lengths = None if given.period is None else tuple(np.ravel(np.array(given.period, dtype=object)).tolist())
+    for length in given.lengths or ():
+        require_positive("data.period", length)
+    for name in ("sigma", "width", "pixel", "interval"):
+        if options[name] is not None:
+            require_positive(f"data.{name}", options[name])
+    if given.dims is not None:
+        require_count("grid.dims", given.dims, 1, 2)
+    given.dims = given.dims or (2 if given.lengths and len(given.lengths) > 1 else None)
+    return given
+
+
+def _layouts(load: Callable[[Options], list[Table]], given: SimpleNamespace) -> tuple[list[Table], list[Layout]]:
+    sheet, axes = (None if own is None else str(own) for own in (given.sheet, given.axes))
+    found = load(Options(sheet, {"point": ".", "comma": ","}.get(given.decimal), given.dims, axes))
+    choices = Choices(**{field.name: getattr(given, field.name) for field in fields(Choices)})
+    sized = given.lengths is not None
+    layouts = [calibrated(own, interpret(own, choices), given.pixel, given.interval, sized=sized) for own in found]
     forms = [(layout.kind, layout.profiles[0].x.ndim, len(layout.positions)) for layout in layouts]
     if other := next((table for table, form in zip(found, forms, strict=True) if form != forms[0]), None):
         raise InputError(
             f"{found[0].source} and {other.source} hold different kinds of data. Set data.kind, or fit them separately."
         )
-    where = found[0].source if len(found) == 1 else f"The set of {len(found)} files"
-    profiles = _gathered(_stems([table.source for table in found]), layouts)
-    notes = _file_notes(found, layouts)
-    positions = layouts[0].positions
+    return found, layouts
+
+
+def _read(load: Callable[[Options], list[Table]], given: SimpleNamespace) -> Observations:
+    found, layouts = _layouts(load, given)
+    where = found[0].source if len(found) == 1 else f"The set of {len(found)} tables"
+    notes, positions, lengths = file_notes(found, layouts), layouts[0].positions, given.lengths
     if lengths is None and positions and positions[0].clock:
         lengths = (24.0,)
         notes.append("Clock times are read as hours.")
-    data = _placed(profiles, layouts[0], lengths, boundary == "walls", where)
-    profiles = _with_known(_with_potentials(data, layouts[0], boundary, where), data.kind, kappa, sigma)
+    data = _placed(gathered(found, layouts), layouts[0], lengths, given.boundary == "walls", where)
+    profiles = _with_potentials(data, layouts[0], given.boundary, where)
     names = tuple(column.name or default for column, default in zip(positions, "xy", strict=False))
+    warnings = [warning for own in (*found, *layouts) for warning in own.warnings]  # type: ignore[attr-defined]
     data = replace(
         data,
-        profiles=tuple(profiles),
-        mass=mass,
-        boundary=boundary,
+        profiles=tuple(_with_known(profiles, data.kind, given.kappa, given.sigma)),
+        mass=given.mass,
+        boundary=given.boundary,
         axis_names=names or ("x", "y")[: data.dims],
-        reference=None if reference is None else str(reference),
+        reference=None if given.reference is None else str(given.reference),
         time_name=layouts[0].time_name,
-        initial=initial,
-        width=None if width is None else float(width),
+        initial=given.initial,
+        width=None if given.width is None else float(given.width),
+        warnings=(*list(dict.fromkeys(warnings))[:10], *data.warnings, *copies(data.profiles)),
     )
     _require_applicable(data)
-    data = with_optics(data, background, blur)
+    data = with_optics(data, given.background, given.blur)
     return replace(data, notes=(*notes, *_description(data)))
 
 
@@ -121,9 +152,11 @@ def _placed(
         lengths = tuple(map(float, lengths)) * (dims // len(lengths))
     if layout.kind == "samples":
         return place_samples(profiles, lengths, walls, where)
-    if not layout.positions or layout.positions[0].name == PIXELS[0]:
-        if lengths is None:
-            raise InputError(f"{where} has no positions. Add them, or set data.period to spread the values evenly.")
+    if not layout.positions or layout.positions[0].name == PIXELS[0] or layout.pixel:
+        if lengths is None and layout.pixel is None:
+            text = f"{where} has no positions. Add them, or spread the values evenly by data.period or data.pixel."
+            raise Question(text, {"pixel": 1})
+        lengths = lengths or tuple(((profiles[0].points.max(0) + 1) * layout.pixel).tolist())
         profiles = [replace(p, x=(p.x + 0.5 * walls) * lengths / (p.x.max(0) + 1)) for p in profiles]
     if dims > 1:
         return place_images(profiles, layout.kind, lengths, walls, where)
@@ -171,49 +204,6 @@ def _description(data: Observations) -> list[str]:
     return notes
 
 
-def _stems(sources: list[str]) -> list[str]:
-    """The shortest kind of name that tells the files apart."""
-    paths = [Path(source) for source in sources]
-    choices = ([p.stem for p in paths], [f"{p.parent.name}/{p.stem}" for p in paths])
-    return next((names for names in choices if len(set(names)) == len(paths)), sources)
-
-
-def _file_notes(found: list[Table], layouts: list[Layout]) -> list[str]:
-    """How the first file was read, and where the others differed."""
-    notes = [*found[0].notes, *layouts[0].notes]
-    own = [
-        f"{table.source}: {note}"
-        for table, layout in zip(found[1:], layouts[1:], strict=True)
-        for note in (*table.notes[1:], *layout.notes)
-        if note not in notes
-    ]
-    if more := len(found) - 1:
-        notes.append(f"{more:,} more file{'s were' if more > 1 else ' was'} read likewise.")
-    return notes + own[:10] + [f"{len(own) - 10:,} more such notes are not shown."] * (len(own) > 10)
-
-
-def _gathered(stems: list[str], layouts: list[Layout]) -> list[Profile]:
-    """The profiles of all files, under distinct names."""
-    profiles, seen = [], Counter[str]()
-    for stem, layout in zip(stems, layouts, strict=True):
-        for profile in layout.profiles:
-            name = (
-                profile.name if len(layouts) == 1 else stem if len(layout.profiles) == 1 else f"{stem}: {profile.name}"
-            )
-            seen[name] += 1
-            series = (
-                profile.series if profile.series is None or len(layouts) == 1 else f"{stem} {profile.series}".strip()
-            )
-            profiles.append(replace(profile, name=name if seen[name] == 1 else f"{name} ({seen[name]})", series=series))
-    require_few_profiles(len(profiles))
-    for profile in profiles:
-        if (count := len(profile.x) if profile.y is None else int(np.isfinite(profile.y).sum())) < MIN_POINTS:
-            raise InputError(f"The profile {profile.name!r} has {count} values, but needs at least {MIN_POINTS}.")
-        if profile.y is not None and not np.nansum(np.abs(profile.y)) > 0:
-            raise InputError(f"The profile {profile.name!r} is empty or all zero. Leave it out with data.column.")
-    return profiles
-
-
 def _with_known(
     profiles: list[Profile], kind: str, kappa: float | Sequence[float] | None, sigma: float | None
 ) -> list[Profile]:
@@ -227,5 +217,5 @@ def _with_known(
             raise InputError(f"data.kappa needs {len(profiles)} numbers that are not negative, one for each profile.")
         profiles = [replace(p, known={**p.known, "kappa": float(v)}) for p, v in zip(profiles, values, strict=True)]
     if len({(tuple(profile.known), profile.sigma is None) for profile in profiles}) > 1:
-        raise InputError("Some files have a kappa or sigma column and others do not. Give it in all of them, or none.")
+        raise InputError("Some profiles have a kappa or a noise level and others do not. Give it for all, or none.")
     return profiles

@@ -5,25 +5,34 @@ from dataclasses import dataclass
 import numpy as np
 
 from upde.data.cells import Column, tidy_name
+from upde.data.limits import require_size
 from upde.errors import InputError
-
-MAX_CELLS = 10_000_000
-MAX_ROWS = 2_000_000
 
 
 @dataclass(frozen=True)
 class Table:
-    """Columns of equal length from `source`. `rows` are their row numbers there."""
+    """Columns of equal length from `source`. `rows` are their row numbers there.
+
+    It may be a named `part` of its file. An image may state its `kind`, its `pixel` size in a `unit`, and the
+    `interval` between its frames.
+    """
 
     source: str
     columns: list[Column]
     rows: np.ndarray
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    part: str = ""
+    kind: str | None = None
+    pixel: float | None = None
+    unit: str = ""
+    interval: float | None = None
 
     def __post_init__(self) -> None:
         if not self.columns or len(self.rows) == 0:
             raise InputError(f"{self.source} holds no data.")
-        require_size(len(self.rows) * len(self.columns), self.source, len(self.rows))
+        rows, columns = len(self.rows), len(self.columns)
+        require_size(self.source, rows=rows, columns=columns, cells=rows * columns)
 
     @property
     def titles(self) -> str:
@@ -32,11 +41,12 @@ class Table:
         return ", ".join(names if len(names) <= 12 else [*names[:12], "…"])
 
     def find(self, name: str) -> Column | None:
-        """The column with this name in any letter case, or at this place, counted from 1."""
+        """The column with this name in any letter case and any header row, or else at this place, counted from 1."""
         name = tidy_name(str(name))
         for matches in (
             lambda column: column.title == name,
             lambda column: name.casefold() in (column.title.casefold(), column.key),
+            lambda column: name.casefold() in column.aliases,
             lambda column: name == str(column.position + 1),
         ):
             if found := [column for column in self.columns if matches(column)]:
@@ -62,11 +72,3 @@ class Table:
         """Where a cell is, for a message."""
         name = f"column {column.name!r}" if column.name else column.title
         return f"{self.source}, row {self.rows[index]}, {name}"
-
-
-def require_size(cells: int, source: str, rows: int = 0) -> None:
-    """Refuse a table past the limits."""
-    if rows > MAX_ROWS:
-        raise InputError(f"{source} has over {MAX_ROWS:,} rows, which is the limit. Bin or thin the data.")
-    if cells > MAX_CELLS:
-        raise InputError(f"{source} has over {MAX_CELLS:,} cells, which is the limit. Bin or thin the data.")

@@ -4,23 +4,35 @@ import datetime
 import itertools
 import math
 import re
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from upde.data.cells import Column, tidy_name
+from upde.data.formats.options import Options
 from upde.data.layouts.rows import on_lattice
-from upde.data.table import Table, require_size
+from upde.data.limits import require_few_profiles, require_size
+from upde.data.questions import Question
+from upde.data.table import Table
 from upde.errors import InputError
 
 PIXELS = ("x [pixel]", "y [pixel]")
 """The names of the positions of images that came without any."""
+
+MAX_CHANNELS = 4
 
 
 def cell_text(value: Any) -> str:
     """A value as a cell of text."""
     if isinstance(value, datetime.datetime) and value.year <= 1900:  # Excel's date for a bare time of day.
         value = value.time()
+    if isinstance(value, np.timedelta64) and not np.isnat(value):
+        value = value.astype("timedelta64[us]").item()
+    if isinstance(value, datetime.timedelta) and value >= datetime.timedelta(0):
+        minutes, seconds = divmod(round(value.total_seconds(), 3), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}".removesuffix(".000")
     if isinstance(value, bytes):
         return value.decode(errors="replace")
     if isinstance(value, float) and re.fullmatch(r"-?\d+\.\d{3}", str(value)):
@@ -42,6 +54,23 @@ def is_image(matrix: np.ndarray) -> bool:
     return min(matrix.shape) >= 8 and not (matrix.shape[0] >= 2 * matrix.shape[1] and _full_grid(*matrix.T[:2]))
 
 
+def as_image(table: Table, options: Options) -> Table:
+    """On a plane, a block of numbers without a header may be an image."""
+    if options.dims != 2 or any(column.name for column in table.columns):
+        return table
+    if not is_image(np.column_stack([column.values for column in table.columns])):
+        return table
+    image = from_arrays(table.source, [("", np.column_stack([table.numbers(c) for c in table.columns]))], options)
+    return replace(image, notes=(*table.notes, *image.notes[1:]))
+
+
+def chosen_arrays(source: str, names: Sequence[str], wanted: str | None) -> Sequence[str]:
+    """All `names` of a file's arrays, or the `wanted` one."""
+    if wanted is not None and wanted not in names:
+        raise InputError(f"data.sheet: {source} has no array {wanted!r}. It has {', '.join(names)}.")
+    return names if wanted is None else [wanted]
+
+
 def _full_grid(x: np.ndarray, y: np.ndarray) -> bool:
     return (
         x.dtype.kind in "fiu"
@@ -50,16 +79,24 @@ def _full_grid(x: np.ndarray, y: np.ndarray) -> bool:
     )
 
 
-def from_arrays(source: str, named: list[tuple[str, Any]], dims: int | None = None) -> Table:
+def from_arrays(source: str, named: list[tuple[str, Any]], options: Options) -> Table:
     """Vectors become columns. A matrix becomes several, along the side that the vectors have, or its longer one."""
+    if options.axes is not None:
+        if len(named) > 1:
+            text = f"data.axes describes one array. Pick it with data.sheet: {', '.join(name for name, _ in named)}."
+            raise Question(text, {"sheet": max(named, key=lambda pair: np.size(pair[1]))[0]})
+        return from_stack(source, named[0][1], options.axes)
     arrays: list[tuple[str, np.ndarray]] = []
-    notes = []
+    notes, dims = [], options.dims
     for name, values in named:
         array = _array(source, name, values)
         if array.dtype.names:
             arrays += [(field, array[field]) for field in array.dtype.names]
         elif array.ndim > 3 or array.dtype.kind == "c":
-            raise InputError(f"{source}: {name or 'it'} must be a vector, a matrix or a stack of real images.")
+            raise InputError(
+                f"{source}: {name or 'it'} must be a vector, a matrix or a stack of real images. "
+                "For more axes, set data.axes."
+            )
         elif array.ndim == 0 or array.size == 0:
             notes.append(f"{name or 'A single value'} is not a column, and was not used.")
         else:
@@ -84,7 +121,7 @@ def from_arrays(source: str, named: list[tuple[str, Any]], dims: int | None = No
                 f"{source}: {name} has the shape {array.shape}, but the other arrays have {length} rows. "
                 "Keep the columns of one table only, or pick one matrix with data.sheet."
             )
-        require_size(array.size + length * len(columns), source, length)
+        require_size(source, rows=length, columns=array.size // length, cells=array.size + length * len(columns))
         if len(array) != length:
             notes.append(f"The rows of {name or 'the matrix'} are read as columns.")
         elif array.shape == (length, length):
@@ -100,13 +137,50 @@ def from_arrays(source: str, named: list[tuple[str, Any]], dims: int | None = No
     return Table(source, columns, np.arange(1, length + 1), (f"{source}: {length:,} rows.", *notes))
 
 
+def from_stack(source: str, values: Any, axes: str) -> Table:
+    """An array over `axes`, such as "tcyx", with a column for each time t, channel c and separate image i."""
+    array, axes = np.asarray(values), str(axes).lower().replace("z", "i")
+    if set(axes) - set("tciyx") or "x" not in axes or any(axes.count(letter) > 1 for letter in "tyx"):
+        raise InputError(f"data.axes must be made of x and any of y, t, c and i, as in tcyx, not {axes!r}.")
+    if len(axes) != array.ndim:
+        array = _split_planes(source, array.squeeze(), axes)
+    require_size(source, cells=array.size)
+    planes = [axes.index(letter) for letter in "xy" if letter in axes]
+    others = [place for letter in "itc" for place, own in enumerate(axes) if own == letter and array.shape[place] > 1]
+    require_few_profiles(math.prod(array.shape[place] for place in others))
+    words = {"i": "image {}", "c": "channel {}", "t": "t={}"}
+    labels = [[words[axes[at]].format(i + (axes[at] != "t")) for i in range(array.shape[at])] for at in others]
+    names = [" ".join(sorted(own, key=lambda word: word[0] == "t")) or "image" for own in itertools.product(*labels)]
+    shape = [array.shape[place] for place in planes]
+    images = np.moveaxis(array, [*others, *planes], range(len(others) + len(planes))).reshape(len(names), -1)
+    positions = zip(PIXELS, np.indices(shape).reshape(len(shape), -1), strict=False)
+    columns = [
+        Column.of_numbers(name, i, own) for i, (name, own) in enumerate([*positions, *zip(names, images, strict=True)])
+    ]
+    sizes = " by ".join(f"{size} along {letter}" for size, letter in zip(array.shape, axes, strict=True))
+    hint = " If that is wrong, set data.axes, as in tcyx." * ("i" in axes)
+    return Table(source, columns, np.arange(1, images.shape[1] + 1), (f"{source}: an array of {sizes}.{hint}",))
+
+
+def _split_planes(source: str, array: np.ndarray, axes: str) -> np.ndarray:
+    """A flat stack may interleave channels. Their number is the one for which neighbours in time are most alike."""
+    if array.ndim == len(axes):
+        return array
+    if array.ndim == 3 and axes[:2] in ("tc", "ct") and len(axes) == 4:
+        counts = [count for count in range(2, MAX_CHANNELS + 1) if len(array) % count == 0 and len(array) > count]
+        stacks = [array.reshape(*((-1, own) if axes[0] == "t" else (own, -1)), *array.shape[1:]) for own in counts]
+        if stacks:
+            return min(stacks, key=lambda own: np.square(np.diff(own.astype(float), axis=axes.index("t"))).mean())
+    raise InputError(f"data.axes={axes} names {len(axes)} axes, but {source} has the shape {array.shape}.")
+
+
 def _unrolled(
     source: str, arrays: list[tuple[str, np.ndarray]], names: tuple[str, ...], notes: list[str]
 ) -> list[tuple[str, np.ndarray]]:
     """Arrays over the axes `names`, or stacks of them, as columns. The axes are vectors, meshes, or absent."""
     given = {name.casefold(): array for name, array in arrays if name.casefold() in names}
     fields = [(name, array) for name, array in arrays if name.casefold() not in names]
-    require_size(sum(array.size for _, array in fields), source)
+    require_size(source, cells=sum(array.size for _, array in fields))
     axes, first = [given[name] for name in names if name in given], fields[0][1].shape
     if not axes:
         stacked_last = len(first) == 3 and first[0] == first[1] > first[2]  # MATLAB's habit.

@@ -3,12 +3,14 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import chain, islice, zip_longest
+from dataclasses import replace
+from itertools import accumulate, chain, islice, zip_longest
 
 import numpy as np
 
 from upde.data.cells import Column, decimal_mark, is_missing, is_number, tidy_name
-from upde.data.table import Table, require_size
+from upde.data.limits import require_size
+from upde.data.table import Table
 from upde.errors import InputError
 
 Row = tuple[int, tuple[str, ...]]
@@ -44,7 +46,10 @@ def from_rows(
         raise InputError(f"{source} has no column of numbers. Its first row is {delimiter.join(rows[0][1])[:80]!r}.")
     width = Counter(map(_filled, middle)).most_common(1)[0][0]
     start = _first_data_row(rows, numeric, width)
-    header, notes = _header(rows[:start], width)
+    header, others = _header(rows[:start], width)
+    headings = _headings(header, others)
+    skipped = [str(number) for number, _ in others if not headings or number != headings[0]]
+    notes = [f"Skipped above the data: row{'s' * (len(skipped) > 1)} {', '.join(skipped)}."] if skipped else []
     body = rows[start:]
     if header is None and len(comment) == len(body[0][1]) > 1 and not all(map(is_number, comment)):
         header = comment
@@ -70,6 +75,7 @@ def from_rows(
     parsed = [
         Column.of_cells(names[i], i, cells, decimal) for i, cells in enumerate(columns) if any(map(str.strip, cells))
     ]
+    parsed = [_fully_named(column, headings, others, width) for column in parsed]
     used = {column.position for column in parsed}
     if empty := [repr(name) for i, name in enumerate(names) if name and i not in used]:
         notes.append(f"Empty, and left out: {', '.join(empty[:10])}.")
@@ -78,7 +84,7 @@ def from_rows(
 
 def _widest(source: str, body: list[Row]) -> int:
     widest = max(len(cells) for _, cells in body)
-    require_size(widest * len(body), source)
+    require_size(source, columns=widest, cells=widest * len(body))
     return widest
 
 
@@ -139,16 +145,41 @@ def _numbers_columns(cells: tuple[str, ...], below: list[Row]) -> bool:
     return names == ["", *counted[:-1]] or (names == counted and bool(re.match(r"-|0\.0*$", below[0][1][0])))
 
 
-def _header(above: list[Row], width: int) -> tuple[tuple[str, ...] | None, list[str]]:
-    """The header among the rows above the data, and a note on the rest."""
+def _header(above: list[Row], width: int) -> tuple[tuple[str, ...] | None, list[Row]]:
+    """The header among the rows above the data, and the rest."""
     full = [row for row in above if _filled(row[1]) >= width - 1 and len(row[1]) >= min(width, 2)]
     if len(full) > 1 and all(_UNIT.fullmatch(cell.strip()) for cell in full[-1][1] if cell.strip()):
         full.pop()
     if not full:
         full = [row for row in above[-1:] if _filled(row[1]) > 1]
-    skipped = [str(row[0]) for row in above if not full or row is not full[-1]]
-    notes = [f"Skipped above the data: row{'s' * (len(skipped) > 1)} {', '.join(skipped)}."] if skipped else []
-    return full[-1][1] if full else None, notes
+    return full[-1][1] if full else None, [row for row in above if not full or row is not full[-1]]
+
+
+def _headings(header: tuple[str, ...] | None, others: list[Row]) -> Row | None:
+    """A further row that tells apart the columns whose names repeat. A cell of it spans the empty ones after it."""
+    names = [tidy_name(name) for name in header or ()]
+    named = [place for place, name in enumerate(names) if name]
+    if len({names[place] for place in named}) == len(named):
+        return None
+    for number, cells in reversed(others):
+        padded = [*map(tidy_name, cells), *[""] * len(names)]
+        spanned: tuple[str, ...] = tuple(accumulate(padded, lambda left, own: own or left))
+        if len({(spanned[place], names[place]) for place in named}) == len(named):
+            return number, spanned
+    return None
+
+
+def _fully_named(column: Column, headings: Row | None, others: list[Row], width: int) -> Column:
+    """With its heading before its name, and the names that further header rows give it."""
+    place = column.position
+    cells = (own[place] for _, own in others if place < len(own) and _filled(own) >= max(width - 1, 2))
+    column = replace(column, aliases=tuple(tidy_name(cell).casefold() for cell in cells))
+    if headings is None or place >= len(headings[1]) or headings[1][place] in ("", column.name):
+        return column
+    heading = headings[1][place]
+    if place == 0 and headings[1][1] != heading:
+        return replace(column, name=column.name or heading)  # The first column's own name may stand in either row.
+    return replace(column, name=f"{heading} {column.name}".strip(), heading=heading, aliases=())
 
 
 def _is_footer(cells: tuple[str, ...], above: tuple[str, ...], width: int) -> bool:

@@ -1,46 +1,52 @@
 """Read delimited text in whatever encoding and dialect it was saved."""
 
-import codecs
 import contextlib
 import csv
 import functools
-import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
 
+from charset_normalizer import from_bytes
+
+from upde.data import limits
 from upde.data.cells import is_missing, is_number
+from upde.data.formats.arrays import as_image
+from upde.data.formats.comments import separate_comments, with_labelled_rows
+from upde.data.formats.options import Options
 from upde.data.formats.sheet import Row, from_rows
-from upde.data.table import MAX_ROWS, Table, require_size
+from upde.data.questions import Question
+from upde.data.table import Table
 from upde.errors import InputError
 
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+"""Among more of them, a few signs such as ° and µ are too little to choose by."""
+
+TITLE_ROWS = 200
+"""So many rows above the data do not count towards the limit."""
+
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
-_HASH = r"#(?!N/A|DIV/|VALUE|REF|NUM|NAME|[,;\t])"
-_COMMENT = re.compile(rf"\s*({_HASH}|%|//|```)+\s*")
-_AFTER_NUMBERS = re.compile(rf"([-+\d.:eE,;|\s]*\d) +{_HASH}")
 
 
-def decode(raw: bytes, source: str) -> tuple[str, str]:
-    """The text, and the name of its encoding."""
-    head = raw[:2000]
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        candidates = ["utf-32"]
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        candidates = ["utf-16"]
-    elif head.count(0) > len(head) / 4:
-        candidates = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    else:
-        candidates = ["utf-8", "windows-1252"]
-    for encoding in candidates:
-        try:
-            text = raw.decode(encoding).replace("\ufeff", "").rstrip("\x00\x1a")
-        except UnicodeDecodeError:
-            continue
-        if not re.search(r"[\x00-\x08]", text[:2000]):
-            return text, encoding
-    raise InputError(f"{source} is not text in a known encoding. Save it as CSV (UTF-8) or .xlsx.")
+def _require_short_lines(raw: bytes, source: str) -> None:
+    start = 0
+    while len(raw) - start > limits.MAX_LINE_BYTES:
+        end = start + limits.MAX_LINE_BYTES
+        if not (start := max(raw.rfind(b"\n", start, end), raw.rfind(b"\r", start, end)) + 1):
+            raise InputError(f"{source} has a line of over {limits.MAX_LINE_BYTES:,} bytes, which is the limit.")
+
+
+def _decoded_lines(raw: bytes, source: str) -> tuple[list[str], str]:
+    """The lines, and the name of their encoding."""
+    _require_short_lines(raw, source)
+    limits.require_size(source, rows=max(raw.count(b"\n"), raw.count(b"\r") // 2) - TITLE_ROWS)
+    if (match := from_bytes(raw, cp_isolation=ENCODINGS).best()) is None:
+        raise InputError(f"{source} is not text in a known encoding. Save it as CSV (UTF-8) or .xlsx.")
+    text = str(match).replace("\ufeff", "").rstrip("\x00\x1a")
+    lines = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    return lines, match.encoding.replace("_", "-")
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
@@ -63,9 +69,10 @@ def _delimiter(lines: list[str], source: str) -> str:
             return " " if words and all(len(line.split()) == len(words[-1].split()) > 1 for line in sample) else ""
         repeating = len({pair[0] for pair in pairs}) < len(pairs)
         if repeating and all(len(pair) == 2 and "." not in "".join(pair) for pair in pairs):
-            raise InputError(
+            raise Question(
                 f"{source}: is {sample[0]!r} one number with a decimal comma, or two columns? Add a header row, "
-                "or say data.decimal=comma for one column and data.decimal=point for two."
+                "or say data.decimal=comma for one column and data.decimal=point for two.",
+                {"decimal": "comma"},
             )
 
     def score(delimiter: str) -> tuple[float, float]:
@@ -82,24 +89,6 @@ def _delimiter(lines: list[str], source: str) -> str:
     return best if score(best)[0] else ""
 
 
-def _lines(text: str, source: str) -> tuple[list[int], list[str], list[str], int]:
-    """The row numbers and lines that are not comments, the comments above them, and the count of those among them."""
-    numbers: list[int] = []
-    lines: list[str] = []
-    above, among = [], 0
-    for number, line in enumerate(io.StringIO(text.replace("\r\r\n", "\n"), newline=None), 1):
-        if comment := _COMMENT.match(line):
-            above += [] if lines else [line[comment.end() :].rstrip("\n")]
-            among += bool(lines)
-        elif line.strip():
-            data = _AFTER_NUMBERS.match(line) if "#" in line else None
-            numbers.append(number)
-            lines.append(data[1] if data else line.rstrip("\n"))
-            if len(lines) > MAX_ROWS + 200:  # Titles and the header are not data.
-                require_size(0, source, len(lines))
-    return numbers, lines, above, among
-
-
 def _rows(numbers: list[int], lines: list[str], delimiter: str, source: str) -> list[Row]:
     # The extra line becomes a row of its own, unless an open quote swallows it.
     reader = _split((line + "\n" for line in chain(lines, ["end"])), delimiter)
@@ -114,29 +103,39 @@ def _rows(numbers: list[int], lines: list[str], delimiter: str, source: str) -> 
                 break
             rows.append((numbers[done], tuple(map(shared, cells))))
             done = reader.line_num  # type: ignore[attr-defined]
-            require_size(size := size + len(cells), source)
+            if (size := size + len(cells)) > limits.MAX_CELLS:
+                limits.require_size(source, cells=size)
     raise InputError(f"{source}, row {numbers[done]} has a quote that is not closed, or a cell that is far too long.")
 
 
-def read_text(raw: bytes, source: str, decimal: str | None) -> Table:
+def read_text(raw: bytes, source: str, options: Options) -> list[Table]:
     """The table in a text file."""
-    text, encoding = decode(raw, source)
-    numbers, lines, above, comments = _lines(text, source)
-    stated = re.fullmatch(r'"?sep=([^"])"?\s*', lines[0], re.IGNORECASE) if lines else None
+    every, encoding = _decoded_lines(raw, source)
+    lines, comments = separate_comments(every)
+    first = next(iter(lines), 0)
+    stated = re.fullmatch(r'"?sep=([^"])"?\s*', lines.get(first, ""), re.IGNORECASE)
     if stated:
-        del numbers[0], lines[0]
+        del lines[first]
     if not lines:
         raise InputError(f"{source} holds no data.")
-    if stated:
-        delimiter = stated[1]
-    elif decimal and all(re.fullmatch(r"\s*-?\d+(,\d+)?\s*", line) for line in lines[:60]):
-        delimiter = "" if decimal == "," else ","
-    else:
-        delimiter = _delimiter([line for line in lines if line.strip(',;|\t "')] or lines, source)
-    rows = _rows(numbers, lines, delimiter, source)
-    del text, numbers, lines  # They take as much memory as the rows.
-    comment = tuple(next(_split([line[:100_000] for line in above[-1:]], delimiter), ()))
-    table = from_rows(source, rows, delimiter=delimiter, decimal=decimal, comment=comment)
+    sample = list((lines if len(lines) > 1 else lines | comments).values())
+    delimiter = stated[1] if stated else _chosen_delimiter(sample, source, options.decimal)
+
+    def cells(line: str) -> list[str]:
+        return next(_split([line[:100_000]], delimiter), [])
+
+    lines, above, notes, warnings = with_labelled_rows(lines, comments, cells)
+    widths = sorted(len(cells(line)) for line in sample[:: 1 + len(sample) // 20])
+    limits.require_size(source, cells=(len(lines) - TITLE_ROWS) * widths[len(widths) // 2])
+    rows = _rows(list(lines), list(lines.values()), delimiter, source)
+    del every, lines, sample  # They take as much memory as the rows.
+    table = from_rows(source, rows, delimiter=delimiter, decimal=options.decimal, comment=tuple(cells(above)))
     dialect = f"separated by {DELIMITERS.get(delimiter, repr(delimiter))}" if delimiter else "in one column"
-    skipped = [f"Skipped among the data: {comments:,} comment line{'s' * (comments > 1)}."] if comments else []
-    return replace(table, notes=(f"{source}: {encoding} text, {dialect}.", *table.notes, *skipped))
+    described = (f"{source}: {encoding} text, {dialect}.", *table.notes, *notes)
+    return [as_image(replace(table, notes=described, warnings=tuple(warnings)), options)]
+
+
+def _chosen_delimiter(lines: list[str], source: str, decimal: str | None) -> str:
+    if decimal and all(re.fullmatch(r"\s*-?\d+(,\d+)?\s*", line) for line in lines[:60]):
+        return "" if decimal == "," else ","
+    return _delimiter([line for line in lines if line.strip(',;|\t "')] or lines, source)

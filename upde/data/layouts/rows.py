@@ -1,25 +1,20 @@
 """Cut a table's rows into profiles, once its columns have their roles."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from upde.data.cells import Column
+from upde.data.layouts.names import GROUP
+from upde.data.limits import require_few_profiles
 from upde.data.observations import Profile
+from upde.data.questions import Question
 from upde.data.table import Table
 from upde.errors import InputError
 
-MAX_PROFILES = 5_000
 MIN_POINTS = 4
-GROUP = re.compile(r"profile|group|replicate|rep|series|sample|experiment|condition|id|name")
-
-
-def require_few_profiles(count: int) -> None:
-    """Refuse more profiles than the limit."""
-    if count > MAX_PROFILES:
-        raise InputError(f"The data hold {count:,} profiles or more, and the limit is {MAX_PROFILES:,}.")
 
 
 def combined(arrays: Sequence[np.ndarray]) -> np.ndarray:
@@ -36,7 +31,7 @@ def on_lattice(x: np.ndarray, y: np.ndarray) -> bool:
     return min(sides) >= MIN_POINTS and sides[0] * sides[1] <= 2 * (combined([x, y]).max() + 1)
 
 
-def _cut(rows: np.ndarray, codes: np.ndarray) -> list[np.ndarray]:
+def cut(rows: np.ndarray, codes: np.ndarray) -> list[np.ndarray]:
     """The rows of each code, by rising code."""
     order = np.argsort(codes, kind="stable")
     cuts = np.flatnonzero(np.diff(codes[order])) + 1
@@ -84,8 +79,9 @@ def find_keys(
             if GROUP.fullmatch(label.key):
                 return [label]
             if (np.diff(codes[np.argsort(places[0])]) != 0).sum() > 2 * len(names):
-                raise InputError(
-                    f"{table.source}: does {label.title!r} name several profiles? Set data.group to it, or to none."
+                raise Question(
+                    f"{table.source}: does {label.title!r} name several profiles? Set data.group to it, or to none.",
+                    {"group": label.title},
                 )
     return [] if named else kappas
 
@@ -100,49 +96,19 @@ def group_rows(table: Table, keys: list[Column]) -> list[tuple[str, np.ndarray]]
         if "" in names:
             row = int((codes == names.index("")).argmax())
             raise InputError(f"{table.place(row, key)} is empty, so the row belongs to no profile.")
-    groups = sorted(_cut(every, combined([key.levels[1] for key in keys])), key=lambda rows: rows[0])
+    groups = sorted(cut(every, combined([key.levels[1] for key in keys])), key=lambda rows: rows[0])
     for rows in groups:
-        _require_enough(table, rows, keys[0])
+        require_enough(table, rows, keys[0])
     return [(", ".join(key.label(rows[0]) for key in keys), rows) for rows in groups]
 
 
-def _require_enough(table: Table, rows: np.ndarray, key: Column) -> None:
+def require_enough(table: Table, rows: np.ndarray, key: Column) -> None:
+    """Refuse too few rows for a profile, which this key has set apart."""
     if len(rows) < MIN_POINTS:
         raise InputError(
             f"{table.place(rows[0], key)}: {key.label(rows[0])[:60]!r} makes a profile of {len(rows)} "
             f"row{'s' * (len(rows) > 1)}, but one needs at least {MIN_POINTS}. Is the cell mistyped?"
         )
-
-
-def read_times(table: Table, column: Column) -> np.ndarray:
-    """NaN for a steady profile, whose time is empty, infinite or the word steady."""
-    names, codes = column.levels
-    words = np.array([name.lower() in ("", "inf", "infinity", "∞", "steady") for name in names])
-    return table.numbers(replace(column, bad=column.bad & ~words[codes]))
-
-
-def split_by_time(
-    table: Table, groups: list[tuple[str, np.ndarray]], time: Column | None
-) -> Iterator[tuple[str, float | None, np.ndarray]]:
-    """Each group's rows, cut by time."""
-    if time is None:
-        yield from ((name, None, rows) for name, rows in groups)
-        return
-    times = read_times(table, time)
-    for name, rows in groups:
-        steady, timed = rows[np.isnan(times[rows])], rows[~np.isnan(times[rows])]
-        if len(steady):
-            _require_enough(table, steady, time)
-            yield name or "steady", None, steady
-        snapshots = _cut(timed, times[timed])
-        if len(snapshots) == 1:
-            raise InputError(
-                f"{table.source}: the series {name!r} has only the time {times[timed[0]]:g}. Empty its times if it "
-                "is steady, or set data.time=none if all profiles are."
-            )
-        for snapshot in snapshots:
-            _require_enough(table, snapshot, time)
-            yield name, float(times[snapshot[0]]), snapshot
 
 
 def single_value(table: Table, column: Column, rows: np.ndarray, values: np.ndarray) -> float:
@@ -167,9 +133,8 @@ def read_points(
             "For measured values use data.kind=density."
         )
     places = np.column_stack([table.numbers(axis)[rows] for axis in axes] or [np.arange(len(rows), dtype=float)])
-    valued = np.isfinite(places).any(1) if kind == "samples" else np.isfinite(y)
-    for axis, place in zip(axes, places.T, strict=False):
-        if (orphan := np.isnan(place) & valued).any():
+    for axis, place in zip(() if kind == "samples" else axes, places.T, strict=False):
+        if (orphan := np.isnan(place) & np.isfinite(y)).any():
             raise InputError(f"{table.place(rows[orphan.argmax()], axis)} is empty, but the row has a value.")
     order = np.lexsort(places.T[::-1])
     order = order[np.isfinite(places[order]).all(1)]
@@ -177,16 +142,27 @@ def read_points(
     if kind == "samples":
         return Profile(column.title, x)
     if (twice := (np.diff(places[order], axis=0) == 0).all(1)).any():
-        raise InputError(
+        raise Question(
             f"{table.place(rows[order[twice.argmax() + 1]], axes[0])}: the position {x[twice.argmax()]} comes twice. "
             "If the table holds several profiles, name their column with data.group, or with data.time if they are "
-            "snapshots. If it holds raw samples, set data.kind=samples and data.column."
+            "snapshots. If it holds raw samples, set data.kind=samples and data.column.",
+            _likely_key(table, axes, rows),
         )
     level = None if sigma is None else table.numbers(sigma)[rows]
     if sigma is not None and level is not None and (wrong := ~(level > 0) & np.isfinite(y)).any():
         raise InputError(f"{table.place(rows[wrong.argmax()], sigma)}: a noise level must be a positive number.")
     sources = np.asarray(table.rows)[rows[order]]
     return Profile(column.title, x, y[order], None if level is None else level[order], rows=sources)
+
+
+def _likely_key(table: Table, axes: list[Column], rows: np.ndarray) -> dict[str, str]:
+    """A column of few values under which no position repeats, as a group or as the time."""
+    for column in table.columns[:20]:
+        codes = column.levels[1][rows]
+        apart = combined([codes, *(axis.values[rows] for axis in axes)]).max() + 1 == len(rows)
+        if apart and MIN_POINTS * len(np.unique(codes)) <= len(rows):
+            return {"time" if re.fullmatch("frame|slice|step|day|hour", column.key) else "group": column.title}
+    return {}
 
 
 def read_potential(table: Table, axes: list[Column], column: Column, rows: np.ndarray, name: str) -> Profile:

@@ -1,0 +1,63 @@
+"""Tell comments in a text file from rows whose label merely begins like one."""
+
+import re
+from collections.abc import Callable, Iterable
+
+from upde.data.cells import is_number
+
+Lines = dict[int, str]
+"""Lines by their numbers in the file."""
+
+_HASH = r"#(?!N/A|DIV/|VALUE|REF|NUM|NAME|[,;\t])"
+_COMMENT = re.compile(rf"\s*({_HASH}|%|//|```)+\s*")
+_AFTER_NUMBERS = re.compile(rf"([-+\d.:eE,;|\s]*\d) +{_HASH}")
+_LABEL = re.compile(r"# ?\d+[a-z]?([ _-].*)?|%.*", re.IGNORECASE)
+
+
+def separate_comments(every: Iterable[str]) -> tuple[Lines, Lines]:
+    """The lines that hold something, and those that begin like a comment."""
+    lines, comments = {}, {}
+    for number, line in enumerate(every, 1):
+        if _COMMENT.match(line):
+            comments[number] = line
+        elif line.strip():
+            data = _AFTER_NUMBERS.match(line) if "#" in line else None
+            lines[number] = data[1] if data else line
+    return lines, comments
+
+
+def with_labelled_rows(
+    lines: Lines, comments: Lines, cells: Callable[[str], list[str]]
+) -> tuple[Lines, str, list[str], list[str]]:
+    """The lines with those "comments" that are rows, the last comment above them, and notes and warnings."""
+    first, last = next(iter(lines)), cells(next(reversed(lines.values())))
+    rows = {number: own for number, line in comments.items() if _like_row(own := cells(line), last)}
+    labels = {cells(line)[0].strip() for line in lines.values()} if rows else set()
+    # Neither a row of numbers, nor one more row of a profile that is there, has a label of its own.
+    if len(lines) > 1 and last and is_number(last[0]):
+        rows = {}
+    named = {number: own[0].strip() for number, own in rows.items() if _bare(own[0]) not in labels}
+    kept = {number: comments[number] for number, label in named.items() if _LABEL.fullmatch(label)}
+    warnings = []
+    if dropped := list(
+        dict.fromkeys(label for number, label in named.items() if number not in kept and number > first)
+    ):
+        warnings.append(
+            f"The rows of {', '.join(map(repr, dropped[:5]))} are taken as comments. If they are data, rename them."
+        )
+    first = min([first, *kept])
+    above = [line for number, line in comments.items() if number < first]
+    among = len(comments) - len(above) - len(kept)
+    notes = [f"Skipped among the data: {among:,} comment line{'s' * (among > 1)}."] if among else []
+    return dict(sorted((lines | kept).items())) if kept else lines, _bare(above[-1]) if above else "", notes, warnings
+
+
+def _bare(line: str) -> str:
+    return _COMMENT.sub("", line, count=1).strip(" ")
+
+
+def _like_row(cells: list[str], row: list[str]) -> bool:
+    """As wide as a row of the table, with numbers wherever that has them."""
+    if len(cells) != len(row) or not any(map(is_number, cells[1:])):
+        return False
+    return sum(map(is_number, cells[1:])) >= sum(map(is_number, row[1:])) / 2

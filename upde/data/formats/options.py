@@ -1,0 +1,13 @@
+"""What a user may say about a file, before its columns have a meaning."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keys of these names. `decimal` is the mark itself."""
+
+    sheet: str | None = None
+    decimal: str | None = None
+    dims: int | None = None
+    axes: str | None = None

@@ -1,0 +1,74 @@
+"""Gather the profiles of several tables, with what was noted on each."""
+
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from upde.data.layouts.columns import Layout
+from upde.data.layouts.rows import MIN_POINTS
+from upde.data.limits import require_few_profiles
+from upde.data.observations import Profile
+from upde.data.table import Table
+from upde.errors import InputError
+
+
+def _stems(found: list[Table]) -> list[str]:
+    """The shortest kind of name that tells the files apart."""
+    sources = [table.source for table in found]
+    paths = [Path(source) for source in sources]
+    choices = ([table.part for table in found], [p.stem for p in paths], [f"{p.parent.name}/{p.stem}" for p in paths])
+    return next((names for names in choices if len(set(names) - {""}) == len(paths)), sources)
+
+
+def file_notes(found: list[Table], layouts: list[Layout]) -> list[str]:
+    """How the first file was read, and where the others differed."""
+    notes = [*found[0].notes, *layouts[0].notes]
+    own = [
+        f"{table.source}: {note}"
+        for table, layout in zip(found[1:], layouts[1:], strict=True)
+        for note in (*table.notes[1:], *layout.notes)
+        if note not in notes
+    ]
+    if more := len(found) - 1:
+        notes.append(f"{more:,} more file{'s were' if more > 1 else ' was'} read likewise.")
+    return notes + own[:10] + [f"{len(own) - 10:,} more such notes are not shown."] * (len(own) > 10)
+
+
+def gathered(found: list[Table], layouts: list[Layout]) -> list[Profile]:
+    """The profiles of all files, under distinct names."""
+    profiles, seen = [], Counter[str]()
+    for stem, layout in zip(_stems(found), layouts, strict=True):
+        for profile in layout.profiles:
+            name = (
+                profile.name if len(layouts) == 1 else stem if len(layout.profiles) == 1 else f"{stem}: {profile.name}"
+            )
+            seen[name] += 1
+            series = (
+                profile.series if profile.series is None or len(layouts) == 1 else f"{stem} {profile.series}".strip()
+            )
+            profiles.append(replace(profile, name=name if seen[name] == 1 else f"{name} ({seen[name]})", series=series))
+    require_few_profiles(len(profiles))
+    for profile in profiles:
+        if (count := len(profile.x) if profile.y is None else int(np.isfinite(profile.y).sum())) < MIN_POINTS:
+            raise InputError(f"The profile {profile.name!r} has {count} values, but needs at least {MIN_POINTS}.")
+        if profile.y is not None and not np.nansum(np.abs(profile.y)) > 0:
+            raise InputError(f"The profile {profile.name!r} is empty or all zero. Leave it out with data.column.")
+    return profiles
+
+
+def copies(profiles: tuple[Profile, ...]) -> list[str]:
+    """A warning if profiles repeat others value for value. A uniform one may well, and so may a settled series."""
+    first: dict[tuple, str] = {}
+    pairs = []
+    for own in profiles:
+        if own.y is None or np.ptp(own.y) > 0:
+            key = (own.time, hash(own.x.tobytes()), None if own.y is None else hash(own.y.tobytes()))
+            if first.setdefault(key, own.name) != own.name:
+                pairs.append(f"{own.name!r} of {first[key]!r}")
+    subject = "1 profile is a copy" if len(pairs) == 1 else f"{len(pairs):,} profiles are copies"
+    return [
+        f"{subject}: {', '.join(pairs[:6])}{', …' * (len(pairs) > 6)}. Copies count as replicates, which makes the "
+        "bands of noisy data too narrow. Leave them out, as with data.column."
+    ] * bool(pairs)

@@ -1,0 +1,81 @@
+"""The names that people give their columns, and the columns that the user names."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from upde.data.cells import Column
+from upde.data.table import Table
+
+POSITION = re.compile(
+    r"(x|θ|theta|φ|phi|pos(ition)?|angle|direction|bearing|location|distance|bin|cent(re|er)|deg(rees)?|hour)([ _.].*)?"
+)
+AXES = [re.compile(rf"((pos(ition)?|cent(re|er|roid))[ _.])?{name}([ _.].*)?") for name in "xy"]
+EDGES = [
+    re.compile(rf"(.*[ _.])?({words})([ _.]edge)?")
+    for words in ("from|start|left|low(er)?|min", "to|end|right|high|upper|max")
+]
+TIME = re.compile(r"(t|time|position_t)([ _/](s|sec|seconds|min|minutes|h|hr|hours|d|days))?")
+DENSITY = re.compile(r".*densit.*|state \d.*|gr[ae]y[ _]value")
+COUNTS = re.compile(r"(.*[ _])?counts?([ _\d].*)?|n|(n|num|number)([ _]of)?[ _]?cells?([ _\d].*)?")
+INDEX = re.compile(r"|unnamed.*|index|idx|row|#|no\.?|\.\.\.1")
+GROUP = re.compile(r"profile|group|replicate|rep|series|sample|experiment|condition|id|name")
+WHEN = re.compile(r"time[ _]?(point|stamp)s?|(elapsed|acquisition)([ _](time|date))?|date([ _]?time)?")
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user said about the columns."""
+
+    kind: str | None = None
+    x: str | None = None
+    column: str | Sequence[str] | None = None
+    group: str | None = None
+    condition: str | None = None
+    time: str | None = None
+    dims: int | None = None
+    potential: str | Sequence[str] | None = None
+
+
+def split_list(text: str) -> list[str]:
+    """The items of "a,b" or "[a,b]"."""
+    inner = text[1:-1] if text.startswith("[") and text.endswith("]") else text
+    return [item.strip().strip("'\"") for item in inner.split(",")]
+
+
+def declined(name: str | None) -> bool:
+    """Whether the user said that there is no such column."""
+    return name is not None and str(name).casefold() == "none"
+
+
+def named_column(table: Table, name: str | None, key: str) -> Column | None:
+    """The column that `data.key` names, if it names one."""
+    return None if name is None or declined(name) else table.column(name, f"data.{key}")
+
+
+def named_columns(table: Table, names: str | Sequence[str] | None, key: str) -> list[Column]:
+    """The columns that `data.key` names."""
+    if isinstance(names, str):
+        names = [names] if table.find(names) is not None else split_list(names)
+    return [table.column(name, f"data.{key}") for name in ([] if names is None else np.ravel(names).tolist())]
+
+
+def take(columns: list[Column], pattern: str | re.Pattern) -> Column | None:
+    """Remove the first column with such a name from the list, and return it."""
+    place = next((i for i, column in enumerate(columns) if re.fullmatch(pattern, column.key)), None)
+    return None if place is None else columns.pop(place)
+
+
+def without(columns: Sequence[Column], *taken: Column | None) -> list[Column]:
+    """The columns that are not taken."""
+    places = {column.position for column in taken if column is not None}
+    return [column for column in columns if column.position not in places]
+
+
+def is_label(column: Column) -> bool:
+    """Whether it names rows. A position stays one however spoilt, so that its first bad cell is reported."""
+    if POSITION.fullmatch(column.key) and len(column.filled):
+        return False
+    return not column.numeric or (bool(GROUP.fullmatch(column.key)) and column.whole)
