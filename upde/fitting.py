@@ -22,7 +22,7 @@ from upde.inference.ensemble.workers import Runner, local
 from upde.inference.method import Method
 from upde.inference.methods import choose_method
 from upde.inference.objective import Objective
-from upde.numerics.threads import one_thread
+from upde.numerics.isolation import isolated
 from upde.terms import Scalar
 
 SECOND_FIT_STARTS = 2
@@ -55,7 +55,7 @@ def fit(
     return run_method(chosen, chosen.plan(starts, seed, optimizer), local(workers), progress=progress)
 
 
-@one_thread()
+@isolated()
 @torch.no_grad()
 def run_method(
     method: Method,

@@ -15,7 +15,7 @@ from upde.data import Profile
 from upde.errors import InputError
 from upde.fitting import fit
 from upde.inference.objective import Objective
-from upde.numerics.threads import one_thread
+from upde.numerics.isolation import isolated
 
 LEAST_SNAPSHOTS = 3
 """Two must remain for a series to be fitted."""
@@ -78,7 +78,7 @@ def _predicted(earlier: Fit, held: list[Profile], widths: Sequence[float]) -> It
     futures, model = Futures(earlier), earlier.model
     for index, series in enumerate(futures.series):
         profiles = held[index * model.components : (index + 1) * model.components]
-        with one_thread(), torch.no_grad():
+        with isolated(), torch.no_grad():
             amounts = futures.of_series(index, np.array([series.times[-1], profiles[0].time]))
         for species, profile in enumerate(profiles):
             optics = optics_of(earlier, species)

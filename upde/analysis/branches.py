@@ -14,7 +14,7 @@ from upde.analysis.tracer import Node, Tracer, Varied
 from upde.errors import AccuracyWarning, require_positive
 from upde.grid import Grid
 from upde.models import Model
-from upde.numerics.threads import one_thread
+from upde.numerics.isolation import isolated
 
 MAX_STEPS, MAX_POINTS = 4000, 512
 
@@ -57,7 +57,7 @@ class Diagram:
         return "\n".join(rows)
 
 
-@one_thread()
+@isolated()
 @torch.no_grad()
 def branches(model: Model, maximum: float, *, parameter: str = "kappa", seed: int = 0) -> Diagram:
     """Follow the steady states as the scalar term `parameter` runs from 0 to `maximum`.

@@ -18,8 +18,8 @@ from upde.analysis.stiff import has_stiff_part
 from upde.errors import AccuracyWarning, ConvergenceError, InputError, require_choice, require_positive
 from upde.grid import Grid
 from upde.models import Model, Tables
+from upde.numerics.isolation import isolated
 from upde.numerics.steppers import etdrk4
-from upde.numerics.threads import one_thread
 
 Stepper = Callable[[Tensor, float], Tensor]
 Advance = Callable[[Tensor, float, float], Tensor]
@@ -58,7 +58,7 @@ class _Unresolved(ConvergenceError):
     """The spectral method cannot represent this state."""
 
 
-@one_thread()
+@isolated()
 def evolve(
     model: Model, u0: object, times: object, *, method: str = "auto", tol: float = 1e-8, dt: float | None = None
 ) -> Trajectory:

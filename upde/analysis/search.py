@@ -14,8 +14,8 @@ from upde.analysis.states import States, describe
 from upde.analysis.tracer import Tracer, Varied, fingerprint
 from upde.errors import AccuracyWarning, ConvergenceError
 from upde.models import Model
+from upde.numerics.isolation import isolated
 from upde.numerics.newton import newton_krylov, solve_once
-from upde.numerics.threads import one_thread
 
 NEUTRAL = 2e-3
 """A state with an eigenvalue this close to zero may belong to a family of near-copies."""
@@ -131,7 +131,7 @@ def search(
     return pool, doubts
 
 
-@one_thread()
+@isolated()
 @torch.no_grad()
 def steady_states(model: Model, *, seed: int = 0) -> States:
     """Search for every steady state, with its stability. No search can prove that its list is complete.

@@ -11,8 +11,8 @@ from upde.analysis.solver import Balance
 from upde.analysis.states import States
 from upde.assessment.result import Fit
 from upde.models import Model
+from upde.numerics.isolation import isolated
 from upde.numerics.newton import newton_krylov, rms
-from upde.numerics.threads import one_thread
 from upde.parameters.conditions import Conditions
 from upde.parameters.landscapes import known_potentials
 
@@ -71,7 +71,7 @@ class Comparison:
         return "\n".join([str(self.states), *seen, *self.statements()])
 
 
-@one_thread()
+@isolated()
 @torch.no_grad()
 def compare(fit: Fit, model: Model | None = None, *, seed: int = 0, condition: str | None = None) -> Comparison:
     """Search for the fitted model's steady states, and match them with the data, up to the model's symmetries.

@@ -18,8 +18,8 @@ from upde.grid import Grid
 from upde.measurement.links import link_of
 from upde.measurement.nuisances import Nuisances, profiled_out
 from upde.numerics.implicit import root_changes
+from upde.numerics.isolation import isolated
 from upde.numerics.newton import rms
-from upde.numerics.threads import one_thread
 
 FACTORS = (0.75, 1.0, 1.5, 2.0)
 """The strengths on offer, as multiples of the fitted one: what a change of dose or density can plausibly give."""
@@ -47,7 +47,7 @@ class Candidate:
         )
 
 
-@one_thread()
+@isolated()
 @torch.no_grad()
 def next_measurements(fit: Fit, kappas: tuple[float, ...] | None = None) -> list[Candidate]:
     """The states not yet observed, best first, at `kappas`: by default from ¾ to twice the fitted κ.

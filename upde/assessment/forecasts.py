@@ -22,7 +22,7 @@ from upde.data import Observations, Profile
 from upde.errors import InputError
 from upde.inference.totals import MASS_TOLERANCE
 from upde.measurement.operators import Operator
-from upde.numerics.threads import one_thread
+from upde.numerics.isolation import isolated
 from upde.parameters.arrangement import Series, find_series
 from upde.parameters.conditions import LISTED, condition_of
 
@@ -68,7 +68,7 @@ def forecast_lines(fit: Fit, forecasts: Sequence[Forecast]) -> list[str]:
     return lines + [shared for shared in caveats if shared and len(caveats) == 1]
 
 
-@one_thread()
+@isolated()
 @torch.no_grad()
 def forecast(fit: Fit, until: float, *, initial: Any = None, condition: str | None = None) -> list[Forecast]:
     """Each fitted series, or those of one `condition`, from its last snapshot to the time `until` on the data's clock.

@@ -25,7 +25,7 @@ from upde.cli.schema import SolveConfig
 from upde.cli.settings import ROLES_BY_KEY, command_line, plain, run_folder, typed
 from upde.errors import InputError, require_count, require_positive
 from upde.models import Model
-from upde.numerics.threads import one_thread
+from upde.numerics.isolation import isolated
 from upde.runs.figures import require_figure_format, write_figure
 from upde.runs.folder import claim, require_free
 from upde.runs.store import load
@@ -35,7 +35,7 @@ from upde.terms import Function, Law
 from upde.terms.family import parameters_of
 
 
-@one_thread()
+@isolated()
 @torch.no_grad()
 def solve(composed: DictConfig, arguments: Arguments) -> None:
     """Raises `InputError` before it touches the disk."""

@@ -25,7 +25,7 @@ from upde.errors import ConvergenceError, InputError, WorkerError
 from upde.fitting import run_method
 from upde.holdout import HoldOut, hold_out
 from upde.inference.ensemble.workers import Runner, as_needed, local
-from upde.numerics.threads import one_thread
+from upde.numerics.isolation import isolated
 from upde.runs.analysis import analyse
 from upde.runs.cluster import Cluster
 from upde.runs.folder import CONFIG, Checkpoints, claim, locked, read_config, require_free
@@ -35,7 +35,7 @@ from upde.runs.store import DATA, load
 from upde.runs.sweeps import Run, ranking, write_sweep
 
 
-@one_thread()
+@isolated()
 def train(config: DictConfig, arguments: Arguments) -> None:
     """Raises `InputError` before it touches the disk."""
     settings = plain(config)

@@ -19,7 +19,7 @@ from upde.losses.likelihood import Likelihood
 from upde.losses.linear_system import LinearSystem
 from upde.losses.residuals import FixedPointResidual, LogPdeResidual, PdeResidual, Residual
 from upde.models import Model
-from upde.numerics.threads import one_thread
+from upde.numerics.isolation import isolated
 from upde.parameters.arrangement import arranged
 from upde.parameters.layout import Layout
 from upde.parameters.optics import optical_unknowns
@@ -38,7 +38,7 @@ class Objective:
     Calling it gives the loss at the model's current weights, differentiably. It holds no prior and no estimate.
     """
 
-    @one_thread()
+    @isolated()
     @torch.no_grad()
     def __init__(self, model: Model, data: Any, *, residual: str = "auto") -> None:
         began = time.process_time()

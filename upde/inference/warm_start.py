@@ -11,13 +11,13 @@ from upde.inference.ensemble.recorder import Recorder
 from upde.inference.multistart.likelihood import LikelihoodMultistart
 from upde.inference.multistart.residuals import ResidualMultistart
 from upde.inference.objective import Objective
-from upde.numerics.threads import one_thread
+from upde.numerics.isolation import isolated
 from upde.parameters.unknowns import LearnedFunction, PositiveScalar
 from upde.terms import Scalar
 from upde.terms.modules import set_weights
 
 
-@one_thread()
+@isolated()
 @torch.no_grad()
 def warm_start(objective: Objective) -> Tensor:
     """Train the objective's model in place, from its present weights, until it has states near the data.

@@ -11,7 +11,7 @@ from upde.assessment.forecasts import Forecast, forecast
 from upde.assessment.result import Fit
 from upde.errors import AccuracyWarning, ConvergenceError, InputError
 from upde.holdout import HoldOut
-from upde.numerics.threads import one_thread
+from upde.numerics.isolation import isolated
 
 SHOWN_EXPERIMENTS, SHOWN_UNSTABLE = 5, 3
 
@@ -39,7 +39,7 @@ class Analysis:
         return [candidate for candidate in self.candidates if candidate.unstable][:SHOWN_UNSTABLE]
 
 
-@one_thread()
+@isolated()
 def analyse(fit: Fit, *, states: bool, until: float | None, holdout: HoldOut | None) -> Analysis:
     """A part that fails leaves the others."""
     comparison, candidates, forecasts, failures = None, [], [], []

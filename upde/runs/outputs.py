@@ -10,7 +10,7 @@ from upde.assessment.result import Fit
 from upde.errors import InputError
 from upde.holdout import HoldOut
 from upde.models import Model
-from upde.numerics.threads import one_thread
+from upde.numerics.isolation import isolated
 from upde.plot.fits import overview, side_by_side
 from upde.plot.style import png, rendered
 from upde.runs.analysis import Analysis, analyse
@@ -54,7 +54,7 @@ def save(
     return path
 
 
-@one_thread()
+@isolated()
 def write_estimate(folder: Path, fit: Fit, truth: Model | None, figures: str | None) -> None:
     """The fit itself. It comes first, so that it survives whatever happens later. No `figures` means no pictures."""
     write_fit(folder, fit)
@@ -63,7 +63,7 @@ def write_estimate(folder: Path, fit: Fit, truth: Model | None, figures: str | N
         write_figure(folder / "overview", overview(fit, truth), figures)
 
 
-@one_thread()
+@isolated()
 def write_analysis(
     folder: Path, analysis: Analysis, truth: Model | None, figures: str | None, command: str | None = None
 ) -> None:

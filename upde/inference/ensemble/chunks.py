@@ -11,8 +11,8 @@ from torch import Tensor
 
 from upde.inference.ensemble.plan import Plan
 from upde.inference.ensemble.recorder import Progress, Recorder
+from upde.numerics.isolation import isolated
 from upde.numerics.minima import FAILED, Minima
-from upde.numerics.threads import one_thread
 
 GUIDED = "guided"
 """The method of what the first release stored: it led all starts to one answer that was computed beforehand."""
@@ -57,7 +57,7 @@ def joined(chunks: Sequence[Chunk], field: str) -> np.ndarray:
     return np.concatenate([getattr(chunk, field) for chunk in chunks])
 
 
-@one_thread()
+@isolated()
 @torch.no_grad()
 def run_chunk(trainer: Trainer, plan: Plan, index: int, progress: Progress | None = None) -> Chunk:
     """Train the chunk's members."""

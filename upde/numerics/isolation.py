@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 
 @contextmanager
-def one_thread() -> Iterator[None]:
+def isolated() -> Iterator[None]:
     """Limit torch and BLAS to one thread, and restore the limits afterwards. Also works as a decorator."""
     if torch.get_num_threads() == 1:
         yield
