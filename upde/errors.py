@@ -32,6 +32,11 @@ def require_count(name: str, value: object, low: int, high: int) -> None:
         raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}.")
 
 
+def require_seed(name: str, value: object) -> None:
+    """Refuse what cannot seed a generator."""
+    require_count(name, value, 0, 2**63 - 1)
+
+
 def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     """Refuse anything but one of `choices`."""
     if value not in choices:

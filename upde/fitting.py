@@ -22,6 +22,7 @@ from upde.inference.ensemble.workers import Runner, local
 from upde.inference.method import Method
 from upde.inference.methods import choose_method
 from upde.inference.objective import Objective
+from upde.models.mistakes import naming_mistakes
 from upde.numerics.isolation import isolated
 from upde.terms import Scalar
 
@@ -29,6 +30,8 @@ SECOND_FIT_STARTS = 2
 """Half of a likelihood's starts assume the symmetry that the profiles seem to have, so it takes two to try both."""
 
 
+@isolated()
+@naming_mistakes
 def fit(
     objective: Objective,
     *,

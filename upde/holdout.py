@@ -49,6 +49,7 @@ def require_hold_out(objective: Objective) -> None:
         raise InputError(f"Holding out the last snapshot needs time series of at least {LEAST_SNAPSHOTS} snapshots.")
 
 
+@isolated()
 def hold_out(objective: Objective, **options: Any) -> HoldOut:
     """Fit again without each series' last snapshot, and score the forecast of it. The `options` are those of `fit`."""
     if not isinstance(objective, Objective):
@@ -78,7 +79,7 @@ def _predicted(earlier: Fit, held: list[Profile], widths: Sequence[float]) -> It
     futures, model = Futures(earlier), earlier.model
     for index, series in enumerate(futures.series):
         profiles = held[index * model.components : (index + 1) * model.components]
-        with isolated(), torch.no_grad():
+        with torch.no_grad():
             amounts = futures.of_series(index, np.array([series.times[-1], profiles[0].time]))
         for species, profile in enumerate(profiles):
             optics = optics_of(earlier, species)

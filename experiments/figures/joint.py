@@ -9,7 +9,7 @@ from experiments.figures.results import Results, Run, percent
 
 
 def _kappa_claim(results: Results, runs: list[Run], paper: str) -> None:
-    errors = [abs(run.fit.kappa / run.kappa - 1) for run in runs]
+    errors = [abs(run.fit.scalars["kappa"].value / run.kappa - 1) for run in runs]
     measured = f"{', '.join(f'{run.fit.kappa:.3f}' for run in runs)} ({percent(*errors)} off)"
     results.claim("κ is within 2%", paper, measured, max(errors) < 0.02, runs)
 

@@ -14,6 +14,7 @@ from upde.analysis.tracer import Node, Tracer, Varied
 from upde.errors import AccuracyWarning, require_positive
 from upde.grid import Grid
 from upde.models import Model
+from upde.models.mistakes import naming_mistakes
 from upde.numerics.isolation import isolated
 
 MAX_STEPS, MAX_POINTS = 4000, 512
@@ -59,6 +60,7 @@ class Diagram:
 
 @isolated()
 @torch.no_grad()
+@naming_mistakes
 def branches(model: Model, maximum: float, *, parameter: str = "kappa", seed: int = 0) -> Diagram:
     """Follow the steady states as the scalar term `parameter` runs from 0 to `maximum`.
 
@@ -86,7 +88,7 @@ def branches(model: Model, maximum: float, *, parameter: str = "kappa", seed: in
         places = ", ".join(f"{value:.4g}" for value in sorted(tracer.lost))
         doubts.append(f"A branch could not be followed beyond {parameter} = {places}, where it is almost degenerate.")
     for doubt in doubts:
-        warnings.warn(doubt, AccuracyWarning, stacklevel=4)
+        warnings.warn(doubt, AccuracyWarning, stacklevel=5)
     points = []
     for node in tracer.special:
         at = _branch(family, [node])

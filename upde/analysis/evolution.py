@@ -18,6 +18,7 @@ from upde.analysis.stiff import has_stiff_part
 from upde.errors import AccuracyWarning, ConvergenceError, InputError, require_choice, require_positive
 from upde.grid import Grid
 from upde.models import Model, Tables
+from upde.models.mistakes import naming_mistakes
 from upde.numerics.isolation import isolated
 from upde.numerics.steppers import etdrk4
 
@@ -59,6 +60,7 @@ class _Unresolved(ConvergenceError):
 
 
 @isolated()
+@naming_mistakes
 def evolve(
     model: Model, u0: object, times: object, *, method: str = "auto", tol: float = 1e-8, dt: float | None = None
 ) -> Trajectory:
@@ -112,7 +114,7 @@ def evolve_under(
     if chosen == "positive":
         states = _positive(model, tables, u, t, 100 * tol, dt)
         if (states[-1].amax(model.grid.axes) * model.grid.cell > 0.25**model.grid.dims).any():
-            warnings.warn("The final state spans only a few cells. Use more grid points.", AccuracyWarning, 4)
+            warnings.warn("The final state spans only a few cells. Use more grid points.", AccuracyWarning, 5)
     if chosen == "rosenbrock":
         states = _rosenbrock(model, tables, u, t, 100 * tol, dt)
     if chosen == "dopri5":

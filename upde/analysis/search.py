@@ -12,8 +12,9 @@ from upde.analysis.solver import Balance
 from upde.analysis.stability import Spectrum, spectrum
 from upde.analysis.states import States, describe
 from upde.analysis.tracer import Tracer, Varied, fingerprint
-from upde.errors import AccuracyWarning, ConvergenceError
+from upde.errors import AccuracyWarning, ConvergenceError, require_count
 from upde.models import Model
+from upde.models.mistakes import naming_mistakes
 from upde.numerics.isolation import isolated
 from upde.numerics.newton import newton_krylov, solve_once
 
@@ -95,7 +96,8 @@ def search(
     system: Balance, seed: int = 0, *, thorough: bool = True, deflate: bool = True, guesses: Tensor | None = None
 ) -> tuple[Pool, list[str]]:
     """The states that seeds, deflation and, if `thorough`, continuation find, and what there is to doubt."""
-    model, generator = system.model, torch.Generator().manual_seed(seed)
+    require_count("seed", seed, -(2**63), 2**64 - 1)
+    model, generator = system.model, torch.Generator().manual_seed(int(seed))
     pool = Pool(system)
     flat = uniform_seed(system)
     highest = spectrum(system, flat[0]).unstable // 2 + 4 if model.has("hessian") else 6
@@ -133,6 +135,7 @@ def search(
 
 @isolated()
 @torch.no_grad()
+@naming_mistakes
 def steady_states(model: Model, *, seed: int = 0) -> States:
     """Search for every steady state, with its stability. No search can prove that its list is complete.
 
@@ -164,5 +167,5 @@ def find_states(model: Model, seed: int, guesses: Tensor | None = None) -> State
             "barely interact. Each stands for a family of near-copies, and its count of instabilities is fragile."
         )
     for doubt in doubts:
-        warnings.warn(doubt, AccuracyWarning, stacklevel=5)
+        warnings.warn(doubt, AccuracyWarning, stacklevel=6)
     return describe(system, z, pool.degenerate, doubts)

@@ -9,8 +9,10 @@ from torch import Tensor
 from upde.errors import AccuracyWarning, ConvergenceError, InputError
 from upde.grid import Torus
 from upde.models import Model, Tables
+from upde.models.mistakes import naming_mistakes
 from upde.numerics.gmres import Operator
 from upde.numerics.implicit import differentiable_root
+from upde.numerics.isolation import isolated
 from upde.numerics.newton import along, newton_krylov, rms
 from upde.terms import Scalar
 
@@ -158,10 +160,12 @@ def warn_of_collapse(model: Model, states: Tensor, patterned: Tensor) -> None:
             f"{collapsed} of {len(states)} states collapsed to the uniform one, which no kernel moves, so they give no "
             "gradient. Start near the data with upde.warm_start(objective), or lower the learning rate.",
             AccuracyWarning,
-            stacklevel=3,
+            stacklevel=5,
         )
 
 
+@isolated()
+@naming_mistakes
 def steady_state(model: Model, guess: object, *, tol: float = 1e-12, max_steps: int = 100) -> Tensor:
     """The steady states, stable or not, that Newton–Krylov reaches from `guess` (*batch, *state_shape).
 

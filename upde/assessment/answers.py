@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from upde.text import printable
+
 Range = tuple[float, float]
 NONE_DETECTED = "none detected"
 
@@ -80,6 +82,11 @@ class Experiment:
         return max(self.narrowing.values()) >= NOTICEABLE
 
     def __str__(self) -> str:
+        return printable(self.statement)
+
+    @property
+    def statement(self) -> str:
+        """What it is, and what it would bring."""
         shares = [pair for pair in self.narrowing.items() if pair[1] >= NOTICEABLE or not self.helps]
         *others, last = [f"{target} by {min(share, 0.99):.0%}" for target, share in shares]
         return f"{self.description}. That would narrow {', '.join(others)}{' and ' * bool(others)}{last}."

@@ -15,6 +15,7 @@ from upde.numerics.isolation import isolated
 from upde.numerics.newton import newton_krylov, rms
 from upde.parameters.conditions import Conditions
 from upde.parameters.landscapes import known_potentials
+from upde.text import printable
 
 TOLERANCE = 0.05
 """The relative L² distance up to which a state matches a profile, beyond three times the profile's own error."""
@@ -68,7 +69,7 @@ class Comparison:
 
     def __str__(self) -> str:
         seen = [f"{m.name} is state {m.state + 1}." for m in self.matches[:20] if m.found and m.state is not None]
-        return "\n".join([str(self.states), *seen, *self.statements()])
+        return printable("\n".join([str(self.states), *seen, *self.statements()]))
 
 
 @isolated()

@@ -20,6 +20,7 @@ from upde.measurement.nuisances import Nuisances, profiled_out
 from upde.numerics.implicit import root_changes
 from upde.numerics.isolation import isolated
 from upde.numerics.newton import rms
+from upde.text import printable
 
 FACTORS = (0.75, 1.0, 1.5, 2.0)
 """The strengths on offer, as multiples of the fitted one: what a change of dose or density can plausibly give."""
@@ -40,6 +41,11 @@ class Candidate:
     pattern: str = "state"
 
     def __str__(self) -> str:
+        return printable(self.statement)
+
+    @property
+    def statement(self) -> str:
+        """What it is, and what it would bring."""
         where = "" if self.kappa is None else f" at κ = {self.kappa:.4g}"
         return (
             f"The {'unstable' if self.unstable else 'stable'} {self.pattern}{where} would narrow "

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from upde.assessment.result import Fit
 from upde.errors import InputError
+from upde.text import printable
 
 CLEAR_LEAD = 5.0
 """In nats, a Bayes factor of 150. The approximations, and the choice of priors, can make up a few."""
@@ -25,13 +26,17 @@ class Ranking:
         return cls(names, tuple(evidence[name] for name in names), tuple(name for name in names if name in rejected))
 
     def __repr__(self) -> str:
+        return printable("\n".join(self.statements()))
+
+    def statements(self) -> list[str]:
+        """A line for each model."""
         lines: list[str] = []
         for name, evidence in zip(self.names, self.log_evidence, strict=True):
             lag = self.log_evidence[0] - evidence
             standing = f"{'clearly' if lag > CLEAR_LEAD else 'not clearly'} behind, by {lag:.1f}" if lines else "best"
             test = "; it does not explain the data" * (name in self.rejected)
             lines.append(f"{name}: log evidence {evidence:.1f}, {standing}{test}.")
-        return "\n".join(lines)
+        return lines
 
 
 def rank(fits: Mapping[str, Fit] | Sequence[Fit]) -> Ranking:

@@ -19,6 +19,7 @@ from upde.inference.ensemble.chunks import GUIDED
 from upde.models import Model
 from upde.parameters.conditions import Conditions
 from upde.terms import Function, Response, Scalar
+from upde.text import printable
 
 Array = TypeVar("Array", np.ndarray, Tensor)
 
@@ -149,12 +150,12 @@ class Fit:
         return self._at_onset(most), self._at_onset(least)
 
     def _at_onset(self, instability: float) -> float:
-        return self.kappa / instability if instability > 0 else math.inf
+        return self.scalars["kappa"].value / instability if instability > 0 else math.inf
 
     @property
-    def kappa(self) -> float:
-        """∫|κW|."""
-        return self.scalars["kappa"].value
+    def kappa(self) -> float | None:
+        """∫|κW|, or None if the equation has no κ."""
+        return self.scalars["kappa"].value if "kappa" in self.scalars else None
 
     @property
     def verdict(self) -> dict[str, str | None]:
@@ -207,6 +208,6 @@ class Fit:
         method = f"Method: {self.method}. {self.labels.describe(len(self.ensemble))}"
         loss = f"Loss {self.loss:.4g} ({self.objective}). {self.labels.trained.capitalize()}: {outcomes}."
         evidence = [] if self.log_evidence is None else [f"Log evidence {self.log_evidence:.1f}."]
-        return "\n".join([*self.statements(), method, " ".join([*evidence, loss])])
+        return printable("\n".join([*self.statements(), method, " ".join([*evidence, loss])]))
 
     __repr__ = __str__

@@ -1,5 +1,6 @@
 """Run a command, and turn its outcome into one message and an exit status."""
 
+import os
 import shlex
 import signal
 import sys
@@ -8,6 +9,7 @@ from typing import Any
 from upde.cli.arguments import members, parse
 from upde.data.questions import Question
 from upde.errors import ConvergenceError, InputError, WorkerError
+from upde.text import spell_out_streams
 
 
 def _interrupt(*_: Any) -> None:
@@ -17,8 +19,8 @@ def _interrupt(*_: Any) -> None:
 def run(name: str, schema: type, module: str, usage: str) -> int:
     """Run the function `name` of `module`. The exit status is 0 when done, 2 for refused input, and 1 otherwise."""
     signal.signal(signal.SIGTERM, _interrupt)
-    for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="replace", line_buffering=True)  # type: ignore[union-attr]
+    os.environ.pop("MPLBACKEND", None)  # No window is opened, and a notebook's backend may not be installed here.
+    spell_out_streams()
     if {"-h", "--help"} & set(sys.argv[1:]):
         print(usage, *([f"Experiments: {', '.join(members('experiment'))}"] if name == "train" else []), sep="\n")
         return 0

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
-import torch
 
 from upde.cli.arguments import LAWS
 from upde.cli.schema import TERM_SCHEMAS, ModelConfig, TermConfig
@@ -58,12 +57,8 @@ def build_grid(config: ModelConfig, points: Any, period: Any, dims: int | None) 
     for name, value in (("grid.points", points), ("grid.period", period)):
         for number in value if isinstance(value, list | tuple) else [value]:
             require_positive(name, number)
-    try:
-        torch.zeros(1, dtype=torch.float64, device=config.device).cpu()
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        raise InputError(
-            f"device={config.device} cannot compute in float64 here: {str(error).splitlines()[0]}"
-        ) from None
+    if config.device == "meta":
+        raise InputError("device=meta cannot compute: its tensors hold no values.")
     return GRIDS[config.grid.boundary](points, period, dims=dims, device=config.device)
 
 

@@ -23,7 +23,7 @@ from upde.cli.arguments import Arguments
 from upde.cli.registry import build_grid, build_model
 from upde.cli.schema import SolveConfig
 from upde.cli.settings import ROLES_BY_KEY, command_line, plain, run_folder, typed
-from upde.errors import InputError, require_count, require_positive
+from upde.errors import InputError, require_count, require_positive, require_seed
 from upde.models import Model
 from upde.numerics.isolation import isolated
 from upde.runs.figures import require_figure_format, write_figure
@@ -42,7 +42,7 @@ def solve(composed: DictConfig, arguments: Arguments) -> None:
     settings = plain(composed)
     config = typed(SolveConfig, settings)
     require_free(folder := run_folder(config.out, "solve", arguments))
-    require_count("seed", config.seed, 0, 2**63 - 1)
+    require_seed("seed", config.seed)
     require_figure_format(config.report.figures)
     fit = None if config.run is None else _loaded(config, arguments.keys)
     model = _known_model(config, arguments.keys) if fit is None else _fitted_model(config, arguments.keys, fit)

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from upde.text import printable
+
 KINDS = ("density", "counts", "samples")
 INITIALS = ("auto", "learn", "first")
 BOUNDARIES = ("periodic", "walls")
@@ -96,7 +98,7 @@ class Observations:
         return len(self.profiles)
 
     def __str__(self) -> str:
-        return "\n".join([*self.notes, *(f"Warning: {warning}" for warning in self.warnings)])
+        return printable("\n".join([*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]))
 
     __repr__ = __str__
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from upde.data.observations import Observations, Profile
-from upde.errors import InputError, require_count
+from upde.errors import InputError, require_count, require_seed
 from upde.grid import Grid
 
 
@@ -38,7 +38,7 @@ def observe(
     """
     if not 0 <= sigma < math.inf:
         raise InputError(f"data.noise must be a number that is not negative, not {sigma}.")
-    require_count("data.seed", seed, 0, 2**63 - 1)
+    require_seed("data.seed", seed)
     x = grid.nodes.flatten(0, -2).squeeze(-1).cpu().numpy()
     y = (u + sigma * np.random.default_rng(seed).standard_normal(u.shape)).clip(min=0).reshape(len(u), -1)
     profiles = []

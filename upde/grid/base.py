@@ -46,6 +46,14 @@ def _per_axis(name: str, value: float | Sequence[float], dims: int) -> tuple:
     return values
 
 
+def _usable(device: str | torch.device) -> torch.device:
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise InputError(f"device={device} cannot compute in float64 here: {str(error).splitlines()[0]}") from None
+    return torch.device(device)
+
+
 class Grid(ABC):
     """Evenly spaced nodes on a box. A field is a float64 tensor (*batch, *shape).
 
@@ -78,7 +86,7 @@ class Grid(ABC):
         self.origins: tuple[float, ...] = (
             tuple(-length / 2 for length in self.lengths) if origin is None else _per_axis("origin", origin, self.dims)
         )
-        self.device = torch.device(device)
+        self.device = _usable(device)
         self.axes = tuple(range(-self.dims, 0))
         self.size = math.prod(self.shape)
         self.volume = math.prod(self.lengths)
@@ -115,7 +123,8 @@ class Grid(ABC):
     def tensor(self, values: object) -> Tensor:
         """`values` as float64 on this grid's device."""
         if isinstance(values, Tensor):
-            return values.to(dtype=torch.float64, device=self.device)
+            frozen = values.is_inference() and not torch.is_inference_mode_enabled()  # A copy can be differentiated.
+            return values.to(dtype=torch.float64, device=self.device, copy=frozen)
         return torch.from_numpy(np.array(values, dtype=np.float64, order="C")).to(self.device)
 
     def arange(self, count: int) -> Tensor:

@@ -24,6 +24,7 @@ class Torus(Grid):
         return self.like(origin=origin)
 
     @cached_property
+    @torch.inference_mode(False)
     def wavenumbers(self) -> Tensor:
         """2πk / period for each axis and each entry of `to_modes`, (dims, *modes)."""
         whole = [(self.arange(count) + count // 2) % count - count // 2 for count in self.shape[:-1]]
@@ -32,10 +33,12 @@ class Torus(Grid):
         return torch.stack(torch.meshgrid(*scaled, indexing="ij"))
 
     @cached_property
+    @torch.inference_mode(False)
     def laplacian_symbol(self) -> Tensor:
         return -self.wavenumbers.square().sum(0)
 
     @cached_property
+    @torch.inference_mode(False)
     def _derivative_symbols(self) -> list[Tensor]:
         """ik without the Nyquist mode, whose derivative vanishes on the nodes."""
         return [

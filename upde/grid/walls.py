@@ -33,6 +33,7 @@ class Walls(Grid):
         return Torus([2 * count for count in self.shape], [2 * length for length in self.lengths], device=self.device)
 
     @cached_property
+    @torch.inference_mode(False)
     def laplacian_symbol(self) -> Tensor:
         counts = [*(2 * count for count in self.shape[:-1]), self.shape[-1]]
         by_axis = [

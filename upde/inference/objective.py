@@ -19,6 +19,7 @@ from upde.losses.likelihood import Likelihood
 from upde.losses.linear_system import LinearSystem
 from upde.losses.residuals import FixedPointResidual, LogPdeResidual, PdeResidual, Residual
 from upde.models import Model
+from upde.models.mistakes import naming_mistakes
 from upde.numerics.isolation import isolated
 from upde.parameters.arrangement import arranged
 from upde.parameters.layout import Layout
@@ -40,6 +41,7 @@ class Objective:
 
     @isolated()
     @torch.no_grad()
+    @naming_mistakes
     def __init__(self, model: Model, data: Any, *, residual: str = "auto") -> None:
         began = time.process_time()
         require_choice("objective", residual, RESIDUALS)
@@ -48,7 +50,7 @@ class Objective:
         self.diagnosis = diagnose(model, self.data, by_residual=residual in ("fp", "pde"))
         self.layout, self.model, self.data = self.diagnosis.layout, self.diagnosis.layout.model, self.diagnosis.data
         if self.diagnosis.trend and self.diagnosis.trend not in getattr(data, "warnings", ()):
-            warnings.warn(self.diagnosis.trend, AccuracyWarning, stacklevel=4)
+            warnings.warn(self.diagnosis.trend, AccuracyWarning, stacklevel=5)
         self.residual = self._automatic() if residual == "auto" else residual
         self.reason = self.diagnosis.reason if residual == "auto" else "as requested"
         self.term: Likelihood | Residual
@@ -96,6 +98,7 @@ class Objective:
         forms = PdeResidual(self.layout, u), LogPdeResidual(self.layout, u)
         return min(forms, key=lambda form: LinearSystem.of(form).misfit)
 
+    @isolated()
     def __call__(self) -> Tensor:
         values = self._live_values()
         if isinstance(self.term, Residual):

@@ -11,6 +11,7 @@ from upde.inference.ensemble.recorder import Recorder
 from upde.inference.multistart.likelihood import LikelihoodMultistart
 from upde.inference.multistart.residuals import ResidualMultistart
 from upde.inference.objective import Objective
+from upde.models.mistakes import naming_mistakes
 from upde.numerics.isolation import isolated
 from upde.parameters.unknowns import LearnedFunction, PositiveScalar
 from upde.terms import Scalar
@@ -19,6 +20,7 @@ from upde.terms.modules import set_weights
 
 @isolated()
 @torch.no_grad()
+@naming_mistakes
 def warm_start(objective: Objective) -> Tensor:
     """Train the objective's model in place, from its present weights, until it has states near the data.
 

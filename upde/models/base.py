@@ -13,6 +13,7 @@ from upde.errors import InputError
 from upde.grid import Grid
 from upde.grid.base import ORDER
 from upde.numerics.derivatives import linearize, linearize_batched
+from upde.numerics.isolation import outside_inference_mode
 from upde.terms import Field, Function, Kernel, Response, Scalar, Scales, Term
 
 
@@ -69,14 +70,18 @@ class Model(nn.Module, ABC):
             raise InputError(f"A model's first argument is its grid, such as upde.Torus(128), not {grid!r}.")
         self._adopt(grid, terms)
 
+    @outside_inference_mode()
     def _adopt(self, grid: Grid, terms: Mapping[str, Term | float]) -> None:
+        if unfit := [name for name in terms if not name or "." in name]:
+            raise InputError(f"A term cannot be named {unfit[0]!r}: a dot stands between a term and its parameter.")
         self.grid = grid
         self.terms: dict[str, Term] = {
             name: term if isinstance(term, Term) else Scalar(term) for name, term in terms.items()
         }
         for term in self.terms.values():
             term.bind(grid)
-        self._registered = nn.ModuleDict(self.terms).to(grid.device)
+        registered = {f"{name}_" if hasattr(nn.ModuleDict(), name) else name: term for name, term in self.terms.items()}
+        self._registered = nn.ModuleDict(registered).to(grid.device)  # It refuses the names of its own attributes.
 
     @abstractmethod
     def rhs(self, u: Tensor, tables: Tables) -> Tensor:
@@ -244,6 +249,7 @@ class Model(nn.Module, ABC):
         """Every term's table, differentiable in the weights."""
         return {name: term.tabulate(self.grid) for name, term in self.terms.items()}
 
+    @outside_inference_mode()
     def replace(self, grid: Grid | None = None, /, **terms: Term | float) -> Self:
         """The same equation on another grid or with other terms. It shares the remaining terms with this one."""
         if unknown := set(terms) - set(self.terms):
@@ -261,6 +267,14 @@ class Model(nn.Module, ABC):
         )
         other._adopt(grid, kept | terms)
         return other
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`to`, `cpu` and `cuda` move the grid along."""
+        super()._apply(fn, recurse)
+        device = fn(self.grid.tensor([])).device
+        if device != self.grid.tensor([]).device:
+            self._adopt(self.grid.like(device=device), self.terms)
+        return self
 
     def _require_no_fields(self) -> None:
         for name, value in (vars(self) | self._buffers).items():

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from upde.assessment.predictions import Prediction, predictions
 from upde.assessment.result import Fit
-from upde.errors import InputError
+from upde.errors import InputError, require_count
 from upde.models import Model
 from upde.plot.curves import (
     amount_label,
@@ -100,6 +100,8 @@ def shown(fit: Fit, count: int) -> list[Prediction]:
 @styled
 def profile(fit: Fit, which: int | Prediction = 0) -> Figure:
     """One profile against the fit, with the residuals in units of the noise."""
+    if not isinstance(which, Prediction):
+        require_count("The profile's index", which, -len(fit.data), len(fit.data) - 1)
     own = which if isinstance(which, Prediction) else predictions(fit)[which]
     residuals, names = (own.kept - own.expected) / own.noise, [text(name) for name in fit.data.axis_names]
     if own.x.ndim == 2:

@@ -12,6 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
+from upde.text import utf8
+
 COLOURS = {
     "true W": "#0072B2",
     "fitted W": "#D55E00",
@@ -79,6 +81,7 @@ def evenly(items: Sequence[R], count: int) -> list[R]:
 
 def text(name: str, length: int = 40) -> str:
     """A user's name as plain text of a bounded length."""
+    name = utf8(name).decode()
     return (name if len(name) <= length else name[: length - 1] + "…").replace("$", r"\$")
 
 

@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from upde.text import utf8
+
 PARTIAL = ".partial"
 
 
@@ -50,7 +52,7 @@ def _strict(value: Any) -> Any:
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
     """Strict JSON: what is not a finite number becomes null."""
-    write_bytes(path, (json.dumps(_strict(content), indent=1, ensure_ascii=False, allow_nan=False) + "\n").encode())
+    write_bytes(path, utf8(json.dumps(_strict(content), indent=1, ensure_ascii=False, allow_nan=False) + "\n"))
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
@@ -81,4 +83,4 @@ def write_table(path: Path, columns: Mapping[str, Sequence[Any] | np.ndarray | N
     writer = csv.writer(buffer, lineterminator="\n")
     writer.writerow(map(_cell, columns))
     writer.writerows(map(_cell, row) for row in zip(*cells, strict=True))
-    write_bytes(path, buffer.getvalue().encode())
+    write_bytes(path, utf8(buffer.getvalue()))

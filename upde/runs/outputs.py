@@ -23,6 +23,7 @@ from upde.runs.store import write_fit
 from upde.runs.summary import fit_summary, states_summary, write_summary
 from upde.runs.sweeps import Run, finished_runs, ranking, write_runs
 from upde.runs.tables import write_fit_tables, write_forecasts, write_states
+from upde.text import utf8
 
 REPORT_DPI = 150
 """A panel is about 600 pixels wide, which is sharp on a phone."""
@@ -78,7 +79,7 @@ def write_analysis(
         summary["states"] = states_summary(analysis.comparison.states)
     if figures is not None:
         pictures = list(_written_pictures(folder / "figures", analysis, truth, figures))
-        write_bytes(folder / "report.html", fit_report(analysis, truth, pictures, command).encode())
+        write_bytes(folder / "report.html", utf8(fit_report(analysis, truth, pictures, command)))
     write_summary(folder, summary)
 
 
@@ -104,6 +105,6 @@ def write_cases(
                 "cases", "The learned functions of all cases", write_figure(folder / "overview", functions, figures)
             ),
         ]
-        write_bytes(folder / "report.html", cases_report(fits, ranking(runs), pictures, command).encode())
+        write_bytes(folder / "report.html", utf8(cases_report(fits, ranking(runs), pictures, command)))
     write_summary(folder, {"cases": list(fits), "fit_cpu_seconds": sum(fit.cpu_seconds for fit, _ in fits.values())})
     return runs

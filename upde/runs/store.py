@@ -11,6 +11,7 @@ import torch
 from upde.assessment.result import Fit
 from upde.errors import InputError
 from upde.models import AggregationDiffusion, Model, Population
+from upde.numerics.isolation import isolated
 from upde.runs.files import user_path
 from upde.runs.modules import restored_modules, stored_modules
 from upde.runs.records import FIT_RECORD, read_record, require_format, write_record
@@ -35,6 +36,7 @@ def write_fit(folder: Path, fit: Fit) -> None:
     write_record(folder / FIT, {**content, "scales": model.scales})
 
 
+@isolated()
 def load(folder: str | os.PathLike, *, model: Model | None = None) -> Fit:
     """The fit in a run folder. It needs no other file, and runs no code from the folder.
 

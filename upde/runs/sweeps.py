@@ -93,7 +93,7 @@ def ranking(runs: Sequence[Run]) -> list[str]:
     if len(scored) < 2 or set(_data_sets(runs)) != {1}:
         return []
     evidence = {label: run.summary["log_evidence"] for label, run in scored.items()}
-    return str(Ranking.of(evidence, [label for label, run in scored.items() if run.rejected])).splitlines()
+    return Ranking.of(evidence, [label for label, run in scored.items() if run.rejected]).statements()
 
 
 def write_runs(folder: Path, runs: Sequence[Run], figures: str | None) -> bytes | None:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from upde.errors import InputError
 from upde.numerics.derivatives import linearize
+from upde.numerics.isolation import outside_inference_mode
 from upde.terms.approximator import Pullback
 
 FEW_WEIGHTS = 16
@@ -34,15 +35,26 @@ def set_weights(module: nn.Module, weights: Tensor) -> None:
             parameter.copy_(own.view_as(parameter))
 
 
+@outside_inference_mode()
 def adopt(module: nn.Module) -> nn.Module:
     """Convert a module to float64 in place, with the tensors that it keeps as plain attributes."""
     if trainable(module) and any(isinstance(layer, torch.jit.ScriptModule) for layer in module.modules()):
         raise InputError("A scripted or traced module cannot be learned. Pass the nn.Module that it was made from.")
+    _renew_inference_tensors(module)
     for layer in module.modules():
         for name, value in list(vars(layer).items()):
             if isinstance(value, Tensor) and value.is_floating_point():
                 setattr(layer, name, value.double())
     return module.double()
+
+
+def _renew_inference_tensors(module: nn.Module) -> None:
+    """Those that were made in inference mode cannot be differentiated, but their copies can."""
+    copies: dict[int, object] = {}  # So tied weights stay tied.
+    for layer in module.modules():
+        for name, value in (vars(layer) | layer._parameters | layer._buffers).items():
+            if isinstance(value, Tensor) and not nn.parameter.is_lazy(value) and value.is_inference():
+                setattr(layer, name, copy.deepcopy(value, copies))
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from upde.errors import InputError, require_positive
 from upde.grid import Grid
+from upde.numerics.isolation import outside_inference_mode
 from upde.terms.approximator import Approximator, Batched, Domain
 from upde.terms.catalogue import Catalogue, Formula
 from upde.terms.family import CatalogueFamily, is_small, parameters_of
@@ -44,6 +45,7 @@ class Scalar(Term):
     placeholder: for a size that a learned kernel carries, or for a rate that time series will tell.
     """
 
+    @outside_inference_mode()
     def __init__(self, value: float, *, learn: bool = False, per_condition: bool = False, stated: bool = True) -> None:
         super().__init__()
         self.value, self.per_condition = float(value), per_condition
@@ -94,6 +96,7 @@ class Function(Term):
     centred = False
     """Whether adding a constant to the function changes nothing."""
 
+    @outside_inference_mode()
     def __init__(self, source: Source, parameters: dict[str, Any], *, per_condition: bool) -> None:
         super().__init__()
         self.per_condition = per_condition

@@ -14,6 +14,7 @@ from upde.data.formats.tiff import read_tiff
 from upde.data.formats.workbooks import read_workbook
 from upde.data.table import Table
 from upde.errors import InputError
+from upde.text import utf8
 
 Format = Callable[[bytes, str, Options], list[Table]]
 """Gives the tables in a file's bytes, which come with its name."""
@@ -31,7 +32,7 @@ _WORKBOOK_SIGNATURES = (b"\xd0\xcf\x11\xe0", b"PK")
 
 def read_file(path: Path, options: Options) -> list[Table]:
     """Its table, or one for each of its structs."""
-    source, suffix = str(path), Path(path.name.lower().removesuffix(".gz")).suffix
+    source, suffix = utf8(str(path)).decode(), Path(path.name.lower().removesuffix(".gz")).suffix
     if suffix in (".numbers", ".xlsb"):
         raise InputError(f"{source}: this kind of workbook is not supported. Save it as .xlsx or CSV.")
     try:

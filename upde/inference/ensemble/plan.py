@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from upde.errors import require_choice, require_count, require_positive
+from upde.errors import require_choice, require_count, require_positive, require_seed
 
 MAX_STARTS = 20_000
 SNAPSHOTS = 24
@@ -62,7 +62,7 @@ class Plan:
         `problem_size` is the number of entries in one start's Jacobian.
         """
         require_count("ensemble.starts", starts, 1, MAX_STARTS)
-        require_count("seed", seed, 0, 2**63 - 1)
+        require_seed("seed", seed)
         cached = max(LEAST_CHUNK, NUMBERS_IN_CACHE // problem_size)
         most = MAX_CHUNK if optimizer.name == "paper" else min(MAX_CHUNK, cached)
         chunks = 2 * -(-starts // (2 * most))

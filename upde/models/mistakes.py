@@ -1,0 +1,70 @@
+"""Tell a mistake in a user's own equation from a fault of upde's."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+from upde.errors import ConvergenceError, InputError, WorkerError
+from upde.models.base import Model
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_RAW = (LookupError, RuntimeError, TypeError, AttributeError)
+
+
+def naming_mistakes(function: Callable[P, R]) -> Callable[P, R]:
+    """If the function fails, the model among its arguments is tried by itself. What it does wrong is an `InputError`.
+
+    An argument may also hold a `model`. The trial comes afterwards, so it refuses nothing that would have worked.
+    """
+
+    @wraps(function)
+    def wrapper(*arguments: P.args, **options: P.kwargs) -> R:
+        try:
+            return function(*arguments, **options)
+        except (ConvergenceError, WorkerError):
+            raise
+        except _RAW as error:
+            for given in (*arguments, *options.values()):
+                model = given if isinstance(given, Model) else getattr(given, "__dict__", {}).get("model")
+                if isinstance(model, Model) and (mistake := _mistake(model)):
+                    raise InputError(f"{type(model).__name__}{mistake}") from error
+            raise
+
+    return wrapper
+
+
+@torch.enable_grad()
+def _mistake(model: Model) -> str:
+    terms = ", ".join(model.terms) or "none"
+    if missing := [name for pair in model.amplitudes.items() for name in pair if name not in model.terms]:
+        return f".amplitudes names {missing[0]!r}, which is none of its terms: {terms}."
+    tables = {}
+    for name, term in model.terms.items():
+        try:
+            tables[name] = term.tabulate(model.grid)
+        except _RAW as error:
+            return f"'s term {name} must map float64 coordinates (n, dims) to n values, but says: {_first_line(error)}"
+    u = model.grid.tensor(model.amount).repeat(2, 3, *model.state_shape).requires_grad_()
+    for method in ("rhs", *filter(model.has, ("fixed_point", "potential"))):
+        try:
+            result = getattr(model, method)(u, tables)
+        except KeyError as error:
+            return f".{method} asks for {error}, which is none of its terms: {terms}."
+        except _RAW as error:
+            return (
+                f".{method} must take a batch of float64 states, here of the shape {tuple(u.shape)}, leave it "
+                f"unchanged, and be differentiable by torch. It says: {_first_line(error)}"
+            )
+        if not isinstance(result, Tensor) or (result.shape != u.shape and method != "potential"):
+            found = f"the shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
+            return f".{method} must return a tensor of the states' shape, {tuple(u.shape)}, not {found}."
+    return ""
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).partition("\n")[0]
