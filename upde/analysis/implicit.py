@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from upde import progress
 from upde.analysis.stiff import StiffPart, stiff_part
 from upde.errors import ConvergenceError
 from upde.models import Model, Tables
@@ -108,6 +109,7 @@ class ImplicitSteps:
             self._length = min(left, self.tol ** (1 / ORDER) / speed) if speed else left
         while self._tried < self.max_steps and self._length > SHORTEST_STEP * abs(now):
             self._tried += 1
+            progress.step()
             length = left / math.ceil(left / self._length - 1e-9)
             reached, error = self._tried_step(stiff, u, length)
             proposed = length * min(max(SAFETY * max(error, 1e-9) ** (-1 / ORDER), LEAST_FACTOR), MOST_FACTOR)

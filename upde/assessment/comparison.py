@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from upde import progress
 from upde.analysis.search import find_states
 from upde.analysis.solver import Balance
 from upde.analysis.states import States
@@ -74,6 +75,7 @@ class Comparison:
 
 @isolated()
 @torch.no_grad()
+@progress.phase("Comparing states with the data")
 def compare(fit: Fit, model: Model | None = None, *, seed: int = 0, condition: str | None = None) -> Comparison:
     """Search for the fitted model's steady states, and match them with the data, up to the model's symmetries.
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from upde import progress
 from upde.analysis.search import search
 from upde.analysis.solver import UNIFORM, Balance
 from upde.assessment.answers import Experiment
@@ -55,6 +56,7 @@ class Candidate:
 
 @isolated()
 @torch.no_grad()
+@progress.phase("Ranking experiments")
 def next_measurements(fit: Fit, kappas: tuple[float, ...] | None = None) -> list[Candidate]:
     """The states not yet observed, best first, at `kappas`: by default from ¾ to twice the fitted κ.
 

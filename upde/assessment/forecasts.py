@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from upde import progress
 from upde.analysis.solver import as_states
 from upde.assessment.cautions import SHARP_PEAK
 from upde.assessment.futures import Futures, central_and_band
@@ -70,6 +71,7 @@ def forecast_lines(fit: Fit, forecasts: Sequence[Forecast]) -> list[str]:
 
 @isolated()
 @torch.no_grad()
+@progress.phase("Forecasting")
 def forecast(fit: Fit, until: float, *, initial: Any = None, condition: str | None = None) -> list[Forecast]:
     """Each fitted series, or those of one `condition`, from its last snapshot to the time `until` on the data's clock.
 

@@ -7,6 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from upde import progress
 from upde.numerics.gmres import Operator, gmres
 
 DENSE_LIMIT = 300
@@ -110,6 +111,7 @@ def newton_krylov(
     part, residual = system, system.residual(z)
     steps = 0
     while steps < max_steps:
+        progress.step()
         here = z[members]
         neutral = part.neutral(here)
         size = rms(residual - along(neutral, residual))

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from upde.errors import require_choice
 from upde.plot.style import png, rendered
+from upde.progress import phase
 from upde.runs.files import write_bytes
 
 FORMATS = ("png", "pdf", "svg")
@@ -16,6 +17,7 @@ def require_figure_format(figures: str) -> None:
     require_choice("report.figures", figures, FORMATS)
 
 
+@phase("Drawing")
 def write_figure(stem: Path, figure: Figure, figures: str) -> bytes:
     """Write a PNG file, which is also returned, and beside it one in the format `figures`."""
     write_bytes(stem.with_name(f"{stem.name}.png"), content := png(figure))

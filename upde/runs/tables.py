@@ -18,6 +18,7 @@ from upde.assessment.result import Fit
 from upde.data import Profile
 from upde.grid import Grid
 from upde.models import Model
+from upde.progress import phase
 from upde.runs.files import write_table
 
 _TAKEN = ("ensemble", "states", "branches", "evolution", "profiles", "forecast", "runs", "contrasts", "outliers")
@@ -126,6 +127,7 @@ def write_branches(folder: Path, diagram: Diagram) -> None:
     write_table(folder / "branches.csv", columns)
 
 
+@phase("Writing evolution.csv")
 def write_evolution(folder: Path, trajectory: Trajectory, species: tuple[str, ...]) -> None:
     """evolution.csv, a long table which `upde.read` takes as a time series."""
     grid, times = trajectory.grid, trajectory.t.cpu().numpy()

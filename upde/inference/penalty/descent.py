@@ -8,6 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from upde import progress
 from upde.bayes.gaussian import Gaussian, Information
 from upde.bayes.priors import Prior
 from upde.inference.settings import LEAST_GAIN, LEAST_PROMISE, STEP_LENGTHS
@@ -61,6 +62,7 @@ def gauss_newton(problem: Problem, point: Point, prior: Prior, steps: int) -> Po
     """Descend until a step gains little, or none is found."""
     loss = merit(problem, point)
     for _ in range(steps):
+        progress.step()
         model = problem.linearized(point)
         point, reached = _step(problem, model, point, prior, loss)
         if not loss - reached >= LEAST_GAIN + model.negligible:
