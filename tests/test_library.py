@@ -139,7 +139,13 @@ def test_a_model_moves_with_its_grid():
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
 def test_results_print_to_a_narrow_pipe(noisy_fit, encoding, tmp_path):
     with redirect_stdout(io.TextIOWrapper(io.BytesIO(), encoding)) as pipe:
-        print(noisy_fit, noisy_fit.data, *noisy_fit.experiments, upde.rank({"κ free": noisy_fit, "again": noisy_fit}), flush=True)
+        print(
+            noisy_fit,
+            noisy_fit.data,
+            *noisy_fit.experiments,
+            upde.rank({"κ free": noisy_fit, "again": noisy_fit}),
+            flush=True,
+        )
     printed = pipe.buffer.getvalue().decode(encoding)
     assert "kappa free" in printed
     assert "?" not in printed

@@ -8,6 +8,7 @@ from typing import ClassVar
 from upde.bayes.posterior import Posterior
 from upde.inference.ensemble.chunks import Chunk, Trainer
 from upde.inference.ensemble.plan import Optimizer, Plan
+from upde.inference.journal import UNKEPT, Journal
 from upde.inference.objective import Objective
 from upde.losses.term import DataTerm
 
@@ -26,12 +27,12 @@ class Solution:
 
 
 class Method(ABC):
-    """A method trains an ensemble, and then concludes from it."""
+    """A method trains an ensemble, and then concludes from it. The `journal` keeps the stages of any search before."""
 
     name: ClassVar[str]
 
-    def __init__(self, objective: Objective) -> None:
-        self.objective, self.layout = objective, objective.layout
+    def __init__(self, objective: Objective, journal: Journal = UNKEPT) -> None:
+        self.objective, self.layout, self.journal = objective, objective.layout, journal
 
     def plan(self, starts: int | None, seed: int, optimizer: Optimizer) -> Plan:
         """Raises `InputError` for a bad number of starts or a bad seed."""

@@ -37,6 +37,11 @@ class NoiseModel(ABC):
 
     precision: Tensor
 
+    @property
+    def estimated(self) -> dict[str, Tensor | float]:
+        """The fields that a fit may change."""
+        return {"precision": self.precision}
+
     def with_precision(self, precision: Tensor) -> Self:
         """The same model at another noise level."""
         return replace(self, precision=precision)
@@ -151,6 +156,10 @@ class Poisson(NoiseModel):
 
     stray: float = LEAST_COUNT
     floor: float = 0.0
+
+    @property
+    def estimated(self) -> dict[str, Tensor | float]:
+        return super().estimated | {"floor": self.floor}
 
     def score(self, y: Tensor, mean: Tensor) -> Score:
         y, mean = y + self.floor, mean.clamp_min(0) + (self.stray + self.floor)

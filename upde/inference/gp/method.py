@@ -23,8 +23,8 @@ class GaussianProcess(Method):
 
     @cached_property
     def _searched(self) -> tuple[Posterior, Likelihood]:
-        found = find_modes(self.objective)
-        return Posterior(self.layout, [own.mode for own in found]), found[0].arrival.likelihood
+        found = find_modes(self.objective, self.journal)
+        return Posterior(self.layout, [own.mode for own in found]), found[0].stand.likelihood
 
     def trainer(self) -> Representer:
         return Representer(*self._searched)

@@ -7,73 +7,45 @@ less a charge for each degree of freedom.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import count
 
 import torch
 from torch import Tensor
 
-from upde.bayes.evidence import SCALES, weigh_priors
-from upde.bayes.gaussian import Gaussian, Information
+from upde import progress
+from upde.bayes.evidence import SCALES
 from upde.bayes.posterior import Mode
 from upde.bayes.priors import Candidates, Choice, Prior
 from upde.bayes.smoothness import EDGED, default_prior, nearest
 from upde.errors import ConvergenceError
 from upde.inference import settings
+from upde.inference.gp.modes import Found, on_exact_states
+from upde.inference.journal import Journal, Stored
 from upde.inference.objective import Objective
 from upde.inference.penalty.background import optics_at_floor
-from upde.inference.penalty.descent import Point, gauss_newton, merit
-from upde.inference.penalty.path import Arrival, follow_path
+from upde.inference.penalty.descent import Point
+from upde.inference.penalty.path import follow_path
 from upde.inference.penalty.shooting import noise_differs
+from upde.inference.penalty.stand import Stand
 from upde.inference.settings import Opening
-from upde.losses.likelihood import Expansion, Likelihood
 from upde.losses.misfit import allowing_for_misfit
 from upde.losses.series import tempered
 from upde.measurement.links import link_of
 from upde.terms import Kernel
 
 
-class Promise(NamedTuple):
-    """The `prior` that a mode's evidence favours, and the posterior and `score` that it would have there, if linear."""
-
-    prior: Prior
-    goal: Gaussian
-    score: float
-
-
-@dataclass(frozen=True, eq=False)
-class Found:
-    """A mode, where it lies with its exact states, and whether those stayed as near the data as the relaxed ones."""
-
-    mode: Mode
-    arrival: Arrival
-    sound: bool
-
-    @cached_property
-    def score(self) -> float:
-        """Higher is better."""
-        return self.mode.evidence - settings.PARSIMONY * self.mode.gaussian.freedom
-
-    @cached_property
-    def promise(self) -> Promise:
-        """What a change of its prior would bring."""
-        prior = weigh_priors(self.mode.information, self.mode.prior).prior
-        goal = Gaussian.of(self.mode.information, prior.factor)
-        evidence = self.mode.evidence + goal.evidence - self.mode.gaussian.evidence
-        return Promise(prior, goal, evidence - settings.PARSIMONY * goal.freedom)
-
-    def holds(self, c: Tensor) -> bool:
-        """Whether the data cannot tell these coefficients from the mode's own."""
-        gap, size = c - self.mode.coefficients, self.mode.coefficients.norm()
-        return bool(gap @ self.mode.information.matrix @ gap < 1 and gap.norm() < settings.SAME_MODE * size + 1e-9)
-
-
-def find_modes(objective: Objective) -> list[Found]:
+@progress.phase("Searching for the posterior")
+def find_modes(objective: Objective, journal: Journal) -> list[Found]:
     """The distinct modes, best first, under the noise level that the best one's residuals give."""
-    search, prior = _Search(objective), default_prior(objective.layout)
+    prior = default_prior(objective.layout)
+    stored = journal.stage("modes", lambda own: {"found": [mode.stored() for mode in _searched(objective, prior, own)]})
+    return [Found.restored(own, objective, prior) for own in stored["found"]]
+
+
+def _searched(objective: Objective, prior: Prior, journal: Journal) -> list[Found]:
+    search = _Search(objective, prior, journal)
     enough = _enough_openings(objective)
     for tried, opening in enumerate(settings.OPENINGS):
         if tried >= enough and not search.troubled:
@@ -89,32 +61,56 @@ def find_modes(objective: Objective) -> list[Found]:
     if enough == settings.USUAL_OPENINGS:
         for neighbour in _smoother_priors(search.found[0].mode):
             search.follow(neighbour, symmetric=True, adapts=False)
-    found = _under_final_noise(objective, search.found)
+    found = search.under_final_noise()
     return [own for i, own in enumerate(found) if not any(other.holds(own.mode.coefficients) for other in found[:i])]
 
 
 class _Search:
     """The modes so far, best first, and why the last path was lost."""
 
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: Objective, prior: Prior, journal: Journal) -> None:
         self.objective, self.failure = objective, ""
+        self._prior, self._journal, self._numbers = prior, journal, count(1)
         self.found: list[Found] = []
         self.troubled = False
         """Whether there was ever no mode yet, or the best one was unsound."""
 
+    def _descent(self, descend: Callable[[Journal], Found | None]) -> list[Found]:
+        """As the journal's next stage. It gives one mode, or none if it is lost or ends at a known one."""
+
+        def outcome(journal: Journal) -> Stored:
+            try:
+                found = descend(journal)
+            except (ConvergenceError, torch.linalg.LinAlgError) as error:
+                return {"failure": str(error)}
+            return {} if found is None else {"found": found.stored()}
+
+        stored = self._journal.stage(f"descent-{next(self._numbers)}", outcome)
+        self.failure = stored.get("failure", self.failure)
+        return [Found.restored(stored["found"], self.objective, self._prior)] if "found" in stored else []
+
+    def _settled(self, stand: Stand) -> list[Found]:
+        return self._descent(lambda _: on_exact_states(stand))
+
     def follow(self, prior: Prior, *, symmetric: bool, adapts: bool, at_floor: bool = False) -> None:
         layout, smoothed = self.objective.layout, self.objective.smoothed
-        optics = optics_at_floor(layout, smoothed) if at_floor else self._best_optics()
-        chart, rival = layout.by_coefficients, min((own.arrival.early_misfit for own in self.found), default=math.inf)
-        try:
-            arrival = follow_path(
-                layout, smoothed, chart, prior, symmetric=symmetric, adapts=adapts, rival=rival, optics=optics
-            )
-            same_prior = (own for own in self.found if own.mode.prior.choices == arrival.prior.choices)
-            if not any(own.holds(arrival.point.c) for own in same_prior):
-                self.found = _ranked([*self.found, _on_exact_states(arrival)])
-        except (ConvergenceError, torch.linalg.LinAlgError) as error:
-            self.failure = str(error)
+
+        def descend(journal: Journal) -> Found | None:
+            stand = follow_path(
+                layout,
+                smoothed,
+                layout.by_coefficients,
+                prior,
+                symmetric=symmetric,
+                adapts=adapts,
+                rival=min((own.stand.early_misfit for own in self.found), default=math.inf),
+                optics=optics_at_floor(layout, smoothed) if at_floor else self._best_optics(),
+                journal=journal,
+            ).stand
+            same_prior = (own for own in self.found if own.mode.prior.choices == stand.prior.choices)
+            return None if any(own.holds(stand.point.c) for own in same_prior) else on_exact_states(stand)
+
+        self.found = _ranked([*self.found, *self._descent(descend)])
         self.troubled |= not (self.found and self.found[0].sound)
 
     def adapt(self) -> None:
@@ -128,11 +124,28 @@ class _Search:
                 return
             tried.append(chosen)
             prior, goal, _ = chosen.promise
-            moved = replace(chosen.arrival, point=Point(goal.mean, goal.white, chosen.arrival.point.level), prior=prior)
-            with suppress(ConvergenceError, torch.linalg.LinAlgError):
-                self.found = _ranked([*self.found, _on_exact_states(moved)])
+            moved = replace(chosen.stand, point=Point(goal.mean, goal.white, chosen.stand.point.level), prior=prior)
+            self.found = _ranked([*self.found, *self._settled(moved)])
             if self.found[0] is best:  # The step may have been too long for its states, so they take the whole path.
                 self.follow(prior, symmetric=True, adapts=False)
+
+    def under_final_noise(self) -> list[Found]:
+        """The modes under the noise that the best one leaves."""
+        best, objective = self.found[0], self.objective
+        values, directions = objective.layout.by_coefficients.jacobian(best.stand.point.c[None])
+        after = best.stand.likelihood.with_fitted_noise(
+            values, best.mode.gaussian.freedom, known=objective.data.known_noise
+        )
+        after = allowing_for_misfit(tempered(after, values, directions), values)
+        if not any(noise_differs(own.stand.likelihood, after) for own in self.found):
+            return self.found
+        stands = [
+            replace(own.stand, likelihood=replace(own.stand.likelihood, blocks=after.blocks, weight=after.weight))
+            for own in self.found
+        ]
+        if not (found := [own for stand in stands for own in self._settled(stand)]):
+            raise ConvergenceError(self.failure)
+        return _ranked(found)
 
     def _best_optics(self) -> Tensor | None:
         if not (self.found and self.found[0].sound):
@@ -184,77 +197,3 @@ def _best_without_edge(candidates: Candidates, probabilities: Tensor) -> Choice:
     edged = torch.tensor([shape in EDGED for shape in candidates.shapes], device=probabilities.device)
     candidate, scale = divmod(int(torch.where(edged[:, None], -1, probabilities).argmax()), len(SCALES))
     return Choice(candidate, SCALES[scale])
-
-
-def _under_final_noise(objective: Objective, found: Sequence[Found]) -> list[Found]:
-    best, chart, known = found[0], objective.layout.by_coefficients, objective.data.known_noise
-    values, directions = chart.jacobian(best.arrival.point.c[None])
-    after = best.arrival.likelihood.with_fitted_noise(values, best.mode.gaussian.freedom, known=known)
-    after = allowing_for_misfit(tempered(after, values, directions), values)
-    if not any(noise_differs(own.arrival.likelihood, after) for own in found):
-        return list(found)
-    likelihoods = [replace(own.arrival.likelihood, blocks=after.blocks, weight=after.weight) for own in found]
-    pairs = zip(found, likelihoods, strict=True)
-    return _ranked([_on_exact_states(replace(own.arrival, likelihood=likelihood)) for own, likelihood in pairs])
-
-
-def _on_exact_states(arrival: Arrival) -> Found:
-    """Descend on exact states. The prior stays, but all priors are weighed again at the end."""
-    problem, prior = _Exact(arrival.likelihood), arrival.prior
-    point = problem.solved(arrival.point)
-    if not math.isfinite(merit(problem, point)):
-        raise ConvergenceError("The relaxed fit has no steady states.")
-    point = gauss_newton(problem, point, prior, settings.EXACT_STEPS)
-    information = problem.linearized(point).information
-    weighed, own = weigh_priors(information, prior), Gaussian.of(information, prior.factor)
-    # The quadratic model may promise more than the descent found, or than this prior gives. That is no evidence.
-    from_a_better_prior = max(Gaussian.of(information, weighed.prior.factor).evidence - own.evidence, 0)
-    not_reached = max(merit(problem, point) - own.least_loss + from_a_better_prior, 0)
-    evidence = weighed.evidence - not_reached - arrival.own_choices
-    mode = Mode(point.c, information, prior, evidence, weighed.probabilities)
-    exact, relaxed = (_steady_misfit(arrival.likelihood, end) for end in (point, arrival.point))
-    sound = exact <= settings.SOUND_FACTOR * relaxed + settings.SOUND_MARGIN
-    return Found(mode, replace(arrival, point=point, likelihood=replace(arrival.likelihood, anchor=point.level)), sound)
-
-
-def _steady_misfit(likelihood: Likelihood, point: Point) -> float:
-    blocks = likelihood.seen(likelihood.layout.by_coefficients.values(point.c[None])[0])
-    return sum(float(block.loss(point.level[block.states]).sum()) for block in blocks if block.series is None)
-
-
-class _Exact:
-    """The likelihood as a `Problem`: a point's levels are its exact states, and the anchor of the next."""
-
-    def __init__(self, likelihood: Likelihood) -> None:
-        self.likelihood, self.chart = likelihood, likelihood.layout.by_coefficients
-        self.linearized: Callable[[Point], _ExactLinearization] = lru_cache(1)(self._linearized)
-
-    def _anchored(self, point: Point) -> Likelihood:
-        return replace(self.likelihood, anchor=point.level)
-
-    def solved(self, point: Point) -> Point:
-        """With the exact states that continue its levels."""
-        return replace(point, level=self._anchored(point).levels(self.chart.values(point.c[None]))[0])
-
-    def misfit(self, point: Point) -> Tensor:
-        return self.likelihood.of_levels(point.level, self.chart.values(point.c[None])[0])
-
-    def _linearized(self, point: Point) -> "_ExactLinearization":
-        expansion = self._anchored(point).expanded(*self.chart.jacobian(point.c[None]))
-        return _ExactLinearization(self, point, Information.at(point.c, expansion.normal), expansion)
-
-
-@dataclass(frozen=True)
-class _ExactLinearization:
-    problem: _Exact
-    point: Point
-    information: Information
-    expansion: Expansion
-
-    @property
-    def negligible(self) -> float:
-        return self.expansion.negligible
-
-    def trials(self, goal: Gaussian, length: float) -> Iterator[Point]:
-        level = self.expansion.moved(self.point.level, goal.mean - self.point.c, length)
-        yield self.problem.solved(self.point.towards(goal, length, level))

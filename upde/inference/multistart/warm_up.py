@@ -55,12 +55,13 @@ def warm_up(
     chart = layout.by_weights.around(start)
     optics = optics_at_floor(layout, smoothed) if at_floor else None
     arrival = follow_path(layout, smoothed, chart, around_start, symmetric=symmetric, adapts=True, optics=optics)
-    penalty = _penalty(layout, arrival.prior, start)
+    stand = arrival.stand
+    penalty = _penalty(layout, stand.prior, start)
     # Each start has chosen its own priors, so their losses compare only as evidence: the loosest would win.
-    offset = arrival.own_choices
+    offset = stand.own_choices(chart)
     if not all(own.fixed for own in around_start.candidates):
         offset += arrival.laplace.occam + PARSIMONY * arrival.laplace.freedom
-    return WarmStart(start + arrival.point.c, arrival.likelihood, replace(penalty, offset=offset))
+    return WarmStart(start + stand.point.c, stand.likelihood, replace(penalty, offset=offset))
 
 
 def _starts_at_random(unknown: Unknown) -> TypeGuard[Parametric]:

@@ -1,8 +1,9 @@
 """Penalty continuation: tighten the slack in stages, from the smoothed data to nearly exact states."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from torch import Tensor
 from torch.linalg import LinAlgError
@@ -12,11 +13,14 @@ from upde.bayes.gaussian import Gaussian
 from upde.bayes.priors import Prior
 from upde.errors import ConvergenceError
 from upde.inference import settings
+from upde.inference.journal import UNKEPT, Journal
 from upde.inference.penalty.background import less_background
 from upde.inference.penalty.descent import Point, gauss_newton, under
 from upde.inference.penalty.levels import LevelSpace
 from upde.inference.penalty.relaxation import Relaxed
+from upde.inference.penalty.series import ShootingLoss
 from upde.inference.penalty.shooting import tighten_series, under_own_noise
+from upde.inference.penalty.stand import Stand
 from upde.inference.settings import SLACKS
 from upde.inference.smoothing import Smoothed
 from upde.losses.likelihood import Likelihood
@@ -28,31 +32,15 @@ from upde.parameters.layout import Layout
 
 @dataclass(frozen=True)
 class Arrival:
-    """Where the path ends, the prior there, and the likelihood whose exact states continue the point's levels.
+    """The `stand` at which a path ends, and the last `relaxed` problem on it."""
 
-    `relaxed` is the last problem on the path. `early_misfit` is that of the first whole trajectories, under the noise
-    that the snapshots show without a model, which is the same for all paths.
-    """
-
-    point: Point
-    prior: Prior
-    likelihood: Likelihood
+    stand: Stand
     relaxed: Relaxed
-    early_misfit: float
 
     @cached_property
     def laplace(self) -> Gaussian:
         """The Laplace approximation of the relaxed problem there."""
-        return Gaussian.of(self.relaxed.linearized(self.point).information, self.prior.factor)
-
-    @property
-    def own_choices(self) -> float:
-        """The nats that its loss lacks to compare with that of a path that chose other first priors and noise."""
-        likelihood = self.likelihood
-        if not likelihood.timed:
-            return 0.0
-        occam = sum(shot.occam for shot in likelihood.shots.values())
-        return occam + likelihood.normaliser(self.relaxed.chart.values(self.point.c[None]))
+        return Gaussian.of(self.relaxed.linearized(self.stand.point).information, self.stand.prior.factor)
 
 
 def follow_path(
@@ -65,6 +53,7 @@ def follow_path(
     adapts: bool,
     rival: float = math.inf,
     optics: Tensor | None = None,
+    journal: Journal = UNKEPT,
 ) -> Arrival:
     """From the origin of the `chart`, where the `prior` is centred, but with any given coordinates of the `optics`.
 
@@ -72,44 +61,58 @@ def follow_path(
     prior and the optics move, but only once the states are nearly steady. Raises `ConvergenceError` or `LinAlgError`
     if it is lost, or if its series fall far behind the `early_misfit` of a `rival`.
     """
+
+    def stage(name: str, compute: Callable[[], Stand]) -> Stand:
+        return Stand.restored(journal.stage(name, lambda _: compute().stored()), layout, smoothed.blocks, prior)
+
     steady = [block for block in smoothed.blocks if block.series is None]
     leaders = steady[:: math.ceil(len(steady) / settings.LEADING_BLOCKS) or 1]
     problem = Relaxed(layout, chart, LevelSpace(layout, smoothed, symmetric=symmetric), leaders, None, SLACKS[0])
-    problem, point, likelihood = _loose_stages(problem, smoothed, prior, optics)
-    early_misfit = 0.0 if problem.series is None else float(problem.series.value(point))
-    if early_misfit > settings.FAR_BEHIND * rival + settings.SOUND_MARGIN:
-        raise ConvergenceError("Another start follows the time series far better.")
-    if likelihood.timed:
-        problem, point, likelihood = under_own_noise(problem, point, prior, likelihood)
-    last = _last_slack(problem, point)
-    for blocks, slack in ((leaders, math.sqrt(last * SLACKS[-1])), (leaders, last), (steady, last)):
-        holds = slack > last or not adapts
-        problem = replace(problem, blocks=blocks, slack=slack, holds_optics=bool(blocks) and holds)
-        if len(blocks) > len(leaders):
-            point = _joined(problem, point, prior)
-        if adapts:
-            point, prior = _adapted(problem, point, prior)
-        point = gauss_newton(problem, point, prior, settings.TIGHT_STEPS)
-    values = chart.values(point.c[None])
-    likelihood = with_fitted_series(replace(likelihood, anchor=point.level).calibrated(values), values)
-    return Arrival(point, prior, likelihood, problem, early_misfit)
+    stand = stage("loose", partial(_loosened, problem, smoothed, prior, optics, rival))
+    if stand.likelihood.timed:
+        problem = replace(problem, series=ShootingLoss(stand.likelihood, chart))
+    last = _last_slack(problem, stand.point)
+    tight = [
+        replace(problem, blocks=blocks, slack=slack, holds_optics=bool(blocks) and (slack > last or not adapts))
+        for blocks, slack in ((leaders, math.sqrt(last * SLACKS[-1])), (leaders, last), (steady, last))
+    ]
+    return Arrival(stage("tight", partial(_tightened, tight, stand, adapts=adapts)), tight[-1])
 
 
-def _loose_stages(
-    problem: Relaxed, smoothed: Smoothed, prior: Prior, optics: Tensor | None
-) -> tuple[Relaxed, Point, Likelihood]:
+def _loosened(problem: Relaxed, smoothed: Smoothed, prior: Prior, optics: Tensor | None, rival: float) -> Stand:
+    """Through the loose stages."""
     c, white = smoothed.level.new_zeros(len(problem.chart)), smoothed.level.new_zeros(prior.factor.shape[1])
     if optics is not None and (count := len(optics)):  # They come last, and their priors are independent.
         c[-count:], white[-count:] = optics, optics / prior.factor[-count:, -count:].diagonal()
     smoothed = less_background(problem.layout, smoothed, problem.chart.values(c[None])[0])
     likelihood = Likelihood.near(problem.layout, smoothed.blocks, smoothed.level)
     point = Point(c, white, likelihood.anchor)
-    if likelihood.timed:
-        return tighten_series(problem, point, prior, likelihood, smoothed)
-    point = under(prior, problem, point)
-    for slack in SLACKS:
-        point = gauss_newton(replace(problem, slack=slack), point, prior, settings.LOOSE_STEPS)
-    return problem, point, likelihood
+    if not likelihood.timed:
+        point = under(prior, problem, point)
+        for slack in SLACKS:
+            point = gauss_newton(replace(problem, slack=slack), point, prior, settings.LOOSE_STEPS)
+        return Stand(point, prior, likelihood, early_misfit=0.0)
+    problem, point, likelihood = tighten_series(problem, point, prior, likelihood, smoothed)
+    assert problem.series is not None
+    early_misfit = float(problem.series.value(point))
+    if early_misfit > settings.FAR_BEHIND * rival + settings.SOUND_MARGIN:
+        raise ConvergenceError("Another start follows the time series far better.")
+    _, point, likelihood = under_own_noise(problem, point, prior, likelihood)
+    return Stand(point, prior, likelihood, early_misfit)
+
+
+def _tightened(problems: Sequence[Relaxed], stand: Stand, *, adapts: bool) -> Stand:
+    """Through each of the tight problems in turn."""
+    point, prior = stand.point, stand.prior
+    for problem in problems:
+        if len(problem.blocks) > len(problems[0].blocks):
+            point = _joined(problem, point, prior)
+        if adapts:
+            point, prior = _adapted(problem, point, prior)
+        point = gauss_newton(problem, point, prior, settings.TIGHT_STEPS)
+    values = problems[-1].chart.values(point.c[None])
+    likelihood = with_fitted_series(replace(stand.likelihood, anchor=point.level).calibrated(values), values)
+    return Stand(point, prior, likelihood, stand.early_misfit)
 
 
 def _last_slack(problem: Relaxed, point: Point) -> float:

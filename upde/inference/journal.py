@@ -1,0 +1,42 @@
+"""Keep the finished stages of a long search, so that a resumed run need not repeat them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+Stored = Mapping[str, Any]
+"""Nested mappings and sequences of numbers, text and arrays."""
+
+
+class Shelf(Protocol):
+    """Where stages are kept. A stage's name begins with those of the stages that it is part of."""
+
+    def read(self, name: tuple[str, ...]) -> Stored | None:
+        """A stage's result, or None if it must be computed."""
+
+    def keep(self, name: tuple[str, ...], result: Stored) -> None:
+        """Store a stage's result, in place of those of its parts."""
+
+
+@dataclass(frozen=True)
+class Journal:
+    """Without a `shelf` nothing is kept. Work always goes on from a stored form, so resuming changes no bit."""
+
+    shelf: Shelf | None = None
+    name: tuple[str, ...] = ()
+
+    def part(self, name: str) -> "Journal":
+        """The journal of one stage."""
+        return replace(self, name=(*self.name, name))
+
+    def stage(self, name: str, compute: Callable[["Journal"], Stored]) -> Stored:
+        """The result that was kept under this name, or else that of `compute`, which gets the stage's own journal."""
+        own = self.part(name)
+        if self.shelf is None:
+            return compute(own)
+        if (result := self.shelf.read(own.name)) is None:
+            self.shelf.keep(own.name, result := compute(own))
+        return result
+
+
+UNKEPT = Journal()

@@ -1,0 +1,88 @@
+"""Where a path stands after one of its stages, and the form in which a journal keeps that."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from torch import Tensor
+
+from upde.bayes.priors import Choice, Prior
+from upde.grid import Grid
+from upde.inference.journal import Stored
+from upde.inference.penalty.descent import Point
+from upde.losses.likelihood import Likelihood, Shot
+from upde.losses.stepping import Explicit, Implicit, Spectral
+from upde.measurement.blocks import Block
+from upde.parameters.charts import Parametrisation
+from upde.parameters.layout import Layout
+
+_STEPPINGS: dict[str, Any] = {"spectral": Spectral, "implicit": Implicit, "explicit": Explicit}
+
+
+@dataclass(frozen=True)
+class Stand:
+    """A point, the prior there, and the likelihood whose exact states continue the point's levels.
+
+    `early_misfit` is that of the first whole trajectories, under the noise that the snapshots show without a model,
+    which is the same for all paths.
+    """
+
+    point: Point
+    prior: Prior
+    likelihood: Likelihood
+    early_misfit: float
+
+    def own_choices(self, chart: Parametrisation) -> float:
+        """The nats that its loss lacks to compare with that of a path that chose other first priors and noise."""
+        if not self.likelihood.timed:
+            return 0.0
+        occam = sum(shot.occam for shot in self.likelihood.shots.values())
+        return occam + self.likelihood.normaliser(chart.values(self.point.c[None]))
+
+    def stored(self) -> Stored:
+        """Only what a fit changes. The rest is the same whenever the data and the model are."""
+        return {
+            "point": as_arrays(vars(self.point)),
+            "choices": [tuple(choice) for choice in self.prior.choices],
+            "anchor": self.likelihood.anchor.cpu().numpy(),
+            "weight": self.likelihood.weight,
+            "noises": [as_arrays(block.noise.estimated) for block in self.likelihood.blocks],
+            "shots": [_stored_shot(shot) for shot in self.likelihood.shots.values()],
+            "early_misfit": self.early_misfit,
+        }
+
+    @classmethod
+    def restored(cls, stored: Stored, layout: Layout, blocks: Sequence[Block], prior: Prior) -> "Stand":
+        """With the data of these `blocks`, and the candidates of this `prior`."""
+        grid = layout.model.grid
+        noises = (as_tensors(own, grid) for own in stored["noises"])
+        blocks = [replace(b, noise=replace(b.noise, **own)) for b, own in zip(blocks, noises, strict=True)]
+        series = [block.series for block in blocks if block.series is not None]
+        shots = {key: _restored_shot(own, grid) for key, own in zip(series, stored["shots"], strict=True)}
+        return cls(
+            Point(**as_tensors(stored["point"], grid)),
+            replace(prior, choices=tuple(Choice(*choice) for choice in stored["choices"])),
+            Likelihood(layout, blocks, grid.tensor(stored["anchor"]), shots, stored["weight"]),
+            stored["early_misfit"],
+        )
+
+
+def as_arrays(fields: Stored) -> dict[str, Any]:
+    """With an array for each tensor."""
+    return {name: own.cpu().numpy() if isinstance(own, Tensor) else own for name, own in fields.items()}
+
+
+def as_tensors(fields: Stored, grid: Grid) -> dict[str, Any]:
+    """The inverse of `as_arrays`."""
+    return {name: own if isinstance(own, int | float) else grid.tensor(own) for name, own in fields.items()}
+
+
+def _stored_shot(shot: Shot) -> Stored:
+    assert shot.restarts is None  # Multiple shooting ends within a stage.
+    kind = next(name for name, own in _STEPPINGS.items() if isinstance(shot.stepping, own))
+    priors = as_arrays({"widths": shot.widths, "occam": shot.occam, "freedom": shot.freedom})
+    return {"kind": kind, "stepping": asdict(shot.stepping), "priors": priors}  # type: ignore[call-overload]
+
+
+def _restored_shot(stored: Stored, grid: Grid) -> Shot:
+    return Shot(_STEPPINGS[stored["kind"]](**stored["stepping"]), **as_tensors(stored["priors"], grid))
