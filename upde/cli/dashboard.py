@@ -1,6 +1,5 @@
 """Log an ensemble to TensorBoard. Only the first members get curves of their own, so that 800 stay readable."""
 
-import shutil
 import threading
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
@@ -22,6 +21,7 @@ from upde.cli.problems import Case
 from upde.inference.ensemble.chunks import Chunk
 from upde.inference.ensemble.recorder import Snapshot, Update
 from upde.plot.style import COLOURS, heat_map, panels, styled
+from upde.progress import phase
 
 SHOWN_MEMBERS = 16
 PICTURES = 3
@@ -32,13 +32,16 @@ class Dashboard:
     """The log is written afresh from the finished chunks on every attempt, so a resumed run shows no duplicates."""
 
     def __init__(self, folder: Path, case: Case, done: Sequence[Chunk]) -> None:
-        shutil.rmtree(folder, ignore_errors=True)
+        for earlier in folder.glob("events.*"):
+            earlier.write_bytes(b"")  # An open TensorBoard would wait for ever on a file that is gone.
         self.case, self.reporter, self.steps = case, Reporter(case.objective.layout), case.plan.snapshot_steps
         self.labels, self.scalars = LABELS[case.plan.method], self.reporter.learned_numbers
         true = {} if case.truth is None else effective_functions(case.truth, self.reporter.fine)
         self.true = {name: curve for name, curve in true.items() if name in self.reporter.functions}
         self._logged = [0] * SHOWN_MEMBERS
-        """How many snapshots of each member are in the log."""
+        """How many snapshots of each member have been seen."""
+        self._waiting: list[list[tuple[int, dict[str, float]]]] = [[] for _ in range(SHOWN_MEMBERS)]
+        """Each member's steps and values that are not yet known to lie before its last step."""
         self._done, self._folder = done, folder
 
     def __enter__(self) -> Self:
@@ -74,18 +77,27 @@ class Dashboard:
         """Log the snapshots of a finished chunk that have not been seen yet."""
         members = self.case.plan.members(chunk.index)
         for place in range(len(self.steps)):
-            self._snapshot(Snapshot(members, place, chunk.trace_weights[:, place], chunk.trace_loss[:, place]))
+            weights, loss = chunk.trace_weights[:, place], chunk.trace_loss[:, place]
+            self._snapshot(Snapshot(members, place, weights, loss, chunk.steps))
+        for member, last in zip(members[: max(SHOWN_MEMBERS - members.start, 0)], chunk.steps, strict=False):
+            self._log(member, last, self._waiting[member][-1][1])
+
+    def _log(self, member: int, step: int, values: dict[str, float]) -> None:
+        for name, value in values.items():
+            self.writer.add_scalar(f"{self.labels.members}_{name}/{member:02d}", value, step)
 
     def _snapshot(self, snapshot: Snapshot) -> None:
-        members, place, weights, loss = snapshot
+        members, place, weights, loss, reached = snapshot
         rows = [row for row, member in enumerate(members) if member < SHOWN_MEMBERS and self._logged[member] == place]
         if not rows:
             return
         curves, scalars = glimpse(self.reporter, weights[rows])
-        for name, values in self._series(loss[rows], curves, scalars).items():
-            for row, value in zip(rows, values, strict=True):
-                self.writer.add_scalar(f"{self.labels.members}_{name}/{members[row]:02d}", value, self.steps[place])
-        for row in rows:
+        series = self._series(loss[rows], curves, scalars)
+        for index, row in enumerate(rows):
+            waiting = self._waiting[members[row]]
+            waiting.append((self.steps[place], {name: values[index] for name, values in series.items()}))
+            while len(waiting) > 1 and waiting[0][0] < reached[row]:
+                self._log(members[row], *waiting.pop(0))
             self._logged[members[row]] += 1
         pictured = [len(self.steps) * i // (PICTURES + 1) for i in range(PICTURES)]
         if members[rows[0]] == 0 and curves and place in pictured:
@@ -117,6 +129,14 @@ class Dashboard:
         (canvas := FigureCanvasAgg(figure)).draw()
         self.writer.add_image(tag, np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
 
+    def _curve(self, tag: str, values: np.ndarray, last: int) -> None:
+        """Values at the snapshot steps, of which the final one belongs to the `last` step."""
+        for step, value in zip(self.steps[:-1], values[:-1], strict=True):
+            if step < last:
+                self.writer.add_scalar(tag, value, step)
+        self.writer.add_scalar(tag, values[-1], last)
+
+    @phase("Logging to TensorBoard")
     def finish(self, fit: Fit) -> None:
         """Log the estimate and the median of all, the final functions, and the hyperparameters."""
         record, config = fit.ensemble, self.case.config
@@ -125,15 +145,11 @@ class Dashboard:
             self._series(record.trace_loss, record.trace_curves, record.trace_scalars),
         )
         for name, values in series.items():
-            for kind, curve in (
-                (self.labels.best_tag, values[record.best]),
-                ("median", np.median(values[alive], axis=0)),
-            ):
-                for step, value in zip(self.steps, curve, strict=True):
-                    self.writer.add_scalar(f"{name}/{kind}", value, step)
-
+            self._curve(f"{name}/{self.labels.best_tag}", values[record.best], record.steps[record.best])
+            self._curve(f"{name}/median", np.median(values[alive], axis=0), record.steps[alive].max())
         if fit.functions:
-            self._image(f"functions/{self.labels.best_tag}", plot.functions(fit, self.case.truth), self.steps[-1])
+            figure = plot.functions(fit, self.case.truth)
+            self._image(f"functions/{self.labels.best_tag}", figure, record.steps[record.best])
         settings = (
             {"W": config.W["name"], "V": config.V["name"]} if config.plugin is None else {"plugin": config.plugin}
         )
@@ -148,6 +164,7 @@ class Dashboard:
         results |= {
             f"error_{n}": e for n, e in ({} if self.case.truth is None else fit.errors(self.case.truth)).items()
         }
+        self.writer.flush()  # These go into a later file, and an open TensorBoard never returns to an earlier one.
         self.writer.add_hparams(
             settings | sizes, {f"final/{name}": value for name, value in results.items()}, run_name="."
         )

@@ -9,19 +9,23 @@ import numpy as np
 from torch import Tensor
 
 from upde.inference.ensemble.plan import Plan
-from upde.numerics.minima import Minima, Watch
+from upde.numerics.minima import MAX_STEPS, Minima, Watch
 
 UPDATES = 50
 """How often a batch tells its progress, at most, beside its snapshots."""
 
 
 class Snapshot(NamedTuple):
-    """The `weights` and losses of some `members` at the snapshot step of index `place`."""
+    """The `weights` and losses of some `members` at the snapshot step of index `place`.
+
+    Members stop at different times, so each has its own count of `steps` by then.
+    """
 
     members: range
     place: int
     weights: np.ndarray
     loss: np.ndarray
+    steps: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -49,13 +53,16 @@ class Recorder:
         self.steps = 0
         """The steps of the stages so far."""
         self.logging_seconds = 0.0
+        self._earlier_stages = np.zeros(len(members), dtype=int)
+        self._latest: tuple[int, Minima] | None = None
 
     def watch(self, measure: Measure) -> Watch:
         """The callback for the next stage."""
         earlier = self.steps
+        self._earlier_stages, self._latest = self._own_steps(), None
 
         def callback(step: int, record: Minima) -> None:
-            self.steps = earlier + step
+            self.steps, self._latest = earlier + step, (step, record)
             while len(self._taken) < len(self._due) - 1 and self.steps >= self._due[len(self._taken)]:
                 self._tell(self._take(*measure(record)))
             if self.steps % max(1, self._due[-1] // UPDATES) == 0:
@@ -73,10 +80,17 @@ class Recorder:
             [own.loss for own in self._taken], axis=1
         )
 
+    def _own_steps(self) -> np.ndarray:
+        """Each member's so far. One that is tried from several weights at once has those of its longest attempt."""
+        if self._latest is None:
+            return self._earlier_stages
+        step, record = self._latest
+        own = np.where(record.status.cpu().numpy() == MAX_STEPS, step, record.steps.cpu().numpy())
+        return self._earlier_stages + own.reshape(len(self._members), -1).max(1)
+
     def _take(self, weights: Tensor, loss: Tensor) -> Snapshot:
-        self._taken.append(
-            Snapshot(self._members, len(self._taken), *(v.cpu().numpy().copy() for v in (weights, loss)))
-        )
+        kept_weights, kept_loss = (own.cpu().numpy().copy() for own in (weights, loss))
+        self._taken.append(Snapshot(self._members, len(self._taken), kept_weights, kept_loss, self._own_steps()))
         return self._taken[-1]
 
     def _tell(self, snapshot: Snapshot | None) -> None:
