@@ -20,6 +20,11 @@ class AccuracyWarning(UserWarning):
     """A result that was computed, but deserves less trust than usual."""
 
 
+def as_typed(number: float) -> str:
+    """With every digit, and as a user would write it: 300000 and 1e30."""
+    return repr(float(number)).removesuffix(".0").replace("e+", "e")
+
+
 def require_positive(name: str, value: object) -> None:
     """Refuse anything but a finite number above zero."""
     if not isinstance(value, Real) or not math.isfinite(value) or float(value) <= 0:

@@ -6,18 +6,22 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from upde.analysis.resolution import ACCEPTABLE, refine, resolving
+from upde import progress
+from upde.analysis.resolution import ACCEPTABLE, refine, require_searchable, resolving
 from upde.analysis.search import search
 from upde.analysis.solver import Balance, known_scalar
 from upde.analysis.states import distance
 from upde.analysis.tracer import Node, Tracer, Varied
-from upde.errors import AccuracyWarning, require_positive
+from upde.errors import AccuracyWarning, InputError, as_typed, require_positive
 from upde.grid import Grid
 from upde.models import Model
 from upde.models.mistakes import naming_mistakes
 from upde.numerics.isolation import isolated
 
 MAX_STEPS, MAX_POINTS = 4000, 512
+
+MAX_END, MAX_ONSETS = 1e12, 1000
+"""The end of a diagram, and as a multiple of the onset where that is known. Far sooner, no grid resolves the peaks."""
 
 
 @dataclass(frozen=True)
@@ -61,13 +65,14 @@ class Diagram:
 @isolated()
 @torch.no_grad()
 @naming_mistakes
+@progress.phase("Following the branches")
 def branches(model: Model, maximum: float, *, parameter: str = "kappa", seed: int = 0) -> Diagram:
     """Follow the steady states as the scalar term `parameter` runs from 0 to `maximum`.
 
     Continuation passes folds and switches at branch points. Searches at several values supply the branches that touch
     no other. A closed branch that lies wholly between those values can be missed.
     """
-    require_positive("The end of the branches (branches.max)", maximum)
+    require_branches(model, maximum, parameter)
     own = known_scalar(model, parameter)
     top, resolved = _resolving_all(resolving(Balance.of(model.replace(**{parameter: maximum}))), seed)
     grid = top.model.grid
@@ -88,13 +93,27 @@ def branches(model: Model, maximum: float, *, parameter: str = "kappa", seed: in
         places = ", ".join(f"{value:.4g}" for value in sorted(tracer.lost))
         doubts.append(f"A branch could not be followed beyond {parameter} = {places}, where it is almost degenerate.")
     for doubt in doubts:
-        warnings.warn(doubt, AccuracyWarning, stacklevel=5)
+        warnings.warn(doubt, AccuracyWarning, stacklevel=6)
     points = []
     for node in tracer.special:
         at = _branch(family, [node])
         points.append(SpecialPoint(node.kind, float(at.kappa), float(at.distance)))
     curves = tuple(_branch(family, curve) for curve in tracer.curves if len(curve) > 1)
     return Diagram(grid, parameter, curves, tuple(sorted(points, key=lambda point: point.kappa)), tuple(doubts))
+
+
+def require_branches(model: Model, maximum: float, parameter: str) -> None:
+    """Refuse a diagram that cannot be drawn."""
+    require_positive("The end of the branches (branches.max)", maximum)
+    require_searchable(model.grid)
+    known_scalar(model, parameter)
+    limit = MAX_END
+    if parameter in model.amplitudes.values() and model.has("instability"):
+        per_unit = float(model.instability(model.replace(**{parameter: 1.0}).tabulate()).detach())
+        limit = min(limit, MAX_ONSETS / per_unit) if per_unit > 0 else limit
+    if maximum > limit:
+        reason = f", which is {MAX_ONSETS:,} times the onset of patterns" * (limit < MAX_END)
+        raise InputError(f"branches.max is {as_typed(maximum)}, and the limit is {limit:.4g}{reason}.")
 
 
 def _resolving_all(system: Balance, seed: int) -> tuple[Balance, bool]:

@@ -10,12 +10,13 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from upde import progress
 from upde.analysis.gummel import Gummel
 from upde.analysis.implicit import MAX_STEPS, SHORTEST_STEP, ImplicitSteps, implicit_step
 from upde.analysis.schemes import choose_scheme
 from upde.analysis.solver import as_states
 from upde.analysis.stiff import has_stiff_part
-from upde.errors import AccuracyWarning, ConvergenceError, InputError, require_choice, require_positive
+from upde.errors import AccuracyWarning, ConvergenceError, InputError, as_typed, require_choice, require_positive
 from upde.grid import Grid
 from upde.models import Model, Tables
 from upde.models.mistakes import naming_mistakes
@@ -27,6 +28,12 @@ Advance = Callable[[Tensor, float, float], Tensor]
 """Takes a state from one time to another."""
 
 METHODS = ("auto", "spectral", "positive", "rosenbrock", "dopri5")
+
+MAX_TIME = 1e18
+"""In any unit. The universe is younger, in seconds."""
+
+MAX_VALUES = 250_000_000
+"""Of all snapshots together, which then take 2 GB."""
 
 FIRST_STEP = 1e-4
 """As a share of the time that diffusion takes across the domain."""
@@ -81,7 +88,16 @@ def evolve(
     u, t = as_states(model, u0, "The initial state"), model.grid.tensor(times).reshape(-1)
     if len(t) == 0 or not t.isfinite().all() or t[0] < 0 or (t.diff() <= 0).any():
         raise InputError("The times must be finite, not negative, and increasing.")
+    require_evolution(float(t[-1]), len(t) * u.numel())
     return evolve_under(model, model.tabulate(), u, t, method=method, tol=tol, dt=dt)
+
+
+def require_evolution(end: float, values: int) -> None:
+    """Refuse an evolution to this time that keeps so many numbers, if either is past its limit."""
+    if end > MAX_TIME:
+        raise InputError(f"The time to evolve for (evolve.time) is {as_typed(end)}, and the limit is {MAX_TIME:g}.")
+    if values > MAX_VALUES:
+        raise InputError(f"The snapshots would hold {values:,} values, and the limit is {MAX_VALUES:,}.")
 
 
 def evolve_under(
@@ -138,8 +154,10 @@ def spectral_stepper(model: Model, tables: Tables, rhs: Callable[[Tensor], Tenso
 def _march(advance: Advance, u: Tensor, times: Tensor) -> Tensor:
     """From one output time to the next."""
     states = [u]
-    for begin, end in pairwise([0.0, *times.tolist()]):
-        states.append(advance(states[-1], begin, end))
+    with progress.phase("Evolving") as phase:
+        for place, (begin, end) in enumerate(pairwise([0.0, *times.tolist()])):
+            phase.share = place / len(times)
+            states.append(advance(states[-1], begin, end))
     return torch.stack(torch.broadcast_tensors(*states[1:]))
 
 
@@ -222,6 +240,7 @@ class _Adaptive:
         interval, done, level = end - begin, float(end == begin), self._energy(u)
         tedious = self.taken + TEDIOUS
         while done < 1:
+            progress.step()
             if self.relief is not None and self.taken > tedious and (1 - done) * interval > TEDIOUS * self.length:
                 return self.relief(u, begin + done * interval, end)
             wanted = 2.0 ** math.floor(math.log2(self.length / interval))

@@ -5,11 +5,25 @@ from torch import Tensor
 
 from upde.analysis.seeds import relax
 from upde.analysis.solver import Balance
+from upde.errors import InputError
+from upde.grid import Grid
 from upde.numerics.newton import newton_krylov, rms
 
 MAX_SEARCH_POINTS = 1024
+MAX_GIVEN_POINTS = 65_536
+"""The finest grid that a search accepts, 256 × 256 on a plane. Its Krylov vectors then take about a gigabyte."""
+
 CONVERGED, ACCEPTABLE = 1e-6, 5e-3
 """Relative changes of a state when the grid is doubled. A jump in V allows only first-order convergence."""
+
+
+def require_searchable(grid: Grid) -> None:
+    """Refuse a grid that is too fine for a search."""
+    if grid.size > MAX_GIVEN_POINTS:
+        raise InputError(
+            f"grid.points asks for {' × '.join(map(str, grid.shape))} points, and a search for steady states takes "
+            f"at most {MAX_GIVEN_POINTS:,} in all."
+        )
 
 
 def _finer(system: Balance) -> Balance:

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from upde.analysis.resolution import ACCEPTABLE, MAX_SEARCH_POINTS, refine, resolving
+from upde import progress
+from upde.analysis.resolution import ACCEPTABLE, MAX_SEARCH_POINTS, refine, require_searchable, resolving
 from upde.analysis.seeds import mode_seeds, random_seeds, relax, uniform_seed
 from upde.analysis.solver import Balance
 from upde.analysis.stability import Spectrum, spectrum
@@ -135,7 +136,6 @@ def search(
 
 @isolated()
 @torch.no_grad()
-@naming_mistakes
 def steady_states(model: Model, *, seed: int = 0) -> States:
     """Search for every steady state, with its stability. No search can prove that its list is complete.
 
@@ -145,9 +145,12 @@ def steady_states(model: Model, *, seed: int = 0) -> States:
     return find_states(model, seed)
 
 
+@progress.phase("Searching for steady states")
+@naming_mistakes
 def find_states(model: Model, seed: int, guesses: Tensor | None = None) -> States:
     """`steady_states`, with further `guesses` on the model's grid."""
     model.require_steady_states()
+    require_searchable(model.grid)
     system = resolving(Balance.of(model))
     guesses = None if guesses is None else model.grid.resample(guesses, system.model.grid)
     pool, doubts = search(system, seed, guesses=guesses)
@@ -167,5 +170,5 @@ def find_states(model: Model, seed: int, guesses: Tensor | None = None) -> State
             "barely interact. Each stands for a family of near-copies, and its count of instabilities is fragile."
         )
     for doubt in doubts:
-        warnings.warn(doubt, AccuracyWarning, stacklevel=6)
+        warnings.warn(doubt, AccuracyWarning, stacklevel=7)
     return describe(system, z, pool.degenerate, doubts)

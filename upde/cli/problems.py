@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from upde import progress
+from upde.analysis.resolution import MAX_GIVEN_POINTS
 from upde.analysis.search import steady_states
 from upde.analysis.solver import steady_state
 from upde.analysis.states import States
@@ -17,6 +19,7 @@ from upde.data.optics import with_optics
 from upde.data.synthetic import choose, observe
 from upde.errors import InputError, require_choice, require_count
 from upde.grid import Grid
+from upde.grid.base import ORDER
 from upde.holdout import require_hold_out
 from upde.inference.ensemble.plan import MAX_STARTS, Optimizer, Plan
 from upde.inference.method import Method
@@ -83,6 +86,7 @@ class Case:
         return digest.hexdigest()
 
 
+@progress.phase("Preparing the data")
 def prepare(config: TrainConfig, keys: Sequence[str], data: Observations | None = None) -> Case:
     """`keys` are those that the user set. `data` are those that a folder has kept."""
     require_choice("objective", config.objective, RESIDUALS)
@@ -152,6 +156,7 @@ def _synthetic(config: TrainConfig, keys: Sequence[str]) -> Observations:
         )
     settings, kappas = config.data, _true_kappas(config)
     period = config.grid.period if settings.period is None else settings.period
+    require_count("data.points", settings.points, ORDER, round(MAX_GIVEN_POINTS ** (1 / (config.grid.dims or 1))))
     grid = build_grid(
         replace(config, grid=replace(config.grid, points=None)), settings.points, period, config.grid.dims
     )

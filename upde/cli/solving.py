@@ -10,8 +10,9 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 from upde import plot
-from upde.analysis.branches import branches
-from upde.analysis.evolution import evolve
+from upde.analysis.branches import branches, require_branches
+from upde.analysis.evolution import evolve, require_evolution
+from upde.analysis.resolution import require_searchable
 from upde.analysis.search import steady_states
 from upde.analysis.solver import as_states, known_scalar
 from upde.assessment.comparison import compare
@@ -23,6 +24,7 @@ from upde.cli.arguments import Arguments
 from upde.cli.registry import build_grid, build_model
 from upde.cli.schema import SolveConfig
 from upde.cli.settings import ROLES_BY_KEY, command_line, plain, run_folder, typed
+from upde.data.limits import MAX_ROWS
 from upde.errors import InputError, require_count, require_positive, require_seed
 from upde.models import Model
 from upde.numerics.isolation import isolated
@@ -47,8 +49,7 @@ def solve(composed: DictConfig, arguments: Arguments) -> None:
     fit = None if config.run is None else _loaded(config, arguments.keys)
     model = _known_model(config, arguments.keys) if fit is None else _fitted_model(config, arguments.keys, fit)
     if config.branches.max is not None:
-        require_positive("branches.max", config.branches.max)
-        known_scalar(model, config.branches.parameter)
+        require_branches(model, config.branches.max, config.branches.parameter)
     unlisted = _why_no_states(model)
     if unlisted and (config.branches.max is not None or (config.evolve.time is None and config.forecast.until is None)):
         raise InputError(f"{unlisted} To follow a density in time, set evolve.time.")
@@ -63,6 +64,8 @@ def solve(composed: DictConfig, arguments: Arguments) -> None:
         matched = fit if fit and _data_apply(config, arguments.keys, fit, model) else None
         only_forecast = forecasts and model.scales is not None  # A population settles beyond what its series saw.
         summary = {} if unlisted or only_forecast else _states(folder, config, model, matched)
+        if unlisted and not forecasts:
+            print(f"No steady states are listed. {unlisted}")
         if config.branches.max is not None:
             summary |= _branches(folder, config, model, config.branches.max)
         if initial is not None:
@@ -74,6 +77,7 @@ def solve(composed: DictConfig, arguments: Arguments) -> None:
 def _why_no_states(model: Model) -> str:
     try:
         model.require_steady_states()
+        require_searchable(model.grid)
     except InputError as error:
         return str(error)
     return ""
@@ -169,7 +173,13 @@ def _initial_state(config: SolveConfig, model: Model) -> Tensor:
     """A file's first profile for each species, or a uniform state with small, smooth noise."""
     require_positive("evolve.time", config.evolve.time)
     require_count("evolve.snapshots", config.evolve.snapshots, 2, 1000)
-    grid = model.grid
+    grid, snapshots = model.grid, config.evolve.snapshots
+    if snapshots * grid.size >= MAX_ROWS:
+        raise InputError(
+            f"evolve.snapshots={snapshots} on {' × '.join(map(str, grid.shape))} points gives evolution.csv "
+            f"{snapshots * grid.size:,} rows, and the limit is {MAX_ROWS:,}. Lower that or grid.points."
+        )
+    require_evolution(config.evolve.time or 0, snapshots * grid.size * model.components)
     if config.evolve.initial is not None:
         return as_states(model, OwnDensity.read(config.evolve.initial, model).amounts.squeeze(0), "evolve.initial")
     noise = grid.tensor(np.random.default_rng(config.seed).standard_normal(model.state_shape))

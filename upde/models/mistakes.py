@@ -19,7 +19,7 @@ _RAW = (LookupError, RuntimeError, TypeError, AttributeError)
 def naming_mistakes(function: Callable[P, R]) -> Callable[P, R]:
     """If the function fails, the model among its arguments is tried by itself. What it does wrong is an `InputError`.
 
-    An argument may also hold a `model`. The trial comes afterwards, so it refuses nothing that would have worked.
+    An objective or a method stands for its model. The trial comes afterwards, so it refuses nothing that would work.
     """
 
     @wraps(function)
@@ -30,9 +30,12 @@ def naming_mistakes(function: Callable[P, R]) -> Callable[P, R]:
             raise
         except _RAW as error:
             for given in (*arguments, *options.values()):
-                model = given if isinstance(given, Model) else getattr(given, "__dict__", {}).get("model")
+                holder = getattr(given, "objective", given)
+                model = holder if isinstance(holder, Model) else getattr(holder, "__dict__", {}).get("model")
                 if isinstance(model, Model) and (mistake := _mistake(model)):
                     raise InputError(f"{type(model).__name__}{mistake}") from error
+            if isinstance(error, torch.linalg.LinAlgError):
+                raise ConvergenceError("The numbers overflowed. Check the size of the terms.") from error
             raise
 
     return wrapper

@@ -1,14 +1,17 @@
 """Write files so that each is either whole or absent."""
 
+import codecs
 import csv
 import io
 import json
 import math
 import os
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import chain, repeat
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -23,12 +26,19 @@ def user_path(path: str | os.PathLike) -> Path:
 
 
 def write_bytes(path: Path, content: bytes) -> None:
+    """A whole file."""
+    with _replacing(path) as file:
+        file.write(content)
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[BinaryIO]:
     """Write beside `path`, flush to the disk, and rename."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{uuid.uuid4().hex}{PARTIAL}")
     try:
         with partial.open("wb") as file:
-            file.write(content)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
@@ -78,9 +88,15 @@ def _cell(value: Any) -> Any:
 def write_table(path: Path, columns: Mapping[str, Sequence[Any] | np.ndarray | None]) -> None:
     """A CSV file with every digit. NaN, and a column that is None, give empty cells."""
     count = max(len(column) for column in columns.values() if column is not None)
-    cells = [[None] * count if c is None else c.tolist() if isinstance(c, np.ndarray) else c for c in columns.values()]
-    buffer = io.StringIO()
-    writer = csv.writer(buffer, lineterminator="\n")
-    writer.writerow(map(_cell, columns))
-    writer.writerows(map(_cell, row) for row in zip(*cells, strict=True))
-    write_bytes(path, utf8(buffer.getvalue()))
+    with _replacing(path) as file:
+        writer = csv.writer(codecs.getwriter("utf-8")(file, "replace"), lineterminator="\n")
+        writer.writerow(map(_cell, columns))
+        rows = zip(*(_values(column, count) for column in columns.values()), strict=True)
+        writer.writerows(map(_cell, row) for row in rows)
+
+
+def _values(column: Sequence[Any] | np.ndarray | None, count: int) -> Iterable[Any]:
+    """As Python's own numbers, of which a long column's would take too much memory at once."""
+    if not isinstance(column, np.ndarray):
+        return repeat(None, count) if column is None else column
+    return chain.from_iterable(part.tolist() for part in np.array_split(column, 1 + count // 10_000))
