@@ -3,12 +3,12 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from upde.assessment.assess import assess
 from upde.assessment.ranking import CLEAR_LEAD
@@ -19,11 +19,13 @@ from upde.inference.ensemble.chunks import Chunk, joined
 from upde.inference.ensemble.plan import Optimizer, Plan
 from upde.inference.ensemble.recorder import Progress, Update
 from upde.inference.ensemble.workers import Runner, local
+from upde.inference.journal import Journal, Stored
 from upde.inference.method import Method
 from upde.inference.methods import choose_method
 from upde.inference.objective import Objective
 from upde.models.mistakes import naming_mistakes
 from upde.numerics.isolation import isolated
+from upde.progress import Phase, phase, shown
 from upde.terms import Scalar
 
 SECOND_FIT_STARTS = 2
@@ -31,7 +33,6 @@ SECOND_FIT_STARTS = 2
 
 
 @isolated()
-@naming_mistakes
 def fit(
     objective: Objective,
     *,
@@ -55,11 +56,13 @@ def fit(
         raise InputError("fit takes an Objective, as in upde.fit(upde.Objective(model, data)).")
     optimizer = optimizer if isinstance(optimizer, Optimizer) else Optimizer(optimizer)
     chosen = choose_method(method, objective, optimizer)
-    return run_method(chosen, chosen.plan(starts, seed, optimizer), local(workers), progress=progress)
+    with shown(live=True) if progress else nullcontext():
+        return run_method(chosen, chosen.plan(starts, seed, optimizer), local(workers))
 
 
 @isolated()
 @torch.no_grad()
+@naming_mistakes
 def run_method(
     method: Method,
     plan: Plan,
@@ -68,31 +71,31 @@ def run_method(
     done: Sequence[Chunk] = (),
     keep: Sequence[Callable[[Chunk], None]] = (),
     watch: Progress = lambda _: None,
-    progress: bool = False,
 ) -> Fit:
     """Run the chunks that are not `done`, handing their news to `watch` and each to `keep`, and assess them all."""
-    result = _assessed(method, plan, runner, done, keep, _Bar(plan, done, watch, shown=progress))
-    stopwatch = _Stopwatch()
+    result = _assessed(method, plan, runner, done, keep, watch)
+    stopwatch, gains = _Stopwatch(), {}
     with stopwatch:
-        gains = {name: _gain_if_freed(method, plan, result, name, progress=progress) for name in in_doubt(result)}
+        for number, name in enumerate(in_doubt(result), 1):
+            with phase(f"Fitting {name} for each condition"):
+                second_fit = partial(_with_freed, method, plan, result, name)
+                gains[name] = method.journal.stage(f"second-fit-{number}", second_fit)["gain"]
     reason = "a second fit, which lets it differ, gains {:.1f} in log evidence"
     differing = {**result.differing, **{name: reason.format(gain) for name, gain in gains.items() if gain > CLEAR_LEAD}}
     return replace(result, differing=differing, cpu_seconds=result.cpu_seconds + stopwatch.seconds)
 
 
-def _gain_if_freed(method: Method, plan: Plan, first: Fit, name: str, *, progress: bool) -> float:
-    """The log evidence that the model gains if it learns this scalar for each condition."""
+def _with_freed(method: Method, plan: Plan, first: Fit, name: str, journal: Journal) -> Stored:
+    """The `gain` in log evidence if the model learns this scalar for each condition."""
     model = method.objective.model
     freed = model.replace(**{name: Scalar(first.scalars[name].value, per_condition=True)})
-    again = type(method)(Objective(freed, first.data, residual="likelihood"))
+    again = type(method)(Objective(freed, first.data, residual="likelihood"), journal)
     brief = again.plan(min(plan.starts, SECOND_FIT_STARTS), plan.seed, Optimizer())
     try:
-        second = _assessed(again, brief, local(1), (), (), _Bar(brief, (), lambda _: None, shown=progress))
+        evidence = _assessed(again, brief, local(1), (), (), lambda _: None).log_evidence
     except ConvergenceError:
-        return -math.inf
-    if first.log_evidence is None or second.log_evidence is None:
-        return -math.inf
-    return second.log_evidence - first.log_evidence
+        evidence = None
+    return {"gain": -math.inf if evidence is None or first.log_evidence is None else evidence - first.log_evidence}
 
 
 def _assessed(
@@ -101,30 +104,30 @@ def _assessed(
     runner: Runner,
     done: Sequence[Chunk],
     keep: Sequence[Callable[[Chunk], None]],
-    bar: "_Bar",
+    watch: Progress,
 ) -> Fit:
     chunks, stopwatch = list(done), _Stopwatch()
-    with bar:
-        with stopwatch:
-            trainer = method.trainer()
-        bar.begin()
-        todo = sorted(set(range(plan.chunks)) - {chunk.index for chunk in done})
-        with closing(runner(trainer, plan, todo, bar.advance)) as finished:  # type: ignore[type-var]
+    todo = sorted(set(range(plan.chunks)) - {chunk.index for chunk in done})
+    with stopwatch, phase("Preparing the fit"):
+        trainer = method.trainer()
+    with phase("Training") as training:
+        tally = _Tally(training, plan, done, watch)
+        with closing(runner(trainer, plan, todo, tally.advance)) as finished:  # type: ignore[type-var]
             for chunk in finished:
                 for keeper in keep:
                     keeper(chunk)
                 chunks.append(chunk)
-                bar.advance(Update(chunk.index, 1))
+                tally.advance(Update(chunk.index, 1))
     chunks.sort(key=lambda chunk: chunk.index)
     if np.isnan(joined(chunks, "loss")).all():
         raise ConvergenceError(
             f"All {plan.starts} starts failed: their loss was not a number, or they found no states near the data. "
             "Check that each learned module gives finite values, or lower optimizer.rate."
         )
-    with stopwatch:
+    with stopwatch, phase("Working out bands and verdicts"):
         result = assess(method.objective, plan, chunks, method.conclude(plan, chunks))
-    training = sum(chunk.cpu_seconds for chunk in chunks)
-    return replace(result, cpu_seconds=method.objective.cpu_seconds + stopwatch.seconds + training)
+    trained = sum(chunk.cpu_seconds for chunk in chunks)
+    return replace(result, cpu_seconds=method.objective.cpu_seconds + stopwatch.seconds + trained)
 
 
 class _Stopwatch:
@@ -139,28 +142,15 @@ class _Stopwatch:
         self.seconds += time.process_time()
 
 
-class _Bar:
-    """A progress bar over the members, which passes each update on to `watch`."""
+class _Tally:
+    """Keeps a phase at the share of the members that is trained, and passes each update on to `watch`."""
 
-    def __init__(self, plan: Plan, done: Sequence[Chunk], watch: Progress, *, shown: bool) -> None:
-        self._plan, self._watch = plan, watch
+    def __init__(self, training: Phase, plan: Plan, done: Sequence[Chunk], watch: Progress) -> None:
+        self._training, self._plan, self._watch = training, plan, watch
         self._shares = {chunk.index: 1.0 for chunk in done}
-        layout = "{desc}{percentage:3.0f}%|{bar}| {n:.0f}/{total} [{elapsed}<{remaining}]"
-        self._bar = tqdm(
-            desc="Preparing: ", total=plan.starts, disable=not shown, bar_format=layout, leave=False, mininterval=0.3
-        )
-
-    def __enter__(self) -> "_Bar":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._bar.close()
-
-    def begin(self) -> None:
-        self._bar.set_description("Training")
 
     def advance(self, update: Update) -> None:
         self._watch(update)
         self._shares[update.index] = max(update.share, self._shares.get(update.index, 0))
         done = sum(share * len(self._plan.members(index)) for index, share in self._shares.items())
-        self._bar.update(int(done) - self._bar.n)
+        self._training.share = done / self._plan.starts

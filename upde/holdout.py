@@ -54,12 +54,26 @@ def hold_out(objective: Objective, **options: Any) -> HoldOut:
     """Fit again without each series' last snapshot, and score the forecast of it. The `options` are those of `fit`."""
     if not isinstance(objective, Objective):
         raise InputError("hold_out takes an Objective, as in upde.hold_out(upde.Objective(model, data)).")
-    require_hold_out(objective)
-    data, species = objective.data, objective.model.components
-    held = [(series.states.stop - 1) * species + i for series in objective.layout.series for i in range(species)]
-    kept = tuple(profile for place, profile in enumerate(data.profiles) if place not in held)
-    earlier = fit(Objective(objective.model, replace(data, profiles=kept), residual=objective.requested), **options)
+    return scored(objective, fit(without_last_snapshots(objective), **options))
 
+
+def _held(objective: Objective) -> list[int]:
+    """The places of the profiles that are held out."""
+    species = objective.model.components
+    return [(series.states.stop - 1) * species + i for series in objective.layout.series for i in range(species)]
+
+
+def without_last_snapshots(objective: Objective) -> Objective:
+    """The same model and residual on the earlier data."""
+    require_hold_out(objective)
+    data, held = objective.data, _held(objective)
+    kept = tuple(profile for place, profile in enumerate(data.profiles) if place not in held)
+    return Objective(objective.model, replace(data, profiles=kept), residual=objective.requested)
+
+
+def scored(objective: Objective, earlier: Fit) -> HoldOut:
+    """The forecast of the objective's last snapshots by a fit without them."""
+    data, held = objective.data, _held(objective)
     widths, shown = as_shown(data)
     rows = np.concatenate(
         list(_predicted(earlier, [shown[place].without_outliers() for place in held], widths)), axis=1

@@ -1,14 +1,16 @@
 """Run a command, and turn its outcome into one message and an exit status."""
 
 import os
+import re
 import shlex
 import signal
 import sys
 from typing import Any
 
 from upde.cli.arguments import members, parse
+from upde.cli.outcomes import EXPECTED, described
 from upde.data.questions import Question
-from upde.errors import ConvergenceError, InputError, WorkerError
+from upde.errors import InputError
 from upde.text import spell_out_streams
 
 
@@ -33,11 +35,19 @@ def run(name: str, schema: type, module: str, usage: str) -> int:
     except Question as question:
         return _fail(_for_the_shell(question, name, typed), 2)
     except InputError as error:
-        return _fail(str(error), 2)
-    except (ConvergenceError, WorkerError, OSError, MemoryError, KeyboardInterrupt) as error:
-        message = {KeyboardInterrupt: "Interrupted.", MemoryError: "Out of memory."}.get(type(error), str(error))
-        return _fail("\n".join([message, *getattr(error, "__notes__", [])]), 1)
+        return _fail(_with_typed_numbers(described(error), typed), 2)
+    except EXPECTED as error:
+        return _fail(described(error), 1)
     return 0
+
+
+def _with_typed_numbers(message: str, typed: list[str]) -> str:
+    """A number may have changed its form on the way, as 1e6 does to 1000000."""
+    for key, _, value in (word.partition("=") for word in typed):
+        named = re.search(rf"\b{re.escape(key)}\b", message)
+        if named and re.fullmatch(r"[-+\d.,e_\[\]]{1,40}", value) and value not in message:
+            message += f" You typed {key}={value}."
+    return message
 
 
 def _for_the_shell(question: Question, name: str, typed: list[str]) -> str:

@@ -3,8 +3,10 @@
 import dataclasses
 import difflib
 import os
+import uuid
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ from upde.errors import InputError
 
 _TEXT = {
     *("path", "x", "column", "group", "condition", "reference", "time", "sheet", "initial", "potential", "axes"),
-    *("out", "run", "plugin", "partition", "account"),
+    *("out", "run", "plugin", "partition", "account", "wckey"),
 }
 LAWS = ("diffusion", "growth", "mobility")
 TERMS = ("W", "V", *LAWS, "truth.W", "truth.V")
@@ -21,6 +23,8 @@ GROUPS = {key: key for key in ("experiment", "equation", "method", "optimizer", 
     "truth.V": "V@truth.V",
 }
 """The keys that choose from one of Hydra's config groups, each with that group and its place in the config."""
+
+MAX_NESTING = 10
 
 _VALUED_FLAGS = {
     "--config-dir",
@@ -61,11 +65,8 @@ def shown(value: Any) -> Any:
 
 def schema_keys(config: Any, prefix: str = "") -> Iterator[str]:
     """The dotted names of all leaves of a config."""
-    for field in dataclasses.fields(config):
-        value = getattr(config, field.name)
-        yield from (
-            schema_keys(value, f"{prefix}{field.name}.") if dataclasses.is_dataclass(value) else [prefix + field.name]
-        )
+    for name, value in vars(config).items():
+        yield from schema_keys(value, f"{prefix}{name}.") if dataclasses.is_dataclass(value) else [prefix + name]
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,13 @@ class Arguments:
     values: tuple[str, ...]
     choices: Mapping[str, str]
     multirun: bool
+    launch: str = field(default_factory=lambda: uuid.uuid4().hex)
+    """Tells a job that was queued again from a command that was typed again."""
+
+    @property
+    def as_typed(self) -> dict[str, str]:
+        """The text after each key."""
+        return {key.lstrip("+"): value for key, _, value in (word.partition("=") for word in self.typed)}
 
     @property
     def keys(self) -> tuple[str, ...]:
@@ -128,7 +136,7 @@ def _require_members(arguments: Arguments) -> None:
 
 def parse(typed: Sequence[str], schema: type) -> Arguments:
     """Refuses a key that `schema` lacks, with or without a leading +."""
-    known, multirun = list(schema_keys(schema())), bool({"-m", "--multirun"} & set(typed))
+    known, multirun = list(schema_keys(schema())), bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(typed))
     open_ended = tuple(f"{key}." for key in ("options", *TERMS) if key in known)
     flags: list[str] = []
     overrides, keys, choices = [], [], {}
@@ -153,7 +161,16 @@ def parse(typed: Sequence[str], schema: type) -> Arguments:
             overrides.append(f"{'++' * added}{key}={_quoted(key, value, multirun) if _is_text(key, value) else value}")
     arguments = Arguments(tuple(typed), tuple(flags), tuple(overrides), tuple(keys), choices, multirun)
     _require_members(arguments)
+    for key, value in arguments.as_typed.items():
+        _require_shallow(key, "" if _is_text(key, value) else value)
     return arguments
+
+
+def _require_shallow(key: str, value: str) -> None:
+    """Hydra's parser recurses, and slows down steeply."""
+    depths = accumulate((character in "[{(") - (character in "]})") for character in value)
+    if (depth := max([key.count("."), *depths])) > MAX_NESTING:
+        raise InputError(f"{key[:60]} is nested {depth:,} levels deep, and the limit is {MAX_NESTING}.")
 
 
 def _is_text(key: str, value: str) -> bool:

@@ -116,6 +116,7 @@ class ClusterConfig:
     memory_gb: float = 2.0
     partition: str | None = None
     account: str | None = None
+    wckey: str | None = None
 
 
 @dataclass

@@ -158,13 +158,16 @@ def run_folder(out: str | None, label: str, arguments: Arguments) -> Path:
     """`out`, or a new name under outputs/. Each job of a sweep gets a folder of its own."""
     if arguments.multirun:
         hydra = HydraConfig.get()
-        return Path(hydra.runtime.output_dir) / "run" if out is None else user_path(out) / str(hydra.job.num)
+        if out is None:
+            return Path(hydra.runtime.output_dir) / "run"
+        job = user_path(out) / str(hydra.job.num)
+        return job / "run" if (user_path(out) / "multirun.yaml").exists() else job  # Hydra's own folder for a sweep.
     return Path("outputs", f"{label}-{datetime.now():%Y%m%d-%H%M%S-%f}") if out is None else user_path(out)
 
 
-def sweep_of(folder: Path, out: str | None) -> tuple[Path, str]:
+def sweep_of(folder: Path) -> tuple[Path, str]:
     """For the `run_folder` of a sweep's job: the sweep's own folder, and the pattern of all its jobs' below that."""
-    return (folder.parents[1], "*/run") if out is None else (folder.parent, "[0-9]*")
+    return (folder.parents[1], "*/run") if folder.name == "run" else (folder.parent, "[0-9]*")
 
 
 def command_line(name: str, arguments: Arguments, settings: Mapping[str, Any]) -> str:

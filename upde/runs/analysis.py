@@ -18,14 +18,15 @@ SHOWN_EXPERIMENTS, SHOWN_UNSTABLE = 5, 3
 
 @dataclass(frozen=True)
 class Analysis:
-    """`failures` say what was wanted and could not be had."""
+    """`failures` say what was wanted and could not be had. An `early` one holds the fit alone, with more to come."""
 
     fit: Fit
-    comparison: Comparison | None
-    candidates: Sequence[Candidate]
-    forecasts: Sequence[Forecast]
-    holdout: HoldOut | None
-    failures: Sequence[str]
+    comparison: Comparison | None = None
+    candidates: Sequence[Candidate] = ()
+    forecasts: Sequence[Forecast] = ()
+    holdout: HoldOut | None = None
+    failures: Sequence[str] = ()
+    early: bool = False
 
     @property
     def advice(self) -> list[Experiment]:

@@ -1,11 +1,15 @@
 """Split an ensemble's chunks over cluster jobs. They meet again as checkpoints in the run folder."""
 
+import hashlib
+import math
 import os
 import shutil
 import subprocess
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from upde.errors import InputError, WorkerError, require_choice, require_count, require_positive
@@ -13,10 +17,15 @@ from upde.inference.ensemble.chunks import Chunk, Trainer, run_chunk
 from upde.inference.ensemble.plan import Plan
 from upde.inference.ensemble.recorder import Progress
 from upde.inference.ensemble.workers import exit_with
-from upde.runs.folder import Checkpoints
+from upde.runs.checkpoints import Checkpoints
 
 ATTEMPTS = 3
 POLL_SECONDS = {"local": 0.3, "slurm": 5.0}
+FAILED_POLLS = 24
+"""In a row. Two minutes let a controller restart."""
+
+_SITE_SETTINGS = ("SLURM_CONF", "SLURM_CLUSTERS", "SBATCH_")
+"""Variables that say how to submit, and not which job this process is part of."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +61,8 @@ class Cluster:
     memory_gb: float
     partition: str | None = None
     account: str | None = None
+    wckey: str | None = None
+    device: str = "cpu"
 
     def __post_init__(self) -> None:
         require_choice("cluster", self.name, ("none", "local", "slurm"))
@@ -68,20 +79,35 @@ class Cluster:
     def _executor(self, checkpoints: Checkpoints) -> Any:
         import submitit
 
-        executor = submitit.AutoExecutor(checkpoints.folder.with_name("cluster"), cluster=self.name)
-        executor.update_parameters(name="upde", timeout_min=self.minutes, cpus_per_task=1, mem_gb=self.memory_gb)
-        named = {"slurm_partition": self.partition, "slurm_account": self.account}
-        executor.update_parameters(**{key: value for key, value in named.items() if value is not None})
+        folder = _without_percent(checkpoints.folder.with_name("cluster"))
+        if self.name == "local":
+            local = submitit.LocalExecutor(folder)
+            local.update_parameters(timeout_min=self.minutes, gpus_per_node=int(self.device.startswith("cuda")))
+            return local
+        executor = submitit.SlurmExecutor(folder)  # AutoExecutor would put a wckey for None, which some sites refuse.
+        executor.update_parameters(
+            job_name="upde",
+            time=self.minutes,
+            cpus_per_task=1,
+            mem=f"{math.ceil(1024 * self.memory_gb)}M",
+            gpus_per_node=1 if self.device.startswith("cuda") else None,
+            partition=self.partition,
+            account=self.account,
+            wckey=self.wckey,
+        )
         return executor
 
     def _running(self, jobs: list[Any]) -> list[Any]:
         """The jobs that may still be at work. submitit would ask sacct, which not every Slurm has."""
         if self.name == "local":
             return [job for job in jobs if not job.done(force_check=True)]
-        queue = subprocess.run(
-            ["squeue", "--me", "--noheader", "--array", "--format=%i"], capture_output=True, text=True
-        )
-        return jobs if queue.returncode else [job for job in jobs if job.job_id in queue.stdout.split()]
+        command = ["squeue", f"--user={os.getuid()}", "--all", "--noheader", "--array", "--format=%i"]
+        for _ in range(FAILED_POLLS):
+            queue = subprocess.run(command, capture_output=True, text=True, errors="replace")
+            if queue.returncode == 0:
+                return [job for job in jobs if job.job_id in queue.stdout.split()]
+            time.sleep(POLL_SECONDS[self.name])
+        raise WorkerError(f"squeue failed {FAILED_POLLS} times, so the jobs were cancelled: {queue.stderr.strip()}")
 
     def run(
         self, checkpoints: Checkpoints, trainer: Trainer, plan: Plan, indices: Sequence[int], progress: Progress
@@ -96,7 +122,7 @@ class Cluster:
                 return
             count = min(self.jobs, len(missing))
             try:
-                with executor.batch():
+                with _outside_any_job(), executor.batch():
                     jobs = [
                         executor.submit(_Task(trainer, checkpoints, missing[i::count], parent)) for i in range(count)
                     ]
@@ -104,7 +130,7 @@ class Cluster:
                 raise WorkerError(f"The cluster refused the jobs: {str(error).strip()}") from None
             try:
                 while missing:
-                    over = not self._running(jobs)
+                    over = not (jobs := self._running(jobs))
                     for index in [index for index in missing if checkpoints.path(index).exists()]:
                         if (chunk := checkpoints.read(index)) is not None:
                             missing.remove(index)
@@ -113,7 +139,31 @@ class Cluster:
                         break
                     time.sleep(POLL_SECONDS[self.name])
             finally:
-                for job in self._running(jobs):
+                for job in jobs:
                     job.cancel(check=False)
         if missing:
-            raise WorkerError(f"Cluster jobs failed {ATTEMPTS} times. Their logs are in {executor.folder}.")
+            raise WorkerError(f"Cluster jobs failed {ATTEMPTS} times. Their logs are in {executor.folder.resolve()}.")
+
+
+@contextmanager
+def _outside_any_job() -> Iterator[None]:
+    """srun refuses a job that inherits the memory of the one that submitted it."""
+    from submitit.helpers import clean_env
+
+    kept = {name: value for name, value in os.environ.items() if name.startswith(_SITE_SETTINGS)}
+    with clean_env():
+        os.environ.update(kept)
+        yield
+
+
+def _without_percent(folder: Path) -> Path:
+    """Slurm and submitit expand a % in a path. Such a folder is reached by a link from the home folder."""
+    folder = folder.absolute()
+    if "%" not in str(folder):
+        return folder
+    link = Path.home() / ".cache" / "upde" / hashlib.sha256(os.fsencode(folder)).hexdigest()[:16]
+    for own in (folder, link.parent):
+        own.mkdir(parents=True, exist_ok=True)
+    if not link.is_symlink():
+        link.symlink_to(folder)
+    return link

@@ -1,5 +1,7 @@
-"""Own a run folder: create it, lock it, and keep the finished chunks of an ensemble in it."""
+"""Own a run folder: create it, lock it, and read its config."""
 
+import errno
+import os
 import platform
 import shutil
 import uuid
@@ -14,10 +16,8 @@ from filelock import FileLock, Timeout
 
 from upde import __version__
 from upde.errors import InputError
-from upde.inference.ensemble.chunks import Chunk
-from upde.inference.ensemble.plan import Plan
 from upde.runs.files import PARTIAL, write_bytes
-from upde.runs.records import FORMAT, read_record, require_format, write_record
+from upde.runs.records import FORMAT, require_format
 
 CONFIG, LOCK = "config.yaml", ".lock"
 
@@ -26,10 +26,18 @@ def _holds_anything(folder: Path) -> bool:
     return any(path.name != LOCK and path.suffix != PARTIAL for path in folder.iterdir())
 
 
-def require_free(folder: Path) -> None:
-    """Refuse a place where a new run would overwrite something."""
+def _was_trained(folder: Path) -> bool:
+    try:
+        return "cases" in read_config(folder)
+    except InputError:
+        return False
+
+
+def require_free(folder: Path, *, resumable: bool = False) -> None:
+    """Refuse a place where a new run would overwrite something. A command that is `resumable` has the key resume."""
     if (folder / CONFIG).exists():
-        raise InputError(f"{folder} already holds a run. Choose another `out`, or go on with it by resume=true.")
+        advice = "go on with it by resume=true" if resumable and _was_trained(folder) else "delete that folder"
+        raise InputError(f"{folder} already holds a run. Choose another `out`, or {advice}.")
     if folder.exists() and (not folder.is_dir() or _holds_anything(folder)):
         raise InputError(f"{folder} exists and is not an empty folder. Choose another `out`.")
 
@@ -37,6 +45,9 @@ def require_free(folder: Path) -> None:
 @contextmanager
 def locked(folder: Path) -> Iterator[Path]:
     """Hold a folder against other processes. The system frees the lock however this one ends."""
+    if not os.access(folder, os.W_OK):
+        copy = "Copy it to a place where you can write, make the copy writable, and name that as `out`"
+        raise InputError(f"{folder} is read-only. {copy if (folder / CONFIG).exists() else 'Choose another `out`'}.")
     lock = FileLock(folder / LOCK)
     try:
         lock.acquire(timeout=0)
@@ -65,7 +76,9 @@ def claim(folder: Path, config: Mapping[str, Any]) -> Iterator[Path]:
             write_bytes(draft / CONFIG, content)
             with suppress(OSError):  # Another process came first, which the lock or the config shows below.
                 draft.rename(folder)
-        except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise
             raise InputError(f"The folder {folder} cannot be made: {error.strerror}. Choose another `out`.") from None
         finally:
             shutil.rmtree(draft, ignore_errors=True)
@@ -86,31 +99,3 @@ def read_config(folder: Path) -> dict[str, Any]:
     except (OSError, ValueError, yaml.YAMLError, KeyError, TypeError):
         raise InputError(f"{folder} holds no run to resume: its {CONFIG} is missing or damaged.") from None
     return config
-
-
-class Checkpoints:
-    """The finished chunks of one ensemble, a file each."""
-
-    def __init__(self, folder: Path, plan: Plan) -> None:
-        self.folder, self.plan = folder / "checkpoints", plan
-
-    def path(self, index: int) -> Path:
-        """Where a chunk is kept. The name says which starts it holds."""
-        members = self.plan.members(index)
-        return self.folder / f"starts-{members[0]:05d}-{members[-1]:05d}.npz"
-
-    def keep(self, chunk: Chunk) -> None:
-        """Store a finished chunk."""
-        write_record(self.path(chunk.index), chunk)
-
-    def read(self, index: int) -> Chunk | None:
-        """A chunk, or None if it must be run: a damaged file counts as absent, and so does another method's."""
-        try:
-            chunk = read_record(self.path(index))
-        except InputError:
-            return None
-        return chunk if chunk.method == self.plan.method else None
-
-    def finished(self) -> list[Chunk]:
-        """All chunks that need not be run again."""
-        return [chunk for index in range(self.plan.chunks) if (chunk := self.read(index)) is not None]

@@ -1,6 +1,7 @@
 """The figures of a fit's report, section by section."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 from matplotlib.figure import Figure
@@ -18,40 +19,45 @@ SHOWN_PROFILES = 6
 
 
 class Exhibit(NamedTuple):
-    """A figure, the report's `section` that shows it, its file's `name`, and its `description` for a screen reader."""
+    """How to `draw` a figure, the report's `section` that shows it, its file's `name`, and its `description`."""
 
     section: str
     name: str
     description: str
-    figure: Figure
+    draw: Callable[[], Figure]
 
 
 def gallery(analysis: Analysis, truth: Model | None) -> Iterator[Exhibit]:
-    """One panel to a figure, so that a page can set them side by side or, on a phone, below each other."""
+    """One panel to a figure, so that a page can set them side by side or, on a phone, below each other.
+
+    For one fit, a name and a description always stand for the same figure.
+    """
     fit, forecasts = analysis.fit, {own.series: own for own in analysis.forecasts}
     for name, draw in condition_panels(fit).items():
-        yield Exhibit("conditions", f"conditions_{name}", f"The conditions side by side: {name}", draw())
+        yield Exhibit("conditions", f"conditions_{name}", f"The conditions side by side: {name}", draw)
     for number, (name, snapshots) in evenly(list(enumerate(courses(fit).items(), 1)), MAX_SERIES):
-        figure = course(fit, name, snapshots, forecasts.get(name))
-        yield Exhibit("courses", f"series_{number}", f"The time course of {name}", figure)
+        description = f"The time course of {name}" + ", and its forecast" * (name in forecasts)
+        draw = partial(course, fit, name, snapshots, forecasts.get(name))
+        yield Exhibit("courses", f"series_{number}", description, draw)
     for name in fit.verdict:
         yield from _of_function(fit, name, truth)
     for number, own in enumerate(shown(fit, SHOWN_PROFILES), 1):
-        yield Exhibit("profiles", f"profile_{number}", f"{own.name}: data, fit and residuals", plot.profile(fit, own))
+        draw = partial(plot.profile, fit, own)
+        yield Exhibit("profiles", f"profile_{number}", f"{own.name}: data, fit and residuals", draw)
     if fit.labels.searching:
-        yield Exhibit("members", "losses", "Sorted losses of all starts", plot.losses(fit))
+        yield Exhibit("members", "losses", "Sorted losses of all starts", partial(plot.losses, fit))
     if analysis.comparison is not None:
-        figure = plot.states(analysis.comparison.states, xlabel=fit.data.axis_names[0])
-        yield Exhibit("states", "states", "Steady states", figure)
+        draw = partial(plot.states, analysis.comparison.states, xlabel=fit.data.axis_names[0])
+        yield Exhibit("states", "states", "Steady states", draw)
 
 
 def _of_function(fit: Fit, name: str, truth: Model | None) -> Iterator[Exhibit]:
     estimate = fit.functions[name]
-    yield Exhibit("functions", f"function_{name}", f"{name} with its band", plot.function(fit, name, truth))
+    yield Exhibit("functions", f"function_{name}", f"{name} with its band", partial(plot.function, fit, name, truth))
     if estimate.x.ndim == 2:
-        yield Exhibit("functions", f"cut_{name}", f"A cut through {name}", sections(fit, name, truth))
+        yield Exhibit("functions", f"cut_{name}", f"A cut through {name}", partial(sections, fit, name, truth))
     if estimate.modes is not None:
-        yield Exhibit("modes", f"modes_{name}", f"Fourier modes of {name}", plot.spectrum(fit, name))
+        yield Exhibit("modes", f"modes_{name}", f"Fourier modes of {name}", partial(plot.spectrum, fit, name))
     share = 0.1 if len(fit.best_starts(2)) < len(fit.ensemble) / 10 else None
-    figure = plot.ensemble(fit, name, truth, share=share)
-    yield Exhibit("members", f"ensemble_{name}", f"{name} from the {fit.labels.members}", figure)
+    draw = partial(plot.ensemble, fit, name, truth, share=share)
+    yield Exhibit("members", f"ensemble_{name}", f"{name} from the {fit.labels.members}", draw)

@@ -1,8 +1,8 @@
 """Everything that a finished fit leaves in its folder."""
 
 import os
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from upde.assessment.forecasts import require_forecast
@@ -13,11 +13,12 @@ from upde.models import Model
 from upde.numerics.isolation import isolated
 from upde.plot.fits import overview, side_by_side
 from upde.plot.style import png, rendered
+from upde.progress import phase
 from upde.runs.analysis import Analysis, analyse
 from upde.runs.figures import require_figure_format, write_figure
 from upde.runs.files import user_path, write_bytes
 from upde.runs.folder import claim
-from upde.runs.gallery import gallery
+from upde.runs.gallery import Exhibit, gallery
 from upde.runs.report import Picture, cases_report, fit_report
 from upde.runs.store import write_fit
 from upde.runs.summary import fit_summary, states_summary, write_summary
@@ -51,11 +52,14 @@ def save(
         require_forecast(fit.data, fit.model.components, until)
     with claim(user_path(folder), {"command": "upde.save"}) as path:
         write_estimate(path, fit, truth, figures)
-        write_analysis(path, analyse(fit, states=states, until=until, holdout=holdout), truth, figures)
+        reports = Reports(path, truth, figures)
+        reports.begin(fit)
+        reports.finish(analyse(fit, states=states, until=until, holdout=holdout))
     return path
 
 
 @isolated()
+@phase("Writing the fit")
 def write_estimate(folder: Path, fit: Fit, truth: Model | None, figures: str | None) -> None:
     """The fit itself. It comes first, so that it survives whatever happens later. No `figures` means no pictures."""
     write_fit(folder, fit)
@@ -64,32 +68,56 @@ def write_estimate(folder: Path, fit: Fit, truth: Model | None, figures: str | N
         write_figure(folder / "overview", overview(fit, truth), figures)
 
 
-@isolated()
-def write_analysis(
-    folder: Path, analysis: Analysis, truth: Model | None, figures: str | None, command: str | None = None
-) -> None:
-    """All the rest, with the summary last."""
-    summary = fit_summary(analysis.fit, truth)
-    summary["experiments"] = [asdict(experiment) for experiment in analysis.advice]
-    summary["holdout"] = analysis.holdout and asdict(analysis.holdout)
-    if analysis.forecasts:
-        write_forecasts(folder, analysis.forecasts)
-    if analysis.comparison is not None:
-        write_states(folder, analysis.comparison.states, analysis.fit.model.species)
-        summary["states"] = states_summary(analysis.comparison.states)
-    if figures is not None:
-        pictures = list(_written_pictures(folder / "figures", analysis, truth, figures))
-        write_bytes(folder / "report.html", utf8(fit_report(analysis, truth, pictures, command)))
-    write_summary(folder, summary)
+@dataclass
+class Reports:
+    """A fit's report, once before the analysis and again after it. No `figures` means no report."""
+
+    folder: Path
+    truth: Model | None
+    figures: str | None
+    command: str | None = None
+    _pictures: dict[tuple[str, str], Picture] = field(default_factory=dict)
+
+    def begin(self, fit: Fit) -> None:
+        """The report on the fit alone. The run counts as unfinished from here on."""
+        (self.folder / "summary.json").unlink(missing_ok=True)
+        self._report(Analysis(fit, early=True))
+
+    def finish(self, analysis: Analysis) -> None:
+        """All the rest, with the summary last."""
+        summary = fit_summary(analysis.fit, self.truth)
+        summary["experiments"] = [asdict(experiment) for experiment in analysis.advice]
+        summary["holdout"] = analysis.holdout and asdict(analysis.holdout)
+        if analysis.forecasts:
+            write_forecasts(self.folder, analysis.forecasts)
+        if analysis.comparison is not None:
+            write_states(self.folder, analysis.comparison.states, analysis.fit.model.species)
+            summary["states"] = states_summary(analysis.comparison.states)
+        self._report(analysis)
+        write_summary(self.folder, summary)
+
+    @isolated()
+    def _report(self, analysis: Analysis) -> None:
+        if self.figures is None:
+            return
+        with phase("Drawing the report") as drawing:
+            exhibits, pictures = list(gallery(analysis, self.truth)), list[Picture]()
+            for exhibit in exhibits:
+                drawing.share = len(pictures) / len(exhibits)
+                pictures.append(self._picture(exhibit, self.figures))
+            write_bytes(self.folder / "report.html", utf8(fit_report(analysis, self.truth, pictures, self.command)))
+
+    def _picture(self, exhibit: Exhibit, kind: str) -> Picture:
+        """Each is drawn and written once."""
+        if (key := (exhibit.name, exhibit.description)) not in self._pictures:
+            content = png(figure := exhibit.draw(), REPORT_DPI)
+            path = self.folder / "figures" / f"{exhibit.name}.{kind}"
+            write_bytes(path, content if kind == "png" else rendered(figure, kind))
+            self._pictures[key] = Picture(exhibit.section, exhibit.description, content)
+        return self._pictures[key]
 
 
-def _written_pictures(folder: Path, analysis: Analysis, truth: Model | None, figures: str) -> Iterator[Picture]:
-    for section, name, description, figure in gallery(analysis, truth):
-        content = png(figure, REPORT_DPI)
-        write_bytes(folder / f"{name}.{figures}", content if figures == "png" else rendered(figure, figures))
-        yield Picture(section, description, content)
-
-
+@phase("Comparing the cases")
 def write_cases(
     folder: Path, fits: Mapping[str, tuple[Fit, Model | None]], command: str, figures: str | None
 ) -> list[Run]:

@@ -1,0 +1,112 @@
+"""Take one case from wherever its folder stands to its summary."""
+
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+
+import loky
+
+from upde.assessment.forecasts import forecast_lines
+from upde.assessment.labels import LABELS
+from upde.assessment.result import Fit
+from upde.cli.problems import Case
+from upde.errors import ConvergenceError, InputError
+from upde.fitting import run_method
+from upde.holdout import HoldOut, scored, without_last_snapshots
+from upde.inference.ensemble.workers import Runner, as_needed, local
+from upde.inference.journal import Journal, Stored
+from upde.progress import phase
+from upde.runs.analysis import analyse
+from upde.runs.checkpoints import Checkpoints, Stages
+from upde.runs.cluster import Cluster
+from upde.runs.outputs import Reports, write_estimate
+from upde.runs.store import FIT, load
+
+
+def run_case(folder: Path, name: str, case: Case, cluster: Cluster | None, command: str) -> Fit:
+    """Whatever the folder holds whole is not computed again."""
+    objective, journal = case.objective, Journal(Stages(folder))
+    print(*([f"\n== {name} =="] if name else []), objective.data, sep="\n")
+    print(f"Objective: {objective.residual} ({objective.reason}), on {objective.model.grid.size} grid points.")
+    fit = _stored_fit(folder, case)
+    if fit is not None and _is_finished(folder, case):
+        print(fit)
+        return fit
+    if fit is None or fit.method != case.plan.method:  # The first release's method is gone.
+        fit = _trained(folder, case, cluster, journal)
+    print(f"\n{fit}")
+    for function, error in ({} if case.truth is None else fit.errors(case.truth)).items():
+        print(f"Error of {function} against the truth: {100 * error:.3g}%")
+    write_estimate(folder, fit, case.truth, case.figures)
+    _conclude(Reports(folder, case.truth, case.figures, command), case, fit, journal)
+    return fit
+
+
+def _stored_fit(folder: Path, case: Case) -> Fit | None:
+    if not (folder / FIT).exists():
+        return None
+    try:
+        return load(folder, model=case.objective.model)
+    except InputError as error:
+        print(f"{error} It is made again from the checkpoints.")
+        return None
+
+
+def _is_finished(folder: Path, case: Case) -> bool:
+    report = case.config.report
+    wanted = {"report.html": report.pictures, "states.csv": report.states, "summary.json": True}
+    wanted[f"overview.{case.figures}"] = case.figures is not None
+    return all((folder / file).exists() for file, needed in wanted.items() if needed)
+
+
+def _trained(folder: Path, case: Case, cluster: Cluster | None, journal: Journal) -> Fit:
+    checkpoints, method = Checkpoints(folder, case.plan), type(case.method)(case.objective, journal)
+    if done := checkpoints.finished():
+        finished, members = sum(len(chunk.loss) for chunk in done), LABELS[case.plan.method].members
+        print(f"Resuming with {finished} of {case.plan.starts} {members} finished.")
+    run = partial(run_method, method, case.plan, _runner(case, cluster, checkpoints), done=done)
+    if not case.config.tensorboard:
+        return run(keep=(checkpoints.keep,))
+    from upde.cli.dashboard import Dashboard
+
+    with Dashboard(folder / "tensorboard", case, done) as board:
+        fit = run(keep=(checkpoints.keep, board.chunk), watch=board.update)
+        board.finish(fit)
+    return fit
+
+
+def _runner(case: Case, cluster: Cluster | None, checkpoints: Checkpoints) -> Runner:
+    if cluster is not None:
+        return partial(cluster.run, checkpoints)
+    if case.config.workers or case.config.device != "cpu":
+        return local(case.config.workers or 1)
+    return (local if case.plan.optimizer.name == "paper" else as_needed)(min(loky.cpu_count(), 8))
+
+
+def _conclude(reports: Reports, case: Case, fit: Fit, journal: Journal) -> None:
+    """Work out, print and write what follows from a fit that is already stored."""
+    config = case.config
+    reports.begin(fit)
+    holdout = _held_out(case, journal) if config.forecast.holdout else None
+    analysis = analyse(fit, states=config.report.states, until=config.forecast.until, holdout=holdout)
+    reports.finish(analysis)
+    lines = [*forecast_lines(fit, analysis.forecasts), *([str(holdout)] if holdout else []), *analysis.failures]
+    if analysis.comparison is not None and analysis.comparison.missing:
+        lines.append(analysis.comparison.statements()[0])
+    for line in (*lines, *(f"What to measure next: {experiment}" for experiment in analysis.advice[:1])):
+        print(line)
+
+
+def _held_out(case: Case, journal: Journal) -> HoldOut | None:
+    @phase("Hold-out check")
+    def check(own: Journal) -> Stored:
+        method = type(case.method)(without_last_snapshots(case.objective), own)
+        plan = method.plan(case.plan.starts, case.plan.seed, case.plan.optimizer)
+        return asdict(scored(case.objective, run_method(method, plan, local(1))))
+
+    print("Fitting again without the last snapshots.")
+    try:
+        return HoldOut(**journal.stage("holdout", check))
+    except ConvergenceError as error:
+        print(f"That failed, so there is no hold-out check. {error}")
+        return None
