@@ -10,6 +10,7 @@ from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
+from upde.cli.shielding import hidden
 from upde.errors import InputError
 
 _TEXT = {
@@ -38,29 +39,6 @@ _VALUED_FLAGS = {
     "--package",
     "-p",
 }
-_HIDE = {ord(character): 0xF0000 + ord(character) for character in "$\\'?"}
-"""Hydra expands or escapes these even in quotes, so text passes through it with private-use stand-ins for them."""
-
-_SHOW = {stand_in: code for code, stand_in in _HIDE.items()}
-
-
-def translated(value: Any, table: dict[int, int]) -> Any:
-    """Nested settings with each text translated."""
-    if isinstance(value, Mapping):
-        return {key: translated(item, table) for key, item in value.items()}
-    if isinstance(value, list):
-        return [translated(item, table) for item in value]
-    return value.translate(table) if isinstance(value, str) else value
-
-
-def hidden(value: Any) -> Any:
-    """Settings that OmegaConf will leave alone."""
-    return translated(value, _HIDE)
-
-
-def shown(value: Any) -> Any:
-    """The inverse of `hidden`."""
-    return translated(value, _SHOW)
 
 
 def schema_keys(config: Any, prefix: str = "") -> Iterator[str]:

@@ -24,7 +24,8 @@ from yaml import YAMLError
 
 from upde import progress
 from upde.cli import sweeping
-from upde.cli.arguments import Arguments, config_folder, shown
+from upde.cli.arguments import Arguments, config_folder
+from upde.cli.shielding import shown
 from upde.errors import AccuracyWarning, InputError
 from upde.text import spell_out_streams
 

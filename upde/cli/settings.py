@@ -14,8 +14,9 @@ from hydra import compose
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from upde.cli.arguments import GROUPS, TERMS, Arguments, hidden, shown
+from upde.cli.arguments import GROUPS, TERMS, Arguments
 from upde.cli.schema import TrainConfig
+from upde.cli.shielding import hidden, shown
 from upde.errors import InputError
 from upde.runs.files import leaves, user_path
 from upde.terms import Diffusion, Function, Growth, Kernel, Mobility, Potential

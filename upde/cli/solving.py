@@ -16,25 +16,23 @@ from upde.analysis.resolution import require_searchable
 from upde.analysis.search import steady_states
 from upde.analysis.solver import as_states, known_scalar
 from upde.assessment.comparison import compare
-from upde.assessment.forecasts import Forecast, forecast, forecast_lines, require_condition
+from upde.assessment.forecasts import Forecast, forecast, forecast_lines
 from upde.assessment.own_density import OwnDensity
 from upde.assessment.result import Fit
 from upde.assessment.statements import whose_model
 from upde.cli.arguments import Arguments
-from upde.cli.registry import build_grid, build_model
 from upde.cli.schema import SolveConfig
-from upde.cli.settings import ROLES_BY_KEY, command_line, plain, run_folder, typed
+from upde.cli.settings import command_line, plain, run_folder, typed
+from upde.cli.solved_models import fitted_model, known_model, loaded_fit, overridden
 from upde.data.limits import MAX_ROWS
 from upde.errors import InputError, require_count, require_positive, require_seed
 from upde.models import Model
 from upde.numerics.isolation import isolated
 from upde.runs.figures import require_figure_format, write_figure
 from upde.runs.folder import claim, require_free
-from upde.runs.store import load
 from upde.runs.summary import states_summary, write_summary
 from upde.runs.tables import write_branches, write_evolution, write_forecasts, write_states
-from upde.terms import Function, Law
-from upde.terms.family import parameters_of
+from upde.terms import Function
 
 
 @isolated()
@@ -46,8 +44,8 @@ def solve(composed: DictConfig, arguments: Arguments) -> None:
     require_free(folder := run_folder(config.out, "solve", arguments))
     require_seed("seed", config.seed)
     require_figure_format(config.report.figures)
-    fit = None if config.run is None else _loaded(config, arguments.keys)
-    model = _known_model(config, arguments.keys) if fit is None else _fitted_model(config, arguments.keys, fit)
+    fit = None if config.run is None else loaded_fit(config, arguments.keys)
+    model = known_model(config, arguments.keys) if fit is None else fitted_model(config, arguments.keys, fit)
     if config.branches.max is not None:
         require_branches(model, config.branches.max, config.branches.parameter)
     unlisted = _why_no_states(model)
@@ -91,67 +89,15 @@ def _described(model: Model) -> str:
     return ", ".join(f"{name} = {value(name)}" for name in model.terms)
 
 
-def _known_model(config: SolveConfig, keys: tuple[str, ...]) -> Model:
-    if needing := [key for key in keys if key in ("condition", "forecast.until")]:
-        raise InputError(f"{needing[0]} belongs to a fit, so it needs run=…. To evolve a known model, set evolve.time.")
-    if isinstance(config.kappa, str):
-        raise InputError(f"upde.solve needs a number for kappa, not {config.kappa!r}.")
-    grid = build_grid(config, 64 if config.grid.dims == 2 else 128, config.grid.period, config.grid.dims)
-    model = build_model(config, grid, keys)
-    if unknown := [name for name, term in model.terms.items() if isinstance(term, Function) and term.learned]:
-        term = model.terms[unknown[0]]
-        missing = (
-            [f"{unknown[0]}.{own.name}" for own in parameters_of(term.source)]
-            if isinstance(term, Law) and term.is_family
-            else []
-        )
-        advice = f"Give a number for {' and '.join(missing)}. " if missing else ""
-        raise InputError(
-            f"upde.solve needs known functions, and {unknown[0]} is a learned one. {advice}For a fit, set run=…."
-        )
-    return model
-
-
-def _loaded(config: SolveConfig, keys: tuple[str, ...]) -> Fit:
-    fixed = [
-        key for key in keys if key.split(".")[0] in ROLES_BY_KEY or key in ("grid.period", "grid.dims", "grid.boundary")
-    ]
-    if fixed:
-        raise InputError(f"run=… gives the model, so {fixed[0].removesuffix('.name')} cannot be set too.")
-    fit = load(str(config.run))
-    if config.plugin is not None:
-        return load(str(config.run), model=build_model(config, fit.grid, keys))
-    if fit.equation is None:
-        raise InputError(f"{config.run} is a fit of your own equation. Name it again with plugin=….")
-    return fit
-
-
-def _overridden(config: SolveConfig, keys: tuple[str, ...]) -> dict[str, Any]:
-    """The fit's scalars that the user replaces."""
-    return {name: getattr(config, name) for name in ("kappa", "D") if name in keys}
-
-
-def _fitted_model(config: SolveConfig, keys: tuple[str, ...], fit: Fit) -> Model:
-    """An evolution under the mean of different conditions would be no one's, so it needs a condition."""
-    config.grid.boundary, changed = fit.grid.boundary, _overridden(config, keys)
-    grid = build_grid(config, fit.grid.shape, fit.grid.lengths, fit.grid.dims).like(origin=fit.grid.origins)
-    for name, value in changed.items():
-        require_positive(name, 1 if name == "kappa" and value == 0 else value)
-    if config.evolve.time is not None:
-        require_condition(fit, config.condition, given=list(changed))
-    model = fit.model if config.condition is None else fit.model_under(config.condition)
-    return model.replace(grid, **changed)
-
-
 def _whose(config: SolveConfig, keys: tuple[str, ...], fit: Fit | None) -> str:
-    if fit is None or not (sentence := whose_model(fit, given=list(_overridden(config, keys)))):
+    if fit is None or not (sentence := whose_model(fit, given=list(overridden(config, keys)))):
         return ""
     return f"{sentence} Choose one with condition=…." if config.condition is None else f"This is {config.condition}."
 
 
 def _data_apply(config: SolveConfig, keys: tuple[str, ...], fit: Fit, model: Model) -> bool:
     """Not with another κ or D, or on other points."""
-    return model.grid.shape == fit.grid.shape and config.device == "cpu" and not _overridden(config, keys)
+    return model.grid.shape == fit.grid.shape and config.device == "cpu" and not overridden(config, keys)
 
 
 def _forecasts(config: SolveConfig, keys: tuple[str, ...], fit: Fit) -> list[Forecast]:

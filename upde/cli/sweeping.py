@@ -11,8 +11,9 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from upde.cli.arguments import Arguments, shown
+from upde.cli.arguments import Arguments
 from upde.cli.outcomes import EXPECTED, described
+from upde.cli.shielding import shown
 from upde.errors import InputError, WorkerError
 from upde.runs.files import user_path
 from upde.text import utf8
