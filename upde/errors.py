@@ -1,11 +1,22 @@
 """The exceptions and the warning that upde raises on purpose."""
 
 import math
+from collections.abc import Mapping
 from numbers import Integral, Real
+from typing import Any
 
 
 class InputError(ValueError):
     """Input that upde refuses. The message names the cause and the fix."""
+
+
+class Question(InputError):
+    """An ambiguity. `answers` are arguments of `read` that settle it in the likeliest way."""
+
+    def __init__(self, text: str, answers: Mapping[str, Any] | None = None, command: str = "") -> None:
+        lead = "\nThis assumes the likeliest reading. Change what does not hold:\n  " * bool(command)
+        super().__init__(text + lead + command)
+        self.text, self.answers = text, dict(answers or {})
 
 
 class ConvergenceError(RuntimeError):

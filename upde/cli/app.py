@@ -9,8 +9,7 @@ from typing import Any
 
 from upde.cli.arguments import members, parse
 from upde.cli.outcomes import EXPECTED, described
-from upde.data.questions import Question
-from upde.errors import InputError
+from upde.errors import InputError, Question
 from upde.text import spell_out_streams
 
 

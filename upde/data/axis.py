@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from upde.data.observations import Profile
-from upde.data.questions import Question
-from upde.errors import InputError
+from upde.errors import InputError, Question
 
 FULL_TURNS = (360.0, 2 * math.pi, 24.0)
 ROUND_PERIODS = (*FULL_TURNS, math.pi, 180.0, 1.0)

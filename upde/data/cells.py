@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from upde.data.questions import Question
+from upde.errors import Question
 
 MISSING = frozenset(
     {"na", "n/a", "n.a.", "nan", "nat", "null", "none", "nd", "n.d.", "missing", "#n/a", "<na>"}

@@ -8,8 +8,7 @@ import numpy as np
 from upde.data import axis
 from upde.data.layouts.rows import MIN_POINTS
 from upde.data.observations import Observations, PerAxis, Profile
-from upde.data.questions import Question
-from upde.errors import InputError
+from upde.errors import InputError, Question
 
 _ONE_WIDTH = "counts need bins of one width. Divide them by their widths, and use data.kind=density."
 _ABSENT_BINS = "Some bins have no row, and are taken as not observed. If nothing fell in them, add them with a 0."

@@ -4,18 +4,9 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-from upde.errors import InputError
+from upde.errors import InputError, Question
 
 Result = TypeVar("Result")
-
-
-class Question(InputError):
-    """An ambiguity. `answers` are arguments of `read` that settle it in the likeliest way."""
-
-    def __init__(self, text: str, answers: Mapping[str, Any] | None = None, command: str = "") -> None:
-        lead = "\nThis assumes the likeliest reading. Change what does not hold:\n  " * bool(command)
-        super().__init__(text + lead + command)
-        self.text, self.answers = text, dict(answers or {})
 
 
 def asking_at_once(attempt: Callable[[Mapping[str, Any]], Result], source: Any, given: Mapping[str, Any]) -> Result:

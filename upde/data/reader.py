@@ -18,11 +18,11 @@ from upde.data.layouts.names import Choices
 from upde.data.observations import BOUNDARIES, INITIALS, KINDS, Observations, Profile
 from upde.data.optics import with_optics
 from upde.data.potentials import require_gapless
-from upde.data.questions import Question, asking_at_once
+from upde.data.questions import asking_at_once
 from upde.data.sources import tables
 from upde.data.table import Table
 from upde.data.units import calibrated
-from upde.errors import InputError, require_choice, require_count, require_positive
+from upde.errors import InputError, Question, require_choice, require_count, require_positive
 
 
 def read(

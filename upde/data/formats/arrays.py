@@ -14,9 +14,8 @@ from upde.data.cells import Column, tidy_name
 from upde.data.formats.options import Options
 from upde.data.layouts.rows import on_lattice
 from upde.data.limits import require_few_profiles, require_size
-from upde.data.questions import Question
 from upde.data.table import Table
-from upde.errors import InputError
+from upde.errors import InputError, Question
 
 PIXELS = ("x [pixel]", "y [pixel]")
 """The names of the positions of images that came without any."""

@@ -17,9 +17,8 @@ from upde.data.formats.arrays import as_image
 from upde.data.formats.comments import separate_comments, with_labelled_rows
 from upde.data.formats.options import Options
 from upde.data.formats.sheet import Row, from_rows
-from upde.data.questions import Question
 from upde.data.table import Table
-from upde.errors import InputError
+from upde.errors import InputError, Question
 
 ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 """Among more of them, a few signs such as ° and µ are too little to choose by."""

@@ -11,9 +11,8 @@ from upde.data.formats.options import Options
 from upde.data.formats.outlines import Outline, outlines
 from upde.data.formats.sheet import Row, from_rows
 from upde.data.limits import require_size
-from upde.data.questions import Question
 from upde.data.table import Table
-from upde.errors import InputError
+from upde.errors import InputError, Question
 
 DAY_ZERO = datetime.datetime(1899, 12, 31)
 """Excel shows 24 hours or more, in the format of a clock, as a date just after this."""

@@ -17,9 +17,8 @@ from upde.data.layouts.transposed import by_columns
 from upde.data.layouts.values import Measured, as_named, find_measured
 from upde.data.limits import require_few_profiles
 from upde.data.observations import Profile
-from upde.data.questions import Question
 from upde.data.table import Table
-from upde.errors import InputError
+from upde.errors import InputError, Question
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ import numpy as np
 
 from upde.data.cells import Column
 from upde.data.layouts.names import AXES, Choices, take
-from upde.data.questions import Question
 from upde.data.table import Table
+from upde.errors import Question
 
 _INDIVIDUAL = re.compile(r"track([ _]?id)?|particle|spot[ _]id|raw_mass|ecc|quality")
 _TRACK_TIMES = ("position_t|t|time", "frame|slice")

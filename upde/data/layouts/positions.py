@@ -8,9 +8,8 @@ from upde.data.axis import find_lattice
 from upde.data.cells import Column
 from upde.data.layouts.names import AXES, EDGES, INDEX, POSITION, Choices, declined, is_label, take, without
 from upde.data.layouts.rows import on_lattice
-from upde.data.questions import Question
 from upde.data.table import Table
-from upde.errors import InputError
+from upde.errors import InputError, Question
 
 
 def roles(

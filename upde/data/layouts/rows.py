@@ -10,9 +10,8 @@ from upde.data.cells import Column
 from upde.data.layouts.names import GROUP
 from upde.data.limits import require_few_profiles
 from upde.data.observations import Profile
-from upde.data.questions import Question
 from upde.data.table import Table
-from upde.errors import InputError
+from upde.errors import InputError, Question
 
 MIN_POINTS = 4
 

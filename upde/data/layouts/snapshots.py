@@ -12,10 +12,9 @@ from upde.data.layouts.headers import HEADER
 from upde.data.layouts.names import POSITION, TIME, WHEN, Choices, declined, is_label, named_column, take, without
 from upde.data.layouts.rows import MIN_POINTS, combined, cut, require_enough
 from upde.data.observations import Profile
-from upde.data.questions import Question
 from upde.data.table import Table
 from upde.data.times import Times, read_times
-from upde.errors import InputError
+from upde.errors import InputError, Question
 
 STEADY = ("", "inf", "infinity", "∞", "steady", "steady state")
 """What a steady profile has in place of a time."""

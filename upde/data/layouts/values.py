@@ -12,8 +12,8 @@ from upde.data.axis import is_linear
 from upde.data.cells import Column
 from upde.data.layouts.error_bars import is_bar, noise_level, owners
 from upde.data.layouts.names import COUNTS, TIME, without
-from upde.data.questions import Question
 from upde.data.table import Table
+from upde.errors import Question
 
 SUMMARY_TOLERANCE = 0.02
 """An average is off by at most this share of its size, as it and its parts were rounded."""
