@@ -16,7 +16,7 @@ from upde.analysis.implicit import MAX_STEPS, SHORTEST_STEP, ImplicitSteps, impl
 from upde.analysis.schemes import choose_scheme
 from upde.analysis.solver import as_states
 from upde.analysis.stiff import has_stiff_part
-from upde.errors import AccuracyWarning, ConvergenceError, InputError, as_typed, require_choice, require_positive
+from upde.errors import AccuracyWarning, ConvergenceError, InputError, require_choice, require_positive
 from upde.grid import Grid
 from upde.models import Model, Tables
 from upde.models.mistakes import naming_mistakes
@@ -28,9 +28,6 @@ Advance = Callable[[Tensor, float, float], Tensor]
 """Takes a state from one time to another."""
 
 METHODS = ("auto", "spectral", "positive", "rosenbrock", "dopri5")
-
-MAX_TIME = 1e18
-"""In any unit. The universe is younger, in seconds."""
 
 MAX_VALUES = 250_000_000
 """Of all snapshots together, which then take 2 GB."""
@@ -88,16 +85,9 @@ def evolve(
     u, t = as_states(model, u0, "The initial state"), model.grid.tensor(times).reshape(-1)
     if len(t) == 0 or not t.isfinite().all() or t[0] < 0 or (t.diff() <= 0).any():
         raise InputError("The times must be finite, not negative, and increasing.")
-    require_evolution(float(t[-1]), len(t) * u.numel())
-    return evolve_under(model, model.tabulate(), u, t, method=method, tol=tol, dt=dt)
-
-
-def require_evolution(end: float, values: int) -> None:
-    """Refuse an evolution to this time that keeps so many numbers, if either is past its limit."""
-    if end > MAX_TIME:
-        raise InputError(f"The time to evolve for (evolve.time) is {as_typed(end)}, and the limit is {MAX_TIME:g}.")
-    if values > MAX_VALUES:
+    if (values := len(t) * u.numel()) > MAX_VALUES:
         raise InputError(f"The snapshots would hold {values:,} values, and the limit is {MAX_VALUES:,}.")
+    return evolve_under(model, model.tabulate(), u, t, method=method, tol=tol, dt=dt)
 
 
 def evolve_under(

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from upde import plot
 from upde.analysis.branches import branches, require_branches
-from upde.analysis.evolution import evolve, require_evolution
+from upde.analysis.evolution import evolve
 from upde.analysis.resolution import require_searchable
 from upde.analysis.search import steady_states
 from upde.analysis.solver import as_states, known_scalar
@@ -25,7 +25,7 @@ from upde.cli.schema import SolveConfig
 from upde.cli.settings import command_line, plain, run_folder, typed
 from upde.cli.solved_models import fitted_model, known_model, loaded_fit, overridden
 from upde.data.limits import MAX_ROWS
-from upde.errors import InputError, require_count, require_positive, require_seed
+from upde.errors import InputError, as_typed, require_count, require_positive, require_seed
 from upde.models import Model
 from upde.numerics.isolation import isolated
 from upde.runs.figures import require_figure_format, write_figure
@@ -33,6 +33,9 @@ from upde.runs.folder import claim, require_free
 from upde.runs.summary import states_summary, write_summary
 from upde.runs.tables import write_branches, write_evolution, write_forecasts, write_states
 from upde.terms import Function
+
+MAX_TIME = 1e18
+"""In any unit. The universe is younger, in seconds."""
 
 
 @isolated()
@@ -125,7 +128,8 @@ def _initial_state(config: SolveConfig, model: Model) -> Tensor:
             f"evolve.snapshots={snapshots} on {' × '.join(map(str, grid.shape))} points gives evolution.csv "
             f"{snapshots * grid.size:,} rows, and the limit is {MAX_ROWS:,}. Lower that or grid.points."
         )
-    require_evolution(config.evolve.time or 0, snapshots * grid.size * model.components)
+    if (time := config.evolve.time or 0) > MAX_TIME:
+        raise InputError(f"evolve.time is {as_typed(time)}, and the limit is {as_typed(MAX_TIME)}.")
     if config.evolve.initial is not None:
         return as_states(model, OwnDensity.read(config.evolve.initial, model).amounts.squeeze(0), "evolve.initial")
     noise = grid.tensor(np.random.default_rng(config.seed).standard_normal(model.state_shape))
