@@ -64,9 +64,8 @@ def test_kappa_gives_the_size_of_a_kernel_that_cannot_scale(learn, table, kernel
 
 
 def test_a_familys_band_comes_from_its_parameters(learn, table):
-    family, free = (
-        learn(table(WELL, 0.02), GRID, W=W, starts=2) for W in (upde.Kernel(Shape()), upde.Kernel(upde.MLP()))
-    )
+    data = upde.read(table(WELL, 0.02), period=np.pi, background=0)  # An unknown one widens both bands alike.
+    family, free = (learn(data, GRID, W=W, starts=2) for W in (upde.Kernel(Shape()), upde.Kernel(upde.MLP())))
     widths = [np.mean(fit.functions["W"].upper - fit.functions["W"].lower) for fit in (family, free)]
     assert widths[0] < 0.8 * widths[1]
     assert (
