@@ -1,5 +1,6 @@
 """Say what is being worked on. Code names its `phase` and counts each `step`; nothing appears unless it is `shown`."""
 
+import shutil
 import sys
 import threading
 import time
@@ -57,7 +58,8 @@ class _Display:
             pause = min(max(FIRST_PAUSE, PAUSE_SHARE * (now - self._began)), LONGEST_PAUSE)
             if self._live:
                 if self._bar is None:
-                    self._bar = tqdm(file=self._stream, bar_format="{desc}", leave=False, dynamic_ncols=True)
+                    columns, rows = shutil.get_terminal_size()  # tqdm hides its line where the size is given as 0.
+                    self._bar = tqdm(file=self._stream, bar_format="{desc}", leave=False, ncols=columns - 1, nrows=rows)
                 self._bar.set_description_str(self._text(now))
             elif now - self._last_line >= pause:
                 self._last_line = now
