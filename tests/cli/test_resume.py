@@ -148,3 +148,12 @@ def test_another_run_is_never_overwritten(command, data):
         (2, True)
     ] * 6
     assert before == {path: path.read_bytes() for path in before}
+
+
+def test_a_file_system_without_locks_still_takes_a_run(command, monkeypatch):
+    def refusing(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr("fcntl.flock", refusing)
+    run = command("train", *FIT, *LIGHT, "out=run")
+    assert (run.status, "has no locks" in run.out) == (0, True)

@@ -6,7 +6,7 @@ import platform
 import shutil
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,8 @@ from upde.runs.files import PARTIAL, write_bytes
 from upde.runs.records import FORMAT, require_format
 
 CONFIG, LOCK = "config.yaml", ".lock"
+NO_LOCKS = (errno.ENOLCK, errno.ENOTSUP, 524)
+"""What NFS and Lustre say where they are mounted without locks."""
 
 
 def _holds_anything(folder: Path) -> bool:
@@ -48,17 +50,27 @@ def locked(folder: Path) -> Iterator[Path]:
     if not os.access(folder, os.W_OK):
         copy = "Copy it to a place where you can write, make the copy writable, and name that as `out`"
         raise InputError(f"{folder} is read-only. {copy if (folder / CONFIG).exists() else 'Choose another `out`'}.")
-    lock = FileLock(folder / LOCK)
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise InputError(f"Another process is working in {folder}. Wait for it, or choose another `out`.") from None
-    try:
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(exclusively(folder, timeout=0))
+        except Timeout:
+            raise InputError(f"Another process is working in {folder}. Wait for it, or choose another `out`.") from None
         for leftover in folder.glob(f"**/.*{PARTIAL}"):
             leftover.unlink(missing_ok=True)
         yield folder
-    finally:
-        lock.release()
+
+
+@contextmanager
+def exclusively(folder: Path, *, timeout: float = -1) -> Iterator[None]:
+    """Wait for a folder's lock, by default without end. A file system without locks does not stop the work."""
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(FileLock(folder / LOCK, timeout=timeout))
+        except OSError as error:
+            if error.errno not in NO_LOCKS:
+                raise
+            print(f"Warning: this file system has no locks. Let only one process work in {folder}.")
+        yield
 
 
 @contextmanager

@@ -6,14 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
-
 from upde.assessment.quantities import symbol
 from upde.assessment.ranking import Ranking
 from upde.plot.sweeps import Result, across_runs
 from upde.runs.figures import write_figure
 from upde.runs.files import leaves, write_table
-from upde.runs.folder import LOCK, read_config
+from upde.runs.folder import exclusively, read_config
 
 UNLISTED = ("out", "resume")
 """Keys that say where a run is, and not what it is."""
@@ -78,7 +76,7 @@ def write_sweep(root: Path, jobs: str, figures: str | None) -> list[Run]:
 
     Each job calls this as it ends, wherever it runs, so a sweep that fails or is stopped has its table too.
     """
-    with FileLock(root / LOCK):
+    with exclusively(root):
         folders = [path.parent for path in root.glob(f"{jobs}/summary.json")]
         folders.sort(key=lambda folder: (len(str(folder)), folder))  # So 10 comes after 9.
         runs = [run for folder in folders for run in finished_runs(folder, root)]
