@@ -47,7 +47,7 @@ class Torus(Grid):
         ]
 
     def to_modes(self, f: Tensor) -> Tensor:
-        return torch.fft.rfftn(f, dim=self.axes)
+        return torch.fft.rfftn(f.contiguous(), dim=self.axes)  # Some builds of MKL refuse an expanded tensor.
 
     def from_modes(self, modes: Tensor) -> Tensor:
         return torch.fft.irfftn(modes, s=self.shape, dim=self.axes)
