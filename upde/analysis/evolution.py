@@ -247,7 +247,7 @@ class _Adaptive:
             if self.taken > MAX_STEPS or self.length < SHORTEST_STEP * max(done * interval, min(self.first, interval)):
                 raise _Unresolved(
                     f"The evolution stalls at t = {begin + done * interval:.6g}. The solution may blow up; "
-                    "otherwise use more grid points, a larger `tol` or a shorter time."
+                    "otherwise use more grid points or a shorter time, or in Python a larger `tol`."
                 )
         return u
 

@@ -21,7 +21,7 @@ SAFETY, LEAST_FACTOR, MOST_FACTOR = 0.85, 0.2, 5.0
 """The next step aims a little under the tolerance, and differs from the last by a factor within these."""
 
 SHORTEST_STEP = 1e-13
-"""As a share of the time gone by, where less rounds off."""
+"""As a share of the time since the last output, where less rounds off."""
 
 OF_CHANGE, ROUNDING = 0.05, 1e-11
 """A step's error must also be under this share of its change, down to this share of the state.
@@ -81,13 +81,14 @@ class ImplicitSteps:
 
     def advance(self, u: Tensor, begin: float, end: float) -> Tensor:
         """Raises `ConvergenceError` if the steps stall."""
-        u, self.taken, left = self.model.spread(u, self.tables), [], end - begin
+        u, self.taken, left, gone = self.model.spread(u, self.tables), [], end - begin, 0.0
         while left > 0:
             stiff = stiff_part(self.model, self.tables, u)
             if self._settled(stiff, u):
                 break
-            u, length = self._step(stiff, u, left, end - left)
+            u, length = self._step(stiff, u, left, begin, gone)
             self.taken.append(length)
+            gone += length
             left = left - length if length < left else 0
         return u
 
@@ -102,12 +103,12 @@ class ImplicitSteps:
             return False
         return bool((self._size(self._rhs(u)) <= AT_REST * stiff.fastest * self._size(u)).all())
 
-    def _step(self, stiff: StiffPart, u: Tensor, left: float, now: float) -> tuple[Tensor, float]:
+    def _step(self, stiff: StiffPart, u: Tensor, left: float, begin: float, gone: float) -> tuple[Tensor, float]:
         """The first accurate step among equal ones that would fill the time `left`, and its length."""
         if math.isinf(self._length):
             speed = float((self._size(self._rhs(u)) / self._size(u).clamp_min(1e-300)).nan_to_num().max())
             self._length = min(left, self.tol ** (1 / ORDER) / speed) if speed else left
-        while self._tried < self.max_steps and self._length > SHORTEST_STEP * abs(now):
+        while self._tried < self.max_steps and self._length > SHORTEST_STEP * gone:
             self._tried += 1
             progress.step()
             length = left / math.ceil(left / self._length - 1e-9)
@@ -118,8 +119,8 @@ class ImplicitSteps:
             if error <= 1:
                 return reached, length
         raise ConvergenceError(
-            f"The evolution stalls at t = {now:.6g}. The solution may blow up; otherwise use a larger `tol` or a "
-            "shorter time."
+            f"The evolution stalls at t = {begin + gone:.6g}. The solution may blow up; otherwise use a shorter time, "
+            "or in Python a larger `tol`."
         )
 
     def _tried_step(self, stiff: StiffPart, u: Tensor, length: float) -> tuple[Tensor, float]:
