@@ -111,6 +111,7 @@ def test_other_mistakes_are_named_too(exact_fit):
         (lambda: upde.steady_states(own_model(), seed=1.5), "seed must be a whole number"),
         (lambda: upde.steady_states(own_model(r=lambda x: x @ torch.ones(2))), "term r must map"),
         (lambda: upde.plot.profile(exact_fit, 7), "index"),
+        (lambda: exact_fit.functions["w"], "^The fit has no 'w' here. It has: W, V"),
     ]:
         with pytest.raises(upde.InputError, match=message):
             use()
@@ -146,6 +147,7 @@ def test_results_print_to_a_narrow_pipe(noisy_fit, encoding, tmp_path):
             upde.rank({"κ free": noisy_fit, "again": noisy_fit}),
             flush=True,
         )
+        print(noisy_fit.experiments, noisy_fit.flaws, noisy_fit.functions, noisy_fit.scalars, flush=True)
     printed = pipe.buffer.getvalue().decode(encoding)
     assert "kappa free" in printed
     assert "?" not in printed

@@ -19,6 +19,12 @@ class Question(InputError):
         self.text, self.answers = text, dict(answers or {})
 
 
+class UnknownName(InputError, KeyError):
+    """A name that is not among some results."""
+
+    __str__ = InputError.__str__  # A KeyError would put its message in quotes.
+
+
 class ConvergenceError(RuntimeError):
     """A computation that found no answer. The message gives advice."""
 

@@ -4,6 +4,9 @@ import codecs
 import io
 import sys
 import unicodedata
+from typing import TypeVar
+
+Record = TypeVar("Record")
 
 SPELLED = "upde-spelled"
 """An error handler for encoding: κ becomes kappa, and − becomes a hyphen."""
@@ -34,6 +37,13 @@ def printable(text: str) -> str:
     """With what the standard output cannot take spelled out, as in a pipe on Windows."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return text.encode(encoding, SPELLED).decode(encoding)
+
+
+def printable_repr(kind: type[Record]) -> type[Record]:
+    """For a class that holds sentences. A list or a dictionary prints its items by their repr."""
+    plain = kind.__repr__
+    kind.__repr__ = lambda self: printable(plain(self))  # type: ignore[method-assign]
+    return kind
 
 
 def spell_out_streams() -> None:

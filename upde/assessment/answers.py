@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from upde.text import printable
+from upde.text import printable, printable_repr
 
 Range = tuple[float, float]
 NONE_DETECTED = "none detected"
@@ -15,6 +15,7 @@ NOTICEABLE = 0.03
 """An experiment that narrows an interval by a smaller share changes none of its printed digits."""
 
 
+@printable_repr
 @dataclass(frozen=True)
 class Interaction:
     """What a kernel does: its `kind` is `attraction`, `repulsion`, `mixed` or `none detected`.
@@ -37,6 +38,7 @@ class Interaction:
     per_condition: Mapping[str, "Interaction"] = field(default_factory=dict)
 
 
+@printable_repr
 @dataclass(frozen=True)
 class Contrast:
     """The quantity `name` under a condition, as a `ratio` to that under the reference, with its 95% interval.
@@ -64,6 +66,7 @@ def most_telling(contrasts: Sequence[Contrast], count: int) -> list[Contrast]:
     return [own for own in contrasts if own.condition in kept]
 
 
+@printable_repr
 @dataclass(frozen=True)
 class Experiment:
     """Something to measure, and the share by which it would narrow each band or interval that is named."""

@@ -21,12 +21,13 @@ from upde.measurement.nuisances import Nuisances, profiled_out
 from upde.numerics.implicit import root_changes
 from upde.numerics.isolation import isolated
 from upde.numerics.newton import rms
-from upde.text import printable
+from upde.text import printable, printable_repr
 
 FACTORS = (0.75, 1.0, 1.5, 2.0)
 """The strengths on offer, as multiples of the fitted one: what a change of dose or density can plausibly give."""
 
 
+@printable_repr
 @dataclass(frozen=True)
 class Candidate:
     """A steady state `u` at `kappa`. One more profile of it would narrow the bands by the share `narrowing`.

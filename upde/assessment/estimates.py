@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from upde.text import printable_repr
+
 VERDICTS = (None, "unidentified", "partial", "identified")
 """From the weakest to the strongest."""
 
@@ -19,6 +21,7 @@ class Modes:
     determined: np.ndarray
 
 
+@printable_repr
 @dataclass(frozen=True)
 class Estimate:
     """A function at the points `x`: a vector, or (nx × ny, 2) on a plane of that `shape`. The arrays are flat.
@@ -70,6 +73,7 @@ class Estimate:
         return min((own.verdict for own in (self, *self.per_condition.values())), key=VERDICTS.index)
 
 
+@printable_repr
 @dataclass(frozen=True)
 class Number:
     """A scalar's value with its 95% interval; the mean, where it differs between profiles or conditions.
@@ -87,6 +91,7 @@ class Number:
     meaning: str = ""
 
 
+@printable_repr
 @dataclass(frozen=True)
 class FitTest:
     """The test of whether the model explains the data. A `rough` fit fails it, but is too useful to be rejected."""
@@ -97,6 +102,7 @@ class FitTest:
     rough: bool = False
 
 
+@printable_repr
 @dataclass(frozen=True)
 class Flaw:
     """A flaw of the measurement that a fit allowed for: its `size`, any 95% `interval` of that, and a sentence."""

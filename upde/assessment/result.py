@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
 import numpy as np
 from torch import Tensor, nn
@@ -13,7 +13,7 @@ from upde.assessment.answers import Contrast, Experiment, Interaction, Range, Sc
 from upde.assessment.estimates import Ensemble, Estimate, Fitted, FitTest, Flaw, Number
 from upde.assessment.labels import LABELS, Labels
 from upde.data import Observations
-from upde.errors import InputError
+from upde.errors import InputError, UnknownName
 from upde.grid import Grid
 from upde.inference.ensemble.chunks import GUIDED
 from upde.models import Model
@@ -46,6 +46,11 @@ def effective_functions(model: Model, grid: Grid) -> dict[str, np.ndarray]:
             if curve.std() > 1e-12:
                 curves[name] = term.centre(curve).cpu().numpy()
     return curves
+
+
+class _ByName(dict):
+    def __missing__(self, name: str) -> NoReturn:
+        raise UnknownName(f"The fit has no {name!r} here. It has: {', '.join(self) or 'none'}.")
 
 
 @dataclass(frozen=True, repr=False)
@@ -84,6 +89,10 @@ class Fit:
     log_evidence: float | None = None
     scenarios: Scenarios | None = None
     flaws: Mapping[str, Flaw] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in ("functions", "scalars", "modules", "flaws"):
+            object.__setattr__(self, name, _ByName(getattr(self, name)))
 
     @property
     def labels(self) -> Labels:
