@@ -21,6 +21,7 @@ from upde.errors import InputError, require_choice, require_count
 from upde.grid import Grid
 from upde.grid.base import ORDER
 from upde.holdout import require_hold_out
+from upde.inference.diagnosis import require_fit_grid
 from upde.inference.ensemble.plan import MAX_STARTS, Optimizer, Plan
 from upde.inference.method import Method
 from upde.inference.methods import choose_method, require_compatible
@@ -28,6 +29,9 @@ from upde.inference.objective import RESIDUALS, Objective
 from upde.models import AggregationDiffusion, Model
 from upde.runs.figures import require_figure_format
 from upde.terms import Function, Kernel, Potential
+
+TRIAL_POINTS = 64
+"""Any would do for checking a model, unless the user sets them."""
 
 _EITHER = ("period", "kappa", "sigma", "reference", "background", "blur")
 _READING = (
@@ -160,6 +164,8 @@ def _synthetic(config: TrainConfig, keys: Sequence[str]) -> Observations:
     grid = build_grid(
         replace(config, grid=replace(config.grid, points=None)), settings.points, period, config.grid.dims
     )
+    if config.plugin is None:  # The search may take long, so the model is checked before it.
+        require_fit_grid(build_model(config, build_grid(config, TRIAL_POINTS, period, config.grid.dims), keys))
     if len(kappas) > 1 and len(settings.heights or []) != len(kappas):
         raise InputError("data.kappa and data.heights need one entry each for every synthetic profile.")
     rows = []

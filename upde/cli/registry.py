@@ -54,6 +54,7 @@ def build_grid(config: ModelConfig, points: Any, period: Any, dims: int | None) 
     """A grid with the config's boundary and device. `grid.points` takes the place of `points`."""
     require_choice("grid.boundary", config.grid.boundary, tuple(GRIDS))
     points = points if config.grid.points is None else config.grid.points
+    points = int(points) if isinstance(points, float) and points.is_integer() else points  # As typed in 1e3.
     for name, value in (("grid.points", points), ("grid.period", period)):
         for number in value if isinstance(value, list | tuple) else [value]:
             require_positive(name, number)

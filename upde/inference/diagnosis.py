@@ -104,7 +104,7 @@ def diagnose(model: Model, data: Observations, *, by_residual: bool = False) -> 
 
     A fit `by_residual` takes data that show no noise as they are, even if they are not exact.
     """
-    _require_points(model, MAX_POINTS, "A fit takes")
+    require_fit_grid(model)
     layout, noise = Layout(model, data), visible_noise(data)
     if noise < SHARP_LIMIT and not model.has("in_units"):
         diagnosis = _without_noise(layout, data, noise)
@@ -182,6 +182,11 @@ def _masses(diagnosis: Diagnosis) -> np.ndarray:
     for series in diagnosis.layout.series:
         masses[series.states] = masses[series.states].mean()
     return masses
+
+
+def require_fit_grid(model: Model) -> None:
+    """Refuse a grid that is too fine for any data."""
+    _require_points(model, MAX_POINTS, "A fit takes")
 
 
 def _require_points(model: Model, limits: dict[int, int], what: str) -> None:
