@@ -88,7 +88,9 @@ def test_hydras_launcher_asks_for_a_gpu_and_its_refusal_is_told(command, slurm):
     slurm(sbatch="echo no such partition >&2; exit 1")
     run = command("train", "-m", "hydra/launcher=submitit_slurm", *FIT, "device=cuda")
     assert (run.status, "no such partition" in run.err) == (1, True)
-    assert requested()["gpus-per-node"] == "1"
+    assert ("wckey" in requested(), requested()["gpus-per-node"]) == (False, "1")
+    command("train", "-m", "hydra/launcher=submitit_slurm", "+hydra.launcher.wckey=lab", *FIT)
+    assert requested()["wckey"] == "lab"
 
 
 def test_the_printed_config_holds_the_text_as_typed(command):

@@ -38,7 +38,8 @@ def steps(monkeypatch):
     return taken
 
 
-@pytest.mark.parametrize("kind", ["steady", *(pytest.param(own, marks=pytest.mark.slow) for own in list(KINDS)[1:])])
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_a_search_that_is_stopped_again_and_again_repeats_no_stage_and_changes_no_bit(
     command, monkeypatch, steps, kind
 ):

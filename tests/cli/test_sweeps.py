@@ -52,7 +52,7 @@ def test_failures_in_other_processes_are_reported(launcher):
     assert (done.returncode, "no file a.csv" in done.stderr, "no file b.csv" in done.stderr) == (2, True, True)
 
 
-@pytest.mark.parametrize("out", [["out=my sweep"], []])
+@pytest.mark.parametrize("out", ["out=my sweep", "hydra.sweep.subdir=${seed}"])
 def test_a_stopped_sweep_goes_on_as_advised(command, monkeypatch, out):
     real = training.run_case
 
@@ -63,8 +63,8 @@ def test_a_stopped_sweep_goes_on_as_advised(command, monkeypatch, out):
 
     with monkeypatch.context() as patch:
         patch.setattr(training, "run_case", stopping)
-        stopped = command("train", "--multirun", "seed=0,1,2", *FIT, *out)
-    folder = "my sweep" if out else next(Path("outputs").iterdir())
+        stopped = command("train", "--multirun", "seed=3,1,2", *FIT, out)
+    folder = "my sweep" if out.startswith("out") else next(Path("outputs").iterdir())
     assert (stopped.status, finished(folder)) == (1, 1)
     asked = command("train", f"out={folder}", "resume=true")
     assert (asked.status, "holds a sweep" in asked.err) == (2, True)
@@ -76,6 +76,20 @@ def test_a_stopped_sweep_goes_on_as_advised(command, monkeypatch, out):
 def test_a_sweep_that_is_typed_again_overwrites_nothing(command):
     runs = [command("train", "--multirun", "seed=0,1", *FIT, "out=sweep") for _ in range(2)]
     assert [(run.status, run.err.count("already holds")) for run in runs] == [(0, 0), (2, 2)]
+
+
+def test_a_sweep_resumes_jobs_that_never_began_and_keeps_out_of_a_single_run(command):
+    synthetic = ("truth.V=wave", "data.points=32", *LIGHT, "tensorboard=false")
+    assert command("train", "-m", *synthetic, "out=sweep", "resume=true").status == 0
+    refused = command("train", "-m", *synthetic, "out=sweep/0", "resume=true")
+    assert (refused.status, "holds a single run" in refused.err) == (2, True)
+
+
+def test_a_solve_that_slurm_restarts_begins_again(command, monkeypatch):
+    command("solve", "grid.points=16", "W=zero", "out=run")
+    Path("run/summary.json").unlink()
+    monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
+    assert len(command("solve", "grid.points=16", "W=zero", "out=run").summary["states"]) == 1
 
 
 def test_a_job_that_slurm_restarts_resumes(command, monkeypatch):
@@ -122,7 +136,7 @@ def test_a_read_only_run_resumes_as_a_copy(command, read_only):
     Path("run/summary.json").unlink()
     read_only("run")
     refused = command("train", "out=run", "resume=true")
-    assert (refused.status, "Copy it" in refused.err, "resume=true" in refused.err) == (2, True, False)
+    assert (refused.status, "Copy the folder" in refused.err, "resume=true" in refused.err) == (2, True, False)
     shutil.copytree("run", "copy")
     assert command("train", "out=copy", "resume=true").status == 0
 

@@ -61,7 +61,7 @@ class Arguments:
     choices: Mapping[str, str]
     multirun: bool
     launch: str = field(default_factory=lambda: uuid.uuid4().hex)
-    """Tells a job that was queued again from a command that was typed again."""
+    """It differs each time that a command is typed, and stays when a launcher queues a job again."""
 
     @property
     def as_typed(self) -> dict[str, str]:
@@ -140,7 +140,7 @@ def parse(typed: Sequence[str], schema: type) -> Arguments:
     arguments = Arguments(tuple(typed), tuple(flags), tuple(overrides), tuple(keys), choices, multirun)
     _require_members(arguments)
     for key, value in arguments.as_typed.items():
-        _require_shallow(key, "" if _is_text(key, value) else value)
+        _require_shallow(key, "" if _is_text(key, value) and not value.startswith("[") else value)
     return arguments
 
 

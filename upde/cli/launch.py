@@ -3,6 +3,7 @@
 import io
 import math
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable
@@ -91,11 +92,14 @@ def _run(main: Callable[[], None], arguments: Arguments) -> None:
 
 
 def _require_few_jobs(arguments: Arguments) -> None:
-    parsed = OverridesParser.create().parse_overrides(list(arguments.overrides))
-    swept = [own for own in parsed if own.is_discrete_sweep() and own.value_type != ValueType.GLOB_CHOICE_SWEEP]
-    if math.prod(len(list(islice(own.sweep_iterator(), MAX_JOBS + 1))) for own in swept) > MAX_JOBS:
-        typed = shown(" ".join(str(own.input_line) for own in swept))
-        raise InputError(f"A sweep takes at most {MAX_JOBS:,} jobs, and this gives more: {typed}")
+    """Ranges come first, each by itself: to sort or shuffle one, the parser lists all its values."""
+    ranges = [f"key={own}" for word in arguments.overrides for own in re.findall(r"(?<=[=(])range\([^()']*\)", word)]
+    for overrides in (*([own] for own in ranges), arguments.overrides):
+        parsed = OverridesParser.create().parse_overrides(list(overrides))
+        swept = [own for own in parsed if own.is_discrete_sweep() and own.value_type != ValueType.GLOB_CHOICE_SWEEP]
+        if math.prod(len(list(islice(own.sweep_iterator(), MAX_JOBS + 1))) for own in swept) > MAX_JOBS:
+            typed = shown(" ".join(str(own.input_line).partition("=")[2] for own in swept))
+            raise InputError(f"A sweep takes at most {MAX_JOBS:,} jobs, and this gives more: {typed}")
 
 
 def _call(module: str, name: str, config: DictConfig, arguments: Arguments) -> None:

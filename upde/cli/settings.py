@@ -161,8 +161,9 @@ def run_folder(out: str | None, label: str, arguments: Arguments) -> Path:
         hydra = HydraConfig.get()
         if out is None:
             return Path(hydra.runtime.output_dir) / "run"
-        job = user_path(out) / str(hydra.job.num)
-        return job / "run" if (user_path(out) / "multirun.yaml").exists() else job  # Hydra's own folder for a sweep.
+        if (user_path(out) / "multirun.yaml").exists():  # Hydra's own folder, of a sweep that began without `out`.
+            return user_path(out) / str(hydra.sweep.subdir) / "run"
+        return user_path(out) / str(hydra.job.num)
     return Path("outputs", f"{label}-{datetime.now():%Y%m%d-%H%M%S-%f}") if out is None else user_path(out)
 
 

@@ -21,6 +21,7 @@ from upde.assessment.own_density import OwnDensity
 from upde.assessment.result import Fit
 from upde.assessment.statements import whose_model
 from upde.cli.arguments import Arguments
+from upde.cli.requeuing import job_marks, was_requeued
 from upde.cli.schema import SolveConfig
 from upde.cli.settings import command_line, plain, run_folder, typed
 from upde.cli.solved_models import fitted_model, known_model, loaded_fit, overridden
@@ -29,7 +30,7 @@ from upde.errors import InputError, as_typed, require_count, require_positive, r
 from upde.models import Model
 from upde.numerics.isolation import isolated
 from upde.runs.figures import require_figure_format, write_figure
-from upde.runs.folder import claim, require_free
+from upde.runs.folder import claim, locked, require_free
 from upde.runs.summary import states_summary, write_summary
 from upde.runs.tables import write_branches, write_evolution, write_forecasts, write_states
 from upde.terms import Function
@@ -44,7 +45,9 @@ def solve(composed: DictConfig, arguments: Arguments) -> None:
     """Raises `InputError` before it touches the disk."""
     settings = plain(composed)
     config = typed(SolveConfig, settings)
-    require_free(folder := run_folder(config.out, "solve", arguments))
+    folder = run_folder(config.out, "solve", arguments)
+    if not (requeued := was_requeued(folder, arguments)):
+        require_free(folder)
     require_seed("seed", config.seed)
     require_figure_format(config.report.figures)
     fit = None if config.run is None else loaded_fit(config, arguments.keys)
@@ -56,7 +59,8 @@ def solve(composed: DictConfig, arguments: Arguments) -> None:
         raise InputError(f"{unlisted} To follow a density in time, set evolve.time.")
     initial = None if config.evolve.time is None else _initial_state(config, model)
     forecasts = [] if fit is None or config.forecast.until is None else _forecasts(config, arguments.keys, fit)
-    with claim(folder, {"command": command_line("solve", arguments, settings), "settings": asdict(config)}):
+    stored = {"command": command_line("solve", arguments, settings), **job_marks(arguments), "settings": asdict(config)}
+    with locked(folder) if requeued else claim(folder, stored):
         if fit is not None and forecasts:
             write_forecasts(folder, forecasts)
             write_figure(folder / "forecast", plot.time_course(fit, forecasts), config.report.figures)

@@ -35,6 +35,20 @@ class Sweep(Callback):
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         Sweep.folder = Path(config.hydra.sweep.dir)
+        if config.hydra.launcher._target_.endswith("SlurmLauncher"):
+            _send_no_wckey()
+
+
+def _send_no_wckey() -> None:
+    """Unless the user gives one. Some sites refuse submitit's own, and Hydra's launcher has no key to drop it."""
+    import submitit
+
+    class SlurmExecutor(submitit.SlurmExecutor):
+        def __init__(self, *arguments: Any, **options: Any) -> None:
+            super().__init__(*arguments, **options)
+            self.update_parameters(wckey=None)
+
+    submitit.core.plugins.get_executors()["slurm"] = SlurmExecutor
 
 
 def launcher_overrides(arguments: Arguments) -> list[str]:

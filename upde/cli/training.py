@@ -1,6 +1,5 @@
 """`python -m upde.train`: check every case, then fit each into the run folder."""
 
-import os
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, chdir, nullcontext
 from dataclasses import asdict
@@ -12,6 +11,7 @@ from omegaconf import DictConfig
 from upde.cli.arguments import Arguments
 from upde.cli.cases import run_case
 from upde.cli.problems import Case, prepare
+from upde.cli.requeuing import job_marks, was_requeued
 from upde.cli.schema import TrainConfig
 from upde.cli.settings import command_line, plain, resolve_cases, resumed_cases, run_folder, sweep_of
 from upde.cli.sweeping import resuming
@@ -36,7 +36,7 @@ def train(config: DictConfig, arguments: Arguments) -> None:
         raise InputError("resume=true needs out=…, the folder of the run.")
     folder = run_folder(settings["out"], "sweep" if arguments.multirun else arguments.experiment or "fit", arguments)
     with ExitStack() as stack:
-        if (folder / CONFIG).exists() and (settings["resume"] or _was_requeued(folder, arguments)):
+        if (folder / CONFIG).exists() and (settings["resume"] or was_requeued(folder, arguments)):
             stored = read_config(stack.enter_context(locked(folder)))
             cases = _reopen(folder, stored, resumed_cases(stored, settings, arguments), arguments)
         else:
@@ -68,16 +68,6 @@ def train(config: DictConfig, arguments: Arguments) -> None:
         _print_across("All jobs so far", sweep, write_sweep(sweep, jobs, figures))
 
 
-def _was_requeued(folder: Path, arguments: Arguments) -> bool:
-    """Whether this very job began the run, and was then pre-empted or timed out."""
-    try:
-        stored = read_config(folder)
-    except InputError:
-        return False
-    restarted = int(os.environ.get("SLURM_RESTART_COUNT", 0)) > 0 and stored.get("typed") == list(arguments.typed)
-    return restarted or stored.get("launch") == arguments.launch
-
-
 def _require_new(folder: Path, settings: Mapping[str, Any], arguments: Arguments) -> None:
     jobs = [*folder.glob(f"[0-9]/{CONFIG}"), *folder.glob(f"[0-9]/run/{CONFIG}")]
     if jobs and not arguments.multirun:
@@ -88,7 +78,10 @@ def _require_new(folder: Path, settings: Mapping[str, Any], arguments: Arguments
                 f"{folder} holds a sweep. To go on with it, repeat its command in {job['directory']} "
                 f"with resume=true: {command}"
             )
-    if settings["resume"] and arguments.experiment is None and settings["data"]["path"] is None:
+    if arguments.multirun and ((sweep := sweep_of(folder)[0]) / CONFIG).exists():
+        raise InputError(f"{sweep} holds a single run, and not a sweep. Choose another `out`.")
+    described = arguments.multirun or arguments.experiment is not None or settings["data"]["path"] is not None
+    if settings["resume"] and not described:
         raise InputError(f"{folder} holds no run to resume. If it was stopped at once, repeat its command.")
     require_free(folder, resumable=True)
     if settings["tensorboard"] and utf8(str(folder)).decode() != str(folder):
@@ -109,9 +102,7 @@ def _print_across(title: str, folder: Path, runs: Sequence[Run]) -> None:
 def _stored(cases: Mapping[str, Case], settings: Mapping[str, Any], arguments: Arguments) -> dict[str, Any]:
     return {
         "command": command_line("train", arguments, settings),
-        "typed": list(arguments.typed),
-        "sweep": arguments.multirun,
-        "launch": arguments.launch,
+        **job_marks(arguments),
         "directory": str(Path.cwd()),
         "data_sha256": {name: case.digest for name, case in cases.items()},
         "cases": {name: asdict(case.config) for name, case in cases.items()},

@@ -48,7 +48,7 @@ def require_free(folder: Path, *, resumable: bool = False) -> None:
 def locked(folder: Path) -> Iterator[Path]:
     """Hold a folder against other processes. The system frees the lock however this one ends."""
     if not os.access(folder, os.W_OK):
-        copy = "Copy it to a place where you can write, make the copy writable, and name that as `out`"
+        copy = "Copy the folder that `out` names to a place where you can write, make it writable, and name the copy"
         raise InputError(f"{folder} is read-only. {copy if (folder / CONFIG).exists() else 'Choose another `out`'}.")
     with ExitStack() as stack:
         try:
