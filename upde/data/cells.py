@@ -19,6 +19,7 @@ LARGEST = 1e100
 """Larger numbers count as infinite, since their squares and sums overflow."""
 
 _CLOCK = re.compile(r"(\d{1,2}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?:([ap])\.?m\.?)?", re.IGNORECASE)
+_BARE = re.compile(r"-?[0-9]+(\.[0-9]+)?(e[-+]?[0-9]+)?")
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([ed][+-]?\d+)?%?", re.IGNORECASE)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d+)?") for mark, other in (",.", ".,")}
 _TIDY = str.maketrans(
@@ -46,6 +47,8 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number or a clock time in some locale, perhaps with its error."""
+    if _BARE.fullmatch(cell):  # Most are, and a wide table asks for every column.
+        return True
     if "±" in cell or "+/-" in cell:
         return all(map(is_number, _PLUS_MINUS.split(cell)))
     if _SEPARATE.search(cell):
@@ -110,8 +113,10 @@ def _plain_numbers(cells: Sequence[str], mark: str) -> np.ndarray | None:
     text = "".join(cells)
     if "_" in text or (mark == "," and "." in text):
         return None
+    ready = mark == "." and all(cells)
     try:
-        values = np.fromiter((float(cell.replace(mark, ".") or "nan") for cell in cells), float, len(cells))
+        texts = cells if ready else (cell.replace(mark, ".") or "nan" for cell in cells)
+        values = np.fromiter(map(float, texts), float, len(cells))
     except ValueError:
         return None
     return None if (np.abs(values) >= LARGEST).any() else values
