@@ -104,6 +104,7 @@ def test_solve_needs_no_condition_where_it_does_not_matter(command, stored):
     assert command("solve", stored, "evolve.time=1", "D=3", "out=run").status == 0
 
 
+@pytest.mark.slow
 def test_a_sweep_gets_one_table_and_one_plot(command, file):
     run = command("train", "-m", file, *DIFFUSION, "D=learn,per_condition", "report.states=false", "out=sweep")
     common, apart = table = rows(folder := Path("sweep/runs.csv"))
@@ -118,6 +119,7 @@ def test_a_sweep_gets_one_table_and_one_plot(command, file):
     assert folder.with_suffix(".png").exists()
 
 
+@pytest.mark.slow
 def test_cases_on_different_data_are_told_apart(command, tmp_path):
     (tmp_path / "experiment").mkdir()
     (tmp_path / "experiment" / "levels.yaml").write_text(

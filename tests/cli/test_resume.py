@@ -48,6 +48,7 @@ def alive(process):
         return False
 
 
+@pytest.mark.slow
 def test_a_full_disk_at_any_write_leaves_a_folder_that_resumes_to_the_same_result(command, monkeypatch):
     expected = command("train", *FIT, *LIGHT, "out=whole").folder
     for point in itertools.count(1):

@@ -63,6 +63,7 @@ def test_a_search_that_is_stopped_again_and_again_repeats_no_stage_and_changes_n
     assert runs[-1].summary | {"fit_cpu_seconds": 0} == whole.summary | {"fit_cpu_seconds": 0}
 
 
+@pytest.mark.slow
 def test_a_damaged_fit_is_rebuilt_without_a_search_and_a_damaged_search_is_repeated(command, steps):
     command("train", *KINDS["steady"], *LIGHT, "tensorboard=false", "out=run")
     expected, needed = Path("run/W.csv").read_bytes(), len(steps)

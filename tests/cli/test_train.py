@@ -123,6 +123,7 @@ def test_solve_refuses_likewise(command, tmp_path, words):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_users_experiment_with_cases_under_the_command_line(command):
     Path("mine/experiment").mkdir(parents=True)
     overlay = (
