@@ -7,7 +7,7 @@ import signal
 import sys
 from typing import Any
 
-from upde.cli.arguments import members, parse
+from upde.cli.arguments import members, parse, without_keys
 from upde.cli.outcomes import EXPECTED, described
 from upde.errors import InputError, Question
 from upde.text import spell_out_streams
@@ -55,7 +55,7 @@ def _for_the_shell(question: Question, name: str, typed: list[str]) -> str:
         return question.text
     answers = {f"{'grid' if key == 'dims' else 'data'}.{key}": value for key, value in question.answers.items()}
     texts = {key: f"[{','.join(map(str, own))}]" if isinstance(own, list) else own for key, own in answers.items()}
-    words = [word for word in typed if word.lstrip("+").partition("=")[0] not in answers]
+    words = without_keys(typed, answers)
     words += [f"{key}={text}" for key, text in texts.items()]
     return str(Question(question.text, command=shlex.join(["python", "-m", "upde.train", *words])))
 

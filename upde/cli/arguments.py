@@ -4,7 +4,7 @@ import dataclasses
 import difflib
 import os
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
 from pathlib import Path
@@ -83,6 +83,11 @@ class Arguments:
         """The user's own folder of configs."""
         words = [word for flag in self.flags for word in (flag.split("=", 1) if flag.startswith("-") else [flag])]
         return next((words[i + 1] for i, word in enumerate(words[:-1]) if word in ("--config-dir", "-cd")), None)
+
+
+def without_keys(typed: Sequence[str], keys: Collection[str]) -> list[str]:
+    """The words that set none of these keys."""
+    return [word for word in typed if word.lstrip("+").partition("=")[0] not in keys]
 
 
 def config_folder() -> Path:

@@ -14,7 +14,7 @@ from hydra import compose
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from upde.cli.arguments import GROUPS, TERMS, Arguments
+from upde.cli.arguments import GROUPS, TERMS, Arguments, without_keys
 from upde.cli.schema import TrainConfig
 from upde.cli.shielding import hidden, shown
 from upde.errors import InputError
@@ -174,7 +174,7 @@ def sweep_of(folder: Path) -> tuple[Path, str]:
 
 def command_line(name: str, arguments: Arguments, settings: Mapping[str, Any]) -> str:
     """The command that repeats this run, or this one job of a sweep, in a new folder."""
-    words = [word for word in arguments.typed if word.lstrip("+").partition("=")[0] not in ("out", "resume")]
+    words = without_keys(arguments.typed, ("out", "resume"))
     if arguments.multirun:
         chosen = HydraConfig.get().runtime.choices
         words = [f"{'+' * (key == 'experiment')}{key}={chosen[GROUPS[key]]}" for key in arguments.choices]

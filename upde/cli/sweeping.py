@@ -11,7 +11,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from upde.cli.arguments import Arguments
+from upde.cli.arguments import Arguments, without_keys
 from upde.cli.outcomes import EXPECTED, described
 from upde.cli.shielding import shown
 from upde.errors import InputError, WorkerError
@@ -89,6 +89,6 @@ def failures(lost: Exception | None = None) -> Exception:
 
 
 def resuming(typed: Sequence[str], folder: Path | str) -> str:
-    """The command that goes on with the sweep in this folder."""
-    words = [word for word in typed if word.lstrip("+").partition("=")[0] not in ("out", "resume")]
+    """The command that goes on with the run or the sweep in this folder."""
+    words = without_keys(typed, ("out", "resume"))
     return shlex.join(["python", "-m", "upde.train", *words, f"out={folder}", "resume=true"])
