@@ -13,6 +13,7 @@ from typing import TextIO
 from tqdm import tqdm
 
 REDRAW_SECONDS = 0.3
+"""Several times a second, so that the clock skips none."""
 
 FIRST_PAUSE, PAUSE_SHARE, LONGEST_PAUSE = 5.0, 0.2, 120.0
 """The seconds between the lines of a log are a share of the time so far, within limits. Refusals come sooner."""

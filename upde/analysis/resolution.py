@@ -11,7 +11,7 @@ from upde.numerics.newton import newton_krylov, rms
 
 MAX_SEARCH_POINTS = 1024
 MAX_GIVEN_POINTS = 65_536
-"""The finest grid that a search accepts, 256 × 256 on a plane. Its Krylov vectors then take about a gigabyte."""
+"""The finest grid that a search accepts, 256 × 256 on a plane. Refining it fourfold stays within a grid's own limit."""
 
 CONVERGED, ACCEPTABLE = 1e-6, 5e-3
 """Relative changes of a state when the grid is doubled. A jump in V allows only first-order convergence."""

@@ -31,7 +31,7 @@ from upde.errors import AccuracyWarning, InputError
 from upde.text import spell_out_streams
 
 MAX_JOBS = 10_000
-"""Hydra composes each job's config before it begins, at about 20 a second."""
+"""Hydra composes every job's config before the first begins, so a mistyped range would seem to hang."""
 
 
 def launch(name: str, schema: type, module: str, arguments: Arguments) -> None:

@@ -19,6 +19,9 @@ from upde.text import utf8
 
 PARTIAL = ".partial"
 
+ROWS_AT_ONCE = 10_000
+"""As Python's numbers, so many of a column take under a megabyte."""
+
 
 def user_path(path: str | os.PathLike) -> Path:
     """A path with ~ expanded. Unlike pathlib, this leaves a name alone that merely begins with a tilde."""
@@ -99,4 +102,4 @@ def _values(column: Sequence[Any] | np.ndarray | None, count: int) -> Iterable[A
     """As Python's own numbers, of which a long column's would take too much memory at once."""
     if not isinstance(column, np.ndarray):
         return repeat(None, count) if column is None else column
-    return chain.from_iterable(part.tolist() for part in np.array_split(column, 1 + count // 10_000))
+    return chain.from_iterable(part.tolist() for part in np.array_split(column, 1 + count // ROWS_AT_ONCE))
