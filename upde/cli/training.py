@@ -69,23 +69,34 @@ def train(config: DictConfig, arguments: Arguments) -> None:
 
 
 def _require_new(folder: Path, settings: Mapping[str, Any], arguments: Arguments) -> None:
-    jobs = [*folder.glob(f"[0-9]/{CONFIG}"), *folder.glob(f"[0-9]/run/{CONFIG}")]
-    if jobs and not arguments.multirun:
-        job = read_config(jobs[0].parent)
-        if "cases" in job and job.get("sweep", True):  # The first release did not say.
-            command = resuming(job.get("typed", ["--multirun", "…"]), folder.resolve())
-            raise InputError(
-                f"{folder} holds a sweep. To go on with it, repeat its command in {job['directory']} "
-                f"with resume=true: {command}"
-            )
-    if arguments.multirun and ((sweep := sweep_of(folder)[0]) / CONFIG).exists():
-        raise InputError(f"{sweep} holds a single run, and not a sweep. Choose another `out`.")
+    """Refuse a folder in which no run can begin."""
+    if arguments.multirun:
+        _require_no_single_run(sweep_of(folder)[0])
+    else:
+        _require_no_sweep(folder)
     described = arguments.multirun or arguments.experiment is not None or settings["data"]["path"] is not None
     if settings["resume"] and not described:
         raise InputError(f"{folder} holds no run to resume. If it was stopped at once, repeat its command.")
     require_free(folder, resumable=True)
     if settings["tensorboard"] and utf8(str(folder)).decode() != str(folder):
         raise InputError(f"TensorBoard cannot write to {folder}, whose name is not UTF-8. Choose another `out`.")
+
+
+def _require_no_single_run(sweep: Path) -> None:
+    if (sweep / CONFIG).exists():
+        raise InputError(f"{sweep} holds a single run, and not a sweep. Choose another `out`.")
+
+
+def _require_no_sweep(folder: Path) -> None:
+    """The refusal gives the command that goes on with it, which each of its jobs has kept."""
+    jobs = [*folder.glob(f"[0-9]/{CONFIG}"), *folder.glob(f"[0-9]/run/{CONFIG}")]
+    job = read_config(jobs[0].parent) if jobs else {}
+    if "cases" in job and job.get("sweep", True):  # The first release did not say.
+        command = resuming(job.get("typed", ["--multirun", "…"]), folder.resolve())
+        raise InputError(
+            f"{folder} holds a sweep. To go on with it, repeat its command in {job['directory']} "
+            f"with resume=true: {command}"
+        )
 
 
 def _resuming(folder: Path, settings: Mapping[str, Any], arguments: Arguments) -> str:

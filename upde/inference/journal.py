@@ -25,13 +25,9 @@ class Journal:
     shelf: Shelf | None = None
     name: tuple[str, ...] = ()
 
-    def part(self, name: str) -> "Journal":
-        """The journal of one stage."""
-        return replace(self, name=(*self.name, name))
-
     def stage(self, name: str, compute: Callable[["Journal"], Stored]) -> Stored:
         """The result that was kept under this name, or else that of `compute`, which gets the stage's own journal."""
-        own = self.part(name)
+        own = replace(self, name=(*self.name, name))
         if self.shelf is None:
             return compute(own)
         if (result := self.shelf.read(own.name)) is None:

@@ -19,7 +19,7 @@ _RAW = (LookupError, RuntimeError, TypeError, AttributeError)
 def naming_mistakes(function: Callable[P, R]) -> Callable[P, R]:
     """If the function fails, the model among its arguments is tried by itself. What it does wrong is an `InputError`.
 
-    An objective or a method stands for its model. The trial comes afterwards, so it refuses nothing that would work.
+    The trial comes afterwards, so it refuses nothing that would work.
     """
 
     @wraps(function)
@@ -29,16 +29,21 @@ def naming_mistakes(function: Callable[P, R]) -> Callable[P, R]:
         except (ConvergenceError, WorkerError):
             raise
         except _RAW as error:
-            for given in (*arguments, *options.values()):
-                holder = getattr(given, "objective", given)
-                model = holder if isinstance(holder, Model) else getattr(holder, "__dict__", {}).get("model")
-                if isinstance(model, Model) and (mistake := _mistake(model)):
+            for model in filter(None, map(_model_of, (*arguments, *options.values()))):
+                if mistake := _mistake(model):
                     raise InputError(f"{type(model).__name__}{mistake}") from error
             if isinstance(error, torch.linalg.LinAlgError):
                 raise ConvergenceError("The numbers overflowed. Check the size of the terms.") from error
             raise
 
     return wrapper
+
+
+def _model_of(argument: object) -> Model | None:
+    """A model itself, an objective's, or that of a method's objective. An objective may still be half built."""
+    holder = getattr(argument, "objective", argument)
+    model = holder if isinstance(holder, Model) else getattr(holder, "__dict__", {}).get("model")
+    return model if isinstance(model, Model) else None
 
 
 @torch.enable_grad()

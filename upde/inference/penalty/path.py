@@ -71,12 +71,19 @@ def follow_path(
     stand = stage("loose", partial(_loosened, problem, smoothed, prior, optics, rival))
     if stand.likelihood.timed:
         problem = replace(problem, series=ShootingLoss(stand.likelihood, chart))
-    last = _last_slack(problem, stand.point)
-    tight = [
-        replace(problem, blocks=blocks, slack=slack, holds_optics=bool(blocks) and (slack > last or not adapts))
-        for blocks, slack in ((leaders, math.sqrt(last * SLACKS[-1])), (leaders, last), (steady, last))
-    ]
+    tight = _tight_problems(problem, steady, stand.point, adapts=adapts)
     return Arrival(stage("tight", partial(_tightened, tight, stand, adapts=adapts)), tight[-1])
+
+
+def _tight_problems(problem: Relaxed, steady: Sequence[Block], point: Point, *, adapts: bool) -> list[Relaxed]:
+    """The leading blocks halfway to the last slack, then at it, and then all `steady` blocks."""
+    last = _last_slack(problem, point)
+    halfway = math.sqrt(last * SLACKS[-1])
+    problems = []
+    for blocks, slack in ((problem.blocks, halfway), (problem.blocks, last), (steady, last)):
+        holds = slack > last or not adapts
+        problems.append(replace(problem, blocks=blocks, slack=slack, holds_optics=bool(blocks) and holds))
+    return problems
 
 
 def _loosened(problem: Relaxed, smoothed: Smoothed, prior: Prior, optics: Tensor | None, rival: float) -> Stand:
@@ -97,7 +104,7 @@ def _loosened(problem: Relaxed, smoothed: Smoothed, prior: Prior, optics: Tensor
     early_misfit = float(problem.series.value(point))
     if early_misfit > settings.FAR_BEHIND * rival + settings.SOUND_MARGIN:
         raise ConvergenceError("Another start follows the time series far better.")
-    _, point, likelihood = under_own_noise(problem, point, prior, likelihood)
+    point, likelihood = under_own_noise(problem, point, prior, likelihood)
     return Stand(point, prior, likelihood, early_misfit)
 
 

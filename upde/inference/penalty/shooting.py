@@ -68,9 +68,7 @@ def _shooting(problem: Relaxed, point: Point, likelihood: Likelihood) -> tuple[R
     return replace(problem, series=series, holds_optics=bool(problem.blocks)), likelihood
 
 
-def under_own_noise(
-    problem: Relaxed, point: Point, prior: Prior, likelihood: Likelihood
-) -> tuple[Relaxed, Point, Likelihood]:
+def under_own_noise(problem: Relaxed, point: Point, prior: Prior, likelihood: Likelihood) -> tuple[Point, Likelihood]:
     """Snapshots may scatter far more around a model than around their smoothed profiles, and persistently so."""
     counts = isinstance(likelihood.timed[0].noise, Poisson)
     for _ in range(settings.NOISE_ROUNDS):
@@ -85,8 +83,8 @@ def under_own_noise(
         problem, likelihood = _shooting(problem, point, replace(fitted, anchor=point.level).calibrated(values))
         point = gauss_newton(problem, point, prior, settings.NOISE_STEPS)
     likelihood = replace(likelihood, anchor=point.level).calibrated(problem.chart.values(point.c[None]))
-    problem, likelihood = _shooting(problem, point, likelihood)
-    return problem, point, likelihood
+    _, likelihood = _shooting(problem, point, likelihood)
+    return point, likelihood
 
 
 def noise_differs(before: Likelihood, after: Likelihood) -> bool:
