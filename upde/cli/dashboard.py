@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
 
 from upde import plot
 from upde.assessment.curves import Reporter
@@ -164,7 +165,12 @@ class Dashboard:
         results |= {
             f"error_{n}": e for n, e in ({} if self.case.truth is None else fit.errors(self.case.truth)).items()
         }
-        self.writer.flush()  # These go into a later file, and an open TensorBoard never returns to an earlier one.
-        self.writer.add_hparams(
-            settings | sizes, {f"final/{name}": value for name, value in results.items()}, run_name="."
-        )
+        self._hyperparameters(settings | sizes, {f"final/{name}": value for name, value in results.items()})
+
+    def _hyperparameters(self, settings: dict[str, Any], results: dict[str, float]) -> None:
+        """`add_hparams` would begin a second file, and an open TensorBoard follows only one."""
+        assert self.writer.file_writer is not None
+        for summary in hparams(settings, results):
+            self.writer.file_writer.add_summary(summary)
+        for name, value in results.items():
+            self.writer.add_scalar(name, value)
