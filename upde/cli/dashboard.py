@@ -1,5 +1,6 @@
 """Log an ensemble to TensorBoard. Only the first members get curves of their own, so that 800 stay readable."""
 
+import sys
 import threading
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
@@ -92,7 +93,7 @@ class Dashboard:
         rows = [row for row, member in enumerate(members) if member < SHOWN_MEMBERS and self._logged[member] == place]
         if not rows:
             return
-        curves, scalars = glimpse(self.reporter, weights[rows])
+        curves, scalars = glimpse(self.reporter, weights[rows], points=sys.maxsize)  # A map needs all of them.
         series = self._series(loss[rows], curves, scalars)
         for index, row in enumerate(rows):
             waiting = self._waiting[members[row]]
