@@ -258,8 +258,7 @@ def test_the_exports_of_imaging_tools(tmp_path):
     counts = (10 * u[0]).round()
     assert read({"mids": X, "counts": counts, "density": counts / 7}).names == ["counts"]
     spots = {"y": u[0], "x": u[1], "mass": u[2], "ecc": u[2] / 9, "frame": np.arange(12) % 2, "particle": X // 10}
-    with pytest.raises(InputError, match="individuals"):
-        read(spots, period=[10, 10])
+    assert read(spots, period=[10, 10]).kind == "tracks"
     data = read(spots, period=20, kind="samples", pixel=2, interval=30)
     assert [(p.time, p.x.shape) for p in data.profiles] == [(0, (6, 2)), (30, (6, 2))]
     assert data.profiles[0].x[0, 0] == 2 * u[1, ::2].min()

@@ -126,8 +126,8 @@ def _plain_numbers(cells: Sequence[str], mark: str) -> np.ndarray | None:
 class Column:
     """A column's `values`, with NaN for missing and for `bad` (unreadable) cells. `cells` is the text, if any.
 
-    It may stand under a `heading` that it shares with others, have `aliases` from further header rows, and hold
-    `errors` that were typed as in "1.5 ± 0.1".
+    It may stand under a `heading` that it shares with others, have `aliases` and a `unit` in further header rows, and
+    hold `errors` that were typed as in "1.5 ± 0.1".
     """
 
     name: str
@@ -139,6 +139,7 @@ class Column:
     heading: str = ""
     aliases: tuple[str, ...] = ()
     errors: np.ndarray | None = None
+    unit: str = ""
 
     @classmethod
     def of_numbers(cls, name: str, position: int, values: np.ndarray) -> "Column":

@@ -50,7 +50,7 @@ def gathered(found: list[Table], layouts: list[Layout]) -> list[Profile]:
             )
             profiles.append(replace(profile, name=name if seen[name] == 1 else f"{name} ({seen[name]})", series=series))
     require_few_profiles(len(profiles))
-    for profile in profiles:
+    for profile in (own for own in profiles if own.times is None):  # A snapshot may hold few individuals.
         if (count := len(profile.x) if profile.y is None else int(np.isfinite(profile.y).sum())) < MIN_POINTS:
             raise InputError(f"The profile {profile.name!r} has {count} values, but needs at least {MIN_POINTS}.")
         if profile.y is not None and not np.nansum(np.abs(profile.y)) > 0:

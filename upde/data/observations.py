@@ -9,9 +9,11 @@ import numpy as np
 
 from upde.text import printable
 
-KINDS = ("density", "counts", "samples")
+INDIVIDUALS = ("positions", "tracks")
+KINDS = ("density", "counts", "samples", *INDIVIDUALS)
 INITIALS = ("auto", "learn", "first")
-BOUNDARIES = ("periodic", "walls")
+BOUNDARIES = ("periodic", "walls", "open")
+UNTRACKED = -1
 
 PerAxis = float | tuple[float, ...]
 """A number on a line, and a pair on a plane."""
@@ -25,6 +27,8 @@ class Profile:
     in the units of `y`. Profiles with the same `condition` share the scalars that are learned per condition.
     A snapshot has a `time` and belongs to a `series`; any other profile is steady. `column` and `rows` name its
     source. It may lie in a known `potential`, which has points of its own. A fit marks `outliers` by their places.
+
+    Individuals have no `y` either. Each was seen in the frame at one of `times`, and may belong to one of `tracks`.
     """
 
     name: str
@@ -39,12 +43,20 @@ class Profile:
     rows: np.ndarray | None = None
     potential: "Profile | None" = None
     outliers: tuple[int, ...] = ()
+    times: np.ndarray | None = None
+    tracks: np.ndarray | None = None
 
     @property
     def values(self) -> np.ndarray:
         """`y`, which must be there."""
         assert self.y is not None
         return self.y
+
+    @property
+    def frame_times(self) -> np.ndarray:
+        """`times`, which must be there."""
+        assert self.times is not None
+        return self.times
 
     @property
     def points(self) -> np.ndarray:
@@ -142,6 +154,21 @@ class Observations:
         return any(profile.time is not None for profile in self.profiles)
 
     @property
+    def moving(self) -> bool:
+        """Whether they show how fast things happen."""
+        return self.timed or self.kind == "tracks"
+
+    @property
+    def of_individuals(self) -> bool:
+        """Whether these are the positions or the tracks of individuals that may feel each other."""
+        return self.kind in INDIVIDUALS
+
+    @property
+    def grid_boundary(self) -> str:
+        """That of a grid for these data. A field of view is a box, as the space between walls is."""
+        return "walls" if self.boundary == "open" else self.boundary
+
+    @property
     def known_noise(self) -> bool:
         """Whether the noise level came with the data."""
         return self.profiles[0].sigma is not None
@@ -186,4 +213,6 @@ class Observations:
             digest.update(repr((p.name, sorted(p.known.items()), p.condition, p.time, p.series)).encode())
             for array in (p.x, p.y, p.sigma, *(() if p.potential is None else (p.potential.x, p.potential.y))):
                 digest.update(b"-" if array is None else np.ascontiguousarray(array, dtype="<f8").tobytes())
+            for array in (own for own in (p.times, p.tracks) if own is not None):
+                digest.update(np.ascontiguousarray(array, dtype="<f8").tobytes())
         return digest.hexdigest()

@@ -14,15 +14,19 @@ from upde.data.formats.arrays import PIXELS
 from upde.data.formats.options import Options
 from upde.data.gathering import copies, file_notes, gathered
 from upde.data.layouts.columns import Layout, interpret
+from upde.data.layouts.individuals import holds_individuals, read_individuals
 from upde.data.layouts.names import Choices
-from upde.data.observations import BOUNDARIES, INITIALS, KINDS, Observations, Profile
+from upde.data.observations import BOUNDARIES, INDIVIDUALS, INITIALS, KINDS, Observations, Profile
 from upde.data.optics import with_optics
 from upde.data.potentials import require_gapless
 from upde.data.questions import asking_at_once
 from upde.data.sources import tables
 from upde.data.table import Table
 from upde.data.units import calibrated
+from upde.data.windows import place_individuals
 from upde.errors import InputError, Question, require_choice, require_count, require_positive
+
+_OF_PROFILES = ("kappa", "sigma", "mass", "initial", "width", "background", "blur", "potential")
 
 
 def read(
@@ -51,6 +55,8 @@ def read(
     axes: str | None = None,
     pixel: float | None = None,
     interval: float | None = None,
+    track: str | None = None,
+    window: Sequence[float] | None = None,
 ) -> Observations:
     """Read profiles from a path, a glob, a list of paths, an array, a dict of columns or a data frame.
 
@@ -88,12 +94,16 @@ def _checked(options: Mapping[str, Any]) -> SimpleNamespace:
     return given
 
 
+def _layout(table: Table, choices: Choices) -> Layout:
+    return (read_individuals if holds_individuals(table, choices) else interpret)(table, choices)
+
+
 def _layouts(load: Callable[[Options], list[Table]], given: SimpleNamespace) -> tuple[list[Table], list[Layout]]:
     sheet, axes = (None if own is None else str(own) for own in (given.sheet, given.axes))
     found = load(Options(sheet, {"point": ".", "comma": ","}.get(given.decimal), given.dims, axes))
     choices = Choices(**{field.name: getattr(given, field.name) for field in fields(Choices)})
     sized = given.lengths is not None
-    layouts = [calibrated(own, interpret(own, choices), given.pixel, given.interval, sized=sized) for own in found]
+    layouts = [calibrated(own, _layout(own, choices), given.pixel, given.interval, sized=sized) for own in found]
     forms = [(layout.kind, layout.profiles[0].x.ndim, len(layout.positions)) for layout in layouts]
     if other := next((table for table, form in zip(found, forms, strict=True) if form != forms[0]), None):
         raise InputError(
@@ -109,15 +119,14 @@ def _read(load: Callable[[Options], list[Table]], given: SimpleNamespace) -> Obs
     if lengths is None and positions and positions[0].clock:
         lengths = (24.0,)
         notes.append("Clock times are read as hours.")
-    data = _placed(gathered(found, layouts), layouts[0], lengths, given.boundary == "walls", where)
-    profiles = _with_potentials(data, layouts[0], given.boundary, where)
+    place = _placed_individuals if layouts[0].kind in INDIVIDUALS else _placed_profiles
+    data = place(gathered(found, layouts), layouts[0], lengths, given, where)
     names = tuple(column.name or default for column, default in zip(positions, "xy", strict=False))
     warnings = [warning for own in (*found, *layouts) for warning in own.warnings]  # type: ignore[attr-defined]
     data = replace(
         data,
-        profiles=tuple(_with_known(profiles, data.kind, given.kappa, given.sigma)),
+        profiles=tuple(_with_known(list(data.profiles), data.kind, given.kappa, given.sigma)),
         mass=given.mass,
-        boundary=given.boundary,
         axis_names=names or ("x", "y")[: data.dims],
         reference=None if given.reference is None else str(given.reference),
         time_name=layouts[0].time_name,
@@ -127,7 +136,7 @@ def _read(load: Callable[[Options], list[Table]], given: SimpleNamespace) -> Obs
     )
     _require_applicable(data)
     data = with_optics(data, given.background, given.blur)
-    return replace(data, notes=(*notes, *_description(data)))
+    return replace(data, notes=(*notes, *(data.notes if data.of_individuals else _description(data))))
 
 
 def _require_applicable(data: Observations) -> None:
@@ -142,14 +151,43 @@ def _require_applicable(data: Observations) -> None:
         )
 
 
+def _placed_individuals(
+    profiles: list[Profile], layout: Layout, lengths: tuple[float, ...] | None, given: SimpleNamespace, where: str
+) -> Observations:
+    defaults = read.__kwdefaults__ or {}
+    if unused := [key for key in _OF_PROFILES if not _is_default(getattr(given, key), defaults[key])]:
+        raise InputError(
+            f"data.{unused[0]} describes profiles, and does not apply to the {layout.kind} of individuals."
+        )
+    lengths = _for_each_axis(lengths, profiles[0].x.ndim)
+    return place_individuals(profiles, layout.kind, given.window, lengths, given.boundary, where)
+
+
+def _placed_profiles(
+    profiles: list[Profile], layout: Layout, lengths: tuple[float, ...] | None, given: SimpleNamespace, where: str
+) -> Observations:
+    used = {
+        "data.window": given.window,
+        "data.track": given.track,
+        "grid.boundary=open": given.boundary == "open" or None,
+    }
+    if key := next((key for key, value in used.items() if value is not None), None):
+        raise InputError(f"{key} is for individuals. If each row is one, set data.kind=positions or data.kind=tracks.")
+    data = _placed(profiles, layout, lengths, given.boundary == "walls", where)
+    return replace(data, profiles=tuple(_with_potentials(data, layout, given.boundary, where)), boundary=given.boundary)
+
+
+def _for_each_axis(lengths: tuple[float, ...] | None, dims: int) -> tuple[float, ...] | None:
+    if lengths is not None and len(lengths) not in (1, dims):
+        raise InputError(f"data.period needs one number, or one for each of the data's {dims} axes.")
+    return None if lengths is None else tuple(map(float, lengths)) * (dims // len(lengths))
+
+
 def _placed(
     profiles: list[Profile], layout: Layout, lengths: tuple[float, ...] | None, walls: bool, where: str
 ) -> Observations:
     dims = profiles[0].x.ndim
-    if lengths is not None:
-        if len(lengths) not in (1, dims):
-            raise InputError(f"data.period needs one number, or one for each of the data's {dims} axes.")
-        lengths = tuple(map(float, lengths)) * (dims // len(lengths))
+    lengths = _for_each_axis(lengths, dims)
     if layout.kind == "samples":
         return place_samples(profiles, lengths, walls, where)
     if not layout.positions or layout.positions[0].name == PIXELS[0] or layout.pixel:

@@ -11,12 +11,12 @@ from upde.errors import InputError
 
 def calibrated(table: Table, layout: Layout, pixel: float | None, interval: float | None, *, sized: bool) -> Layout:
     """Positions times `pixel`, and times times `interval`. An image's own pixel counts unless the domain is `sized`."""
-    if interval is not None and all(profile.time is None for profile in layout.profiles):
+    if interval is not None and all(own.time is None and own.times is None for own in layout.profiles):
         raise InputError(f"data.interval is the time between frames, but {table.source} holds no time series.")
     stated = pixel is None and not sized and table.pixel is not None
     pixel, interval = table.pixel if stated else pixel, interval or table.interval
     if interval is not None:
-        profiles = [own if own.time is None else replace(own, time=own.time * interval) for own in layout.profiles]
+        profiles = [_clocked(own, interval) for own in layout.profiles]
         layout = replace(
             layout, profiles=profiles, time_name="t", notes=[*layout.notes, f"A frame lasts {interval:g}."]
         )
@@ -32,6 +32,11 @@ def calibrated(table: Table, layout: Layout, pixel: float | None, interval: floa
     return replace(
         layout, profiles=profiles, positions=axes, notes=[*layout.notes, note], pixel=pixel if bare else None
     )
+
+
+def _clocked(profile: Profile, interval: float) -> Profile:
+    time = None if profile.time is None else profile.time * interval
+    return replace(profile, time=time, times=None if profile.times is None else profile.times * interval)
 
 
 def _scaled(profile: Profile, pixel: float) -> Profile:

@@ -173,7 +173,10 @@ def _fully_named(column: Column, headings: Row | None, others: list[Row], width:
     """With its heading before its name, and the names that further header rows give it."""
     place = column.position
     cells = (own[place] for _, own in others if place < len(own) and _filled(own) >= max(width - 1, 2))
-    column = replace(column, aliases=tuple(tidy_name(cell).casefold() for cell in cells))
+    units = (
+        own[place].strip() for _, own in others if place < len(own) and re.fullmatch(r"\(.+\)", own[place].strip())
+    )
+    column = replace(column, aliases=tuple(tidy_name(cell).casefold() for cell in cells), unit=next(units, ""))
     if headings is None or place >= len(headings[1]) or headings[1][place] in ("", column.name):
         return column
     heading = headings[1][place]

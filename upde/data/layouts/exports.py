@@ -8,38 +8,36 @@ import numpy as np
 from upde.data.cells import Column
 from upde.data.layouts.names import AXES, Choices, take
 from upde.data.table import Table
-from upde.errors import Question
 
-_INDIVIDUAL = re.compile(r"track([ _]?id)?|particle|spot[ _]id|raw_mass|ecc|quality")
+SPOT_COLUMNS = re.compile(r"track([ _]?id)?|particle|spot[ _]id|raw_mass|ecc|quality")
 _TRACK_TIMES = ("position_t|t|time", "frame|slice")
 _MEASURE = re.compile(r"(area|mean|stddev|mode|min|max|(raw)?intden|median|xm?|ym?|perim\.|length|angle)(\d+|\(.+\))")
 
 
 def read_as_exported(table: Table, choices: Choices, notes: list[str]) -> tuple[Table, Choices]:
     """The table and the choices that such a file implies, where the user has made none."""
-    for layout in (_individuals, _multi_measure):
+    for layout in (_spots_as_samples, _multi_measure):
         if (found := layout(table, choices, notes)) is not None:
             return found
     return table, choices
 
 
-def _individuals(table: Table, choices: Choices, notes: list[str]) -> tuple[Table, Choices] | None:
+def _spots_as_samples(table: Table, choices: Choices, notes: list[str]) -> tuple[Table, Choices] | None:
     """TrackMate's and trackpy's tables have a row for each individual in each frame."""
     x, y = (take(list(table.columns), pattern) for pattern in AXES)
-    if x is None or y is None or not any(_INDIVIDUAL.fullmatch(column.key) for column in table.columns):
+    if x is None or y is None or not any(SPOT_COLUMNS.fullmatch(column.key) for column in table.columns):
         return None
-    if choices.kind is None and choices.column is None:
-        raise Question(
-            f"{table.source} holds the tracks or positions of individuals, not densities. To take each frame's "
-            "positions as raw samples of the density, set data.kind=samples.",
-            {"kind": "samples"},
-        )
-    table = replace(table, columns=[own for own in table.columns if not _repeats(own, table.columns)])
+    table = without_repeats(table)
     times = (take(list(table.columns), pattern) for pattern in _TRACK_TIMES)
     time = next((column for column in times if column is not None and len(column.levels[0]) > 1), None)
     if choices.kind == "samples" and choices.time is None and time is not None:
         choices = replace(choices, time=time.title)
     return table, choices
+
+
+def without_repeats(table: Table) -> Table:
+    """Once trackpy has filtered its tracks, its table has the column `frame` twice."""
+    return replace(table, columns=[own for own in table.columns if not _repeats(own, table.columns)])
 
 
 def _repeats(column: Column, columns: list[Column]) -> bool:

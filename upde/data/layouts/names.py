@@ -37,6 +37,7 @@ class Choices:
     time: str | None = None
     dims: int | None = None
     potential: str | Sequence[str] | None = None
+    track: str | None = None
 
 
 def split_list(text: str) -> list[str]:

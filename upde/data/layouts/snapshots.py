@@ -67,6 +67,15 @@ def _course(times: Times, codes: np.ndarray, where: str) -> np.ndarray:
     return times.course(distinct[order], where, ordered=cyclic)[np.argsort(order)][places]
 
 
+def times_of_rows(table: Table, column: Column) -> tuple[str, np.ndarray]:
+    """A column's name with the unit that its cells give, and each row's time, which is NaN if it has none."""
+    times, codes = _times(table, column), column.levels[1]
+    timed, values = ~np.isnan(times.values[codes]), np.full(len(codes), np.nan)
+    if timed.any():
+        values[timed] = _course(times, codes[timed], table.place(0, column))
+    return Timing(column, times).name, values
+
+
 def find_timing(
     table: Table, choices: Choices, free: list[Column], named: list[Column | None], notes: list[str]
 ) -> Timing:

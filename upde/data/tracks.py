@@ -1,0 +1,45 @@
+"""Which rows of a movie follow each other along a track."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from upde.data.observations import UNTRACKED, Profile
+
+
+@dataclass(frozen=True)
+class Links:
+    """A movie's rows in the `order` of their tracks and then of time, with their `tracks` and `frames` in that order.
+
+    Frames are `interval` apart. One in which nobody was seen keeps its number.
+    """
+
+    order: np.ndarray
+    tracks: np.ndarray
+    frames: np.ndarray
+    interval: float
+
+    @classmethod
+    def of(cls, movie: Profile) -> "Links":
+        """Each untracked spot is a track of its own, with a negative number."""
+        assert movie.tracks is not None
+        times, places = np.unique(movie.frame_times, return_inverse=True)
+        usual = np.quantile(np.diff(times), 0.5, method="lower") if len(times) > 1 else 1.0
+        strides = (np.diff(times) / usual).round().clip(min=1).astype(int)
+        frames = np.r_[0, strides.cumsum()][places]
+        # Tracks are numbered by where they begin, so that their names and the order of the file change no bit.
+        _, first, tracks = np.unique(movie.tracks, return_index=True, return_inverse=True)
+        tracks = np.where(movie.tracks == UNTRACKED, -1 - np.arange(len(tracks)), first[tracks])
+        order = np.lexsort([frames, tracks])
+        interval = np.diff(times)[strides == 1].mean() if len(times) > 1 else usual
+        return cls(order, tracks[order], frames[order], float(interval))
+
+    @property
+    def count(self) -> int:
+        """The number of tracks, without the untracked spots."""
+        return len(np.unique(self.tracks[self.tracks >= 0]))
+
+    def steps(self, points: np.ndarray) -> np.ndarray:
+        """The ways between the movie's `points` (n, dims) that follow each other by one frame."""
+        following = (np.diff(self.tracks) == 0) & (np.diff(self.frames) == 1)
+        return np.diff(points[self.order], axis=0)[following]

@@ -1,0 +1,135 @@
+"""Place individuals in their window: a torus, a box between walls, or an open field of view."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+
+from upde.data import axis
+from upde.data.observations import Observations, PerAxis, Profile
+from upde.data.tracks import Links
+from upde.errors import InputError
+
+ROUNDING = 1e-9
+"""The share of a side by which any point may pass it."""
+
+STRAY_STEPS, STRAY_SHARE = 4.0, 0.1
+"""Localisation error can carry a tracked point past a wall: by so many typical steps, up to this share of a side."""
+
+_BOUNDARIES = {
+    "periodic": "Its opposite sides are taken as joined.",
+    "walls": "Its sides are walls.",
+    "open": "It is a field of view, with others unseen beyond it.",
+}
+
+
+def place_individuals(
+    profiles: Sequence[Profile],
+    kind: str,
+    window: Sequence[float] | None,
+    lengths: tuple[float, ...] | None,
+    boundary: str,
+    where: str,
+) -> Observations:
+    """In the `window`, or a box of these `lengths`, or else their own extent. Only `lengths` wrap points around."""
+    points = np.concatenate([own.points for own in profiles])
+    low, size = _box(points, window, lengths, where)
+    stated, warnings = window is not None or lengths is not None, []
+    if not (lengths and boundary == "periodic"):
+        _require_inside(profiles, low, size, where)
+        if strays := int(_outside(points, low, size, 0).sum()):
+            warnings.append(
+                f"Points just outside the window are taken as localisation errors, and moved in: {strays:,}."
+            )
+    if boundary == "periodic" and kind == "tracks" and not _cross(profiles, low, size):
+        if stated:
+            warnings.append("No track crosses a side of the window, which is taken as periodic. Check grid.boundary.")
+        boundary = boundary if stated else "open"
+    elif boundary == "periodic" and not stated:
+        warnings.append(
+            "The points' own extent is taken as periodic. For a field of view set grid.boundary=open, "
+            "and between walls grid.boundary=walls."
+        )
+    placed = []
+    for own in profiles:
+        inside = (own.points - low) % size + low if boundary == "periodic" else own.points.clip(low, low + size)
+        placed.append(replace(own, x=inside.reshape(own.x.shape)))
+    ends = ",".join(f"{end:.6g}" for pair in zip(low, low + size, strict=True) for end in pair)
+    source = "" if stated else ", the points' own extent; data.window sets another"
+    notes = (_census(placed, kind), f"The window is [{ends}]{source}. {_BOUNDARIES[boundary]}")
+    return Observations(
+        tuple(placed), kind, _per_axis(size), _per_axis(low), boundary=boundary, notes=notes, warnings=tuple(warnings)
+    )
+
+
+def _per_axis(values: np.ndarray) -> PerAxis:
+    return float(values[0]) if len(values) == 1 else tuple(values.tolist())
+
+
+def _box(
+    points: np.ndarray, window: Sequence[float] | None, lengths: tuple[float, ...] | None, where: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Its lower corner and its sides."""
+    least, most, dims = points.min(0), points.max(0), points.shape[1]
+    if window is not None:
+        if lengths is not None:
+            raise InputError("data.window and data.period both give the window's size. Leave out one of them.")
+        ends = _checked_window(window, dims)
+        return ends[::2], ends[1::2] - ends[::2]
+    if lengths is not None:
+        origins = [axis.natural_origin(*own) for own in zip(least.tolist(), most.tolist(), lengths, strict=True)]
+        return np.array(origins), np.array(lengths)
+    if not (most > least).all():
+        raise InputError(f"{where}: all individuals have the same coordinate, so they span no window.")
+    return least, most - least
+
+
+def _checked_window(window: Sequence[float], dims: int) -> np.ndarray:
+    ends = np.ravel(np.array(window, dtype=object)).tolist()
+    numbers = len(ends) == 2 * dims and all(isinstance(end, Real) and np.isfinite(float(end)) for end in ends)
+    if not (numbers and all(low < high for low, high in zip(ends[::2], ends[1::2], strict=True))):
+        form = "[x0,x1] on a line" if dims == 1 else "[x0,x1,y0,y1] on a plane"
+        raise InputError(f"data.window must be {form}, with each lower end first, not {window!r}.")
+    return np.array(ends, dtype=float)
+
+
+def _cross(profiles: Sequence[Profile], low: np.ndarray, size: np.ndarray) -> bool:
+    """Whether any track leaves by one side and comes back by the other."""
+    steps = (Links.of(own).steps((own.points - low) % (size * (1 + ROUNDING))) for own in profiles)
+    return any((np.abs(own) > size / 2).any() for own in steps)
+
+
+def _outside(points: np.ndarray, low: np.ndarray, size: np.ndarray, slack: np.ndarray | float) -> np.ndarray:
+    return (np.abs(points - low - size / 2) > size * (0.5 + ROUNDING) + slack).any(1)
+
+
+def _require_inside(profiles: Sequence[Profile], low: np.ndarray, size: np.ndarray, where: str) -> None:
+    for own in profiles:
+        steps = np.zeros(0) if own.tracks is None else Links.of(own).steps(own.points)
+        slack = np.minimum(STRAY_STEPS * np.median(np.abs(steps)), STRAY_SHARE * size) if len(steps) else 0
+        outside = _outside(own.points, low, size, slack)
+        if outside.any():
+            assert own.rows is not None
+            first = np.flatnonzero(outside)[own.rows[outside].argmin()]
+            point = ", ".join(f"{value:.6g}" for value in own.points[first])
+            spans = " by ".join(
+                f"{a:.6g} to {b:.6g}" for a, b in zip(own.points.min(0), own.points.max(0), strict=True)
+            )
+            raise InputError(
+                f"{where}, row {own.rows[first]}: the point ({point}) lies outside the window. "
+                f"Of {own.name!r}, {outside.sum():,} do; its points span {spans}. Correct data.window or data.period."
+            )
+
+
+def _census(profiles: Sequence[Profile], kind: str) -> str:
+    rows = sum(len(own.x) for own in profiles)
+    frames = sum(len(np.unique(own.frame_times)) for own in profiles)
+    unit = "frame" if kind == "tracks" else "snapshot"
+    census = (
+        f"{rows:,} positions in {frames:,} {unit}{'s' * (frames > 1)}, {round(rows / frames, 1):,g} in each on average."
+    )
+    if kind == "positions":
+        return census
+    tracks = sum(Links.of(own).count for own in profiles)
+    return f"{census} They form {tracks:,} tracks" + (f" in {len(profiles):,} movies." if profiles[1:] else ".")
