@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from upde.bayes import pairs
 from upde.bayes.priors import Candidates, Choice, Prior, Shape, usual_scales
 from upde.parameters.effects import LARGEST, Effect
 from upde.parameters.layout import Layout
@@ -16,6 +17,7 @@ from upde.parameters.optics import Background
 from upde.parameters.unknowns import FreeFunction, Parametric, Unknown
 from upde.terms import Field
 from upde.terms.fourier import PLANE_MODES, fourier_modes
+from upde.terms.pairs import PairKernel
 
 MAX_MODES = {1: 64, 2: PLANE_MODES}
 """The highest mode of a process, on a line and on a plane. No noisy profile shows a higher one."""
@@ -133,13 +135,21 @@ def _free(unknown: FreeFunction) -> Candidates:
         envelope = (-((distance / shape.reach) ** shape.edge)).exp() if shape.reach < 1 else 1
         return _of_unit_size(spectrum(k, shape)[:, None] * modes * envelope) @ unknown.copy_basis.T
 
-    rough = ROUGHNESS * process(ROUGH_EDGE)
+    def stationary(group: Sequence[Shape]) -> list[tuple[Shape, Tensor]]:
+        if group is not EDGED:
+            return [(shape, process(shape)) for shape in group]
+        rough = ROUGHNESS * process(ROUGH_EDGE)
+        return [(shape, torch.linalg.qr(torch.cat([process(shape), rough]), mode="r").R) for shape in group]
+
+    between_individuals = isinstance(term, PairKernel)
+    groups = (_PLAIN, _EDGED) if between_individuals else GROUPS.get(term.domain, (_PLAIN,))
+    offered = [(stationary(group), handicap) for group, handicap in groups]
+    if between_individuals:
+        roots = [(shape, _of_unit_size(_root(own)) @ unknown.copy_basis.T) for shape, own in pairs.processes(distance)]
+        offered.append((roots, 0.0))
     factors, log_prior, shapes = [], [], []
-    for group, handicap in GROUPS.get(term.domain, [_PLAIN]):
-        for shape in group:
-            rows = process(shape)
-            if group is EDGED:
-                rows = torch.linalg.qr(torch.cat([rows, rough]), mode="r").R
+    for group, handicap in offered:
+        for shape, rows in group:
             factors.append(torch.block_diag(*[rows] * unknown.copies))
             overshoot = GAP_HANDICAP * max(math.log2(shape.decay / 2), 0) if isinstance(term, Field) else 0
             log_prior.append(-handicap - overshoot - math.log(len(group)))
@@ -151,6 +161,11 @@ def _resolved_modes(unknown: FreeFunction, nodes: Tensor) -> int:
     if nodes.shape[1] > 1:
         return min(unknown.grid.shape) // 2 - 1
     return len(nodes) - 1 if unknown.term.domain == "even" else len(nodes) // 2
+
+
+def _root(covariance: Tensor) -> Tensor:
+    variances, vectors = torch.linalg.eigh(covariance)
+    return (vectors * variances.clamp_min(0).sqrt()).T
 
 
 def _of_unit_size(rows: Tensor) -> Tensor:

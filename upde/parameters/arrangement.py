@@ -21,7 +21,7 @@ class Series:
 def arranged(model: Model, data: Observations) -> Observations:
     """The data, with each state's profiles in a row and in the order of the model's species."""
     grid = model.grid
-    if (grid.dims, grid.boundary) != (data.dims, data.boundary):
+    if (grid.dims, grid.boundary) != (data.dims, data.grid_boundary):
         raise InputError(
             f"The model's grid is {grid.dims}-dimensional with the boundary {grid.boundary}, but the data were read as "
             f"{data.dims}-dimensional with the boundary {data.boundary}. Pass `boundary` or `dims` to upde.read."

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from upde.data import Observations
+from upde.data.tracks import Links
 from upde.errors import InputError
 from upde.models import Model
 from upde.parameters.arrangement import find_series
 from upde.parameters.charts import Parametrisation
 from upde.parameters.conditions import Conditions
 from upde.parameters.effects import Effect
+from upde.parameters.fluctuations import Fluctuations
 from upde.parameters.initial import FirstStates
 from upde.parameters.landscapes import known_potentials
 from upde.parameters.optics import Optical, known_optics
@@ -36,12 +38,15 @@ MAX_WEIGHTS = 2_000
 MANY_STATES = 40
 """With more, one Jacobian of the likelihood takes a noticeable time."""
 
+TYPICAL_STEP = 0.52
+"""Of squared random steps over their interval, this quantile is about D. A quantile ignores jumps across a seam."""
+
 
 class Layout:
     """What a fit of `model` to `data` has to find.
 
     Its `unknowns` are the learned `terms` in the model's order, then the `effects` that alter their tables, and the
-    `optical` ones, which no state feels.
+    `optical` ones and any `fluctuations`, which no state feels.
 
     A *state* is one profile of each species. State i feels each kernel's strength times `masses[i]` over their mean.
     The `first` state of each series is a nuisance, which a likelihood finds for itself.
@@ -54,6 +59,7 @@ class Layout:
         masses: np.ndarray | None = None,
         effects: Sequence[Effect] = (),
         optical: Sequence[Optical] = (),
+        fluctuations: Sequence[Fluctuations] = (),
     ) -> None:
         self.model, self._data, self._masses = model, data, masses
         self.potentials = known_potentials(model, data)
@@ -70,24 +76,28 @@ class Layout:
         self._require_workable()
         self.first = FirstStates(model, data)
         self.effects, self.optical = effects, optical
-        self.unknowns: list[Unknown] = [*self.terms, *effects, *optical]
+        self.unknowns: list[Unknown] = [*self.terms, *effects, *optical, *fluctuations]
         self.sizes = [unknown.size for unknown in self.unknowns]
         self._known_optics = known_optics(model, data)
         functions = {n: t for n, t in model.terms.items() if isinstance(t, Function) and not t.learned}
         self._known = {name: term.tabulate(model.grid).detach()[None, None] for name, term in functions.items()}
 
-    def allowing(self, effects: Sequence[Effect], optical: Sequence[Optical]) -> "Layout":
+    def allowing(
+        self, effects: Sequence[Effect], optical: Sequence[Optical], fluctuations: Sequence[Fluctuations] = ()
+    ) -> "Layout":
         """The same terms, with these further unknowns."""
-        return Layout(self.model, self._data, self._masses, effects, optical)
+        return Layout(self.model, self._data, self._masses, effects, optical, fluctuations)
 
     def _is_learned(self, name: str, term: Scalar) -> bool:
         given = name in self._leaders[0].known
         if given and term.per_condition:
             raise InputError(f"{name} is given for each profile, so it cannot also be learned per_condition.")
         if name == self.model.rate:
-            if term.per_condition and not self.series:
-                raise InputError(f"{name}=per_condition needs time series: a steady profile does not show {name}.")
-            return bool(self.series) and not (term.stated or given)
+            if term.per_condition and not self._data.moving:
+                raise InputError(
+                    f"{name}=per_condition needs time series or tracks: a steady profile does not show {name}."
+                )
+            return self._data.moving and not (term.stated or given)
         if name in self.carried:  # A kernel for each condition has a size for each.
             kernels = [self.model.terms[kernel] for kernel, scalar in self.model.amplitudes.items() if scalar == name]
             return term.per_condition and not all(isinstance(own, Function) and own.varies for own in kernels)
@@ -125,7 +135,13 @@ class Layout:
         return PositiveScalar(name, typical, groups, self.factors[name], grid)
 
     def _typical_rate(self) -> float:
-        """In any unit of time, the slowest mode decays by about 1/e in the course of a series."""
+        """As steps show it, or so that the slowest mode decays by about 1/e in the course of a series."""
+        if self._data.kind == "tracks":
+            links = [Links.of(own) for own in self._leaders]
+            rates = [
+                own.steps(movie.points) ** 2 / own.interval for own, movie in zip(links, self._leaders, strict=True)
+            ]
+            return float(np.quantile(np.concatenate(rates), TYPICAL_STEP)) or 1.0
         duration = float(np.mean([series.times[-1] - series.times[0] for series in self.series]))
         return (max(self.model.grid.lengths) / (2 * math.pi)) ** 2 / duration
 
@@ -198,7 +214,7 @@ class Layout:
         """The weights that the model holds now. What it has no place for is at its prior's centre."""
         shares = []
         for unknown in self.unknowns:
-            if isinstance(unknown, PositiveScalar | Effect | Optical):
+            if isinstance(unknown, PositiveScalar | Effect | Optical | Fluctuations):
                 shares.append(unknown.centre)
             elif isinstance(unknown, LearnedFunction):
                 shares.append(unknown.alike(weights_of(unknown.term)))

@@ -100,15 +100,16 @@ class LearnedFunction(LearnedTerm):
         """All copies start alike."""
         return self.alike(self._module.draw(generator))
 
-    def _felt(self, values: Tensor, states: slice) -> Tensor:
+    def felt(self, values: Tensor, states: slice) -> Tensor:
+        """The values (..., states or 1, nodes) of the copies that these states feel."""
         by_copy = self.by_copy(values)
         return by_copy if self.copies == 1 else by_copy[..., self.groups[states], :]
 
     def table(self, values: Tensor, states: slice) -> Tensor:
-        return self.term.assemble(self.grid, self._felt(values, states))
+        return self.term.assemble(self.grid, self.felt(values, states))
 
     def table_changes(self, values: Tensor, directions: Tensor, states: slice) -> Tensor:
-        return self.term.assemble_changes(self.grid, self._felt(values, states), self._felt(directions, states))
+        return self.term.assemble_changes(self.grid, self.felt(values, states), self.felt(directions, states))
 
 
 def _places(varying: Sequence[bool], copies: int) -> Tensor:

@@ -10,6 +10,7 @@ from upde.terms.fourier import Fourier
 from upde.terms.kernel import Kernel
 from upde.terms.laws import Diffusion, Growth, Law, Mobility
 from upde.terms.mlp import MLP
+from upde.terms.pairs import PairKernel
 from upde.terms.term import Function
 
 Role = TypeVar("Role", bound=Function)
@@ -53,7 +54,8 @@ def build(role: type[Role], name: str, options: Mapping[str, Any]) -> Role:
 
 def describe(term: Function) -> tuple[str, str, dict[str, Any]] | None:
     """A learned term's role, name and options, from which `build` makes its like. None if it holds a user's code."""
-    role = next((key for key, kind in ROLES.items() if type(term) is kind), None)
+    own_kind = Kernel if isinstance(term, PairKernel) else type(term)
+    role = next((key for key, kind in ROLES.items() if own_kind is kind), None)
     if role is None:
         return None
     options: dict[str, Any] = {"scale": term.scale} if isinstance(term, Field | Kernel) else {}
@@ -64,5 +66,5 @@ def describe(term: Function) -> tuple[str, str, dict[str, Any]] | None:
     for name, (module, own) in MODULES.items():
         if type(term.source) is module:
             options |= {key: getattr(term.source, key) for key in own}
-            return role, name, options | {key: getattr(term, key) for key in CONSTRAINTS[type(term)]}
+            return role, name, options | {key: getattr(term, key) for key in CONSTRAINTS[own_kind]}
     return None

@@ -1,0 +1,120 @@
+"""How much less do the individuals say than as many independent ones would? That is the variance of their summed score.
+
+Individuals that repel each other all see the same few gaps. Broad features of a crowd change slowly, so close frames
+repeat them, while its fine features are soon new. Both depend on the direction in which U or V changes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.sparse import coo_array
+from torch import Tensor
+
+from upde.losses.individuals.positions import PAIRS_COUNT_TWICE, PseudoLikelihood
+from upde.losses.individuals.sightings import LEAST_SNAPSHOTS
+from upde.numerics.neighbours import Box, Crowd
+
+BATCHES = 100
+"""More snapshots are pooled into so many batches, in their order."""
+
+PAIR_WAVES = 16
+"""The changes of U along which the scatter is measured. Finer ones are taken to be like the last of them."""
+
+REPLACED, MOST_ROUNDS = 10_000, 40
+"""So many individuals are placed anew, in up to so many rounds. That tells how much they share to about a tenth."""
+
+WORTH_ALLOWING = 1.2
+"""A variance that is larger by a smaller factor widens a band by under a tenth."""
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """The `weight` for the pseudo-likelihood, and the `fluctuations` (count, size) that remain beyond that.
+
+    By chance, the data look as if the forces were off by a standard normal multiple of each of those. The `broadest`
+    direction has so many times the variance that the weight allows for.
+    """
+
+    weight: float
+    fluctuations: Tensor
+    broadest: float
+
+    @classmethod
+    def of(cls, term: PseudoLikelihood, vector: Tensor, box: Box, *, in_field: bool) -> "Dependence":
+        """Near the forces `vector`. With `in_field`, V fluctuates too, and U only in what V cannot imitate."""
+        forces = term.forces
+        landscapes = forces.landscapes()[: None if in_field else 0]
+        along = torch.cat([landscapes, forces.placed(forces.pair, forces.pair_waves(PAIR_WAVES))])
+        along = _whitened(along, term.normal(vector[None], [along[None]]).matrix[0] / term.weight)
+        variances = _variances(term, vector, along, box)
+        common = float(np.median(variances[-PAIR_WAVES // 2 :]))
+        slow = variances > WORTH_ALLOWING * common
+        sizes = along.new_tensor(variances[slow] - common).sqrt()
+        return cls(1 / common, along[torch.as_tensor(slow)] * sizes[:, None], float(variances[0]) / common)
+
+
+def _variances(term: PseudoLikelihood, vector: Tensor, along: Tensor, box: Box) -> np.ndarray:
+    """Of the summed score along whitened directions. A broader one is taken to be no more independent than a finer."""
+    groups = [own for own in np.split(np.arange(len(along)), [-PAIR_WAVES]) if len(own)]
+    shared = _by_sharing(term, vector, along, box)
+    estimates = [[1 / PAIRS_COUNT_TWICE + _falling(shared[own]).clip(min=0) for own in groups]]
+    snapshots = np.unique(term.frames, return_inverse=True)[1]
+    if (count := snapshots.max() + 1) >= LEAST_SNAPSHOTS:
+        batches = np.zeros((min(count, BATCHES), len(along)))
+        np.add.at(batches, snapshots * len(batches) // count, term.scores(vector, along))
+        finest = float(np.median(batches[:, -PAIR_WAVES // 2 :].var(0, ddof=1)))
+        estimates.append([_by_products(batches[:, own]) for own in groups])
+        estimates.append([_by_differences(batches[:, own], finest) for own in groups])
+    return np.max([np.concatenate(own) for own in estimates], axis=0)
+
+
+def _whitened(along: Tensor, curvature: Tensor) -> Tensor:
+    """Directions of unit curvature, each without what the ones before it do. One that no data see stays short."""
+    lower = torch.linalg.cholesky(curvature + torch.diag(1e-9 * curvature.diagonal() + 1e-2))
+    return torch.linalg.solve_triangular(lower, along, upper=False)
+
+
+def _falling(estimates: np.ndarray) -> np.ndarray:
+    """Each direction's estimate is noisy, so it is pooled with those of its neighbours."""
+    from scipy.optimize import isotonic_regression  # It is slow to import.
+
+    return isotonic_regression(estimates, increasing=False).x
+
+
+def _by_sharing(term: PseudoLikelihood, vector: Tensor, along: Tensor, box: Box) -> np.ndarray:
+    """What the individuals' scores share because they compete for the same places (Coeurjolly and Rubak, 2013).
+
+    Each is placed anew as T says. Two that then stand in each other's way count by 1 − exp(−U).
+    """
+    chances, generator = term.chances(vector), np.random.default_rng(0)
+    rounds, total = int(np.clip(REPLACED // len(chances), 1, MOST_ROUNDS)), np.zeros(len(along))
+    potential = vector[term.forces.pair].cpu().numpy()
+    for _ in range(rounds):
+        picks = generator.multinomial(1, chances)
+        scores, places = term.changes(picks - chances, along), term.places[picks > 0]
+        for rows, own, other, distance in Crowd(places, term.frames, box).near(places, term.frames, term.forces.range):
+            mayer = -np.expm1(-np.interp(distance, term.forces.distances, potential)) * (own + rows.start != other)
+            total += (scores[rows] * (coo_array((mayer, (own, other)), (len(places[rows]), len(places))) @ scores)).sum(
+                0
+            )
+    return total / rounds
+
+
+def _by_products(batches: np.ndarray) -> np.ndarray:
+    """The variance of each column's sum, by Geyer's initial positive sequence. That needs a long series."""
+    centred, count = batches - batches.mean(0), len(batches)
+    products = np.array([(centred[: count - lag] * centred[lag:]).sum(0) for lag in range(count // 2 * 2)])
+    pairs = products[::2] + products[1::2]
+    return _falling(2 * (pairs * np.cumprod(pairs > 0, axis=0)).sum(0) - products[0])
+
+
+def _by_differences(batches: np.ndarray, least_variance: float) -> np.ndarray:
+    """The same for an autoregression of first order, even if the series is too short to show its own variance.
+
+    Its terms are taken to vary at least as much as those of the finest features, which do show theirs.
+    """
+    count, variances = len(batches), _falling(batches.var(0, ddof=1)).clip(min=least_variance + 1e-300)
+    correlations = _falling(1 - np.square(np.diff(batches, axis=0)).mean(0) / (2 * variances))
+    correlations = correlations.clip(0, 1 - 2 / count)
+    return count * variances * (1 + correlations) / (1 - correlations)

@@ -1,0 +1,102 @@
+"""The individuals of several snapshots or movies, as one set of arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from upde.data import Observations, Profile
+from upde.data.tracks import Links
+from upde.numerics.neighbours import Box, Crowd
+
+LONGEST_GAP = 5
+"""A track is bridged across up to so many missing frames. A straight line says little about a longer absence."""
+
+LEAST_SNAPSHOTS = 5
+"""Fewer show no scatter worth the name."""
+
+
+@dataclass(frozen=True)
+class Sightings:
+    """Individuals at `points` (n, dims) in their `frames`, which are numbered through all movies in order.
+
+    Rows of tracks are in the order of those tracks. `goes_on` tells which rows the next row follows, one `interval`
+    later. In a gap, an individual was not `seen`: it is put on the straight line, so that its neighbours still feel it.
+    """
+
+    box: Box
+    points: np.ndarray
+    frames: np.ndarray
+    seen: np.ndarray
+    goes_on: np.ndarray
+    interval: float = 1.0
+
+    @classmethod
+    def of(cls, data: Observations, profiles: Sequence[Profile]) -> "Sightings":
+        """Some of the data's profiles. Movies must have about the same interval."""
+        box = Box(np.array(data.origins), np.array(data.lengths), data.boundary == "periodic")
+        parts = [_of_snapshots(box, own) if own.tracks is None else _of_movie(box, own) for own in profiles]
+        firsts = np.cumsum([0] + [own.frames.max() + 1 for own in parts])
+        return cls(
+            box,
+            np.concatenate([own.points for own in parts]),
+            np.concatenate([own.frames + first for own, first in zip(parts, firsts, strict=False)]),
+            np.concatenate([own.seen for own in parts]),
+            np.concatenate([own.goes_on for own in parts]),
+            float(np.mean([own.interval for own in parts])),
+        )
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @cached_property
+    def crowd(self) -> Crowd:
+        """To search for neighbours."""
+        return Crowd(self.points, self.frames, self.box)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The number of individuals in each frame."""
+        return np.bincount(self.frames)
+
+    @property
+    def snapshots(self) -> int:
+        """The number of frames in which anybody was seen."""
+        return int(np.count_nonzero(self.counts))
+
+    @property
+    def few(self) -> bool:
+        """Whether these are so few snapshots that their broad unevenness may be chance, a landscape or a force."""
+        return self.snapshots < LEAST_SNAPSHOTS and not self.goes_on.any()
+
+    def lasts(self, steps: int, *, in_sight: bool = False) -> np.ndarray:
+        """Which rows begin so many steps of one track. With `in_sight`, none of their points may lie in a gap."""
+        lasting = np.all([np.roll(self.goes_on, -ahead) for ahead in range(steps)], axis=0)
+        return (
+            lasting & np.all([np.roll(self.seen, -ahead) for ahead in range(steps + 1)], axis=0)
+            if in_sight
+            else lasting
+        )
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """The way (n, dims) from each row to the next, which means something where it `goes_on`."""
+        return self.box.shortest(np.roll(self.points, -1, axis=0) - self.points)
+
+
+def _of_snapshots(box: Box, profile: Profile) -> Sightings:
+    frames = np.unique(profile.frame_times, return_inverse=True)[1]
+    return Sightings(box, profile.points, frames, np.ones(len(frames), dtype=bool), np.zeros(len(frames), dtype=bool))
+
+
+def _of_movie(box: Box, movie: Profile) -> Sightings:
+    links = Links.of(movie)
+    points, strides = movie.points[links.order], np.diff(links.frames, append=0)
+    linked = np.r_[np.diff(links.tracks) == 0, False] & (strides <= LONGEST_GAP + 1)
+    copies = np.where(linked, strides, 1)
+    source = np.repeat(np.arange(len(points)), copies)
+    later = np.arange(len(source)) - (copies.cumsum() - copies)[source]
+    ways = box.shortest(np.roll(points, -1, axis=0) - points)
+    bridged = box.wrapped(points[source] + ways[source] * (later / copies[source])[:, None])
+    return Sightings(box, bridged, links.frames[source] + later, later == 0, linked[source], links.interval)
