@@ -105,6 +105,6 @@ def _predicted(earlier: Fit, held: list[Profile], widths: Sequence[float]) -> It
                 signal = means - background
                 means = background + signal * (profile.values - background).sum() / signal.sum(-1, keepdims=True)
             before, expected = means[0]
-            level = earlier.fitted.noise[(series.states.stop - 1) * model.components + species]
+            level = earlier.profiles.noise[(series.states.stop - 1) * model.components + species]
             noise = noise_at(earlier.data, profile, level, expected)
             yield np.stack([profile.values, expected, before, means[:, 1].std(0), noise])

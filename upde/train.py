@@ -8,7 +8,7 @@
 Data (only data.path is needed, unless a message asks for more)
   data.path        a CSV, text, workbook, .npy, .npz, .mat or TIFF file; a glob; a list
   data.period      the length of the domain: 360, 24, ...
-  data.kind        density | counts | samples
+  data.kind        density | counts | samples | positions | tracks
   data.x, data.column, data.group, data.condition, data.time, data.sheet
                    which column or sheet holds what
   data.mass        same | relative: whether differing totals are an artefact or real
@@ -19,6 +19,8 @@ Data (only data.path is needed, unless a message asks for more)
                    an image stack's axes (tcyx), pixel size and time between frames
   data.background, data.blur, data.potential
                    what the instrument adds and blurs; the column of a known potential
+  data.track, data.window
+                   for individuals: the column of their identities; [x0,x1] or [x0,x1,y0,y1]
   data.sigma, data.kappa, data.decimal
 
 Model
@@ -35,7 +37,7 @@ Model
   W.per_condition=true, V.per_condition=true, W.w=per_condition   one for each condition
   kappa            learn (default) | per_condition | a number
   D                learn (default; from time series) | per_condition | a number
-  grid.points, grid.boundary (periodic | walls), grid.dims
+  grid.points, grid.boundary (periodic | walls | open: a field of view of individuals), grid.dims
   plugin           your own equation, as file.py:Name, with options.<argument>=...
 
 Fit

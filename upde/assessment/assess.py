@@ -3,28 +3,33 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from upde.assessment.cautions import cautions
+import upde.assessment.individuals.examination
+import upde.assessment.profiles  # noqa: F401  These two register how their data terms are examined.
+from upde.assessment.cautions import of_estimate
 from upde.assessment.contrasts import contrasts
 from upde.assessment.curves import Reporter, Sample
 from upde.assessment.draws import draw
+from upde.assessment.estimates import Pair
 from upde.assessment.evidence import log_evidence
+from upde.assessment.examination import Answer, examine
 from upde.assessment.finding import interactions
-from upde.assessment.flaws import flaws
 from upde.assessment.functions import estimate_functions
 from upde.assessment.goodness import as_tested
-from upde.assessment.linearised import Linearised
+from upde.assessment.individuals.potential import pair_potential, with_verdict
+from upde.assessment.linearised import Linearised, Local
 from upde.assessment.members import record_members
 from upde.assessment.numbers import estimate_numbers
-from upde.assessment.profiles import explain, limitations
 from upde.assessment.remedies import general_advice, remedy
 from upde.assessment.repeats import repeats
 from upde.assessment.result import Fit
 from upde.assessment.scenarios import scenarios
 from upde.assessment.sharing import plainly_differing, score_tests
+from upde.assessment.verdict import Limitations
 from upde.inference.ensemble.chunks import Chunk
 from upde.inference.ensemble.plan import Plan
 from upde.inference.method import Solution
 from upde.inference.objective import Objective
+from upde.losses.individuals.cohorts import Individuals
 from upde.losses.likelihood import Likelihood
 
 
@@ -36,8 +41,9 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
     estimate = reporter.sample(weights)
     by_mode = [] if posterior is None else draw(reporter, posterior, term, estimate)
     draws = Sample.joined([own.sample for own in by_mode]) if by_mode else None
-    fitted, test = explain(term, objective, estimate.values)
-    limits = limitations(objective, estimate.values, fitted, test)
+    answer = Answer(weights, estimate, posterior, draws)
+    examined = examine(term, objective, answer)
+    limits = examined.limits
     scalars = estimate_numbers(reporter, objective.data, estimate, draws)
     fit = Fit(
         data=objective.data,
@@ -47,9 +53,11 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
         loss=float(ensemble.loss[solution.estimate]),
         functions=estimate_functions(reporter, objective.data, estimate, draws, posterior, limits),
         scalars=scalars,
-        test=test,
-        cautions=tuple(cautions(objective, posterior, limits, fitted, scalars)),
-        fitted=fitted,
+        test=examined.test,
+        cautions=(*examined.cautions, *of_estimate(objective, posterior, scalars)),
+        fitted=examined.fitted,
+        correlation=examined.correlation,
+        flaws=examined.flaws,
         ensemble=ensemble,
         cpu_seconds=0.0,
         grid=reporter.grid,
@@ -57,20 +65,30 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
         equation=reporter.frozen(estimate),
         modules=reporter.modules(weights[0]),
     )
-    if draws is not None:
-        findings = interactions(reporter, estimate, draws, limits)
-        fit = replace(
-            fit,
-            interactions=findings,
-            contrasts=contrasts(reporter, estimate, draws, findings),
-            scenarios=scenarios(objective, term, estimate, by_mode, fitted.totals),
-        )
-    if posterior is not None and draws is not None and isinstance(term, Likelihood):
-        fit = replace(fit, flaws=flaws(objective, fitted, estimate, draws, posterior.modes[0]))
+    if posterior is None or draws is None:
+        return fit
+    findings = interactions(reporter, estimate, draws, limits)
+    fit = replace(
+        fit,
+        interactions=findings,
+        contrasts=contrasts(reporter, estimate, draws, findings),
+        scenarios=scenarios(objective, term, estimate, by_mode, examined.fitted),
+    )
+    if isinstance(term, Individuals):
+        fit = _with_pair(fit, pair_potential(reporter, objective.individuals, estimate, draws), limits)
+        return _with_differences(fit, Local.of_cohorts(term, weights, posterior.modes[0]))
+    if isinstance(term, Likelihood):
         local = Linearised.at(term, weights, posterior.modes[0], known_noise=objective.data.known_noise)
         if local.information.matrix.isfinite().all():  # A degenerate state may have no derivative.
-            fit = _with_remedy(_with_local_answers(fit, local), local, objective)
+            fit = replace(fit, log_evidence=log_evidence(local, fit.data), experiments=repeats(local, fit.data))
+            fit = _with_remedy(_with_differences(fit, local), local, objective)
     return fit
+
+
+def _with_pair(fit: Fit, pair: Pair, limits: Limitations) -> Fit:
+    free = "W" in fit.modules and not fit.modules["W"].is_family
+    kernel = with_verdict(fit.functions["W"], pair, limits, free=free)
+    return replace(fit, pair=pair, functions={**fit.functions, "W": kernel})
 
 
 def _with_remedy(fit: Fit, local: Linearised, objective: Objective) -> Fit:
@@ -82,12 +100,6 @@ def _with_remedy(fit: Fit, local: Linearised, objective: Objective) -> Fit:
     return fit if advice is None else replace(fit, test=replace(fit.test, reason=f"{fit.test.reason} {advice}"))
 
 
-def _with_local_answers(fit: Fit, local: Linearised) -> Fit:
+def _with_differences(fit: Fit, local: Local) -> Fit:
     p_values = score_tests(local, fit.data)
-    return replace(
-        fit,
-        log_evidence=log_evidence(local, fit.data),
-        common=p_values,
-        differing=plainly_differing(p_values),
-        experiments=repeats(local, fit.data),
-    )
+    return replace(fit, common=p_values, differing=plainly_differing(p_values))

@@ -34,16 +34,19 @@ SHARP_PEAK = 0.3
 """A peak is barely resolved if one cell holds this share of the mass, on each axis."""
 
 
-def cautions(
-    objective: Objective,
-    posterior: Posterior | None,
-    limits: Limitations,
-    fitted: Fitted,
-    scalars: Mapping[str, Number],
-) -> Iterator[str]:
-    """The cautions, gravest first."""
+def of_estimate(objective: Objective, posterior: Posterior | None, scalars: Mapping[str, Number]) -> Iterator[str]:
+    """The cautions that any data may need, gravest first."""
+    if posterior is not None and _has_rival(posterior):
+        yield "A quite different answer explains the data almost as well. The bands cover both."
+    yield from _at_bounds(objective, scalars)
+    yield from _contradicted(objective, scalars)
+
+
+def of_profiles(objective: Objective, limits: Limitations, fitted: Fitted) -> Iterator[str]:
+    """Those that profiles need."""
     model, data = objective.model, objective.data
-    interaction = any(scalars[name].learned for name in model.amplitudes.values()) or not model.amplitudes
+    learned = objective.layout.carried | {own.name for own in objective.layout.terms}
+    interaction = any(name in learned for name in model.amplitudes.values()) or not model.amplitudes
     if interaction and model.interacts() and limits.one_shape and not limits.flat:
         holder = (
             "Each condition holds" if any(own.copies > 1 for own in objective.layout.functions) else "The data hold"
@@ -62,8 +65,6 @@ def cautions(
             f"The data are not exact, and noise biases objective={objective.residual}, often badly. "
             "There are no bands and no verdict; objective=likelihood gives both."
         )
-    if posterior is not None and _has_rival(posterior):
-        yield "A quite different answer explains the data almost as well. The bands cover both."
     if model.unit_mass and fitted.states.max() * model.grid.cell > SHARP_PEAK**model.grid.dims:
         yield "A fitted profile's peak spans only a few cells of the grid. Raise grid.points, and compare."
     if unstable := [name for name, count in zip(data.names, fitted.unstable, strict=True) if count > 0]:
@@ -76,8 +77,6 @@ def cautions(
                 yield f"The states run from {low:.3g} to {high:.3g}, beyond the limits of {name}. Widen them."
     yield from _of_wells(objective, fitted)
     yield from _of_background(objective, fitted)
-    yield from _at_bounds(objective, scalars)
-    yield from _contradicted(objective, scalars)
 
 
 def _has_rival(posterior: Posterior) -> bool:

@@ -89,7 +89,7 @@ def compare(fit: Fit, model: Model | None = None, *, seed: int = 0, condition: s
     system, leaders = Balance.of(model), fit.data.profiles[::species]
     potentials = known_potentials(model, fit.data)
     observed, fitted = (
-        model.grid.tensor(u).view(-1, *model.state_shape) for u in (fit.fitted.observed, fit.fitted.states)
+        model.grid.tensor(u).view(-1, *model.state_shape) for u in (fit.profiles.observed, fit.profiles.states)
     )
     steady = [i for i, profile in enumerate(leaders) if profile.time is None]
     own, listed_for = _own_tables(fit, model, condition)
@@ -97,18 +97,18 @@ def compare(fit: Fit, model: Model | None = None, *, seed: int = 0, condition: s
         listed_for.setdefault(name, system.tables[name])
         own[name] = own.get(name, listed_for[name]) + added
     usual = [i for i in steady if all(torch.allclose(own[n][i], listed_for[n], rtol=1e-6, atol=0) for n in own)]
-    own |= {name: own[name] * model.grid.tensor(factors) for name, factors in fit.fitted.effects.items()}
+    own |= {name: own[name] * model.grid.tensor(factors) for name, factors in fit.profiles.effects.items()}
     states = find_states(model, seed, fitted[usual[:32]] if usual else None)
     listed = system.coordinates(states.grid.resample(states.u, model.grid))
     matches = []
     for i in steady:
         state, gap, u = _nearest(system, listed, observed[i]) if i in usual else (None, math.inf, observed[i])
-        if i not in usual or fit.fitted.effects:
+        if i not in usual or fit.profiles.effects:
             apart = system.having(**{name: values[i : i + 1] for name, values in own.items()})
             apart = replace(apart, symmetric=False) if potentials else apart
             roots = newton_krylov(apart, apart.coordinates(fitted[i : i + 1]))
             _, gap, u = _nearest(apart, torch.where(roots.converged[:, None], roots.z, torch.nan), observed[i])
-        allowed = TOLERANCE + 3 * fit.fitted.uncertainty[i * species : (i + 1) * species].max()
+        allowed = TOLERANCE + 3 * fit.profiles.uncertainty[i * species : (i + 1) * species].max()
         matches.append(Match(leaders[i].name, state, gap, bool(gap < allowed), u))
     return Comparison(states, tuple(matches))
 

@@ -62,11 +62,11 @@ def _of_condition(
     for name, levels in estimate.levels.items():
         yield contrast(name, _Pair(levels[0, both], draws.levels[name][:, both]))
     for name in (name for name, function in reporter.functions.items() if function.copies > 1):
-        own, drawn = estimate.curves[name][0, both], draws.curves[name][:, both]
+        own, drawn = reporter.resolved(name, estimate)[0, both], reporter.resolved(name, draws)[:, both]
         changed = differs_from_zero(own[1] - own[0], drawn[:, 1] - drawn[:, 0], size=own.std()).any()
         yield contrast(name, _Pair(own.norm(dim=-1), drawn.norm(dim=-1)), bool(changed))
         if name in findings:
-            kernels, others = Departure.of(reporter, own), Departure.of(reporter, drawn.flatten(0, 1))
+            kernels, others = Departure.of(reporter, name, own), Departure.of(reporter, name, drawn.flatten(0, 1))
             yield contrast(f"{name}.depth", _Pair(kernels.depth, others.depth.view(-1, 2)))
             detected = {condition for condition, found in findings[name].per_condition.items() if found.reach}
             if {names[0], names[place]} <= detected:

@@ -15,6 +15,7 @@ from upde.parameters.unknowns import Family, LearnedFunction, PositiveScalar
 from upde.terms import Function, Kernel, Scalar
 from upde.terms.family import Size, parameter_values
 from upde.terms.modules import set_weights
+from upde.terms.pairs import PairKernel
 
 REPORTED_POINTS = 1024
 """A finer curve adds nothing to a plot."""
@@ -138,14 +139,22 @@ class Reporter:
         learned = strength in self.scalars and self.scalars[strength].size > 1
         return learned or self.layout.conditions.differ_in(self.layout.factors[strength].cpu().numpy())
 
+    def resolved(self, name: str, sample: Sample) -> Tensor:
+        """A function's curves (batch or 1, copies, points). One between individuals is on its own distances."""
+        term, function = self.model.terms[name], self.functions.get(name)
+        assert isinstance(term, Function)
+        if not isinstance(term, PairKernel):
+            return sample.curves[name] if term.learned else term.sample(self.fine).reshape(1, 1, -1)
+        if function is None:
+            return term.by_distance(term.evaluate(self.grid))[None, None]
+        return term.by_distance(function.by_copy(self.layout.split(sample.values)[name]))
+
     def felt(self, name: str, sample: Sample, place: int | None) -> Tensor:
-        """A kernel's curves (batch, points) times its strength, under one condition.
+        """A kernel's `resolved` curves (batch, points) times its strength, under one condition.
 
         Under None, it is the first copy at the conditions' mean strength.
         """
-        term, strength = self.model.terms[name], self.model.amplitudes.get(name)
-        assert isinstance(term, Function)
-        curves = _under(sample.curves[name], place or 0) if term.learned else term.sample(self.fine).flatten()
+        curves, strength = _under(self.resolved(name, sample), place or 0), self.model.amplitudes.get(name)
         return curves if strength is None else curves * self._scalar_table(strength, sample, place)[:, None]
 
     def tables(self, sample: Sample, place: int | None) -> dict[str, Tensor]:

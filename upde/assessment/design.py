@@ -64,6 +64,8 @@ def next_measurements(fit: Fit, kappas: tuple[float, ...] | None = None) -> list
     Each is assumed to be measured like a typical profile of the data, with an unknown scale and shift. Only stable
     states can be waited for in an experiment.
     """
+    if fit.fitted is None:
+        raise InputError(f"next_measurements ranks steady profiles, and this is a fit to {fit.data.kind}.")
     model, strength = fit.model, next(iter(fit.model.amplitudes.values()), None)
     spreads = {name: model.grid.tensor(e.spread) for name, e in fit.functions.items() if e.spread is not None}
     if not spreads:
@@ -129,7 +131,7 @@ def _pattern(grid: Grid, u: Tensor) -> str:
 
 
 def _observed(fit: Fit, system: Balance, z: Tensor, strength: str | None, value: float | None) -> bool:
-    fitted = system.model.grid.tensor(fit.fitted.states).view(-1, *system.model.state_shape)
+    fitted = system.model.grid.tensor(fit.profiles.states).view(-1, *system.model.state_shape)
     near = np.array([profile.time is None for profile in fit.data.profiles[:: len(fit.data) // len(fitted)]])
     if strength is not None and value is not None:
         near &= np.isclose(fit.scalars[strength].per_profile, value, rtol=0.02)
@@ -141,7 +143,7 @@ def _observed(fit: Fit, system: Balance, z: Tensor, strength: str | None, value:
 
 def _sensitivity(fit: Fit, system: Balance, z: Tensor, changes: dict[str, Tensor], strength: str | None) -> Tensor:
     """The change of a measured profile, in units of its noise, along each of the posterior's directions."""
-    model, fitted, u = system.model, fit.fitted, system.flat(system.state(z))[0]
+    model, fitted, u = system.model, fit.profiles, system.flat(system.state(z))[0]
     moves = root_changes(system, z, system.sensitivity(z, changes))[:, 0].T
     nuisance = Nuisances(model, system.symmetric).directions(z)[0]
     if strength is not None and fit.scalars[strength].per_condition:

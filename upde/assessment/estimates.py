@@ -112,6 +112,39 @@ class Flaw:
     description: str
 
 
+@printable_repr
+@dataclass(frozen=True)
+class Pair:
+    """The pair potential `U` in kT at the distances `r`, and the `force` −dU/dr, each with its 95% band.
+
+    U is κW, less its level from the last distance on, over the mean `count` in a frame. Below the distance `closest`,
+    the curves only continue the rest: no pair was seen there, or it is less than one step of a track.
+    """
+
+    r: np.ndarray
+    U: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    force: np.ndarray
+    force_lower: np.ndarray
+    force_upper: np.ndarray
+    count: float
+    closest: float
+    per_condition: Mapping[str, "Pair"] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class PairCorrelation:
+    """The pairs near each distance `r`, as a multiple of those of an even spread: `observed`, and `expected` by the
+    fitted model. If that is right, the two differ by a standard `error`.
+    """
+
+    r: np.ndarray
+    observed: np.ndarray
+    expected: np.ndarray
+    error: np.ndarray
+
+
 @dataclass(frozen=True)
 class Ensemble:
     """Every member: its `status`, `loss` (NaN if it failed), `steps` and `weights`.

@@ -12,12 +12,16 @@ from upde.assessment.bands import FLOOR, differs_from_zero, parameter_interval
 from upde.assessment.curves import Reporter, Sample
 from upde.assessment.verdict import Limitations
 from upde.terms import Kernel
+from upde.terms.pairs import PairKernel
 
 FAR = 0.9
 """Beyond this share of the greatest distance, a kernel's mean is its level at long distance."""
 
 FAINT = 0.1
 """A departure from that level by under this share of the depth is beyond the reach, and makes no kind."""
+
+SHELL = 2.5
+"""The ratio of a shell's radii. One spans about as much as a core does, or the well around it."""
 
 MAX_CONDITIONS = 48
 """The conditions that get a finding of their own. Each costs a twentieth of a second, and every profile may be one."""
@@ -33,19 +37,32 @@ def far_level(kernels: Tensor, distances: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Departure:
-    """Kernels (batch, points) less their level at long distance, at rising `distances`."""
+    """Kernels (batch, points) less their level at long distance, at rising `distances`.
+
+    Where each distance has few pairs to show it, the means over `shells` (count, points) are far more certain.
+    """
 
     distances: Tensor
     values: Tensor
+    shells: Tensor | None = None
 
     @classmethod
-    def of(cls, reporter: Reporter, curves: Tensor) -> "Departure":
-        """From flat curves on the reporter's offsets. A kernel is even, so half of them are enough."""
+    def of(cls, reporter: Reporter, name: str, curves: Tensor) -> "Departure":
+        """From a kernel's `resolved` curves. On offsets, half of them are enough, as a kernel is even."""
+        if isinstance(kernel := reporter.model.terms[name], PairKernel):
+            r = reporter.grid.tensor(kernel.distances)
+            shells = (r[1:, None] / SHELL <= r) * (r <= r[1:, None]) * r ** (reporter.grid.dims - 1)
+            return cls(r, curves, shells / shells.sum(1, keepdim=True))
         offsets = reporter.fine.offsets.nodes.flatten(0, -2)
         half = (offsets[:, 0] <= 1e-9 * reporter.fine.lengths[0]).nonzero()[:, 0]
         distances, order = offsets[half].norm(dim=-1).sort(stable=True)
         values = curves[:, half[order]]
         return cls(distances, values - far_level(values, distances)[:, None])
+
+    @property
+    def features(self) -> Tensor:
+        """The values, and then their means over any shells."""
+        return self.values if self.shells is None else torch.cat([self.values, self.values @ self.shells.T], dim=1)
 
     @property
     def depth(self) -> Tensor:
@@ -93,11 +110,11 @@ def _of_kernel(reporter: Reporter, name: str, estimate: Sample, draws: Sample, l
     scale = reporter.model.kernel_size
 
     def under(place: int | None, otherwise: str = NONE_DETECTED) -> Interaction:
-        own, drawn = (Departure.of(reporter, reporter.felt(name, sample, place)) for sample in (estimate, draws))
+        own, drawn = (Departure.of(reporter, name, reporter.felt(name, sample, place)) for sample in (estimate, draws))
         if limits.hide_kernel:  # Only the prior would set a limit.
             return Interaction(NONE_DETECTED, float(own.depth), (0.0, math.inf), None, None)
         found = _described(_kind(own, drawn, scale) or otherwise, own, drawn)
-        if not reporter.model.has("instability"):
+        if not (reporter.model.has("instability") and limits.mean_field):
             return found
         instability, others = (_instability(reporter, sample, place) for sample in (estimate, draws))
         interval = parameter_interval(instability[0], others)
@@ -122,7 +139,8 @@ def _instability(reporter: Reporter, sample: Sample, place: int | None) -> Tenso
 
 def _assumptions(reporter: Reporter, name: str, limits: Limitations, found: list[Interaction]) -> Iterator[str]:
     term, farthest = reporter.model.terms[name], max(own.reach or 0.0 for own in found)
-    if isinstance(term, Kernel) and term.range is not None and farthest > FAR * term.range:
+    limit = term.range if isinstance(term, Kernel) and term.learned else None
+    if limit is not None and limit < FAR * reporter.grid.offsets.nodes.norm(dim=-1).max() and farthest > FAR * limit:
         yield f"The kernel reaches about as far as {name}.range allows, and may really reach further. Widen that."
     if not reporter.model.drifts_down:
         yield f"That takes {name} for a potential, which attracts where it is low. Your equation may use it otherwise."
@@ -134,8 +152,8 @@ def _assumptions(reporter: Reporter, name: str, limits: Limitations, found: list
 
 def _kind(estimate: Departure, draws: Departure, scale: float) -> str | None:
     """By the signs of the departures that are neither faint nor in doubt, if there are any."""
-    curve = estimate.values[0]
-    clear = curve[differs_from_zero(curve, draws.values, scale) & (curve.abs() >= FAINT * estimate.depth)]
+    curve = estimate.features[0]
+    clear = curve[differs_from_zero(curve, draws.features, scale) & (curve.abs() >= FAINT * estimate.depth)]
     if not len(clear):
         return None
     return "attraction" if clear.max() < 0 else "repulsion" if clear.min() > 0 else "mixed"

@@ -211,7 +211,7 @@ def _of_clock(fit: Fit) -> str:
 
 def _of_totals(fit: Fit, series: Series) -> str:
     """The caveat on a series whose total the equation would keep, and the data do not."""
-    totals = fit.fitted.totals.reshape(-1, fit.model.components)[series.states]
+    totals = fit.profiles.totals.reshape(-1, fit.model.components)[series.states]
     if not fit.model.unit_mass or (totals.max(0) < (1 + MASS_TOLERANCE) * totals.min(0)).all():
         return ""
     return " The total varies along a series. This equation cannot forecast that, and holds it fixed."
@@ -234,4 +234,4 @@ def _relative_mass(fit: Fit, states: Sequence[int], density: OwnDensity) -> floa
     total = float(fit.grid.integrate(density.amounts).sum())
     if fit.data.kind != "density":
         total = float(sum(profile.values.sum() for profile in density.profiles))
-    return total / float(fit.fitted.totals.reshape(-1, fit.model.components)[states].sum(1).mean())
+    return total / float(fit.profiles.totals.reshape(-1, fit.model.components)[states].sum(1).mean())

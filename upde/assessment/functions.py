@@ -17,6 +17,7 @@ from upde.bayes.posterior import Posterior
 from upde.data import Observations
 from upde.parameters.unknowns import FreeFunction, LearnedFunction
 from upde.terms import Function, Kernel, Law, Response
+from upde.terms.pairs import PairKernel
 
 SPREAD_RANK, SPREAD_STRIDE = 40, 3
 """The posterior's principal directions that are kept: the rest hardly add to a band. They come from every third
@@ -113,14 +114,24 @@ def _spreads(reporter: Reporter, draws: Sample) -> dict[str, np.ndarray]:
     tables = reporter.layout.tables(draws.values[::SPREAD_STRIDE], slice(state, state + 1))
     flat = [function.term.centre(tables[name].flatten(1)) for name, function in reporter.functions.items()]
     joint = torch.cat(flat, dim=1)
-    _, singular, directions = torch.linalg.svd((joint - joint.mean(0)) / len(joint) ** 0.5, full_matrices=False)
-    spreads = (singular[:, None] * directions)[:SPREAD_RANK].split([table.shape[1] for table in flat], dim=1)
+    spreads = _principal((joint - joint.mean(0)) / len(joint) ** 0.5).split([table.shape[1] for table in flat], dim=1)
     return {name: own.cpu().numpy() for name, own in zip(reporter.functions, spreads, strict=True)}
 
 
+def _principal(rows: Tensor) -> Tensor:
+    """The leading right singular vectors, each times its singular value. An SVD would take ten times as long."""
+    if len(rows) <= rows.shape[1]:
+        return torch.linalg.eigh(rows @ rows.T).eigenvectors.flip(1)[:, :SPREAD_RANK].T @ rows
+    variances, vectors = torch.linalg.eigh(rows.T @ rows)
+    return (vectors * variances.clamp_min(0).sqrt()).flip(1)[:, :SPREAD_RANK].T
+
+
 def _modes(function: LearnedFunction, copy: int, estimate: Sample, draws: Sample, posterior: Posterior) -> Modes | None:
-    """A family's Fourier modes follow from its parameters, so the data need not see them one by one."""
-    if not isinstance(function, FreeFunction):
+    """A family's Fourier modes follow from its parameters, so the data need not see them one by one.
+
+    Pairs of individuals show a kernel distance by distance, and are blind to no mode.
+    """
+    if not isinstance(function, FreeFunction) or isinstance(function.term, PairKernel):
         return None
     layout, mode, count = posterior.layout, posterior.modes[0], len(function.copy_basis)
     own = slice(copy * count, (copy + 1) * count)

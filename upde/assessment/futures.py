@@ -35,8 +35,8 @@ class Futures:
         if self.fit.scenarios is not None:
             return self.fit.scenarios
         fit, model = self.fit, self.fit.model
-        states = fit.fitted.states.reshape(-1, *model.state_shape)
-        totals = fit.fitted.totals.reshape(len(states), -1)
+        states = fit.profiles.states.reshape(-1, *model.state_shape)
+        totals = fit.profiles.totals.reshape(len(states), -1)
         return Scenarios(
             tables={name: number.per_profile[None] for name, number in fit.scalars.items() if name in model.terms},
             first=states[None, [own.states.start for own in self.series]],

@@ -45,7 +45,7 @@ def as_shown(data: Observations) -> tuple[Sequence[float], Sequence[Profile]]:
 
 def optics_of(fit: Fit, species: int) -> Optics:
     """The fitted optics through which one species was seen. All share one blur."""
-    return {name: fit.grid.tensor(own[species % len(own)])[None] for name, own in fit.fitted.optics.items()}
+    return {name: fit.grid.tensor(own[species % len(own)])[None] for name, own in fit.profiles.optics.items()}
 
 
 def measuring(fit: Fit, profile: Profile, widths: Sequence[float], optics: Optics) -> Operator:
@@ -61,7 +61,7 @@ def noise_at(data: Observations, profile: Profile, level: float, expected: np.nd
 
 def predictions(fit: Fit) -> list[Prediction]:
     """One for each profile."""
-    data, grid, fitted = fit.data, fit.grid, fit.fitted
+    data, grid, fitted = fit.data, fit.grid, fit.profiles
     widths, profiles = as_shown(data)
     found, operator, known = [], None, None
     for place, profile in enumerate(profiles):

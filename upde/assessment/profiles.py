@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import singledispatch
 
 import numpy as np
 import torch
@@ -10,7 +9,10 @@ from torch import Tensor
 
 from upde.analysis.solver import Balance
 from upde.analysis.stability import spectrum
+from upde.assessment.cautions import of_profiles
 from upde.assessment.estimates import Fitted, FitTest
+from upde.assessment.examination import Answer, Examination, examine
+from upde.assessment.flaws import flaws
 from upde.assessment.goodness import exact_test, noisy_test
 from upde.assessment.verdict import Limitations, count_shapes
 from upde.inference.exactness import look_blurred
@@ -18,7 +20,6 @@ from upde.inference.objective import Objective
 from upde.inference.smoothing import FLAT
 from upde.losses.likelihood import Likelihood
 from upde.losses.residuals import Residual
-from upde.losses.term import DataTerm
 from upde.measurement.imaging import blurred
 from upde.measurement.links import link_of
 from upde.parameters.effects import ReplicateEffect
@@ -33,13 +34,25 @@ SAME_EXACT_SHAPE, SAME_NOISY_SHAPE = 1e-4, 0.05
 """The relative distance within which two states are one shape: well above what rounding, or fitted noise, makes."""
 
 
-@singledispatch
-def explain(term: DataTerm, objective: Objective, values: Tensor) -> tuple[Fitted, FitTest | None]:
-    """The profiles that the values (1, n) predict, and the test of whether they explain the data."""
-    raise NotImplementedError(type(term))
+@examine.register
+def _of_likelihood(term: Likelihood, objective: Objective, answer: Answer) -> Examination:
+    fitted, test = _by_likelihood(term, objective, answer.estimate.values)
+    assert answer.posterior is not None
+    assert answer.draws is not None
+    found = flaws(objective, fitted, answer.estimate, answer.draws, answer.posterior.modes[0])
+    return replace(_examination(objective, answer, fitted, test), flaws=found)
 
 
-@explain.register
+@examine.register
+def _of_residual(term: Residual, objective: Objective, answer: Answer) -> Examination:
+    return _examination(objective, answer, *_by_residual(term, objective, answer.estimate.values))
+
+
+def _examination(objective: Objective, answer: Answer, fitted: Fitted, test: FitTest | None) -> Examination:
+    limits = _limitations(objective, answer.estimate.values, fitted, test)
+    return Examination(test, limits, tuple(of_profiles(objective, limits, fitted)), fitted)
+
+
 def _by_likelihood(term: Likelihood, objective: Objective, values: Tensor) -> tuple[Fitted, FitTest]:
     model, data, layout, level = objective.model, objective.data, objective.layout, term.levels(values)[0]
     totals = objective.diagnosis.totals
@@ -74,7 +87,6 @@ def _without_optics(objective: Objective, level: Tensor, optics: Optics) -> Tens
     return corrected / (fitted.sum(-1, keepdim=True) * grid.cell) if model.unit_mass else corrected
 
 
-@explain.register
 def _by_residual(term: Residual, objective: Objective, values: Tensor) -> tuple[Fitted, FitTest | None]:
     """The fitted profile is T(u), or u after one step towards balance. Noisy data get no test."""
     model, diagnosis, u, tables = objective.model, objective.diagnosis, term.u, objective.layout.tables(values)
@@ -122,7 +134,7 @@ def _unstable(objective: Objective, values: Tensor, states: Tensor) -> np.ndarra
     return counts
 
 
-def limitations(objective: Objective, values: Tensor, fitted: Fitted, test: FitTest | None) -> Limitations:
+def _limitations(objective: Objective, values: Tensor, fitted: Fitted, test: FitTest | None) -> Limitations:
     """What the data as a whole cannot show."""
     model, layout, diagnosis, axes = objective.model, objective.layout, objective.diagnosis, objective.model.grid.axes
     if diagnosis.noise_free:

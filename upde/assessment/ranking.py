@@ -49,6 +49,10 @@ def rank(fits: Mapping[str, Fit] | Sequence[Fit]) -> Ranking:
     for name, own in named.items():
         if own.data.measurements() != leader.data.measurements():
             raise InputError(f"{first} and {name} are fits to different data, so their evidence cannot be compared.")
+        if own.data.of_individuals:
+            raise InputError(
+                f"{name} is a fit to individuals, whose likelihood gives no evidence. Compare the fit tests."
+            )
         if own.log_evidence is None:
             raise InputError(f"{name} has no evidence. Fit it again, with objective=likelihood.")
         evidence[name] = own.log_evidence

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from upde.assessment import statements
 from upde.assessment.answers import Contrast, Experiment, Interaction, Range, Scenarios
-from upde.assessment.estimates import Ensemble, Estimate, Fitted, FitTest, Flaw, Number
+from upde.assessment.estimates import Ensemble, Estimate, Fitted, FitTest, Flaw, Number, Pair, PairCorrelation
 from upde.assessment.labels import LABELS, Labels
 from upde.data import Observations
 from upde.errors import InputError, UnknownName
@@ -63,6 +63,8 @@ class Fit:
     `interactions` has the finding on each fitted kernel. `common` has a p-value for each quantity that the conditions
     were made to share, and `differing` a reason for those that plainly differ. `experiments` are the replicates and
     snapshots that would help, best first. `flaws` are those of the measurement that were allowed for.
+
+    A fit to individuals has no `fitted` profiles, but their `pair` potential and their pair `correlation`.
     """
 
     data: Observations
@@ -73,7 +75,7 @@ class Fit:
     scalars: Mapping[str, Number]
     test: FitTest | None
     cautions: tuple[str, ...]
-    fitted: Fitted
+    fitted: Fitted | None
     ensemble: Ensemble
     cpu_seconds: float
     grid: Grid
@@ -89,6 +91,8 @@ class Fit:
     log_evidence: float | None = None
     scenarios: Scenarios | None = None
     flaws: Mapping[str, Flaw] = field(default_factory=dict)
+    pair: Pair | None = None
+    correlation: PairCorrelation | None = None
 
     def __post_init__(self) -> None:
         for name in ("functions", "scalars", "modules", "flaws"):
@@ -105,6 +109,13 @@ class Fit:
         if self.equation is None:
             raise InputError("A run folder holds no code. Pass your own equation to upde.load as `model`.")
         return self.equation
+
+    @property
+    def profiles(self) -> Fitted:
+        """`fitted`, which must be there."""
+        if self.fitted is None:
+            raise InputError(f"That needs a fit to profiles, and this is one to the {self.data.kind} of individuals.")
+        return self.fitted
 
     @property
     def conditions(self) -> Conditions:

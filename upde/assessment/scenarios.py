@@ -9,6 +9,7 @@ from torch import Tensor
 from upde.assessment.answers import Scenarios
 from upde.assessment.curves import Sample
 from upde.assessment.draws import DRAWS, ModeDraws
+from upde.assessment.estimates import Fitted
 from upde.inference.objective import Objective
 from upde.losses.likelihood import Likelihood
 from upde.losses.series import drawn_ends, shot_from
@@ -26,9 +27,9 @@ AGREEING = 2.0
 
 
 def scenarios(
-    objective: Objective, term: DataTerm, estimate: Sample, draws: Sequence[ModeDraws], totals: np.ndarray
+    objective: Objective, term: DataTerm, estimate: Sample, draws: Sequence[ModeDraws], fitted: Fitted | None
 ) -> Scenarios:
-    """`term` is the data term at the estimate, and `totals` are the fitted ones of all profiles."""
+    """`term` is the data term at the estimate."""
     layout, kept = objective.layout, [(own, count) for own in draws if (count := len(own) * SCENARIOS // DRAWS)]
     values = torch.cat([estimate.values, *(own.sample.values[:count] for own, count in kept)])
     ends = values.new_zeros(len(values), 2, len(layout.series), *layout.model.state_shape)
@@ -40,7 +41,8 @@ def scenarios(
             credible = _credible(term, values, levels[:, 0])
             values, ends = values[credible], ends[credible]
     first, last = map(_stored, ends.unbind(1))
-    return Scenarios(_tables(layout, values), first, last, _totals(objective, totals, len(values)))
+    totals = _totals(objective, np.zeros(0) if fitted is None else fitted.totals, len(values))
+    return Scenarios(_tables(layout, values), first, last, totals)
 
 
 def _credible(likelihood: Likelihood, values: Tensor, firsts: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from scipy.special import chdtrc
 from torch import Tensor
 
-from upde.assessment.linearised import Linearised
+from upde.assessment.linearised import Local
 from upde.assessment.result import Fit
 from upde.assessment.statements import contrast_caveat
 from upde.data import Observations
@@ -16,7 +16,7 @@ PLAIN, SUSPECT = 1e-3, 0.05
 """The p-values of a plain difference, which is low as every fit tests several quantities, and of a possible one."""
 
 
-def score_tests(local: Linearised, data: Observations) -> dict[str, float]:
+def score_tests(local: Local, data: Observations) -> dict[str, float]:
     """The p-value of each learned quantity that all conditions share.
 
     A scalar that differs makes every function seem to, so those are tested only where no scalar plainly does.
@@ -40,19 +40,19 @@ def in_doubt(fit: Fit) -> list[str]:
     An unidentified function can go far to imitate a scalar that differs, and from there the test cannot see the way
     back. So a change that rests on such a function puts them all in doubt.
     """
-    if fit.differing or fit.rejected:
+    if fit.differing or fit.rejected or fit.log_evidence is None:
         return []
     imitation = any(own.changed and contrast_caveat(fit, own) for own in fit.contrasts)
     return [name for name, p_value in fit.common.items() if name in fit.scalars and (p_value < SUSPECT or imitation)]
 
 
-def common_scalars(local: Linearised, data: Observations) -> list[tuple[str, int, Tensor]]:
+def common_scalars(local: Local, data: Observations) -> list[tuple[str, int, Tensor]]:
     """Each one that is learned, the unknown that holds it, and the change of coefficients that multiplies it by e."""
     return [own for own in _scalars(local) if own[0] not in data.profiles[0].known]
 
 
-def _scalars(local: Linearised) -> Iterator[tuple[str, int, Tensor]]:
-    layout = local.likelihood.layout
+def _scalars(local: Local) -> Iterator[tuple[str, int, Tensor]]:
+    layout = local.layout
     learned = {unknown.name for unknown in layout.terms}
     for place, unknown in enumerate(layout.terms):
         strength = layout.model.amplitudes.get(unknown.name)
@@ -62,14 +62,14 @@ def _scalars(local: Linearised) -> Iterator[tuple[str, int, Tensor]]:
             yield strength, place, unknown.scaling(local.coefficients[local.rows(place)])[:, None]
 
 
-def _functions(local: Linearised) -> Iterator[tuple[str, int, Tensor]]:
+def _functions(local: Local) -> Iterator[tuple[str, int, Tensor]]:
     """Each common function, with all the changes that its prior allows."""
-    for place, unknown in enumerate(local.likelihood.layout.terms):
+    for place, unknown in enumerate(local.layout.terms):
         if isinstance(unknown, LearnedFunction) and unknown.copies == 1:
             yield unknown.name, place, local.prior.factors[place]
 
 
-def _p_value(local: Linearised, place: int, changes: Tensor) -> float:
+def _p_value(local: Local, place: int, changes: Tensor) -> float:
     """Every condition but the reference may move one unknown's coefficients along the columns of `changes`."""
     rows, posterior, others = local.rows(place), local.gaussian, local.by_condition[1:]
     score = torch.cat([(own.vector - own.matrix @ posterior.mean)[rows] @ changes for own in others])

@@ -24,6 +24,7 @@ def answer(fit: "Fit") -> list[str]:
         lines.append(f"The model {outcome}: {fit.test.reason}")
     for name, interaction in fit.interactions.items():
         lines += _finding(fit, name, interaction)
+    lines += _extremes(fit)
     lines += [line for name in fit.verdict for line in _course(fit, name)]
     lines += [_difference(fit, name, reason) for name, reason in fit.differing.items()]
     lines += [_contrast(fit, contrast) for contrast in most_telling(fit.contrasts, LISTED)]
@@ -139,19 +140,21 @@ def _finding(fit: "Fit", name: str, found: Interaction) -> Iterator[str]:
     elif found.per_condition and found.kind != NONE_DETECTED:
         yield f"{title}: {_KINDS[found.kind]}, up to a distance of {_reach(fit, name, found)}.{note(found)}"
         for condition, own in _listed(found.per_condition):
-            depth = f"{NONE_DETECTED}. {_limit(own)}" if own.reach is None else f"its depth is {_depth(own)}."
+            depth = f"{NONE_DETECTED}. {_limit(fit, own)}" if own.reach is None else f"its depth is {_depth(fit, own)}."
             yield f"Under {condition}, {depth}{_onset(own)}{caveat(fit, [])}"
     elif found.per_condition:
         weakest_limit = max(found.per_condition.values(), key=lambda own: own.depth_interval[1])
-        yield f"{title}: {NONE_DETECTED} under any condition. {_limit(weakest_limit)}{note(found)}"
+        yield f"{title}: {NONE_DETECTED} under any condition. {_limit(fit, weakest_limit)}{note(found)}"
     else:
         yield f"{title}: {_what(fit, name, found)}{_onset(found)}{note(found)}"
 
 
 def _what(fit: "Fit", name: str, found: Interaction) -> str:
     if found.kind == NONE_DETECTED:
-        return f"{NONE_DETECTED}. {_limit(found)}"
-    return f"{_KINDS[found.kind]}, up to a distance of {_reach(fit, name, found)}, with a depth of {_depth(found)}."
+        return f"{NONE_DETECTED}. {_limit(fit, found)}"
+    return (
+        f"{_KINDS[found.kind]}, up to a distance of {_reach(fit, name, found)}, with a depth of {_depth(fit, found)}."
+    )
 
 
 def _reach(fit: "Fit", name: str, found: Interaction) -> str:
@@ -159,14 +162,36 @@ def _reach(fit: "Fit", name: str, found: Interaction) -> str:
     return measured(reach, found.reach_interval, unit) if name in fit.verdict else f"{rounded(reach)} {unit}".strip()
 
 
-def _depth(found: Interaction) -> str:
-    return measured(found.depth, found.depth_interval)
+def _unit_of_depth(fit: "Fit") -> tuple[float, str]:
+    """A depth is that of all individuals together. Where single ones were seen, it is given for one pair."""
+    return (1.0, "") if fit.pair is None else (fit.pair.count, "kT for one pair")
 
 
-def _limit(found: Interaction) -> str:
+def _depth(fit: "Fit", found: Interaction) -> str:
+    (size, unit), (low, high) = _unit_of_depth(fit), found.depth_interval
+    return measured(found.depth / size, (low / size, high / size), unit)
+
+
+def _limit(fit: "Fit", found: Interaction) -> str:
     if math.isinf(limit := found.depth_interval[1]):
         return "These data could not show one, so they set no upper limit."
-    return f"If there is one, its depth is under {rounded(limit)} (95% upper limit)."
+    size, unit = _unit_of_depth(fit)
+    return f"If there is one, its depth is under {f'{rounded(limit / size)} {unit}'.strip()} (95% upper limit)."
+
+
+def _extremes(fit: "Fit") -> Iterator[str]:
+    """Where the pair potential is clearly highest and lowest, among the distances that were seen."""
+    if (pair := fit.pair) is None or pair.per_condition or fit.interaction is None or fit.interaction.reach is None:
+        return
+    seen, parts = (pair.r >= pair.closest).nonzero()[0], []
+    for sign, word in ((1, "highest"), (-1, "lowest")):
+        place = seen[(sign * pair.U[seen]).argmax()]
+        if min(sign * pair.lower[place], sign * pair.upper[place]) > 0:
+            value = measured(pair.U[place], (pair.lower[place], pair.upper[place]), "kT")
+            distance = f"{rounded(pair.r[place])} {unit_of(fit.data, length=1)}".strip()
+            parts.append(f"{word} at a distance of {distance}, with {value}")
+    if parts:
+        yield f"Where pairs were seen, their potential is {', and '.join(parts)}.{caveat(fit, ['W'])}"
 
 
 def _onset(found: Interaction) -> str:

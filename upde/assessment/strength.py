@@ -9,6 +9,7 @@ from upde.assessment.result import thinned
 from upde.grid import Grid
 from upde.numerics.sorting import sorted_rows
 from upde.terms import Fourier, Function
+from upde.terms.pairs import PairKernel
 
 NETWORK_MODES = 48
 """About the highest mode that a default network can make."""
@@ -20,9 +21,10 @@ SUMMIT, PLATEAU = 0.02, 0.015
 def depth(kernel: Function, grid: Grid, fine: Grid, effective: Tensor) -> Tensor:
     """max κW − κW, for flat curves on the offsets of `fine` that were fitted on `grid`.
 
-    A free function rings beside a jump, and that does not count towards its maximum.
+    A free function on the grid rings beside a jump, and that does not count towards its maximum.
     """
-    top = effective.amax(-1) if kernel.is_family else _top_without_ringing(kernel, grid, fine, effective)
+    rings = not (kernel.is_family or isinstance(kernel, PairKernel))
+    top = _top_without_ringing(kernel, grid, fine, effective) if rings else effective.amax(-1)
     return (top[..., None] - effective).clamp_min(0)
 
 

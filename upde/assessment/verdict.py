@@ -39,6 +39,7 @@ class Limitations:
     The fit test has `rejected`, or found the fit `rough`. All profiles are `flat`, or have `one_shape`, or look
     `blurred`. A kernel and a potential are both learned, and one is free to make up for the other: they are
     `confounded`. The fitted `states` (states, values) are those that a function of the state was seen at.
+    Unless the `mean_field` equation describes the individuals, it does not tell the onset of their patterns.
     """
 
     rejected: bool
@@ -48,6 +49,7 @@ class Limitations:
     confounded: bool
     blurred: bool
     states: np.ndarray
+    mean_field: bool = True
 
     def covered(self, which: np.ndarray | None) -> tuple[float, float]:
         """The range of the central values of some states, or of all."""
@@ -111,7 +113,8 @@ def _findings(
     width = half_width / size
     described = f"its 95% band is {f'±{width:.0%}' if width >= 0.01 else 'under ±1%'} of its size"
     if estimate.covered is not None:
-        described += " over the values from {:.3g} to {:.3g} that the data cover".format(*estimate.covered)
+        low, high = estimate.covered
+        described += f" over the {'distances' if kernel else 'values'} from {low:.3g} to {high:.3g} that the data cover"
     nothing = "a constant" if estimate.covered is None else "zero"
     blind, guessed = ("", 0.0) if modes is None else _unseen(modes, size)
     if kernel and limits.flat:

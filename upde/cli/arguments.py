@@ -15,6 +15,7 @@ from upde.errors import InputError
 
 _TEXT = {
     *("path", "x", "column", "group", "condition", "reference", "time", "sheet", "initial", "potential", "axes"),
+    "track",
     *("out", "run", "plugin", "partition", "account", "wckey"),
 }
 LAWS = ("diffusion", "growth", "mobility")

@@ -16,7 +16,7 @@ from upde.holdout import HoldOut, scored, without_last_snapshots
 from upde.inference.ensemble.workers import Runner, as_needed, local
 from upde.inference.journal import Journal, Stored
 from upde.progress import phase
-from upde.runs.analysis import analyse
+from upde.runs.analysis import analyse, has_telling_states
 from upde.runs.checkpoints import Checkpoints, Stages
 from upde.runs.cluster import Cluster
 from upde.runs.outputs import Reports, write_estimate
@@ -29,7 +29,7 @@ def run_case(folder: Path, name: str, case: Case, cluster: Cluster | None, comma
     print(*([f"\n== {name} =="] if name else []), objective.data, sep="\n")
     print(f"Objective: {objective.residual} ({objective.reason}), on {objective.model.grid.size} grid points.")
     fit = _stored_fit(folder, case)
-    if fit is not None and _is_finished(folder, case):
+    if fit is not None and _is_finished(folder, case, fit):
         print(fit)
         return fit
     if fit is None or fit.method != case.plan.method:  # The first release's method is gone.
@@ -52,9 +52,13 @@ def _stored_fit(folder: Path, case: Case) -> Fit | None:
         return None
 
 
-def _is_finished(folder: Path, case: Case) -> bool:
+def _is_finished(folder: Path, case: Case, fit: Fit) -> bool:
     report = case.config.report
-    wanted = {"report.html": report.pictures, "states.csv": report.states, "summary.json": True}
+    wanted = {
+        "report.html": report.pictures,
+        "states.csv": report.states and has_telling_states(fit),
+        "summary.json": True,
+    }
     wanted[f"overview.{case.figures}"] = case.figures is not None
     return all((folder / file).exists() for file, needed in wanted.items() if needed)
 

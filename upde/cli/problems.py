@@ -51,6 +51,8 @@ _READING = (
     "axes",
     "pixel",
     "interval",
+    "track",
+    "window",
 )
 _OBSERVING = ("heights", "use", "points", "noise", "seed")
 
@@ -101,7 +103,8 @@ def prepare(config: TrainConfig, keys: Sequence[str], data: Observations | None 
     require_figure_format(config.report.figures)
     if data is None:
         data = _synthetic(config, keys) if config.data.path is None else _measured(config, keys)
-    grid = build_grid(config, points_for(config, data), data.lengths, data.dims)
+    as_read = replace(config, grid=replace(config.grid, boundary=data.grid_boundary))
+    grid = build_grid(as_read, points_for(config, data), data.lengths, data.dims)
     objective = Objective(build_model(config, grid, keys), data, residual=config.objective)
     if config.forecast.until is not None:
         require_forecast(objective.data, objective.model.components, config.forecast.until)

@@ -69,6 +69,8 @@ class DataConfig:
     axes: str | None = None
     pixel: float | None = None
     interval: float | None = None
+    track: str | None = None
+    window: Any = None
     # How an experiment observes its true model.
     heights: list[float] | None = None
     use: list[int] | None = None

@@ -103,8 +103,13 @@ def _whose(config: SolveConfig, keys: tuple[str, ...], fit: Fit | None) -> str:
 
 
 def _data_apply(config: SolveConfig, keys: tuple[str, ...], fit: Fit, model: Model) -> bool:
-    """Not with another κ or D, or on other points."""
-    return model.grid.shape == fit.grid.shape and config.device == "cpu" and not overridden(config, keys)
+    """Only profiles do, and not with another κ or D, or on other points."""
+    return (
+        fit.fitted is not None
+        and model.grid.shape == fit.grid.shape
+        and config.device == "cpu"
+        and not overridden(config, keys)
+    )
 
 
 def _forecasts(config: SolveConfig, keys: tuple[str, ...], fit: Fit) -> list[Forecast]:

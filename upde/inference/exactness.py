@@ -23,6 +23,9 @@ SHARP_LIMIT = 2e-3
 CELLS = {1: (64, 192), 2: (24, 64)}
 """On each axis of a line and of a plane: enough for a front to span several, and few enough for quick time steps."""
 
+POINTS_FOR_INDIVIDUALS = {1: (128,), 2: (32, 32)}
+"""They hold V, with at least three for its shortest wave. The pair potential has nodes of its own."""
+
 BLUR_RATIO, BLUR_FLOOR = 10.0, 1e-6
 """Profiles look blurred if their misfit is this many times their spectrum's tail, and above this floor."""
 
@@ -48,6 +51,8 @@ def visible_noise(data: Observations) -> float:
 
 def default_points(data: Observations) -> tuple[int, ...]:
     """A grid for these data. One that has their own points among its nodes needs no interpolation across a jump."""
+    if data.of_individuals:
+        return POINTS_FOR_INDIVIDUALS[data.dims]
     shape = data.even_shape()
     if data.dims == 2:
         return shape if shape is not None and 16 <= min(shape) <= max(shape) <= 96 else (48, 48)

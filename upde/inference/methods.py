@@ -2,10 +2,11 @@
 
 from upde.errors import InputError, require_choice
 from upde.inference.ensemble.plan import Optimizer
-from upde.inference.gp.method import GaussianProcess
+from upde.inference.gp.method import GaussianProcess, StatelessProcess
 from upde.inference.method import Method
 from upde.inference.multistart.likelihood import LikelihoodMultistart
 from upde.inference.multistart.residuals import ResidualMultistart
+from upde.inference.multistart.stateless import StatelessMultistart
 from upde.inference.objective import Objective
 
 METHODS = ("auto", "multistart", "gp")
@@ -36,5 +37,7 @@ def choose_method(method: str, objective: Objective, optimizer: Optimizer) -> Me
     if method == "gp" and not likelihood:
         return GaussianProcess(Objective(objective.model, objective.data, residual="likelihood"))
     if method == "gp" or (method == "auto" and likelihood and free and optimizer.name == "lm"):
-        return GaussianProcess(objective)
+        return (StatelessProcess if objective.data.of_individuals else GaussianProcess)(objective)
+    if objective.data.of_individuals:
+        return StatelessMultistart(objective)
     return LikelihoodMultistart(objective) if likelihood else ResidualMultistart(objective)

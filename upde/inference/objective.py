@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,9 +13,11 @@ from upde.analysis.solver import warn_of_collapse
 from upde.data import Observations, read
 from upde.errors import AccuracyWarning, InputError, require_choice
 from upde.inference.diagnosis import diagnose, smoothed_data
+from upde.inference.individuals.preparation import prepare
 from upde.inference.smoothing import FLAT, Smoothed
 from upde.inference.wells import replicate_effects
 from upde.losses.gibbs import GibbsResidual
+from upde.losses.individuals.cohorts import Individuals
 from upde.losses.likelihood import Likelihood
 from upde.losses.linear_system import LinearSystem
 from upde.losses.residuals import FixedPointResidual, LogPdeResidual, PdeResidual, Residual
@@ -27,6 +30,10 @@ from upde.parameters.optics import optical_unknowns
 from upde.terms import Function
 
 RESIDUALS = ("auto", "fp", "pde", "likelihood")
+_OF_INDIVIDUALS = {
+    "positions": "a pseudo-likelihood, of each individual given the others",
+    "tracks": "a quasi-likelihood, of the steps given the forces",
+}
 
 
 class Objective:
@@ -35,6 +42,8 @@ class Objective:
     - `fp`: T(u) − u at the observed profiles u. `pde`: the equation's right-hand side there. Noise biases both.
     - `likelihood`: the data against the model's own states, which Newton–Krylov or time steps give.
     - `auto`: `fp` for exact densities, else `likelihood`. `residual` and `reason` then tell the choice.
+
+    Positions and tracks of individuals have a likelihood of their own, which needs no states.
 
     Calling it gives the loss at the model's current weights, differentiably. It holds no prior and no estimate.
     """
@@ -47,21 +56,35 @@ class Objective:
         require_choice("objective", residual, RESIDUALS)
         self.data, self.requested = _checked(model, data, residual), residual
         model = model.replace(model.grid.like(origin=self.data.origins))
+        self.term: Likelihood | Residual | Individuals
+        if self.data.of_individuals:
+            self._of_individuals(model)
+        else:
+            self._of_profiles(model, data)
+        self.nuisance_values = self.model.grid.tensor([0.0] * sum(self.layout.sizes[len(self.layout.terms) :]))
+        """Those of the unknowns that the model has no place for. `warm_start` sets them."""
+        self.cpu_seconds = time.process_time() - began
+
+    def _of_individuals(self, model: Model) -> None:
+        self.individuals = prepare(model, self.data)
+        self.term, self.layout = self.individuals.term, self.individuals.term.layout
+        self.model, self.residual, self.reason = self.layout.model, "likelihood", _OF_INDIVIDUALS[self.data.kind]
+        new = (note for note in self.individuals.notes if note not in self.data.notes)
+        self.data = replace(self.data, notes=(*self.data.notes, *new))
+
+    def _of_profiles(self, model: Model, data: Any) -> None:
+        residual = self.requested
         self.diagnosis = diagnose(model, self.data, by_residual=residual in ("fp", "pde"))
         self.layout, self.model, self.data = self.diagnosis.layout, self.diagnosis.layout.model, self.diagnosis.data
         if self.diagnosis.trend and self.diagnosis.trend not in getattr(data, "warnings", ()):
-            warnings.warn(self.diagnosis.trend, AccuracyWarning, stacklevel=5)
+            warnings.warn(self.diagnosis.trend, AccuracyWarning, stacklevel=6)
         self.residual = self._automatic() if residual == "auto" else residual
         self.reason = self.diagnosis.reason if residual == "auto" else "as requested"
-        self.term: Likelihood | Residual
         if self.residual == "likelihood":
             self.layout = self._with_flaws()
             self.term = Likelihood.near(self.layout, self.smoothed.blocks, self.smoothed.level)
         else:
             self.term = self._fixed_point() if self.residual == "fp" else self._pde()
-        self.nuisance_values = self.model.grid.tensor([0.0] * sum(self.layout.sizes[len(self.layout.terms) :]))
-        """Those of the unknowns that the model has no place for. `warm_start` sets them."""
-        self.cpu_seconds = time.process_time() - began
 
     def _automatic(self) -> str:
         if not self.diagnosis.exact:
@@ -103,6 +126,8 @@ class Objective:
         values = self._live_values()
         if isinstance(self.term, Residual):
             return self.term.in_data_units(self.term.value(values))[0]
+        if isinstance(self.term, Individuals):
+            return self.term.value(values)[0]
         likelihood = self.term.calibrated(values.detach())  # A series begins at its smoothed first snapshot.
         levels = likelihood.levels(values)
         self._check_for_collapse(levels[0].detach())
@@ -128,8 +153,8 @@ def _checked(model: Model, data: Any, residual: str) -> Observations:
         raise InputError("Objective takes a model, and then its data.")
     if not isinstance(data, Observations):
         data = read(data, period=model.grid.lengths, boundary=model.grid.boundary, dims=model.grid.dims)
-    if residual in ("fp", "pde") and (data.kind == "samples" or data.timed):
-        what = "time series" if data.timed else "raw samples"
+    if residual in ("fp", "pde") and (data.kind == "samples" or data.timed or data.of_individuals):
+        what = "time series" if data.timed else "raw samples" if data.kind == "samples" else data.kind
         raise InputError(f"objective={residual} needs steady densities, not {what}. Use objective=likelihood.")
     if residual in ("fp", "pde") and data.states_optics:
         raise InputError(

@@ -29,6 +29,8 @@ def warm_start(objective: Objective) -> Tensor:
     """
     if not isinstance(objective, Objective):
         raise InputError("warm_start takes an Objective, as in upde.warm_start(upde.Objective(model, data)).")
+    if objective.data.of_individuals:
+        raise InputError("The loss of individuals needs no states, and so no warm start. Train on objective() at once.")
     method = (LikelihoodMultistart if objective.residual == "likelihood" else ResidualMultistart)(objective)
     plan, model = method.plan(1, 0, Optimizer()), objective.model
     try:

@@ -7,6 +7,7 @@ from upde.plot.comparisons import conditions, contrasts
 from upde.plot.courses import time_course
 from upde.plot.ensembles import ensemble, losses, traces
 from upde.plot.fits import function, functions, overview, profile, spectrum
+from upde.plot.individuals import pair_correlation, pair_potential
 from upde.plot.models import branches, evolution, states
 from upde.plot.style import COLOURS, STYLE
 
@@ -22,6 +23,8 @@ __all__ = [
     "functions",
     "losses",
     "overview",
+    "pair_correlation",
+    "pair_potential",
     "profile",
     "spectrum",
     "states",

@@ -17,6 +17,7 @@ from upde.assessment.quantities import symbol
 from upde.assessment.result import Fit
 from upde.errors import InputError
 from upde.plot.curves import amount_label, axis_label
+from upde.plot.individuals import pair_potential
 from upde.plot.style import COLOURS, canvas, panels, styled, text
 from upde.terms import Function, Kernel
 
@@ -133,10 +134,12 @@ def condition_panels(fit: Fit) -> dict[str, Callable[..., Figure]]:
     """The panels that have something to show, by name. Each takes `ax`."""
     if len(fit.conditions) < 2 or not (fit.contrasts or fit.conditions.named):
         return {}
-    found: dict[str, Callable[..., Figure]] = {"profiles": partial(outcomes, fit)} if fit.data.dims == 1 else {}
+    found: dict[str, Callable[..., Figure]] = {}
+    if fit.data.dims == 1 and fit.pair is None:
+        found["profiles"] = partial(outcomes, fit)
     for name in fit.functions if fit.scenarios else ():
         if {name, fit.model.amplitudes.get(name)} & set(fit.varying):
-            found[name] = partial(felt, fit, name)
+            found[name] = partial(pair_potential, fit) if fit.pair and name == "W" else partial(felt, fit, name)
     return found | ({"ratios": partial(contrasts, fit)} if fit.contrasts else {})
 
 

@@ -24,6 +24,8 @@ Course = Sequence[tuple[float, Prediction]]
 def courses(fit: Fit) -> Mapping[str, Course]:
     """Each species of each series, named as its forecast is, with its snapshots and their times."""
     found: dict[str, list[tuple[float, Prediction]]] = {}
+    if not fit.data.timed:
+        return found
     species = fit.model.species or ("",)
     for place, (profile, prediction) in enumerate(zip(fit.data.profiles, predictions(fit), strict=True)):
         if profile.time is not None:

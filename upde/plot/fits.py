@@ -22,6 +22,7 @@ from upde.plot.curves import (
     value_label,
 )
 from upde.plot.ensembles import ensemble, losses
+from upde.plot.individuals import pair_correlation, pair_force, pair_potential, sightings
 from upde.plot.style import COLOURS, canvas, evenly, heat_map, panels, styled, text
 
 SHOWN_PROFILES = 12
@@ -155,6 +156,8 @@ def sections(fit: Fit, name: str, truth: Model | None = None, *, ax: Axes | None
 @styled
 def overview(fit: Fit, truth: Model | None = None) -> Figure:
     """The data with the fit, the learned functions, and the sorted losses of all starts or else the draws."""
+    if fit.pair is not None:
+        return _overview_of_individuals(fit, truth)
     names = list(fit.verdict or fit.functions)
     flat = [name for name in names if fit.functions[name].x.ndim == 2]
     images = shown(fit, 3) if fit.data.dims == 2 else []
@@ -172,6 +175,17 @@ def overview(fit: Fit, truth: Model | None = None) -> Figure:
         losses(fit, ax=axes[0])
     else:
         ensemble(fit, names[0], truth, ax=axes[0])
+    return figure
+
+
+def _overview_of_individuals(fit: Fit, truth: Model | None) -> Figure:
+    drawings = [sightings, pair_correlation, *[pair_potential, pair_force] * bool(fit.interactions)]
+    count = len(drawings) + ("V" in fit.verdict)
+    figure, axes = panels(count, 2 if count == 4 else 3)
+    for draw, ax in zip(drawings, axes, strict=False):
+        draw(fit, ax=ax)
+    if "V" in fit.verdict:
+        function(fit, "V", truth, ax=axes[-1])
     return figure
 
 

@@ -50,7 +50,7 @@ def analyse(fit: Fit, *, states: bool, until: float | None, holdout: HoldOut | N
         except ConvergenceError as error:
             failures.append(f"There is no forecast. {error}")
         try:
-            if states and _has_telling_states(fit):
+            if states and has_telling_states(fit):
                 comparison = compare(fit)
                 candidates = next_measurements(fit) if _states_can_help(fit) else []
         except (ConvergenceError, InputError) as error:
@@ -58,9 +58,13 @@ def analyse(fit: Fit, *, states: bool, until: float | None, holdout: HoldOut | N
     return Analysis(fit, comparison, candidates, forecasts, holdout, failures)
 
 
-def _has_telling_states(fit: Fit) -> bool:
-    """Noise biases a fit without a test. A population's laws were seen in passing, and it settles beyond them."""
-    return (fit.objective == "likelihood" or fit.test is not None) and fit.model.scales is None
+def has_telling_states(fit: Fit) -> bool:
+    """Noise biases a fit without a test. A population's laws were seen in passing, and it settles beyond them.
+
+    Individuals were not seen as states at all.
+    """
+    tested = fit.objective == "likelihood" or fit.test is not None
+    return tested and fit.model.scales is None and fit.pair is None
 
 
 def _states_can_help(fit: Fit) -> bool:

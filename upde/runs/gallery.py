@@ -12,6 +12,7 @@ from upde.models import Model
 from upde.plot.comparisons import condition_panels
 from upde.plot.courses import MAX_SERIES, course, courses
 from upde.plot.fits import sections, shown
+from upde.plot.individuals import pair_force, sightings
 from upde.plot.style import evenly
 from upde.runs.analysis import Analysis
 
@@ -39,16 +40,31 @@ def gallery(analysis: Analysis, truth: Model | None) -> Iterator[Exhibit]:
         description = f"The time course of {name}" + ", and its forecast" * (name in forecasts)
         draw = partial(course, fit, name, snapshots, forecasts.get(name))
         yield Exhibit("courses", f"series_{number}", description, draw)
-    for name in fit.verdict:
-        yield from _of_function(fit, name, truth)
-    for number, own in enumerate(shown(fit, SHOWN_PROFILES), 1):
-        draw = partial(plot.profile, fit, own)
-        yield Exhibit("profiles", f"profile_{number}", f"{own.name}: data, fit and residuals", draw)
+    yield from (_of_profiles if fit.pair is None else _of_individuals)(fit, truth)
     if fit.labels.searching:
         yield Exhibit("members", "losses", "Sorted losses of all starts", partial(plot.losses, fit))
     if analysis.comparison is not None:
         draw = partial(plot.states, analysis.comparison.states, xlabel=fit.data.axis_names[0])
         yield Exhibit("states", "states", "Steady states", draw)
+
+
+def _of_profiles(fit: Fit, truth: Model | None) -> Iterator[Exhibit]:
+    for name in fit.verdict:
+        yield from _of_function(fit, name, truth)
+    for number, own in enumerate(shown(fit, SHOWN_PROFILES), 1):
+        draw = partial(plot.profile, fit, own)
+        yield Exhibit("profiles", f"profile_{number}", f"{own.name}: data, fit and residuals", draw)
+
+
+def _of_individuals(fit: Fit, truth: Model | None) -> Iterator[Exhibit]:
+    """On a plane, the pair potential shows all that a map of W would."""
+    if fit.interactions:
+        yield Exhibit("functions", "pair_potential", "The pair potential", partial(plot.pair_potential, fit))
+        yield Exhibit("functions", "pair_force", "The force between two individuals", partial(pair_force, fit))
+    for name in fit.verdict:
+        yield from _of_function(fit, name, truth) if name != "W" or fit.data.dims == 1 else ()
+    yield Exhibit("individuals", "individuals", "Where the individuals were", partial(sightings, fit))
+    yield Exhibit("individuals", "pair_correlation", "The pair correlation", partial(plot.pair_correlation, fit))
 
 
 def _of_function(fit: Fit, name: str, truth: Model | None) -> Iterator[Exhibit]:

@@ -14,9 +14,10 @@ from upde.errors import InputError
 from upde.models import Model
 from upde.parameters.layout import Layout
 from upde.parameters.unknowns import LearnedFunction
-from upde.terms import Function
+from upde.terms import Function, Kernel
 from upde.terms.family import Sized
 from upde.terms.modules import set_weights
+from upde.terms.pairs import PairKernel
 from upde.terms.registry import ROLES, build, describe
 
 SAME = 1e-8
@@ -25,10 +26,12 @@ SAME = 1e-8
 
 def stored_modules(fit: Fit) -> dict[str, Any]:
     """Each module's `state_dict`, and how to build it if it is built in."""
-    stored = {}
+    stored: dict[str, dict[str, Any]] = {}
     for name, term in fit.modules.items():
         state = {key: own.cpu().numpy() for key, own in term.state_dict().items() if isinstance(own, torch.Tensor)}
         stored[name] = {"state": state, "description": describe(term) if isinstance(term, Function) else None}
+        if isinstance(term, PairKernel):
+            stored[name]["pair"] = (term.range, term.scale)
     return stored
 
 
@@ -55,6 +58,9 @@ def _from_states(fit: Fit, stored: Mapping[str, Any], model: Model | None) -> It
             blanks.append(build(ROLES[role], source, options))
         for term in blanks:
             term.bind(fit.grid)
+            if "pair" in entry and isinstance(term, Kernel) and term.learned:
+                term = PairKernel.of(term, fit.grid, entry["pair"][0])
+                term.scale = entry["pair"][1]
             with suppress(RuntimeError):  # Another architecture.
                 term.load_state_dict({key: torch.from_numpy(own) for key, own in entry["state"].items()})
                 if isinstance(term, Function):

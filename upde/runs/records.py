@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from upde.assessment.answers import Contrast, Experiment, Interaction, Scenarios
-from upde.assessment.estimates import Ensemble, Estimate, Fitted, FitTest, Flaw, Modes, Number
+from upde.assessment.estimates import Ensemble, Estimate, Fitted, FitTest, Flaw, Modes, Number, Pair, PairCorrelation
 from upde.assessment.result import Fit
 from upde.data import Observations, Profile
 from upde.errors import InputError
@@ -48,7 +48,9 @@ RECORDS = {
         "profiles kind period origin bin_width mass boundary axis_names notes warnings reference time_name "
         "initial width background blur",
     ),
-    "Profile": Record.of(Profile, "name x y sigma known condition time series column rows potential outliers"),
+    "Profile": Record.of(
+        Profile, "name x y sigma known condition time series column rows potential outliers times tracks"
+    ),
     "Ensemble": Record.of(
         Ensemble,
         "status loss steps weights curves scalars trace_steps trace_loss trace_curves trace_scalars estimate tied_loss",
@@ -63,6 +65,8 @@ RECORDS = {
     "Flaw": Record.of(Flaw, "size interval description"),
     "Modes": Record.of(Modes, "amplitude uncertainty determined"),
     "Number": Record.of(Number, "value learned interval per_profile per_condition unit meaning"),
+    "Pair": Record.of(Pair, "r U lower upper force force_lower force_upper count closest per_condition"),
+    "PairCorrelation": Record.of(PairCorrelation, "r observed expected error"),
     "Interaction": Record.of(
         Interaction,
         "kind depth depth_interval reach reach_interval instability instability_interval caveat per_condition",
@@ -77,7 +81,7 @@ RECORDS = {
 FIT_RECORD = Record.of(
     Fit,
     "objective objective_reason loss functions scalars test cautions fitted ensemble cpu_seconds grid fine method "
-    "interactions contrasts common differing experiments log_evidence scenarios flaws",
+    "interactions contrasts common differing experiments log_evidence scenarios flaws pair correlation",
 )
 """A fit is stored as a plain mapping, beside its data and its model's tables."""
 

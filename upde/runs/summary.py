@@ -38,7 +38,7 @@ def fit_summary(fit: Fit, truth: Model | None) -> dict[str, Any]:
     """A fit's entries of the summary."""
     entries: dict[str, Any] = {}
     for name, number in fit.scalars.items():
-        if number.learned or name != fit.model.rate or fit.data.timed:
+        if number.learned or name != fit.model.rate or fit.data.moving:
             entries |= {name: number.value, f"{name}_interval": number.interval}
         if number.per_condition:
             conditions = number.per_condition.items()

@@ -11,7 +11,7 @@ from upde.analysis.branches import Diagram
 from upde.analysis.evolution import Trajectory
 from upde.analysis.states import States
 from upde.assessment.answers import Contrast
-from upde.assessment.estimates import Estimate
+from upde.assessment.estimates import Estimate, Pair, PairCorrelation
 from upde.assessment.forecasts import Forecast
 from upde.assessment.predictions import Prediction, predictions
 from upde.assessment.result import Fit
@@ -91,6 +91,28 @@ def write_fit_tables(folder: Path, fit: Fit, truth: Model | None) -> None:
     write_table(folder / "ensemble.csv", starts | {n: record.scalars[n] for n, v in fit.scalars.items() if v.learned})
     if fit.contrasts:
         write_table(folder / "contrasts.csv", _contrast_columns(fit.contrasts))
+    if fit.pair is None:
+        _write_profiles(folder, fit)
+    else:
+        _write_pairs(folder, fit.pair, fit.correlation)
+
+
+def _pair_columns(pair: Pair) -> dict[str, Any]:
+    names = ("r", "U", "lower", "upper", "force")
+    return {name: getattr(pair, name) + 0.0 for name in names}  # Never −0.
+
+
+def _write_pairs(folder: Path, pair: Pair, correlation: PairCorrelation | None) -> None:
+    write_table(folder / "pair.csv", _pair_columns(pair))
+    write_table(
+        folder / "force.csv", {"r": pair.r, "force": pair.force, "lower": pair.force_lower, "upper": pair.force_upper}
+    )
+    if tables := [{"condition": [key] * len(own.r)} | _pair_columns(own) for key, own in pair.per_condition.items()]:
+        write_table(folder / "pair_per_condition.csv", _stacked(tables))
+    write_table(folder / "pair_correlation.csv", vars(correlation))
+
+
+def _write_profiles(folder: Path, fit: Fit) -> None:
     found = predictions(fit)
     write_table(
         folder / "profiles.csv",

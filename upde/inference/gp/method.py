@@ -5,14 +5,17 @@ from collections.abc import Sequence
 from functools import cached_property
 
 from upde.bayes.posterior import Posterior
+from upde.bayes.smoothness import default_prior
 from upde.errors import ConvergenceError
 from upde.inference.ensemble.chunks import Chunk
 from upde.inference.ensemble.plan import Optimizer, Plan
 from upde.inference.gp.networks import Representer
 from upde.inference.gp.search import find_modes
 from upde.inference.method import Method, Solution
+from upde.inference.stateless import settle
 from upde.losses.likelihood import Likelihood
 from upde.losses.series import settled
+from upde.losses.term import Composed, DataTerm
 
 
 class GaussianProcess(Method):
@@ -22,7 +25,7 @@ class GaussianProcess(Method):
         return 16
 
     @cached_property
-    def _searched(self) -> tuple[Posterior, Likelihood]:
+    def _searched(self) -> tuple[Posterior, DataTerm]:
         found = find_modes(self.objective, self.journal)
         return Posterior(self.layout, [own.mode for own in found]), found[0].stand.likelihood
 
@@ -35,8 +38,17 @@ class GaussianProcess(Method):
                 "The learned modules cannot represent the posterior's mode: with the closest that they came, the model "
                 "has no states near the data. Try a wider network or more modes, or method=multistart."
             )
-        posterior, likelihood = self._searched
-        values = self.layout.by_weights.values(self.layout.model.grid.tensor(chunks[0].weights[:1]))
-        return Solution(
-            0, settled(likelihood, values) if likelihood.timed else likelihood, posterior, tied_loss=math.inf
-        )
+        posterior, term = self._searched
+        if isinstance(term, Likelihood) and term.timed:
+            term = settled(term, self.layout.by_weights.values(self.layout.model.grid.tensor(chunks[0].weights[:1])))
+        return Solution(0, term, posterior, tied_loss=math.inf)
+
+
+class StatelessProcess(GaussianProcess):
+    """For a data term that needs no states. It is convex in free functions, so one descent finds the mode."""
+
+    @cached_property
+    def _searched(self) -> tuple[Posterior, DataTerm]:
+        term = self.objective.term
+        mode = settle(Composed(term, self.layout.by_coefficients), default_prior(self.layout))
+        return Posterior(self.layout, [mode]), term

@@ -9,9 +9,8 @@ from upde.bayes.posterior import Posterior
 from upde.inference.ensemble.chunks import Trained
 from upde.inference.ensemble.plan import MAX_STARTS, Plan
 from upde.inference.ensemble.recorder import Recorder
-from upde.losses.likelihood import Likelihood
 from upde.losses.quadratic import Leftover, Quadratic
-from upde.losses.term import Composed, Loss, Sum, Terms
+from upde.losses.term import Composed, DataTerm, Loss, Sum, Terms
 from upde.numerics.lm import levenberg_marquardt
 from upde.numerics.minima import Minima, Stall
 from upde.parameters.charts import Parametrisation, Shifted
@@ -49,7 +48,7 @@ class Representer:
 
     together = False
 
-    def __init__(self, posterior: Posterior, likelihood: Likelihood) -> None:
+    def __init__(self, posterior: Posterior, likelihood: DataTerm) -> None:
         self.posterior, self.layout, mode = posterior, posterior.layout, posterior.modes[0]
         self._chart, self._basis = self._description()
         values = self.layout.split(self.layout.by_coefficients.values(mode.gaussian.mean[None])[0])

@@ -107,11 +107,11 @@ class LikelihoodTrainer:
         symmetric, at_floor = start % 2 == 0, start % 4 in (1, 2)
         warm = warm_up(self.layout, self.smoothed, self.prior, weights[0], symmetric=symmetric, at_floor=at_floor)
         loss = Sum([Composed(warm.likelihood, self.layout.by_weights), warm.penalty])
-        found = _minimise(loss, warm.weights[None], optimizer, recorder)
+        found = minimise(loss, warm.weights[None], optimizer, recorder)
         return Trained(found, settled(warm.likelihood, self.layout.by_weights.values(found.x)).anchor[None])
 
 
-def _minimise(loss: Loss, weights: Tensor, optimizer: Optimizer, recorder: Recorder) -> Minima:
+def minimise(loss: Loss, weights: Tensor, optimizer: Optimizer, recorder: Recorder) -> Minima:
     """Levenberg–Marquardt uses the implicit rule forwards, and the paper's optimiser its backward pass."""
 
     def measure(record: Minima) -> tuple[Tensor, Tensor]:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from upde.bayes.gaussian import Gaussian
 from upde.bayes.priors import Candidates, Penalty, Prior
 from upde.bayes.smoothness import candidates, prior_of
 from upde.inference.penalty.background import optics_at_floor
@@ -50,18 +51,20 @@ def warm_up(
 
     Raises `ConvergenceError` or `LinAlgError` if the path is lost.
     """
-    shares = zip(layout.unknowns, prior.candidates, layout.by_weights.split(start), strict=True)
-    around_start = prior_of([_changes(unknown, offered, own) for unknown, offered, own in shares])
+    around_start = prior_around(layout, prior, start)
     chart = layout.by_weights.around(start)
     optics = optics_at_floor(layout, smoothed) if at_floor else None
     arrival = follow_path(layout, smoothed, chart, around_start, symmetric=symmetric, adapts=True, optics=optics)
     stand = arrival.stand
-    penalty = _penalty(layout, stand.prior, start)
-    # Each start has chosen its own priors, so their losses compare only as evidence: the loosest would win.
-    offset = stand.own_choices(chart)
-    if not all(own.fixed for own in around_start.candidates):
-        offset += arrival.laplace.occam + PARSIMONY * arrival.laplace.freedom
-    return WarmStart(start + stand.point.c, stand.likelihood, replace(penalty, offset=offset))
+    penalty = penalty_from(layout, stand.prior, start, arrival.laplace)
+    penalty = replace(penalty, offset=penalty.offset + stand.own_choices(chart))
+    return WarmStart(start + stand.point.c, stand.likelihood, penalty)
+
+
+def prior_around(layout: Layout, prior: Prior, start: Tensor) -> Prior:
+    """That of the weights' distance from their `start`. `prior` is that of the coefficients."""
+    shares = zip(layout.unknowns, prior.candidates, layout.by_weights.split(start), strict=True)
+    return prior_of([_changes(unknown, offered, own) for unknown, offered, own in shares])
 
 
 def _starts_at_random(unknown: Unknown) -> TypeGuard[Parametric]:
@@ -86,10 +89,14 @@ def _changes(unknown: Unknown, offered: Candidates, start: Tensor) -> Candidates
     return Candidates(factors, start.new_tensor([0.0] + [-math.log(len(smooth))] * len(smooth)))
 
 
-def _penalty(layout: Layout, prior: Prior, start: Tensor) -> Penalty:
-    """From here on, parameters have their real prior, which is the same for all starts."""
+def penalty_from(layout: Layout, prior: Prior, start: Tensor, laplace: Gaussian) -> Penalty:
+    """After the warm-up under `prior`, parameters have their real prior, which is the same for all starts."""
     offered, centres = list(prior.candidates), list(layout.by_weights.split(start))
     for place, unknown in enumerate(layout.unknowns):
         if _starts_at_random(unknown):
             offered[place], centres[place] = candidates(unknown), unknown.centre
-    return Prior(offered, prior.choices).penalty([NUGGET] * len(offered), torch.cat(centres))
+    penalty = Prior(offered, prior.choices).penalty([NUGGET] * len(offered), torch.cat(centres))
+    if all(own.fixed for own in prior.candidates):
+        return penalty
+    # Each start has chosen its own priors, so their losses compare only as evidence: the loosest would win.
+    return replace(penalty, offset=laplace.occam + PARSIMONY * laplace.freedom)

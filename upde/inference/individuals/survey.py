@@ -1,0 +1,139 @@
+"""A first, rough look at some individuals, without the model: how far do they feel each other?
+
+Its nodes grow geometrically, so that one pass over the pairs shows any range. The evidence then weighs smooth
+potentials that end at each of many distances.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from upde.bayes.evidence import evidence_by_scale, marginal
+from upde.bayes.gaussian import Information
+from upde.bayes.posterior import Mode
+from upde.bayes.priors import Candidates, Choice, Prior, Shape
+from upde.bayes.smoothness import prior_of, spectrum
+from upde.grid import Grid
+from upde.inference.individuals.budget import SURVEY, Budget
+from upde.inference.stateless import settle
+from upde.losses.individuals.dependence import Dependence
+from upde.losses.individuals.forces import Forces
+from upde.losses.individuals.positions import PAIRS_COUNT_TWICE, PseudoLikelihood
+from upde.losses.individuals.sightings import Sightings
+from upde.losses.individuals.tracks import Steps
+from upde.losses.individuals.unseen import Unseen
+from upde.losses.term import Composed, DataTerm, Normal
+from upde.parameters.charts import Parametrisation
+from upde.terms.fourier import Linear
+
+NODES, GROWTH = 56, 1.09
+"""The nodes then span a factor of a thousand, and are a twelfth of their distance apart where that matters."""
+
+RANGES, SHORTEST = 21, 0.01
+"""The ranges on offer differ by a quarter, down to this share of the widest."""
+
+PAIR_WAVES, PAIR_SHAPES = 12, (Shape(4, 1.5), Shape(4, 4), Shape(2, 3))
+"""One bump, a few, or a kink."""
+
+FIELD_MODES, FIELD_SHAPES = {1: 12, 2: 3}, (Shape(4, 1), Shape(2, 3))
+"""On a line and on a plane: enough that no broad landscape passes for an interaction."""
+
+SEEN = 1.0
+"""The nats by which an interaction must beat none, for the data to say anything about its range."""
+
+QUANTILE, MARGIN = 0.75, 2.5
+"""The range is this quantile of its posterior, times a margin for the faint tail that a band should still hold."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The rough `vector` of these `forces`, and the `range` that they show, if any."""
+
+    forces: Forces
+    vector: Tensor
+    range: float | None
+
+    @classmethod
+    def of(cls, sightings: Sightings, grid: Grid, budget: Budget, *, in_view: bool) -> "Survey":
+        """`in_view` says that there are others beyond the window."""
+        widest = budget.widest(sightings, in_view=in_view)
+        forces = Forces(widest * (GROWTH ** np.arange(NODES) - 1) / (GROWTH ** (NODES - 1) - 1), grid)
+        numbers, waves = forces.field_waves(FIELD_MODES[grid.dims])
+        waves = waves * (not sightings.few)  # A landscape could follow each of them, and repulsion would seem to help.
+        rest = grid.tensor(np.zeros(forces.size))
+        bare: Steps | PseudoLikelihood
+        if sightings.goes_on.any():
+            bare = Steps.of(sightings, forces, waves)
+            rest[-1] = np.log(bare.motion.D)
+        else:
+            bare = budget.pseudo_likelihood(sightings, forces, SURVEY)
+        term = Unseen.of(bare, forces, sightings) if in_view else bare
+
+        ranges = np.geomspace(SHORTEST * widest, widest, RANGES)
+        of_pair = _offer([own for reach in ranges for own in _potentials(sightings, forces, reach)])
+        of_field = _offer([torch.diag(own / own.norm()) for own in (spectrum(numbers, s) for s in FIELD_SHAPES)])
+        rows = torch.cat([forces.placed(forces.pair, grid.tensor(np.eye(NODES))), forces.placed(forces.field, waves)])
+        chart = Parametrisation([_Affine(rest, rows)], [len(rows)], [forces.size])
+        prior = prior_of([of_pair, of_field])
+        mode = settle(Composed(term, chart), prior.choosing(0, prior.choices[0]._replace(candidate=-1)))
+        vector = chart.values(mode.coefficients[None])[0]
+
+        information, prior = mode.information, mode.prior
+        if isinstance(bare, PseudoLikelihood):
+            seen = term.completed(vector) if isinstance(term, Unseen) else vector
+            dependence = Dependence.of(bare, seen, sightings.box, in_field=not sightings.few)
+            information, prior = _allowing_for(dependence, term, mode, vector, rows)
+        return cls(forces, vector, _range(*marginal(information, prior, 0), of_pair, ranges))
+
+
+def _allowing_for(
+    dependence: Dependence, term: DataTerm, mode: Mode, vector: Tensor, rows: Tensor
+) -> tuple[Information, Prior]:
+    """With the fluctuations as further coordinates. Slow ones would pass for a long range."""
+    zeros = rows.new_zeros(len(dependence.fluctuations))
+    normal = term.normal(vector[None], [rows[None], dependence.fluctuations[None]])
+    weighted = Normal(*(own * dependence.weight / PAIRS_COUNT_TWICE for own in normal))
+    prior = Prior([*mode.prior.candidates, Candidates.independent(zeros + 1)], (*mode.prior.choices, Choice(0, 1.0)))
+    return Information.at(torch.cat([mode.coefficients, zeros]), weighted), prior
+
+
+def _range(matrix: Tensor, vector: Tensor, offered: Candidates, ranges: np.ndarray) -> float | None:
+    """From what the data say about U, and the potentials on offer, which go through the `ranges` in order."""
+    factors = offered.factors
+    evidence = evidence_by_scale(factors.mT @ matrix @ factors, vector @ factors) + offered.log_prior[:, None]
+    if evidence.logsumexp((0, 1)) < SEEN:
+        return None
+    chances = evidence.view(len(ranges), -1).logsumexp(1).softmax(0).cpu().numpy()
+    return float(min(MARGIN * ranges[np.searchsorted(chances.cumsum(), QUANTILE)], ranges[-1]))
+
+
+def unit_of_pair(neighbours: float) -> float:
+    """The size of U at which so many random neighbours change an individual's energy by about 1 kT."""
+    return max(neighbours, 1) ** -0.5
+
+
+def _potentials(sightings: Sightings, forces: Forces, reach: float) -> list[Tensor]:
+    """Factors (distances, waves) of processes that fade out at this distance."""
+    waves, numbers = forces.pair_waves(PAIR_WAVES, reach), forces.grid.arange(PAIR_WAVES) + 1
+    fading = unit_of_pair(sightings.crowd.neighbours(reach)) * waves * waves[0]
+    return [fading.T * own / own.norm() for own in (spectrum(numbers, shape) for shape in PAIR_SHAPES)]
+
+
+def _offer(factors: list[Tensor]) -> Candidates:
+    return Candidates(torch.stack(factors), factors[0].new_zeros(len(factors)).log_softmax(0))
+
+
+class _Affine(Linear):
+    """Values that are `origin` + coordinates @ rows."""
+
+    def __init__(self, origin: Tensor, rows: Tensor) -> None:
+        super().__init__(rows)
+        self._origin = origin
+
+    def values(self, weights: Tensor) -> Tensor:
+        return self._origin + super().values(weights)
+
+    def jacobian(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        return self.values(weights), super().jacobian(weights)[1]

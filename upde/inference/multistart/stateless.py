@@ -1,0 +1,70 @@
+"""Multistart on a likelihood that needs no states. Each start chooses its own prior, and then trains under it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.special import chdtri
+
+from upde.bayes.gaussian import Information
+from upde.bayes.posterior import Mode, Posterior
+from upde.bayes.priors import Prior
+from upde.bayes.smoothness import default_prior
+from upde.inference.ensemble.chunks import Chunk, Trained, joined
+from upde.inference.ensemble.plan import Optimizer, Plan
+from upde.inference.ensemble.recorder import Recorder
+from upde.inference.method import Method, Solution
+from upde.inference.multistart.likelihood import minimise
+from upde.inference.multistart.rivals import distinct_answers
+from upde.inference.multistart.warm_up import penalty_from, prior_around
+from upde.inference.stateless import settle
+from upde.losses.term import Composed, DataTerm, Sum
+from upde.numerics.minima import begin
+from upde.parameters.layout import Layout
+
+
+class StatelessMultistart(Method):
+    name = "multistart"
+
+    def default_members(self, optimizer: Optimizer) -> int:
+        return 8
+
+    def trainer(self) -> "StatelessTrainer":
+        return StatelessTrainer(self.layout, self.objective.term, default_prior(self.layout))
+
+    def conclude(self, plan: Plan, chunks: Sequence[Chunk]) -> Solution:
+        loss, weights, prior = joined(chunks, "loss"), joined(chunks, "weights"), default_prior(self.layout)
+        freedom = self._mode(weights[np.nanargmin(loss)], prior).gaussian.freedom
+        tied_loss = float(np.nanmin(loss) + chdtri(max(freedom, 1), 0.05) / 2)  # The 95% likelihood region.
+        answers = distinct_answers(self.layout, weights, loss, tied_loss)
+        modes = [self._mode(weights[answer], prior) for answer in answers]
+        return Solution(answers[0], self.objective.term, Posterior(self.layout, modes), tied_loss)
+
+    def _mode(self, weights: np.ndarray, prior: Prior) -> Mode:
+        """The Laplace approximation at one start's answer."""
+        layout, own = self.layout, self.layout.model.grid.tensor(weights)[None]
+        coefficients = layout.coefficients(own)
+        directions = layout.by_coefficients.jacobian(coefficients)[1]
+        normal = self.objective.term.normal(layout.by_weights.values(own), directions)
+        return Mode.at(coefficients[0], Information.at(coefficients[0], normal), prior)
+
+
+@dataclass(frozen=True)
+class StatelessTrainer:
+    """`prior` is that of the coefficients, from which each start derives its own."""
+
+    layout: Layout
+    term: DataTerm
+    prior: Prior
+    together = False
+
+    def train(self, plan: Plan, members: range, recorder: Recorder) -> Trained:
+        layout, start = self.layout, self.layout.draw(plan.seed, members.start)
+        try:
+            warm = settle(Composed(self.term, layout.by_weights.around(start)), prior_around(layout, self.prior, start))
+        except torch.linalg.LinAlgError:
+            return Trained(begin(start[None], start.new_full((1,), torch.nan)))
+        penalty = penalty_from(layout, warm.prior, start, warm.gaussian)
+        loss = Sum([Composed(self.term, layout.by_weights), penalty])
+        return Trained(minimise(loss, (start + warm.coefficients)[None], plan.optimizer, recorder))
