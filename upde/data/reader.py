@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from upde.data.domain import place_curves, place_images, place_samples
-from upde.data.formats.arrays import PIXELS
 from upde.data.formats.options import Options
 from upde.data.gathering import copies, file_notes, gathered
 from upde.data.layouts.columns import Layout, interpret
@@ -18,13 +16,13 @@ from upde.data.layouts.individuals import holds_individuals, read_individuals
 from upde.data.layouts.names import Choices
 from upde.data.observations import BOUNDARIES, INDIVIDUALS, INITIALS, KINDS, Observations, Profile
 from upde.data.optics import with_optics
-from upde.data.potentials import require_gapless
+from upde.data.placing import for_each_axis, placed, with_potentials
 from upde.data.questions import asking_at_once
 from upde.data.sources import tables
 from upde.data.table import Table
 from upde.data.units import calibrated
 from upde.data.windows import place_individuals
-from upde.errors import InputError, Question, require_choice, require_count, require_positive
+from upde.errors import InputError, require_choice, require_count, require_positive
 
 _OF_PROFILES = ("kappa", "sigma", "mass", "initial", "width", "background", "blur", "potential")
 
@@ -159,7 +157,7 @@ def _placed_individuals(
         raise InputError(
             f"data.{unused[0]} describes profiles, and does not apply to the {layout.kind} of individuals."
         )
-    lengths = _for_each_axis(lengths, profiles[0].x.ndim)
+    lengths = for_each_axis(lengths, profiles[0].x.ndim)
     return place_individuals(profiles, layout.kind, given.window, lengths, given.boundary, where)
 
 
@@ -173,43 +171,8 @@ def _placed_profiles(
     }
     if key := next((key for key, value in used.items() if value is not None), None):
         raise InputError(f"{key} is for individuals. If each row is one, set data.kind=positions or data.kind=tracks.")
-    data = _placed(profiles, layout, lengths, given.boundary == "walls", where)
-    return replace(data, profiles=tuple(_with_potentials(data, layout, given.boundary, where)), boundary=given.boundary)
-
-
-def _for_each_axis(lengths: tuple[float, ...] | None, dims: int) -> tuple[float, ...] | None:
-    if lengths is not None and len(lengths) not in (1, dims):
-        raise InputError(f"data.period needs one number, or one for each of the data's {dims} axes.")
-    return None if lengths is None else tuple(map(float, lengths)) * (dims // len(lengths))
-
-
-def _placed(
-    profiles: list[Profile], layout: Layout, lengths: tuple[float, ...] | None, walls: bool, where: str
-) -> Observations:
-    dims = profiles[0].x.ndim
-    lengths = _for_each_axis(lengths, dims)
-    if layout.kind == "samples":
-        return place_samples(profiles, lengths, walls, where)
-    if not layout.positions or layout.positions[0].name == PIXELS[0] or layout.pixel:
-        if lengths is None and layout.pixel is None:
-            text = f"{where} has no positions. Add them, or spread the values evenly by data.period or data.pixel."
-            raise Question(text, {"pixel": 1})
-        lengths = lengths or tuple(((profiles[0].points.max(0) + 1) * layout.pixel).tolist())
-        profiles = [replace(p, x=(p.x + 0.5 * walls) * lengths / (p.x.max(0) + 1)) for p in profiles]
-    if dims > 1:
-        return place_images(profiles, layout.kind, lengths, walls, where)
-    return place_curves(profiles, layout.kind, lengths[0] if lengths else None, walls, where)
-
-
-def _with_potentials(data: Observations, layout: Layout, boundary: str, where: str) -> list[Profile]:
-    """The profiles, with their potentials placed on the domain as they are themselves."""
-    given = [profile.potential for profile in data.profiles if profile.potential is not None]
-    if not given:
-        return list(data.profiles)
-    placed = _placed(given, replace(layout, kind="density"), data.lengths, boundary == "walls", where).profiles
-    for potential in placed:
-        require_gapless(potential, replace(data, boundary=boundary))
-    return [replace(profile, potential=own) for profile, own in zip(data.profiles, placed, strict=True)]
+    data = placed(profiles, layout, lengths, given.boundary == "walls", where)
+    return replace(data, profiles=tuple(with_potentials(data, layout, given.boundary, where)), boundary=given.boundary)
 
 
 def _description(data: Observations) -> list[str]:
