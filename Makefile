@@ -7,7 +7,7 @@ BUILD := $(BIN)/python -m experiments.build --optimizer $(OPTIMIZER) $(if $(filt
 FIGURES := $(addprefix fig,2 3 4 5 6) $(addprefix figS,1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21)
 PORT ?= 6006
 
-.PHONY: help install run test test-slow lint dashboard figures claims bench bench-noise bench-beyond bench-answers bench-populations $(FIGURES)
+.PHONY: help install run test test-slow lint dashboard figures claims bench bench-noise bench-beyond bench-answers bench-populations bench-individuals $(FIGURES)
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-17s %s\n", $$1, $$2 }' Makefile
@@ -79,3 +79,7 @@ bench-answers: .venv/.upde ## Measure how often findings, contrasts, forecasts a
 
 bench-populations: .venv/.upde ## Measure errors and cost on simulated scratch assays, beside a SciPy script
 	$(BIN)/python -m experiments.benchmarks.populations
+
+bench-individuals: .venv/.upde ## Measure errors, bands and cost on simulated tracks and positions
+	$(BIN)/python -m experiments.benchmarks.individuals
+	$(BIN)/python -m experiments.benchmarks.million

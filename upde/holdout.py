@@ -46,7 +46,9 @@ def require_hold_out(objective: Objective) -> None:
     """Refuse data from which no snapshot can be held out."""
     counts = [len(series.times) for series in objective.layout.series]
     if min(counts, default=0) < LEAST_SNAPSHOTS:
-        raise InputError(f"Holding out the last snapshot needs time series of at least {LEAST_SNAPSHOTS} snapshots.")
+        raise InputError(
+            f"Holding out the last snapshot needs time series of profiles, with at least {LEAST_SNAPSHOTS} snapshots."
+        )
 
 
 @isolated()

@@ -90,3 +90,17 @@ def test_only_a_period_wraps_tracks_around():
 def test_bad_individuals_get_a_clear_message(table, options, message):
     with pytest.raises(InputError, match=message):
         read(table, **options)
+
+
+def test_copies_of_rows_are_left_out_unless_rounding_explains_them():
+    data = read({name: np.r_[own, own[:2]] for name, own in PLAIN.items() if name != "track"}, kind="positions")
+    assert len(data.profiles[0].x) == 30
+    assert "left out as copies: 2" in data.warnings[0]
+    rounded = read({"x": np.random.default_rng(0).integers(30, size=40)}, kind="positions", period=30)
+    assert (len(rounded.profiles[0].x), rounded.warnings) == (40, ())
+
+
+def test_conditions_and_lone_snapshots_are_told_apart_unasked():
+    data = read({"t": FRAME, "track": TRACK, "x": X, "condition": np.where(TRACK < 3, "a", "b")})
+    assert (data.kind, [own.condition for own in data.profiles]) == ("tracks", ["a", "b"])
+    assert len(read({"snapshot": np.arange(30), "x": X}, kind="positions", period=100)) == 30

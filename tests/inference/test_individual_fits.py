@@ -78,6 +78,19 @@ def test_tracks_with_errors_gaps_and_ends_show_U_and_D(movie):
     assert found.flaws["localisation"].size == pytest.approx(0.7, rel=0.1)
 
 
+def test_rounded_positions_show_no_attraction_and_a_monotone_kernel_no_repulsion():
+    x = replace(FILE, pair=lambda r: -FILE.pair(r)).snapshots(0, 150)
+    assert fit(as_table(x.round() % 40), "positions").interaction.kind == "repulsion"
+    assert fit(as_table(x), "positions", W=upde.Kernel(upde.MLP(), monotone=True)).rejected
+
+
+def test_a_lone_individual_shows_its_landscape():
+    alone = replace(FILE, count=1, landscape=lambda x: np.cos(np.pi * x[..., 0] / 20))
+    found = fit(as_table(alone.snapshots(0, 600)), "positions", W=None, V=upde.Potential(upde.MLP()))
+    assert np.std(found.functions["V"].values - np.cos(np.pi * found.functions["V"].x / 20)) < 0.2
+    assert not found.rejected
+
+
 def test_individuals_that_keep_their_direction_are_rejected():
     kicks = np.random.default_rng(0).normal(size=(404, 8, 1))
     found = fit(as_table(sum(kicks[lag : lag + 400] for lag in range(4)).cumsum(0) / 4), "tracks")

@@ -17,6 +17,9 @@ MULTIPLES = (NORMAL_QUANTILE, 3.5)
 A curve lies between the two. A few draws from a rough prior would ask for more, where the others barely vary.
 """
 
+SIGN_LEVEL = 0.0025
+"""The share of draws that may have the other sign: 5% over two signs and about ten independent places."""
+
 
 def _widened(estimate: Tensor, draws: Tensor, floor: Tensor) -> Tensor:
     """The central 95% of the draws (2, points), widened to hold the same spread around the estimate."""
@@ -52,6 +55,11 @@ def differs_from_zero(estimate: Tensor, draws: Tensor, size: Tensor | float = 1.
     deviation = draws.std(0).clamp_min(FLOOR * size)
     multiple = ((draws - mean).abs() / deviation).amax(-1).quantile(0.95).clamp(*MULTIPLES)
     return estimate.abs().minimum(mean.abs()) > multiple * deviation
+
+
+def keeps_its_sign(estimate: Tensor, draws: Tensor, size: float) -> Tensor:
+    """The same where the draws have long tails on one side, so that their standard deviation misleads."""
+    return (draws * estimate.sign() < FLOOR * size).double().mean(0) < SIGN_LEVEL
 
 
 def interval(estimate: float, draws: Tensor) -> tuple[float, float]:

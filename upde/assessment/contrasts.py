@@ -10,6 +10,7 @@ from upde.assessment.answers import Contrast, Interaction, Range
 from upde.assessment.bands import differs_from_zero, interval, parameter_interval, ratio_interval
 from upde.assessment.curves import Reporter, Sample
 from upde.assessment.finding import Departure
+from upde.terms.pairs import PairKernel
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,11 @@ def _of_condition(
         changed = not low <= 1 <= high if changed is None else changed
         return Contrast(name, names[place], names[0], float(pair.ratio), (low, high), changed)
 
+    # The κ of a free pair potential is mostly its unseen core's height, times the window.
+    idle = rough if isinstance(reporter.model.terms.get("W"), PairKernel) else set()
     for name, levels in estimate.levels.items():
-        yield contrast(name, _Pair(levels[0, both], draws.levels[name][:, both]))
+        if name not in idle:
+            yield contrast(name, _Pair(levels[0, both], draws.levels[name][:, both]))
     for name in (name for name, function in reporter.functions.items() if function.copies > 1):
         own, drawn = reporter.resolved(name, estimate)[0, both], reporter.resolved(name, draws)[:, both]
         changed = differs_from_zero(own[1] - own[0], drawn[:, 1] - drawn[:, 0], size=own.std()).any()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from upde.assessment.answers import NONE_DETECTED, Interaction
-from upde.assessment.bands import FLOOR, differs_from_zero, parameter_interval
+from upde.assessment.bands import FLOOR, differs_from_zero, keeps_its_sign, parameter_interval
 from upde.assessment.curves import Reporter, Sample
 from upde.assessment.verdict import Limitations
 from upde.terms import Kernel
@@ -153,7 +153,8 @@ def _assumptions(reporter: Reporter, name: str, limits: Limitations, found: list
 def _kind(estimate: Departure, draws: Departure, scale: float) -> str | None:
     """By the signs of the departures that are neither faint nor in doubt, if there are any."""
     curve = estimate.features[0]
-    clear = curve[differs_from_zero(curve, draws.features, scale) & (curve.abs() >= FAINT * estimate.depth)]
+    differs = differs_from_zero if estimate.shells is None else keeps_its_sign
+    clear = curve[differs(curve, draws.features, scale) & (curve.abs() >= FAINT * estimate.depth)]
     if not len(clear):
         return None
     return "attraction" if clear.max() < 0 else "repulsion" if clear.min() > 0 else "mixed"

@@ -93,6 +93,8 @@ def forecast(fit: Fit, until: float, *, initial: Any = None, condition: str | No
 
 def require_forecast(data: Observations, species: int, until: float) -> None:
     """Refuse a forecast of these data's series to this time."""
+    if data.of_individuals:
+        raise InputError(f"A forecast goes on from a time series of profiles, and not from {data.kind}.")
     series = find_series(data, species)
     if not series:
         raise InputError(

@@ -39,11 +39,18 @@ def answer(fit: "Fit") -> list[str]:
 def support(fit: "Fit") -> list[str]:
     """The verdicts, the numbers and the fit test."""
     lines = [line for name in fit.verdict for line in _verdicts(fit, name)]
-    lines += [line for name, number in fit.scalars.items() if number.learned for line in _numbers(fit, name)]
+    told = [name for name, number in fit.scalars.items() if number.learned and not _is_idle(fit, name)]
+    lines += [line for name in told for line in _numbers(fit, name)]
     if fit.test and not (fit.rejected or fit.test.rough):
         outcome = "passes" if fit.test.reason else "finds nothing amiss"
         lines.append(f"The fit test {outcome} (p = {fit.test.p_value:.2g}). {fit.test.reason}".strip())
     return lines
+
+
+def _is_idle(fit: "Fit", name: str) -> bool:
+    """Where the equation for the density does not describe the individuals, a learned kernel's κ means nothing."""
+    beyond = fit.pair is not None and fit.interaction is not None and fit.interaction.instability is None
+    return name == "kappa" and beyond and "W" in fit.verdict
 
 
 def flaws(fit: "Fit") -> list[str]:

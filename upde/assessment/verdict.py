@@ -128,7 +128,7 @@ def _findings(
     if limits.rejected:
         yield "unidentified", "the model does not explain the data, so neither the estimate nor its band is reliable."
     if width > PARTIAL and blind and modes is not None and modes.determined.any():
-        yield "unidentified", f"these profiles are blind to its Fourier modes {blind}, and {described}."
+        yield "unidentified", f"these data are blind to its Fourier modes {blind}, and {described}."
     if width > PARTIAL and (band[0] <= 0).all() and (band[1] >= 0).all():
         yield (
             "unidentified",
@@ -139,7 +139,7 @@ def _findings(
     if guessed > GUESSED:
         yield (
             "unidentified",
-            f"these profiles are blind to its Fourier modes {blind}, so {min(guessed, 1):.0%} of the estimate's "
+            f"these data are blind to its Fourier modes {blind}, so {min(guessed, 1):.0%} of the estimate's "
             "variance is guessed from smoothness.",
         )
     if limits.rough:
@@ -147,7 +147,7 @@ def _findings(
     if limits.blurred:
         yield "partial", "the profiles look smoothed, and its band does not cover the error that this causes."
     if blind:
-        yield "partial", f"these profiles are blind to its Fourier modes {blind}, which are guessed from smoothness."
+        yield "partial", f"these data are blind to its Fourier modes {blind}, which are guessed from smoothness."
     if width > IDENTIFIED:
         yield "partial", f"{described}. Trust only the features that hold across the band."
     if kernel and limits.one_shape:
@@ -156,7 +156,7 @@ def _findings(
         yield "identified", f"if it has the form that you gave, {described}."
     if modes is None:
         yield "identified", f"{described}."
-    yield "identified", f"the profiles see all of its main Fourier modes, and {described}."
+    yield "identified", f"the data see all of its main Fourier modes, and {described}."
 
 
 def _unseen(modes: Modes, size: float) -> tuple[str, float]:

@@ -59,7 +59,8 @@ class Mode:
         power = ONE_FUNCTION_POWER if functions == 1 else SEVERAL_FUNCTIONS_POWER
         priors = [self.prior] * count
         for place, probabilities in self.probabilities.items():
-            tempered = probabilities.flatten().cpu() ** (power if self.prior.candidates[place].copies else 1)
+            offered = self.prior.candidates[place]
+            tempered = probabilities.flatten().cpu() ** (power if offered.copies and offered.tempered else 1)
             picks = torch.multinomial(tempered, count, replacement=True, generator=generator).tolist()
             choices = [Choice(pick // len(SCALES), SCALES[pick % len(SCALES)]) for pick in picks]
             priors = [prior.choosing(place, choice) for prior, choice in zip(priors, choices, strict=True)]

@@ -40,7 +40,8 @@ class Candidates:
 
     Those of a Gaussian process have `shapes`. The evidence chooses one and its scale, unless they are `fixed`. That
     choice serves so many `copies` of a function, or none. If they are `optional`, the least scale stands for their
-    absence, and is chosen until the data speak clearly against it.
+    absence, and is chosen until the data speak clearly against it. Unless they are `tempered`, draws take them by
+    their plain probabilities.
     """
 
     factors: Tensor
@@ -50,6 +51,7 @@ class Candidates:
     copies: int = 1
     scale_prior: ScalePrior = usual_scales
     optional: bool = False
+    tempered: bool = True
 
     @classmethod
     def independent(cls, spreads: Tensor) -> "Candidates":

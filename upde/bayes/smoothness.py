@@ -154,7 +154,8 @@ def _free(unknown: FreeFunction) -> Candidates:
             overshoot = GAP_HANDICAP * max(math.log2(shape.decay / 2), 0) if isinstance(term, Field) else 0
             log_prior.append(-handicap - overshoot - math.log(len(group)))
             shapes.append(shape)
-    return replace(_offer(factors, log_prior, shapes), copies=unknown.copies)
+    # Few pairs lie at short distances, so a strong core that the data merely fail to exclude is a real possibility.
+    return replace(_offer(factors, log_prior, shapes), copies=unknown.copies, tempered=not between_individuals)
 
 
 def _resolved_modes(unknown: FreeFunction, nodes: Tensor) -> int:

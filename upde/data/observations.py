@@ -65,8 +65,9 @@ class Profile:
 
     def at(self, places: np.ndarray | slice) -> "Profile":
         """Some of its points."""
-        y, sigma, rows = (None if own is None else own[places] for own in (self.y, self.sigma, self.rows))
-        return replace(self, x=self.x[places], y=y, sigma=sigma, rows=rows, outliers=())
+        arrays = (self.y, self.sigma, self.rows, self.times, self.tracks)
+        y, sigma, rows, times, tracks = (None if own is None else own[places] for own in arrays)
+        return replace(self, x=self.x[places], y=y, sigma=sigma, rows=rows, times=times, tracks=tracks, outliers=())
 
     def without_outliers(self) -> "Profile":
         """The points that a fit relies on."""

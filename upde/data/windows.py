@@ -7,6 +7,7 @@ from numbers import Real
 import numpy as np
 
 from upde.data import axis
+from upde.data.coincidences import without_copies
 from upde.data.observations import Observations, PerAxis, Profile
 from upde.data.tracks import Links
 from upde.errors import InputError
@@ -33,9 +34,10 @@ def place_individuals(
     where: str,
 ) -> Observations:
     """In the `window`, or a box of these `lengths`, or else their own extent. Only `lengths` wrap points around."""
+    profiles, warnings = without_copies(profiles)
     points = np.concatenate([own.points for own in profiles])
     low, size = _box(points, window, lengths, where)
-    stated, warnings = window is not None or lengths is not None, []
+    stated = window is not None or lengths is not None
     if not (lengths and boundary == "periodic"):
         _require_inside(profiles, low, size, where)
         if strays := int(_outside(points, low, size, 0).sum()):

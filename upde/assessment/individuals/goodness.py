@@ -18,6 +18,7 @@ from upde.bayes.evidence import marginal
 from upde.bayes.gaussian import Gaussian, Information
 from upde.inference.individuals.preparation import Prepared
 from upde.losses.individuals.cohorts import Individuals
+from upde.losses.individuals.controls import settled_distance
 from upde.losses.individuals.motion import Motion
 from upde.losses.term import Normal
 
@@ -48,7 +49,8 @@ def fit_test(prepared: Prepared, answer: Answer, pairs: Comparison) -> FitTest:
         *_of_motion(prepared),
         *_of_forces(prepared, answer, pairs),
         *_of_freedom(prepared, answer),
-        _of_pairs(prepared, pairs),
+        *_of_pairs(prepared, pairs),
+        _of_modules(prepared, answer),
     ]
     p_value = min(len(checks) * min(own.p_value for own in checks), 1.0)
     failed = sorted((own for own in checks if len(checks) * own.p_value < LEVEL), key=lambda own: not own.grave)
@@ -71,16 +73,18 @@ def _of_motion(prepared: Prepared) -> Iterator[Check]:
     )
 
 
-def _of_pairs(prepared: Prepared, pairs: Comparison) -> Check:
+def _of_pairs(prepared: Prepared, pairs: Comparison) -> Iterator[Check]:
     """Tracks need not be at equilibrium, so their pairs alone cannot reject a fit."""
     found = pairs.correlation
+    if np.isnan(found.observed).all():  # Each was alone.
+        return
     worst = int(np.nanargmax(np.abs(found.observed - found.expected) / found.error))
     advice = (
-        "The steps do not show why. If the pattern is still forming, that is to be expected."
+        "If the pattern is still forming, that is to be expected. If not, try a free W, or data.kind=positions."
         if prepared.motions
         else "Try a free W with a longer W.range. The pattern may also not be one that forces between pairs make."
     )
-    return Check(
+    yield Check(
         pairs.p_value,
         not prepared.motions and pairs.unexplained > 1 - ROUGHLY_RIGHT,
         f"at a distance of {rounded(found.r[worst])}, the pair correlation is {found.observed[worst]:.2f}, and the "
@@ -94,12 +98,14 @@ def _of_forces(prepared: Prepared, answer: Answer, pairs: Comparison) -> Iterato
         return
     term = prepared.term
     forces, free = term.forces, {own.name for own in term.layout.free_functions}
-    inflation = 1 if prepared.motions else max(own.broadest for own in pairs.counts)
-    yield Check(
-        *_score_test(term, answer, forces.landscapes(), max(inflation, 1)),
-        "the individuals prefer some places in a way that V does not describe, which can pass for an interaction. "
-        + ("Try a wider network for V." if "V" in free else "Fit again with V=mlp."),
-    )
+    # A movie's broad unevenness hardly changes, so chance looks like a landscape. Its tiles keep that out of U.
+    if prepared.motions or not any(map(settled_distance, prepared.sightings)):
+        inflation = 1 if prepared.motions else max(own.broadest for own in pairs.counts)
+        yield Check(
+            *_score_test(term, answer, forces.landscapes(), max(inflation, 1)),
+            "the individuals prefer some places in a way that V does not describe, which can pass for an interaction. "
+            + ("Try a wider network for V." if "V" in free else "Fit again with V=mlp."),
+        )
     yield Check(
         *_score_test(term, answer, forces.placed(forces.pair, forces.pair_waves(PAIR_WAVES))),
         "the individuals feel each other in a way that W does not describe. "
@@ -126,6 +132,19 @@ def _of_freedom(prepared: Prepared, answer: Answer) -> Iterator[Check]:
             f"V has {freedom:.0f} free numbers for {snapshots} snapshot{'s' * (snapshots > 1)}, so it can follow "
             "single individuals, which passes for repulsion. Add snapshots, or take V=zero or a family for V.",
         )
+
+
+def _of_modules(prepared: Prepared, answer: Answer) -> Check:
+    """The score tests take a free function as able to follow its posterior. A constrained one may not be."""
+    assert answer.posterior is not None
+    mode, coefficients = answer.posterior.modes[0], prepared.term.layout.coefficients(answer.weights)[0]
+    excess = mode.information.loss(coefficients) - mode.information.loss(mode.gaussian.mean)
+    return Check(
+        float(chdtrc(max(mode.gaussian.freedom, 1), 2 * max(excess, 0))),
+        True,
+        "the learned functions cannot take the form that the data ask for. W.monotone allows no repulsion, and few "
+        "modes or a narrow network allow no detail.",
+    )
 
 
 def _score_test(term: Individuals, answer: Answer, further: Tensor, inflation: float = 1) -> tuple[float, bool]:

@@ -164,6 +164,6 @@ def _kind(table: Table, measured: list[Measured], sigma: Column | None) -> str:
         return "counts"
     raise Question(
         f"{table.source}: the values are all whole numbers. Are they counts in bins (data.kind=counts) or "
-        "measured densities (data.kind=density)?",
+        "measured densities (data.kind=density)? If each row is an individual, set data.kind=positions or tracks.",
         {"kind": "density"},  # Its noise level is learned, so it serves for counts too.
     )

@@ -15,6 +15,7 @@ from upde.data.layouts.names import (
     TIME,
     Choices,
     declined,
+    is_label,
     named_column,
     named_columns,
     take,
@@ -40,9 +41,11 @@ def holds_individuals(table: Table, choices: Choices) -> bool:
     if choices.track is not None:
         return True
     x, y = (_named(table, pattern) for pattern in AXES)
-    tracked = _named(table, *_IDENTITIES[:-1]) and _named(table, *_TIMES)
-    if y is None:  # On a line, any further column would be a profile's values.
-        return bool(x and tracked and len(table.columns) == 3)
+    identity = _named(table, *_IDENTITIES[:-1])
+    tracked = identity and _named(table, *_TIMES)
+    if y is None:  # On a line, any further column of numbers would be a profile's values.
+        keys = (table.find(str(own)) for own in (choices.group, choices.condition) if own is not None)
+        return bool(x and tracked and sum(not is_label(own) for own in without(table.columns, x, identity, *keys)) == 1)
     return bool(x and _named(table, SPOT_COLUMNS))
 
 
@@ -54,6 +57,8 @@ def read_individuals(table: Table, choices: Choices) -> Layout:
     kind = choices.kind or ("tracks" if identity and time else "positions")
     identity = _required_identity(table, identity, time) if kind == "tracks" else None
     condition = named_column(table, choices.condition, "condition")
+    if choices.condition is None and choices.group != "condition":
+        condition = _named(table, "condition")
     group = named_column(table, choices.group, "group")
     axes = _axes(table, choices, without(table.columns, time, identity, condition, group))
     unused = without(table.columns, time, identity, condition, group, *axes)
@@ -145,7 +150,7 @@ def _axes(table: Table, choices: Choices, free: list[Column]) -> list[Column]:
 def _unasked_group(table: Table, unused: list[Column]) -> Column | None:
     """Individuals of different views would pass for neighbours, so a column that may tell views apart is heeded."""
     named = (own for own in unused if _RECORDINGS.fullmatch(own.key) or GROUP.fullmatch(own.key))
-    labels = [own for own in named if own.key not in ("id", "name") and 1 < len(own.levels[0]) <= len(table.rows) / 2]
+    labels = [own for own in named if own.key not in ("id", "name") and len(own.levels[0]) > 1]
     if len(labels) == 1 and _RECORDINGS.fullmatch(labels[0].key):
         return labels[0]
     if labels:

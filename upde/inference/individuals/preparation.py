@@ -11,7 +11,7 @@ from upde.data import Observations
 from upde.data.tracks import Links
 from upde.errors import InputError
 from upde.inference.individuals.budget import FIT, Budget
-from upde.inference.individuals.survey import FIELD_MODES, Survey, unit_of_pair
+from upde.inference.individuals.survey import FIELD_MODES, MARGIN, Survey, unit_of_pair
 from upde.losses.individuals.cohorts import Cohort, Individuals
 from upde.losses.individuals.controls import settled_distance
 from upde.losses.individuals.dependence import Dependence
@@ -153,7 +153,9 @@ def _range(surveys: Sequence[Survey], given: float | None, sightings: Sightings)
     """The distance up to which pairs count, and a note on it."""
     if given:
         farthest = sightings.box.diagonal / (2 if sightings.box.periodic else 1)
-        return min(given, farthest), f"Individuals feel each other up to W's range of {min(given, farthest):.3g}."
+        reach, suggested = min(given, farthest), max(own.range or 0 for own in surveys) / MARGIN
+        doubt = f" The data suggest an interaction as far as {suggested:.2g}." * (suggested > MARGIN * reach)
+        return reach, f"Individuals feel each other up to W's range of {reach:.3g}.{doubt}"
     widest = max(own.forces.range for own in surveys)
     if not (shown := [own.range for own in surveys if own.range is not None]):
         return (

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from upde.data import Observations, Profile
+from upde.data.coincidences import repeated, resolution
 from upde.data.tracks import Links
 from upde.numerics.neighbours import Box, Crowd
 
@@ -37,10 +38,17 @@ class Sightings:
         """Some of the data's profiles. Movies must have about the same interval."""
         box = Box(np.array(data.origins), np.array(data.lengths), data.boundary == "periodic")
         parts = [_of_snapshots(box, own) if own.tracks is None else _of_movie(box, own) for own in profiles]
-        firsts = np.cumsum([0] + [own.frames.max() + 1 for own in parts])
+        firsts, points = (
+            np.cumsum([0] + [own.frames.max() + 1 for own in parts]),
+            np.concatenate([own.points for own in parts]),
+        )
+        if data.kind == "positions" and any(repeated(own).any() for own in profiles):
+            # Rounding has put some at the distance 0, where no control ever is. Each goes anywhere in its cell.
+            scatter = resolution(points) * (np.random.default_rng(0).random(points.shape) - 0.5)
+            points = box.wrapped(points + scatter).clip(box.low, box.low + box.sides)
         return cls(
             box,
-            np.concatenate([own.points for own in parts]),
+            points,
             np.concatenate([own.frames + first for own, first in zip(parts, firsts, strict=False)]),
             np.concatenate([own.seen for own in parts]),
             np.concatenate([own.goes_on for own in parts]),
