@@ -154,8 +154,9 @@ def _free(unknown: FreeFunction) -> Candidates:
             overshoot = GAP_HANDICAP * max(math.log2(shape.decay / 2), 0) if isinstance(term, Field) else 0
             log_prior.append(-handicap - overshoot - math.log(len(group)))
             shapes.append(shape)
-    # Few pairs lie at short distances, so a strong core that the data merely fail to exclude is a real possibility.
-    return replace(_offer(factors, log_prior, shapes), copies=unknown.copies, tempered=not between_individuals)
+    # Where no interaction shows, the band is an upper limit. That must hold the cores that the data fail to exclude.
+    tempered = not isinstance(term, PairKernel) or term.noticed
+    return replace(_offer(factors, log_prior, shapes), copies=unknown.copies, tempered=tempered)
 
 
 def _resolved_modes(unknown: FreeFunction, nodes: Tensor) -> int:

@@ -24,6 +24,8 @@ class PairKernel(Kernel):
     """
 
     range: float
+    noticed = True
+    """Whether a first look at the data found any interaction."""
 
     @classmethod
     def of(cls, kernel: Kernel, grid: Grid, reach: float) -> "PairKernel":

@@ -71,6 +71,7 @@ def prepare(model: Model, data: Observations) -> Prepared:
     count = budget.rows / sum(own.snapshots for own in sightings)
     neighbours = sum(len(own) * own.crowd.neighbours(reach) for own in sightings) / budget.rows
     kernel = PairKernel.of(kernel.in_size(count * unit_of_pair(neighbours)), grid, reach)
+    kernel.noticed = any(own.range is not None for own in surveys)
     layout, forces = Layout(model.replace(W=kernel), data), Forces(kernel.distances, grid)
     builder = _Builder(forces, budget, in_view, model.terms["V"].learned, notes=[note] * model.interacts())
     build = builder.of_tracks if data.kind == "tracks" else builder.of_positions
