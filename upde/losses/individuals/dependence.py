@@ -63,7 +63,7 @@ def _variances(term: PseudoLikelihood, vector: Tensor, along: Tensor, box: Box) 
     if (count := snapshots.max() + 1) >= LEAST_SNAPSHOTS:
         batches = np.zeros((min(count, BATCHES), len(along)))
         np.add.at(batches, snapshots * len(batches) // count, term.scores(vector, along))
-        finest = float(np.median(batches[:, -PAIR_WAVES // 2 :].var(0, ddof=1)))
+        finest = float(np.median(batches[:, -PAIR_WAVES // 2 :].var(0, ddof=1))) if term.tiled else 0.0
         estimates.append([_by_products(batches[:, own]) for own in groups])
         estimates.append([_by_differences(batches[:, own], finest) for own in groups])
     return np.max([np.concatenate(own) for own in estimates], axis=0)
@@ -112,7 +112,7 @@ def _by_products(batches: np.ndarray) -> np.ndarray:
 def _by_differences(batches: np.ndarray, least_variance: float) -> np.ndarray:
     """The same for an autoregression of first order, even if the series is too short to show its own variance.
 
-    Its terms are taken to vary at least as much as those of the finest features, which do show theirs.
+    In a movie, its terms are taken to have the `least_variance` of the finest features, which do show theirs.
     """
     count, variances = len(batches), _falling(batches.var(0, ddof=1)).clip(min=least_variance + 1e-300)
     correlations = _falling(1 - np.square(np.diff(batches, axis=0)).mean(0) / (2 * variances))

@@ -28,7 +28,7 @@ class PseudoLikelihood(DataTerm):
     """A function of `forces`, times `weight`. Each of n individuals is the first of m `places`, in one of `frames`.
 
     The energy of the places is `pairs` (n, m, distances) @ U + `field` (n × m, nodes) @ V. `offsets` (n, m) undo the
-    density with which controls were drawn.
+    density with which controls were drawn. They are `tiled` if successive frames are alike.
     """
 
     forces: Forces
@@ -37,6 +37,7 @@ class PseudoLikelihood(DataTerm):
     field: csr_array
     offsets: np.ndarray
     frames: np.ndarray
+    tiled: bool
     weight: float = PAIRS_COUNT_TWICE
 
     @classmethod
@@ -52,7 +53,15 @@ class PseudoLikelihood(DataTerm):
         inside = sightings.box.holds(places) | (np.arange(len(places)) % (controls + 1) == 0)
         offsets = np.where(inside, -np.log(density), -np.inf).reshape(len(chosen), -1)
         field = forces.sampling(np.where(inside[:, None], places, sightings.points[owners]))
-        return cls(forces, drawn.places, pairs.reshape(*offsets.shape, -1), field, offsets, sightings.frames[chosen])
+        return cls(
+            forces,
+            drawn.places,
+            pairs.reshape(*offsets.shape, -1),
+            field,
+            offsets,
+            sightings.frames[chosen],
+            not len(drawn.radii),
+        )
 
     def _log_chances(self, vector: np.ndarray) -> np.ndarray:
         """For each place, that it is the real one."""
