@@ -113,7 +113,8 @@ def _of_kernel(reporter: Reporter, name: str, estimate: Sample, draws: Sample, l
         own, drawn = (Departure.of(reporter, name, reporter.felt(name, sample, place)) for sample in (estimate, draws))
         if limits.hide_kernel:  # Only the prior would set a limit.
             return Interaction(NONE_DETECTED, float(own.depth), (0.0, math.inf), None, None)
-        found = _described(_kind(own, drawn, scale) or otherwise, own, drawn)
+        kind = None if limits.needless else _kind(own, drawn, scale)
+        found = _described(kind or otherwise, own, drawn)
         if not (reporter.model.has("instability") and limits.mean_field):
             return found
         instability, others = (_instability(reporter, sample, place) for sample in (estimate, draws))

@@ -40,6 +40,7 @@ class Limitations:
     `blurred`. A kernel and a potential are both learned, and one is free to make up for the other: they are
     `confounded`. The fitted `states` (states, values) are those that a function of the state was seen at.
     Unless the `mean_field` equation describes the individuals, it does not tell the onset of their patterns.
+    A kernel is `needless` if the evidence does not ask for one beside a learned potential.
     """
 
     rejected: bool
@@ -50,6 +51,7 @@ class Limitations:
     blurred: bool
     states: np.ndarray
     mean_field: bool = True
+    needless: bool = False
 
     def covered(self, which: np.ndarray | None) -> tuple[float, float]:
         """The range of the central values of some states, or of all."""

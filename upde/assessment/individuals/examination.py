@@ -53,6 +53,8 @@ def _of_individuals(term: Individuals, objective: Objective, answer: Answer) -> 
         blurred=False,
         states=np.zeros((0, 0)),
         mean_field=resolved and np.abs(potentials).max() < WEAK,
+        # Two free functions choose their priors in turn, and W may end up with what a landscape explains as well.
+        needless=len(term.layout.free_functions) > 1 and not term.kernel.noticed,
     )
     cautions = tuple(_cautions(objective, answer, potentials, resolved))
     return Examination(test, limits, cautions, correlation=pairs.correlation, flaws=dict(_flaws(objective, prepared)))
