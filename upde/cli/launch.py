@@ -1,13 +1,14 @@
 """Hand a command to Hydra."""
 
+import gc
 import io
 import math
 import os
 import re
 import sys
 import warnings
-from collections.abc import Callable
-from contextlib import redirect_stdout
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
 from importlib import import_module
 from itertools import islice
@@ -106,9 +107,23 @@ def _call(module: str, name: str, config: DictConfig, arguments: Arguments) -> N
     spell_out_streams()
     quiet = warnings.catch_warnings(action="ignore", category=AccuracyWarning)  # The commands print them.
     with progress.shown(live=sys.stderr.isatty()), quiet:
-        with progress.phase("Loading"):
+        with progress.phase("Loading"), _uncollected():
             command = getattr(import_module(module), name)
         command(config, arguments)
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """The objects that imports make live for ever, so the collector need never look at them."""
+    first = "torch" not in sys.modules and gc.isenabled()
+    if first:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if first:
+            gc.freeze()
+            gc.enable()
 
 
 def _in_one_line(error: BaseException) -> str:
