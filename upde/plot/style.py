@@ -9,6 +9,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
@@ -110,8 +111,18 @@ def rendered(figure: Figure, file_format: str, dpi: int = 300) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
+        _lay_out(figure)
         figure.savefig(buffer, format=file_format, dpi=dpi)
     return buffer.getvalue()
+
+
+def _lay_out(figure: Figure) -> None:
+    """For good. With a layout engine, `savefig` would first draw everything once for nothing."""
+    if (engine := figure.get_layout_engine()) is not None:
+        FigureCanvasAgg(figure)
+        engine.execute(figure)
+        with mpl.rc_context({"figure.constrained_layout.use": False}):
+            figure.set_layout_engine(None)
 
 
 def png(figure: Figure, dpi: int = 130) -> bytes:
