@@ -161,6 +161,10 @@ class Grid(ABC):
         """Δf."""
         return self.from_modes(self.laplacian_symbol * self.to_modes(f))
 
+    def diffusion_with_drifts(self, f: Tensor, *drifts: tuple[Tensor, Tensor]) -> Tensor:
+        """Δf + Σ ∇·(u ∇potential), for pairs (u, potential)."""
+        return sum((self.drift(*own) for own in drifts), self.laplacian(f))
+
     def convolve(self, kernel: Tensor, f: Tensor) -> Tensor:
         """∫kernel(x − y) f(y) dy, for an even kernel tabulated on `offsets`."""
         return self.convolution(kernel)(f)

@@ -86,6 +86,14 @@ class Torus(Grid):
         parts = [symbol * self.to_modes(u * self.from_modes(symbol * modes)) for symbol in self._derivative_symbols]
         return self.from_modes(sum(parts[1:], parts[0]))
 
+    def diffusion_with_drifts(self, f: Tensor, *drifts: tuple[Tensor, Tensor]) -> Tensor:
+        """The fluxes are added before they are transformed, which halves the transforms."""
+        total, potentials = self.laplacian_symbol * self.to_modes(f), [self.to_modes(own) for _, own in drifts]
+        for symbol in self._derivative_symbols:
+            fluxes = [u * self.from_modes(symbol * modes) for (u, _), modes in zip(drifts, potentials, strict=True)]
+            total = total + symbol * self.to_modes(sum(fluxes[1:], fluxes[0]))
+        return self.from_modes(total)
+
     def shift(self, f: Tensor, by: Tensor) -> Tensor:
         """f(x − by), for shifts (*batch, dims)."""
         phase = torch.tensordot(by, self.wavenumbers, dims=1)

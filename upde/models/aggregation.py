@@ -41,12 +41,12 @@ class AggregationDiffusion(Model):
         return self.grid.convolve(self._effective(tables), u) + tables["V"]
 
     def rhs(self, u: Tensor, tables: Tables) -> Tensor:
-        return self.field(tables["D"]) * (self.grid.laplacian(u) + self.grid.drift(u, self.potential(u, tables)))
+        return self.field(tables["D"]) * self.grid.diffusion_with_drifts(u, (u, self.potential(u, tables)))
 
     def rhs_derivative(self, u: Tensor, tables: Tables, direction: Tensor, changes: Tables) -> Tensor:
         grid, potential = self.grid, self.potential(u, tables)
         shift = grid.convolve(self._effective(tables), direction) + self._potential_change(u, tables, changes)
-        change = grid.laplacian(direction) + grid.drift(direction, potential) + grid.drift(u, shift)
+        change = grid.diffusion_with_drifts(direction, (direction, potential), (u, shift))
         return self.field(tables["D"]) * change + self._rate_change(u, tables, changes)
 
     def fixed_point(self, u: Tensor, tables: Tables) -> Tensor:
