@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 import upde
+from upde.inference.multistart.residuals import ResidualMultistart
 
 POINTS, FINER = 128, 4
 GOOD = 0.01
@@ -43,9 +44,16 @@ class Problem:
 
     def starts(self, count: int) -> list[np.ndarray]:
         """For each network, upde's starting weights (count, p): rows of (slope, bias), the output weights, its bias."""
-        generator, networks = torch.Generator().manual_seed(0), [upde.Kernel(upde.MLP()).source]
-        networks += [upde.Potential(upde.MLP(), periodic=False).source] * self.joint
-        return [np.stack([network.draw(generator).numpy() for _ in range(count)]) for network in networks]
+        layout = self.objective().layout
+        weights = torch.stack([layout.draw(0, start) for start in range(count)])
+        return [own.numpy() for own in layout.by_weights.split(weights)]
+
+    def whitened(self) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix and the target of upde's whitened residual, values @ matrix − target."""
+        with torch.no_grad():
+            trainer = ResidualMultistart(self.objective()).trainer()
+            quadratic = trainer.system.reweighted(trainer.whitening())
+        return quadratic.matrix.numpy(), quadratic.target.numpy()
 
     def convolution(self) -> np.ndarray:
         """The matrix (distances, profiles × POINTS) that turns κW at the distinct distances into κW∗u."""

@@ -90,7 +90,7 @@ class ResidualTrainer:
             watch = recorder.watch(self._measure(compressed)) if len(rows[0]) == len(weights) else None
             return levenberg_marquardt(normal, *rows, max_steps=steps, stall=stall, damping=damping, watch=watch)
 
-        plain, whitened = (self._of_weights(own) for own in (compressed, self.system.reweighted(self._whitening())))
+        plain, whitened = (self._of_weights(own) for own in (compressed, self.system.reweighted(self.whitening())))
         arrived = replace(CRAWLING, floor=ARRIVED * len(self.system.target) * free)
         first = minimise(whitened.normal, weights, steps=2 * quarter, stall=arrived)
         if free and self.exact:
@@ -113,7 +113,7 @@ class ResidualTrainer:
         """What a coefficient should be known to."""
         return ACCURACY * max(self.system.size(self.error) / len(self.system.centre) ** 0.5, LEAST_SIZE)
 
-    def _whitening(self) -> Tensor:
+    def whitening(self) -> Tensor:
         """The weights that measure each direction in units of the accuracy, or of its own error if that is larger."""
         return ((self.system.singular * self._accuracy()) ** 2 + self.error**2).rsqrt()
 
