@@ -7,7 +7,7 @@ BUILD := $(BIN)/python -m experiments.build --optimizer $(OPTIMIZER) $(if $(filt
 FIGURES := $(addprefix fig,2 3 4 5 6) $(addprefix figS,1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21)
 PORT ?= 6006
 
-.PHONY: help install run test test-slow lint dashboard figures claims bench bench-noise bench-beyond bench-answers bench-populations bench-individuals $(FIGURES)
+.PHONY: help install run example test test-slow lint dashboard figures claims bench bench-noise bench-beyond bench-answers bench-populations bench-individuals $(FIGURES)
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-17s %s\n", $$1, $$2 }' Makefile
@@ -41,6 +41,9 @@ install: .venv/.upde ## Create .venv and install upde into it
 run: .venv/.upde ## Fit the paper's Figure 2
 	$(BIN)/python -m upde.train +experiment=fig2_kernel
 
+example: .venv/.upde ## Write the tutorial's spreadsheet, outputs/wells.csv
+	$(BIN)/python -m experiments.example outputs/wells.csv
+
 test: .venv/.dev ## Run the quick tests
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
 
@@ -65,7 +68,7 @@ figures: .venv/.upde ## Make all 26 figures in outputs/figures/
 claims: .venv/.upde ## Check the paper's claims, into outputs/claims.json
 	@$(BUILD) claims
 
-bench: .venv/.bench ## Compare the speed with JAX and plain PyTorch, into outputs/bench.json
+bench: .venv/.bench ## Compare the speed with JAX and with the first release, into outputs/bench.json
 	$(BIN)/python -m experiments.benchmarks.speed
 
 bench-noise: .venv/.upde ## Measure errors, bands and verdicts on noisy data
