@@ -75,7 +75,9 @@ def against_peers(name: str, core: int) -> dict[str, Any]:
     found["optimistix"] = _best(by_optimistix(peers.plain(problem), LM_STEPS))
     found["optimistix, whitened"] = _best(by_optimistix(peers.whitened(problem), WHITENED_STEPS))
     unit = found["upde"]["per_good_start"]
-    return {key: own | {"times_upde": own["good"] and own["per_good_start"] / unit} for key, own in found.items()}
+    for entry in found.values():
+        entry["times_upde"] = entry["per_good_start"] / unit if entry["good"] else None
+    return found
 
 
 def main() -> None:
