@@ -25,7 +25,7 @@ from upde.inference.smoothing import Smoothed
 from upde.losses.likelihood import Likelihood
 from upde.losses.misfit import allowing_for_misfit
 from upde.losses.series import settled, starts_alone, tempered
-from upde.losses.term import Composed, Loss, Sum
+from upde.losses.term import Composed, DataTerm, Loss, Sum
 from upde.numerics.lm import levenberg_marquardt
 from upde.numerics.minima import Minima, Stall, begin
 from upde.parameters.layout import Layout
@@ -50,15 +50,15 @@ class LikelihoodMultistart(Method):
         loss, weights, anchors = (joined(chunks, field) for field in ("loss", "weights", "anchors"))
         best, prior = int(np.nanargmin(loss)), default_prior(self.layout)
         likelihood = self._likelihood(weights[best], anchors[best])
-        freedom = self._mode(likelihood, weights[best], prior).gaussian.freedom
-        values, directions = self._expansion_point(weights[best])
+        freedom = mode_at(self.layout, likelihood, weights[best], prior).gaussian.freedom
+        values, directions = _expansion_point(self.layout, weights[best])
         noisy = likelihood.with_fitted_noise(values, freedom, known=self.objective.data.known_noise)
         noisy = allowing_for_misfit(tempered(noisy, values, directions), values)
         tied_loss = float(loss[best] + chdtri(max(freedom, 1), 0.05) / 2 / noisy.weight)  # The 95% likelihood region.
         answers = distinct_answers(self.layout, weights, loss, tied_loss)
         likelihoods = [likelihood if i == best else self._likelihood(weights[i], anchors[i]) for i in answers]
         likelihoods = [replace(own, blocks=noisy.blocks, weight=noisy.weight) for own in likelihoods]
-        modes = [self._mode(own, weights[i], prior) for own, i in zip(likelihoods, answers, strict=True)]
+        modes = [mode_at(self.layout, own, weights[i], prior) for own, i in zip(likelihoods, answers, strict=True)]
         return Solution(answers[0], likelihoods[0], Posterior(self.layout, modes), tied_loss)
 
     def _likelihood(self, weights: np.ndarray, anchor: np.ndarray) -> Likelihood:
@@ -71,16 +71,18 @@ class LikelihoodMultistart(Method):
             return likelihood
         return with_best_priors(likelihood, [own for _, own in starts_alone(likelihood, values)])
 
-    def _expansion_point(self, weights: np.ndarray) -> tuple[Tensor, list[Tensor]]:
-        """One start's values, and their directions by the coefficients."""
-        layout, own = self.layout, self.layout.model.grid.tensor(weights)[None]
-        return layout.by_weights.values(own), layout.by_coefficients.jacobian(layout.coefficients(own))[1]
 
-    def _mode(self, likelihood: Likelihood, weights: np.ndarray, prior: Prior) -> Mode:
-        """The Laplace approximation at one start's answer."""
-        coefficients = self.layout.coefficients(self.layout.model.grid.tensor(weights)[None])[0]
-        normal = likelihood.normal(*self._expansion_point(weights))
-        return Mode.at(coefficients, Information.at(coefficients, normal), prior)
+def _expansion_point(layout: Layout, weights: np.ndarray) -> tuple[Tensor, list[Tensor]]:
+    """One start's values, and their directions by the coefficients."""
+    own = layout.model.grid.tensor(weights)[None]
+    return layout.by_weights.values(own), layout.by_coefficients.jacobian(layout.coefficients(own))[1]
+
+
+def mode_at(layout: Layout, term: DataTerm, weights: np.ndarray, prior: Prior) -> Mode:
+    """The Laplace approximation at one start's answer."""
+    coefficients = layout.coefficients(layout.model.grid.tensor(weights)[None])[0]
+    normal = term.normal(*_expansion_point(layout, weights))
+    return Mode.at(coefficients, Information.at(coefficients, normal), prior)
 
 
 @dataclass(frozen=True)

@@ -7,15 +7,14 @@ import numpy as np
 import torch
 from scipy.special import chdtri
 
-from upde.bayes.gaussian import Information
-from upde.bayes.posterior import Mode, Posterior
+from upde.bayes.posterior import Posterior
 from upde.bayes.priors import Prior
 from upde.bayes.smoothness import default_prior
 from upde.inference.ensemble.chunks import Chunk, Trained, joined
 from upde.inference.ensemble.plan import Optimizer, Plan
 from upde.inference.ensemble.recorder import Recorder
 from upde.inference.method import Method, Solution
-from upde.inference.multistart.likelihood import minimise
+from upde.inference.multistart.likelihood import minimise, mode_at
 from upde.inference.multistart.rivals import distinct_answers
 from upde.inference.multistart.warm_up import penalty_from, prior_around
 from upde.inference.stateless import settle
@@ -35,19 +34,11 @@ class StatelessMultistart(Method):
 
     def conclude(self, plan: Plan, chunks: Sequence[Chunk]) -> Solution:
         loss, weights, prior = joined(chunks, "loss"), joined(chunks, "weights"), default_prior(self.layout)
-        freedom = self._mode(weights[np.nanargmin(loss)], prior).gaussian.freedom
+        freedom = mode_at(self.layout, self.objective.term, weights[np.nanargmin(loss)], prior).gaussian.freedom
         tied_loss = float(np.nanmin(loss) + chdtri(max(freedom, 1), 0.05) / 2)  # The 95% likelihood region.
         answers = distinct_answers(self.layout, weights, loss, tied_loss)
-        modes = [self._mode(weights[answer], prior) for answer in answers]
+        modes = [mode_at(self.layout, self.objective.term, weights[answer], prior) for answer in answers]
         return Solution(answers[0], self.objective.term, Posterior(self.layout, modes), tied_loss)
-
-    def _mode(self, weights: np.ndarray, prior: Prior) -> Mode:
-        """The Laplace approximation at one start's answer."""
-        layout, own = self.layout, self.layout.model.grid.tensor(weights)[None]
-        coefficients = layout.coefficients(own)
-        directions = layout.by_coefficients.jacobian(coefficients)[1]
-        normal = self.objective.term.normal(layout.by_weights.values(own), directions)
-        return Mode.at(coefficients[0], Information.at(coefficients[0], normal), prior)
 
 
 @dataclass(frozen=True)
