@@ -76,7 +76,12 @@ def _p_value(local: Local, place: int, changes: Tensor) -> float:
     alone = torch.block_diag(*(changes.T @ own.matrix[rows, rows] @ changes for own in others))
     coupling = torch.cat([changes.T @ own.matrix[rows] for own in others]) @ posterior.factor
     taken_up = torch.linalg.solve_triangular(posterior.lower, coupling.T, upper=False)
-    variances, axes = torch.linalg.eigh(alone - taken_up.T @ taken_up)
-    seen = variances > 1  # Along the other axes, the data could not show a change as large as the quantity itself.
+    return score_p_value(score, alone - taken_up.T @ taken_up)
+
+
+def score_p_value(score: Tensor, covariance: Tensor) -> float:
+    """Of a score along changes of unit size: as large as the quantity itself, or 1 kT."""
+    variances, axes = torch.linalg.eigh(covariance)
+    seen = variances > 1  # Along the other axes, the data could not show so large a change.
     statistic = ((score @ axes[:, seen]).square() / variances[seen]).sum()
     return float(chdtrc(int(seen.sum()), float(statistic))) if seen.any() else 1.0

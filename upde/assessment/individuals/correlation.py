@@ -65,10 +65,8 @@ class Comparison:
     def of(cls, prepared: Prepared, answer: Answer, *, in_view: bool) -> "Comparison":
         term, box = prepared.term, prepared.sightings[0].box
         farthest = max(term.forces.range, min(BEYOND * term.forces.range, box.diagonal / 2))
-        forces, budget = (
-            Forces(np.linspace(0, farthest, NODES), term.forces.grid),
-            Budget(sum(map(len, prepared.sightings))),
-        )
+        forces = Forces(np.linspace(0, farthest, NODES), term.forces.grid)
+        budget = Budget(sum(map(len, prepared.sightings)))
         pairs = sum(len(own) * own.crowd.neighbours(farthest) for own in prepared.sightings) / 2
         r = np.linspace(0, farthest, max([BINS[0], *(count for count in BINS if 2 * count <= pairs**0.5)]))
         counts = []
@@ -112,10 +110,8 @@ def _counted(
     term = budget.pseudo_likelihood(sightings, forces, TEST)
     vectors = Unseen.of(term, forces, sightings).completed(vectors) if in_view else vectors
     hats = _hats(r, forces.distances)
-    bins, dependence = (
-        forces.placed(forces.pair, forces.grid.tensor(hats)),
-        Dependence.of(term, vectors[0], sightings.box, in_field=True),
-    )
+    bins = forces.placed(forces.pair, forces.grid.tensor(hats))
+    dependence = Dependence.of(term, vectors[0], sightings.box, in_field=True)
     errors = (vectors[1:] - vectors[0]) / (len(vectors) - 1) ** 0.5
     normal = term.normal(vectors[:1], [own[None] for own in (bins, dependence.fluctuations, errors)])
     excess, curvature = (own[0, : len(r)].cpu().numpy() / term.weight for own in normal[1:])

@@ -13,6 +13,7 @@ from upde.assessment.examination import Answer
 from upde.assessment.goodness import LEVEL, ROUGHLY_RIGHT
 from upde.assessment.individuals.correlation import Comparison
 from upde.assessment.quantities import rounded
+from upde.assessment.sharing import score_p_value
 from upde.assessment.verdict import IDENTIFIED
 from upde.bayes.evidence import marginal
 from upde.bayes.gaussian import Gaussian, Information
@@ -165,7 +166,7 @@ def _score_test(term: Individuals, answer: Answer, further: Tensor, inflation: f
     covariance = whole.matrix[count:, count:] - coupling @ yielding
     # A broad change would drown among the many fine ones, so the first few are also tried alone.
     firsts = [*(few for few in FIRST_FEW if few < len(score)), len(score)]
-    p_value = len(firsts) * min(_p_value(score[:few], inflation * covariance[:few, :few]) for few in firsts)
+    p_value = len(firsts) * min(score_p_value(score[:few], inflation * covariance[:few, :few]) for few in firsts)
 
     step = torch.linalg.solve(covariance + torch.diag(torch.ones_like(score)), score)
     cohort = term.cohorts[0]
@@ -173,10 +174,3 @@ def _score_test(term: Individuals, answer: Answer, further: Tensor, inflation: f
     change = step @ further - (yielding @ step)[: sum(own.shape[1] for own in felt)] @ torch.cat(list(felt), dim=1)[0]
     part = term.forces.pair if layout.model.interacts() else term.forces.field
     return min(p_value, 1.0), bool(change[part].norm() > IDENTIFIED * term.felt(values, cohort)[0, part].norm())
-
-
-def _p_value(score: Tensor, covariance: Tensor) -> float:
-    variances, axes = torch.linalg.eigh(covariance)
-    seen = variances > 1  # Along the other axes, the data could not show a change of 1 kT.
-    statistic = ((score @ axes[:, seen]).square() / variances[seen]).sum()
-    return float(chdtrc(int(seen.sum()), float(statistic))) if seen.any() else 1.0
