@@ -1,7 +1,7 @@
 """Directional derivatives by two reverse passes.
 
 Forward mode would be a little cheaper per call, but its first use imports the compiler stack, which takes longer
-than a whole fit.
+than a whole fit. Each pass starts from a scalar, since `grad_outputs` would import SymPy.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ def linearize(function: Callable[..., Tensor], *points: Tensor) -> Callable[...,
         output = function(*inputs)
         dual = torch.zeros_like(output, requires_grad=True)
         pulled = (
-            torch.autograd.grad(output, inputs, dual, create_graph=True, allow_unused=True)
+            torch.autograd.grad((output * dual).sum(), inputs, create_graph=True, allow_unused=True)
             if output.requires_grad
             else [None] * len(inputs)
         )
@@ -26,7 +26,9 @@ def linearize(function: Callable[..., Tensor], *points: Tensor) -> Callable[...,
         pairs = [(p, d) for p, d in zip(pulled, directions, strict=True) if p is not None and p.requires_grad]
         if not pairs:
             return torch.zeros_like(output)
-        return torch.autograd.grad([p for p, _ in pairs], dual, [d for _, d in pairs], retain_graph=True)[0]
+        with torch.enable_grad():
+            inner = torch.stack([(p * d.detach()).sum() for p, d in pairs]).sum()
+        return torch.autograd.grad(inner, dual, retain_graph=True)[0]
 
     return apply
 
