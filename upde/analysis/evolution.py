@@ -4,13 +4,14 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from upde import progress
+from upde.analysis.flows import flow_of
 from upde.analysis.gummel import Gummel
 from upde.analysis.implicit import MAX_STEPS, SHORTEST_STEP, ImplicitSteps, implicit_step
 from upde.analysis.schemes import choose_scheme
@@ -21,7 +22,6 @@ from upde.grid import Grid
 from upde.models import Model, Tables
 from upde.models.mistakes import naming_mistakes
 from upde.numerics.isolation import isolated
-from upde.numerics.steppers import etdrk4
 
 Stepper = Callable[[Tensor, float], Tensor]
 Advance = Callable[[Tensor, float, float], Tensor]
@@ -128,19 +128,6 @@ def evolve_under(
     return Trajectory(model.grid, t, states, model.energy(states, tables) if model.has("energy") else None, chosen)
 
 
-def spectral_stepper(model: Model, tables: Tables, rhs: Callable[[Tensor], Tensor] | None = None) -> Stepper:
-    """ETDRK4 steps, exact in the model's diffusion. `rhs` replaces the model's own, and must diffuse alike."""
-    grid, rhs = model.grid, rhs or (lambda u: model.rhs(u, tables))
-    linear = model.stiffness(tables) * grid.laplacian_symbol
-    moving = grid.laplacian_symbol < 0 if model.unit_mass else 1
-
-    def nonlinear(modes: Tensor) -> Tensor:
-        return (grid.to_modes(rhs(grid.from_modes(modes))) - linear * modes) * moving
-
-    step = cache(partial(etdrk4, linear, nonlinear))
-    return lambda u, dt: grid.from_modes(step(dt)(grid.to_modes(u)))
-
-
 def _march(advance: Advance, u: Tensor, times: Tensor) -> Tensor:
     """From one output time to the next."""
     states = [u]
@@ -163,7 +150,11 @@ def _fixed(step: Stepper, dt: float) -> Advance:
 
 def _spectral(model: Model, tables: Tables, u: Tensor, t: Tensor, tol: float, dt: float | None, tail: float) -> Tensor:
     """The states must stay resolved."""
-    step, check = spectral_stepper(model, tables), partial(_require_resolved, model, tail=tail)
+    flow, check = flow_of(model, tables), partial(_require_resolved, model, tail=tail)
+
+    def step(u: Tensor, length: float) -> Tensor:
+        return flow.advance(model.spread(u, tables)[None], length)[0]
+
     implicit = ImplicitSteps(model, tables, tol).advance if has_stiff_part(model) else None
     advance = (
         _fixed(step, dt) if dt else _Adaptive(model, tables, step, tol, order=4, check=check, relief=implicit).advance

@@ -39,7 +39,7 @@ class Torus(Grid):
 
     @cached_property
     @torch.inference_mode(False)
-    def _derivative_symbols(self) -> list[Tensor]:
+    def derivative_symbols(self) -> list[Tensor]:
         """ik without the Nyquist mode, whose derivative vanishes on the nodes."""
         return [
             1j * torch.where(k.abs() * spacing < math.pi * (1 - 1e-9), k, 0)
@@ -79,17 +79,17 @@ class Torus(Grid):
 
     def gradient(self, f: Tensor) -> Tensor:
         modes = self.to_modes(f)
-        return torch.stack([self.from_modes(symbol * modes) for symbol in self._derivative_symbols])
+        return torch.stack([self.from_modes(symbol * modes) for symbol in self.derivative_symbols])
 
     def drift(self, u: Tensor, potential: Tensor) -> Tensor:
         modes = self.to_modes(potential)
-        parts = [symbol * self.to_modes(u * self.from_modes(symbol * modes)) for symbol in self._derivative_symbols]
+        parts = [symbol * self.to_modes(u * self.from_modes(symbol * modes)) for symbol in self.derivative_symbols]
         return self.from_modes(sum(parts[1:], parts[0]))
 
     def diffusion_with_drifts(self, f: Tensor, *drifts: tuple[Tensor, Tensor]) -> Tensor:
         """The fluxes are added before they are transformed, which halves the transforms."""
         total, potentials = self.laplacian_symbol * self.to_modes(f), [self.to_modes(own) for _, own in drifts]
-        for symbol in self._derivative_symbols:
+        for symbol in self.derivative_symbols:
             fluxes = [u * self.from_modes(symbol * modes) for (u, _), modes in zip(drifts, potentials, strict=True)]
             total = total + symbol * self.to_modes(sum(fluxes[1:], fluxes[0]))
         return self.from_modes(total)

@@ -49,9 +49,10 @@ class Walls(Grid):
         return torch.fft.rfftn(f, dim=self.axes)[..., :-1]
 
     def from_modes(self, modes: Tensor) -> Tensor:
-        return self._inside(torch.fft.irfftn(modes, s=self.offsets.shape, dim=self.axes))
+        return self.inside(torch.fft.irfftn(modes, s=self.offsets.shape, dim=self.axes))
 
-    def _inside(self, doubled: Tensor) -> Tensor:
+    def inside(self, doubled: Tensor) -> Tensor:
+        """The part of a field on the doubled box that lies in this one."""
         for axis, count in zip(self.axes, self.shape, strict=True):
             doubled = doubled.narrow(axis, 0, count)
         return doubled
@@ -59,7 +60,7 @@ class Walls(Grid):
     def convolution(self, kernel: Tensor) -> Callable[[Tensor], Tensor]:
         circular = self.offsets.convolution(kernel)
         padding = [width for count in reversed(self.shape) for width in (0, count)]
-        return lambda f: self._inside(circular(pad(f, padding)))
+        return lambda f: self.inside(circular(pad(f, padding)))
 
     def least_multiplier(self, kernel: Tensor) -> Tensor:
         """By the Rayleigh–Ritz method."""
@@ -80,8 +81,13 @@ class Walls(Grid):
         return self._divergence([f.diff(dim=axis) for axis in self.axes])
 
     def drift(self, u: Tensor, potential: Tensor) -> Tensor:
-        means = [u.narrow(axis, 1, u.shape[axis] - 1) - u.diff(dim=axis) / 2 for axis in self.axes]
-        return self._divergence([mean * potential.diff(dim=axis) for mean, axis in zip(means, self.axes, strict=True)])
+        pairs = zip(self.at_faces(u), self.axes, strict=True)
+        return self._divergence([mean * potential.diff(dim=axis) for mean, axis in pairs])
+
+    def at_faces(self, u: Tensor) -> list[Tensor]:
+        """For each axis, the means of the cells on both sides of its inner faces."""
+        pairs = zip(self.axes, self.shape, strict=True)
+        return [u.narrow(axis, 0, count - 1).lerp(u.narrow(axis, 1, count - 1), 0.5) for axis, count in pairs]
 
     def _divergence(self, fluxes: Sequence[Tensor]) -> Tensor:
         """Of the fluxes through each axis' inner faces, each times that axis' spacing."""

@@ -12,7 +12,6 @@ from upde.analysis.schemes import choose_scheme
 from upde.losses.stepping import Explicit, Implicit, Spectral, Stepping
 from upde.models import Tables
 from upde.numerics.derivatives import linearize_batched
-from upde.numerics.rosenbrock import Map
 from upde.parameters.layout import Layout
 
 TINY = 1e-7
@@ -66,7 +65,7 @@ class EvolvedStates:
         """The states (batch, series, times, *state_shape)."""
         model, tables = self.layout.model, self.layout.tables(values, self.firsts)
         first = self.first_states.expand(1, len(values), -1, *model.state_shape)
-        return self._march(first, tables, lambda stack: model.rhs(stack[0], tables)[None])[0]
+        return self._march(first, tables, None)[0]
 
     def levels(self, values: Tensor) -> Tensor:
         return self._levels(self.snapshots(values))
@@ -76,12 +75,7 @@ class EvolvedStates:
         first, count = self._first_tangents(), sum(own.shape[1] for own in directions)
         stack = torch.cat([first[:1], first.new_zeros(count, *first.shape[1:]), first[1:]])
         changes = _aligned(self.layout.changes(values, directions, self.firsts), len(stack) - 1) if count else {}
-
-        def rhs(stack: Tensor) -> Tensor:
-            u, tangents = stack[0], stack[1:]
-            return torch.cat([model.rhs(u, tables)[None], model.rhs_derivative(u, tables, tangents, changes)])
-
-        stack = self._march(stack[:, None].expand(-1, len(values), *first.shape[1:]), tables, rhs)
+        stack = self._march(stack[:, None].expand(-1, len(values), *first.shape[1:]), tables, changes)
         u, moves = stack[0], stack[1:]
         if model.unit_mass:
             moves = moves * (u > 0) / self._positive(u)
@@ -105,9 +99,9 @@ class EvolvedStates:
     def _levels(self, u: Tensor) -> Tensor:
         return (self._positive(u).log() if self.layout.model.unit_mass else u).flatten(1, 2).flatten(2)
 
-    def _march(self, stack: Tensor, tables: Tables, rhs: Map) -> Tensor:
+    def _march(self, stack: Tensor, tables: Tables, changes: Tables | None) -> Tensor:
         """`stack` is (1 + tangents, batch, series, *state_shape). Returns the same with the times after the series."""
-        advance, snapshots = self.stepping.advance(self.layout.model, tables, rhs), [stack]
+        advance, snapshots = self.stepping.advance(self.layout.model, tables, changes), [stack]
         for place, (begin, end) in enumerate(pairwise(self.times)):
             if self.restarts is not None and place > 0:
                 stack = torch.zeros_like(stack)

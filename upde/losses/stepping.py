@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from upde.analysis.evolution import dopri5, spectral_stepper
+from upde.analysis.evolution import dopri5
+from upde.analysis.flows import flow_of, stack_rates
 from upde.analysis.implicit import ImplicitSteps, implicit_step
 from upde.errors import ConvergenceError
 from upde.models import Model, Tables
-from upde.numerics.rosenbrock import Map
 
 MAX_STEPS = 8192
 """Beyond this, one Jacobian takes minutes."""
@@ -38,8 +38,8 @@ Advance = Callable[[Tensor, int, float], Tensor]
 class Stepping(Protocol):
     """How to get from one snapshot to the next."""
 
-    def advance(self, model: Model, tables: Tables, rhs: Map) -> Advance:
-        """For stacks (1 + tangents, *batch, *state_shape) whose rates of change are `rhs`. One that fails is NaN."""
+    def advance(self, model: Model, tables: Tables, changes: Tables | None) -> Advance:
+        """For stacks (1 + tangents, *batch, *state_shape) along these `changes`. One that fails is NaN."""
 
 
 @dataclass(frozen=True)
@@ -64,15 +64,13 @@ class Spectral:
             f"A time series needs over {MAX_STEPS:,} steps. Give its late snapshots as steady profiles."
         )
 
-    def advance(self, model: Model, tables: Tables, rhs: Map) -> Advance:
-        step = spectral_stepper(model, tables, rhs)
+    def advance(self, model: Model, tables: Tables, changes: Tables | None) -> Advance:
+        flow = flow_of(model, tables, changes)
 
         def advance(stack: Tensor, place: int, interval: float) -> Tensor:
             interval = float(f"{interval:.12g}")  # Equal intervals then share the stepper's coefficients.
             count = min(max(1, math.ceil(interval / self.length - 1e-9)), MAX_STEPS)
-            for _ in range(count):
-                stack = step(stack, interval / count)
-            return stack
+            return flow.advance(stack, interval / count, count)
 
         return advance
 
@@ -108,7 +106,9 @@ class Implicit:
         ratios = [len(old) / len(new) for old, new in zip(before.lengths, self.lengths, strict=True)]
         return before if min(ratios) >= ALIKE[0] and np.mean(ratios) <= ALIKE[1] else self
 
-    def advance(self, model: Model, tables: Tables, rhs: Map) -> Advance:
+    def advance(self, model: Model, tables: Tables, changes: Tables | None) -> Advance:
+        rhs = stack_rates(model, tables, changes)
+
         def advance(stack: Tensor, place: int, interval: float) -> Tensor:
             count = min(math.ceil(interval / max(self.lengths[-1])), MAX_STEPS)
             for length in self.lengths[place] if place < len(self.lengths) else [interval / count] * count:
@@ -122,7 +122,9 @@ class Implicit:
 class Explicit:
     """torchdiffeq's adaptive steps, where nothing is stiff."""
 
-    def advance(self, model: Model, tables: Tables, rhs: Map) -> Advance:
+    def advance(self, model: Model, tables: Tables, changes: Tables | None) -> Advance:
+        rhs = stack_rates(model, tables, changes)
+
         def advance(stack: Tensor, place: int, interval: float) -> Tensor:
             try:
                 return dopri5(rhs, stack, stack.new_tensor([interval]), EXPLICIT_TOLERANCE, max_steps=MAX_STEPS)[0]

@@ -31,11 +31,12 @@ def etdrk4(linear: Tensor, nonlinear: Callable[[Tensor], Tensor], dt: float | Te
 
     def step(v: Tensor) -> Tensor:
         at_start, decayed = nonlinear(v), half * v
-        a = decayed + half_weight * at_start
+        a = torch.addcmul(decayed, half_weight, at_start)
         at_a = nonlinear(a)
-        at_b = nonlinear(decayed + half_weight * at_a)
-        at_c = nonlinear(half * a + half_weight * (2 * at_b - at_start))
-        return full * v + weights[0] * at_start + weights[1] * (at_a + at_b) + weights[2] * at_c
+        at_b = nonlinear(torch.addcmul(decayed, half_weight, at_a))
+        at_c = nonlinear(torch.addcmul(half * a, half_weight, at_start.lerp(at_b, 2)))
+        reached = torch.addcmul(full * v, weights[0], at_start)
+        return reached.addcmul_(weights[1], at_a + at_b).addcmul_(weights[2], at_c)
 
     return step
 

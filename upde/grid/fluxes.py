@@ -1,0 +1,119 @@
+"""The linear maps of which ∇·(u ∇(W∗u + V)) is made, for time steps that stay in a grid's modes."""
+
+import math
+from collections.abc import Sequence
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from upde.grid.base import Grid
+from upde.grid.torus import Torus
+from upde.grid.walls import Walls
+
+MOST_CELLS = 512
+"""Up to so many cells on an axis, a product with the cosines' matrix beats the FFT of a mirrored field."""
+
+
+class Basis(Protocol):
+    """The Laplacian's eigenfunctions. Every grid is one."""
+
+    @property
+    def laplacian_symbol(self) -> Tensor:
+        """The eigenvalue of each mode."""
+
+    def to_modes(self, f: Tensor) -> Tensor:
+        """Expand fields."""
+
+    def from_modes(self, modes: Tensor) -> Tensor:
+        """The inverse."""
+
+
+class Fluxes(Basis, Protocol):
+    """A flux has one part for each axis. A *spectrum* holds the modes in which a convolution is a product."""
+
+    def spectrum(self, f: Tensor, modes: Tensor) -> Tensor:
+        """Of the fields f, which have these modes."""
+
+    def slopes(self, spectrum: Tensor) -> list[Tensor]:
+        """The gradient of a potential, where fluxes live."""
+
+    def carried(self, u: Tensor) -> list[Tensor]:
+        """A density, where fluxes live."""
+
+    def divergence(self, fluxes: Sequence[Tensor]) -> Tensor:
+        """As modes."""
+
+
+def fluxes_of(grid: Grid) -> Fluxes | None:
+    """Those of a grid, if it has any."""
+    if isinstance(grid, Torus):
+        return _AtNodes(grid)
+    return _AtFaces(grid) if isinstance(grid, Walls) and max(grid.shape) <= MOST_CELLS else None
+
+
+class _AtNodes:
+    """On a torus, the modes are the spectrum."""
+
+    def __init__(self, grid: Torus) -> None:
+        self.laplacian_symbol, self._symbols = grid.laplacian_symbol, grid.derivative_symbols
+        self.to_modes, self.from_modes = grid.to_modes, grid.from_modes
+
+    def spectrum(self, f: Tensor, modes: Tensor) -> Tensor:
+        return modes
+
+    def slopes(self, spectrum: Tensor) -> list[Tensor]:
+        return [self.from_modes(symbol * spectrum) for symbol in self._symbols]
+
+    def carried(self, u: Tensor) -> list[Tensor]:
+        return [u] * len(self._symbols)
+
+    def divergence(self, fluxes: Sequence[Tensor]) -> Tensor:
+        parts = [symbol * self.to_modes(flux) for symbol, flux in zip(self._symbols, fluxes, strict=True)]
+        return sum(parts[1:], parts[0])
+
+
+class _AtFaces:
+    """Between walls, the modes are real cosines, and the spectrum is that of a field with zeros beyond the box."""
+
+    def __init__(self, grid: Walls) -> None:
+        self._grid = grid
+        self.laplacian_symbol = grid.inside(grid.laplacian_symbol)
+        self._cosines = [_cosines(grid.arange(count)) for count in grid.shape]
+        self._inverses = [own.T for own in self._cosines]
+        self._divergences = [own.diff(dim=0) / -(h**2) for own, h in zip(self._cosines, grid.spacings, strict=True)]
+
+    def to_modes(self, f: Tensor) -> Tensor:
+        return _along_axes(f, self._cosines)
+
+    def from_modes(self, modes: Tensor) -> Tensor:
+        return _along_axes(modes, self._inverses)
+
+    def spectrum(self, f: Tensor, modes: Tensor) -> Tensor:
+        return torch.fft.rfftn(f, s=self._grid.offsets.shape, dim=self._grid.axes)
+
+    def slopes(self, spectrum: Tensor) -> list[Tensor]:
+        potential = self._grid.inside(self._grid.offsets.from_modes(spectrum))
+        return [potential.diff(dim=axis) for axis in self._grid.axes]
+
+    def carried(self, u: Tensor) -> list[Tensor]:
+        return self._grid.at_faces(u)
+
+    def divergence(self, fluxes: Sequence[Tensor]) -> Tensor:
+        parts = [
+            _along_axes(flux, [*self._cosines[:axis], self._divergences[axis], *self._cosines[axis + 1 :]])
+            for axis, flux in enumerate(fluxes)
+        ]
+        return sum(parts[1:], parts[0])
+
+
+def _cosines(numbers: Tensor) -> Tensor:
+    """The orthogonal matrix (cells, modes) of the cosine transform."""
+    waves = torch.cos(math.pi / len(numbers) * (numbers[:, None] + 0.5) * numbers)
+    return waves / waves.norm(dim=0)
+
+
+def _along_axes(f: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """Multiply each of the one or two last axes by its matrix."""
+    f = f @ matrices[-1]
+    return matrices[0].T @ f if len(matrices) == 2 else f
