@@ -17,8 +17,8 @@ import numpy as np
 import upde
 from experiments.benchmarks import commands
 from experiments.benchmarks.problems import GOOD, Problem
+from upde.processes import ONE_THREAD
 
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 STARTS = 64
 
 FULL_RECIPE = (50_000, 5_000)

@@ -1,16 +1,14 @@
 """Hand a command to Hydra."""
 
-import gc
 import io
 import math
 import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout
+from collections.abc import Callable
+from contextlib import redirect_stdout
 from dataclasses import replace
-from importlib import import_module
 from itertools import islice
 
 import hydra
@@ -29,6 +27,7 @@ from upde.cli import sweeping
 from upde.cli.arguments import Arguments, config_folder
 from upde.cli.shielding import shown
 from upde.errors import AccuracyWarning, InputError
+from upde.processes import load
 from upde.text import spell_out_streams
 
 MAX_JOBS = 10_000
@@ -107,23 +106,9 @@ def _call(module: str, name: str, config: DictConfig, arguments: Arguments) -> N
     spell_out_streams()
     quiet = warnings.catch_warnings(action="ignore", category=AccuracyWarning)  # The commands print them.
     with progress.shown(live=sys.stderr.isatty()), quiet:
-        with progress.phase("Loading"), _uncollected():
-            command = getattr(import_module(module), name)
+        with progress.phase("Loading"):
+            command = getattr(load(module), name)
         command(config, arguments)
-
-
-@contextmanager
-def _uncollected() -> Iterator[None]:
-    """The objects that imports make live for ever, so the collector need never look at them."""
-    first = "torch" not in sys.modules and gc.isenabled()
-    if first:
-        gc.disable()
-    try:
-        yield
-    finally:
-        if first:
-            gc.freeze()
-            gc.enable()
 
 
 def _in_one_line(error: BaseException) -> str:

@@ -16,7 +16,7 @@ from upde.errors import InputError, WorkerError, require_choice, require_count, 
 from upde.inference.ensemble.chunks import Chunk, Trainer, run_chunk
 from upde.inference.ensemble.plan import Plan
 from upde.inference.ensemble.recorder import Progress
-from upde.inference.ensemble.workers import exit_with
+from upde.processes import exit_with
 from upde.runs.checkpoints import Checkpoints
 
 ATTEMPTS = 3

@@ -2,20 +2,15 @@
 
 import os
 import queue
-import signal
-import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
-from contextlib import suppress
 from typing import Any
-
-import psutil
 
 from upde.errors import WorkerError, require_count
 from upde.inference.ensemble.chunks import Chunk, Trainer, run_chunk
 from upde.inference.ensemble.plan import Plan
 from upde.inference.ensemble.recorder import Progress
+from upde.processes import ONE_THREAD, serve
 
 Runner = Callable[[Trainer, Plan, Sequence[int], Progress], Iterator[Chunk]]
 """Runs the chunks with the given indices somewhere, and yields them as they finish."""
@@ -23,26 +18,11 @@ Runner = Callable[[Trainer, Plan, Sequence[int], Progress], Iterator[Chunk]]
 WORTH_WORKERS = 8.0
 """From so many CPU seconds of work on, further processes repay the time that they take to start."""
 
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 _worker: dict[str, Any] = {}
 
 
-def exit_with(parent: int) -> None:
-    """Make this process exit once the process `parent` has ended, however it ends."""
-
-    def watch() -> None:
-        with suppress(psutil.NoSuchProcess):
-            process = psutil.Process(parent)
-            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
-                time.sleep(0.1)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
-
-
 def _set_up(parent: int, reports: Any) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
-    exit_with(parent)
+    serve(parent)
     reports.cancel_join_thread()
     _worker["reports"] = reports
 
@@ -63,7 +43,7 @@ def run_chunks(
 
     reports = loky.backend.get_context("loky").Queue()
     pool = loky.ProcessPoolExecutor(
-        min(workers, len(indices)), initializer=_set_up, initargs=(os.getpid(), reports), env=_ONE_THREAD
+        min(workers, len(indices)), initializer=_set_up, initargs=(os.getpid(), reports), env=ONE_THREAD
     )
     try:
         running = {pool.submit(_work, trainer, plan, index) for index in indices}
