@@ -11,6 +11,7 @@ import pytest
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import upde
+from upde import processes
 from upde.cli import app, schema
 
 ROOT = Path(__file__).parents[1]
@@ -83,8 +84,9 @@ def write_csv():
 
 @pytest.fixture
 def command(capsys, monkeypatch, tmp_path):
-    """Run upde.train or upde.solve in this process, in an empty folder."""
+    """Run upde.train or upde.solve in this process, in an empty folder, and by default as on one core."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(processes, "MOST_CORES", 1)
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
     handler = signal.getsignal(signal.SIGTERM)
 

@@ -15,6 +15,16 @@ import psutil
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 """The environment of a process that has one core."""
 
+MOST_CORES = 8
+"""Each process takes a third of a gigabyte, and a command should not fill a shared server unasked."""
+
+
+def default_workers() -> int:
+    """The processes that a command may use, unless it is told."""
+    import loky
+
+    return min(loky.cpu_count(), MOST_CORES)
+
 
 def exit_with(parent: int) -> None:
     """Make this process exit once the process `parent` has ended, however it ends."""

@@ -4,12 +4,14 @@ import os
 import queue
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
+from functools import partial
 from typing import Any
 
+from upde.errands import offer
 from upde.errors import WorkerError, require_count
 from upde.inference.ensemble.chunks import Chunk, Trainer, run_chunk
 from upde.inference.ensemble.plan import Plan
-from upde.inference.ensemble.recorder import Progress
+from upde.inference.ensemble.recorder import Progress, Update
 from upde.processes import ONE_THREAD, serve
 
 Runner = Callable[[Trainer, Plan, Sequence[int], Progress], Iterator[Chunk]]
@@ -69,13 +71,29 @@ def local(workers: int) -> Runner:
     return lambda trainer, plan, indices, progress: run_chunks(trainer, plan, indices, workers, progress)
 
 
+class _OnlyHere:
+    """Progress that is told only in this process. A copy for another is None."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
+
+    def __call__(self, update: Update) -> None:
+        self._progress(update)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
+
+
 def as_needed(workers: int) -> Runner:
-    """Run in this process, and hand over to `workers` new ones once the chunks so far show that they will pay."""
+    """Run two chunks at a time as errands, and hand over to `workers` new processes once that will pay."""
 
     def run(trainer: Trainer, plan: Plan, indices: Sequence[int], progress: Progress) -> Iterator[Chunk]:
-        for place, index in enumerate(indices):
-            yield (chunk := run_chunk(trainer, plan, index, progress))
-            if chunk.cpu_seconds * len(rest := indices[place + 1 :]) > WORTH_WORKERS:
+        for first in range(0, len(indices), 2):
+            here, *beside = indices[first : first + 2]
+            errands = offer([partial(run_chunk, trainer, plan, index, _OnlyHere(progress)) for index in beside])
+            yield (chunk := run_chunk(trainer, plan, here, progress))
+            yield from (errand() for errand in errands)
+            if chunk.cpu_seconds * len(rest := indices[first + 2 :]) > WORTH_WORKERS:
                 yield from run_chunks(trainer, plan, rest, workers, progress)
                 return
 
