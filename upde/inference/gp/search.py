@@ -9,7 +9,9 @@ less a charge for each degree of freedom.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import count
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +21,7 @@ from upde.bayes.evidence import SCALES
 from upde.bayes.posterior import Mode
 from upde.bayes.priors import Candidates, Choice, Prior
 from upde.bayes.smoothness import EDGED, default_prior, nearest
+from upde.errands import in_parallel, offer
 from upde.errors import ConvergenceError
 from upde.inference import settings
 from upde.inference.gp.modes import Found, on_exact_states
@@ -26,14 +29,24 @@ from upde.inference.journal import Journal, Stored
 from upde.inference.objective import Objective
 from upde.inference.penalty.background import optics_at_floor
 from upde.inference.penalty.descent import Point
-from upde.inference.penalty.path import follow_path
+from upde.inference.penalty.path import Path
 from upde.inference.penalty.shooting import noise_differs
 from upde.inference.penalty.stand import Stand
 from upde.inference.settings import Opening
 from upde.losses.misfit import allowing_for_misfit
 from upde.losses.series import tempered
 from upde.measurement.links import link_of
+from upde.numerics.isolation import isolated
 from upde.terms import Kernel
+
+
+class _Departure(NamedTuple):
+    """Where a path begins: under a `prior`, and otherwise as an `Opening` says."""
+
+    prior: Prior
+    symmetric: bool = True
+    adapts: bool = False
+    at_floor: bool = False
 
 
 @progress.phase("Searching for the posterior")
@@ -47,11 +60,10 @@ def find_modes(objective: Objective, journal: Journal) -> list[Found]:
 def _searched(objective: Objective, prior: Prior, journal: Journal) -> list[Found]:
     search = _Search(objective, prior, journal)
     enough = _enough_openings(objective)
-    for tried, opening in enumerate(settings.OPENINGS):
-        if tried >= enough and not search.troubled:
-            break
-        first = _first_prior(objective, prior, opening)
-        search.follow(first, symmetric=opening.symmetric, adapts=opening.adapts, at_floor=opening.at_floor)
+    departures = [_departure(objective, prior, opening) for opening in settings.OPENINGS]
+    search.follow(departures[:enough])
+    if search.troubled:
+        search.follow(departures[enough:])
     if not search.found:
         raise ConvergenceError(
             "No start of the likelihood led to states near the data. The model may not suit them at all; "
@@ -59,8 +71,7 @@ def _searched(objective: Objective, prior: Prior, journal: Journal) -> list[Foun
         )
     search.adapt()
     if enough == settings.USUAL_OPENINGS:
-        for neighbour in _smoother_priors(search.found[0].mode):
-            search.follow(neighbour, symmetric=True, adapts=False)
+        search.follow([_Departure(neighbour) for neighbour in _smoother_priors(search.found[0].mode)])
     found = search.under_final_noise()
     return [own for i, own in enumerate(found) if not any(other.holds(own.mode.coefficients) for other in found[:i])]
 
@@ -75,43 +86,56 @@ class _Search:
         self.troubled = False
         """Whether there was ever no mode yet, or the best one was unsound."""
 
-    def _descent(self, descend: Callable[[Journal], Found | None]) -> list[Found]:
-        """As the journal's next stage. It gives one mode, or none if it is lost or ends at a known one."""
-
-        def outcome(journal: Journal) -> Stored:
-            try:
-                found = descend(journal)
-            except (ConvergenceError, torch.linalg.LinAlgError) as error:
-                return {"failure": str(error)}
-            return {} if found is None else {"found": found.stored()}
-
-        stored = self._journal.stage(f"descent-{next(self._numbers)}", outcome)
-        self.failure = stored.get("failure", self.failure)
-        return [Found.restored(stored["found"], self.objective, self._prior)] if "found" in stored else []
+    def _stage(self, kind: str, compute: Callable[[Journal], Stored]) -> Callable[[], Stored]:
+        """The journal's next stage, still to be run. One that is lost holds its `failure`."""
+        return partial(self._journal.stage, f"{kind}-{next(self._numbers)}", partial(_unless_lost, compute))
 
     def _settled(self, stand: Stand) -> list[Found]:
-        return self._descent(lambda _: on_exact_states(stand))
+        """One mode, or none if it is lost."""
+        stored = self._stage("descent", lambda _: on_exact_states(stand).stored())()
+        self.failure = stored.get("failure", self.failure)
+        return [] if "failure" in stored else [Found.restored(stored, self.objective, self._prior)]
 
-    def follow(self, prior: Prior, *, symmetric: bool, adapts: bool, at_floor: bool = False) -> None:
+    def follow(self, departures: Sequence[_Departure]) -> None:
+        """Two at a time, which both begin from what is known before either. So two cores can share them."""
+        for first in range(0, len(departures), 2):
+            paths = [self._path(own) for own in departures[first : first + 2]]
+            halves = in_parallel([self._stage("loose", partial(_loose_half, path)) for path in paths])
+            stands = [self._stand(stored) for stored in halves]
+            self.troubled |= stands[0] is None and not self.found
+            self._tighten([(path, stand) for path, stand in zip(paths, stands, strict=True) if stand is not None])
+
+    def _path(self, departure: _Departure) -> Path:
         layout, smoothed = self.objective.layout, self.objective.smoothed
+        optics = optics_at_floor(layout, smoothed) if departure.at_floor else self._best_optics()
+        chart = layout.by_coefficients
+        return Path(layout, smoothed, chart, departure.prior, departure.symmetric, departure.adapts, optics)
 
-        def descend(journal: Journal) -> Found | None:
-            stand = follow_path(
-                layout,
-                smoothed,
-                layout.by_coefficients,
-                prior,
-                symmetric=symmetric,
-                adapts=adapts,
-                rival=min((own.stand.early_misfit for own in self.found), default=math.inf),
-                optics=optics_at_floor(layout, smoothed) if at_floor else self._best_optics(),
-                journal=journal,
-            ).stand
-            same_prior = (own for own in self.found if own.mode.prior.choices == stand.prior.choices)
-            return None if any(own.holds(stand.point.c) for own in same_prior) else on_exact_states(stand)
+    def _tighten(self, halfway: Sequence[tuple[Path, Stand]]) -> None:
+        """A path that is far behind the other goes on only if that is lost, so it is not begun beside it."""
+        halves = [self._stage("tight", partial(_tight_half, path, stand.stored())) for path, stand in halfway]
+        stands = [stand for _, stand in halfway]
+        if len(stands) == 2 and not self._far_behind(stands[1], stands[0]):
+            halves[1:] = offer(halves[1:])
+        for stand, half in zip(stands, halves, strict=True):
+            arrived = None if self._far_behind(stand) else self._stand(half())
+            if arrived is not None and not self._is_known(arrived):
+                self.found = _ranked([*self.found, *self._settled(arrived)])
+            self.troubled |= not (self.found and self.found[0].sound)
 
-        self.found = _ranked([*self.found, *self._descent(descend)])
-        self.troubled |= not (self.found and self.found[0].sound)
+    def _stand(self, stored: Stored) -> Stand | None:
+        if "failure" in stored:
+            self.failure = stored["failure"]
+            return None
+        return Stand.restored(stored, self.objective.layout, self.objective.smoothed.blocks, self._prior)
+
+    def _far_behind(self, stand: Stand, *others: Stand) -> bool:
+        rivals = (*others, *(own.stand for own in self.found))
+        least = min((own.early_misfit for own in rivals), default=math.inf)
+        return stand.early_misfit > settings.FAR_BEHIND * least + settings.SOUND_MARGIN
+
+    def _is_known(self, stand: Stand) -> bool:
+        return any(own.mode.prior.choices == stand.prior.choices and own.holds(stand.point.c) for own in self.found)
 
     def adapt(self) -> None:
         """Move the most promising modes to the priors that their exact states choose, which cannot follow noise."""
@@ -127,7 +151,7 @@ class _Search:
             moved = replace(chosen.stand, point=Point(goal.mean, goal.white, chosen.stand.point.level), prior=prior)
             self.found = _ranked([*self.found, *self._settled(moved)])
             if self.found[0] is best:  # The step may have been too long for its states, so they take the whole path.
-                self.follow(prior, symmetric=True, adapts=False)
+                self.follow([_Departure(prior)])
 
     def under_final_noise(self) -> list[Found]:
         """The modes under the noise that the best one leaves."""
@@ -154,6 +178,24 @@ class _Search:
         return c[len(c) - sum(own.size for own in self.objective.layout.optical) :]
 
 
+def _loose_half(path: Path, _: Journal) -> Stored:
+    return path.loose_half().stored()
+
+
+def _tight_half(path: Path, halfway: Stored, journal: Journal) -> Stored:
+    stand = Stand.restored(halfway, path.layout, path.smoothed.blocks, path.prior)
+    return path.tight_half(stand, journal).stand.stored()
+
+
+@isolated()
+@torch.no_grad()
+def _unless_lost(compute: Callable[[Journal], Stored], journal: Journal) -> Stored:
+    try:
+        return compute(journal)
+    except (ConvergenceError, torch.linalg.LinAlgError) as error:
+        return {"failure": str(error)}
+
+
 def _ranked(found: Sequence[Found]) -> list[Found]:
     return sorted(found, key=lambda own: -own.score)
 
@@ -164,7 +206,7 @@ def _enough_openings(objective: Objective) -> int:
     return settings.COSTLY_OPENINGS if objective.layout.costly else settings.USUAL_OPENINGS
 
 
-def _first_prior(objective: Objective, prior: Prior, opening: Opening) -> Prior:
+def _departure(objective: Objective, prior: Prior, opening: Opening) -> _Departure:
     model, level = objective.model, objective.smoothed.level.view(len(objective.data), -1)
     size = max(1.0, float(level.std(-1).max()) / link_of(model).unit(level))
     for place, (unknown, candidates) in enumerate(zip(objective.layout.unknowns, prior.candidates, strict=True)):
@@ -173,7 +215,7 @@ def _first_prior(objective: Objective, prior: Prior, opening: Opening) -> Prior:
             prior = prior.choosing(
                 place, Choice(nearest(candidates.shapes, opening.shape), weak or opening.scale * size)
             )
-    return prior
+    return _Departure(prior, opening.symmetric, opening.adapts, opening.at_floor)
 
 
 def _smoother_priors(mode: Mode) -> list[Prior]:

@@ -17,7 +17,7 @@ from upde.bayes.gaussian import Gaussian
 from upde.bayes.priors import Candidates, Penalty, Prior
 from upde.bayes.smoothness import candidates, prior_of
 from upde.inference.penalty.background import optics_at_floor
-from upde.inference.penalty.path import follow_path
+from upde.inference.penalty.path import Path
 from upde.inference.settings import PARSIMONY
 from upde.inference.smoothing import Smoothed
 from upde.losses.likelihood import Likelihood
@@ -54,7 +54,8 @@ def warm_up(
     around_start = prior_around(layout, prior, start)
     chart = layout.by_weights.around(start)
     optics = optics_at_floor(layout, smoothed) if at_floor else None
-    arrival = follow_path(layout, smoothed, chart, around_start, symmetric=symmetric, adapts=True, optics=optics)
+    path = Path(layout, smoothed, chart, around_start, symmetric=symmetric, adapts=True, optics=optics)
+    arrival = path.tight_half(path.loose_half())
     stand = arrival.stand
     penalty = penalty_from(layout, stand.prior, start, arrival.laplace)
     penalty = replace(penalty, offset=penalty.offset + stand.own_choices(chart))

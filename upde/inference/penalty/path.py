@@ -1,9 +1,9 @@
 """Penalty continuation: tighten the slack in stages, from the smoothed data to nearly exact states."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 from torch import Tensor
 from torch.linalg import LinAlgError
@@ -11,7 +11,6 @@ from torch.linalg import LinAlgError
 from upde.bayes.evidence import weigh_priors
 from upde.bayes.gaussian import Gaussian
 from upde.bayes.priors import Prior
-from upde.errors import ConvergenceError
 from upde.inference import settings
 from upde.inference.journal import UNKEPT, Journal
 from upde.inference.penalty.background import less_background
@@ -43,36 +42,46 @@ class Arrival:
         return Gaussian.of(self.relaxed.linearized(self.stand.point).information, self.stand.prior.factor)
 
 
-def follow_path(
-    layout: Layout,
-    smoothed: Smoothed,
-    chart: Parametrisation,
-    prior: Prior,
-    *,
-    symmetric: bool,
-    adapts: bool,
-    rival: float = math.inf,
-    optics: Tensor | None = None,
-    journal: Journal = UNKEPT,
-) -> Arrival:
+@dataclass(frozen=True)
+class Path:
     """From the origin of the `chart`, where the `prior` is centred, but with any given coordinates of the `optics`.
 
     With `symmetric`, profiles are held to the symmetry that they seem to have. With `adapts`, the evidence chooses the
-    prior and the optics move, but only once the states are nearly steady. Raises `ConvergenceError` or `LinAlgError`
-    if it is lost, or if its series fall far behind the `early_misfit` of a `rival`.
+    prior and the optics move, but only once the states are nearly steady. Each half raises `ConvergenceError` or
+    `LinAlgError` if the path is lost.
     """
 
-    def stage(name: str, compute: Callable[[], Stand]) -> Stand:
-        return Stand.restored(journal.stage(name, lambda _: compute().stored()), layout, smoothed.blocks, prior)
+    layout: Layout
+    smoothed: Smoothed
+    chart: Parametrisation
+    prior: Prior
+    symmetric: bool
+    adapts: bool
+    optics: Tensor | None = None
 
-    steady = [block for block in smoothed.blocks if block.series is None]
-    leaders = steady[:: math.ceil(len(steady) / settings.LEADING_BLOCKS) or 1]
-    problem = Relaxed(layout, chart, LevelSpace(layout, smoothed, symmetric=symmetric), leaders, None, SLACKS[0])
-    stand = stage("loose", partial(_loosened, problem, smoothed, prior, optics, rival))
-    if stand.likelihood.timed:
-        problem = replace(problem, series=ShootingLoss(stand.likelihood, chart))
-    tight = _tight_problems(problem, steady, stand.point, adapts=adapts)
-    return Arrival(stage("tight", partial(_tightened, tight, stand, adapts=adapts)), tight[-1])
+    def _problem(self) -> Relaxed:
+        """The loosest, with the leading blocks."""
+        steady = self._steady()
+        leaders = steady[:: math.ceil(len(steady) / settings.LEADING_BLOCKS) or 1]
+        space = LevelSpace(self.layout, self.smoothed, symmetric=self.symmetric)
+        return Relaxed(self.layout, self.chart, space, leaders, None, SLACKS[0])
+
+    def _steady(self) -> list[Block]:
+        return [block for block in self.smoothed.blocks if block.series is None]
+
+    def loose_half(self) -> Stand:
+        """Through the loose stages, and for series as far as the first whole trajectories."""
+        return _loosened(self._problem(), self.smoothed, self.prior, self.optics)
+
+    def tight_half(self, stand: Stand, journal: Journal = UNKEPT) -> Arrival:
+        """From where the loose half ended."""
+        problem = self._problem()
+        if stand.likelihood.timed:
+            stored = journal.stage("noise", lambda _: _under_own_noise(problem, stand).stored())
+            stand = Stand.restored(stored, self.layout, self.smoothed.blocks, self.prior)
+            problem = replace(problem, series=ShootingLoss(stand.likelihood, self.chart))
+        tight = _tight_problems(problem, self._steady(), stand.point, adapts=self.adapts)
+        return Arrival(_tightened(tight, stand, adapts=self.adapts), tight[-1])
 
 
 def _tight_problems(problem: Relaxed, steady: Sequence[Block], point: Point, *, adapts: bool) -> list[Relaxed]:
@@ -86,8 +95,7 @@ def _tight_problems(problem: Relaxed, steady: Sequence[Block], point: Point, *, 
     return problems
 
 
-def _loosened(problem: Relaxed, smoothed: Smoothed, prior: Prior, optics: Tensor | None, rival: float) -> Stand:
-    """Through the loose stages."""
+def _loosened(problem: Relaxed, smoothed: Smoothed, prior: Prior, optics: Tensor | None) -> Stand:
     c, white = smoothed.level.new_zeros(len(problem.chart)), smoothed.level.new_zeros(prior.factor.shape[1])
     if optics is not None and (count := len(optics)):  # They come last, and their priors are independent.
         c[-count:], white[-count:] = optics, optics / prior.factor[-count:, -count:].diagonal()
@@ -101,11 +109,14 @@ def _loosened(problem: Relaxed, smoothed: Smoothed, prior: Prior, optics: Tensor
         return Stand(point, prior, likelihood, early_misfit=0.0)
     problem, point, likelihood = tighten_series(problem, point, prior, likelihood, smoothed)
     assert problem.series is not None
-    early_misfit = float(problem.series.value(point))
-    if early_misfit > settings.FAR_BEHIND * rival + settings.SOUND_MARGIN:
-        raise ConvergenceError("Another start follows the time series far better.")
-    point, likelihood = under_own_noise(problem, point, prior, likelihood)
-    return Stand(point, prior, likelihood, early_misfit)
+    return Stand(point, prior, likelihood, early_misfit=float(problem.series.value(point)))
+
+
+def _under_own_noise(problem: Relaxed, stand: Stand) -> Stand:
+    series = ShootingLoss(stand.likelihood, problem.chart)
+    problem = replace(problem, slack=SLACKS[-1], series=series, holds_optics=bool(problem.blocks))
+    point, likelihood = under_own_noise(problem, stand.point, stand.prior, stand.likelihood)
+    return replace(stand, point=point, likelihood=likelihood)
 
 
 def _tightened(problems: Sequence[Relaxed], stand: Stand, *, adapts: bool) -> Stand:
