@@ -13,6 +13,7 @@ import upde
 from upde import progress
 from upde.cli import cases
 from upde.inference.penalty import descent
+from upde.runs import analysis
 from upde.runs.checkpoints import Stages
 
 LIGHT = ("ensemble.starts=2", "report.states=false", "report.pictures=false")
@@ -79,7 +80,7 @@ def test_the_report_is_there_before_the_search_for_states(command, monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(cases, "analyse", stopping)
+        patch.setattr(analysis, "compare", stopping)
         command("train", "data.path=exact.csv", "W=fourier", "W.modes=8", "ensemble.starts=2", "out=run")
     early = Path("run/report.html").read_text(encoding="utf-8")
     shutil.rmtree("run/checkpoints")

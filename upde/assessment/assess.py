@@ -1,10 +1,12 @@
 """From a method's solution to a `Fit`: its functions and numbers, how far to trust them, and what they mean."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import upde.assessment.individuals.examination
 import upde.assessment.profiles  # noqa: F401  These two register how their data terms are examined.
+from upde.assessment.answers import Scenarios
 from upde.assessment.cautions import of_estimate
 from upde.assessment.contrasts import contrasts
 from upde.assessment.curves import Reporter, Sample
@@ -25,6 +27,7 @@ from upde.assessment.result import Fit
 from upde.assessment.scenarios import scenarios
 from upde.assessment.sharing import plainly_differing, score_tests
 from upde.assessment.verdict import Limitations
+from upde.errands import offer
 from upde.inference.ensemble.chunks import Chunk
 from upde.inference.ensemble.plan import Plan
 from upde.inference.method import Solution
@@ -68,21 +71,19 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
     if posterior is None or draws is None:
         return fit
     findings = interactions(reporter, estimate, draws, limits)
-    fit = replace(
-        fit,
-        interactions=findings,
-        contrasts=contrasts(reporter, estimate, draws, findings),
-        scenarios=scenarios(objective, term, estimate, by_mode, examined.fitted),
-    )
+    fit = replace(fit, interactions=findings, contrasts=contrasts(reporter, estimate, draws, findings))
+    drawing: Callable[[], Scenarios] = partial(scenarios, objective, term, estimate, by_mode, examined.fitted)
+    if objective.layout.series:  # Only then does it take long.
+        (drawing,) = offer([drawing])
     if isinstance(term, Individuals):
         fit = _with_pair(fit, pair_potential(reporter, objective.individuals, estimate, draws), limits)
-        return _with_differences(fit, Local.of_cohorts(term, weights, posterior.modes[0]))
+        fit = _with_differences(fit, Local.of_cohorts(term, weights, posterior.modes[0]))
     if isinstance(term, Likelihood):
         local = Linearised.at(term, weights, posterior.modes[0], known_noise=objective.data.known_noise)
         if local.information.matrix.isfinite().all():  # A degenerate state may have no derivative.
             fit = replace(fit, log_evidence=log_evidence(local, fit.data), experiments=repeats(local, fit.data))
             fit = _with_remedy(_with_differences(fit, local), local, objective)
-    return fit
+    return replace(fit, scenarios=drawing())
 
 
 def _with_pair(fit: Fit, pair: Pair, limits: Limitations) -> Fit:

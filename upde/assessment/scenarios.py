@@ -1,6 +1,7 @@
 """The joint draws that a fit keeps for its forecasts: the model's tables, and where each series began and ended."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -12,8 +13,10 @@ from upde.assessment.draws import DRAWS, ModeDraws
 from upde.assessment.estimates import Fitted
 from upde.inference.objective import Objective
 from upde.losses.likelihood import Likelihood
+from upde.losses.memory import Memory
 from upde.losses.series import drawn_ends, shot_from
 from upde.losses.term import DataTerm
+from upde.numerics.isolation import isolated
 from upde.parameters.layout import Layout
 
 SCENARIOS = 200
@@ -26,6 +29,8 @@ AGREEING = 2.0
 """Totals agree if they scatter by under this many times their error, which five equal ones miss once in 300 times."""
 
 
+@isolated()
+@torch.no_grad()
 def scenarios(
     objective: Objective, term: DataTerm, estimate: Sample, draws: Sequence[ModeDraws], fitted: Fitted | None
 ) -> Scenarios:
@@ -34,6 +39,7 @@ def scenarios(
     values = torch.cat([estimate.values, *(own.sample.values[:count] for own, count in kept)])
     ends = values.new_zeros(len(values), 2, len(layout.series), *layout.model.state_shape)
     if isinstance(term, Likelihood) and layout.series:
+        term = replace(term, memory=Memory())  # As in another process, so that the bits are the same.
         levels = torch.cat([_fitted_ends(term), *(_ends(term, *own) for own in kept)])
         ends = layout.model.decode(levels.unflatten(-1, layout.model.state_shape))
         ends = ends.clamp_min(0) if layout.model.positive else ends

@@ -1,10 +1,9 @@
 """Take one case from wherever its folder stands to its summary."""
 
-from dataclasses import asdict
+from collections.abc import Callable
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
-
-import loky
 
 from upde.assessment.forecasts import forecast_lines
 from upde.assessment.labels import LABELS
@@ -15,14 +14,17 @@ from upde.fitting import run_method
 from upde.holdout import HoldOut, scored, without_last_snapshots
 from upde.inference.ensemble.workers import Runner, as_needed, local
 from upde.inference.journal import Journal, Stored
+from upde.numerics.isolation import isolated
+from upde.processes import default_workers
 from upde.progress import phase
-from upde.runs.analysis import analyse, has_telling_states
+from upde.runs.analysis import Analysis, begin_analysis, has_telling_states
 from upde.runs.checkpoints import Checkpoints, Stages
 from upde.runs.cluster import Cluster
 from upde.runs.outputs import Reports, write_estimate
 from upde.runs.store import FIT, load
 
 
+@isolated()
 def run_case(folder: Path, name: str, case: Case, cluster: Cluster | None, command: str) -> Fit:
     """Whatever the folder holds whole is not computed again."""
     objective, journal = case.objective, Journal(Stages(folder))
@@ -37,8 +39,9 @@ def run_case(folder: Path, name: str, case: Case, cluster: Cluster | None, comma
     print(f"\n{fit}")
     for function, error in ({} if case.truth is None else fit.errors(case.truth)).items():
         print(f"Error of {function} against the truth: {100 * error:.3g}%")
+    analyse = begin_analysis(fit, states=case.config.report.states, until=case.config.forecast.until)
     write_estimate(folder, fit, case.truth, case.figures)
-    _conclude(Reports(folder, case.truth, case.figures, command), case, fit, journal)
+    _conclude(Reports(folder, case.truth, case.figures, command), case, fit, journal, analyse)
     return fit
 
 
@@ -84,15 +87,15 @@ def _runner(case: Case, cluster: Cluster | None, checkpoints: Checkpoints) -> Ru
         return partial(cluster.run, checkpoints)
     if case.config.workers or case.config.device != "cpu":
         return local(case.config.workers or 1)
-    return (local if case.plan.optimizer.name == "paper" else as_needed)(min(loky.cpu_count(), 8))
+    full_recipe = case.plan.optimizer.name == "paper" and case.plan.optimizer.patience is None
+    return (local if full_recipe else as_needed)(default_workers())
 
 
-def _conclude(reports: Reports, case: Case, fit: Fit, journal: Journal) -> None:
+def _conclude(reports: Reports, case: Case, fit: Fit, journal: Journal, analyse: Callable[[], Analysis]) -> None:
     """Work out, print and write what follows from a fit that is already stored."""
-    config = case.config
     reports.begin(fit)
-    holdout = _held_out(case, journal) if config.forecast.holdout else None
-    analysis = analyse(fit, states=config.report.states, until=config.forecast.until, holdout=holdout)
+    holdout = _held_out(case, journal) if case.config.forecast.holdout else None
+    analysis = replace(analyse(), holdout=holdout)
     reports.finish(analysis)
     lines = [*forecast_lines(fit, analysis.forecasts), *([str(holdout)] if holdout else []), *analysis.failures]
     if analysis.comparison is not None and analysis.comparison.missing:

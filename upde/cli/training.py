@@ -3,11 +3,13 @@
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, chdir, nullcontext
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig
 
+from upde.assessment.result import Fit
 from upde.cli.arguments import Arguments
 from upde.cli.cases import run_case
 from upde.cli.problems import Case, prepare
@@ -17,7 +19,9 @@ from upde.cli.settings import command_line, plain, resolve_cases, resumed_cases,
 from upde.cli.sweeping import resuming
 from upde.data import Observations
 from upde.data.sources import find_files
+from upde.errands import in_parallel
 from upde.errors import InputError, WorkerError
+from upde.models import Model
 from upde.numerics.isolation import isolated
 from upde.runs.cluster import Cluster
 from upde.runs.folder import CONFIG, claim, locked, read_config, require_free
@@ -53,7 +57,7 @@ def train(config: DictConfig, arguments: Arguments) -> None:
             for name, case in cases.items():
                 if not (folder / name / DATA).exists():
                     write_record(folder / name / DATA, case.objective.data)
-            fits = {n: (run_case(folder / n, n, c, clusters[n], stored["command"]), c.truth) for n, c in cases.items()}
+            fits = _run_cases(folder, cases, clusters, stored["command"])
             figures = next(iter(cases.values())).figures if all(case.figures for case in cases.values()) else None
             if len(fits) > 1:
                 _print_across("All cases", folder, write_cases(folder, fits, stored["command"], figures))
@@ -66,6 +70,16 @@ def train(config: DictConfig, arguments: Arguments) -> None:
     if arguments.multirun:
         sweep, jobs = sweep_of(folder)
         _print_across("All jobs so far", sweep, write_sweep(sweep, jobs, figures))
+
+
+def _run_cases(
+    folder: Path, cases: Mapping[str, Case], clusters: Mapping[str, Cluster | None], command: str
+) -> dict[str, tuple[Fit, Model | None]]:
+    """Each one's fit and truth. They run side by side, unless the user has said where their starts run."""
+    jobs = [partial(run_case, folder / name, name, case, clusters[name], command) for name, case in cases.items()]
+    placed = any(clusters.values()) or any(case.config.workers for case in cases.values())
+    fits = (job() for job in jobs) if placed else in_parallel(jobs)
+    return {name: (fit, case.truth) for (name, case), fit in zip(cases.items(), fits, strict=True)}
 
 
 def _require_new(folder: Path, settings: Mapping[str, Any], arguments: Arguments) -> None:

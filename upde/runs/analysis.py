@@ -1,14 +1,17 @@
 """What a run works out after its fit: the steady states, what to measure next, and forecasts."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 from upde.assessment.answers import NONE_DETECTED, Experiment
 from upde.assessment.comparison import Comparison, compare
 from upde.assessment.design import Candidate, doses, next_measurements
 from upde.assessment.forecasts import Forecast, forecast
 from upde.assessment.result import Fit
+from upde.errands import offer
 from upde.errors import AccuracyWarning, ConvergenceError, InputError
 from upde.holdout import HoldOut
 from upde.numerics.isolation import isolated
@@ -40,22 +43,35 @@ class Analysis:
         return [candidate for candidate in self.candidates if candidate.unstable][:SHOWN_UNSTABLE]
 
 
+def begin_analysis(fit: Fit, *, states: bool, until: float | None) -> Callable[[], Analysis]:
+    """A function that finishes it. Until that is called, a second process may work on it."""
+    searches = states and has_telling_states(fit)
+    parts: dict[str, Callable[[], Any]] = {}
+    if until is not None:
+        parts["forecasts"] = partial(forecast, fit, until)
+    if searches and _states_can_help(fit):
+        parts["candidates"] = partial(next_measurements, fit)
+    if searches:
+        parts["comparison"] = partial(compare, fit)
+    errands = offer([partial(_attempt, name, part) for name, part in parts.items()])
+
+    def finish() -> Analysis:
+        outcomes = {name: errand() for name, errand in zip(parts, errands, strict=True)}
+        failures = [own for own in outcomes.values() if isinstance(own, str)]
+        found = {name: own for name, own in outcomes.items() if not isinstance(own, str)}
+        return Analysis(fit, **found, failures=list(dict.fromkeys(failures)))
+
+    return finish
+
+
 @isolated()
-def analyse(fit: Fit, *, states: bool, until: float | None, holdout: HoldOut | None) -> Analysis:
-    """A part that fails leaves the others."""
-    comparison, candidates, forecasts, failures = None, [], [], []
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # The report lists those of the states.
-        try:
-            forecasts = [] if until is None else forecast(fit, until)
-        except ConvergenceError as error:
-            failures.append(f"There is no forecast. {error}")
-        try:
-            if states and has_telling_states(fit):
-                comparison = compare(fit)
-                candidates = next_measurements(fit) if _states_can_help(fit) else []
-        except (ConvergenceError, InputError) as error:
-            failures.append(f"The search for steady states failed. {error}")
-    return Analysis(fit, comparison, candidates, forecasts, holdout, failures)
+def _attempt(name: str, part: Callable[[], Any]) -> Any:
+    """A part's result, or a sentence on its failure, which leaves the other parts."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # The report lists the states'.
+            return part()
+    except (ConvergenceError, InputError) as error:
+        return f"{'There is no forecast' if name == 'forecasts' else 'The search for steady states failed'}. {error}"
 
 
 def has_telling_states(fit: Fit) -> bool:

@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 from upde.assessment.forecasts import require_forecast
 from upde.assessment.result import Fit
+from upde.errands import in_parallel
 from upde.errors import InputError
 from upde.holdout import HoldOut
 from upde.models import Model
@@ -14,7 +16,7 @@ from upde.numerics.isolation import isolated
 from upde.plot.fits import overview, side_by_side
 from upde.plot.style import png, rendered
 from upde.progress import phase
-from upde.runs.analysis import Analysis, analyse
+from upde.runs.analysis import Analysis, begin_analysis
 from upde.runs.figures import require_figure_format, write_figure
 from upde.runs.files import user_path, write_bytes
 from upde.runs.folder import claim
@@ -54,7 +56,7 @@ def save(
         write_estimate(path, fit, truth, figures)
         reports = Reports(path, truth, figures)
         reports.begin(fit)
-        reports.finish(analyse(fit, states=states, until=until, holdout=holdout))
+        reports.finish(replace(begin_analysis(fit, states=states, until=until)(), holdout=holdout))
     return path
 
 
@@ -77,6 +79,7 @@ class Reports:
     figures: str | None
     command: str | None = None
     _pictures: dict[tuple[str, str], Picture] = field(default_factory=dict)
+    """By name and description, so that each is drawn once."""
 
     def begin(self, fit: Fit) -> None:
         """The report on the fit alone. The run counts as unfinished from here on."""
@@ -101,20 +104,22 @@ class Reports:
         if self.figures is None:
             return
         with phase("Drawing the report") as drawing:
-            exhibits, pictures = list(gallery(analysis, self.truth)), list[Picture]()
-            for exhibit in exhibits:
-                drawing.share = len(pictures) / len(exhibits)
-                pictures.append(self._picture(exhibit, self.figures))
+            exhibits = {(own.name, own.description): own for own in gallery(analysis, self.truth)}
+            new = [key for key in exhibits if key not in self._pictures]
+            jobs = [partial(_picture, exhibits[key], self.folder, self.figures) for key in new]
+            for key, picture in zip(new, in_parallel(jobs), strict=True):
+                self._pictures[key] = picture
+                drawing.share = len(self._pictures.keys() & exhibits.keys()) / len(exhibits)
+            pictures = [self._pictures[key] for key in exhibits]
             write_bytes(self.folder / "report.html", utf8(fit_report(analysis, self.truth, pictures, self.command)))
 
-    def _picture(self, exhibit: Exhibit, kind: str) -> Picture:
-        """Each is drawn and written once."""
-        if (key := (exhibit.name, exhibit.description)) not in self._pictures:
-            content = png(figure := exhibit.draw(), REPORT_DPI)
-            path = self.folder / "figures" / f"{exhibit.name}.{kind}"
-            write_bytes(path, content if kind == "png" else rendered(figure, kind))
-            self._pictures[key] = Picture(exhibit.section, exhibit.description, content)
-        return self._pictures[key]
+
+@isolated()
+def _picture(exhibit: Exhibit, folder: Path, kind: str) -> Picture:
+    """Draw it, and write it in this kind of file."""
+    content = png(figure := exhibit.draw(), REPORT_DPI)
+    write_bytes(folder / "figures" / f"{exhibit.name}.{kind}", content if kind == "png" else rendered(figure, kind))
+    return Picture(exhibit.section, exhibit.description, content)
 
 
 @phase("Comparing the cases")
