@@ -94,9 +94,9 @@ class Pool:
 
 
 def search(
-    system: Balance, seed: int = 0, *, thorough: bool = True, deflate: bool = True, guesses: Tensor | None = None
+    system: Balance, seed: int = 0, *, thorough: bool = True, guesses: Tensor | None = None
 ) -> tuple[Pool, list[str]]:
-    """The states that seeds, deflation and, if `thorough`, continuation find, and what there is to doubt."""
+    """The states that seeds and, if `thorough`, deflation and continuation find, and what there is to doubt."""
     require_count("seed", seed, -(2**63), 2**64 - 1)
     model, generator = system.model, torch.Generator().manual_seed(int(seed))
     pool = Pool(system)
@@ -116,7 +116,7 @@ def search(
     traced = 0
     for done in range(MAX_ROUNDS if thorough else 1):
         new = pool.solve(random_seeds(system, count, highest, generator))
-        if deflate:
+        if thorough:
             new += pool.solve(random_seeds(system, count // 2, highest, generator), deflate=True)
         if tracer is not None and tracer.budget > 0:
             for z, degenerate in list(zip(pool.z, pool.degenerate, strict=True))[traced:]:
@@ -147,13 +147,13 @@ def steady_states(model: Model, *, seed: int = 0) -> States:
 
 @progress.phase("Searching for steady states")
 @naming_mistakes
-def find_states(model: Model, seed: int, guesses: Tensor | None = None) -> States:
-    """`steady_states`, with further `guesses` on the model's grid."""
+def find_states(model: Model, seed: int, guesses: Tensor | None = None, *, thorough: bool = True) -> States:
+    """`steady_states`, with further `guesses` on the model's grid. Unless `thorough`, it tries seeds alone."""
     model.require_steady_states()
     require_searchable(model.grid)
     system = resolving(Balance.of(model))
     guesses = None if guesses is None else model.grid.resample(guesses, system.model.grid)
-    pool, doubts = search(system, seed, guesses=guesses)
+    pool, doubts = search(system, seed, thorough=thorough, guesses=guesses)
     if not pool.z:
         raise ConvergenceError("No steady state was found. Use more grid points, or check the size of the terms.")
     system, z, change = refine(pool.system, torch.stack(pool.z), 3 - model.grid.dims)

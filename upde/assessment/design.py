@@ -84,7 +84,7 @@ def next_measurements(fit: Fit, kappas: tuple[float, ...] | None = None) -> list
     candidates = []
     for value in values:
         system = base if value is None or strength is None else Balance.of(model.replace(**{strength: value}))
-        pool, _ = search(system, thorough=False, deflate=False)
+        pool, _ = search(system, thorough=False)
         for z, spectrum, degenerate in zip(pool.z, pool.spectra, pool.degenerate, strict=True):
             if degenerate or _observed(fit, system, z, strength, value):
                 continue

@@ -2,13 +2,15 @@
 
 import hashlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 
 from upde import progress
 from upde.analysis.resolution import MAX_GIVEN_POINTS
-from upde.analysis.search import steady_states
+from upde.analysis.search import find_states
 from upde.analysis.solver import steady_state
 from upde.analysis.states import States
 from upde.assessment.forecasts import require_forecast
@@ -16,8 +18,8 @@ from upde.cli.registry import build_grid, build_model, build_term, plugin_source
 from upde.cli.schema import TrainConfig
 from upde.data import Observations, read
 from upde.data.optics import with_optics
-from upde.data.synthetic import choose, observe
-from upde.errors import InputError, require_choice, require_count
+from upde.data.synthetic import are_among, choose, observe
+from upde.errors import ConvergenceError, InputError, require_choice, require_count
 from upde.grid import Grid
 from upde.grid.base import ORDER
 from upde.holdout import require_hold_out
@@ -57,7 +59,7 @@ _READING = (
 _OBSERVING = ("heights", "use", "points", "noise", "seed")
 
 
-_searches: dict[str, States] = {}
+_searches: dict[tuple[str, bool], States] = {}
 """Cases with the same true model share one search."""
 
 
@@ -152,6 +154,21 @@ def _truth(config: TrainConfig, grid: Grid, kappas: Sequence[float]) -> Model:
     return AggregationDiffusion(grid, W=W, V=V, kappa=float(np.mean(kappas)), D=1)
 
 
+@torch.no_grad()
+def _true_states(model: Model, key: str, heights: Sequence[float] | None) -> States:
+    """The search stops after its first seeds, if those have found the states of these heights."""
+
+    def searched(*, thorough: bool) -> States:
+        if (key, thorough) not in _searches:
+            _searches[key, thorough] = find_states(model, 0, thorough=thorough)
+        return _searches[key, thorough]
+
+    with suppress(ConvergenceError):
+        if heights and are_among((quick := searched(thorough=False)).height.cpu().numpy(), heights):
+            return quick
+    return searched(thorough=True)
+
+
 def _synthetic(config: TrainConfig, keys: Sequence[str]) -> Observations:
     if not _has_truth(config):
         raise InputError("There are no data. Set data.path=your_file.csv, or try +experiment=fig2_kernel.")
@@ -173,9 +190,9 @@ def _synthetic(config: TrainConfig, keys: Sequence[str]) -> Observations:
         raise InputError("data.kappa and data.heights need one entry each for every synthetic profile.")
     rows = []
     for place, kappa in enumerate(kappas):
-        key, model = repr((config.truth.W, config.truth.V, kappa, grid, config.device)), _truth(config, grid, [kappa])
-        states = _searches[key] = _searches.get(key) or steady_states(model)
+        model = _truth(config, grid, [kappa])
         heights = settings.heights if len(kappas) == 1 or settings.heights is None else [settings.heights[place]]
+        states = _true_states(model, repr((config.truth.W, config.truth.V, kappa, grid, config.device)), heights)
         chosen = states.grid.resample(states.u[choose(states.height.cpu().numpy(), heights)], grid)
         if model.terms["V"].may_jump(grid):  # type: ignore[operator]
             # Grids disagree at a jump. As in the paper, the data then solve the equation on their own points.

@@ -10,6 +10,12 @@ from upde.errors import InputError, require_count, require_seed
 from upde.grid import Grid
 
 
+def are_among(heights: np.ndarray, wanted: Sequence[float]) -> bool:
+    """Whether each wanted height is one of these, rounded to its decimals, and to no fewer than two."""
+    digits = (len(np.format_float_positional(own).partition(".")[2]) for own in wanted)
+    return all(own in heights.round(max(count, 2)) for own, count in zip(wanted, digits, strict=True))
+
+
 def choose(heights: np.ndarray, wanted: Sequence[float] | None) -> list[int]:
     """The states whose heights are within 5% of the `wanted` ones; by default all."""
     if wanted is None:
