@@ -9,11 +9,13 @@ from upde.data.observations import Observations, Profile
 from upde.errors import InputError, require_count, require_seed
 from upde.grid import Grid
 
+SAME_HEIGHT = 0.01
+"""Rounding, and a peak that lies between two nodes, change a state's height by up to this share."""
+
 
 def are_among(heights: np.ndarray, wanted: Sequence[float]) -> bool:
-    """Whether each wanted height is one of these, rounded to its decimals, and to no fewer than two."""
-    digits = (len(np.format_float_positional(own).partition(".")[2]) for own in wanted)
-    return all(own in heights.round(max(count, 2)) for own, count in zip(wanted, digits, strict=True))
+    """Whether each wanted height is one of these."""
+    return bool(np.isclose(heights[:, None], wanted, rtol=SAME_HEIGHT, atol=0).any(0).all())
 
 
 def choose(heights: np.ndarray, wanted: Sequence[float] | None) -> list[int]:
