@@ -112,6 +112,9 @@ class Dashboard:
     @styled
     def _sketch(self, curves: dict[str, np.ndarray]) -> Figure:
         figure, axes = panels(len(curves))
+        figure.set_layout_engine(
+            "none"
+        )  # With no labels, the usual margins do, and a layout would hold up the training.
         for ax, (name, rows) in zip(axes, curves.items(), strict=True):
             self._draw(ax, name, rows)
         return figure

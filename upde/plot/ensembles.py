@@ -10,7 +10,7 @@ from upde.assessment.result import Fit, thinned
 from upde.errors import InputError
 from upde.models import Model
 from upde.plot.curves import axis_label, colours, estimate_of, true_curve, value_label
-from upde.plot.style import COLOURS, canvas, styled
+from upde.plot.style import COLOURS, canvas, logarithmic, styled
 
 MAX_LINES = 200
 
@@ -38,7 +38,7 @@ def _selection(fit: Fit, chosen: np.ndarray, factor: float, share: float | None)
 def _loss_axis(fit: Fit, ax: Axes, values: np.ndarray) -> None:
     ax.set_ylabel("−log posterior" if fit.objective == "likelihood" else f"loss ({fit.objective})")
     if np.nanmin(values) > 0 and np.nanmax(values) > 5 * np.nanmin(values):
-        ax.set_yscale("log")
+        logarithmic(ax)
 
 
 @styled

@@ -23,7 +23,7 @@ from upde.plot.curves import (
 )
 from upde.plot.ensembles import ensemble, losses
 from upde.plot.individuals import pair_correlation, pair_force, pair_potential, sightings
-from upde.plot.style import COLOURS, canvas, evenly, heat_map, panels, styled, text
+from upde.plot.style import COLOURS, canvas, evenly, heat_map, logarithmic, panels, styled, text
 
 SHOWN_PROFILES = 12
 
@@ -86,8 +86,7 @@ def spectrum(fit: Fit, name: str, *, ax: Axes | None = None) -> Figure:
         ax.plot(k, modes.uncertainty, "_", color="black", markersize=9, label="95% uncertainty")
         ax.legend()
     if amplitude.max() > 0:
-        ax.set_yscale("log")
-        ax.set_ylim(bottom=max(1e-5 * amplitude.max(), 0.3 * amplitude.min()))
+        logarithmic(ax, bottom=max(1e-5 * amplitude.max(), 0.3 * amplitude.min()))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(title=f"Fourier modes of {estimate.label}", xlabel="mode", ylabel="RMS amplitude")
     return figure

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from upde.text import utf8
 
@@ -84,6 +85,23 @@ def text(name: str, length: int = 40) -> str:
     """A user's name as plain text of a bounded length."""
     name = utf8(name).decode()
     return (name if len(name) <= length else name[: length - 1] + "…").replace("$", r"\$")
+
+
+def logarithmic(ax: Axes, bottom: float | None = None) -> None:
+    """Make the y axis logarithmic, once its data are there. Plain text and few ticks take half the time to draw."""
+    ax.set_yscale("log")
+    low, high = ax.set_ylim(bottom=bottom)
+    ax.yaxis.set_major_locator(LogLocator(subs=(1,) if high > 100 * low else (1, 2, 5)))
+    ax.yaxis.set_major_formatter(FuncFormatter(_power_of_ten))
+    ax.yaxis.set_minor_locator(NullLocator())
+
+
+def _power_of_ten(value: float, _: int | None) -> str:
+    factor, exponent = f"{value:.0e}".split("e")
+    if abs(int(exponent)) < 3:
+        return f"{value:g}"
+    power = "10" + str(int(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+    return power if factor == "1" else f"{factor}×{power}"
 
 
 def heat_map(ax: Axes, x: np.ndarray, values: np.ndarray, *, signed: bool = False) -> None:
