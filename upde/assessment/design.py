@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from upde.analysis.search import search
 from upde.analysis.solver import UNIFORM, Balance
 from upde.assessment.answers import Experiment
 from upde.assessment.result import Fit
+from upde.errands import in_parallel
 from upde.errors import InputError
 from upde.grid import Grid
 from upde.measurement.links import link_of
@@ -81,22 +83,26 @@ def next_measurements(fit: Fit, kappas: tuple[float, ...] | None = None) -> list
     values: list[float | None] = [None]
     if strength is not None and model.interacts():
         values = list(kappas or [factor * fit.scalars[strength].value for factor in FACTORS])
-    candidates = []
-    for value in values:
-        system = base if value is None or strength is None else Balance.of(model.replace(**{strength: value}))
-        pool, _ = search(system, thorough=False)
-        for z, spectrum, degenerate in zip(pool.z, pool.spectra, pool.degenerate, strict=True):
-            if degenerate or _observed(fit, system, z, strength, value):
-                continue
-            jacobian = _sensitivity(fit, system, z[None], changes, strength)
-            after = torch.linalg.solve(
-                torch.diag(torch.ones_like(variance[0])) + jacobian.T @ jacobian, variance
-            ).trace()
-            u, narrowing = system.state(z), 1 - float(after / variance.trace()) ** 0.5
-            candidates.append(
-                Candidate(value, u, float(u.max()), spectrum.unstable, narrowing, _pattern(model.grid, u))
-            )
-    return sorted((c for c in candidates if c.narrowing > 0.005), key=lambda candidate: -candidate.narrowing)
+    found = in_parallel([partial(_candidates, fit, value, changes, variance) for value in values])
+    return sorted((c for own in found for c in own if c.narrowing > 0.005), key=lambda candidate: -candidate.narrowing)
+
+
+@isolated()
+@torch.no_grad()
+def _candidates(fit: Fit, value: float | None, changes: dict[str, Tensor], variance: Tensor) -> list[Candidate]:
+    """Those at one value of the strength. The bands' `variance` is in the directions of the `changes`."""
+    model, strength = fit.model, next(iter(fit.model.amplitudes.values()), None)
+    system = Balance.of(model if value is None or strength is None else model.replace(**{strength: value}))
+    pool, _ = search(system, thorough=False)
+    candidates, identity = [], torch.diag(torch.ones_like(variance[0]))
+    for z, spectrum, degenerate in zip(pool.z, pool.spectra, pool.degenerate, strict=True):
+        if degenerate or _observed(fit, system, z, strength, value):
+            continue
+        jacobian = _sensitivity(fit, system, z[None], changes, strength)
+        after = torch.linalg.solve(identity + jacobian.T @ jacobian, variance)
+        u, narrowing = system.state(z), 1 - float(after.trace() / variance.trace()) ** 0.5
+        candidates.append(Candidate(value, u, float(u.max()), spectrum.unstable, narrowing, _pattern(model.grid, u)))
+    return candidates
 
 
 def doses(fit: Fit, candidates: Sequence[Candidate]) -> Iterator[Experiment]:

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from upde.assessment.answers import NONE_DETECTED, Experiment
 from upde.assessment.comparison import Comparison, compare
@@ -44,34 +43,29 @@ class Analysis:
 
 
 def begin_analysis(fit: Fit, *, states: bool, until: float | None) -> Callable[[], Analysis]:
-    """A function that finishes it. Until that is called, a second process may work on it."""
-    searches = states and has_telling_states(fit)
-    parts: dict[str, Callable[[], Any]] = {}
-    if until is not None:
-        parts["forecasts"] = partial(forecast, fit, until)
-    if searches and _states_can_help(fit):
-        parts["candidates"] = partial(next_measurements, fit)
-    if searches:
-        parts["comparison"] = partial(compare, fit)
-    errands = offer([partial(_attempt, name, part) for name, part in parts.items()])
-
-    def finish() -> Analysis:
-        outcomes = {name: errand() for name, errand in zip(parts, errands, strict=True)}
-        failures = [own for own in outcomes.values() if isinstance(own, str)]
-        found = {name: own for name, own in outcomes.items() if not isinstance(own, str)}
-        return Analysis(fit, **found, failures=list(dict.fromkeys(failures)))
-
-    return finish
+    """A function that finishes it. Until that is called, a second process may search for the steady states."""
+    compared = offer([partial(compare, fit)])[0] if states and has_telling_states(fit) else None
+    return partial(_analyse, fit, compared, until)
 
 
 @isolated()
-def _attempt(name: str, part: Callable[[], Any]) -> Any:
-    """A part's result, or a sentence on its failure, which leaves the other parts."""
-    try:
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # The report lists the states'.
-            return part()
-    except (ConvergenceError, InputError) as error:
-        return f"{'There is no forecast' if name == 'forecasts' else 'The search for steady states failed'}. {error}"
+def _analyse(fit: Fit, compared: Callable[[], Comparison] | None, until: float | None) -> Analysis:
+    """A part that fails leaves the others."""
+    comparison, candidates, forecasts, failures = None, [], [], []
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # The report lists those of the states.
+        try:
+            forecasts = [] if until is None else forecast(fit, until)
+        except ConvergenceError as error:
+            failures.append(f"There is no forecast. {error}")
+        try:
+            candidates = next_measurements(fit) if compared is not None and _states_can_help(fit) else []
+        except (ConvergenceError, InputError) as error:
+            failures.append(f"The ranking of experiments failed. {error}")
+        try:
+            comparison = None if compared is None else compared()
+        except (ConvergenceError, InputError) as error:
+            failures.append(f"The search for steady states failed. {error}")
+    return Analysis(fit, comparison, candidates, forecasts, failures=failures)
 
 
 def has_telling_states(fit: Fit) -> bool:
