@@ -9,7 +9,8 @@ import torch
 from torch import nn
 
 import upde
-from experiments.benchmarks import beyond, reference
+from experiments.benchmarks import assays, beyond, reference
+from experiments.benchmarks.swarms import Swarm, as_table
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
 FISHER = Path(__file__).parents[1] / "docs" / "examples" / "fisher_kpp.py"
@@ -88,6 +89,30 @@ def test_conditions_and_their_forecasts(dishes, tmp_path):
 def test_walls(tmp_path):
     data = {"x": beyond.X + np.pi / 200} | {f"u{i}": u for i, u in enumerate(beyond.wall_states())}
     agree(lambda device: beyond.learned(upde.Interval(128, device=device)), data, tmp_path)
+
+
+def test_a_series_between_walls(dishes, tmp_path):
+    def make(device):
+        return upde.AggregationDiffusion(upde.Interval(32, 100, device=device), W=upde.Kernel(upde.Fourier(3)))
+
+    agree(make, dishes({"one": 20}, boundary="walls"), tmp_path)
+
+
+def test_a_population(tmp_path):
+    def make(device):
+        grid = upde.Interval(assays.COLUMNS, assays.LENGTH, device=device)
+        return upde.Population(grid, diffusion=upde.Diffusion(upde.MLP()), growth=upde.Growth("logistic"))
+
+    counts = np.random.default_rng(0).poisson(assays.expected_counts())
+    agree(make, upde.read(assays.long_table(counts), kind="counts", group="well", boundary="walls"), tmp_path)
+
+
+@pytest.mark.parametrize("kind", ["positions", "tracks"])
+def test_individuals(kind, tmp_path):
+    swarm = Swarm(8, 40.0, dims=1, periodic=True, pair=lambda r: -0.6 * np.exp(-((r / 4) ** 2)), D=0.5)
+    seen = swarm.snapshots(0, 300) if kind == "positions" else swarm.movie(0, frames=3000, substeps=2)
+    data = upde.read(as_table(seen), kind=kind, period=40)
+    agree(lambda device: beyond.learned(upde.Torus(64, 40, device=device)), data, tmp_path)
 
 
 def test_a_plane(tmp_path):
