@@ -90,11 +90,15 @@ class _Search:
         """The journal's next stage, still to be run. One that is lost holds its `failure`."""
         return partial(self._journal.stage, f"{kind}-{next(self._numbers)}", partial(_unless_lost, compute))
 
-    def _settled(self, stand: Stand) -> list[Found]:
-        """One mode, or none if it is lost."""
-        stored = self._stage("descent", lambda _: on_exact_states(stand).stored())()
+    def _settled(self, *stands: Stand) -> list[Found]:
+        """The mode that each leads to on exact states, unless it is lost."""
+        descents = list(in_parallel([self._stage("descent", partial(_descent, stand)) for stand in stands]))
+        return [Found.restored(own, self.objective, self._prior) for own in descents if not self._is_lost(own)]
+
+    def _is_lost(self, stored: Stored) -> bool:
+        """If so, this notes why."""
         self.failure = stored.get("failure", self.failure)
-        return [] if "failure" in stored else [Found.restored(stored, self.objective, self._prior)]
+        return "failure" in stored
 
     def follow(self, departures: Sequence[_Departure]) -> None:
         """Two at a time, which both begin from what is known before either. So two cores can share them."""
@@ -124,8 +128,7 @@ class _Search:
             self.troubled |= not (self.found and self.found[0].sound)
 
     def _stand(self, stored: Stored) -> Stand | None:
-        if "failure" in stored:
-            self.failure = stored["failure"]
+        if self._is_lost(stored):
             return None
         return Stand.restored(stored, self.objective.layout, self.objective.smoothed.blocks, self._prior)
 
@@ -167,7 +170,7 @@ class _Search:
             replace(own.stand, likelihood=replace(own.stand.likelihood, blocks=after.blocks, weight=after.weight))
             for own in self.found
         ]
-        if not (found := [own for stand in stands for own in self._settled(stand)]):
+        if not (found := self._settled(*stands)):
             raise ConvergenceError(self.failure)
         return _ranked(found)
 
@@ -185,6 +188,10 @@ def _loose_half(path: Path, _: Journal) -> Stored:
 def _tight_half(path: Path, halfway: Stored, journal: Journal) -> Stored:
     stand = Stand.restored(halfway, path.layout, path.smoothed.blocks, path.prior)
     return path.tight_half(stand, journal).stand.stored()
+
+
+def _descent(stand: Stand, _: Journal) -> Stored:
+    return on_exact_states(stand).stored()
 
 
 @isolated()
