@@ -11,19 +11,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import count
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from upde import progress
-from upde.bayes.evidence import SCALES
-from upde.bayes.posterior import Mode
-from upde.bayes.priors import Candidates, Choice, Prior
-from upde.bayes.smoothness import EDGED, default_prior, nearest
+from upde.bayes.priors import Prior
+from upde.bayes.smoothness import default_prior
 from upde.errands import in_parallel, offer
 from upde.errors import ConvergenceError
 from upde.inference import settings
+from upde.inference.gp.departures import Departure, departure_of, enough_openings, smoother_priors
 from upde.inference.gp.modes import Found, on_exact_states
 from upde.inference.journal import Journal, Stored
 from upde.inference.objective import Objective
@@ -32,21 +30,9 @@ from upde.inference.penalty.descent import Point
 from upde.inference.penalty.path import Path
 from upde.inference.penalty.shooting import noise_differs
 from upde.inference.penalty.stand import Stand
-from upde.inference.settings import Opening
 from upde.losses.misfit import allowing_for_misfit
 from upde.losses.series import tempered
-from upde.measurement.links import link_of
 from upde.numerics.isolation import isolated
-from upde.terms import Kernel
-
-
-class _Departure(NamedTuple):
-    """Where a path begins: under a `prior`, and otherwise as an `Opening` says."""
-
-    prior: Prior
-    symmetric: bool = True
-    adapts: bool = False
-    at_floor: bool = False
 
 
 @progress.phase("Searching for the posterior")
@@ -59,8 +45,8 @@ def find_modes(objective: Objective, journal: Journal) -> list[Found]:
 
 def _searched(objective: Objective, prior: Prior, journal: Journal) -> list[Found]:
     search = _Search(objective, prior, journal)
-    enough = _enough_openings(objective)
-    departures = [_departure(objective, prior, opening) for opening in settings.OPENINGS]
+    enough = enough_openings(objective)
+    departures = [departure_of(objective, prior, opening) for opening in settings.OPENINGS]
     search.follow(departures[:enough])
     if search.troubled:
         search.follow(departures[enough:])
@@ -71,7 +57,7 @@ def _searched(objective: Objective, prior: Prior, journal: Journal) -> list[Foun
         )
     search.adapt()
     if enough == settings.USUAL_OPENINGS:
-        search.follow([_Departure(neighbour) for neighbour in _smoother_priors(search.found[0].mode)])
+        search.follow([Departure(neighbour) for neighbour in smoother_priors(search.found[0].mode)])
     found = search.under_final_noise()
     return [own for i, own in enumerate(found) if not any(other.holds(own.mode.coefficients) for other in found[:i])]
 
@@ -100,7 +86,7 @@ class _Search:
         self.failure = stored.get("failure", self.failure)
         return "failure" in stored
 
-    def follow(self, departures: Sequence[_Departure]) -> None:
+    def follow(self, departures: Sequence[Departure]) -> None:
         """Two at a time, which both begin from what is known before either. So two cores can share them."""
         for first in range(0, len(departures), 2):
             paths = [self._path(own) for own in departures[first : first + 2]]
@@ -109,7 +95,7 @@ class _Search:
             self.troubled |= stands[0] is None and not self.found
             self._tighten([(path, stand) for path, stand in zip(paths, stands, strict=True) if stand is not None])
 
-    def _path(self, departure: _Departure) -> Path:
+    def _path(self, departure: Departure) -> Path:
         layout, smoothed = self.objective.layout, self.objective.smoothed
         optics = optics_at_floor(layout, smoothed) if departure.at_floor else self._best_optics()
         chart = layout.by_coefficients
@@ -154,7 +140,7 @@ class _Search:
             moved = replace(chosen.stand, point=Point(goal.mean, goal.white, chosen.stand.point.level), prior=prior)
             self.found = _ranked([*self.found, *self._settled(moved)])
             if self.found[0] is best:  # The step may have been too long for its states, so they take the whole path.
-                self.follow([_Departure(prior)])
+                self.follow([Departure(prior)])
 
     def under_final_noise(self) -> list[Found]:
         """The modes under the noise that the best one leaves."""
@@ -205,44 +191,3 @@ def _unless_lost(compute: Callable[[Journal], Stored], journal: Journal) -> Stor
 
 def _ranked(found: Sequence[Found]) -> list[Found]:
     return sorted(found, key=lambda own: -own.score)
-
-
-def _enough_openings(objective: Objective) -> int:
-    if not objective.model.interacts() or objective.layout.state_count > settings.ONE_OPENING_ABOVE:
-        return 1
-    return settings.COSTLY_OPENINGS if objective.layout.costly else settings.USUAL_OPENINGS
-
-
-def _departure(objective: Objective, prior: Prior, opening: Opening) -> _Departure:
-    model, level = objective.model, objective.smoothed.level.view(len(objective.data), -1)
-    size = max(1.0, float(level.std(-1).max()) / link_of(model).unit(level))
-    for place, (unknown, candidates) in enumerate(zip(objective.layout.unknowns, prior.candidates, strict=True)):
-        if candidates.shapes:
-            weak = opening.kernel_scale if isinstance(model.terms.get(unknown.name), Kernel) else None
-            prior = prior.choosing(
-                place, Choice(nearest(candidates.shapes, opening.shape), weak or opening.scale * size)
-            )
-    return _Departure(prior, opening.symmetric, opening.adapts, opening.at_floor)
-
-
-def _smoother_priors(mode: Mode) -> list[Prior]:
-    """The distinct priors with each plain shape's knee lowered, and each sharp edge given up."""
-    prior, neighbours = mode.prior, {mode.prior.choices: mode.prior}
-    for factor in settings.SMOOTHER_KNEES:
-        smoother = prior
-        for place, (candidates, choice) in enumerate(zip(prior.candidates, prior.choices, strict=True)):
-            shape = candidates.shapes[choice.candidate] if candidates.shapes else None
-            if shape is not None and shape.reach == 1:
-                lower = nearest(candidates.shapes, shape._replace(knee=shape.knee / factor))
-                smoother = smoother.choosing(place, Choice(lower, choice.scale))
-            elif shape in EDGED:
-                smoother = smoother.choosing(place, _best_without_edge(candidates, mode.probabilities[place]))
-        neighbours.setdefault(smoother.choices, smoother)
-    return list(neighbours.values())[1:]
-
-
-def _best_without_edge(candidates: Candidates, probabilities: Tensor) -> Choice:
-    """At a large scale, an edged shape's rough remainder can pass for the whole kernel, around a wild core."""
-    edged = torch.tensor([shape in EDGED for shape in candidates.shapes], device=probabilities.device)
-    candidate, scale = divmod(int(torch.where(edged[:, None], -1, probabilities).argmax()), len(SCALES))
-    return Choice(candidate, SCALES[scale])
