@@ -1,6 +1,7 @@
 """Whole commands, from the shell to the report: against the first release, and on ten times the data."""
 
 import csv
+import json
 import os
 import subprocess
 import sys
@@ -17,27 +18,37 @@ from experiments.benchmarks.problems import Problem
 ROOT, FIRST_RELEASE = Path(__file__).parents[2], "21c74f5"
 Table = Mapping[str, np.ndarray]
 
+ROUNDS = 3
+"""A machine's speed drifts, so both releases take turns, and the median of the rounds counts."""
+
+
+def timed(words: Sequence[str], folder: Path, source: Path = ROOT) -> dict[str, float]:
+    """Run upde.train from the `source` tree, into `folder`/run.
+
+    The CPU time is that of all its processes, and the memory is the largest one's.
+    """
+    environment = os.environ | {"PYTHONPATH": str(source), "PYTHONDONTWRITEBYTECODE": ""}  # As installed.
+    line, began = [sys.executable, "-m", "upde.train", *words, "out=run"], time.perf_counter()
+    process = subprocess.Popen(line, cwd=folder, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"upde.train {' '.join(words)} failed.")
+    return {
+        "seconds": time.perf_counter() - began,
+        "cpu_seconds": usage.ru_utime + usage.ru_stime,
+        "fit_cpu_seconds": json.loads((folder / "run" / "summary.json").read_bytes())["fit_cpu_seconds"],
+        "gigabytes": usage.ru_maxrss / 1e6,
+    }
+
 
 def command(words: Sequence[str], table: Table | None = None, source: Path = ROOT) -> dict[str, float]:
-    """Run upde.train from the `source` tree. The CPU time is all its processes', and the memory the largest one's."""
+    """`timed` in a temporary folder, on this table if there is one."""
     with tempfile.TemporaryDirectory() as folder:
         if table is not None:
             with Path(folder, "data.csv").open("w", newline="") as file:
                 csv.writer(file).writerows([table, *zip(*table.values(), strict=True)])
             words = [*words, "data.path=data.csv"]
-        began = time.perf_counter()
-        process = subprocess.Popen(
-            [sys.executable, "-m", "upde.train", *words, "out=run"],
-            cwd=folder,
-            env=os.environ | {"PYTHONPATH": str(source)},
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-        )
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"upde.train {' '.join(words)} failed.")
-    seconds = time.perf_counter() - began
-    return {"seconds": seconds, "cpu_seconds": usage.ru_utime + usage.ru_stime, "gigabytes": usage.ru_maxrss / 1e6}
+        return timed(words, Path(folder), source)
 
 
 def noisy_profiles(copies: int = 1, points: int = 100, *, named: int = 0) -> Table:
@@ -69,15 +80,31 @@ def against_first_release(own_keys: Sequence[str] = ()) -> dict[str, dict[str, f
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=ROOT, capture_output=True, check=True)
         subprocess.run(["tar", "-x", "-C", old], input=archive.stdout, check=True)
-        command(*cases["fig2_kernel"], Path(old))  # That compiles its source.
+        sources = Path(old), ROOT
+        for source in sources:
+            command(*cases["fig2_kernel"], source)  # That compiles it.
         for name, case in cases.items():
-            before, after = (command(*case, source)["seconds"] for source in (Path(old), ROOT))
-            found[name] = {"first_release": before, "now": after, "times_as_fast": before / after}
+            rounds = [[command(*case, source) for source in sources] for _ in range(ROUNDS)]
+            found[name] = _compared(rounds)
     return found
 
 
+def _compared(rounds: Sequence[Sequence[Mapping[str, float]]]) -> dict[str, float]:
+    """From each round's run of the first release and of this one."""
+    wall, cpu = (np.array([[run[key] for run in pair] for pair in rounds]) for key in ("seconds", "cpu_seconds"))
+    ratios = wall[:, 0] / wall[:, 1]
+    return {
+        "first_release": float(np.median(wall[:, 0])),
+        "now": float(np.median(wall[:, 1])),
+        "times_as_fast": float(np.median(ratios)),
+        "least": float(ratios.min()),
+        "most": float(ratios.max()),
+        "share_of_the_cpu": float(np.median(cpu[:, 1] / cpu[:, 0])),
+    }
+
+
 def on_ten_times_the_data() -> dict[str, dict[str, float]]:
-    """CPU times on one core, and the larger fit's memory."""
+    """The larger command on one core, and its CPU times over the smaller one's: in all, and of the fit alone."""
     apart = ["data.condition=dose", "kappa=per_condition"]
     pairs = {
         "noisy profiles, 4 to 40": ([], noisy_profiles(), noisy_profiles(10)),
@@ -88,6 +115,6 @@ def on_ten_times_the_data() -> dict[str, dict[str, float]]:
     found = {}
     for name, (words, *tables) in pairs.items():
         small, large = (command([*words, "workers=1"], table) for table in tables)
-        before, after = small["cpu_seconds"], large["cpu_seconds"]
-        found[name] = {"before": before, "after": after, "ratio": after / before, "gigabytes": large["gigabytes"]}
+        ratios = {f"ratio_of_{key}": large[key] / small[key] for key in ("cpu_seconds", "fit_cpu_seconds")}
+        found[name] = large | ratios
     return found

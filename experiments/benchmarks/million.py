@@ -1,15 +1,12 @@
 """The cost of a million rows of tracks, and of a tenth of them: `python -m experiments.benchmarks.million`."""
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from experiments.benchmarks.commands import timed
 from experiments.benchmarks.individuals import DISH, JUDGED
 from experiments.benchmarks.sampling import print_row
 from experiments.benchmarks.swarms import as_table
@@ -30,19 +27,10 @@ def save_as_trackmate(path: Path, movie: np.ndarray) -> None:
 def measure(movie: np.ndarray, folder: Path) -> dict[str, float]:
     """The whole command on one core, from the file to the report."""
     save_as_trackmate(folder / "spots.csv", movie)
-    keys = [f"data.path={folder}/spots.csv", "grid.boundary=walls", "workers=1", f"out={folder}/run"]
-    began = time.perf_counter()
-    process = subprocess.Popen([sys.executable, "-m", "upde.train", *keys], stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit("upde.train failed.")
+    cost = timed(["data.path=spots.csv", "grid.boundary=walls", "workers=1"], folder)
     pair, true = np.genfromtxt(folder / "run" / "pair.csv", delimiter=",", names=True), WIDE.pair(JUDGED)
-    return {
-        "seconds": time.perf_counter() - began,
-        "cpu_seconds": usage.ru_utime + usage.ru_stime,
-        "gigabytes": usage.ru_maxrss / 1e6,
-        "error": float(np.linalg.norm(np.interp(JUDGED, pair["r"], pair["U"]) - true) / np.linalg.norm(true)),
-    }
+    error = np.linalg.norm(np.interp(JUDGED, pair["r"], pair["U"]) - true) / np.linalg.norm(true)
+    return cost | {"error": float(error)}
 
 
 def main() -> None:

@@ -25,7 +25,7 @@ FULL_RECIPE = (50_000, 5_000)
 SHORTER_RECIPES = ((500, 250), (500, 500), (500, 1_000), (2_000, 2_000))
 """The steps of Adam and then of L-BFGS."""
 
-LM_STEPS, WHITENED_STEPS = (12, 25, 50), (3, 6, 12, 25)
+LM_STEPS, WHITENED_STEPS = (18, 25, 35, 50, 70), (3, 4, 6, 12)
 """Under vmap all starts take every step, so the peer gets whichever budget suits it best."""
 
 
