@@ -88,7 +88,8 @@ def test_a_killed_run_resumes_and_no_worker_outlives_it(command, unbroken, numbe
     ) as process:
         wait_for(lambda: Path("run").exists() and len(list(Path("run").glob("checkpoints/*.npz"))) >= chunks)
         children = process.children(recursive=True)
-        target = max(children, key=lambda child: child.memory_info().rss).pid if victim == "worker" else process.pid
+        youngest = max(children, key=lambda child: child.create_time(), default=None)  # Workers start last.
+        target = youngest.pid if victim == "worker" else process.pid
         (os.killpg if victim == "group" else os.kill)(target, number)
         message = process.communicate()[1]
     wait_for(lambda: not any(map(alive, children)))
