@@ -85,6 +85,15 @@ def test_a_job_that_cannot_be_sent_is_done_here_and_one_that_fails_raises_here()
             list(in_parallel([int, lambda: 1 / 0]))
 
 
+def test_where_no_process_can_start_the_jobs_are_done_here(monkeypatch):
+    def refusing(*_, **__):
+        raise PermissionError
+
+    monkeypatch.setattr("loky.ProcessPoolExecutor", refusing)
+    with second_process("os"):
+        assert list(in_parallel([os.getpid, os.getpid])) == [os.getpid()] * 2
+
+
 def test_the_end_does_not_wait_for_a_job_that_is_under_way(tmp_path):
     def endless():
         (tmp_path / "pid").write_text(str(os.getpid()))

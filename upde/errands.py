@@ -10,7 +10,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, redirect_stdout
+from contextlib import ExitStack, closing, contextmanager, redirect_stdout, suppress
 from contextvars import ContextVar
 from functools import lru_cache, partial
 from typing import Any, TypeVar
@@ -47,13 +47,11 @@ def cpu_time() -> float:
 @contextmanager
 def second_process(module: str) -> Iterator[None]:
     """Start one, which imports this module and then takes what is offered. It is killed at the end."""
-    second = _Second(module)
-    token = _second.set(second)
-    try:
+    with ExitStack() as stack:
+        with suppress(OSError):  # A container may allow no semaphores, or no further process.
+            second = stack.enter_context(closing(_Second(module)))
+            stack.callback(_second.reset, _second.set(second))
         yield
-    finally:
-        _second.reset(token)
-        second.close()
 
 
 class _Second:
