@@ -113,39 +113,52 @@ def _pushes(forces: Forces, points: np.ndarray) -> csr_array:
 
 
 class _Sums:
-    """The instruments' products with themselves, the forces one and two frames later, and the step between those."""
+    """The instruments' products with themselves, and with a later step: its forces at both ends, and its size."""
 
     def __init__(self, forces: Forces, waves: np.ndarray) -> None:
         self._forces, self._waves = forces, waves
-        self._blocks: dict[tuple[int, int, int], Block] = {}
+        self._blocks: dict[tuple[str, int, int], Block] = {}
 
     def add(
         self, instruments: Sequence[Block], begin: Sequence[Block], end: Sequence[Block], steps: np.ndarray
     ) -> None:
         """Each but the steps is a pair: the forces of U's pieces, and those of V's nodes."""
-        for place, factors in enumerate((instruments, begin, end, [steps[:, None]])):
+        partners = {"same": instruments, "begin": begin, "end": end, "step": [steps[:, None]]}
+        for name, factors in partners.items():
             for row, left in enumerate(instruments):
                 for column, right in enumerate(factors):
-                    self._blocks[place, row, column] = self._blocks.get((place, row, column), 0) + left.T @ right
+                    self._blocks[name, row, column] = self._blocks.get((name, row, column), 0) + left.T @ right
 
-    def _product(self, place: int, column: int) -> np.ndarray:
-        """With a row for each instrument."""
-        return np.concatenate([self._blocks[place, 0, column], self._waves @ self._blocks[place, 1, column]])
+    def _product(self, name: str, column: int) -> np.ndarray:
+        """With a row for each instrument. The `column` is 0 for U's pieces, and 1 for V's nodes."""
+        return np.concatenate([self._blocks[name, 0, column], self._waves @ self._blocks[name, 1, column]])
 
-    def whitened(self, motion: Motion, interval: float) -> tuple[np.ndarray, np.ndarray]:
-        """The sums with the steps, and their derivative by D times U and V, in units of their noise."""
-        same, later = (np.hstack([self._product(at, 0), self._product(at, 1) @ self._waves.T]) for at in (0, 1))
+    def _square(self, name: str) -> np.ndarray:
+        """With a row and a column for each instrument."""
+        return np.hstack([self._product(name, 0), self._product(name, 1) @ self._waves.T])
+
+    def _along_step(self, column: int, interval: float) -> np.ndarray:
+        """With the forces' integral over the step, by the trapezoidal rule."""
+        return (self._product("begin", column) + self._product("end", column)) * interval / 2
+
+    def _whitening(self, motion: Motion, interval: float) -> np.ndarray:
+        """The matrix that makes the sums with the steps independent, with unit variance."""
+        same, later = self._square("same"), self._square("begin")
         covariance = motion.variance * same + motion.covariance * (later + later.T)
-        sizes = np.sqrt(same.diagonal()) + 1e-300
+        sizes = np.sqrt(same.diagonal()) + 1e-300  # An instrument is zero where no pair was seen.
         variances, axes = np.linalg.eigh(covariance / sizes / sizes[:, None])
         # The products with later forces are noisy, and may promise less than the random movement alone gives.
         kept = np.einsum("ij,ik,kj->j", axes, same / sizes / sizes[:, None], axes, optimize=True)
         variances = np.maximum(variances, 2 * motion.D * interval * kept)
         seen = kept > RANK * kept.max(initial=0)
-        whitening = (axes[:, seen] / np.sqrt(variances[seen])).T / sizes
-        of_pieces, of_field = ((self._product(1, part) + self._product(2, part)) * interval / 2 for part in (0, 1))
+        return (axes[:, seen] / np.sqrt(variances[seen])).T / sizes
+
+    def whitened(self, motion: Motion, interval: float) -> tuple[np.ndarray, np.ndarray]:
+        """The sums with the steps, and their derivative by D times U and V, in units of their noise."""
+        whitening = self._whitening(motion, interval)
+        of_pieces, of_field = self._along_step(0, interval), self._along_step(1, interval)
         # Forces at positions with errors are blurred ones. Two steps of Van Cittert's iteration undo that in advance.
         same_nodes = np.eye(len(self._forces.distances))
         lost = same_nodes - self._forces.blurring(motion.localisation)
         of_pair = of_pieces @ np.diff(same_nodes + lost + lost @ lost, axis=0)
-        return whitening @ self._product(3, 0)[:, 0], whitening @ np.hstack([of_pair, of_field])
+        return whitening @ self._product("step", 0)[:, 0], whitening @ np.hstack([of_pair, of_field])
