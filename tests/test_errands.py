@@ -89,7 +89,7 @@ def test_where_no_process_can_start_the_jobs_are_done_here(monkeypatch):
     def refusing(*_, **__):
         raise PermissionError
 
-    monkeypatch.setattr("loky.ProcessPoolExecutor", refusing)
+    monkeypatch.setattr("loky.backend.process.LokyProcess.start", refusing)
     with second_process("os"):
         assert list(in_parallel([os.getpid, os.getpid])) == [os.getpid()] * 2
 

@@ -5,7 +5,6 @@ one that fails raises its error here.
 """
 
 import io
-import os
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -18,8 +17,9 @@ from typing import Any, TypeVar
 import cloudpickle
 
 from upde.errors import AccuracyWarning
-from upde.processes import ONE_THREAD, load, serve
+from upde.processes import load
 from upde.progress import phase
+from upde.worker import Tell, Worker
 
 T = TypeVar("T")
 
@@ -48,33 +48,33 @@ def cpu_time() -> float:
 def second_process(module: str) -> Iterator[None]:
     """Start one, which imports this module and then takes what is offered. It is killed at the end."""
     with ExitStack() as stack:
-        with suppress(OSError):  # A container may allow no semaphores, or no further process.
+        with suppress(OSError):  # A container may allow no further process.
             second = stack.enter_context(closing(_Second(module)))
             stack.callback(_second.reset, _second.set(second))
         yield
 
 
 class _Second:
-    """A process pool takes jobs before it can begin them, so they wait in a thread's queue, and can be taken back."""
+    """Jobs wait in a thread's queue until the worker is free, so they can be taken back."""
 
     def __init__(self, module: str) -> None:
-        import loky  # It starts a clean interpreter.
-
-        self._pool = loky.ProcessPoolExecutor(1, initializer=serve, initargs=(os.getpid(),), env=ONE_THREAD)
+        self._worker = Worker()
         self.cpu_seconds = 0.0
         self._queue = ThreadPoolExecutor(1)
-        self._queue.submit(self._pool.submit(_load, module).result)
+        self._queue.submit(self._send, partial(_load, module))
 
     def offer(self, jobs: Sequence[Callable[[], T]]) -> list[Callable[[], T]]:
         try:
             parcel = cloudpickle.dumps(jobs)
         except Exception:  # A user's module may hold anything.
             return list(jobs)
-        futures = {place: self._queue.submit(self._send, parcel, place) for place in reversed(range(len(jobs)))}
+        places = reversed(range(len(jobs)))
+        futures = {place: self._queue.submit(self._send, partial(_do, parcel, place)) for place in places}
         return [partial(self._collect, job, futures[place]) for place, job in enumerate(jobs)]
 
-    def _send(self, parcel: bytes, place: int) -> bytes:
-        return self._pool.submit(_do, parcel, place).result()
+    def _send(self, job: Callable[[Tell], T]) -> T:
+        self._worker.begin(job)
+        return self._worker.receive()
 
     def _collect(self, job: Callable[[], T], future: Future[bytes]) -> T:
         if future.cancel():
@@ -90,13 +90,15 @@ class _Second:
 
     def close(self) -> None:
         self._queue.shutdown(wait=False, cancel_futures=True)
-        self._pool.shutdown(kill_workers=True)
+        self._worker.kill()
+        self._queue.shutdown()  # Its thread must have let go of the pipe.
+        self._worker.close()
 
 
 _second: ContextVar[_Second | None] = ContextVar("second", default=None)
 
 
-def _load(module: str) -> None:
+def _load(module: str, _: Tell) -> None:
     warnings.simplefilter("ignore", AccuracyWarning)  # Results list theirs.
     load(module)
 
@@ -106,7 +108,7 @@ def _opened(parcel: bytes) -> Sequence[Callable[[], Any]]:
     return cloudpickle.loads(parcel)
 
 
-def _do(parcel: bytes, place: int) -> bytes:
+def _do(parcel: bytes, place: int, _: Tell) -> bytes:
     began = time.process_time()
     with redirect_stdout(io.StringIO()) as printed:
         result = _opened(parcel)[place]()

@@ -1,36 +1,22 @@
 """Spread an ensemble's chunks over processes."""
 
-import os
-import queue
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, wait
+from contextlib import ExitStack, closing
 from functools import partial
 from typing import Any
 
 from upde.errands import offer
-from upde.errors import WorkerError, require_count
+from upde.errors import require_count
 from upde.inference.ensemble.chunks import Chunk, Trainer, run_chunk
 from upde.inference.ensemble.plan import Plan
 from upde.inference.ensemble.recorder import Progress, Update
-from upde.processes import ONE_THREAD, serve
+from upde.worker import Worker, heard_from
 
 Runner = Callable[[Trainer, Plan, Sequence[int], Progress], Iterator[Chunk]]
 """Runs the chunks with the given indices somewhere, and yields them as they finish."""
 
 WORTH_WORKERS = 8.0
 """From so many CPU seconds of work on, further processes repay the time that they take to start."""
-
-_worker: dict[str, Any] = {}
-
-
-def _set_up(parent: int, reports: Any) -> None:
-    serve(parent)
-    reports.cancel_join_thread()
-    _worker["reports"] = reports
-
-
-def _work(trainer: Trainer, plan: Plan, index: int) -> Chunk:
-    return run_chunk(trainer, plan, index, _worker["reports"].put)
 
 
 def run_chunks(
@@ -41,28 +27,22 @@ def run_chunks(
         for index in indices:
             yield run_chunk(trainer, plan, index, progress)
         return
-    import loky  # It starts clean interpreters, and can send them classes from a script or a notebook.
-
-    reports = loky.backend.get_context("loky").Queue()
-    pool = loky.ProcessPoolExecutor(
-        min(workers, len(indices)), initializer=_set_up, initargs=(os.getpid(), reports), env=ONE_THREAD
-    )
-    try:
-        running = {pool.submit(_work, trainer, plan, index) for index in indices}
-        while running:
-            finished, running = wait(running, timeout=0.2, return_when=FIRST_COMPLETED)
-            while True:
-                try:
-                    progress(reports.get_nowait())
-                except queue.Empty:
-                    break
-            for future in sorted(finished, key=lambda future: future.exception() is not None):
-                yield future.result()
-    except loky.BrokenProcessPool as error:
-        raise WorkerError("A worker process died, perhaps for lack of memory. Fewer workers need less.") from error
-    finally:
-        pool.shutdown(wait=True, kill_workers=True)
-        reports.close()
+    jobs = (partial(run_chunk, trainer, plan, index) for index in indices)
+    with ExitStack() as stack:
+        busy = [stack.enter_context(closing(Worker())) for _ in range(min(workers, len(indices)))]
+        for worker in busy:
+            worker.begin(next(jobs))
+        while busy:
+            for worker in heard_from(busy):
+                message = worker.receive()
+                if isinstance(message, Update):
+                    progress(message)
+                    continue
+                yield message
+                if (job := next(jobs, None)) is None:
+                    busy.remove(worker)
+                else:
+                    worker.begin(job)
 
 
 def local(workers: int) -> Runner:

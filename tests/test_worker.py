@@ -1,0 +1,77 @@
+"""A worker's answers, errors and death all reach its parent."""
+
+import os
+import threading
+from contextlib import closing
+
+import psutil
+import pytest
+
+from upde.errors import InputError, WorkerError
+from upde.worker import Worker, heard_from
+
+MORE_THAN_A_PIPE_HOLDS = 10_000_000
+
+
+@pytest.fixture
+def worker():
+    with closing(Worker()) as own:
+        yield own
+
+
+def process_of(worker):
+    worker.begin(lambda _: os.getpid())
+    return psutil.Process(worker.receive())
+
+
+def test_news_come_in_order_and_before_the_result(worker):
+    def job(tell):
+        tell("first")
+        tell(bytes(MORE_THAN_A_PIPE_HOLDS))
+        return "done"
+
+    worker.begin(job)
+    assert [worker.receive() for _ in range(3)] == ["first", bytes(MORE_THAN_A_PIPE_HOLDS), "done"]
+
+
+def test_an_error_is_raised_here_with_its_traceback_and_the_worker_goes_on(worker):
+    def refusing_job(_):
+        raise InputError("Not so.")
+
+    worker.begin(refusing_job)
+    with pytest.raises(InputError, match="Not so") as caught:
+        worker.receive()
+    assert "in refusing_job" in str(caught.value.__cause__)
+    assert process_of(worker).pid != os.getpid()
+
+
+def test_death_in_the_middle_of_an_answer_is_noticed(worker):
+    process = process_of(worker)
+    worker.begin(lambda _: bytes(MORE_THAN_A_PIPE_HOLDS))
+    assert heard_from([worker]) == [worker]
+    process.kill()
+    with pytest.raises(WorkerError):
+        worker.receive()
+
+
+def test_death_before_a_long_job_is_taken_is_noticed(worker):
+    process_of(worker).kill()
+    load = bytes(MORE_THAN_A_PIPE_HOLDS)
+    with pytest.raises(WorkerError):
+        worker.begin(lambda _: len(load))
+
+
+def test_a_later_worker_does_not_hide_the_death_of_an_earlier_one(worker):
+    with closing(Worker()) as later:
+        process_of(later)
+        process_of(worker).kill()
+        assert heard_from([worker, later]) == [worker]
+        with pytest.raises(WorkerError):
+            worker.receive()
+
+
+def test_closing_ends_a_job_that_would_never_end(worker):
+    process = process_of(worker)
+    worker.begin(lambda _: threading.Event().wait())
+    worker.close()
+    assert not process.is_running()
