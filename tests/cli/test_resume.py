@@ -41,9 +41,12 @@ def wait_for(condition):
     return value
 
 
-def heed_ctrl_c():
-    """What a shell starts in the background ignores it, and so would its children."""
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
+@pytest.fixture
+def heeding_ctrl_c():
+    """What a shell starts in the background ignores it, and so would its children, unless it is handled here."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 def alive(process):
@@ -86,10 +89,11 @@ def test_a_full_disk_at_any_write_leaves_a_folder_that_resumes_to_the_same_resul
     ],
 )
 @pytest.mark.slow
+@pytest.mark.usefixtures("heeding_ctrl_c")
 def test_a_killed_run_resumes_and_no_worker_outlives_it(command, unbroken, number, workers, chunks, victim):
     words = [sys.executable, "-m", "upde.train", *LONG, f"workers={workers}", "out=run"]
     streams = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
-    with psutil.Popen(words, **streams, start_new_session=True, preexec_fn=heed_ctrl_c) as process:
+    with psutil.Popen(words, **streams, start_new_session=True) as process:
         wait_for(lambda: Path("run").exists() and len(list(Path("run").glob("checkpoints/*.npz"))) >= chunks)
         children = process.children(recursive=True)
         youngest = max(children, key=lambda child: child.create_time(), default=None)  # Workers start last.
