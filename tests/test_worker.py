@@ -45,9 +45,14 @@ def test_an_error_is_raised_here_with_its_traceback_and_the_worker_goes_on(worke
     assert process_of(worker).pid != os.getpid()
 
 
-def test_death_in_the_middle_of_an_answer_is_noticed(worker):
+@pytest.mark.parametrize(
+    "job",
+    [lambda _: bytes(MORE_THAN_A_PIPE_HOLDS), lambda tell: tell(bytes(MORE_THAN_A_PIPE_HOLDS))],
+    ids=["result", "news"],
+)
+def test_death_in_the_middle_of_a_message_is_noticed(worker, job):
     process = process_of(worker)
-    worker.begin(lambda _: bytes(MORE_THAN_A_PIPE_HOLDS))
+    worker.begin(job)
     assert heard_from([worker]) == [worker]
     process.kill()
     with pytest.raises(WorkerError):

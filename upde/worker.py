@@ -1,7 +1,7 @@
 """A process that does one job at a time, and whose death is always noticed.
 
-A process pool's workers answer through one pipe, which the parent also holds open for writing. If one is killed in the
-middle of a long answer, the parent waits for the rest for ever. So each worker has its own pipe, which ends with it.
+In a process pool or a queue, all write to one pipe, which the parent holds open too. If a worker is killed in the
+middle of a message, the parent waits for the rest for ever. So each worker has a pipe of its own, which ends with it.
 """
 
 import os
