@@ -136,6 +136,7 @@ KERNELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KERNELS)
 def test_a_kernel_for_each_condition(kind):
     V, table = wells_of({"control": 0.5, "drug": 0.3})

@@ -24,6 +24,7 @@ def stored(slowed, tmp_path_factory):
     return f"run={upde.save(slowed, tmp_path_factory.mktemp('stored') / 'run', states=False)}"
 
 
+@pytest.mark.slow
 def test_a_run_answers_forecasts_and_checks_itself(command, file, dishes):
     wanted = ("D=per_condition", "data.reference=2.50", "forecast.until=120", "forecast.holdout=true")
     run = command("train", file, *DIFFUSION, *wanted, "report.figures=pdf", "out=run")

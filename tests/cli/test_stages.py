@@ -75,6 +75,7 @@ def test_a_damaged_fit_is_rebuilt_without_a_search_and_a_damaged_search_is_repea
         assert (Path("run/W.csv").read_bytes(), len(steps)) == (expected, total)
 
 
+@pytest.mark.slow
 def test_the_report_is_there_before_the_search_for_states(command, monkeypatch):
     def stopping(*_, **__):
         raise KeyboardInterrupt

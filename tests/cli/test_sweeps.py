@@ -52,6 +52,7 @@ def test_failures_in_other_processes_are_reported(launcher):
     assert (done.returncode, "no file a.csv" in done.stderr, "no file b.csv" in done.stderr) == (2, True, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("out", ["out=my sweep", "hydra.sweep.subdir=${seed}"])
 def test_a_stopped_sweep_goes_on_as_advised(command, monkeypatch, out):
     real = training.run_case

@@ -56,6 +56,7 @@ def test_images_are_read_as_the_centres_of_cells():
     assert "walls along y [pixel], at 0 and 1.5" in str(data)
 
 
+@pytest.mark.slow
 def test_a_potential_from_exact_data(tmp_path):
     grid = rectangle(32, 24)
     x, y = grid.nodes.reshape(-1, 2).numpy().T

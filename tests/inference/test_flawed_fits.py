@@ -41,6 +41,7 @@ def test_a_flaw_is_measured_and_costs_little(row, flaw, size):
     assert not upde.compare(fit).missing
 
 
+@pytest.mark.slow
 def test_known_potentials_determine_the_kernel_below_the_onset(command, write_csv, tmp_path):
     table = rings.measure_rings(Rings(sigma=0.01, potentials=4), 105)
     table["u"][130] = -999
