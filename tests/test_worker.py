@@ -1,6 +1,8 @@
 """A worker's answers, errors and death all reach its parent."""
 
 import os
+import subprocess
+import sys
 import threading
 from contextlib import closing
 
@@ -80,3 +82,19 @@ def test_closing_ends_a_job_that_would_never_end(worker):
     worker.begin(lambda _: threading.Event().wait())
     worker.close()
     assert not process.is_running()
+
+
+def test_a_job_may_start_workers_of_its_own(worker):
+    def job(_):
+        with closing(Worker()) as inner:
+            inner.begin(lambda _: os.getppid())
+            return inner.receive()
+
+    outer = process_of(worker)
+    worker.begin(job)
+    assert worker.receive() == outer.pid
+
+
+def test_a_worker_left_open_does_not_keep_its_program_from_ending():
+    program = "from upde.worker import Worker; worker = Worker(); worker.begin(lambda _: 1); worker.receive()"
+    assert subprocess.run([sys.executable, "-c", program], check=False, timeout=60).returncode == 0

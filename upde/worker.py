@@ -8,6 +8,7 @@ import os
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from multiprocessing import current_process
 from multiprocessing.connection import Connection, Pipe, wait
 from typing import Any, NamedTuple
 
@@ -85,6 +86,9 @@ def _work(pipe: Connection, parent: int) -> None:
         pipe.send_bytes(cloudpickle.dumps(message))
 
     serve(parent)
+    # The parent holds this process for a daemon, so as not to wait for it at exit. But a daemon may start no
+    # processes, and a job that fits a whole case needs workers of its own. Those end with this one, by `serve`.
+    current_process().daemon = False
     with suppress(EOFError, OSError):  # The parent has ended.
         while True:
             parcel = pipe.recv_bytes()
