@@ -16,6 +16,7 @@ from upde.assessment.evidence import log_evidence
 from upde.assessment.examination import Answer, examine
 from upde.assessment.finding import interactions
 from upde.assessment.functions import estimate_functions
+from upde.assessment.given_strength import strength_test
 from upde.assessment.goodness import as_tested
 from upde.assessment.individuals.potential import pair_potential, with_verdict
 from upde.assessment.linearised import Linearised, Local
@@ -40,12 +41,17 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
     """The `chunks` are all of the plan's, in their order. The result's `cpu_seconds` is for the caller to fill in."""
     reporter, term, posterior = Reporter(objective.layout), solution.term, solution.posterior
     ensemble = record_members(reporter, plan, chunks, solution)
-    weights = reporter.grid.tensor(ensemble.weights[solution.estimate])[None]
+    weights = objective.layout.resized(reporter.grid.tensor(ensemble.weights[solution.estimate])[None])
     estimate = reporter.sample(weights)
     by_mode = [] if posterior is None else draw(reporter, posterior, term, estimate)
     draws = Sample.joined([own.sample for own in by_mode]) if by_mode else None
     answer = Answer(weights, estimate, posterior, draws)
     examined = examine(term, objective, answer)
+    wrong_strength = None
+    if posterior is not None:
+        wrong_strength = strength_test(reporter, posterior, term, estimate, already_rejected=examined.limits.rejected)
+    if wrong_strength is not None:
+        examined = replace(examined, test=wrong_strength, limits=replace(examined.limits, rejected=True, rough=False))
     limits = examined.limits
     scalars = estimate_numbers(reporter, objective.data, estimate, draws)
     fit = Fit(
@@ -82,7 +88,8 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
         local = Linearised.at(term, weights, posterior.modes[0], known_noise=objective.data.known_noise)
         if local.information.matrix.isfinite().all():  # A degenerate state may have no derivative.
             fit = replace(fit, log_evidence=log_evidence(local, fit.data), experiments=repeats(local, fit.data))
-            fit = _with_remedy(_with_differences(fit, local), local, objective)
+            fit = _with_differences(fit, local)
+            fit = fit if wrong_strength else _with_remedy(fit, local, objective)
     return replace(fit, scenarios=drawing())
 
 

@@ -12,7 +12,7 @@ from upde.bayes.posterior import Posterior
 from upde.inference.multistart.rivals import differ
 from upde.inference.objective import Objective
 from upde.inference.wells import MAX_WELLS, wells_of
-from upde.terms import Law, Response, Scalar
+from upde.terms import Law, Response
 from upde.terms.family import Bounded
 
 RIVAL_LAG = 3.0
@@ -132,13 +132,14 @@ def _at_bounds(objective: Objective, scalars: Mapping[str, Number]) -> Iterator[
 
 
 def _contradicted(objective: Objective, scalars: Mapping[str, Number]) -> Iterator[str]:
-    for name in objective.layout.carried:
-        term, number = objective.model.terms[name], scalars[name]
+    """The data may give each profile's strength, of which a fit uses only the ratios unless it is told to hold them."""
+    for name in objective.layout.carried - set(objective.model.held.values()):
+        number = scalars[name]
         stated = [profile.known[name] for profile in objective.data.profiles if name in profile.known]
-        given = np.mean(stated) if stated else term.value if isinstance(term, Scalar) and term.stated else None
+        given = np.mean(stated) if stated else None
         low, high = number.interval or (number.value, number.value)
         if given is not None and objective.data.mass != "relative" and not 0.95 * low <= given <= 1.05 * high:
             yield (
                 f"{name} was given as {given:.4g}, but the data ask for {number.value:.4g}. "
-                "A learned kernel's size is always fitted."
+                f"The fit has used only the ratios of the given values; {name}=known holds them."
             )

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -61,7 +62,8 @@ class Reporter:
     @property
     def learned_numbers(self) -> list[str]:
         """The names of the numbers that a fit finds."""
-        scalars = [name for name in self.layout.factors if name in self.scalars or name in self.layout.carried]
+        sizes = self.layout.carried - {self.model.amplitudes[kernel] for kernel in self.layout.held}
+        scalars = [name for name in self.layout.factors if name in self.scalars or name in sizes]
         return scalars + [name for function in self.layout.functions for name in self.parameters(function)]
 
     def parameters(self, function: LearnedFunction) -> dict[str, int]:
@@ -95,7 +97,10 @@ class Reporter:
         """One function (batch, copies, points), from its module evaluated on the fine grid."""
         module = function.of_copies(function.term.batched_samples(self.fine))
         values = torch.cat([module.values(own) for own in weights.split(self._batch)])
-        return self.flat(function, function.by_copy(values))
+        if (strength := self.layout.held.get(function.name)) is None:
+            return self.flat(function, function.by_copy(values))
+        tables = function.term.assemble(self.fine, function.by_copy(values)).flatten(2)
+        return strength.normalised_curves(weights, tables)
 
     def interpolated(self, function: LearnedFunction, values: Tensor) -> Tensor:
         """The same from values at the fit's nodes, by linear interpolation."""
@@ -111,6 +116,8 @@ class Reporter:
 
     def depth(self, name: str, effective: Tensor) -> Tensor:
         """max κW − κW for the kernel `name`, whose integral is κ."""
+        if name in self.layout.held:
+            return effective.amax(-1, keepdim=True) - effective
         return depth(self.functions[name].term, self.grid, self.fine, effective)
 
     def described(self, values: Tensor, weights: Mapping[str, Tensor], curves: Mapping[str, Tensor]) -> Sample:
@@ -119,7 +126,9 @@ class Reporter:
         numbers = {name: factors.mean().expand(len(values)) for name, factors in self.layout.factors.items()}
         numbers |= {name: own.mean(-1) for name, own in levels.items()}
         for kernel, scalar in self.model.amplitudes.items():
-            if scalar in self.layout.carried:
+            if kernel in self.layout.held:
+                numbers[scalar] = values.new_full((len(values),), self.layout.held[kernel].kappa)
+            elif scalar in self.layout.carried:
                 sizes = self.depth(kernel, curves[kernel]).sum(-1) * self.fine.cell
                 numbers[scalar], levels[scalar] = sizes[:, 0], sizes * levels.get(scalar, 1)
         for family in self.layout.families:
@@ -191,11 +200,13 @@ class Reporter:
 
     def modules(self, weights: Tensor) -> dict[str, nn.Module]:
         """Copies of the learned functions' terms, holding these weights (p,): the reference condition's."""
-        copies: dict[str, nn.Module] = {}
+        copies: dict[str, Any] = {}
         for unknown, own in zip(self.layout.unknowns, self.layout.by_weights.split(weights), strict=True):
             if isinstance(unknown, LearnedFunction):
                 copies[unknown.name] = copy.deepcopy(unknown.term).eval()
                 set_weights(copies[unknown.name], own[unknown.places[0]])
+                if unknown.name in self.layout.held:  # Like any learned kernel's, its table is κW.
+                    copies[unknown.name].scale /= float(self.layout.held[unknown.name].sizes(own[None])[0, 0])
         return copies
 
 

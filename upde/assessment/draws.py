@@ -32,12 +32,14 @@ class ModeDraws:
         return len(self.coefficients)
 
 
-def draw(reporter: Reporter, posterior: Posterior, term: DataTerm, estimate: Sample) -> list[ModeDraws]:
+def draw(
+    reporter: Reporter, posterior: Posterior, term: DataTerm, estimate: Sample, count: int = DRAWS
+) -> list[ModeDraws]:
     """The same draws on every call. `term` is the data term at the estimate."""
     valleys = {own.name: Valley.of(own, posterior, term, estimate.values) for own in reporter.layout.families}
     return [
         ModeDraws(mode, drawn, _around(reporter, valleys, mode, drawn, estimate))
-        for mode, drawn in posterior.draw(DRAWS, torch.Generator().manual_seed(0))
+        for mode, drawn in posterior.draw(count, torch.Generator().manual_seed(0))
     ]
 
 
@@ -51,7 +53,8 @@ def _around(reporter: Reporter, valleys: Mapping[str, Valley], mode: Mode, drawn
             own, factor = _uncompensated(unknown, strength, centre, own)
             if isinstance(unknown, Family):
                 own = weights[unknown.name] = valleys[unknown.name].bent(unknown.centre + centre, unknown.centre + own)
-                own_values, curve = unknown.by_weights.values(own), reporter.curve(unknown, own)
+                own_values = layout.held.get(unknown.name, unknown).by_weights.values(own)
+                curve = reporter.curve(unknown, own)
             else:
                 own_values, curve = _of_free_function(reporter, unknown, own, estimate)
             own_values, curves[unknown.name] = own_values * factor[:, None], curve * factor[:, None, None]

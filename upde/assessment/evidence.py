@@ -14,15 +14,18 @@ from upde.losses.likelihood import Likelihood
 
 
 def log_evidence(local: Linearised, data: Observations) -> float:
-    """By Laplace's approximation, with every density normalised, so that any two models of the same data compare."""
+    """By Laplace's approximation, with every density normalised, so that any two models of the same data compare.
+
+    A fit that holds a known strength has the evidence of one that learns it, less what holding it costs.
+    """
     information, likelihood = local.information, local.likelihood
     weighed = weigh_priors(information, _even_handed(local.prior))
+    posterior = Gaussian.of(information, weighed.prior.factor).given(local.layout.ceilings_of_coefficients)
     # A module that cannot follow the approximation to its best fit, such as a short series, gets no credit for that.
-    promised = information.loss(Gaussian.of(information, weighed.prior.factor).mean)
-    not_reached = max(information.loss(local.coefficients) - promised, 0)
+    not_reached = max(information.loss(local.coefficients) - information.loss(posterior.mode), 0)
     unbinned = _without_bins(likelihood, data) if data.kind == "samples" else 0.0
     nuisances = likelihood.occam_of_nuisances(local.values) + local.occam_of_starts
-    return weighed.evidence - not_reached - likelihood.normaliser(local.values) - nuisances + unbinned
+    return weighed.evidence - posterior.cost - not_reached - likelihood.normaliser(local.values) - nuisances + unbinned
 
 
 def _even_handed(prior: Prior) -> Prior:

@@ -38,7 +38,7 @@ def estimate_numbers(
             value=float(value),
             learned=learned,
             interval=rule(value, draws.numbers[name]) if learned and draws is not None else None,
-            per_profile=factors * felt if learned else factors,
+            per_profile=factors * felt if learned or name in layout.carried else factors,
             per_condition=per_condition,
             unit=unit_of(data, quantity.length, quantity.time),
             meaning=quantity.meaning,

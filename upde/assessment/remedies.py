@@ -147,6 +147,8 @@ def general_advice(layout: Layout, differing: Iterable[str]) -> str:
     """Where there is no `remedy`. Some common quantities may plainly be `differing` between the conditions."""
     if scalar := next((name for name in differing if name in layout.factors), None):
         return f"The conditions seem to differ in {scalar}: try {scalar}=per_condition."
+    if scalar := next(iter(layout.model.held.values()), None):
+        return f"The {scalar} that you gave may be wrong: try {scalar}=learn."
     if layout.series and layout.first.learned and layout.model.positive and not layout.model.unit_mass:
         return "If the snapshots hold the same individuals, try data.initial=first."
     if layout.families:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from upde.losses.term import Normal
+from upde.numerics.ceilings import Ceiling, Ceilings, correction
 
 
 @dataclass(frozen=True)
@@ -87,8 +88,41 @@ class Gaussian:
         """The effective number of parameters: those that the data determine, and not the prior."""
         return len(self.white) - float(torch.cholesky_inverse(self.lower).trace())
 
+    def given(self, ceilings: Ceilings) -> "Conditional":
+        """The same posterior under these constraints, of which there may be none."""
+        white = [Ceiling(heights, self.factor.T @ slopes) for heights, slopes in ceilings(self.mean[None])]
+        no_step = torch.zeros_like(self.white)[None]
+        step = correction(white, no_step, self.lower[None]) if white else no_step
+        return Conditional(self, step[0] @ self.lower)
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """A Gaussian under constraints, which are taken as one plane through the most probable point that meets them.
+
+    In coordinates where the Gaussian is standard normal, that point is `shift`, and the plane is normal to it.
+    """
+
+    gaussian: Gaussian
+    shift: Tensor
+
+    @property
+    def mode(self) -> Tensor:
+        """The most probable c."""
+        return self._coordinates(self.shift[:, None])[0]
+
+    @property
+    def cost(self) -> float:
+        """The nats by which the Gaussian's density there is below that at its mean."""
+        return float(self.shift.square().sum() / 2)
+
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         """Random coordinates (count, k)."""
-        noise = torch.randn(len(self.white), count, generator=generator, device="cpu", dtype=self.white.dtype)
-        spread = torch.linalg.solve_triangular(self.lower.T, noise.to(self.white.device), upper=True)
-        return self.mean + (self.factor @ spread).T
+        noise = torch.randn(len(self.shift), count, generator=generator, device="cpu", dtype=self.shift.dtype)
+        noise = noise.to(self.shift.device)
+        normal = torch.nn.functional.normalize(self.shift, dim=0)[:, None]
+        return self._coordinates(self.shift[:, None] + noise - normal * (normal.T @ noise))
+
+    def _coordinates(self, standard: Tensor) -> Tensor:
+        spread = torch.linalg.solve_triangular(self.gaussian.lower.T, standard, upper=True)
+        return self.gaussian.mean + (self.gaussian.factor @ spread).T

@@ -9,6 +9,7 @@ from torch import Tensor
 from upde.bayes.evidence import SCALES, weigh_priors
 from upde.bayes.gaussian import Gaussian, Information
 from upde.bayes.priors import Choice, Prior
+from upde.numerics.ceilings import Ceilings
 from upde.parameters.layout import Layout
 
 ONE_FUNCTION_POWER, SEVERAL_FUNCTIONS_POWER = 2.5, 0.7
@@ -47,11 +48,15 @@ class Mode:
         """The Laplace approximation under `prior` alone."""
         return Gaussian.of(self.information, self.prior.factor)
 
-    def draw(self, count: int, generator: torch.Generator) -> Tensor:
-        """Random coefficients, averaged over the priors by their probabilities."""
+    def draw(self, count: int, generator: torch.Generator, ceilings: Ceilings) -> Tensor:
+        """Random coefficients that meet the ceilings, averaged over the priors by their probabilities."""
         priors = self._random_priors(min(count, PRIORS_PER_MODE) if self.probabilities else 1, generator)
         each = -(-count // len(priors))
-        draws = [Gaussian.of(self.information, prior.factor).draw(each, generator) for prior in priors]
+        distinct = {prior.choices: prior for prior in priors}
+        posteriors = {
+            key: Gaussian.of(self.information, prior.factor).given(ceilings) for key, prior in distinct.items()
+        }
+        draws = [posteriors[prior.choices].draw(each, generator) for prior in priors]
         return torch.stack(draws, dim=1).flatten(0, 1)[:count]
 
     def _random_priors(self, count: int, generator: torch.Generator) -> list[Prior]:
@@ -69,7 +74,10 @@ class Mode:
 
 @dataclass(frozen=True)
 class Posterior:
-    """The one source of bands and intervals. Its first mode holds the estimate."""
+    """The one source of bands and intervals. Its first mode holds the estimate.
+
+    The modes leave every kernel's size free. The draws are conditioned on the strengths that the layout holds.
+    """
 
     layout: Layout
     modes: Sequence[Mode]
@@ -83,8 +91,9 @@ class Posterior:
         """About so many joint draws of all unknowns' coefficients, mode by mode."""
         for mode, share in zip(self.modes, (self._shares * count).round().int().tolist(), strict=True):
             if share:
-                yield mode, mode.draw(share, generator)
+                yield mode, mode.draw(share, generator, self.layout.ceilings_of_coefficients)
 
     def draw_one(self, generator: torch.Generator) -> Tensor:
         """A single joint draw, from a random mode."""
-        return self.modes[int(torch.multinomial(self._shares, 1, generator=generator))].draw(1, generator)[0]
+        mode = self.modes[int(torch.multinomial(self._shares, 1, generator=generator))]
+        return mode.draw(1, generator, self.layout.ceilings_of_coefficients)[0]

@@ -29,6 +29,7 @@ class MLPConfig(FreeConfig):
     depth: int | None = None
     activation: str | None = None
     nonnegative: bool | None = None
+    negated: bool | None = None
 
 
 @dataclass

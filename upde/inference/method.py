@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from upde.bayes.posterior import Posterior
@@ -38,7 +38,7 @@ class Method(ABC):
         """Raises `InputError` for a bad number of starts or a bad seed."""
         jacobian_size = sum(unknown.weight_count * unknown.size for unknown in self.layout.terms)
         members = self.default_members(optimizer) if starts is None else starts
-        return Plan.of(self.name, jacobian_size, members, seed, optimizer)
+        return replace(Plan.of(self.name, jacobian_size, members, seed, optimizer), held=bool(self.layout.held))
 
     @abstractmethod
     def default_members(self, optimizer: Optimizer) -> int:

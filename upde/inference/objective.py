@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,7 +28,8 @@ from upde.numerics.isolation import isolated
 from upde.parameters.arrangement import arranged
 from upde.parameters.layout import Layout
 from upde.parameters.optics import optical_unknowns
-from upde.terms import Function
+from upde.terms import Function, Scalar
+from upde.terms.term import ScalarFromData
 
 RESIDUALS = ("auto", "fp", "pde", "likelihood")
 _OF_INDIVIDUALS = {
@@ -55,7 +57,7 @@ class Objective:
         began = time.process_time()
         require_choice("objective", residual, RESIDUALS)
         self.data, self.requested = _checked(model, data, residual), residual
-        model = model.replace(model.grid.like(origin=self.data.origins))
+        model = model.replace(model.grid.like(origin=self.data.origins), **_scalars_from_data(model, self.data))
         self.term: Likelihood | Residual | Individuals
         if self.data.of_individuals:
             self._of_individuals(model)
@@ -139,6 +141,8 @@ class Objective:
         for unknown in self.layout.terms:
             term = self.model.terms[unknown.name]
             own = term.evaluate(grid) if isinstance(term, Function) else term.tabulate(grid).log()
+            if unknown.name in self.layout.held:
+                own = own * self.layout.held[unknown.name].kappa / self.model.kernel(unknown.name).size(grid)
             shares.append(own.repeat(unknown.size // own.numel()))  # The same under every condition.
         return torch.cat([*shares, self.nuisance_values])[None]
 
@@ -146,6 +150,21 @@ class Objective:
         states = self.model.decode(levels.unflatten(-1, self.model.state_shape))
         repeats = torch.tensor(self.smoothed.repeats, device=levels.device).view(len(states), -1)
         warn_of_collapse(self.model, states, patterned=(repeats != FLAT).any(1))
+
+
+def _scalars_from_data(model: Model, data: Observations) -> dict[str, Scalar]:
+    """The mean over the profiles, for each scalar that the model takes from the data."""
+    scalars = {}
+    for name, term in model.terms.items():
+        given = [profile.known[name] for profile in data.profiles if name in profile.known]
+        if isinstance(term, ScalarFromData) and not given:
+            raise InputError(
+                f"{name}=known takes {name} from the data, which give none. "
+                f"Set data.{name}, or give a number, as in {name}=8."
+            )
+        if given and (isinstance(term, ScalarFromData) or name in model.held.values()):
+            scalars[name] = Scalar(float(np.mean(given)))
+    return scalars
 
 
 def _checked(model: Model, data: Any, residual: str) -> Observations:

@@ -16,9 +16,9 @@ from upde.terms import Kernel, Potential, Scalar
 class AggregationDiffusion(Model):
     """u_t = D (Δu + ∇·(u ∇Φ)) with Φ = κ W∗u + V and ∫u = 1. It is steady exactly when u = T(u) = exp(−Φ) / Z.
 
-    W and V are zero unless given. `kappa` is a number, "learn", "per_condition" or a `Scalar`. Only κW enters, so with
-    a learned W a fit learns that product, and reports κ = ∫|κW|. `D` is a number, "learn" or "per_condition". Only
-    time series can tell it, and without them it is 1.
+    W and V are zero unless given. `kappa` is a number, "known" if the data give it, "learn", "per_condition" or a
+    `Scalar`. A learned W has max W = 0 and ∫|W| = 1, so where κ is learned too, a fit learns the product κW and reports
+    κ = ∫|κW|. `D` is a number, "learn" or "per_condition". Only time series can tell it, and without them it is 1.
     """
 
     unit_mass = True

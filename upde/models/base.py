@@ -1,6 +1,7 @@
 """The interface between an equation and everything that solves or fits it."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, NamedTuple, Self
@@ -35,6 +36,16 @@ class Transport(NamedTuple):
 
 Tables = Mapping[str, Tensor]
 """Each term's table by name. Leading batch dimensions broadcast against the state's."""
+
+
+def require_positive_strength(scalar: str, kernel: str, value: float) -> None:
+    """Refuse a known strength at which a learned kernel would have no effect, or could not have its maximum at 0."""
+    if not 0 < value < math.inf:
+        raise InputError(
+            f"Beside a learned kernel, {scalar} must be a positive number, not {value:g}. It is the size "
+            f"∫|{scalar} {kernel}|, whether {kernel} attracts or repels. To fit it, set {scalar}=learn; for no "
+            f"interaction, set {kernel}=zero."
+        )
 
 
 class Model(nn.Module, ABC):
@@ -82,6 +93,8 @@ class Model(nn.Module, ABC):
             term.bind(grid)
         registered = {f"{name}_" if hasattr(nn.ModuleDict(), name) else name: term for name, term in self.terms.items()}
         self._registered = nn.ModuleDict(registered).to(grid.device)  # It refuses the names of its own attributes.
+        for kernel, scalar in self.held.items():
+            require_positive_strength(scalar, kernel, float(self.terms[scalar].tabulate(grid)))
 
     @abstractmethod
     def rhs(self, u: Tensor, tables: Tables) -> Tensor:
@@ -246,8 +259,22 @@ class Model(nn.Module, ABC):
         return f - u * self.grid.field(self.grid.integrate(f))
 
     def tabulate(self) -> dict[str, Tensor]:
-        """Every term's table, differentiable in the weights."""
-        return {name: term.tabulate(self.grid) for name, term in self.terms.items()}
+        """Every term's table, differentiable in the weights. A `held` kernel is scaled to ∫|W| = 1."""
+        tables = {name: term.tabulate(self.grid) for name, term in self.terms.items()}
+        return tables | {name: tables[name] / self.kernel(name).size(self.grid) for name in self.held}
+
+    def kernel(self, name: str) -> Kernel:
+        """The term of this name, which is a kernel."""
+        term = self.terms[name]
+        assert isinstance(term, Kernel)
+        return term
+
+    @property
+    def held(self) -> dict[str, str]:
+        """The learned kernels whose strength is a known number, each mapped to the name of that scalar."""
+        known = {name for name, term in self.terms.items() if isinstance(term, Scalar) and term.stated}
+        learned = {name for name, term in self.terms.items() if isinstance(term, Kernel) and term.learned}
+        return {kernel: scalar for kernel, scalar in self.amplitudes.items() if kernel in learned and scalar in known}
 
     @outside_inference_mode()
     def replace(self, grid: Grid | None = None, /, **terms: Term | float) -> Self:

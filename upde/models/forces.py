@@ -6,8 +6,9 @@ from torch import Tensor
 
 from upde.errors import InputError
 from upde.grid import Grid
-from upde.models.base import Tables
+from upde.models.base import Tables, require_positive_strength
 from upde.terms import Kernel, Potential, Scalar
+from upde.terms.term import ScalarFromData
 
 
 def kernel_and_potential(W: Kernel | None, V: Potential | None) -> tuple[Kernel, Potential]:
@@ -22,19 +23,23 @@ def strength(kappa: float | str | Scalar, W: Kernel, grid: Grid) -> Scalar:
     """κ as a term."""
     if isinstance(kappa, Scalar):
         return kappa
+    if kappa == "known":
+        return ScalarFromData()
     if kappa in ("learn", "per_condition"):
         if W.is_constant(grid):
             return Scalar(0)
         if W.learned:
             return Scalar(1, per_condition=kappa == "per_condition", stated=False)
         return Scalar(2 * grid.volume, learn=True, per_condition=kappa == "per_condition")
-    if isinstance(kappa, bool) or not isinstance(kappa, Real) or not 0 <= float(kappa) < float("inf"):
+    if isinstance(kappa, bool) or not isinstance(kappa, Real):
+        raise InputError(f"kappa must be a number, learn, per_condition or known, not {kappa!r}.")
+    if W.learned:
+        require_positive_strength("kappa", "W", float(kappa))
+    if not 0 <= float(kappa) < float("inf"):
         raise InputError(
-            f"kappa must be a number that is not negative, learn or per_condition, not {kappa!r}. "
+            f"kappa must be a number that is not negative, not {kappa!r}. "
             "For repulsion, give a kernel that is highest at offset 0, such as a table."
         )
-    if kappa == 0 and W.learned:
-        raise InputError("With kappa=0 the kernel has no effect, so it cannot be learned. Use W=zero or kappa=learn.")
     return Scalar(float(kappa))
 
 

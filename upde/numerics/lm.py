@@ -1,8 +1,11 @@
 """Batched Levenberg–Marquardt."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
+from upde.numerics.ceilings import Ceiling, Ceilings, correction, no_ceilings
 from upde.numerics.minima import CONVERGED, MAX_STEPS, Minima, Normal, Stall, Watch, begin
 
 MAX_DAMPING = 1e6
@@ -16,6 +19,7 @@ def levenberg_marquardt(
     max_steps: int,
     stall: Stall,
     damping: float = 1e-3,
+    ceilings: Ceilings = no_ceilings,
     watch: Watch | None = None,
 ) -> Minima:
     """Minimise from each row of `x`, with a damping of its own. Finished members leave the batch.
@@ -25,6 +29,8 @@ def levenberg_marquardt(
     A step solves (H + λ h I) δ = −g, with h the mean of H's diagonal. A trial whose loss is not finite is rejected
     like any other that does not descend. Only accepted steps count towards `stall`, since a run of rejections may just
     mean too little damping. A member has also converged once even a short step down its gradient is rejected.
+
+    Each step keeps to the linearised `ceilings`.
     """
     loss, gradient, matrix = normal(x, *constants)
     result = begin(x, loss)
@@ -39,7 +45,7 @@ def levenberg_marquardt(
         damped = matrix.clone()
         diagonal = damped.diagonal(dim1=-2, dim2=-1)
         diagonal += (factor * diagonal.mean(-1)).clamp_min(1e-300)[:, None]
-        trial = x - _solve_positive(damped, gradient)
+        trial = x + newton_step(damped, gradient, ceilings(x))
         trial_loss, trial_gradient, trial_matrix = normal(trial, *(own[members] for own in constants))
         better = trial_loss < loss
         x, loss = torch.where(better[:, None], trial, x), torch.where(better, trial_loss, loss)
@@ -63,8 +69,14 @@ def levenberg_marquardt(
     return result
 
 
-def _solve_positive(matrix: Tensor, b: Tensor) -> Tensor:
-    """Solve by Cholesky. A matrix that rounding made indefinite gives a zero step, and so more damping."""
+def newton_step(matrix: Tensor, gradient: Tensor, ceilings: Sequence[Ceiling] = ()) -> Tensor:
+    """The step (batch, p) that minimises gradient·step + ½ stepᵀ matrix step under the ceilings.
+
+    A matrix that rounding made indefinite gives a zero step, and so more damping.
+    """
     lower, info = torch.linalg.cholesky_ex(matrix)
-    half = torch.linalg.solve_triangular(lower, b[..., None], upper=False)
-    return torch.where(info[:, None] == 0, torch.linalg.solve_triangular(lower.mT, half, upper=True)[..., 0], 0)
+    half = torch.linalg.solve_triangular(lower, gradient[..., None], upper=False)
+    step = -torch.linalg.solve_triangular(lower.mT, half, upper=True)[..., 0]
+    if ceilings:
+        step = step + correction(ceilings, step, lower)
+    return torch.where(info[:, None] == 0, step, 0)

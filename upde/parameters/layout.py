@@ -1,7 +1,8 @@
 """The parameter layout: all unknowns of a fit as one flat vector of values, and the model's tables from it."""
 
+import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,12 +13,14 @@ from upde.data import Observations
 from upde.data.tracks import Links
 from upde.errors import InputError
 from upde.models import Model
+from upde.numerics.ceilings import Ceiling
 from upde.parameters.arrangement import find_series
 from upde.parameters.charts import Parametrisation
 from upde.parameters.conditions import Conditions
 from upde.parameters.effects import Effect
 from upde.parameters.fluctuations import Fluctuations
 from upde.parameters.initial import FirstStates
+from upde.parameters.known_strength import KnownStrength, among_all
 from upde.parameters.landscapes import known_potentials
 from upde.parameters.optics import Optical, known_optics
 from upde.parameters.unknowns import (
@@ -74,6 +77,10 @@ class Layout:
         """For each scalar, what is known of each state's value."""
         self.terms = list(self._learned_terms())
         self._require_workable()
+        self.held = {
+            kernel.name: self._known_strength(kernel) for kernel in self.functions if kernel.name in model.held
+        }
+        """The learned kernels whose strength is known."""
         self.first = FirstStates(model, data)
         self.effects, self.optical = effects, optical
         self.unknowns: list[Unknown] = [*self.terms, *effects, *optical, *fluctuations]
@@ -87,6 +94,16 @@ class Layout:
     ) -> "Layout":
         """The same terms, with these further unknowns."""
         return Layout(self.model, self._data, self._masses, effects, optical, fluctuations)
+
+    def released(self) -> "Layout":
+        """The same unknowns, with the size of every kernel free."""
+        other = copy.copy(self)
+        other.held = {}
+        return other
+
+    def _known_strength(self, kernel: LearnedFunction) -> KnownStrength:
+        kappa = self.model.terms[self.model.held[kernel.name]]
+        return KnownStrength(kernel, float(kappa.tabulate(self.model.grid)))
 
     def _is_learned(self, name: str, term: Scalar) -> bool:
         given = name in self._leaders[0].known
@@ -120,7 +137,9 @@ class Layout:
         for name, term in self.model.terms.items():
             if isinstance(term, Function) and term.is_family:
                 strength = self.model.amplitudes.get(name)
-                own_sizes = strength is not None and self.model.terms[strength].per_condition
+                own_sizes = strength is not None and (
+                    self.model.terms[strength].per_condition or name in self.model.held
+                )
                 yield Family(name, term, grid, groups, own_sizes=own_sizes)
             elif isinstance(term, Function) and term.learned:
                 yield FreeFunction(name, term, grid, groups, per_condition=term.per_condition)
@@ -182,10 +201,16 @@ class Layout:
     # Charts
 
     @cached_property
-    def by_weights(self) -> Parametrisation:
-        """The values as a function of the weights."""
+    def by_free_weights(self) -> Parametrisation:
+        """The values as a function of the weights, where each kernel has the size that its module gives it."""
         counts = [unknown.weight_count for unknown in self.unknowns]
         return Parametrisation([unknown.by_weights for unknown in self.unknowns], counts, self.sizes)
+
+    @property
+    def by_weights(self) -> Parametrisation:
+        """The values as a function of the weights, where each `held` kernel is normalised to its known strength."""
+        charts = [self.held.get(unknown.name, unknown).by_weights for unknown in self.unknowns]
+        return Parametrisation(charts, self.by_free_weights.counts, self.sizes)
 
     @cached_property
     def by_coefficients(self) -> Parametrisation:
@@ -203,7 +228,34 @@ class Layout:
     def coefficients(self, weights: Tensor) -> Tensor:
         """The coefficients (batch, k) that describe what these weights do."""
         pairs = zip(self.unknowns, self.by_weights.split(weights), strict=True)
-        return torch.cat([unknown.coefficients(own) for unknown, own in pairs], dim=1)
+        return torch.cat([self.held.get(unknown.name, unknown).coefficients(own) for unknown, own in pairs], dim=1)
+
+    def resized(self, weights: Tensor) -> Tensor:
+        """Weights (batch, p) with the same values, at which each held family has its known strength as written."""
+        shares = dict(zip((unknown.name for unknown in self.unknowns), self.by_weights.split(weights), strict=True))
+        shares |= {name: strength.resized(shares[name]) for name, strength in self.held.items()}
+        return torch.cat(list(shares.values()), dim=1)
+
+    def ceilings_to_reach(self, weights: Tensor) -> list[Ceiling]:
+        """The constraints on a step of the free weights that brings each held kernel to its known strength."""
+        return self._ceilings(KnownStrength.ceilings_to_reach, self.by_weights, weights)
+
+    def ceilings_to_keep(self, weights: Tensor) -> list[Ceiling]:
+        """The constraints on a step of the weights under which the Jacobian of `by_weights` holds."""
+        return self._ceilings(KnownStrength.ceilings_to_keep, self.by_weights, weights)
+
+    def ceilings_of_coefficients(self, coefficients: Tensor) -> list[Ceiling]:
+        """The constraints on a step of the coefficients that brings each held kernel to its known strength."""
+        return self._ceilings(KnownStrength.ceilings_of_coefficients, self.by_coefficients, coefficients)
+
+    def _ceilings(
+        self, of_kernel: Callable[[KnownStrength, Tensor], list[Ceiling]], chart: Parametrisation, points: Tensor
+    ) -> list[Ceiling]:
+        ceilings = []
+        for strength in self.held.values():
+            place = self.terms.index(strength.kernel)
+            ceilings += among_all(of_kernel(strength, chart.split(points)[place]), chart.counts, place)
+        return ceilings
 
     def draw(self, seed: int, start: int) -> Tensor:
         """The starting weights of one start, which depend on nothing else."""

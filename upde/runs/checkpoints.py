@@ -26,12 +26,12 @@ class Checkpoints:
         write_record(self.path(chunk.index), chunk)
 
     def read(self, index: int) -> Chunk | None:
-        """A chunk, or None if it must be run: a damaged file counts as absent, and so does another method's."""
+        """A chunk, or None if it must be run: a damaged file counts as absent, as does one of another kind of fit."""
         try:
             chunk = read_record(self.path(index))
         except InputError:
             return None
-        return chunk if chunk.method == self.plan.method else None
+        return chunk if (chunk.method, chunk.held) == (self.plan.method, self.plan.held) else None
 
     def finished(self) -> list[Chunk]:
         """All chunks that need not be run again."""

@@ -30,6 +30,8 @@ def stored_modules(fit: Fit) -> dict[str, Any]:
     for name, term in fit.modules.items():
         state = {key: own.cpu().numpy() for key, own in term.state_dict().items() if isinstance(own, torch.Tensor)}
         stored[name] = {"state": state, "description": describe(term) if isinstance(term, Function) else None}
+        if isinstance(term, Kernel):
+            stored[name] |= {"scale": term.scale, "curve": _curve(term, fit)}
         if isinstance(term, PairKernel):
             stored[name]["pair"] = (term.range, term.scale)
     return stored
@@ -45,7 +47,9 @@ def restored_modules(fit: Fit, stored: Mapping[str, Any] | None, model: Model | 
     candidates = _from_flat_weights(fit, model) if stored is None else _from_states(fit, stored, model)
     restored: dict[str, nn.Module] = {}
     for name, term in candidates:
-        if name not in restored and _gives(term, fit, name):
+        # A held kernel's reported curve is cut off at its maximum, so a kernel is compared with its module's own.
+        expected = (stored or {}).get(name, {}).get("curve", fit.functions[name].effective)
+        if name not in restored and _are_same(_curve(term, fit), expected):
             restored[name] = term.eval()
     return restored
 
@@ -61,6 +65,8 @@ def _from_states(fit: Fit, stored: Mapping[str, Any], model: Model | None) -> It
             if "pair" in entry and isinstance(term, Kernel) and term.learned:
                 term = PairKernel.of(term, fit.grid, entry["pair"][0])
                 term.scale = entry["pair"][1]
+            if "scale" in entry and isinstance(term, Kernel):
+                term.scale = entry["scale"]
             with suppress(RuntimeError):  # Another architecture.
                 term.load_state_dict({key: torch.from_numpy(own) for key, own in entry["state"].items()})
                 if isinstance(term, Function):
@@ -88,7 +94,9 @@ def _from_flat_weights(fit: Fit, model: Model | None) -> Iterator[tuple[str, Fun
 
 
 @torch.no_grad()
-def _gives(term: Function, fit: Fit, name: str) -> bool:
-    stored = fit.functions[name].effective
-    found = term.centre(term.sample(fit.fine).flatten()).cpu().numpy()
+def _curve(term: Function, fit: Fit) -> np.ndarray:
+    return term.centre(term.sample(fit.fine).flatten()).cpu().numpy()
+
+
+def _are_same(found: np.ndarray, stored: np.ndarray) -> bool:
     return found.shape == stored.shape and bool(np.abs(found - stored).max() <= SAME * np.abs(stored).max())

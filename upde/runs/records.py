@@ -74,7 +74,9 @@ RECORDS = {
     "Contrast": Record.of(Contrast, "name condition reference ratio interval changed"),
     "Experiment": Record.of(Experiment, "description narrowing"),
     "Scenarios": Record.of(Scenarios, "tables first last totals"),
-    "Chunk": Record.of(Chunk, "index weights loss status steps trace_weights trace_loss cpu_seconds method anchors"),
+    "Chunk": Record.of(
+        Chunk, "index weights loss status steps trace_weights trace_loss cpu_seconds method anchors held"
+    ),
 }
 """These names are the stored format. They stay, whatever becomes of the classes."""
 

@@ -25,9 +25,9 @@ class Kernel(Function):
     """W(x) = f(|x|) − max f, for a source f.
 
     A known kernel is scaled to ∫|W| = 1 unless `normalize` is false. Its table has the Fourier multipliers of a fine
-    quadrature, since sampling a jump on the grid would move it. A learned kernel keeps a free amplitude. It can be
-    `monotone` (attractive: it never falls with distance), and constant beyond the distance `range`. Give it a
-    `scale` where its size is far from 1.
+    quadrature, since sampling a jump on the grid would move it. A learned kernel has a size of its own, which its
+    model divides out if κ is known. It can be `monotone` (attractive: it never falls with distance), and constant
+    beyond the distance `range`. Give it a `scale` where its size is far from 1.
 
     In two dimensions, a kernel that is not `radial` is (f(x) + f(−x)) / 2 for a source f of the whole offset.
     """
@@ -125,10 +125,15 @@ class Kernel(Function):
         _, index, share = self._layout(grid)
         return values[..., index] if share is None else values[..., index] * share
 
-    def _family_grid(self, grid: Grid) -> Grid | None:
-        """The finer grid on which a family is integrated, if it needs one."""
+    def quadrature_grid(self, grid: Grid) -> Grid:
+        """The grid on which a learned kernel is integrated: a finer one for a family on a line, or else `grid`."""
         needed = self.is_family and grid.dims == 1 and self.range is None and grid.size < FAMILY_POINTS
-        return grid.refined(-(-FAMILY_POINTS // grid.size)) if needed else None
+        return grid.refined(-(-FAMILY_POINTS // grid.size)) if needed else grid
+
+    def size(self, grid: Grid) -> Tensor:
+        """∫|W| of a learned kernel, differentiable in its weights."""
+        fine = self.quadrature_grid(grid)
+        return -fine.offsets.integrate(self.sample(fine))
 
     def _coarsened(self, fine: Grid, grid: Grid, values: Tensor) -> Tensor:
         """The values at the grid's nodes that have the Fourier multipliers of those at the fine nodes."""
@@ -136,15 +141,18 @@ class Kernel(Function):
         return table[..., : table.shape[-1] // 2 + 1].flip(-1)
 
     def evaluate(self, grid: Grid) -> Tensor:
-        if (fine := self._family_grid(grid)) is not None:
+        if (fine := self.quadrature_grid(grid)) is not grid:
             return self._coarsened(fine, grid, super().evaluate(fine))
         values = super().evaluate(grid)
         return _accumulate(softplus(values), self.scaled_nodes(grid)) if self.monotone else values
 
     def batched(self, grid: Grid) -> Batched:
-        if (fine := self._family_grid(grid)) is not None:
-            return Coarsened(self.batched_samples(fine), partial(self._coarsened, fine, grid))
-        return self.batched_samples(grid)
+        return self.at_nodes(grid, self.batched_samples(self.quadrature_grid(grid)))
+
+    def at_nodes(self, grid: Grid, samples: Batched) -> Batched:
+        """The values at the nodes of `grid`, from a module's `samples` on the quadrature grid."""
+        fine = self.quadrature_grid(grid)
+        return samples if fine is grid else Mapped(samples, partial(self._coarsened, fine, grid))
 
     def batched_samples(self, grid: Grid) -> Batched:
         inner = super().batched(grid)
@@ -192,8 +200,8 @@ def _distances(shape: tuple[int, ...], spacings: tuple[float, ...]) -> tuple[np.
     return distance.ravel()[first], index.reshape(shape)
 
 
-class Coarsened:
-    """A module on a finer grid, followed by a `linear` map to the fit's nodes."""
+class Mapped:
+    """A module, followed by a `linear` map of its values."""
 
     def __init__(self, inner: Batched, linear: Callable[[Tensor], Tensor]) -> None:
         self.inner, self.linear, self.draw = inner, linear, inner.draw
@@ -206,8 +214,10 @@ class Coarsened:
         return self.linear(values), self.linear(jacobian)
 
     def pullback(self, weights: Tensor) -> tuple[Tensor, Pullback]:
-        values, jacobian = self.jacobian(weights)
-        return values, lambda gradient: (jacobian @ gradient[..., None])[..., 0]
+        raw, inner = self.inner.pullback(weights)
+        with torch.enable_grad():
+            values = self.linear(raw.requires_grad_())
+        return values.detach(), lambda gradient: inner(torch.autograd.grad(values, raw, gradient)[0])
 
 
 def _accumulate(slope: Tensor, t: Tensor) -> Tensor:

@@ -19,11 +19,18 @@ class MLP(Approximator):
     """`depth` hidden layers of `width` units: by default 20 for a kernel, 40 otherwise, and 8 if there are several.
 
     `activation` is softplus, relu, or mixed (half of each layer each). The output is linear, or with `nonnegative`
-    passes through the activation too, as in the paper. A periodic function is fed cos πt and sin πt.
+    passes through the activation too, as in the paper. With `negated`, the function is minus that output, as the
+    paper's kernels are. A periodic function is fed cos πt and sin πt.
     """
 
     def __init__(
-        self, width: int | None = None, depth: int = 1, *, activation: str = "softplus", nonnegative: bool = False
+        self,
+        width: int | None = None,
+        depth: int = 1,
+        *,
+        activation: str = "softplus",
+        nonnegative: bool = False,
+        negated: bool = False,
     ) -> None:
         super().__init__()
         if width is not None:
@@ -31,6 +38,7 @@ class MLP(Approximator):
         require_count("depth", depth, 1, 8)
         require_choice("activation", activation, ACTIVATIONS)
         self._width, self.depth, self.activation, self.nonnegative = width, depth, activation, nonnegative
+        self.negated = negated
 
     def extra_repr(self) -> str:
         return f"width={self.width}, depth={self.depth}, activation={self.activation}"
@@ -118,11 +126,12 @@ class BatchedMLP:
             if layer is not layers[-1] or self.network.nonnegative:
                 x, slope = self._activate(x)
             slopes.append(slope)
-        return x[:, 0], layers, inputs, slopes
+        return -x[:, 0] if self.network.negated else x[:, 0], layers, inputs, slopes
 
     def _backward(self, delta: Tensor, layers: list[Tensor], slopes: list[Tensor | None]) -> list[Tensor]:
         """Carry `delta` (batch, 1, n) back to each layer's pre-activation."""
         deltas = []
+        delta = -delta if self.network.negated else delta
         for layer, slope in zip(reversed(layers), reversed(slopes), strict=True):
             delta = delta if slope is None else delta * slope
             deltas.append(delta)
@@ -166,7 +175,8 @@ class BatchedMLP:
         return torch.bmm(last.unsqueeze(1), hidden)[:, 0].add_(bias), apply
 
     def pullback(self, weights: Tensor) -> tuple[Tensor, Pullback]:
-        if len(self.shapes) == 2 and self.network.activation == "softplus" and not self.network.nonnegative:
+        plain_output = not (self.network.nonnegative or self.network.negated)
+        if len(self.shapes) == 2 and self.network.activation == "softplus" and plain_output:
             return self._shallow_pullback(weights.detach())
         values, layers, inputs, slopes = self._forward(weights)
 

@@ -15,7 +15,7 @@ from upde.terms.term import Function
 
 Role = TypeVar("Role", bound=Function)
 
-MODULES = {"mlp": (MLP, ("width", "depth", "activation", "nonnegative")), "fourier": (Fourier, ("modes",))}
+MODULES = {"mlp": (MLP, ("width", "depth", "activation", "nonnegative", "negated")), "fourier": (Fourier, ("modes",))}
 """The free functions, each with the options of its module."""
 
 ROLES: Mapping[str, type[Function]] = {

@@ -63,6 +63,16 @@ class Scalar(Term):
         return self.log_value.exp() if self.learned else grid.tensor(self.value)
 
 
+class ScalarFromData(Scalar):
+    """A known number that the data give for each profile. An `Objective` puts their mean in its place."""
+
+    def __init__(self) -> None:
+        super().__init__(1, stated=False)
+
+    def extra_repr(self) -> str:
+        return "from the data"
+
+
 @dataclass(frozen=True)
 class Tabulated:
     """A function known by its table on some grid, as a fit leaves it."""

@@ -50,6 +50,7 @@ class Chunk:
     cpu_seconds: float
     method: str = GUIDED
     anchors: np.ndarray | None = None
+    held: bool = False
 
 
 def joined(chunks: Sequence[Chunk], field: str) -> np.ndarray:
@@ -83,6 +84,7 @@ def run_chunk(trainer: Trainer, plan: Plan, index: int, progress: Progress | Non
         trace_loss=np.concatenate([loss for _, loss in traces]),
         cpu_seconds=time.process_time() - began - logging,
         method=plan.method,
+        held=plan.held,
         anchors=_array(anchors) if anchors else None,
     )
 

@@ -47,13 +47,14 @@ class Optimizer:
 
 @dataclass(frozen=True)
 class Plan:
-    """The ensemble of one `method`, cut into chunks of `size` members."""
+    """The ensemble of one `method`, cut into chunks of `size` members. Its members may have `held` a known strength."""
 
     method: str
     starts: int
     seed: int
     optimizer: Optimizer
     size: int
+    held: bool = False
 
     @classmethod
     def of(cls, method: str, problem_size: int, starts: int, seed: int, optimizer: Optimizer) -> "Plan":

@@ -9,12 +9,14 @@ from upde.bayes.posterior import Posterior
 from upde.inference.ensemble.chunks import Trained
 from upde.inference.ensemble.plan import MAX_STARTS, Plan
 from upde.inference.ensemble.recorder import Recorder
+from upde.inference.holding import at_known_strength
 from upde.losses.quadratic import Leftover, Quadratic
 from upde.losses.term import Composed, DataTerm, Loss, Sum, Terms
+from upde.numerics.ceilings import Ceilings, no_ceilings
 from upde.numerics.lm import levenberg_marquardt
 from upde.numerics.minima import Minima, Stall
 from upde.parameters.charts import Parametrisation, Shifted
-from upde.parameters.layout import generator_of
+from upde.parameters.layout import Layout, generator_of
 from upde.parameters.unknowns import FreeFunction
 from upde.terms.fourier import Linear
 
@@ -50,7 +52,8 @@ class Representer:
 
     def __init__(self, posterior: Posterior, likelihood: DataTerm) -> None:
         self.posterior, self.layout, mode = posterior, posterior.layout, posterior.modes[0]
-        self._chart, self._basis = self._description()
+        self._chart, self._basis = _description(self.layout)
+        self._free_chart, _ = _description(self.layout.released())
         values = self.layout.split(self.layout.by_coefficients.values(mode.gaussian.mean[None])[0])
         sizes = {own.name: float(values[own.name].std(correction=0)) for own in self.layout.free_functions}
         self._nuggets = [NUGGET * max(sizes.get(name, 0), LEAST_SIZE) for name in values]
@@ -61,23 +64,11 @@ class Representer:
         roots = curvatures.clamp_min(1e-15 * curvatures[-1]).sqrt()
         pull = mode.information.vector @ vectors / roots
         self._mode = vectors @ (pull / roots)
+        held = mode.gaussian.given(self.layout.ceilings_of_coefficients)
+        self._target = self._mode + (held.mode - mode.gaussian.mean)
         self._laplace = self._loss(vectors * roots, self._mode, mode.information.constant - float(pull @ pull) / 2)
 
-    def _description(self) -> tuple[Parametrisation, Tensor]:
-        """The description as a function of the weights, and the basis that turns it into coefficients."""
-        charts, bases = [], []
-        for unknown in self.layout.unknowns:
-            identity = self.layout.model.grid.tensor(torch.eye(unknown.weight_count, device="cpu"))
-            if isinstance(unknown, FreeFunction):
-                charts.append(unknown.by_weights)
-                bases.append(unknown.basis)
-            else:
-                charts.append(Shifted(Linear(identity), unknown.coefficients(0 * identity[:1])[0]))
-                bases.append(identity)
-        sizes = [basis.shape[1] for basis in bases]
-        return Parametrisation(charts, self.layout.by_weights.counts, sizes), torch.block_diag(*bases)
-
-    def _loss(self, root: Tensor, centre: Tensor, offset: float = 0.0) -> Loss:
+    def _loss(self, root: Tensor, centre: Tensor, offset: float = 0.0) -> Composed:
         """½ |(coefficients − centre) @ root|² + offset, and the nuggets' penalty on what no coefficient describes."""
         leftovers = [
             Leftover(self._chart.sizes, place, unknown.basis, 1 / self._nuggets[place])
@@ -86,6 +77,10 @@ class Representer:
         ]
         return Composed(Terms([Quadratic(self._basis.T @ root, centre @ root, offset), *leftovers]), self._chart)
 
+    def _with_free_sizes(self, loss: Composed) -> Composed:
+        """The same loss, where no kernel is normalised to its known strength."""
+        return Composed(loss.term, self._free_chart)
+
     def train(self, plan: Plan, members: range, recorder: Recorder) -> Trained:
         if members.start == 0:
             return Trained(self._represent_mode(plan, recorder))
@@ -93,13 +88,17 @@ class Representer:
         found = self._resemble(draw, [members.start], plan, recorder)
         return Trained(replace(found, loss=self._laplace.value(found.x)))
 
-    def _minimise(self, loss: Loss, weights: Tensor, steps: int, stall: Stall, recorder: Recorder) -> Minima:
+    def _minimise(
+        self, loss: Loss, weights: Tensor, steps: int, stall: Stall, recorder: Recorder, ceilings: Ceilings
+    ) -> Minima:
         def measure(record: Minima) -> tuple[Tensor, Tensor]:
             leader = _best(record).x
             return leader, self._laplace.value(leader)
 
         watch = recorder.watch(measure)
-        return levenberg_marquardt(loss.normal, weights, max_steps=steps, stall=stall, damping=DAMPING, watch=watch)
+        return levenberg_marquardt(
+            loss.normal, weights, max_steps=steps, stall=stall, damping=DAMPING, ceilings=ceilings, watch=watch
+        )
 
     def _resemble(self, coefficients: Tensor, starts: list[int], plan: Plan, recorder: Recorder) -> Minima:
         """Least squares, from the random weights of these starts."""
@@ -109,18 +108,39 @@ class Representer:
         )
         weights = torch.stack([self.layout.draw(plan.seed, start) for start in starts])
         stall = Stall(4, rtol=0.05, floor=CLOSE_ENOUGH * len(coefficients))
-        return self._minimise(loss, weights, max(1, plan.optimizer.steps * 3 // 4), stall, recorder)
+        steps = max(1, plan.optimizer.steps * 3 // 4)
+        free = self._with_free_sizes(loss)
+        found = self._minimise(free, weights, steps, stall, recorder, no_ceilings)
+        return replace(found, x=at_known_strength(self.layout, free, loss, found.x))
 
     def _represent_mode(self, plan: Plan, recorder: Recorder) -> Minima:
         """What a network cannot copy goes where the posterior minds least: by its Laplace approximation, or exactly."""
-        similar = self._resemble(self._mode, [MAX_STARTS * attempt for attempt in range(MODE_ATTEMPTS)], plan, recorder)
+        starts = [MAX_STARTS * attempt for attempt in range(MODE_ATTEMPTS)]
+        similar = self._resemble(self._target, starts, plan, recorder)
         steps = plan.optimizer.steps - recorder.steps
-        attempts = self._minimise(self._laplace, similar.x, steps, LAPLACE_STALL, recorder)
+        weights = at_known_strength(self.layout, self._with_free_sizes(self._laplace), self._laplace, similar.x)
+        ceilings = self.layout.ceilings_to_keep
+        attempts = self._minimise(self._laplace, weights, steps, LAPLACE_STALL, recorder, ceilings)
         found = _best(replace(attempts, loss=self._exact.value(attempts.x)))
         if (found.loss - self._laplace.value(found.x)).abs() > MISJUDGED:
             steps = min(plan.optimizer.steps, COSTLY_POLISH_STEPS if self.layout.costly else POLISH_STEPS)
-            found = self._minimise(self._exact, found.x, steps, POLISH_STALL, recorder)
+            found = self._minimise(self._exact, found.x, steps, POLISH_STALL, recorder, ceilings)
         return replace(found, steps=torch.full_like(found.steps, recorder.steps))
+
+
+def _description(layout: Layout) -> tuple[Parametrisation, Tensor]:
+    """The description as a function of the weights, and the basis that turns it into coefficients."""
+    charts, bases = [], []
+    for unknown, chart in zip(layout.unknowns, layout.by_weights.charts, strict=True):
+        identity = layout.model.grid.tensor(torch.eye(unknown.weight_count, device="cpu"))
+        if isinstance(unknown, FreeFunction):
+            charts.append(chart)
+            bases.append(unknown.basis)
+        else:
+            charts.append(Shifted(Linear(identity), unknown.coefficients(0 * identity[:1])[0]))
+            bases.append(identity)
+    sizes = [basis.shape[1] for basis in bases]
+    return Parametrisation(charts, layout.by_weights.counts, sizes), torch.block_diag(*bases)
 
 
 def _best(record: Minima) -> Minima:

@@ -17,6 +17,7 @@ from upde.errors import ConvergenceError
 from upde.inference.ensemble.chunks import Chunk, Trained, joined
 from upde.inference.ensemble.plan import Optimizer, Plan
 from upde.inference.ensemble.recorder import Recorder
+from upde.inference.holding import at_known_strength
 from upde.inference.method import Method, Solution
 from upde.inference.multistart.optimizers import adam_then_lbfgs
 from upde.inference.multistart.rivals import distinct_answers
@@ -108,13 +109,20 @@ class LikelihoodTrainer:
         """
         symmetric, at_floor = start % 2 == 0, start % 4 in (1, 2)
         warm = warm_up(self.layout, self.smoothed, self.prior, weights[0], symmetric=symmetric, at_floor=at_floor)
-        loss = Sum([Composed(warm.likelihood, self.layout.by_weights), warm.penalty])
-        found = minimise(loss, warm.weights[None], optimizer, recorder)
+        found = minimise(self.layout, warm.likelihood, warm.penalty, warm.weights[None], optimizer, recorder)
         return Trained(found, settled(warm.likelihood, self.layout.by_weights.values(found.x)).anchor[None])
 
 
-def minimise(loss: Loss, weights: Tensor, optimizer: Optimizer, recorder: Recorder) -> Minima:
-    """Levenberg–Marquardt uses the implicit rule forwards, and the paper's optimiser its backward pass."""
+def minimise(
+    layout: Layout, term: DataTerm, penalty: Loss, weights: Tensor, optimizer: Optimizer, recorder: Recorder
+) -> Minima:
+    """Minimise a data term and a penalty, from the weights of a warm-up.
+
+    Levenberg–Marquardt uses the implicit rule forwards, and the paper's optimiser its backward pass.
+    """
+    free = Sum([Composed(term, layout.by_free_weights), penalty])
+    loss = Sum([Composed(term, layout.by_weights), penalty])
+    weights = at_known_strength(layout, free, loss, weights)
 
     def measure(record: Minima) -> tuple[Tensor, Tensor]:
         return record.x, record.loss
@@ -123,5 +131,11 @@ def minimise(loss: Loss, weights: Tensor, optimizer: Optimizer, recorder: Record
         return adam_then_lbfgs(loss, weights, optimizer, GRADIENT_STALL, recorder, measure, adam_stall=GRADIENT_STALL)
     watch = recorder.watch(measure)
     return levenberg_marquardt(
-        loss.normal, weights, max_steps=optimizer.steps, stall=LM_STALL, damping=DAMPING, watch=watch
+        loss.normal,
+        weights,
+        max_steps=optimizer.steps,
+        stall=LM_STALL,
+        damping=DAMPING,
+        ceilings=layout.ceilings_to_keep,
+        watch=watch,
     )

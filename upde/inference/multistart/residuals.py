@@ -10,7 +10,7 @@ from upde.bayes.gaussian import Information
 from upde.bayes.posterior import Mode, Posterior
 from upde.bayes.smoothness import default_prior
 from upde.inference.ensemble.chunks import Chunk, joined
-from upde.inference.ensemble.plan import Optimizer, Plan
+from upde.inference.ensemble.plan import MAX_CHUNK, Optimizer, Plan
 from upde.inference.exactness import MISFIT_LIMIT
 from upde.inference.method import Method, Solution
 from upde.inference.multistart.rivals import distinct_answers
@@ -27,6 +27,11 @@ class ResidualMultistart(Method):
 
     def default_members(self, optimizer: Optimizer) -> int:
         return 16 if optimizer.name == "paper" or self.layout.costly else 64
+
+    def plan(self, starts: int | None, seed: int, optimizer: Optimizer) -> Plan:
+        """An Adam step of one chunk is mostly Python's overhead, so two half chunks would take twice the CPU."""
+        plan = super().plan(starts, seed, optimizer)
+        return replace(plan, size=plan.starts) if optimizer.name == "paper" and plan.starts <= MAX_CHUNK else plan
 
     @cached_property
     def _residual(self) -> Residual:

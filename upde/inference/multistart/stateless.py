@@ -18,7 +18,7 @@ from upde.inference.multistart.likelihood import minimise, mode_at
 from upde.inference.multistart.rivals import distinct_answers
 from upde.inference.multistart.warm_up import penalty_from, prior_around
 from upde.inference.stateless import settle
-from upde.losses.term import Composed, DataTerm, Sum
+from upde.losses.term import Composed, DataTerm
 from upde.numerics.minima import begin
 from upde.parameters.layout import Layout
 
@@ -53,9 +53,11 @@ class StatelessTrainer:
     def train(self, plan: Plan, members: range, recorder: Recorder) -> Trained:
         layout, start = self.layout, self.layout.draw(plan.seed, members.start)
         try:
-            warm = settle(Composed(self.term, layout.by_weights.around(start)), prior_around(layout, self.prior, start))
+            loss = Composed(self.term, layout.by_free_weights.around(start))
+            warm = settle(loss, prior_around(layout, self.prior, start))
         except torch.linalg.LinAlgError:
             return Trained(begin(start[None], start.new_full((1,), torch.nan)))
         penalty = penalty_from(layout, warm.prior, start, warm.gaussian)
-        loss = Sum([Composed(self.term, layout.by_weights), penalty])
-        return Trained(minimise(loss, (start + warm.coefficients)[None], plan.optimizer, recorder))
+        return Trained(
+            minimise(layout, self.term, penalty, (start + warm.coefficients)[None], plan.optimizer, recorder)
+        )

@@ -49,10 +49,12 @@ def warm_up(
 ) -> WarmStart:
     """From the weights `start`. `prior` is that of the coefficients. An unknown background begins `at_floor`, or at 0.
 
+    Every kernel's size is free here, also where it is known.
+
     Raises `ConvergenceError` or `LinAlgError` if the path is lost.
     """
     around_start = prior_around(layout, prior, start)
-    chart = layout.by_weights.around(start)
+    chart = layout.by_free_weights.around(start)
     optics = optics_at_floor(layout, smoothed) if at_floor else None
     path = Path(layout, smoothed, chart, around_start, symmetric=symmetric, adapts=True, optics=optics)
     arrival = path.tight_half(path.loose_half())

@@ -19,8 +19,11 @@ from upde.losses.gibbs import GibbsResidual
 from upde.losses.linear_system import LinearSystem
 from upde.losses.residuals import Residual
 from upde.losses.term import Composed, DataTerm, Normal
+from upde.numerics.ceilings import Ceilings, no_ceilings
 from upde.numerics.lm import levenberg_marquardt
 from upde.numerics.minima import Minima, Stall
+from upde.parameters.charts import Chart
+from upde.parameters.known_strength import Normalised
 from upde.terms.fourier import Linear
 from upde.terms.mlp import BatchedMLP
 
@@ -72,29 +75,44 @@ class ResidualTrainer:
     def _paper(self, weights: Tensor, optimizer: Optimizer, recorder: Recorder) -> Minima:
         """The residual as it is, with no help."""
         charts = self.residual.layout.by_weights.charts
-        by_hand = isinstance(self.residual, GibbsResidual) and all(isinstance(c, BatchedMLP | Linear) for c in charts)
+        by_hand = isinstance(self.residual, GibbsResidual) and all(map(_needs_no_autograd, charts))
         mode = torch.inference_mode() if by_hand else None  # Without autograd's bookkeeping, a step is a fifth faster.
         stall = Stall(LBFGS_WINDOW, rtol=LEAST_GAIN, floor=optimizer.tolerance**2 / 2)
         loss, measure = self._of_weights(self.residual), self._measure(self.residual)
         return adam_then_lbfgs(loss, weights, optimizer, stall, recorder, measure, adam_mode=mode)
 
     def _levenberg_marquardt(self, weights: Tensor, optimizer: Optimizer, recorder: Recorder) -> Minima:
-        """Half of the steps are for the whitened residual, and a quarter for each stage after it."""
+        """Half of the steps are for the whitened residual, and a quarter for each stage after it.
+
+        In the first stage every kernel's size is free, so that the residual is linear in a network's output layer.
+        """
+        layout = self.residual.layout
         compressed, quarter = self.system.compressed(), max(1, optimizer.steps // 4)
         converged = Stall(LM_WINDOW, rtol=LEAST_GAIN, floor=optimizer.tolerance**2 / 2)
 
-        free = bool(self.residual.layout.free_functions)
+        free = bool(layout.free_functions)
         damping = NETWORK_DAMPING if free else FAMILY_DAMPING
 
-        def minimise(normal: Callable[..., Normal], *rows: Tensor, steps: int, stall: Stall) -> Minima:
+        def minimise(
+            normal: Callable[..., Normal],
+            *rows: Tensor,
+            steps: int,
+            stall: Stall,
+            ceilings: Ceilings = layout.ceilings_to_keep,
+        ) -> Minima:
             watch = recorder.watch(self._measure(compressed)) if len(rows[0]) == len(weights) else None
-            return levenberg_marquardt(normal, *rows, max_steps=steps, stall=stall, damping=damping, watch=watch)
+            return levenberg_marquardt(
+                normal, *rows, max_steps=steps, stall=stall, damping=damping, ceilings=ceilings, watch=watch
+            )
 
         plain, whitened = (self._of_weights(own) for own in (compressed, self.system.reweighted(self.whitening())))
         arrived = replace(CRAWLING, floor=ARRIVED * len(self.system.target) * free)
-        first = minimise(whitened.normal, weights, steps=2 * quarter, stall=arrived)
+        unheld = Composed(whitened.term, layout.by_free_weights)
+        first = minimise(unheld.normal, weights, steps=2 * quarter, stall=arrived, ceilings=no_ceilings)
         if free and self.exact:
-            shares = (plain.value(first.x) / first.loss.clamp_min(arrived.floor)).nan_to_num(posinf=0)
+            shares = (
+                compressed.value(layout.by_free_weights.values(first.x)) / first.loss.clamp_min(arrived.floor)
+            ).nan_to_num(posinf=0)
             settled = replace(SETTLED, floor=converged.floor)
             second = minimise(self._tempered(plain, whitened), first.x, shares, steps=quarter, stall=settled)
         else:
@@ -131,3 +149,7 @@ class ResidualTrainer:
             return Normal.total([plain.term.normal(values, directions), share])
 
         return normal
+
+
+def _needs_no_autograd(chart: Chart) -> bool:
+    return isinstance(chart.module if isinstance(chart, Normalised) else chart, BatchedMLP | Linear)
