@@ -1,9 +1,8 @@
 PYTHON ?= python3
 TORCH ?= 2.13.0
-OPTIMIZER ?= lm
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet
-BUILD := $(BIN)/python -m experiments.build --optimizer $(OPTIMIZER) $(if $(filter-out 0,$(QUICK)),--quick)
+BUILD := $(BIN)/python -m experiments.build $(if $(filter-out 0,$(QUICK)),--quick)
 FIGURES := $(addprefix fig,2 3 4 5 6) $(addprefix figS,1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21)
 PORT ?= 6006
 
@@ -11,7 +10,7 @@ PORT ?= 6006
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-17s %s\n", $$1, $$2 }' Makefile
-	@echo "  make fig2 ... fig6, figS1 ... figS21: one figure. QUICK=1 shrinks the fits; OPTIMIZER=paper uses its recipe."
+	@echo "  make fig2 ... fig6, figS1 ... figS21: one figure. QUICK=1 shrinks the fits."
 
 # On Linux, PyPI's torch brings gigabytes of CUDA. Without an NVIDIA driver, the CPU build serves.
 .venv/.torch:

@@ -22,17 +22,17 @@ import yaml
 HERE = Path(__file__).parent
 CONF, SOURCE = HERE.parent / "conf", HERE.parent / "upde"
 FIGURES: dict[str, tuple[str, ...]] = {
-    "fig2": ("exact", "fig2_kernel"),
-    "fig3": ("noisy", "fig3_noise"),
+    "fig2": ("exact", "fig2_recipe"),
+    "fig3": ("noisy", "fig3_noise", "fig3_longer"),
     "fig4": ("noisy", "fig4_subsets"),
     "fig5": ("joint", "figS17_ensemble"),
     "fig6": ("pairs", "fig6_branches", "fig6_recipe", "fig6_noise"),
     "figS1": ("exact", "figS1_pde"),
     "figS2": ("exact", "figS2_fourier"),
     "figS3": ("noisy", "figS3_approaches"),
-    **dict.fromkeys(("figS4", "figS6", "figS7"), ("exact", "fig2_kernel")),
-    "figS5": ("exact", "figS5_recipe", "fig2_kernel"),
-    "figS8": ("exact", "figS8_single", "fig2_kernel"),
+    **dict.fromkeys(("figS4", "figS6", "figS7"), ("exact", "fig2_recipe")),
+    "figS5": ("exact", "fig2_recipe", "fig2_kernel"),
+    "figS8": ("exact", "figS8_single", "fig2_recipe"),
     "figS9": ("exact", "figS9_kernels"),
     "figS10": ("noisy", "fig3_noise"),
     "figS11": ("noisy", "figS11_repeats"),
@@ -44,13 +44,13 @@ FIGURES: dict[str, tuple[str, ...]] = {
     "figS17": ("joint", "figS17_ensemble"),
     "figS18": ("joint", "figS18_models"),
     "figS19": ("joint", "figS19_partial"),
-    "figS20": ("pairs", "fig6_branches"),
+    "figS20": ("pairs", "fig6_recipe"),
     "figS21": ("pairs", "fig6_branches", "fig6_recipe"),
 }
 """Each figure's module in `figures`, and then its experiments."""
 
-NOT_TRIED = "not tried"
-"""What the paper says of a check on the Gaussian process, which is no claim of its own."""
+SHARED_MODULES = ("criteria", "panels", "results", "run")
+"""Those in `figures` that every figure uses."""
 
 QUICK = (
     *("ensemble.starts=2", "optimizer.steps=24", "optimizer.adam_steps=60", "optimizer.lbfgs_steps=10"),
@@ -81,28 +81,21 @@ class Build:
 
     out: Path
     quick: bool
-    optimizer: str
 
     @property
     def runs(self) -> Path:
-        return self.out / "runs" / (self.optimizer + "-quick" * self.quick)
+        return self.out / "runs" / ("quick" if self.quick else "full")
 
     @property
     def overrides(self) -> list[str]:
-        return [
-            "report.states=false",
-            *(QUICK if self.quick else ()),
-            *["optimizer=paper"] * (self.optimizer == "paper"),
-        ]
+        return ["report.states=false", *(QUICK if self.quick else ())]
 
     def run_key(self, experiment: str) -> str:
         return _hash(_settings(experiment), _product(), self.overrides)
 
     def figure_key(self, name: str) -> str:
         module, *experiments = FIGURES[name]
-        sources = [
-            (HERE / "figures" / f"{own}.py").read_text(encoding="utf-8") for own in (module, "panels", "results")
-        ]
+        sources = [(HERE / "figures" / f"{part}.py").read_text(encoding="utf-8") for part in (module, *SHARED_MODULES)]
         return _hash(sources, [self.run_key(experiment) for experiment in experiments])
 
     def record(self, name: str) -> Path:
@@ -162,7 +155,7 @@ class Build:
         for claim in claims:
             holds = {True: "yes", False: "**no**", None: "inconclusive"}[claim["holds"]]
             print(f"| {' | '.join(claim[key] for key in ('figure', 'claim', 'paper', 'measured'))} | {holds} |")
-        outcomes = [claim["holds"] for claim in claims if claim["paper"] != NOT_TRIED]
+        outcomes = [claim["holds"] for claim in claims if claim["counts"]]
         held, failed, open_ = (outcomes.count(outcome) for outcome in (True, False, None))
         print(f"\nOf the paper's {len(outcomes)} claims, {held} hold, {failed} do not, and {open_} are inconclusive.")
 
@@ -171,11 +164,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("targets", nargs="+", choices=[*FIGURES, "figures", "claims"], metavar="target")
     parser.add_argument("--quick", action="store_true", help="few starts and steps: for checking the pipeline only")
-    parser.add_argument("--optimizer", choices=("lm", "paper"), default="lm")
     parser.add_argument("--out", type=Path, default=Path("outputs"))
     options = parser.parse_args()
     os.environ.setdefault("OMP_NUM_THREADS", "1")
-    build = Build(options.out, options.quick, options.optimizer)
+    build = Build(options.out, options.quick)
     build.make(list(FIGURES) if {"figures", "claims"} & set(options.targets) else options.targets)
     if "claims" in options.targets:
         build.claims()

@@ -2,6 +2,7 @@
 # Figures 4 and S16: all of Figure 3's low-noise profiles, each three of them, and each alone.
 truth: {W: {name: mm, n: 3, d: 1}, kappa: 8}
 data: {heights: [0.32, 1.56, 0.89, 0.47], points: 100, noise: 0.01}
+kappa: 8
 cases:
   p1234: {data: {use: [1, 2, 3, 4]}}
   p123: {data: {use: [1, 2, 3]}}
@@ -13,5 +14,8 @@ cases:
   p3: {data: {use: [3]}}
   p4: {data: {use: [4]}}
 variants:
-  paper: {objective: fp, optimizer: {name: paper, patience: 2000}}
+  paper:
+    objective: fp
+    W: {width: 4, depth: 2, nonnegative: true, negated: true}
+    optimizer: {name: paper, adam_steps: 10000, lbfgs_steps: 0}
   likelihood: {objective: likelihood}

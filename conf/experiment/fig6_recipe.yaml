@@ -1,5 +1,4 @@
 # @package _global_
-# Figure 6's pairs with the paper's optimiser.
-defaults: [fig6_branches, _self_, {override /optimizer: paper}]
-optimizer: {adam_steps: 20000, lbfgs_steps: 2000}
-ensemble: {starts: 16}
+# Figures 6, S20 and S21, by the paper's method. The paper has 400 starts for each pair.
+defaults: [fig6_branches, _self_, {override /W: paper}, {override /V: paper}, {override /optimizer: paper}]
+ensemble: {starts: 32}

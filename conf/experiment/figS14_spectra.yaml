@@ -1,6 +1,8 @@
 # @package _global_
 # Figure S14: W from each of the seven even, non-uniform states alone.
+defaults: [{override /W: paper}, {override /optimizer: paper}]
 truth: {W: {name: mm, n: 3, d: 2}, kappa: 8}
+kappa: 8
 objective: fp
 cases:
   state1: {data: {heights: [6.110]}}

@@ -1,8 +1,10 @@
 # @package _global_
 # Figure S15: a triangular kernel from each of the states with one to five peaks alone.
+defaults: [{override /W: paper}, {override /optimizer: paper}]
 truth: {W: {name: tri, w: 0.4}, kappa: 19}
 data: {points: 256}
 W: {activation: relu}
+kappa: 19
 objective: fp
 cases:
   state1: {data: {heights: [29.7], points: 768}, grid: {points: 768}}

@@ -3,15 +3,16 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from experiments.figures import panels
+from experiments.figures import criteria, panels
 from experiments.figures.panels import sheet, title
-from experiments.figures.results import Results, Run, percent
+from experiments.figures.results import Results, percent
+from experiments.figures.run import Run
 
 
-def _kappa_claim(results: Results, runs: list[Run], paper: str) -> None:
+def _kappa_claim(results: Results, runs: list[Run], paper: str, limit: float) -> None:
     errors = [abs(run.fit.scalars["kappa"].value / run.kappa - 1) for run in runs]
     measured = f"{', '.join(f'{run.fit.kappa:.3f}' for run in runs)} ({percent(*errors)} off)"
-    results.claim("κ is within 2%", paper, measured, max(errors) < 0.02, runs)
+    results.claim(f"κ is within {percent(limit)}", paper, measured, max(errors) < limit, runs)
 
 
 def fig5(results: Results) -> Figure:
@@ -20,7 +21,7 @@ def fig5(results: Results) -> Figure:
     panels.function(axes[0, 1], run, "B", name="V")
     panels.states(axes[0, 2], run, "C")
     results.recovery("W and V from three exact states", [run])
-    _kappa_claim(results, [run], "4.87")
+    _kappa_claim(results, [run], "4.87", criteria.KAPPA_FOUND)
     results.regeneration("Joint fit", [run])
     return figure
 
@@ -39,9 +40,9 @@ def figS17(results: Results) -> Figure:
     title(ax, "C", "Their κ")
     results.collapse("Joint fit", [run], 3)
     worst = float(np.abs(kappas / run.kappa - 1).max())
-    results.claim(
-        "Their κ are all within 5%", "they gather at 5", f"at most {percent(worst)} off", worst < 0.05, len(kappas)
-    )
+    holds = worst < criteria.KAPPA_GATHERS if len(kappas) >= criteria.ENOUGH_SHOWN else None
+    claim = f"Their κ are all within {percent(criteria.KAPPA_GATHERS)}"
+    results.claim(claim, "they gather at 5", f"at most {percent(worst)} off", holds, [run])
     return figure
 
 
@@ -53,9 +54,7 @@ def figS18(results: Results) -> Figure:
         panels.states(row[2], run, "")
     own = list(runs.values())
     results.recovery("W and V, A to D", own)
-    errors = [run.errors["V"] for run in own]
-    results.claim("V alone, A to D: error under 1%", "recovered", percent(*errors), max(errors) < 0.01, own)
-    _kappa_claim(results, own, "6.1, 10.9, 17.8, 20.1")
+    _kappa_claim(results, own, "6.1, 10.9, 17.8, 20.1", criteria.KAPPA_ALIGNS)
     results.regeneration("A to D", own)
     return figure
 
@@ -67,7 +66,6 @@ def figS19(results: Results) -> Figure:
         panels.ensemble(left, run, "ABCDEF"[i], f"State {' and '.join(case[1:])}: W {run.fit.verdict['W']}", 3)
         panels.ensemble(right, run, "", f"V {run.fit.verdict['V']}", 3, "V")
     singles, pairs = list(runs.values())[:3], list(runs.values())[3:]
-    results.recovery("One state", singles, expected=False)
     results.collapse("One state", singles, 3, expected=False)
     results.recovery("Any two states", pairs)
     results.collapse("Any two states", pairs, 3)

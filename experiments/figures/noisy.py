@@ -5,39 +5,67 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import upde
-from experiments.build import NOT_TRIED
-from experiments.figures import panels
+from experiments.figures import criteria, panels
 from experiments.figures.panels import COLOURS, METHODS, sheet, title
-from experiments.figures.results import Results, Run, percent
+from experiments.figures.results import Results, percent
+from experiments.figures.run import Run
 
 LEVELS = ("low", "medium", "high")
 SUBSETS = ("1234", "123", "124", "134", "234", "1", "2", "3", "4")
 DASHES = ("-", "--", "-.", ":")
+
+SHORT_TRAINING = 10_000
+"""The Adam steps of the overlays for noisy data: the least number that the paper states."""
+
+WELL_UNDER_WAY = 0.25
+"""The error by which the speed of convergence is compared, as every run that converges passes it."""
 
 
 def _sigma(run: Run) -> str:
     return f"σ = {run.settings['data']['noise']:g}"
 
 
+def _training_lengths(ax: Axes, runs: dict[str, Run]) -> None:
+    """The error of the start with the least loss so far, at each recorded step."""
+    for (level, run), dashes in zip(runs.items(), DASHES, strict=False):
+        record = run.fit.ensemble
+        leaders = np.nanargmin(record.trace_loss, axis=0)
+        errors = run.start_errors("W", traced=True)[leaders, range(len(leaders))]
+        ax.loglog(record.trace_steps, errors, dashes, label=f"{level} noise")
+    ax.axvline(SHORT_TRAINING, color=COLOURS["neutral"], lw=0.8)
+    ax.set(xlabel="step", ylabel="error of W", xlim=(SHORT_TRAINING / 100, None))
+    ax.legend()
+
+
 def fig3(results: Results) -> Figure:
-    runs, (figure, axes) = results.cases("fig3_noise"), sheet(3, 4, 3.1, 2.7)
-    exact = runs["low_likelihood"]
-    for state in panels.true_states(exact)[1:]:
-        axes[0, 0].plot(exact.fit.grid.x, state, color=COLOURS["data"])
+    runs, longer = results.cases("fig3_noise"), results.cases("fig3_longer")
+    paper = [runs[f"{level}_paper"] for level in LEVELS]
+    likelihood = [runs[f"{level}_likelihood"] for level in LEVELS]
+    figure, axes = sheet(4, 4, 3.2, 2.8)
+
+    for state in panels.true_states(paper[0])[1:]:
+        axes[0, 0].plot(paper[0].fit.grid.x, state, color=COLOURS["data"])
     axes[0, 0].set(xlabel="x", ylabel="u")
     title(axes[0, 0], "A", "Exact states")
-    for row, method in enumerate(METHODS, 1):
-        axes[row, 0].axis("off")
-        axes[row, 0].text(0.5, 0.5, METHODS[method].capitalize(), ha="center", fontsize=13)
-        for column, level in enumerate(LEVELS, 1):
-            panels.function(axes[row, column], runs[f"{level}_{method}"], "EFGHIJ"[3 * row + column - 4])
-    for ax, level, letter in zip(axes[0, 1:], LEVELS, "BCD", strict=True):
-        panels.data(ax, runs[f"{level}_paper"], letter, _sigma(runs[f"{level}_paper"]))
-    results.recovery("Paper's method, σ = 0.01 and 0.025", [runs["low_paper"], runs["medium_paper"]])
-    results.recovery("Paper's method, σ = 0.05", [runs["high_paper"]], expected=False)
-    results.recovery(
-        "Gaussian process, all three levels", [runs[f"{level}_likelihood"] for level in LEVELS], paper=NOT_TRIED
+    for ax, run, letter in zip(axes[0, 1:], paper, "BCD", strict=True):
+        panels.data(ax, run, letter, _sigma(run))
+
+    rows = (
+        (paper, "EFG", f"Paper's method, {SHORT_TRAINING:,} steps"),
+        (longer.values(), "IJK", "The same, trained for longer"),
+        (likelihood, "LMN", "Gaussian process"),
     )
+    for row, (fits, letters, label) in zip(axes[1:], rows, strict=True):
+        for ax, run, letter in zip(row[1:], fits, letters, strict=True):
+            panels.function(ax, run, letter, label)
+    _training_lengths(axes[2, 0], longer)
+    title(axes[2, 0], "H", "The error during training")
+    axes[1, 0].axis("off")
+    axes[3, 0].axis("off")
+
+    results.recovery("σ = 0.01 and 0.025", paper[:2])
+    results.recovery("σ = 0.05", paper[2:], expected=False)
+    results.recovery("Gaussian process, all three levels", likelihood)
     return figure
 
 
@@ -61,8 +89,8 @@ def _convergence(ax: Axes, runs: dict[str, Run], *, by_time: bool = False) -> di
     return curves
 
 
-def _reaches(curve: tuple[np.ndarray, np.ndarray], level: float = 0.25) -> float:
-    """Where the error first falls below `level`."""
+def _reaches(curve: tuple[np.ndarray, np.ndarray], level: float = WELL_UNDER_WAY) -> float:
+    """The step at which the error first falls below `level`."""
     below = np.flatnonzero(curve[1] < level)
     if not len(below):
         return np.inf
@@ -100,33 +128,39 @@ def fig4(results: Results) -> Figure:
         title(ax, "B" * (subset == SUBSETS[0]), f"Profiles {', '.join(subset)}")
     curves = _convergence(ax := bottom.subplots(), runs)
     title(ax, "C", "Convergence of the paper's method")
-    for method, label in METHODS.items():
-        said = None if method == "paper" else NOT_TRIED
-        results.recovery(
-            f"{label.capitalize()}, four or any three profiles",
-            [runs[f"p{s}_{method}"] for s in SUBSETS[:5]],
-            paper=said,
-        )
-        results.recovery(f"{label.capitalize()}, the double peak alone", [runs[f"p2_{method}"]], paper=said)
-    results.recovery("Paper's method, profile 1, 3 or 4 alone", [runs[f"p{s}_paper"] for s in "134"], expected=False)
-    triples = {subset: runs[f"p{subset}_paper"] for subset in SUBSETS[1:5]}
-    worst = max(triples, key=lambda subset: triples[subset].error)
-    claim = "Of the triples, the one without the double peak is the least accurate"
-    results.claim(claim, "1, 3, 4", ", ".join(worst), worst == "134", list(triples.values()))
-    slowest = max(triples, key=lambda subset: _reaches(curves[subset]))
-    results.claim(
-        "That triple is the slowest to an error of 25%",
-        "1, 3, 4",
-        ", ".join(slowest),
-        slowest == "134",
-        list(triples.values()),
-    )
+    _subset_claims(results, runs, curves)
     return figure
+
+
+def _subset_claims(results: Results, runs: dict[str, Run], curves: dict[str, tuple[np.ndarray, np.ndarray]]) -> None:
+    paper = {subset: runs[f"p{subset}_paper"] for subset in SUBSETS}
+    several = {subset: run for subset, run in paper.items() if len(subset) > 1}
+    results.recovery("Four or any three profiles", list(several.values()))
+    results.recovery("The double peak alone", [paper["2"]])
+    results.recovery("The uniform profile or the bump alone", [paper["1"], paper["4"]], expected=False)
+
+    error = paper["3"].error
+    claim = f"The triple peak alone: error from {percent(criteria.FOLLOWS)} to {percent(criteria.SOME_FEATURES)}"
+    holds = criteria.FOLLOWS < error < criteria.SOME_FEATURES
+    results.claim(claim, "some features", percent(error), holds, [paper["3"]])
+
+    worst = max(several, key=lambda subset: several[subset].error)
+    claim = "The combination without the double peak is the least accurate"
+    results.claim(claim, "1, 3, 4", ", ".join(worst), worst == "134", list(several.values()))
+
+    without = _reaches(curves["134"])
+    others = np.median([_reaches(curve) for subset, curve in curves.items() if "2" in subset])
+    claim = f"It reaches an error of {percent(WELL_UNDER_WAY)} sooner than the median run with the double peak"
+    measured = f"step {without:,.0f}, against {others:,.0f}"
+    results.claim(claim, "slightly faster", measured, without < others, list(paper.values()))
+
+    likelihood = [runs[f"p{subset}_likelihood"] for subset in (*several, "2")]
+    results.recovery("Gaussian process: four profiles, any three, or the double peak", likelihood)
 
 
 def _step_seconds(run: Run) -> float:
     """The least CPU time of 500 more Adam steps, in three tries."""
-    model = upde.AggregationDiffusion(run.fit.grid, W=upde.Kernel(upde.MLP()))
+    model = upde.AggregationDiffusion(run.fit.grid, W=panels.papers_kernel(), kappa=run.kappa)
     objective, starts = upde.Objective(model, run.fit.data, residual="fp"), len(run.fit.ensemble)
     recipes = [upde.Optimizer("paper", adam_steps=steps, lbfgs_steps=0) for steps in (100, 600)]
     short, long = (
@@ -182,7 +216,7 @@ def figS3(results: Results) -> Figure:
     results.claim(
         "Each other approach fails in at least one case", "each fails", measured, min(failures) > 0, others[0]
     )
-    results.recovery("Gaussian process, A to D", [runs[f"{letter}_likelihood"] for letter in "ABCD"], paper=NOT_TRIED)
+    results.recovery("Gaussian process, A to D", [runs[f"{letter}_likelihood"] for letter in "ABCD"])
     return figure
 
 
@@ -192,11 +226,9 @@ def figS10(results: Results) -> Figure:
         axes.flat, "ABCDEF", ((m, level) for m in METHODS for level in LEVELS), strict=True
     ):
         panels.states(ax, runs[f"{level}_{method}"], letter, f"{METHODS[method]}, {_sigma(runs[f'{level}_{method}'])}")
-    results.regeneration("Paper's method, σ = 0.01 and 0.025", [runs["low_paper"], runs["medium_paper"]])
-    results.regeneration("Paper's method, σ = 0.05", [runs["high_paper"]], expected=False)
-    results.regeneration(
-        "Gaussian process, all three levels", [runs[f"{level}_likelihood"] for level in LEVELS], paper=NOT_TRIED
-    )
+    results.regeneration("σ = 0.01 and 0.025", [runs["low_paper"], runs["medium_paper"]])
+    results.regeneration("σ = 0.05", [runs["high_paper"]], expected=False)
+    results.regeneration("Gaussian process, all three levels", [runs[f"{level}_likelihood"] for level in LEVELS])
     return figure
 
 
@@ -208,10 +240,8 @@ def figS11(results: Results) -> Figure:
             panels.states(pair[1], runs[f"{draw}_{method}"], marks[1])
     for method, label in METHODS.items():
         own = [runs[f"{draw}_{method}"] for draw in ("first", "second")]
-        results.recovery(f"{label.capitalize()}, two more draws", own, paper=None if method == "paper" else NOT_TRIED)
-        results.regeneration(
-            f"{label.capitalize()}, two more draws", own, paper=None if method == "paper" else NOT_TRIED
-        )
+        results.recovery(f"{label.capitalize()}, two more draws", own)
+        results.regeneration(f"{label.capitalize()}, two more draws", own)
     return figure
 
 
@@ -221,7 +251,7 @@ def figS12(results: Results) -> Figure:
     for (draw, label), (top, bottom), letter in zip(draws.items(), axes.T, "ABC", strict=True):
         panels.ensemble(top, runs[f"{draw}_paper"], letter, f"{label}, paper's method", 1.1)
         panels.function(bottom, runs[f"{draw}_likelihood"], "", f"{label}, Gaussian process")
-    results.collapse("Paper's method, three draws", [runs[f"{draw}_paper"] for draw in draws], 1.1)
+    results.collapse("Three draws", [runs[f"{draw}_paper"] for draw in draws], 1.1)
     return figure
 
 
@@ -233,7 +263,7 @@ def figS13(results: Results) -> Figure:
         panels.states(row[1], runs[case], letters[1])
     results.recovery("Exact data", [runs["exact"]])
     results.regeneration("Exact data", [runs["exact"]])
-    results.recovery("Paper's method, σ = 0.025", [runs["paper"]], expected=False)
-    results.regeneration("Paper's method, σ = 0.025", [runs["paper"]])
-    results.recovery("Gaussian process, σ = 0.025", [runs["likelihood"]], paper=NOT_TRIED)
+    results.recovery("σ = 0.025", [runs["paper"]], expected=False)
+    results.regeneration("σ = 0.025", [runs["paper"]])
+    results.recovery("Gaussian process, σ = 0.025", [runs["likelihood"]])
     return figure

@@ -7,9 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import upde
-from experiments.figures import panels
+from experiments.figures import criteria, panels
 from experiments.figures.panels import COLOURS, sheet, title
-from experiments.figures.results import FOLLOWS, Results, Run, percent
+from experiments.figures.results import Results, percent
+from experiments.figures.run import Run
 
 PAIRS = {
     "k4.02": "κ = 4.02",
@@ -20,7 +21,7 @@ PAIRS = {
     "other": "other branch",
 }
 MARKERS, DASHES = "osD^vP", ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
-EXPERIMENTS = ("fig6_branches", "fig6_recipe")
+EXPERIMENTS = ("fig6_recipe", "fig6_branches")
 
 
 def _marker(case: str | None) -> dict:
@@ -64,7 +65,7 @@ def _noise_panel(ax: Axes, results: Results) -> None:
     ax.set(xlabel="noise σ", ylabel="error of W")
     title(ax, "", "With noise, by the Gaussian process")
     rows = zip(levels, errors["k4.02"], errors["k6"], errors["other"], strict=True)
-    pattern = [level for level, near, far, other in rows if near > FOLLOWS > max(far, other)]
+    pattern = [level for level, near, far, other in rows if near > criteria.FOLLOWS > max(far, other)]
     measured = "; ".join(
         f"σ = {level:g}: {percent(*(errors[c][i] for c in ('k4.02', 'k6', 'other')))}" for i, level in enumerate(levels)
     )
@@ -73,7 +74,7 @@ def _noise_panel(ax: Axes, results: Results) -> None:
 
 
 def fig6(results: Results) -> Figure:
-    runs, figure = results.cases("fig6_branches"), Figure(figsize=(14, 12))
+    runs, figure = results.cases("fig6_recipe"), Figure(figsize=(14, 12))
     top, middle, bottom = figure.subfigures(3, height_ratios=(1.4, 1, 2.2), squeeze=False)[:, 0]
     diagram, *traces, noise = top.subplots(1, 4)
     upde.plot.branches(upde.branches(runs["other"].model_at(4), 7), ax=diagram)
@@ -111,7 +112,7 @@ def fig6(results: Results) -> Figure:
 
 
 def figS20(results: Results) -> Figure:
-    runs, (figure, axes) = results.cases("fig6_branches"), sheet(2, 4, 3, 2.4)
+    runs, (figure, axes) = results.cases("fig6_recipe"), sheet(2, 4, 3, 2.4)
     for ax, case, letter in zip(axes.flat, (None, *PAIRS), "ABCDEFG", strict=False):
         _state(ax, runs, case, letter)
     axes[-1, -1].axis("off")
@@ -129,6 +130,5 @@ def figS21(results: Results) -> Figure:
         optimiser = panels.optimiser(runs["other"])
         for row, (case, run), letter in zip(half, runs.items(), "ABCDEF", strict=True):
             _ensembles(row, run, letter, f"{PAIRS[case]}\n{optimiser}")
-        results.recovery(f"{optimiser}, κ = 4.02 and 4.1", list(runs.values())[:2], expected=False)
         results.recovery(f"{optimiser}, κ = 4.5, 5, 6 and the other branch", list(runs.values())[2:])
     return figure

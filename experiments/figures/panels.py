@@ -7,7 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import upde
-from experiments.figures.results import Run, percent
+from experiments.figures.results import percent
+from experiments.figures.run import Run
 
 COLOURS = upde.plot.COLOURS
 METHODS = {"paper": "paper's method", "likelihood": "Gaussian process"}
@@ -65,6 +66,11 @@ def states(ax: Axes, run: Run, letter: str, text: str = "", comparison: Any = No
             run.fit.grid.x, match.u, "--", color=COLOURS["fitted state"], lw=1.2, label=None if i else "fitted model"
         )
     ax.legend()
+
+
+def papers_kernel() -> upde.Kernel:
+    """An untrained kernel with the network of `W=paper`."""
+    return upde.Kernel(upde.MLP(4, 2, nonnegative=True, negated=True))
 
 
 def optimiser(run: Run) -> str:

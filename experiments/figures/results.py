@@ -1,98 +1,18 @@
-"""Open runs, state claims about them, and save a figure. The criteria here were fixed from the captions."""
+"""Open a figure's runs, state claims about them, and save the figure."""
 
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
-import numpy as np
 import yaml
 
 import upde
-
-EXACT = {"tri": 0.02, "exp": 0.02, "tophat": 0.15, "mixed": 0.15}
-SMOOTH = 0.01
-"""The error below which exact data have recovered a function: by kernel with kinks or jumps, and for any other."""
-
-FOLLOWS = 0.1
-"""The error below which a fitted curve follows the true one in a plot."""
-
-FOLLOWS_JUMP = 0.3
-AGREE = 0.05
-"""An ensemble has collapsed if each member is this close to the best one."""
-
-ENOUGH_STARTS = 10
-
-
-@dataclass(frozen=True)
-class Run:
-    """A fit, and the settings that it was made with."""
-
-    fit: upde.Fit
-    settings: dict[str, Any]
-
-    def model_at(self, kappa: float) -> upde.AggregationDiffusion:
-        """The true model at some κ."""
-        W, V = ({k: v for k, v in self.settings["truth"][key].items() if v is not None} for key in "WV")
-        kernel, potential = upde.Kernel(W.pop("name"), **W), upde.Potential(V.pop("name"), **V)
-        return upde.AggregationDiffusion(self.fit.grid, W=kernel, V=potential, kappa=kappa)
-
-    @property
-    def kappa(self) -> float:
-        """The true κ; the mean, where the profiles differ."""
-        return float(np.mean(self.settings["data"]["kappa"] or self.settings["truth"]["kappa"]))
-
-    @cached_property
-    def truth(self) -> upde.AggregationDiffusion:
-        return self.model_at(self.kappa)
-
-    @cached_property
-    def true(self) -> dict[str, np.ndarray]:
-        return self.fit.true_functions(self.truth)
-
-    @cached_property
-    def errors(self) -> dict[str, float]:
-        return self.fit.errors(self.truth)
-
-    @property
-    def error(self) -> float:
-        """The largest of the learned functions' errors."""
-        return max(self.errors.values())
-
-    @property
-    def limit(self) -> float:
-        """The error that counts as recovery, for this kernel and these data."""
-        name = self.settings["truth"]["W"]["name"]
-        if self.settings["data"]["noise"]:
-            return FOLLOWS_JUMP if name in ("tophat", "mixed") else FOLLOWS
-        return EXACT.get(name, SMOOTH)
-
-    @property
-    def recovered(self) -> bool:
-        return self.error < self.limit
-
-    @cached_property
-    def comparison(self) -> Any:
-        return upde.compare(self.fit)
-
-    def start_errors(self, name: str, *, traced: bool = False) -> np.ndarray:
-        """Each start's error: at the end, or at each recorded step."""
-        curves = (self.fit.ensemble.trace_curves if traced else self.fit.ensemble.curves)[name]
-        true = self.true[name][:: len(self.true[name]) // curves.shape[-1]]
-        return np.std(curves - true, axis=-1) / true.std()
-
-    def spread(self, factor: float) -> float:
-        """The largest relative distance from the best start, among those within `factor` of its loss or as good."""
-        record = self.fit.ensemble
-        chosen = self.fit.best_starts(factor)
-        return max(
-            float((np.std(c[chosen] - c[record.best], axis=1) / c[record.best].std()).max())
-            for c in record.curves.values()
-        )
+from experiments.figures.criteria import AGREE, ENOUGH_SHOWN, ENOUGH_STARTS
+from experiments.figures.run import Run
 
 
 def percent(*values: float) -> str:
@@ -116,47 +36,64 @@ class Results:
     def one(self, experiment: str) -> Run:
         return self.cases(experiment)[""]
 
-    def claim(self, claim: str, paper: str, measured: str, holds: object, starts: int | Sequence[Run]) -> None:
-        """`starts` is how many starts the claim rests on, or the runs whose whole ensembles it does."""
-        count = starts if isinstance(starts, int) else min(len(run.fit.ensemble) for run in starts)
-        verdict = bool(holds) if count >= ENOUGH_STARTS else None
+    def claim(self, claim: str, paper: str, measured: str, holds: object, runs: Sequence[Run]) -> None:
+        """Record a claim about some runs. `holds` is None where they cannot decide it.
+
+        It counts for or against the paper only if all of them used the paper's method.
+        """
+        decided = holds is not None and min(len(run.fit.ensemble) for run in runs) >= ENOUGH_STARTS
+        counts = all(run.by_the_papers_method for run in runs)
         self.claims.append(
-            {"figure": self.figure, "claim": claim, "paper": paper, "measured": measured, "holds": verdict}
+            {
+                "figure": self.figure,
+                "claim": claim,
+                "paper": paper if counts else "not tried",
+                "measured": measured,
+                "holds": bool(holds) if decided else None,
+                "counts": counts,
+            }
         )
 
-    def recovery(self, what: str, runs: Sequence[Run], *, expected: bool = True, paper: str | None = None) -> None:
-        """Claim that these runs recover their functions, or that none does."""
-        limits = percent(
-            *(
-                dict.fromkeys(run.limit for run in runs)
-                if len({r.limit for r in runs}) == 1
-                else [r.limit for r in runs]
-            )
-        )
-        holds = all(run.recovered == expected for run in runs)
-        claim = f"{what}: error {'under' if expected else 'over'} {limits}"
+    def recovery(self, what: str, runs: Sequence[Run], *, limit: float | None = None, expected: bool = True) -> None:
+        """Claim that every run's error is under the `limit`, or that none is. The default is each run's own."""
+        limits = [limit or run.limit for run in runs]
+        stated = percent(*limits) if len(set(limits)) > 1 else percent(limits[0])
         self.claim(
-            claim, paper or ("recovered" if expected else "fails"), percent(*(run.error for run in runs)), holds, runs
+            f"{what}: error {'under' if expected else 'over'} {stated}",
+            "recovered" if expected else "fails",
+            percent(*(run.error for run in runs)),
+            all((run.error < highest) == expected for run, highest in zip(runs, limits, strict=True)),
+            runs,
         )
 
-    def regeneration(self, what: str, runs: Sequence[Run], *, expected: bool = True, paper: str | None = None) -> None:
+    def regeneration(self, what: str, runs: Sequence[Run], *, expected: bool = True) -> None:
         """Claim that the fitted models have every observed state, or that each lacks one."""
         counts = [(len(run.fit.data) - len(run.comparison.missing), len(run.fit.data)) for run in runs]
-        holds = all((found == total) == expected for found, total in counts)
-        claim = f"{what}: the fitted model {'has every' if expected else 'lacks an'} observed state"
         self.claim(
-            claim, paper or ("all" if expected else "not all"), ", ".join(f"{a} of {b}" for a, b in counts), holds, runs
+            f"{what}: the fitted model {'has every' if expected else 'lacks an'} observed state",
+            "all" if expected else "not all",
+            ", ".join(f"{found} of {total}" for found, total in counts),
+            all((found == total) == expected for found, total in counts),
+            runs,
         )
 
     def collapse(self, what: str, runs: Sequence[Run], factor: float, *, expected: bool = True) -> None:
-        """Claim that the starts that an ensemble plot shows agree, or that they do not."""
-        counts, spreads = [len(run.fit.best_starts(factor)) for run in runs], [run.spread(factor) for run in runs]
+        """Claim that the starts that an ensemble plot shows agree, or that they do not.
+
+        A plot of very few starts can show that they differ, but not that they agree.
+        """
+        counts = [len(run.fit.best_starts(factor)) for run in runs]
+        spreads = [run.spread(factor) for run in runs]
+        outcomes = [
+            None if spread < AGREE and count < ENOUGH_SHOWN else (spread < AGREE) == expected
+            for spread, count in zip(spreads, counts, strict=True)
+        ]
         self.claim(
             f"{what}: the best starts (factor {factor:g}) differ by {'under' if expected else 'over'} {percent(AGREE)}",
             "they agree" if expected else "they differ",
-            ", ".join(f"{percent(spread)} ({count} starts)" for spread, count in zip(spreads, counts, strict=True)),
-            all((spread < AGREE) == expected for spread in spreads),
-            min(counts),
+            ", ".join(f"{percent(spread)} ({count} shown)" for spread, count in zip(spreads, counts, strict=True)),
+            False if False in outcomes else None if None in outcomes else True,
+            runs,
         )
 
 

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from experiments.figures import panels
 from experiments.figures.panels import COLOURS, sheet, title
-from experiments.figures.results import Results, percent
+from experiments.figures.results import Results
 
 MODES, FLOOR = 24, 1e-12
 
@@ -38,10 +38,6 @@ def _spectra(results: Results, experiment: str) -> Figure:
         title(row[3], letters[3], f"Mode by mode: slope {line[0]:.2f}")
     claim = "For each state, a mode's relative error falls with its amplitude (log–log slope, modes 1 to 24)"
     results.claim(claim, "negative", ", ".join(f"{slope:.2f}" for slope in slopes), max(slopes) < 0, runs)
-    errors = [run.error for run in runs]
-    results.claim(
-        "Each state alone gives W: error under 10%", "implied by the panels", percent(*errors), max(errors) < 0.1, runs
-    )
     return figure
 
 

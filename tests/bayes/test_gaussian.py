@@ -6,6 +6,7 @@ from scipy.stats import multivariate_normal
 from upde.bayes.evidence import SCALES, marginal, scale_log_prior, weigh_priors
 from upde.bayes.gaussian import Gaussian, Information
 from upde.bayes.priors import Candidates, Choice, Prior
+from upde.numerics.ceilings import no_ceilings
 
 RNG = np.random.default_rng(0)
 DESIGN, FACTORS, Y = RNG.standard_normal((9, 4)), RNG.standard_normal((3, 4, 4)), 3 * RNG.standard_normal(9)
@@ -24,7 +25,7 @@ def test_the_posterior_and_its_evidence_match_dense_formulas():
     np.testing.assert_allclose(posterior.mean, gain @ Y)
     assert posterior.evidence == pytest.approx(multivariate_normal(cov=covariance(FACTORS[0])).logpdf(Y))
     assert posterior.freedom == pytest.approx(np.trace(DESIGN @ gain))
-    draws = posterior.draw(40_000, torch.Generator().manual_seed(0))
+    draws = posterior.given(no_ceilings).draw(40_000, torch.Generator().manual_seed(0))
     np.testing.assert_allclose(np.cov(draws.T), prior - gain @ DESIGN @ prior, atol=0.01)
 
 

@@ -49,7 +49,7 @@ def test_a_choice_and_its_long_form_are_the_same(compose):
 
 def test_a_choice_overrides_the_experiment_and_its_variants(compose):
     config = compose("+experiment=fig3_noise", "optimizer=lm", "W=fourier", "method=gp")
-    assert (config.optimizer.name, config.optimizer.patience, config.W["name"]) == ("lm", 2000, "fourier")
+    assert (config.optimizer.name, config.optimizer.adam_steps, config.W["name"]) == ("lm", 10_000, "fourier")
 
 
 def test_a_user_adds_members_and_chooses_them_in_an_experiment(compose):

@@ -1,0 +1,5 @@
+# @package _global_
+# Figures 2 and S4 to S7, by the paper's method: its network, its optimiser and a known kappa.
+defaults: [fig2_kernel, _self_, {override /W: paper}, {override /optimizer: paper}]
+kappa: 8
+ensemble: {starts: 50}
