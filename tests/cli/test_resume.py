@@ -160,9 +160,10 @@ def test_another_run_is_never_overwritten(command, data):
     assert before == {path: path.read_bytes() for path in before}
 
 
-def test_a_file_system_without_locks_still_takes_a_run(command, monkeypatch):
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS])
+def test_a_file_system_without_locks_still_takes_a_run(command, monkeypatch, code):
     def refusing(*_):
-        raise OSError(errno.ENOLCK, "No locks available")
+        raise OSError(code, "No locks available")
 
     monkeypatch.setattr("fcntl.flock", refusing)
     run = command("train", *FIT, *LIGHT, "out=run")

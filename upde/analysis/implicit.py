@@ -23,6 +23,9 @@ SAFETY, LEAST_FACTOR, MOST_FACTOR = 0.85, 0.2, 5.0
 SHORTEST_STEP = 1e-13
 """As a share of the time since the last output, where less rounds off."""
 
+SHORTEST_FIRST_STEP = 1e-30
+"""As a share of the time to the next output. A sharp front needs very short first steps, but none this short."""
+
 OF_CHANGE, ROUNDING = 0.05, 1e-11
 """A step's error must also be under this share of its change, down to this share of the state.
 
@@ -80,8 +83,12 @@ class ImplicitSteps:
     _tried: int = 0
 
     def advance(self, u: Tensor, begin: float, end: float) -> Tensor:
-        """Raises `ConvergenceError` if the steps stall."""
-        u, self.taken, left, gone = self.model.spread(u, self.tables), [], end - begin, 0.0
+        """The state at the time `end`. Raises `ConvergenceError` if the steps stall.
+
+        A smoothed profile may dip below zero. It is made a density first, as every step would count that as its error.
+        """
+        u = nonnegative(self.model, self.model.spread(u, self.tables))
+        self.taken, left, gone = [], end - begin, 0.0
         while left > 0:
             stiff = stiff_part(self.model, self.tables, u)
             if self._settled(stiff, u):
@@ -108,10 +115,11 @@ class ImplicitSteps:
         if math.isinf(self._length):
             speed = float((self._size(self._rhs(u)) / self._size(u).clamp_min(1e-300)).nan_to_num().max())
             self._length = min(left, self.tol ** (1 / ORDER) / speed) if speed else left
-        while self._tried < self.max_steps and self._length > SHORTEST_STEP * gone:
+        shortest = max(SHORTEST_STEP * gone, SHORTEST_FIRST_STEP * left)
+        while self._tried < self.max_steps and self._length > shortest:
             self._tried += 1
             progress.step()
-            length = left / math.ceil(left / self._length - 1e-9)
+            length = left / max(1, math.ceil(left / self._length - 1e-9))
             reached, error = self._tried_step(stiff, u, length)
             proposed = length * min(max(SAFETY * max(error, 1e-9) ** (-1 / ORDER), LEAST_FACTOR), MOST_FACTOR)
             cut_short = error <= 1 and length < self._length / 2  # By an output time, so longer ones may still do.

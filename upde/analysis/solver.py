@@ -10,6 +10,7 @@ from upde.errors import AccuracyWarning, ConvergenceError, InputError
 from upde.grid import Torus
 from upde.models import Model, Tables
 from upde.models.mistakes import naming_mistakes
+from upde.models.probing import require_no_hidden_weights
 from upde.numerics.gmres import Operator
 from upde.numerics.implicit import differentiable_root
 from upde.numerics.isolation import isolated
@@ -169,12 +170,13 @@ def warn_of_collapse(model: Model, states: Tensor, patterned: Tensor) -> None:
 def steady_state(model: Model, guess: object, *, tol: float = 1e-12, max_steps: int = 100) -> Tensor:
     """The steady states, stable or not, that Newton–Krylov reaches from `guess` (*batch, *state_shape).
 
-    The result is differentiable in the model's weights, by the implicit function theorem. Where shifted states are
-    steady too, it is the copy closest to the guess. Raises `ConvergenceError` if any guess fails. While a model is
-    being trained, a patterned guess that ends on the uniform state issues an `AccuracyWarning`.
+    The result is differentiable to any order in the terms' weights, by the implicit function theorem. Where shifted
+    states are steady too, it is the copy closest to the guess. Raises `ConvergenceError` if any guess fails. While a
+    model is being trained, a patterned guess that ends on the uniform state issues an `AccuracyWarning`.
     """
     guess = as_states(model, guess, "The guess").detach()
     tables = model.tabulate()
+    require_no_hidden_weights(model, tables)
     system = Balance(model, {name: table.detach() for name, table in tables.items()}, model.shift_invariant())
     targets = guess.reshape(-1, *model.state_shape)
     roots = newton_krylov(system, system.coordinates(targets), tol=tol, max_steps=max_steps)

@@ -54,20 +54,22 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
         examined = replace(examined, test=wrong_strength, limits=replace(examined.limits, rejected=True, rough=False))
     limits = examined.limits
     scalars = estimate_numbers(reporter, objective.data, estimate, draws)
+    functions = estimate_functions(reporter, objective.data, estimate, draws, posterior, limits)
+    members = {name: functions[name].levelled(curves) for name, curves in ensemble.curves.items()}
     fit = Fit(
         data=objective.data,
         objective=objective.residual,
         objective_reason=objective.reason,
         method=plan.method,
         loss=float(ensemble.loss[solution.estimate]),
-        functions=estimate_functions(reporter, objective.data, estimate, draws, posterior, limits),
+        functions=functions,
         scalars=scalars,
         test=examined.test,
         cautions=(*examined.cautions, *of_estimate(objective, posterior, scalars)),
         fitted=examined.fitted,
         correlation=examined.correlation,
         flaws=examined.flaws,
-        ensemble=ensemble,
+        ensemble=replace(ensemble, curves=members),
         cpu_seconds=0.0,
         grid=reporter.grid,
         fine=reporter.fine,

@@ -11,6 +11,9 @@ from upde.text import printable_repr
 VERDICTS = (None, "unidentified", "partial", "identified")
 """From the weakest to the strongest."""
 
+OTHER_ARGUMENT = "argument"
+"""The name of a function's argument that is no species, such as the sum of two."""
+
 
 @dataclass(frozen=True)
 class Modes:
@@ -32,7 +35,10 @@ class Estimate:
     that noise biases. `spread` holds the posterior's principal directions on the fit's grid.
 
     A function that was learned `per_condition` has an estimate for each, and is itself the reference's. Each of those
-    has its `table` on the fit's grid. For a function of the state, 90% of the fitted values are `covered`.
+    has its `table` on the fit's grid.
+
+    A function of the state is applied to its `argument`, such as a species, and 90% of that argument's fitted values
+    are `covered`. One that the equation feels only `up_to_a_constant` is given with the mean 0 where it is judged.
     """
 
     label: str
@@ -52,6 +58,8 @@ class Estimate:
     table: np.ndarray | None = None
     covered: tuple[float, float] | None = None
     unit: str = ""
+    argument: str = "u"
+    up_to_a_constant: bool = False
 
     @property
     def judged(self) -> np.ndarray:
@@ -60,6 +68,12 @@ class Estimate:
             return np.ones(len(self.x), dtype=bool)
         distance = np.abs(self.x - self.x.clip(*self.covered))
         return distance == distance.min()
+
+    def levelled(self, curves: np.ndarray) -> np.ndarray:
+        """Curves on `x`, each less its mean where this function is judged, if the equation does not feel that mean."""
+        if not self.up_to_a_constant:
+            return curves
+        return curves - (curves if self.covered is None else curves[..., self.judged]).mean(-1, keepdims=True)
 
     def size(self, curves: np.ndarray) -> np.ndarray:
         """The RMS along the last axis of curves on `x`: around 0 where that is `covered`, or else around their mean."""

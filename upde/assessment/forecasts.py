@@ -163,17 +163,18 @@ def _measured(
             times,
             profile.x,
             *values,
-            (_caveat(fit, own, condition) + note).strip(),
+            (_caveat(fit, species or "u", own, condition) + note).strip(),
         )
 
 
-def _caveat(fit: Fit, amounts: Tensor, condition: str) -> str:
+def _caveat(fit: Fit, species: str, amounts: Tensor, condition: str) -> str:
     """On one species' amounts (scenarios, times, 1, nodes)."""
     last, note = amounts[0, -1].abs(), caveat(fit, list(fit.verdict), [condition])
     if len(amounts) == 1:
         note += " It has no band, as the fit holds no posterior draws."
     for name, estimate in fit.functions.items():
-        if estimate.learned and estimate.covered is not None and amounts[0].max() > estimate.x[-1]:
+        of_this_species = estimate.covered is not None and estimate.argument == species
+        if estimate.learned and of_this_species and amounts[0].max() > estimate.x[-1]:
             note += f" It reaches densities far above the data's, where {name} is a guess."
     if last.max() > SHARP_PEAK**fit.grid.dims * last.sum():
         note += " Its peak spans only a few cells of the grid. Fit again with more grid.points, and compare."

@@ -63,12 +63,17 @@ def _copies(
     function, copies = reporter.functions[name], []
     for copy, curve in enumerate(estimate.curves[name][0]):
         own = _plain(reporter, name, function.term, _normalised(reporter, name, curve), curve)
-        if own.axis == "state":
-            own = replace(
-                own, covered=limits.covered(reporter.layout.conditions.states(copy) if function.copies > 1 else None)
-            )
+        if argument := limits.arguments.get(name):
+            states = reporter.layout.conditions.states(copy) if function.copies > 1 else None
+            own = replace(own, argument=argument.name, covered=argument.covered(states))
+        if name in limits.up_to_a_constant:
+            own = replace(own, up_to_a_constant=True)
+            own = replace(own, values=own.levelled(own.values), effective=own.levelled(own.effective))
         if draws is not None and posterior is not None:
-            ends = band(curve, draws.curves[name][:, copy], float(own.size(own.effective))).cpu().numpy()
+            drawn = own.levelled(draws.curves[name][:, copy].cpu().numpy())
+            ends = band(
+                torch.from_numpy(own.effective), torch.from_numpy(drawn), float(own.size(own.effective))
+            ).numpy()
             ends = ends.clip(min=function.term.least)
             modes = None if own.covered else _modes(function, copy, estimate, draws, posterior)
             verdict, reason = judge(own, ends, modes, limits, free=isinstance(function, FreeFunction))

@@ -10,11 +10,11 @@ from torch import Tensor
 from upde.analysis.solver import Balance
 from upde.analysis.stability import spectrum
 from upde.assessment.cautions import of_profiles
-from upde.assessment.estimates import Fitted, FitTest
+from upde.assessment.estimates import OTHER_ARGUMENT, Fitted, FitTest
 from upde.assessment.examination import Answer, Examination, examine
 from upde.assessment.flaws import flaws
 from upde.assessment.goodness import exact_test, noisy_test
-from upde.assessment.verdict import Limitations, count_shapes
+from upde.assessment.verdict import Argument, Limitations, count_shapes
 from upde.inference.exactness import look_blurred
 from upde.inference.objective import Objective
 from upde.inference.smoothing import FLAT
@@ -22,10 +22,12 @@ from upde.losses.likelihood import Likelihood
 from upde.losses.residuals import Residual
 from upde.measurement.imaging import blurred
 from upde.measurement.links import link_of
+from upde.models import Tables
+from upde.models.probing import arguments_of_responses, ignores_level
 from upde.parameters.effects import ReplicateEffect
 from upde.parameters.layout import Layout
 from upde.parameters.optics import Optics
-from upde.terms import Kernel, Potential
+from upde.terms import Field, Kernel, Potential, Response
 
 DENSE_STABILITY = 1024
 """Without a `hessian`, stability takes a dense matrix. Above this many unknowns, a fit goes without it."""
@@ -148,6 +150,7 @@ def _limitations(objective: Objective, values: Tensor, fitted: Fitted, test: Fit
         sharing = [states[layout.conditions.groups == place] for place in range(len(layout.conditions))]
     kinds = {type(function.term) for function in layout.functions}
     testable = diagnosis.noise_free and Kernel in kinds and model.grid.boundary == "periodic"
+    fitted_states, tables = model.grid.tensor(fitted.states).view(1, -1, *model.state_shape), layout.tables(values)
     return Limitations(
         rejected=bool(test and test.rejected),
         rough=bool(test and test.rough),
@@ -157,5 +160,28 @@ def _limitations(objective: Objective, values: Tensor, fitted: Fitted, test: Fit
         blurred=testable
         and model.has("linear_residual")
         and look_blurred(objective.data, model.grid, diagnosis.system.misfit),
-        states=fitted.states.reshape(layout.state_count, -1),
+        arguments=_arguments(layout, fitted_states, tables),
+        up_to_a_constant=[
+            function.name
+            for function in layout.functions
+            if isinstance(function.term, Field | Response)
+            and not function.term.centred
+            and ignores_level(model, function.name, fitted_states, tables)
+        ],
     )
+
+
+def _arguments(layout: Layout, states: Tensor, tables: Tables) -> dict[str, Argument]:
+    """Those of each learned function of the state. A law of a population is applied to the states themselves."""
+    model = layout.model
+    recorded = arguments_of_responses(model, states, tables)
+    by_species = states[0].reshape(layout.state_count, model.components, -1).unbind(1)
+    species = dict(zip(model.species or ["u"], by_species, strict=True))
+
+    arguments = {}
+    for function in layout.functions:
+        if isinstance(function.term, Response):
+            values = recorded.get(function.name, states[0].flatten(1))
+            name = next((name for name, field in species.items() if field.equal(values)), OTHER_ARGUMENT)
+            arguments[function.name] = Argument(name, values.cpu().numpy())
+    return arguments

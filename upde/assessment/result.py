@@ -200,6 +200,7 @@ class Fit:
             if isinstance(term, Response) and name in self.functions:  # Its own table may have other limits.
                 at = term.interpolate(term.tabulate(truth.grid), truth.grid.tensor(self.functions[name].x))
                 curves[name] = at.detach().cpu().numpy()
+        curves |= {name: estimate.levelled(curves[name]) for name, estimate in self.functions.items() if name in curves}
         return {name: curve for name, curve in curves.items() if curve.any()}
 
     def errors(self, truth: Model) -> dict[str, float]:
@@ -214,6 +215,7 @@ class Fit:
     def error_of(self, name: str, curves: np.ndarray, truth: np.ndarray) -> np.ndarray:
         """That of any curves that stand for a function. One of the state counts over the range that the data cover."""
         estimate = self.functions[name]
+        curves, truth = estimate.levelled(curves), estimate.levelled(truth)
         if estimate.covered is None:
             return relative_error(curves, truth)
         return estimate.size(curves - truth) / estimate.size(truth)

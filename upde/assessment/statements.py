@@ -67,7 +67,8 @@ def _course(fit: "Fit", name: str) -> Iterator[str]:
     for title, own in (copies or {name: estimate}).items():
         if own.lower is not None and own.upper is not None:
             first, last = (
-                f"{measured(own.values[i], (own.lower[i], own.upper[i]), own.unit)} at u = {rounded(own.x[i])}"
+                f"{measured(own.values[i], (own.lower[i], own.upper[i]), own.unit)} "
+                f"at {own.argument} = {rounded(own.x[i])}"
                 for i in own.judged.nonzero()[0][[0, -1]]
             )
             yield f"{title} goes from {first} to {last}.{caveat(fit, [name])}"

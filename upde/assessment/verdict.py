@@ -1,7 +1,8 @@
 """A verdict on each function: the paper's theorem says which modes the profiles see, and the band says how well."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -32,13 +33,26 @@ MODES = 16
 """The modes that are judged and plotted; half as many on a plane."""
 
 
+class Argument(NamedTuple):
+    """What a function of the state is applied to: its `name`, and its `values` (states, n) in the fitted states."""
+
+    name: str
+    values: np.ndarray
+
+    def covered(self, states: np.ndarray | None) -> tuple[float, float]:
+        """The range of the central values in some states, or for None in all."""
+        low, high = np.quantile(self.values if states is None else self.values[states], COVERED)
+        return float(low), float(high)
+
+
 @dataclass(frozen=True)
 class Limitations:
     """What limits every function's verdict.
 
     The fit test has `rejected`, or found the fit `rough`. All profiles are `flat`, or have `one_shape`, or look
     `blurred`. A kernel and a potential are both learned, and one is free to make up for the other: they are
-    `confounded`. The fitted `states` (states, values) are those that a function of the state was seen at.
+    `confounded`. Each function of the state was seen at its `arguments` alone. The equation feels some functions only
+    `up_to_a_constant`.
     Unless the `mean_field` equation describes the individuals, it does not tell the onset of their patterns.
     A kernel is `needless` if the evidence does not ask for one beside a learned potential.
     """
@@ -49,14 +63,10 @@ class Limitations:
     one_shape: bool
     confounded: bool
     blurred: bool
-    states: np.ndarray
+    arguments: Mapping[str, Argument] = field(default_factory=dict)
+    up_to_a_constant: Collection[str] = ()
     mean_field: bool = True
     needless: bool = False
-
-    def covered(self, which: np.ndarray | None) -> tuple[float, float]:
-        """The range of the central values of some states, or of all."""
-        low, high = np.quantile(self.states if which is None else self.states[which], COVERED)
-        return float(low), float(high)
 
     @property
     def hide_kernel(self) -> bool:
@@ -117,7 +127,9 @@ def _findings(
     if estimate.covered is not None:
         low, high = estimate.covered
         described += f" over the {'distances' if kernel else 'values'} from {low:.3g} to {high:.3g} that the data cover"
-    nothing = "a constant" if estimate.covered is None else "zero"
+    if estimate.up_to_a_constant:
+        described += ", apart from a constant that the equation does not feel"
+    nothing = "a constant" if estimate.covered is None or estimate.up_to_a_constant else "zero"
     blind, guessed = ("", 0.0) if modes is None else _unseen(modes, size)
     if kernel and limits.flat:
         yield "unidentified", "every profile is uniform, and the uniform state is steady under any kernel."

@@ -53,9 +53,18 @@ def gathered(found: list[Table], layouts: list[Layout]) -> list[Profile]:
     for profile in (own for own in profiles if own.times is None):  # A snapshot may hold few individuals.
         if (count := len(profile.x) if profile.y is None else int(np.isfinite(profile.y).sum())) < MIN_POINTS:
             raise InputError(f"The profile {profile.name!r} has {count} values, but needs at least {MIN_POINTS}.")
-        if profile.y is not None and not np.nansum(np.abs(profile.y)) > 0:
-            raise InputError(f"The profile {profile.name!r} is empty or all zero. Leave it out with data.column.")
+    _require_values(profiles)
     return profiles
+
+
+def _require_values(profiles: list[Profile]) -> None:
+    """Refuse a profile of zeros, unless it may be a species that is absent at one time or from one state."""
+    filled = [profile for profile in profiles if not profile.is_zero]
+    series = {profile.series for profile in filled} - {None}
+    columns = {profile.column for profile in filled}
+    for profile in profiles:
+        if profile.is_zero and profile.series not in series and not (len(columns) > 1 and profile.column in columns):
+            raise profile.refusal_of_zeros()
 
 
 def copies(profiles: tuple[Profile, ...]) -> list[str]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from upde.errors import InputError
 from upde.text import printable
 
 INDIVIDUALS = ("positions", "tracks")
@@ -51,6 +52,15 @@ class Profile:
         """`y`, which must be there."""
         assert self.y is not None
         return self.y
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether it has values, and none but 0."""
+        return self.y is not None and not np.nansum(np.abs(self.y)) > 0
+
+    def refusal_of_zeros(self) -> InputError:
+        """The error for a profile that `is_zero`, where that cannot be meant."""
+        return InputError(f"The profile {self.name!r} is empty or all zero. Leave it out with data.column.")
 
     @property
     def frame_times(self) -> np.ndarray:

@@ -24,6 +24,7 @@ from upde.losses.linear_system import LinearSystem
 from upde.losses.residuals import FixedPointResidual, LogPdeResidual, PdeResidual, Residual
 from upde.models import Model
 from upde.models.mistakes import naming_mistakes
+from upde.models.probing import require_declared_weights
 from upde.numerics.isolation import isolated
 from upde.parameters.arrangement import arranged
 from upde.parameters.layout import Layout
@@ -58,6 +59,7 @@ class Objective:
         require_choice("objective", residual, RESIDUALS)
         self.data, self.requested = _checked(model, data, residual), residual
         model = model.replace(model.grid.like(origin=self.data.origins), **_scalars_from_data(model, self.data))
+        require_declared_weights(model)
         self.term: Likelihood | Residual | Individuals
         if self.data.of_individuals:
             self._of_individuals(model)

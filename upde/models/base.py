@@ -156,7 +156,7 @@ class Model(nn.Module, ABC):
         if grid.boundary != "periodic" or any(isinstance(t, Field) and t.learned for t in self.terms.values()):
             return False
         with torch.no_grad():
-            tables, u = self.tabulate(), self._typical_state() * (1 + 0.2 * self._wave(1) + 0.1 * self._wave(2).roll(1))
+            tables, u = self.tabulate(), self.typical_state() * (1 + 0.2 * self._wave(1) + 0.1 * self._wave(2).roll(1))
             steps = [count // 3 + 1 for count in grid.shape]
             change, shifted = self.rhs(u, tables), self.rhs(u.roll(steps, grid.axes), tables)
         return bool((change.roll(steps, grid.axes) - shifted).abs().max() <= 1e-9 * change.abs().max())
@@ -202,7 +202,7 @@ class Model(nn.Module, ABC):
         return len(self.species) or 1
 
     def field(self, scalar: Tensor) -> Tensor:
-        """A scalar term's table, shaped to multiply states."""
+        """A scalar term's table, shaped to multiply whole states. For a single species, use `grid.field`."""
         return scalar[(..., *(None,) * len(self.state_shape))]
 
     def respond(self, name: str, u: Tensor, tables: Tables) -> Tensor:
@@ -234,7 +234,7 @@ class Model(nn.Module, ABC):
             return tuple(-grid.integrate(wave * rate) / grid.integrate(wave * wave) for rate in rates)  # type: ignore[return-value]
 
         with torch.no_grad():
-            u = self.spread(self._typical_state(), tables)
+            u = self.spread(self.typical_state(), tables)
             rest = self.rhs(u, tables)
             (slow, long), (fast, short) = decay(min(grid.shape) // 6), decay(min(grid.shape) // 3)
             slope = (fast - slow) / (short - long)
@@ -245,7 +245,8 @@ class Model(nn.Module, ABC):
         """The rough size of a state, where it has no unit mass."""
         return 1.0 if self.scales is None else self.scales.density
 
-    def _typical_state(self) -> Tensor:
+    def typical_state(self) -> Tensor:
+        """A uniform state of a usual size, at which the equation can be tried."""
         return self.grid.tensor(1 / self.grid.volume if self.unit_mass else 0.6 * self.amount).expand(self.state_shape)
 
     def _wave(self, mode: int) -> Tensor:

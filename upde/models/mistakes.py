@@ -8,12 +8,21 @@ import torch
 from torch import Tensor
 
 from upde.errors import ConvergenceError, InputError, WorkerError
-from upde.models.base import Model
+from upde.models.base import Model, Tables
+from upde.terms import Scalar, Term
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
-_RAW = (LookupError, RuntimeError, TypeError, AttributeError)
+_RAW = (LookupError, RuntimeError, TypeError, AttributeError, ValueError)
+
+TRIAL_BATCH = (5, 7)
+"""The batch dimensions of a trial. They differ from each other and from any likely number of species."""
+
+_BATCHED_TABLES = (
+    "In a fit, the tables have batch dimensions too. Multiply a whole state by self.field(scalar), and a single "
+    "species by self.grid.field(scalar)."
+)
 
 
 def naming_mistakes(function: Callable[P, R]) -> Callable[P, R]:
@@ -26,7 +35,7 @@ def naming_mistakes(function: Callable[P, R]) -> Callable[P, R]:
     def wrapper(*arguments: P.args, **options: P.kwargs) -> R:
         try:
             return function(*arguments, **options)
-        except (ConvergenceError, WorkerError):
+        except (ConvergenceError, InputError, WorkerError):
             raise
         except _RAW as error:
             for model in filter(None, map(_model_of, (*arguments, *options.values()))):
@@ -57,7 +66,23 @@ def _mistake(model: Model) -> str:
             tables[name] = term.tabulate(model.grid)
         except _RAW as error:
             return f"'s term {name} must map float64 coordinates (n, dims) to n values, but says: {_first_line(error)}"
-    u = model.grid.tensor(model.amount).repeat(2, 3, *model.state_shape).requires_grad_()
+    u = model.grid.tensor(model.amount).repeat(*TRIAL_BATCH, *model.state_shape).requires_grad_()
+    if mistake := _mistake_of_methods(model, u, tables):
+        return mistake
+    batched = {
+        name: table.expand(*TRIAL_BATCH, *table.shape) if _is_batched(model.terms[name]) else table
+        for name, table in tables.items()
+    }
+    mistake = _mistake_of_methods(model, u, batched)
+    return mistake and f"{mistake} {_BATCHED_TABLES}"
+
+
+def _is_batched(term: Term) -> bool:
+    return term.learned or isinstance(term, Scalar)
+
+
+def _mistake_of_methods(model: Model, u: Tensor, tables: Tables) -> str:
+    terms = ", ".join(model.terms) or "none"
     for method in ("rhs", *filter(model.has, ("fixed_point", "potential"))):
         try:
             result = getattr(model, method)(u, tables)

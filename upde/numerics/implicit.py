@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from upde.errors import ConvergenceError
 from upde.numerics.gmres import gmres
@@ -15,27 +14,56 @@ from upde.numerics.newton import System, regular_derivative, solve_linear
 class _Root(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, residual: Callable[..., Tensor], z: Tensor, *parameters: Tensor) -> Tensor:
+        root = z.clone()
         ctx.residual = residual
-        ctx.save_for_backward(z, *parameters)
-        return z.clone()
+        ctx.save_for_backward(root, *parameters)  # As an output, the saved root depends on the parameters.
+        return root
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        with torch.enable_grad():
-            z, *parameters = (v.detach().requires_grad_() for v in ctx.saved_tensors)
-            value = ctx.residual(z, *parameters)
-        adjoint, error = gmres(lambda v: torch.autograd.grad(value, z, v, retain_graph=True)[0], gradient, rtol=1e-13)
-        if not (error < 1e-8).all():
-            raise ConvergenceError(
-                "The steady state has no derivative here: its Jacobian is singular, as on a fold or a branch point. "
-                "Move the parameters slightly."
-            )
-        return None, None, *torch.autograd.grad(value, parameters, -adjoint, allow_unused=True)
+        root, *parameters = ctx.saved_tensors
+        adjoint = _adjoint(ctx.residual, gradient, root, *parameters)
+        return None, None, *_pullback(ctx.residual, root, *parameters)(-adjoint)[1:]
+
+
+def _pullback(function: Callable[..., Tensor], *arguments: Tensor) -> Callable[[Tensor], tuple[Tensor, ...]]:
+    """The map from v to vᵀ ∂function/∂argument, for each argument with the others held fixed.
+
+    While gradients are enabled, its results are differentiable in v and in the arguments.
+    """
+    differentiable = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # An alias is a new node of the graph, so a derivative by it leaves out how the arguments depend on each other.
+        aliases = [x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in arguments]
+        value = function(*aliases)
+    return lambda v: torch.autograd.grad(
+        value, aliases, v, retain_graph=True, create_graph=differentiable, materialize_grads=True
+    )
+
+
+def _adjoint(residual: Callable[..., Tensor], gradient: Tensor, root: Tensor, *parameters: Tensor) -> Tensor:
+    """The solution λ of Jᵀλ = gradient. It is itself a differentiable root, which gives derivatives of any order."""
+    with torch.enable_grad():
+        point = root.detach().requires_grad_()
+        value = residual(point, *(parameter.detach() for parameter in parameters))
+    with torch.no_grad():
+        adjoint, error = gmres(
+            lambda v: torch.autograd.grad(value, point, v, retain_graph=True)[0], gradient.detach(), rtol=1e-13
+        )
+    if not (error < 1e-8).all():
+        raise ConvergenceError(
+            "The steady state has no derivative here: its Jacobian is singular, as on a fold or a branch point. "
+            "Move the parameters slightly."
+        )
+
+    def adjoint_residual(multipliers: Tensor, right_side: Tensor, *arguments: Tensor) -> Tensor:
+        return _pullback(residual, *arguments)(multipliers)[0] - right_side
+
+    return differentiable_root(adjoint_residual, adjoint, gradient, root, *parameters)
 
 
 def differentiable_root(residual: Callable[..., Tensor], z: Tensor, *parameters: Tensor) -> Tensor:
-    """Return the root `z` (batch, n) of `residual(z, *parameters)`, with a backward pass into `parameters`.
+    """Return the root `z` (batch, n) of `residual(z, *parameters)`, with derivatives of any order by `parameters`.
 
     The backward pass solves Jᵀλ = g by GMRES and returns −λᵀ ∂F/∂θ. J must be regular, so `residual` includes any
     phase condition. Tensors that `residual` merely captures get no gradient.

@@ -8,6 +8,7 @@ import numpy as np
 from upde.data import Observations, Profile
 from upde.errors import InputError
 from upde.models import Model
+from upde.parameters.species import by_species
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ def arranged(model: Model, data: Observations) -> Observations:
             raise InputError(f"The profile {profile.name!r} has no positive total, so it is not a density.")
         if unknown := set(profile.known) - set(model.terms):
             raise InputError(f"The data give {unknown.pop()}, which {type(model).__name__} does not have.")
-    return _by_species(model, data) if model.species else _by_column(data)
+    return by_species(model.species, data) if model.species else _by_column(data)
 
 
 def _by_column(data: Observations) -> Observations:
@@ -54,26 +55,15 @@ def _by_column(data: Observations) -> Observations:
                 if p.column == column
             ]
         profiles += run
+    filled = {profile.series for profile in profiles if not profile.is_zero} - {None}
+    for profile in profiles:
+        if profile.is_zero and profile.series not in filled:
+            raise profile.refusal_of_zeros()
     if all(new is old for new, old in zip(profiles, data.profiles, strict=True)):
         return data
     count = len({profile.series for profile in profiles} - {None})
     note = f"The model has one species, so each column of values is a time series of its own: {count} in all."
     return replace(data, profiles=tuple(profiles), notes=(*data.notes, note))
-
-
-def _by_species(model: Model, data: Observations) -> Observations:
-    count, names = len(model.species), [name.casefold() for name in model.species]
-    by_name = [[p for p in data.profiles if p.column.casefold() == name] for name in names]
-    if all(len(own) * count == len(data) for own in by_name):
-        states, how = list(zip(*by_name, strict=True)), "The columns are matched to the species by name"
-    else:
-        states = [data.profiles[first : first + count] for first in range(0, len(data), count)]
-        how = f"Each {count} profiles in a row are one state"
-    if len(states[-1]) < count or any(len({(p.time, p.series) for p in state}) > 1 for state in states):
-        raise InputError(f"Each state needs one profile for each of {', '.join(model.species)}, in that order.")
-    note = f"{how}: {', '.join(model.species)}."
-    notes = data.notes if note in data.notes else (*data.notes, note)
-    return replace(data, profiles=tuple(p for state in states for p in state), notes=notes)
 
 
 def find_series(data: Observations, species: int) -> list[Series]:

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from upde.assessment.estimates import Estimate
+from upde.assessment.estimates import OTHER_ARGUMENT, Estimate
 from upde.assessment.quantities import density_unit
 from upde.assessment.result import Fit
 from upde.errors import InputError
@@ -27,9 +27,10 @@ def colours(estimate: Estimate) -> tuple[str, str]:
 def axis_label(fit: Fit, estimate: Estimate, axis: int = 0) -> str:
     """What the function depends on, in the data's words."""
     name = text(fit.data.axis_names[axis])
-    return {"offset": f"offset in {name}", "position": name, "state": _with_unit("u", density_unit(fit.data))}[
-        estimate.axis
-    ]
+    if estimate.axis == "state":
+        is_density = estimate.argument != OTHER_ARGUMENT
+        return _with_unit(text(estimate.argument), density_unit(fit.data) if is_density else "")
+    return f"offset in {name}" if estimate.axis == "offset" else name
 
 
 def _with_unit(label: str, unit: str) -> str:
@@ -38,7 +39,9 @@ def _with_unit(label: str, unit: str) -> str:
 
 def value_label(estimate: Estimate) -> str:
     """What is drawn."""
-    return _with_unit(estimate.label + " − mean" * (estimate.axis == "offset"), estimate.unit)
+    return _with_unit(
+        estimate.label + " − mean" * (estimate.axis == "offset" or estimate.up_to_a_constant), estimate.unit
+    )
 
 
 def amount_label(fit: Fit) -> str:

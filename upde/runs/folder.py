@@ -20,8 +20,8 @@ from upde.runs.files import PARTIAL, write_bytes
 from upde.runs.records import FORMAT, require_format
 
 CONFIG, LOCK = "config.yaml", ".lock"
-NO_LOCKS = (errno.ENOLCK, errno.ENOTSUP, 524)
-"""What NFS and Lustre say where they are mounted without locks."""
+NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, 524)
+"""What NFS and Lustre say where they are mounted without locks. A marker file is no substitute: it outlives a kill."""
 
 
 def _holds_anything(folder: Path) -> bool:
@@ -65,7 +65,7 @@ def exclusively(folder: Path, *, timeout: float = -1) -> Iterator[None]:
     """Wait for a folder's lock, by default without end. A file system without locks does not stop the work."""
     with ExitStack() as stack:
         try:
-            stack.enter_context(FileLock(folder / LOCK, timeout=timeout))
+            stack.enter_context(FileLock(folder / LOCK, timeout=timeout, fallback_to_soft=False))
         except OSError as error:
             if error.errno not in NO_LOCKS:
                 raise

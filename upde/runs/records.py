@@ -58,7 +58,7 @@ RECORDS = {
     "Estimate": Record.of(
         Estimate,
         "label learned axis shape x values effective lower upper verdict reason modes spread per_condition table "
-        "covered unit",
+        "covered unit argument up_to_a_constant",
     ),
     "FitTest": Record.of(FitTest, "p_value rejected reason rough"),
     "Fitted": Record.of(Fitted, "states totals unstable noise observed blur optics effects", blur="uncertainty"),

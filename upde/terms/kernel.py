@@ -11,6 +11,7 @@ from torch.nn.functional import softplus
 
 from upde.errors import InputError, require_positive
 from upde.grid import Grid
+from upde.grid.base import MAX_POINTS
 from upde.terms.approximator import Approximator, Batched, Pullback
 from upde.terms.catalogue import KERNELS, Formula
 from upde.terms.family import Amplified, Sized, is_small
@@ -179,7 +180,7 @@ class Kernel(Function):
 
     def _quadrature(self, grid: Grid) -> tuple[Grid, Tensor, Tensor, Tensor | float]:
         """A fine grid, the source on it, its maximum, and what to divide it by."""
-        fine = grid.like([max(round(QUADRATURE_POINTS ** (1 / grid.dims)), 4 * count) for count in grid.shape])
+        fine = _integration_grid(grid)
         table = self.assemble(fine, self.evaluate(fine))
         if not table.isfinite().all():
             raise InputError(f"The kernel {self.source!r} is not finite everywhere.")
@@ -190,6 +191,15 @@ class Kernel(Function):
                 "Its parameters are in the same units as the period."
             )
         return fine, table, table.max(), area if self.normalize and area > 0 else 1.0
+
+
+def _integration_grid(grid: Grid) -> Grid:
+    """For a known kernel: at least `QUADRATURE_POINTS`, and four times finer than `grid` where a grid may be so large.
+
+    Between walls the offsets have twice the points of their grid on each axis.
+    """
+    least, most = round(QUADRATURE_POINTS ** (1 / grid.dims)), round(MAX_POINTS ** (1 / grid.dims)) // 2
+    return grid.like([max(least, count, min(4 * count, most)) for count in grid.shape])
 
 
 @lru_cache(maxsize=16)

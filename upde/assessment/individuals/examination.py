@@ -51,7 +51,6 @@ def _of_individuals(term: Individuals, objective: Objective, answer: Answer) -> 
         one_shape=attracts and in_place and not objective.model.terms["V"].learned,
         confounded=False,
         blurred=False,
-        states=np.zeros((0, 0)),
         mean_field=resolved and np.abs(potentials).max() < WEAK,
         # Two free functions choose their priors in turn, and W may end up with what a landscape explains as well.
         needless=len(term.layout.free_functions) > 1 and not term.kernel.noticed,

@@ -57,7 +57,7 @@ def fit_test(prepared: Prepared, answer: Answer, pairs: Comparison) -> FitTest:
     failed = sorted((own for own in checks if len(checks) * own.p_value < LEVEL), key=lambda own: not own.grave)
     if not failed:
         return FitTest(p_value, False, "")
-    return FitTest(p_value, failed[0].grave, failed[0].reason, rough=not failed[0].grave)
+    return FitTest(p_value, bool(failed[0].grave), failed[0].reason, rough=not failed[0].grave)
 
 
 def _of_motion(prepared: Prepared) -> Iterator[Check]:
