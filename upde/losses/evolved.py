@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from upde.analysis.schemes import choose_scheme
-from upde.losses.stepping import Explicit, Implicit, Spectral, Stepping
+from upde.analysis.stiff import has_stiff_part
+from upde.losses.stepping import MAX_STEPS, OVERFLOW_STEPS, Explicit, Implicit, Spectral, Stepping
 from upde.models import Tables
 from upde.numerics.derivatives import linearize_batched
 from upde.parameters.layout import Layout
@@ -50,16 +51,25 @@ class EvolvedStates:
 
     @torch.no_grad()
     def needed_stepping(self, values: Tensor, tol: float) -> Stepping:
-        """The steps that these values (1, n) need. Implicit ones keep their local error within `tol`."""
+        """The steps that these values (1, n) need. Their relative error stays within `tol`."""
         model, tables = self.layout.model, self.layout.tables(values, self.firsts)
         first = self.first_states[None]
         scheme = choose_scheme(model, tables, first)
         if scheme == "spectral":
-            return Spectral.needed(lambda own: replace(self, stepping=own).snapshots(values), self.times, self.stepping)
+            spectral = Spectral.needed(
+                lambda trial: replace(self, stepping=trial).snapshots(values),
+                self.times,
+                tol,
+                self.stepping,
+                may_give_up=has_stiff_part(model) and not model.unit_mass,  # A unit mass cannot blow up.
+            )
+            if spectral is not None:
+                return spectral
         if scheme == "dopri5":
             return Explicit()
         later = [None if self.restarts is None else self.restarts[None, :, i] for i in range(1, len(self.times) - 1)]
-        return Implicit.needed(model, tables, [first, *later], self.times, tol).unless_like(self.stepping)
+        most = OVERFLOW_STEPS if scheme == "spectral" else MAX_STEPS
+        return Implicit.needed(model, tables, [first, *later], self.times, tol, most).unless_like(self.stepping)
 
     def snapshots(self, values: Tensor) -> Tensor:
         """The states (batch, series, times, *state_shape)."""

@@ -1,5 +1,6 @@
 """The likelihood of observed profiles: a forward map, each profile's nuisances, an operator and a noise model."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -31,6 +32,12 @@ It is estimated at a lower order and at the worst node, and the snapshots' own e
 SETTLED = 0.05
 """The terms, and each first state, have settled once they could gain so few nats: a third of a standard deviation."""
 
+GROSS_MISFIT, FUTILE_GAIN = 9.0, 0.05
+"""A misfit is gross if the residuals' mean square is so many times the noise's, which makes them three times its size.
+
+A step that lowers such a loss by under the second share is far from making the model suit the data, and ends a descent.
+"""
+
 
 @dataclass(frozen=True)
 class Shot:
@@ -48,17 +55,21 @@ class Shot:
 
 @dataclass(frozen=True)
 class Expansion:
-    """A likelihood to second order: the `normal` equations of the terms, and how each block's `starts` follow them."""
+    """A likelihood to second order: the `normal` equations of the terms, and how each block's `starts` follow them.
+
+    Where the series' misfit is gross, a gain of up to `futile` nats is not worth a step.
+    """
 
     layout: Layout
     normal: Normal
     starts: Sequence[tuple[Block, Starts]] = ()
+    futile: float = 0.0
 
     @property
     def negligible(self) -> float:
         """The nats of a step's promise that are not worth evolving the series for."""
         promises = [float(starts.promise.sum()) for _, starts in self.starts]
-        return SETTLED * bool(promises) + min(sum(promises), SETTLED * len(self.layout.series))
+        return SETTLED * bool(promises) + min(sum(promises), SETTLED * len(self.layout.series)) + self.futile
 
     def moved(self, level: Tensor, change: Tensor, length: float = 1.0) -> Tensor:
         """The levels, with each first state that share of the way to its best after a `change` of the terms."""
@@ -239,7 +250,18 @@ class Likelihood(DataTerm):
         starts = [(block, self.starts(block, self.linearized(block, values, directions))) for block in self.timed]
         steady = replace(self, blocks=[block for block in self.blocks if block.series is None])
         parts = [steady.normal(values, directions), *(self.of_series(own) for _, own in starts)]
-        return Expansion(self.layout, Normal.total(parts), starts)
+        of_series = sum(float(block_starts.data.loss.sum()) for _, block_starts in starts)
+        gross = bool(starts) and self._mean_square(of_series / self.weight) > GROSS_MISFIT
+        return Expansion(self.layout, Normal.total(parts), starts, FUTILE_GAIN * of_series if gross else 0.0)
+
+    def _mean_square(self, loss: float) -> float:
+        """That of the series' residuals in units of the noise, if they have this unweighted loss."""
+        return 2 * loss / sum(int(block.present.sum()) for block in self.timed)
+
+    def misfits_grossly(self, values: Tensor) -> bool:
+        """Whether the series are far further from the model with these values (1, n) than their noise allows."""
+        plain = self.weighted(1.0)
+        return GROSS_MISFIT < self._mean_square(float(replace(plain, blocks=plain.timed).value(values))) < math.inf
 
     def grouped(self, values: Tensor, directions: Sequence[Tensor], groups: np.ndarray) -> tuple[list[Normal], float]:
         """The normal equations of each group of states by itself, for values (1, n). State i is in `groups[i]`.
@@ -301,5 +323,6 @@ def _normal_of(states: Linearized) -> Normal:
 
 
 def _tolerance(block: Block) -> float:
-    signal = (block.noise.score(block.y, block.y).weight * block.y)[block.present]
+    """From the snapshots that are reached by time steps, which the first is not."""
+    signal = (block.noise.score(block.y, block.y).weight * block.y)[block.present & ~block.is_first[:, None]]
     return float((OF_NOISE / signal.square().mean().sqrt()).clamp(*TOLERANCES))

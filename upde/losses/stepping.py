@@ -20,13 +20,18 @@ MAX_STEPS = 8192
 """Beyond this, one Jacobian takes minutes."""
 
 ACCURACY = 3e-4
-"""The relative change of the snapshots at which halving a spectral step stops. The error left is about a sixteenth."""
+"""Halving a spectral step stops once the snapshots change by under this share, however precise the data are. The error
+left is about a sixteenth of that.
+"""
 
 EXPLICIT_TOLERANCE = 1e-7
 """torchdiffeq chooses its steps anew each time, so their error must be too small for a descent to notice."""
 
 OUTGROWN, LEAST_SPLIT = 4.0, 1e-3
 """A planned step is split where its error is so many times the tolerance, and at least this share of the state."""
+
+OVERFLOW_STEPS = 384
+"""A series that overflows with so many explicit steps is stiff or blows up. If stiff, as many implicit ones do."""
 
 ALIKE = (0.66, 1.5)
 """The tolerance has room for the threefold error of two thirds of the steps, and half as many again cost little."""
@@ -49,16 +54,29 @@ class Spectral:
     length: float
 
     @classmethod
-    def needed(cls, snapshots: Callable[[Stepping], Tensor], times: Sequence[float], before: Stepping) -> "Spectral":
-        """By halving, from two doublings above the steps `before`."""
+    def needed(
+        cls,
+        snapshots: Callable[[Stepping], Tensor],
+        times: Sequence[float],
+        tol: float,
+        before: Stepping,
+        *,
+        may_give_up: bool,
+    ) -> "Spectral | None":
+        """By halving, from two doublings above the steps `before`, until the snapshots change by under `tol`.
+
+        If it `may_give_up`, it returns None for a series that keeps overflowing.
+        """
         duration = times[-1] - times[0]
         steps = max(4, round(duration / before.length) // 4) if isinstance(before, Spectral) else 4
         coarse = snapshots(cls(duration / steps))
         while steps < MAX_STEPS:
             steps = 2 * max(steps, len(times))
             fine = snapshots(trial := cls(duration / steps))
-            if (fine - coarse).abs().max() < ACCURACY * fine.abs().max():
+            if (fine - coarse).abs().max() < max(tol, ACCURACY) * fine.abs().max():
                 return trial
+            if may_give_up and steps >= OVERFLOW_STEPS and not fine.isfinite().all():
+                return None
             coarse = fine
         raise ConvergenceError(
             f"A time series needs over {MAX_STEPS:,} steps. Give its late snapshots as steady profiles."
@@ -87,10 +105,19 @@ class Implicit:
 
     @classmethod
     def needed(
-        cls, model: Model, tables: Tables, starts: Sequence[Tensor | None], times: Sequence[float], tol: float
+        cls,
+        model: Model,
+        tables: Tables,
+        starts: Sequence[Tensor | None],
+        times: Sequence[float],
+        tol: float,
+        most: int,
     ) -> "Implicit":
-        """Those of an adaptive run. Each interval begins at its entry in `starts`, or else where the last one ended."""
-        steps, lengths, u = ImplicitSteps(model, tables, tol, MAX_STEPS), [], starts[0]
+        """Those of an adaptive run that tries at `most` so many.
+
+        Each interval begins at its entry in `starts`, or else where the last one ended.
+        """
+        steps, lengths, u = ImplicitSteps(model, tables, tol, most), [], starts[0]
         for start, (begin, end) in zip(starts, pairwise(times), strict=True):
             u = u if start is None else start
             assert u is not None

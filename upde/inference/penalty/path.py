@@ -108,8 +108,8 @@ def _loosened(problem: Relaxed, smoothed: Smoothed, prior: Prior, optics: Tensor
             point = gauss_newton(replace(problem, slack=slack), point, prior, settings.LOOSE_STEPS)
         return Stand(point, prior, likelihood, early_misfit=0.0)
     problem, point, likelihood = tighten_series(problem, point, prior, likelihood, smoothed)
-    assert problem.series is not None
-    return Stand(point, prior, likelihood, early_misfit=float(problem.series.value(point)))
+    unweighted = ShootingLoss(likelihood.weighted(1.0), problem.chart)
+    return Stand(point, prior, likelihood, early_misfit=float(unweighted.value(point)))
 
 
 def _under_own_noise(problem: Relaxed, stand: Stand) -> Stand:

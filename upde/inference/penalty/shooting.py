@@ -39,12 +39,26 @@ def tighten_series(
     likelihood = replace(likelihood, anchor=point.level)
     whole = None if early is not prior else _if_errors_stay_small(likelihood, values, states)
     if whole is None:
-        problem, likelihood = _shooting(problem, point, likelihood.restarting(states).calibrated(values))
+        restarting = _as_trusted_as_it_fits(problem, point, likelihood.restarting(states).calibrated(values))
+        problem, likelihood = _shooting(problem, point, restarting)
         point = gauss_newton(replace(problem, slack=SLACKS[2]), point, early, settings.LOOSE_STEPS)
         whole = replace(likelihood, anchor=point.level).restarting(None).calibrated(chart.values(point.c[None]))
+    whole = _as_trusted_as_it_fits(problem, point, whole)
     problem, likelihood = _shooting(replace(problem, slack=SLACKS[3]), point, whole)
     point = point if early is prior else under(prior, problem, point)
     return problem, gauss_newton(problem, point, prior, settings.NOISE_STEPS), likelihood
+
+
+def _as_trusted_as_it_fits(problem: Relaxed, point: Point, likelihood: Likelihood) -> Likelihood:
+    """With the weight under which a gross misfit of the series counts as noise, and as persistent as it is.
+
+    Under the noise that smoothing found, a model that cannot suit the data has a loss that dwarfs every prior. The
+    descent would chase it to wild functions, whose stiff equations take minutes to evolve.
+    """
+    values, directions = problem.chart.jacobian(point.c[None])
+    if not likelihood.misfits_grossly(values):
+        return likelihood.weighted(1.0)
+    return likelihood.weighted(tempered(with_fitted_series(likelihood, values), values, directions).weight)
 
 
 def _if_errors_stay_small(likelihood: Likelihood, values: Tensor, states: Tensor) -> Likelihood | None:
