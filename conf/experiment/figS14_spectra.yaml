@@ -1,6 +1,6 @@
 # @package _global_
 # Figure S14: W from each of the seven even, non-uniform states alone.
-defaults: [{override /W: paper}, {override /optimizer: paper}]
+defaults: [paper/kernel, _self_]
 truth: {W: {name: mm, n: 3, d: 2}, kappa: 8}
 kappa: 8
 objective: fp

@@ -1,6 +1,6 @@
 # @package _global_
 # Figure S15: a triangular kernel from each of the states with one to five peaks alone.
-defaults: [{override /W: paper}, {override /optimizer: paper}]
+defaults: [paper/kernel, _self_]
 truth: {W: {name: tri, w: 0.4}, kappa: 19}
 data: {points: 256}
 W: {activation: relu}

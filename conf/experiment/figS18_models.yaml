@@ -1,6 +1,6 @@
 # @package _global_
 # Figure S18: W, V and kappa of four more models.
-defaults: [{override /W: paper}, {override /V: paper}, {override /optimizer: paper}]
+defaults: [paper/joint, _self_]
 objective: fp
 cases:
   A: {truth: {W: {name: tri, w: 0.8}, V: {name: sink, w: 1.5}, kappa: 6}, W: {activation: relu}}

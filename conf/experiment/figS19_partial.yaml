@@ -1,6 +1,6 @@
 # @package _global_
 # Figure S19: W and V from one or two of Figure 5's states, with kappa known.
-defaults: [fig5_joint, _self_, {override /W: paper}, {override /V: paper}, {override /optimizer: paper}]
+defaults: [fig5_joint, paper/joint, _self_]
 kappa: 5
 data: {heights: [2.79, 3.27, 1.32]}
 cases:

@@ -1,6 +1,6 @@
 # @package _global_
 # Figure S1: four kernels by the PDE residual.
-defaults: [{override /W: paper}, {override /optimizer: paper}]
+defaults: [paper/kernel, _self_]
 objective: pde
 cases:
   A: {truth: {W: {name: tri, w: 0.6}, kappa: 10}, kappa: 10}

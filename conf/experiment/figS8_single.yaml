@@ -1,6 +1,6 @@
 # @package _global_
 # Figure S8: W from one exact profile.
-defaults: [{override /W: paper}, {override /optimizer: paper}]
+defaults: [paper/kernel, _self_]
 truth: {W: {name: mm, n: 3, d: 1}, kappa: 8}
 kappa: 8
 objective: fp

@@ -1,6 +1,6 @@
 # @package _global_
 # Figure S9: four more kernels.
-defaults: [{override /W: paper}, {override /optimizer: paper}]
+defaults: [paper/kernel, _self_]
 objective: fp
 cases:
   A: {truth: {W: {name: tri, w: 0.6}, kappa: 10}, kappa: 10, W: {activation: relu}}

@@ -69,7 +69,7 @@ def states(ax: Axes, run: Run, letter: str, text: str = "", comparison: Any = No
 
 
 def papers_kernel() -> upde.Kernel:
-    """An untrained kernel with the network of `W=paper`."""
+    """An untrained kernel with the network of conf/experiment/paper/kernel.yaml."""
     return upde.Kernel(upde.MLP(4, 2, nonnegative=True, negated=True))
 
 

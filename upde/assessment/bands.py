@@ -21,10 +21,22 @@ SIGN_LEVEL = 0.0025
 """The share of draws that may have the other sign: 5% over two signs and about ten independent places."""
 
 
-def _widened(estimate: Tensor, draws: Tensor, floor: Tensor) -> Tensor:
-    """The central 95% of the draws (2, points), widened to hold the same spread around the estimate."""
+def _central(draws: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """At each point, the lower end of the draws' central 95%, their median, and the upper end."""
     ordered = sorted_rows(draws.T).T
     low, middle, high = (ordered[round(share * (len(draws) - 1))] for share in (0.025, 0.5, 0.975))
+    return low, middle, high
+
+
+def beyond_draws(estimate: Tensor, draws: Tensor) -> Tensor:
+    """How far a curve lies outside the central 95% of the draws, at each point."""
+    low, _, high = _central(draws)
+    return estimate - estimate.clamp(low, high)
+
+
+def _widened(estimate: Tensor, draws: Tensor, floor: Tensor) -> Tensor:
+    """The central 95% of the draws (2, points), widened to hold the same spread around the estimate."""
+    low, middle, high = _central(draws)
     low, high, offset = low.minimum(middle - floor), high.maximum(middle + floor), estimate - middle
     return torch.stack([low + offset.clamp_max(0), high + offset.clamp_min(0)])
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import max_pool1d
 
 from upde.assessment.strength import depth
 from upde.models import Model
@@ -113,6 +114,17 @@ class Reporter:
         right = torch.searchsorted(coarse, fine).clamp(1, len(coarse) - 1)
         share = ((fine - coarse[right - 1]) / (coarse[right] - coarse[right - 1])).clamp(-0.5, 1.5)
         return self.flat(function, torch.lerp(values[..., right - 1], values[..., right], share))
+
+    def excursions(self, function: LearnedFunction, answer: Sample) -> Tensor:
+        """What a function's curves (batch, copies, points) do between the nodes, where no data bear on them.
+
+        That is their distance from the line between two nodes, wherever they leave the range of those nodes' values.
+        """
+        reach = self.fine.size // self.grid.size
+        seen = self.interpolated(function, self.layout.split(answer.values)[function.name])
+        highest, lowest = (sign * max_pool1d(sign * seen, 2 * reach + 1, 1, reach) for sign in (1, -1))
+        curves = answer.curves[function.name]
+        return torch.where((curves < lowest) | (curves > highest), curves - seen, 0)
 
     def depth(self, name: str, effective: Tensor) -> Tensor:
         """max κW − κW for the kernel `name`, whose integral is κ."""

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from upde.assessment.bands import band
+from upde.assessment.bands import band, beyond_draws
 from upde.assessment.curves import Reporter, Sample
 from upde.assessment.estimates import Estimate, Modes
 from upde.assessment.quantities import symbol, unit_of
@@ -62,24 +62,33 @@ def _copies(
     """A learned function: its only copy, or one for each condition."""
     function, copies = reporter.functions[name], []
     for copy, curve in enumerate(estimate.curves[name][0]):
-        own = _plain(reporter, name, function.term, _normalised(reporter, name, curve), curve)
+        result = _plain(reporter, name, function.term, _normalised(reporter, name, curve), curve)
         if argument := limits.arguments.get(name):
             states = reporter.layout.conditions.states(copy) if function.copies > 1 else None
-            own = replace(own, argument=argument.name, covered=argument.covered(states))
+            result = replace(result, argument=argument.name, covered=argument.covered(states))
         if name in limits.up_to_a_constant:
-            own = replace(own, up_to_a_constant=True)
-            own = replace(own, values=own.levelled(own.values), effective=own.levelled(own.effective))
+            result = replace(result, up_to_a_constant=True)
+            result = replace(result, values=result.levelled(result.values), effective=result.levelled(result.effective))
         if draws is not None and posterior is not None:
-            drawn = own.levelled(draws.curves[name][:, copy].cpu().numpy())
-            ends = band(
-                torch.from_numpy(own.effective), torch.from_numpy(drawn), float(own.size(own.effective))
-            ).numpy()
-            ends = ends.clip(min=function.term.least)
-            modes = None if own.covered else _modes(function, copy, estimate, draws, posterior)
-            verdict, reason = judge(own, ends, modes, limits, free=isinstance(function, FreeFunction))
-            own = replace(own, lower=ends[0], upper=ends[1], verdict=verdict, reason=reason, modes=modes)
-        copies.append(own)
+            drawn = draws.curves[name][:, copy]
+            if isinstance(function, FreeFunction):
+                drawn = drawn - reporter.excursions(function, estimate)[:, copy]
+            modes = None if result.covered else _modes(function, copy, estimate, draws, posterior)
+            result = _judged(result, function, drawn.cpu().numpy(), modes, limits)
+        copies.append(result)
     return copies
+
+
+def _judged(
+    estimate: Estimate, function: LearnedFunction, draws: np.ndarray, modes: Modes | None, limits: Limitations
+) -> Estimate:
+    """The estimate with the band that its draws (count, points) give, and with its verdict."""
+    curve, drawn = torch.from_numpy(estimate.effective), torch.from_numpy(estimate.levelled(draws))
+    ends = band(curve, drawn, float(estimate.size(estimate.effective))).numpy().clip(min=function.term.least)
+    free = isinstance(function, FreeFunction)
+    stray = beyond_draws(curve, drawn).numpy() if free else None
+    verdict, reason = judge(estimate, ends, modes, limits, free=free, stray=stray)
+    return replace(estimate, lower=ends[0], upper=ends[1], verdict=verdict, reason=reason, modes=modes)
 
 
 def _per_condition(reporter: Reporter, name: str, estimate: Sample, copies: Sequence[Estimate]) -> dict[str, Estimate]:

@@ -26,6 +26,12 @@ MATTERS = 0.05
 GUESSED = 0.5
 """A function is unidentified if modes that the data do not see hold more than this share of its variance."""
 
+STRAY_PARTIAL, STRAY_UNIDENTIFIED = 0.05, 0.25
+"""The share of a function's RMS that may lie outside the posterior, before it gets each of the weaker verdicts.
+
+That part is an artefact of the module, such as a Fourier mode that is finer than the data or the grid.
+"""
+
 COVERED = (0.05, 0.95)
 """The quantiles of the states' values between which a function of the state is judged. Few data lie beyond."""
 
@@ -110,14 +116,24 @@ def measure_modes(function: FreeFunction, matrix: Tensor, values: Tensor, draws:
 
 
 def judge(
-    estimate: Estimate, band: np.ndarray, modes: Modes | None, limits: Limitations, *, free: bool
+    estimate: Estimate,
+    band: np.ndarray,
+    modes: Modes | None,
+    limits: Limitations,
+    *,
+    free: bool,
+    stray: np.ndarray | None = None,
 ) -> tuple[str, str]:
-    """The verdict and its reason, for a function with the band (2, points). A `free` one may have `modes`."""
-    return next(_findings(estimate, band[:, estimate.judged], modes, limits, free))
+    """The verdict and its reason, for a function with the band (2, points).
+
+    A `free` one may have `modes`, and may `stray` from the posterior by so much at each point.
+    """
+    stray_size = 0.0 if stray is None else float(np.sqrt(np.square(stray[estimate.judged]).mean()))
+    return next(_findings(estimate, band[:, estimate.judged], modes, limits, stray_size, free))
 
 
 def _findings(
-    estimate: Estimate, band: np.ndarray, modes: Modes | None, limits: Limitations, free: bool
+    estimate: Estimate, band: np.ndarray, modes: Modes | None, limits: Limitations, stray_size: float, free: bool
 ) -> Iterator[tuple[str, str]]:
     """All that applies, gravest first."""
     kernel, size = estimate.axis == "offset", max(float(estimate.size(estimate.effective)), 1e-300)
@@ -156,12 +172,20 @@ def _findings(
             f"these data are blind to its Fourier modes {blind}, so {min(guessed, 1):.0%} of the estimate's "
             "variance is guessed from smoothness.",
         )
+    artefact = (
+        f"{min(stray_size / size, 1):.0%} of its size is detail that the data do not support. Give it fewer modes or "
+        "weights, or measure more points."
+    )
+    if stray_size > STRAY_UNIDENTIFIED * size:
+        yield "unidentified", artefact
     if limits.rough:
         yield "partial", f"{described}, but the model is only rough, and the band cannot cover what it leaves out."
     if limits.blurred:
         yield "partial", "the profiles look smoothed, and its band does not cover the error that this causes."
     if blind:
         yield "partial", f"these data are blind to its Fourier modes {blind}, which are guessed from smoothness."
+    if stray_size > STRAY_PARTIAL * size:
+        yield "partial", artefact
     if width > IDENTIFIED:
         yield "partial", f"{described}. Trust only the features that hold across the band."
     if kernel and limits.one_shape:

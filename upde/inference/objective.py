@@ -59,12 +59,12 @@ class Objective:
         require_choice("objective", residual, RESIDUALS)
         self.data, self.requested = _checked(model, data, residual), residual
         model = model.replace(model.grid.like(origin=self.data.origins), **_scalars_from_data(model, self.data))
-        require_declared_weights(model)
         self.term: Likelihood | Residual | Individuals
         if self.data.of_individuals:
             self._of_individuals(model)
         else:
             self._of_profiles(model, data)
+        require_declared_weights(self.model)
         self.nuisance_values = self.model.grid.tensor([0.0] * sum(self.layout.sizes[len(self.layout.terms) :]))
         """Those of the unknowns that the model has no place for. `warm_start` sets them."""
         self.cpu_seconds = time.process_time() - began
