@@ -116,7 +116,7 @@ def _p_value(squares: np.ndarray, sizes: np.ndarray, freedom: np.ndarray | float
     pooled = fdtrc(sizes.sum(0) * independent, freedom, squares.sum(0) / sizes.sum(0)).min()
     single = fdtrc(sizes, freedom, squares / sizes).min() * len(sizes)
     tests = len(np.unique(sizes.sum(0))) * (2 if len(sizes) > 1 else 1)
-    return float(min(1, tests * min(pooled, single)))
+    return float(np.minimum(1, tests * np.minimum(pooled, single)))  # Unlike min, this lets no NaN pass as 1.
 
 
 def _tolerated(squares: np.ndarray, sizes: np.ndarray, weight: float) -> str:

@@ -64,7 +64,9 @@ def _by_theory(layout: Layout, data: Observations, smoothed: Smoothed, sizes: np
     for series in layout.series:
         own = slice(series.states.start * species, series.states.stop * species)
         totals = smoothed.totals[own].reshape(-1, species)
-        growth = np.ones(totals.size) if layout.model.unit_mass else np.abs(totals / totals[0]).ravel()
+        # A species that was absent at first has no first noise to amplify, and was not born of its own kind.
+        may_grow = [not (layout.model.unit_mass or profile.is_zero) for profile in data.profiles[own][:species]]
+        growth = np.abs(np.divide(totals, totals[0], out=np.ones_like(totals), where=may_grow)).ravel()
         of_births = 2 * (growth - 1).clip(min=0) * (data.kind != "density")  # As in a Yule process.
         of_first = growth * (not layout.first.learned)
         excess[own] = (of_births + of_first)[:, None] * (PERSISTENT_WAVES / sizes[own].clip(min=PERSISTENT_WAVES))

@@ -96,7 +96,7 @@ def smooth(data: Observations, model: Model) -> Smoothed:
         level=level.view(-1, model.components * grid.size),
         totals=totals,
         errors=found.total_errors.cpu().numpy(),
-        uncertainty=(freedom / signal).sqrt().cpu().numpy(),
+        uncertainty=torch.where(signal > 0, freedom / signal, 0).sqrt().cpu().numpy(),
         repeats=repeats,
         freedom=freedom,
         noise_freedom=found.noise_freedom,

@@ -159,7 +159,8 @@ def make_blocks(data: Observations, model: Model, link: Link) -> list[Block]:
 
 
 def _were_clipped(profiles: Sequence[Profile]) -> bool:
-    values = np.concatenate([profile.values for profile in profiles])
+    """A profile of zeros alone is a species that is absent. Clipped noise would leave half of it positive."""
+    values = np.concatenate([profile.values for profile in profiles if not profile.is_zero])
     return bool((values == 0).sum() > CLIPPED * (values < 0).sum())
 
 
@@ -214,7 +215,7 @@ def _table(profile: Profile, step: float, clipped: bool, *, may_average: bool) -
         y, x = (np.bincount(entry, precision * own) / total for own in (y, x[:, 0]))
         return np.stack([y, total, np.zeros_like(total), x])
     y, precision, x = (own[entry.argsort()] for own in (y, precision, x))
-    censored = clipped & (y == 0)
+    censored = (clipped and not profile.is_zero) & (y == 0)
     return np.stack([y + censored * step / 2, precision * (plateau_weights(y) if step else 1), censored, *x.T])
 
 

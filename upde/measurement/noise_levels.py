@@ -50,7 +50,9 @@ def first_guess(block: Block) -> Block:
     variance = squares.nanmedian(-1).values.nan_to_num() / MEDIAN_SQUARED_SECOND_DIFFERENCE
     typical = torch.where(block.present, block.y.square() * block.given_precision, torch.nan).nanquantile(0.9, dim=-1)
     least = (GENEROUS**2 * typical).maximum(block.noise.step**2 / 12 * block.given_precision.amax(-1))
-    return block.with_precision(block.given_precision / variance.maximum(least).clamp_min(1e-200)[:, None])
+    variance = variance.maximum(least)
+    variance = torch.where(variance > 0, variance, variance.max())  # A profile of zeros shows no noise of its own.
+    return block.with_precision(block.given_precision / variance.clamp_min(1e-200)[:, None])
 
 
 def reestimate(blocks: Sequence[Block], means: Sequence[Tensor], used: Tensor, *, known: bool) -> list[Block]:
@@ -80,7 +82,8 @@ def _with_variance(blocks: Sequence[Block], means: Sequence[Tensor], used: Tenso
     for block, mean in zip(blocks, means, strict=True):
         assert isinstance(block.noise, Gaussian)
         average = (mean * block.present).sum(-1, keepdim=True) / block.present.sum(-1, keepdim=True)
-        shapes.append(block.given_precision / (1 + growth * (mean / average).square()))
+        relative = torch.where(average == 0, 0, mean / average)
+        shapes.append(block.given_precision / (1 + growth * relative.square()))
         measured = block.present & ~block.noise.censored
         departure = block.noise.departure(block.y, mean) * shapes[-1].sqrt() * measured
         squares.append(block.noise.decorrelated(departure[..., None]).square().sum((-2, -1)))
@@ -88,7 +91,8 @@ def _with_variance(blocks: Sequence[Block], means: Sequence[Tensor], used: Tenso
         score = block.noise.score(block.y, mean)
         taken = (score.residual * score.weight * (mean - block.y) * block.noise.censored).clamp_max(1).sum(-1)
         freedoms.append((measured.sum(-1) - taken - used[block.profiles]).clamp_min(0.5))
-    square, freedom, telling = torch.cat(squares), torch.cat(freedoms), used.isfinite()
+    square, freedom = torch.cat(squares), torch.cat(freedoms)
+    telling = used.isfinite() & torch.cat([block.y.any(-1) for block in blocks])  # A profile of zeros shows no noise.
     floor = torch.cat([_least_variance(block) for block in blocks])
     pooled = (square[telling].sum() / freedom[telling].sum()).maximum(floor.min())
     own = torch.where(telling, square / freedom, pooled).maximum(floor)
