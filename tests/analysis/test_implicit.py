@@ -79,3 +79,12 @@ def test_too_many_unknowns_for_a_whole_jacobian_are_refused():
     model = Porous(upde.Torus(64, dims=2))
     with pytest.raises(upde.InputError, match="at most 1,024 unknowns"):
         stiff_part(model, {}, model.grid.x)
+
+
+def test_a_start_that_dips_below_zero_beside_a_gap_is_made_a_density():
+    model = upde.Population(upde.Interval(40, 2.0), diffusion=upde.Diffusion("constant", value=0.01))
+    start = (model.grid.x.abs() > 0.4).double()
+    dipping = start - 1e-3 * (1 - start)
+    steps = [ImplicitSteps(model, model.tabulate(), 1e-4, 500) for _ in range(2)]
+    clean, dipped = (stepper.advance(u[None], 0, 1) for stepper, u in zip(steps, (start, dipping), strict=True))
+    np.testing.assert_allclose(dipped, clean, atol=2e-3)

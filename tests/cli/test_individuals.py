@@ -31,3 +31,11 @@ def test_tracks_of_two_conditions_give_a_contrast_and_a_folder_that_opens(comman
     written = (run.folder / "report.html").stat().st_mtime_ns
     assert command("train", "out=run", "resume=true").status == 0
     assert (run.folder / "report.html").stat().st_mtime_ns == written
+
+
+@pytest.mark.slow
+def test_free_walkers_on_a_plane_give_their_diffusivity_without_a_kernel(command, write_csv, tmp_path):
+    walkers = Swarm(30, 200.0, pair=np.zeros_like).movie(0, frames=100, substeps=1, skip=0)
+    path = write_csv(tmp_path / "tracks.csv", as_table(walkers))
+    run = command("train", f"data.path={path}", "W=zero", "report.pictures=false", "out=run")
+    assert run.summary["D"] == pytest.approx(2, rel=0.05)

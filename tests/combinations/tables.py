@@ -3,7 +3,7 @@
 import numpy as np
 
 LENGTH = 2 * np.pi
-POINTS = {1: 24, 2: 10}
+POINTS = {1: 24, 2: 8}
 TIMES = (0.0, 0.5, 1.0)
 D = 0.3
 

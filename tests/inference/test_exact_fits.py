@@ -199,3 +199,10 @@ def test_the_fitted_states_are_matched_with_the_data(exact_fit, truth):
     comparison = upde.compare(exact_fit)
     assert ([match.state for match in comparison.matches], comparison.unobserved) == ([1, 2, 3, 4], [0])
     assert upde.compare(exact_fit, truth.replace(kappa=7.8)).missing.count("u2") == 1  # The bump begins at 7.907.
+
+
+@pytest.mark.parametrize(("modes", "verdict"), [(12, "identified"), (120, "unidentified")])
+def test_modes_that_are_finer_than_the_data_count_in_the_verdict(learn, table, states, truth, modes, verdict):
+    fit = learn(table(states[1:]), starts=2, W=upde.Kernel(upde.Fourier(modes)))
+    assert fit.verdict == {"W": verdict}
+    assert (fit.errors(truth)["W"] < 0.1) == (verdict == "identified")

@@ -20,7 +20,8 @@ def log_evidence(local: Linearised, data: Observations) -> float:
     """
     information, likelihood = local.information, local.likelihood
     weighed = weigh_priors(information, _even_handed(local.prior))
-    posterior = Gaussian.of(information, weighed.prior.factor).given(local.layout.ceilings_of_coefficients)
+    released = Gaussian.of(information, weighed.prior.factor)
+    posterior = released.given(local.layout.ceilings_of_coefficients, local.coefficients)
     # A module that cannot follow the approximation to its best fit, such as a short series, gets no credit for that.
     not_reached = max(information.loss(local.coefficients) - information.loss(posterior.mode), 0)
     unbinned = _without_bins(likelihood, data) if data.kind == "samples" else 0.0

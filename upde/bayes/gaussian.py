@@ -88,9 +88,12 @@ class Gaussian:
         """The effective number of parameters: those that the data determine, and not the prior."""
         return len(self.white) - float(torch.cholesky_inverse(self.lower).trace())
 
-    def given(self, ceilings: Ceilings) -> "Conditional":
-        """The same posterior under these constraints, of which there may be none."""
-        white = [Ceiling(heights, self.factor.T @ slopes) for heights, slopes in ceilings(self.mean[None])]
+    def given(self, ceilings: Ceilings, near: Tensor) -> "Conditional":
+        """The same posterior under these constraints, of which there may be none. They are linearised at c = `near`."""
+        white = [
+            Ceiling(heights + (self.mean - near) @ slopes, self.factor.T @ slopes)
+            for heights, slopes in ceilings(near[None])
+        ]
         no_step = torch.zeros_like(self.white)[None]
         step = correction(white, no_step, self.lower[None]) if white else no_step
         return Conditional(self, step[0] @ self.lower)

@@ -54,7 +54,8 @@ class Mode:
         each = -(-count // len(priors))
         distinct = {prior.choices: prior for prior in priors}
         posteriors = {
-            key: Gaussian.of(self.information, prior.factor).given(ceilings) for key, prior in distinct.items()
+            key: Gaussian.of(self.information, prior.factor).given(ceilings, self.coefficients)
+            for key, prior in distinct.items()
         }
         draws = [posteriors[prior.choices].draw(each, generator) for prior in priors]
         return torch.stack(draws, dim=1).flatten(0, 1)[:count]

@@ -69,16 +69,17 @@ def _analyse(fit: Fit, compared: Callable[[], Comparison] | None, until: float |
 
 
 def has_telling_states(fit: Fit) -> bool:
-    """Noise biases a fit without a test. A population's laws were seen in passing, and it settles beyond them.
+    """Whether the fitted model's steady states say something about the experiment.
 
-    Individuals were not seen as states at all.
+    They do not for a fit that was rejected, or that has no test and may be biased by noise. A population settles at
+    densities beyond those at which its laws were seen, and individuals were not seen as states at all.
     """
     tested = fit.objective == "likelihood" or fit.test is not None
-    return tested and fit.model.scales is None and fit.pair is None
+    return tested and not fit.rejected and fit.model.scales is None and fit.pair is None
 
 
 def _states_can_help(fit: Fit) -> bool:
     """Those of a kernel that was not detected are the noise's."""
     banded = any(estimate.spread is not None for estimate in fit.functions.values())
     undetected = fit.interaction is not None and fit.interaction.kind == NONE_DETECTED
-    return banded and fit.grid.dims == 1 and not (fit.rejected or undetected)
+    return banded and fit.grid.dims == 1 and not undetected

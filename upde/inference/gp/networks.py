@@ -64,7 +64,7 @@ class Representer:
         roots = curvatures.clamp_min(1e-15 * curvatures[-1]).sqrt()
         pull = mode.information.vector @ vectors / roots
         self._mode = vectors @ (pull / roots)
-        held = mode.gaussian.given(self.layout.ceilings_of_coefficients)
+        held = mode.gaussian.given(self.layout.ceilings_of_coefficients, mode.coefficients)
         self._target = self._mode + (held.mode - mode.gaussian.mean)
         self._laplace = self._loss(vectors * roots, self._mode, mode.information.constant - float(pull @ pull) / 2)
 
