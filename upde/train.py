@@ -32,10 +32,10 @@ Model
                    known: zero | mm | tri | tophat | exp | mixed | cosine | gaussian | morse | table
   V                learned: mlp | fourier
                    known: zero (default) | plateau | sink | wave | mount | table
-  W.width, .depth, .activation, .nonnegative, .modes, .monotone, .range, .radial, V.periodic
+  W.width, .depth, .activation, .nonnegative, .negated, .modes, .monotone, .range, .radial, V.periodic
   W.w=learn        learns a parameter of a known function; W.w=[0.1,2] does so within bounds
   W.per_condition=true, V.per_condition=true, W.w=per_condition   one for each condition
-  kappa            learn (default) | per_condition | a number
+  kappa            learn (default) | per_condition | a number, which is held | known (held at data.kappa)
   D                learn (default; from time series) | per_condition | a number
   grid.points, grid.boundary (periodic | walls | open: a field of view of individuals), grid.dims
   plugin           your own equation, as file.py:Name, with options.<argument>=...
