@@ -35,6 +35,10 @@ STEADY = {
     "conditions": (0.01, lambda: {"W": upde.Kernel("mm"), "kappa": "per_condition"}, {}),
     "multistart": (0.01, lambda: {"W": network()}, {"method": "multistart"}),
     "backward pass": (0.01, lambda: {"W": network()}, {"optimizer": RECIPE}),
+    "known strength": (0, lambda: {"W": network(), "kappa": 8}, {}),
+    "known strength, paper": (0, lambda: {"W": network(), "kappa": 8}, {"optimizer": RECIPE}),
+    "known strength, gp": (0.01, lambda: {"W": network(), "kappa": 8}, {}),
+    "known strength, family": (0.01, lambda: {"W": upde.Kernel("mm", d="learn"), "kappa": 8}, {}),
     "family": (0.01, lambda: {"W": upde.Kernel("mm", d="learn")}, {}),
 }
 

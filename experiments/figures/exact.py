@@ -97,7 +97,7 @@ def figS5(results: Results) -> Figure:
     run, (figure, axes) = results.one("fig2_recipe"), sheet(1, 2, 4.4, 3.4)
     for ax, letter, shown in zip(axes[0], "AB", (run, results.one("fig2_kernel")), strict=True):
         upde.plot.traces(shown.fit, ax=ax)
-        title(ax, letter, f"{panels.optimiser(shown)}, {len(shown.fit.ensemble)} independent starts")
+        title(ax, letter, f"{panels.optimiser(shown)}, {len(shown.fit.ensemble)} starts")
     gains = _late_gains(run)
     flat = np.mean(gains < criteria.FLAT_GAIN)
     claim = (

@@ -59,7 +59,7 @@ class Run:
     @property
     def by_the_papers_method(self) -> bool:
         """Whether the fit used one of the paper's losses, its optimiser, and its network or Fourier series."""
-        functions = [self.settings[name] for name in self.fit.functions]
+        functions = [self.settings[name] for name, estimate in self.fit.functions.items() if estimate.learned]
         return (
             self.fit.objective in ("fp", "pde")
             and self.settings["optimizer"]["name"] == "paper"

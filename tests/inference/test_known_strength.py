@@ -18,6 +18,7 @@ def model(kappa=8, W=None):
 def assert_held(fit, kappa):
     kernel = fit.functions["W"]
     assert (fit.kappa, fit.scalars["kappa"].learned) == (kappa, False)
+    assert f"κ is held at {kappa}, as given." in fit.statements()
     assert kernel.values.max() == pytest.approx(0, abs=1e-9)
     assert -np.pi * kernel.values.mean() == pytest.approx(1, rel=1e-6)
     for curve in (kernel.effective, *fit.ensemble.curves["W"]):
@@ -74,6 +75,7 @@ def test_each_profile_may_have_its_own(table, truth):
     found = [upde.steady_states(truth.replace(kappa=kappa)) for kappa in kappas]
     stable = [states.grid.resample(states.u[0], truth.grid).numpy() for states in found]
     fit = upde.fit(upde.Objective(model("known"), upde.read(table(stable), kappa=kappas)), starts=2)
+    assert "κ is held at each profile's value, from 6 to 12, as given." in fit.statements()
     assert fit.scalars["kappa"].per_profile == pytest.approx(kappas)
     assert np.abs(fit.functions["W"].values - truth.terms["W"].sample(fit.fine).numpy()).max() < 0.005
 

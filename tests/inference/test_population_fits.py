@@ -43,7 +43,9 @@ def test_free_laws_come_back_with_bands_over_the_covered_range(assay_fit):
     assert min(diffusion["coverage_diffusion"], growth["coverage_growth"]) > 0.7
     assert (assay_fit.verdict["growth"], assay_fit.rejected) == ("identified", False)
     expected = np.quantile(assays.expected_counts(), 0.95) / assays.WIDTH
-    assert assay_fit.functions["growth"].covered == pytest.approx((0, expected), abs=0.08)
+    diffusion, growth = assay_fit.functions["diffusion"], assay_fit.functions["growth"]
+    assert (diffusion.argument, diffusion.covered) == ("u", growth.covered)
+    assert growth.covered == pytest.approx((0, expected), abs=0.08)
     assert "few data" in [text.get_text() for text in upde.plot.function(assay_fit, "growth").axes[0].legend_.texts]
 
 

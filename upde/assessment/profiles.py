@@ -27,7 +27,7 @@ from upde.models.probing import arguments_of_responses, ignores_level
 from upde.parameters.effects import ReplicateEffect
 from upde.parameters.layout import Layout
 from upde.parameters.optics import Optics
-from upde.terms import Field, Kernel, Potential, Response
+from upde.terms import Field, Kernel, Law, Potential, Response
 
 DENSE_STABILITY = 1024
 """Without a `hessian`, stability takes a dense matrix. Above this many unknowns, a fit goes without it."""
@@ -172,7 +172,7 @@ def _limitations(objective: Objective, values: Tensor, fitted: Fitted, test: Fit
 
 
 def _arguments(layout: Layout, states: Tensor, tables: Tables) -> dict[str, Argument]:
-    """Those of each learned function of the state. A law of a population is applied to the states themselves."""
+    """Those of each learned function of the state. A population's laws are functions of its density."""
     model = layout.model
     recorded = arguments_of_responses(model, states, tables)
     by_species = states[0].reshape(layout.state_count, model.components, -1).unbind(1)
@@ -181,7 +181,8 @@ def _arguments(layout: Layout, states: Tensor, tables: Tables) -> dict[str, Argu
     arguments = {}
     for function in layout.functions:
         if isinstance(function.term, Response):
-            values = recorded.get(function.name, states[0].flatten(1))
+            as_recorded = function.name in recorded and not isinstance(function.term, Law)
+            values = recorded[function.name] if as_recorded else states[0].flatten(1)
             name = next((name for name, field in species.items() if field.equal(values)), OTHER_ARGUMENT)
             arguments[function.name] = Argument(name, values.cpu().numpy())
     return arguments

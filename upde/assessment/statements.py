@@ -41,10 +41,23 @@ def support(fit: "Fit") -> list[str]:
     lines = [line for name in fit.verdict for line in _verdicts(fit, name)]
     told = [name for name, number in fit.scalars.items() if number.learned and not _is_idle(fit, name)]
     lines += [line for name in told for line in _numbers(fit, name)]
+    lines += [_held(fit, name) for name in fit.scalars if _is_held(fit, name)]
     if fit.test and not (fit.rejected or fit.test.rough):
         outcome = "passes" if fit.test.reason else "finds nothing amiss"
         lines.append(f"The fit test {outcome} (p = {fit.test.p_value:.2g}). {fit.test.reason}".strip())
     return lines
+
+
+def _is_held(fit: "Fit", name: str) -> bool:
+    """Whether this scalar is the known strength of a learned kernel."""
+    return not fit.scalars[name].learned and any(fit.functions[kernel].learned for kernel in sources(fit, name))
+
+
+def _held(fit: "Fit", name: str) -> str:
+    values = fit.scalars[name].per_profile
+    least, greatest = f"{min(values):.6g}", f"{max(values):.6g}"
+    described = least if least == greatest else f"each profile's value, from {least} to {greatest}"
+    return f"{symbol(name)} is held at {described}, as given."
 
 
 def _is_idle(fit: "Fit", name: str) -> bool:

@@ -1,8 +1,14 @@
-"""Constraints of the form max_j height_j = 1, and the shortest step that meets them.
+"""Constraints of the form max_j height_j = 1, called ceilings, and a short step that meets them.
 
-Such a constraint has a kink wherever two heights tie, as they do all along a plateau. A method that follows only the
-gradient of the highest one stalls there. So each step treats every height as a linear inequality of its own, as in
-sequential quadratic programming.
+Such a constraint has a kink wherever two heights tie, as they do all along a function's flat top. A method that follows
+only the gradient of the highest one stalls there. So each step treats every height as a linear inequality of its own,
+as in sequential quadratic programming.
+
+The constraint has two halves. That no height is above 1 is convex, and is solved exactly. That one height reaches 1 is
+not convex: if none does, the nearest is pulled up to 1. With one ceiling that gives the shortest step, and with several
+it is a greedy choice. Nothing is raised if the constraints cannot be met, so callers judge each step by its loss.
+
+Throughout, a step has p coordinates, a ceiling has m heights, and a member is one row of the batch. All is float64.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,13 +18,13 @@ import torch
 from torch import Tensor
 
 TOLERANCE = 1e-6
-"""A height within this distance of 1 is at the ceiling. No fit tells a function's size more precisely."""
+"""A height within this distance of 1 counts as being at the ceiling. That is finer than the accuracy of any fit."""
 
 MAX_PIVOTS = 200
-"""Each adds or drops one height. A plateau takes a few dozen, and the limit only ends a cycle that rounding began."""
+"""A pivot adds or drops one active height. A flat top needs a few dozen, so this only ends a cycle of rounding."""
 
 RIDGE = 1e-13
-"""Keeps the system of the active heights regular where their slopes are parallel to rounding."""
+"""Added to the diagonal of the active heights' Gram matrix, which is singular where two have nearly equal slopes."""
 
 
 class Ceiling(NamedTuple):
@@ -41,18 +47,20 @@ def no_ceilings(points: Tensor) -> Sequence[Ceiling]:
 
 
 def correction(ceilings: Sequence[Ceiling], steps: Tensor, lower: Tensor) -> Tensor:
-    """The least change (batch, p) after which the `steps` (batch, p) meet all ceilings.
+    """A small change (batch, p) after which the `steps` (batch, p) meet all `ceilings`, of which there is at least one.
 
     The size of a change d is dᵀ H d, where H has the Cholesky factor `lower`, of shape (batch or 1, p, p). So if a step
-    minimises a quadratic with the curvature H, the corrected step minimises it under the constraints.
+    minimises a quadratic with the curvature H, the corrected step minimises it under the constraints. Either all
+    ceilings have slopes that the batch shares, or none has.
     """
     heights = torch.cat([ceiling.heights for ceiling in ceilings], dim=-1)
     slopes = torch.cat([ceiling.slopes for ceiling in ceilings], dim=-1)
     gaps = 1 - heights - _times(steps, slopes)
     counts = [ceiling.heights.shape[-1] for ceiling in ceilings]
 
-    white = _shortest_step(gaps, torch.linalg.solve_triangular(lower, slopes, upper=False), counts)
-    rows = white.view(len(lower), -1, white.shape[1])
+    # In the whitened coordinates y = d @ lower, the size of a change is its squared length.
+    whitened = _shortest_step(gaps, torch.linalg.solve_triangular(lower, slopes, upper=False), counts)
+    rows = whitened.view(len(lower), -1, whitened.shape[1])
     return torch.linalg.solve_triangular(lower, rows, upper=False, left=False).reshape(steps.shape)
 
 
@@ -81,9 +89,10 @@ class _ActiveSet(NamedTuple):
 
 
 def _shortest_step(gaps: Tensor, slopes: Tensor, counts: Sequence[int]) -> Tensor:
-    """The shortest y (batch, p) for which the least of `gaps − y @ slopes` is 0 within each run of so many `counts`.
+    """The shortest y (batch, p) for which each ceiling's least entry of `gaps − y @ slopes` is 0.
 
-    This is the dual active-set method of Goldfarb and Idnani (1983), for a whole batch at once.
+    The ceilings stand side by side along the last axis, and ceiling i has `counts[i]` heights. This is the dual
+    active-set method of Goldfarb and Idnani (1983) for a whole batch at once, with the raising of a height added to it.
     """
     lengths = slopes.norm(dim=1).clamp_min(1e-300).expand_as(gaps)
     members = torch.arange(len(gaps), device=gaps.device)[:, None]
@@ -106,32 +115,36 @@ def _shortest_step(gaps: Tensor, slopes: Tensor, counts: Sequence[int]) -> Tenso
 
 
 def _entering(gaps: Tensor, lengths: Tensor, counts: Sequence[int]) -> _ActiveSet:
-    """One slot for each member: the height that is furthest above its ceiling, by the step that it takes to reach it.
+    """The height that each member adds to its active set next, as a set with one slot.
 
-    If none is above, it is the nearest height under a ceiling that no height touches. If all are touched, it is unused.
+    That is the height furthest above its ceiling, where distance is the length of the step that closes the gap. If none
+    is above, it is the nearest height under a ceiling that no height touches. If all are touched, the slot is unused.
     """
     distances = gaps / lengths
-    furthest, above = torch.where(gaps < -TOLERANCE, distances, torch.inf).min(1, keepdim=True)
-    untouched = torch.cat([(run.amin(1, keepdim=True) > TOLERANCE).expand_as(run) for run in gaps.split(counts, 1)], 1)
-    nearest, below = torch.where(untouched, distances, torch.inf).min(1, keepdim=True)
+    worst_distance, worst_place = torch.where(gaps < -TOLERANCE, distances, torch.inf).min(1, keepdim=True)
+    by_ceiling = gaps.split(counts, dim=1)
+    untouched = torch.cat([(part.amin(1, keepdim=True) > TOLERANCE).expand_as(part) for part in by_ceiling], dim=1)
+    nearest_distance, nearest_place = torch.where(untouched, distances, torch.inf).min(1, keepdim=True)
 
-    raised = furthest.isinf()
-    used = furthest.isfinite() | nearest.isfinite()
-    return _ActiveSet(torch.where(raised, below, above), used, raised, torch.zeros_like(nearest))
+    raised = worst_distance.isinf()
+    used = worst_distance.isfinite() | nearest_distance.isfinite()
+    places = torch.where(raised, nearest_place, worst_place)
+    return _ActiveSet(places, used, raised, torch.zeros_like(nearest_distance))
 
 
 def _pivot(active: _ActiveSet, rows: Tensor, distances: Tensor) -> tuple[_ActiveSet, Tensor]:
     """Move the multipliers towards those that put all active heights at the ceiling, until one would turn negative.
 
-    That height leaves the set. Also returns which members (batch, 1) went the whole way.
+    That height leaves the set. `rows` (batch, k, p) are the active heights' slopes at unit length, and `distances`
+    (batch, k) their gaps on that scale. Also returns which members (batch, 1) went the whole way.
     """
     gram = rows @ rows.mT + torch.diag_embed((~active.used).to(rows.dtype) + RIDGE)
     target = torch.linalg.solve_ex(gram, -distances).result
     present = active.multipliers * active.used
     blocking = active.used & ~active.raised & (target < 0)
-    shares = torch.where(blocking, present / (present - target), 1)
-    share = shares.amin(1, keepdim=True)
+    fractions_to_zero = torch.where(blocking, present / (present - target), 1)
+    fraction = fractions_to_zero.amin(1, keepdim=True)
 
-    used = active.used & ~(blocking & (shares == share))
-    moved = active._replace(used=used, multipliers=present.lerp(target, share) * used)
+    used = active.used & ~(blocking & (fractions_to_zero == fraction))
+    moved = active._replace(used=used, multipliers=present.lerp(target, fraction) * used)
     return moved, ~blocking.any(1, keepdim=True)

@@ -16,7 +16,8 @@ class _Root(torch.autograd.Function):
     def forward(ctx: Any, residual: Callable[..., Tensor], z: Tensor, *parameters: Tensor) -> Tensor:
         root = z.clone()
         ctx.residual = residual
-        ctx.save_for_backward(root, *parameters)  # As an output, the saved root depends on the parameters.
+        # Saving the output, and not z, lets a second derivative see how the root moves with the parameters.
+        ctx.save_for_backward(root, *parameters)
         return root
 
     @staticmethod
@@ -42,7 +43,10 @@ def _pullback(function: Callable[..., Tensor], *arguments: Tensor) -> Callable[[
 
 
 def _adjoint(residual: Callable[..., Tensor], gradient: Tensor, root: Tensor, *parameters: Tensor) -> Tensor:
-    """The solution λ of Jᵀλ = gradient. It is itself a differentiable root, which gives derivatives of any order."""
+    """The solution λ of Jᵀλ = gradient, where J is the residual's Jacobian by the root.
+
+    λ is itself returned as a differentiable root, of that linear equation. This gives derivatives of any order.
+    """
     with torch.enable_grad():
         point = root.detach().requires_grad_()
         value = residual(point, *(parameter.detach() for parameter in parameters))
@@ -52,8 +56,8 @@ def _adjoint(residual: Callable[..., Tensor], gradient: Tensor, root: Tensor, *p
         )
     if not (error < 1e-8).all():
         raise ConvergenceError(
-            "The steady state has no derivative here: its Jacobian is singular, as on a fold or a branch point. "
-            "Move the parameters slightly."
+            "The steady state has no derivative here: its Jacobian is singular or nearly so, as on a fold or a "
+            "branch point. Move the parameters slightly."
         )
 
     def adjoint_residual(multipliers: Tensor, right_side: Tensor, *arguments: Tensor) -> Tensor:
@@ -65,12 +69,16 @@ def _adjoint(residual: Callable[..., Tensor], gradient: Tensor, root: Tensor, *p
 def differentiable_root(residual: Callable[..., Tensor], z: Tensor, *parameters: Tensor) -> Tensor:
     """Return the root `z` (batch, n) of `residual(z, *parameters)`, with derivatives of any order by `parameters`.
 
-    The backward pass solves Jᵀλ = g by GMRES and returns −λᵀ ∂F/∂θ. J must be regular, so `residual` includes any
-    phase condition. Tensors that `residual` merely captures get no gradient.
+    With F the residual, θ the parameters and J = ∂F/∂z, the backward pass solves Jᵀλ = g by GMRES, and returns
+    −λᵀ ∂F/∂θ. J must be regular. So if every shift of a root is a root too, `residual` must include an equation that
+    fixes the shift. Tensors that `residual` uses without taking them as arguments get no gradient.
     """
     return _Root.apply(residual, z, *parameters)
 
 
 def root_changes(system: System, z: Tensor, changes: Tensor) -> Tensor:
-    """The same rule forwards: how the roots move when F changes by each of `changes` (directions, batch, n)."""
+    """The forward derivative −J⁻¹ δF of the roots `z`, for each δF in `changes` (directions, batch, n).
+
+    Where a symmetry makes J singular, the result has no part along that `neutral` direction.
+    """
     return -solve_linear(regular_derivative(system, z, system.neutral(z)), changes)

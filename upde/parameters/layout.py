@@ -20,7 +20,7 @@ from upde.parameters.conditions import Conditions
 from upde.parameters.effects import Effect
 from upde.parameters.fluctuations import Fluctuations
 from upde.parameters.initial import FirstStates
-from upde.parameters.known_strength import KnownStrength, among_all
+from upde.parameters.known_strength import KnownStrength, padded
 from upde.parameters.landscapes import known_potentials
 from upde.parameters.optics import Optical, known_optics
 from upde.parameters.unknowns import (
@@ -254,7 +254,7 @@ class Layout:
         ceilings = []
         for strength in self.held.values():
             place = self.terms.index(strength.kernel)
-            ceilings += among_all(of_kernel(strength, chart.split(points)[place]), chart.counts, place)
+            ceilings += padded(of_kernel(strength, chart.split(points)[place]), chart.counts, place)
         return ceilings
 
     def draw(self, seed: int, start: int) -> Tensor:
