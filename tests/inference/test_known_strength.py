@@ -110,3 +110,21 @@ def test_a_folder_opens_with_its_strength_and_resumes_to_the_same_fit(command):
 
     shutil.copytree("run", "stopped", ignore=shutil.ignore_patterns("summary.json", "fit.npz"))
     assert command("train", "out=stopped", "resume=true").summary["loss"] == run.summary["loss"]
+
+
+def test_the_ringing_beside_a_jump_does_not_count_against_the_true_strength(table):
+    truth = model(12, upde.Kernel("tophat", w=0.4))
+    guesses = [truth.grid.softmax(3 * torch.cos(2 * peaks * truth.grid.x)) for peaks in (1, 2)]
+    fit = upde.fit(upde.Objective(model(12), table(upde.steady_state(truth, torch.stack(guesses)).numpy())), starts=4)
+    assert "is held at" not in fit.test.reason
+
+
+@pytest.mark.slow
+def test_a_kernel_reaches_its_strength_where_a_narrow_peak_sees_nothing(table):
+    """The peak suits a kernel of a short reach best, which is far weaker than the true one with its distant well."""
+    wells = upde.Kernel(lambda r: -1 / (1 + (r / 0.28) ** 2) ** 2 - 0.45 * torch.exp(-(((r - 0.7) / 0.19) ** 2)))
+    truth = model(9, wells)
+    peak = upde.steady_state(truth, truth.grid.softmax(8 * torch.cos(2 * truth.grid.x))).numpy()
+    fit = upde.fit(upde.Objective(model(9), table(peak, 0.03)), starts=1)
+    assert not fit.rejected
+    assert np.abs(fit.fitted.states[0] - peak).max() < 0.03 * peak.max()

@@ -91,8 +91,8 @@ def with_parameter():
 
 
 def with_network():
-    model = Secretion()
-    model.network = torch.nn.Linear(1, 1)
+    model = type("Mine", (Secretion,), {"spreading": lambda self, cells, _: self.network(cells)})()
+    model.network = torch.nn.Linear(32, 32)
     return model
 
 
@@ -101,10 +101,20 @@ def with_captured_tensor():
     return type("Mine", (Secretion,), {"spreading": lambda self, cells, _: rate * self.grid.laplacian(cells)})()
 
 
-@pytest.mark.parametrize("make", [with_parameter, with_network, with_captured_tensor])
+def with_parameter_as_term():
+    return Secretion(D=torch.nn.Parameter(torch.tensor(0.1)))
+
+
+@pytest.mark.parametrize("make", [with_parameter, with_network, with_captured_tensor, with_parameter_as_term])
 def test_weights_that_a_fit_would_not_train_are_refused(secreted, make):
     with pytest.raises(upde.InputError, match=r"would not be trained.*upde\.Scalar"):
         upde.Objective(make(), long_table(secreted[0], cells=secreted[1], signal=secreted[2]))
+
+
+@pytest.mark.parametrize("term", [torch.nn.Linear(1, 1), torch.cos])
+def test_a_function_without_a_role_is_refused(term):
+    with pytest.raises(upde.InputError, match=r"term D .*upde\.Response"):
+        Secretion(D=term)
 
 
 def test_frozen_weights_are_left_alone(secreted):

@@ -49,7 +49,7 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
     examined = examine(term, objective, answer)
     wrong_strength = None
     if posterior is not None:
-        wrong_strength = strength_test(reporter, posterior, term, estimate, already_rejected=examined.limits.rejected)
+        wrong_strength = strength_test(reporter, posterior, already_rejected=examined.limits.rejected)
     if wrong_strength is not None:
         examined = replace(examined, test=wrong_strength, limits=replace(examined.limits, rejected=True, rough=False))
     limits = examined.limits
@@ -89,7 +89,8 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
     if isinstance(term, Likelihood):
         local = Linearised.at(term, weights, posterior.modes[0], known_noise=objective.data.known_noise)
         if local.information.matrix.isfinite().all():  # A degenerate state may have no derivative.
-            fit = replace(fit, log_evidence=log_evidence(local, fit.data), experiments=repeats(local, fit.data))
+            experiments = repeats(local, fit.data, functions)
+            fit = replace(fit, log_evidence=log_evidence(local, fit.data), experiments=experiments)
             fit = _with_differences(fit, local)
             fit = fit if wrong_strength else _with_remedy(fit, local, objective)
     return replace(fit, scenarios=drawing())

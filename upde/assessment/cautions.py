@@ -70,11 +70,12 @@ def of_profiles(objective: Objective, limits: Limitations, fitted: Fitted) -> It
     if unstable := [name for name, count in zip(data.names, fitted.unstable, strict=True) if count > 0]:
         names = "; ".join(unstable[:8]) + " and more" * (len(unstable) > 8)
         yield f"Unstable in the fitted model, so not expected to persist in an experiment: {names}."
-    for name, term in model.terms.items():
-        if isinstance(term, Response) and not isinstance(term, Law) and not model.species:
-            low, high, slack = fitted.states.min(), fitted.states.max(), 0.02 * np.ptp(term.limits)
+    for name, argument in limits.arguments.items():
+        term = model.terms[name]
+        if isinstance(term, Response) and not isinstance(term, Law):
+            low, high, slack = argument.values.min(), argument.values.max(), 0.02 * np.ptp(term.limits)
             if low < term.limits[0] - slack or high > term.limits[1] + slack:
-                yield f"The states run from {low:.3g} to {high:.3g}, beyond the limits of {name}. Widen them."
+                yield f"The argument of {name} runs from {low:.3g} to {high:.3g}, beyond its limits. Widen them."
     yield from _of_wells(objective, fitted)
     yield from _of_background(objective, fitted)
 

@@ -9,6 +9,7 @@ from upde.assessment.linearised import Linearised
 from upde.bayes.evidence import weigh_priors
 from upde.bayes.gaussian import Gaussian
 from upde.bayes.priors import Prior
+from upde.bayes.strengths import knowing_strength
 from upde.data import Observations
 from upde.losses.likelihood import Likelihood
 
@@ -19,14 +20,17 @@ def log_evidence(local: Linearised, data: Observations) -> float:
     A fit that holds a known strength has the evidence of one that learns it, less what holding it costs.
     """
     information, likelihood = local.information, local.likelihood
-    weighed = weigh_priors(information, _even_handed(local.prior))
+    prior = _even_handed(local.prior)
+    for kernel in local.layout.held:
+        prior = knowing_strength(prior, local.layout, kernel, local.coefficients)
+    weighed = weigh_priors(information, prior)
     released = Gaussian.of(information, weighed.prior.factor)
     posterior = released.given(local.layout.ceilings_of_coefficients, local.coefficients)
     # A module that cannot follow the approximation to its best fit, such as a short series, gets no credit for that.
     not_reached = max(information.loss(local.coefficients) - information.loss(posterior.mode), 0)
     unbinned = _without_bins(likelihood, data) if data.kind == "samples" else 0.0
     nuisances = likelihood.occam_of_nuisances(local.values) + local.occam_of_starts
-    return weighed.evidence - posterior.cost - not_reached - likelihood.normaliser(local.values) - nuisances + unbinned
+    return weighed.evidence - not_reached - likelihood.normaliser(local.values) - nuisances + unbinned
 
 
 def _even_handed(prior: Prior) -> Prior:

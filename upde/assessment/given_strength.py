@@ -1,69 +1,68 @@
-"""Do the data agree with a strength κ that was given? The posterior with the kernel's size set free tells."""
+"""Do the data agree with a strength κ that was given? The evidence that holding it costs tells."""
 
-import math
 from dataclasses import replace
 
-from scipy.special import ndtr
+from scipy.special import chdtrc
 from torch import Tensor
 
-from upde.assessment.bands import NORMAL_QUANTILE, interval
-from upde.assessment.curves import Reporter, Sample
-from upde.assessment.draws import draw
+from upde.assessment.curves import Reporter
 from upde.assessment.estimates import FitTest
-from upde.assessment.quantities import symbol
-from upde.bayes.posterior import Posterior
-from upde.losses.term import DataTerm
-
-DRAWS = 400
-"""They fix the width of a 95% interval to about 5%."""
+from upde.assessment.quantities import probability, symbol
+from upde.assessment.strength import depth
+from upde.bayes.evidence import chosen_shortfalls, weigh_priors
+from upde.bayes.gaussian import Gaussian
+from upde.bayes.posterior import Mode, Posterior
+from upde.bayes.strengths import knowing_strength
+from upde.numerics.ceilings import Ceiling
 
 PLAIN, SUSPECT = 1e-3, 0.05
 """The levels of the test. Alone, it adds to the false rejections of the residuals' test, so it gets a tenth of their
 level. Where the residuals have already rejected the fit, it only names the cause.
 """
 
-GRID_ERROR = 0.005
-"""The relative error that the grid alone gives κ, as when the kernel's maximum lies between two nodes."""
 
-
-def strength_test(
-    reporter: Reporter, posterior: Posterior, term: DataTerm, estimate: Sample, *, already_rejected: bool
-) -> FitTest | None:
+def strength_test(reporter: Reporter, posterior: Posterior, *, already_rejected: bool) -> FitTest | None:
     """A rejection if the data plainly ask for another strength than one that is held, or else None.
 
     The residuals may not show that: a kernel can reach any strength by a narrow spike, which barely moves the states.
     """
-    if not reporter.layout.held:
-        return None
-    released = reporter.layout.released()
-    by_mode = draw(Reporter(released), replace(posterior, layout=released), term, estimate, DRAWS)
-    draws = Sample.joined([mode.sample for mode in by_mode])
-
-    tests = []
-    for kernel, strength in reporter.layout.held.items():
-        name = reporter.model.amplitudes[kernel]
-        by_copy = draws.levels.get(name, draws.numbers[name][:, None])
-        tests += [_rejection(name, strength.kappa, kappas) for kappas in by_copy.T]
-    gravest = min(tests, key=lambda test: test.p_value)
-    return gravest if gravest.p_value < (SUSPECT if already_rejected else PLAIN) else None
+    tests = [_rejection(reporter, kernel, posterior.modes[0]) for kernel in posterior.layout.held]
+    gravest = min(tests, key=lambda test: test.p_value, default=None)
+    return gravest if gravest and gravest.p_value < (SUSPECT if already_rejected else PLAIN) else None
 
 
-def _rejection(name: str, given: float, draws: Tensor) -> FitTest:
-    """The message gives no estimate: far from a held value, the Laplace approximation tells only the direction."""
-    p_value = _p_value(given, draws)
-    direction = "larger" if draws.median() > given else "smaller"
+def _rejection(reporter: Reporter, kernel: str, mode: Mode) -> FitTest:
+    """Twice the log evidence that holding the strength costs, over all priors, is taken as χ².
+
+    The message gives no estimate: far from a held value, the Laplace approximation tells only the direction.
+    """
+    layout, information = reporter.layout, mode.information
+    strength, name = layout.held[kernel], layout.model.amplitudes[kernel]
+    place = layout.unknowns.index(strength.kernel)
+    offered = knowing_strength(mode.prior, layout, kernel, mode.coefficients).candidates[place]
+    free = weigh_priors(information, mode.prior.offering(place, replace(offered, ceilings=())))
+
+    shares = _shares_without_ringing(reporter, kernel, Gaussian.of(information, free.prior.factor).mean)
+    pairs = zip(shares, offered.ceilings, strict=True)
+    ceilings = [Ceiling(share * heights, share * slopes) for share, (heights, slopes) in pairs]
+    held = free.prior.offering(place, replace(offered, ceilings=ceilings))
+    cost = max(free.evidence - weigh_priors(information, held).evidence, 0)
+    p_value = float(chdtrc(strength.kernel.copies, 2 * cost))
+
+    direction = "smaller" if chosen_shortfalls(information, held, place).sum() > 0 else "larger"
     reason = (
-        f"{symbol(name)} is held at {given:.4g}, but the data ask for a {direction} one "
-        f"(p = {max(p_value, 1e-16):.1g}). Check the value and its unit, or fit it with {name}=learn."
+        f"{symbol(name)} is held at {strength.kappa:.4g}, but the data ask for a {direction} one "
+        f"({probability(p_value)}). Check the value and its unit, or fit it with {name}=learn."
     )
+    if strength.kernel in layout.families:
+        reason += f" If it is right, the form of {kernel} is wrong: try {kernel}=mlp."
     return FitTest(p_value, True, reason)
 
 
-def _p_value(given: float, draws: Tensor) -> float:
-    """Two-sided, where log κ is normal on each side of the draws' median, with the width of the interval there."""
-    median = float(draws.median())
-    low, high = interval(median, draws)
-    if not 0 < low < high < math.inf:
-        return 1.0
-    deviation = abs(math.log((high if given > median else low) / median)) / NORMAL_QUANTILE
-    return 2 * float(ndtr(-abs(math.log(given / median)) / math.hypot(deviation, GRID_ERROR)))
+def _shares_without_ringing(reporter: Reporter, kernel: str, coefficients: Tensor) -> Tensor:
+    """For each copy of the kernel, the share of its size that is left if an overshoot beside a jump does not count."""
+    layout, function = reporter.layout, reporter.functions[kernel]
+    values = layout.split(layout.by_coefficients.values(coefficients[None]))[kernel]
+    curves = reporter.interpolated(function, values)[0]
+    whole = (curves.amax(-1, keepdim=True) - curves).sum(-1)
+    return (depth(function.term, reporter.grid, reporter.fine, curves).sum(-1) / whole).nan_to_num(1)

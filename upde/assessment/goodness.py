@@ -8,7 +8,7 @@ from scipy.special import chdtrc, fdtrc
 from torch import Tensor
 
 from upde.assessment.estimates import FitTest
-from upde.assessment.quantities import rounded
+from upde.assessment.quantities import probability, rounded
 from upde.assessment.replicates import ENDLESS, allowances
 from upde.data import Observations
 from upde.inference.smoothing import Smoothed
@@ -72,7 +72,7 @@ def noisy_test(likelihood: Likelihood, values: Tensor, smoothed: Smoothed, data:
     size = np.sqrt(squares[:, -1].sum() / sizes[:, -1].sum())
     how = f"are {size:.3g} times the noise" if size > PLAINLY_LARGER else "run in streaks that noise would not make"
     where = _worst_place(blocks, likelihood.anchor, worst, data)
-    reason = f"the residuals {how} (p = {max(p_value, 1e-16):.1g}), most of all in {data.names[worst]!r} {where}."
+    reason = f"the residuals {how} ({probability(p_value)}), most of all in {data.names[worst]!r} {where}."
     widened = f"The bands are widened {likelihood.weight**-0.5:.2g}-fold for it."
     none_is_exact = allowed.uneven and not likelihood.layout.first.learned
     if none_is_exact and (explained := _explained_change(blocks, likelihood.anchor)) >= ROUGHLY_RIGHT:

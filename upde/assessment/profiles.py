@@ -172,17 +172,17 @@ def _limitations(objective: Objective, values: Tensor, fitted: Fitted, test: Fit
 
 
 def _arguments(layout: Layout, states: Tensor, tables: Tables) -> dict[str, Argument]:
-    """Those of each learned function of the state. A population's laws are functions of its density."""
+    """What each function of the state is applied to. A population's laws are functions of its density."""
     model = layout.model
     recorded = arguments_of_responses(model, states, tables)
     by_species = states[0].reshape(layout.state_count, model.components, -1).unbind(1)
     species = dict(zip(model.species or ["u"], by_species, strict=True))
 
     arguments = {}
-    for function in layout.functions:
-        if isinstance(function.term, Response):
-            as_recorded = function.name in recorded and not isinstance(function.term, Law)
-            values = recorded[function.name] if as_recorded else states[0].flatten(1)
+    for function, term in model.terms.items():
+        if isinstance(term, Response):
+            as_recorded = function in recorded and not isinstance(term, Law)
+            values = recorded[function] if as_recorded else states[0].flatten(1)
             name = next((name for name, field in species.items() if field.equal(values)), OTHER_ARGUMENT)
-            arguments[function.name] = Argument(name, values.cpu().numpy())
+            arguments[function] = Argument(name, values.cpu().numpy())
     return arguments

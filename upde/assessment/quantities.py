@@ -64,3 +64,8 @@ def measured(value: float, interval: tuple[float | None, float | None] | None, u
 def moment(data: Observations, time: float) -> str:
     """A time on the data's clock, as in `60 h` or `t = 60`."""
     return f"{time:g} {unit}" if (unit := unit_of(data, time=1)) else f"t = {time:g}"
+
+
+def probability(p_value: float) -> str:
+    """A small p-value in words. Below the rounding of a double near 1, its digits mean nothing."""
+    return "p < 1e-16" if p_value < 1e-16 else f"p = {p_value:.1g}"

@@ -149,6 +149,8 @@ def general_advice(layout: Layout, differing: Iterable[str]) -> str:
         return f"The conditions seem to differ in {scalar}: try {scalar}=per_condition."
     if scalar := next(iter(layout.model.held.values()), None):
         return f"The {scalar} that you gave may be wrong: try {scalar}=learn."
+    if layout.model.species:
+        return "Check that each column is matched to the right species, and each term of the equation."
     if layout.series and layout.first.learned and layout.model.positive and not layout.model.unit_mass:
         return "If the snapshots hold the same individuals, try data.initial=first."
     if layout.families:

@@ -1,11 +1,12 @@
 """What more of the same experiment would bring: further replicates, or a later snapshot of each series."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import torch
 from torch import Tensor
 
 from upde.assessment.answers import Experiment
+from upde.assessment.estimates import Estimate
 from upde.assessment.linearised import Linearised
 from upde.assessment.quantities import moment, symbol
 from upde.bayes.gaussian import cholesky
@@ -18,9 +19,9 @@ LATER = 0.5
 """The later snapshot on offer extends the experiment by this share of its duration."""
 
 
-def repeats(local: Linearised, data: Observations) -> tuple[Experiment, ...]:
+def repeats(local: Linearised, data: Observations, functions: Mapping[str, Estimate]) -> tuple[Experiment, ...]:
     """Best first, by the linearised posterior. Each is assumed to be measured like the data."""
-    factor, targets = local.prior.factor, dict(_targets(local))
+    factor, targets = local.prior.factor, dict(_targets(local, functions))
     present = factor.T @ local.information.matrix @ factor
 
     def widths(information: Tensor) -> Tensor:
@@ -34,12 +35,15 @@ def repeats(local: Linearised, data: Observations) -> tuple[Experiment, ...]:
     return tuple(sorted(found, key=lambda experiment: -experiment.gain))
 
 
-def _targets(local: Linearised) -> Iterator[tuple[str, Tensor]]:
+def _targets(local: Linearised, functions: Mapping[str, Estimate]) -> Iterator[tuple[str, Tensor]]:
     """What is reported, by name, with its derivatives (white coordinates, numbers)."""
     for place, unknown in enumerate(local.likelihood.layout.terms):
         changes = local.prior.factor[local.rows(place)].T @ local.directions[place][0]
         if isinstance(unknown, LearnedFunction):
-            yield f"the band of {unknown.name}", unknown.term.centre(unknown.by_copy(changes)).flatten(1)
+            curves, estimate = unknown.term.centre(unknown.by_copy(changes)), functions[unknown.name]
+            if estimate.axis == "state":  # Its nodes are the points of its estimate, and only some are judged.
+                curves = curves[..., torch.from_numpy(estimate.judged)]
+            yield f"the band of {unknown.name}", curves.flatten(1)
         elif isinstance(unknown, PositiveScalar) and unknown.size > 1:
             yield f"the interval for the ratio of {symbol(unknown.name)}", changes[:, 1:] - changes[:, :1]
         elif unknown.name not in local.likelihood.layout.carried:

@@ -7,6 +7,7 @@ from scipy.special import chdtrc
 from torch import Tensor
 
 from upde.assessment.linearised import Local
+from upde.assessment.quantities import probability
 from upde.assessment.result import Fit
 from upde.assessment.statements import contrast_caveat
 from upde.data import Observations
@@ -31,7 +32,7 @@ def score_tests(local: Local, data: Observations) -> dict[str, float]:
 
 def plainly_differing(p_values: Mapping[str, float]) -> dict[str, str]:
     """Those quantities, each with its reason."""
-    return {name: f"p = {max(p_value, 1e-16):.1g}" for name, p_value in p_values.items() if p_value < PLAIN}
+    return {name: probability(p_value) for name, p_value in p_values.items() if p_value < PLAIN}
 
 
 def in_doubt(fit: Fit) -> list[str]:

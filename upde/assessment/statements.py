@@ -78,7 +78,7 @@ def _course(fit: "Fit", name: str) -> Iterator[str]:
         return
     copies = {f"{name} under {condition}": own for condition, own in _listed(estimate.per_condition)}
     for title, own in (copies or {name: estimate}).items():
-        if own.lower is not None and own.upper is not None:
+        if own.lower is not None and own.upper is not None and own.judged.sum() > 1:
             first, last = (
                 f"{measured(own.values[i], (own.lower[i], own.upper[i]), own.unit)} "
                 f"at {own.argument} = {rounded(own.x[i])}"

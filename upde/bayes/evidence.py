@@ -9,6 +9,7 @@ from torch import Tensor
 
 from upde.bayes.gaussian import Gaussian, Information, cholesky
 from upde.bayes.priors import Candidates, Choice, Prior, ScalePrior, usual_scales
+from upde.bayes.strengths import shortfalls
 
 SCALES = tuple(np.geomspace(0.01, 300, 46).tolist())
 """The RMS sizes on offer. κW and V have no unit, and a size of 1 changes a density by a factor of e."""
@@ -59,22 +60,43 @@ class Weighed:
     probabilities: Mapping[int, Tensor]
 
 
+def chosen_shortfalls(information: Information, prior: Prior, place: int) -> Tensor:
+    """The `shortfalls` (ceilings,) of the kernel at `place`, under the prior as it is chosen."""
+    matrix, vector = marginal(information, prior, place)
+    factors, scales = prior.factors[place][None], vector.new_ones(1)
+    return shortfalls(prior.candidates[place].ceilings, matrix, vector, factors, scales)[0, 0]
+
+
+def evidence_under(information: Information, prior: Prior) -> float:
+    """log p(data | prior) for the prior as it is chosen, less z²/2 for each known strength's shortfall z."""
+    held = [place for place, offered in enumerate(prior.candidates) if offered.ceilings]
+    cost = sum(float(chosen_shortfalls(information, prior, place).square().sum()) / 2 for place in held)
+    return Gaussian.of(information, prior.factor).evidence - cost
+
+
 def weigh_priors(information: Information, prior: Prior) -> Weighed:
     """Choose each unknown's prior in turn, given the others'."""
     probabilities, from_the_others = {}, 0.0
-    for place, own in enumerate(prior.candidates):
-        if own.fixed:
+    for place, offered in enumerate(prior.candidates):
+        if offered.fixed:
             continue
-        matrix, vector = marginal(information, prior, place)
-        scores = evidence_by_scale(own.factors.mT @ matrix @ own.factors, vector @ own.factors, own.scale_prior)
-        scores = scores + own.log_prior[:, None]
+        scores = _scores(offered, *marginal(information, prior, place))
         probabilities[place] = scores.flatten().softmax(0).view_as(scores)
-        candidate, scale = _most_probable(own, probabilities[place])
+        candidate, scale = _most_probable(offered, probabilities[place])
         prior = prior.choosing(place, Choice(candidate, SCALES[scale]))
-        of_choice = own.log_prior[candidate] + scale_log_prior(scores, own.scale_prior)[scale]
+        of_choice = offered.log_prior[candidate] + scale_log_prior(scores, offered.scale_prior)[scale]
         chosen_alone = scores[candidate, scale] - of_choice
         from_the_others += float(scores.logsumexp((0, 1)) - chosen_alone)
-    return Weighed(prior, Gaussian.of(information, prior.factor).evidence + from_the_others, probabilities)
+    return Weighed(prior, evidence_under(information, prior) + from_the_others, probabilities)
+
+
+def _scores(offered: Candidates, matrix: Tensor, vector: Tensor) -> Tensor:
+    """The log probabilities (candidates, scales) of one unknown's priors, up to a constant."""
+    factors = offered.factors
+    scores = evidence_by_scale(factors.mT @ matrix @ factors, vector @ factors, offered.scale_prior)
+    if offered.ceilings:
+        scores -= shortfalls(offered.ceilings, matrix, vector, factors, vector.new_tensor(SCALES)).square().sum(-1) / 2
+    return scores + offered.log_prior[:, None]
 
 
 def _most_probable(candidates: Candidates, probabilities: Tensor) -> tuple[int, int]:

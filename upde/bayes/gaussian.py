@@ -114,11 +114,6 @@ class Conditional:
         """The most probable c."""
         return self._coordinates(self.shift[:, None])[0]
 
-    @property
-    def cost(self) -> float:
-        """The nats by which the Gaussian's density there is below that at its mean."""
-        return float(self.shift.square().sum() / 2)
-
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         """Random coordinates (count, k)."""
         noise = torch.randn(len(self.shift), count, generator=generator, device="cpu", dtype=self.shift.dtype)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from upde.losses.term import Normal
+from upde.numerics.ceilings import Ceiling
 
 LARGE_SCALE = 30.0
 """Above this size, a function would make peaks that no grid resolves, and the scales' prior falls off."""
@@ -42,6 +43,8 @@ class Candidates:
     choice serves so many `copies` of a function, or none. If they are `optional`, the least scale stands for their
     absence, and is chosen until the data speak clearly against it. Unless they are `tempered`, draws take them by
     their plain probabilities.
+
+    A kernel of a known strength has `ceilings`, linearised at the coordinates 0. They count in the choice like data.
     """
 
     factors: Tensor
@@ -52,6 +55,7 @@ class Candidates:
     scale_prior: ScalePrior = usual_scales
     optional: bool = False
     tempered: bool = True
+    ceilings: Sequence[Ceiling] = ()
 
     @classmethod
     def independent(cls, spreads: Tensor) -> "Candidates":
@@ -87,6 +91,10 @@ class Prior:
     def choosing(self, place: int, choice: Choice) -> "Prior":
         """The same with another choice for one unknown."""
         return replace(self, choices=(*self.choices[:place], choice, *self.choices[place + 1 :]))
+
+    def offering(self, place: int, candidates: Candidates) -> "Prior":
+        """The same with other candidates for one unknown."""
+        return replace(self, candidates=[*self.candidates[:place], candidates, *self.candidates[place + 1 :]])
 
     def penalty(self, nuggets: Sequence[float], centre: Tensor) -> "Penalty":
         """−log density around `centre`. Each unknown's nugget is white noise that lets it leave the factor's range."""

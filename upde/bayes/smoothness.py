@@ -11,6 +11,7 @@ from torch import Tensor
 
 from upde.bayes import pairs
 from upde.bayes.priors import Candidates, Choice, Prior, Shape, usual_scales
+from upde.bayes.strengths import knowing_strength
 from upde.parameters.effects import LARGEST, Effect
 from upde.parameters.layout import Layout
 from upde.parameters.optics import Background
@@ -80,7 +81,11 @@ def nearest(shapes: Sequence[Shape], wanted: Shape) -> int:
 
 def default_prior(layout: Layout) -> Prior:
     """Each unknown's candidates, with a choice that is soon replaced."""
-    return prior_of([candidates(unknown) for unknown in layout.unknowns])
+    prior = prior_of([candidates(unknown) for unknown in layout.unknowns])
+    for function in layout.free_functions:
+        if function.name in layout.held:  # Its heights are linear in its coefficients, so any point serves.
+            prior = knowing_strength(prior, layout, function.name, torch.zeros_like(prior.factor[:, 0]))
+    return prior
 
 
 def prior_of(offered: Sequence[Candidates]) -> Prior:

@@ -24,7 +24,7 @@ from upde.losses.linear_system import LinearSystem
 from upde.losses.residuals import FixedPointResidual, LogPdeResidual, PdeResidual, Residual
 from upde.models import Model
 from upde.models.mistakes import naming_mistakes
-from upde.models.probing import require_declared_weights
+from upde.models.probing import require_declared_weights, require_no_captured_weights
 from upde.numerics.isolation import isolated
 from upde.parameters.arrangement import arranged
 from upde.parameters.layout import Layout
@@ -58,13 +58,14 @@ class Objective:
         began = time.process_time()
         require_choice("objective", residual, RESIDUALS)
         self.data, self.requested = _checked(model, data, residual), residual
+        require_declared_weights(model)
         model = model.replace(model.grid.like(origin=self.data.origins), **_scalars_from_data(model, self.data))
         self.term: Likelihood | Residual | Individuals
         if self.data.of_individuals:
             self._of_individuals(model)
         else:
             self._of_profiles(model, data)
-        require_declared_weights(self.model)
+        require_no_captured_weights(self.model)
         self.nuisance_values = self.model.grid.tensor([0.0] * sum(self.layout.sizes[len(self.layout.terms) :]))
         """Those of the unknowns that the model has no place for. `warm_start` sets them."""
         self.cpu_seconds = time.process_time() - began

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from torch import Tensor
 
-from upde.bayes.evidence import weigh_priors
+from upde.bayes.evidence import evidence_under, weigh_priors
 from upde.bayes.gaussian import Gaussian, Information
 from upde.bayes.posterior import Mode
 from upde.bayes.priors import Prior
@@ -26,8 +26,8 @@ def settle(loss: Loss, prior: Prior) -> Mode:
         point = gauss_newton(problem, point, prior, EXACT_STEPS)
         information = problem.linearized(point).information
         weighed = weigh_priors(information, prior)
-        before, after = (Gaussian.of(information, own.factor).evidence for own in (prior, weighed.prior))
-        if not remaining or (remaining < ROUNDS - 1 and abs(after - before) < WORTH_EVOLVING):
+        gain = evidence_under(information, weighed.prior) - evidence_under(information, prior)
+        if not remaining or (remaining < ROUNDS - 1 and abs(gain) < WORTH_EVOLVING):
             break
         prior, point = weighed.prior, under(weighed.prior, problem, point)
     return Mode(point.c, information, prior, weighed.evidence, weighed.probabilities)

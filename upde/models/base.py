@@ -85,6 +85,11 @@ class Model(nn.Module, ABC):
     def _adopt(self, grid: Grid, terms: Mapping[str, Term | float]) -> None:
         if unfit := [name for name in terms if not name or "." in name]:
             raise InputError(f"A term cannot be named {unfit[0]!r}: a dot stands between a term and its parameter.")
+        if bare := [name for name, term in terms.items() if callable(term) and not isinstance(term, Term)]:
+            raise InputError(
+                f"The term {bare[0]} does not say what it is a function of. Wrap it in upde.Response(…, limits=…) for "
+                "the state, upde.Field(…) for the position, or upde.Kernel(…) for the distance."
+            )
         self.grid = grid
         self.terms: dict[str, Term] = {
             name: term if isinstance(term, Term) else Scalar(term) for name, term in terms.items()

@@ -32,7 +32,10 @@ def strength(kappa: float | str | Scalar, W: Kernel, grid: Grid) -> Scalar:
             return Scalar(1, per_condition=kappa == "per_condition", stated=False)
         return Scalar(2 * grid.volume, learn=True, per_condition=kappa == "per_condition")
     if isinstance(kappa, bool) or not isinstance(kappa, Real):
-        raise InputError(f"kappa must be a number, learn, per_condition or known, not {kappa!r}.")
+        raise InputError(
+            f"kappa must be a number, learn, per_condition or known, not {kappa!r}. Give one value for each profile "
+            "as data.kappa, with kappa=known. In Python, a trainable one is upde.Scalar(8, learn=True)."
+        )
     if W.learned:
         require_positive_strength("kappa", "W", float(kappa))
     if not 0 <= float(kappa) < float("inf"):

@@ -20,11 +20,15 @@ _HOW_TO_DECLARE = (
 
 
 def require_declared_weights(model: Model) -> None:
-    """Refuse a model with trainable weights that a fit would leave as they are, because no learned term holds them."""
+    """Refuse a model with trainable attributes that a fit would leave as they are, because no term holds them."""
     declared = {id(weight) for term in model.terms.values() for weight in term.parameters()}
     for name, weight in model.named_parameters():
         if weight.requires_grad and id(weight) not in declared:
             raise InputError(f"{type(model).__name__}.{name} would not be trained. {_HOW_TO_DECLARE}")
+
+
+def require_no_captured_weights(model: Model) -> None:
+    """Refuse trainable tensors that the model does not hold, but that a known term or the equation uses."""
     with torch.enable_grad():
         tables = model.tabulate()
         for name, table in tables.items():

@@ -48,6 +48,11 @@ class Scalar(Term):
     @outside_inference_mode()
     def __init__(self, value: float, *, learn: bool = False, per_condition: bool = False, stated: bool = True) -> None:
         super().__init__()
+        if getattr(value, "requires_grad", False):
+            raise InputError(
+                "A tensor that is given as a number would not be trained, and would get no gradient. "
+                "Declare it with a plain number, as in upde.Scalar(0.1, learn=True)."
+            )
         self.value, self.per_condition = float(value), per_condition
         self.stated = stated and not (learn or per_condition)
         if not math.isfinite(self.value):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from upde.bayes.evidence import weigh_priors
+from upde.bayes.evidence import evidence_under, weigh_priors
 from upde.bayes.gaussian import Gaussian, Information
 from upde.bayes.posterior import Mode
 from upde.bayes.priors import Prior
@@ -45,10 +45,11 @@ class Found:
     @cached_property
     def promise(self) -> Promise:
         """What a change of its prior would bring."""
-        prior = weigh_priors(self.mode.information, self.mode.prior).prior
-        goal = Gaussian.of(self.mode.information, prior.factor)
-        evidence = self.mode.evidence + goal.evidence - self.mode.gaussian.evidence
-        return Promise(prior, goal, evidence - settings.PARSIMONY * goal.freedom)
+        information = self.mode.information
+        prior = weigh_priors(information, self.mode.prior).prior
+        goal = Gaussian.of(information, prior.factor)
+        gain = evidence_under(information, prior) - evidence_under(information, self.mode.prior)
+        return Promise(prior, goal, self.mode.evidence + gain - settings.PARSIMONY * goal.freedom)
 
     def stored(self) -> Stored:
         """For a journal."""
@@ -88,7 +89,7 @@ def on_exact_states(stand: Stand) -> Found:
     information = problem.linearized(point).information
     weighed, own = weigh_priors(information, prior), Gaussian.of(information, prior.factor)
     # The quadratic model may promise more than the descent found, or than this prior gives. That is no evidence.
-    from_a_better_prior = max(Gaussian.of(information, weighed.prior.factor).evidence - own.evidence, 0)
+    from_a_better_prior = max(evidence_under(information, weighed.prior) - evidence_under(information, prior), 0)
     not_reached = max(merit(problem, point) - own.least_loss + from_a_better_prior, 0)
     evidence = weighed.evidence - not_reached - stand.own_choices(problem.chart)
     mode = Mode(point.c, information, prior, evidence, weighed.probabilities)

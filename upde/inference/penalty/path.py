@@ -8,7 +8,7 @@ from functools import cached_property
 from torch import Tensor
 from torch.linalg import LinAlgError
 
-from upde.bayes.evidence import weigh_priors
+from upde.bayes.evidence import evidence_under, weigh_priors
 from upde.bayes.gaussian import Gaussian
 from upde.bayes.priors import Prior
 from upde.inference import settings
@@ -158,7 +158,7 @@ def _adapted(problem: Relaxed, point: Point, prior: Prior) -> tuple[Point, Prior
     information = problem.linearized(point).information
     try:
         chosen = weigh_priors(information, prior).prior
-        gain = Gaussian.of(information, chosen.factor).evidence - Gaussian.of(information, prior.factor).evidence
+        gain = evidence_under(information, chosen) - evidence_under(information, prior)
     except LinAlgError:  # That prior was wide enough to magnify the rounding of the information.
         return point, prior
     if chosen.choices == prior.choices or (problem.series is not None and abs(gain) < settings.WORTH_EVOLVING):
