@@ -25,7 +25,7 @@ def test_the_posterior_and_its_evidence_match_dense_formulas():
     np.testing.assert_allclose(posterior.mean, gain @ Y)
     assert posterior.evidence == pytest.approx(multivariate_normal(cov=covariance(FACTORS[0])).logpdf(Y))
     assert posterior.freedom == pytest.approx(np.trace(DESIGN @ gain))
-    draws = posterior.given(no_ceilings).draw(40_000, torch.Generator().manual_seed(0))
+    draws = posterior.given(no_ceilings, posterior.mean).draw(40_000, torch.Generator().manual_seed(0))
     np.testing.assert_allclose(np.cov(draws.T), prior - gain @ DESIGN @ prior, atol=0.01)
 
 

@@ -45,7 +45,7 @@ def test_a_figure_is_made_once(tmp_path):
 
 
 def run_of(starts=10, objective="fp", optimizer="paper", **network):
-    fit = SimpleNamespace(ensemble=range(starts), objective=objective, functions={"W": None})
+    fit = SimpleNamespace(ensemble=range(starts), objective=objective, functions={"W": SimpleNamespace(learned=True)})
     return Run(fit, {"optimizer": {"name": optimizer}, "W": {"name": "mlp", "nonnegative": True, **network}})
 
 

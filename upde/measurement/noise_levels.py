@@ -93,6 +93,8 @@ def _with_variance(blocks: Sequence[Block], means: Sequence[Tensor], used: Tenso
         freedoms.append((measured.sum(-1) - taken - used[block.profiles]).clamp_min(0.5))
     square, freedom = torch.cat(squares), torch.cat(freedoms)
     telling = used.isfinite() & torch.cat([block.y.any(-1) for block in blocks])  # A profile of zeros shows no noise.
+    if not telling.any():
+        return list(blocks)
     floor = torch.cat([_least_variance(block) for block in blocks])
     pooled = (square[telling].sum() / freedom[telling].sum()).maximum(floor.min())
     own = torch.where(telling, square / freedom, pooled).maximum(floor)
