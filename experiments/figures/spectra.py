@@ -1,17 +1,26 @@
 """What the spectrum of one exact profile says about the fit: Figures S14 and S15."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from experiments.figures import panels
 from experiments.figures.panels import COLOURS, sheet, title
 from experiments.figures.results import Results
+from experiments.figures.run import Run
 
 MODES, FLOOR = 24, 1e-12
 
 
 def _amplitudes(values: np.ndarray) -> np.ndarray:
     return np.abs(np.fft.rfft(values, norm="forward"))[1 : MODES + 1].clip(min=FLOOR)
+
+
+def _frame_the_curves(ax: Axes, run: Run) -> None:
+    """The band of a kernel that one profile leaves open can be many times its size, and would flatten the curves."""
+    curves = np.concatenate([run.true["W"], run.fit.functions["W"].effective])
+    margin = np.ptp(curves) / 4
+    ax.set_ylim(curves.min() - margin, curves.max() + margin)
 
 
 def _spectra(results: Results, experiment: str) -> Figure:
@@ -28,13 +37,17 @@ def _spectra(results: Results, experiment: str) -> Figure:
         row[1].set(xlabel="mode", ylabel="amplitude")
         title(row[1], letters[1], "Its spectrum")
         panels.function(row[2], run, letters[2])
+        _frame_the_curves(row[2], run)
         row[3].loglog(content, error, "o", color=COLOURS["fitted W"], markersize=3)
         row[3].loglog(
             np.sort(content), 10 ** np.polyval(line, np.log10(np.sort(content))), color=COLOURS["neutral"], lw=1
         )
         row[3].set(xlabel="amplitude in the state", ylabel="relative error in W")
-        for ax in (row[1], row[3]):
-            ax.minorticks_off()
+        row[1].minorticks_off()
+        row[3].minorticks_off()
+        if content.max() < 10 * content.min():  # A logarithmic axis would have no tick within so short a range.
+            row[1].set_yscale("linear")
+            row[3].set_xscale("linear")
         title(row[3], letters[3], f"Mode by mode: slope {line[0]:.2f}")
     claim = "For each state, a mode's relative error falls with its amplitude (log–log slope, modes 1 to 24)"
     results.claim(claim, "negative", ", ".join(f"{slope:.2f}" for slope in slopes), max(slopes) < 0, runs)
