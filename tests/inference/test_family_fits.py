@@ -74,6 +74,7 @@ def test_a_familys_band_comes_from_its_parameters(learn, table):
     )
 
 
+@pytest.mark.slow
 def test_an_estimate_stays_within_its_bounds_and_says_when_it_ends_on_one(learn, table):
     fit = learn(table(WELL, 0.02), GRID, W=upde.Kernel("gaussian", w=[0.1, 0.35]), starts=2)
     assert 0.1 <= fit.scalars["W.w"].interval[0] <= fit.scalars["W.w"].value <= fit.scalars["W.w"].interval[1] <= 0.35

@@ -53,6 +53,7 @@ def test_positions_show_the_kernel_and_W_is_the_count_times_U(snapshots):
     assert found.correlation.observed[0] > 1.3
 
 
+@pytest.mark.slow
 def test_a_family_has_its_parameters_and_the_wrong_kernel_is_rejected(snapshots):
     found = fit(snapshots, "positions", starts=2, W=upde.Kernel("gaussian", w="learn"))
     assert found.method == "multistart"

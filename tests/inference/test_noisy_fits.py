@@ -76,6 +76,7 @@ def test_conditions_with_shifted_replicates(learn, table, truth, states):
     assert fit.errors(truth.replace(kappa=26 / 3))["W"] < 0.15
 
 
+@pytest.mark.slow
 def test_what_a_user_knows_about_the_kernel_is_kept(learn):
     data, truth = noise.observe(noise.ROWS["S13, σ = 0.025"], 0), noise.true_model("S13", 30)
     fit = learn(data, W=upde.Kernel(upde.MLP(), monotone=True, range=1.3))
@@ -93,6 +94,7 @@ def test_profiles_of_two_models_are_rejected(learn, table, truth, states):
     assert fit.verdict == {"W": "unidentified"}
 
 
+@pytest.mark.slow
 def test_a_lone_state_beside_its_bifurcation_is_explained(learn, table, states):
     noisy = table(states[[4, 1, 2, 3]], 0.01)
     fit = learn({"x": noisy["x"], "bump": noisy["u3"]})
@@ -112,6 +114,7 @@ def test_one_noisy_profile_separates_neither_kernel_nor_potential(learn):
     assert set(learn(data, V=upde.Potential(upde.MLP()), starts=2).verdict.values()) == {"unidentified"}
 
 
+@pytest.mark.slow
 def test_the_next_measurement_sees_what_the_data_do_not(learn, table, states):
     fit = learn(table(states[[2, 3]], 0.01))
     ranked = upde.next_measurements(fit)
