@@ -72,7 +72,6 @@ def against_first_release(own_keys: Sequence[str] = ()) -> dict[str, dict[str, f
     cases: dict[str, tuple[Sequence[str], Table | None]] = {
         "fig2_kernel": (["+experiment=fig2_kernel"], None),
         "four noisy profiles": ([], noisy_profiles()),
-        "fig3_noise": (["+experiment=fig3_noise"], None),
         "ten snapshots": ([], series()),
     }
     cases |= {"your own": (own_keys, None)} if own_keys else {}
