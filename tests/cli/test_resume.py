@@ -160,6 +160,16 @@ def test_another_run_is_never_overwritten(command, data):
     assert before == {path: path.read_bytes() for path in before}
 
 
+def test_a_resumed_run_goes_on_from_its_folder_whatever_the_reader_now_does(command, monkeypatch, data):
+    first = command("train", *FIT, *LIGHT, "out=run").summary
+    for name in ("summary.json", "fit.npz"):
+        Path("run", name).unlink()
+    monkeypatch.setattr("upde.cli.problems.read", lambda *_, **__: pytest.fail("The file was read again."))
+    data.rename("moved.csv")
+    assert "no file" in command("train", "out=run", "resume=true", "data.path=mistyped.csv").err
+    assert command("train", "out=run", "resume=true", "data.path=moved.csv").summary["loss"] == first["loss"]
+
+
 @pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS])
 def test_a_file_system_without_locks_still_takes_a_run(command, monkeypatch, code):
     def refusing(*_):

@@ -61,7 +61,10 @@ def test_its_command_gives_the_same_answers(command, kind):
     assert Path("resumed/ensemble.csv").read_bytes() == Path("again/ensemble.csv").read_bytes()
 
 
-def test_a_half_finished_run_resumes(command):
+def test_a_half_finished_run_resumes_from_its_own_copy_of_the_data(command):
     shutil.copytree(STORED / "half", "half")
-    assert command("train", "out=half", "resume=true").status == 0
+    Path("series.csv").write_text("This is no longer the table that was read.")
+    resumed = command("train", "out=half", "resume=true")
+    assert resumed.status == 0
+    assert "the copy of the data in its folder" in resumed.out
     assert_same_answers(upde.load("half"), upde.load(STORED / "series"))

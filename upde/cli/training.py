@@ -1,7 +1,7 @@
 """`python -m upde.train`: check every case, then fit each into the run folder."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, chdir, nullcontext
+from contextlib import ExitStack
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -14,11 +14,9 @@ from upde.cli.arguments import Arguments
 from upde.cli.cases import run_case
 from upde.cli.problems import Case, prepare
 from upde.cli.requeuing import job_marks, was_requeued
-from upde.cli.schema import TrainConfig
+from upde.cli.resuming import fingerprints, reopen_cases
 from upde.cli.settings import command_line, plain, resolve_cases, resumed_cases, run_folder, sweep_of
 from upde.cli.sweeping import resuming
-from upde.data import Observations
-from upde.data.sources import find_files
 from upde.errands import in_parallel
 from upde.errors import InputError, WorkerError
 from upde.models import Model
@@ -26,7 +24,7 @@ from upde.numerics.isolation import isolated
 from upde.runs.cluster import Cluster
 from upde.runs.folder import CONFIG, claim, locked, read_config, require_free
 from upde.runs.outputs import write_cases
-from upde.runs.records import read_record, write_record
+from upde.runs.records import write_record
 from upde.runs.store import DATA
 from upde.runs.sweeps import Run, ranking, write_sweep
 from upde.text import utf8
@@ -42,7 +40,7 @@ def train(config: DictConfig, arguments: Arguments) -> None:
     with ExitStack() as stack:
         if (folder / CONFIG).exists() and (settings["resume"] or was_requeued(folder, arguments)):
             stored = read_config(stack.enter_context(locked(folder)))
-            cases = _reopen(folder, stored, resumed_cases(stored, settings, arguments), arguments)
+            cases = reopen_cases(folder, stored, resumed_cases(stored, settings, arguments), arguments)
         else:
             _require_new(folder, settings, arguments)
             cases = {name: prepare(own, arguments.keys) for name, own in resolve_cases(settings, arguments).items()}
@@ -129,30 +127,6 @@ def _stored(cases: Mapping[str, Case], settings: Mapping[str, Any], arguments: A
         "command": command_line("train", arguments, settings),
         **job_marks(arguments),
         "directory": str(Path.cwd()),
-        "data_sha256": {name: case.digest for name, case in cases.items()},
+        **fingerprints(cases),
         "cases": {name: asdict(case.config) for name, case in cases.items()},
     }
-
-
-def _reopen(
-    folder: Path, stored: Mapping[str, Any], configs: Mapping[str, TrainConfig], arguments: Arguments
-) -> dict[str, Case]:
-    """Data files that still exist are read again, to notice a change. Otherwise the folder's copy serves."""
-    folder, cases = folder.resolve(), {}
-    moved = {"data.path", "W.path", "V.path", "plugin"} & set(arguments.keys)
-    with chdir(stored["directory"]) if not moved and Path(stored["directory"]).is_dir() else nullcontext():
-        for name, config in configs.items():
-            kept: Observations | None = None
-            if "data.path" not in arguments.keys and not _exists(config.data.path) and (folder / name / DATA).exists():
-                kept = read_record(folder / name / DATA)
-            cases[name] = prepare(config, arguments.keys, kept)
-            if cases[name].digest != stored["data_sha256"][name]:
-                raise InputError(f"The data or the plug-in have changed since {folder} began. Choose another `out`.")
-    return cases
-
-
-def _exists(path: Any) -> bool:
-    try:
-        return path is not None and bool(find_files(path))
-    except InputError:
-        return False
