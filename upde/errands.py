@@ -17,9 +17,9 @@ from typing import Any, TypeVar
 import cloudpickle
 
 from upde.errors import AccuracyWarning
+from upde.jobs import Tell, Worker
 from upde.processes import load
 from upde.progress import phase
-from upde.worker import Tell, Worker
 
 T = TypeVar("T")
 

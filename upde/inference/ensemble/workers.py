@@ -10,7 +10,7 @@ from upde.errors import require_count
 from upde.inference.ensemble.chunks import Chunk, Trainer, run_chunk
 from upde.inference.ensemble.plan import Plan
 from upde.inference.ensemble.recorder import Progress, Update
-from upde.worker import Worker, heard_from
+from upde.jobs import Worker, heard_from
 
 Runner = Callable[[Trainer, Plan, Sequence[int], Progress], Iterator[Chunk]]
 """Runs the chunks with the given indices somewhere, and yields them as they finish."""

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from upde.errors import InputError, WorkerError
-from upde.worker import Worker, heard_from
+from upde.jobs import Worker, heard_from
 
 MORE_THAN_A_PIPE_HOLDS = 10_000_000
 
@@ -96,5 +96,5 @@ def test_a_job_may_start_workers_of_its_own(worker):
 
 
 def test_a_worker_left_open_does_not_keep_its_program_from_ending():
-    program = "from upde.worker import Worker; worker = Worker(); worker.begin(lambda _: 1); worker.receive()"
+    program = "from upde.jobs import Worker; worker = Worker(); worker.begin(lambda _: 1); worker.receive()"
     assert subprocess.run([sys.executable, "-c", program], check=False, timeout=60).returncode == 0
