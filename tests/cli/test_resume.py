@@ -170,6 +170,13 @@ def test_a_resumed_run_goes_on_from_its_folder_whatever_the_reader_now_does(comm
     assert command("train", "out=run", "resume=true", "data.path=moved.csv").summary["loss"] == first["loss"]
 
 
+def test_a_damaged_copy_of_the_data_is_made_again_from_the_file(command):
+    first = command("train", *FIT, *LIGHT, "out=run").summary
+    Path("run/data.npz").write_bytes(b"damaged")
+    assert command("train", "out=run", "resume=true").summary["loss"] == first["loss"]
+    assert len(upde.load("run").data) == 2
+
+
 @pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS])
 def test_a_file_system_without_locks_still_takes_a_run(command, monkeypatch, code):
     def refusing(*_):

@@ -9,6 +9,7 @@ from typing import Any
 from upde.cli.arguments import Arguments
 from upde.cli.problems import Case, prepare
 from upde.cli.schema import TrainConfig
+from upde.data import Observations
 from upde.data.sources import find_files
 from upde.errors import InputError
 from upde.runs.records import read_record
@@ -44,18 +45,26 @@ def _reopen_case(folder: Path, name: str, stored: Mapping[str, Any], config: Tra
     if "data.path" in arguments.keys and config.data.path is not None:
         find_files(config.data.path)  # A mistyped path is refused.
 
+    data = _stored_data(folder / name)
     hash_then = stored.get("files_sha256", {}).get(name)
     hash_now = _hash_data_files(config)
-    if hash_now is not None and hash_then is None:
-        print("This run has no record of its data file's bytes. It goes on from the copy of the data in its folder.")
-    elif hash_now is not None and hash_now != hash_then:
+    if hash_now is not None and hash_then is not None and hash_now != hash_then:
         raise changed
+    if hash_now is not None and hash_then is None and data is not None:
+        print("This run has no record of its data file's bytes. It goes on from the copy of the data in its folder.")
 
-    copy = folder / name / DATA
-    case = prepare(config, arguments.keys, read_record(copy) if copy.exists() else None)
+    case = prepare(config, arguments.keys, data)
     if case.digest != stored["data_sha256"][name]:
         raise changed
     return case
+
+
+def _stored_data(folder: Path) -> Observations | None:
+    """A case's copy of its data, or None if that is damaged or was never written. The file is then read after all."""
+    try:
+        return read_record(folder / DATA)
+    except InputError:
+        return None
 
 
 def _hash_data_files(config: TrainConfig) -> str | None:
