@@ -1,6 +1,7 @@
 """`fit`: from an objective, through a method's ensemble and its conclusion, to an assessed result."""
 
 import math
+import time
 from collections.abc import Callable, Sequence
 from contextlib import closing, nullcontext
 from dataclasses import replace
@@ -13,7 +14,6 @@ from upde.assessment.assess import assess
 from upde.assessment.ranking import CLEAR_LEAD
 from upde.assessment.result import Fit
 from upde.assessment.sharing import in_doubt
-from upde.errands import cpu_time
 from upde.errors import ConvergenceError, InputError
 from upde.inference.ensemble.chunks import Chunk, joined
 from upde.inference.ensemble.plan import Optimizer, Plan
@@ -136,10 +136,10 @@ class _Stopwatch:
     seconds = 0.0
 
     def __enter__(self) -> None:
-        self.seconds -= cpu_time()
+        self.seconds -= time.process_time()
 
     def __exit__(self, *_: object) -> None:
-        self.seconds += cpu_time()
+        self.seconds += time.process_time()
 
 
 class _Tally:

@@ -5,13 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from upde import errands, processes
+from upde import processes
 
-KINDS = {
-    "steady": ("data.path=steady.csv",),
-    "series": ("data.path=series.csv", "W=fourier", "W.modes=3", "forecast.until=112", "ensemble.starts=4"),
-    "cases": ("data.path=steady.csv", "W=fourier", "--config-dir=mine", "+experiment=two", "report.states=false"),
-}
+WORDS = ("data.path=steady.csv", "W=fourier", "--config-dir=mine", "+experiment=two", "report.states=false")
 
 
 def results(folder):
@@ -22,26 +18,38 @@ def results(folder):
     return {path.relative_to(folder): content for path, content in files.items()}
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_second_process_changes_no_bit(command, monkeypatch, write_csv, table, states, dishes, kind):
+@pytest.fixture(autouse=True)
+def experiment(command, write_csv, table, states):
     write_csv(Path("steady.csv"), table(states[1:3, ::2], 0.01))
-    write_csv(Path("series.csv"), {k: v for k, v in dishes({"one": 20}, raw=True).items() if k != "drug"})
     Path("mine/experiment").mkdir(parents=True)
-    Path("mine/experiment/two.yaml").write_text("# @package _global_\ncases: {a: {seed: 1}, b: {seed: 2}}\n")
-    alone = command("train", *KINDS[kind], "out=alone")
-    collect, delivered = errands._Second._collect, []
+    Path("mine/experiment/two.yaml").write_text("# @package _global_\ncases: {a: {seed: 1}, b: {objective: fp}}\n")
 
-    def patiently(self, job, future):
-        """The second process gets every job, and must not fail."""
-        delivered.append(future.result())
-        return collect(self, job, future)
 
-    monkeypatch.setattr(errands._Second, "_collect", patiently)
+def give_two_cores(monkeypatch):
+    """And let nothing be fitted in this process."""
     monkeypatch.setattr(processes, "MOST_CORES", 2)
     monkeypatch.setattr("loky.cpu_count", lambda: 2)
-    shared = command("train", *KINDS[kind], "out=shared")
+    monkeypatch.setattr("upde.cli.cases.run_method", lambda *_, **__: pytest.fail("No worker took the case."))
+
+
+@pytest.mark.slow
+def test_cases_side_by_side_change_no_bit(command, monkeypatch):
+    alone = command("train", *WORDS, "out=alone")
+    give_two_cores(monkeypatch)
+    shared = command("train", *WORDS, "out=shared")
     assert (alone.status, shared.status) == (0, 0), alone.err
-    assert len(delivered) > 5
     assert results(shared.folder) == results(alone.folder)
     assert shared.out.replace("shared", "alone") == alone.out
+
+
+@pytest.mark.slow
+def test_a_case_that_fails_is_named_and_the_other_is_kept(command, monkeypatch):
+    command("train", *WORDS, "report.pictures=false", "out=run")
+    for name in ("a/summary.json", "a/W.csv", "b/summary.json"):
+        Path("run", name).unlink()
+    Path("run/a/W.csv").mkdir()
+    give_two_cores(monkeypatch)
+    run = command("train", "out=run", "resume=true")
+    assert run.status == 1
+    assert "That was in the case a." in run.err
+    assert Path("run/b/summary.json").exists()

@@ -1,12 +1,10 @@
 """From a method's solution to a `Fit`: its functions and numbers, how far to trust them, and what they mean."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import upde.assessment.individuals.examination
 import upde.assessment.profiles  # noqa: F401  These two register how their data terms are examined.
-from upde.assessment.answers import Scenarios
 from upde.assessment.cautions import of_estimate
 from upde.assessment.contrasts import contrasts
 from upde.assessment.curves import Reporter, Sample
@@ -28,7 +26,6 @@ from upde.assessment.result import Fit
 from upde.assessment.scenarios import scenarios
 from upde.assessment.sharing import plainly_differing, score_tests
 from upde.assessment.verdict import Limitations
-from upde.errands import offer
 from upde.inference.ensemble.chunks import Chunk
 from upde.inference.ensemble.plan import Plan
 from upde.inference.method import Solution
@@ -80,9 +77,7 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
         return fit
     findings = interactions(reporter, estimate, draws, limits)
     fit = replace(fit, interactions=findings, contrasts=contrasts(reporter, estimate, draws, findings))
-    drawing: Callable[[], Scenarios] = partial(scenarios, objective, term, estimate, by_mode, examined.fitted)
-    if objective.layout.series:  # Only then does it take long.
-        (drawing,) = offer([drawing])
+    fit = replace(fit, scenarios=scenarios(objective, term, estimate, by_mode, examined.fitted))
     if isinstance(term, Individuals):
         fit = _with_pair(fit, pair_potential(reporter, objective.individuals, estimate, draws), limits)
         fit = _with_differences(fit, Local.of_cohorts(term, weights, posterior.modes[0]))
@@ -93,7 +88,7 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
             fit = replace(fit, log_evidence=log_evidence(local, fit.data), experiments=experiments)
             fit = _with_differences(fit, local)
             fit = fit if wrong_strength else _with_remedy(fit, local, objective)
-    return replace(fit, scenarios=drawing())
+    return fit
 
 
 def _with_pair(fit: Fit, pair: Pair, limits: Limitations) -> Fit:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import torch
@@ -15,7 +14,6 @@ from upde.analysis.search import search
 from upde.analysis.solver import UNIFORM, Balance
 from upde.assessment.answers import Experiment
 from upde.assessment.result import Fit
-from upde.errands import in_parallel
 from upde.errors import InputError
 from upde.grid import Grid
 from upde.measurement.links import link_of
@@ -27,6 +25,9 @@ from upde.text import printable, printable_repr
 
 FACTORS = (0.75, 1.0, 1.5, 2.0)
 """The strengths on offer, as multiples of the fitted one: what a change of dose or density can plausibly give."""
+
+LEAST_NARROWING = 0.005
+"""A smaller share would be printed as 0%."""
 
 
 @printable_repr
@@ -83,12 +84,11 @@ def next_measurements(fit: Fit, kappas: tuple[float, ...] | None = None) -> list
     values: list[float | None] = [None]
     if strength is not None and model.interacts():
         values = list(kappas or [factor * fit.scalars[strength].value for factor in FACTORS])
-    found = in_parallel([partial(_candidates, fit, value, changes, variance) for value in values])
-    return sorted((c for own in found for c in own if c.narrowing > 0.005), key=lambda candidate: -candidate.narrowing)
+    candidates = [candidate for value in values for candidate in _candidates(fit, value, changes, variance)]
+    helpful = [candidate for candidate in candidates if candidate.narrowing > LEAST_NARROWING]
+    return sorted(helpful, key=lambda candidate: -candidate.narrowing)
 
 
-@isolated()
-@torch.no_grad()
 def _candidates(fit: Fit, value: float | None, changes: dict[str, Tensor], variance: Tensor) -> list[Candidate]:
     """Those at one value of the strength. The bands' `variance` is in the directions of the `changes`."""
     model, strength = fit.model, next(iter(fit.model.amplitudes.values()), None)

@@ -1,6 +1,5 @@
 """Take one case from wherever its folder stands to its summary."""
 
-from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -15,9 +14,8 @@ from upde.holdout import HoldOut, scored, without_last_snapshots
 from upde.inference.ensemble.workers import Runner, as_needed, local
 from upde.inference.journal import Journal, Stored
 from upde.numerics.isolation import isolated
-from upde.processes import default_workers
 from upde.progress import phase
-from upde.runs.analysis import Analysis, begin_analysis, has_telling_states
+from upde.runs.analysis import analyse, has_telling_states
 from upde.runs.checkpoints import Checkpoints, Stages
 from upde.runs.cluster import Cluster
 from upde.runs.outputs import Reports, write_estimate
@@ -25,8 +23,8 @@ from upde.runs.store import FIT, load
 
 
 @isolated()
-def run_case(folder: Path, name: str, case: Case, cluster: Cluster | None, command: str) -> Fit:
-    """Whatever the folder holds whole is not computed again."""
+def run_case(folder: Path, name: str, case: Case, cluster: Cluster | None, command: str, cores: int) -> Fit:
+    """Whatever the folder holds whole is not computed again. Unless `workers` is set, it uses up to so many `cores`."""
     objective, journal = case.objective, Journal(Stages(folder))
     print(*([f"\n== {name} =="] if name else []), objective.data, sep="\n")
     print(f"Objective: {objective.residual} ({objective.reason}), on {objective.model.grid.size} grid points.")
@@ -35,13 +33,12 @@ def run_case(folder: Path, name: str, case: Case, cluster: Cluster | None, comma
         print(fit)
         return fit
     if fit is None or fit.method != case.plan.method:  # The first release's method is gone.
-        fit = _trained(folder, case, cluster, journal)
+        fit = _trained(folder, case, cluster, journal, cores)
     print(f"\n{fit}")
     for function, error in ({} if case.truth is None else fit.errors(case.truth)).items():
         print(f"Error of {function} against the truth: {100 * error:.3g}%")
-    analyse = begin_analysis(fit, states=case.config.report.states, until=case.config.forecast.until)
     write_estimate(folder, fit, case.truth, case.figures)
-    _conclude(Reports(folder, case.truth, case.figures, command), case, fit, journal, analyse)
+    _conclude(Reports(folder, case.truth, case.figures, command), case, fit, journal)
     return fit
 
 
@@ -66,12 +63,12 @@ def _is_finished(folder: Path, case: Case, fit: Fit) -> bool:
     return all((folder / file).exists() for file, needed in wanted.items() if needed)
 
 
-def _trained(folder: Path, case: Case, cluster: Cluster | None, journal: Journal) -> Fit:
+def _trained(folder: Path, case: Case, cluster: Cluster | None, journal: Journal, cores: int) -> Fit:
     checkpoints, method = Checkpoints(folder, case.plan), type(case.method)(case.objective, journal)
     if done := checkpoints.finished():
         finished, members = sum(len(chunk.loss) for chunk in done), LABELS[case.plan.method].members
         print(f"Resuming with {finished} of {case.plan.starts} {members} finished.")
-    run = partial(run_method, method, case.plan, _runner(case, cluster, checkpoints), done=done)
+    run = partial(run_method, method, case.plan, _runner(case, cluster, checkpoints, cores), done=done)
     if not case.config.tensorboard:
         return run(keep=(checkpoints.keep,))
     from upde.cli.dashboard import Dashboard
@@ -82,20 +79,22 @@ def _trained(folder: Path, case: Case, cluster: Cluster | None, journal: Journal
     return fit
 
 
-def _runner(case: Case, cluster: Cluster | None, checkpoints: Checkpoints) -> Runner:
+def _runner(case: Case, cluster: Cluster | None, checkpoints: Checkpoints, cores: int) -> Runner:
     if cluster is not None:
         return partial(cluster.run, checkpoints)
     if case.config.workers or case.config.device != "cpu":
         return local(case.config.workers or 1)
     full_recipe = case.plan.optimizer.name == "paper" and case.plan.optimizer.patience is None
-    return (local if full_recipe else as_needed)(default_workers())
+    slow_starts = case.plan.method == "multistart" and case.objective.layout.costly
+    return local(cores) if full_recipe or slow_starts else as_needed(cores)
 
 
-def _conclude(reports: Reports, case: Case, fit: Fit, journal: Journal, analyse: Callable[[], Analysis]) -> None:
+def _conclude(reports: Reports, case: Case, fit: Fit, journal: Journal) -> None:
     """Work out, print and write what follows from a fit that is already stored."""
     reports.begin(fit)
     holdout = _held_out(case, journal) if case.config.forecast.holdout else None
-    analysis = replace(analyse(), holdout=holdout)
+    analysis = analyse(fit, states=case.config.report.states, until=case.config.forecast.until)
+    analysis = replace(analysis, holdout=holdout)
     reports.finish(analysis)
     lines = [*forecast_lines(fit, analysis.forecasts), *([str(holdout)] if holdout else []), *analysis.failures]
     if analysis.comparison is not None and analysis.comparison.missing:

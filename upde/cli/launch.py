@@ -7,7 +7,7 @@ import re
 import sys
 import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, redirect_stdout
+from contextlib import redirect_stdout
 from dataclasses import replace
 from itertools import islice
 
@@ -26,9 +26,8 @@ from upde import progress
 from upde.cli import sweeping
 from upde.cli.arguments import Arguments, config_folder
 from upde.cli.shielding import shown
-from upde.errands import second_process
 from upde.errors import AccuracyWarning, InputError
-from upde.processes import default_workers, load
+from upde.processes import load
 from upde.text import spell_out_streams
 
 MAX_JOBS = 10_000
@@ -106,19 +105,10 @@ def _require_few_jobs(arguments: Arguments) -> None:
 def _call(module: str, name: str, config: DictConfig, arguments: Arguments) -> None:
     spell_out_streams()
     quiet = warnings.catch_warnings(action="ignore", category=AccuracyWarning)  # The commands print them.
-    with progress.shown(live=sys.stderr.isatty()), quiet, _help(module, config, arguments):
+    with progress.shown(live=sys.stderr.isatty()), quiet:
         with progress.phase("Loading"):
             command = getattr(load(module), name)
         command(config, arguments)
-
-
-def _help(module: str, config: DictConfig, arguments: Arguments) -> AbstractContextManager[None]:
-    """A second process for a fit on this machine's CPU. It starts now, to load while this one does.
-
-    The jobs of a sweep share the cores among themselves.
-    """
-    here = "workers" in config and config.device == "cpu" and config.cluster.name == "none" and not arguments.multirun
-    return second_process(module) if here and (config.workers or default_workers()) > 1 else nullcontext()
 
 
 def _in_one_line(error: BaseException) -> str:

@@ -3,23 +3,19 @@
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig
 
-from upde.assessment.result import Fit
 from upde.cli.arguments import Arguments
-from upde.cli.cases import run_case
 from upde.cli.problems import Case, prepare
 from upde.cli.requeuing import job_marks, was_requeued
 from upde.cli.resuming import fingerprints, reopen_cases
+from upde.cli.scheduling import run_cases
 from upde.cli.settings import command_line, plain, resolve_cases, resumed_cases, run_folder, sweep_of
 from upde.cli.sweeping import resuming
-from upde.errands import in_parallel
 from upde.errors import InputError, WorkerError
-from upde.models import Model
 from upde.numerics.isolation import isolated
 from upde.runs.cluster import Cluster
 from upde.runs.folder import CONFIG, claim, locked, read_config, require_free
@@ -55,7 +51,7 @@ def train(config: DictConfig, arguments: Arguments) -> None:
             for name, case in cases.items():
                 if not (folder / name / DATA).exists():
                     write_record(folder / name / DATA, case.objective.data)
-            fits = _run_cases(folder, cases, clusters, stored["command"])
+            fits = run_cases(folder, cases, clusters, stored["command"], in_sweep=arguments.multirun)
             figures = next(iter(cases.values())).figures if all(case.figures for case in cases.values()) else None
             if len(fits) > 1:
                 _print_across("All cases", folder, write_cases(folder, fits, stored["command"], figures))
@@ -68,16 +64,6 @@ def train(config: DictConfig, arguments: Arguments) -> None:
     if arguments.multirun:
         sweep, jobs = sweep_of(folder)
         _print_across("All jobs so far", sweep, write_sweep(sweep, jobs, figures))
-
-
-def _run_cases(
-    folder: Path, cases: Mapping[str, Case], clusters: Mapping[str, Cluster | None], command: str
-) -> dict[str, tuple[Fit, Model | None]]:
-    """Each one's fit and truth. They run side by side, unless the user has said where their starts run."""
-    jobs = [partial(run_case, folder / name, name, case, clusters[name], command) for name, case in cases.items()]
-    placed = any(clusters.values()) or any(case.config.workers for case in cases.values())
-    fits = (job() for job in jobs) if placed else in_parallel(jobs)
-    return {name: (fit, case.truth) for (name, case), fit in zip(cases.items(), fits, strict=True)}
 
 
 def _require_new(folder: Path, settings: Mapping[str, Any], arguments: Arguments) -> None:

@@ -1,16 +1,14 @@
 """What a run works out after its fit: the steady states, what to measure next, and forecasts."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 from upde.assessment.answers import NONE_DETECTED, Experiment
 from upde.assessment.comparison import Comparison, compare
 from upde.assessment.design import Candidate, doses, next_measurements
 from upde.assessment.forecasts import Forecast, forecast
 from upde.assessment.result import Fit
-from upde.errands import offer
 from upde.errors import AccuracyWarning, ConvergenceError, InputError
 from upde.holdout import HoldOut
 from upde.numerics.isolation import isolated
@@ -42,15 +40,10 @@ class Analysis:
         return [candidate for candidate in self.candidates if candidate.unstable][:SHOWN_UNSTABLE]
 
 
-def begin_analysis(fit: Fit, *, states: bool, until: float | None) -> Callable[[], Analysis]:
-    """A function that finishes it. Until that is called, a second process may search for the steady states."""
-    compared = offer([partial(compare, fit)])[0] if states and has_telling_states(fit) else None
-    return partial(_analyse, fit, compared, until)
-
-
 @isolated()
-def _analyse(fit: Fit, compared: Callable[[], Comparison] | None, until: float | None) -> Analysis:
-    """A part that fails leaves the others."""
+def analyse(fit: Fit, *, states: bool, until: float | None) -> Analysis:
+    """Search for the steady `states`, and forecast `until` a time. A part that fails leaves the others."""
+    states = states and has_telling_states(fit)
     comparison, candidates, forecasts, failures = None, [], [], []
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # The report lists those of the states.
         try:
@@ -58,11 +51,11 @@ def _analyse(fit: Fit, compared: Callable[[], Comparison] | None, until: float |
         except ConvergenceError as error:
             failures.append(f"There is no forecast. {error}")
         try:
-            candidates = next_measurements(fit) if compared is not None and _states_can_help(fit) else []
+            candidates = next_measurements(fit) if states and _states_can_help(fit) else []
         except (ConvergenceError, InputError) as error:
             failures.append(f"The ranking of experiments failed. {error}")
         try:
-            comparison = None if compared is None else compared()
+            comparison = compare(fit) if states else None
         except (ConvergenceError, InputError) as error:
             failures.append(f"The search for steady states failed. {error}")
     return Analysis(fit, comparison, candidates, forecasts, failures=failures)

@@ -3,12 +3,10 @@
 import os
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
-from functools import partial
 from pathlib import Path
 
 from upde.assessment.forecasts import require_forecast
 from upde.assessment.result import Fit
-from upde.errands import in_parallel
 from upde.errors import InputError
 from upde.holdout import HoldOut
 from upde.models import Model
@@ -16,7 +14,7 @@ from upde.numerics.isolation import isolated
 from upde.plot.fits import overview, side_by_side
 from upde.plot.style import png, rendered
 from upde.progress import phase
-from upde.runs.analysis import Analysis, begin_analysis
+from upde.runs.analysis import Analysis, analyse
 from upde.runs.figures import require_figure_format, write_figure
 from upde.runs.files import user_path, write_bytes
 from upde.runs.folder import claim
@@ -56,7 +54,7 @@ def save(
         write_estimate(path, fit, truth, figures)
         reports = Reports(path, truth, figures)
         reports.begin(fit)
-        reports.finish(replace(begin_analysis(fit, states=states, until=until)(), holdout=holdout))
+        reports.finish(replace(analyse(fit, states=states, until=until), holdout=holdout))
     return path
 
 
@@ -105,16 +103,14 @@ class Reports:
             return
         with phase("Drawing the report") as drawing:
             exhibits = {(own.name, own.description): own for own in gallery(analysis, self.truth)}
-            new = [key for key in exhibits if key not in self._pictures]
-            jobs = [partial(_picture, exhibits[key], self.folder, self.figures) for key in new]
-            for key, picture in zip(new, in_parallel(jobs), strict=True):
-                self._pictures[key] = picture
+            for key, exhibit in exhibits.items():
+                if key not in self._pictures:
+                    self._pictures[key] = _picture(exhibit, self.folder, self.figures)
                 drawing.share = len(self._pictures.keys() & exhibits.keys()) / len(exhibits)
             pictures = [self._pictures[key] for key in exhibits]
             write_bytes(self.folder / "report.html", utf8(fit_report(analysis, self.truth, pictures, self.command)))
 
 
-@isolated()
 def _picture(exhibit: Exhibit, folder: Path, kind: str) -> Picture:
     """Draw it, and write it in this kind of file."""
     content = png(figure := exhibit.draw(), REPORT_DPI)

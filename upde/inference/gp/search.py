@@ -18,7 +18,6 @@ from torch import Tensor
 from upde import progress
 from upde.bayes.priors import Prior
 from upde.bayes.smoothness import default_prior
-from upde.errands import in_parallel, offer
 from upde.errors import ConvergenceError
 from upde.inference import settings
 from upde.inference.gp.departures import Departure, departure_of, enough_openings, smoother_priors
@@ -32,7 +31,6 @@ from upde.inference.penalty.shooting import noise_differs
 from upde.inference.penalty.stand import Stand
 from upde.losses.misfit import allowing_for_misfit
 from upde.losses.series import tempered
-from upde.numerics.isolation import isolated
 
 
 @progress.phase("Searching for the posterior")
@@ -72,28 +70,33 @@ class _Search:
         self.troubled = False
         """Whether there was ever no mode yet, or the best one was unsound."""
 
-    def _stage(self, kind: str, compute: Callable[[Journal], Stored]) -> Callable[[], Stored]:
-        """The journal's next stage, still to be run. One that is lost holds its `failure`."""
-        return partial(self._journal.stage, f"{kind}-{next(self._numbers)}", partial(_unless_lost, compute))
+    def _stage(self, kind: str, compute: Callable[[Journal], Stored]) -> Stored | None:
+        """The result of the journal's next stage. It is None if the path is lost there, and `failure` then says why."""
+        stored = self._journal.stage(f"{kind}-{next(self._numbers)}", partial(_unless_lost, compute))
+        if "failure" in stored:
+            self.failure = stored["failure"]
+            return None
+        return stored
 
-    def _settled(self, *stands: Stand) -> list[Found]:
-        """The mode that each leads to on exact states, unless it is lost."""
-        descents = list(in_parallel([self._stage("descent", partial(_descent, stand)) for stand in stands]))
-        return [Found.restored(own, self.objective, self._prior) for own in descents if not self._is_lost(own)]
+    def _path_stage(self, kind: str, compute: Callable[[Journal], Stand]) -> Stand | None:
+        """Where a path stands after one of its halves, or None if it is lost."""
+        stored = self._stage(kind, lambda journal: compute(journal).stored())
+        if stored is None:
+            return None
+        return Stand.restored(stored, self.objective.layout, self.objective.smoothed.blocks, self._prior)
 
-    def _is_lost(self, stored: Stored) -> bool:
-        """If so, this notes why."""
-        self.failure = stored.get("failure", self.failure)
-        return "failure" in stored
+    def _descend(self, stand: Stand) -> list[Found]:
+        """The mode that a path's end leads to on exact states. The list is empty if it is lost."""
+        stored = self._stage("descent", lambda _: on_exact_states(stand).stored())
+        return [] if stored is None else [Found.restored(stored, self.objective, self._prior)]
 
     def follow(self, departures: Sequence[Departure]) -> None:
-        """Two at a time, which both begin from what is known before either. So two cores can share them."""
-        for first in range(0, len(departures), 2):
-            paths = [self._path(own) for own in departures[first : first + 2]]
-            halves = in_parallel([self._stage("loose", partial(_loose_half, path)) for path in paths])
-            stands = [self._stand(stored) for stored in halves]
-            self.troubled |= stands[0] is None and not self.found
-            self._tighten([(path, stand) for path, stand in zip(paths, stands, strict=True) if stand is not None])
+        """Follow a path from each, and keep the new modes."""
+        for departure in departures:
+            end = self._end_of(self._path(departure))
+            if end is not None and not self._is_known(end):
+                self.found = _ranked([*self.found, *self._descend(end)])
+            self.troubled |= not (self.found and self.found[0].sound)
 
     def _path(self, departure: Departure) -> Path:
         layout, smoothed = self.objective.layout, self.objective.smoothed
@@ -101,26 +104,15 @@ class _Search:
         chart = layout.by_coefficients
         return Path(layout, smoothed, chart, departure.prior, departure.symmetric, departure.adapts, optics)
 
-    def _tighten(self, halfway: Sequence[tuple[Path, Stand]]) -> None:
-        """A path that is far behind the other goes on only if that is lost, so it is not begun beside it."""
-        halves = [self._stage("tight", partial(_tight_half, path, stand.stored())) for path, stand in halfway]
-        stands = [stand for _, stand in halfway]
-        if len(stands) == 2 and not self._far_behind(stands[1], stands[0]):
-            halves[1:] = offer(halves[1:])
-        for stand, half in zip(stands, halves, strict=True):
-            arrived = None if self._far_behind(stand) else self._stand(half())
-            if arrived is not None and not self._is_known(arrived):
-                self.found = _ranked([*self.found, *self._settled(arrived)])
-            self.troubled |= not (self.found and self.found[0].sound)
-
-    def _stand(self, stored: Stored) -> Stand | None:
-        if self._is_lost(stored):
+    def _end_of(self, path: Path) -> Stand | None:
+        """None if the path is lost, or if halfway it is far behind one that has led to a mode."""
+        halfway = self._path_stage("loose", lambda _: path.loose_half())
+        if halfway is None or self._is_far_behind(halfway):
             return None
-        return Stand.restored(stored, self.objective.layout, self.objective.smoothed.blocks, self._prior)
+        return self._path_stage("tight", lambda journal: path.tight_half(halfway, journal).stand)
 
-    def _far_behind(self, stand: Stand, *others: Stand) -> bool:
-        rivals = (*others, *(own.stand for own in self.found))
-        least = min((own.early_misfit for own in rivals), default=math.inf)
+    def _is_far_behind(self, stand: Stand) -> bool:
+        least = min((found.stand.early_misfit for found in self.found), default=math.inf)
         return stand.early_misfit > settings.FAR_BEHIND * least + settings.SOUND_MARGIN
 
     def _is_known(self, stand: Stand) -> bool:
@@ -138,7 +130,7 @@ class _Search:
             tried.append(chosen)
             prior, goal, _ = chosen.promise
             moved = replace(chosen.stand, point=Point(goal.mean, goal.white, chosen.stand.point.level), prior=prior)
-            self.found = _ranked([*self.found, *self._settled(moved)])
+            self.found = _ranked([*self.found, *self._descend(moved)])
             if self.found[0] is best:  # The step may have been too long for its states, so they take the whole path.
                 self.follow([Departure(prior)])
 
@@ -156,7 +148,8 @@ class _Search:
             replace(own.stand, likelihood=replace(own.stand.likelihood, blocks=after.blocks, weight=after.weight))
             for own in self.found
         ]
-        if not (found := self._settled(*stands)):
+        found = [mode for stand in stands for mode in self._descend(stand)]
+        if not found:
             raise ConvergenceError(self.failure)
         return _ranked(found)
 
@@ -167,21 +160,6 @@ class _Search:
         return c[len(c) - sum(own.size for own in self.objective.layout.optical) :]
 
 
-def _loose_half(path: Path, _: Journal) -> Stored:
-    return path.loose_half().stored()
-
-
-def _tight_half(path: Path, halfway: Stored, journal: Journal) -> Stored:
-    stand = Stand.restored(halfway, path.layout, path.smoothed.blocks, path.prior)
-    return path.tight_half(stand, journal).stand.stored()
-
-
-def _descent(stand: Stand, _: Journal) -> Stored:
-    return on_exact_states(stand).stored()
-
-
-@isolated()
-@torch.no_grad()
 def _unless_lost(compute: Callable[[Journal], Stored], journal: Journal) -> Stored:
     try:
         return compute(journal)
