@@ -86,7 +86,8 @@ def test_the_papers_optimiser_trains_a_likelihood_too(table, states, truth):
 
 
 def test_under_gp_the_members_are_the_mode_and_posterior_draws(table, states):
-    fit = upde.fit(objective_of(table(states[1:3], 0.02)), starts=41)
+    objective = objective_of(table(states[1:3], 0.02))
+    fit = upde.fit(objective, starts=41)
     W, curves = fit.functions["W"], fit.ensemble.curves["W"]
     assert (fit.method, fit.ensemble.best, sorted(fit.best_starts()), fit.best_starts()[0]) == (
         "gp",
@@ -96,6 +97,11 @@ def test_under_gp_the_members_are_the_mode_and_posterior_draws(table, states):
     )
     np.testing.assert_allclose(curves[0], W.effective, atol=1e-10)
     assert 0.85 < np.mean((W.lower <= curves[1:]) & (curves[1:] <= W.upper)) < 0.995
+    assert fit.ensemble.steps[0] > 0 == fit.ensemble.steps[1:].max()
+    assert (fit.ensemble.loss[1:] > fit.loss).all()
+    at_nodes = objective.layout.split(objective.layout.by_coefficients.values(torch.tensor(fit.ensemble.weights)))["W"]
+    at_distances = curves[:, curves.shape[1] // 2 :: 4]
+    np.testing.assert_allclose(np.diff(at_nodes[:, :-1]), np.diff(at_distances), atol=0.01)
     with torch.no_grad():
         live = fit.modules["W"].sample(fit.fine)
     np.testing.assert_allclose(live - live.mean(), W.effective, atol=1e-10)

@@ -18,7 +18,7 @@ from upde.assessment.given_strength import strength_test
 from upde.assessment.goodness import as_tested
 from upde.assessment.individuals.potential import pair_potential, with_verdict
 from upde.assessment.linearised import Linearised, Local
-from upde.assessment.members import record_members
+from upde.assessment.members import add_draws, record_members
 from upde.assessment.numbers import estimate_numbers
 from upde.assessment.remedies import general_advice, remedy
 from upde.assessment.repeats import repeats
@@ -40,8 +40,10 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
     ensemble = record_members(reporter, plan, chunks, solution)
     weights = objective.layout.resized(reporter.grid.tensor(ensemble.weights[solution.estimate])[None])
     estimate = reporter.sample(weights)
-    by_mode = [] if posterior is None else draw(reporter, posterior, term, estimate)
+    by_mode = [] if posterior is None else draw(reporter, posterior, term, estimate, plan.draws)
     draws = Sample.joined([own.sample for own in by_mode]) if by_mode else None
+    if solution.loss_of_draws is not None:
+        ensemble = add_draws(ensemble, reporter, plan, solution, by_mode)
     answer = Answer(weights, estimate, posterior, draws)
     examined = examine(term, objective, answer)
     wrong_strength = None

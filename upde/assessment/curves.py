@@ -49,6 +49,11 @@ class Sample:
         values, *others = zip(*(vars(own).values() for own in samples), strict=True)
         return Sample(torch.cat(values), *map(by_name, others))
 
+    def select(self, rows: Tensor) -> "Sample":
+        """Some of the answers."""
+        tables = (self.curves, self.numbers, self.levels)
+        return Sample(self.values[rows], *({name: batch[rows] for name, batch in table.items()} for table in tables))
+
 
 class Reporter:
     """Learned functions are reported as flat curves on `fine`, a grid up to four times finer than the fit's."""

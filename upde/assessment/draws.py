@@ -32,12 +32,13 @@ class ModeDraws:
         return len(self.coefficients)
 
 
-def draw(reporter: Reporter, posterior: Posterior, term: DataTerm, estimate: Sample) -> list[ModeDraws]:
-    """The same draws on every call. `term` is the data term at the estimate."""
+def draw(reporter: Reporter, posterior: Posterior, term: DataTerm, estimate: Sample, least: int) -> list[ModeDraws]:
+    """`DRAWS`, or at `least` so many, and the same on every call. `term` is the data term at the estimate."""
+    count = max(DRAWS, least + len(posterior.modes))  # Each mode's share is rounded.
     valleys = {own.name: Valley.of(own, posterior, term, estimate.values) for own in reporter.layout.families}
     return [
         ModeDraws(mode, drawn, _around(reporter, valleys, mode, drawn, estimate))
-        for mode, drawn in posterior.draw(DRAWS, torch.Generator().manual_seed(0))
+        for mode, drawn in posterior.draw(count, torch.Generator().manual_seed(0))
     ]
 
 

@@ -163,6 +163,7 @@ class PairCorrelation:
 class Ensemble:
     """Every member: its `status`, `loss` (NaN if it failed), `steps` and `weights`.
 
+    Under `gp` the weights are the coefficients of the Gaussian process, and only the mode has taken steps.
     `curves` holds each member's effective functions and `scalars` its scalars. The `trace_` fields hold the same for
     the best point so far at each of `trace_steps`. Curves may keep only every n-th point of an estimate's `x`.
     The member `estimate` is the one that is reported. The data cannot tell one from it whose loss is up to `tied_loss`.

@@ -47,11 +47,11 @@ LABELS = {
     "gp": Labels(
         members="draws",
         best="mode",
-        trained="networks that represent them",
+        trained="mode's network",
         summary="The mode of a Gaussian process's posterior is reported. Posterior draws beside it: {others}.",
         meaning=(
             "Each draw is a function that the data and a smoothness prior allow, so their spread is the uncertainty. "
-            "The networks were trained to copy the mode and the draws, and did not search."
+            "A network was trained to copy the mode, and did not search."
         ),
         caption="Gaussian process; not independent starts",
         searching=False,

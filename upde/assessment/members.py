@@ -1,16 +1,19 @@
 """The record of an ensemble's members."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
+import torch
 
-from upde.assessment.curves import REPORTED_POINTS, Reporter
+from upde.assessment.curves import REPORTED_POINTS, Reporter, Sample
+from upde.assessment.draws import ModeDraws
 from upde.assessment.estimates import Ensemble
 from upde.assessment.result import thinned
 from upde.inference.ensemble.chunks import Chunk, joined
 from upde.inference.ensemble.plan import Plan
 from upde.inference.method import Solution
-from upde.numerics.minima import STATUSES
+from upde.numerics.minima import CONVERGED, STATUSES
 
 TRACED_POINTS = 128
 """Enough for an error along a trace, of which there are two dozen for each member."""
@@ -20,7 +23,10 @@ Arrays = dict[str, np.ndarray]
 
 def glimpse(reporter: Reporter, weights: np.ndarray, points: int = REPORTED_POINTS) -> tuple[Arrays, Arrays]:
     """The reference condition's curves, at up to so many points, and the numbers for weights (batch, p)."""
-    sample = reporter.sample(reporter.grid.tensor(weights))
+    return _as_arrays(reporter.sample(reporter.grid.tensor(weights)), points)
+
+
+def _as_arrays(sample: Sample, points: int) -> tuple[Arrays, Arrays]:
     curves = {name: thinned(curve[:, 0], points).cpu().numpy().copy() for name, curve in sample.curves.items()}
     return curves, {name: number.cpu().numpy() for name, number in sample.numbers.items()}
 
@@ -43,6 +49,46 @@ def record_members(reporter: Reporter, plan: Plan, chunks: Sequence[Chunk], solu
         trace_scalars=_stacked(trace_scalars),
         estimate=solution.estimate,
         tied_loss=solution.tied_loss,
+    )
+
+
+def add_draws(
+    trained: Ensemble, reporter: Reporter, plan: Plan, solution: Solution, by_mode: Sequence[ModeDraws]
+) -> Ensemble:
+    """The `trained` mode, followed by as many of the posterior's draws as the plan asks for. Its seed picks them.
+
+    No draw has a network. So every member's weights become its coefficients, and a draw takes no steps.
+    """
+    assert solution.loss_of_draws is not None
+    coefficients = torch.cat([draws.coefficients for draws in by_mode])
+    order = torch.randperm(len(coefficients), generator=torch.Generator().manual_seed(plan.seed), device="cpu")
+    picked = order[: plan.draws].to(coefficients.device)
+    sample = Sample.joined([draws.sample for draws in by_mode]).select(picked)
+    loss = solution.loss_of_draws.value(coefficients[picked]).cpu().numpy()
+    held = {name: strength.normalised_draws(sample.curves[name]) for name, strength in reporter.layout.held.items()}
+    curves, scalars = _as_arrays(replace(sample, curves={**sample.curves, **held}), REPORTED_POINTS)
+
+    coarse = Reporter(reporter.layout, finer=1)
+    values = reporter.layout.split(sample.values)
+    on_nodes = {name: coarse.interpolated(function, values[name]) for name, function in coarse.functions.items()}
+    coarse_curves, _ = _as_arrays(replace(sample, curves=on_nodes), TRACED_POINTS)
+
+    def extend_trace(trace: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+        constant = np.repeat(drawn[:, None], trace.shape[1], axis=1)
+        return np.concatenate([trace, constant], dtype=trace.dtype)
+
+    of_mode = reporter.layout.coefficients(reporter.grid.tensor(trained.weights))
+    return replace(
+        trained,
+        status=np.append(trained.status, np.full(len(picked), STATUSES[CONVERGED])),
+        loss=np.append(trained.loss, loss),
+        steps=np.pad(trained.steps, (0, len(picked))),
+        weights=torch.cat([of_mode, coefficients[picked]]).cpu().numpy(),
+        curves=_stacked([trained.curves, curves]),
+        scalars=_stacked([trained.scalars, scalars]),
+        trace_loss=extend_trace(trained.trace_loss, loss),
+        trace_curves={name: extend_trace(trace, coarse_curves[name]) for name, trace in trained.trace_curves.items()},
+        trace_scalars={name: extend_trace(trace, scalars[name]) for name, trace in trained.trace_scalars.items()},
     )
 
 

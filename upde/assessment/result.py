@@ -225,7 +225,8 @@ class Fit:
         return [*statements.answer(self), *self.cautions, *statements.support(self), *statements.flaws(self)]
 
     def __str__(self) -> str:
-        statuses, counts = np.unique(self.ensemble.status, return_counts=True)
+        trained = self.ensemble.status if self.labels.searching else self.ensemble.status[:1]
+        statuses, counts = np.unique(trained, return_counts=True)
         outcomes = ", ".join(f"{count} {status}" for status, count in zip(statuses, counts, strict=True))
         method = f"Method: {self.method}. {self.labels.describe(len(self.ensemble))}"
         loss = f"Loss {self.loss:.4g} ({self.objective}). {self.labels.trained.capitalize()}: {outcomes}."

@@ -93,8 +93,3 @@ class Posterior:
         for mode, share in zip(self.modes, (self._shares * count).round().int().tolist(), strict=True):
             if share:
                 yield mode, mode.draw(share, generator, self.layout.ceilings_of_coefficients)
-
-    def draw_one(self, generator: torch.Generator) -> Tensor:
-        """A single joint draw, from a random mode."""
-        mode = self.modes[int(torch.multinomial(self._shares, 1, generator=generator))]
-        return mode.draw(1, generator, self.layout.ceilings_of_coefficients)[0]

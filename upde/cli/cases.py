@@ -66,8 +66,8 @@ def _is_finished(folder: Path, case: Case, fit: Fit) -> bool:
 def _trained(folder: Path, case: Case, cluster: Cluster | None, journal: Journal, cores: int) -> Fit:
     checkpoints, method = Checkpoints(folder, case.plan), type(case.method)(case.objective, journal)
     if done := checkpoints.finished():
-        finished, members = sum(len(chunk.loss) for chunk in done), LABELS[case.plan.method].members
-        print(f"Resuming with {finished} of {case.plan.starts} {members} finished.")
+        finished = sum(len(chunk.loss) for chunk in done)
+        print(f"Resuming with {finished} of {case.plan.starts} {LABELS[case.plan.method].trained} finished.")
     run = partial(run_method, method, case.plan, _runner(case, cluster, checkpoints, cores), done=done)
     if not case.config.tensorboard:
         return run(keep=(checkpoints.keep,))

@@ -60,7 +60,9 @@ class Dashboard:
             }
         )
         plan = self.case.plan
-        self.writer.add_text("method", f"{plan.method}. {self.labels.describe(plan.starts)} {self.labels.meaning}")
+        self.writer.add_text(
+            "method", f"{plan.method}. {self.labels.describe(plan.starts + plan.draws)} {self.labels.meaning}"
+        )
         for chunk in self._done:
             self.chunk(chunk)
         return self
@@ -152,6 +154,8 @@ class Dashboard:
         for name, values in series.items():
             self._curve(f"{name}/{self.labels.best_tag}", values[record.best], record.steps[record.best])
             self._curve(f"{name}/median", np.median(values[alive], axis=0), record.steps[alive].max())
+        for draw in range(self.case.plan.starts, min(len(record), SHOWN_MEMBERS)):
+            self._log(draw, 0, {name: values[draw, -1] for name, values in series.items()})
         if fit.functions:
             figure = plot.functions(fit, self.case.truth)
             self._image(f"functions/{self.labels.best_tag}", figure, record.steps[record.best])
@@ -163,7 +167,7 @@ class Dashboard:
             "starts": len(record),
             "seed": config.seed,
             "grid_points": fit.grid.size,
-            "weights": record.weights.shape[1],
+            "weights": len(self.case.objective.layout.by_weights),
         }
         results = {"loss": fit.loss} | {name: fit.scalars[name].value for name in self.scalars}
         results |= {

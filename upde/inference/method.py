@@ -10,20 +10,22 @@ from upde.inference.ensemble.chunks import Chunk, Trainer
 from upde.inference.ensemble.plan import Optimizer, Plan
 from upde.inference.journal import UNKEPT, Journal
 from upde.inference.objective import Objective
-from upde.losses.term import DataTerm
+from upde.losses.term import DataTerm, Loss
 
 
 @dataclass(frozen=True)
 class Solution:
     """The member that is the `estimate`, the data term as it stands there, and the posterior, if there is one.
 
-    The data cannot tell a member from the estimate if its loss is at most `tied_loss`.
+    The data cannot tell a member from the estimate if its loss is at most `tied_loss`. If the plan has draws,
+    `loss_of_draws` gives theirs from their coefficients.
     """
 
     estimate: int
     term: DataTerm
     posterior: Posterior | None
     tied_loss: float
+    loss_of_draws: Loss | None = None
 
 
 class Method(ABC):

@@ -163,7 +163,13 @@ class KnownStrength:
         """
         seen = self.kernel.by_copy(self.kernel.of_copies(self._samples).values(weights))
         top = self.kernel.term.assemble(self._grid, seen).flatten(2).amax(-1, keepdim=True)
-        tables = tables.minimum(top)
+        return self._scaled_to_strength(tables.minimum(top))
+
+    def normalised_draws(self, curves: Tensor) -> Tensor:
+        """Posterior draws of κW − mean have the known strength only to first order. This gives them it exactly."""
+        return self._scaled_to_strength(curves.clamp_max(self.kappa / self._grid.offsets.volume))
+
+    def _scaled_to_strength(self, tables: Tensor) -> Tensor:
         curves = tables - tables.mean(-1, keepdim=True)
         return curves * self.kappa / (self._grid.offsets.volume * curves.amax(-1, keepdim=True))
 

@@ -67,11 +67,12 @@ def losses(fit: Fit, *, ax: Axes | None = None) -> Figure:
 
 @styled
 def traces(fit: Fit, *, ax: Axes | None = None) -> Figure:
-    """Each start's least loss so far against the step, with the best start and the median."""
+    """Each start's least loss so far against the step, with the best start and the median. Draws have none."""
     (figure, ax), record = canvas(ax), fit.ensemble
     alive = record.trace_loss[np.isfinite(record.loss)]
-    ax.plot(record.trace_steps, alive[:MAX_LINES].T, color=COLOURS["neutral"], lw=0.5, alpha=0.35)
-    ax.plot(record.trace_steps, np.median(alive, axis=0), color=COLOURS["true W"], label="median")
+    if fit.labels.searching:
+        ax.plot(record.trace_steps, alive[:MAX_LINES].T, color=COLOURS["neutral"], lw=0.5, alpha=0.35)
+        ax.plot(record.trace_steps, np.median(alive, axis=0), color=COLOURS["true W"], label="median")
     ax.plot(record.trace_steps, record.trace_loss[record.best], "--", color=COLOURS["fitted W"], label=fit.labels.best)
     _loss_axis(fit, ax, alive)
     ax.set(title=f"{fit.method}: training the {fit.labels.trained}", xlabel="step", xscale="log")

@@ -47,7 +47,10 @@ class Optimizer:
 
 @dataclass(frozen=True)
 class Plan:
-    """The ensemble of one `method`, cut into chunks of `size` members. Its members may have `held` a known strength."""
+    """The ensemble of one `method`: the `starts` that are trained, in chunks of `size`, and any posterior `draws`.
+
+    Its starts may have `held` a known strength.
+    """
 
     method: str
     starts: int
@@ -55,6 +58,7 @@ class Plan:
     optimizer: Optimizer
     size: int
     held: bool = False
+    draws: int = 0
 
     @classmethod
     def of(cls, method: str, problem_size: int, starts: int, seed: int, optimizer: Optimizer) -> "Plan":

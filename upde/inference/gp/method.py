@@ -1,7 +1,8 @@
-"""The Gaussian process as a method: search for the posterior's modes, then let networks represent it."""
+"""The Gaussian process as a method: search for the posterior's modes, then let a network represent the best."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 from upde.bayes.posterior import Posterior
@@ -24,6 +25,11 @@ class GaussianProcess(Method):
     def default_members(self, optimizer: Optimizer) -> int:
         return 16
 
+    def plan(self, starts: int | None, seed: int, optimizer: Optimizer) -> Plan:
+        """Only the mode is trained. The other members are draws."""
+        whole = super().plan(starts, seed, optimizer)
+        return replace(whole, starts=1, size=1, draws=whole.starts - 1)
+
     @cached_property
     def _searched(self) -> tuple[Posterior, DataTerm]:
         found = find_modes(self.objective, self.journal)
@@ -41,7 +47,7 @@ class GaussianProcess(Method):
         posterior, term = self._searched
         if isinstance(term, Likelihood) and term.timed:
             term = settled(term, self.layout.by_weights.values(self.layout.model.grid.tensor(chunks[0].weights[:1])))
-        return Solution(0, term, posterior, tied_loss=math.inf)
+        return Solution(0, term, posterior, tied_loss=math.inf, loss_of_draws=self.trainer().laplace)
 
 
 class StatelessProcess(GaussianProcess):

@@ -1,4 +1,4 @@
-"""Train a network to represent the posterior's mode, and one for each draw. They find nothing; they only copy."""
+"""Train the model's modules to represent the posterior's mode, so that the estimate has the form that was asked for."""
 
 from dataclasses import replace
 
@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from upde.bayes.posterior import Posterior
+from upde.bayes.priors import Penalty
 from upde.inference.ensemble.chunks import Trained
 from upde.inference.ensemble.plan import MAX_STARTS, Plan
 from upde.inference.ensemble.recorder import Recorder
@@ -16,7 +17,7 @@ from upde.numerics.ceilings import Ceilings, no_ceilings
 from upde.numerics.lm import levenberg_marquardt
 from upde.numerics.minima import Minima, Stall
 from upde.parameters.charts import Parametrisation, Shifted
-from upde.parameters.layout import Layout, generator_of
+from upde.parameters.layout import Layout
 from upde.parameters.unknowns import FreeFunction
 from upde.terms.fourier import Linear
 
@@ -43,15 +44,17 @@ LAPLACE_STALL, POLISH_STALL = Stall(10, atol=0.02), Stall(5, atol=0.2)
 
 
 class Representer:
-    """The trainer of `method=gp`. Member 0 is the mode, and member i the posterior draw that its own seed gives.
+    """The trainer of `method=gp`. Its one member is the mode.
 
     Its losses are functions of a *description*: each free function's values, and the other unknowns' coefficients.
+    `laplace` is the −log posterior of the coefficients themselves, in the Laplace approximation.
     """
 
     together = False
 
     def __init__(self, posterior: Posterior, likelihood: DataTerm) -> None:
-        self.posterior, self.layout, mode = posterior, posterior.layout, posterior.modes[0]
+        self.layout = posterior.layout
+        mode = posterior.modes[0]
         self._chart, self._basis = _description(self.layout)
         self._free_chart, _ = _description(self.layout.released())
         values = self.layout.split(self.layout.by_coefficients.values(mode.gaussian.mean[None])[0])
@@ -63,10 +66,11 @@ class Representer:
         curvatures, vectors = torch.linalg.eigh(mode.information.matrix + root @ root.T)
         roots = curvatures.clamp_min(1e-15 * curvatures[-1]).sqrt()
         pull = mode.information.vector @ vectors / roots
-        self._mode = vectors @ (pull / roots)
+        centre = vectors @ (pull / roots)
+        self.laplace = Penalty(vectors * roots, centre, mode.information.constant - float(pull @ pull) / 2)
+        self._laplace = self._loss(self.laplace.root, centre, self.laplace.offset)
         held = mode.gaussian.given(self.layout.ceilings_of_coefficients, mode.coefficients)
-        self._target = self._mode + (held.mode - mode.gaussian.mean)
-        self._laplace = self._loss(vectors * roots, self._mode, mode.information.constant - float(pull @ pull) / 2)
+        self._target = centre + (held.mode - mode.gaussian.mean)
 
     def _loss(self, root: Tensor, centre: Tensor, offset: float = 0.0) -> Composed:
         """½ |(coefficients − centre) @ root|² + offset, and the nuggets' penalty on what no coefficient describes."""
@@ -82,11 +86,17 @@ class Representer:
         return Composed(loss.term, self._free_chart)
 
     def train(self, plan: Plan, members: range, recorder: Recorder) -> Trained:
-        if members.start == 0:
-            return Trained(self._represent_mode(plan, recorder))
-        draw = self.posterior.draw_one(generator_of(plan.seed, members.start))
-        found = self._resemble(draw, [members.start], plan, recorder)
-        return Trained(replace(found, loss=self._laplace.value(found.x)))
+        """What a network cannot copy goes where the posterior minds least."""
+        similar = self._resemble_mode(plan, recorder)
+        steps = plan.optimizer.steps - recorder.steps
+        weights = at_known_strength(self.layout, self._with_free_sizes(self._laplace), self._laplace, similar)
+        ceilings = self.layout.ceilings_to_keep
+        attempts = self._minimise(self._laplace, weights, steps, LAPLACE_STALL, recorder, ceilings)
+        found = _best(replace(attempts, loss=self._exact.value(attempts.x)))
+        if (found.loss - self._laplace.value(found.x)).abs() > MISJUDGED:
+            steps = min(plan.optimizer.steps, COSTLY_POLISH_STEPS if self.layout.costly else POLISH_STEPS)
+            found = self._minimise(self._exact, found.x, steps, POLISH_STALL, recorder, ceilings)
+        return Trained(replace(found, steps=torch.full_like(found.steps, recorder.steps)))
 
     def _minimise(
         self, loss: Loss, weights: Tensor, steps: int, stall: Stall, recorder: Recorder, ceilings: Ceilings
@@ -100,32 +110,17 @@ class Representer:
             loss.normal, weights, max_steps=steps, stall=stall, damping=DAMPING, ceilings=ceilings, watch=watch
         )
 
-    def _resemble(self, coefficients: Tensor, starts: list[int], plan: Plan, recorder: Recorder) -> Minima:
-        """Least squares, from the random weights of these starts."""
-        counts = coefficients.new_tensor(self.layout.by_coefficients.counts, dtype=torch.long)
-        loss = self._loss(
-            torch.diag(1 / coefficients.new_tensor(self._nuggets).repeat_interleave(counts)), coefficients
-        )
-        weights = torch.stack([self.layout.draw(plan.seed, start) for start in starts])
-        stall = Stall(4, rtol=0.05, floor=CLOSE_ENOUGH * len(coefficients))
+    def _resemble_mode(self, plan: Plan, recorder: Recorder) -> Tensor:
+        """The weights (attempts, p) of least-squares fits to the mode, each from random weights of its own."""
+        counts = self._target.new_tensor(self.layout.by_coefficients.counts, dtype=torch.long)
+        nuggets = self._target.new_tensor(self._nuggets).repeat_interleave(counts)
+        loss = self._loss(torch.diag(1 / nuggets), self._target)
+        weights = torch.stack([self.layout.draw(plan.seed, MAX_STARTS * attempt) for attempt in range(MODE_ATTEMPTS)])
+        stall = Stall(4, rtol=0.05, floor=CLOSE_ENOUGH * len(self._target))
         steps = max(1, plan.optimizer.steps * 3 // 4)
         free = self._with_free_sizes(loss)
         found = self._minimise(free, weights, steps, stall, recorder, no_ceilings)
-        return replace(found, x=at_known_strength(self.layout, free, loss, found.x))
-
-    def _represent_mode(self, plan: Plan, recorder: Recorder) -> Minima:
-        """What a network cannot copy goes where the posterior minds least: by its Laplace approximation, or exactly."""
-        starts = [MAX_STARTS * attempt for attempt in range(MODE_ATTEMPTS)]
-        similar = self._resemble(self._target, starts, plan, recorder)
-        steps = plan.optimizer.steps - recorder.steps
-        weights = at_known_strength(self.layout, self._with_free_sizes(self._laplace), self._laplace, similar.x)
-        ceilings = self.layout.ceilings_to_keep
-        attempts = self._minimise(self._laplace, weights, steps, LAPLACE_STALL, recorder, ceilings)
-        found = _best(replace(attempts, loss=self._exact.value(attempts.x)))
-        if (found.loss - self._laplace.value(found.x)).abs() > MISJUDGED:
-            steps = min(plan.optimizer.steps, COSTLY_POLISH_STEPS if self.layout.costly else POLISH_STEPS)
-            found = self._minimise(self._exact, found.x, steps, POLISH_STALL, recorder, ceilings)
-        return replace(found, steps=torch.full_like(found.steps, recorder.steps))
+        return at_known_strength(self.layout, free, loss, found.x)
 
 
 def _description(layout: Layout) -> tuple[Parametrisation, Tensor]:
