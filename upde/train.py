@@ -21,7 +21,7 @@ Data (only data.path is needed, unless a message asks for more)
                    what the instrument adds and blurs; the column of a known potential
   data.track, data.window
                    for individuals: the column of their identities; [x0,x1] or [x0,x1,y0,y1]
-  data.sigma, data.kappa, data.decimal
+  data.sigma, data.noise_model, data.kappa, data.decimal
 
 Model
   equation         aggregation (default) | population (growth and nonlinear diffusion; W is zero by default)

@@ -9,10 +9,11 @@ from scipy.stats import multivariate_normal
 
 import upde
 from upde.measurement.blocks import make_blocks
-from upde.measurement.correlation import Correlated, Correlation
+from upde.measurement.correlation import Correlation
 from upde.measurement.imaging import blurred
 from upde.measurement.links import LogLink
-from upde.measurement.noise import Gaussian
+from upde.measurement.noise.correlated import Correlated
+from upde.measurement.noise.gaussian import Gaussian
 from upde.measurement.rounding import rounding_steps
 
 

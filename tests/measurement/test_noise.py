@@ -4,10 +4,10 @@ import torch
 from scipy.stats import norm, poisson
 
 import upde
-from upde.measurement.blocks import make_blocks
+from upde.measurement.blocks import make_blocks, refit_noise
 from upde.measurement.links import LogLink
-from upde.measurement.noise import Gaussian, Poisson
-from upde.measurement.noise_levels import reestimate
+from upde.measurement.noise.gaussian import Gaussian
+from upde.measurement.noise.poisson import Poisson
 
 MEAN = torch.linspace(0.01, 3, 40, dtype=torch.float64)[None]
 
@@ -57,7 +57,7 @@ def test_profiles_get_their_own_noise_level_only_if_they_differ(table, sigmas):
     u = 1 + 0.5 * np.cos(2 * grid.x.numpy())
     data = upde.read(table([u + sigma * rng.standard_normal(400) for sigma in sigmas]))
     blocks = make_blocks(data, upde.AggregationDiffusion(grid), LogLink())
-    (block,) = reestimate(blocks, [grid.tensor([u, u])], grid.tensor([0, 0]), known=False)
+    (block,) = refit_noise(blocks, [grid.tensor([u, u])], grid.tensor([0, 0]), known=False)
     found = block.noise.typical_level().tolist()
     assert found == pytest.approx(sigmas, rel=0.1)
     assert (found[0] == found[1]) == (sigmas[0] == sigmas[1])

@@ -13,8 +13,6 @@ from upde.bayes.evidence import SCALES, UNDETECTED
 from upde.bayes.posterior import Mode
 from upde.data import Observations, Profile
 from upde.inference.objective import Objective
-from upde.measurement.correlation import Correlated
-from upde.measurement.noise import Gaussian
 from upde.parameters.effects import UNIT
 from upde.parameters.layout import Layout
 
@@ -48,17 +46,17 @@ def _optics(layout: Layout, data: Observations, values: Tensor, draws: Tensor) -
 
 def _noise(objective: Objective, fitted: Fitted) -> Named:
     data, noises = objective.data, [block.noise for block in objective.smoothed.blocks]
-    if not isinstance(noise := noises[0], Gaussian):
+    if not noises[0].additive:
         return
     level = float(np.median(fitted.noise))
     origin = "as given" if data.known_noise else "as estimated"
     yield "noise", Flaw(level, None, f"The noise's typical standard deviation is {rounded(level)}, {origin}.")
-    if isinstance(noise, Correlated):
-        length, _, nugget = noise.correlation
+    if (correlation := noises[0].fitted_correlation()) is not None:
+        length, _, nugget = correlation
         distance = f"{rounded(length)} {unit_of(data, length=1)}".strip()
         sentence = f"The noise is correlated over a distance of {distance}, with {1 - nugget:.0%} of its variance."
         yield "correlation", Flaw(length, None, sentence)
-    step = float(torch.cat([own.step for own in noises if isinstance(own, Gaussian)]).median())
+    step = float(torch.cat([noise.rounding_steps() for noise in noises]).median())
     if step > level / 10:  # A finer one adds under a thousandth to the variance.
         yield "rounding", Flaw(step, None, f"The values are rounded to steps of {rounded(step)}.")
 

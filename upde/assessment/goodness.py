@@ -15,7 +15,6 @@ from upde.inference.smoothing import Smoothed
 from upde.losses.likelihood import Likelihood
 from upde.losses.misfit import FLOOR, Misfit
 from upde.measurement.blocks import Block
-from upde.measurement.correlation import Correlated
 
 LEVEL = 0.01
 """The share of right models that the test may reject."""
@@ -129,5 +128,6 @@ def _tolerated(squares: np.ndarray, sizes: np.ndarray, weight: float) -> str:
 
 def _freedom_of_noise(smoothed: Smoothed, data: Observations) -> float:
     """The degrees of freedom of the noise level's estimate. Those of a known level, or of counts, are endless."""
-    known = data.known_noise and not isinstance(smoothed.blocks[0].noise, Correlated)
-    return ENDLESS if data.kind != "density" or known else smoothed.noise_freedom
+    noise = smoothed.blocks[0].noise
+    known = data.known_noise and noise.fitted_correlation() is None
+    return smoothed.noise_freedom if noise.additive and not known else ENDLESS

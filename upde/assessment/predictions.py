@@ -9,9 +9,9 @@ import numpy as np
 from upde.assessment.result import Fit
 from upde.data import Observations, Profile
 from upde.data.binning import binned
-from upde.measurement.blocks import noise_model_of
 from upde.measurement.imaging import blurred, imaged
 from upde.measurement.links import IdentityLink
+from upde.measurement.noise import noise_model_of
 from upde.measurement.operators import Operator, Sampling
 from upde.models import Model
 from upde.parameters.optics import Optics

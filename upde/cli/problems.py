@@ -35,7 +35,7 @@ from upde.terms import Function, Kernel, Potential
 TRIAL_POINTS = 64
 """Any would do for checking a model, unless the user sets them."""
 
-_EITHER = ("period", "kappa", "sigma", "reference", "background", "blur")
+_EITHER = ("period", "kappa", "sigma", "reference", "background", "blur", "noise_model")
 _READING = (
     *_EITHER,
     "kind",
@@ -208,4 +208,5 @@ def _synthetic(config: TrainConfig, keys: Sequence[str]) -> Observations:
     )
     if settings.sigma is not None:
         data = replace(data, profiles=tuple(replace(p, sigma=np.full(len(p.x), settings.sigma)) for p in data.profiles))
-    return with_optics(replace(data, reference=settings.reference), settings.background, settings.blur)
+    data = replace(data, reference=settings.reference, noise_model=settings.noise_model)
+    return with_optics(data, settings.background, settings.blur)

@@ -66,6 +66,7 @@ class DataConfig:
     width: float | None = None
     background: Any = "auto"
     blur: Any = 0.0
+    noise_model: str = "auto"
     potential: Any = None
     axes: str | None = None
     pixel: float | None = None

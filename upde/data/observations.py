@@ -97,7 +97,7 @@ class Observations:
     Contrasts refer to the condition `reference`, by default the first. Each series' `initial` state is to `learn`, or
     its `first` snapshot, or an `Objective` chooses for `auto`. Counts along a line were taken across a channel of this
     `width`, if densities are per area. The instrument's `background` and `blur` are numbers, or to `learn`; for `auto`,
-    an `Objective` allows for a background where there may be one.
+    an `Objective` allows for a background where there may be one. `noise_model` names the distribution of the noise.
     """
 
     profiles: tuple[Profile, ...]
@@ -116,6 +116,7 @@ class Observations:
     width: float | None = None
     background: float | str = "auto"
     blur: float | str = 0.0
+    noise_model: str = "auto"
 
     def __len__(self) -> int:
         return len(self.profiles)
@@ -220,6 +221,8 @@ class Observations:
         digest.update((self.reference or "").encode() + self._start)
         if (self.background, self.blur) != ("auto", 0):
             digest.update(repr((self.background, self.blur)).encode())
+        if self.noise_model != "auto":
+            digest.update(self.noise_model.encode())
         for p in self.profiles:
             digest.update(repr((p.name, sorted(p.known.items()), p.condition, p.time, p.series)).encode())
             for array in (p.x, p.y, p.sigma, *(() if p.potential is None else (p.potential.x, p.potential.y))):

@@ -24,7 +24,7 @@ from upde.data.units import calibrated
 from upde.data.windows import place_individuals
 from upde.errors import InputError, require_choice, require_count, require_positive
 
-_OF_PROFILES = ("kappa", "sigma", "mass", "initial", "width", "background", "blur", "potential")
+_OF_PROFILES = ("kappa", "sigma", "mass", "initial", "width", "background", "blur", "potential", "noise_model")
 
 
 def read(
@@ -55,6 +55,7 @@ def read(
     interval: float | None = None,
     track: str | None = None,
     window: Sequence[float] | None = None,
+    noise_model: str = "auto",
 ) -> Observations:
     """Read profiles from a path, a glob, a list of paths, an array, a dict of columns or a data frame.
 
@@ -129,6 +130,7 @@ def _read(load: Callable[[Options], list[Table]], given: SimpleNamespace) -> Obs
         reference=None if given.reference is None else str(given.reference),
         time_name=layouts[0].time_name,
         initial=given.initial,
+        noise_model=given.noise_model,
         width=None if given.width is None else float(given.width),
         warnings=(*list(dict.fromkeys(warnings))[:10], *data.warnings, *copies(data.profiles)),
     )

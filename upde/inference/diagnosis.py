@@ -15,7 +15,6 @@ from upde.inference.smoothing import Smoothed, smooth
 from upde.inference.totals import find_trend, require_equal_totals
 from upde.losses.linear_system import LinearSystem
 from upde.losses.residuals import LinearResidual, PdeResidual, Residual
-from upde.measurement.correlation import Correlated
 from upde.models import Model
 from upde.parameters.layout import Layout
 from upde.terms import Scales
@@ -113,7 +112,7 @@ def diagnose(model: Model, data: Observations, *, by_residual: bool = False) -> 
             return diagnosis
         noise = diagnosis.noise
     smoothed = smoothed_data(model, data)
-    if any(smoothed.outliers) or isinstance(smoothed.blocks[0].noise, Correlated):
+    if any(smoothed.outliers) or smoothed.blocks[0].noise.fitted_correlation() is not None:
         noise = math.inf  # Both escape the look at high differences.
     if not by_residual:
         marked = (replace(own, outliers=places) for own, places in zip(data.profiles, smoothed.outliers, strict=True))

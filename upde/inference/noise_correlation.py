@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from upde.measurement.blocks import Block
-from upde.measurement.correlation import WHITE_FLOOR, Correlation, log_determinant
+from upde.measurement.correlation import Correlation, log_determinant
+from upde.measurement.noise.correlated import WHITE_FLOOR
 from upde.measurement.operators import gathered
 
 PROFILES, POINTS = 12, 4096

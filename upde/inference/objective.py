@@ -182,4 +182,6 @@ def _checked(model: Model, data: Any, residual: str) -> Observations:
         raise InputError(
             f"objective={residual} cannot allow for data.background or data.blur. Use objective=likelihood."
         )
+    if residual in ("fp", "pde") and data.noise_model != "auto":
+        raise InputError(f"objective={residual} has no use for data.noise_model. Use objective=likelihood.")
     return arranged(model, data)

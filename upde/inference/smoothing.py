@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -16,11 +17,11 @@ from upde.errors import InputError
 from upde.grid import Grid
 from upde.inference.noise_correlation import Scatter
 from upde.measurement import outliers
-from upde.measurement.blocks import Block, entries, make_blocks
-from upde.measurement.correlation import Correlated, Correlation
+from upde.measurement.blocks import Block, entries, make_blocks, refit_noise
+from upde.measurement.correlation import Correlation
 from upde.measurement.links import Link, SoftLink, link_of
-from upde.measurement.noise import Gaussian
-from upde.measurement.noise_levels import first_guess, reestimate
+from upde.measurement.noise.correlated import Correlated
+from upde.measurement.noise.gaussian import Gaussian
 from upde.models import Model
 from upde.parameters.optics import known_optics
 from upde.terms import Function
@@ -78,11 +79,12 @@ def smooth(data: Observations, model: Model) -> Smoothed:
     may_turn_negative = model.positive and not model.unit_mass and data.kind != "density"
     link = SoftLink(float(data.mean_amounts().mean())) if may_turn_negative else own_link
     background = {name: own for name, own in known_optics(model, data).items() if name == "background"}
-    whole = [first_guess(block.through(background)) for block in make_blocks(data, model, link)]
+    whole = [block.through(background) for block in make_blocks(data, model, link)]
+    whole = [replace(block, noise=block.noise.guess_level(block.y)) for block in whole]
     modes, spectra = _processes(model, max(block.y.shape[1] for block in whole) if data.timed else math.inf)
     smoother = _Smoother(data, whole, link, modes, spectra)
     found = smoother.fitted()
-    if data.kind == "density" and data.dims == 1:
+    if whole[0].noise.may_be_correlated and data.dims == 1:
         found = smoother.under_any_correlation(found)
     blocks, level, freedom = found.blocks, torch.cat([own.level for own in found.curves]), found.freedom
     signal = torch.cat([_signal(block, block.mean(level[block.profiles])) for block in blocks])
@@ -135,7 +137,7 @@ class _Smoother:
 
     def fitted(self, correlation: Correlation | None = None) -> _Smoothing:
         """Under independent noise, or from a first guess of its correlation."""
-        limit = outliers.outlier_limit(sum(int(block.present.sum()) for block in self.whole))
+        limit = outliers.outlier_limit(self.whole)
         blocks = [outliers.without(block, block, outliers.gross_outliers(block, limit)) for block in self.whole]
         curves = self._flat_curves(blocks)
         for done in range(ROUNDS):
@@ -150,7 +152,7 @@ class _Smoother:
             ]
             if correlation is not None:
                 blocks, correlation = self._correlated(blocks, curves, correlation)
-            blocks = reestimate(blocks, [mean for mean, _ in moments], freedom, known=self.data.known_noise)
+            blocks = refit_noise(blocks, [mean for mean, _ in moments], freedom, known=self.data.known_noise)
         self._flat_curves(blocks)  # Some mass must remain without the last outliers too.
         noise_freedom = sum(int(block.present.sum()) for block in blocks) - float(freedom.sum())
         if correlation is not None:
@@ -167,9 +169,9 @@ class _Smoother:
         if not scatter.may_be_correlated(widths):
             return independent
         correlated = self.fitted(scatter.first_guess)
-        scatter, noise = self._scatter(correlated.blocks, correlated.curves), correlated.blocks[0].noise
-        assert isinstance(noise, Correlated)
-        gain = scatter.evidence(noise.correlation, correlated.curves[self._telling].widths)[0]
+        scatter = self._scatter(correlated.blocks, correlated.curves)
+        correlation = correlated.blocks[0].noise.fitted_correlation()
+        gain = scatter.evidence(correlation, correlated.curves[self._telling].widths)[0]
         return correlated if gain - scatter.evidence(None, widths)[0] > CORRELATION_MARGIN else independent
 
     @property
@@ -186,7 +188,7 @@ class _Smoother:
     ) -> tuple[list[Block], Correlation]:
         widths = curves[self._telling].widths
         correlation = self._scatter(blocks, curves).best(start, widths, self.data.lengths[0])
-        noises = [Correlated.of(b.noise, correlation, b.x[..., 0]) for b in blocks if isinstance(b.noise, Gaussian)]
+        noises = [Correlated.of(cast(Gaussian, block.noise), correlation, block.x[..., 0]) for block in blocks]
         return [replace(block, noise=noise) for block, noise in zip(blocks, noises, strict=True)], correlation
 
     def _flat_curves(self, blocks: list[Block]) -> list["_Curves"]:

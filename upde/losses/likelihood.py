@@ -15,8 +15,7 @@ from upde.losses.starts import Starts
 from upde.losses.steady import SteadyStates
 from upde.losses.stepping import Explicit, Stepping
 from upde.losses.term import DataTerm, Normal
-from upde.measurement.blocks import Block, Linearized
-from upde.measurement.noise_levels import reestimate
+from upde.measurement.blocks import Block, Linearized, refit_noise
 from upde.measurement.nuisances import Nuisances, Placement, profiled_out
 from upde.parameters.layout import Layout
 
@@ -213,7 +212,7 @@ class Likelihood(DataTerm):
         freedom += self.weight * sum(shot.freedom for shot in self.shots.values())
         each = freedom / len(firsts) + self.layout.model.unit_mass + self.layout.symmetric
         means = [block.mean(self.anchor[block.states]) for block in self.seen(values[0])]
-        blocks = reestimate(
+        blocks = refit_noise(
             self.blocks, means, torch.where(firsts, torch.inf, self.anchor.new_tensor(each)), known=known
         )
         blocks = [

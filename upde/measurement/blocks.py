@@ -14,7 +14,8 @@ from upde.data import Observations, Profile
 from upde.data.binning import binned
 from upde.measurement.imaging import imaged
 from upde.measurement.links import Link, LogLink
-from upde.measurement.noise import LEAST_COUNT, Gaussian, NoiseModel, Poisson
+from upde.measurement.noise import noise_model_of
+from upde.measurement.noise.base import NoiseModel, Readings, Residuals
 from upde.measurement.operators import Operator, Sampling, points_per_bin
 from upde.measurement.rounding import plateau_weights, rounding_steps
 from upde.models import Model
@@ -26,9 +27,6 @@ MAX_POINTS = 4096
 
 BLOCK_POINTS, BLOCK_STATES = 16_384, 32
 """A block holds at most so many points, and steady states, so its Jacobians take some tens of megabytes."""
-
-STRAY_COUNT = 0.01
-"""Without a logarithmic link an expected count can reach zero, where one stray individual would rule a model out."""
 
 CLIPPED = 3
 """Values were cut off at zero if zeros are over so many times as common as negative ones, which are then outliers."""
@@ -127,9 +125,17 @@ class Block:
         return Linearized(score.loss.sum(-1), score.residual.reshape(rows), jacobian.reshape(*rows, count))
 
 
-def noise_model_of(data: Observations) -> type[NoiseModel]:
-    """Densities have Gaussian noise. Counts, and raw samples once they are binned, have Poisson's."""
-    return Gaussian if data.kind == "density" else Poisson
+def refit_noise(blocks: Sequence[Block], means: Sequence[Tensor], used: Tensor, *, known: bool) -> list[Block]:
+    """The blocks with the noise that their residuals from these means show, unless its level is `known`.
+
+    The fit has `used` so many degrees of freedom of each profile. Infinitely many mean that it took one as given.
+    """
+    fits = [
+        Residuals(block.noise, block.y, block.given_precision, mean, used[block.profiles])
+        for block, mean in zip(blocks, means, strict=True)
+    ]
+    noises = blocks[0].noise.refit(fits, known=known)
+    return [replace(block, noise=noise) for block, noise in zip(blocks, noises, strict=True)]
 
 
 def make_blocks(data: Observations, model: Model, link: Link) -> list[Block]:
@@ -151,9 +157,8 @@ def make_blocks(data: Observations, model: Model, link: Link) -> list[Block]:
         x = torch.stack(coordinates, dim=-1)
         x = torch.where(precision[..., None] > 0, x, x[:, :1])
         sampling = Sampling.at(grid, link, x, widths, order)
-        noise: NoiseModel = Gaussian(precision, censored > 0, grid.tensor(steps[span]))
-        if noise_model_of(data) is Poisson:
-            noise = Poisson(precision, LEAST_COUNT if isinstance(link, LogLink) else STRAY_COUNT)
+        readings = Readings(y, precision, censored > 0, grid.tensor(steps[span]), not isinstance(link, LogLink))
+        noise = noise_model_of(data).of_readings(readings)
         blocks.append(Block(span, states, series, x, y, precision, sampling, noise))
     return blocks
 

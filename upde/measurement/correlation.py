@@ -1,27 +1,19 @@
-"""Gaussian noise that is correlated along a profile, as after a filter, a resampling or a texture in the sample.
+"""The correlation of noise along a profile, and the map that undoes it.
 
 Each residual is replaced by what some points before it do not predict (Vecchia's approximation). That makes the
 residuals independent at a cost that is linear in the points, wherever those lie.
 """
 
-import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.special import ndtr
 
 from upde.grid import Stencil
-from upde.measurement.noise import Gaussian, Score
-from upde.measurement.operators import gathered
 
 NEIGHBOURS, REACH = 20, 1 / 6
 """So many earlier points predict each one. They are spread over this share of a profile, densest nearby."""
-
-WHITE_FLOOR = 2e-3
-"""The independent part is at least this share of a profile's RMS, or a fit would trust its finest details blindly."""
 
 
 class Correlation(NamedTuple):
@@ -57,55 +49,3 @@ def _lags(points: int) -> np.ndarray:
 def log_determinant(whitening: Stencil, present: Tensor) -> Tensor:
     """That of each profile's correlation matrix."""
     return -2 * torch.where(present, whitening.weight[..., -1], 1).log().sum(-1)
-
-
-@dataclass(frozen=True)
-class Correlated(Gaussian):
-    """`precision` is that of each point by itself.
-
-    Correlated zeros cannot be censored one by one. So where values were `clipped` at zero, their expectation is too.
-    """
-
-    correlation: Correlation
-    whitening: Stencil
-    clipped: bool
-
-    @classmethod
-    def of(cls, noise: Gaussian, correlation: Correlation, x: Tensor) -> "Correlated":
-        """The same noise with this correlation between the positions x (profiles, n)."""
-        clipped = noise.clipped if isinstance(noise, Correlated) else bool(noise.censored.any())
-        whitening = correlation.whitening(x, noise.precision > 0)
-        return cls(noise.precision, torch.zeros_like(noise.censored), noise.step, correlation, whitening, clipped)
-
-    def least_variance(self, mean_square: Tensor) -> Tensor:
-        return super().least_variance(mean_square).maximum(WHITE_FLOOR**2 * mean_square / self.correlation.nugget)
-
-    def _expected(self, mean: Tensor) -> tuple[Tensor, Tensor]:
-        """With its slope."""
-        if not self.clipped:
-            return mean, torch.ones_like(mean)
-        root = self.precision.clamp_min(1e-100).sqrt()
-        t = mean * root
-        return mean * ndtr(t) + (-t.square() / 2).exp() / (math.sqrt(2 * math.pi) * root), ndtr(t)
-
-    def departure(self, y: Tensor, mean: Tensor) -> Tensor:
-        return self._expected(mean)[0] - y
-
-    def decorrelated(self, columns: Tensor) -> Tensor:
-        return gathered(self.whitening, columns)
-
-    def pointwise(self, y: Tensor, mean: Tensor) -> Score:
-        (expected, slope), root = self._expected(mean), self.precision.sqrt()
-        residual = (expected - y) * root
-        return Score(residual.square() / 2, residual, slope * root)
-
-    def score(self, y: Tensor, mean: Tensor) -> Score:
-        _, residual, weight = self.pointwise(y, mean)
-        residual = self.decorrelated(residual[..., None])[..., 0]
-        return Score(residual.square() / 2, residual, weight)
-
-    def normaliser(self, y: Tensor) -> Tensor:
-        return super().normaliser(y) + log_determinant(self.whitening, self.precision > 0).sum() / 2
-
-    def _standardised(self, y: Tensor, mean: Tensor) -> Tensor:
-        return self.score(y, mean).residual

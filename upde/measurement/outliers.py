@@ -1,14 +1,14 @@
 """Find points that stand out alone, such as dust, a hot pixel or a code for a missing value. They get no weight."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
-from scipy.special import ndtri
 from torch import Tensor
 from torch.nn.functional import pad
 
 from upde.measurement.blocks import Block
-from upde.measurement.noise import Gaussian
 
 FALSE_ALARMS = 0.01
 """The share of clean data sets in which noise alone reaches the limit."""
@@ -23,9 +23,10 @@ GROSS = 3.0
 """Before anything is fitted, a point must pass the limit so many times over, since the top of a peak stands out too."""
 
 
-def outlier_limit(points: int) -> float:
-    """In standard deviations, among so many points."""
-    return float(-ndtri(FALSE_ALARMS / (2 * points)))
+def outlier_limit(blocks: Sequence[Block]) -> float:
+    """In standard deviations, among all points of these blocks. It is infinite if their noise has no outliers."""
+    points = sum(int(block.present.sum()) for block in blocks)
+    return blocks[0].noise.outlier_limit(FALSE_ALARMS / points)
 
 
 def _windows(values: Tensor, window: int) -> Tensor:
@@ -48,7 +49,7 @@ def _prominence(z: Tensor, present: Tensor, quantile: float) -> Tensor:
 
 def gross_outliers(block: Block, limit: float) -> Tensor:
     """Those that the raw data show, at a first guess of the noise."""
-    if not isinstance(block.noise, Gaussian):
+    if math.isinf(limit):
         return torch.zeros_like(block.present)
     root = block.noise.precision.sqrt().amax(-1, keepdim=True)
     return _prominence(block.y * root, block.present, 0.5) > GROSS * limit
@@ -59,7 +60,7 @@ def outliers(whole: Block, kept: Block, mean: Tensor, variance: Tensor, limit: f
 
     The fit has this `mean`, with this `variance`.
     """
-    if not isinstance(kept.noise, Gaussian):
+    if math.isinf(limit):
         return torch.zeros_like(whole.present)
     precision = _precision_everywhere(whole, kept)
     z, leverage = (whole.y - mean) * precision.sqrt(), variance * precision
@@ -79,7 +80,5 @@ def without(whole: Block, kept: Block, outlying: Tensor) -> Block:
     """The `whole` block with these points as padding, under the noise of the points that were `kept` so far."""
     if torch.equal(whole.present & ~outlying, kept.present):
         return kept
-    assert isinstance(whole.noise, Gaussian)
-    precision = _precision_everywhere(whole, kept) * ~outlying
-    noise = replace(whole.noise, precision=precision, censored=whole.noise.censored & ~outlying)  # Independent again.
+    noise = whole.noise.with_precision(_precision_everywhere(whole, kept)).omitting(outlying)  # Independent again.
     return replace(kept, y=whole.y * ~outlying, given_precision=whole.given_precision * ~outlying, noise=noise)

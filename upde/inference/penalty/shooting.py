@@ -18,7 +18,6 @@ from upde.inference.smoothing import Smoothed
 from upde.losses.likelihood import Likelihood
 from upde.losses.series import tempered, with_fitted_series
 from upde.losses.weak import WeakForm
-from upde.measurement.noise import Poisson
 from upde.parameters.layout import Layout
 from upde.parameters.unknowns import PositiveScalar
 
@@ -84,11 +83,10 @@ def _shooting(problem: Relaxed, point: Point, likelihood: Likelihood) -> tuple[R
 
 def under_own_noise(problem: Relaxed, point: Point, prior: Prior, likelihood: Likelihood) -> tuple[Point, Likelihood]:
     """Snapshots may scatter far more around a model than around their smoothed profiles, and persistently so."""
-    counts = isinstance(likelihood.timed[0].noise, Poisson)
     for _ in range(settings.NOISE_ROUNDS):
         values, directions = problem.chart.jacobian(point.c[None])
         fitted = with_fitted_series(replace(likelihood, anchor=point.level), values)
-        if counts:
+        if not likelihood.timed[0].noise.additive:
             freedom = Gaussian.of(problem.linearized(point).information, prior.factor).freedom
             fitted = fitted.with_fitted_noise(values, freedom, known=False)
         fitted = tempered(fitted, values, directions)

@@ -1,0 +1,137 @@
+"""Gaussian noise on densities. The simplest description of its variance stands unless the residuals reject it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self, cast
+
+import torch
+from torch import Tensor
+from torch.special import erfcx, log_ndtr, ndtr
+
+from upde.measurement.noise.base import NoiseModel, Readings, Residuals, Score
+
+GROWTHS = (0.3, 1, 3, 10, 30, 100, 1000)
+"""The variances on offer beside a constant one are ∝ 1 + growth × (mean / its average)²."""
+
+GROWTH_MARGIN = 10.0
+"""The nats by which growing noise must win. That is high, since a misfit at the peaks imitates it."""
+
+
+@dataclass(frozen=True)
+class Gaussian(NoiseModel):
+    """Independent noise with the precision 1/σ². A `censored` value stands for any up to itself.
+
+    Each profile's values were rounded to its `step`, or that is 0.
+    """
+
+    censored: Tensor
+    step: Tensor
+
+    may_be_correlated = True
+
+    @classmethod
+    def of_readings(cls, readings: Readings) -> Self:
+        return cls(readings.given_precision, readings.censored, readings.step)
+
+    def departure(self, y: Tensor, mean: Tensor) -> Tensor:
+        """What was expected of each value, less that value."""
+        return mean - y
+
+    def score(self, y: Tensor, mean: Tensor) -> Score:
+        root = self.precision.sqrt()
+        residual = (mean - y) * root
+        plain = Score(residual.square() / 2, residual, root.expand_as(residual))
+        if not self.censored.any():
+            return plain
+        # −log Φ(−t) has the slope hazard(t). Beyond these limits it is 0, or t²/2, to rounding.
+        t = residual.clamp(-8, 1e4)
+        hazard = math.sqrt(2 / math.pi) / erfcx(t / math.sqrt(2))
+        bend = (hazard * (hazard - t)).clamp(0.5, 1).sqrt()  # A curvature near 0 would invite huge steps.
+        tail = Score(torch.where(t < 1e4, -log_ndtr(-t), plain.loss), hazard / bend, bend * root)
+        return Score(*(torch.where(self.censored, *pair) for pair in zip(tail, plain, strict=True)))
+
+    def normaliser(self, y: Tensor) -> Tensor:
+        measured = (self.precision > 0) & ~self.censored
+        return (2 * math.pi / self.precision[measured]).log().sum() / 2
+
+    def _standardised(self, y: Tensor, mean: Tensor) -> Tensor:
+        score, root = self.score(y, mean), self.precision.sqrt()
+        residuals = score.residual * score.weight / root
+        return residuals / _information_after_censoring(mean * root).sqrt() if self.censored.any() else residuals
+
+    @classmethod
+    def _estimate(cls, fits: Sequence[Residuals]) -> list[NoiseModel]:
+        """A constant variance, or one that grows with the mean if that is plainly better."""
+
+        def surprise(noises: Sequence[NoiseModel]) -> float:
+            return sum(fit.surprise(noise) for fit, noise in zip(fits, noises, strict=True))
+
+        constant = _with_growth(fits, 0)
+        growing = min((_with_growth(fits, growth) for growth in GROWTHS), key=surprise)
+        return growing if surprise(growing) < surprise(constant) - GROWTH_MARGIN else constant
+
+    def omitting(self, outlying: Tensor) -> Self:
+        return replace(super().omitting(outlying), censored=self.censored & ~outlying)
+
+    def _uncensored(self) -> Tensor:
+        return ~self.censored
+
+    def rounding_steps(self) -> Tensor:
+        return self.step
+
+
+def _information_after_censoring(t: Tensor) -> Tensor:
+    """The share of Fisher information that censoring at zero leaves, where the mean is t standard deviations."""
+    t = t.clamp_max(8)
+    density = torch.exp(-(t**2) / 2) / math.sqrt(2 * math.pi)
+    return ndtr(t) - t * density + density**2 / ndtr(-t)
+
+
+class _Scatter(NamedTuple):
+    """Each profile's sum of `squares` and its degrees of `freedom`, if the precision is proportional to `shape`."""
+
+    shape: Tensor
+    squares: Tensor
+    freedom: Tensor
+
+    @classmethod
+    def of(cls, fit: Residuals, growth: float) -> "_Scatter":
+        noise = cast(Gaussian, fit.noise)
+        average = (fit.mean * fit.present).sum(-1, keepdim=True) / fit.present.sum(-1, keepdim=True)
+        relative = torch.where(average == 0, 0, fit.mean / average)
+        shape = fit.given_precision / (1 + growth * relative.square())
+
+        measured = fit.present & ~noise.censored
+        departure = noise.departure(fit.y, fit.mean) * shape.sqrt() * measured
+        squares = noise.decorrelated(departure[..., None]).square().sum((-2, -1))
+
+        # In the likelihood equation for σ, a censored point takes t × hazard(t) off the count.
+        score = noise.score(fit.y, fit.mean)
+        taken = (score.residual * score.weight * (fit.mean - fit.y) * noise.censored).clamp_max(1).sum(-1)
+        return cls(shape, squares, (measured.sum(-1) - taken - fit.used).clamp_min(0.5))
+
+
+def _with_growth(fits: Sequence[Residuals], growth: float) -> list[NoiseModel]:
+    """The most likely variance of this growth: one for all profiles, unless Bartlett's test says that they differ."""
+    scatters = [_Scatter.of(fit, growth) for fit in fits]
+    squares = torch.cat([scatter.squares for scatter in scatters])
+    freedom = torch.cat([scatter.freedom for scatter in scatters])
+    informative = torch.cat([fit.informative for fit in fits])
+    floor = torch.cat([fit.least_variance for fit in fits])
+
+    pooled = (squares[informative].sum() / freedom[informative].sum()).maximum(floor.min())
+    separate = torch.where(informative, squares / freedom, pooled).maximum(floor)
+    differ = _variances_differ(separate[informative], pooled, freedom[informative])
+    variances = (separate if differ else pooled.maximum(floor)).split([len(fit.y) for fit in fits])
+    return [
+        fit.noise.with_precision(scatter.shape / variance[:, None])
+        for fit, scatter, variance in zip(fits, scatters, variances, strict=True)
+    ]
+
+
+def _variances_differ(separate: Tensor, pooled: Tensor, freedom: Tensor) -> bool:
+    """Bartlett's statistic against its χ² mean, with a margin of five deviations and of 10 for few profiles."""
+    statistic = float((freedom * (pooled / separate).log()).sum())
+    expected = len(freedom) - 1
+    return statistic > expected + 5 * math.sqrt(2 * expected) + 10
