@@ -44,6 +44,7 @@ CHOICES = {
         "multistart": ["method=multistart"],
         "paper": ["optimizer=paper", "optimizer.adam_steps=20", "optimizer.lbfgs_steps=5"],
     },
+    "noise": {"default": [], "student": ["data.noise_model=student"]},
     "conditions": {1: [], 2: ["data.condition=drug"]},
     "suits": {True: [], False: []},
 }
@@ -65,6 +66,7 @@ def is_excluded(case):
         or (has("equation", "aggregation") and any(has_other(law, "default") for law in LAWS))
         or (has("W", "zero") and (has_other("kappa", "learn") or has_other("mobility", "default")))
         or (has("kappa", "from data") and (has("kind", *INDIVIDUALS) or has("boundary", "open")))
+        or (has("noise", "student") and has_other("kind", "exact", "density", "series"))
         or (has("kappa", "per condition") and has("conditions", 1))
         or (has("method", "gp") and has_other("W", "network", "series") and has_other("V", "network"))
     )

@@ -123,3 +123,15 @@ def test_exact_data_on_a_finer_grid_do_not_look_smoothed(learn, table, truth):
     found = upde.steady_states(truth.replace(upde.Torus(256)))
     fit = learn(table(found.u[:4, :: found.u.shape[1] // 64].numpy()), upde.Torus(128), starts=2)
     assert fit.verdict == {"W": "identified"}
+
+
+@pytest.mark.slow
+def test_students_t_fits_profiles_of_which_every_seventh_point_is_wild(learn, table, states, truth):
+    generator = np.random.default_rng(11)
+    sigma = np.where(generator.random(states[1:].shape) < 1 / 7, 0.1, 0.01)
+    wild = table(states[1:] + 1 + sigma * generator.standard_normal(sigma.shape))  # The offset avoids clipping.
+    fit = learn(upde.read(wild, background=1, noise_model="student"))
+    kernel, true = fit.functions["W"], fit.true_functions(truth)["W"]
+    assert not fit.rejected
+    assert fit.errors(truth)["W"] < 0.03
+    assert np.mean((kernel.lower <= true) & (true <= kernel.upper)) > 0.85

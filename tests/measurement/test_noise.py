@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 import torch
-from scipy.stats import norm, poisson
+from scipy.stats import norm, poisson, t
 
 import upde
 from upde.measurement.blocks import make_blocks, refit_noise
 from upde.measurement.links import LogLink
 from upde.measurement.noise.gaussian import Gaussian
 from upde.measurement.noise.poisson import Poisson
+from upde.measurement.noise.student import StudentT
 
 MEAN = torch.linspace(0.01, 3, 40, dtype=torch.float64)[None]
 
@@ -19,6 +20,11 @@ def gaussian(seed):
 
 def counts(seed):
     return torch.poisson(MEAN, torch.Generator().manual_seed(seed)), Poisson(torch.ones_like(MEAN))
+
+
+def heavy_tailed(seed):
+    y = MEAN + torch.from_numpy(t.rvs(4, scale=0.3 / np.sqrt(2), size=MEAN.shape, random_state=seed))
+    return y, StudentT(torch.full_like(y, 0.3**-2))
 
 
 def surprise(noise, y):
@@ -33,19 +39,32 @@ def test_gaussian_noise_with_censored_zeros_is_scipys_density():
     )
 
 
+def test_heavy_tailed_noise_is_scipys_density_with_the_stated_variance():
+    y, noise = heavy_tailed(0)
+    distribution = t(4, MEAN, 0.3 / np.sqrt(2))
+    np.testing.assert_allclose(distribution.std(), 0.3)
+    assert surprise(noise, y) == pytest.approx(-distribution.logpdf(y).sum())
+
+
+def test_its_curvature_averages_the_variance_of_its_slope():
+    scores = [noise.score(y, MEAN) for y, noise in map(heavy_tailed, range(200))]
+    weights, residuals = (torch.cat([getattr(score, name) for score in scores]) for name in ("weight", "residual"))
+    assert float(weights.square().mean()) == pytest.approx(float((residuals * weights).var()), rel=0.03)
+
+
 def test_counts_have_poissons_probabilities():
     y, noise = counts(0)
     assert surprise(noise, y) == pytest.approx(-poisson.logpmf(y, MEAN).sum())
 
 
-@pytest.mark.parametrize("draw", [gaussian, counts])
+@pytest.mark.parametrize("draw", [gaussian, counts, heavy_tailed])
 def test_the_working_residual_gives_the_slope(draw):
     y, noise = draw(1)
     score, (above, below) = noise.score(y, MEAN), (noise.score(y, MEAN + h).loss for h in (1e-7, -1e-7))
     np.testing.assert_allclose(score.residual * score.weight, (above - below) / 2e-7, atol=1e-6)
 
 
-@pytest.mark.parametrize("draw", [gaussian, counts])
+@pytest.mark.parametrize("draw", [gaussian, counts, heavy_tailed])
 def test_standardised_residuals_have_mean_zero_and_variance_one(draw):
     z = np.concatenate([noise.standardised(y, MEAN)[0] for y, noise in map(draw, range(200))])
     assert (z.mean(), z.var()) == pytest.approx((0, 1), abs=0.08)

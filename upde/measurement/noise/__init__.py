@@ -5,10 +5,12 @@ from upde.errors import require_choice
 from upde.measurement.noise.base import NoiseModel
 from upde.measurement.noise.gaussian import Gaussian
 from upde.measurement.noise.poisson import Poisson
+from upde.measurement.noise.student import StudentT
 
 NOISE_MODELS: dict[str, type[NoiseModel]] = {
     "gaussian": Gaussian,
     "poisson": Poisson,
+    "student": StudentT,
 }
 """By their names in `data.noise_model`. The first that describes a kind of data is the default for it."""
 
