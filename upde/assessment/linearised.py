@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from upde.bayes.gaussian import Gaussian, Information
+from upde.bayes.gaussian import Information
 from upde.bayes.posterior import Mode
 from upde.bayes.priors import Prior
 from upde.losses.individuals.cohorts import Individuals
@@ -48,11 +48,6 @@ class Local:
     def information(self) -> Information:
         """What all data say."""
         return Information.total(self.by_condition)
-
-    @cached_property
-    def gaussian(self) -> Gaussian:
-        """The Laplace approximation under the mode's prior."""
-        return Gaussian.of(self.information, self.prior.factor)
 
     def rows(self, place: int) -> slice:
         """Where one unknown's coefficients are among all."""

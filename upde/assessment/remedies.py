@@ -11,7 +11,8 @@ from torch.nn.functional import one_hot
 
 from upde.assessment.linearised import Linearised
 from upde.assessment.sharing import common_scalars
-from upde.bayes.gaussian import cholesky
+from upde.bayes.gaussian import Information
+from upde.bayes.score_test import ScoreTest
 from upde.data import Observations
 from upde.inference.wells import MAX_WELLS, wells_of
 from upde.losses.likelihood import Likelihood
@@ -35,6 +36,9 @@ FREE_MODES = 8
 
 LANDSCAPE_MODES = 4
 """The waves on each axis by which a missing potential is looked for."""
+
+ROUNDING = 1e-10
+"""A probe's direction with under this share of its largest variance is only a rounding error."""
 
 
 @dataclass(frozen=True)
@@ -132,14 +136,12 @@ def _free_form(family: Family) -> str:
 
 def _gains(products: Tensor, factor: Tensor, counts: dict[str, int]) -> dict[str, float]:
     """What each probe takes off the sum of squares, beyond chance, while the fit follows under its prior's `factor`."""
-    fit, rest = slice(len(factor)), slice(len(factor), None)
-    lower = cholesky(factor.T @ products[fit, fit] @ factor)
-    taken_up = torch.linalg.solve_triangular(lower, factor.T @ products[fit, rest], upper=False)
-    left, gains = products[rest, rest] - taken_up.T @ taken_up, {}
+    test = ScoreTest.of(Information(products[:-1, :-1], -products[:-1, -1], 0.0), factor)
+    gains = {}
     for (advice, count), stop in zip(counts.items(), np.cumsum(list(counts.values())), strict=True):
-        own = slice(stop - count, stop)
-        score = left[own, -1]
-        gains[advice] = float(score @ torch.linalg.pinv(left[own, own], rtol=1e-10, hermitian=True) @ score) - count
+        probe = test.restrict(slice(stop - count, stop))
+        statistic, _ = probe.statistic(ROUNDING * float(torch.linalg.matrix_norm(probe.covariance, 2)))
+        gains[advice] = statistic - count
     return gains
 
 

@@ -3,13 +3,14 @@
 from collections.abc import Iterator, Mapping
 
 import torch
-from scipy.special import chdtrc
 from torch import Tensor
 
 from upde.assessment.linearised import Local
 from upde.assessment.quantities import probability
 from upde.assessment.result import Fit
 from upde.assessment.statements import contrast_caveat
+from upde.bayes.gaussian import Information
+from upde.bayes.score_test import ScoreTest
 from upde.data import Observations
 from upde.parameters.unknowns import LearnedFunction, PositiveScalar
 
@@ -72,17 +73,12 @@ def _functions(local: Local) -> Iterator[tuple[str, int, Tensor]]:
 
 def _p_value(local: Local, place: int, changes: Tensor) -> float:
     """Every condition but the reference may move one unknown's coefficients along the columns of `changes`."""
-    rows, posterior, others = local.rows(place), local.gaussian, local.by_condition[1:]
-    score = torch.cat([(own.vector - own.matrix @ posterior.mean)[rows] @ changes for own in others])
-    alone = torch.block_diag(*(changes.T @ own.matrix[rows, rows] @ changes for own in others))
-    coupling = torch.cat([changes.T @ own.matrix[rows] for own in others]) @ posterior.factor
-    taken_up = torch.linalg.solve_triangular(posterior.lower, coupling.T, upper=False)
-    return score_p_value(score, alone - taken_up.T @ taken_up)
+    rows = local.rows(place)
+    others = local.by_condition[1:]
+    among_changes = torch.block_diag(*(changes.T @ other.matrix[rows, rows] @ changes for other in others))
+    mixed = torch.cat([changes.T @ other.matrix[rows] for other in others])
 
-
-def score_p_value(score: Tensor, covariance: Tensor) -> float:
-    """Of a score along changes of unit size: as large as the quantity itself, or 1 kT."""
-    variances, axes = torch.linalg.eigh(covariance)
-    seen = variances > 1  # Along the other axes, the data could not show so large a change.
-    statistic = ((score @ axes[:, seen]).square() / variances[seen]).sum()
-    return float(chdtrc(int(seen.sum()), float(statistic))) if seen.any() else 1.0
+    common = local.information
+    matrix = torch.cat([torch.cat([common.matrix, mixed.T], dim=1), torch.cat([mixed, among_changes], dim=1)])
+    vector = torch.cat([common.vector, *(other.vector[rows] @ changes for other in others)])
+    return ScoreTest.of(Information(matrix, vector, common.constant), local.prior.factor).p_value()

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from upde.bayes.gaussian import Gaussian, Information, cholesky
+from upde.bayes.gaussian import Gaussian, Information
+from upde.bayes.marginals import marginalise
 from upde.bayes.priors import Candidates, Choice, Prior, ScalePrior, usual_scales
 from upde.bayes.strengths import shortfalls
 
@@ -35,17 +36,13 @@ def evidence_by_scale(matrix: Tensor, vector: Tensor, scale_prior: ScalePrior = 
 def marginal(information: Information, prior: Prior, place: int) -> tuple[Tensor, Tensor]:
     """The information's matrix and vector for one unknown, with the others integrated out under their priors."""
     factors = prior.factors
-    first = sum(len(factor) for factor in factors[:place])
-    own = slice(first, first + len(factors[place]))
-    matrix, vector = information.matrix[own, own], information.vector[own]
     if len(factors) == 1:
-        return matrix, vector
+        return information.matrix, information.vector
+    first = sum(len(factor) for factor in factors[:place])
+    rows = slice(first, first + len(factors[place]))
     factors[place] = factors[place][:, :0]
-    others = torch.block_diag(*factors)
-    lower = cholesky(others.T @ information.matrix @ others)
-    coupling = torch.linalg.solve_triangular(lower, others.T @ information.matrix[:, own], upper=False)
-    pull = torch.linalg.solve_triangular(lower, (information.vector @ others)[:, None], upper=False)[:, 0]
-    return matrix - coupling.T @ coupling, vector - pull @ coupling
+    kept = marginalise(information, torch.block_diag(*factors), rows).information
+    return kept.matrix, kept.vector
 
 
 @dataclass(frozen=True)

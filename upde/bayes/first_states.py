@@ -11,6 +11,7 @@ from upde.bayes.priors import Shape
 from upde.bayes.smoothness import spectrum
 from upde.losses.likelihood import Likelihood
 from upde.losses.starts import Starts
+from upde.numerics.schur import Elimination
 
 SHAPES = [Shape(decay, knee) for decay in (1.25, 2, 4, 8) for knee in (1, 2, 3.5, 6, 12)]
 """From the sharp edge of a scratch to an analytic function."""
@@ -39,8 +40,9 @@ def _best_widths(starts: Starts, numbers: Tensor) -> Tensor:
     vector, mean = (matrix @ starts.coefficients[..., None])[..., 0] - gradient, numbers == 0
     # The means are integrated out first.
     of_means = matrix[:, mean][:, :, mean] + torch.diag(torch.ones_like(numbers[mean])) / MEAN_WIDTH**2
-    taken_up = torch.linalg.solve(of_means, matrix[:, mean])
-    matrix, vector = matrix - matrix[:, :, mean] @ taken_up, vector - (vector[:, None, mean] @ taken_up)[:, 0]
+    reduction = Elimination.of(torch.linalg.cholesky(of_means), vector[:, mean], matrix[:, mean]).reduction()
+    matrix = matrix - reduction.matrix
+    vector = vector - reduction.gradient
 
     spectra = torch.stack([spectrum(numbers, shape) * ~mean for shape in SHAPES])
     spectra = spectra / spectra.norm(dim=-1, keepdim=True) * 2**0.5

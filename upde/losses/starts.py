@@ -5,18 +5,17 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.linalg import solve_triangular
 
 from upde.losses.term import Normal
 from upde.measurement.blocks import Linearized
+from upde.numerics.schur import Elimination
 
 
 @dataclass(frozen=True)
 class Starts:
     """The normal equations (batch, series, …) of some series' data, along the terms and then their own first states.
 
-    Those have the `coefficients` (series, count), under independent Gaussian priors of these `widths`. In units of
-    the widths, their system's Cholesky factor is `lower`.
+    Those have the `coefficients` (series, count), under independent Gaussian priors of these `widths`.
     """
 
     data: Normal
@@ -36,60 +35,52 @@ class Starts:
         return self.data.gradient.shape[-1] - self.widths.shape[-1]
 
     @cached_property
-    def lower(self) -> Tensor:
-        precision = self.data.matrix[..., self.terms :, self.terms :] * self.widths[:, None] * self.widths[..., None]
+    def _elimination(self) -> Elimination:
+        """Of the first states' steps, in units of their priors' widths."""
+        terms, firsts = slice(self.terms), slice(self.terms, None)
+        precision = self.data.matrix[..., firsts, firsts] * self.widths[:, None] * self.widths[..., None]
         precision.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-13).add_(1)  # Rounding must not make it indefinite.
-        return torch.linalg.cholesky_ex(precision).L
-
-    @cached_property
-    def _pull(self) -> Tensor:
-        gradient = self.data.gradient[..., self.terms :] * self.widths + self.coefficients / self.widths
-        return solve_triangular(self.lower, gradient[..., None], upper=False)
-
-    @cached_property
-    def _coupling(self) -> Tensor:
-        mixed = self.data.matrix[..., self.terms :, : self.terms] * self.widths[..., None]
-        return solve_triangular(self.lower, mixed, upper=False)
+        gradient = self.data.gradient[..., firsts] * self.widths + self.coefficients / self.widths
+        mixed = self.data.matrix[..., firsts, terms] * self.widths[..., None]
+        return Elimination.of(torch.linalg.cholesky_ex(precision).L, gradient, mixed)
 
     @property
     def promise(self) -> Tensor:
         """The nats (batch, series) that better first states would gain."""
-        return self._pull.square().sum((-2, -1)) / 2
+        return self._elimination.gain
 
     @property
     def normal(self) -> Normal:
-        """Each series' normal equations along the terms alone, with its first state at its best: a Schur complement."""
+        """Each series' normal equations along the terms alone, with its first state at its best."""
         loss, gradient, matrix = self.data
+        reduction = self._elimination.reduction()
         return Normal(
-            loss + (self.coefficients / self.widths).square().sum(-1) / 2 - self.promise,
-            gradient[..., : self.terms] - (self._coupling.mT @ self._pull)[..., 0],
-            matrix[..., : self.terms, : self.terms] - self._coupling.mT @ self._coupling,
+            loss + (self.coefficients / self.widths).square().sum(-1) / 2 - reduction.loss,
+            gradient[..., : self.terms] - reduction.gradient,
+            matrix[..., : self.terms, : self.terms] - reduction.matrix,
         )
 
     @property
     def response(self) -> Tensor:
         """How the best coefficients change along the terms' directions, (batch, series, count, terms)."""
-        return self._unwhitened(-self._coupling)
+        return self._elimination.response() * self.widths[..., None]
 
     def step(self, changes: Tensor) -> Tensor:
         """The steps (k, series, count) to the best coefficients after each of k changes of the terms."""
-        return self._unwhitened(-self._pull - self._coupling @ changes.T)[0].permute(2, 0, 1)
+        return self._elimination.best_inner(changes.T)[0].permute(2, 0, 1) * self.widths
 
     def scatter(self, count: int, generator: torch.Generator) -> Tensor:
         """Random departures (count, series, coefficients) from the best ones, as far as the data allow them."""
         noise = torch.randn(*self.widths.shape, count, generator=generator, device="cpu", dtype=self.widths.dtype)
-        return self._unwhitened(noise.to(self.widths.device))[0].permute(2, 0, 1)
-
-    def _unwhitened(self, columns: Tensor) -> Tensor:
-        return solve_triangular(self.lower.mT, columns, upper=True) * self.widths[..., None]
+        return self._elimination.unwhiten(noise.to(self.widths.device))[0].permute(2, 0, 1) * self.widths
 
     @property
     def occam(self) -> float:
         """The logarithm of the factor by which the data shrink the priors' volume."""
-        return float(self.lower.diagonal(dim1=-2, dim2=-1).log().sum())
+        return float(self._elimination.lower.diagonal(dim1=-2, dim2=-1).log().sum())
 
     @property
     def freedom(self) -> float:
         """The effective number of coefficients that the data determine."""
         identity = torch.diag(torch.ones_like(self.widths[0]))
-        return self.widths.numel() - float(solve_triangular(self.lower, identity, upper=False).square().sum())
+        return self.widths.numel() - float(self._elimination.unwhiten(identity).square().sum())

@@ -13,10 +13,10 @@ from upde.assessment.examination import Answer
 from upde.assessment.goodness import LEVEL, ROUGHLY_RIGHT
 from upde.assessment.individuals.correlation import Comparison
 from upde.assessment.quantities import rounded
-from upde.assessment.sharing import score_p_value
 from upde.assessment.verdict import IDENTIFIED
 from upde.bayes.evidence import marginal
 from upde.bayes.gaussian import Gaussian, Information
+from upde.bayes.score_test import ScoreTest
 from upde.inference.individuals.preparation import Prepared
 from upde.losses.individuals.cohorts import Individuals
 from upde.losses.individuals.controls import settled_distance
@@ -156,21 +156,17 @@ def _score_test(term: Individuals, answer: Answer, further: Tensor, inflation: f
     assert answer.posterior is not None
     layout, values = term.layout, answer.estimate.values
     coefficients = layout.coefficients(answer.weights)
-    directions, count = layout.by_coefficients.jacobian(coefficients)[1], coefficients.shape[1]
-    normal = Normal.total([term.normal_of(own, values, directions, further[None]) for own in term.cohorts])
-    whole = Information.at(torch.cat([coefficients[0], 0 * further[:, 0]]), normal)
-    own = Information(whole.matrix[:count, :count], whole.vector[:count], whole.constant)
-    posterior, coupling = Gaussian.of(own, answer.posterior.modes[0].prior.factor), whole.matrix[count:, :count]
-    score = whole.vector[count:] - coupling @ posterior.mean
-    yielding = posterior.factor @ torch.cholesky_solve((coupling @ posterior.factor).T, posterior.lower)
-    covariance = whole.matrix[count:, count:] - coupling @ yielding
+    _, directions = layout.by_coefficients.jacobian(coefficients)
+    normal = Normal.total([term.normal_of(cohort, values, directions, further[None]) for cohort in term.cohorts])
+    information = Information.at(torch.cat([coefficients[0], 0 * further[:, 0]]), normal)
+    test = ScoreTest.of(information, answer.posterior.modes[0].prior.factor)
     # A broad change would drown among the many fine ones, so the first few are also tried alone.
-    firsts = [*(few for few in FIRST_FEW if few < len(score)), len(score)]
-    p_value = len(firsts) * min(score_p_value(score[:few], inflation * covariance[:few, :few]) for few in firsts)
+    counts = [*(few for few in FIRST_FEW if few < len(further)), len(further)]
+    p_value = len(counts) * min(test.restrict(slice(count)).inflate(inflation).p_value() for count in counts)
 
-    step = torch.linalg.solve(covariance + torch.diag(torch.ones_like(score)), score)
+    step = torch.linalg.solve(test.covariance + torch.diag(torch.ones_like(test.score)), test.score)
     cohort = term.cohorts[0]
-    felt = layout.felt(term.changes(values, directions, cohort))
-    change = step @ further - (yielding @ step)[: sum(own.shape[1] for own in felt)] @ torch.cat(list(felt), dim=1)[0]
+    felt = torch.cat(list(layout.felt(term.changes(values, directions, cohort))), dim=1)[0]
+    change = step @ further + (test.response @ step)[: len(felt)] @ felt
     part = term.forces.pair if layout.model.interacts() else term.forces.field
     return min(p_value, 1.0), bool(change[part].norm() > IDENTIFIED * term.felt(values, cohort)[0, part].norm())

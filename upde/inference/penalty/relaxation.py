@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.linalg import solve_triangular
 from torch.nn.functional import pad
 
 from upde.analysis.solver import Balance
@@ -22,6 +21,7 @@ from upde.losses.likelihood import Expansion
 from upde.losses.term import Normal
 from upde.measurement.blocks import Block
 from upde.measurement.nuisances import Nuisances
+from upde.numerics.schur import Elimination
 from upde.parameters.charts import Parametrisation
 from upde.parameters.layout import Layout
 
@@ -109,33 +109,27 @@ class Relaxed:
         width = FREE_LEVEL * self.space.unit
         lower = cholesky(curvature * width**2) / width
         slope = (data.residual[:, None] @ by_data + imbalance[:, None] @ by_level)[:, 0]
-        pull = solve_triangular(lower, (slope + asymmetry * self._stiffness)[..., None], upper=False)
-        coupling = solve_triangular(lower, torch.cat([by_level.mT @ by_c, by_data.mT @ by_optics], dim=-1), upper=False)
+        mixed = torch.cat([by_level.mT @ by_c, by_data.mT @ by_optics], dim=-1)
+        levels = Elimination.of(lower, slope + asymmetry * self._stiffness, mixed)
 
-        optical = torch.arange(by_c.shape[-1], coupling.shape[-1], device=level.device)
+        optical = torch.arange(by_c.shape[-1], mixed.shape[-1], device=level.device)
         by_c = pad(by_c, (0, len(optical)))
         held = Normal.of(imbalance.flatten()[None], by_c.flatten(0, 1).T[None])
         of_data = Normal.of(data.residual.flatten()[None], by_optics.flatten(0, 1).T[None])
         held.accumulate(of_data._replace(loss=data.loss.sum() + asymmetry.square().sum() / 2), rows=optical)
-        freed = Normal.of(pull.flatten()[None], coupling.flatten(0, 1).T[None])
-        normal = Normal(*(first - second for first, second in zip(held, freed, strict=True)))
-        return normal, _Eliminated(block.states, imbalance, by_level, by_c, lower, pull, coupling)
+        normal = Normal(*(whole - taken for whole, taken in zip(held, levels.total_reduction(), strict=True)))
+        return normal, _Eliminated(block.states, imbalance, by_level, by_c, levels)
 
 
 @dataclass(frozen=True)
 class _Eliminated:
-    """One block's imbalance with its derivatives, and its levels' system, whose Cholesky factor is `lower`.
-
-    `pull` is that system's gradient and `coupling` its mixed curvature, both divided by `lower`.
-    """
+    """One block's imbalance with its derivatives, and the elimination of its `levels`."""
 
     states: slice
     imbalance: Tensor
     by_level: Tensor
     by_c: Tensor
-    lower: Tensor
-    pull: Tensor
-    coupling: Tensor
+    levels: Elimination
 
 
 @dataclass(frozen=True)
@@ -152,30 +146,31 @@ class _Linearization:
 
     def trials(self, goal: Gaussian, length: float) -> Iterator[Point]:
         change = goal.mean - self.point.c
-        level = self.point.level + length * self._level_step([block.pull for block in self.blocks], change)
+        level = self.point.level + length * self._level_step([block.levels for block in self.blocks], change)
         if self.series is not None:
             level = self.series.moved(level, change, length)
         yield (trial := self.point.towards(goal, length, level))
         if self.blocks:
             yield self._corrected(trial, goal)
 
-    def _level_step(self, pulls: Sequence[Tensor], change: Tensor) -> Tensor:
+    def _level_step(self, eliminations: Sequence[Elimination], change: Tensor) -> Tensor:
         """The levels' best answer to a change of the coordinates."""
         step = torch.zeros_like(self.point.level)
-        for block, pull in zip(self.blocks, pulls, strict=True):
-            reduced = solve_triangular(block.lower.mT, pull + block.coupling @ change[:, None], upper=True)
-            step[block.states] = -self.problem.space.expanded(reduced[..., 0])
+        for block, elimination in zip(self.blocks, eliminations, strict=True):
+            step[block.states] = self.problem.space.expanded(elimination.best_inner(change[:, None])[..., 0])
         return step
 
     def _corrected(self, trial: Point, goal: Gaussian) -> Point:
         """A second-order correction: undo the equation's curvature, which a tight slack magnifies."""
-        gradient, pulls = torch.zeros_like(trial.c), []
+        gradient = torch.zeros_like(trial.c)
+        eliminations = []
         moved = self.problem.space.reduced(trial.level - self.point.level)[..., None]
         for block, imbalance in zip(self.blocks, self.problem.imbalances(trial), strict=True):
             linear = (block.by_level @ moved[block.states])[..., 0] + block.by_c @ (trial.c - self.point.c)
             error = imbalance - block.imbalance - linear
-            pulls.append(solve_triangular(block.lower, block.by_level.mT @ error[..., None], upper=False))
-            gradient += error.flatten() @ block.by_c.flatten(0, 1) - pulls[-1].flatten() @ block.coupling.flatten(0, 1)
+            levels = block.levels.with_gradient((error[:, None] @ block.by_level)[:, 0])
+            eliminations.append(levels)
+            gradient += error.flatten() @ block.by_c.flatten(0, 1) - levels.total_gradient_reduction()
         white = -torch.cholesky_solve((gradient @ goal.factor)[:, None], goal.lower)[:, 0]
         change = goal.factor @ white
-        return Point(trial.c + change, trial.white + white, trial.level + self._level_step(pulls, change))
+        return Point(trial.c + change, trial.white + white, trial.level + self._level_step(eliminations, change))
