@@ -101,10 +101,12 @@ def test_a_death_before_a_job_is_taken_is_noticed(monkeypatch):
         list(on_two_workers(lambda _: len(load), lambda _: None))
 
 
-def test_a_job_that_cannot_be_sent_gets_advice():
+def test_a_job_that_cannot_be_sent_gets_advice_and_costs_no_other_result():
     lock = threading.Lock()
+    results = on_two_workers(lambda _: "kept", lambda _: "kept", lambda _: lock)
+    assert [next(results), next(results)] == ["kept", "kept"]
     with pytest.raises(TypeError) as caught:
-        list(on_two_workers(lambda _: lock, lambda _: None))
+        next(results)
     assert "workers=1" in caught.value.__notes__[0]
 
 

@@ -21,7 +21,7 @@ from typing import IO, Any, Literal, NamedTuple, TypeVar
 import cloudpickle
 
 from upde.errors import WorkerError
-from upde.processes import ONE_THREAD, serve
+from upde.processes import ONE_THREAD, become_worker_of
 
 Result = TypeVar("Result")
 
@@ -103,7 +103,8 @@ class _Worker:
             pickled = cloudpickle.dumps(job)
         except Exception as error:  # A user's module may hold anything.
             error.add_note("That cannot be sent to a worker process. With workers=1, none is used.")
-            raise
+            self._inbox.put(_Message(self, "error", error))
+            return
         threading.Thread(target=self._relay, args=(pickled,), daemon=True).start()
 
     def _relay(self, pickled_job: bytes) -> None:
@@ -163,7 +164,7 @@ def _with_trace(error: Exception, trace: str) -> Exception:
 
 def _work(parent: int) -> None:
     """A worker's main loop. What a job prints goes to the standard error, so that it cannot disturb the messages."""
-    serve(parent)
+    become_worker_of(parent)
     messages = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     sys.stdout = sys.stderr

@@ -39,8 +39,8 @@ def exit_with(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def serve(parent: int) -> None:
-    """Set this process up to work for `parent`. Ctrl-C is the parent's to handle."""
+def become_worker_of(parent: int) -> None:
+    """Make this process end with `parent`, and leave Ctrl-C for that one to handle."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     exit_with(parent)
 

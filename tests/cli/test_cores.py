@@ -53,3 +53,4 @@ def test_a_case_that_fails_is_named_and_the_other_is_kept(command, monkeypatch):
     assert run.status == 1
     assert "That was in the case a." in run.err
     assert Path("run/b/summary.json").exists()
+    assert "== b ==" in run.out

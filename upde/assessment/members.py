@@ -62,13 +62,13 @@ def add_draws(
     assert solution.loss_of_draws is not None
     coefficients = torch.cat([draws.coefficients for draws in by_mode])
     order = torch.randperm(len(coefficients), generator=torch.Generator().manual_seed(plan.seed), device="cpu")
-    picked = order[: plan.draws].to(coefficients.device)
+    picked = order[: plan.draws].to(coefficients.device)  # Each mode has draws in proportion to its probability.
     sample = Sample.joined([draws.sample for draws in by_mode]).select(picked)
     loss = solution.loss_of_draws.value(coefficients[picked]).cpu().numpy()
     held = {name: strength.normalised_draws(sample.curves[name]) for name, strength in reporter.layout.held.items()}
     curves, scalars = _as_arrays(replace(sample, curves={**sample.curves, **held}), REPORTED_POINTS)
 
-    coarse = Reporter(reporter.layout, finer=1)
+    coarse = Reporter(reporter.layout, finer=1)  # Traces are kept on the fit's own grid.
     values = reporter.layout.split(sample.values)
     on_nodes = {name: coarse.interpolated(function, values[name]) for name, function in coarse.functions.items()}
     coarse_curves, _ = _as_arrays(replace(sample, curves=on_nodes), TRACED_POINTS)

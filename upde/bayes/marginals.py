@@ -18,9 +18,10 @@ class Marginal(NamedTuple):
 def marginalise(information: Information, factor: Tensor, kept: slice) -> Marginal:
     """Integrate out all but the `kept` coordinates. Their prior is c = `factor` @ (white noise).
 
-    The factor's rows for the kept coordinates must be zero. The result's constant lacks Occam's factor.
+    The factor's rows for the kept coordinates must be zero. The result's constant leaves out the ½ log det of
+    the white noise's precision, which depends on no coordinate.
     """
-    lower = cholesky(factor.T @ information.matrix @ factor)
+    lower = cholesky(factor.T @ information.matrix @ factor)  # That adds the white noise's own precision, I.
     elimination = Elimination.of(lower, -information.vector @ factor, factor.T @ information.matrix[:, kept])
     reduction = elimination.reduction()
     matrix = information.matrix[kept, kept] - reduction.matrix

@@ -13,8 +13,9 @@ from upde.bayes.marginals import marginalise
 
 @dataclass(frozen=True)
 class ScoreTest:
-    """The `score` (k,) is the slope of the log-likelihood in the further parameters, while the fit follows them.
+    """The `score` (k,) is the slope of the log-likelihood in the further parameters.
 
+    The fit's own coefficients are integrated out, so what they can imitate does not count.
     If they are truly zero, it is Gaussian with mean 0 and this `covariance`. The `response` (coefficients, k) is the
     derivative of the fit's best coefficients by the further parameters.
     """
@@ -37,9 +38,9 @@ class ScoreTest:
         """The test of some of the parameters, while the others stay zero."""
         return ScoreTest(self.score[parameters], self.covariance[parameters, parameters], self.response[:, parameters])
 
-    def inflate(self, factor: float) -> "ScoreTest":
+    def inflate(self, ratio: float) -> "ScoreTest":
         """For scores that vary by so many times as much as the likelihood says."""
-        return replace(self, covariance=factor * self.covariance)
+        return replace(self, covariance=ratio * self.covariance)
 
     def statistic(self, least_variance: float) -> tuple[float, int]:
         """The χ² and its degrees of freedom, along the axes on which the score has more than this variance."""
@@ -48,7 +49,7 @@ class ScoreTest:
         return float(((self.score @ axes[:, seen]).square() / variances[seen]).sum()), int(seen.sum())
 
     def p_value(self) -> float:
-        """For parameters whose unit is a large change: the size of the quantity itself, or 1 kT.
+        """For parameters whose unit is a large change, such as one that alters a rate or a density by a factor of e.
 
         Along an axis with a variance below 1, the data could not show even such a change, so it is left out.
         """

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
-from contextlib import chdir, nullcontext
+from contextlib import AbstractContextManager, chdir, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -34,9 +34,12 @@ def reopen_cases(
     Relative paths are taken from the directory in which the run began, unless the command gives new ones.
     """
     folder = folder.resolve()
-    paths_are_stored = not PATH_KEYS & set(arguments.keys) and Path(stored["directory"]).is_dir()
-    with chdir(stored["directory"]) if paths_are_stored else nullcontext():
-        return {name: _reopen_case(folder, name, stored, config, arguments) for name, config in configs.items()}
+    return {name: _reopen_case(folder, name, stored, config, arguments) for name, config in configs.items()}
+
+
+def _in_first_directory(stored: Mapping[str, Any], *, unless: bool) -> AbstractContextManager[None]:
+    """Work in the directory in which the run began, if that still exists."""
+    return nullcontext() if unless or not Path(stored["directory"]).is_dir() else chdir(stored["directory"])
 
 
 def _reopen_case(folder: Path, name: str, stored: Mapping[str, Any], config: TrainConfig, arguments: Arguments) -> Case:
@@ -47,15 +50,17 @@ def _reopen_case(folder: Path, name: str, stored: Mapping[str, Any], config: Tra
 
     data = _stored_data(folder / name)
     hash_then = stored.get("files_sha256", {}).get(name)
-    hash_now = _hash_data_files(config)
+    with _in_first_directory(stored, unless="data.path" in arguments.keys):
+        hash_now = _hash_data_files(config)
     if hash_now is not None and hash_then is not None and hash_now != hash_then:
         raise changed
     if hash_now is not None and hash_then is None and data is not None:
         print("This run has no record of its data file's bytes. It goes on from the copy of the data in its folder.")
 
-    case = prepare(config, arguments.keys, data)
-    if case.digest != stored["data_sha256"][name]:
-        raise changed
+    with _in_first_directory(stored, unless=bool(PATH_KEYS & set(arguments.keys))):
+        case = prepare(config, arguments.keys, data)
+        if case.digest != stored["data_sha256"][name]:
+            raise changed
     return case
 
 

@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import closing, redirect_stdout
 from functools import partial
@@ -29,8 +30,8 @@ def run_cases(
     cores = default_workers()
     runs = {name: partial(run_case, folder / name, name, case, clusters[name], command) for name, case in cases.items()}
     configs = [case.config for case in cases.values()]
-    placed = any(clusters.values()) or any(config.workers or config.device != "cpu" for config in configs)
-    if placed or in_sweep or min(cores, len(cases)) == 1:
+    user_has_chosen = any(clusters.values()) or any(config.workers or config.device != "cpu" for config in configs)
+    if user_has_chosen or in_sweep or min(cores, len(cases)) == 1:
         fits = {name: run(cores) for name, run in runs.items()}
     else:
         fits = _run_side_by_side(runs, cores)
@@ -50,14 +51,18 @@ def _run_side_by_side(runs: Mapping[str, Callable[[int], Fit]], cores: int) -> d
     cores_per_case = max(1, cores // len(runs))
     jobs = [partial(_run_in_worker, name, partial(run, cores_per_case)) for name, run in runs.items()]
     outcomes: dict[str, _Outcome] = {}
-    with closing(run_jobs(jobs, cores, listener=print)) as finished:
-        for name in runs:
-            with phase("Fitting the cases") as fitting:
-                while name not in outcomes:
+    unprinted = deque(runs)
+    try:
+        with closing(run_jobs(jobs, cores, listener=print)) as finished:
+            while unprinted:
+                with phase("Fitting the cases") as fitting:
                     fitting.share = len(outcomes) / len(runs)
                     outcome = next(finished)
-                    outcomes[outcome.name] = outcome
-            print(outcomes[name].printed, end="")
+                outcomes[outcome.name] = outcome
+                while unprinted and unprinted[0] in outcomes:
+                    print(outcomes[unprinted.popleft()].printed, end="")
+    finally:  # Some may have finished behind one that failed.
+        print(*(outcomes[name].printed for name in unprinted if name in outcomes), sep="", end="")
     return {name: outcome.fit for name, outcome in outcomes.items()}
 
 

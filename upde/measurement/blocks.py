@@ -128,7 +128,7 @@ class Block:
 def refit_noise(blocks: Sequence[Block], means: Sequence[Tensor], used: Tensor, *, known: bool) -> list[Block]:
     """The blocks with the noise that their residuals from these means show, unless its level is `known`.
 
-    The fit has `used` so many degrees of freedom of each profile. Infinitely many mean that it took one as given.
+    The fit has `used` so many degrees of freedom of each profile. That is infinite for a first snapshot.
     """
     fits = [
         Residuals(block.noise, block.y, block.given_precision, mean, used[block.profiles])

@@ -33,8 +33,8 @@ class Readings(NamedTuple):
     """Some profiles' values `y`, and what was known of their noise beforehand.
 
     `given_precision` is 1/σ², or 1 if σ is unknown, and 0 where a shorter profile is padded. A `censored` value was
-    cut off at zero. Each profile's values were rounded to its `step`, or that is 0. If their means `may_vanish`, the
-    model can expect exactly nothing at a point.
+    cut off at zero. Each profile's values were rounded to its `step`, or that is 0. The means `may_vanish` unless
+    they are exponentials. A model of counts must then allow for a stray individual where none is expected.
     """
 
     y: Tensor
@@ -47,7 +47,8 @@ class Readings(NamedTuple):
 class Residuals(NamedTuple):
     """Some profiles' values `y` beside a fit's `mean`, with their present `noise`.
 
-    The fit has `used` so many degrees of freedom of each profile. Infinitely many mean that it took one as given.
+    `given_precision` is that of `Readings`, and 0 at outliers too. The fit has `used` so many degrees of freedom of
+    each profile. That is infinite for a first snapshot, whose residuals say nothing about its noise.
     """
 
     noise: "NoiseModel"
@@ -63,7 +64,7 @@ class Residuals(NamedTuple):
 
     @property
     def informative(self) -> Tensor:
-        """Which profiles show their noise. One that was taken as given does not, and nor does one of zeros."""
+        """Which profiles show their noise. A first snapshot does not, and nor does one of zeros."""
         return self.used.isfinite() & self.y.any(-1)
 
     @property
@@ -98,7 +99,7 @@ class NoiseModel(ABC):
     """The kinds of data that it describes."""
 
     additive: ClassVar[bool] = True
-    """Whether it has a size of its own, which smoothing finds. That of counts follows from their mean instead."""
+    """Whether its size can be estimated without the equation. That of counts follows from their mean instead."""
 
     may_be_correlated: ClassVar[bool] = False
     """Whether `Correlated` takes its place where the data ask for that."""
@@ -126,10 +127,11 @@ class NoiseModel(ABC):
 
     def standardised(self, y: Tensor, mean: Tensor) -> list[np.ndarray]:
         """Each profile's residuals in order of position, with mean 0 and variance 1 if the model holds."""
-        residuals = self._standardised(y, mean)
+        residuals = self.unit_residuals(y, mean)
         return [row[keep].cpu().numpy() for row, keep in zip(residuals, self.precision > 0, strict=True)]
 
-    def _standardised(self, y: Tensor, mean: Tensor) -> Tensor:
+    def unit_residuals(self, y: Tensor, mean: Tensor) -> Tensor:
+        """The same as one padded array. Override this if the score's residuals do not have unit variance."""
         return self.score(y, mean).residual
 
     # The level of the noise

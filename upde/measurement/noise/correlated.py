@@ -65,7 +65,7 @@ class Correlated(Gaussian):
     def normaliser(self, y: Tensor) -> Tensor:
         return super().normaliser(y) + log_determinant(self.whitening, self.precision > 0).sum() / 2
 
-    def _standardised(self, y: Tensor, mean: Tensor) -> Tensor:
+    def unit_residuals(self, y: Tensor, mean: Tensor) -> Tensor:
         return self.score(y, mean).residual
 
     def fitted_correlation(self) -> Correlation:

@@ -55,7 +55,7 @@ class Gaussian(NoiseModel):
         measured = (self.precision > 0) & ~self.censored
         return (2 * math.pi / self.precision[measured]).log().sum() / 2
 
-    def _standardised(self, y: Tensor, mean: Tensor) -> Tensor:
+    def unit_residuals(self, y: Tensor, mean: Tensor) -> Tensor:
         score, root = self.score(y, mean), self.precision.sqrt()
         residuals = score.residual * score.weight / root
         return residuals / _information_after_censoring(mean * root).sqrt() if self.censored.any() else residuals

@@ -41,7 +41,7 @@ class StudentT(NoiseModel):
         constant = math.lgamma(FREEDOM / 2) - math.lgamma((FREEDOM + 1) / 2) + math.log(FREEDOM * math.pi) / 2
         return (scale.log() + constant).sum()
 
-    def _standardised(self, y: Tensor, mean: Tensor) -> Tensor:
+    def unit_residuals(self, y: Tensor, mean: Tensor) -> Tensor:
         """These rise with the residual, but never pass √(ν + 1). So no single point can fail the fit test."""
         t = self._scaled_residual(y, mean)
         return t * _trust(t).sqrt()
