@@ -38,9 +38,9 @@ class _Display:
         self._began = self._last_line = time.monotonic()
         self._bar: tqdm | None = None
 
-    def open(self, own: Phase) -> None:
+    def open(self, opened: Phase) -> None:
         with self._lock:
-            self.phases.append(own)
+            self.phases.append(opened)
         if len(self.phases) == 1:
             self.draw()
 
@@ -68,7 +68,9 @@ class _Display:
 
     def _text(self, now: float) -> str:
         outermost = self.phases[0]
-        titles = [own.title if own.share is None else f"{own.title} {own.share:.0%}" for own in self.phases]
+        titles = [
+            opened.title if opened.share is None else f"{opened.title} {opened.share:.0%}" for opened in self.phases
+        ]
         steps = f", {outermost.steps:,} steps" if outermost.steps else ""
         return f"{' > '.join(titles)} [{tqdm.format_interval(now - outermost.began)}{steps}]"
 
@@ -97,13 +99,13 @@ def shown(*, live: bool) -> Iterator[None]:
 @contextmanager
 def phase(title: str) -> Iterator[Phase]:
     """Nothing else should be printed within it. Also a decorator."""
-    own, display = Phase(title), _display.get()
+    opened, display = Phase(title), _display.get()
     if display is None:
-        yield own
+        yield opened
         return
-    display.open(own)
+    display.open(opened)
     try:
-        yield own
+        yield opened
     finally:
         display.close()
 

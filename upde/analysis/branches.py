@@ -73,12 +73,12 @@ def branches(model: Model, maximum: float, *, parameter: str = "kappa", seed: in
     no other. A closed branch that lies wholly between those values can be missed.
     """
     require_branches(model, maximum, parameter)
-    own = known_scalar(model, parameter)
+    present = known_scalar(model, parameter)
     top, resolved = _resolving_all(resolving(Balance.of(model.replace(**{parameter: maximum}))), seed)
     grid = top.model.grid
     family = Varied(top, parameter, grid.volume if parameter in model.amplitudes.values() else maximum / 4)
     tracer = Tracer(family, maximum, MAX_STEPS * 128 // max(grid.size, 128))
-    for value in sorted({0.0, min(own, maximum), *(maximum * share for share in (0.35, 0.6, 0.8, 1))}):
+    for value in sorted({0.0, min(present, maximum), *(maximum * share for share in (0.35, 0.6, 0.8, 1))}):
         system = Balance(top.model, {**top.tables, parameter: grid.tensor(value)}, top.symmetric)
         pool, _ = search(system, seed, thorough=False)
         for z, degenerate in zip(pool.z, pool.degenerate, strict=True):

@@ -19,8 +19,10 @@ def stack_rates(model: Model, tables: Tables, changes: Tables | None) -> Map:
     """The map from a stack to its rates of change."""
 
     def rates(stack: Tensor) -> Tensor:
-        own = model.rhs(stack[0], tables)[None]
-        return own if changes is None else torch.cat([own, model.rhs_derivative(stack[0], tables, stack[1:], changes)])
+        rate = model.rhs(stack[0], tables)[None]
+        return (
+            rate if changes is None else torch.cat([rate, model.rhs_derivative(stack[0], tables, stack[1:], changes)])
+        )
 
     return rates
 

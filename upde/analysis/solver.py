@@ -190,8 +190,8 @@ def steady_state(model: Model, guess: object, *, tol: float = 1e-12, max_steps: 
     neutral = system.neutral(z)
     slopes = system.neutral(system.flat(targets))
     # The closest copy keeps ⟨u, guess′⟩ = 0. A guess that does not see the shift leaves the state's own slope.
-    own = system.neutral(system.flat(system.state(z)))
-    slopes = torch.where((slopes * own).sum(-1, keepdim=True).abs() > 1e-3, slopes, own)
+    state_slopes = system.neutral(system.flat(system.state(z)))
+    slopes = torch.where((slopes * state_slopes).sum(-1, keepdim=True).abs() > 1e-3, slopes, state_slopes)
     anchor = system.flat(system.state(z))
 
     def residual(point: Tensor, *values: Tensor) -> Tensor:

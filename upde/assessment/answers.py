@@ -58,12 +58,12 @@ class Contrast:
 def most_telling(contrasts: Sequence[Contrast], count: int) -> list[Contrast]:
     """The contrasts of up to so many conditions, in their order. Those that changed most are kept."""
 
-    def change(own: Contrast) -> tuple[bool, float]:
-        return own.changed, abs(math.log(own.ratio)) if own.ratio > 0 else math.inf
+    def change(contrast: Contrast) -> tuple[bool, float]:
+        return contrast.changed, abs(math.log(contrast.ratio)) if contrast.ratio > 0 else math.inf
 
-    ranked = dict.fromkeys(own.condition for own in sorted(contrasts, key=change, reverse=True))
+    ranked = dict.fromkeys(contrast.condition for contrast in sorted(contrasts, key=change, reverse=True))
     kept = list(ranked)[:count]
-    return [own for own in contrasts if own.condition in kept]
+    return [contrast for contrast in contrasts if contrast.condition in kept]
 
 
 @printable_repr

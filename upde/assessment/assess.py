@@ -41,7 +41,7 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
     weights = objective.layout.resized(reporter.grid.tensor(ensemble.weights[solution.estimate])[None])
     estimate = reporter.sample(weights)
     by_mode = [] if posterior is None else draw(reporter, posterior, term, estimate, plan.draws)
-    draws = Sample.joined([own.sample for own in by_mode]) if by_mode else None
+    draws = Sample.joined([of_mode.sample for of_mode in by_mode]) if by_mode else None
     if solution.loss_of_draws is not None:
         ensemble = add_draws(ensemble, reporter, plan, solution, by_mode)
     answer = Answer(weights, estimate, posterior, draws)

@@ -45,11 +45,13 @@ def of_estimate(objective: Objective, posterior: Posterior | None, scalars: Mapp
 def of_profiles(objective: Objective, limits: Limitations, fitted: Fitted) -> Iterator[str]:
     """Those that profiles need."""
     model, data = objective.model, objective.data
-    learned = objective.layout.carried | {own.name for own in objective.layout.terms}
+    learned = objective.layout.carried | {unknown.name for unknown in objective.layout.terms}
     interaction = any(name in learned for name in model.amplitudes.values()) or not model.amplitudes
     if interaction and model.interacts() and limits.one_shape and not limits.flat:
         holder = (
-            "Each condition holds" if any(own.copies > 1 for own in objective.layout.functions) else "The data hold"
+            "Each condition holds"
+            if any(function.copies > 1 for function in objective.layout.functions)
+            else "The data hold"
         )
         yield f"{holder} only one distinct shape, which a potential alone, without W, explains equally well."
     if objective.diagnosis.trend:
@@ -84,8 +86,8 @@ def _has_rival(posterior: Posterior) -> bool:
     layout, (best, *others) = posterior.layout, posterior.modes
     values = layout.by_coefficients.values(torch.stack([mode.coefficients for mode in posterior.modes]))
     return any(
-        best.evidence - other.evidence < RIVAL_LAG and differ(layout, values[0], own)
-        for other, own in zip(others, values[1:], strict=True)
+        best.evidence - other.evidence < RIVAL_LAG and differ(layout, values[0], rival_values)
+        for other, rival_values in zip(others, values[1:], strict=True)
     )
 
 

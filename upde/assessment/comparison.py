@@ -92,19 +92,25 @@ def compare(fit: Fit, model: Model | None = None, *, seed: int = 0, condition: s
         model.grid.tensor(u).view(-1, *model.state_shape) for u in (fit.profiles.observed, fit.profiles.states)
     )
     steady = [i for i, profile in enumerate(leaders) if profile.time is None]
-    own, listed_for = _own_tables(fit, model, condition)
+    state_tables, listed_for = _own_tables(fit, model, condition)
     for name, added in potentials.items():
         listed_for.setdefault(name, system.tables[name])
-        own[name] = own.get(name, listed_for[name]) + added
-    usual = [i for i in steady if all(torch.allclose(own[n][i], listed_for[n], rtol=1e-6, atol=0) for n in own)]
-    own |= {name: own[name] * model.grid.tensor(factors) for name, factors in fit.profiles.effects.items()}
+        state_tables[name] = state_tables.get(name, listed_for[name]) + added
+    usual = [
+        i
+        for i in steady
+        if all(torch.allclose(state_tables[n][i], listed_for[n], rtol=1e-6, atol=0) for n in state_tables)
+    ]
+    state_tables |= {
+        name: state_tables[name] * model.grid.tensor(factors) for name, factors in fit.profiles.effects.items()
+    }
     states = find_states(model, seed, fitted[usual[:32]] if usual else None)
     listed = system.coordinates(states.grid.resample(states.u, model.grid))
     matches = []
     for i in steady:
         state, gap, u = _nearest(system, listed, observed[i]) if i in usual else (None, math.inf, observed[i])
         if i not in usual or fit.profiles.effects:
-            apart = system.having(**{name: values[i : i + 1] for name, values in own.items()})
+            apart = system.having(**{name: values[i : i + 1] for name, values in state_tables.items()})
             apart = replace(apart, symmetric=False) if potentials else apart
             roots = newton_krylov(apart, apart.coordinates(fitted[i : i + 1]))
             _, gap, u = _nearest(apart, torch.where(roots.converged[:, None], roots.z, torch.nan), observed[i])
@@ -124,13 +130,13 @@ def _nearest(system: Balance, candidates: Tensor, observed: Tensor) -> tuple[int
 def _own_tables(fit: Fit, model: Model, condition: str | None) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
     """The tables (states, …) that may differ between the observed states, and those whose states are listed."""
     conditions = Conditions.of(fit.data, model.components)
-    place, own, listed = 0 if condition is None else conditions.place(condition), {}, {}
+    place, state_tables, listed = 0 if condition is None else conditions.place(condition), {}, {}
     for name in model.terms:
         if name in fit.scalars:
-            own[name] = model.grid.tensor(fit.scalars[name].per_profile)
+            state_tables[name] = model.grid.tensor(fit.scalars[name].per_profile)
             mean = model.grid.tensor(fit.scalars[name].value)
-            listed[name] = mean if condition is None else own[name][conditions.states(place)].mean()
+            listed[name] = mean if condition is None else state_tables[name][conditions.states(place)].mean()
         elif name in fit.functions and (copies := fit.functions[name].per_condition):
             tables = model.grid.tensor([estimate.table for estimate in copies.values()])
-            own[name], listed[name] = tables[conditions.groups], tables[place]
-    return own, listed
+            state_tables[name], listed[name] = tables[conditions.groups], tables[place]
+    return state_tables, listed

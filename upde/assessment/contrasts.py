@@ -53,7 +53,11 @@ def _of_condition(
     reporter: Reporter, place: int, estimate: Sample, draws: Sample, findings: Mapping[str, Interaction]
 ) -> Iterator[Contrast]:
     names, both = reporter.layout.conditions.names, [0, place]
-    rough = {reporter.model.amplitudes.get(own.name) for own in reporter.layout.free_functions if own.copies > 1}
+    rough = {
+        reporter.model.amplitudes.get(function.name)
+        for function in reporter.layout.free_functions
+        if function.copies > 1
+    }
 
     def contrast(name: str, pair: _Pair, changed: bool | None = None) -> Contrast:
         low, high = pair.interval_of_maxima if name in rough else pair.joint_interval
@@ -66,11 +70,11 @@ def _of_condition(
         if name not in idle:
             yield contrast(name, _Pair(levels[0, both], draws.levels[name][:, both]))
     for name in (name for name, function in reporter.functions.items() if function.copies > 1):
-        own, drawn = reporter.resolved(name, estimate)[0, both], reporter.resolved(name, draws)[:, both]
-        changed = differs_from_zero(own[1] - own[0], drawn[:, 1] - drawn[:, 0], size=own.std()).any()
-        yield contrast(name, _Pair(own.norm(dim=-1), drawn.norm(dim=-1)), bool(changed))
+        estimated, drawn = reporter.resolved(name, estimate)[0, both], reporter.resolved(name, draws)[:, both]
+        changed = differs_from_zero(estimated[1] - estimated[0], drawn[:, 1] - drawn[:, 0], size=estimated.std()).any()
+        yield contrast(name, _Pair(estimated.norm(dim=-1), drawn.norm(dim=-1)), bool(changed))
         if name in findings:
-            kernels, others = Departure.of(reporter, name, own), Departure.of(reporter, name, drawn.flatten(0, 1))
+            kernels, others = Departure.of(reporter, name, estimated), Departure.of(reporter, name, drawn.flatten(0, 1))
             yield contrast(f"{name}.depth", _Pair(kernels.depth, others.depth.view(-1, 2)))
             detected = {condition for condition, found in findings[name].per_condition.items() if found.reach}
             if {names[0], names[place]} <= detected:

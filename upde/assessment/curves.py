@@ -44,9 +44,9 @@ class Sample:
         """All their answers as one batch."""
 
         def by_name(mappings: Sequence[Mapping[str, Tensor]]) -> dict[str, Tensor]:
-            return {name: torch.cat([own[name] for own in mappings]) for name in mappings[0]}
+            return {name: torch.cat([mapping[name] for mapping in mappings]) for name in mappings[0]}
 
-        values, *others = zip(*(vars(own).values() for own in samples), strict=True)
+        values, *others = zip(*(vars(sample).values() for sample in samples), strict=True)
         return Sample(torch.cat(values), *map(by_name, others))
 
     def select(self, rows: Tensor) -> "Sample":
@@ -77,18 +77,18 @@ class Reporter:
         parameters = function.of_module if isinstance(function, Family) else []
         has_strength = function.name in self.model.amplitudes
         return {
-            f"{function.name}.{own.name}": place
-            for place, own in enumerate(parameters)
-            if not (has_strength and isinstance(own, Size))
+            f"{function.name}.{parameter.name}": place
+            for place, parameter in enumerate(parameters)
+            if not (has_strength and isinstance(parameter, Size))
         }
 
     def sample(self, weights: Tensor) -> Sample:
         """The answers of weights (batch, p)."""
         shares = dict(
-            zip((own.name for own in self.layout.unknowns), self.layout.by_weights.split(weights), strict=True)
+            zip((unknown.name for unknown in self.layout.unknowns), self.layout.by_weights.split(weights), strict=True)
         )
         curves = {name: self.curve(function, shares[name]) for name, function in self.functions.items()}
-        values = torch.cat([self.layout.by_weights.values(own) for own in weights.split(self._batch)])
+        values = torch.cat([self.layout.by_weights.values(batch) for batch in weights.split(self._batch)])
         return self.described(values, shares, curves)
 
     @property
@@ -102,7 +102,7 @@ class Reporter:
     def curve(self, function: LearnedFunction, weights: Tensor) -> Tensor:
         """One function (batch, copies, points), from its module evaluated on the fine grid."""
         module = function.of_copies(function.term.batched_samples(self.fine))
-        values = torch.cat([module.values(own) for own in weights.split(self._batch)])
+        values = torch.cat([module.values(batch) for batch in weights.split(self._batch)])
         if (strength := self.layout.held.get(function.name)) is None:
             return self.flat(function, function.by_copy(values))
         tables = function.term.assemble(self.fine, function.by_copy(values)).flatten(2)
@@ -141,7 +141,7 @@ class Reporter:
         """Answers with their numbers. `weights` must hold those of the scalars and the families."""
         levels = {name: scalar.levels(weights[name]) for name, scalar in self.scalars.items()}
         numbers = {name: factors.mean().expand(len(values)) for name, factors in self.layout.factors.items()}
-        numbers |= {name: own.mean(-1) for name, own in levels.items()}
+        numbers |= {name: by_condition.mean(-1) for name, by_condition in levels.items()}
         for kernel, scalar in self.model.amplitudes.items():
             if kernel in self.layout.held:
                 numbers[scalar] = values.new_full((len(values),), self.layout.held[kernel].kappa)
@@ -153,7 +153,12 @@ class Reporter:
             for name, place in self.parameters(family).items():
                 levels[name] = by_copy[place][:, : None if family.varying[place] else 1]
                 numbers[name] = levels[name][:, 0]
-        return Sample(values, curves, numbers, {name: own for name, own in levels.items() if own.shape[1] > 1})
+        return Sample(
+            values,
+            curves,
+            numbers,
+            {name: by_condition for name, by_condition in levels.items() if by_condition.shape[1] > 1},
+        )
 
     def differs(self, name: str) -> bool:
         """Whether a kernel, with its strength, differs between the conditions: as learned, or as the data give it."""
@@ -186,7 +191,9 @@ class Reporter:
     def tables(self, sample: Sample, place: int | None) -> dict[str, Tensor]:
         """The model's tables (batch or 1, …) in the same way."""
         state = self.layout.conditions.first_state(place or 0)
-        tables = {name: own[:, 0] for name, own in self.layout.tables(sample.values, slice(state, state + 1)).items()}
+        tables = {
+            name: table[:, 0] for name, table in self.layout.tables(sample.values, slice(state, state + 1)).items()
+        }
         return tables | {name: self._scalar_table(name, sample, place) for name in self.layout.factors}
 
     def _scalar_table(self, name: str, sample: Sample, place: int | None) -> Tensor:
@@ -200,7 +207,10 @@ class Reporter:
     def frozen(self, answer: Sample, copy: int = 0) -> Model:
         """The model of one answer, with every term known. A function that has several copies is taken from this one."""
         scalars = {name: Scalar(float(answer.numbers[name])) for name in self.layout.factors}
-        functions = {name: self._frozen(own, answer, min(copy, own.copies - 1)) for name, own in self.functions.items()}
+        functions = {
+            name: self._frozen(function, answer, min(copy, function.copies - 1))
+            for name, function in self.functions.items()
+        }
         return self.model.replace(**scalars, **functions)
 
     def _frozen(self, function: LearnedFunction, answer: Sample, copy: int) -> Function:
@@ -218,12 +228,12 @@ class Reporter:
     def modules(self, weights: Tensor) -> dict[str, nn.Module]:
         """Copies of the learned functions' terms, holding these weights (p,): the reference condition's."""
         copies: dict[str, Any] = {}
-        for unknown, own in zip(self.layout.unknowns, self.layout.by_weights.split(weights), strict=True):
+        for unknown, share in zip(self.layout.unknowns, self.layout.by_weights.split(weights), strict=True):
             if isinstance(unknown, LearnedFunction):
                 copies[unknown.name] = copy.deepcopy(unknown.term).eval()
-                set_weights(copies[unknown.name], own[unknown.places[0]])
+                set_weights(copies[unknown.name], share[unknown.places[0]])
                 if unknown.name in self.layout.held:  # Like any learned kernel's, its table is κW.
-                    copies[unknown.name].scale /= float(self.layout.held[unknown.name].sizes(own[None])[0, 0])
+                    copies[unknown.name].scale /= float(self.layout.held[unknown.name].sizes(share[None])[0, 0])
         return copies
 
 

@@ -35,7 +35,7 @@ class ModeDraws:
 def draw(reporter: Reporter, posterior: Posterior, term: DataTerm, estimate: Sample, least: int) -> list[ModeDraws]:
     """`DRAWS`, or at `least` so many, and the same on every call. `term` is the data term at the estimate."""
     count = max(DRAWS, least + len(posterior.modes))  # Each mode's share is rounded.
-    valleys = {own.name: Valley.of(own, posterior, term, estimate.values) for own in reporter.layout.families}
+    valleys = {family.name: Valley.of(family, posterior, term, estimate.values) for family in reporter.layout.families}
     return [
         ModeDraws(mode, drawn, _around(reporter, valleys, mode, drawn, estimate))
         for mode, drawn in posterior.draw(count, torch.Generator().manual_seed(0))
@@ -46,21 +46,25 @@ def _around(reporter: Reporter, valleys: Mapping[str, Valley], mode: Mode, drawn
     """The draws of one mode, from their coefficients."""
     layout, values, curves, weights = reporter.layout, [], {}, {}
     chart, shares = layout.by_coefficients, _shares(layout, mode, drawn)
-    for unknown, centre, own in zip(layout.unknowns, chart.split(mode.coefficients), chart.split(drawn), strict=True):
+    for unknown, centre, unknown_draws in zip(
+        layout.unknowns, chart.split(mode.coefficients), chart.split(drawn), strict=True
+    ):
         if isinstance(unknown, LearnedFunction):
             strength = shares.get(layout.model.amplitudes.get(unknown.name, ""))
-            own, factor = _uncompensated(unknown, strength, centre, own)
+            unknown_draws, factor = _uncompensated(unknown, strength, centre, unknown_draws)
             if isinstance(unknown, Family):
-                own = weights[unknown.name] = valleys[unknown.name].bent(unknown.centre + centre, unknown.centre + own)
-                own_values = layout.held.get(unknown.name, unknown).by_weights.values(own)
-                curve = reporter.curve(unknown, own)
+                unknown_draws = weights[unknown.name] = valleys[unknown.name].bent(
+                    unknown.centre + centre, unknown.centre + unknown_draws
+                )
+                unknown_values = layout.held.get(unknown.name, unknown).by_weights.values(unknown_draws)
+                curve = reporter.curve(unknown, unknown_draws)
             else:
-                own_values, curve = _of_free_function(reporter, unknown, own, estimate)
-            own_values, curves[unknown.name] = own_values * factor[:, None], curve * factor[:, None, None]
+                unknown_values, curve = _of_free_function(reporter, unknown, unknown_draws, estimate)
+            unknown_values, curves[unknown.name] = unknown_values * factor[:, None], curve * factor[:, None, None]
         else:  # Any other unknown's values are its weights.
-            bent = shares[unknown.name].bent if unknown.name in shares else own
-            own_values = weights[unknown.name] = unknown.by_coefficients.values(bent)
-        values.append(own_values)
+            bent = shares[unknown.name].bent if unknown.name in shares else unknown_draws
+            unknown_values = weights[unknown.name] = unknown.by_coefficients.values(bent)
+        values.append(unknown_values)
     return reporter.described(torch.cat(values, dim=1), weights, curves)
 
 
@@ -92,8 +96,8 @@ def _of_free_function(
     values = function.by_coefficients.values(coefficients)
     if isinstance(function.term, Kernel) and function.term.monotone:
         values = _rising(function.by_copy(values).flatten(0, 1), function.term).view_as(values)
-    own = reporter.interpolated(function, reporter.layout.split(estimate.values)[function.name])
-    return values, reporter.interpolated(function, values) + (estimate.curves[function.name] - own)
+    of_estimate = reporter.interpolated(function, reporter.layout.split(estimate.values)[function.name])
+    return values, reporter.interpolated(function, values) + (estimate.curves[function.name] - of_estimate)
 
 
 def _rising(rows: Tensor, kernel: Kernel) -> Tensor:

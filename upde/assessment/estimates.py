@@ -84,7 +84,7 @@ class Estimate:
     @property
     def weakest_verdict(self) -> str | None:
         """Of all conditions."""
-        return min((own.verdict for own in (self, *self.per_condition.values())), key=VERDICTS.index)
+        return min((estimate.verdict for estimate in (self, *self.per_condition.values())), key=VERDICTS.index)
 
 
 @printable_repr

@@ -36,8 +36,8 @@ def log_evidence(local: Linearised, data: Observations) -> float:
 def _even_handed(prior: Prior) -> Prior:
     """Every shape on offer is equally probable. The search's handicaps are no belief about the function."""
     offered = [
-        replace(own, log_prior=torch.full_like(own.log_prior, -math.log(len(own.log_prior))))
-        for own in prior.candidates
+        replace(candidates, log_prior=torch.full_like(candidates.log_prior, -math.log(len(candidates.log_prior))))
+        for candidates in prior.candidates
     ]
     return replace(prior, candidates=offered)
 

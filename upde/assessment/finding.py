@@ -110,11 +110,13 @@ def _of_kernel(reporter: Reporter, name: str, estimate: Sample, draws: Sample, l
     scale = reporter.model.kernel_size
 
     def under(place: int | None, otherwise: str = NONE_DETECTED) -> Interaction:
-        own, drawn = (Departure.of(reporter, name, reporter.felt(name, sample, place)) for sample in (estimate, draws))
+        estimated, drawn = (
+            Departure.of(reporter, name, reporter.felt(name, sample, place)) for sample in (estimate, draws)
+        )
         if limits.hide_kernel:  # Only the prior would set a limit.
-            return Interaction(NONE_DETECTED, float(own.depth), (0.0, math.inf), None, None)
-        kind = None if limits.needless else _kind(own, drawn, scale)
-        found = _described(kind or otherwise, own, drawn)
+            return Interaction(NONE_DETECTED, float(estimated.depth), (0.0, math.inf), None, None)
+        kind = None if limits.needless else _kind(estimated, drawn, scale)
+        found = _described(kind or otherwise, estimated, drawn)
         if not (reporter.model.has("instability") and limits.mean_field):
             return found
         instability, others = (_instability(reporter, sample, place) for sample in (estimate, draws))
@@ -124,7 +126,7 @@ def _of_kernel(reporter: Reporter, name: str, estimate: Sample, draws: Sample, l
     names = reporter.layout.conditions.names[:MAX_CONDITIONS] if reporter.differs(name) else ()
     per_condition = {condition: under(place) for place, condition in enumerate(names)}
     shared = name not in reporter.functions or reporter.functions[name].copies == 1
-    seen_anywhere = (own.kind for own in per_condition.values() if shared and own.kind != NONE_DETECTED)
+    seen_anywhere = (finding.kind for finding in per_condition.values() if shared and finding.kind != NONE_DETECTED)
     whole = under(None, next(seen_anywhere, NONE_DETECTED))
     return replace(
         whole,
@@ -139,7 +141,7 @@ def _instability(reporter: Reporter, sample: Sample, place: int | None) -> Tenso
 
 
 def _assumptions(reporter: Reporter, name: str, limits: Limitations, found: list[Interaction]) -> Iterator[str]:
-    term, farthest = reporter.model.terms[name], max(own.reach or 0.0 for own in found)
+    term, farthest = reporter.model.terms[name], max(finding.reach or 0.0 for finding in found)
     limit = term.range if isinstance(term, Kernel) and term.learned else None
     if limit is not None and limit < FAR * reporter.grid.offsets.nodes.norm(dim=-1).max() and farthest > FAR * limit:
         yield f"The kernel reaches about as far as {name}.range allows, and may really reach further. Widen that."

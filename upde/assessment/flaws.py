@@ -30,7 +30,7 @@ def flaws(objective: Objective, fitted: Fitted, estimate: Sample, draws: Sample,
 
 
 def _optics(layout: Layout, data: Observations, values: Tensor, draws: Tensor) -> Named:
-    learned = {own.setting for own in layout.optical}
+    learned = {unknown.setting for unknown in layout.optical}
     for setting, sizes in layout.optics(values).items():
         for place, size in enumerate(sizes.tolist()):
             name = f"{setting} of {layout.model.species[place]}" if len(sizes) > 1 else setting

@@ -57,14 +57,16 @@ class Forecast:
 
 def forecast_lines(fit: Fit, forecasts: Sequence[Forecast]) -> list[str]:
     """What becomes of the highest point of each of the first series, with its caveat, or one for all."""
-    lines, caveats = [], {own.caveat for own in forecasts}
-    for own in forecasts[:LISTED]:
-        peak, begin, end = int(own.u[-1].argmax()), moment(fit.data, own.t[0]), moment(fit.data, own.t[-1])
-        band = None if own.lower is None or own.upper is None else (own.lower[-1, peak], own.upper[-1, peak])
-        error = own.u[0].max() / 30 if band is None else (band[1] - band[0]) / 2
+    lines, caveats = [], {listed.caveat for listed in forecasts}
+    for listed in forecasts[:LISTED]:
+        peak, begin, end = int(listed.u[-1].argmax()), moment(fit.data, listed.t[0]), moment(fit.data, listed.t[-1])
+        band = (
+            None if listed.lower is None or listed.upper is None else (listed.lower[-1, peak], listed.upper[-1, peak])
+        )
+        error = listed.u[0].max() / 30 if band is None else (band[1] - band[0]) / 2
         lines.append(
-            f"Forecast of {own.series}: its peak goes from {rounded(own.u[0].max(), error)} at {begin} "
-            f"to {measured(own.u[-1, peak], band, f'at {end}')}. {own.caveat * (len(caveats) > 1)}".strip()
+            f"Forecast of {listed.series}: its peak goes from {rounded(listed.u[0].max(), error)} at {begin} "
+            f"to {measured(listed.u[-1, peak], band, f'at {end}')}. {listed.caveat * (len(caveats) > 1)}".strip()
         )
     return lines + [shared for shared in caveats if shared and len(caveats) == 1]
 
@@ -85,10 +87,10 @@ def forecast(fit: Fit, until: float, *, initial: Any = None, condition: str | No
     futures, groups = Futures(fit), fit.conditions.groups
     require_forecast(fit.data, fit.model.components, until)
     place = None if condition is None else fit.conditions.place(condition)
-    chosen = [i for i, own in enumerate(futures.series) if place in (None, groups[own.states.start])]
+    chosen = [i for i, series in enumerate(futures.series) if place in (None, groups[series.states.start])]
     if not chosen:
         raise InputError(f"No time series was measured under {condition}. Give an initial density to forecast.")
-    return [own for index in chosen for own in _of_series(futures, index, until)]
+    return [result for index in chosen for result in _of_series(futures, index, until)]
 
 
 def require_forecast(data: Observations, species: int, until: float) -> None:
@@ -101,7 +103,7 @@ def require_forecast(data: Observations, species: int, until: float) -> None:
             "A forecast needs a time series, and these data have none. To start from a density of your own, use "
             "upde.solve with run=…, evolve.initial=… and forecast.until=…, or `initial` in Python."
         )
-    _require_time(data, series, max(own.times[0] for own in series), until)
+    _require_time(data, series, max(one.times[0] for one in series), until)
 
 
 def _require_time(data: Observations, series: Sequence[Series], begin: float, until: float) -> None:
@@ -112,7 +114,7 @@ def _require_time(data: Observations, series: Sequence[Series], begin: float, un
             f"forecast.until={until:g} is before the series begins, at {moment(data, begin)}. "
             "It is a time on the data's clock, and not a duration."
         )
-    latest = begin + HORIZON * max((own.times[-1] - own.times[0] for own in series), default=math.inf)
+    latest = begin + HORIZON * max((one.times[-1] - one.times[0] for one in series), default=math.inf)
     if until > latest:
         raise InputError(
             f"forecast.until={until:g} is over {HORIZON} times as far as the data go; the limit is {latest:g}. "
@@ -154,8 +156,8 @@ def _measured(
 ) -> Iterator[Forecast]:
     """The amounts (scenarios, times, species, nodes), with each species measured like one of the profiles."""
     by_species = zip(fit.model.species or [""], profiles, operators, amounts.split(1, dim=2), strict=True)
-    for species, profile, operator, own in by_species:
-        expected = operator.mean(own)[:, :, 0]
+    for species, profile, operator, of_species in by_species:
+        expected = operator.mean(of_species)[:, :, 0]
         values = central_and_band(expected.clamp_min(0) if fit.model.nonnegative else expected)
         yield Forecast(
             series_name(profile, species),
@@ -163,7 +165,7 @@ def _measured(
             times,
             profile.x,
             *values,
-            (_caveat(fit, species or "u", own, condition) + note).strip(),
+            (_caveat(fit, species or "u", of_species, condition) + note).strip(),
         )
 
 

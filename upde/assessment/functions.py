@@ -40,7 +40,9 @@ def estimate_functions(
         if name in reporter.functions:
             copies = _copies(reporter, name, estimate, draws, posterior, limits)
             copies = (
-                [replace(own, unit=unit_of(data, *term.unit)) for own in copies] if isinstance(term, Law) else copies
+                [replace(copied, unit=unit_of(data, *term.unit)) for copied in copies]
+                if isinstance(term, Law)
+                else copies
             )
             per_condition = _per_condition(reporter, name, estimate, copies) if copies[1:] else {}
             estimates[name] = replace(copies[0], spread=spreads.get(name), per_condition=per_condition)
@@ -95,7 +97,7 @@ def _per_condition(reporter: Reporter, name: str, estimate: Sample, copies: Sequ
     """Each with the table of its condition's model."""
     tables = [reporter.frozen(estimate, copy).terms[name].tabulate(reporter.grid) for copy in range(len(copies))]
     triples = zip(reporter.layout.conditions.names, copies, tables, strict=True)
-    return {condition: replace(own, table=table.cpu().numpy()) for condition, own, table in triples}
+    return {condition: replace(copied, table=table.cpu().numpy()) for condition, copied, table in triples}
 
 
 def _normalised(reporter: Reporter, name: str, curve: Tensor) -> Tensor:
@@ -129,7 +131,7 @@ def _spreads(reporter: Reporter, draws: Sample) -> dict[str, np.ndarray]:
     flat = [function.term.centre(tables[name].flatten(1)) for name, function in reporter.functions.items()]
     joint = torch.cat(flat, dim=1)
     spreads = _principal((joint - joint.mean(0)) / len(joint) ** 0.5).split([table.shape[1] for table in flat], dim=1)
-    return {name: own.cpu().numpy() for name, own in zip(reporter.functions, spreads, strict=True)}
+    return {name: spread.cpu().numpy() for name, spread in zip(reporter.functions, spreads, strict=True)}
 
 
 def _principal(rows: Tensor) -> Tensor:
@@ -148,7 +150,7 @@ def _modes(function: LearnedFunction, copy: int, estimate: Sample, draws: Sample
     if not isinstance(function, FreeFunction) or isinstance(function.term, PairKernel):
         return None
     layout, mode, count = posterior.layout, posterior.modes[0], len(function.copy_basis)
-    own = slice(copy * count, (copy + 1) * count)
-    information = marginal(mode.information, mode.prior, layout.terms.index(function))[0][own, own]
+    rows = slice(copy * count, (copy + 1) * count)
+    information = marginal(mode.information, mode.prior, layout.terms.index(function))[0][rows, rows]
     values, drawn = (function.by_copy(layout.split(s.values)[function.name])[:, copy] for s in (estimate, draws))
     return measure_modes(function, information, values, drawn)

@@ -39,9 +39,9 @@ class Futures:
         totals = fit.profiles.totals.reshape(len(states), -1)
         return Scenarios(
             tables={name: number.per_profile[None] for name, number in fit.scalars.items() if name in model.terms},
-            first=states[None, [own.states.start for own in self.series]],
-            last=states[None, [own.states.stop - 1 for own in self.series]],
-            totals=np.array([[totals[own.states.stop - 1] for own in self.series]]),
+            first=states[None, [series.states.start for series in self.series]],
+            last=states[None, [series.states.stop - 1 for series in self.series]],
+            totals=np.array([[totals[series.states.stop - 1] for series in self.series]]),
         )
 
     @cached_property
@@ -53,8 +53,8 @@ class Futures:
         fit, place = self.fit, int(self.fit.conditions.groups[states[0]])
         tables = fit.model_under(fit.conditions.names[place]).tabulate()
         for name, drawn in self._scenarios.tables.items():
-            own = drawn[:, states].mean(1) if name in fit.scalars else drawn[:, min(place, drawn.shape[1] - 1)]
-            tables[name] = fit.grid.tensor(own)
+            of_series = drawn[:, states].mean(1) if name in fit.scalars else drawn[:, min(place, drawn.shape[1] - 1)]
+            tables[name] = fit.grid.tensor(of_series)
         return tables
 
     def of_series(self, index: int, times: np.ndarray) -> Tensor:
@@ -63,7 +63,7 @@ class Futures:
         onward = times[0] >= series.times[-1]
         start, states = (series.times[-1], scenarios.last) if onward else (series.times[0], scenarios.first)
         tables = self.tables([series.states.start])
-        tables |= {name: tables[name] + own[series.states.start] for name, own in self._potentials.items()}
+        tables |= {name: tables[name] + potential[series.states.start] for name, potential in self._potentials.items()}
         u = self.evolved(tables, grid.tensor(states[:, index]), times - start)
         return u * grid.tensor(scenarios.totals[:, index])[:, None, :, None]
 

@@ -85,7 +85,7 @@ def noisy_test(likelihood: Likelihood, values: Tensor, smoothed: Smoothed, data:
 
 def _worst_place(blocks: Sequence[Block], level: Tensor, profile: int, data: Observations) -> str:
     """Where a few neighbouring residuals of one profile add up to the most."""
-    block = next(own for own in blocks if profile < own.profiles.stop)
+    block = next(block for block in blocks if profile < block.profiles.stop)
     row = profile - block.profiles.start
     score = block.noise.pointwise(block.y, block.mean(level[block.states]))
     deviances = (score.residual.sign() * (2 * score.loss).clamp_min(0).sqrt())[row, block.present[row]].cpu().numpy()

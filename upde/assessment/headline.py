@@ -37,26 +37,30 @@ def _finding(fit: Fit) -> list[str]:
     if len(fit.interactions) != 1:
         return []
     ((name, found),) = fit.interactions.items()
-    kinds = {own.kind for own in found.per_condition.values()} if fit.functions[name].per_condition else {found.kind}
+    kinds = (
+        {finding.kind for finding in found.per_condition.values()}
+        if fit.functions[name].per_condition
+        else {found.kind}
+    )
     if kinds == {NONE_DETECTED}:
         return [_FINDINGS[NONE_DETECTED]] if found.depth_interval[1] < float("inf") else []
     return [_FINDINGS[found.kind]] if len(kinds) == 1 and not found.caveat and not caveat(fit, [name]) else []
 
 
 def _changes(fit: Fit) -> list[str]:
-    sound = [own for own in fit.contrasts if not contrast_caveat(fit, own)]
-    changed = [own for own in sound if own.changed]
+    sound = [contrast for contrast in fit.contrasts if not contrast_caveat(fit, contrast)]
+    changed = [contrast for contrast in sound if contrast.changed]
     if not changed:
-        unchanged = sound and not any(own.changed for own in fit.contrasts)
+        unchanged = sound and not any(contrast.changed for contrast in fit.contrasts)
         return ["No change between the conditions is detected."] if unchanged else []
     if len(changed) > MAX_CHANGES:
-        names = list(dict.fromkeys(own.condition for own in changed))
+        names = list(dict.fromkeys(contrast.condition for contrast in changed))
         which = f"Under {names[0]}, the fit differs" if len(names) == 1 else f"{len(names)} conditions differ"
         return [f"{which} from {changed[0].reference}."]
     return [
-        f"Under {own.condition}, {subject(fit, own.name)} is "
-        f"{'different' if own.name in fit.functions else 'higher' if own.ratio > 1 else 'lower'}."
-        for own in changed
+        f"Under {contrast.condition}, {subject(fit, contrast.name)} is "
+        f"{'different' if contrast.name in fit.functions else 'higher' if contrast.ratio > 1 else 'lower'}."
+        for contrast in changed
     ]
 
 

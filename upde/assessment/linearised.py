@@ -41,7 +41,11 @@ class Local:
             information = Information.at(coefficients[0], term.normal_of(cohort, values, directions))
             parts.setdefault(int(apart[cohort.profiles[0]]), []).append(information)
         return Local(
-            layout, values, coefficients[0], [Information.total(parts[own]) for own in sorted(parts)], mode.prior
+            layout,
+            values,
+            coefficients[0],
+            [Information.total(parts[condition]) for condition in sorted(parts)],
+            mode.prior,
         )
 
     @cached_property

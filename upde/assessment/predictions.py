@@ -45,7 +45,7 @@ def as_shown(data: Observations) -> tuple[Sequence[float], Sequence[Profile]]:
 
 def optics_of(fit: Fit, species: int) -> Optics:
     """The fitted optics through which one species was seen. All share one blur."""
-    return {name: fit.grid.tensor(own[species % len(own)])[None] for name, own in fit.profiles.optics.items()}
+    return {name: fit.grid.tensor(sizes[species % len(sizes)])[None] for name, sizes in fit.profiles.optics.items()}
 
 
 def measuring(fit: Fit, profile: Profile, widths: Sequence[float], optics: Optics) -> Operator:
@@ -66,7 +66,7 @@ def predictions(fit: Fit) -> list[Prediction]:
     found, operator, known = [], None, None
     for place, profile in enumerate(profiles):
         optics, amounts = optics_of(fit, place), grid.tensor(fitted.states[place] * fitted.totals[place])[None]
-        key = profile.x.tobytes(), [own.item() for own in optics.values()]
+        key = profile.x.tobytes(), [size.item() for size in optics.values()]
         if operator is None or key != known:
             operator, known = measuring(fit, profile, widths, optics), key
         expected = operator.mean(amounts)[0].cpu().numpy()

@@ -66,11 +66,11 @@ def _by_likelihood(term: Likelihood, objective: Objective, values: Tensor) -> tu
     optics, shares = layout.optics(values[0]), layout.split(values[0])
     fitted = replace(
         _fitted(objective, states, totals, unstable, noise),
-        optics={name: own.cpu().numpy() for name, own in optics.items()},
+        optics={name: sizes.cpu().numpy() for name, sizes in optics.items()},
         effects={
-            own.target: own.factors(shares[own.name]).cpu().numpy()
-            for own in layout.effects
-            if isinstance(own, ReplicateEffect)
+            effect.target: effect.factors(shares[effect.name]).cpu().numpy()
+            for effect in layout.effects
+            if isinstance(effect, ReplicateEffect)
         },
     )
     if optics:
@@ -81,7 +81,9 @@ def _by_likelihood(term: Likelihood, objective: Objective, values: Tensor) -> tu
 def _without_optics(objective: Objective, level: Tensor, optics: Optics) -> Tensor:
     """The smoothed data (profiles, nodes), less what the optics did to the fitted levels."""
     model, data, grid = objective.model, objective.data, objective.model.grid
-    fitted, smoothed = (link_of(model).amount(own).view(len(data), -1) for own in (level, objective.smoothed.level))
+    fitted, smoothed = (
+        link_of(model).amount(levels).view(len(data), -1) for levels in (level, objective.smoothed.level)
+    )
     seen = blurred(grid, fitted, optics["blur"]) if "blur" in optics else fitted
     if "background" in optics and isinstance(data.background, str):  # Smoothing has taken out a known one.
         seen = seen + optics["background"].tile(len(level))[:, None] / (math.prod(data.bin_widths) or 1)
@@ -155,7 +157,7 @@ def _limitations(objective: Objective, values: Tensor, fitted: Fitted, test: Fit
         rejected=bool(test and test.rejected),
         rough=bool(test and test.rough),
         flat=flat,
-        one_shape=flat or all(count_shapes(_system(layout, values, 0), own, tolerance) == 1 for own in sharing),
+        one_shape=flat or all(count_shapes(_system(layout, values, 0), group, tolerance) == 1 for group in sharing),
         confounded={Kernel, Potential} <= kinds and bool(layout.free_functions),
         blurred=testable
         and model.has("linear_residual")

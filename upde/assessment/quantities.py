@@ -57,7 +57,7 @@ def measured(value: float, interval: tuple[float | None, float | None] | None, u
     low, high = interval or (None, None)
     if low is None or high is None:
         return f"{value:.5g} {unit}".strip()
-    middle, lower, upper = (rounded(own, (high - low) / 2) for own in (value, low, high))
+    middle, lower, upper = (rounded(number, (high - low) / 2) for number in (value, low, high))
     return f"{middle} {unit}".strip() + f" (95% interval {lower} to {upper})"
 
 

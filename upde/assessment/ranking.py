@@ -42,18 +42,18 @@ class Ranking:
 def rank(fits: Mapping[str, Fit] | Sequence[Fit]) -> Ranking:
     """Order fits by their evidence. Raises `InputError` unless all are likelihood fits to the same measurements."""
     listed = fits if isinstance(fits, Sequence) else ()
-    named = dict(fits) if isinstance(fits, Mapping) else {f"fit {i}": own for i, own in enumerate(listed, 1)}
-    if len(named) < 2 or not all(isinstance(own, Fit) for own in named.values()):
+    named = dict(fits) if isinstance(fits, Mapping) else {f"fit {i}": fit for i, fit in enumerate(listed, 1)}
+    if len(named) < 2 or not all(isinstance(fit, Fit) for fit in named.values()):
         raise InputError("rank takes two or more fits, as in upde.rank({'free': one, 'gaussian': other}).")
     (first, leader), evidence = next(iter(named.items())), {}
-    for name, own in named.items():
-        if own.data.measurements() != leader.data.measurements():
+    for name, candidate in named.items():
+        if candidate.data.measurements() != leader.data.measurements():
             raise InputError(f"{first} and {name} are fits to different data, so their evidence cannot be compared.")
-        if own.data.of_individuals:
+        if candidate.data.of_individuals:
             raise InputError(
                 f"{name} is a fit to individuals, whose likelihood gives no evidence. Compare the fit tests."
             )
-        if own.log_evidence is None:
+        if candidate.log_evidence is None:
             raise InputError(f"{name} has no evidence. Fit it again, with objective=likelihood.")
-        evidence[name] = own.log_evidence
-    return Ranking.of(evidence, [name for name, own in named.items() if own.rejected])
+        evidence[name] = candidate.log_evidence
+    return Ranking.of(evidence, [name for name, fit in named.items() if fit.rejected])

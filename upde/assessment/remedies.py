@@ -66,7 +66,7 @@ def _columns(
 ) -> tuple[Tensor, dict[str, int]]:
     """A block's Jacobian, probes and residuals side by side, without what is free in each state or series."""
     level, count = likelihood.anchor[block.states], len(local.coefficients)
-    _, residual, jacobian = (own[0] for own in likelihood.linearized(block, local.values, local.directions))
+    _, residual, jacobian = (part[0] for part in likelihood.linearized(block, local.values, local.directions))
     by_unknowns, by_firsts = jacobian[..., :count], jacobian[..., count:]
     probes = [
         *_of_measurement(likelihood.layout, block, level, data),
@@ -77,7 +77,9 @@ def _columns(
     if (nuisances := likelihood.nuisances(block)).count:
         columns = profiled_out(columns, block.linearized(level, nuisances.directions(level)).jacobian)
     if block.series is not None:
-        columns, by_firsts = (own.unflatten(0, (len(block.series), -1)).flatten(1, 2) for own in (columns, by_firsts))
+        columns, by_firsts = (
+            matrix.unflatten(0, (len(block.series), -1)).flatten(1, 2) for matrix in (columns, by_firsts)
+        )
         columns = profiled_out(columns, by_firsts)
     return columns.flatten(0, 1), {probe.advice: probe.columns.shape[-1] for probe in probes}
 
@@ -85,7 +87,7 @@ def _columns(
 def _of_measurement(layout: Layout, block: Block, level: Tensor, data: Observations) -> Iterator[_Probe]:
     """A potential is among these, as it first of all multiplies each profile by one pattern."""
     model, grid, mean = layout.model, layout.model.grid, block.mean(level)
-    weight, learned = block.noise.score(block.y, mean).weight, {own.setting for own in layout.optical}
+    weight, learned = block.noise.score(block.y, mean).weight, {unknown.setting for unknown in layout.optical}
 
     def probe(advice: str, changes: Tensor) -> _Probe:
         columns = block.noise.decorrelated(changes * weight[..., None])

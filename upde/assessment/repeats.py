@@ -26,7 +26,9 @@ def repeats(local: Linearised, data: Observations, functions: Mapping[str, Estim
 
     def widths(information: Tensor) -> Tensor:
         lower = cholesky(information)
-        return torch.stack([torch.linalg.solve_triangular(lower, own, upper=False).norm() for own in targets.values()])
+        return torch.stack(
+            [torch.linalg.solve_triangular(lower, slopes, upper=False).norm() for slopes in targets.values()]
+        )
 
     found, before = [], widths(present)
     for description, added in (*_replicates(local), *_later_snapshot(local, data)):
@@ -53,7 +55,7 @@ def _targets(local: Linearised, functions: Mapping[str, Estimate]) -> Iterator[t
 def _replicates(local: Linearised) -> Iterator[tuple[str, Tensor]]:
     """As many again as there are: of everything, and of each condition alone."""
     layout, factor = local.likelihood.layout, local.prior.factor
-    gains = [factor.T @ own.matrix @ factor for own in local.by_condition]
+    gains = [factor.T @ information.matrix @ factor for information in local.by_condition]
     yield f"Repeat the whole experiment, with {_counted(layout, None)}", torch.stack(gains).sum(0)
     for place, gain in enumerate(gains if len(gains) > 1 else ()):
         yield f"Add {_counted(layout, place)} under {layout.conditions.names[place]}", gain
@@ -62,15 +64,15 @@ def _replicates(local: Linearised) -> Iterator[tuple[str, Tensor]]:
 def _counted(layout: Layout, place: int | None) -> str:
     """The series and steady profiles of one condition, or of all."""
     states = set(range(layout.state_count) if place is None else layout.conditions.states(place).tolist())
-    series = [own.states for own in layout.series if own.states.start in states]
-    count = len(states) - sum(own.stop - own.start - 1 for own in series)
+    series = [one.states for one in layout.series if one.states.start in states]
+    count = len(states) - sum(span.stop - span.start - 1 for span in series)
     return f"{count} more replicate{'s' * (count > 1)}"
 
 
 def _later_snapshot(local: Linearised, data: Observations) -> Iterator[tuple[str, Tensor]]:
     if series := local.likelihood.layout.series:
-        longest = max(own.times[-1] - own.times[0] for own in series)
-        time = max(own.times[-1] for own in series) + LATER * longest
+        longest = max(one.times[-1] - one.times[0] for one in series)
+        time = max(one.times[-1] for one in series) + LATER * longest
         curvature, factor = later_curvature(local.likelihood, local.values, local.directions, time), local.prior.factor
         if curvature.isfinite().all():
             yield f"Measure each series once more, at {moment(data, time)}", factor.T @ curvature @ factor

@@ -62,14 +62,14 @@ def _by_theory(layout: Layout, data: Observations, smoothed: Smoothed, sizes: np
     """What births add to the long waves' variance, and the noise of a first snapshot that was taken as given."""
     excess, species = np.zeros(sizes.shape), layout.model.components
     for series in layout.series:
-        own = slice(series.states.start * species, series.states.stop * species)
-        totals = smoothed.totals[own].reshape(-1, species)
+        rows = slice(series.states.start * species, series.states.stop * species)
+        totals = smoothed.totals[rows].reshape(-1, species)
         # A species that was absent at first has no first noise to amplify, and was not born of its own kind.
-        may_grow = [not (layout.model.unit_mass or profile.is_zero) for profile in data.profiles[own][:species]]
+        may_grow = [not (layout.model.unit_mass or profile.is_zero) for profile in data.profiles[rows][:species]]
         growth = np.abs(np.divide(totals, totals[0], out=np.ones_like(totals), where=may_grow)).ravel()
         of_births = 2 * (growth - 1).clip(min=0) * (data.kind != "density")  # As in a Yule process.
         of_first = growth * (not layout.first.learned)
-        excess[own] = (of_births + of_first)[:, None] * (PERSISTENT_WAVES / sizes[own].clip(min=PERSISTENT_WAVES))
+        excess[rows] = (of_births + of_first)[:, None] * (PERSISTENT_WAVES / sizes[rows].clip(min=PERSISTENT_WAVES))
     return excess
 
 
@@ -82,8 +82,10 @@ def _replicates(layout: Layout, smoothed: Smoothed) -> Iterator[tuple[Series, Se
     for group in comparable.values():
         courses = torch.stack([amounts[series.states].flatten() for series in group])
         distances = (torch.cdist(courses, courses) / courses.norm(dim=1, keepdim=True)).fill_diagonal_(torch.inf)
-        least, nearest = (own.tolist() for own in distances.min(1))
-        yield from ((own, group[other]) for own, gap, other in zip(group, least, nearest, strict=True) if gap < ALIKE)
+        least, nearest = (column.tolist() for column in distances.min(1))
+        yield from (
+            (member, group[other]) for member, gap, other in zip(group, least, nearest, strict=True) if gap < ALIKE
+        )
 
 
 def _excess(
@@ -93,7 +95,7 @@ def _excess(
     by_pair, count = [], np.zeros(sizes.shape[1])
     for pair in pairs:
         squares, counts = np.zeros_like(count), np.zeros_like(count)
-        profiles = (range(own.states.start * species, own.states.stop * species) for own in pair)
+        profiles = (range(series.states.start * species, series.states.stop * species) for series in pair)
         for one, other in zip(*profiles, strict=True):
             size = np.minimum(sizes[one], sizes[other])
             running = np.cumsum(np.r_[0, waves[one][: size[-1]] - waves[other][: size[-1]]] ** 2 / 2)

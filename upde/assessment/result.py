@@ -134,7 +134,7 @@ class Fit:
         model, place = self.model, self.conditions.place(condition)
         name, states = self.conditions.names[place], self.conditions.states(place)
         scalars = {
-            key: Scalar(own.per_profile[states].mean()) for key, own in self.scalars.items() if key in model.terms
+            key: Scalar(number.per_profile[states].mean()) for key, number in self.scalars.items() if key in model.terms
         }
         functions = {
             key: term.fixed(self.grid, self.grid.tensor(self.functions[key].per_condition[name].table))

@@ -35,12 +35,15 @@ def scenarios(
     objective: Objective, term: DataTerm, estimate: Sample, draws: Sequence[ModeDraws], fitted: Fitted | None
 ) -> Scenarios:
     """`term` is the data term at the estimate."""
-    layout, kept = objective.layout, [(own, count) for own in draws if (count := len(own) * SCENARIOS // DRAWS)]
-    values = torch.cat([estimate.values, *(own.sample.values[:count] for own, count in kept)])
+    layout, kept = (
+        objective.layout,
+        [(of_mode, count) for of_mode in draws if (count := len(of_mode) * SCENARIOS // DRAWS)],
+    )
+    values = torch.cat([estimate.values, *(of_mode.sample.values[:count] for of_mode, count in kept)])
     ends = values.new_zeros(len(values), 2, len(layout.series), *layout.model.state_shape)
     if isinstance(term, Likelihood) and layout.series:
         term = replace(term, memory=Memory())  # As in another process, so that the bits are the same.
-        levels = torch.cat([_fitted_ends(term), *(_ends(term, *own) for own in kept)])
+        levels = torch.cat([_fitted_ends(term), *(_ends(term, *entry) for entry in kept)])
         ends = layout.model.decode(levels.unflatten(-1, layout.model.state_shape))
         ends = ends.clamp_min(0) if layout.model.positive else ends
         if layout.model.interacts():
@@ -69,16 +72,26 @@ def _stored(array: Tensor) -> np.ndarray:
 def _tables(layout: Layout, values: Tensor) -> dict[str, np.ndarray]:
     shares = layout.split(values)
     tables = {name: factors.expand(len(values), -1) for name, factors in layout.factors.items()}
-    tables |= {own.name: own.table(shares[own.name], slice(None)) for own in layout.terms if own.name in tables}
-    tables |= {own.target: own.altered(tables[own.target], shares[own.name], slice(None)) for own in layout.effects}
-    tables |= {own.name: own.term.assemble(own.grid, own.by_copy(shares[own.name])) for own in layout.functions}
+    tables |= {
+        unknown.name: unknown.table(shares[unknown.name], slice(None))
+        for unknown in layout.terms
+        if unknown.name in tables
+    }
+    tables |= {
+        effect.target: effect.altered(tables[effect.target], shares[effect.name], slice(None))
+        for effect in layout.effects
+    }
+    tables |= {
+        function.name: function.term.assemble(function.grid, function.by_copy(shares[function.name]))
+        for function in layout.functions
+    }
     return {name: _stored(table) for name, table in tables.items()}
 
 
 def _fitted_ends(likelihood: Likelihood) -> Tensor:
     """The first and last level (1, 2, series, size) of each series, where the anchor is the fit."""
     series = likelihood.layout.series
-    return likelihood.anchor[None, [[own.states.start for own in series], [own.states.stop - 1 for own in series]], :]
+    return likelihood.anchor[None, [[one.states.start for one in series], [one.states.stop - 1 for one in series]], :]
 
 
 def _ends(likelihood: Likelihood, draws: ModeDraws, count: int) -> Tensor:
@@ -94,10 +107,12 @@ def _totals(objective: Objective, totals: np.ndarray, count: int) -> np.ndarray:
     layout, species = objective.layout, objective.model.components
     drawn, generator = np.ones((count, len(layout.series), species)), np.random.default_rng(0)
     for index, series in enumerate(layout.series if objective.model.unit_mass else ()):
-        own, errors = (array.reshape(-1, species)[series.states] for array in (totals, objective.smoothed.errors))
-        scatter, error = np.log(own).std(0, ddof=1), errors.mean(0)
+        series_totals, errors = (
+            array.reshape(-1, species)[series.states] for array in (totals, objective.smoothed.errors)
+        )
+        scatter, error = np.log(series_totals).std(0, ddof=1), errors.mean(0)
         agree = scatter < AGREEING * error
-        spread = np.where(agree, np.maximum(scatter, error) / len(own) ** 0.5, errors[-1])
-        drawn[:, index] = np.where(agree, own.mean(0), own[-1])
+        spread = np.where(agree, np.maximum(scatter, error) / len(series_totals) ** 0.5, errors[-1])
+        drawn[:, index] = np.where(agree, series_totals.mean(0), series_totals[-1])
         drawn[1:, index] *= np.exp(spread * generator.standard_normal((count - 1, species)))
     return drawn

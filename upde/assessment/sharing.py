@@ -44,13 +44,13 @@ def in_doubt(fit: Fit) -> list[str]:
     """
     if fit.differing or fit.rejected or fit.log_evidence is None:
         return []
-    imitation = any(own.changed and contrast_caveat(fit, own) for own in fit.contrasts)
+    imitation = any(contrast.changed and contrast_caveat(fit, contrast) for contrast in fit.contrasts)
     return [name for name, p_value in fit.common.items() if name in fit.scalars and (p_value < SUSPECT or imitation)]
 
 
 def common_scalars(local: Local, data: Observations) -> list[tuple[str, int, Tensor]]:
     """Each one that is learned, the unknown that holds it, and the change of coefficients that multiplies it by e."""
-    return [own for own in _scalars(local) if own[0] not in data.profiles[0].known]
+    return [scalar for scalar in _scalars(local) if scalar[0] not in data.profiles[0].known]
 
 
 def _scalars(local: Local) -> Iterator[tuple[str, int, Tensor]]:

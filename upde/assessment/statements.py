@@ -74,24 +74,26 @@ def flaws(fit: "Fit") -> list[str]:
 def _course(fit: "Fit", name: str) -> Iterator[str]:
     """A free function of the state, at the two ends of what the data cover. A family's parameters say more."""
     estimate = fit.functions[name]
-    if any(own.startswith(f"{name}.") for own in fit.scalars) or estimate.covered is None:
+    if any(scalar.startswith(f"{name}.") for scalar in fit.scalars) or estimate.covered is None:
         return
-    copies = {f"{name} under {condition}": own for condition, own in _listed(estimate.per_condition)}
-    for title, own in (copies or {name: estimate}).items():
-        if own.lower is not None and own.upper is not None and own.judged.sum() > 1:
+    copies = {f"{name} under {condition}": copy for condition, copy in _listed(estimate.per_condition)}
+    for title, law in (copies or {name: estimate}).items():
+        if law.lower is not None and law.upper is not None and law.judged.sum() > 1:
             first, last = (
-                f"{measured(own.values[i], (own.lower[i], own.upper[i]), own.unit)} "
-                f"at {own.argument} = {rounded(own.x[i])}"
-                for i in own.judged.nonzero()[0][[0, -1]]
+                f"{measured(law.values[i], (law.lower[i], law.upper[i]), law.unit)} "
+                f"at {law.argument} = {rounded(law.x[i])}"
+                for i in law.judged.nonzero()[0][[0, -1]]
             )
             yield f"{title} goes from {first} to {last}.{caveat(fit, [name])}"
 
 
 def _verdicts(fit: "Fit", name: str) -> list[str]:
     estimate = fit.functions[name]
-    copies = {f"{name} under {condition}": own for condition, own in _listed(estimate.per_condition)}
+    copies = {f"{name} under {condition}": copy for condition, copy in _listed(estimate.per_condition)}
     return [
-        f"{title} is {own.verdict}: {own.reason}" for title, own in (copies or {name: estimate}).items() if own.verdict
+        f"{title} is {copy.verdict}: {copy.reason}"
+        for title, copy in (copies or {name: estimate}).items()
+        if copy.verdict
     ]
 
 
@@ -110,7 +112,7 @@ def _unidentified(fit: "Fit", functions: Sequence[str], conditions: Sequence[str
 
     def verdicts(name: str) -> list[str | None]:
         copies = fit.functions[name].per_condition
-        return [copies[own].verdict for own in conditions if own in copies] or [fit.verdict.get(name)]
+        return [copies[condition].verdict for condition in conditions if condition in copies] or [fit.verdict.get(name)]
 
     return [name for name in functions if "unidentified" in verdicts(name)]
 
@@ -133,7 +135,7 @@ def caveat(fit: "Fit", functions: Sequence[str], conditions: Sequence[str] = ())
 def whose_model(fit: "Fit", given: Sequence[str] = ()) -> str:
     """What `fit.model` is where the conditions differ in terms that are not `given`; or nothing."""
     functions = [name for name in fit.varying if name in fit.functions]
-    owned = {name for name in fit.varying for own in sources(fit, name) if own in functions}
+    owned = {name for name in fit.varying for source in sources(fit, name) if source in functions}
     means = [symbol(name) for name in fit.varying if name not in (*owned, *given)]
     parts = [f"the mean {' and '.join(means)} of all conditions"] if means else []
     parts += [f"the {' and '.join(functions)} of {fit.conditions.names[0]}"] if functions else []
@@ -143,28 +145,36 @@ def whose_model(fit: "Fit", given: Sequence[str] = ()) -> str:
 def sources(fit: "Fit", name: str) -> list[str]:
     """The functions on which a quantity rests: the one that it is or belongs to, or the kernel that it scales."""
     stem = name.partition(".")[0]
-    return [own for own, estimate in fit.functions.items() if own == stem or estimate.label == symbol(name) + own]
+    return [
+        function
+        for function, estimate in fit.functions.items()
+        if function == stem or estimate.label == symbol(name) + function
+    ]
 
 
 def _finding(fit: "Fit", name: str, found: Interaction) -> Iterator[str]:
     """Depth and onset are given for each condition where those differ, and never for their mean."""
     title = "Interaction" if len(fit.interactions) == 1 else f"Interaction {name}"
 
-    def note(own: Interaction, *conditions: str) -> str:
-        if own.kind == NONE_DETECTED:
+    def note(finding: Interaction, *conditions: str) -> str:
+        if finding.kind == NONE_DETECTED:
             return caveat(fit, [])
         return f"{caveat(fit, [name], conditions)} {found.caveat}".rstrip()
 
     if fit.functions[name].per_condition:
-        for condition, own in _listed(found.per_condition):
-            yield f"{title} under {condition}: {_what(fit, name, own)}{_onset(own)}{note(own, condition)}"
+        for condition, local in _listed(found.per_condition):
+            yield f"{title} under {condition}: {_what(fit, name, local)}{_onset(local)}{note(local, condition)}"
     elif found.per_condition and found.kind != NONE_DETECTED:
         yield f"{title}: {_KINDS[found.kind]}, up to a distance of {_reach(fit, name, found)}.{note(found)}"
-        for condition, own in _listed(found.per_condition):
-            depth = f"{NONE_DETECTED}. {_limit(fit, own)}" if own.reach is None else f"its depth is {_depth(fit, own)}."
-            yield f"Under {condition}, {depth}{_onset(own)}{caveat(fit, [])}"
+        for condition, local in _listed(found.per_condition):
+            depth = (
+                f"{NONE_DETECTED}. {_limit(fit, local)}"
+                if local.reach is None
+                else f"its depth is {_depth(fit, local)}."
+            )
+            yield f"Under {condition}, {depth}{_onset(local)}{caveat(fit, [])}"
     elif found.per_condition:
-        weakest_limit = max(found.per_condition.values(), key=lambda own: own.depth_interval[1])
+        weakest_limit = max(found.per_condition.values(), key=lambda finding: finding.depth_interval[1])
         yield f"{title}: {NONE_DETECTED} under any condition. {_limit(fit, weakest_limit)}{note(found)}"
     else:
         yield f"{title}: {_what(fit, name, found)}{_onset(found)}{note(found)}"

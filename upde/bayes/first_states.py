@@ -26,8 +26,8 @@ LEAST_WIDTH = 1e-6
 def with_best_priors(likelihood: Likelihood, starts: Sequence[Starts]) -> Likelihood:
     """`starts` are what the data of each block of series say, while the terms stay as they are."""
     numbers, shots = likelihood.layout.first.numbers, []
-    for block, own in zip(likelihood.timed, starts, strict=True):
-        chosen = replace(own, widths=_best_widths(own, numbers))
+    for block, of_block in zip(likelihood.timed, starts, strict=True):
+        chosen = replace(of_block, widths=_best_widths(of_block, numbers))
         shots.append(replace(likelihood.shot(block), widths=chosen.widths, occam=chosen.occam, freedom=chosen.freedom))
     return likelihood.with_shots(shots)
 
@@ -46,7 +46,7 @@ def _best_widths(starts: Starts, numbers: Tensor) -> Tensor:
 
     spectra = torch.stack([spectrum(numbers, shape) * ~mean for shape in SHAPES])
     spectra = spectra / spectra.norm(dim=-1, keepdim=True) * 2**0.5
-    scores = [evidence_by_scale(matrix * own * own[:, None], vector * own) for own in spectra]
+    scores = [evidence_by_scale(matrix * widths * widths[:, None], vector * widths) for widths in spectra]
     best = torch.cat(scores, dim=1).argmax(-1)
     widths = spectra[best // len(SCALES)] * spectra.new_tensor(SCALES)[best % len(SCALES), None]
     return torch.where(mean, MEAN_WIDTH, widths.clamp_min(LEAST_WIDTH))

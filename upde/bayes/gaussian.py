@@ -21,15 +21,15 @@ class Information:
     @classmethod
     def at(cls, c: Tensor, normal: Normal) -> "Information":
         """From the normal equations of a batch of one, at c."""
-        loss, gradient, matrix = (own[0] for own in normal)
+        loss, gradient, matrix = (part[0] for part in normal)
         matrix = (matrix + matrix.T) / 2
         return cls(matrix, matrix @ c - gradient, float(loss - gradient @ c + c @ matrix @ c / 2))
 
     @classmethod
     def total(cls, parts: Sequence["Information"]) -> "Information":
         """What independent data say together."""
-        matrix, vector = torch.stack([own.matrix for own in parts]), torch.stack([own.vector for own in parts])
-        return cls(matrix.sum(0), vector.sum(0), sum(own.constant for own in parts))
+        matrix, vector = torch.stack([part.matrix for part in parts]), torch.stack([part.vector for part in parts])
+        return cls(matrix.sum(0), vector.sum(0), sum(part.constant for part in parts))
 
     def loss(self, c: Tensor) -> float:
         """−log likelihood at c, by this approximation."""

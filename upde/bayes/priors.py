@@ -81,7 +81,7 @@ class Prior:
     def factors(self) -> list[Tensor]:
         """Each unknown's factor."""
         pairs = zip(self.candidates, self.choices, strict=True)
-        return [own.factors[choice.candidate] * choice.scale for own, choice in pairs]
+        return [candidates.factors[choice.candidate] * choice.scale for candidates, choice in pairs]
 
     @cached_property
     def factor(self) -> Tensor:

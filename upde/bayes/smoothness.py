@@ -90,7 +90,12 @@ def default_prior(layout: Layout) -> Prior:
 
 def prior_of(offered: Sequence[Candidates]) -> Prior:
     """These candidates, with a choice that is soon replaced."""
-    return Prior(offered, tuple(Choice(nearest(own.shapes, FIRST_SHAPE) if own.shapes else 0, 1.0) for own in offered))
+    return Prior(
+        offered,
+        tuple(
+            Choice(nearest(candidates.shapes, FIRST_SHAPE) if candidates.shapes else 0, 1.0) for candidates in offered
+        ),
+    )
 
 
 @singledispatch
@@ -101,7 +106,7 @@ def candidates(unknown: Unknown) -> Candidates:
 
 @candidates.register
 def _parametric(unknown: Parametric) -> Candidates:
-    return Candidates.independent(unknown.centre.new_tensor([own.spread for own in unknown.parameters]))
+    return Candidates.independent(unknown.centre.new_tensor([parameter.spread for parameter in unknown.parameters]))
 
 
 @candidates.register
@@ -150,7 +155,10 @@ def _free(unknown: FreeFunction) -> Candidates:
     groups = (_PLAIN, _EDGED) if between_individuals else GROUPS.get(term.domain, (_PLAIN,))
     offered = [(stationary(group), handicap) for group, handicap in groups]
     if between_individuals:
-        roots = [(shape, _of_unit_size(_root(own)) @ unknown.copy_basis.T) for shape, own in pairs.processes(distance)]
+        roots = [
+            (shape, _of_unit_size(_root(covariance)) @ unknown.copy_basis.T)
+            for shape, covariance in pairs.processes(distance)
+        ]
         offered.append((roots, 0.0))
     factors, log_prior, shapes = [], [], []
     for group, handicap in offered:

@@ -37,18 +37,21 @@ class Valley:
         """With the data term's curvature at the values (1, n) of all unknowns."""
         layout, basis = posterior.layout, family.freed().basis
         place, mode = layout.terms.index(family), posterior.modes[0]
-        directions = [basis[None] if own is family else values.new_zeros(1, 1, own.size) for own in layout.unknowns]
+        directions = [
+            basis[None] if unknown is family else values.new_zeros(1, 1, unknown.size) for unknown in layout.unknowns
+        ]
         own_rows = slice(place, place + len(basis))
         curvatures, vectors = torch.linalg.eigh(term.normal(values, directions).matrix[0, own_rows, own_rows])
         root = basis.T @ vectors * curvatures.clamp_min(0).sqrt()
         # A residual's loss is not in nats. The posterior knows the unit, from the same curvature in the parameters.
         chart = family.of_copies(family.term.batched_samples(family.grid))
         coefficients, in_nats = (
-            layout.by_coefficients.split(own)[place] for own in (mode.coefficients, mode.information.matrix.diagonal())
+            layout.by_coefficients.split(vector)[place]
+            for vector in (mode.coefficients, mode.information.matrix.diagonal())
         )
         in_own_unit = (chart.jacobian((family.centre + coefficients)[None])[1][0] @ root).square()
         unit = (in_nats.sum() / in_own_unit.sum()).nan_to_num(0, posinf=0).sqrt()
-        return cls(chart, root * unit, values.new_tensor([own.spread for own in family.parameters]))
+        return cls(chart, root * unit, values.new_tensor([parameter.spread for parameter in family.parameters]))
 
     def bent(self, mode: Tensor, draws: Tensor) -> Tensor:
         """The weights (count, p) that stand for Gaussian draws around the weights `mode`."""

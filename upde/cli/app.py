@@ -54,7 +54,10 @@ def _for_the_shell(question: Question, name: str, typed: list[str]) -> str:
     if name != "train":
         return question.text
     answers = {f"{'grid' if key == 'dims' else 'data'}.{key}": value for key, value in question.answers.items()}
-    texts = {key: f"[{','.join(map(str, own))}]" if isinstance(own, list) else own for key, own in answers.items()}
+    texts = {
+        key: f"[{','.join(map(str, answer))}]" if isinstance(answer, list) else answer
+        for key, answer in answers.items()
+    }
     words = without_keys(typed, answers)
     words += [f"{key}={text}" for key, text in texts.items()]
     return str(Question(question.text, command=shlex.join(["python", "-m", "upde.train", *words])))

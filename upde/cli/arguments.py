@@ -110,11 +110,11 @@ def _require_members(arguments: Arguments) -> None:
     for key, value in arguments.choices.items():
         group = GROUPS[key].partition("@")[0]
         shipped = members(group)
-        own = [] if folder is None or folder.resolve() == config_folder().resolve() else members(group, folder)
+        users = [] if folder is None or folder.resolve() == config_folder().resolve() else members(group, folder)
         for name in value.split(",") if "(" not in value else []:  # Hydra expands glob(…) and choice(…).
-            if name not in shipped + own:
-                raise InputError(f"{key} must be one of {', '.join(own + shipped)}, not {name!r}.")
-            if name in shipped and name in own:
+            if name not in shipped + users:
+                raise InputError(f"{key} must be one of {', '.join(users + shipped)}, not {name!r}.")
+            if name in shipped and name in users:
                 raise InputError(f"upde ships {key}={name}, which would hide yours. Rename yours.")
 
 

@@ -105,8 +105,8 @@ def _conclude(reports: Reports, case: Case, fit: Fit, journal: Journal) -> None:
 
 def _held_out(case: Case, journal: Journal) -> HoldOut | None:
     @phase("Hold-out check")
-    def check(own: Journal) -> Stored:
-        method = type(case.method)(without_last_snapshots(case.objective), own)
+    def check(check_journal: Journal) -> Stored:
+        method = type(case.method)(without_last_snapshots(case.objective), check_journal)
         plan = method.plan(case.plan.starts, case.plan.seed, case.plan.optimizer)
         return asdict(scored(case.objective, run_method(method, plan, local(1))))
 

@@ -93,12 +93,16 @@ def _run(main: Callable[[], None], arguments: Arguments) -> None:
 
 def _require_few_jobs(arguments: Arguments) -> None:
     """Ranges come first, each by itself: to sort or shuffle one, the parser lists all its values."""
-    ranges = [f"key={own}" for word in arguments.overrides for own in re.findall(r"(?<=[=(])range\([^()']*\)", word)]
-    for overrides in (*([own] for own in ranges), arguments.overrides):
+    ranges = [f"key={call}" for word in arguments.overrides for call in re.findall(r"(?<=[=(])range\([^()']*\)", word)]
+    for overrides in (*([override] for override in ranges), arguments.overrides):
         parsed = OverridesParser.create().parse_overrides(list(overrides))
-        swept = [own for own in parsed if own.is_discrete_sweep() and own.value_type != ValueType.GLOB_CHOICE_SWEEP]
-        if math.prod(len(list(islice(own.sweep_iterator(), MAX_JOBS + 1))) for own in swept) > MAX_JOBS:
-            typed = shown(" ".join(str(own.input_line).partition("=")[2] for own in swept))
+        swept = [
+            override
+            for override in parsed
+            if override.is_discrete_sweep() and override.value_type != ValueType.GLOB_CHOICE_SWEEP
+        ]
+        if math.prod(len(list(islice(override.sweep_iterator(), MAX_JOBS + 1))) for override in swept) > MAX_JOBS:
+            typed = shown(" ".join(str(override.input_line).partition("=")[2] for override in swept))
             raise InputError(f"A sweep takes at most {MAX_JOBS:,} jobs, and this gives more: {typed}")
 
 

@@ -111,13 +111,13 @@ def resolve_cases(settings: Mapping[str, Any], arguments: Arguments) -> dict[str
     given, resolved = _given(settings, arguments), {}
     pairs = list(product(*((settings[key] or {"": {}}).items() for key in ("cases", "variants"))))
     for pair in pairs:
-        own = {**settings, "cases": {}, "variants": {}}
+        case_settings = {**settings, "cases": {}, "variants": {}}
         for name, overlay in pair:
             if not isinstance(overlay or {}, Mapping) or not re.fullmatch(r"(\w[\w.+-]*)?", str(name)):
                 raise InputError(f"The case {name!r} needs a name of letters, digits, _, . and -, and keys beneath it.")
-            own = _overlaid(own, overlay or {})
+            case_settings = _overlaid(case_settings, overlay or {})
         resolved["_".join(str(name) for name, _ in pair if name != "" and len(pairs) > 1)] = typed(
-            TrainConfig, _overlaid(own, given)
+            TrainConfig, _overlaid(case_settings, given)
         )
     return resolved
 
@@ -137,7 +137,7 @@ def resumed_cases(
     if list(now) != list(before):
         raise InputError("The run's cases differ from this experiment's. Resume with `out` and `resume` alone.")
     for name, case in now.items():
-        old, new = (dict(leaves(asdict(own))) for own in (before[name], case))
+        old, new = (dict(leaves(asdict(config))) for config in (before[name], case))
         for key in old | new:
             if (
                 (value := new.get(key)) != old.get(key)

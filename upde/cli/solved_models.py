@@ -25,7 +25,7 @@ def known_model(config: SolveConfig, keys: tuple[str, ...]) -> Model:
     if unknown := [name for name, term in model.terms.items() if isinstance(term, Function) and term.learned]:
         term = model.terms[unknown[0]]
         missing = (
-            [f"{unknown[0]}.{own.name}" for own in parameters_of(term.source)]
+            [f"{unknown[0]}.{parameter.name}" for parameter in parameters_of(term.source)]
             if isinstance(term, Law) and term.is_family
             else []
         )

@@ -39,7 +39,10 @@ def train(config: DictConfig, arguments: Arguments) -> None:
             cases = reopen_cases(folder, stored, resumed_cases(stored, settings, arguments), arguments)
         else:
             _require_new(folder, settings, arguments)
-            cases = {name: prepare(own, arguments.keys) for name, own in resolve_cases(settings, arguments).items()}
+            cases = {
+                name: prepare(case_config, arguments.keys)
+                for name, case_config in resolve_cases(settings, arguments).items()
+            }
             stored = _stored(cases, settings, arguments)
         clusters = {
             n: None if c.config.cluster.name == "none" else Cluster(**vars(c.config.cluster), device=c.config.device)

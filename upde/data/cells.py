@@ -155,9 +155,11 @@ class Column:
             return cls(name, position, values, np.zeros(len(cells), dtype=bool))
         if _PLUS_MINUS.search("".join(cells)):
             parts = [[*_PLUS_MINUS.split(cell), ""] for cell in cells]
-            centre, error = (cls.of_cells(name, position, [own[i] for own in parts], mark) for i in (0, 1))
-            bad = centre.bad | error.bad | np.array([len(own) > 3 for own in parts])
-            spread = np.where([own[1].strip().endswith("%") for own in parts], np.abs(centre.values), 1) * error.values
+            centre, error = (cls.of_cells(name, position, [pieces[i] for pieces in parts], mark) for i in (0, 1))
+            bad = centre.bad | error.bad | np.array([len(pieces) > 3 for pieces in parts])
+            spread = (
+                np.where([pieces[1].strip().endswith("%") for pieces in parts], np.abs(centre.values), 1) * error.values
+            )
             return cls(name, position, centre.values, bad, cells, errors=spread)
         parsed = {cell: _parse(cell, mark) for cell in set(cells)}
         bad = np.array([parsed[cell][0] is None for cell in cells], dtype=bool)

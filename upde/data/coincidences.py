@@ -22,17 +22,20 @@ def resolution(points: np.ndarray) -> np.ndarray:
 
 def without_copies(profiles: Sequence[Profile]) -> tuple[Sequence[Profile], list[str]]:
     """With a warning, if any are left out. A few would pass for a very strong attraction."""
-    copies, points = [repeated(own) for own in profiles], np.concatenate([own.points for own in profiles])
-    counts = np.concatenate([np.unique(own.frame_times, return_counts=True)[1] for own in profiles])
+    copies, points = (
+        [repeated(profile) for profile in profiles],
+        np.concatenate([profile.points for profile in profiles]),
+    )
+    counts = np.concatenate([np.unique(profile.frame_times, return_counts=True)[1] for profile in profiles])
     by_chance = counts @ (counts - 1) / 2 * np.prod(resolution(points) / np.ptp(points, axis=0).clip(min=1e-300))
-    if (count := sum(int(own.sum()) for own in copies)) <= BEYOND_CHANCE * by_chance:
+    if (count := sum(int(marked.sum()) for marked in copies)) <= BEYOND_CHANCE * by_chance:
         return profiles, []
     first = next(
-        own.rows[marked][0]
-        for own, marked in zip(profiles, copies, strict=True)
-        if marked.any() and own.rows is not None
+        profile.rows[marked][0]
+        for profile, marked in zip(profiles, copies, strict=True)
+        if marked.any() and profile.rows is not None
     )
     warning = (
         f"Rows that repeat another's position in the same frame are left out as copies: {count:,}, such as row {first}."
     )
-    return [own.at(~marked) for own, marked in zip(profiles, copies, strict=True)], [warning]
+    return [profile.at(~marked) for profile, marked in zip(profiles, copies, strict=True)], [warning]

@@ -65,7 +65,9 @@ def place_curves(profiles: list[Profile], kind: str, period: float | None, walls
             f"The spacing of x gives the {'length' if walls else 'period'} {period:.6g}; data.period overrides it."
         )
     straight = [
-        p if (own := lattices[p.x.tobytes()]) is None else replace(p, x=axis.straighten(p.x, own, period))
+        p
+        if (its_lattice := lattices[p.x.tobytes()]) is None
+        else replace(p, x=axis.straighten(p.x, its_lattice, period))
         for p in profiles
     ]
     low, high = min(float(p.x[0]) for p in straight), max(float(p.x[-1]) for p in straight)

@@ -25,7 +25,7 @@ def _stems(found: list[Table]) -> list[str]:
 def file_notes(found: list[Table], layouts: list[Layout]) -> list[str]:
     """How the first file was read, and where the others differed."""
     notes = [*found[0].notes, *layouts[0].notes]
-    own = [
+    differing = [
         f"{table.source}: {note}"
         for table, layout in zip(found[1:], layouts[1:], strict=True)
         for note in (*table.notes[1:], *layout.notes)
@@ -33,7 +33,7 @@ def file_notes(found: list[Table], layouts: list[Layout]) -> list[str]:
     ]
     if more := len(found) - 1:
         notes.append(f"{more:,} more file{'s were' if more > 1 else ' was'} read likewise.")
-    return notes + own[:10] + [f"{len(own) - 10:,} more such notes are not shown."] * (len(own) > 10)
+    return notes + differing[:10] + [f"{len(differing) - 10:,} more such notes are not shown."] * (len(differing) > 10)
 
 
 def gathered(found: list[Table], layouts: list[Layout]) -> list[Profile]:
@@ -50,7 +50,7 @@ def gathered(found: list[Table], layouts: list[Layout]) -> list[Profile]:
             )
             profiles.append(replace(profile, name=name if seen[name] == 1 else f"{name} ({seen[name]})", series=series))
     require_few_profiles(len(profiles))
-    for profile in (own for own in profiles if own.times is None):  # A snapshot may hold few individuals.
+    for profile in (entry for entry in profiles if entry.times is None):  # A snapshot may hold few individuals.
         if (count := len(profile.x) if profile.y is None else int(np.isfinite(profile.y).sum())) < MIN_POINTS:
             raise InputError(f"The profile {profile.name!r} has {count} values, but needs at least {MIN_POINTS}.")
     _require_values(profiles)
@@ -71,11 +71,11 @@ def copies(profiles: tuple[Profile, ...]) -> list[str]:
     """A warning if profiles repeat others value for value. A uniform one may well, and so may a settled series."""
     first: dict[tuple, str] = {}
     pairs = []
-    for own in profiles:
-        if own.y is None or np.ptp(own.y) > 0:
-            key = (own.time, hash(own.x.tobytes()), None if own.y is None else hash(own.y.tobytes()))
-            if first.setdefault(key, own.name) != own.name:
-                pairs.append(f"{own.name!r} of {first[key]!r}")
+    for profile in profiles:
+        if profile.y is None or np.ptp(profile.y) > 0:
+            key = (profile.time, hash(profile.x.tobytes()), None if profile.y is None else hash(profile.y.tobytes()))
+            if first.setdefault(key, profile.name) != profile.name:
+                pairs.append(f"{profile.name!r} of {first[key]!r}")
     subject = "1 profile is a copy" if len(pairs) == 1 else f"{len(pairs):,} profiles are copies"
     return [
         f"{subject}: {', '.join(pairs[:6])}{', …' * (len(pairs) > 6)}. Copies count as replicates, which makes the "

@@ -76,7 +76,7 @@ class Profile:
     def at(self, places: np.ndarray | slice) -> "Profile":
         """Some of its points."""
         arrays = (self.y, self.sigma, self.rows, self.times, self.tracks)
-        y, sigma, rows, times, tracks = (None if own is None else own[places] for own in arrays)
+        y, sigma, rows, times, tracks = (None if array is None else array[places] for array in arrays)
         return replace(self, x=self.x[places], y=y, sigma=sigma, rows=rows, times=times, tracks=tracks, outliers=())
 
     def without_outliers(self) -> "Profile":
@@ -193,8 +193,8 @@ class Observations:
     def mean_amounts(self) -> np.ndarray:
         """Each profile's mean size, per unit of length or area."""
         if self.kind == "samples":
-            return np.array([len(own.x) for own in self.profiles]) / math.prod([*self.lengths, *self.across])
-        sizes = [np.abs(own.without_outliers().values).mean() for own in self.profiles]
+            return np.array([len(profile.x) for profile in self.profiles]) / math.prod([*self.lengths, *self.across])
+        sizes = [np.abs(profile.without_outliers().values).mean() for profile in self.profiles]
         return np.array(sizes) / (math.prod(self.bin_widths) or 1)
 
     def even_shape(self) -> tuple[int, ...] | None:
@@ -211,7 +211,7 @@ class Observations:
     def measurements(self) -> str:
         """A hash of the measured values that are no outliers, in any order. Only fits that share it can be ranked."""
         arrays = (profile.x if profile.y is None else profile.without_outliers().y for profile in self.profiles)
-        parts = sorted(hashlib.sha256(np.ascontiguousarray(own, dtype="<f8").tobytes()).digest() for own in arrays)
+        parts = sorted(hashlib.sha256(np.ascontiguousarray(array, dtype="<f8").tobytes()).digest() for array in arrays)
         return hashlib.sha256(b"".join([self.kind.encode(), self._start, *parts])).hexdigest()
 
     def digest(self) -> str:
@@ -227,6 +227,6 @@ class Observations:
             digest.update(repr((p.name, sorted(p.known.items()), p.condition, p.time, p.series)).encode())
             for array in (p.x, p.y, p.sigma, *(() if p.potential is None else (p.potential.x, p.potential.y))):
                 digest.update(b"-" if array is None else np.ascontiguousarray(array, dtype="<f8").tobytes())
-            for array in (own for own in (p.times, p.tracks) if own is not None):
+            for array in (optional for optional in (p.times, p.tracks) if optional is not None):
                 digest.update(np.ascontiguousarray(array, dtype="<f8").tobytes())
         return digest.hexdigest()

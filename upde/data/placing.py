@@ -44,4 +44,4 @@ def with_potentials(data: Observations, layout: Layout, boundary: str, where: st
     potentials = placed(given, replace(layout, kind="density"), data.lengths, boundary == "walls", where).profiles
     for potential in potentials:
         require_gapless(potential, replace(data, boundary=boundary))
-    return [replace(profile, potential=own) for profile, own in zip(data.profiles, potentials, strict=True)]
+    return [replace(profile, potential=potential) for profile, potential in zip(data.profiles, potentials, strict=True)]

@@ -39,8 +39,8 @@ def potential_on(grid: "Grid", potential: Profile, data: Observations) -> "Tenso
 
     if (shape := _lattice(potential, data)) is not None:
         half_cells = np.divide(data.lengths, shape) / 2 * (data.boundary == "walls")
-        own = grid.like(shape, origin=(potential.points[0] - half_cells).tolist())
-        return own.resample(grid.tensor(potential.values).view(shape), grid, order=4)
+        table_grid = grid.like(shape, origin=(potential.points[0] - half_cells).tolist())
+        return table_grid.resample(grid.tensor(potential.values).view(shape), grid, order=4)
     x, values, nodes = potential.x, potential.values, grid.x.cpu().numpy()
     if data.boundary != "periodic":
         return grid.tensor(CubicSpline(x, values)(nodes))

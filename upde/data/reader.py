@@ -66,7 +66,7 @@ def read(
     defaults = read.__kwdefaults__ or {}
     given = {name: value for name, value in options.items() if not _is_default(value, defaults[name])}
     load = cache(partial(tables, source))
-    return asking_at_once(lambda own: _read(load, _checked(options | dict(own))), source, given)
+    return asking_at_once(lambda answers: _read(load, _checked(options | dict(answers))), source, given)
 
 
 def _is_default(value: Any, default: Any) -> bool:
@@ -98,11 +98,11 @@ def _layout(table: Table, choices: Choices) -> Layout:
 
 
 def _layouts(load: Callable[[Options], list[Table]], given: SimpleNamespace) -> tuple[list[Table], list[Layout]]:
-    sheet, axes = (None if own is None else str(own) for own in (given.sheet, given.axes))
+    sheet, axes = (None if option is None else str(option) for option in (given.sheet, given.axes))
     found = load(Options(sheet, {"point": ".", "comma": ","}.get(given.decimal), given.dims, axes))
     choices = Choices(**{field.name: getattr(given, field.name) for field in fields(Choices)})
     sized = given.lengths is not None
-    layouts = [calibrated(own, _layout(own, choices), given.pixel, given.interval, sized=sized) for own in found]
+    layouts = [calibrated(table, _layout(table, choices), given.pixel, given.interval, sized=sized) for table in found]
     forms = [(layout.kind, layout.profiles[0].x.ndim, len(layout.positions)) for layout in layouts]
     if other := next((table for table, form in zip(found, forms, strict=True) if form != forms[0]), None):
         raise InputError(
@@ -121,7 +121,7 @@ def _read(load: Callable[[Options], list[Table]], given: SimpleNamespace) -> Obs
     place = _placed_individuals if layouts[0].kind in INDIVIDUALS else _placed_profiles
     data = place(gathered(found, layouts), layouts[0], lengths, given, where)
     names = tuple(column.name or default for column, default in zip(positions, "xy", strict=False))
-    warnings = [warning for own in (*found, *layouts) for warning in own.warnings]  # type: ignore[attr-defined]
+    warnings = [warning for origin in (*found, *layouts) for warning in origin.warnings]  # type: ignore[attr-defined]
     data = replace(
         data,
         profiles=tuple(_with_known(list(data.profiles), data.kind, given.kappa, given.sigma)),
@@ -191,7 +191,7 @@ def _description(data: Observations) -> list[str]:
         steady = sum(profile.time is None for profile in data.profiles)
         columns = len({profile.column for profile in data.profiles})
         each = f" of {columns} columns" * (
-            len({(own.series, own.column) for own in data.profiles}) > len(series) + steady
+            len({(profile.series, profile.column) for profile in data.profiles}) > len(series) + steady
         )
         notes.append(
             f"{count - steady} of them are snapshots in {len(series)} time series{each}, and {steady} are steady."

@@ -68,8 +68,10 @@ def read_times(texts: Sequence[str], where: str) -> Times | None:
     units = {unit for value, unit in durations if value or unit}
     if "" in units:
         return Times(np.array([value for value, _ in durations])) if units == {""} else None
-    unit = max(durations, key=lambda own: abs(own[0]) * HOURS_IN.get(own[1], 0))[1]
-    values = np.array([value * (HOURS_IN[own] / HOURS_IN[unit]) if own else 0.0 for value, own in durations])
+    unit = max(durations, key=lambda duration: abs(duration[0]) * HOURS_IN.get(duration[1], 0))[1]
+    values = np.array(
+        [value * (HOURS_IN[its_unit] / HOURS_IN[unit]) if its_unit else 0.0 for value, its_unit in durations]
+    )
     return Times(values, unit, day=all(re.fullmatch(_DIAL, text) for text in texts) and values.max() < DAY)
 
 
@@ -114,7 +116,7 @@ def _dial(text: str) -> float | None:
 
 def _dates(texts: list[str], where: str) -> Times | None:
     """In days, or in hours if the time of day differs. Only one order of day and month may make sense of all."""
-    readings = [own for order in ("dmy", "mdy") if (own := _hours(texts, order)) is not None]
+    readings = [in_order for order in ("dmy", "mdy") if (in_order := _hours(texts, order)) is not None]
     if not readings:
         return None
     dotted = "." in texts[0][:3]  # No country that writes points puts the month first.

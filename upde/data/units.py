@@ -11,12 +11,12 @@ from upde.errors import InputError
 
 def calibrated(table: Table, layout: Layout, pixel: float | None, interval: float | None, *, sized: bool) -> Layout:
     """Positions times `pixel`, and times times `interval`. An image's own pixel counts unless the domain is `sized`."""
-    if interval is not None and all(own.time is None and own.times is None for own in layout.profiles):
+    if interval is not None and all(profile.time is None and profile.times is None for profile in layout.profiles):
         raise InputError(f"data.interval is the time between frames, but {table.source} holds no time series.")
     stated = pixel is None and not sized and table.pixel is not None
     pixel, interval = table.pixel if stated else pixel, interval or table.interval
     if interval is not None:
-        profiles = [_clocked(own, interval) for own in layout.profiles]
+        profiles = [_clocked(profile, interval) for profile in layout.profiles]
         layout = replace(
             layout, profiles=profiles, time_name="t", notes=[*layout.notes, f"A frame lasts {interval:g}."]
         )
@@ -26,9 +26,9 @@ def calibrated(table: Table, layout: Layout, pixel: float | None, interval: floa
     if bare and sized:
         raise InputError(f"data.pixel and data.period both give the size of {table.source}. Leave out one of them.")
     unit = f" ({table.unit})" * stated
-    axes = [replace(own, name=name + unit) for own, name in zip(layout.positions, "xy", strict=False)]
+    axes = [replace(column, name=name + unit) for column, name in zip(layout.positions, "xy", strict=False)]
     note = f"A pixel measures {pixel:g}{unit}.{' data.pixel overrides that.' * stated}"
-    profiles = layout.profiles if bare else [_scaled(own, pixel) for own in layout.profiles]
+    profiles = layout.profiles if bare else [_scaled(profile, pixel) for profile in layout.profiles]
     return replace(
         layout, profiles=profiles, positions=axes, notes=[*layout.notes, note], pixel=pixel if bare else None
     )

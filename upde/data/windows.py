@@ -35,7 +35,7 @@ def place_individuals(
 ) -> Observations:
     """In the `window`, or a box of these `lengths`, or else their own extent. Only `lengths` wrap points around."""
     profiles, warnings = without_copies(profiles)
-    points = np.concatenate([own.points for own in profiles])
+    points = np.concatenate([profile.points for profile in profiles])
     low, size = _box(points, window, lengths, where)
     stated = window is not None or lengths is not None
     if not (lengths and boundary == "periodic"):
@@ -54,9 +54,9 @@ def place_individuals(
             "and between walls grid.boundary=walls."
         )
     placed = []
-    for own in profiles:
-        inside = (own.points - low) % size + low if boundary == "periodic" else own.points.clip(low, low + size)
-        placed.append(replace(own, x=inside.reshape(own.x.shape)))
+    for profile in profiles:
+        inside = (profile.points - low) % size + low if boundary == "periodic" else profile.points.clip(low, low + size)
+        placed.append(replace(profile, x=inside.reshape(profile.x.shape)))
     ends = ",".join(f"{end:.6g}" for pair in zip(low, low + size, strict=True) for end in pair)
     source = "" if stated else ", the points' own extent; data.window sets another"
     notes = (_census(placed, kind), f"The window is [{ends}]{source}. {_BOUNDARIES[boundary]}")
@@ -80,7 +80,7 @@ def _box(
         ends = _checked_window(window, dims)
         return ends[::2], ends[1::2] - ends[::2]
     if lengths is not None:
-        origins = [axis.natural_origin(*own) for own in zip(least.tolist(), most.tolist(), lengths, strict=True)]
+        origins = [axis.natural_origin(*extent) for extent in zip(least.tolist(), most.tolist(), lengths, strict=True)]
         return np.array(origins), np.array(lengths)
     if not (most > least).all():
         raise InputError(f"{where}: all individuals have the same coordinate, so they span no window.")
@@ -98,8 +98,8 @@ def _checked_window(window: Sequence[float], dims: int) -> np.ndarray:
 
 def _cross(profiles: Sequence[Profile], low: np.ndarray, size: np.ndarray) -> bool:
     """Whether any track leaves by one side and comes back by the other."""
-    steps = (Links.of(own).steps((own.points - low) % (size * (1 + ROUNDING))) for own in profiles)
-    return any((np.abs(own) > size / 2).any() for own in steps)
+    steps = (Links.of(profile).steps((profile.points - low) % (size * (1 + ROUNDING))) for profile in profiles)
+    return any((np.abs(of_profile) > size / 2).any() for of_profile in steps)
 
 
 def _outside(points: np.ndarray, low: np.ndarray, size: np.ndarray, slack: np.ndarray | float) -> np.ndarray:
@@ -107,31 +107,32 @@ def _outside(points: np.ndarray, low: np.ndarray, size: np.ndarray, slack: np.nd
 
 
 def _require_inside(profiles: Sequence[Profile], low: np.ndarray, size: np.ndarray, where: str) -> None:
-    for own in profiles:
-        steps = np.zeros(0) if own.tracks is None else Links.of(own).steps(own.points)
+    for profile in profiles:
+        steps = np.zeros(0) if profile.tracks is None else Links.of(profile).steps(profile.points)
         slack = np.minimum(STRAY_STEPS * np.median(np.abs(steps)), STRAY_SHARE * size) if len(steps) else 0
-        outside = _outside(own.points, low, size, slack)
+        outside = _outside(profile.points, low, size, slack)
         if outside.any():
-            assert own.rows is not None
-            first = np.flatnonzero(outside)[own.rows[outside].argmin()]
-            point = ", ".join(f"{value:.6g}" for value in own.points[first])
+            assert profile.rows is not None
+            first = np.flatnonzero(outside)[profile.rows[outside].argmin()]
+            point = ", ".join(f"{value:.6g}" for value in profile.points[first])
             spans = " by ".join(
-                f"{a:.6g} to {b:.6g}" for a, b in zip(own.points.min(0), own.points.max(0), strict=True)
+                f"{a:.6g} to {b:.6g}" for a, b in zip(profile.points.min(0), profile.points.max(0), strict=True)
             )
             raise InputError(
-                f"{where}, row {own.rows[first]}: the point ({point}) lies outside the window. "
-                f"Of {own.name!r}, {outside.sum():,} do; its points span {spans}. Correct data.window or data.period."
+                f"{where}, row {profile.rows[first]}: the point ({point}) lies outside the window. "
+                f"Of {profile.name!r}, {outside.sum():,} do; its points span {spans}. "
+                "Correct data.window or data.period."
             )
 
 
 def _census(profiles: Sequence[Profile], kind: str) -> str:
-    rows = sum(len(own.x) for own in profiles)
-    frames = sum(len(np.unique(own.frame_times)) for own in profiles)
+    rows = sum(len(profile.x) for profile in profiles)
+    frames = sum(len(np.unique(profile.frame_times)) for profile in profiles)
     unit = "frame" if kind == "tracks" else "snapshot"
     census = (
         f"{rows:,} positions in {frames:,} {unit}{'s' * (frames > 1)}, {round(rows / frames, 1):,g} in each on average."
     )
     if kind == "positions":
         return census
-    tracks = sum(Links.of(own).count for own in profiles)
+    tracks = sum(Links.of(profile).count for profile in profiles)
     return f"{census} They form {tracks:,} tracks" + (f" in {len(profiles):,} movies." if profiles[1:] else ".")

@@ -163,7 +163,7 @@ class Grid(ABC):
 
     def diffusion_with_drifts(self, f: Tensor, *drifts: tuple[Tensor, Tensor]) -> Tensor:
         """Δf + Σ ∇·(u ∇potential), for pairs (u, potential)."""
-        return sum((self.drift(*own) for own in drifts), self.laplacian(f))
+        return sum((self.drift(*drift) for drift in drifts), self.laplacian(f))
 
     def convolve(self, kernel: Tensor, f: Tensor) -> Tensor:
         """∫kernel(x − y) f(y) dy, for an even kernel tabulated on `offsets`."""

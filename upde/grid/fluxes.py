@@ -80,8 +80,10 @@ class _AtFaces:
         self._grid = grid
         self.laplacian_symbol = grid.inside(grid.laplacian_symbol)
         self._cosines = [_cosines(grid.arange(count)) for count in grid.shape]
-        self._inverses = [own.T for own in self._cosines]
-        self._divergences = [own.diff(dim=0) / -(h**2) for own, h in zip(self._cosines, grid.spacings, strict=True)]
+        self._inverses = [cosines.T for cosines in self._cosines]
+        self._divergences = [
+            cosines.diff(dim=0) / -(h**2) for cosines, h in zip(self._cosines, grid.spacings, strict=True)
+        ]
 
     def to_modes(self, f: Tensor) -> Tensor:
         return _along_axes(f, self._cosines)

@@ -115,7 +115,9 @@ def diagnose(model: Model, data: Observations, *, by_residual: bool = False) -> 
     if any(smoothed.outliers) or smoothed.blocks[0].noise.fitted_correlation() is not None:
         noise = math.inf  # Both escape the look at high differences.
     if not by_residual:
-        marked = (replace(own, outliers=places) for own, places in zip(data.profiles, smoothed.outliers, strict=True))
+        marked = (
+            replace(profile, outliers=places) for profile, places in zip(data.profiles, smoothed.outliers, strict=True)
+        )
         data = replace(data, profiles=tuple(marked))
     data = with_chosen_initial(model, data, smoothed)
     smoothed = with_first_snapshots(model, data, smoothed)

@@ -117,12 +117,12 @@ def as_given(data: Observations, grid: Grid) -> Tensor:
     from scipy.spatial import KDTree
 
     widths, whole = binned(data, grid.shape) if data.kind == "samples" else (data.bin_widths, data.profiles)
-    nodes, profiles = grid.nodes.reshape(-1, grid.dims).cpu().numpy(), [own.without_outliers() for own in whole]
+    nodes, profiles = grid.nodes.reshape(-1, grid.dims).cpu().numpy(), [profile.without_outliers() for profile in whole]
     if data.kind == "density" and grid.dims == 1:
         period = data.lengths[0] if data.boundary == "periodic" else None
-        values = [np.interp(nodes[:, 0], own.x, own.values, period=period) for own in profiles]
+        values = [np.interp(nodes[:, 0], profile.x, profile.values, period=period) for profile in profiles]
     else:
-        values = [own.values[KDTree(own.points).query(nodes)[1]] for own in profiles]
+        values = [profile.values[KDTree(profile.points).query(nodes)[1]] for profile in profiles]
     amounts = grid.tensor(np.stack(values)).unflatten(-1, grid.shape)
     if data.background and not isinstance(data.background, str):
         amounts = (amounts - data.background).clamp_min(0)

@@ -32,7 +32,7 @@ def with_chosen_initial(model: Model, data: Observations, smoothed: Smoothed) ->
         return data
     can_start = model.has("transport") and not model.unit_mass  # Spectral steps and logarithms need smooth states.
     true_to_life = data.background != "learn" and data.blur == 0
-    negative = data.kind == "density" and any(own.without_outliers().values.min() < 0 for own in data.profiles)
+    negative = data.kind == "density" and any(profile.without_outliers().values.min() < 0 for profile in data.profiles)
     if not (can_start and true_to_life) or negative:
         return replace(data, initial="learn")
     correlation, deviations = _persistence(smoothed)

@@ -27,11 +27,11 @@ class Journal:
 
     def stage(self, name: str, compute: Callable[["Journal"], Stored]) -> Stored:
         """The result that was kept under this name, or else that of `compute`, which gets the stage's own journal."""
-        own = replace(self, name=(*self.name, name))
+        inner = replace(self, name=(*self.name, name))
         if self.shelf is None:
-            return compute(own)
-        if (result := self.shelf.read(own.name)) is None:
-            self.shelf.keep(own.name, result := compute(own))
+            return compute(inner)
+        if (result := self.shelf.read(inner.name)) is None:
+            self.shelf.keep(inner.name, result := compute(inner))
         return result
 
 

@@ -143,10 +143,10 @@ class Objective:
         grid, shares = self.model.grid, []
         for unknown in self.layout.terms:
             term = self.model.terms[unknown.name]
-            own = term.evaluate(grid) if isinstance(term, Function) else term.tabulate(grid).log()
+            values = term.evaluate(grid) if isinstance(term, Function) else term.tabulate(grid).log()
             if unknown.name in self.layout.held:
-                own = own * self.layout.held[unknown.name].kappa / self.model.kernel(unknown.name).size(grid)
-            shares.append(own.repeat(unknown.size // own.numel()))  # The same under every condition.
+                values = values * self.layout.held[unknown.name].kappa / self.model.kernel(unknown.name).size(grid)
+            shares.append(values.repeat(unknown.size // values.numel()))  # The same under every condition.
         return torch.cat([*shares, self.nuisance_values])[None]
 
     def _check_for_collapse(self, levels: Tensor) -> None:

@@ -78,7 +78,7 @@ def smooth(data: Observations, model: Model) -> Smoothed:
     grid, own_link = model.grid, link_of(model)
     may_turn_negative = model.positive and not model.unit_mass and data.kind != "density"
     link = SoftLink(float(data.mean_amounts().mean())) if may_turn_negative else own_link
-    background = {name: own for name, own in known_optics(model, data).items() if name == "background"}
+    background = {name: size for name, size in known_optics(model, data).items() if name == "background"}
     whole = [block.through(background) for block in make_blocks(data, model, link)]
     whole = [replace(block, noise=block.noise.guess_level(block.y)) for block in whole]
     modes, spectra = _processes(model, max(block.y.shape[1] for block in whole) if data.timed else math.inf)
@@ -86,7 +86,7 @@ def smooth(data: Observations, model: Model) -> Smoothed:
     found = smoother.fitted()
     if whole[0].noise.may_be_correlated and data.dims == 1:
         found = smoother.under_any_correlation(found)
-    blocks, level, freedom = found.blocks, torch.cat([own.level for own in found.curves]), found.freedom
+    blocks, level, freedom = found.blocks, torch.cat([curves.level for curves in found.curves]), found.freedom
     signal = torch.cat([_signal(block, block.mean(level[block.profiles])) for block in blocks])
     repeats = [order for block in blocks for order in _repeats(block, grid, link, level, freedom)]
     totals = (link.amount(level).sum(-1) * grid.cell).cpu().numpy()
@@ -107,7 +107,7 @@ def smooth(data: Observations, model: Model) -> Smoothed:
 
 
 def _outlying_points(data: Observations, whole: list[Block], kept: list[Block]) -> list[tuple[int, ...]]:
-    left_out = [row for own, rest in zip(whole, kept, strict=True) for row in (own.present & ~rest.present).cpu()]
+    left_out = [row for block, rest in zip(whole, kept, strict=True) for row in (block.present & ~rest.present).cpu()]
     return [
         tuple(np.flatnonzero(row.numpy()[entries(profile, may_average=True)]).tolist()) if row.any() else ()
         for profile, row in zip(data.profiles, left_out, strict=True)
@@ -142,13 +142,18 @@ class _Smoother:
         curves = self._flat_curves(blocks)
         for done in range(ROUNDS):
             if done:
-                curves = [own.under_best_prior(block, self.spectra) for own, block in zip(curves, blocks, strict=True)]
+                curves = [
+                    of_block.under_best_prior(block, self.spectra)
+                    for of_block, block in zip(curves, blocks, strict=True)
+                ]
             curves, covariances = map(list, zip(*map(_Curves.fitted, curves, blocks), strict=True))
-            freedom = torch.cat([len(self.modes) - own.diagonal(dim1=1, dim2=2).sum(-1) for own in covariances])
+            freedom = torch.cat(
+                [len(self.modes) - covariance.diagonal(dim1=1, dim2=2).sum(-1) for covariance in covariances]
+            )
             moments = list(map(_Curves.moments, curves, blocks, covariances))
             blocks = [
-                outliers.without(whole, kept, outliers.outliers(whole, kept, *own, limit))
-                for whole, kept, own in zip(self.whole, blocks, moments, strict=True)
+                outliers.without(whole, kept, outliers.outliers(whole, kept, *moment, limit))
+                for whole, kept, moment in zip(self.whole, blocks, moments, strict=True)
             ]
             if correlation is not None:
                 blocks, correlation = self._correlated(blocks, curves, correlation)
@@ -180,8 +185,10 @@ class _Smoother:
         return int(np.argmax([int(block.present.sum()) for block in self.whole]))
 
     def _scatter(self, blocks: list[Block], curves: list["_Curves"]) -> Scatter:
-        own = curves[self._telling]
-        return Scatter.of(blocks[self._telling], own.level, own.modes, own.coefficients, known=self.data.known_noise)
+        telling = curves[self._telling]
+        return Scatter.of(
+            blocks[self._telling], telling.level, telling.modes, telling.coefficients, known=self.data.known_noise
+        )
 
     def _correlated(
         self, blocks: list[Block], curves: list["_Curves"], start: Correlation
@@ -194,7 +201,7 @@ class _Smoother:
     def _flat_curves(self, blocks: list[Block]) -> list["_Curves"]:
         """Raises `InputError` for a profile that has no mass."""
         curves = [_Curves.flat(block, self.link, self.modes, self.spectra[0]) for block in blocks]
-        for profile, base in zip(self.data.profiles, torch.cat([own.base for own in curves]), strict=True):
+        for profile, base in zip(self.data.profiles, torch.cat([of_block.base for of_block in curves]), strict=True):
             if not base.isfinite():
                 peak = profile.points[profile.values.argmax()]
                 raise InputError(
@@ -326,4 +333,7 @@ def _repeats(block: Block, grid: Grid, link: Link, level: Tensor, freedom: Tenso
     shapes = torch.stack(list(symmetric.values())).maximum(amount.amin(-1, keepdim=True))
     deviance = 2 * (block.loss(link.level(shapes)) - block.loss(level))
     allowed = deviance < grid.tensor(chdtri(freedom.cpu().numpy() + 1, SYMMETRY_LEVEL))
-    return [next((order for order, ok in zip(symmetric, own, strict=True) if ok), 1) for own in allowed.T.tolist()]
+    return [
+        next((order for order, ok in zip(symmetric, of_profile, strict=True) if ok), 1)
+        for of_profile in allowed.T.tolist()
+    ]

@@ -22,7 +22,7 @@ def find_trend(layout: Layout, totals: np.ndarray, errors: np.ndarray) -> str:
     if not (layout.model.unit_mass and layout.series):
         return ""
     ends = [[series.states.start, series.states.stop - 1] for series in layout.series]
-    logarithms, errors = (own.reshape(-1, layout.model.components)[ends] for own in (np.log(totals), errors))
+    logarithms, errors = (array.reshape(-1, layout.model.components)[ends] for array in (np.log(totals), errors))
     change, error = np.diff(logarithms, axis=1).ravel(), np.hypot.reduce(errors, axis=1).ravel()
     plain = np.abs(change) - _margin(len(change)) * error > math.log(1 + MASS_TOLERANCE)
     if not plain.any():

@@ -54,11 +54,11 @@ def _install(objective: Objective, weights: Tensor) -> None:
     """A model holds one value of a scalar, so of several conditions it gets their mean, and the first's function."""
     layout, values = objective.layout, objective.layout.by_weights.values(weights[None])[0]
     objective.nuisance_values = values[len(values) - len(objective.nuisance_values) :]
-    for unknown, own in zip(layout.terms, layout.by_weights.split(weights), strict=False):
+    for unknown, share in zip(layout.terms, layout.by_weights.split(weights), strict=False):
         term = objective.model.terms[unknown.name]
         if isinstance(unknown, LearnedFunction):
-            set_weights(term, own[unknown.places[0]])
+            set_weights(term, share[unknown.places[0]])
         elif isinstance(unknown, PositiveScalar) and isinstance(term, Scalar):
-            term.value = float(unknown.levels(own).mean())
+            term.value = float(unknown.levels(share).mean())
             if term.learned:
                 term.log_value.fill_(math.log(term.value))

@@ -82,7 +82,7 @@ class EvolvedStates:
 
     def tangents(self, values: Tensor, directions: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         model, tables = self.layout.model, self.layout.tables(values, self.firsts)
-        first, count = self._first_tangents(), sum(own.shape[1] for own in directions)
+        first, count = self._first_tangents(), sum(of_unknown.shape[1] for of_unknown in directions)
         stack = torch.cat([first[:1], first.new_zeros(count, *first.shape[1:]), first[1:]])
         changes = _aligned(self.layout.changes(values, directions, self.firsts), len(stack) - 1) if count else {}
         stack = self._march(stack[:, None].expand(-1, len(values), *first.shape[1:]), tables, changes)
@@ -93,12 +93,12 @@ class EvolvedStates:
 
     def _first_tangents(self) -> Tensor:
         """The first states, and then their changes with each coefficient: (1 + count, series, *state_shape)."""
-        own = self.coefficients
+        coefficients = self.coefficients
         first = self.first_states[None]
-        if not own.shape[1]:
+        if not coefficients.shape[1]:
             return first
-        units = torch.diag(torch.ones_like(own[0]))[:, None].expand(-1, *own.shape)
-        return torch.cat([first, linearize_batched(self._first_state, own)(units)])
+        units = torch.diag(torch.ones_like(coefficients[0]))[:, None].expand(-1, *coefficients.shape)
+        return torch.cat([first, linearize_batched(self._first_state, coefficients)(units)])
 
     def _positive(self, u: Tensor) -> Tensor:
         """The first states are exact, and must give their coefficients back."""
@@ -124,7 +124,7 @@ def _aligned(changes: Sequence[Tables], count: int) -> dict[str, Tensor]:
     """Each unknown's changes in its own rows among `count` tangents, and zero in the others."""
     aligned: dict[str, Tensor] = {}
     first = 0
-    for name, change in (pair for own in changes for pair in own.items()):
+    for name, change in (pair for of_unknown in changes for pair in of_unknown.items()):
         rows = change.new_zeros(count, *change.shape[1:])
         rows[first : first + len(change)] = change
         aligned[name] = aligned[name] + rows if name in aligned else rows

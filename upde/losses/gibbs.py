@@ -30,8 +30,8 @@ class GibbsResidual(FixedPointResidual):
 
     def gradient(self, values: Tensor) -> tuple[Tensor, Tensor]:
         exponent, nodes = self._exponent, self._exponent.shape[-1]
-        for own, matrix in zip(values.split(self.layout.sizes, dim=1), self._matrices, strict=True):
-            exponent = exponent + (own @ matrix).view(len(values), -1, nodes)
+        for share, matrix in zip(values.split(self.layout.sizes, dim=1), self._matrices, strict=True):
+            exponent = exponent + (share @ matrix).view(len(values), -1, nodes)
         image = exponent.softmax(-1)
         residual = image - self._shares
         loss = torch.linalg.vector_norm(residual, dim=(1, 2)).square_()

@@ -126,14 +126,14 @@ class Likelihood(DataTerm):
         """With multiple shooting from all these states, or for None without."""
         restarts = [None if states is None else states[b.states].unflatten(0, (-1, b.firsts.step)) for b in self.timed]
         return self.with_shots(
-            [replace(shot, restarts=own) for shot, own in zip(self.shots.values(), restarts, strict=True)]
+            [replace(shot, restarts=of_block) for shot, of_block in zip(self.shots.values(), restarts, strict=True)]
         )
 
     def calibrated(self, values: Tensor) -> "Likelihood":
         """With the time steps that these values (1, n) need."""
         needed = [self.evolution(block).needed_stepping(values, _tolerance(block)) for block in self.timed]
         return self.with_shots(
-            [replace(shot, stepping=own) for shot, own in zip(self.shots.values(), needed, strict=True)]
+            [replace(shot, stepping=stepping) for shot, stepping in zip(self.shots.values(), needed, strict=True)]
         )
 
     def evolution(self, block: Block) -> EvolvedStates:
@@ -174,7 +174,7 @@ class Likelihood(DataTerm):
     def _block_levels(self, block: Block, values: Tensor) -> Tensor:
         forward, optics = self.forward(block), self.layout.optics
         batches = (values[members] for members in self.batches(block, len(values)))
-        return torch.cat([self.placed(block.through(optics(own)), forward.levels(own))[0] for own in batches])
+        return torch.cat([self.placed(block.through(optics(batch)), forward.levels(batch))[0] for batch in batches])
 
     def levels(self, values: Tensor) -> Tensor:
         """The predictions: each state's fitted level, (batch, states, size)."""
@@ -203,7 +203,7 @@ class Likelihood(DataTerm):
         ratios = [torch.where(block.is_first, 1, self.anchor.new_tensor(weight / self.weight)) for block in self.blocks]
         pairs = zip(self.blocks, ratios, strict=True)
         return replace(
-            self, blocks=[b.with_precision(b.noise.precision * own[:, None]) for b, own in pairs], weight=weight
+            self, blocks=[b.with_precision(b.noise.precision * ratio[:, None]) for b, ratio in pairs], weight=weight
         )
 
     def with_fitted_noise(self, values: Tensor, freedom: float, *, known: bool) -> "Likelihood":
@@ -238,9 +238,10 @@ class Likelihood(DataTerm):
         total = Normal.zeros(values, directions)
         for block in self.blocks:
             for members in self.batches(block, len(values)):
-                own = self.linearized(block, values[members], [own[members] for own in directions])
+                linearized = self.linearized(block, values[members], [of_unknown[members] for of_unknown in directions])
                 total.accumulate(
-                    _normal_of(own) if block.series is None else self.of_series(self.starts(block, own)), members
+                    _normal_of(linearized) if block.series is None else self.of_series(self.starts(block, linearized)),
+                    members,
                 )
         return total
 
@@ -248,7 +249,7 @@ class Likelihood(DataTerm):
         """At the values (1, n)."""
         starts = [(block, self.starts(block, self.linearized(block, values, directions))) for block in self.timed]
         steady = replace(self, blocks=[block for block in self.blocks if block.series is None])
-        parts = [steady.normal(values, directions), *(self.of_series(own) for _, own in starts)]
+        parts = [steady.normal(values, directions), *(self.of_series(of_block) for _, of_block in starts)]
         of_series = sum(float(block_starts.data.loss.sum()) for _, block_starts in starts)
         gross = bool(starts) and self._mean_square(of_series / self.weight) > GROSS_MISFIT
         return Expansion(self.layout, Normal.total(parts), starts, FUTILE_GAIN * of_series if gross else 0.0)
@@ -273,7 +274,7 @@ class Likelihood(DataTerm):
             if block.series is None:
                 for group in np.unique(groups[block.states]):
                     states = np.flatnonzero(groups[block.states] == group)
-                    totals[group].accumulate(_normal_of(Linearized(*(own[:, states] for own in linearized))))
+                    totals[group].accumulate(_normal_of(Linearized(*(part[:, states] for part in linearized))))
                 continue
             starts = self.starts(block, linearized)
             occam += starts.occam
@@ -287,7 +288,7 @@ class Likelihood(DataTerm):
 
     def of_series(self, starts: Starts, which: np.ndarray | slice = slice(None)) -> Normal:
         """The normal equations of some of a block's series together."""
-        return Normal(*(own[:, which].sum(1) for own in starts.normal))
+        return Normal(*(part[:, which].sum(1) for part in starts.normal))
 
     def linearized(self, block: Block, values: Tensor, directions: Sequence[Tensor]) -> Linearized:
         """Along the directions, and then along the coefficients of each series' own first state."""
@@ -306,7 +307,7 @@ class Likelihood(DataTerm):
         columns = torch.cat([nuisances.directions(level.nan_to_num()), moves.movedim(0, -1)], dim=-1)
         changes = layout.optics_changes(values, directions)
         loss, residual, jacobian = block.through(layout.optics(values)).linearized(level, columns, changes)
-        felt = nuisances.count + sum(own.shape[1] for own in layout.felt(directions))
+        felt = nuisances.count + sum(of_unknown.shape[1] for of_unknown in layout.felt(directions))
         by_nuisances, by_terms, by_firsts, by_optics = jacobian.tensor_split(
             [nuisances.count, felt, columns.shape[-1]], dim=-1
         )

@@ -66,7 +66,7 @@ class LinearSystem:
             if (system.singular * (system.directions @ step)).norm() < 1e-9 + 1e-3 * system.misfit:
                 break
             pairs = zip(layout.terms, chart.split(step), strict=True)
-            strides = [float(own.abs().max()) for unknown, own in pairs if not isinstance(unknown, LearnedFunction)]
+            strides = [float(share.abs().max()) for unknown, share in pairs if not isinstance(unknown, LearnedFunction)]
             system = cls.around(residual, chart, system.centre + step / max([1, *strides]))  # No scalar leaps past e.
         return system
 
@@ -93,5 +93,5 @@ class LinearSystem:
         """The same with a weight on each row. It has the same zeros, and is as blind to what the data do not see."""
         origin, bases = self.chart.jacobian(torch.zeros_like(self.centre)[None])
         shares = self.chart.split((weights * self.singular)[:, None] * self.directions)
-        matrix = torch.cat([own @ basis[0] for own, basis in zip(shares, bases, strict=True)], dim=1).T.contiguous()
+        matrix = torch.cat([share @ basis[0] for share, basis in zip(shares, bases, strict=True)], dim=1).T.contiguous()
         return Quadratic(matrix, weights * self.target + origin[0] @ matrix)

@@ -28,18 +28,21 @@ class _Run(NamedTuple):
         return 0 if self.moves is None else self.moves.numel()
 
     def is_of(self, evolution: EvolvedStates, values: Tensor) -> bool:
-        own = self.evolution
-        if (own.times, own.stepping) != (evolution.times, evolution.stepping) or own.restarts is not evolution.restarts:
+        kept = self.evolution
+        if (kept.times, kept.stepping) != (
+            evolution.times,
+            evolution.stepping,
+        ) or kept.restarts is not evolution.restarts:
             return False
         if not torch.equal(self.values, values):
             return False
-        return bool((own.first_states - evolution.first_states).abs().max() <= SAME * own.first_states.abs().max())
+        return bool((kept.first_states - evolution.first_states).abs().max() <= SAME * kept.first_states.abs().max())
 
     def moves_along(self, directions: Sequence[Tensor]) -> Tensor | None:
         if self.moves is None:
             return None
         if not directions:  # Those of the first states come last.
-            return self.moves[sum(own.shape[1] for own in self.directions) :]
+            return self.moves[sum(of_unknown.shape[1] for of_unknown in self.directions) :]
         same = len(directions) == len(self.directions) and all(map(torch.equal, directions, self.directions))
         return self.moves if same else None
 
@@ -59,7 +62,7 @@ class Memory:
 
     def recall(self, evolution: EvolvedStates, values: Tensor) -> _Run | None:
         """The run of these series under these values, if it is here."""
-        runs = (own.get(evolution.firsts.start) for own in (self.with_tangents, self.without))
+        runs = (store.get(evolution.firsts.start) for store in (self.with_tangents, self.without))
         return next((run for run in runs if run is not None and run.is_of(evolution, values)), None)
 
     def keep(self, run: _Run) -> _Run:
@@ -69,7 +72,7 @@ class Memory:
             self.without[key] = run
             return run
         self.with_tangents.pop(key, None)
-        if sum(own.size for own in (run, *self.with_tangents.values())) <= MOST_NUMBERS:
+        if sum(kept.size for kept in (run, *self.with_tangents.values())) <= MOST_NUMBERS:
             self.with_tangents[key] = run
         return run
 

@@ -46,11 +46,16 @@ class Misfit:
         """Where the anchor is the fit, with the values (1, n)."""
         blocks = [replace(b, noise=b.noise.at_least(b.y, FLOOR)) for b in likelihood.seen(values[0])]
         means = [block.mean(likelihood.anchor[block.states]) for block in blocks]
-        residuals = [own for b, mean in zip(blocks, means, strict=True) for own in b.noise.standardised(b.y, mean)]
+        residuals = [
+            of_profile for b, mean in zip(blocks, means, strict=True) for of_profile in b.noise.standardised(b.y, mean)
+        ]
         given = torch.cat([likelihood.given(block) for block in blocks]).tolist()
-        waves = [dct(own, norm="ortho")[: 0 if skip else None] for own, skip in zip(residuals, given, strict=True)]
-        sizes = np.array([[min(window, len(own)) for window in (*WINDOWS, len(own))] for own in waves])
-        squares = np.array([np.cumsum(np.r_[0, own] ** 2)[size] for own, size in zip(waves, sizes, strict=True)])
+        waves = [
+            dct(of_profile, norm="ortho")[: 0 if skip else None]
+            for of_profile, skip in zip(residuals, given, strict=True)
+        ]
+        sizes = np.array([[min(window, len(wave)) for window in (*WINDOWS, len(wave))] for wave in waves])
+        squares = np.array([np.cumsum(np.r_[0, wave] ** 2)[size] for wave, size in zip(waves, sizes, strict=True)])
         return cls(waves, sizes, squares, _signals(blocks, means, likelihood.anchor))
 
     @property

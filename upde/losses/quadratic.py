@@ -25,8 +25,8 @@ class Quadratic(DataTerm):
         return residual.square().sum(-1) / 2 + self.offset, residual @ self.matrix.T
 
     def normal(self, values: Tensor, directions: Sequence[Tensor]) -> Normal:
-        rows = self.matrix.split([own.shape[-1] for own in directions])
-        blocks = [own @ matrix for own, matrix in zip(directions, rows, strict=True)]
+        rows = self.matrix.split([of_unknown.shape[-1] for of_unknown in directions])
+        blocks = [of_unknown @ matrix for of_unknown, matrix in zip(directions, rows, strict=True)]
         normal = Normal.of(values @ self.matrix - self.target, torch.cat(blocks, dim=1) if blocks[1:] else blocks[0])
         normal.loss.add_(self.offset)
         return normal
@@ -44,8 +44,8 @@ class Leftover(DataTerm):
     basis: Tensor
     weight: float
 
-    def _residual(self, own: Tensor) -> Tensor:
-        return self.weight * (own - own @ self.basis.T @ self.basis)
+    def _residual(self, share: Tensor) -> Tensor:
+        return self.weight * (share - share @ self.basis.T @ self.basis)
 
     def _own(self, values: Tensor) -> Tensor:
         return values.split(list(self.sizes), dim=1)[self.place]
@@ -54,8 +54,8 @@ class Leftover(DataTerm):
         return self._residual(self._own(values)).square().sum(-1) / 2
 
     def normal(self, values: Tensor, directions: Sequence[Tensor]) -> Normal:
-        total, own = Normal.zeros(values, directions), directions[self.place]
+        total, of_unknown = Normal.zeros(values, directions), directions[self.place]
         first = sum(earlier.shape[1] for earlier in directions[: self.place])
-        rows = torch.arange(first, first + own.shape[1], device=values.device)
-        total.accumulate(Normal.of(self._residual(self._own(values)), self._residual(own)), rows=rows)
+        rows = torch.arange(first, first + of_unknown.shape[1], device=values.device)
+        total.accumulate(Normal.of(self._residual(self._own(values)), self._residual(of_unknown)), rows=rows)
         return total

@@ -51,7 +51,9 @@ class Residual(DataTerm):
     def linearized(self, values: Tensor, directions: Sequence[Tensor], states: slice) -> tuple[Tensor, Tensor]:
         """r (batch, m) for a block of states, and its derivatives (batch, p, m) along the directions."""
         u, tables = self.u[None, states], self.layout.tables(values, states)
-        rows = [self.sensitivity(u, tables, own).flatten(2) for own in self.layout.changes(values, directions, states)]
+        rows = [
+            self.sensitivity(u, tables, change).flatten(2) for change in self.layout.changes(values, directions, states)
+        ]
         return self._vector(tables, states), torch.cat(rows).transpose(0, 1) * self.weight
 
     def value(self, values: Tensor) -> Tensor:
@@ -65,7 +67,9 @@ class Residual(DataTerm):
         for first in range(0, len(values), size):
             members = slice(first, first + size)
             for states in self.blocks(count * size):
-                linearized = self.linearized(values[members], [own[members] for own in directions], states)
+                linearized = self.linearized(
+                    values[members], [of_unknown[members] for of_unknown in directions], states
+                )
                 total.accumulate(Normal.of(*linearized), members)
         return total
 

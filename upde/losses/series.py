@@ -22,7 +22,7 @@ def settled(likelihood: Likelihood, values: Tensor) -> Likelihood:
     fitted = replace(likelihood, anchor=likelihood.levels(values)[0])
     for _ in range(SETTLING_STEPS if likelihood.timed and likelihood.layout.first.learned else 0):
         starts = starts_alone(fitted, values)
-        if not sum(float(own.promise.sum()) for _, own in starts) > SETTLED * len(likelihood.layout.series):
+        if not sum(float(of_block.promise.sum()) for _, of_block in starts) > SETTLED * len(likelihood.layout.series):
             break
         moved = Expansion(fitted.layout, Normal.zeros(values, []), starts).moved(fitted.anchor, values.new_zeros(0))
         trial = replace(fitted, anchor=replace(fitted, anchor=moved).levels(values)[0])
@@ -50,7 +50,9 @@ def tempered(likelihood: Likelihood, values: Tensor, directions: Sequence[Tensor
     if not likelihood.timed:
         return likelihood
     variances = np.sum([_score_variances(likelihood, block, values, directions) for block in likelihood.timed], axis=0)
-    by_term = np.add.reduceat(variances, np.cumsum([0, *(own.shape[1] for own in directions[:-1])]), axis=1)
+    by_term = np.add.reduceat(
+        variances, np.cumsum([0, *(of_unknown.shape[1] for of_unknown in directions[:-1])]), axis=1
+    )
     effects = np.nan_to_num(by_term[0] / by_term[1].clip(min=1e-300))[: len(likelihood.layout.terms)]
     return likelihood.weighted(min(1.0, likelihood.weight / max(float(effects.max()), 1e-300)))
 
@@ -76,16 +78,18 @@ def later_curvature(likelihood: Likelihood, values: Tensor, directions: Sequence
         level, moves = replace(evolution, times=(*evolution.times, time)).tangents(values, felt)
         views = []
         for kept in (slice(0, count), slice(1, None)):  # In the second, the new snapshot takes the last one's place.
-            own, moved = (v.unflatten(-2, (-1, count + 1))[..., kept, :].flatten(-3, -2) for v in (level, moves))
-            own = nuisances.placed(own, nuisances.matching(own, likelihood.anchor[block.states]))
+            window, moved = (v.unflatten(-2, (-1, count + 1))[..., kept, :].flatten(-3, -2) for v in (level, moves))
+            window = nuisances.placed(window, nuisances.matching(window, likelihood.anchor[block.states]))
             views.append(
-                [v.unflatten(1, (-1, count)) for v in likelihood.profiled(block, values, directions, own, moved)]
+                [v.unflatten(1, (-1, count)) for v in likelihood.profiled(block, values, directions, window, moved)]
             )
         longer = Linearized(
             *(torch.cat([old, new[:, :, -1:]], dim=2).flatten(1, 2) for old, new in zip(*views, strict=True))
         )
         observed = Linearized(*(old.flatten(1, 2) for old in views[0]))
-        after, before = (likelihood.of_series(likelihood.starts(block, own)).matrix[0] for own in (longer, observed))
+        after, before = (
+            likelihood.of_series(likelihood.starts(block, snapshots)).matrix[0] for snapshots in (longer, observed)
+        )
         total = total + after - before
     return total
 
@@ -99,14 +103,14 @@ def drawn_ends(
     patterns magnify its error of second order.
     """
     ends, felt = [], likelihood.layout.felt(directions)
-    of_terms = changes[:, None, : sum(own.shape[1] for own in felt)]
+    of_terms = changes[:, None, : sum(of_unknown.shape[1] for of_unknown in felt)]
     for block in likelihood.timed:
         level, moves = likelihood.forward(block).tangents(values, felt)
         nuisances, count = likelihood.nuisances(block), block.firsts.step
         placed = nuisances.placed(level, nuisances.matching(level, likelihood.anchor[block.states]))
         starts = likelihood.starts(block, likelihood.profiled(block, values, directions, placed, moves))
-        own = starts.step(changes) + starts.scatter(len(changes), generator)
-        steps = torch.cat([of_terms.expand(-1, own.shape[1], -1), own], dim=-1)
+        of_firsts = starts.step(changes) + starts.scatter(len(changes), generator)
+        steps = torch.cat([of_terms.expand(-1, of_firsts.shape[1], -1), of_firsts], dim=-1)
         level, moves = (v.unflatten(-2, (-1, count))[..., [0, -1], :] for v in (level[0], moves[:, 0]))
         ends.append(level.transpose(0, 1) + torch.einsum("ksp,psen->kesn", steps, moves))
     return torch.cat(ends, dim=2)

@@ -25,7 +25,7 @@ class Starts:
     @classmethod
     def of(cls, states: Linearized, coefficients: Tensor, widths: Tensor) -> "Starts":
         """From the states (batch, series × times, …)."""
-        loss, residual, jacobian = (own.unflatten(1, (len(widths), -1)) for own in states)
+        loss, residual, jacobian = (part.unflatten(1, (len(widths), -1)) for part in states)
         normal = Normal.of(residual.flatten(2), jacobian.flatten(2, 3).mT)
         return cls(normal._replace(loss=loss.sum(-1)), coefficients, widths)
 

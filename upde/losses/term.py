@@ -26,7 +26,7 @@ class Normal(NamedTuple):
     @classmethod
     def zeros(cls, values: Tensor, directions: Sequence[Tensor]) -> "Normal":
         """To `accumulate` into."""
-        batch, count = len(values), sum(own.shape[1] for own in directions)
+        batch, count = len(values), sum(of_unknown.shape[1] for of_unknown in directions)
         return cls(values.new_zeros(batch), values.new_zeros(batch, count), values.new_zeros(batch, count, count))
 
     @staticmethod

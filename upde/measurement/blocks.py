@@ -119,7 +119,7 @@ class Block:
         jacobian = derivative(directions.reshape(*directions.shape[:-3], -1, nodes, directions.shape[-1]), score.weight)
         if changes:
             by_optics = [self.operator.sensitivity(by_profile, *change) for change in changes.items()]
-            jacobian = torch.cat([jacobian, *(own * score.weight[..., None] for own in by_optics)], dim=-1)
+            jacobian = torch.cat([jacobian, *(columns * score.weight[..., None] for columns in by_optics)], dim=-1)
         jacobian = self.noise.decorrelated(jacobian)
         rows, count = (*level.shape[:-1], -1), jacobian.shape[-1]
         return Linearized(score.loss.sum(-1), score.residual.reshape(rows), jacobian.reshape(*rows, count))
@@ -145,10 +145,12 @@ def make_blocks(data: Observations, model: Model, link: Link) -> list[Block]:
     if data.kind == "samples":
         widths, profiles = binned(data, [count * (2 if grid.dims == 1 else 1) for count in grid.shape])
     measured = data.kind == "density"
-    steps = rounding_steps([own.values for own in profiles]) if measured else np.zeros(len(profiles))
+    steps = rounding_steps([profile.values for profile in profiles]) if measured else np.zeros(len(profiles))
     clipped = measured and _were_clipped(profiles)
-    tables = [_table(own, step, clipped, may_average=measured) for own, step in zip(profiles, steps, strict=True)]
-    steps = steps * [len(own.x) == table.shape[1] for own, table in zip(profiles, tables, strict=True)]
+    tables = [
+        _table(profile, step, clipped, may_average=measured) for profile, step in zip(profiles, steps, strict=True)
+    ]
+    steps = steps * [len(profile.x) == table.shape[1] for profile, table in zip(profiles, tables, strict=True)]
     costs = [max(table.shape[1] * math.prod(points_per_bin(grid, widths, order)), grid.size) for table in tables]
     blocks = []
     for states, series in _spans(data, np.reshape(costs, (-1, species)).max(1) * species, species):
@@ -172,7 +174,7 @@ def _were_clipped(profiles: Sequence[Profile]) -> bool:
 def _spans(data: Observations, costs: np.ndarray, species: int) -> Iterator[tuple[slice, range | None]]:
     """Each block's states, and the indices of its series if it has any. `costs` are the states' numbers of points."""
     series = find_series(data, species)
-    starts, first = {own.states.start: index for index, own in enumerate(series)}, 0
+    starts, first = {one.states.start: index for index, one in enumerate(series)}, 0
     while first < len(costs):
         if first in starts:
             together = _together(series, starts[first], costs)
@@ -188,9 +190,9 @@ def _spans(data: Observations, costs: np.ndarray, species: int) -> Iterator[tupl
 def _together(series: Sequence[Series], first: int, costs: np.ndarray) -> range:
     """The series from the `first` on that follow each other at the same times, as far as one block holds them."""
     stop = first + 1
-    for before, own in pairwise(series[first:]):
-        states = costs[series[first].states.start : own.states.stop]
-        if (own.times, own.states.start) != (before.times, before.states.stop) or states.max() * len(
+    for before, following in pairwise(series[first:]):
+        states = costs[series[first].states.start : following.states.stop]
+        if (following.times, following.states.start) != (before.times, before.states.stop) or states.max() * len(
             states
         ) > BLOCK_POINTS:
             break
@@ -217,9 +219,9 @@ def _table(profile: Profile, step: float, clipped: bool, *, may_average: bool) -
     precision = np.ones_like(y) if profile.sigma is None else profile.sigma**-2.0
     if entry.max() + 1 < len(x):
         total = np.bincount(entry, precision)
-        y, x = (np.bincount(entry, precision * own) / total for own in (y, x[:, 0]))
+        y, x = (np.bincount(entry, precision * array) / total for array in (y, x[:, 0]))
         return np.stack([y, total, np.zeros_like(total), x])
-    y, precision, x = (own[entry.argsort()] for own in (y, precision, x))
+    y, precision, x = (array[entry.argsort()] for array in (y, precision, x))
     censored = (clipped and not profile.is_zero) & (y == 0)
     return np.stack([y + censored * step / 2, precision * (plateau_weights(y) if step else 1), censored, *x.T])
 

@@ -25,8 +25,8 @@ def score_variances(residuals: np.ndarray, jacobian: np.ndarray) -> tuple[np.nda
     for octave in _octaves(residuals.shape[3]):
         samples = np.moveaxis(waves[:, :, :, octave], 1, 0).reshape(residuals.shape[1], -1)
         covariance = samples @ samples.T / samples.shape[1]
-        own = slopes[:, :, :, octave]
-        measured += np.einsum("sacnp,ab,sbcnp->p", own, covariance, own, optimize=True)
+        in_octave = slopes[:, :, :, octave]
+        measured += np.einsum("sacnp,ab,sbcnp->p", in_octave, covariance, in_octave, optimize=True)
     return measured, np.square(jacobian).sum((0, 1, 2, 3))
 
 

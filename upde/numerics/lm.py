@@ -46,7 +46,7 @@ def levenberg_marquardt(
         diagonal = damped.diagonal(dim1=-2, dim2=-1)
         diagonal += (factor * diagonal.mean(-1)).clamp_min(1e-300)[:, None]
         trial = x + newton_step(damped, gradient, ceilings(x))
-        trial_loss, trial_gradient, trial_matrix = normal(trial, *(own[members] for own in constants))
+        trial_loss, trial_gradient, trial_matrix = normal(trial, *(constant[members] for constant in constants))
         better = trial_loss < loss
         x, loss = torch.where(better[:, None], trial, x), torch.where(better, trial_loss, loss)
         gradient = torch.where(better[:, None], trial_gradient, gradient)

@@ -91,22 +91,22 @@ class Parametrisation:
 
     def around(self, origin: Tensor) -> "Parametrisation":
         """The same, with the coordinates counted from `origin`."""
-        return Parametrisation([Shifted(chart, own) for chart, own in self._pairs(origin)], self.counts, self.sizes)
+        return Parametrisation([Shifted(chart, share) for chart, share in self._pairs(origin)], self.counts, self.sizes)
 
     def values(self, coordinates: Tensor) -> Tensor:
         """The values (batch, n)."""
-        return torch.cat([chart.values(own) for chart, own in self._pairs(coordinates)], dim=1)
+        return torch.cat([chart.values(share) for chart, share in self._pairs(coordinates)], dim=1)
 
     def jacobian(self, coordinates: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The values, and each unknown's *directions*: the derivatives (batch, p, n) of its values."""
-        values, directions = zip(*(chart.jacobian(own) for chart, own in self._pairs(coordinates)), strict=True)
+        values, directions = zip(*(chart.jacobian(share) for chart, share in self._pairs(coordinates)), strict=True)
         return torch.cat(values, dim=1), list(directions)
 
     def pullback(self, coordinates: Tensor) -> tuple[Tensor, Pullback]:
         """The values, and the map from a gradient by the values to one by the coordinates."""
         if len(self.charts) == 1:  # Adam calls this a million times.
             return self.charts[0].pullback(coordinates)
-        values, pullbacks = zip(*(chart.pullback(own) for chart, own in self._pairs(coordinates)), strict=True)
+        values, pullbacks = zip(*(chart.pullback(share) for chart, share in self._pairs(coordinates)), strict=True)
 
         def apply(gradient: Tensor) -> Tensor:
             shares = gradient.split(list(self.sizes), dim=1)

@@ -23,7 +23,7 @@ def known_potentials(model: Model, data: Observations) -> dict[str, Tensor]:
         )
     if len(given) < len(data):
         raise InputError("Only some profiles have a potential. Where there is none, give 0.")
-    tables = torch.stack([potential_on(model.grid, own, data) for own in given])
+    tables = torch.stack([potential_on(model.grid, potential, data) for potential in given])
     tables = (tables - tables.mean(model.grid.axes, keepdim=True)).unflatten(0, (-1, model.components))
     if not torch.allclose(tables, tables[:, :1]):
         raise InputError("The species of one state must lie in the same data.potential.")

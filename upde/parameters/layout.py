@@ -117,7 +117,7 @@ class Layout:
             return self._data.moving and not (term.stated or given)
         if name in self.carried:  # A kernel for each condition has a size for each.
             kernels = [self.model.terms[kernel] for kernel, scalar in self.model.amplitudes.items() if scalar == name]
-            return term.per_condition and not all(isinstance(own, Function) and own.varies for own in kernels)
+            return term.per_condition and not all(isinstance(kernel, Function) and kernel.varies for kernel in kernels)
         return term.learned and not given
 
     def _factors(self, name: str, term: Scalar, masses: np.ndarray | None) -> Tensor:
@@ -156,9 +156,10 @@ class Layout:
     def _typical_rate(self) -> float:
         """As steps show it, or so that the slowest mode decays by about 1/e in the course of a series."""
         if self._data.kind == "tracks":
-            links = [Links.of(own) for own in self._leaders]
+            links = [Links.of(movie) for movie in self._leaders]
             rates = [
-                own.steps(movie.points) ** 2 / own.interval for own, movie in zip(links, self._leaders, strict=True)
+                linked.steps(movie.points) ** 2 / linked.interval
+                for linked, movie in zip(links, self._leaders, strict=True)
             ]
             return float(np.quantile(np.concatenate(rates), TYPICAL_STEP)) or 1.0
         duration = float(np.mean([series.times[-1] - series.times[0] for series in self.series]))
@@ -219,7 +220,9 @@ class Layout:
 
     def unrestricted(self) -> Parametrisation:
         """Like `by_coefficients`, with every family set free to take any form."""
-        return self._by_coefficients([own.freed() if isinstance(own, Family) else own for own in self.unknowns])
+        return self._by_coefficients(
+            [unknown.freed() if isinstance(unknown, Family) else unknown for unknown in self.unknowns]
+        )
 
     def _by_coefficients(self, unknowns: Sequence[Unknown]) -> Parametrisation:
         counts = [unknown.coefficient_count for unknown in unknowns]
@@ -228,7 +231,7 @@ class Layout:
     def coefficients(self, weights: Tensor) -> Tensor:
         """The coefficients (batch, k) that describe what these weights do."""
         pairs = zip(self.unknowns, self.by_weights.split(weights), strict=True)
-        return torch.cat([self.held.get(unknown.name, unknown).coefficients(own) for unknown, own in pairs], dim=1)
+        return torch.cat([self.held.get(unknown.name, unknown).coefficients(share) for unknown, share in pairs], dim=1)
 
     def resized(self, weights: Tensor) -> Tensor:
         """Weights (batch, p) with the same values, at which each held family has its known strength as written."""
@@ -276,7 +279,7 @@ class Layout:
 
     def split(self, values: Tensor) -> dict[str, Tensor]:
         """Each unknown's values."""
-        return {u.name: own for u, own in zip(self.unknowns, values.split(self.sizes, dim=-1), strict=True)}
+        return {u.name: share for u, share in zip(self.unknowns, values.split(self.sizes, dim=-1), strict=True)}
 
     def tables(self, values: Tensor, states: slice = slice(None)) -> dict[str, Tensor]:
         """The model's tables for values (batch, n) and some states, with the leading dimensions (batch, state).
@@ -286,7 +289,7 @@ class Layout:
         shares = self.split(values)
         scalars = {name: factors[None, states] for name, factors in self.factors.items()}
         tables = self._known | scalars | {term.name: term.table(shares[term.name], states) for term in self.terms}
-        tables |= {name: tables[name] + own[None, states] for name, own in self.potentials.items()}
+        tables |= {name: tables[name] + potential[None, states] for name, potential in self.potentials.items()}
         for effect in self.effects:
             tables[effect.target] = effect.altered(tables[effect.target], shares[effect.name], states)
         return tables
@@ -297,26 +300,26 @@ class Layout:
 
     def changes(self, values: Tensor, directions: Sequence[Tensor], states: slice) -> list[dict[str, Tensor]]:
         """How the tables change along the `felt` unknowns' `directions` (batch, p, n), as (p, batch, state, …)."""
-        shares, directions = self.split(values), [own.transpose(0, 1) for own in directions]
+        shares, directions = self.split(values), [of_unknown.transpose(0, 1) for of_unknown in directions]
         pairs = zip(self.terms, directions[: len(self.terms)], strict=True)
-        changes = [{term.name: term.table_changes(shares[term.name], own, states)} for term, own in pairs]
+        changes = [{term.name: term.table_changes(shares[term.name], along, states)} for term, along in pairs]
         tables = self.tables(values, states) if self.effects else {}
-        for effect, own in zip(self.effects, directions[len(self.terms) :], strict=False):
+        for effect, along in zip(self.effects, directions[len(self.terms) :], strict=False):
             for change in changes[: len(self.terms)]:
                 if effect.target in change:
                     change[effect.target] = effect.passed_on(change[effect.target], shares[effect.name], states)
-            changes.append({effect.target: effect.table_changes(tables[effect.target], own, states)})
+            changes.append({effect.target: effect.table_changes(tables[effect.target], along, states)})
         return changes
 
     def optics(self, values: Tensor) -> dict[str, Tensor]:
         """The instrument's settings for values (..., n): those that the data state, and those that are learned."""
         shares = self.split(values)
-        return self._known_optics | {own.setting: own.measure(shares[own.name]) for own in self.optical}
+        return self._known_optics | {unknown.setting: unknown.measure(shares[unknown.name]) for unknown in self.optical}
 
     def optics_changes(self, values: Tensor, directions: Sequence[Tensor]) -> dict[str, Tensor]:
         """How each learned setting changes along its own among all `directions`, as (batch, size, p)."""
         shares, pairs = self.split(values), zip(self.optical, directions[len(self.felt(directions)) :], strict=False)
-        return {own.setting: own.slope(shares[own.name])[..., None] * along.mT for own, along in pairs}
+        return {unknown.setting: unknown.slope(shares[unknown.name])[..., None] * along.mT for unknown, along in pairs}
 
 
 def generator_of(seed: int, member: int) -> torch.Generator:

@@ -92,7 +92,7 @@ def known_optics(model: Model, data: Observations) -> dict[str, Tensor]:
     """What the data state."""
     stated = {"background": (data.background, model.components), "blur": (data.blur, 1)}
     numbers = {name: [value] * size for name, (value, size) in stated.items() if value and not isinstance(value, str)}
-    return {name: model.grid.tensor(own) for name, own in numbers.items()}
+    return {name: model.grid.tensor(number) for name, number in numbers.items()}
 
 
 def optical_unknowns(model: Model, data: Observations, *, exact: bool) -> list[Optical]:

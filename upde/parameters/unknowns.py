@@ -89,7 +89,9 @@ class LearnedFunction(LearnedTerm):
 
     def scaling(self, coefficients: Tensor) -> Tensor:
         """The change of these coefficients (k,) that adds the function to itself, to first order."""
-        values, directions = (self.term.centre(own[0]) for own in self.by_coefficients.jacobian(coefficients[None]))
+        values, directions = (
+            self.term.centre(tensor[0]) for tensor in self.by_coefficients.jacobian(coefficients[None])
+        )
         return values @ torch.linalg.pinv(directions, rtol=1e-9)  # Without a mean, one direction is rounding error.
 
     def freed(self) -> "FreeFunction":
@@ -114,9 +116,9 @@ class LearnedFunction(LearnedTerm):
 
 def _places(varying: Sequence[bool], copies: int) -> Tensor:
     """(copies, p): the first copy has the places 0 to p − 1, and each other has new ones for the weights that vary."""
-    places, own = torch.arange(len(varying), device="cpu").repeat(copies, 1), torch.tensor(varying, device="cpu")
+    places, is_varying = torch.arange(len(varying), device="cpu").repeat(copies, 1), torch.tensor(varying, device="cpu")
     new = len(varying) + torch.arange((copies - 1) * sum(varying), device="cpu")
-    places[1:, own] = new.view(copies - 1, sum(varying))
+    places[1:, is_varying] = new.view(copies - 1, sum(varying))
     return places
 
 
@@ -141,7 +143,7 @@ class Parametric(Unknown):
 
     def _describe(self, parameters: Sequence[Parameter], grid: Grid) -> None:
         self.parameters = parameters
-        self.centre = grid.tensor([own.centre for own in parameters])
+        self.centre = grid.tensor([parameter.centre for parameter in parameters])
         self.by_coefficients = Shifted(self.by_weights, self.centre)
         self.weight_count = self.coefficient_count = len(parameters)
 
@@ -155,9 +157,10 @@ class Family(LearnedFunction, Parametric):
     def __init__(self, name: str, term: Function, grid: Grid, groups: Tensor, *, own_sizes: bool) -> None:
         """With `own_sizes`, a kernel that differs between the conditions does so in its size too."""
         self.of_module = parameters_of(term.source)
-        sizes = [own_sizes and term.varies and isinstance(own, Size) for own in self.of_module]
+        sizes = [own_sizes and term.varies and isinstance(parameter, Size) for parameter in self.of_module]
         self.varying = [
-            term.per_condition or own.per_condition or size for own, size in zip(self.of_module, sizes, strict=True)
+            term.per_condition or parameter.per_condition or size
+            for parameter, size in zip(self.of_module, sizes, strict=True)
         ]
         super().__init__(name, term, grid, groups, self.varying)
         repeated = list(compress(self.of_module, self.varying)) * (self.copies - 1)

@@ -48,12 +48,12 @@ def _titled(fit: Fit, title: str) -> str:
 def outcomes(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """The steady profiles and the last snapshots, with their fits, in the colour of their condition."""
     (figure, ax), found, species = canvas(ax), predictions(fit), fit.model.components
-    earlier = {state for own in Futures(fit).series for state in range(own.states.start, own.states.stop - 1)}
+    earlier = {state for series in Futures(fit).series for state in range(series.states.start, series.states.stop - 1)}
     for place, (name, states) in enumerate(_shown(fit)):
-        for i, state in enumerate([own for own in states if own not in earlier][:MAX_PROFILES]):
-            own, colour = found[state * species], f"C{place}"
-            ax.plot(own.x, own.kept, ".", color=colour, markersize=2.5, alpha=0.5)
-            ax.plot(fit.grid.x.cpu(), own.curve, color=colour, lw=1.1, label=None if i else _legend(name))
+        for i, state in enumerate([state for state in states if state not in earlier][:MAX_PROFILES]):
+            prediction, colour = found[state * species], f"C{place}"
+            ax.plot(prediction.x, prediction.kept, ".", color=colour, markersize=2.5, alpha=0.5)
+            ax.plot(fit.grid.x.cpu(), prediction.curve, color=colour, lw=1.1, label=None if i else _legend(name))
     title = "Last snapshots, with their fits" if fit.data.timed else "Profiles, with their fits"
     ax.set(title=_titled(fit, title), xlabel=text(fit.data.axis_names[0]), ylabel=amount_label(fit))
     ax.legend()
@@ -103,22 +103,22 @@ def contrasts(fit: Fit, *, ax: Axes | None = None) -> Figure:
     if not fit.contrasts:
         raise InputError("This fit has no contrasts. They need something learned per_condition, and a fit with bands.")
     (figure, ax), shown = canvas(ax), most_telling(fit.contrasts, _conditions_with_room(fit))
-    for row, own in enumerate(shown):
-        colour = f"C{fit.conditions.names.index(own.condition)}"
-        ax.plot(own.interval, [row, row], color=colour)
-        ax.plot(own.ratio, row, "o", color=colour, markerfacecolor=colour if own.changed else "white")
+    for row, contrast in enumerate(shown):
+        colour = f"C{fit.conditions.names.index(contrast.condition)}"
+        ax.plot(contrast.interval, [row, row], color=colour)
+        ax.plot(contrast.ratio, row, "o", color=colour, markerfacecolor=colour if contrast.changed else "white")
     ax.axvline(1, color=COLOURS["neutral"], lw=0.8)
-    ax.set_yticks(range(len(shown)), [f"{symbol(own.name)}, {text(own.condition, 16)}" for own in shown])
+    ax.set_yticks(range(len(shown)), [f"{symbol(contrast.name)}, {text(contrast.condition, 16)}" for contrast in shown])
     some = f" ({len(shown)} of {len(fit.contrasts)})" * (len(shown) < len(fit.contrasts))
     ax.set(title=f"Ratios{some}; filled: changed", xlabel=f"times {text(shown[0].reference)}, with 95% interval")
     ax.set_ylim(len(shown) - 0.5, -0.5)
-    if (ends := np.array([own.interval for own in shown])).min() > 0:
+    if (ends := np.array([contrast.interval for contrast in shown])).min() > 0:
         _ratio_axis(ax, min(1.15 * np.exp(np.abs(np.log(ends)).max()), WIDEST_RATIO))
     return figure
 
 
 def _conditions_with_room(fit: Fit) -> int:
-    return max(1, MAX_CONTRASTS // len({own.name for own in fit.contrasts}))
+    return max(1, MAX_CONTRASTS // len({contrast.name for contrast in fit.contrasts}))
 
 
 def _ratio_axis(ax: Axes, factor: float) -> None:

@@ -42,9 +42,11 @@ def course(fit: Fit, name: str, snapshots: Course, forecast: Forecast | None, *,
         _last_map(fit, ax, name, snapshots, forecast)
         return figure
     shown = evenly(snapshots, MAX_SNAPSHOTS)
-    for colour, (time, own) in zip(mpl.colormaps["Blues"](np.linspace(1, 0.4, len(shown)))[::-1], shown, strict=True):
-        ax.plot(own.x, own.kept, ".", color=colour, markersize=2.5)
-        ax.plot(fit.grid.x.cpu(), own.curve, color=colour, lw=1.1, label=moment(fit.data, time))
+    for colour, (time, snapshot) in zip(
+        mpl.colormaps["Blues"](np.linspace(1, 0.4, len(shown)))[::-1], shown, strict=True
+    ):
+        ax.plot(snapshot.x, snapshot.kept, ".", color=colour, markersize=2.5)
+        ax.plot(fit.grid.x.cpu(), snapshot.curve, color=colour, lw=1.1, label=moment(fit.data, time))
     if forecast is not None:
         _forecast(fit, ax, forecast, from_start=not snapshots)
     ax.set(title=text(name), xlabel=text(fit.data.axis_names[0]), ylabel=amount_label(fit) if snapshots else "u")
@@ -78,7 +80,7 @@ def _last_map(fit: Fit, ax: Axes, name: str, snapshots: Course, forecast: Foreca
 @styled
 def time_course(fit: Fit, forecasts: Sequence[Forecast] = ()) -> Figure:
     """Up to six series, each with the end of its forecast and that one's 95% band. With `forecasts`, only theirs."""
-    found, by_name = courses(fit), {own.series: own for own in forecasts}
+    found, by_name = courses(fit), {forecast.series: forecast for forecast in forecasts}
     every = list(by_name or found)
     if not every:
         raise InputError("This fit has no time series to draw.")

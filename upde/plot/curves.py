@@ -61,7 +61,7 @@ def mark_coverage(ax: Axes, estimate: Estimate, *curves: np.ndarray) -> None:
     ends = estimate.x[[0, -1]]
     for end, edge, label in zip(ends, np.clip(estimate.covered, *ends), (None, "few data"), strict=True):
         ax.axvspan(end, edge, color=COLOURS["neutral"], alpha=0.15, lw=0, zorder=3, label=label)
-    seen = np.concatenate([estimate.effective, [0], *(own[..., estimate.judged].ravel() for own in curves)])
+    seen = np.concatenate([estimate.effective, [0], *(curve[..., estimate.judged].ravel() for curve in curves)])
     margin = 0.1 * np.ptp(seen) or 1
     ax.set(xlim=ends, ylim=(seen.min() - margin * (seen.min() < 0), seen.max() + margin))
 

@@ -49,7 +49,7 @@ def _curve(ax: Axes, fit: Fit, name: str, truth: Model | None, line: slice | np.
     if estimate.lower is not None and estimate.upper is not None:
         ax.fill_between(x, estimate.lower[line], estimate.upper[line], color=colour, alpha=0.18, lw=0, label="95% band")
     ax.plot(x, estimate.effective[line], "--", color=colour, label="fitted")
-    mark_coverage(ax, estimate, *(own for own in (estimate.lower, estimate.upper) if own is not None))
+    mark_coverage(ax, estimate, *(edge for edge in (estimate.lower, estimate.upper) if edge is not None))
     ax.set(xlabel=axis_label(fit, estimate), ylabel=value_label(estimate))
     ax.legend()
 
@@ -102,41 +102,46 @@ def profile(fit: Fit, which: int | Prediction = 0) -> Figure:
     """One profile against the fit, with the residuals in units of the noise."""
     if not isinstance(which, Prediction):
         require_count("The profile's index", which, -len(fit.data), len(fit.data) - 1)
-    own = which if isinstance(which, Prediction) else predictions(fit)[which]
-    residuals, names = (own.kept - own.expected) / own.noise, [text(name) for name in fit.data.axis_names]
-    if own.x.ndim == 2:
+    prediction = which if isinstance(which, Prediction) else predictions(fit)[which]
+    residuals, names = (
+        (prediction.kept - prediction.expected) / prediction.noise,
+        [text(name) for name in fit.data.axis_names],
+    )
+    if prediction.x.ndim == 2:
         figure, axes = panels(3, columns=1)
         for ax, title, values in zip(
-            axes, ("data", "fit", "residual / noise"), (own.kept, own.expected, residuals), strict=True
+            axes, ("data", "fit", "residual / noise"), (prediction.kept, prediction.expected, residuals), strict=True
         ):
-            heat_map(ax, own.x, values, signed=values is residuals)
-            ax.set(title=f"{text(own.name)}: {title}", xlabel=names[0], ylabel=names[1])
+            heat_map(ax, prediction.x, values, signed=values is residuals)
+            ax.set(title=f"{text(prediction.name)}: {title}", xlabel=names[0], ylabel=names[1])
         return figure
     figure = Figure(figsize=(3.9, 3.2))
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1.2))
-    top.plot(own.x, own.kept, ".", color=COLOURS["data"], markersize=4, label="data")
-    top.plot(fit.grid.x.cpu(), own.curve, "--", color=COLOURS["fitted state"], label="fit")
-    _mark_outliers(top, own)
-    top.set(title=text(own.name), ylabel=amount_label(fit))
+    top.plot(prediction.x, prediction.kept, ".", color=COLOURS["data"], markersize=4, label="data")
+    top.plot(fit.grid.x.cpu(), prediction.curve, "--", color=COLOURS["fitted state"], label="fit")
+    _mark_outliers(top, prediction)
+    top.set(title=text(prediction.name), ylabel=amount_label(fit))
     top.legend()
     bottom.axhline(0, color=COLOURS["neutral"], lw=0.6)
-    bottom.plot(own.x, residuals, ".", color=COLOURS["neutral"], markersize=3)
+    bottom.plot(prediction.x, residuals, ".", color=COLOURS["neutral"], markersize=3)
     bottom.set(xlabel=names[0], ylabel="residual\n/ noise")
     return figure
 
 
-def _mark_outliers(ax: Axes, own: Prediction) -> None:
+def _mark_outliers(ax: Axes, prediction: Prediction) -> None:
     """One that lies beyond the axis is drawn at its end."""
-    if own.outliers.any():
-        values = own.observed[own.outliers].clip(*ax.get_ylim())
-        ax.plot(own.x[own.outliers], values, "x", color="black", markersize=5, label="outlier")
+    if prediction.outliers.any():
+        values = prediction.observed[prediction.outliers].clip(*ax.get_ylim())
+        ax.plot(prediction.x[prediction.outliers], values, "x", color="black", markersize=5, label="outlier")
 
 
 def _all_profiles(fit: Fit, ax: Axes) -> None:
     chosen = shown(fit, SHOWN_PROFILES)
-    for i, own in enumerate(chosen):
-        ax.plot(own.x, own.kept, ".", color=COLOURS["data"], markersize=3.5, label=None if i else "data")
-        ax.plot(fit.grid.x.cpu(), own.curve, "--", color=COLOURS["fitted state"], lw=1.1, label=None if i else "fit")
+    for i, prediction in enumerate(chosen):
+        ax.plot(prediction.x, prediction.kept, ".", color=COLOURS["data"], markersize=3.5, label=None if i else "data")
+        ax.plot(
+            fit.grid.x.cpu(), prediction.curve, "--", color=COLOURS["fitted state"], lw=1.1, label=None if i else "fit"
+        )
     some = f" ({len(chosen)} of {len(fit.data)})" * (len(chosen) < len(fit.data))
     rejected = ": rejected" if fit.rejected else ": rough" * bool(fit.test and fit.test.rough)
     ax.set(title=f"Data and fit{some}{rejected}", xlabel=text(fit.data.axis_names[0]), ylabel=amount_label(fit))
@@ -165,9 +170,9 @@ def overview(fit: Fit, truth: Model | None = None) -> Figure:
     if not images:
         _all_profiles(fit, axes.pop(0))
     for kind in ("kept", "expected") if images else ():
-        for own in images:
-            heat_map(axes[0], own.x, getattr(own, kind))
-            axes.pop(0).set_title(f"{text(own.name)}: {'data' if kind == 'kept' else 'fit'}")
+        for image in images:
+            heat_map(axes[0], image.x, getattr(image, kind))
+            axes.pop(0).set_title(f"{text(image.name)}: {'data' if kind == 'kept' else 'fit'}")
     for draw, name in [*((function, name) for name in names), *((sections, name) for name in flat)]:
         draw(fit, name, truth, ax=axes.pop(0))
     if fit.labels.searching:

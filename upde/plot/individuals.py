@@ -36,15 +36,17 @@ def _banded(fit: Fit, ax: Axes, curves: Callable[[Pair], tuple[np.ndarray, np.nd
     """One curve with its band, or one for each condition."""
     pair = _pair_of(fit)
     shown = list(pair.per_condition.items())[:MAX_CONDITIONS] or [("fitted", pair)]
-    for place, (name, own) in enumerate(shown):
-        colour, (curve, lower, upper) = f"C{place}" if pair.per_condition else COLOURS["fitted W"], curves(own)
-        ax.fill_between(own.r, lower, upper, color=colour, alpha=0.18, lw=0, label=None if shown[1:] else "95% band")
-        ax.plot(own.r, curve, color=colour, label=" " + text(name, 20))
+    for place, (name, of_condition) in enumerate(shown):
+        colour, (curve, lower, upper) = f"C{place}" if pair.per_condition else COLOURS["fitted W"], curves(of_condition)
+        ax.fill_between(
+            of_condition.r, lower, upper, color=colour, alpha=0.18, lw=0, label=None if shown[1:] else "95% band"
+        )
+        ax.plot(of_condition.r, curve, color=colour, label=" " + text(name, 20))
     if pair.closest > pair.r[1]:
         ax.axvspan(0, pair.closest, color=COLOURS["neutral"], alpha=0.15, lw=0, label="not seen")
     ax.axhline(0, color=COLOURS["neutral"], lw=0.6)
     findings = [] if fit.interaction is None else [fit.interaction, *fit.interaction.per_condition.values()]
-    reaches = [own.reach_interval[1] for own in findings if own.reach_interval]
+    reaches = [finding.reach_interval[1] for finding in findings if finding.reach_interval]
     ax.set(xlabel=_distance_label(fit), xlim=(0, min(pair.r[-1], SHOWN_REACHES * max(reaches, default=np.inf))))
     ax.legend()
 
@@ -53,7 +55,7 @@ def _banded(fit: Fit, ax: Axes, curves: Callable[[Pair], tuple[np.ndarray, np.nd
 def pair_potential(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """The potential of one pair in kT, with its 95% band. Pairs are drawn to distances where it is low."""
     figure, ax = canvas(ax)
-    _banded(fit, ax, lambda own: (own.U, own.lower, own.upper))
+    _banded(fit, ax, lambda shown: (shown.U, shown.lower, shown.upper))
     verdict = fit.verdict.get("W")
     ax.set(title="Pair potential" + f": {verdict}" * bool(verdict), ylabel="U (kT)")
     return figure
@@ -63,7 +65,7 @@ def pair_potential(fit: Fit, *, ax: Axes | None = None) -> Figure:
 def pair_force(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """The force between two individuals, with its 95% band."""
     figure, ax = canvas(ax)
-    _banded(fit, ax, lambda own: (own.force, own.force_lower, own.force_upper))
+    _banded(fit, ax, lambda shown: (shown.force, shown.force_lower, shown.force_upper))
     unit = text(unit_of(fit.data, length=1) or "length")
     ax.set(title="Force: above 0 pushes apart", ylabel=f"−dU/dr (kT/{unit})")
     return figure

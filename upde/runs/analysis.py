@@ -32,7 +32,9 @@ class Analysis:
     def advice(self) -> list[Experiment]:
         """The best experiments that someone can do. All assume that the model is about right."""
         offered = () if self.fit.rejected else (*self.fit.experiments, *doses(self.fit, self.candidates))
-        return sorted((own for own in offered if own.helps), key=lambda own: -own.gain)[:SHOWN_EXPERIMENTS]
+        return sorted(
+            (experiment for experiment in offered if experiment.helps), key=lambda experiment: -experiment.gain
+        )[:SHOWN_EXPERIMENTS]
 
     @property
     def unstable(self) -> list[Candidate]:

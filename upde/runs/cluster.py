@@ -162,8 +162,8 @@ def _without_percent(folder: Path) -> Path:
     if "%" not in str(folder):
         return folder
     link = Path.home() / ".cache" / "upde" / hashlib.sha256(os.fsencode(folder)).hexdigest()[:16]
-    for own in (folder, link.parent):
-        own.mkdir(parents=True, exist_ok=True)
+    for directory in (folder, link.parent):
+        directory.mkdir(parents=True, exist_ok=True)
     if not link.is_symlink():
         link.symlink_to(folder)
     return link

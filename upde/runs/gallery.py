@@ -33,7 +33,7 @@ def gallery(analysis: Analysis, truth: Model | None) -> Iterator[Exhibit]:
 
     For one fit, a name and a description always stand for the same figure.
     """
-    fit, forecasts = analysis.fit, {own.series: own for own in analysis.forecasts}
+    fit, forecasts = analysis.fit, {forecast.series: forecast for forecast in analysis.forecasts}
     for name, draw in condition_panels(fit).items():
         yield Exhibit("conditions", f"conditions_{name}", f"The conditions side by side: {name}", draw)
     for number, (name, snapshots) in evenly(list(enumerate(courses(fit).items(), 1)), MAX_SERIES):
@@ -51,9 +51,9 @@ def gallery(analysis: Analysis, truth: Model | None) -> Iterator[Exhibit]:
 def _of_profiles(fit: Fit, truth: Model | None) -> Iterator[Exhibit]:
     for name in fit.verdict:
         yield from _of_function(fit, name, truth)
-    for number, own in enumerate(shown(fit, SHOWN_PROFILES), 1):
-        draw = partial(plot.profile, fit, own)
-        yield Exhibit("profiles", f"profile_{number}", f"{own.name}: data, fit and residuals", draw)
+    for number, prediction in enumerate(shown(fit, SHOWN_PROFILES), 1):
+        draw = partial(plot.profile, fit, prediction)
+        yield Exhibit("profiles", f"profile_{number}", f"{prediction.name}: data, fit and residuals", draw)
 
 
 def _of_individuals(fit: Fit, truth: Model | None) -> Iterator[Exhibit]:

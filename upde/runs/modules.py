@@ -28,7 +28,9 @@ def stored_modules(fit: Fit) -> dict[str, Any]:
     """Each module's `state_dict`, and how to build it if it is built in."""
     stored: dict[str, dict[str, Any]] = {}
     for name, term in fit.modules.items():
-        state = {key: own.cpu().numpy() for key, own in term.state_dict().items() if isinstance(own, torch.Tensor)}
+        state = {
+            key: entry.cpu().numpy() for key, entry in term.state_dict().items() if isinstance(entry, torch.Tensor)
+        }
         stored[name] = {"state": state, "description": describe(term) if isinstance(term, Function) else None}
         if isinstance(term, Kernel):
             stored[name] |= {"scale": term.scale, "curve": _curve(term, fit)}
@@ -68,7 +70,7 @@ def _from_states(fit: Fit, stored: Mapping[str, Any], model: Model | None) -> It
             if "scale" in entry and isinstance(term, Kernel):
                 term.scale = entry["scale"]
             with suppress(RuntimeError):  # Another architecture.
-                term.load_state_dict({key: torch.from_numpy(own) for key, own in entry["state"].items()})
+                term.load_state_dict({key: torch.from_numpy(array) for key, array in entry["state"].items()})
                 if isinstance(term, Function):
                     yield name, term
 

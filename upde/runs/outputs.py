@@ -102,7 +102,7 @@ class Reports:
         if self.figures is None:
             return
         with phase("Drawing the report") as drawing:
-            exhibits = {(own.name, own.description): own for own in gallery(analysis, self.truth)}
+            exhibits = {(exhibit.name, exhibit.description): exhibit for exhibit in gallery(analysis, self.truth)}
             for key, exhibit in exhibits.items():
                 if key not in self._pictures:
                     self._pictures[key] = _picture(exhibit, self.folder, self.figures)

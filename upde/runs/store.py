@@ -52,7 +52,7 @@ def load(folder: str | os.PathLike, *, model: Model | None = None) -> Fit:
         if equation is None and stored["equation"] in EQUATIONS:
             equation = EQUATIONS[stored["equation"]](fit.grid)
         if scales := stored.get("scales"):
-            equation, model = (own and own.in_units(Scales(*scales)) for own in (equation, model))
+            equation, model = (given and given.in_units(Scales(*scales)) for given in (equation, model))
         return dataclasses.replace(
             fit,
             equation=None if equation is None else _with_fitted_terms(equation, fit, stored["tables"]),

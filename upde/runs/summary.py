@@ -50,7 +50,7 @@ def fit_summary(fit: Fit, truth: Model | None) -> dict[str, Any]:
         else {"p_value": fit.test.p_value, "rejected": fit.test.rejected, "rough": fit.test.rough}
     )
     if len(fit.interactions) > 1:
-        entries["interactions"] = {name: asdict(own) for name, own in fit.interactions.items()}
+        entries["interactions"] = {name: asdict(finding) for name, finding in fit.interactions.items()}
     return entries | {
         "interaction": fit.interaction and asdict(fit.interaction),
         "onset": fit.onset,

@@ -38,13 +38,15 @@ class Run:
     def estimates(self) -> dict[str, Result]:
         """The numbers that have an interval, the most telling first."""
         found = {
-            f"{symbol(own['name'])} ratio, {own['condition']}": Result(own["ratio"], own["interval"])
-            for own in self.summary.get("contrasts") or ()
+            f"{symbol(contrast['name'])} ratio, {contrast['condition']}": Result(
+                contrast["ratio"], contrast["interval"]
+            )
+            for contrast in self.summary.get("contrasts") or ()
         }
         for entries in (self.summary.get("interaction") or {}, self.summary):
             named = (name for name in entries if entries.get(f"{name}_interval") and entries[name] is not None)
             found |= {name: Result(entries[name], entries[f"{name}_interval"]) for name in named}
-        return {name: own for name, own in found.items() if None not in (own.interval or ())}
+        return {name: result for name, result in found.items() if None not in (result.interval or ())}
 
     @property
     def results(self) -> dict[str, Any]:
@@ -101,8 +103,8 @@ def write_runs(folder: Path, runs: Sequence[Run], figures: str | None) -> bytes 
     columns |= {key: [_cell(run.settings.get(key)) for run in runs] for key in keys}
     columns["data_set"] = _data_sets(runs)
     results = [run.results for run in runs]
-    for name in dict.fromkeys(["log_evidence", *(name for own in results for name in own)]):
-        columns[f"fitted_{name}" if name in keys else name] = [own.get(name) for own in results]
+    for name in dict.fromkeys(["log_evidence", *(name for of_run in results for name in of_run)]):
+        columns[f"fitted_{name}" if name in keys else name] = [of_run.get(name) for of_run in results]
     write_table(folder / "runs.csv", columns)
     if figures is None:
         return None
@@ -123,7 +125,7 @@ def _data_sets(runs: Sequence[Run]) -> list[int | None]:
     """Runs with the same number were fitted to the same measurements, and only their evidence compares."""
     hashes = [run.summary.get("measurements") for run in runs]
     distinct = list(dict.fromkeys(hashes))
-    return [None if own is None else 1 + distinct.index(own) for own in hashes]
+    return [None if digest is None else 1 + distinct.index(digest) for digest in hashes]
 
 
 def _label(run: Run, keys: Sequence[str]) -> str:
@@ -142,7 +144,7 @@ def _panels(runs: Sequence[Run]) -> dict[str, list[Result | None]]:
         values = (run.summary.get(key) for run in runs)
         return [None if value is None else Result(factor * value - offset) for value in values]
 
-    evidence, panels = [own.value for own in plain("log_evidence") if own is not None], {}
+    evidence, panels = [evidence.value for evidence in plain("log_evidence") if evidence is not None], {}
     if evidence and set(_data_sets(runs)) == {1}:
         panels["log evidence, less the best"] = plain("log_evidence", offset=max(evidence))
     for key in dict.fromkeys(key for run in runs for key in run.results if key.startswith("error_")):

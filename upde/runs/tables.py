@@ -36,7 +36,7 @@ def _nodes(grid: Grid) -> np.ndarray:
 def _stacked(tables: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """Tables with the same columns, below each other."""
     return {
-        name: None if first is None else np.concatenate([own[name] for own in tables])
+        name: None if first is None else np.concatenate([table[name] for table in tables])
         for name, first in tables[0].items()
     }
 
@@ -48,18 +48,20 @@ def _function_columns(name: str, estimate: Estimate) -> dict[str, Any]:
 
 
 def _contrast_columns(contrasts: Sequence[Contrast]) -> dict[str, Any]:
-    columns = {key: [getattr(own, key) for own in contrasts] for key in ("name", "condition", "reference", "ratio")}
-    lower, upper = zip(*(own.interval for own in contrasts), strict=True)
-    return columns | {"lower": lower, "upper": upper, "changed": [own.changed for own in contrasts]}
+    columns = {
+        key: [getattr(contrast, key) for contrast in contrasts] for key in ("name", "condition", "reference", "ratio")
+    }
+    lower, upper = zip(*(contrast.interval for contrast in contrasts), strict=True)
+    return columns | {"lower": lower, "upper": upper, "changed": [contrast.changed for contrast in contrasts]}
 
 
 def write_forecasts(folder: Path, forecasts: Sequence[Forecast]) -> None:
     """forecast.csv, a long table."""
     tables = []
-    for own in forecasts:
-        labels = {"series": [own.series] * own.u.size, "condition": [own.condition] * own.u.size}
-        places = {"t": own.t.repeat(len(own.x))} | _positions(np.concatenate([own.x] * len(own.t)))
-        values = {"u": own.u, "lower": own.lower, "upper": own.upper}
+    for forecast in forecasts:
+        labels = {"series": [forecast.series] * forecast.u.size, "condition": [forecast.condition] * forecast.u.size}
+        places = {"t": forecast.t.repeat(len(forecast.x))} | _positions(np.concatenate([forecast.x] * len(forecast.t)))
+        values = {"u": forecast.u, "lower": forecast.lower, "upper": forecast.upper}
         tables.append(
             labels | places | {name: None if array is None else array.ravel() for name, array in values.items()}
         )
@@ -72,7 +74,7 @@ def write_fit_tables(folder: Path, fit: Fit, truth: Model | None) -> None:
         stem = f"term_{name}" if name.casefold() in _TAKEN else name
         write_table(folder / f"{stem}.csv", _function_columns(name, estimate))
         copies = estimate.per_condition.items()
-        if tables := [{"condition": [key] * len(own.x)} | _function_columns(name, own) for key, own in copies]:
+        if tables := [{"condition": [key] * len(copy.x)} | _function_columns(name, copy) for key, copy in copies]:
             write_table(folder / f"{stem}_per_condition.csv", _stacked(tables))
     record, true = fit.ensemble, {} if truth is None else fit.true_functions(truth)
     starts: dict[str, Any] = {
@@ -107,7 +109,7 @@ def _write_pairs(folder: Path, pair: Pair, correlation: PairCorrelation | None) 
     write_table(
         folder / "force.csv", {"r": pair.r, "force": pair.force, "lower": pair.force_lower, "upper": pair.force_upper}
     )
-    if tables := [{"condition": [key] * len(own.r)} | _pair_columns(own) for key, own in pair.per_condition.items()]:
+    if tables := [{"condition": [key] * len(copy.r)} | _pair_columns(copy) for key, copy in pair.per_condition.items()]:
         write_table(folder / "pair_per_condition.csv", _stacked(tables))
     write_table(folder / "pair_correlation.csv", vars(correlation))
 
@@ -116,21 +118,28 @@ def _write_profiles(folder: Path, fit: Fit) -> None:
     found = predictions(fit)
     write_table(
         folder / "profiles.csv",
-        {"profile": [own.name for own in found for _ in range(len(own.x))]}
-        | _positions(np.concatenate([own.x for own in found]))
-        | {key: np.concatenate([getattr(own, key) for own in found]) for key in ("observed", "expected")},
+        {"profile": [prediction.name for prediction in found for _ in range(len(prediction.x))]}
+        | _positions(np.concatenate([prediction.x for prediction in found]))
+        | {key: np.concatenate([getattr(prediction, key) for prediction in found]) for key in ("observed", "expected")},
     )
     if any(profile.outliers for profile in fit.data.profiles):
         write_table(folder / "outliers.csv", _outlier_columns(fit.data.profiles, found))
 
 
 def _outlier_columns(profiles: Sequence[Profile], found: Sequence[Prediction]) -> dict[str, Any]:
-    points = [(profile, own, place) for profile, own in zip(profiles, found, strict=True) for place in profile.outliers]
+    points = [
+        (profile, prediction, place)
+        for profile, prediction in zip(profiles, found, strict=True)
+        for place in profile.outliers
+    ]
     return (
         {"profile": [profile.name for profile, _, _ in points]}
         | {"row": [None if profile.rows is None else int(profile.rows[place]) for profile, _, place in points]}
-        | _positions(np.stack([own.x[place] for _, own, place in points]))
-        | {key: [getattr(own, key)[place] for _, own, place in points] for key in ("observed", "expected")}
+        | _positions(np.stack([prediction.x[place] for _, prediction, place in points]))
+        | {
+            key: [getattr(prediction, key)[place] for _, prediction, place in points]
+            for key in ("observed", "expected")
+        }
     )
 
 

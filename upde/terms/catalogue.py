@@ -215,7 +215,7 @@ _KINDS: Mapping[str, Mapping[str, _Kind]] = {
 def parameter_names(function: Callable[..., Tensor]) -> list[str]:
     """The parameters of a catalogue entry, after x and the period."""
     parameters = inspect.signature(function).parameters.values()
-    return [own.name for own in parameters if own.kind != own.KEYWORD_ONLY][2:]
+    return [parameter.name for parameter in parameters if parameter.kind != parameter.KEYWORD_ONLY][2:]
 
 
 def _is_number(value: object) -> bool:

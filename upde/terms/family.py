@@ -114,7 +114,10 @@ class CatalogueFamily(nn.Module):
 
     def values(self, weights: Tensor) -> dict[str, Tensor]:
         """The parameters' values for weights (..., p)."""
-        return {own.name: own.value(weight) for own, weight in zip(self.learned, weights.unbind(-1), strict=True)}
+        return {
+            parameter.name: parameter.value(weight)
+            for parameter, weight in zip(self.learned, weights.unbind(-1), strict=True)
+        }
 
     def forward(self, nodes: Tensor) -> Tensor:
         x, values = nodes[:, 0], self.values(self.quantiles)
@@ -208,7 +211,9 @@ def parameter_values(module: nn.Module, weights: Tensor) -> list[Tensor]:
     """The number that is reported for each of a family's parameters, from its weights (..., p)."""
     if isinstance(module, CatalogueFamily):
         return list(module.values(weights).values())
-    return [own.value(weight) for own, weight in zip(parameters_of(module), weights.unbind(-1), strict=True)]
+    return [
+        parameter.value(weight) for parameter, weight in zip(parameters_of(module), weights.unbind(-1), strict=True)
+    ]
 
 
 def parameters_of(module: nn.Module) -> list[Parameter]:

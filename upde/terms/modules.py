@@ -31,8 +31,8 @@ def set_weights(module: nn.Module, weights: Tensor) -> None:
     """The inverse of `weights_of`. The parameters stay the same objects, so an optimiser can go on with them."""
     parameters = list(trainable(module).values())
     with torch.no_grad():
-        for parameter, own in zip(parameters, weights.split([p.numel() for p in parameters]), strict=True):
-            parameter.copy_(own.view_as(parameter))
+        for parameter, share in zip(parameters, weights.split([p.numel() for p in parameters]), strict=True):
+            parameter.copy_(share.view_as(parameter))
 
 
 @outside_inference_mode()

@@ -74,8 +74,8 @@ def _by_distance(kernel: Kernel, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     """Rising distances, and a known kernel there: along the diagonal of a fine grid, which has the longest ones."""
     fine = grid.like(2 * round(QUADRATURE_POINTS ** (1 / grid.dims) / 2))
     table, distances = kernel.sample(fine), fine.offsets.nodes.norm(dim=-1)
-    lines = (own.diagonal() if grid.dims == 2 else own for own in (distances, table))
-    distances, table = (own[: len(own) // 2 + 1].flip(0) for own in lines)
+    lines = (array.diagonal() if grid.dims == 2 else array for array in (distances, table))
+    distances, table = (line[: len(line) // 2 + 1].flip(0) for line in lines)
     return distances.cpu().numpy(), table.detach().cpu().numpy()
 
 

@@ -47,9 +47,9 @@ def build(role: type[Role], name: str, options: Mapping[str, Any]) -> Role:
     """The function `name` in this role."""
     if name not in MODULES:
         return role(name, **options)
-    module, own = MODULES[name]
-    of_role = {key: value for key, value in options.items() if key not in own}
-    return role(module(**{key: options[key] for key in own if key in options}), **of_role)
+    module, its_options = MODULES[name]
+    of_role = {key: value for key, value in options.items() if key not in its_options}
+    return role(module(**{key: options[key] for key in its_options if key in options}), **of_role)
 
 
 def describe(term: Function) -> tuple[str, str, dict[str, Any]] | None:
@@ -63,8 +63,8 @@ def describe(term: Function) -> tuple[str, str, dict[str, Any]] | None:
     for layer in term.modules():
         if isinstance(layer, CatalogueFamily):
             return role, layer.formula.name, {**layer.formula.parameters, **options}
-    for name, (module, own) in MODULES.items():
+    for name, (module, its_options) in MODULES.items():
         if type(term.source) is module:
-            options |= {key: getattr(term.source, key) for key in own}
+            options |= {key: getattr(term.source, key) for key in its_options}
             return role, name, options | {key: getattr(term, key) for key in CONSTRAINTS[own_kind]}
     return None

@@ -172,7 +172,9 @@ class Function(Term):
     @property
     def varies(self) -> bool:
         """Whether it, or any of its parameters, is learned for each condition."""
-        return self.per_condition or (self.is_family and any(own.per_condition for own in parameters_of(self.source)))
+        return self.per_condition or (
+            self.is_family and any(parameter.per_condition for parameter in parameters_of(self.source))
+        )
 
     def centre(self, values: Tensor) -> Tensor:
         """Flat values without their mean, if that has no effect."""

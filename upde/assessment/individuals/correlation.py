@@ -67,14 +67,14 @@ class Comparison:
         farthest = max(term.forces.range, min(BEYOND * term.forces.range, box.diagonal / 2))
         forces = Forces(np.linspace(0, farthest, NODES), term.forces.grid)
         budget = Budget(sum(map(len, prepared.sightings)))
-        pairs = sum(len(own) * own.crowd.neighbours(farthest) for own in prepared.sightings) / 2
+        pairs = sum(len(seen) * seen.crowd.neighbours(farthest) for seen in prepared.sightings) / 2
         r = np.linspace(0, farthest, max([BINS[0], *(count for count in BINS if 2 * count <= pairs**0.5)]))
         counts = []
         for place, (cohort, sightings) in enumerate(zip(term.cohorts, prepared.sightings, strict=True)):
             # A fit to the same positions follows their noise. One to steps does not, and so its own error counts.
             drawn = answer.draws.values[:SPREAD_DRAWS] if answer.draws and prepared.motions else answer.estimate.values
             felt = term.felt(torch.cat([answer.estimate.values, drawn]), cohort)
-            vectors = torch.stack([forces.moved(own, term.forces) for own in felt])
+            vectors = torch.stack([forces.moved(of_cohort, term.forces) for of_cohort in felt])
             if prepared.motions:  # The pairs were seen through the localisation error.
                 blurring = forces.grid.tensor(forces.blurring(prepared.motions[place].localisation))
                 vectors[:, forces.pair] = -((-vectors[:, forces.pair]).exp() @ blurring.T).log()
@@ -84,19 +84,21 @@ class Comparison:
     @property
     def p_value(self) -> float:
         """That the model would miss the data by as much."""
-        return float(chdtrc(len(self.r) * len(self.counts), sum(own.misfit(own.expected) for own in self.counts)))
+        return float(
+            chdtrc(len(self.r) * len(self.counts), sum(counted.misfit(counted.expected) for counted in self.counts))
+        )
 
     @property
     def unexplained(self) -> float:
         """The share of the departure from an even spread that the model leaves, beyond the noise."""
-        left = sum(own.misfit(own.expected) - len(self.r) for own in self.counts)
-        return left / max(sum(own.misfit(own.even) - len(self.r) for own in self.counts), 1)
+        left = sum(counted.misfit(counted.expected) - len(self.r) for counted in self.counts)
+        return left / max(sum(counted.misfit(counted.even) - len(self.r) for counted in self.counts), 1)
 
     @property
     def correlation(self) -> PairCorrelation:
         """Of all cohorts together."""
         observed, expected, even, covariance = (
-            np.sum([getattr(own, name) for own in self.counts], 0)
+            np.sum([getattr(counted, name) for counted in self.counts], 0)
             for name in ("observed", "expected", "even", "covariance")
         )
         even = np.where(even > 0, even, np.nan)
@@ -113,12 +115,12 @@ def _counted(
     bins = forces.placed(forces.pair, forces.grid.tensor(hats))
     dependence = Dependence.of(term, vectors[0], sightings.box, in_field=True)
     errors = (vectors[1:] - vectors[0]) / (len(vectors) - 1) ** 0.5
-    normal = term.normal(vectors[:1], [own[None] for own in (bins, dependence.fluctuations, errors)])
-    excess, curvature = (own[0, : len(r)].cpu().numpy() / term.weight for own in normal[1:])
-    own, coupled = curvature[:, : len(r)], curvature[:, len(r) :]
+    normal = term.normal(vectors[:1], [columns[None] for columns in (bins, dependence.fluctuations, errors)])
+    excess, curvature = (part[0, : len(r)].cpu().numpy() / term.weight for part in normal[1:])
+    of_bins, coupled = curvature[:, : len(r)], curvature[:, len(r) :]
     observed = hats @ term.pairs[:, 0].sum(0)
     even = (sightings.counts[term.frames] - 1).sum() * _even_shares(sightings.box, r)
-    covariance = own / dependence.weight + coupled @ coupled.T + ONE_PAIR * np.eye(len(r))
+    covariance = of_bins / dependence.weight + coupled @ coupled.T + ONE_PAIR * np.eye(len(r))
     covariance += in_view * np.outer(SIDES * observed, SIDES * observed)
     return Counted(observed, observed - excess, even, covariance, dependence.broadest)
 

@@ -39,11 +39,11 @@ def _of_individuals(term: Individuals, objective: Objective, answer: Answer) -> 
     pairs = Comparison.of(prepared, answer, in_view=objective.data.boundary == "open")
     test = fit_test(prepared, answer, pairs)
     potentials = np.stack(
-        [term.felt(answer.estimate.values, own)[0, forces.pair].cpu().numpy() for own in term.cohorts]
+        [term.felt(answer.estimate.values, cohort)[0, forces.pair].cpu().numpy() for cohort in term.cohorts]
     )
     resolved = forces.range >= LEAST_CELLS * max(forces.grid.spacings)
     attracts = bool(-potentials.min() > np.abs(potentials).max() / 2)
-    in_place = not prepared.motions and any(own.few or persists(own, share=IN_PLACE) for own in prepared.sightings)
+    in_place = not prepared.motions and any(seen.few or persists(seen, share=IN_PLACE) for seen in prepared.sightings)
     limits = Limitations(
         rejected=test.rejected,
         rough=test.rough,
@@ -72,7 +72,10 @@ def _cautions(objective: Objective, answer: Answer, potentials: np.ndarray, reso
     reach = float(
         Departure(model.grid.tensor(prepared.term.forces.distances), model.grid.tensor(potentials)).reach.min()
     )
-    if model.interacts() and (travel := max((own.travel for own in prepared.motions), default=0)) > COARSE * reach:
+    if (
+        model.interacts()
+        and (travel := max((motion.travel for motion in prepared.motions), default=0)) > COARSE * reach
+    ):
         yield (
             f"A pair's distance changes by about {rounded(travel)} in one frame, which may be too coarse for this "
             "interaction: U comes out too flat and too wide. Use closer frames, or data.kind=positions."
@@ -85,7 +88,7 @@ def _flaws(objective: Objective, prepared: Prepared) -> Iterator[tuple[str, Flaw
     """A localisation error is reported if it stands out from the noise of the steps' covariance."""
     if not prepared.motions:
         return
-    motion = max(prepared.motions, key=lambda own: own.localisation)
+    motion = max(prepared.motions, key=lambda motion: motion.localisation)
     if -motion.covariance > 3 * motion.memory_error * motion.variance:
         size = f"{rounded(motion.localisation)} {unit_of(objective.data, length=1)}".strip()
         yield "localisation", Flaw(motion.localisation, None, f"Positions have an error of about {size} on each axis.")

@@ -53,8 +53,10 @@ def fit_test(prepared: Prepared, answer: Answer, pairs: Comparison) -> FitTest:
         *_of_pairs(prepared, pairs),
         _of_modules(prepared, answer),
     ]
-    p_value = min(len(checks) * min(own.p_value for own in checks), 1.0)
-    failed = sorted((own for own in checks if len(checks) * own.p_value < LEVEL), key=lambda own: not own.grave)
+    p_value = min(len(checks) * min(check.p_value for check in checks), 1.0)
+    failed = sorted(
+        (check for check in checks if len(checks) * check.p_value < LEVEL), key=lambda check: not check.grave
+    )
     if not failed:
         return FitTest(p_value, False, "")
     return FitTest(p_value, bool(failed[0].grave), failed[0].reason, rough=not failed[0].grave)
@@ -63,8 +65,8 @@ def fit_test(prepared: Prepared, answer: Answer, pairs: Comparison) -> FitTest:
 def _of_motion(prepared: Prepared) -> Iterator[Check]:
     if not prepared.motions:
         return
-    misfit = sum((own.memory / own.memory_error) ** 2 for own in prepared.motions)
-    worst: Motion = max(prepared.motions, key=lambda own: abs(own.memory) / own.memory_error)
+    misfit = sum((motion.memory / motion.memory_error) ** 2 for motion in prepared.motions)
+    worst: Motion = max(prepared.motions, key=lambda motion: abs(motion.memory) / motion.memory_error)
     yield Check(
         float(chdtrc(len(prepared.motions), misfit)),
         abs(worst.memory) > SLIGHT_MEMORY,
@@ -95,13 +97,13 @@ def _of_pairs(prepared: Prepared, pairs: Comparison) -> Iterator[Check]:
 
 def _of_forces(prepared: Prepared, answer: Answer, pairs: Comparison) -> Iterator[Check]:
     """In few snapshots, a long-range W can follow each one's own unevenness, and these tests would not hold."""
-    if all(own.few for own in prepared.sightings):
+    if all(seen.few for seen in prepared.sightings):
         return
     term = prepared.term
-    forces, free = term.forces, {own.name for own in term.layout.free_functions}
+    forces, free = term.forces, {function.name for function in term.layout.free_functions}
     # A movie's broad unevenness hardly changes, so chance looks like a landscape. Its tiles keep that out of U.
     if prepared.motions or not any(map(settled_distance, prepared.sightings)):
-        inflation = 1 if prepared.motions else max(own.broadest for own in pairs.counts)
+        inflation = 1 if prepared.motions else max(counted.broadest for counted in pairs.counts)
         yield Check(
             *_score_test(term, answer, forces.landscapes(), max(inflation, 1)),
             "the individuals prefer some places in a way that V does not describe, which can pass for an interaction. "
@@ -117,13 +119,17 @@ def _of_forces(prepared: Prepared, answer: Answer, pairs: Comparison) -> Iterato
 def _of_freedom(prepared: Prepared, answer: Answer) -> Iterator[Check]:
     """A free V can put a well under each individual. Repulsion then fills those of the others, and seems to fit."""
     term, layout = prepared.term, prepared.term.layout
-    places = [place for place, own in enumerate(layout.unknowns) if own.name == "V" and own in layout.free_functions]
+    places = [
+        place
+        for place, unknown in enumerate(layout.unknowns)
+        if unknown.name == "V" and unknown in layout.free_functions
+    ]
     if prepared.motions or not places or answer.posterior is None:
         return
     mode, box = answer.posterior.modes[0], prepared.sightings[0].box
     information = Information(*marginal(mode.information, mode.prior, places[0]), 0.0)
     freedom = Gaussian.of(information, mode.prior.factors[places[0]]).freedom
-    snapshots = sum(own.snapshots for own in prepared.sightings)
+    snapshots = sum(seen.snapshots for seen in prepared.sightings)
     potential = term.felt(answer.estimate.values, term.cohorts[0])[0, term.forces.pair].cpu().numpy()
     repulsion = term.count / box.volume * potential[:-1] @ np.diff([box.ball(r) for r in term.forces.distances])
     if freedom > FREEDOM_PER_SNAPSHOT * snapshots and repulsion > 1:

@@ -16,12 +16,12 @@ from upde.inference.individuals.preparation import Prepared
 def pair_potential(reporter: Reporter, prepared: Prepared, estimate: Sample, draws: Sample) -> Pair:
     """As W is reported: at the conditions' mean strength, or else the reference's."""
     term = prepared.term
-    r, closest = term.kernel.distances, min(own.crowd.closest() for own in prepared.sightings)
-    closest = max(closest, min((own.blur for own in prepared.motions), default=0))
+    r, closest = term.kernel.distances, min(seen.crowd.closest() for seen in prepared.sightings)
+    closest = max(closest, min((motion.blur for motion in prepared.motions), default=0))
 
     def under(place: int | None) -> Pair:
-        potential, drawn = (reporter.felt("W", own, place) / term.count for own in (estimate, draws))
-        force, forces = (-torch.gradient(own, spacing=r[1], dim=-1)[0] for own in (potential, drawn))
+        potential, drawn = (reporter.felt("W", sample, place) / term.count for sample in (estimate, draws))
+        force, forces = (-torch.gradient(curves, spacing=r[1], dim=-1)[0] for curves in (potential, drawn))
         return Pair(r, *_banded(potential[0], drawn), *_banded(force[0], forces), term.count, min(closest, r[-2]))
 
     names = reporter.layout.conditions.names if reporter.differs("W") else ()
@@ -41,8 +41,8 @@ def with_verdict(kernel: Estimate, pair: Pair, limits: Limitations, *, free: boo
     by_distance = Estimate("U", True, "offset", pair.r.shape, pair.r, pair.U, pair.U, covered=ends)
     verdict, reason = judge(by_distance, np.stack([pair.lower, pair.upper]), None, limits, free=free)
     copies = {
-        name: with_verdict(own, pair.per_condition[name], limits, free=free)
-        for name, own in kernel.per_condition.items()
+        name: with_verdict(of_condition, pair.per_condition[name], limits, free=free)
+        for name, of_condition in kernel.per_condition.items()
     }
     first = next(iter(copies.values()), None)
     verdict, reason = (verdict, reason) if first is None else (str(first.verdict), str(first.reason))

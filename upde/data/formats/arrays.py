@@ -145,16 +145,19 @@ def from_stack(source: str, values: Any, axes: str) -> Table:
         array = _split_planes(source, array.squeeze(), axes)
     require_size(source, cells=array.size)
     planes = [axes.index(letter) for letter in "xy" if letter in axes]
-    others = [place for letter in "itc" for place, own in enumerate(axes) if own == letter and array.shape[place] > 1]
+    others = [place for letter in "itc" for place, role in enumerate(axes) if role == letter and array.shape[place] > 1]
     require_few_profiles(math.prod(array.shape[place] for place in others))
     words = {"i": "image {}", "c": "channel {}", "t": "t={}"}
     labels = [[words[axes[at]].format(i + (axes[at] != "t")) for i in range(array.shape[at])] for at in others]
-    names = [" ".join(sorted(own, key=lambda word: word[0] == "t")) or "image" for own in itertools.product(*labels)]
+    names = [
+        " ".join(sorted(words, key=lambda word: word[0] == "t")) or "image" for words in itertools.product(*labels)
+    ]
     shape = [array.shape[place] for place in planes]
     images = np.moveaxis(array, [*others, *planes], range(len(others) + len(planes))).reshape(len(names), -1)
     positions = zip(PIXELS, np.indices(shape).reshape(len(shape), -1), strict=False)
     columns = [
-        Column.of_numbers(name, i, own) for i, (name, own) in enumerate([*positions, *zip(names, images, strict=True)])
+        Column.of_numbers(name, i, numbers)
+        for i, (name, numbers) in enumerate([*positions, *zip(names, images, strict=True)])
     ]
     sizes = " by ".join(f"{size} along {letter}" for size, letter in zip(array.shape, axes, strict=True))
     hint = " If that is wrong, set data.axes, as in tcyx." * ("i" in axes)
@@ -167,9 +170,11 @@ def _split_planes(source: str, array: np.ndarray, axes: str) -> np.ndarray:
         return array
     if array.ndim == 3 and axes[:2] in ("tc", "ct") and len(axes) == 4:
         counts = [count for count in range(2, MAX_CHANNELS + 1) if len(array) % count == 0 and len(array) > count]
-        stacks = [array.reshape(*((-1, own) if axes[0] == "t" else (own, -1)), *array.shape[1:]) for own in counts]
+        stacks = [
+            array.reshape(*((-1, count) if axes[0] == "t" else (count, -1)), *array.shape[1:]) for count in counts
+        ]
         if stacks:
-            return min(stacks, key=lambda own: np.square(np.diff(own.astype(float), axis=axes.index("t"))).mean())
+            return min(stacks, key=lambda stack: np.square(np.diff(stack.astype(float), axis=axes.index("t"))).mean())
     raise InputError(f"data.axes={axes} names {len(axes)} axes, but {source} has the shape {array.shape}.")
 
 

@@ -31,12 +31,12 @@ def with_labelled_rows(
 ) -> tuple[Lines, str, list[str], list[str]]:
     """The lines with those "comments" that are rows, the last comment above them, and notes and warnings."""
     first, last = next(iter(lines)), cells(next(reversed(lines.values())))
-    rows = {number: own for number, line in comments.items() if _like_row(own := cells(line), last)}
+    rows = {number: fields for number, line in comments.items() if _like_row(fields := cells(line), last)}
     labels = {cells(line)[0].strip() for line in lines.values()} if rows else set()
     # Neither a row of numbers, nor one more row of a profile that is there, has a label of its own.
     if len(lines) > 1 and last and is_number(last[0]):
         rows = {}
-    named = {number: own[0].strip() for number, own in rows.items() if _bare(own[0]) not in labels}
+    named = {number: fields[0].strip() for number, fields in rows.items() if _bare(fields[0]) not in labels}
     kept = {number: comments[number] for number, label in named.items() if _LABEL.fullmatch(label)}
     warnings = []
     if dropped := list(

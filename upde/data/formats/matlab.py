@@ -22,19 +22,21 @@ def read_matlab(raw: bytes, source: str, options: Options) -> list[Table]:
     """The fields of a struct count as arrays. Structs whose fields have the same names are a table each."""
     load = _hdf5_variables if _HDF5 in (raw[:4], raw[512:516]) else _variables
     variables = dict(_unlisted(load(raw, source, options.sheet)))
-    structs = {name: own for name, own in variables.items() if isinstance(own, dict)}
-    loose = {name: own for name, own in variables.items() if name not in structs}
-    fields = [name for own in (loose, *structs.values()) for name, value in own.items() if getattr(value, "ndim", 0)]
+    structs = {name: variable for name, variable in variables.items() if isinstance(variable, dict)}
+    loose = {name: variable for name, variable in variables.items() if name not in structs}
+    fields = [
+        name for members in (loose, *structs.values()) for name, value in members.items() if getattr(value, "ndim", 0)
+    ]
     if options.sheet in structs:
         return [from_arrays(source, list(structs[options.sheet].items()), options)]
     if options.sheet in loose or len(set(fields)) == len(fields):
-        arrays = {name: value for own in (*structs.values(), loose) for name, value in own.items()}
+        arrays = {name: value for members in (*structs.values(), loose) for name, value in members.items()}
         chosen_arrays(source, list(arrays | structs), options.sheet)
         return [_table(source, arrays, options)]
-    parts = {name: loose | own for name, own in structs.items() if set(own) & set(fields)}
-    if all(set(loose) & set(fields) <= set(own) for own in structs.values()) and set(loose) & set(fields):
+    parts = {name: loose | members for name, members in structs.items() if set(members) & set(fields)}
+    if all(set(loose) & set(fields) <= set(members) for members in structs.values()) and set(loose) & set(fields):
         parts["variables"] = loose  # They are one more data set, and nothing that the structs share.
-    return [replace(_table(f"{source} ({name})", own, options), part=name) for name, own in parts.items()]
+    return [replace(_table(f"{source} ({name})", members, options), part=name) for name, members in parts.items()]
 
 
 def _table(source: str, arrays: dict[str, Any], options: Options) -> Table:

@@ -56,7 +56,7 @@ def _xlsx_member(archive: zipfile.ZipFile, title: str) -> str:
     attributes = next(sheet.attrib for sheet in sheets if sheet.get("name") == title)
     link = next(value for key, value in attributes.items() if key.endswith("}id"))
     links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-    target = next(own.attrib["Target"] for own in links if own.get("Id") == link)
+    target = next(element.attrib["Target"] for element in links if element.get("Id") == link)
     return target[1:] if target.startswith("/") else f"xl/{target}"
 
 

@@ -163,7 +163,7 @@ def _headings(header: tuple[str, ...] | None, others: list[Row]) -> Row | None:
         return None
     for number, cells in reversed(others):
         padded = [*map(tidy_name, cells), *[""] * len(names)]
-        spanned: tuple[str, ...] = tuple(accumulate(padded, lambda left, own: own or left))
+        spanned: tuple[str, ...] = tuple(accumulate(padded, lambda left, cell: cell or left))
         if len({(spanned[place], names[place]) for place in named}) == len(named):
             return number, spanned
     return None
@@ -172,9 +172,11 @@ def _headings(header: tuple[str, ...] | None, others: list[Row]) -> Row | None:
 def _fully_named(column: Column, headings: Row | None, others: list[Row], width: int) -> Column:
     """With its heading before its name, and the names that further header rows give it."""
     place = column.position
-    cells = (own[place] for _, own in others if place < len(own) and _filled(own) >= max(width - 1, 2))
+    cells = (cells[place] for _, cells in others if place < len(cells) and _filled(cells) >= max(width - 1, 2))
     units = (
-        own[place].strip() for _, own in others if place < len(own) and re.fullmatch(r"\(.+\)", own[place].strip())
+        cells[place].strip()
+        for _, cells in others
+        if place < len(cells) and re.fullmatch(r"\(.+\)", cells[place].strip())
     )
     column = replace(column, aliases=tuple(tidy_name(cell).casefold() for cell in cells), unit=next(units, ""))
     if headings is None or place >= len(headings[1]) or headings[1][place] in ("", column.name):

@@ -24,7 +24,7 @@ def read_workbook(raw: bytes, source: str, options: Options) -> list[Table]:
 
     outline_of = outlines(raw, source)
     book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
-    titles = [own.name for own in book.sheets_metadata if own.typ == SheetTypeEnum.WorkSheet]
+    titles = [metadata.name for metadata in book.sheets_metadata if metadata.typ == SheetTypeEnum.WorkSheet]
     wanted = titles if options.sheet is None else [_named(source, titles, options.sheet)]
     found: list[tuple[Any, Outline]] = []
     for title in wanted:

@@ -67,7 +67,7 @@ def interpret(table: Table, choices: Choices) -> Layout:
     if kind != "density":
         free, sigma = [*free, *filter(None, [sigma])], None
     if sigma is not None or kind != "density":
-        measured = [replace(own, sigma=sigma) for own in measured]
+        measured = [replace(measurement, sigma=sigma) for measurement in measured]
     time_name = timing.name
     if timing.column is None:
         measured, time_name = with_header_times(table, measured, choices, notes, warnings)
@@ -78,13 +78,20 @@ def interpret(table: Table, choices: Choices) -> Layout:
         notes += [] if known is None else [f"{known.title!r} is {meaning}."]
     if samples:
         notes += _missing_samples(table, measured)
-    if unused := without(free, *positions, *(c for own in measured for c in (own.column, *own.axes, *own.bars)), *keys):
+    if unused := without(
+        free,
+        *positions,
+        *(c for measurement in measured for c in (measurement.column, *measurement.axes, *measurement.bars)),
+        *keys,
+    ):
         notes.append(f"Not used: {', '.join(repr(c.title) for c in unused[:10])}{' and more' * (len(unused) > 10)}.")
         warnings += _numbers_with_text(unused) if choices.column is None else []
         if samples and not keys and labels:
             notes.append("All samples are pooled. To split them by a column, set data.group.")
-    landscapes = _potential_of_each([own.column for own in measured], potentials, kind, notes)
-    measured = [replace(own, potential=landscape) for own, landscape in zip(measured, landscapes, strict=True)]
+    landscapes = _potential_of_each([measurement.column for measurement in measured], potentials, kind, notes)
+    measured = [
+        replace(measurement, potential=landscape) for measurement, landscape in zip(measured, landscapes, strict=True)
+    ]
     profiles = without_empty_snapshots(table, _profiles(table, kind, measured, groups, timing, kappa, condition), notes)
     return Layout(profiles, kind, positions or values[:1] * samples, notes, warnings, time_name)
 
@@ -102,36 +109,46 @@ def _profiles(
     for name, moment, rows in timing.split(table, groups):
         require_few_profiles(len(profiles) + len(measured))
         given = {} if kappa is None else {"kappa": float(single_value(table, kappa, rows, table.numbers(kappa)[rows]))}
-        for own in measured:
-            column = own.column
+        for measurement in measured:
+            column = measurement.column
             title = ", ".join(part for part in (name, "" if moment is None else f"t = {moment:g}") if part)
             title = column.title if not title else title if len(measured) == 1 else f"{title}: {column.title}"
-            known = None if own.potential is None else read_potential(table, own.axes, own.potential, rows, title)
+            known = (
+                None
+                if measurement.potential is None
+                else read_potential(table, measurement.axes, measurement.potential, rows, title)
+            )
             profile = replace(
-                read_points(table, kind, own.axes, column, own.sigma, rows),
+                read_points(table, kind, measurement.axes, column, measurement.sigma, rows),
                 name=title,
                 known=given,
-                condition=own.condition if condition is None else condition.label(rows[0]),
+                condition=measurement.condition if condition is None else condition.label(rows[0]),
                 time=moment,
                 series=None if moment is None else name,
                 column=column.title,
                 potential=known,
             )
-            profiles.append(in_series(profile, own, name))
+            profiles.append(in_series(profile, measurement, name))
     return profiles
 
 
 def _numbers_with_text(unused: list[Column]) -> list[str]:
     return [
-        f"{own.title!r} was not used, as it holds text such as {own.label(0)[:40]!r}. If it is a profile, remove that."
-        for own in unused
-        if not own.numeric and re.match(r"-?\d+[.,]\d+ ?[^\d.,]", own.label(0)) and len(own.levels[0]) > MIN_POINTS
+        f"{column.title!r} was not used, as it holds text such as {column.label(0)[:40]!r}. "
+        "If it is a profile, remove that."
+        for column in unused
+        if not column.numeric
+        and re.match(r"-?\d+[.,]\d+ ?[^\d.,]", column.label(0))
+        and len(column.levels[0]) > MIN_POINTS
     ]
 
 
 def _missing_samples(table: Table, measured: list[Measured]) -> list[str]:
-    whole = (np.isfinite([column.values for column in own.axes or [own.column]]).all(0) for own in measured)
-    missing = sum(len(table.rows) - int(own.sum()) for own in whole)
+    whole = (
+        np.isfinite([column.values for column in measurement.axes or [measurement.column]]).all(0)
+        for measurement in measured
+    )
+    missing = sum(len(table.rows) - int(complete.sum()) for complete in whole)
     return [f"{missing:,} missing sample{'s are' if missing > 1 else ' is'} left out."] * (missing > 0)
 
 
@@ -155,9 +172,9 @@ def _potential_of_each(
 
 
 def _kind(table: Table, measured: list[Measured], sigma: Column | None) -> str:
-    columns = [own.column for own in measured]
+    columns = [measurement.column for measurement in measured]
     fractional = any((table.numbers(column) < 0).any() or not column.whole for column in columns)
-    with_errors = sigma is not None or any(own.sigma is not None for own in measured)
+    with_errors = sigma is not None or any(measurement.sigma is not None for measurement in measured)
     if fractional or with_errors or all(DENSITY.fullmatch(column.key) for column in columns):
         return "density"
     if all(COUNTS.fullmatch(column.key) for column in columns):

@@ -53,7 +53,7 @@ def owners(values: list[Column]) -> dict[int, list[Column]]:
 
 def _owner(bar: Column, stem: str, plain: list[tuple[Column, str]], alike: int) -> Column | None:
     """The one column with the same stem. Failing that, the nearest to the left, if every column has such a bar."""
-    named = [column for column, own in plain if own == stem]
+    named = [column for column, its_stem in plain if its_stem == stem]
     if len(named) == 1:
         return named[0]
     left = [column for column, _ in plain if column.position < bar.position]
@@ -62,19 +62,19 @@ def _owner(bar: Column, stem: str, plain: list[tuple[Column, str]], alike: int) 
 
 def _suit(column: Column, bars: list[Column]) -> bool:
     """Errors are small and not negative, and bounds enclose. Otherwise "SE" and "upper" name places."""
-    of_kind = {kind: [own.values for own in bars if _kind(own)[0] == kind] for kind in _WORDS}
+    of_kind = {kind: [bar.values for bar in bars if _kind(bar)[0] == kind] for kind in _WORDS}
     errors, limits = of_kind["spread"] + of_kind["error"], of_kind["bound"] or of_kind["unused"]
     if errors:
-        return all(not (own < 0).any() and np.nanmean(own) < np.abs(column.filled).max() for own in errors)
+        return all(not (error < 0).any() and np.nanmean(error) < np.abs(column.filled).max() for error in errors)
     return len(limits) == 2 and not ((limits[0] - column.values) * (limits[1] - column.values) > 0).any()
 
 
 def noise_level(column: Column, *values: np.ndarray, bars: Sequence[Column] = ()) -> Column | None:
     """From the `values` of its `bars`, or of the errors typed into its cells. One of 0, or none, takes the median."""
     given: dict[str, list[np.ndarray]] = {} if bars else {"error": list(values)}
-    for bar, own in zip(bars, values, strict=False):
+    for bar, numbers in zip(bars, values, strict=False):
         interval = re.search(r"(?<![a-z])(ci|conf|[lu]cl|lwr|upr)|95", bar.name.casefold())
-        given.setdefault(_kind(bar)[0], []).append(own / NORMAL_95 if interval else own)
+        given.setdefault(_kind(bar)[0], []).append(numbers / NORMAL_95 if interval else numbers)
     if "error" in given:
         level = given["error"][0]
     elif "spread" in given:

@@ -37,12 +37,12 @@ def _spots_as_samples(table: Table, choices: Choices, notes: list[str]) -> tuple
 
 def without_repeats(table: Table) -> Table:
     """Once trackpy has filtered its tracks, its table has the column `frame` twice."""
-    return replace(table, columns=[own for own in table.columns if not _repeats(own, table.columns)])
+    return replace(table, columns=[column for column in table.columns if not _repeats(column, table.columns)])
 
 
 def _repeats(column: Column, columns: list[Column]) -> bool:
-    earlier = (own for own in columns if own.position < column.position and own.key == column.key)
-    return any(np.array_equal(own.values, column.values, equal_nan=True) for own in earlier)
+    earlier = (other for other in columns if other.position < column.position and other.key == column.key)
+    return any(np.array_equal(other.values, column.values, equal_nan=True) for other in earlier)
 
 
 def _multi_measure(table: Table, choices: Choices, notes: list[str]) -> tuple[Table, Choices] | None:

@@ -24,7 +24,7 @@ def with_header_times(
     table: Table, measured: list[Measured], choices: Choices, notes: list[str], warnings: list[str]
 ) -> tuple[list[Measured], str]:
     """The columns in the order of their series and times, if their names say so, and the name of the time."""
-    asked, names = choices.time == HEADER, [own.column.name for own in measured]
+    asked, names = choices.time == HEADER, [measurement.column.name for measurement in measured]
     if declined(choices.time):
         return measured, "t"
     labels, times = _labels_and_times(table, names)
@@ -58,7 +58,7 @@ def _labels_and_times(table: Table, names: list[str]) -> tuple[list[str], Times 
     for pattern in (_LAST, _FIRST):
         found = [pattern.fullmatch("0 h" if name == "0" else name[:200]) for name in names]
         matches = [match for match in found if match is not None]
-        if len(matches) == len(names) and (times := read_times([own["time"] for own in matches], table.source)):
+        if len(matches) == len(names) and (times := read_times([match["time"] for match in matches], table.source)):
             return [match["label"] or "" for match in matches], times
     return [], None
 
@@ -72,13 +72,13 @@ def _in_order(table: Table, measured: list[Measured], labels: list[str], times: 
         if len(set(course)) < len(course):
             raise InputError(f"{table.source}: two columns hold the same time. Add the replicate, as in 'rep 2, 6 h'.")
         for place, time in sorted(zip(places.tolist(), course.tolist(), strict=True), key=lambda pair: pair[1]):
-            own = measured[place]
-            heading = own.condition if own.condition and own.condition in label else None
-            placed.append(replace(own, time=time, label=label, condition=heading))
-    courses = {tuple(own.time for own in placed if own.label == label) for label in set(labels)}
-    if len(courses) == 1 and not any(own.condition for own in placed):
-        return sorted(placed, key=lambda own: own.time or 0.0)
-    return [replace(own, series=own.label) for own in placed]
+            measurement = measured[place]
+            heading = measurement.condition if measurement.condition and measurement.condition in label else None
+            placed.append(replace(measurement, time=time, label=label, condition=heading))
+    courses = {tuple(other.time for other in placed if other.label == label) for label in set(labels)}
+    if len(courses) == 1 and not any(other.condition for other in placed):
+        return sorted(placed, key=lambda entry: entry.time or 0.0)
+    return [replace(entry, series=entry.label) for entry in placed]
 
 
 def in_series(profile: Profile, measured: Measured, group: str) -> Profile:

@@ -44,8 +44,10 @@ def holds_individuals(table: Table, choices: Choices) -> bool:
     identity = _named(table, *_IDENTITIES[:-1])
     tracked = identity and _named(table, *_TIMES)
     if y is None:  # On a line, any further column of numbers would be a profile's values.
-        keys = (table.find(str(own)) for own in (choices.group, choices.condition) if own is not None)
-        return bool(x and tracked and sum(not is_label(own) for own in without(table.columns, x, identity, *keys)) == 1)
+        keys = (table.find(str(name)) for name in (choices.group, choices.condition) if name is not None)
+        return bool(
+            x and tracked and sum(not is_label(other) for other in without(table.columns, x, identity, *keys)) == 1
+        )
     return bool(x and _named(table, SPOT_COLUMNS))
 
 
@@ -64,7 +66,7 @@ def read_individuals(table: Table, choices: Choices) -> Layout:
     unused = without(table.columns, time, identity, condition, group, *axes)
     if choices.group is None:
         group = _unasked_group(table, unused)
-    keys = list({own.position: own for own in (group, condition) if own is not None}.values())
+    keys = list({column.position: column for column in (group, condition) if column is not None}.values())
 
     points = np.column_stack([table.numbers(axis) for axis in axes])
     placed = np.isfinite(points).all(1)
@@ -87,7 +89,7 @@ def read_individuals(table: Table, choices: Choices) -> Layout:
         )
         profiles.append(profile)
     notes = _notes(axes, time, identity, keys, without(unused, *keys), int((~placed).sum()))
-    return Layout(profiles, kind, [_with_unit(own) for own in axes], notes, _of_height(unused), time_name)
+    return Layout(profiles, kind, [_with_unit(column) for column in axes], notes, _of_height(unused), time_name)
 
 
 def _named(table: Table, *patterns: str | re.Pattern) -> Column | None:
@@ -123,7 +125,7 @@ def _timing(table: Table, choices: Choices) -> tuple[Column | None, str, np.ndar
     column = named_column(table, choices.time, "time")
     if choices.time is None:
         offered = filter(None, (_named(table, pattern) for pattern in _TIMES))
-        column = next((own for own in offered if len(own.levels[0]) > 1), None)
+        column = next((column for column in offered if len(column.levels[0]) > 1), None)
     if column is None:
         return None, "t", np.zeros(len(table.rows))
     return column, *times_of_rows(table, _with_unit(column))
@@ -136,7 +138,7 @@ def _axes(table: Table, choices: Choices, free: list[Column]) -> list[Column]:
             raise InputError(f"data.column names the coordinates of individuals: one or two, not {len(axes)}.")
         return axes
     x = named_column(table, choices.x, "x") or take(free, AXES[0]) or take(free, POSITION)
-    if x is None and (len(free) == 1 or (len(free) == 2 and not any(own.name for own in free))):
+    if x is None and (len(free) == 1 or (len(free) == 2 and not any(column.name for column in free))):
         return free
     if x is None:
         raise InputError(f"{table.source} has {table.titles}. Name the coordinates, as in data.column=[x,y].")
@@ -149,12 +151,12 @@ def _axes(table: Table, choices: Choices, free: list[Column]) -> list[Column]:
 
 def _unasked_group(table: Table, unused: list[Column]) -> Column | None:
     """Individuals of different views would pass for neighbours, so a column that may tell views apart is heeded."""
-    named = (own for own in unused if _RECORDINGS.fullmatch(own.key) or GROUP.fullmatch(own.key))
-    labels = [own for own in named if own.key not in ("id", "name") and len(own.levels[0]) > 1]
+    named = (column for column in unused if _RECORDINGS.fullmatch(column.key) or GROUP.fullmatch(column.key))
+    labels = [column for column in named if column.key not in ("id", "name") and len(column.levels[0]) > 1]
     if len(labels) == 1 and _RECORDINGS.fullmatch(labels[0].key):
         return labels[0]
     if labels:
-        finest = max(labels, key=lambda own: len(own.levels[0]))
+        finest = max(labels, key=lambda column: len(column.levels[0]))
         raise Question(
             f"{table.source}: does {finest.title!r} name separate movies or snapshots? Set data.group to the column "
             "that does, or to none if all individuals were in one view.",
@@ -183,7 +185,7 @@ def _recordings(table: Table, keys: list[Column], rows: np.ndarray) -> list[np.n
         names, codes = key.levels
         _require_filled(table, key, np.isin(np.arange(len(codes)), rows) & (np.array(names) == "")[codes])
     found = cut(rows, combined([key.levels[1][rows] for key in keys])) if keys else [rows]
-    return sorted(found, key=lambda own: own[0])
+    return sorted(found, key=lambda entry: entry[0])
 
 
 def _require_once_a_frame(
@@ -212,9 +214,9 @@ def _notes(
     notes += [] if time is None else [f"{time.title!r} is the time of each frame."]
     notes += [] if identity is None else [f"{identity.title!r} is the identity."]
     notes += [f"Separate views are told apart by {' and '.join(repr(key.title) for key in keys)}."] * bool(keys)
-    notes += [f"Not used: {', '.join(repr(own.title) for own in unused[:10])}{', …' * (len(unused) > 10)}."] * bool(
-        unused
-    )
+    notes += [
+        f"Not used: {', '.join(repr(column.title) for column in unused[:10])}{', …' * (len(unused) > 10)}."
+    ] * bool(unused)
     return notes + [f"Rows without a position are left out: {missing:,}."] * (missing > 0)
 
 

@@ -26,8 +26,8 @@ def roles(
     if choices.kind == "samples" or (choices.kind is None and lone):
         values = values or ([x] if x is not None else numbers)
         if not values or (len(values) > 1 and choices.column is None):
-            likely = [own.title for own in values if POSITION.fullmatch(own.key) or own.clock] or [
-                own.title for own in values
+            likely = [column.title for column in values if POSITION.fullmatch(column.key) or column.clock] or [
+                column.title for column in values
             ]
             text = f"{table.source}: which column holds the samples? Set data.column: {table.titles}."
             raise Question(text, {"column": likely[0]} if likely else {})

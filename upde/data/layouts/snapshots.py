@@ -84,7 +84,7 @@ def find_timing(
         return Timing()
     column = named_column(table, choices.time, "time") or take(list(free), TIME)
     if column is None and choices.time is None:
-        column = next((own for own in free if _tells_time(table, own, without(table.columns, own))), None)
+        column = next((column for column in free if _tells_time(table, column, without(table.columns, column))), None)
     if column is None:
         return Timing()
     if choices.time is None:
@@ -143,18 +143,21 @@ def _reads_alone(text: str) -> bool:
 
 def without_empty_snapshots(table: Table, profiles: list[Profile], notes: list[str]) -> list[Profile]:
     """A snapshot without any value was not taken. Each series must keep two times."""
-    empty = [own.time is not None and not np.isfinite(own.x if own.y is None else own.y).any() for own in profiles]
-    if names := [own.name for own, gone in zip(profiles, empty, strict=True) if gone]:
+    empty = [
+        profile.time is not None and not np.isfinite(profile.x if profile.y is None else profile.y).any()
+        for profile in profiles
+    ]
+    if names := [profile.name for profile, gone in zip(profiles, empty, strict=True) if gone]:
         notes.append(f"Empty snapshots are left out: {'; '.join(names[:6])}{'; …' * (len(names) > 6)}.")
-    kept = [own for own, gone in zip(profiles, empty, strict=True) if not gone]
+    kept = [profile for profile, gone in zip(profiles, empty, strict=True) if not gone]
     if not kept:
         raise InputError(f"{table.source} holds no values.")
-    counts = Counter((own.series, own.column) for own in kept if own.time is not None)
-    for own in kept:
-        if own.time is not None and counts[own.series, own.column] == 1:
+    counts = Counter((profile.series, profile.column) for profile in kept if profile.time is not None)
+    for snapshot in kept:
+        if snapshot.time is not None and counts[snapshot.series, snapshot.column] == 1:
             raise Question(
-                f"{table.source}: the series {own.series!r} has only the time {own.time:g}. Empty its times if it "
-                "is steady, or set data.time=none if all profiles are.",
+                f"{table.source}: the series {snapshot.series!r} has only the time {snapshot.time:g}. "
+                "Empty its times if it is steady, or set data.time=none if all profiles are.",
                 {"time": "none"} if max(counts.values()) == 1 else {},
             )
     return kept

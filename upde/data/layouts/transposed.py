@@ -33,8 +33,8 @@ def by_columns(table: Table, choices: Choices, notes: list[str]) -> Table:
     values = np.column_stack([table.numbers(column)[first:] for column in table.columns[len(keys) :]])
     rows = np.arange(first, len(table.rows)).repeat(values.shape[1])
     columns = [_at(key, rows) for key in keys] or [Column.of_numbers("profile", 0, rows - first + 1)]
-    for name, own in ((x.name, np.tile(x.values, len(values))), ("u", values.ravel())):
-        columns.append(Column.of_numbers(name, columns[-1].position + 1, own))
+    for name, numbers in ((x.name, np.tile(x.values, len(values))), ("u", values.ravel())):
+        columns.append(Column.of_numbers(name, columns[-1].position + 1, numbers))
     notes.append(f"Each row is read as a profile, at the positions {x.values[0]:g} to {x.values[-1]:g} above it.")
     return replace(table, columns=columns, rows=table.rows[rows])
 
@@ -70,7 +70,9 @@ def _under_header(table: Table, choices: Choices) -> tuple[list[Column], Column,
 
 
 def _names_rows(column: Column, choices: Choices) -> bool:
-    named = column.name.casefold() in (str(own).casefold() for own in (choices.time, choices.group, choices.condition))
+    named = column.name.casefold() in (
+        str(name).casefold() for name in (choices.time, choices.group, choices.condition)
+    )
     known = any(pattern.fullmatch(column.key) for pattern in (TIME, WHEN, GROUP)) or column.key in ("kappa", "κ")
     return named or known or is_label(column)
 

@@ -46,9 +46,9 @@ def as_named(table: Table, values: list[Column], positions: list[Column]) -> lis
     repeated = _repeated_positions(table, positions)
     measured = []
     for column in values:
-        own = [axis for axis in repeated if axis.position < column.position][-1:] or positions
+        its_axes = [axis for axis in repeated if axis.position < column.position][-1:] or positions
         typed = None if column.errors is None else noise_level(column, column.errors)
-        measured.append(Measured(column, own, typed, condition=column.heading or None))
+        measured.append(Measured(column, its_axes, typed, condition=column.heading or None))
     return measured
 
 
@@ -69,7 +69,7 @@ def find_measured(
     """The columns that are profiles, where data.column does not say."""
     values = without(values, *_repeated_positions(table, positions))
     bars = owners(values)
-    plain = without(values, *(bar for own in bars.values() for bar in own))
+    plain = without(values, *(bar for of_column in bars.values() for bar in of_column))
     if len(groups) > 1 and len(plain) > 1:  # What is constant in every group describes it, like a temperature.
         plain = [c for c in plain if any(len(np.unique(c.values[rows])) > 1 for _, rows in groups)] or plain
     if derived := [column for column in plain if _is_derived(table, column, without(plain, column))]:
@@ -77,10 +77,16 @@ def find_measured(
         plain = without(plain, *derived)
     for column in plain:
         _require_profile(table, column, plain, positions)
-    measured = [_with_bars(table, own, bars.get(own.column.position, [])) for own in as_named(table, plain, positions)]
-    if any(own.sigma is None for own in measured):
-        return [replace(own, sigma=None, bars=()) for own in measured]
-    described = (" and ".join(repr(bar.title) for bar in own.bars or [own.column]) for own in measured[:3])
+    measured = [
+        _with_bars(table, measurement, bars.get(measurement.column.position, []))
+        for measurement in as_named(table, plain, positions)
+    ]
+    if any(measurement.sigma is None for measurement in measured):
+        return [replace(measurement, sigma=None, bars=()) for measurement in measured]
+    described = (
+        " and ".join(repr(bar.title) for bar in measurement.bars or [measurement.column])
+        for measurement in measured[:3]
+    )
     notes.append(f"The error bars in {', '.join(described)} are taken as the noise level. data.sigma overrides them.")
     return measured
 
@@ -102,15 +108,15 @@ def _is_derived(table: Table, column: Column, others: list[Column]) -> bool:
     stem = column.key.replace(summary[1], "").strip(" _.")
     before = [other for other in reversed(others) if other.position < column.position]
     after = [other for other in others if other.position > column.position]
-    neighbours = (list(takewhile(lambda other: not _SUMMARY.fullmatch(other.key), own)) for own in (before, after))
+    neighbours = (list(takewhile(lambda other: not _SUMMARY.fullmatch(other.key), side)) for side in (before, after))
     for group in (parts, [other for other in parts if stem in other.key], *neighbours):
         with warnings.catch_warnings(action="ignore"):  # A row may be empty.
-            expected = _SUMMARIES.get(summary[1], np.nanmean)([own.values for own in group or parts], axis=0)
+            expected = _SUMMARIES.get(summary[1], np.nanmean)([part.values for part in group or parts], axis=0)
         if np.nanmean(np.abs(expected - column.values)) <= SUMMARY_TOLERANCE * np.abs(column.filled).mean():
             return True
     raise Question(
         f"{table.source}: is {column.title!r} a profile, or derived from the others? Name profiles with data.column.",
-        {"column": [own.title for own in parts]},
+        {"column": [part.title for part in parts]},
     )
 
 
@@ -123,6 +129,6 @@ def _require_profile(table: Table, column: Column, values: list[Column], positio
         other = "the position again"
     else:
         return
-    rest = [own.title for own in without(values, column) if not is_bar(own)]
+    rest = [other.title for other in without(values, column) if not is_bar(other)]
     text = f"{table.source}: is {column.title!r} a profile, or {other}? Name profiles with data.column."
     raise Question(text, {"column": rest} if rest else {})

@@ -67,19 +67,19 @@ def run_chunk(trainer: Trainer, plan: Plan, index: int, progress: Progress | Non
     results, anchors, traces, logging = [], [], [], 0.0
     for batch in batches:
         recorder = Recorder(plan, index, batch, progress)
-        result, own = trainer.train(plan, batch, recorder)
+        result, batch_anchors = trainer.train(plan, batch, recorder)
         result.status[~result.loss.isfinite()] = FAILED
         result.loss[result.status == FAILED] = torch.nan
         results.append(result)
-        anchors += [] if own is None else [own]
+        anchors += [] if batch_anchors is None else [batch_anchors]
         traces.append(recorder.finish(result))
         logging += recorder.logging_seconds
     return Chunk(
         index=index,
-        weights=_array([own.x for own in results]),
-        loss=_array([own.loss for own in results]),
-        status=_array([own.status for own in results]),
-        steps=_array([own.steps for own in results]),
+        weights=_array([minima.x for minima in results]),
+        loss=_array([minima.loss for minima in results]),
+        status=_array([minima.status for minima in results]),
+        steps=_array([minima.steps for minima in results]),
         trace_weights=np.concatenate([weights for weights, _ in traces]),
         trace_loss=np.concatenate([loss for _, loss in traces]),
         cpu_seconds=time.process_time() - began - logging,

@@ -76,8 +76,8 @@ class Recorder:
             self._take(result.x, result.loss)
         self.steps = self._due[-1]
         self._tell(None)
-        return np.stack([own.weights for own in self._taken], axis=1), np.stack(
-            [own.loss for own in self._taken], axis=1
+        return np.stack([snapshot.weights for snapshot in self._taken], axis=1), np.stack(
+            [snapshot.loss for snapshot in self._taken], axis=1
         )
 
     def _own_steps(self) -> np.ndarray:
@@ -85,11 +85,11 @@ class Recorder:
         if self._latest is None:
             return self._earlier_stages
         step, record = self._latest
-        own = np.where(record.status.cpu().numpy() == MAX_STEPS, step, record.steps.cpu().numpy())
-        return self._earlier_stages + own.reshape(len(self._members), -1).max(1)
+        in_stage = np.where(record.status.cpu().numpy() == MAX_STEPS, step, record.steps.cpu().numpy())
+        return self._earlier_stages + in_stage.reshape(len(self._members), -1).max(1)
 
     def _take(self, weights: Tensor, loss: Tensor) -> Snapshot:
-        kept_weights, kept_loss = (own.cpu().numpy().copy() for own in (weights, loss))
+        kept_weights, kept_loss = (tensor.cpu().numpy().copy() for tensor in (weights, loss))
         self._taken.append(Snapshot(self._members, len(self._taken), kept_weights, kept_loss, self._own_steps()))
         return self._taken[-1]
 

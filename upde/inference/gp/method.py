@@ -33,7 +33,7 @@ class GaussianProcess(Method):
     @cached_property
     def _searched(self) -> tuple[Posterior, DataTerm]:
         found = find_modes(self.objective, self.journal)
-        return Posterior(self.layout, [own.mode for own in found]), found[0].stand.likelihood
+        return Posterior(self.layout, [candidate.mode for candidate in found]), found[0].stand.likelihood
 
     def trainer(self) -> Representer:
         return Representer(*self._searched)

@@ -58,7 +58,7 @@ class Found:
             "stand": self.stand.stored(),
             "information": as_arrays(vars(mode.information)),
             "evidence": mode.evidence,
-            "probabilities": [(place, own.cpu().numpy()) for place, own in mode.probabilities.items()],
+            "probabilities": [(place, table.cpu().numpy()) for place, table in mode.probabilities.items()],
             "sound": self.sound,
         }
 
@@ -68,7 +68,7 @@ class Found:
         grid = objective.model.grid
         stand = Stand.restored(stored["stand"], objective.layout, objective.smoothed.blocks, prior)
         information = Information(**as_tensors(stored["information"], grid))
-        probabilities = {place: grid.tensor(own) for place, own in stored["probabilities"]}
+        probabilities = {place: grid.tensor(table) for place, table in stored["probabilities"]}
         return cls(
             Mode(stand.point.c, information, stand.prior, stored["evidence"], probabilities), stand, stored["sound"]
         )
@@ -87,10 +87,10 @@ def on_exact_states(stand: Stand) -> Found:
         raise ConvergenceError("The relaxed fit has no steady states.")
     point = gauss_newton(problem, point, prior, settings.EXACT_STEPS)
     information = problem.linearized(point).information
-    weighed, own = weigh_priors(information, prior), Gaussian.of(information, prior.factor)
+    weighed, laplace = weigh_priors(information, prior), Gaussian.of(information, prior.factor)
     # The quadratic model may promise more than the descent found, or than this prior gives. That is no evidence.
     from_a_better_prior = max(evidence_under(information, weighed.prior) - evidence_under(information, prior), 0)
-    not_reached = max(merit(problem, point) - own.least_loss + from_a_better_prior, 0)
+    not_reached = max(merit(problem, point) - laplace.least_loss + from_a_better_prior, 0)
     evidence = weighed.evidence - not_reached - stand.own_choices(problem.chart)
     mode = Mode(point.c, information, prior, evidence, weighed.probabilities)
     exact, relaxed = (_steady_misfit(stand.likelihood, end) for end in (point, stand.point))

@@ -58,7 +58,9 @@ class Representer:
         self._chart, self._basis = _description(self.layout)
         self._free_chart, _ = _description(self.layout.released())
         values = self.layout.split(self.layout.by_coefficients.values(mode.gaussian.mean[None])[0])
-        sizes = {own.name: float(values[own.name].std(correction=0)) for own in self.layout.free_functions}
+        sizes = {
+            function.name: float(values[function.name].std(correction=0)) for function in self.layout.free_functions
+        }
         self._nuggets = [NUGGET * max(sizes.get(name, 0), LEAST_SIZE) for name in values]
         root = mode.prior.penalty(self._nuggets, torch.zeros_like(mode.coefficients)).root
         self._exact = Sum([Composed(likelihood, self.layout.by_weights), self._loss(root, 0 * mode.coefficients)])

@@ -37,8 +37,10 @@ from upde.losses.series import tempered
 def find_modes(objective: Objective, journal: Journal) -> list[Found]:
     """The distinct modes, best first, under the noise level that the best one's residuals give."""
     prior = default_prior(objective.layout)
-    stored = journal.stage("modes", lambda own: {"found": [mode.stored() for mode in _searched(objective, prior, own)]})
-    return [Found.restored(own, objective, prior) for own in stored["found"]]
+    stored = journal.stage(
+        "modes", lambda inner: {"found": [mode.stored() for mode in _searched(objective, prior, inner)]}
+    )
+    return [Found.restored(entry, objective, prior) for entry in stored["found"]]
 
 
 def _searched(objective: Objective, prior: Prior, journal: Journal) -> list[Found]:
@@ -57,7 +59,11 @@ def _searched(objective: Objective, prior: Prior, journal: Journal) -> list[Foun
     if enough == settings.USUAL_OPENINGS:
         search.follow([Departure(neighbour) for neighbour in smoother_priors(search.found[0].mode)])
     found = search.under_final_noise()
-    return [own for i, own in enumerate(found) if not any(other.holds(own.mode.coefficients) for other in found[:i])]
+    return [
+        candidate
+        for i, candidate in enumerate(found)
+        if not any(other.holds(candidate.mode.coefficients) for other in found[:i])
+    ]
 
 
 class _Search:
@@ -116,15 +122,21 @@ class _Search:
         return stand.early_misfit > settings.FAR_BEHIND * least + settings.SOUND_MARGIN
 
     def _is_known(self, stand: Stand) -> bool:
-        return any(own.mode.prior.choices == stand.prior.choices and own.holds(stand.point.c) for own in self.found)
+        return any(
+            known.mode.prior.choices == stand.prior.choices and known.holds(stand.point.c) for known in self.found
+        )
 
     def adapt(self) -> None:
         """Move the most promising modes to the priors that their exact states choose, which cannot follow noise."""
         tried: list[Found] = []
         for _ in range(settings.EXACT_ADAPTATIONS):
             best = self.found[0]
-            untried = [own for own in self.found if own not in tried and (own.sound or own is best)]
-            chosen = max(untried, key=lambda own: own.promise.score, default=None)
+            untried = [
+                candidate
+                for candidate in self.found
+                if candidate not in tried and (candidate.sound or candidate is best)
+            ]
+            chosen = max(untried, key=lambda candidate: candidate.promise.score, default=None)
             if chosen is None or chosen.promise.score < best.score + settings.WORTH_ADAPTING:
                 return
             tried.append(chosen)
@@ -142,11 +154,14 @@ class _Search:
             values, best.mode.gaussian.freedom, known=objective.data.known_noise
         )
         after = allowing_for_misfit(tempered(after, values, directions), values)
-        if not any(noise_differs(own.stand.likelihood, after) for own in self.found):
+        if not any(noise_differs(candidate.stand.likelihood, after) for candidate in self.found):
             return self.found
         stands = [
-            replace(own.stand, likelihood=replace(own.stand.likelihood, blocks=after.blocks, weight=after.weight))
-            for own in self.found
+            replace(
+                candidate.stand,
+                likelihood=replace(candidate.stand.likelihood, blocks=after.blocks, weight=after.weight),
+            )
+            for candidate in self.found
         ]
         found = [mode for stand in stands for mode in self._descend(stand)]
         if not found:
@@ -157,7 +172,7 @@ class _Search:
         if not (self.found and self.found[0].sound):
             return None
         c = self.found[0].mode.coefficients
-        return c[len(c) - sum(own.size for own in self.objective.layout.optical) :]
+        return c[len(c) - sum(unknown.size for unknown in self.objective.layout.optical) :]
 
 
 def _unless_lost(compute: Callable[[Journal], Stored], journal: Journal) -> Stored:
@@ -168,4 +183,4 @@ def _unless_lost(compute: Callable[[Journal], Stored], journal: Journal) -> Stor
 
 
 def _ranked(found: Sequence[Found]) -> list[Found]:
-    return sorted(found, key=lambda own: -own.score)
+    return sorted(found, key=lambda candidate: -candidate.score)

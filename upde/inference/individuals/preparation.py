@@ -60,23 +60,25 @@ def prepare(model: Model, data: Observations) -> Prepared:
     grid, kernel, in_view = model.grid, model.terms["W"], data.boundary == "open"
     assert isinstance(kernel, Kernel)
     members = _cohorts(model, data)
-    sightings = [Sightings.of(data, [data.profiles[place] for place in own]) for own in members]
+    sightings = [Sightings.of(data, [data.profiles[place] for place in group]) for group in members]
     budget = Budget(sum(map(len, sightings)))
     given = kernel.range if kernel.learned else known_range(kernel, grid)
     if model.interacts():
         _require_pairs(sightings, given)
-    surveys = [Survey.of(own, grid, budget, in_view=in_view) for own in sightings]
+    surveys = [Survey.of(seen, grid, budget, in_view=in_view) for seen in sightings]
     reach, note = _range(surveys, given, sightings[0])
 
-    count = budget.rows / sum(own.snapshots for own in sightings)
-    neighbours = sum(len(own) * own.crowd.neighbours(reach) for own in sightings) / budget.rows
+    count = budget.rows / sum(seen.snapshots for seen in sightings)
+    neighbours = sum(len(seen) * seen.crowd.neighbours(reach) for seen in sightings) / budget.rows
     kernel = PairKernel.of(kernel.in_size(count * unit_of_pair(neighbours)), grid, reach)
-    kernel.noticed = any(own.range is not None for own in surveys)
+    kernel.noticed = any(survey.range is not None for survey in surveys)
     layout, forces = Layout(model.replace(W=kernel), data), Forces(kernel.distances, grid)
     builder = _Builder(forces, budget, in_view, model.terms["V"].learned, notes=[note] * model.interacts())
     build = builder.of_tracks if data.kind == "tracks" else builder.of_positions
-    pilots = [forces.moved(own.vector, own.forces) for own in surveys]
-    cohorts = [Cohort(own, *build(seen, pilot)) for own, seen, pilot in zip(members, sightings, pilots, strict=True)]
+    pilots = [forces.moved(survey.vector, survey.forces) for survey in surveys]
+    cohorts = [
+        Cohort(group, *build(seen, pilot)) for group, seen, pilot in zip(members, sightings, pilots, strict=True)
+    ]
     return Prepared(_joined(layout, forces, count, cohorts), sightings, builder.motions, tuple(builder.notes))
 
 
@@ -118,7 +120,7 @@ class _Builder:
 def _cohorts(model: Model, data: Observations) -> list[list[int]]:
     """The profiles that are fitted together: those of one condition and, for tracks, of one interval."""
     conditions = Conditions.of(data, 1)
-    varying = any(own.varies if isinstance(own, Function) else own.per_condition for own in model.terms.values())
+    varying = any(term.varies if isinstance(term, Function) else term.per_condition for term in model.terms.values())
     apart = varying or (conditions.named and len(conditions) <= MAX_COHORTS)
     members: dict[tuple, list[int]] = {}
     for place, (profile, group) in enumerate(zip(data.profiles, conditions.groups, strict=True)):
@@ -134,7 +136,7 @@ def _cohorts(model: Model, data: Observations) -> list[list[int]]:
 
 def _require_pairs(sightings: Sequence[Sightings], given: float | None) -> None:
     """Within a range that was `given`, the pairs count that there are, or that an even spread would have."""
-    pairs, rows = sum(own.counts @ (own.counts - 1) for own in sightings) // 2, sum(map(len, sightings))
+    pairs, rows = sum(seen.counts @ (seen.counts - 1) for seen in sightings) // 2, sum(map(len, sightings))
     if pairs < LEAST_PAIRS:
         raise InputError(
             f"Too few pairs: only {pairs} are seen together in a frame, and an interaction needs {LEAST_PAIRS}. "
@@ -143,7 +145,7 @@ def _require_pairs(sightings: Sequence[Sightings], given: float | None) -> None:
     if given is None:
         return
     box = sightings[0].box
-    near = sum(len(own) * own.crowd.neighbours(min(given, box.diagonal)) for own in sightings) / 2
+    near = sum(len(seen) * seen.crowd.neighbours(min(given, box.diagonal)) for seen in sightings) / 2
     if (count := max(near, pairs * box.ball(given) / box.volume)) < LEAST_PAIRS / 5:
         raise InputError(f"Too few pairs: about {count:.0f} lie within W's range of {given:g}. Check its unit.")
     if near > max(MOST_NEIGHBOURS * rows / 2, MOST_PAIRS):
@@ -154,11 +156,11 @@ def _range(surveys: Sequence[Survey], given: float | None, sightings: Sightings)
     """The distance up to which pairs count, and a note on it."""
     if given:
         farthest = sightings.box.diagonal / (2 if sightings.box.periodic else 1)
-        reach, suggested = min(given, farthest), max(own.range or 0 for own in surveys) / MARGIN
+        reach, suggested = min(given, farthest), max(survey.range or 0 for survey in surveys) / MARGIN
         doubt = f" The data suggest an interaction as far as {suggested:.2g}." * (suggested > MARGIN * reach)
         return reach, f"Individuals feel each other up to W's range of {reach:.3g}.{doubt}"
-    widest = max(own.forces.range for own in surveys)
-    if not (shown := [own.range for own in surveys if own.range is not None]):
+    widest = max(survey.forces.range for survey in surveys)
+    if not (shown := [survey.range for survey in surveys if survey.range is not None]):
         return (
             widest,
             f"No range stands out, so all pairs count up to a distance of {widest:.3g}; W.range sets another.",
@@ -171,7 +173,7 @@ def _range(surveys: Sequence[Survey], given: float | None, sightings: Sightings)
 
 def _joined(layout: Layout, forces: Forces, count: float, cohorts: Sequence[Cohort]) -> Individuals:
     """Each cohort has fluctuations of its own among the layout's."""
-    blocks = torch.block_diag(*(own.fluctuations for own in cohorts)).split(forces.size, dim=1)
-    cohorts = [replace(own, fluctuations=block) for own, block in zip(cohorts, blocks, strict=True)]
+    blocks = torch.block_diag(*(cohort.fluctuations for cohort in cohorts)).split(forces.size, dim=1)
+    cohorts = [replace(cohort, fluctuations=block) for cohort, block in zip(cohorts, blocks, strict=True)]
     chance = [Fluctuations(len(blocks[0]), forces.grid)] if len(blocks[0]) else []
     return Individuals(layout.allowing([], [], chance), forces, count, cohorts)

@@ -72,8 +72,10 @@ class Survey:
         term = Unseen.of(bare, forces, sightings) if in_view else bare
 
         ranges = np.geomspace(SHORTEST * widest, widest, RANGES)
-        of_pair = _offer([own for reach in ranges for own in _potentials(sightings, forces, reach)])
-        of_field = _offer([torch.diag(own / own.norm()) for own in (spectrum(numbers, s) for s in FIELD_SHAPES)])
+        of_pair = _offer([potential for reach in ranges for potential in _potentials(sightings, forces, reach)])
+        of_field = _offer(
+            [torch.diag(widths / widths.norm()) for widths in (spectrum(numbers, s) for s in FIELD_SHAPES)]
+        )
         rows = torch.cat([forces.placed(forces.pair, grid.tensor(np.eye(NODES))), forces.placed(forces.field, waves)])
         chart = Parametrisation([_Affine(rest, rows)], [len(rows)], [forces.size])
         prior = prior_of([of_pair, of_field])
@@ -94,7 +96,7 @@ def _allowing_for(
     """With the fluctuations as further coordinates. Slow ones would pass for a long range."""
     zeros = rows.new_zeros(len(dependence.fluctuations))
     normal = term.normal(vector[None], [rows[None], dependence.fluctuations[None]])
-    weighted = Normal(*(own * dependence.weight / PAIRS_COUNT_TWICE for own in normal))
+    weighted = Normal(*(part * dependence.weight / PAIRS_COUNT_TWICE for part in normal))
     prior = Prior([*mode.prior.candidates, Candidates.independent(zeros + 1)], (*mode.prior.choices, Choice(0, 1.0)))
     return Information.at(torch.cat([mode.coefficients, zeros]), weighted), prior
 
@@ -118,7 +120,7 @@ def _potentials(sightings: Sightings, forces: Forces, reach: float) -> list[Tens
     """Factors (distances, waves) of processes that fade out at this distance."""
     waves, numbers = forces.pair_waves(PAIR_WAVES, reach), forces.grid.arange(PAIR_WAVES) + 1
     fading = unit_of_pair(sightings.crowd.neighbours(reach)) * waves * waves[0]
-    return [fading.T * own / own.norm() for own in (spectrum(numbers, shape) for shape in PAIR_SHAPES)]
+    return [fading.T * widths / widths.norm() for widths in (spectrum(numbers, shape) for shape in PAIR_SHAPES)]
 
 
 def _offer(factors: list[Tensor]) -> Candidates:

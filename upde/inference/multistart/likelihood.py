@@ -58,8 +58,11 @@ class LikelihoodMultistart(Method):
         tied_loss = float(loss[best] + chdtri(max(freedom, 1), 0.05) / 2 / noisy.weight)  # The 95% likelihood region.
         answers = distinct_answers(self.layout, weights, loss, tied_loss)
         likelihoods = [likelihood if i == best else self._likelihood(weights[i], anchors[i]) for i in answers]
-        likelihoods = [replace(own, blocks=noisy.blocks, weight=noisy.weight) for own in likelihoods]
-        modes = [mode_at(self.layout, own, weights[i], prior) for own, i in zip(likelihoods, answers, strict=True)]
+        likelihoods = [replace(likelihood, blocks=noisy.blocks, weight=noisy.weight) for likelihood in likelihoods]
+        modes = [
+            mode_at(self.layout, likelihood, weights[i], prior)
+            for likelihood, i in zip(likelihoods, answers, strict=True)
+        ]
         return Solution(answers[0], likelihoods[0], Posterior(self.layout, modes), tied_loss)
 
     def _likelihood(self, weights: np.ndarray, anchor: np.ndarray) -> Likelihood:
@@ -70,13 +73,13 @@ class LikelihoodMultistart(Method):
         likelihood = replace(likelihood, anchor=grid.tensor(anchor)).calibrated(values)
         if not (likelihood.timed and self.layout.first.learned):
             return likelihood
-        return with_best_priors(likelihood, [own for _, own in starts_alone(likelihood, values)])
+        return with_best_priors(likelihood, [starts for _, starts in starts_alone(likelihood, values)])
 
 
 def _expansion_point(layout: Layout, weights: np.ndarray) -> tuple[Tensor, list[Tensor]]:
     """One start's values, and their directions by the coefficients."""
-    own = layout.model.grid.tensor(weights)[None]
-    return layout.by_weights.values(own), layout.by_coefficients.jacobian(layout.coefficients(own))[1]
+    batch = layout.model.grid.tensor(weights)[None]
+    return layout.by_weights.values(batch), layout.by_coefficients.jacobian(layout.coefficients(batch))[1]
 
 
 def mode_at(layout: Layout, term: DataTerm, weights: np.ndarray, prior: Prior) -> Mode:

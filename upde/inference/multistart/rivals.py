@@ -34,10 +34,10 @@ def _as_given(layout: Layout, weights: Tensor, values: Tensor) -> int:
     A width that enters squared, for example, fits as well with the other sign.
     """
     distances = weights.new_zeros(len(weights))
-    for unknown, own in zip(layout.unknowns, layout.by_weights.split(weights), strict=True):
+    for unknown, share in zip(layout.unknowns, layout.by_weights.split(weights), strict=True):
         if isinstance(unknown, Family):
-            strides = own.new_tensor([parameter.stride for parameter in unknown.parameters])
-            distances += ((own - unknown.centre) / strides).square().sum(-1)
+            strides = share.new_tensor([parameter.stride for parameter in unknown.parameters])
+            distances += ((share - unknown.centre) / strides).square().sum(-1)
     nearer = (distances < distances[0] - 1).nonzero()[:, 0].tolist()
     return next((place for place in nearer if not differ(layout, values[0], values[place], IDENTICAL)), 0)
 
@@ -47,7 +47,7 @@ def differ(layout: Layout, first: Tensor, second: Tensor, share: float = DISTINC
     tables = [layout.tables(values[None]) for values in (first, second)]
     centres = {function.name: function.term.centre for function in layout.functions}
     for term in layout.terms:
-        one, other = (centres.get(term.name, torch.clone)(own[term.name].flatten()) for own in tables)
+        one, other = (centres.get(term.name, torch.clone)(of_member[term.name].flatten()) for of_member in tables)
         if (one - other).norm() > share * one.norm().maximum(other.norm()):
             return True
     return False

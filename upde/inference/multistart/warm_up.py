@@ -67,7 +67,7 @@ def warm_up(
 def prior_around(layout: Layout, prior: Prior, start: Tensor) -> Prior:
     """That of the weights' distance from their `start`. `prior` is that of the coefficients."""
     shares = zip(layout.unknowns, prior.candidates, layout.by_weights.split(start), strict=True)
-    return prior_of([_changes(unknown, offered, own) for unknown, offered, own in shares])
+    return prior_of([_changes(unknown, offered, share) for unknown, offered, share in shares])
 
 
 def _starts_at_random(unknown: Unknown) -> TypeGuard[Parametric]:
@@ -77,7 +77,9 @@ def _starts_at_random(unknown: Unknown) -> TypeGuard[Parametric]:
 def _changes(unknown: Unknown, offered: Candidates, start: Tensor) -> Candidates:
     """The priors on offer for the distance of an unknown's weights from their start."""
     if _starts_at_random(unknown):
-        return Candidates.independent(STRIDES * start.new_tensor([own.stride for own in unknown.parameters]))
+        return Candidates.independent(
+            STRIDES * start.new_tensor([parameter.stride for parameter in unknown.parameters])
+        )
     if not isinstance(unknown, FreeFunction):
         return offered
     # The least change of the weights that makes a given change of the coefficients, to first order.
@@ -99,7 +101,7 @@ def penalty_from(layout: Layout, prior: Prior, start: Tensor, laplace: Gaussian)
         if _starts_at_random(unknown):
             offered[place], centres[place] = candidates(unknown), unknown.centre
     penalty = Prior(offered, prior.choices).penalty([NUGGET] * len(offered), torch.cat(centres))
-    if all(own.fixed for own in prior.candidates):
+    if all(candidates.fixed for candidates in prior.candidates):
         return penalty
     # Each start has chosen its own priors, so their losses compare only as evidence: the loosest would win.
     return replace(penalty, offset=laplace.occam + PARSIMONY * laplace.freedom)

@@ -105,7 +105,9 @@ class ResidualTrainer:
                 normal, *rows, max_steps=steps, stall=stall, damping=damping, ceilings=ceilings, watch=watch
             )
 
-        plain, whitened = (self._of_weights(own) for own in (compressed, self.system.reweighted(self.whitening())))
+        plain, whitened = (
+            self._of_weights(system) for system in (compressed, self.system.reweighted(self.whitening()))
+        )
         arrived = replace(CRAWLING, floor=ARRIVED * len(self.system.target) * free)
         unheld = Composed(whitened.term, layout.by_free_weights)
         first = minimise(unheld.normal, weights, steps=2 * quarter, stall=arrived, ceilings=no_ceilings)

@@ -85,6 +85,6 @@ def under(prior: Prior, problem: Problem, point: Point) -> Point:
     """The point under a new prior, whose range may not hold it: its projection, or the linear estimate if better."""
     near = torch.diag(torch.full_like(point.c, 1e12))  # Within 1e-6, wherever the prior allows it at all.
     goals = Information(near, near @ point.c, 0.0), problem.linearized(point).information
-    posteriors = [Gaussian.of(own, prior.factor) for own in goals]
-    options = [Point(own.mean, own.white, point.level) for own in posteriors]
+    posteriors = [Gaussian.of(goal, prior.factor) for goal in goals]
+    options = [Point(posterior.mean, posterior.white, point.level) for posterior in posteriors]
     return min(options, key=lambda option: merit(problem, option))

@@ -135,7 +135,7 @@ def _tightened(problems: Sequence[Relaxed], stand: Stand, *, adapts: bool) -> St
 
 def _last_slack(problem: Relaxed, point: Point) -> float:
     precisions = [_precision(block, point) * problem.space.unit for block in problem.blocks]
-    return min([settings.LAST_SLACK, *(settings.LAST_SLACK_OVER_NOISE / own for own in precisions)])
+    return min([settings.LAST_SLACK, *(settings.LAST_SLACK_OVER_NOISE / precision for precision in precisions)])
 
 
 def _precision(block: Block, point: Point) -> float:

@@ -82,11 +82,13 @@ class Relaxed:
         if series is not None:
             total.accumulate(series.normal)
         for block in self.blocks:
-            normal, own = self._eliminated(block, point.level[block.states], values, directions)
+            normal, of_block = self._eliminated(block, point.level[block.states], values, directions)
             total.accumulate(normal)
-            eliminated.append(own)
+            eliminated.append(of_block)
         if self.holds_optics:
-            total.matrix[0].diagonal()[sum(own.shape[1] for own in self.layout.felt(directions)) :] += HELD
+            total.matrix[0].diagonal()[sum(of_unknown.shape[1] for of_unknown in self.layout.felt(directions)) :] += (
+                HELD
+            )
         return _Linearization(self, point, Information.at(point.c, total), eliminated, series)
 
     def _eliminated(
@@ -96,11 +98,11 @@ class Relaxed:
         system, basis = self._system(values, block), self.space.basis
         imbalance, asymmetry = self._weighted(system.residual(level)), self._asymmetry(level, block)
         changes = self.layout.changes(values, self.layout.felt(directions), block.states)
-        by_terms = torch.cat([system.sensitivity(level, {n: v[:, 0] for n, v in own.items()}) for own in changes])
+        by_terms = torch.cat([system.sensitivity(level, {n: v[:, 0] for n, v in change.items()}) for change in changes])
         by_c = self._weighted(by_terms).permute(1, 2, 0).contiguous()
         images = system.derivative(level)(basis.T[:, None].expand(-1, len(level), -1))
         by_level = self._weighted(images).permute(1, 2, 0)
-        of_optics = {name: own[0] for name, own in self.layout.optics_changes(values, directions).items()}
+        of_optics = {name: change[0] for name, change in self.layout.optics_changes(values, directions).items()}
         data = block.through(self.layout.optics(values[0])).linearized(level, basis, of_optics)
         by_data, by_optics = data.jacobian.tensor_split([basis.shape[1]], dim=-1)
 

@@ -76,7 +76,7 @@ def _shooting(problem: Relaxed, point: Point, likelihood: Likelihood) -> tuple[R
     if problem.layout.first.learned:
         values, directions = problem.chart.jacobian(point.c[None])  # The next step then finds its tangents in memory.
         starts = replace(likelihood, blocks=likelihood.timed, anchor=point.level).expanded(values, directions).starts
-        likelihood = with_best_priors(likelihood, [own for _, own in starts])
+        likelihood = with_best_priors(likelihood, [of_block for _, of_block in starts])
     series = ShootingLoss(likelihood, problem.chart)
     return replace(problem, series=series, holds_optics=bool(problem.blocks)), likelihood
 
@@ -113,7 +113,9 @@ def _with_conditions_alike(layout: Layout, prior: Prior) -> Prior:
     its scalars' logarithms have no gradient, and no later stage brings them back.
     """
     offered = list(prior.candidates)
-    apart = [place for place, own in enumerate(layout.terms) if isinstance(own, PositiveScalar) and own.size > 1]
+    apart = [
+        place for place, unknown in enumerate(layout.terms) if isinstance(unknown, PositiveScalar) and unknown.size > 1
+    ]
     for place in apart:
         factors = offered[place].factors
         offered[place] = replace(offered[place], factors=factors.mean(-2, keepdim=True).expand_as(factors))

@@ -55,10 +55,10 @@ class Stand:
     def restored(cls, stored: Stored, layout: Layout, blocks: Sequence[Block], prior: Prior) -> "Stand":
         """With the data of these `blocks`, and the candidates of this `prior`."""
         grid = layout.model.grid
-        noises = (as_tensors(own, grid) for own in stored["noises"])
-        blocks = [replace(b, noise=replace(b.noise, **own)) for b, own in zip(blocks, noises, strict=True)]
+        noises = (as_tensors(fields, grid) for fields in stored["noises"])
+        blocks = [replace(b, noise=replace(b.noise, **fields)) for b, fields in zip(blocks, noises, strict=True)]
         series = [block.series for block in blocks if block.series is not None]
-        shots = {key: _restored_shot(own, grid) for key, own in zip(series, stored["shots"], strict=True)}
+        shots = {key: _restored_shot(shot, grid) for key, shot in zip(series, stored["shots"], strict=True)}
         return cls(
             Point(**as_tensors(stored["point"], grid)),
             replace(prior, choices=tuple(Choice(*choice) for choice in stored["choices"])),
@@ -69,17 +69,17 @@ class Stand:
 
 def as_arrays(fields: Stored) -> dict[str, Any]:
     """With an array for each tensor."""
-    return {name: own.cpu().numpy() if isinstance(own, Tensor) else own for name, own in fields.items()}
+    return {name: field.cpu().numpy() if isinstance(field, Tensor) else field for name, field in fields.items()}
 
 
 def as_tensors(fields: Stored, grid: Grid) -> dict[str, Any]:
     """The inverse of `as_arrays`."""
-    return {name: own if isinstance(own, int | float) else grid.tensor(own) for name, own in fields.items()}
+    return {name: field if isinstance(field, int | float) else grid.tensor(field) for name, field in fields.items()}
 
 
 def _stored_shot(shot: Shot) -> Stored:
     assert shot.restarts is None  # Multiple shooting ends within a stage.
-    kind = next(name for name, own in _STEPPINGS.items() if isinstance(shot.stepping, own))
+    kind = next(name for name, kind in _STEPPINGS.items() if isinstance(shot.stepping, kind))
     priors = as_arrays({"widths": shot.widths, "occam": shot.occam, "freedom": shot.freedom})
     return {"kind": kind, "stepping": asdict(shot.stepping), "priors": priors}  # type: ignore[call-overload]
 

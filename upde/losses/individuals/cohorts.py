@@ -53,7 +53,7 @@ class Individuals(DataTerm):
 
     def _unscaled(self, shares: dict[str, Tensor], state: slice) -> Tensor:
         """W (..., distances) over the count, from the unknowns' values or from changes of them."""
-        learned = [own for own in self.layout.functions if own.name == "W"]
+        learned = [function for function in self.layout.functions if function.name == "W"]
         values = learned[0].felt(shares["W"], state)[..., 0, :] if learned else self._known
         return self.kernel.by_distance(values) / self.count
 
@@ -73,16 +73,16 @@ class Individuals(DataTerm):
         """Each unknown's `directions`, as changes (batch, p, size) of the forces that are `seen`."""
         layout, forces, state = self.layout, self.forces, cohort.state
         tables, changes = layout.tables(values, state), []
-        for own, along, change in zip(
+        for unknown, along, change in zip(
             layout.terms, directions, layout.changes(values, directions, state), strict=False
         ):
-            of_table = change[own.name][:, :, 0].transpose(0, 1)
-            if own.name == "W":
+            of_table = change[unknown.name][:, :, 0].transpose(0, 1)
+            if unknown.name == "W":
                 part, rows = forces.pair, tables["kappa"][..., None] * self._unscaled({"W": along}, state)
-            elif own.name == "kappa":
+            elif unknown.name == "kappa":
                 pair = self._unscaled(layout.split(values), state)
                 part, rows = forces.pair, of_table[..., None] * pair.unsqueeze(-2)
-            elif own.name == "V":
+            elif unknown.name == "V":
                 part, rows = forces.field, of_table.flatten(2)
             else:
                 part, rows = slice(-1, None), (of_table / tables["D"])[..., None]
@@ -90,10 +90,10 @@ class Individuals(DataTerm):
         return changes + [along @ cohort.fluctuations for along in directions[len(changes) :]]
 
     def value(self, values: Tensor) -> Tensor:
-        return torch.stack([own.term.value(self.seen(values, own)) for own in self.cohorts]).sum(0)
+        return torch.stack([cohort.term.value(self.seen(values, cohort)) for cohort in self.cohorts]).sum(0)
 
     def normal(self, values: Tensor, directions: Sequence[Tensor]) -> Normal:
-        return Normal.total([self.normal_of(own, values, directions) for own in self.cohorts])
+        return Normal.total([self.normal_of(cohort, values, directions) for cohort in self.cohorts])
 
     def normal_of(self, cohort: Cohort, values: Tensor, directions: Sequence[Tensor], *further: Tensor) -> Normal:
         """One cohort's normal equations, and then along `further` changes (batch, p, size) of the forces themselves."""

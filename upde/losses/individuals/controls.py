@@ -48,16 +48,16 @@ class Controls:
         cls, sightings: Sightings, chosen: np.ndarray, count: int, reach: float, generator: np.random.Generator
     ) -> "Controls":
         """So many for each of the `chosen` rows. Some may lie outside the window."""
-        box, own, tile = sightings.box, sightings.points[chosen, None], settled_distance(sightings)
+        box, points, tile = sightings.box, sightings.points[chosen, None], settled_distance(sightings)
         sides = box.sides if tile is None else np.minimum(tile, box.sides)
-        corners = np.where(sides < box.sides, own - sides * generator.random(own.shape), box.low)
+        corners = np.where(sides < box.sides, points - sides * generator.random(points.shape), box.low)
         drawn, radii = corners + sides * generator.random((len(chosen), count, box.dims)), np.zeros(0)
         if tile is None:
             radii = np.minimum(reach * np.array(NEAR), box.sides.min() / 2)
             alone = sightings.counts[sightings.frames[chosen], None] == 1
             even = (generator.random(drawn.shape[:2]) < EVEN_SHARE) | alone
             drawn = np.where(even[..., None], drawn, _near_others(sightings, chosen, count, radii, generator))
-        return cls(np.concatenate([own, box.wrapped(drawn)], axis=1), radii)
+        return cls(np.concatenate([points, box.wrapped(drawn)], axis=1), radii)
 
     def density(self, sightings: Sightings, others: np.ndarray, within: np.ndarray) -> np.ndarray:
         """Of a control at places with so many `others` in the frame, and `within` (places, radii) each radius."""

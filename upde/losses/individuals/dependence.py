@@ -56,17 +56,17 @@ class Dependence:
 
 def _variances(term: PseudoLikelihood, vector: Tensor, along: Tensor, box: Box) -> np.ndarray:
     """Of the summed score along whitened directions. A broader one is taken to be no more independent than a finer."""
-    groups = [own for own in np.split(np.arange(len(along)), [-PAIR_WAVES]) if len(own)]
+    groups = [group for group in np.split(np.arange(len(along)), [-PAIR_WAVES]) if len(group)]
     shared = _by_sharing(term, vector, along, box)
-    estimates = [[1 / PAIRS_COUNT_TWICE + _falling(shared[own]).clip(min=0) for own in groups]]
+    estimates = [[1 / PAIRS_COUNT_TWICE + _falling(shared[group]).clip(min=0) for group in groups]]
     snapshots = np.unique(term.frames, return_inverse=True)[1]
     if (count := snapshots.max() + 1) >= LEAST_SNAPSHOTS:
         batches = np.zeros((min(count, BATCHES), len(along)))
         np.add.at(batches, snapshots * len(batches) // count, term.scores(vector, along))
         finest = float(np.median(batches[:, -PAIR_WAVES // 2 :].var(0, ddof=1))) if term.tiled else 0.0
-        estimates.append([_by_products(batches[:, own]) for own in groups])
-        estimates.append([_by_differences(batches[:, own], finest) for own in groups])
-    return np.max([np.concatenate(own) for own in estimates], axis=0)
+        estimates.append([_by_products(batches[:, group]) for group in groups])
+        estimates.append([_by_differences(batches[:, group], finest) for group in groups])
+    return np.max([np.concatenate(pieces) for pieces in estimates], axis=0)
 
 
 def _whitened(along: Tensor, curvature: Tensor) -> Tensor:
@@ -93,11 +93,13 @@ def _by_sharing(term: PseudoLikelihood, vector: Tensor, along: Tensor, box: Box)
     for _ in range(rounds):
         picks = generator.multinomial(1, chances)
         scores, places = term.changes(picks - chances, along), term.places[picks > 0]
-        for rows, own, other, distance in Crowd(places, term.frames, box).near(places, term.frames, term.forces.range):
-            mayer = -np.expm1(-np.interp(distance, term.forces.distances, potential)) * (own + rows.start != other)
-            total += (scores[rows] * (coo_array((mayer, (own, other)), (len(places[rows]), len(places))) @ scores)).sum(
-                0
-            )
+        for rows, subject, other, distance in Crowd(places, term.frames, box).near(
+            places, term.frames, term.forces.range
+        ):
+            mayer = -np.expm1(-np.interp(distance, term.forces.distances, potential)) * (subject + rows.start != other)
+            total += (
+                scores[rows] * (coo_array((mayer, (subject, other)), (len(places[rows]), len(places))) @ scores)
+            ).sum(0)
     return total / rounds
 
 

@@ -75,10 +75,10 @@ class Forces:
     def blurring(self, error: float) -> np.ndarray:
         """The matrix that takes U's nodes to their mean, if each of two positions has this error on each axis."""
         nodes, weights = np.polynomial.hermite_e.hermegauss(HERMITE_NODES)
-        along, across = np.meshgrid(*(2**0.5 * error * own for own in (nodes, nodes * (self.grid.dims - 1))))
+        along, across = np.meshgrid(*(2**0.5 * error * multiple for multiple in (nodes, nodes * (self.grid.dims - 1))))
         blurred = np.hypot(self.distances[:, None] + along.ravel(), across.ravel())
         shares = np.outer(weights, weights).ravel() / weights.sum() ** 2
-        return np.transpose([np.interp(blurred, self.distances, own) @ shares for own in np.eye(len(self.distances))])
+        return np.transpose([np.interp(blurred, self.distances, unit) @ shares for unit in np.eye(len(self.distances))])
 
     def interval_of(self, distances: np.ndarray) -> np.ndarray:
         """For each distance, the node before it."""

@@ -81,10 +81,10 @@ class PseudoLikelihood(DataTerm):
         return np.concatenate([surprise @ self.pairs.reshape(len(surprise), -1), surprise @ self.field, [0]])
 
     def value(self, values: Tensor) -> Tensor:
-        chances = [self._log_chances(own) for own in values.detach().cpu().numpy()]
-        loss = values.new_tensor([-own[:, 0].sum() for own in chances])
+        chances = [self._log_chances(member) for member in values.detach().cpu().numpy()]
+        loss = values.new_tensor([-logs[:, 0].sum() for logs in chances])
         if values.requires_grad:
-            gradient = values.new_tensor(np.array([self._gradient(own) for own in chances]))
+            gradient = values.new_tensor(np.array([self._gradient(logs) for logs in chances]))
             loss = loss + ((values - values.detach()) * gradient).sum(-1)
         return self.weight * loss
 
@@ -94,7 +94,7 @@ class PseudoLikelihood(DataTerm):
             log_chances = self._log_chances(vector)
             curvature = self._curvature(np.exp(log_chances), along)
             members.append((-log_chances[:, 0].sum(), along @ self._gradient(log_chances), curvature))
-        return Normal(*(self.weight * values.new_tensor(np.array(own)) for own in zip(*members, strict=True)))
+        return Normal(*(self.weight * values.new_tensor(np.array(part)) for part in zip(*members, strict=True)))
 
     def _curvature(self, chances: np.ndarray, along: np.ndarray) -> np.ndarray:
         """The covariance of the energy's changes over each individual's places, summed over the individuals."""
@@ -139,14 +139,14 @@ def _surroundings(
     """For each place, without its owner: the others' weights on U's nodes, and how many are within each radius."""
     nodes, gaps = len(forces.distances), np.diff(forces.distances)
     pairs, within = np.zeros((len(places), nodes)), np.zeros((len(places), len(radii)))
-    for rows, own, other, distance in sightings.crowd.near(places, sightings.frames[owners], forces.range):
+    for rows, subject, other, distance in sightings.crowd.near(places, sightings.frames[owners], forces.range):
         progress.step()
-        apart, count = other != owners[rows][own], rows.stop - rows.start
-        own, distance = own[apart], distance[apart]
+        apart, count = other != owners[rows][subject], rows.stop - rows.start
+        subject, distance = subject[apart], distance[apart]
         before = forces.interval_of(distance)
-        share, cell = (distance - forces.distances[before]) / gaps[before], own * nodes + before
+        share, cell = (distance - forces.distances[before]) / gaps[before], subject * nodes + before
         weights = np.bincount(cell, 1 - share, count * nodes) + np.bincount(cell + 1, share, count * nodes)
         pairs[rows] = weights.reshape(count, nodes)
         for column, radius in enumerate(radii):
-            within[rows, column] = np.bincount(own[distance < radius], minlength=count)
+            within[rows, column] = np.bincount(subject[distance < radius], minlength=count)
     return pairs, within

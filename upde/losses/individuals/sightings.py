@@ -37,22 +37,24 @@ class Sightings:
     def of(cls, data: Observations, profiles: Sequence[Profile]) -> "Sightings":
         """Some of the data's profiles. Movies must have about the same interval."""
         box = Box(np.array(data.origins), np.array(data.lengths), data.boundary == "periodic")
-        parts = [_of_snapshots(box, own) if own.tracks is None else _of_movie(box, own) for own in profiles]
+        parts = [
+            _of_snapshots(box, profile) if profile.tracks is None else _of_movie(box, profile) for profile in profiles
+        ]
         firsts, points = (
-            np.cumsum([0] + [own.frames.max() + 1 for own in parts]),
-            np.concatenate([own.points for own in parts]),
+            np.cumsum([0] + [part.frames.max() + 1 for part in parts]),
+            np.concatenate([part.points for part in parts]),
         )
-        if data.kind == "positions" and any(repeated(own).any() for own in profiles):
+        if data.kind == "positions" and any(repeated(profile).any() for profile in profiles):
             # Rounding has put some at the distance 0, where no control ever is. Each goes anywhere in its cell.
             scatter = resolution(points) * (np.random.default_rng(0).random(points.shape) - 0.5)
             points = box.wrapped(points + scatter).clip(box.low, box.low + box.sides)
         return cls(
             box,
             points,
-            np.concatenate([own.frames + first for own, first in zip(parts, firsts, strict=False)]),
-            np.concatenate([own.seen for own in parts]),
-            np.concatenate([own.goes_on for own in parts]),
-            float(np.mean([own.interval for own in parts])),
+            np.concatenate([part.frames + first for part, first in zip(parts, firsts, strict=False)]),
+            np.concatenate([part.seen for part in parts]),
+            np.concatenate([part.goes_on for part in parts]),
+            float(np.mean([part.interval for part in parts])),
         )
 
     def __len__(self) -> int:

@@ -54,7 +54,7 @@ class Steps(DataTerm):
             drift[rows] = math.exp(guess[-1]) * (pulls @ np.diff(guess[forces.pair]) + in_field).T
             begins = np.flatnonzero(usable[rows][:-2])
             at = (begins + pulls.shape[1] * np.arange(sightings.box.dims)[:, None]).ravel()
-            pulls, instruments = (own.reshape(-1, own.shape[-1]) for own in (pulls, instruments))
+            pulls, instruments = (array.reshape(-1, array.shape[-1]) for array in (pulls, instruments))
             second_steps = sightings.steps[rows][begins + 1].T.ravel()
             sums.add(
                 (instruments[at], pushes[at]),
@@ -91,10 +91,10 @@ def _pulls(sightings: Sightings, forces: Forces) -> Iterator[tuple[slice, np.nda
     gaps, staying = np.diff(forces.distances), sightings.lasts(2)
 
     def force(pairs: Pairs, among: np.ndarray) -> np.ndarray:
-        own, other, distance = pairs.own[among], pairs.other[among], pairs.distance[among]
+        subject, other, distance = pairs.own[among], pairs.other[among], pairs.distance[among]
         count, piece = pairs.rows.stop - pairs.rows.start, forces.interval_of(distance)
-        towards = sightings.box.shortest(sightings.points[other] - sightings.points[pairs.rows][own])
-        cells = own * len(gaps) + piece
+        towards = sightings.box.shortest(sightings.points[other] - sightings.points[pairs.rows][subject])
+        cells = subject * len(gaps) + piece
         by_axis = [np.bincount(cells, along / distance, count * len(gaps)) for along in towards.T]
         return np.reshape(by_axis, (-1, count, len(gaps))) / gaps
 
