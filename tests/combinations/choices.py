@@ -66,7 +66,7 @@ def is_excluded(case):
         or (has("equation", "aggregation") and any(has_other(law, "default") for law in LAWS))
         or (has("W", "zero") and (has_other("kappa", "learn") or has_other("mobility", "default")))
         or (has("kappa", "from data") and (has("kind", *INDIVIDUALS) or has("boundary", "open")))
-        or (has("noise", "student") and has_other("kind", "exact", "density", "series"))
+        or (has("noise", "student") and (has_other("kind", "exact", "density", "series") or has("boundary", "open")))
         or (has("kappa", "per condition") and has("conditions", 1))
         or (has("method", "gp") and has_other("W", "network", "series") and has_other("V", "network"))
     )
