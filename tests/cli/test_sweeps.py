@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 import pytest
 
-from upde.cli import training
+from upde.cli import scheduling
 
 LIGHT = ("W=zero", "V=fourier", "V.modes=2", "ensemble.starts=2", "report.states=false", "report.pictures=false")
 FIT = ("data.path=u.csv", *LIGHT, "tensorboard=false")
@@ -55,7 +55,7 @@ def test_failures_in_other_processes_are_reported(launcher):
 @pytest.mark.slow
 @pytest.mark.parametrize("out", ["out=my sweep", "hydra.sweep.subdir=${seed}"])
 def test_a_stopped_sweep_goes_on_as_advised(command, monkeypatch, out):
-    real = training.run_case
+    real = scheduling.run_case
 
     def stopping(folder, name, case, *others):
         if case.config.seed == 1:
@@ -63,7 +63,7 @@ def test_a_stopped_sweep_goes_on_as_advised(command, monkeypatch, out):
         return real(folder, name, case, *others)
 
     with monkeypatch.context() as patch:
-        patch.setattr(training, "run_case", stopping)
+        patch.setattr(scheduling, "run_case", stopping)
         stopped = command("train", "--multirun", "seed=3,1,2", *FIT, out)
     folder = "my sweep" if out.startswith("out") else next(Path("outputs").iterdir())
     assert (stopped.status, finished(folder)) == (1, 1)

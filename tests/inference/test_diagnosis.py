@@ -21,3 +21,13 @@ def test_smoothing_finds_totals_noise_and_symmetry(table, states):
     assert (np.abs(smoothed.totals / 3 - 1) < 3 * smoothed.errors).all()
     assert smoothed.errors.max() < 0.01
     assert smoothed.blocks[0].noise.typical_level().tolist() == pytest.approx([0.03] * 3, rel=0.1)
+
+
+@pytest.mark.parametrize("periods", [2, 3])
+def test_heavy_tails_do_not_write_off_the_edges_of_a_profile(periods):
+    grid = upde.Torus(24, 2 * np.pi)
+    x = grid.x.numpy()
+    u = 1 + 0.6 * np.sign(np.sin(periods * x + 0.1)) + 0.02 * np.random.default_rng(1).standard_normal(len(x))
+    data = upde.read({"x": x, "u": u}, noise_model="student")
+    smoothed = smooth(data, upde.AggregationDiffusion(grid))
+    assert smoothed.totals == pytest.approx([2 * np.pi], rel=0.02)

@@ -146,7 +146,8 @@ class _Smoother:
                     of_block.under_best_prior(block, self.spectra)
                     for of_block, block in zip(curves, blocks, strict=True)
                 ]
-            curves, covariances = map(list, zip(*map(_Curves.fitted, curves, blocks), strict=True))
+            targets = blocks if done else [replace(block, noise=block.noise.convex_stand_in()) for block in blocks]
+            curves, covariances = map(list, zip(*map(_Curves.fitted, curves, targets), strict=True))
             freedom = torch.cat(
                 [len(self.modes) - covariance.diagonal(dim1=1, dim2=2).sum(-1) for covariance in covariances]
             )

@@ -134,6 +134,10 @@ class NoiseModel(ABC):
         """The same as one padded array. Override this if the score's residuals do not have unit variance."""
         return self.score(y, mean).residual
 
+    def convex_stand_in(self) -> "NoiseModel":
+        """The noise for the very first fit, which starts far from the data. It must pull on points at any distance."""
+        return self
+
     # The level of the noise
 
     def with_precision(self, precision: Tensor) -> Self:

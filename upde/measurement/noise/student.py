@@ -7,6 +7,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from upde.measurement.noise.base import NoiseModel, Score
+from upde.measurement.noise.gaussian import Gaussian
 
 FREEDOM = 4
 """The degrees of freedom ν. This is the usual choice for robust regression, and its variance is still finite."""
@@ -45,6 +46,10 @@ class StudentT(NoiseModel):
         """These rise with the residual, but never pass √(ν + 1). So no single point can fail the fit test."""
         t = self._scaled_residual(y, mean)
         return t * _trust(t).sqrt()
+
+    def convex_stand_in(self) -> Gaussian:
+        """From a flat start, heavy tails would write off a peak or an edge as outliers."""
+        return Gaussian(self.precision, ~self._uncensored(), self.rounding_steps())
 
     def outlier_limit(self, probability: float) -> float:
         return float(-SCALE * stdtrit(FREEDOM, probability / 2))
