@@ -42,8 +42,8 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
     estimate = reporter.sample(weights)
     by_mode = [] if posterior is None else draw(reporter, posterior, term, estimate, plan.draws)
     draws = Sample.joined([of_mode.sample for of_mode in by_mode]) if by_mode else None
-    if solution.loss_of_draws is not None:
-        ensemble = add_draws(ensemble, reporter, plan, solution, by_mode)
+    if solution.loss_of_draws is not None and draws is not None:
+        ensemble = add_draws(ensemble, reporter, plan, solution, by_mode, draws)
     answer = Answer(weights, estimate, posterior, draws)
     examined = examine(term, objective, answer)
     wrong_strength = None

@@ -53,17 +53,18 @@ def record_members(reporter: Reporter, plan: Plan, chunks: Sequence[Chunk], solu
 
 
 def add_draws(
-    trained: Ensemble, reporter: Reporter, plan: Plan, solution: Solution, by_mode: Sequence[ModeDraws]
+    trained: Ensemble, reporter: Reporter, plan: Plan, solution: Solution, by_mode: Sequence[ModeDraws], draws: Sample
 ) -> Ensemble:
     """The `trained` mode, followed by as many of the posterior's draws as the plan asks for. Its seed picks them.
 
-    No draw has a network. So every member's weights become its coefficients, and a draw takes no steps.
+    `draws` joins the answers of all modes. No draw has a network, so
+    every member's weights become its coefficients, and a draw takes no steps.
     """
     assert solution.loss_of_draws is not None
-    coefficients = torch.cat([draws.coefficients for draws in by_mode])
+    coefficients = torch.cat([of_mode.coefficients for of_mode in by_mode])
     order = torch.randperm(len(coefficients), generator=torch.Generator().manual_seed(plan.seed), device="cpu")
     picked = order[: plan.draws].to(coefficients.device)  # Each mode has draws in proportion to its probability.
-    sample = Sample.joined([draws.sample for draws in by_mode]).select(picked)
+    sample = draws.select(picked)
     loss = solution.loss_of_draws.value(coefficients[picked]).cpu().numpy()
     held = {name: strength.normalised_draws(sample.curves[name]) for name, strength in reporter.layout.held.items()}
     curves, scalars = _as_arrays(replace(sample, curves={**sample.curves, **held}), REPORTED_POINTS)
@@ -77,13 +78,13 @@ def add_draws(
         constant = np.repeat(drawn[:, None], trace.shape[1], axis=1)
         return np.concatenate([trace, constant], dtype=trace.dtype)
 
-    of_mode = reporter.layout.coefficients(reporter.grid.tensor(trained.weights))
+    of_estimate = reporter.layout.coefficients(reporter.grid.tensor(trained.weights))
     return replace(
         trained,
         status=np.append(trained.status, np.full(len(picked), STATUSES[CONVERGED])),
         loss=np.append(trained.loss, loss),
         steps=np.pad(trained.steps, (0, len(picked))),
-        weights=torch.cat([of_mode, coefficients[picked]]).cpu().numpy(),
+        weights=torch.cat([of_estimate, coefficients[picked]]).cpu().numpy(),
         curves=_stacked([trained.curves, curves]),
         scalars=_stacked([trained.scalars, scalars]),
         trace_loss=extend_trace(trained.trace_loss, loss),

@@ -35,8 +35,12 @@ class GaussianProcess(Method):
         found = find_modes(self.objective, self.journal)
         return Posterior(self.layout, [candidate.mode for candidate in found]), found[0].stand.likelihood
 
-    def trainer(self) -> Representer:
+    @cached_property
+    def _representer(self) -> Representer:
         return Representer(*self._searched)
+
+    def trainer(self) -> Representer:
+        return self._representer
 
     def conclude(self, plan: Plan, chunks: Sequence[Chunk]) -> Solution:
         if math.isnan(chunks[0].loss[0]):
@@ -47,7 +51,7 @@ class GaussianProcess(Method):
         posterior, term = self._searched
         if isinstance(term, Likelihood) and term.timed:
             term = settled(term, self.layout.by_weights.values(self.layout.model.grid.tensor(chunks[0].weights[:1])))
-        return Solution(0, term, posterior, tied_loss=math.inf, loss_of_draws=self.trainer().laplace)
+        return Solution(0, term, posterior, tied_loss=math.inf, loss_of_draws=self._representer.laplace)
 
 
 class StatelessProcess(GaussianProcess):

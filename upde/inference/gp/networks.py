@@ -70,7 +70,7 @@ class Representer:
         pull = mode.information.vector @ vectors / roots
         centre = vectors @ (pull / roots)
         self.laplace = Penalty(vectors * roots, centre, mode.information.constant - float(pull @ pull) / 2)
-        self._laplace = self._loss(self.laplace.root, centre, self.laplace.offset)
+        self._laplace_of_weights = self._loss(self.laplace.root, centre, self.laplace.offset)
         held = mode.gaussian.given(self.layout.ceilings_of_coefficients, mode.coefficients)
         self._target = centre + (held.mode - mode.gaussian.mean)
 
@@ -91,11 +91,13 @@ class Representer:
         """What a network cannot copy goes where the posterior minds least."""
         similar = self._resemble_mode(plan, recorder)
         steps = plan.optimizer.steps - recorder.steps
-        weights = at_known_strength(self.layout, self._with_free_sizes(self._laplace), self._laplace, similar)
+        weights = at_known_strength(
+            self.layout, self._with_free_sizes(self._laplace_of_weights), self._laplace_of_weights, similar
+        )
         ceilings = self.layout.ceilings_to_keep
-        attempts = self._minimise(self._laplace, weights, steps, LAPLACE_STALL, recorder, ceilings)
+        attempts = self._minimise(self._laplace_of_weights, weights, steps, LAPLACE_STALL, recorder, ceilings)
         found = _best(replace(attempts, loss=self._exact.value(attempts.x)))
-        if (found.loss - self._laplace.value(found.x)).abs() > MISJUDGED:
+        if (found.loss - self._laplace_of_weights.value(found.x)).abs() > MISJUDGED:
             steps = min(plan.optimizer.steps, COSTLY_POLISH_STEPS if self.layout.costly else POLISH_STEPS)
             found = self._minimise(self._exact, found.x, steps, POLISH_STALL, recorder, ceilings)
         return Trained(replace(found, steps=torch.full_like(found.steps, recorder.steps)))
@@ -105,7 +107,7 @@ class Representer:
     ) -> Minima:
         def measure(record: Minima) -> tuple[Tensor, Tensor]:
             leader = _best(record).x
-            return leader, self._laplace.value(leader)
+            return leader, self._laplace_of_weights.value(leader)
 
         watch = recorder.watch(measure)
         return levenberg_marquardt(
