@@ -14,6 +14,7 @@ from upde.assessment.sharing import common_scalars
 from upde.bayes.gaussian import Information
 from upde.bayes.score_test import ScoreTest
 from upde.data import Observations
+from upde.grid.modes import fourier_modes
 from upde.inference.wells import MAX_WELLS, wells_of
 from upde.losses.likelihood import Likelihood
 from upde.losses.misfit import Misfit
@@ -23,7 +24,6 @@ from upde.measurement.nuisances import profiled_out
 from upde.parameters.layout import Layout
 from upde.parameters.unknowns import Family
 from upde.terms import Potential
-from upde.terms.fourier import fourier_modes
 
 MENDS = 0.5
 """A key is named if it would remove this share of the misfit's sum of squares."""

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from upde.analysis.solver import Balance
 from upde.assessment.estimates import Estimate, Modes
+from upde.grid.modes import fourier_modes
 from upde.numerics.newton import rms
 from upde.parameters.unknowns import FreeFunction
-from upde.terms.fourier import fourier_modes
 
 IDENTIFIED, PARTIAL = 0.25, 1.0
 """The band's RMS half-width, as a share of the function's RMS, up to which each verdict can be given."""

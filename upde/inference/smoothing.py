@@ -15,6 +15,7 @@ from upde.bayes.smoothness import spectrum
 from upde.data import Observations
 from upde.errors import InputError
 from upde.grid import Grid
+from upde.grid.modes import fourier_modes
 from upde.inference.noise_correlation import Scatter
 from upde.measurement import outliers
 from upde.measurement.blocks import Block, entries, make_blocks, refit_noise
@@ -25,7 +26,6 @@ from upde.measurement.noise.gaussian import Gaussian
 from upde.models import Model
 from upde.parameters.optics import known_optics
 from upde.terms import Function
-from upde.terms.fourier import fourier_modes
 
 FLAT = 0
 """The `repeats` of a uniform profile."""

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from upde.data import Observations
+from upde.grid.modes import fourier_modes
 from upde.models import Model
 from upde.numerics.soft import soft_inverse, soft_positive
-from upde.terms.fourier import fourier_modes
 
 MODES = {1: 24, 2: 6}
 """The highest mode, on a line and on a plane. Each costs a tangent through every time step."""

@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from upde.grid import Grid
+from upde.grid.modes import PLANE_MODES, fourier_modes
 from upde.parameters.charts import Chart, Copies, Shifted
 from upde.terms import Function
 from upde.terms.family import LOG_SIZE_SPREAD, Parameter, Size, parameters_of
-from upde.terms.fourier import PLANE_MODES, Linear, fourier_modes
+from upde.terms.fourier import Linear
 from upde.terms.modules import weights_of
 
 MAX_MODES = {1: 127, 2: PLANE_MODES}

@@ -2,19 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Literal, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor, nn
 
 from upde.errors import InputError
-
-Domain = Literal["even", "periodic", "open", "symmetric", "polynomial"]
-"""What lies beyond the ends of a function's axis: its mirror image, its other end, or nothing.
-
-A `symmetric` function on a torus is periodic, and the same at x and −x. A `polynomial` one is open, and so
-smooth that a few polynomials describe it.
-"""
+from upde.grid.modes import Domain
 
 Pullback = Callable[[Tensor], Tensor]
 

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from upde.errors import require_choice, require_count
-from upde.terms.approximator import Approximator, Domain, Pullback
+from upde.grid.modes import Domain
+from upde.terms.approximator import Approximator, Pullback
 
 ACTIVATIONS = ("softplus", "relu", "mixed")
 SHARP = 40.0

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from upde.errors import InputError, require_positive
 from upde.grid import Grid, Interval
-from upde.terms.approximator import Domain
+from upde.grid.modes import Domain
 from upde.terms.term import Function, Source, Tabulated
 
 POINTS = 64

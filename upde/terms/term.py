@@ -12,8 +12,9 @@ from torch import Tensor, nn
 
 from upde.errors import InputError, require_positive
 from upde.grid import Grid
+from upde.grid.modes import Domain
 from upde.numerics.isolation import outside_inference_mode
-from upde.terms.approximator import Approximator, Batched, Domain
+from upde.terms.approximator import Approximator, Batched
 from upde.terms.catalogue import Catalogue, Formula
 from upde.terms.family import CatalogueFamily, is_small, parameters_of
 from upde.terms.modules import AnyModule, adopt, eval_mode, try_once

@@ -10,6 +10,7 @@ from upde import progress
 from upde.data import Observations
 from upde.data.tracks import Links
 from upde.errors import InputError
+from upde.grid.modes import PLANE_MODES
 from upde.inference.individuals.budget import FIT, Budget
 from upde.inference.individuals.survey import FIELD_MODES, MARGIN, Survey, unit_of_pair
 from upde.losses.individuals.cohorts import Cohort, Individuals
@@ -26,7 +27,6 @@ from upde.parameters.conditions import Conditions
 from upde.parameters.fluctuations import Fluctuations
 from upde.parameters.layout import Layout
 from upde.terms import Function, Kernel
-from upde.terms.fourier import PLANE_MODES
 from upde.terms.pairs import PairKernel, known_range
 
 LEAST_PAIRS = 50

@@ -3,12 +3,11 @@
 import torch
 from torch import Tensor
 
+from upde.grid.modes import PLANE_MODES, Domain, fourier_modes
 from upde.inference.smoothing import FLAT, Smoothed
 from upde.measurement.links import link_of
 from upde.parameters.layout import Layout
 from upde.parameters.unknowns import orthonormal
-from upde.terms.approximator import Domain
-from upde.terms.fourier import PLANE_MODES, fourier_modes
 
 
 class LevelSpace:

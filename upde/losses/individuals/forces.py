@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from upde.grid import Grid
-from upde.terms.fourier import fourier_modes
+from upde.grid.modes import fourier_modes
 
 HERMITE_NODES = 15
 """On each axis. They lie under one standard deviation apart, so they blur a kink too."""
