@@ -1,8 +1,11 @@
 import numpy as np
 import pytest
 import torch
+from scipy import special
 
 import upde
+from upde.grid.boundaries import BoundaryCondition, NoFlux
+from upde.grid.walls import Walls
 
 
 @pytest.mark.parametrize(("points", "period", "origin"), [(32, np.pi, None), (33, 360, 17.0), (47, 1e-3, -5.0)])
@@ -62,3 +65,35 @@ def test_the_best_shift_undoes_a_shift(seed):
 def test_bad_grids_are_refused(build):
     with pytest.raises(upde.InputError):
         build()
+
+
+class Disc(Walls):
+    """The radius of a disc. Only its volumes and its face areas differ from an interval's."""
+
+    @property
+    def volumes(self):
+        return 2 * np.pi * self.x * self.spacings[0]
+
+    def face_areas(self, index):
+        return 2 * np.pi * self.spacings[0] * self.arange(self.size + 1)
+
+
+def test_the_calculus_follows_a_grids_volumes_and_face_areas():
+    disc, rim = Disc(200, 1, origin=0), special.jn_zeros(1, 1)[0]  # The mode J₀(rim × r) is level at r = 1.
+    mode = disc.tensor(special.j0(rim * disc.x.numpy()))
+    np.testing.assert_allclose(disc.laplacian(mode), -(rim**2) * mode, atol=2e-3)
+    assert float(disc.integrate(disc.x**2)) == pytest.approx(np.pi / 2, rel=1e-4)
+    assert float(disc.integrate(disc.softmax(mode))) == pytest.approx(1)
+    assert abs(disc.integrate(disc.drift(2 + mode, disc.x**2))) < 1e-12
+
+
+class Absorbing(BoundaryCondition):
+    def ghost_cells(self, edge, opposite_edge):
+        return -edge
+
+
+def test_each_side_follows_its_own_condition():
+    grid = upde.Interval(100, 1, origin=0)
+    grid.sides = [(Absorbing(), NoFlux())]
+    mode = (np.pi / 2 * grid.x).sin()  # It is 0 on the left, and level on the right.
+    np.testing.assert_allclose(grid.laplacian(mode), -((np.pi / 2) ** 2) * mode, atol=1e-3)

@@ -28,11 +28,10 @@ class Gummel(Model):
         return self.model.components
 
     def _rates(self, tables: Tables, index: int, u: Tensor) -> tuple[Tensor, Tensor]:
-        """Along one axis: to the next cell, and to the previous one."""
-        grid, potential = self.grid, self.model.potential(u, tables)
-        rise = potential.roll(-1, grid.axes[index]) - potential
-        speed = self.model.stiffness(tables) * grid.open_faces(index) / grid.spacings[index] ** 2
-        return speed * _bernoulli(rise), (speed * _bernoulli(-rise)).roll(1, grid.axes[index])
+        """The rates at which a cell's content moves to the next cell along one axis, and to the previous one."""
+        below, above = self.grid.beside_faces(self.model.potential(u, tables), index)
+        speed = self.model.stiffness(tables) / self.grid.spacings[index]
+        return self.grid.jump_rates(speed * _bernoulli(above - below), speed * _bernoulli(below - above), index)
 
     def transport(self, u: Tensor, tables: Tables) -> Transport:
         forward, backward = zip(*(self._rates(tables, index, u) for index in range(self.grid.dims)), strict=True)

@@ -48,7 +48,7 @@ class States:
 def distance(system: Balance, u: Tensor) -> Tensor:
     """∫(u − mean u)² of each state."""
     grid = system.model.grid
-    return system.flat(u - u.mean(grid.axes, keepdim=True)).square().sum(-1) * grid.cell
+    return system.flat((u - u.mean(grid.axes, keepdim=True)).square() * grid.volumes).sum(-1)
 
 
 def describe(system: Balance, z: Tensor, degenerate: Sequence[bool], warnings: Sequence[str] = ()) -> States:

@@ -97,7 +97,7 @@ def measure_modes(function: FreeFunction, matrix: Tensor, values: Tensor, draws:
     t, domain = term.scaled_nodes(grid), term.domain
     count = min(MODES if t.shape[1] == 1 else MODES // 2, min(term.support(grid).shape) // 2 - 1, len(t) - 1)
     if domain == "open" and t.shape[1] == 1:
-        domain = "periodic" if term.support(grid).boundary == "periodic" else "even"
+        domain = term.support(grid).wave_domain
     k, waves = fourier_modes(t, domain, count)
     # Make the waves orthonormal as tables, in which a node of a kernel counts once for each offset.
     tables = term.assemble(grid, waves[1:]).flatten(1)

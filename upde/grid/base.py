@@ -3,8 +3,9 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -12,6 +13,8 @@ import torch
 from torch import Tensor
 
 from upde.errors import InputError, require_count, require_positive
+from upde.grid.boundaries import BoundaryCondition
+from upde.grid.modes import Domain, fourier_modes
 
 if TYPE_CHECKING:
     from upde.grid.torus import Torus
@@ -62,6 +65,15 @@ class Grid(ABC):
     """
 
     boundary: str
+    """The name by which `grid.boundary` and a run folder know this kind of grid."""
+
+    default_condition: BoundaryCondition
+    domain: Domain
+    """What lies beyond the ends of an axis, which decides the basis of `modes`."""
+
+    wave_domain: Domain
+    """The basis of the Laplacian's eigenfunctions: sines and cosines, or between walls cosines alone."""
+
     max_dims = 2
 
     def __init__(
@@ -91,6 +103,9 @@ class Grid(ABC):
         self.size = math.prod(self.shape)
         self.volume = math.prod(self.lengths)
         self.cell = self.volume / self.size
+        """The mean volume of a cell."""
+        self.sides = [(self.default_condition, self.default_condition)] * self.dims
+        """For each axis, the conditions at its lower and its upper side."""
         self.spacings = tuple(length / count for count, length in zip(self.shape, self.lengths, strict=True))
 
     def __repr__(self) -> str:
@@ -149,13 +164,26 @@ class Grid(ABC):
         """Scalars (*batch), shaped to multiply fields."""
         return scalar[(..., *(None,) * self.dims)]
 
+    def modes(self, highest: int, domain: Domain | None = None) -> tuple[Tensor, Tensor]:
+        """A basis for smooth fields: each mode's number (count,), up to the `highest`, and its values (count, size).
+
+        On a torus, the `domain` "open" adds modes that jump at the seam.
+        """
+        return fourier_modes(self.scaled(self.nodes.reshape(-1, self.dims)), domain or self.domain, highest)
+
+    @property
+    def highest_mode(self) -> int:
+        """The highest mode that every axis resolves."""
+        return min(self.shape) // 2 - 1
+
     def integrate(self, f: Tensor) -> Tensor:
         """∫f, of shape (*batch)."""
-        return f.sum(self.axes) * self.cell
+        return (f * self.volumes).sum(self.axes)
 
     def softmax(self, z: Tensor) -> Tensor:
         """exp(z) / ∫exp(z), without overflow."""
-        return z.flatten(-self.dims).softmax(-1).reshape(z.shape) / self.cell
+        masses = (z + self._log_volumes).flatten(-self.dims).softmax(-1)
+        return masses.reshape(z.shape) / self.volumes
 
     def laplacian(self, f: Tensor) -> Tensor:
         """Δf."""
@@ -185,9 +213,64 @@ class Grid(ABC):
         """Interpolate fields to the nodes of another grid."""
         return self.stencil(other.nodes, order)(f.flatten(-self.dims))
 
-    def open_faces(self, axis: int) -> Tensor:
-        """1 where a cell has a next one along `axis`, and 0 where a wall follows. It broadcasts against fields."""
-        return self.tensor(1.0)
+    def repeating_parts(self, f: Tensor, orders: Iterable[int]) -> dict[int, Tensor]:
+        """For each order, the part of f that repeats so many times around the domain. Only a ring has any."""
+        return {}
+
+    # Finite volumes. An axis of n cells has n + 1 faces, of which the first and the last are the domain's sides.
+
+    @cached_property
+    @torch.inference_mode(False)
+    def volumes(self) -> Tensor:
+        """The volume of each cell. It broadcasts against fields."""
+        return self.tensor(self.cell)
+
+    @cached_property
+    @torch.inference_mode(False)
+    def _log_volumes(self) -> Tensor:
+        return self.volumes.log()
+
+    def face_areas(self, index: int) -> Tensor:
+        """The area of each face across the axis `index`. It broadcasts against values on those faces."""
+        areas = self.tensor(self.cell / self.spacings[index]).repeat(self.shape[index] + 1)
+        return areas.view(-1, *[1] * (self.dims - 1 - index))
+
+    @cached_property
+    @torch.inference_mode(False)
+    def _open_areas(self) -> list[Tensor]:
+        """For each axis, the `face_areas`, but 0 at a side that is closed."""
+        by_axis = [self.face_areas(index).clone() for index in range(self.dims)]
+        for areas, axis, sides in zip(by_axis, self.axes, self.sides, strict=True):
+            for end, condition in zip((0, -1), sides, strict=True):
+                if condition.closed:
+                    areas.select(axis, end).zero_()
+        return by_axis
+
+    def beside_faces(self, f: Tensor, index: int) -> tuple[Tensor, Tensor]:
+        """A field in the cell below each face across the axis `index`, and in the cell above it."""
+        axis, cells = self.axes[index], self.shape[index]
+        lower, upper = self.sides[index]
+        first, last = f.narrow(axis, 0, 1), f.narrow(axis, -1, 1)
+        padded = torch.cat([lower.ghost_cells(first, last), f, upper.ghost_cells(last, first)], dim=axis)
+        return padded.narrow(axis, 0, cells + 1), padded.narrow(axis, 1, cells + 1)
+
+    def grad(self, f: Tensor, index: int) -> Tensor:
+        """The derivative of a field along the axis `index`, on the faces across that axis."""
+        below, above = self.beside_faces(f, index)
+        return (above - below) / self.spacings[index]
+
+    def div(self, flux: Tensor, index: int) -> Tensor:
+        """Each cell's net outflow over its volume, for a flux through the faces across the axis `index`."""
+        return (self._open_areas[index] * flux).diff(dim=self.axes[index]) / self.volumes
+
+    def jump_rates(self, upward: Tensor, downward: Tensor, index: int) -> tuple[Tensor, Tensor]:
+        """The rates at which each cell's content moves to the next cell, and to the previous one.
+
+        The flux through each face is `upward` × (the density below it) − `downward` × (the density above it).
+        """
+        axis, cells, areas = self.axes[index], self.shape[index], self._open_areas[index]
+        to_next, to_previous = (areas * upward).narrow(axis, 1, cells), (areas * downward).narrow(axis, 0, cells)
+        return to_next / self.volumes, to_previous / self.volumes
 
     def _first_node(self, first: Tensor, last: int) -> Tensor:
         return first

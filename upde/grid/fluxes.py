@@ -9,7 +9,7 @@ from torch import Tensor
 
 from upde.grid.base import Grid
 from upde.grid.torus import Torus
-from upde.grid.walls import Walls
+from upde.grid.walls import Interval, Rectangle, Walls
 
 MOST_CELLS = 512
 """Up to so many cells on an axis, a product with the cosines' matrix beats the FFT of a mirrored field."""
@@ -46,10 +46,10 @@ class Fluxes(Basis, Protocol):
 
 
 def fluxes_of(grid: Grid) -> Fluxes | None:
-    """Those of a grid, if it has any."""
+    """A grid's own `Fluxes`, or None if it has none. They assume equal cells, and sides that are all alike."""
     if isinstance(grid, Torus):
         return _AtNodes(grid)
-    return _AtFaces(grid) if isinstance(grid, Walls) and max(grid.shape) <= MOST_CELLS else None
+    return _AtFaces(grid) if isinstance(grid, Interval | Rectangle) and max(grid.shape) <= MOST_CELLS else None
 
 
 class _AtNodes:
@@ -99,7 +99,9 @@ class _AtFaces:
         return [potential.diff(dim=axis) for axis in self._grid.axes]
 
     def carried(self, u: Tensor) -> list[Tensor]:
-        return self._grid.at_faces(u)
+        """No flux crosses a wall, so only the inner faces count."""
+        pairs = zip(self._grid.axes, self._grid.shape, strict=True)
+        return [u.narrow(axis, 0, cells - 1).lerp(u.narrow(axis, 1, cells - 1), 0.5) for axis, cells in pairs]
 
     def divergence(self, fluxes: Sequence[Tensor]) -> Tensor:
         parts = [

@@ -1,19 +1,22 @@
 """The periodic grid and its spectral calculus."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from upde.grid.base import Grid
+from upde.grid.boundaries import Periodic
 
 
 class Torus(Grid):
     """A periodic box with nodes at origin + j × period / points."""
 
     boundary = "periodic"
+    default_condition = Periodic()
+    domain = wave_domain = "periodic"
 
     def axis(self, index: int) -> Tensor:
         return self.origins[index] + self.spacings[index] * self.arange(self.shape[index])
@@ -101,6 +104,13 @@ class Torus(Grid):
         """f(x − by), for shifts (*batch, dims)."""
         phase = torch.tensordot(by, self.wavenumbers, dims=1)
         return self.from_modes(self.to_modes(f) * torch.exp(-1j * phase))
+
+    def repeating_parts(self, f: Tensor, orders: Iterable[int]) -> dict[int, Tensor]:
+        if self.dims > 1:
+            return {}
+        modes = self.to_modes(f)
+        numbers = torch.arange(modes.shape[-1], device=self.device)
+        return {order: self.from_modes(modes * (numbers % order == 0)) for order in orders}
 
     def mirror(self, f: Tensor, axis: int = 0) -> Tensor:
         """f reflected in its first node along one axis."""

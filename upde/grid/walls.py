@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from upde.errors import InputError
 from upde.grid.base import Grid
+from upde.grid.boundaries import NoFlux
 from upde.grid.torus import Torus
 
 RITZ_MODES, RITZ_CELLS = {1: 33, 2: 7}, {1: 128, 2: 16}
@@ -24,6 +25,9 @@ class Walls(Grid):
     """
 
     boundary = "walls"
+    default_condition = NoFlux()
+    domain = "open"
+    wave_domain = "even"
 
     def axis(self, index: int) -> Tensor:
         return self.origins[index] + self.spacings[index] * (self.arange(self.shape[index]) + 0.5)
@@ -78,28 +82,15 @@ class Walls(Grid):
         return torch.stack(torch.gradient(f, spacing=list(self.spacings), dim=self.axes, edge_order=2))
 
     def laplacian(self, f: Tensor) -> Tensor:
-        return self._divergence([f.diff(dim=axis) for axis in self.axes])
-
-    def drift(self, u: Tensor, potential: Tensor) -> Tensor:
-        pairs = zip(self.at_faces(u), self.axes, strict=True)
-        return self._divergence([mean * potential.diff(dim=axis) for mean, axis in pairs])
-
-    def at_faces(self, u: Tensor) -> list[Tensor]:
-        """For each axis, the means of the cells on both sides of its inner faces."""
-        pairs = zip(self.axes, self.shape, strict=True)
-        return [u.narrow(axis, 0, count - 1).lerp(u.narrow(axis, 1, count - 1), 0.5) for axis, count in pairs]
-
-    def _divergence(self, fluxes: Sequence[Tensor]) -> Tensor:
-        """Of the fluxes through each axis' inner faces, each times that axis' spacing."""
-        parts = [
-            pad(flux, (0, 0) * (-1 - axis) + (1, 1)).diff(dim=axis) / spacing**2
-            for flux, axis, spacing in zip(fluxes, self.axes, self.spacings, strict=True)
-        ]
+        parts = [self.div(self.grad(f, index), index) for index in range(self.dims)]
         return sum(parts[1:], parts[0])
 
-    def open_faces(self, axis: int) -> Tensor:
-        faces = pad(self.tensor(1.0).expand(self.shape[axis] - 1), (0, 1))
-        return faces.view(-1, *[1] * (self.dims - 1 - axis))
+    def drift(self, u: Tensor, potential: Tensor) -> Tensor:
+        parts = []
+        for index in range(self.dims):
+            below, above = self.beside_faces(u, index)
+            parts.append(self.div(below.lerp(above, 0.5) * self.grad(potential, index), index))
+        return sum(parts[1:], parts[0])
 
     def _first_node(self, first: Tensor, last: int) -> Tensor:
         return first.clamp(0, last)

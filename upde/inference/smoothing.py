@@ -15,7 +15,6 @@ from upde.bayes.smoothness import spectrum
 from upde.data import Observations
 from upde.errors import InputError
 from upde.grid import Grid
-from upde.grid.modes import fourier_modes
 from upde.inference.noise_correlation import Scatter
 from upde.measurement import outliers
 from upde.measurement.blocks import Block, entries, make_blocks, refit_noise
@@ -221,9 +220,8 @@ def _processes(model: Model, points: float) -> tuple[Tensor, Tensor]:
     """
     grid = model.grid
     jumps = any(isinstance(term, Function) and term.may_jump(grid) for term in model.terms.values())
-    nodes, highest = grid.scaled(grid.nodes.reshape(-1, grid.dims)), min(MODES[grid.dims], min(grid.shape) // 2 - 1)
-    highest = int(min(highest, points ** (1 / grid.dims) / 2))
-    k, modes = fourier_modes(nodes, "open" if jumps or grid.boundary == "walls" else "periodic", highest)
+    highest = int(min(MODES[grid.dims], grid.highest_mode, points ** (1 / grid.dims) / 2))
+    k, modes = grid.modes(highest, "open" if jumps else None)
     if jumps:
         modes[-2, 0] = 0  # The mode that jumps takes its middle value on the seam.
     spectra = torch.stack([spectrum(k, shape) for shape in SHAPES])
@@ -327,10 +325,7 @@ def _repeats(block: Block, grid: Grid, link: Link, level: Tensor, freedom: Tenso
     level, freedom = level[block.profiles], freedom[block.profiles]
     amount = link.amount(level)
     symmetric = {FLAT: amount.mean(-1, keepdim=True).expand_as(amount)}
-    if grid.dims == 1 and grid.boundary == "periodic":
-        modes = grid.to_modes(amount)
-        k = torch.arange(modes.shape[-1], device=level.device)
-        symmetric |= {order: grid.from_modes(modes * (k % order == 0)) for order in range(MOST_REPEATS, 1, -1)}
+    symmetric |= grid.repeating_parts(amount, range(MOST_REPEATS, 1, -1))
     shapes = torch.stack(list(symmetric.values())).maximum(amount.amin(-1, keepdim=True))
     deviance = 2 * (block.loss(link.level(shapes)) - block.loss(level))
     allowed = deviance < grid.tensor(chdtri(freedom.cpu().numpy() + 1, SYMMETRY_LEVEL))

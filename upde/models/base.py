@@ -211,11 +211,11 @@ class Model(nn.Module, ABC):
         return scalar[(..., *(None,) * len(self.state_shape))]
 
     def respond(self, name: str, u: Tensor, tables: Tables) -> Tensor:
-        """The `Response` term `name`, applied to each value of the fields u (*batch, *grid.shape)."""
+        """The `Response` term `name`, applied to each value of the fields u, on the cells or on their faces."""
         term = self.terms[name]
         if not isinstance(term, Response):
             raise InputError(f"{name} is a {type(term).__name__}, and `respond` applies a Response.")
-        return term.interpolate(tables[name], u.flatten(-self.grid.dims)).unflatten(-1, self.grid.shape)
+        return term.interpolate(tables[name], u.flatten(-self.grid.dims)).unflatten(-1, u.shape[-self.grid.dims :])
 
     def spread(self, u: Tensor, tables: Tables) -> Tensor:
         """The states u with every batch dimension of the tables, as an equation's methods may expect them."""

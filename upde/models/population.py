@@ -1,6 +1,6 @@
 """A population that spreads, drifts and grows, in the data's own units."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, Self, TypeVar
 
@@ -21,18 +21,12 @@ ROUNDED = 1e-9
 
 @dataclass(frozen=True)
 class _Faces:
-    """What lies between each cell and its next along `axis`: the densities' `mean` and `step`, and the `rise` of Φ."""
+    """On the faces across the axis `index`: the `mean` density, its `step` across the face, and the `rise` of Φ."""
 
-    axis: int
-    conductance: Tensor
+    index: int
     mean: Tensor
     step: Tensor
     rise: Tensor | None
-
-    def divergence(self, inflow: Tensor) -> Tensor:
-        """The cells' rates of change, if each gains this `inflow` from its next."""
-        inflow = self.conductance * inflow
-        return inflow - inflow.roll(1, self.axis)
 
 
 class Population(Model):
@@ -74,7 +68,6 @@ class Population(Model):
     def _adopt(self, grid: Grid, terms: Mapping[str, Term | float]) -> None:
         super()._adopt(grid, terms)
         self._drifts = self.interacts() or not self._term("V", Potential).is_constant(grid)
-        self._conductances = [grid.open_faces(index) / spacing**2 for index, spacing in enumerate(grid.spacings)]
 
     def in_units(self, scales: Scales) -> Self:
         if not scales.duration:
@@ -124,23 +117,33 @@ class Population(Model):
 
     def _with_slope(self, name: str, u: Tensor, tables: Tables) -> tuple[Tensor, Tensor]:
         values, slopes = self._term(name, Law).with_slope(tables[name], u.flatten(-self.grid.dims))
-        return values.unflatten(-1, self.grid.shape), slopes.unflatten(-1, self.grid.shape)
+        return values.unflatten(-1, self._shape(u)), slopes.unflatten(-1, self._shape(u))
 
     def _law_change(self, name: str, u: Tensor, tables: Tables, changes: Tables) -> Tensor:
         flat = self._term(name, Law).interpolate_changes(tables[name], changes[name], u.flatten(-self.grid.dims))
-        return flat.unflatten(-1, self.grid.shape)
+        return flat.unflatten(-1, self._shape(u))
 
     def _interaction(self, u: Tensor, tables: Tables) -> Tensor:
         return self.grid.convolve(self.grid.field(tables["kappa"]) * tables["W"], u)
 
-    def _faces(self, u: Tensor, tables: Tables) -> list[_Faces]:
+    def _faces(self, u: Tensor, tables: Tables) -> Iterator[_Faces]:
         potential = self._interaction(u, tables) + tables["V"] if self._drifts else None
-        found = []
-        for axis, conductance in zip(self.grid.axes, self._conductances, strict=True):
-            step = u.roll(-1, axis) - u
-            rise = None if potential is None else potential.roll(-1, axis) - potential
-            found.append(_Faces(axis, conductance, u.add(step, alpha=0.5), step, rise))
-        return found
+        for index in range(self.grid.dims):
+            below, above = self.grid.beside_faces(u, index)
+            rise = None if potential is None else self._step(potential, index)
+            yield _Faces(index, below.lerp(above, 0.5), above - below, rise)
+
+    def _step(self, f: Tensor, index: int) -> Tensor:
+        below, above = self.grid.beside_faces(f, index)
+        return above - below
+
+    def _add_transport(self, change: Tensor, inflow: Tensor, index: int) -> Tensor:
+        """The `inflow` is the flux from above each face to below it, times the spacing."""
+        return change.add(self.grid.div(inflow, index), alpha=1 / self.grid.spacings[index])
+
+    def _shape(self, f: Tensor) -> torch.Size:
+        """That of the cells or of the faces, whichever f lies on."""
+        return f.shape[-self.grid.dims :]
 
     def rhs(self, u: Tensor, tables: Tables) -> Tensor:
         change = self.respond("growth", u, tables) * u
@@ -151,7 +154,7 @@ class Population(Model):
             else:
                 drift = self.respond("mobility", faces.mean, tables) * faces.rise
                 inflow = _raised(diffusivity, drift) * faces.step + drift * faces.mean
-            change = change + faces.divergence(inflow)
+            change = self._add_transport(change, inflow, faces.index)
         return change
 
     def rhs_derivative(self, u: Tensor, tables: Tables, direction: Tensor, changes: Tables) -> Tensor:
@@ -165,31 +168,32 @@ class Population(Model):
             shift = self._interaction(direction, tables) + (0 if of_tables is None else of_tables)
         for faces in self._faces(u, tables):
             by = self._inflow_slopes(faces, tables)
-            inflow = (by["own"] * direction).addcmul(by["next"], direction.roll(-1, faces.axis))
+            below, above = self.grid.beside_faces(direction, faces.index)
+            inflow = (by["below"] * below).addcmul(by["above"], above)
             if shift is not None:
-                inflow = inflow.addcmul(by["rise"], shift.roll(-1, faces.axis) - shift)
+                inflow = inflow.addcmul(by["rise"], self._step(shift, faces.index))
             for name in (law for law in ("diffusion", "mobility") if law in changes):
                 inflow = inflow.addcmul(by[name], self._law_change(name, faces.mean, tables, changes))
-            change = change + faces.divergence(inflow)
+            change = self._add_transport(change, inflow, faces.index)
         return change
 
     def rhs_sensitivity(self, u: Tensor, tables: Tables, changes: Tables) -> Tensor:
         return self.rhs_derivative(u, tables, torch.zeros_like(u), changes)
 
     def _inflow_slopes(self, faces: _Faces, tables: Tables) -> dict[str, Tensor]:
-        """The inflow's derivatives by the `own` and the `next` cell's density, by the `rise`, and by each law."""
+        """The inflow's derivatives by the densities `below` and `above` each face, by the `rise`, and by each law."""
         diffusivity, slope = self._with_slope("diffusion", faces.mean, tables)
         if faces.rise is None:
             by_mean = faces.step * slope / 2
-            return {"own": by_mean - diffusivity, "next": by_mean + diffusivity, "diffusion": faces.step}
+            return {"below": by_mean - diffusivity, "above": by_mean + diffusivity, "diffusion": faces.step}
         mobility, mobility_slope = self._with_slope("mobility", faces.mean, tables)
         drift = mobility * faces.rise
         raised = _raised(diffusivity, drift)
         by_diffusivity, by_drift = faces.step * diffusivity / raised, faces.mean + faces.step * drift / (4 * raised)
         by_mean = (by_diffusivity * slope + by_drift * faces.rise * mobility_slope + drift) / 2
         return {
-            "own": by_mean - raised,
-            "next": by_mean + raised,
+            "below": by_mean - raised,
+            "above": by_mean + raised,
             "rise": by_drift * mobility,
             "diffusion": by_diffusivity,
             "mobility": by_drift * faces.rise,
@@ -199,8 +203,11 @@ class Population(Model):
         forward, backward = [], []
         for faces in self._faces(u, tables):
             by = self._inflow_slopes(faces, tables)
-            forward.append(faces.conductance * (-by["own"]).clamp_min(0))
-            backward.append((faces.conductance * by["next"].clamp_min(0)).roll(1, faces.axis))
+            spacing = self.grid.spacings[faces.index]
+            upward, downward = (-by["below"]).clamp_min(0) / spacing, by["above"].clamp_min(0) / spacing
+            to_next, to_previous = self.grid.jump_rates(upward, downward, faces.index)
+            forward.append(to_next)
+            backward.append(to_previous)
         growth, slope = self._with_slope("growth", u, tables)
         return Transport(forward, backward, (-growth - slope * u).clamp_min(0))
 

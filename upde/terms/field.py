@@ -36,9 +36,10 @@ class Field(Function):
         self.periodic, self.scale = periodic, scale
 
     def bind(self, grid: Grid) -> None:
-        if grid.dims > 1 and grid.boundary == "periodic" and not self.periodic:
+        domain = grid.domain if self.periodic else "open"
+        if grid.dims > 1 and domain != grid.domain:
             raise InputError("A function of position on a two-dimensional torus must be periodic.")
-        self._build(grid, "periodic" if self.periodic and grid.boundary == "periodic" else "open", grid.dims)
+        self._build(grid, domain, grid.dims)
 
     def in_size(self, scale: float) -> Self:
         """With the same weights and this `scale`, if it is free."""
@@ -52,7 +53,7 @@ class Field(Function):
         return grid
 
     def _has_seam(self, grid: Grid) -> bool:
-        return self.domain == "open" and grid.boundary == "periodic"
+        return self.domain != grid.domain
 
     def may_jump(self, grid: Grid) -> bool:
         if isinstance(self.source, CatalogueFamily):  # A formula's two ends meet for special parameters only.

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from upde.grid.modes import PLANE_MODES, Domain, fourier_modes
+from upde.grid.modes import PLANE_MODES
 from upde.inference.smoothing import FLAT, Smoothed
 from upde.measurement.links import link_of
 from upde.parameters.layout import Layout
@@ -31,9 +31,7 @@ class LevelSpace:
         grid = self._grid
         if grid.dims == 1:
             return torch.eye(grid.size, dtype=torch.float64, device=grid.device)
-        nodes = grid.scaled(grid.nodes.reshape(-1, grid.dims))
-        domain: Domain = "periodic" if grid.boundary == "periodic" else "open"
-        return orthonormal(fourier_modes(nodes, domain, min(PLANE_MODES, min(grid.shape) // 2 - 1))[1]).T
+        return orthonormal(grid.modes(min(PLANE_MODES, grid.highest_mode))[1]).T
 
     def reduced(self, fields: Tensor) -> Tensor:
         """Flat fields in the basis."""
@@ -53,5 +51,4 @@ class LevelSpace:
             return rows.new_zeros(len(rows), len(rows))
         if order == FLAT:
             return self.reduced(rows - rows.mean(-1, keepdim=True))
-        modes = self._grid.to_modes(rows)
-        return self._grid.from_modes(modes * (torch.arange(modes.shape[-1], device=rows.device) % order > 0))
+        return rows - self._grid.repeating_parts(rows, [order])[order]

@@ -8,7 +8,6 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from upde.grid import Grid
-from upde.grid.modes import fourier_modes
 
 HERMITE_NODES = 15
 """On each axis. They lie under one standard deviation apart, so they blur a kink too."""
@@ -62,9 +61,7 @@ class Forces:
 
     def field_waves(self, highest: int) -> tuple[Tensor, Tensor]:
         """Changes of V, from smooth to rough: their mode numbers (count,) and their values (count, nodes)."""
-        grid = self.grid
-        nodes, highest = grid.scaled(grid.nodes.reshape(-1, grid.dims)), min(highest, min(grid.shape) // 2 - 1)
-        numbers, waves = fourier_modes(nodes, "periodic" if grid.boundary == "periodic" else "open", highest)
+        numbers, waves = self.grid.modes(min(highest, self.grid.highest_mode))
         order = numbers.argsort(stable=True)[1:]  # A constant moves nobody.
         return numbers[order], waves[order]
 
