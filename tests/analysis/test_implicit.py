@@ -3,7 +3,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import upde
-from upde.analysis.implicit import ImplicitSteps
+from upde.analysis.implicit import Rosenbrock
+from upde.analysis.step_control import StepControl
 from upde.analysis.stiff import stiff_part
 from upde.numerics.rosenbrock import rosenbrock
 
@@ -50,7 +51,7 @@ def test_a_stiff_equation_of_ones_own_gets_implicit_steps_and_agrees_with_scipy(
 def test_a_finer_grid_takes_no_more_steps():
     def steps(points):
         model = Porous(upde.Interval(points))
-        stepper = ImplicitSteps(model, {}, 1e-4)
+        stepper = StepControl(Rosenbrock(model, {}, 1e-4))
         stepper.advance(1 + 0.9 * (2 * model.grid.x).cos(), 0, 1)
         return len(stepper.taken)
 
@@ -85,6 +86,6 @@ def test_a_start_that_dips_below_zero_beside_a_gap_is_made_a_density():
     model = upde.Population(upde.Interval(40, 2.0), diffusion=upde.Diffusion("constant", value=0.01))
     start = (model.grid.x.abs() > 0.4).double()
     dipping = start - 1e-3 * (1 - start)
-    steps = [ImplicitSteps(model, model.tabulate(), 1e-4, 500) for _ in range(2)]
+    steps = [StepControl(Rosenbrock(model, model.tabulate(), 1e-4), 500) for _ in range(2)]
     clean, dipped = (stepper.advance(u[None], 0, 1) for stepper, u in zip(steps, (start, dipping), strict=True))
     np.testing.assert_allclose(dipped, clean, atol=2e-3)

@@ -6,7 +6,7 @@ import torch
 from scipy.optimize import least_squares
 
 import upde
-from upde.losses.stepping import Spectral
+from upde.losses.stepping import StepPlan
 from upde.losses.term import Composed
 from upde.losses.weak import WeakForm
 from upde.numerics import implicit
@@ -68,7 +68,10 @@ def series_objective(grid):
 def test_tangents_of_the_evolution_match_finite_differences(grid):
     objective = series_objective(grid)
     layout, forward = objective.layout, objective.term.evolution(objective.term.blocks[0])
-    forward, chart = replace(forward, stepping=Spectral(forward.times[-1] / 80)), layout.by_weights
+    forward, chart = (
+        replace(forward, stepping=StepPlan("spectral", [[0.02 / 32] * 32, [0.03 / 48] * 48])),
+        layout.by_weights,
+    )
     mix = torch.randn(len(chart), generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     weights = (layout.draw(0, 0) + 0.05 * mix.flip(0))[None]
     of_start = torch.randn(forward.coefficients.shape[1], generator=torch.Generator().manual_seed(1)).double() / 10

@@ -4,6 +4,7 @@ A *stack* holds a state and then its tangents, (1 + tangents, *batch, *state_sha
 along each tangent. Where they are None, there are no tangents.
 """
 
+from collections.abc import Callable
 from functools import cache, partial
 
 import torch
@@ -49,6 +50,12 @@ def flow_of(model: Model, tables: Tables, changes: Tables | None = None) -> Flow
     drift = _Drift(model, fluxes, tables)
     nonlinear = drift.alone if changes is None else drift.with_tangents(changes)
     return Flow(fluxes, drift.rate * fluxes.laplacian_symbol, nonlinear)
+
+
+def exponential_step(model: Model, tables: Tables) -> Callable[[Tensor, float], Tensor]:
+    """The map from states without tangents, and a length, to the states one ETDRK4 step later."""
+    flow = flow_of(model, tables)
+    return lambda u, length: flow.advance(model.spread(u, tables)[None], length)[0]
 
 
 def generic_flow(model: Model, tables: Tables, changes: Tables | None = None) -> Flow:

@@ -176,6 +176,11 @@ class Grid(ABC):
         """The highest mode that every axis resolves."""
         return min(self.shape) // 2 - 1
 
+    @property
+    def closed(self) -> bool:
+        """Whether nothing crosses any side."""
+        return all(condition.closed for sides in self.sides for condition in sides)
+
     def integrate(self, f: Tensor) -> Tensor:
         """∫f, of shape (*batch)."""
         return (f * self.volumes).sum(self.axes)

@@ -1,16 +1,14 @@
 """The forward map to the snapshots of time series: shooting, with tangents carried through the time steps."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
-from upde.analysis.schemes import choose_scheme
-from upde.analysis.stiff import has_stiff_part
-from upde.losses.stepping import MAX_STEPS, OVERFLOW_STEPS, Explicit, Implicit, Spectral, Stepping
+from upde.losses.stepping import StepPlan
 from upde.models import Tables
 from upde.numerics.derivatives import linearize_batched
 from upde.parameters.layout import Layout
@@ -33,7 +31,7 @@ class EvolvedStates:
     firsts: slice
     times: tuple[float, ...]
     start: Tensor
-    stepping: Stepping
+    stepping: StepPlan
     restarts: Tensor | None = None
 
     @property
@@ -50,26 +48,12 @@ class EvolvedStates:
         return self.layout.first.state(coefficients, self.start)
 
     @torch.no_grad()
-    def needed_stepping(self, values: Tensor, tol: float) -> Stepping:
+    def needed_stepping(self, values: Tensor, tol: float) -> StepPlan:
         """The steps that these values (1, n) need. Their relative error stays within `tol`."""
         model, tables = self.layout.model, self.layout.tables(values, self.firsts)
-        first = self.first_states[None]
-        scheme = choose_scheme(model, tables, first)
-        if scheme == "spectral":
-            spectral = Spectral.needed(
-                lambda trial: replace(self, stepping=trial).snapshots(values),
-                self.times,
-                tol,
-                self.stepping,
-                may_give_up=has_stiff_part(model) and not model.unit_mass,  # A unit mass cannot blow up.
-            )
-            if spectral is not None:
-                return spectral
-        if scheme == "dopri5":
-            return Explicit()
         later = [None if self.restarts is None else self.restarts[None, :, i] for i in range(1, len(self.times) - 1)]
-        most = OVERFLOW_STEPS if scheme == "spectral" else MAX_STEPS
-        return Implicit.needed(model, tables, [first, *later], self.times, tol, most).unless_like(self.stepping)
+        plan = StepPlan.of(model, tables, [self.first_states[None], *later], self.times, tol)
+        return self.stepping if self.stepping.resembles(plan) else plan
 
     def snapshots(self, values: Tensor) -> Tensor:
         """The states (batch, series, times, *state_shape)."""
@@ -111,7 +95,7 @@ class EvolvedStates:
 
     def _march(self, stack: Tensor, tables: Tables, changes: Tables | None) -> Tensor:
         """`stack` is (1 + tangents, batch, series, *state_shape). Returns the same with the times after the series."""
-        advance, snapshots = self.stepping.advance(self.layout.model, tables, changes), [stack]
+        advance, snapshots = self.stepping.propagator(self.layout.model, tables, changes), [stack]
         for place, (begin, end) in enumerate(pairwise(self.times)):
             if self.restarts is not None and place > 0:
                 stack = torch.zeros_like(stack)

@@ -13,7 +13,7 @@ from upde.losses.forward import ForwardMap
 from upde.losses.memory import Memory, Remembered
 from upde.losses.starts import Starts
 from upde.losses.steady import SteadyStates
-from upde.losses.stepping import Explicit, Stepping
+from upde.losses.stepping import StepPlan
 from upde.losses.term import DataTerm, Normal
 from upde.measurement.blocks import Block, Linearized, refit_noise
 from upde.measurement.nuisances import Nuisances, Placement, profiled_out
@@ -45,7 +45,7 @@ class Shot:
     When the widths were chosen, those states had so much `freedom`, and integrating them out cost `occam` nats.
     """
 
-    stepping: Stepping
+    stepping: StepPlan
     widths: Tensor
     restarts: Tensor | None = None
     occam: float = 0.0
@@ -105,7 +105,7 @@ class Likelihood(DataTerm):
         for block in blocks:
             if block.series is not None:
                 anchor[block.firsts] = layout.first.guess(level[block.firsts])
-                shots[block.series] = Shot(Explicit(), level.new_ones(len(block.series), len(layout.first.numbers)))
+                shots[block.series] = Shot(StepPlan(), level.new_ones(len(block.series), len(layout.first.numbers)))
         return cls(layout, blocks, anchor, shots)
 
     @property

@@ -3,159 +3,147 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import Protocol
+from functools import partial
+from itertools import groupby, pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from upde.analysis.evolution import dopri5
-from upde.analysis.flows import flow_of, stack_rates
-from upde.analysis.implicit import ImplicitSteps, implicit_step
+from upde.analysis.flows import Flow, exponential_step, flow_of, stack_rates
+from upde.analysis.implicit import Rosenbrock, implicit_step
+from upde.analysis.schemes import choose_scheme
+from upde.analysis.step_control import StepControl, StepDoubling
+from upde.analysis.stiff import has_stiff_part
 from upde.errors import ConvergenceError
 from upde.models import Model, Tables
+from upde.numerics.rosenbrock import Map
 
 MAX_STEPS = 8192
 """Beyond this, one Jacobian takes minutes."""
 
-ACCURACY = 3e-4
-"""Halving a spectral step stops once the snapshots change by under this share, however precise the data are. The error
-left is about a sixteenth of that.
-"""
+STIFF_STEPS = 384
+"""A series that needs more explicit steps is stiff, or blows up. If it is stiff, as many implicit ones will do."""
+
+LEAST_SPECTRAL_TOLERANCE = 2e-5
+"""However precise the data are, the grid and the network leave a larger error than this."""
+
+SPECTRAL_MARGIN = 15.0
+"""A fit's tolerance is for an embedded estimate, which overstates the error by about this. Richardson's does not."""
 
 EXPLICIT_TOLERANCE = 1e-7
 """torchdiffeq chooses its steps anew each time, so their error must be too small for a descent to notice."""
 
 OUTGROWN, LEAST_SPLIT = 4.0, 1e-3
-"""A planned step is split where its error is so many times the tolerance, and at least this share of the state."""
-
-OVERFLOW_STEPS = 384
-"""A series that overflows with so many explicit steps is stiff or blows up. If stiff, as many implicit ones do."""
+"""A planned implicit step is split where its error is so many times the tolerance, and this share of the state."""
 
 ALIKE = (0.66, 1.5)
 """The tolerance has room for the threefold error of two thirds of the steps, and half as many again cost little."""
 
-Advance = Callable[[Tensor, int, float], Tensor]
-"""Takes a state and its tangents through the interval of some place and length."""
-
-
-class Stepping(Protocol):
-    """How to get from one snapshot to the next."""
-
-    def advance(self, model: Model, tables: Tables, changes: Tables | None) -> Advance:
-        """For stacks (1 + tangents, *batch, *state_shape) along these `changes`. One that fails is NaN."""
+Propagator = Callable[[Tensor, int, float], Tensor]
+"""Takes a state and its tangents through the interval of some index and length. A state that fails is NaN."""
 
 
 @dataclass(frozen=True)
-class Spectral:
-    """Equal steps of at most this `length`."""
+class StepPlan:
+    """How to get from each snapshot to the next: by steps of a `scheme`, with these `lengths` in each interval.
 
-    length: float
-
-    @classmethod
-    def needed(
-        cls,
-        snapshots: Callable[[Stepping], Tensor],
-        times: Sequence[float],
-        tol: float,
-        before: Stepping,
-        *,
-        may_give_up: bool,
-    ) -> "Spectral | None":
-        """By halving, from two doublings above the steps `before`, until the snapshots change by under `tol`.
-
-        If it `may_give_up`, it returns None for a series that keeps overflowing.
-        """
-        duration = times[-1] - times[0]
-        steps = max(4, round(duration / before.length) // 4) if isinstance(before, Spectral) else 4
-        coarse = snapshots(cls(duration / steps))
-        while steps < MAX_STEPS:
-            steps = 2 * max(steps, len(times))
-            fine = snapshots(trial := cls(duration / steps))
-            if (fine - coarse).abs().max() < max(tol, ACCURACY) * fine.abs().max():
-                return trial
-            if may_give_up and steps >= OVERFLOW_STEPS and not fine.isfinite().all():
-                return None
-            coarse = fine
-        raise ConvergenceError(
-            f"A time series needs over {MAX_STEPS:,} steps. Give its late snapshots as steady profiles."
-        )
-
-    def advance(self, model: Model, tables: Tables, changes: Tables | None) -> Advance:
-        flow = flow_of(model, tables, changes)
-
-        def advance(stack: Tensor, place: int, interval: float) -> Tensor:
-            interval = float(f"{interval:.12g}")  # Equal intervals then share the stepper's coefficients.
-            count = min(max(1, math.ceil(interval / self.length - 1e-9)), MAX_STEPS)
-            return flow.advance(stack, interval / count, count)
-
-        return advance
-
-
-@dataclass(frozen=True)
-class Implicit:
-    """Rosenbrock steps of these `lengths` in each interval. A further interval has the longest of the last one.
-
-    They were planned for the tolerance `tol`. Far from the values of that plan, a step could be unstable, and is split.
+    They were planned for the tolerance `tol`. An interval beyond the plan takes the longest steps of the last one.
+    `dopri5` chooses its own steps, and needs no plan.
     """
 
-    lengths: Sequence[Sequence[float]]
-    tol: float
+    scheme: str = "dopri5"
+    lengths: Sequence[Sequence[float]] = ()
+    tol: float = EXPLICIT_TOLERANCE
 
     @classmethod
-    def needed(
-        cls,
-        model: Model,
-        tables: Tables,
-        starts: Sequence[Tensor | None],
-        times: Sequence[float],
-        tol: float,
-        most: int,
-    ) -> "Implicit":
-        """Those of an adaptive run that tries at `most` so many.
+    def of(
+        cls, model: Model, tables: Tables, starts: Sequence[Tensor | None], times: Sequence[float], tol: float
+    ) -> "StepPlan":
+        """The steps that an adaptive run takes. Raises `ConvergenceError` if it needs too many.
 
-        Each interval begins at its entry in `starts`, or else where the last one ended.
+        Each interval begins at its entry in `starts`, or for None where the last one ended.
         """
-        steps, lengths, u = ImplicitSteps(model, tables, tol, most), [], starts[0]
-        for start, (begin, end) in zip(starts, pairwise(times), strict=True):
-            u = u if start is None else start
-            assert u is not None
-            u = steps.advance(u, begin, end)
-            rest = end - begin - sum(steps.taken)  # What a settled state skipped.
-            lengths.append([*steps.taken, rest] if rest > 1e-9 * (end - begin) else steps.taken)
-        return cls(lengths, tol)
+        assert starts[0] is not None
+        scheme = choose_scheme(model, tables, starts[0])
+        if scheme == "dopri5":
+            return cls()
+        if scheme == "spectral" and (plan := _spectral_plan(model, tables, starts, times, tol)):
+            return plan
+        control = StepControl(Rosenbrock(model, tables, tol), STIFF_STEPS if scheme == "spectral" else MAX_STEPS)
+        return cls("rosenbrock", _record_steps(control, starts, times), tol)
 
-    def unless_like(self, before: Stepping) -> Stepping:
-        """The steps `before` instead, if they are about as many. What was computed with them then stays valid."""
-        if not isinstance(before, Implicit):
-            return self
-        ratios = [len(old) / len(new) for old, new in zip(before.lengths, self.lengths, strict=True)]
-        return before if min(ratios) >= ALIKE[0] and np.mean(ratios) <= ALIKE[1] else self
+    def resembles(self, other: "StepPlan") -> bool:
+        """Whether this plan has about as many steps as the other, and so can serve in its place."""
+        if self.scheme != other.scheme or not self.lengths:
+            return False
+        ratios = [len(mine) / len(theirs) for mine, theirs in zip(self.lengths, other.lengths, strict=True)]
+        return bool(min(ratios) >= ALIKE[0] and np.mean(ratios) <= ALIKE[1])
 
-    def advance(self, model: Model, tables: Tables, changes: Tables | None) -> Advance:
-        rhs = stack_rates(model, tables, changes)
+    def propagator(self, model: Model, tables: Tables, changes: Tables | None) -> Propagator:
+        """For stacks (1 + tangents, *batch, *state_shape), whose tangents are along these `changes` of the tables."""
+        if self.scheme == "spectral":
+            return partial(self._spectral, flow_of(model, tables, changes))
+        rates = stack_rates(model, tables, changes)
+        return partial(self._implicit, model, tables, rates) if self.lengths else partial(self._explicit, rates)
 
-        def advance(stack: Tensor, place: int, interval: float) -> Tensor:
-            count = min(math.ceil(interval / max(self.lengths[-1])), MAX_STEPS)
-            for length in self.lengths[place] if place < len(self.lengths) else [interval / count] * count:
-                stack = implicit_step(model, tables, rhs, stack, length, max(OUTGROWN * self.tol, LEAST_SPLIT))
-            return stack
+    def _lengths_in(self, index: int, interval: float) -> Sequence[float]:
+        if index < len(self.lengths):
+            return self.lengths[index]
+        count = min(math.ceil(interval / max(self.lengths[-1])), MAX_STEPS)
+        return [interval / count] * count
 
-        return advance
+    def _spectral(self, flow: Flow, stack: Tensor, index: int, interval: float) -> Tensor:
+        for length, equal_steps in groupby(self._lengths_in(index, interval)):
+            rounded = float(f"{length:.12g}")  # Equal intervals then share the scheme's coefficients.
+            stack = flow.advance(stack, rounded, len(list(equal_steps)))
+        return stack
+
+    def _implicit(self, model: Model, tables: Tables, rates: Map, stack: Tensor, index: int, interval: float) -> Tensor:
+        """Far from the values for which it was planned, a step could be unstable, and is split."""
+        for length in self._lengths_in(index, interval):
+            stack = implicit_step(model, tables, rates, stack, length, max(OUTGROWN * self.tol, LEAST_SPLIT))
+        return stack
+
+    def _explicit(self, rates: Map, stack: Tensor, index: int, interval: float) -> Tensor:
+        try:
+            return dopri5(rates, stack, stack.new_tensor([interval]), self.tol, max_steps=MAX_STEPS)[0]
+        except ConvergenceError:
+            return stack * torch.nan
 
 
-@dataclass(frozen=True)
-class Explicit:
-    """torchdiffeq's adaptive steps, where nothing is stiff."""
+def _spectral_plan(
+    model: Model, tables: Tables, starts: Sequence[Tensor | None], times: Sequence[float], tol: float
+) -> StepPlan | None:
+    """None if the series is better left to implicit steps."""
+    may_be_stiff = has_stiff_part(model) and not model.unit_mass
+    stepper = StepDoubling(
+        model,
+        tables,
+        exponential_step(model, tables),
+        accuracy=4,
+        tol=max(tol / SPECTRAL_MARGIN, LEAST_SPECTRAL_TOLERANCE),
+        first_length=times[1] - times[0],
+    )
+    try:
+        doubled = _record_steps(StepControl(stepper, STIFF_STEPS if may_be_stiff else MAX_STEPS // 2), starts, times)
+    except ConvergenceError:
+        if may_be_stiff:
+            return None
+        raise ConvergenceError(
+            f"A time series needs over {MAX_STEPS:,} steps. Give its late snapshots as steady profiles."
+        ) from None
+    halves = [[length / 2 for length in lengths for _ in range(2)] for lengths in doubled]
+    return StepPlan("spectral", halves, tol)
 
-    def advance(self, model: Model, tables: Tables, changes: Tables | None) -> Advance:
-        rhs = stack_rates(model, tables, changes)
 
-        def advance(stack: Tensor, place: int, interval: float) -> Tensor:
-            try:
-                return dopri5(rhs, stack, stack.new_tensor([interval]), EXPLICIT_TOLERANCE, max_steps=MAX_STEPS)[0]
-            except ConvergenceError:
-                return stack * torch.nan
-
-        return advance
+def _record_steps(control: StepControl, starts: Sequence[Tensor | None], times: Sequence[float]) -> list[list[float]]:
+    lengths, u = [], None
+    for start, (begin, end) in zip(starts, pairwise(times), strict=True):
+        u = u if start is None else start
+        assert u is not None
+        u = control.advance(u, begin, end)
+        at_rest = end - begin - sum(control.taken)
+        lengths.append([*control.taken, at_rest] if at_rest > 1e-9 * (end - begin) else control.taken)
+    return lengths

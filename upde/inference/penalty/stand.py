@@ -11,12 +11,10 @@ from upde.grid import Grid
 from upde.inference.journal import Stored
 from upde.inference.penalty.descent import Point
 from upde.losses.likelihood import Likelihood, Shot
-from upde.losses.stepping import Explicit, Implicit, Spectral
+from upde.losses.stepping import StepPlan
 from upde.measurement.blocks import Block
 from upde.parameters.charts import Parametrisation
 from upde.parameters.layout import Layout
-
-_STEPPINGS: dict[str, Any] = {"spectral": Spectral, "implicit": Implicit, "explicit": Explicit}
 
 
 @dataclass(frozen=True)
@@ -79,10 +77,9 @@ def as_tensors(fields: Stored, grid: Grid) -> dict[str, Any]:
 
 def _stored_shot(shot: Shot) -> Stored:
     assert shot.restarts is None  # Multiple shooting ends within a stage.
-    kind = next(name for name, kind in _STEPPINGS.items() if isinstance(shot.stepping, kind))
     priors = as_arrays({"widths": shot.widths, "occam": shot.occam, "freedom": shot.freedom})
-    return {"kind": kind, "stepping": asdict(shot.stepping), "priors": priors}  # type: ignore[call-overload]
+    return {"stepping": asdict(shot.stepping), "priors": priors}
 
 
 def _restored_shot(stored: Stored, grid: Grid) -> Shot:
-    return Shot(_STEPPINGS[stored["kind"]](**stored["stepping"]), **as_tensors(stored["priors"], grid))
+    return Shot(StepPlan(**stored["stepping"]), **as_tensors(stored["priors"], grid))
