@@ -17,12 +17,13 @@ from upde.errors import InputError
 from upde.grid import Grid
 from upde.inference.noise_correlation import Scatter
 from upde.measurement import outliers
-from upde.measurement.blocks import Block, entries, make_blocks, refit_noise
+from upde.measurement.blocks import Block, Linearized, entries, make_blocks, refit_noise
 from upde.measurement.correlation import Correlation
 from upde.measurement.links import Link, SoftLink, link_of
 from upde.measurement.noise.correlated import Correlated
 from upde.measurement.noise.gaussian import Gaussian
 from upde.models import Model
+from upde.numerics.gauss_newton import Backtracking, NewtonDescent, NewtonStep, gauss_newton
 from upde.parameters.optics import known_optics
 from upde.terms import Function
 
@@ -41,8 +42,8 @@ FIRST_SCALE, MEAN_SCALE = 2.0, 10.0
 ROUNDS = 4
 """Of smoothing and of estimating the noise, each of which needs the other."""
 
-STEPS, LEAST_GAIN = 25, 0.05
-"""Gauss–Newton steps in a round, which end once none would gain this many nats."""
+STEPS, LEAST_GAIN = 25, 1e-3
+"""Gauss–Newton steps in a round. They end once the next one would gain no more than so many nats."""
 
 CORRELATION_MARGIN = 8.0
 """The nats by which correlated noise must win, for its three numbers and for the other curves under it."""
@@ -259,40 +260,35 @@ class _Curves:
     def _loss(self, block: Block, coefficients: Tensor) -> Tensor:
         return block.loss(self.base + coefficients @ self.modes) + (coefficients / self.widths).square().sum(-1) / 2
 
-    def _newton(self, jacobian: Tensor, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The Gauss–Newton step, twice the nats that it promises, and the Cholesky factor of its system."""
+    def _precision_factor(self, jacobian: Tensor) -> Tensor:
+        """The Cholesky factor of the posterior precision of coefficients / widths."""
         scaled = jacobian * self.widths[:, None]
         precision = scaled.mT @ scaled
         precision.diagonal(dim1=1, dim2=2).mul_(1 + 1e-12).add_(1)  # Rounding must not make it indefinite.
-        lower = torch.linalg.cholesky_ex(precision).L
-        gradient = (residual[:, None] @ scaled)[:, 0] + self.coefficients / self.widths
-        step = -torch.cholesky_solve(gradient[..., None], lower)[..., 0]
-        return step * self.widths, -(step * gradient).sum(-1), lower
+        return torch.linalg.cholesky_ex(precision).L
+
+    def _newton_step(self, data: Linearized) -> NewtonStep:
+        white = self.coefficients / self.widths
+        gradient = (data.residual[:, None] @ data.jacobian)[:, 0] * self.widths + white
+        step = -torch.cholesky_solve(gradient[..., None], self._precision_factor(data.jacobian))[..., 0]
+        return NewtonStep(data.loss + white.square().sum(-1) / 2, step * self.widths, -(step * gradient).sum(-1) / 2)
 
     def fitted(self, block: Block) -> tuple["_Curves", Tensor]:
         """The most probable levels, and the covariance of coefficients / widths there."""
-        curves = self
-        for _ in range(STEPS):
-            _, residual, jacobian = block.linearized(curves.level, self.modes.T)
-            step, promised, lower = curves._newton(jacobian, residual)
-            curves, descended = curves._stepped(block, step)
-            if not (descended & (promised > LEAST_GAIN)).any():
-                break
-        return curves, torch.cholesky_inverse(lower)
 
-    def _stepped(self, block: Block, step: Tensor) -> tuple["_Curves", Tensor]:
-        """Each profile shortens its step until its loss falls. Also returns whose did."""
-        before = self._loss(block, self.coefficients) + 1e-9
-        for _ in range(12):
-            descended = self._loss(block, self.coefficients + step) <= before
-            if descended.all():
-                break
-            step = torch.where(descended[:, None], step, step / 3)
-        return replace(self, coefficients=self.coefficients + torch.where(descended[:, None], step, 0)), descended
+        def solve(coefficients: Tensor) -> NewtonStep:
+            curves = replace(self, coefficients=coefficients)
+            return curves._newton_step(block.linearized(curves.level, self.modes.T))
+
+        search = Backtracking([3.0**-power for power in range(12)])  # From a flat start, a step may be far too long.
+        found = gauss_newton(NewtonDescent(solve, self.coefficients), search, max_steps=STEPS, least_gain=LEAST_GAIN)
+        curves = replace(self, coefficients=found.x)
+        jacobian = block.linearized(curves.level, self.modes.T).jacobian
+        return curves, torch.cholesky_inverse(self._precision_factor(jacobian))
 
     def under_best_prior(self, block: Block, spectra: Tensor) -> "_Curves":
         """With the spectrum and scale of highest evidence, from that prior's linear estimate if it is the better."""
-        _, residual, jacobian = block.linearized(self.level, self.modes.T)
+        loss, residual, jacobian = block.linearized(self.level, self.modes.T)
         target = (jacobian @ self.coefficients[..., None])[..., 0] - residual
         mean = jacobian[..., :1] / jacobian[..., :1].norm(dim=1, keepdim=True)
         varying = jacobian - mean @ (mean.mT @ jacobian)
@@ -300,7 +296,7 @@ class _Curves:
         best = evidence_by_scale(matrix * spectra[..., None] * spectra[:, None], vector * spectra).flatten(1).argmax(-1)
         widths = spectra[best // len(SCALES)] * spectra.new_tensor(SCALES)[best % len(SCALES), None]
         zero = replace(self, coefficients=torch.zeros_like(widths), widths=_with_free_mean(widths))
-        estimate = zero._newton(jacobian, -target)[0]
+        estimate = zero._newton_step(Linearized(loss, -target, jacobian)).step
         better = zero._loss(block, estimate) < zero._loss(block, self.coefficients)
         return replace(zero, coefficients=torch.where(better[:, None], estimate, self.coefficients))
 

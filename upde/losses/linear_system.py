@@ -11,6 +11,7 @@ from torch import Tensor
 
 from upde.losses.quadratic import Quadratic
 from upde.losses.residuals import Residual
+from upde.numerics.gauss_newton import Backtracking, NewtonDescent, NewtonStep, gauss_newton
 from upde.parameters.charts import Parametrisation
 from upde.parameters.unknowns import LearnedFunction
 
@@ -19,6 +20,9 @@ RESOLVED = 1e-9
 
 MAX_STEPS = 25
 """Gauss–Newton steps where the residual is not affine. They converge quadratically on exact data, or not at all."""
+
+LEAST_GAIN, NEGLIGIBLE_SHARE = 5e-19, 1e-3
+"""They end once a step would change the residual by under 1e-9, or by under this share of what no step can remove."""
 
 
 @dataclass(frozen=True)
@@ -61,14 +65,21 @@ class LinearSystem:
         system = cls.around(residual, chart, residual.u.new_zeros(len(chart)))
         if system._holds_far_away(residual):
             return replace(system, affine=True)
-        for _ in range(MAX_STEPS):
-            step = system.solution - system.centre
-            if (system.singular * (system.directions @ step)).norm() < 1e-9 + 1e-3 * system.misfit:
-                break
-            pairs = zip(layout.terms, chart.split(step), strict=True)
-            strides = [float(share.abs().max()) for unknown, share in pairs if not isinstance(unknown, LearnedFunction)]
-            system = cls.around(residual, chart, system.centre + step / max([1, *strides]))  # No scalar leaps past e.
-        return system
+        is_scalar = [not isinstance(unknown, LearnedFunction) for unknown in layout.terms]
+        of_scalars = torch.tensor(is_scalar).repeat_interleave(torch.tensor(chart.counts)).to(system.centre.device)
+        descent = NewtonDescent(
+            lambda c: cls.around(residual, chart, c[0])._newton_step(of_scalars), system.centre[None]
+        )
+        found = gauss_newton(descent, Backtracking(), max_steps=MAX_STEPS, least_gain=LEAST_GAIN)
+        return cls.around(residual, chart, found.x[0])
+
+    def _newton_step(self, of_scalars: Tensor) -> NewtonStep:
+        """The step to the `solution`, shortened so that no scalar changes by more than a factor of e."""
+        step = self.solution - self.centre
+        gain = (self.singular * (self.directions @ step)).square().sum()[None] / 2
+        loss = gain + self.misfit**2 / 2
+        longest = float((step * of_scalars).abs().max())
+        return NewtonStep(loss, step[None] / max(1, longest), gain - (NEGLIGIBLE_SHARE * self.misfit) ** 2 / 2)
 
     @property
     def solution(self) -> Tensor:

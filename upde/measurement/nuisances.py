@@ -9,9 +9,13 @@ from torch import Tensor
 from upde.analysis.solver import Balance
 from upde.measurement.blocks import Block
 from upde.models import Model
+from upde.numerics.gauss_newton import Backtracking, NewtonDescent, NewtonStep, gauss_newton
 
-STEPS, TOLERANCE = 30, 1e-12
+STEPS, LEAST_GAIN = 30, 5e-13
 """Gauss–Newton steps end once they gain so few nats. The likelihood's gradient takes the nuisances as optimal."""
+
+SEARCH = Backtracking((1, 0.25))
+"""The steps are limited anyway, and begin near their goal."""
 
 MAX_LOG_SCALE_STEP, MAX_SHIFT_STEP = 1.0, 2.0
 """A step changes a scale by at most a factor of e, and a shift by two cells: further, no peak is linear."""
@@ -71,15 +75,23 @@ class Nuisances:
     @torch.no_grad()
     def fit(self, block: Block, level: Tensor, anchor: Tensor) -> Placement:
         """The placement of the levels (..., states, size) that fits the block best, from that of the `anchor`."""
-        placement = self.matching(level, anchor)
-        for _ in range(STEPS if self.count else 0):
-            placed = self.placed(level, placement)
-            _, residual, jacobian = block.linearized(placed, self.directions(placed))
+        first = self.matching(level, anchor)
+        if not self.count:
+            return first
+        batch = level.shape[:-1]
+        limits = level.new_tensor([MAX_LOG_SCALE_STEP] * self._scales + [MAX_SHIFT_STEP] * (self.count - self._scales))
+
+        def solve(offsets: Tensor) -> NewtonStep:
+            placed = self.placed(level, self._offset(first, offsets.view(*batch, -1)))
+            loss, residual, jacobian = block.linearized(placed, self.directions(placed))
             step = -regress(jacobian, residual[..., None])
-            if not ((jacobian @ step).square().sum((-2, -1)) > TOLERANCE).any():
-                break
-            placement = self._stepped(placement, step[..., 0])
-        return placement
+            gain = (jacobian @ step).square().sum((-2, -1)) / 2
+            by_state = loss.view(batch.numel(), -1).sum(-1)
+            return NewtonStep(by_state, step.view(-1, self.count).clamp(-limits, limits), gain.flatten())
+
+        descent = NewtonDescent(solve, level.new_zeros(batch.numel(), self.count))
+        found = gauss_newton(descent, SEARCH, max_steps=STEPS, least_gain=LEAST_GAIN)
+        return self._offset(first, found.x.view(*batch, -1))
 
     def occam(self, block: Block, level: Tensor) -> Tensor:
         """The logarithm of the factor by which the block's data shrink the prior's volume, at their fitted levels.
@@ -102,13 +114,13 @@ class Nuisances:
             shift = fields.torus.best_shift(fields.state(level), fields.state(anchor), jointly=bool(self.model.species))
         return Placement(log_scale if self._scales else torch.zeros_like(log_scale), shift)
 
-    def _stepped(self, placement: Placement, step: Tensor) -> Placement:
+    def _offset(self, placement: Placement, offsets: Tensor) -> Placement:
+        """The placement, moved by `offsets` (..., count) along the `directions`."""
         log_scale, shift = placement.log_scale, placement.shift
         if self._scales:
-            log_scale = log_scale + step[..., : self._scales].clamp(-MAX_LOG_SCALE_STEP, MAX_LOG_SCALE_STEP)
+            log_scale = log_scale + offsets[..., : self._scales]
         if self.shifted:
-            cells = step[..., self._scales :].clamp(-MAX_SHIFT_STEP, MAX_SHIFT_STEP)
-            shift = shift + cells * self.model.grid.spacings[0]
+            shift = shift + offsets[..., self._scales :] * self.model.grid.spacings[0]
         return Placement(log_scale, shift)
 
     def without_scale(self, v: Tensor) -> Tensor:

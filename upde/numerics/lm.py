@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from upde.numerics.ceilings import Ceiling, Ceilings, correction, no_ceilings
-from upde.numerics.minima import CONVERGED, MAX_STEPS, Minima, Normal, Stall, Watch, begin
-
-MAX_DAMPING = 1e6
+from upde.numerics.gauss_newton import TrustRegion, gauss_newton
+from upde.numerics.minima import Minima, Normal, Stall, Watch
 
 
 @torch.no_grad()
@@ -22,51 +21,48 @@ def levenberg_marquardt(
     ceilings: Ceilings = no_ceilings,
     watch: Watch | None = None,
 ) -> Minima:
-    """Minimise from each row of `x`, with a damping of its own. Finished members leave the batch.
+    """Minimise from each row of `x`, with a damping of its own. Each step keeps to the linearised `ceilings`.
 
     `constants` have a row for each member, and `normal` gets those of the members that it is asked about.
-
-    A step solves (H + λ h I) δ = −g, with h the mean of H's diagonal. A trial whose loss is not finite is rejected
-    like any other that does not descend. Only accepted steps count towards `stall`, since a run of rejections may just
-    mean too little damping. A member has also converged once even a short step down its gradient is rejected.
-
-    Each step keeps to the linearised `ceilings`.
     """
-    loss, gradient, matrix = normal(x, *constants)
-    result = begin(x, loss)
-    result.status[loss <= stall.floor] = CONVERGED
-    members = (result.status == MAX_STEPS).nonzero()[:, 0]
-    x, loss, gradient, matrix = x[members], loss[members], gradient[members], matrix[members]
-    factor, growth, before = torch.full_like(loss, damping), torch.full_like(loss, 3), loss
-    accepted = torch.zeros_like(members)
-    for step in range(1, max_steps + 1):
-        if len(members) == 0:
-            break
-        damped = matrix.clone()
+    descent = DampedDescent(normal, x, constants, ceilings)
+    return gauss_newton(descent, TrustRegion(damping), max_steps=max_steps, stall=stall, watch=watch)
+
+
+class DampedDescent:
+    """A step δ of the size s solves (H + h I / s) δ = −g, for the Gauss–Newton matrix H and its mean diagonal h."""
+
+    negligible = 0.0
+
+    def __init__(self, normal: Normal, x: Tensor, constants: Sequence[Tensor], ceilings: Ceilings) -> None:
+        self._normal, self._constants, self._ceilings = normal, constants, ceilings
+        self.x = x
+        self.loss, self._gradient, self._matrix = normal(x, *constants)
+
+    def predicted_gain(self) -> Tensor:
+        return -(newton_step(self._matrix, self._gradient) * self._gradient).sum(-1) / 2
+
+    def try_steps(self, sizes: Tensor) -> Tensor:
+        damped = self._matrix.clone()
         diagonal = damped.diagonal(dim1=-2, dim2=-1)
-        diagonal += (factor * diagonal.mean(-1)).clamp_min(1e-300)[:, None]
-        trial = x + newton_step(damped, gradient, ceilings(x))
-        trial_loss, trial_gradient, trial_matrix = normal(trial, *(constant[members] for constant in constants))
-        better = trial_loss < loss
-        x, loss = torch.where(better[:, None], trial, x), torch.where(better, trial_loss, loss)
-        gradient = torch.where(better[:, None], trial_gradient, gradient)
-        if not better.all():
-            trial_matrix[~better] = matrix[~better]
-        matrix = trial_matrix
-        factor = torch.where(better, factor / 5, factor * growth).clamp_min(1e-15)
-        growth, accepted = torch.where(better, 3, growth * 2), accepted + better
-        result.x[members], result.loss[members], result.steps[members] = x, loss, step
-        if watch is not None:
-            watch(step, result)
-        due = better & (accepted % stall.window == 0)
-        done = (loss <= stall.floor) | (due & stall.reached(before, loss)) | (factor > MAX_DAMPING)
-        before = torch.where(due, loss, before)
-        if done.any():
-            result.status[members[done]] = CONVERGED
-            members, x, loss, gradient, matrix, factor, growth, before, accepted = (
-                v[~done] for v in (members, x, loss, gradient, matrix, factor, growth, before, accepted)
-            )
-    return result
+        diagonal += (diagonal.mean(-1) / sizes).clamp_min(1e-300)[:, None]
+        self._trial_x = self.x + newton_step(damped, self._gradient, self._ceilings(self.x))
+        self._trial = self._normal(self._trial_x, *self._constants)
+        return self._trial[0]
+
+    def accept(self, accepted: Tensor) -> None:
+        loss, gradient, matrix = self._trial
+        if not accepted.all():
+            matrix[~accepted] = self._matrix[~accepted]
+        self.x = torch.where(accepted[:, None], self._trial_x, self.x)
+        self.loss = torch.where(accepted, loss, self.loss)
+        self._gradient = torch.where(accepted[:, None], gradient, self._gradient)
+        self._matrix = matrix
+
+    def retain(self, members: Tensor) -> None:
+        self.x, self.loss = self.x[members], self.loss[members]
+        self._gradient, self._matrix = self._gradient[members], self._matrix[members]
+        self._constants = [constant[members] for constant in self._constants]
 
 
 def newton_step(matrix: Tensor, gradient: Tensor, ceilings: Sequence[Ceiling] = ()) -> Tensor:
