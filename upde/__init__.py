@@ -12,11 +12,11 @@ if TYPE_CHECKING:
     from upde.analysis.evolution import evolve
     from upde.analysis.search import steady_states
     from upde.analysis.solver import steady_state
-    from upde.assessment.comparison import compare
-    from upde.assessment.design import next_measurements
-    from upde.assessment.forecasts import forecast
-    from upde.assessment.ranking import rank
+    from upde.assessment.outlook.design import next_measurements
+    from upde.assessment.outlook.forecasts import forecast
     from upde.assessment.result import Fit
+    from upde.assessment.trust.comparison import compare
+    from upde.assessment.trust.ranking import rank
     from upde.data import Observations, read
     from upde.errors import AccuracyWarning, ConvergenceError, InputError
     from upde.fitting import fit
@@ -40,10 +40,10 @@ _HOMES = {
     "data": ["Observations", "read"],
     "errors": ["AccuracyWarning", "ConvergenceError", "InputError"],
     "grid": ["Interval", "Rectangle", "Torus"],
-    "assessment.comparison": ["compare"],
-    "assessment.design": ["next_measurements"],
-    "assessment.forecasts": ["forecast"],
-    "assessment.ranking": ["rank"],
+    "assessment.trust.comparison": ["compare"],
+    "assessment.outlook.design": ["next_measurements"],
+    "assessment.outlook.forecasts": ["forecast"],
+    "assessment.trust.ranking": ["rank"],
     "fitting": ["fit"],
     "holdout": ["hold_out"],
     "inference.objective": ["Objective"],

@@ -11,15 +11,15 @@ import numpy as np
 import torch
 
 from upde.assessment.assess import assess
-from upde.assessment.ranking import CLEAR_LEAD
 from upde.assessment.result import Fit
-from upde.assessment.sharing import in_doubt
+from upde.assessment.trust.ranking import CLEAR_LEAD
+from upde.assessment.trust.sharing import in_doubt
 from upde.errors import ConvergenceError, InputError
+from upde.inference.checkpoints import Journal, Stored
 from upde.inference.ensemble.chunks import Chunk, joined
 from upde.inference.ensemble.plan import Optimizer, Plan
 from upde.inference.ensemble.recorder import Progress, Update
 from upde.inference.ensemble.workers import Runner, local
-from upde.inference.journal import Journal, Stored
 from upde.inference.method import Method
 from upde.inference.methods import choose_method
 from upde.inference.objective import Objective

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from upde.assessment.bands import NORMAL_QUANTILE
-from upde.assessment.futures import Futures
-from upde.assessment.predictions import as_shown, measuring, noise_at, optics_of
+from upde.assessment.findings.bands import NORMAL_QUANTILE
+from upde.assessment.outlook.futures import Futures
 from upde.assessment.result import Fit
+from upde.assessment.trust.predictions import as_shown, measuring, noise_at, optics_of
 from upde.data import Profile
 from upde.errors import InputError
 from upde.fitting import fit

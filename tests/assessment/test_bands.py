@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from upde.assessment.bands import FLOOR, band, interval
+from upde.assessment.findings.bands import FLOOR, band, interval
 
 
 @pytest.mark.parametrize("estimate", [7.7, 8.0, 8.3])

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import upde
-from upde.assessment.headline import headline
+from upde.assessment.text.headline import headline
 from upde.bayes.shares import Shares
 
 GRID = upde.Torus(48)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import upde
-from upde.assessment.own_density import OwnDensity
+from upde.assessment.outlook.own_density import OwnDensity
 
 
 def test_each_series_goes_on_under_its_own_condition_on_the_data_s_clock(slowed, dishes):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import upde
-from upde.assessment.quantities import measured, rounded, unit_in, unit_of
+from upde.assessment.text.quantities import measured, rounded, unit_in, unit_of
 
 
 @pytest.mark.parametrize(

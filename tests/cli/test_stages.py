@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.plugin_event_multiplexer import EventM
 import upde
 from upde import progress
 from upde.cli import cases
-from upde.inference.penalty import descent
+from upde.inference import descent
 from upde.runs import analysis
 from upde.runs.checkpoints import Stages
 

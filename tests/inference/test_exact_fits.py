@@ -7,10 +7,10 @@ from scipy.ndimage import gaussian_filter1d
 from torch import nn
 
 import upde
+from upde.data.visible_noise import NOISE_LIMIT, visible_noise
 from upde.fitting import run_method
 from upde.inference.ensemble import chunks, recorder, workers
 from upde.inference.ensemble.plan import Plan
-from upde.inference.exactness import NOISE_LIMIT, visible_noise
 from upde.inference.multistart.residuals import ResidualMultistart
 
 

@@ -8,7 +8,7 @@ import pytest
 import upde
 from experiments.benchmarks import individuals as bench
 from experiments.benchmarks.swarms import Swarm, as_table
-from upde.inference.individuals import budget
+from upde.losses.individuals import budget
 
 FILE = Swarm(8, 40.0, dims=1, periodic=True, pair=lambda r: -1.2 * np.exp(-((r / 4) ** 2)), D=0.5)
 WELL = np.linspace(1, 12, 23)

@@ -11,8 +11,8 @@ from scipy.linalg import block_diag
 
 import upde
 from experiments.benchmarks import assays, populations
-from upde.losses.starts import Starts
-from upde.measurement.blocks import Linearized
+from upde.losses.initial_states import Starts
+from upde.measurement.channels import Linearized
 from upde.measurement.persistence import score_variances
 
 COARSE = upde.Interval(assays.COLUMNS, assays.LENGTH)

@@ -96,7 +96,7 @@ def test_repeated_snapshots_say_no_more_than_once_and_are_compared_nearby():
 
 @pytest.mark.parametrize("kind", ["positions", "tracks"])
 def test_normal_equations_agree_with_finite_differences_and_autograd(kind, monkeypatch):
-    from upde.inference.individuals import budget
+    from upde.losses.individuals import budget
 
     monkeypatch.setattr(budget, "MOST_CONTROLS", 4)
     table = as_table(Swarm(12, 60.0).movie(0, frames=60, substeps=2, skip=0))

@@ -8,7 +8,7 @@ import torch
 from scipy.stats import multivariate_normal
 
 import upde
-from upde.measurement.blocks import make_blocks
+from upde.measurement.channels import make_blocks
 from upde.measurement.correlation import Correlation
 from upde.measurement.imaging import blurred
 from upde.measurement.links import LogLink

@@ -4,7 +4,7 @@ import torch
 from scipy.stats import norm, poisson, t
 
 import upde
-from upde.measurement.blocks import make_blocks, refit_noise
+from upde.measurement.channels import make_blocks, refit_noise
 from upde.measurement.links import LogLink
 from upde.measurement.noise.gaussian import Gaussian
 from upde.measurement.noise.poisson import Poisson

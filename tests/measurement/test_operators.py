@@ -4,7 +4,7 @@ import torch
 
 import upde
 from upde.grid.base import ORDER
-from upde.measurement.blocks import make_blocks
+from upde.measurement.channels import make_blocks
 from upde.measurement.links import IdentityLink, LogLink
 from upde.measurement.nuisances import Nuisances
 from upde.measurement.operators import Sampling

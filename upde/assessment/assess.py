@@ -3,29 +3,29 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import upde.assessment.individuals.examination
-import upde.assessment.profiles  # noqa: F401  These two register how their data terms are examined.
-from upde.assessment.cautions import of_estimate
-from upde.assessment.contrasts import contrasts
-from upde.assessment.curves import Reporter, Sample
-from upde.assessment.draws import draw
+import upde.assessment.trust.individuals
+import upde.assessment.trust.profiles  # noqa: F401  These two register how their data terms are examined.
 from upde.assessment.estimates import Pair
-from upde.assessment.evidence import log_evidence
-from upde.assessment.examination import Answer, examine
-from upde.assessment.finding import interactions
-from upde.assessment.functions import estimate_functions
-from upde.assessment.given_strength import strength_test
-from upde.assessment.goodness import as_tested
-from upde.assessment.individuals.potential import pair_potential, with_verdict
-from upde.assessment.linearised import Linearised, Local
-from upde.assessment.members import add_draws, record_members
-from upde.assessment.numbers import estimate_numbers
-from upde.assessment.remedies import general_advice, remedy
-from upde.assessment.repeats import repeats
+from upde.assessment.findings.contrasts import contrasts
+from upde.assessment.findings.curves import Reporter, Sample
+from upde.assessment.findings.draws import draw
+from upde.assessment.findings.finding import interactions
+from upde.assessment.findings.functions import estimate_functions
+from upde.assessment.findings.members import add_draws, record_members
+from upde.assessment.findings.numbers import estimate_numbers
+from upde.assessment.findings.pair_potential import pair_potential, with_verdict
+from upde.assessment.outlook.repeats import repeats
+from upde.assessment.outlook.scenarios import scenarios
 from upde.assessment.result import Fit
-from upde.assessment.scenarios import scenarios
-from upde.assessment.sharing import plainly_differing, score_tests
-from upde.assessment.verdict import Limitations
+from upde.assessment.trust.cautions import of_estimate
+from upde.assessment.trust.evidence import log_evidence
+from upde.assessment.trust.examination import Answer, examine
+from upde.assessment.trust.given_strength import strength_test
+from upde.assessment.trust.goodness import as_tested
+from upde.assessment.trust.linearised import Linearised, Local
+from upde.assessment.trust.remedies import general_advice, remedy
+from upde.assessment.trust.sharing import plainly_differing, score_tests
+from upde.assessment.trust.verdict import Limitations
 from upde.inference.ensemble.chunks import Chunk
 from upde.inference.ensemble.plan import Plan
 from upde.inference.method import Solution

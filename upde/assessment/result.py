@@ -8,10 +8,10 @@ from typing import NoReturn, TypeVar
 import numpy as np
 from torch import Tensor, nn
 
-from upde.assessment import statements
 from upde.assessment.answers import Contrast, Experiment, Interaction, Range, Scenarios
 from upde.assessment.estimates import Ensemble, Estimate, Fitted, FitTest, Flaw, Number, Pair, PairCorrelation
-from upde.assessment.labels import LABELS, Labels
+from upde.assessment.text import statements
+from upde.assessment.text.labels import LABELS, Labels
 from upde.data import Observations
 from upde.errors import InputError, UnknownName
 from upde.grid import Grid

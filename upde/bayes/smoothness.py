@@ -14,8 +14,8 @@ from upde.bayes.priors import Candidates, Choice, Prior, Shape, usual_scales
 from upde.bayes.strengths import knowing_strength
 from upde.grid.modes import PLANE_MODES, fourier_modes
 from upde.parameters.effects import LARGEST, Effect
+from upde.parameters.instrument import Background
 from upde.parameters.layout import Layout
-from upde.parameters.optics import Background
 from upde.parameters.unknowns import FreeFunction, Parametric, Unknown
 from upde.terms import Field
 from upde.terms.pairs import PairKernel

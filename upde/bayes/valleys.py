@@ -14,7 +14,7 @@ from upde.bayes.posterior import Posterior
 from upde.losses.term import DataTerm, Normal
 from upde.numerics.lm import levenberg_marquardt
 from upde.numerics.minima import Stall
-from upde.parameters.charts import Chart
+from upde.parameters.parametrisations import Chart
 from upde.parameters.unknowns import Family
 
 STEPS, STALL, DAMPING = 60, Stall(2, atol=0.02, floor=0.02), 1e-9

@@ -4,15 +4,15 @@ from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 
-from upde.assessment.forecasts import forecast_lines
-from upde.assessment.labels import LABELS
+from upde.assessment.outlook.forecasts import forecast_lines
 from upde.assessment.result import Fit
+from upde.assessment.text.labels import LABELS
 from upde.cli.problems import Case
 from upde.errors import ConvergenceError, InputError
 from upde.fitting import run_method
 from upde.holdout import HoldOut, scored, without_last_snapshots
+from upde.inference.checkpoints import Journal, Stored
 from upde.inference.ensemble.workers import Runner, as_needed, local
-from upde.inference.journal import Journal, Stored
 from upde.numerics.isolation import isolated
 from upde.progress import phase
 from upde.runs.analysis import analyse, has_telling_states

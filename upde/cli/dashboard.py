@@ -15,10 +15,10 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from upde import plot
-from upde.assessment.curves import Reporter
-from upde.assessment.labels import LABELS
-from upde.assessment.members import glimpse
+from upde.assessment.findings.curves import Reporter
+from upde.assessment.findings.members import glimpse
 from upde.assessment.result import Fit, effective_functions, relative_error
+from upde.assessment.text.labels import LABELS
 from upde.cli.problems import Case
 from upde.inference.ensemble.chunks import Chunk
 from upde.inference.ensemble.recorder import Snapshot, Update

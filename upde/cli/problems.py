@@ -13,11 +13,11 @@ from upde.analysis.resolution import MAX_GIVEN_POINTS
 from upde.analysis.search import find_states
 from upde.analysis.solver import steady_state
 from upde.analysis.states import States
-from upde.assessment.forecasts import require_forecast
+from upde.assessment.outlook.forecasts import require_forecast
 from upde.cli.registry import build_grid, build_model, build_term, plugin_source, points_for
 from upde.cli.schema import TrainConfig
 from upde.data import Observations, read
-from upde.data.optics import with_optics
+from upde.data.instrument import with_optics
 from upde.data.synthetic import are_among, choose, observe
 from upde.errors import ConvergenceError, InputError, require_choice, require_count
 from upde.grid import Grid

@@ -16,10 +16,10 @@ from upde.cli.schema import TERM_SCHEMAS, ModelConfig, TermConfig
 from upde.cli.settings import ROLES_BY_KEY, keys_of, typed
 from upde.data import Observations
 from upde.data.formats.options import Options
+from upde.data.gridding import default_cells, default_points
 from upde.data.sources import tables
 from upde.errors import InputError, require_choice, require_positive
 from upde.grid import GRIDS, Grid
-from upde.inference.exactness import default_cells, default_points
 from upde.models import AggregationDiffusion, Model, Population
 from upde.runs.files import user_path
 from upde.terms import Kernel, Potential

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from upde.assessment.forecasts import require_condition
+from upde.assessment.outlook.forecasts import require_condition
 from upde.assessment.result import Fit
 from upde.cli.registry import build_grid, build_model
 from upde.cli.schema import SolveConfig

@@ -15,11 +15,11 @@ from upde.analysis.evolution import evolve
 from upde.analysis.resolution import require_searchable
 from upde.analysis.search import steady_states
 from upde.analysis.solver import as_states, known_scalar
-from upde.assessment.comparison import compare
-from upde.assessment.forecasts import Forecast, forecast, forecast_lines
-from upde.assessment.own_density import OwnDensity
+from upde.assessment.outlook.forecasts import Forecast, forecast, forecast_lines
+from upde.assessment.outlook.own_density import OwnDensity
 from upde.assessment.result import Fit
-from upde.assessment.statements import whose_model
+from upde.assessment.text.statements import whose_model
+from upde.assessment.trust.comparison import compare
 from upde.cli.arguments import Arguments
 from upde.cli.requeuing import job_marks, was_requeued
 from upde.cli.schema import SolveConfig

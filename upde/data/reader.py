@@ -11,11 +11,11 @@ import numpy as np
 
 from upde.data.formats.options import Options
 from upde.data.gathering import copies, file_notes, gathered
+from upde.data.instrument import with_optics
 from upde.data.layouts.columns import Layout, interpret
 from upde.data.layouts.individuals import holds_individuals, read_individuals
 from upde.data.layouts.names import Choices
 from upde.data.observations import BOUNDARIES, INDIVIDUALS, INITIALS, KINDS, Observations, Profile
-from upde.data.optics import with_optics
 from upde.data.placing import for_each_axis, placed, with_potentials
 from upde.data.questions import asking_at_once
 from upde.data.sources import tables

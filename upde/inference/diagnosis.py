@@ -8,8 +8,9 @@ import numpy as np
 from torch import Tensor
 
 from upde.data import Observations
+from upde.data.gridding import on_grid
+from upde.data.visible_noise import MISFIT_LIMIT, NOISE_LIMIT, SHARP_LIMIT, visible_noise
 from upde.errors import InputError
-from upde.inference.exactness import MISFIT_LIMIT, NOISE_LIMIT, SHARP_LIMIT, on_grid, visible_noise
 from upde.inference.first_snapshots import with_chosen_initial, with_first_snapshots
 from upde.inference.smoothing import Smoothed, smooth
 from upde.inference.totals import find_trend, require_equal_totals

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from upde.data import Observations
-from upde.inference.exactness import as_given
+from upde.data.gridding import as_given
 from upde.inference.smoothing import Smoothed
-from upde.measurement.blocks import Block
+from upde.measurement.channels import Block
 from upde.measurement.links import link_of
 from upde.models import Model
 from upde.parameters.arrangement import find_series

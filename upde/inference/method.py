@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from upde.bayes.posterior import Posterior
+from upde.inference.checkpoints import UNKEPT, Journal
 from upde.inference.ensemble.chunks import Chunk, Trainer
 from upde.inference.ensemble.plan import Optimizer, Plan
-from upde.inference.journal import UNKEPT, Journal
 from upde.inference.objective import Objective
 from upde.losses.term import DataTerm, Loss
 

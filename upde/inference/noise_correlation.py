@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from upde.measurement.blocks import Block
+from upde.measurement.channels import Block
 from upde.measurement.correlation import Correlation, log_determinant
 from upde.measurement.noise.correlated import WHITE_FLOOR
 from upde.measurement.operators import gathered

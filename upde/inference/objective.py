@@ -27,8 +27,8 @@ from upde.models.mistakes import naming_mistakes
 from upde.models.probing import require_declared_weights, require_no_captured_weights
 from upde.numerics.isolation import isolated
 from upde.parameters.arrangement import arranged
+from upde.parameters.instrument import optical_unknowns
 from upde.parameters.layout import Layout
-from upde.parameters.optics import optical_unknowns
 from upde.terms import Function, Scalar
 from upde.terms.term import ScalarFromData
 

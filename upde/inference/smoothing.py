@@ -17,14 +17,14 @@ from upde.errors import InputError
 from upde.grid import Grid
 from upde.inference.noise_correlation import Scatter
 from upde.measurement import outliers
-from upde.measurement.blocks import Block, Linearized, entries, make_blocks, refit_noise
+from upde.measurement.channels import Block, Linearized, entries, make_blocks, refit_noise
 from upde.measurement.correlation import Correlation
 from upde.measurement.links import Link, SoftLink, link_of
 from upde.measurement.noise.correlated import Correlated
 from upde.measurement.noise.gaussian import Gaussian
 from upde.models import Model
 from upde.numerics.gauss_newton import Backtracking, NewtonDescent, NewtonStep, gauss_newton
-from upde.parameters.optics import known_optics
+from upde.parameters.instrument import known_optics
 from upde.terms import Function
 
 FLAT = 0

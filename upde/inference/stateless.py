@@ -10,7 +10,7 @@ from upde.bayes.evidence import evidence_under, weigh_priors
 from upde.bayes.gaussian import Gaussian, Information
 from upde.bayes.posterior import Mode
 from upde.bayes.priors import Prior
-from upde.inference.penalty.descent import Point, gauss_newton, under
+from upde.inference.descent import Point, gauss_newton, under
 from upde.inference.settings import EXACT_STEPS, WORTH_EVOLVING
 from upde.losses.term import Loss
 

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from upde.losses.evolved import EvolvedStates
 from upde.losses.forward import ForwardMap
+from upde.losses.initial_states import Starts
 from upde.losses.memory import Memory, Remembered
-from upde.losses.starts import Starts
 from upde.losses.steady import SteadyStates
 from upde.losses.stepping import StepPlan
 from upde.losses.term import DataTerm, Normal
-from upde.measurement.blocks import Block, Linearized, refit_noise
+from upde.measurement.channels import Block, Linearized, refit_noise
 from upde.measurement.nuisances import Nuisances, Placement, profiled_out
 from upde.parameters.layout import Layout
 

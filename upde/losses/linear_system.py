@@ -12,7 +12,7 @@ from torch import Tensor
 from upde.losses.quadratic import Quadratic
 from upde.losses.residuals import Residual
 from upde.numerics.gauss_newton import Backtracking, NewtonDescent, NewtonStep, gauss_newton
-from upde.parameters.charts import Parametrisation
+from upde.parameters.parametrisations import Parametrisation
 from upde.parameters.unknowns import LearnedFunction
 
 RESOLVED = 1e-9

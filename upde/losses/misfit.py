@@ -10,7 +10,7 @@ from scipy.fft import dct
 from torch import Tensor
 
 from upde.losses.likelihood import Likelihood
-from upde.measurement.blocks import Block
+from upde.measurement.channels import Block
 
 FLOOR = 2e-3
 """A misfit below this share of a profile's RMS is put down to the grid and the network."""

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from upde.losses.initial_states import Starts
 from upde.losses.likelihood import SETTLED, Expansion, Likelihood
-from upde.losses.starts import Starts
 from upde.losses.term import Normal
-from upde.measurement.blocks import Block, Linearized
+from upde.measurement.channels import Block, Linearized
 from upde.measurement.persistence import score_variances
 
 SETTLING_STEPS = 5

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from upde.parameters.charts import Parametrisation
+from upde.parameters.parametrisations import Parametrisation
 
 
 class Normal(NamedTuple):

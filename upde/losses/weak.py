@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from upde.losses.term import DataTerm, Normal
-from upde.measurement.blocks import Block
+from upde.measurement.channels import Block
 from upde.parameters.layout import Layout
 
 TRUST = 0.05

@@ -7,7 +7,7 @@ from torch import Tensor
 from upde.grid import Grid
 from upde.measurement.links import IdentityLink
 from upde.measurement.operators import Derivative, Operator, Sampling
-from upde.parameters.optics import Optics
+from upde.parameters.instrument import Optics
 
 
 def imaged(sampling: Sampling, optics: Optics) -> Operator:

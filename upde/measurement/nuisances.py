@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from upde.analysis.solver import Balance
-from upde.measurement.blocks import Block
+from upde.measurement.channels import Block
 from upde.models import Model
 from upde.numerics.gauss_newton import Backtracking, NewtonDescent, NewtonStep, gauss_newton
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from upde.measurement.blocks import Block
+from upde.measurement.channels import Block
 
 FALSE_ALARMS = 0.01
 """The share of clean data sets in which noise alone reaches the limit."""

@@ -23,7 +23,7 @@ from torch.nn.functional import one_hot, pad
 
 from upde.grid import Grid
 from upde.numerics.ceilings import Ceiling
-from upde.parameters.charts import Chart
+from upde.parameters.parametrisations import Chart
 from upde.parameters.unknowns import Family, LearnedFunction
 from upde.terms import Kernel
 from upde.terms.approximator import Batched, Pullback

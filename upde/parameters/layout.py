@@ -15,14 +15,14 @@ from upde.errors import InputError
 from upde.models import Model
 from upde.numerics.ceilings import Ceiling
 from upde.parameters.arrangement import find_series
-from upde.parameters.charts import Parametrisation
 from upde.parameters.conditions import Conditions
 from upde.parameters.effects import Effect
 from upde.parameters.fluctuations import Fluctuations
 from upde.parameters.initial import FirstStates
+from upde.parameters.instrument import Optical, known_optics
 from upde.parameters.known_strength import KnownStrength, padded
 from upde.parameters.landscapes import known_potentials
-from upde.parameters.optics import Optical, known_optics
+from upde.parameters.parametrisations import Parametrisation
 from upde.parameters.unknowns import (
     Family,
     FreeFunction,

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from upde.grid import Grid
 from upde.grid.modes import PLANE_MODES, fourier_modes
-from upde.parameters.charts import Chart, Copies, Shifted
+from upde.parameters.parametrisations import Chart, Copies, Shifted
 from upde.terms import Function
 from upde.terms.family import LOG_SIZE_SPREAD, Parameter, Size, parameters_of
 from upde.terms.fourier import Linear

@@ -10,11 +10,11 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from torch import Tensor
 
 from upde.assessment.answers import most_telling
-from upde.assessment.finding import far_level
-from upde.assessment.futures import Futures, central_and_band
-from upde.assessment.predictions import predictions
-from upde.assessment.quantities import symbol
+from upde.assessment.findings.finding import far_level
+from upde.assessment.outlook.futures import Futures, central_and_band
 from upde.assessment.result import Fit
+from upde.assessment.text.quantities import symbol
+from upde.assessment.trust.predictions import predictions
 from upde.errors import InputError
 from upde.plot.curves import amount_label, axis_label
 from upde.plot.individuals import pair_potential

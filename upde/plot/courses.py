@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from upde.assessment.forecasts import Forecast, series_name
-from upde.assessment.predictions import Prediction, predictions
-from upde.assessment.quantities import moment
+from upde.assessment.outlook.forecasts import Forecast, series_name
 from upde.assessment.result import Fit
+from upde.assessment.text.quantities import moment
+from upde.assessment.trust.predictions import Prediction, predictions
 from upde.errors import InputError
 from upde.plot.curves import amount_label
 from upde.plot.style import COLOURS, canvas, evenly, heat_map, panels, styled, text

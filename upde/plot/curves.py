@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from upde.assessment.estimates import OTHER_ARGUMENT, Estimate
-from upde.assessment.quantities import density_unit
 from upde.assessment.result import Fit
+from upde.assessment.text.quantities import density_unit
 from upde.errors import InputError
 from upde.models import Model
 from upde.plot.style import COLOURS, text

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from upde.assessment.predictions import Prediction, predictions
 from upde.assessment.result import Fit
+from upde.assessment.trust.predictions import Prediction, predictions
 from upde.errors import InputError, require_count
 from upde.models import Model
 from upde.plot.curves import (

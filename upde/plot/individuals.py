@@ -8,8 +8,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from upde.assessment.estimates import Pair
-from upde.assessment.quantities import unit_of
 from upde.assessment.result import Fit
+from upde.assessment.text.quantities import unit_of
 from upde.data import Observations, Profile
 from upde.data.tracks import Links
 from upde.errors import InputError

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from upde.assessment.answers import NONE_DETECTED, Experiment
-from upde.assessment.comparison import Comparison, compare
-from upde.assessment.design import Candidate, doses, next_measurements
-from upde.assessment.forecasts import Forecast, forecast
+from upde.assessment.outlook.design import Candidate, doses, next_measurements
+from upde.assessment.outlook.forecasts import Forecast, forecast
 from upde.assessment.result import Fit
+from upde.assessment.trust.comparison import Comparison, compare
 from upde.errors import AccuracyWarning, ConvergenceError, InputError
 from upde.holdout import HoldOut
 from upde.numerics.isolation import isolated

@@ -4,9 +4,9 @@ import shutil
 from pathlib import Path
 
 from upde.errors import InputError
+from upde.inference.checkpoints import Stored
 from upde.inference.ensemble.chunks import Chunk
 from upde.inference.ensemble.plan import Plan
-from upde.inference.journal import Stored
 from upde.runs.records import read_record, write_record
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
-from upde.assessment.forecasts import require_forecast
+from upde.assessment.outlook.forecasts import require_forecast
 from upde.assessment.result import Fit
 from upde.errors import InputError
 from upde.holdout import HoldOut

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from upde import __version__
-from upde.assessment import statements
-from upde.assessment.headline import headline
 from upde.assessment.result import Fit
+from upde.assessment.text import statements
+from upde.assessment.text.headline import headline
 from upde.models import Model
 from upde.runs.analysis import Analysis
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from upde.assessment.quantities import symbol
-from upde.assessment.ranking import Ranking
+from upde.assessment.text.quantities import symbol
+from upde.assessment.trust.ranking import Ranking
 from upde.plot.sweeps import Result, across_runs
 from upde.runs.figures import write_figure
 from upde.runs.files import leaves, write_table

@@ -12,9 +12,9 @@ from upde.analysis.evolution import Trajectory
 from upde.analysis.states import States
 from upde.assessment.answers import Contrast
 from upde.assessment.estimates import Estimate, Pair, PairCorrelation
-from upde.assessment.forecasts import Forecast
-from upde.assessment.predictions import Prediction, predictions
+from upde.assessment.outlook.forecasts import Forecast
 from upde.assessment.result import Fit
+from upde.assessment.trust.predictions import Prediction, predictions
 from upde.data import Profile
 from upde.grid import Grid
 from upde.models import Model

@@ -14,10 +14,10 @@ from upde.bayes.posterior import Mode
 from upde.bayes.priors import Prior
 from upde.errors import ConvergenceError
 from upde.inference import settings
-from upde.inference.journal import Stored
+from upde.inference.checkpoints import Stored
+from upde.inference.continuation.stand import Stand, as_arrays, as_tensors
+from upde.inference.descent import Point, gauss_newton, merit
 from upde.inference.objective import Objective
-from upde.inference.penalty.descent import Point, gauss_newton, merit
-from upde.inference.penalty.stand import Stand, as_arrays, as_tensors
 from upde.losses.likelihood import Expansion, Likelihood
 
 

@@ -16,8 +16,8 @@ from upde.losses.term import Composed, DataTerm, Loss, Sum, Terms
 from upde.numerics.ceilings import Ceilings, no_ceilings
 from upde.numerics.lm import levenberg_marquardt
 from upde.numerics.minima import Minima, Stall
-from upde.parameters.charts import Parametrisation, Shifted
 from upde.parameters.layout import Layout
+from upde.parameters.parametrisations import Parametrisation, Shifted
 from upde.parameters.unknowns import FreeFunction
 from upde.terms.fourier import Linear
 

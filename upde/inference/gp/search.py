@@ -20,15 +20,15 @@ from upde.bayes.priors import Prior
 from upde.bayes.smoothness import default_prior
 from upde.errors import ConvergenceError
 from upde.inference import settings
-from upde.inference.gp.departures import Departure, departure_of, enough_openings, smoother_priors
+from upde.inference.checkpoints import Journal, Stored
+from upde.inference.continuation.background import optics_at_floor
+from upde.inference.continuation.path import Path
+from upde.inference.continuation.shooting import noise_differs
+from upde.inference.continuation.stand import Stand
+from upde.inference.descent import Point
 from upde.inference.gp.modes import Found, on_exact_states
-from upde.inference.journal import Journal, Stored
+from upde.inference.gp.starts import Departure, departure_of, enough_openings, smoother_priors
 from upde.inference.objective import Objective
-from upde.inference.penalty.background import optics_at_floor
-from upde.inference.penalty.descent import Point
-from upde.inference.penalty.path import Path
-from upde.inference.penalty.shooting import noise_differs
-from upde.inference.penalty.stand import Stand
 from upde.losses.misfit import allowing_for_misfit
 from upde.losses.series import tempered
 

@@ -11,8 +11,8 @@ from upde.data import Observations
 from upde.data.tracks import Links
 from upde.errors import InputError
 from upde.grid.modes import PLANE_MODES
-from upde.inference.individuals.budget import FIT, Budget
 from upde.inference.individuals.survey import FIELD_MODES, MARGIN, Survey, unit_of_pair
+from upde.losses.individuals.budget import FIT, Budget
 from upde.losses.individuals.cohorts import Cohort, Individuals
 from upde.losses.individuals.controls import settled_distance
 from upde.losses.individuals.dependence import Dependence

@@ -16,8 +16,8 @@ from upde.bayes.posterior import Mode
 from upde.bayes.priors import Candidates, Choice, Prior, Shape
 from upde.bayes.smoothness import prior_of, spectrum
 from upde.grid import Grid
-from upde.inference.individuals.budget import SURVEY, Budget
 from upde.inference.stateless import settle
+from upde.losses.individuals.budget import SURVEY, Budget
 from upde.losses.individuals.dependence import Dependence
 from upde.losses.individuals.forces import Forces
 from upde.losses.individuals.positions import PAIRS_COUNT_TWICE, PseudoLikelihood
@@ -25,7 +25,7 @@ from upde.losses.individuals.sightings import Sightings
 from upde.losses.individuals.tracks import Steps
 from upde.losses.individuals.unseen import Unseen
 from upde.losses.term import Composed, DataTerm, Normal
-from upde.parameters.charts import Parametrisation
+from upde.parameters.parametrisations import Parametrisation
 from upde.terms.fourier import Linear
 
 NODES, GROWTH = 56, 1.09

@@ -8,8 +8,8 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from upde.bayes.first_states import with_best_priors
 from upde.bayes.gaussian import Information
+from upde.bayes.initial_states import with_best_priors
 from upde.bayes.posterior import Mode, Posterior
 from upde.bayes.priors import Prior
 from upde.bayes.smoothness import default_prior

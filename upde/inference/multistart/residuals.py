@@ -9,9 +9,9 @@ import numpy as np
 from upde.bayes.gaussian import Information
 from upde.bayes.posterior import Mode, Posterior
 from upde.bayes.smoothness import default_prior
+from upde.data.visible_noise import MISFIT_LIMIT
 from upde.inference.ensemble.chunks import Chunk, joined
 from upde.inference.ensemble.plan import MAX_CHUNK, Optimizer, Plan
-from upde.inference.exactness import MISFIT_LIMIT
 from upde.inference.method import Method, Solution
 from upde.inference.multistart.rivals import distinct_answers
 from upde.inference.multistart.whitening import ResidualTrainer

@@ -16,13 +16,13 @@ from torch.nn.utils.rnn import pad_sequence
 from upde.bayes.gaussian import Gaussian
 from upde.bayes.priors import Candidates, Penalty, Prior
 from upde.bayes.smoothness import candidates, prior_of
-from upde.inference.penalty.background import optics_at_floor
-from upde.inference.penalty.path import Path
+from upde.inference.continuation.background import optics_at_floor
+from upde.inference.continuation.path import Path
 from upde.inference.settings import PARSIMONY
 from upde.inference.smoothing import Smoothed
 from upde.losses.likelihood import Likelihood
+from upde.parameters.instrument import Optical
 from upde.parameters.layout import Layout
-from upde.parameters.optics import Optical
 from upde.parameters.unknowns import FreeFunction, Parametric, Unknown
 
 STRIDES = 3.0

@@ -22,8 +22,8 @@ from upde.losses.term import Composed, DataTerm, Normal
 from upde.numerics.ceilings import Ceilings, no_ceilings
 from upde.numerics.lm import levenberg_marquardt
 from upde.numerics.minima import Minima, Stall
-from upde.parameters.charts import Chart
 from upde.parameters.known_strength import Normalised
+from upde.parameters.parametrisations import Chart
 from upde.terms.fourier import Linear
 from upde.terms.mlp import BatchedMLP
 

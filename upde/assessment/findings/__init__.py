@@ -1,0 +1,1 @@
+"""What the fit says: its functions and numbers with their bands, the interaction, and contrasts between conditions."""

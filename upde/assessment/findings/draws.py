@@ -1,0 +1,108 @@
+"""Joint draws of everything that is reported, from the posterior."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from upde.assessment.findings.curves import Reporter, Sample
+from upde.bayes.evidence import marginal
+from upde.bayes.posterior import Mode, Posterior
+from upde.bayes.shares import Shares
+from upde.bayes.valleys import Valley
+from upde.losses.term import DataTerm
+from upde.parameters.layout import Layout
+from upde.parameters.unknowns import Family, LearnedFunction, PositiveScalar
+from upde.terms import Kernel
+
+DRAWS = 2000
+"""Fifty lie beyond each end of a 95% band, which fixes that end to about 3% of the band's width."""
+
+
+@dataclass(frozen=True)
+class ModeDraws:
+    """One mode's Gaussian draws of the `coefficients`, and the answers that stand for them."""
+
+    mode: Mode
+    coefficients: Tensor
+    sample: Sample
+
+    def __len__(self) -> int:
+        return len(self.coefficients)
+
+
+def draw(reporter: Reporter, posterior: Posterior, term: DataTerm, estimate: Sample, least: int) -> list[ModeDraws]:
+    """`DRAWS`, or at `least` so many, and the same on every call. `term` is the data term at the estimate."""
+    count = max(DRAWS, least + len(posterior.modes))  # Each mode's share is rounded.
+    valleys = {family.name: Valley.of(family, posterior, term, estimate.values) for family in reporter.layout.families}
+    return [
+        ModeDraws(mode, drawn, _around(reporter, valleys, mode, drawn, estimate))
+        for mode, drawn in posterior.draw(count, torch.Generator().manual_seed(0))
+    ]
+
+
+def _around(reporter: Reporter, valleys: Mapping[str, Valley], mode: Mode, drawn: Tensor, estimate: Sample) -> Sample:
+    """The draws of one mode, from their coefficients."""
+    layout, values, curves, weights = reporter.layout, [], {}, {}
+    chart, shares = layout.by_coefficients, _shares(layout, mode, drawn)
+    for unknown, centre, unknown_draws in zip(
+        layout.unknowns, chart.split(mode.coefficients), chart.split(drawn), strict=True
+    ):
+        if isinstance(unknown, LearnedFunction):
+            strength = shares.get(layout.model.amplitudes.get(unknown.name, ""))
+            unknown_draws, factor = _uncompensated(unknown, strength, centre, unknown_draws)
+            if isinstance(unknown, Family):
+                unknown_draws = weights[unknown.name] = valleys[unknown.name].bent(
+                    unknown.centre + centre, unknown.centre + unknown_draws
+                )
+                unknown_values = layout.held.get(unknown.name, unknown).by_weights.values(unknown_draws)
+                curve = reporter.curve(unknown, unknown_draws)
+            else:
+                unknown_values, curve = _of_free_function(reporter, unknown, unknown_draws, estimate)
+            unknown_values, curves[unknown.name] = unknown_values * factor[:, None], curve * factor[:, None, None]
+        else:  # Any other unknown's values are its weights.
+            bent = shares[unknown.name].bent if unknown.name in shares else unknown_draws
+            unknown_values = weights[unknown.name] = unknown.by_coefficients.values(bent)
+        values.append(unknown_values)
+    return reporter.described(torch.cat(values, dim=1), weights, curves)
+
+
+def _shares(layout: Layout, mode: Mode, drawn: Tensor) -> dict[str, Shares]:
+    """The draws of each scalar that is learned for each condition."""
+    centres, draws, shares = layout.by_coefficients.split(mode.coefficients), layout.by_coefficients.split(drawn), {}
+    for place, unknown in enumerate(layout.terms):
+        if isinstance(unknown, PositiveScalar) and unknown.size > 1:
+            information = marginal(mode.information, mode.prior, place)[0]
+            shares[unknown.name] = Shares(centres[place], draws[place], information, unknown.parameters[0].spread)
+    return shares
+
+
+def _uncompensated(
+    kernel: LearnedFunction, strength: Shares | None, centre: Tensor, drawn: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A kernel's draws without what makes up for those of its strength, and the factor that takes the place of that."""
+    if strength is None:
+        return drawn, torch.ones_like(drawn[:, 0])
+    scaling = kernel.scaling(centre)
+    growth, factor = strength.compensation((drawn - centre) @ scaling / (scaling @ scaling))
+    return drawn - growth[:, None] * scaling, factor
+
+
+def _of_free_function(
+    reporter: Reporter, function: LearnedFunction, coefficients: Tensor, estimate: Sample
+) -> tuple[Tensor, Tensor]:
+    """The values and the curves. Only the difference from the estimate is interpolated, so that this adds no width."""
+    values = function.by_coefficients.values(coefficients)
+    if isinstance(function.term, Kernel) and function.term.monotone:
+        values = _rising(function.by_copy(values).flatten(0, 1), function.term).view_as(values)
+    of_estimate = reporter.interpolated(function, reporter.layout.split(estimate.values)[function.name])
+    return values, reporter.interpolated(function, values) + (estimate.curves[function.name] - of_estimate)
+
+
+def _rising(rows: Tensor, kernel: Kernel) -> Tensor:
+    """A Gaussian process knows nothing of `monotone`, so its draws are projected."""
+    from scipy.optimize import isotonic_regression  # It is slow to import.
+
+    rising = rows.new_tensor([isotonic_regression(row).x.tolist() for row in rows.cpu().numpy()])
+    return rising if kernel.range is None else rising.clamp_max(0)

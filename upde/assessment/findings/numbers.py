@@ -1,0 +1,73 @@
+"""The scalars and the families' parameters of a fit, with their intervals."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from torch import Tensor
+
+from upde.assessment.estimates import Number
+from upde.assessment.findings.bands import interval, parameter_interval, ratio_interval
+from upde.assessment.findings.curves import Reporter, Sample
+from upde.assessment.text.quantities import unit_of
+from upde.data import Observations
+from upde.models import Quantity
+from upde.terms.catalogue import Unit
+from upde.terms.family import Bounded, Parameter, Positive
+
+Rule = Callable[[Tensor, Tensor], tuple[float, float]]
+"""The interval of an estimate, from its draws."""
+
+
+def estimate_numbers(
+    reporter: Reporter, data: Observations, estimate: Sample, draws: Sample | None
+) -> dict[str, Number]:
+    """Every scalar of the model, and then every learned parameter."""
+    layout, numbers = reporter.layout, {}
+
+    def number(name: str, rule: Rule, factors: np.ndarray, quantity: Quantity) -> Number:
+        """State i feels `factors[i]` times the value under its condition."""
+        value, learned = estimate.numbers[name][0], name in reporter.learned_numbers
+        levels = estimate.levels[name][0] if name in estimate.levels else None
+        per_condition = {}
+        for place, level in enumerate(() if levels is None else levels):
+            low, high = (None, None) if draws is None else rule(level, draws.levels[name][:, place])
+            per_condition[layout.conditions.names[place]] = (float(level), low, high)
+        felt = float(value) if levels is None else levels.cpu().numpy()[layout.conditions.groups]
+        return Number(
+            value=float(value),
+            learned=learned,
+            interval=rule(value, draws.numbers[name]) if learned and draws is not None else None,
+            per_profile=factors * felt if learned or name in layout.carried else factors,
+            per_condition=per_condition,
+            unit=unit_of(data, quantity.length, quantity.time),
+            meaning=quantity.meaning,
+        )
+
+    for name, factors in layout.factors.items():
+        quantity = reporter.model.quantities().get(name, Quantity(""))
+        numbers[name] = number(name, _of_scalar, factors.cpu().numpy(), quantity)
+    for family in layout.families:
+        for name, place in reporter.parameters(family).items():
+            parameter = family.of_module[place]
+            rule, quantity = partial(_of_parameter, parameter), _quantity(parameter.unit, data)
+            numbers[name] = number(name, rule, np.ones(layout.state_count), quantity)
+    return numbers
+
+
+def _quantity(unit: Unit, data: Observations) -> Quantity:
+    """Only counts give a density a unit that upde knows."""
+    if unit.density and data.kind == "density":
+        return Quantity("")
+    return Quantity("", unit.length - unit.density * (data.dims + len(data.across)), unit.time)
+
+
+def _of_scalar(value: Tensor, draws: Tensor) -> tuple[float, float]:
+    return interval(float(value), draws)
+
+
+def _of_parameter(parameter: Parameter, value: Tensor, draws: Tensor) -> tuple[float, float]:
+    low, high = (ratio_interval if isinstance(parameter, Positive) else parameter_interval)(value, draws)
+    if isinstance(parameter, Bounded):
+        return max(low, parameter.bounds.low), min(high, parameter.bounds.high)
+    return low, high

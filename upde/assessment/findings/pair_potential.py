@@ -1,0 +1,49 @@
+"""The pair potential in kT and its force, with their bands, and the verdict on it."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from upde.assessment.estimates import Estimate, Pair
+from upde.assessment.findings.bands import band
+from upde.assessment.findings.curves import Reporter, Sample
+from upde.assessment.trust.verdict import Limitations, judge
+from upde.inference.individuals.preparation import Prepared
+
+
+def pair_potential(reporter: Reporter, prepared: Prepared, estimate: Sample, draws: Sample) -> Pair:
+    """As W is reported: at the conditions' mean strength, or else the reference's."""
+    term = prepared.term
+    r, closest = term.kernel.distances, min(seen.crowd.closest() for seen in prepared.sightings)
+    closest = max(closest, min((motion.blur for motion in prepared.motions), default=0))
+
+    def under(place: int | None) -> Pair:
+        potential, drawn = (reporter.felt("W", sample, place) / term.count for sample in (estimate, draws))
+        force, forces = (-torch.gradient(curves, spacing=r[1], dim=-1)[0] for curves in (potential, drawn))
+        return Pair(r, *_banded(potential[0], drawn), *_banded(force[0], forces), term.count, min(closest, r[-2]))
+
+    names = reporter.layout.conditions.names if reporter.differs("W") else ()
+    return replace(under(None), per_condition={name: under(place) for place, name in enumerate(names)})
+
+
+def _banded(curve: Tensor, draws: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    lower, upper = band(curve, draws, float(curve.std())).cpu().numpy()
+    return curve.cpu().numpy(), lower, upper
+
+
+def with_verdict(kernel: Estimate, pair: Pair, limits: Limitations, *, free: bool) -> Estimate:
+    """The kernel, judged by the pair potential at the distances that were seen."""
+    if not kernel.learned:
+        return kernel
+    ends = (pair.closest, float(pair.r[-1]))
+    by_distance = Estimate("U", True, "offset", pair.r.shape, pair.r, pair.U, pair.U, covered=ends)
+    verdict, reason = judge(by_distance, np.stack([pair.lower, pair.upper]), None, limits, free=free)
+    copies = {
+        name: with_verdict(of_condition, pair.per_condition[name], limits, free=free)
+        for name, of_condition in kernel.per_condition.items()
+    }
+    first = next(iter(copies.values()), None)
+    verdict, reason = (verdict, reason) if first is None else (str(first.verdict), str(first.reason))
+    return replace(kernel, verdict=verdict, reason=reason, per_condition=copies)

@@ -1,1 +1,0 @@
-"""What a fit says about individuals: their pair potential, and whether the model explains them."""

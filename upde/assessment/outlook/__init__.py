@@ -1,0 +1,1 @@
+"""What comes next: forecasts, and the measurements that would help most."""

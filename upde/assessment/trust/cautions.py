@@ -1,0 +1,148 @@
+"""What a reader must know before the numbers of a fit."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import torch
+
+from upde.assessment.estimates import Fitted, Number
+from upde.assessment.text.quantities import symbol
+from upde.assessment.trust.verdict import Limitations
+from upde.bayes.posterior import Posterior
+from upde.inference.multistart.rivals import differ
+from upde.inference.objective import Objective
+from upde.inference.wells import MAX_WELLS, wells_of
+from upde.terms import Law, Response
+from upde.terms.family import Bounded
+
+RIVAL_LAG = 3.0
+"""A mode whose evidence is within this many nats of the best one's is a rival."""
+
+NEAR_BOUND = 0.02
+"""The share of a parameter's range that counts as its edge. The prior keeps an estimate from the bound itself."""
+
+UNLIKE = 0.15
+"""Wells whose κ has a larger relative spread are hardly replicates."""
+
+SUSPECT_BACKGROUND = 0.06
+"""As a share of the dimmest profile. A negative background lies twice as far out as its prior is wide."""
+
+MASS_ERROR = 0.03
+"""Relative masses that are off by more distort κ as much as replicates differ."""
+
+SHARP_PEAK = 0.3
+"""A peak is barely resolved if one cell holds this share of the mass, on each axis."""
+
+
+def of_estimate(objective: Objective, posterior: Posterior | None, scalars: Mapping[str, Number]) -> Iterator[str]:
+    """The cautions that any data may need, gravest first."""
+    if posterior is not None and _has_rival(posterior):
+        yield "A quite different answer explains the data almost as well. The bands cover both."
+    yield from _at_bounds(objective, scalars)
+    yield from _contradicted(objective, scalars)
+
+
+def of_profiles(objective: Objective, limits: Limitations, fitted: Fitted) -> Iterator[str]:
+    """Those that profiles need."""
+    model, data = objective.model, objective.data
+    learned = objective.layout.carried | {unknown.name for unknown in objective.layout.terms}
+    interaction = any(name in learned for name in model.amplitudes.values()) or not model.amplitudes
+    if interaction and model.interacts() and limits.one_shape and not limits.flat:
+        holder = (
+            "Each condition holds"
+            if any(function.copies > 1 for function in objective.layout.functions)
+            else "The data hold"
+        )
+        yield f"{holder} only one distinct shape, which a potential alone, without W, explains equally well."
+    if objective.diagnosis.trend:
+        yield objective.diagnosis.trend
+    if limits.blurred:
+        misfit = objective.diagnosis.system.misfit
+        yield (
+            f"The profiles miss the equation by {misfit:.1g} of their size, yet show far less noise. "
+            "If they were smoothed, the kernel may be far off: give the raw data."
+        )
+    if objective.residual != "likelihood" and not objective.diagnosis.noise_free:
+        yield (
+            f"The data are not exact, and noise biases objective={objective.residual}, often badly. "
+            "There are no bands and no verdict; objective=likelihood gives both."
+        )
+    if model.unit_mass and fitted.states.max() * model.grid.cell > SHARP_PEAK**model.grid.dims:
+        yield "A fitted profile's peak spans only a few cells of the grid. Raise grid.points, and compare."
+    if unstable := [name for name, count in zip(data.names, fitted.unstable, strict=True) if count > 0]:
+        names = "; ".join(unstable[:8]) + " and more" * (len(unstable) > 8)
+        yield f"Unstable in the fitted model, so not expected to persist in an experiment: {names}."
+    for name, argument in limits.arguments.items():
+        term = model.terms[name]
+        if isinstance(term, Response) and not isinstance(term, Law):
+            low, high, slack = argument.values.min(), argument.values.max(), 0.02 * np.ptp(term.limits)
+            if low < term.limits[0] - slack or high > term.limits[1] + slack:
+                yield f"The argument of {name} runs from {low:.3g} to {high:.3g}, beyond its limits. Widen them."
+    yield from _of_wells(objective, fitted)
+    yield from _of_background(objective, fitted)
+
+
+def _has_rival(posterior: Posterior) -> bool:
+    layout, (best, *others) = posterior.layout, posterior.modes
+    values = layout.by_coefficients.values(torch.stack([mode.coefficients for mode in posterior.modes]))
+    return any(
+        best.evidence - other.evidence < RIVAL_LAG and differ(layout, values[0], rival_values)
+        for other, rival_values in zip(others, values[1:], strict=True)
+    )
+
+
+def _of_wells(objective: Objective, fitted: Fitted) -> Iterator[str]:
+    layout = objective.layout
+    for name, factors in fitted.effects.items():
+        if (spread := np.log(factors).std()) > UNLIKE:
+            yield (
+                f"The wells differ in {symbol(name)} by {spread:.0%}, which is more than replicates usually do. "
+                f"If they were treated differently, say how with data.condition, and set {name}=per_condition."
+            )
+    if layout.conditions.named and layout.model.interacts() and wells_of(layout)[-1] >= MAX_WELLS:
+        yield f"With over {MAX_WELLS} wells, replicates are taken as exactly alike, so intervals may be too narrow."
+
+
+def _of_background(objective: Objective, fitted: Fitted) -> Iterator[str]:
+    data = objective.data
+    if "background" not in fitted.optics or not isinstance(data.background, str):
+        return
+    background = fitted.optics["background"]
+    if data.background == "auto" and background.min() < -SUSPECT_BACKGROUND * data.mean_amounts().min():
+        yield (
+            f"The fit needs a negative background of {background.min():.2g}. Unless too much was subtracted, that "
+            "hides a flaw of the model: fit again with data.background=0, and compare."
+        )
+    # Relative masses are read off the data before any background is learned.
+    if data.mass == "relative" and np.ptp(np.log(fitted.totals / objective.diagnosis.totals)) > MASS_ERROR:
+        yield (
+            "data.mass=relative has counted the background as mass, which distorts κ. "
+            f"Fit again with data.background={background.mean():.3g}."
+        )
+
+
+def _at_bounds(objective: Objective, scalars: Mapping[str, Number]) -> Iterator[str]:
+    for family in objective.layout.families:
+        for parameter in family.of_module:
+            if isinstance(parameter, Bounded):
+                name, bounds = f"{family.name}.{parameter.name}", parameter.bounds
+                values = scalars[name].per_profile
+                if not bounds.at(NEAR_BOUND) < values.min() <= values.max() < bounds.at(1 - NEAR_BOUND):
+                    yield (
+                        f"{name} ended at the edge of its bounds, {bounds.low:.4g} to {bounds.high:.4g}, so its "
+                        f"estimate and interval may be cut off. Widen them with {name}=[low,high]."
+                    )
+
+
+def _contradicted(objective: Objective, scalars: Mapping[str, Number]) -> Iterator[str]:
+    """The data may give each profile's strength, of which a fit uses only the ratios unless it is told to hold them."""
+    for name in objective.layout.carried - set(objective.model.held.values()):
+        number = scalars[name]
+        stated = [profile.known[name] for profile in objective.data.profiles if name in profile.known]
+        given = np.mean(stated) if stated else None
+        low, high = number.interval or (number.value, number.value)
+        if given is not None and objective.data.mass != "relative" and not 0.95 * low <= given <= 1.05 * high:
+            yield (
+                f"{name} was given as {given:.4g}, but the data ask for {number.value:.4g}. "
+                f"The fit has used only the ratios of the given values; {name}=known holds them."
+            )

@@ -1,0 +1,90 @@
+"""The flaws of the measurement that a fit allowed for, with their sizes."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from upde.assessment.estimates import Fitted, Flaw
+from upde.assessment.findings.curves import Sample
+from upde.assessment.text.quantities import measured, rounded, symbol, unit_of
+from upde.bayes.evidence import SCALES, UNDETECTED
+from upde.bayes.posterior import Mode
+from upde.data import Observations, Profile
+from upde.inference.objective import Objective
+from upde.parameters.effects import UNIT
+from upde.parameters.layout import Layout
+
+NAMED = 12
+"""A sentence names at most so many outliers."""
+
+Named = Iterator[tuple[str, Flaw]]
+
+
+def flaws(objective: Objective, fitted: Fitted, estimate: Sample, draws: Sample, mode: Mode) -> dict[str, Flaw]:
+    """Those of a likelihood's fit."""
+    layout, data = objective.layout, objective.data
+    optics = _optics(layout, data, estimate.values[0], draws.values)
+    return dict([*optics, *_noise(objective, fitted), *_outliers(data), *_replicates(layout, mode)])
+
+
+def _optics(layout: Layout, data: Observations, values: Tensor, draws: Tensor) -> Named:
+    learned = {unknown.setting for unknown in layout.optical}
+    for setting, sizes in layout.optics(values).items():
+        for place, size in enumerate(sizes.tolist()):
+            name = f"{setting} of {layout.model.species[place]}" if len(sizes) > 1 else setting
+            unit = unit_of(data, length=1) if setting == "blur" else ""
+            if setting not in learned:
+                yield name, Flaw(size, None, f"The {name} is {measured(size, None, unit)}, as given.")
+                continue
+            low, high = np.quantile(layout.optics(draws)[setting][:, place].cpu().numpy(), [0.025, 0.975]).tolist()
+            interval = min(low, size), max(high, size)
+            unseen = " None is detected, but the bands allow for one." * (low <= 0 <= high)
+            yield name, Flaw(size, interval, f"The {name} is {measured(size, interval, unit)}.{unseen}")
+
+
+def _noise(objective: Objective, fitted: Fitted) -> Named:
+    data, noises = objective.data, [block.noise for block in objective.smoothed.blocks]
+    if not noises[0].additive:
+        return
+    level = float(np.median(fitted.noise))
+    origin = "as given" if data.known_noise else "as estimated"
+    yield "noise", Flaw(level, None, f"The noise's typical standard deviation is {rounded(level)}, {origin}.")
+    if (correlation := noises[0].fitted_correlation()) is not None:
+        length, _, nugget = correlation
+        distance = f"{rounded(length)} {unit_of(data, length=1)}".strip()
+        sentence = f"The noise is correlated over a distance of {distance}, with {1 - nugget:.0%} of its variance."
+        yield "correlation", Flaw(length, None, sentence)
+    step = float(torch.cat([noise.rounding_steps() for noise in noises]).median())
+    if step > level / 10:  # A finer one adds under a thousandth to the variance.
+        yield "rounding", Flaw(step, None, f"The values are rounded to steps of {rounded(step)}.")
+
+
+def _outliers(data: Observations) -> Named:
+    points = [_point(profile, place) for profile in data.profiles for place in profile.outliers]
+    if count := len(points):
+        listed = "; ".join(points[:NAMED]) + "; and more, which outliers.csv lists" * (count > NAMED)
+        subject = "One outlier gets" if count == 1 else f"{count:,} outliers get"
+        yield "outliers", Flaw(count, None, f"{subject} no weight: {listed}.")
+
+
+def _point(profile: Profile, place: int) -> str:
+    where = f"{profile.values[place]:.4g} at {', '.join(f'{x:.4g}' for x in profile.points[place])}"
+    row = "" if profile.rows is None else f"row {profile.rows[place]} of "
+    return f"{row}{profile.name!r} ({where})"
+
+
+def _replicates(layout: Layout, mode: Mode) -> Named:
+    """The spread is known only by its evidence. Its estimate is the median, and its interval assumes that it exists."""
+    for effect in layout.effects:
+        none, *others = mode.probabilities[layout.unknowns.index(effect)][0].tolist()
+        below = np.cumsum(others) / max(sum(others), 1e-300)
+        low, size, high = (UNIT * np.exp(np.interp([0.025, 0.5, 0.975], below, np.log(SCALES[1:])))).tolist()
+        name, scalar = "replicates" if len(layout.effects) == 1 else effect.name, symbol(effect.target)
+        if none > UNDETECTED:
+            limit = f"its standard deviation is under {rounded(100 * high)}%"
+            yield name, Flaw(0.0, (0.0, high), f"No difference in {scalar} is detected between wells: {limit}.")
+        else:
+            spread = measured(100 * size, (100 * low, 100 * high), "%").replace(" %", "%")
+            yield name, Flaw(size, (low, high), f"From well to well, {scalar} has a standard deviation of {spread}.")

@@ -1,0 +1,133 @@
+"""Does the model explain the data?"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc
+from torch import Tensor
+
+from upde.assessment.estimates import FitTest
+from upde.assessment.text.quantities import probability, rounded
+from upde.assessment.trust.replicates import ENDLESS, allowances
+from upde.data import Observations
+from upde.inference.smoothing import Smoothed
+from upde.losses.likelihood import Likelihood
+from upde.losses.misfit import FLOOR, Misfit
+from upde.measurement.channels import Block
+
+LEVEL = 0.01
+"""The share of right models that the test may reject."""
+
+PLAINLY_LARGER = 1.3
+"""From this ratio to the noise on, the message blames the residuals' size and not their streaks."""
+
+STREAK = 7
+"""The width of the triangular window that looks for the worst place."""
+
+ROUGHLY_RIGHT = 0.9
+"""Where series begin as they were counted and even replicates differ, no equation is exact. One that explains this
+share of the change is kept, as rough.
+"""
+
+
+def exact_test(misfit: float, count: int, solvable: bool) -> FitTest:
+    """For data without noise: the relative residual `misfit` of `count` values, against the floor."""
+    if not solvable:
+        return FitTest(
+            0.0, True, "the profiles show no noise, yet no functions make them steady states. Were they smoothed?"
+        )
+    p_value = float(chdtrc(count, count * (misfit / FLOOR) ** 2))
+    advice = "Try a wider network, another family or more steps."
+    reason = f"the residual is {misfit:.2%} of the data, which show no noise. {advice}"
+    return FitTest(p_value, p_value < LEVEL, reason if p_value < LEVEL else "")
+
+
+def as_tested(likelihood: Likelihood, smoothed: Smoothed) -> Likelihood:
+    """Under the noise that was estimated without the model, so that no misfit has passed for noise."""
+    return replace(likelihood, blocks=smoothed.blocks, weight=1.0)
+
+
+def noisy_test(likelihood: Likelihood, values: Tensor, smoothed: Smoothed, data: Observations) -> FitTest:
+    """Test the residuals of the anchor, which is the fit with the values (1, n).
+
+    Their slow components reveal serial correlation, and all together their size. Each window is tested over all
+    profiles and in each alone, with Bonferroni's correction. What the fit absorbed is ignored, so this errs towards
+    accepting. Snapshots may vary as replicates do, and count for less where their noise persists.
+    """
+    strict = as_tested(likelihood, smoothed)
+    misfit, blocks = Misfit.of(strict, values), strict.seen(values[0])
+    allowed, tested = allowances(likelihood.layout, data, smoothed, misfit.waves, misfit.sizes), misfit.sizes[:, 0] > 0
+    sizes, squares, freedom = misfit.sizes[tested], misfit.squares[tested], _freedom_of_noise(smoothed, data)
+    scaled = squares / allowed.mean_square[tested]
+    snapshots = max((len(series.times) for series in likelihood.layout.series), default=1)
+    independent = max(likelihood.weight, 1 / snapshots)
+    p_value = _p_value(scaled, sizes, allowed.freedom.clip(max=freedom), independent=independent)
+    if p_value >= LEVEL:
+        strictly = _p_value(squares, sizes, freedom, independent=1.0)
+        return FitTest(p_value, False, "" if strictly >= LEVEL else _tolerated(squares, sizes, likelihood.weight))
+
+    worst = int(np.flatnonzero(tested)[(scaled / sizes).max(1).argmax()])
+    size = np.sqrt(squares[:, -1].sum() / sizes[:, -1].sum())
+    how = f"are {size:.3g} times the noise" if size > PLAINLY_LARGER else "run in streaks that noise would not make"
+    where = _worst_place(blocks, likelihood.anchor, worst, data)
+    reason = f"the residuals {how} ({probability(p_value)}), most of all in {data.names[worst]!r} {where}."
+    widened = f"The bands are widened {likelihood.weight**-0.5:.2g}-fold for it."
+    none_is_exact = allowed.uneven and not likelihood.layout.first.learned
+    if none_is_exact and (explained := _explained_change(blocks, likelihood.anchor)) >= ROUGHLY_RIGHT:
+        return FitTest(p_value, False, f"it explains {explained:.0%} of how they change, but {reason} {widened}", True)
+    signal = "how the snapshots change" if data.timed else "how the profiles vary"
+    reason += f" The misfit is {rounded(100 * misfit.share)}% of {signal}"
+    if misfit.is_tiny():
+        return FitTest(p_value, False, f"{reason}, which only data this precise can show. {widened}", True)
+    return FitTest(p_value, True, f"{reason}.")
+
+
+def _worst_place(blocks: Sequence[Block], level: Tensor, profile: int, data: Observations) -> str:
+    """Where a few neighbouring residuals of one profile add up to the most."""
+    block = next(block for block in blocks if profile < block.profiles.stop)
+    row = profile - block.profiles.start
+    score = block.noise.pointwise(block.y, block.mean(level[block.states]))
+    deviances = (score.residual.sign() * (2 * score.loss).clamp_min(0).sqrt())[row, block.present[row]].cpu().numpy()
+    streaks = np.convolve(deviances, np.bartlett(STREAK))[STREAK // 2 : -(STREAK // 2)]
+    place = int(np.abs(streaks).argmax())
+    position = block.x[row, block.present[row]][place].tolist()
+    near = ", ".join(f"{name} = {x:.3g}" for name, x in zip(data.axis_names, position, strict=False))
+    return f"near {near}, where the data lie {'below' if streaks[place] > 0 else 'above'} the fit"
+
+
+def _explained_change(blocks: Sequence[Block], level: Tensor) -> float:
+    """The share of the snapshots' squared departure from the first state, beyond their noise. Only series have one."""
+    if any(block.series is None for block in blocks):
+        return 0.0
+    missed, change = 0.0, 0.0
+    for block in blocks:
+        later, fitted = block.present & block.is_later[:, None], block.mean(level[block.states])
+        unchanged = block.mean(level[block.firsts].repeat_interleave(block.firsts.step, dim=0))
+        noise = block.noise.score(block.y, fitted).weight ** -2
+        missed += float(((block.y - fitted).square() - noise)[later].sum())
+        change += float(((block.y - unchanged).square() - noise)[later].sum())
+    return min(1 - missed / change, 0.99) if change > 0 else 0.0
+
+
+def _p_value(squares: np.ndarray, sizes: np.ndarray, freedom: np.ndarray | float, *, independent: float) -> float:
+    """For sums of `squares` (profiles, windows) of so many waves. Pooled, only a share of them is `independent`."""
+    pooled = fdtrc(sizes.sum(0) * independent, freedom, squares.sum(0) / sizes.sum(0)).min()
+    single = fdtrc(sizes, freedom, squares / sizes).min() * len(sizes)
+    tests = len(np.unique(sizes.sum(0))) * (2 if len(sizes) > 1 else 1)
+    return float(np.minimum(1, tests * np.minimum(pooled, single)))  # Unlike min, this lets no NaN pass as 1.
+
+
+def _tolerated(squares: np.ndarray, sizes: np.ndarray, weight: float) -> str:
+    size = np.sqrt((squares.sum(0) / sizes.sum(0)).max())
+    return (
+        f"The residuals' long waves are {size:.2g} times what independent noise would make. That passes only as "
+        f"replicates differ, or snapshots share individuals. It has widened the bands {weight**-0.5:.2g}-fold."
+    )
+
+
+def _freedom_of_noise(smoothed: Smoothed, data: Observations) -> float:
+    """The degrees of freedom of the noise level's estimate. Those of a known level, or of counts, are endless."""
+    noise = smoothed.blocks[0].noise
+    known = data.known_noise and noise.fitted_correlation() is None
+    return smoothed.noise_freedom if noise.additive and not known else ENDLESS

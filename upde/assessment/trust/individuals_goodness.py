@@ -1,0 +1,178 @@
+"""Does the model explain the individuals? Several checks, each of which names its own cause."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import chdtrc
+from torch import Tensor
+
+from upde.assessment.estimates import FitTest
+from upde.assessment.text.quantities import rounded
+from upde.assessment.trust.examination import Answer
+from upde.assessment.trust.goodness import LEVEL, ROUGHLY_RIGHT
+from upde.assessment.trust.pair_correlation import Comparison
+from upde.assessment.trust.verdict import IDENTIFIED
+from upde.bayes.evidence import marginal
+from upde.bayes.gaussian import Gaussian, Information
+from upde.bayes.score_test import ScoreTest
+from upde.inference.individuals.preparation import Prepared
+from upde.losses.individuals.cohorts import Individuals
+from upde.losses.individuals.controls import settled_distance
+from upde.losses.individuals.motion import Motion
+from upde.losses.term import Normal
+
+PAIR_WAVES = 12
+"""The changes of U that are tried: down to a twelfth of its range."""
+
+FIRST_FEW = (2, 6)
+"""One wave of a line with both its phases, and three."""
+
+SLIGHT_MEMORY = 0.05
+"""Steps whose correlation dies out from this value on leave D too low by a tenth or more."""
+
+FREEDOM_PER_SNAPSHOT = 4
+"""V's freedom biases U by about the root of this ratio, in standard errors."""
+
+
+class Check(NamedTuple):
+    """If its `p_value` is low, that has this `reason`, and may be `grave`."""
+
+    p_value: float
+    grave: bool
+    reason: str
+
+
+def fit_test(prepared: Prepared, answer: Answer, pairs: Comparison) -> FitTest:
+    """The checks share the test's level. The gravest that fails gives the reason."""
+    checks = [
+        *_of_motion(prepared),
+        *_of_forces(prepared, answer, pairs),
+        *_of_freedom(prepared, answer),
+        *_of_pairs(prepared, pairs),
+        _of_modules(prepared, answer),
+    ]
+    p_value = min(len(checks) * min(check.p_value for check in checks), 1.0)
+    failed = sorted(
+        (check for check in checks if len(checks) * check.p_value < LEVEL), key=lambda check: not check.grave
+    )
+    if not failed:
+        return FitTest(p_value, False, "")
+    return FitTest(p_value, bool(failed[0].grave), failed[0].reason, rough=not failed[0].grave)
+
+
+def _of_motion(prepared: Prepared) -> Iterator[Check]:
+    if not prepared.motions:
+        return
+    misfit = sum((motion.memory / motion.memory_error) ** 2 for motion in prepared.motions)
+    worst: Motion = max(prepared.motions, key=lambda motion: abs(motion.memory) / motion.memory_error)
+    yield Check(
+        float(chdtrc(len(prepared.motions), misfit)),
+        abs(worst.memory) > SLIGHT_MEMORY,
+        f"steps that are two frames apart have a correlation of {worst.memory:.2f}, which random movement lacks. "
+        "If individuals keep their direction, use frames further apart than that lasts, or data.kind=positions. "
+        "If the whole view drifts, subtract that first.",
+    )
+
+
+def _of_pairs(prepared: Prepared, pairs: Comparison) -> Iterator[Check]:
+    """Tracks need not be at equilibrium, so their pairs alone cannot reject a fit."""
+    found = pairs.correlation
+    if np.isnan(found.observed).all():  # Each was alone.
+        return
+    worst = int(np.nanargmax(np.abs(found.observed - found.expected) / found.error))
+    advice = (
+        "If the pattern is still forming, that is to be expected. If not, try a free W, or data.kind=positions."
+        if prepared.motions
+        else "Try a free W with a longer W.range. The pattern may also not be one that forces between pairs make."
+    )
+    yield Check(
+        pairs.p_value,
+        not prepared.motions and pairs.unexplained > 1 - ROUGHLY_RIGHT,
+        f"at a distance of {rounded(found.r[worst])}, the pair correlation is {found.observed[worst]:.2f}, and the "
+        f"model's at equilibrium is {found.expected[worst]:.2f}. {advice}",
+    )
+
+
+def _of_forces(prepared: Prepared, answer: Answer, pairs: Comparison) -> Iterator[Check]:
+    """In few snapshots, a long-range W can follow each one's own unevenness, and these tests would not hold."""
+    if all(seen.few for seen in prepared.sightings):
+        return
+    term = prepared.term
+    forces, free = term.forces, {function.name for function in term.layout.free_functions}
+    # A movie's broad unevenness hardly changes, so chance looks like a landscape. Its tiles keep that out of U.
+    if prepared.motions or not any(map(settled_distance, prepared.sightings)):
+        inflation = 1 if prepared.motions else max(counted.broadest for counted in pairs.counts)
+        yield Check(
+            *_score_test(term, answer, forces.landscapes(), max(inflation, 1)),
+            "the individuals prefer some places in a way that V does not describe, which can pass for an interaction. "
+            + ("Try a wider network for V." if "V" in free else "Fit again with V=mlp."),
+        )
+    yield Check(
+        *_score_test(term, answer, forces.placed(forces.pair, forces.pair_waves(PAIR_WAVES))),
+        "the individuals feel each other in a way that W does not describe. "
+        + ("Try a wider network for W, or fewer constraints." if "W" in free else "Fit again with W=mlp."),
+    )
+
+
+def _of_freedom(prepared: Prepared, answer: Answer) -> Iterator[Check]:
+    """A free V can put a well under each individual. Repulsion then fills those of the others, and seems to fit."""
+    term, layout = prepared.term, prepared.term.layout
+    places = [
+        place
+        for place, unknown in enumerate(layout.unknowns)
+        if unknown.name == "V" and unknown in layout.free_functions
+    ]
+    if prepared.motions or not places or answer.posterior is None:
+        return
+    mode, box = answer.posterior.modes[0], prepared.sightings[0].box
+    information = Information(*marginal(mode.information, mode.prior, places[0]), 0.0)
+    freedom = Gaussian.of(information, mode.prior.factors[places[0]]).freedom
+    snapshots = sum(seen.snapshots for seen in prepared.sightings)
+    potential = term.felt(answer.estimate.values, term.cohorts[0])[0, term.forces.pair].cpu().numpy()
+    repulsion = term.count / box.volume * potential[:-1] @ np.diff([box.ball(r) for r in term.forces.distances])
+    if freedom > FREEDOM_PER_SNAPSHOT * snapshots and repulsion > 1:
+        yield Check(
+            0.0,
+            True,
+            f"V has {freedom:.0f} free numbers for {snapshots} snapshot{'s' * (snapshots > 1)}, so it can follow "
+            "single individuals, which passes for repulsion. Add snapshots, or take V=zero or a family for V.",
+        )
+
+
+def _of_modules(prepared: Prepared, answer: Answer) -> Check:
+    """The score tests take a free function as able to follow its posterior. A constrained one may not be."""
+    assert answer.posterior is not None
+    mode, coefficients = answer.posterior.modes[0], prepared.term.layout.coefficients(answer.weights)[0]
+    excess = mode.information.loss(coefficients) - mode.information.loss(mode.gaussian.mean)
+    return Check(
+        float(chdtrc(max(mode.gaussian.freedom, 1), 2 * max(excess, 0))),
+        True,
+        "the learned functions cannot take the form that the data ask for. W.monotone allows no repulsion, and few "
+        "modes or a narrow network allow no detail.",
+    )
+
+
+def _score_test(term: Individuals, answer: Answer, further: Tensor, inflation: float = 1) -> tuple[float, bool]:
+    """Rao's test of `further` changes of the forces, and whether allowing for them would change the answer much.
+
+    Their scores may vary by `inflation` times as much as the data term says.
+    """
+    assert answer.posterior is not None
+    layout, values = term.layout, answer.estimate.values
+    coefficients = layout.coefficients(answer.weights)
+    _, directions = layout.by_coefficients.jacobian(coefficients)
+    normal = Normal.total([term.normal_of(cohort, values, directions, further[None]) for cohort in term.cohorts])
+    information = Information.at(torch.cat([coefficients[0], 0 * further[:, 0]]), normal)
+    test = ScoreTest.of(information, answer.posterior.modes[0].prior.factor)
+    # A broad change would drown among the many fine ones, so the first few are also tried alone.
+    counts = [*(few for few in FIRST_FEW if few < len(further)), len(further)]
+    p_value = len(counts) * min(test.restrict(slice(count)).inflate(inflation).p_value() for count in counts)
+
+    step = torch.linalg.solve(test.covariance + torch.diag(torch.ones_like(test.score)), test.score)
+    cohort = term.cohorts[0]
+    felt = torch.cat(list(layout.felt(term.changes(values, directions, cohort))), dim=1)[0]
+    change = step @ further + (test.response @ step)[: len(felt)] @ felt
+    part = term.forces.pair if layout.model.interacts() else term.forces.field
+    return min(p_value, 1.0), bool(change[part].norm() > IDENTIFIED * term.felt(values, cohort)[0, part].norm())

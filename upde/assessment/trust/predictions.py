@@ -1,0 +1,84 @@
+"""Each profile beside what the fit expects for it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from upde.assessment.result import Fit
+from upde.data import Observations, Profile
+from upde.data.binning import binned
+from upde.measurement.imaging import blurred, imaged
+from upde.measurement.links import IdentityLink
+from upde.measurement.noise import noise_model_of
+from upde.measurement.operators import Operator, Sampling
+from upde.models import Model
+from upde.parameters.instrument import Optics
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """`observed` and `expected` at the positions `x`, the expected `curve` on the fit's grid, and the noise at x.
+
+    All are in the data's units; raw samples are counted in bins. The fit gave no weight to the `outliers`.
+    """
+
+    name: str
+    x: np.ndarray
+    observed: np.ndarray
+    expected: np.ndarray
+    curve: np.ndarray
+    noise: np.ndarray
+    outliers: np.ndarray
+
+    @property
+    def kept(self) -> np.ndarray:
+        """`observed`, with NaN for the outliers, so that they do not set the scale of a plot."""
+        return np.where(self.outliers, np.nan, self.observed)
+
+
+def as_shown(data: Observations) -> tuple[Sequence[float], Sequence[Profile]]:
+    """The widths of the bins, or zeros, and the profiles. Raw samples are counted in bins."""
+    return (data.bin_widths, data.profiles) if data.kind != "samples" else binned(data, _shown_bins(data))
+
+
+def optics_of(fit: Fit, species: int) -> Optics:
+    """The fitted optics through which one species was seen. All share one blur."""
+    return {name: fit.grid.tensor(sizes[species % len(sizes)])[None] for name, sizes in fit.profiles.optics.items()}
+
+
+def measuring(fit: Fit, profile: Profile, widths: Sequence[float], optics: Optics) -> Operator:
+    """The operator that takes amounts on the grid to what is expected at the profile's positions."""
+    order = (fit.equation or Model).stencil_nodes
+    return imaged(Sampling.at(fit.grid, IdentityLink(), fit.grid.tensor(profile.points)[None], widths, order), optics)
+
+
+def noise_at(data: Observations, profile: Profile, level: float, expected: np.ndarray) -> np.ndarray:
+    """The standard deviation of each of a profile's values: as given, or else by the fitted `level` of its noise."""
+    return noise_model_of(data).deviation(level, expected) if profile.sigma is None else profile.sigma
+
+
+def predictions(fit: Fit) -> list[Prediction]:
+    """One for each profile."""
+    data, grid, fitted = fit.data, fit.grid, fit.profiles
+    widths, profiles = as_shown(data)
+    found, operator, known = [], None, None
+    for place, profile in enumerate(profiles):
+        optics, amounts = optics_of(fit, place), grid.tensor(fitted.states[place] * fitted.totals[place])[None]
+        key = profile.x.tobytes(), [size.item() for size in optics.values()]
+        if operator is None or key != known:
+            operator, known = measuring(fit, profile, widths, optics), key
+        expected = operator.mean(amounts)[0].cpu().numpy()
+        noise = noise_at(data, profile, fitted.noise[place], expected)
+        seen = blurred(grid, amounts, optics["blur"]) if "blur" in optics else amounts
+        curve = (seen[0] * (math.prod(widths) or 1) + optics.get("background", 0)).cpu().numpy()
+        outliers = np.isin(np.arange(len(profile.x)), profile.outliers)
+        found.append(Prediction(profile.name, profile.x, profile.values, expected, curve, noise, outliers))
+    return found
+
+
+def _shown_bins(data: Observations) -> list[int]:
+    """The square-root rule for a histogram, within what a small plot can show."""
+    typical = float(np.median([len(profile.x) for profile in data.profiles]))
+    return [int(np.clip(1.5 * typical ** (1 / (1 + data.dims)), 12, 90))] * data.dims

@@ -1,0 +1,190 @@
+"""The fitted profiles beside the data: what each data term expects, its fit test, and what limits a verdict."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from upde.analysis.solver import Balance
+from upde.analysis.stability import spectrum
+from upde.assessment.estimates import OTHER_ARGUMENT, Fitted, FitTest
+from upde.assessment.trust.cautions import of_profiles
+from upde.assessment.trust.examination import Answer, Examination, examine
+from upde.assessment.trust.flaws import flaws
+from upde.assessment.trust.goodness import exact_test, noisy_test
+from upde.assessment.trust.verdict import Argument, Limitations, count_shapes
+from upde.data.visible_noise import look_blurred
+from upde.inference.objective import Objective
+from upde.inference.smoothing import FLAT
+from upde.losses.likelihood import Likelihood
+from upde.losses.residuals import Residual
+from upde.measurement.imaging import blurred
+from upde.measurement.links import link_of
+from upde.models import Tables
+from upde.models.probing import arguments_of_responses, ignores_level
+from upde.parameters.effects import ReplicateEffect
+from upde.parameters.instrument import Optics
+from upde.parameters.layout import Layout
+from upde.terms import Field, Kernel, Law, Potential, Response
+
+DENSE_STABILITY = 1024
+"""Without a `hessian`, stability takes a dense matrix. Above this many unknowns, a fit goes without it."""
+
+SAME_EXACT_SHAPE, SAME_NOISY_SHAPE = 1e-4, 0.05
+"""The relative distance within which two states are one shape: well above what rounding, or fitted noise, makes."""
+
+
+@examine.register
+def _of_likelihood(term: Likelihood, objective: Objective, answer: Answer) -> Examination:
+    fitted, test = _by_likelihood(term, objective, answer.estimate.values)
+    assert answer.posterior is not None
+    assert answer.draws is not None
+    found = flaws(objective, fitted, answer.estimate, answer.draws, answer.posterior.modes[0])
+    return replace(_examination(objective, answer, fitted, test), flaws=found)
+
+
+@examine.register
+def _of_residual(term: Residual, objective: Objective, answer: Answer) -> Examination:
+    return _examination(objective, answer, *_by_residual(term, objective, answer.estimate.values))
+
+
+def _examination(objective: Objective, answer: Answer, fitted: Fitted, test: FitTest | None) -> Examination:
+    limits = _limitations(objective, answer.estimate.values, fitted, test)
+    return Examination(test, limits, tuple(of_profiles(objective, limits, fitted)), fitted)
+
+
+def _by_likelihood(term: Likelihood, objective: Objective, values: Tensor) -> tuple[Fitted, FitTest]:
+    model, data, layout, level = objective.model, objective.data, objective.layout, term.levels(values)[0]
+    totals = objective.diagnosis.totals
+    if model.unit_mass:
+        totals = (level.exp().view(len(data), -1).sum(-1) * model.grid.cell).cpu().numpy()
+    noise = torch.cat([block.noise.typical_level() for block in term.weighted(1.0).blocks]).cpu().numpy()
+    states = model.decode(level.unflatten(-1, model.state_shape))
+    unstable = _unstable(objective, values, states)
+    optics, shares = layout.optics(values[0]), layout.split(values[0])
+    fitted = replace(
+        _fitted(objective, states, totals, unstable, noise),
+        optics={name: sizes.cpu().numpy() for name, sizes in optics.items()},
+        effects={
+            effect.target: effect.factors(shares[effect.name]).cpu().numpy()
+            for effect in layout.effects
+            if isinstance(effect, ReplicateEffect)
+        },
+    )
+    if optics:
+        fitted = replace(fitted, observed=_without_optics(objective, level, optics).cpu().numpy())
+    return fitted, noisy_test(replace(term, anchor=level), values, objective.smoothed, data)
+
+
+def _without_optics(objective: Objective, level: Tensor, optics: Optics) -> Tensor:
+    """The smoothed data (profiles, nodes), less what the optics did to the fitted levels."""
+    model, data, grid = objective.model, objective.data, objective.model.grid
+    fitted, smoothed = (
+        link_of(model).amount(levels).view(len(data), -1) for levels in (level, objective.smoothed.level)
+    )
+    seen = blurred(grid, fitted, optics["blur"]) if "blur" in optics else fitted
+    if "background" in optics and isinstance(data.background, str):  # Smoothing has taken out a known one.
+        seen = seen + optics["background"].tile(len(level))[:, None] / (math.prod(data.bin_widths) or 1)
+    corrected = smoothed - (seen - fitted)
+    return corrected / (fitted.sum(-1, keepdim=True) * grid.cell) if model.unit_mass else corrected
+
+
+def _by_residual(term: Residual, objective: Objective, values: Tensor) -> tuple[Fitted, FitTest | None]:
+    """The fitted profile is T(u), or u after one step towards balance. Noisy data get no test."""
+    model, diagnosis, u, tables = objective.model, objective.diagnosis, term.u, objective.layout.tables(values)
+    if model.has("fixed_point"):
+        image = model.fixed_point(u[None], tables)[0]
+    else:
+        z = model.encode(u[None], tables)
+        image = model.decode(z - model.balance(z, tables))[0]
+    misfit = float((image - u).norm() / u.norm())
+    sizes = u.reshape(-1, model.grid.size).square().mean(-1).sqrt().cpu().numpy()
+    noise = max(misfit, 1e-6) * diagnosis.totals * sizes
+    unstable = _unstable(objective, values, image) if diagnosis.exact else np.full(len(u), -1)
+    test = exact_test(misfit, u.numel(), diagnosis.exact) if diagnosis.noise_free else None
+    return _fitted(objective, image, diagnosis.totals, unstable, noise), test
+
+
+def _fitted(
+    objective: Objective, states: Tensor, totals: np.ndarray, unstable: np.ndarray, noise: np.ndarray
+) -> Fitted:
+    model = objective.model
+    if objective.diagnosis.noise_free:
+        observed, uncertainty = objective.diagnosis.states, np.zeros(len(totals))
+    else:
+        observed = model.decode(objective.smoothed.level.unflatten(-1, model.state_shape))
+        uncertainty = objective.smoothed.uncertainty
+    states, observed = (u.reshape(-1, model.grid.size) for u in (states, observed))
+    return Fitted(
+        states.cpu().numpy(), totals, unstable.repeat(model.components), noise, observed.cpu().numpy(), uncertainty
+    )
+
+
+def _system(layout: Layout, values: Tensor, state: int) -> Balance:
+    tables = layout.tables(values, slice(state, state + 1))
+    return Balance(layout.model, {name: table[0, 0] for name, table in tables.items()}, layout.symmetric)
+
+
+def _unstable(objective: Objective, values: Tensor, states: Tensor) -> np.ndarray:
+    """Each steady state's unstable directions, or −1."""
+    model, counts = objective.model, np.full(len(states), -1)
+    if model.has("hessian") or states[0].numel() <= DENSE_STABILITY:
+        for state, profile in enumerate(objective.data.profiles[:: model.components]):
+            if profile.time is None:
+                system = _system(objective.layout, values, state)
+                counts[state] = spectrum(system, system.coordinates(states[state])).unstable
+    return counts
+
+
+def _limitations(objective: Objective, values: Tensor, fitted: Fitted, test: FitTest | None) -> Limitations:
+    """What the data as a whole cannot show."""
+    model, layout, diagnosis, axes = objective.model, objective.layout, objective.diagnosis, objective.model.grid.axes
+    if diagnosis.noise_free:
+        states, tolerance = diagnosis.states, SAME_EXACT_SHAPE
+        flat = bool((states.std(axes) < 1e-6 * states.mean(axes).abs()).all())
+    else:
+        states, tolerance = model.grid.tensor(fitted.states).view(-1, *model.state_shape), SAME_NOISY_SHAPE
+        flat = all(repeats == FLAT for repeats in objective.smoothed.repeats)
+    sharing = [states]  # The states that share all functions.
+    if any(function.copies > 1 for function in layout.functions):
+        sharing = [states[layout.conditions.groups == place] for place in range(len(layout.conditions))]
+    kinds = {type(function.term) for function in layout.functions}
+    testable = diagnosis.noise_free and Kernel in kinds and model.grid.boundary == "periodic"
+    fitted_states, tables = model.grid.tensor(fitted.states).view(1, -1, *model.state_shape), layout.tables(values)
+    return Limitations(
+        rejected=bool(test and test.rejected),
+        rough=bool(test and test.rough),
+        flat=flat,
+        one_shape=flat or all(count_shapes(_system(layout, values, 0), group, tolerance) == 1 for group in sharing),
+        confounded={Kernel, Potential} <= kinds and bool(layout.free_functions),
+        blurred=testable
+        and model.has("linear_residual")
+        and look_blurred(objective.data, model.grid, diagnosis.system.misfit),
+        arguments=_arguments(layout, fitted_states, tables),
+        up_to_a_constant=[
+            function.name
+            for function in layout.functions
+            if isinstance(function.term, Field | Response)
+            and not function.term.centred
+            and ignores_level(model, function.name, fitted_states, tables)
+        ],
+    )
+
+
+def _arguments(layout: Layout, states: Tensor, tables: Tables) -> dict[str, Argument]:
+    """What each function of the state is applied to. A population's laws are functions of its density."""
+    model = layout.model
+    recorded = arguments_of_responses(model, states, tables)
+    by_species = states[0].reshape(layout.state_count, model.components, -1).unbind(1)
+    species = dict(zip(model.species or ["u"], by_species, strict=True))
+
+    arguments = {}
+    for function, term in model.terms.items():
+        if isinstance(term, Response):
+            as_recorded = function in recorded and not isinstance(term, Law)
+            values = recorded[function] if as_recorded else states[0].flatten(1)
+            name = next((name for name, field in species.items() if field.equal(values)), OTHER_ARGUMENT)
+            arguments[function] = Argument(name, values.cpu().numpy())
+    return arguments

@@ -1,0 +1,93 @@
+"""Choose a grid for some data, and put their profiles on it."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from upde.data import Observations, Profile
+from upde.data.binning import binned
+from upde.data.visible_noise import SHARP_LIMIT, visible_noise
+from upde.errors import InputError
+from upde.grid import Grid
+
+CELLS = {1: (64, 192), 2: (24, 64)}
+"""On each axis of a line and of a plane: enough for a front to span several, and few enough for quick time steps."""
+
+POINTS_FOR_INDIVIDUALS = {1: (128,), 2: (32, 32)}
+"""They hold V, with at least three for its shortest wave. The pair potential has nodes of its own."""
+
+
+def default_points(data: Observations) -> tuple[int, ...]:
+    """A grid for these data. One that has their own points among its nodes needs no interpolation across a jump."""
+    if data.of_individuals:
+        return POINTS_FOR_INDIVIDUALS[data.dims]
+    shape = data.even_shape()
+    if data.dims == 2:
+        return shape if shape is not None and 16 <= min(shape) <= max(shape) <= 96 else (48, 48)
+    most = 256 if visible_noise(data) < SHARP_LIMIT else 128
+    if shape is None or data.boundary == "walls":
+        return (most,)
+    if shape[0] <= (most if len(data) > 40 else 256):
+        return (shape[0] * math.ceil(96 / shape[0]),)
+    return (next((count for count in range(most, most // 2, -1) if shape[0] % count == 0), most),)
+
+
+def default_cells(data: Observations) -> tuple[int, ...]:
+    """Finite volumes for these data: a whole number of them for each bin or point, unless those are very many."""
+    least, most = CELLS[data.dims]
+    shape = data.even_shape()
+    if data.kind == "counts":
+        shape = tuple(round(length / width) for length, width in zip(data.lengths, data.bin_widths, strict=False))
+    if shape is None or max(shape) > most:
+        return ((least + most) // 2,) * data.dims
+    return tuple(count * math.ceil(least / count) for count in shape)
+
+
+def on_grid(data: Observations, grid: Grid) -> Tensor:
+    """The profiles (count, *grid.shape) at the grid's nodes, as amounts per unit of length or area."""
+    shape = data.even_shape()
+    if shape is None or min(shape) < 8:
+        if grid.dims > 1:
+            raise InputError("On a plane, objective=fp and objective=pde need densities on a full, even grid.")
+        x = grid.x.cpu().numpy()
+        values = grid.tensor(np.stack([_spline(profile, data, x) for profile in data.profiles]))
+        return values / (math.prod(data.bin_widths) or 1)
+    y = grid.tensor(np.stack([profile.values for profile in data.profiles])).unflatten(-1, shape)
+    if shape == grid.shape:
+        return y
+    if grid.dims > 1 or grid.boundary != "periodic" or shape[0] > grid.size:
+        return grid.like(shape).resample(y, grid)
+    modes = torch.fft.rfft(y, norm="forward")
+    modes[:, -1] *= 1 if shape[0] % 2 else 0.5
+    return torch.fft.irfft(modes, grid.size, norm="forward")
+
+
+def as_given(data: Observations, grid: Grid) -> Tensor:
+    """Like `on_grid`, but with no overshoot at an edge. A bin's count is spread evenly over it.
+
+    Outliers and a known background are left out.
+    """
+    from scipy.spatial import KDTree
+
+    widths, whole = binned(data, grid.shape) if data.kind == "samples" else (data.bin_widths, data.profiles)
+    nodes, profiles = grid.nodes.reshape(-1, grid.dims).cpu().numpy(), [profile.without_outliers() for profile in whole]
+    if data.kind == "density" and grid.dims == 1:
+        period = data.lengths[0] if data.boundary == "periodic" else None
+        values = [np.interp(nodes[:, 0], profile.x, profile.values, period=period) for profile in profiles]
+    else:
+        values = [profile.values[KDTree(profile.points).query(nodes)[1]] for profile in profiles]
+    amounts = grid.tensor(np.stack(values)).unflatten(-1, grid.shape)
+    if data.background and not isinstance(data.background, str):
+        amounts = (amounts - data.background).clamp_min(0)
+    return amounts / (math.prod(widths) or 1)
+
+
+def _spline(profile: Profile, data: Observations, x: np.ndarray) -> np.ndarray:
+    from scipy.interpolate import CubicSpline
+
+    if data.boundary != "periodic":
+        return CubicSpline(profile.x, profile.values)(x)
+    nodes, values = np.r_[profile.x, profile.x[0] + data.lengths[0]], np.r_[profile.values, profile.values[0]]
+    return CubicSpline(nodes, values, bc_type="periodic")(x)

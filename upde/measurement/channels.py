@@ -1,0 +1,234 @@
+"""The data as blocks of padded arrays, each with its observation operator and its noise model."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from upde.data import Observations, Profile
+from upde.data.binning import binned
+from upde.measurement.imaging import imaged
+from upde.measurement.links import Link, LogLink
+from upde.measurement.noise import noise_model_of
+from upde.measurement.noise.base import NoiseModel, Readings, Residuals
+from upde.measurement.operators import Operator, Sampling, points_per_bin
+from upde.measurement.rounding import plateau_weights, rounding_steps
+from upde.models import Model
+from upde.parameters.arrangement import Series, find_series
+from upde.parameters.instrument import Optics
+
+MAX_POINTS = 4096
+"""Denser profiles are averaged down to this many points, four for each node of the finest grid."""
+
+BLOCK_POINTS, BLOCK_STATES = 16_384, 32
+"""A block holds at most so many points, and steady states, so its Jacobians take some tens of megabytes."""
+
+CLIPPED = 3
+"""Values were cut off at zero if zeros are over so many times as common as negative ones, which are then outliers."""
+
+
+class Linearized(NamedTuple):
+    """Each profile's loss, and the working residuals r and Jacobian J: the gradient is Jᵀr, the curvature JᵀJ."""
+
+    loss: Tensor
+    residual: Tensor
+    jacobian: Tensor
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some steady states, or some time `series` with equal times, with the data `y` at `x`, padded to (profiles, n).
+
+    `given_precision` is what was known of the noise beforehand: 1/σ², or 1, and 0 in the padding.
+    Levels come as (..., profiles, nodes), or with the species of a state side by side as (..., states, size).
+    """
+
+    profiles: slice
+    states: slice
+    series: range | None
+    x: Tensor
+    y: Tensor
+    given_precision: Tensor
+    sampling: Sampling
+    noise: NoiseModel
+    optics: Optics = field(default_factory=dict)
+
+    @property
+    def operator(self) -> Operator:
+        """From levels to the expected data."""
+        return imaged(self.sampling, self.optics)
+
+    def through(self, optics: Optics) -> "Block":
+        """The same data, as seen through other optics."""
+        return replace(self, optics=optics)
+
+    @property
+    def firsts(self) -> slice:
+        """The first state of each series."""
+        assert self.series is not None
+        return slice(self.states.start, self.states.stop, (self.states.stop - self.states.start) // len(self.series))
+
+    @property
+    def is_first(self) -> Tensor:
+        """Which profiles belong to such a state."""
+        states = self.states.stop - self.states.start
+        places = torch.arange(len(self.y), device=self.y.device) // (len(self.y) // states)
+        return places < 0 if self.series is None else places % self.firsts.step == 0
+
+    @property
+    def is_later(self) -> Tensor:
+        """Which profiles are the other snapshots."""
+        return ~self.is_first & (self.series is not None)
+
+    @property
+    def present(self) -> Tensor:
+        """Which entries are not padding."""
+        return self.given_precision > 0
+
+    def with_precision(self, precision: Tensor) -> "Block":
+        """The same data at another noise level."""
+        return replace(self, noise=self.noise.with_precision(precision))
+
+    def _by_profile(self, level: Tensor) -> Tensor:
+        return level.reshape(*level.shape[:-2], len(self.y), -1)
+
+    def mean(self, level: Tensor) -> Tensor:
+        """The expected data, (..., profiles, n)."""
+        return self.operator.mean(self._by_profile(level))
+
+    def loss(self, level: Tensor) -> Tensor:
+        """Each profile's −log likelihood, without the noise model's normaliser."""
+        return self.noise.score(self.y, self.mean(level)).loss.sum(-1)
+
+    def linearized(self, level: Tensor, directions: Tensor, changes: Optics | None = None) -> Linearized:
+        """Along k changes of the level: (..., rows, size, k) for a level of so many rows, or (size, k) for all alike.
+
+        The residuals are (..., rows, m), and the Jacobian is (..., rows, m, k). Its last columns are those of any
+        `changes` (..., size, j) of the optics.
+        """
+        by_profile = self._by_profile(level)
+        mean, derivative = self.operator.linearized(by_profile)
+        score, nodes = self.noise.score(self.y, mean), by_profile.shape[-1]
+        if directions.ndim == 2:  # With one species, all profiles share one interpolation of the directions.
+            directions = directions.expand(1 if len(directions) == nodes else level.shape[-2], -1, -1)
+        jacobian = derivative(directions.reshape(*directions.shape[:-3], -1, nodes, directions.shape[-1]), score.weight)
+        if changes:
+            by_optics = [self.operator.sensitivity(by_profile, *change) for change in changes.items()]
+            jacobian = torch.cat([jacobian, *(columns * score.weight[..., None] for columns in by_optics)], dim=-1)
+        jacobian = self.noise.decorrelated(jacobian)
+        rows, count = (*level.shape[:-1], -1), jacobian.shape[-1]
+        return Linearized(score.loss.sum(-1), score.residual.reshape(rows), jacobian.reshape(*rows, count))
+
+
+def refit_noise(blocks: Sequence[Block], means: Sequence[Tensor], used: Tensor, *, known: bool) -> list[Block]:
+    """The blocks with the noise that their residuals from these means show, unless its level is `known`.
+
+    The fit has `used` so many degrees of freedom of each profile. That is infinite for a first snapshot.
+    """
+    fits = [
+        Residuals(block.noise, block.y, block.given_precision, mean, used[block.profiles])
+        for block, mean in zip(blocks, means, strict=True)
+    ]
+    noises = blocks[0].noise.refit(fits, known=known)
+    return [replace(block, noise=noise) for block, noise in zip(blocks, noises, strict=True)]
+
+
+def make_blocks(data: Observations, model: Model, link: Link) -> list[Block]:
+    """The data in their order. Raw samples become counts in bins at least as fine as the grid."""
+    grid, species, order = model.grid, model.components, model.stencil_nodes
+    widths, profiles = data.bin_widths, data.profiles
+    if data.kind == "samples":
+        widths, profiles = binned(data, [count * (2 if grid.dims == 1 else 1) for count in grid.shape])
+    measured = data.kind == "density"
+    steps = rounding_steps([profile.values for profile in profiles]) if measured else np.zeros(len(profiles))
+    clipped = measured and _were_clipped(profiles)
+    tables = [
+        _table(profile, step, clipped, may_average=measured) for profile, step in zip(profiles, steps, strict=True)
+    ]
+    steps = steps * [len(profile.x) == table.shape[1] for profile, table in zip(profiles, tables, strict=True)]
+    costs = [max(table.shape[1] * math.prod(points_per_bin(grid, widths, order)), grid.size) for table in tables]
+    blocks = []
+    for states, series in _spans(data, np.reshape(costs, (-1, species)).max(1) * species, species):
+        span = slice(states.start * species, states.stop * species)
+        y, precision, censored, *coordinates = grid.tensor(_padded(tables[span]))
+        x = torch.stack(coordinates, dim=-1)
+        x = torch.where(precision[..., None] > 0, x, x[:, :1])
+        sampling = Sampling.at(grid, link, x, widths, order)
+        readings = Readings(y, precision, censored > 0, grid.tensor(steps[span]), not isinstance(link, LogLink))
+        noise = noise_model_of(data).of_readings(readings)
+        blocks.append(Block(span, states, series, x, y, precision, sampling, noise))
+    return blocks
+
+
+def _were_clipped(profiles: Sequence[Profile]) -> bool:
+    """A profile of zeros alone is a species that is absent. Clipped noise would leave half of it positive."""
+    values = np.concatenate([profile.values for profile in profiles if not profile.is_zero])
+    return bool((values == 0).sum() > CLIPPED * (values < 0).sum())
+
+
+def _spans(data: Observations, costs: np.ndarray, species: int) -> Iterator[tuple[slice, range | None]]:
+    """Each block's states, and the indices of its series if it has any. `costs` are the states' numbers of points."""
+    series = find_series(data, species)
+    starts, first = {one.states.start: index for index, one in enumerate(series)}, 0
+    while first < len(costs):
+        if first in starts:
+            together = _together(series, starts[first], costs)
+            yield slice(first, first := series[together[-1]].states.stop), together
+            continue
+        last = min([first + BLOCK_STATES, *(start for start in starts if start > first)])
+        widest = np.maximum.accumulate(costs[first:last])
+        count = max(1, int((widest * np.arange(1, len(widest) + 1) <= BLOCK_POINTS).sum()))
+        yield slice(first, first + count), None
+        first += count
+
+
+def _together(series: Sequence[Series], first: int, costs: np.ndarray) -> range:
+    """The series from the `first` on that follow each other at the same times, as far as one block holds them."""
+    stop = first + 1
+    for before, following in pairwise(series[first:]):
+        states = costs[series[first].states.start : following.states.stop]
+        if (following.times, following.states.start) != (before.times, before.states.stop) or states.max() * len(
+            states
+        ) > BLOCK_POINTS:
+            break
+        stop += 1
+    return range(first, stop)
+
+
+def _padded(tables: Sequence[np.ndarray]) -> np.ndarray:
+    size = max(table.shape[1] for table in tables)
+    return np.stack([np.pad(table, ((0, 0), (0, size - table.shape[1]))) for table in tables], axis=1)
+
+
+def entries(profile: Profile, *, may_average: bool) -> np.ndarray:
+    """The entry of a block's row that each of a profile's points goes into. Neighbours stay neighbours."""
+    x, places = profile.points, np.arange(len(profile.x))
+    if x.shape[1] > 1:
+        return _morton_order(x).argsort()
+    return places * MAX_POINTS // len(x) if may_average and len(x) > MAX_POINTS else places
+
+
+def _table(profile: Profile, step: float, clipped: bool, *, may_average: bool) -> np.ndarray:
+    """One profile's rows: values, known precision, censoring, and each coordinate."""
+    x, y, entry = profile.points, profile.values, entries(profile, may_average=may_average)
+    precision = np.ones_like(y) if profile.sigma is None else profile.sigma**-2.0
+    if entry.max() + 1 < len(x):
+        total = np.bincount(entry, precision)
+        y, x = (np.bincount(entry, precision * array) / total for array in (y, x[:, 0]))
+        return np.stack([y, total, np.zeros_like(total), x])
+    y, precision, x = (array[entry.argsort()] for array in (y, precision, x))
+    censored = (clipped and not profile.is_zero) & (y == 0)
+    return np.stack([y + censored * step / 2, precision * (plateau_weights(y) if step else 1), censored, *x.T])
+
+
+def _morton_order(x: np.ndarray, bits: int = 10) -> np.ndarray:
+    """Points of a plane along Morton's curve, which interleaves the bits of their two ranks."""
+    ranks = [np.unique(column, return_inverse=True)[1] for column in x.T]
+    cells = [rank * 2**bits // (rank.max() + 1) for rank in ranks]
+    code = sum(((cell >> bit) & 1) << (2 * bit + axis) for axis, cell in enumerate(cells) for bit in range(bits))
+    return np.argsort(code, kind="stable")
