@@ -15,7 +15,7 @@ from upde.assessment.result import Fit
 from upde.assessment.trust.ranking import CLEAR_LEAD
 from upde.assessment.trust.sharing import in_doubt
 from upde.errors import ConvergenceError, InputError
-from upde.inference.checkpoints import Journal, Stored
+from upde.inference.checkpoints import Checkpoints, Stored
 from upde.inference.ensemble.chunks import Chunk, joined
 from upde.inference.ensemble.plan import Optimizer, Plan
 from upde.inference.ensemble.recorder import Progress, Update
@@ -79,17 +79,17 @@ def run_method(
         for number, name in enumerate(in_doubt(result), 1):
             with phase(f"Fitting {name} for each condition"):
                 second_fit = partial(_with_freed, method, plan, result, name)
-                gains[name] = method.journal.stage(f"second-fit-{number}", second_fit)["gain"]
+                gains[name] = method.checkpoints.stage(f"second-fit-{number}", second_fit)["gain"]
     reason = "a second fit, which lets it differ, gains {:.1f} in log evidence"
     differing = {**result.differing, **{name: reason.format(gain) for name, gain in gains.items() if gain > CLEAR_LEAD}}
     return replace(result, differing=differing, cpu_seconds=result.cpu_seconds + stopwatch.seconds)
 
 
-def _with_freed(method: Method, plan: Plan, first: Fit, name: str, journal: Journal) -> Stored:
+def _with_freed(method: Method, plan: Plan, first: Fit, name: str, checkpoints: Checkpoints) -> Stored:
     """The `gain` in log evidence if the model learns this scalar for each condition."""
     model = method.objective.model
     freed = model.replace(**{name: Scalar(first.scalars[name].value, per_condition=True)})
-    again = type(method)(Objective(freed, first.data, residual="likelihood"), journal)
+    again = type(method)(Objective(freed, first.data, residual="likelihood"), checkpoints)
     brief = again.plan(min(plan.starts, SECOND_FIT_STARTS), plan.seed, Optimizer())
     try:
         evidence = _assessed(again, brief, local(1), (), (), lambda _: None).log_evidence

@@ -10,7 +10,7 @@ import torch
 from upde.assessment.findings.bands import NORMAL_QUANTILE
 from upde.assessment.outlook.futures import Futures
 from upde.assessment.result import Fit
-from upde.assessment.trust.predictions import as_shown, measuring, noise_at, optics_of
+from upde.assessment.trust.predictions import as_shown, instrument_of, measuring, noise_at
 from upde.data import Profile
 from upde.errors import InputError
 from upde.fitting import fit
@@ -98,12 +98,15 @@ def _predicted(earlier: Fit, held: list[Profile], widths: Sequence[float]) -> It
         with torch.no_grad():
             amounts = futures.of_series(index, np.array([series.times[-1], profiles[0].time]))
         for species, profile in enumerate(profiles):
-            optics = optics_of(earlier, species)
+            instrument = instrument_of(earlier, species)
             means = (
-                measuring(earlier, profile, widths, optics).mean(amounts[:, :, species, None])[:, :, 0].cpu().numpy()
+                measuring(earlier, profile, widths, instrument)
+                .mean(amounts[:, :, species, None])[:, :, 0]
+                .cpu()
+                .numpy()
             )
             if model.unit_mass:  # As in the likelihood, each snapshot has a scale of its own.
-                background = float(optics.get("background", 0))
+                background = float(instrument.get("background", 0))
                 signal = means - background
                 means = background + signal * (profile.values - background).sum() / signal.sum(-1, keepdims=True)
             before, expected = means[0]

@@ -12,7 +12,7 @@ import upde
 from upde.errors import WorkerError
 from upde.inference.ensemble.plan import Plan
 from upde.runs import cluster
-from upde.runs.checkpoints import Checkpoints
+from upde.runs.checkpoints import FinishedChunks
 
 pytest.importorskip("submitit")
 pytestmark = [
@@ -63,7 +63,7 @@ def test_a_wckey_and_a_gpu_are_asked_for_when_wanted(slurm):
     plan = Plan("multistart", 2, 0, upde.Optimizer(), 1)
     wanted = cluster.Cluster("slurm", 1, 60, 2, wckey="007", device="cuda")
     with pytest.raises(WorkerError):
-        list(wanted.run(Checkpoints(Path("run"), plan), None, plan, [0], None))
+        list(wanted.run(FinishedChunks(Path("run"), plan), None, plan, [0], None))
     assert (requested()["wckey"], requested()["gpus-per-node"]) == ("007", "1")
 
 

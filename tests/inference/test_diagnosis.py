@@ -20,7 +20,7 @@ def test_smoothing_finds_totals_noise_and_symmetry(table, states):
     assert smoothed.repeats == [1, 3, FLAT]
     assert (np.abs(smoothed.totals / 3 - 1) < 3 * smoothed.errors).all()
     assert smoothed.errors.max() < 0.01
-    assert smoothed.blocks[0].noise.typical_level().tolist() == pytest.approx([0.03] * 3, rel=0.1)
+    assert smoothed.channels[0].noise.typical_level().tolist() == pytest.approx([0.03] * 3, rel=0.1)
 
 
 @pytest.mark.parametrize("periods", [2, 3])

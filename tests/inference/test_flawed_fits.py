@@ -68,7 +68,7 @@ def spreading(dishes, blur=0.0, background=0.0):
     return beyond.long_table(times, dishes.x, u + 4 * np.random.default_rng(0).standard_normal(u.shape))
 
 
-def test_a_forecast_is_seen_through_the_same_optics(dishes, diffusion):
+def test_a_forecast_is_seen_through_the_same_instrument(dishes, diffusion):
     table = spreading(dishes, blur=5, background=100)
     table["u"][40] = 5000
     objective = diffusion(upde.read(table, kind="density", blur=5, background=100), D="learn")

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 import upde
 from experiments.benchmarks import assays, populations
-from upde.losses.initial_states import Starts
+from upde.losses.initial_states import InitialStateSystem
 from upde.measurement.channels import Linearized
 from upde.measurement.persistence import score_variances
 
@@ -121,12 +121,12 @@ def test_remembered_runs_are_given_only_for_the_same_values_and_first_states():
     with torch.no_grad():
         values, directions = objective.layout.by_weights.jacobian(objective.layout.draw(0, 0)[None])
         likelihood = objective.term.calibrated(values)
-        (block,) = likelihood.blocks
+        (channel,) = likelihood.channels
         for own, at in ((likelihood, 1.1 * values), (replace(likelihood, anchor=1.1 * likelihood.anchor), values)):
-            likelihood.forward(block).tangents(values, directions)
+            likelihood.forward(channel).tangents(values, directions)
             for along in (directions, []):
                 torch.testing.assert_close(
-                    own.forward(block).tangents(at, along), own.evolution(block).tangents(at, along)
+                    own.forward(channel).tangents(at, along), own.evolution(channel).tangents(at, along)
                 )
 
 
@@ -135,7 +135,7 @@ def test_first_states_are_eliminated_as_a_dense_solve_would():
     jacobian, residual = generator.normal(size=(series, rows, terms + own)), generator.normal(size=(series, rows))
     coefficients, widths = generator.normal(size=(series, own)), generator.uniform(0.5, 2, (series, own))
     states = Linearized(*(torch.tensor(v)[None] for v in ((residual**2).sum(1) / 2, residual, jacobian)))
-    starts = Starts.of(states, torch.tensor(coefficients), torch.tensor(widths))
+    starts = InitialStateSystem.of(states, torch.tensor(coefficients), torch.tensor(widths))
     _, gradient, matrix = (v[0].sum(0) for v in starts.normal)
     change = -torch.linalg.solve(matrix, gradient)
 

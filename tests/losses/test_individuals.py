@@ -103,15 +103,20 @@ def test_normal_equations_agree_with_finite_differences_and_autograd(kind, monke
     data = upde.read(table | {"dose": table["t"] // 30}, kind=kind, condition="dose", boundary="open")
     terms = {"W": upde.Kernel(upde.Fourier(3)), "V": upde.Potential(upde.Fourier(1)), "kappa": "per_condition"}
     objective = upde.Objective(upde.AggregationDiffusion(upde.Rectangle(8, data.period), **terms), data)
-    chart, term = objective.layout.by_weights, objective.term
+    parametrisation, term = objective.layout.by_weights, objective.term
     weights = objective.layout.draw(0, 0)[None] / 3
-    normal, nudges = term.normal(*chart.jacobian(weights)), 1e-6 * torch.eye(weights.shape[1], dtype=torch.float64)
-    slopes = (term.value(chart.values(weights + nudges)) - term.value(chart.values(weights - nudges))) / 2e-6
+    normal, nudges = (
+        term.normal(*parametrisation.jacobian(weights)),
+        1e-6 * torch.eye(weights.shape[1], dtype=torch.float64),
+    )
+    slopes = (
+        term.value(parametrisation.values(weights + nudges)) - term.value(parametrisation.values(weights - nudges))
+    ) / 2e-6
     assert normal.gradient[0].numpy() == pytest.approx(slopes.numpy(), rel=1e-4, abs=1e-4)
-    values, pullback = chart.pullback(weights)
+    values, pullback = parametrisation.pullback(weights)
     assert torch.allclose(pullback(term.gradient(values)[1]), normal.gradient)
     if kind == "positions":  # In V alone the loss is linear in its energies, so the curvature is exact.
-        bent = [term.normal(*chart.jacobian(weights + sign * nudges[5])).gradient[0] for sign in (1, -1)]
+        bent = [term.normal(*parametrisation.jacobian(weights + sign * nudges[5])).gradient[0] for sign in (1, -1)]
         assert normal.matrix[0, 5, :8].numpy() == pytest.approx(
             ((bent[0] - bent[1]) / 2e-6)[:8].numpy(), abs=0.05, rel=0.3
         )

@@ -67,20 +67,20 @@ def series_objective(grid):
 @pytest.mark.parametrize("grid", [upde.Torus(24), upde.Interval(24), upde.Torus(12, dims=2)])
 def test_tangents_of_the_evolution_match_finite_differences(grid):
     objective = series_objective(grid)
-    layout, forward = objective.layout, objective.term.evolution(objective.term.blocks[0])
-    forward, chart = (
+    layout, forward = objective.layout, objective.term.evolution(objective.term.channels[0])
+    forward, parametrisation = (
         replace(forward, stepping=StepPlan("spectral", [[0.02 / 32] * 32, [0.03 / 48] * 48])),
         layout.by_weights,
     )
-    mix = torch.randn(len(chart), generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    mix = torch.randn(len(parametrisation), generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     weights = (layout.draw(0, 0) + 0.05 * mix.flip(0))[None]
     of_start = torch.randn(forward.coefficients.shape[1], generator=torch.Generator().manual_seed(1)).double() / 10
 
     def moved(h):
         start = layout.first.level(forward.coefficients + h * of_start, forward.start)
-        return replace(forward, start=start).levels(chart.values(weights + h * mix))
+        return replace(forward, start=start).levels(parametrisation.values(weights + h * mix))
 
-    tangents = forward.tangents(*chart.jacobian(weights))[1]
+    tangents = forward.tangents(*parametrisation.jacobian(weights))[1]
     np.testing.assert_allclose(
         torch.tensordot(torch.cat([mix, of_start]), tangents, 1), (moved(1e-6) - moved(-1e-6)) / 2e-6, atol=1e-4
     )

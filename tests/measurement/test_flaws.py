@@ -8,12 +8,12 @@ import torch
 from scipy.stats import multivariate_normal
 
 import upde
-from upde.measurement.channels import make_blocks
+from upde.measurement.channels import make_channels
 from upde.measurement.correlation import Correlation
 from upde.measurement.imaging import blurred
 from upde.measurement.links import LogLink
 from upde.measurement.noise.correlated import Correlated
-from upde.measurement.noise.gaussian import Gaussian
+from upde.measurement.noise.gaussian import GaussianNoise
 from upde.measurement.rounding import rounding_steps
 
 
@@ -29,11 +29,13 @@ def test_a_blur_damps_each_wave_as_a_gaussian_does(grid):
 
 
 @pytest.mark.parametrize("setting", ["background", "blur"])
-def test_the_sensitivity_to_the_optics_matches_finite_differences(setting, table, states, truth):
-    (block,) = make_blocks(upde.read(table(states[:2], 0.01)), truth, LogLink())
-    level, optics = tensor(states[:2]).log(), {"background": tensor([0.1]), "blur": tensor([0.05])}
-    above, below = (block.through(optics | {setting: optics[setting] + step}).mean(level) for step in (1e-6, -1e-6))
-    found = block.through(optics).operator.sensitivity(level, setting, tensor([[1.0]]))[..., 0]
+def test_the_sensitivity_to_the_instrument_matches_finite_differences(setting, table, states, truth):
+    (channel,) = make_channels(upde.read(table(states[:2], 0.01)), truth, LogLink())
+    level, instrument = tensor(states[:2]).log(), {"background": tensor([0.1]), "blur": tensor([0.05])}
+    above, below = (
+        channel.through(instrument | {setting: instrument[setting] + step}).mean(level) for step in (1e-6, -1e-6)
+    )
+    found = channel.through(instrument).operator.sensitivity(level, setting, tensor([[1.0]]))[..., 0]
     np.testing.assert_allclose(found.expand(2, 100), (above - below) / 2e-6, atol=1e-6)
 
 
@@ -45,7 +47,7 @@ def test_correlated_noise_has_the_density_of_the_dense_gaussian(correlation, nat
     np.fill_diagonal(matrix, 1)
     covariance = matrix * sigma * sigma[:, None]
     y = tensor(rng.multivariate_normal(np.zeros(80), covariance))[None]
-    plain = Gaussian(tensor(present / sigma**2)[None], torch.zeros_like(y, dtype=torch.bool), y.new_zeros(1))
+    plain = GaussianNoise(tensor(present / sigma**2)[None], torch.zeros_like(y, dtype=torch.bool), y.new_zeros(1))
     noise = Correlated.of(plain, correlation, tensor(x)[None])
     expected = multivariate_normal(cov=covariance[present][:, present]).logpdf(y[0, present])
     assert float(noise.score(y, 0 * y).loss.sum() + noise.normaliser(y)) == pytest.approx(-expected, abs=nats)

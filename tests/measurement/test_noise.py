@@ -4,9 +4,9 @@ import torch
 from scipy.stats import norm, poisson, t
 
 import upde
-from upde.measurement.channels import make_blocks, refit_noise
+from upde.measurement.channels import make_channels, refit_noise
 from upde.measurement.links import LogLink
-from upde.measurement.noise.gaussian import Gaussian
+from upde.measurement.noise.gaussian import GaussianNoise
 from upde.measurement.noise.poisson import Poisson
 from upde.measurement.noise.student import StudentT
 
@@ -15,7 +15,7 @@ MEAN = torch.linspace(0.01, 3, 40, dtype=torch.float64)[None]
 
 def gaussian(seed):
     y = (MEAN + 0.3 * torch.randn(MEAN.shape, generator=torch.Generator().manual_seed(seed))).clamp_min(0)
-    return y, Gaussian(torch.full_like(y, 0.3**-2), y == 0, y.new_zeros(1))
+    return y, GaussianNoise(torch.full_like(y, 0.3**-2), y == 0, y.new_zeros(1))
 
 
 def counts(seed):
@@ -75,8 +75,8 @@ def test_profiles_get_their_own_noise_level_only_if_they_differ(table, sigmas):
     grid, rng = upde.Torus(400), np.random.default_rng(0)
     u = 1 + 0.5 * np.cos(2 * grid.x.numpy())
     data = upde.read(table([u + sigma * rng.standard_normal(400) for sigma in sigmas]))
-    blocks = make_blocks(data, upde.AggregationDiffusion(grid), LogLink())
-    (block,) = refit_noise(blocks, [grid.tensor([u, u])], grid.tensor([0, 0]), known=False)
-    found = block.noise.typical_level().tolist()
+    channels = make_channels(data, upde.AggregationDiffusion(grid), LogLink())
+    (channel,) = refit_noise(channels, [grid.tensor([u, u])], grid.tensor([0, 0]), known=False)
+    found = channel.noise.typical_level().tolist()
     assert found == pytest.approx(sigmas, rel=0.1)
     assert (found[0] == found[1]) == (sigmas[0] == sigmas[1])

@@ -4,7 +4,7 @@ import torch
 
 import upde
 from upde.grid.base import ORDER
-from upde.measurement.channels import make_blocks
+from upde.measurement.channels import make_channels
 from upde.measurement.links import IdentityLink, LogLink
 from upde.measurement.nuisances import Nuisances
 from upde.measurement.operators import Sampling
@@ -37,8 +37,8 @@ def test_the_derivative_matches_finite_differences(link, width):
 @pytest.mark.parametrize("shift", [0.0, 0.31, -2.5])
 def test_a_profiles_scale_and_shift_are_recovered(shift):
     model, x = upde.AggregationDiffusion(GRID), GRID.x.numpy()
-    (block,) = make_blocks(upde.read({"x": x, "u": 7 * np.exp(np.cos(x - shift))}), model, LogLink())
+    (channel,) = make_channels(upde.read({"x": x, "u": 7 * np.exp(np.cos(x - shift))}), model, LogLink())
     roughly = 2 + (GRID.x - shift - 0.1).cos()[None]
-    placement = Nuisances(model, shifted=True).fit(block, GRID.x.cos()[None], roughly)
+    placement = Nuisances(model, shifted=True).fit(channel, GRID.x.cos()[None], roughly)
     assert float(placement.log_scale) == pytest.approx(np.log(7), abs=1e-6)
     assert np.exp(1j * float(placement.shift)) == pytest.approx(np.exp(1j * shift), abs=1e-6)

@@ -61,12 +61,12 @@ def test_the_changes_of_the_tables_match_finite_differences(kind):
 
 @pytest.mark.parametrize("kind", TERMS)
 def test_the_pullback_is_the_jacobian_s_transpose(kind):
-    chart, generator = layout_of(kind).by_weights, torch.Generator().manual_seed(0)
-    weights = torch.randn(2, len(chart), generator=generator, dtype=torch.float64)
-    gradient = torch.randn(2, sum(chart.sizes), generator=generator, dtype=torch.float64)
-    pairs = zip(chart.jacobian(weights)[1], gradient.split(list(chart.sizes), dim=1), strict=True)
+    parametrisation, generator = layout_of(kind).by_weights, torch.Generator().manual_seed(0)
+    weights = torch.randn(2, len(parametrisation), generator=generator, dtype=torch.float64)
+    gradient = torch.randn(2, sum(parametrisation.sizes), generator=generator, dtype=torch.float64)
+    pairs = zip(parametrisation.jacobian(weights)[1], gradient.split(list(parametrisation.sizes), dim=1), strict=True)
     expected = torch.cat([(jacobian @ own[..., None])[..., 0] for jacobian, own in pairs], dim=1)
-    torch.testing.assert_close(chart.pullback(weights)[1](gradient), expected)
+    torch.testing.assert_close(parametrisation.pullback(weights)[1](gradient), expected)
 
 
 def test_conditions_share_all_of_a_family_but_what_is_their_own():

@@ -68,7 +68,7 @@ def most_telling(contrasts: Sequence[Contrast], count: int) -> list[Contrast]:
 
 @printable_repr
 @dataclass(frozen=True)
-class Experiment:
+class Suggestion:
     """Something to measure, and the share by which it would narrow each band or interval that is named."""
 
     description: str

@@ -202,8 +202,8 @@ class Fitted:
     `unstable` counts the unstable directions of each profile's state, or is −1 for a snapshot and where that was not
     computed. `noise` is each profile's typical standard deviation, or for counts the variance over the mean.
     `observed` holds the data on the same nodes and scale, smoothed without the model, and `uncertainty` their
-    relative error. Both kinds of profile are without the background and the blur that `optics` holds. `effects` holds
-    the factor by which each state's well departs from its condition's value of a scalar.
+    relative error. Both kinds of profile are without the background and the blur that `instrument` holds. `effects`
+    holds the factor by which each state's well departs from its condition's value of a scalar.
     """
 
     states: np.ndarray
@@ -212,5 +212,5 @@ class Fitted:
     noise: np.ndarray
     observed: np.ndarray
     uncertainty: np.ndarray
-    optics: Mapping[str, np.ndarray] = field(default_factory=dict)
+    instrument: Mapping[str, np.ndarray] = field(default_factory=dict)
     effects: Mapping[str, np.ndarray] = field(default_factory=dict)

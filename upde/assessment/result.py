@@ -8,7 +8,7 @@ from typing import NoReturn, TypeVar
 import numpy as np
 from torch import Tensor, nn
 
-from upde.assessment.answers import Contrast, Experiment, Interaction, Range, Scenarios
+from upde.assessment.answers import Contrast, Interaction, Range, Scenarios, Suggestion
 from upde.assessment.estimates import Ensemble, Estimate, Fitted, FitTest, Flaw, Number, Pair, PairCorrelation
 from upde.assessment.text import statements
 from upde.assessment.text.labels import LABELS, Labels
@@ -87,7 +87,7 @@ class Fit:
     contrasts: tuple[Contrast, ...] = ()
     common: Mapping[str, float] = field(default_factory=dict)
     differing: Mapping[str, str] = field(default_factory=dict)
-    experiments: tuple[Experiment, ...] = ()
+    experiments: tuple[Suggestion, ...] = ()
     log_evidence: float | None = None
     scenarios: Scenarios | None = None
     flaws: Mapping[str, Flaw] = field(default_factory=dict)

@@ -9,7 +9,7 @@ from torch import Tensor
 from upde.bayes.evidence import SCALES, evidence_by_scale
 from upde.bayes.priors import Shape
 from upde.bayes.smoothness import spectrum
-from upde.losses.initial_states import Starts
+from upde.losses.initial_states import InitialStateSystem
 from upde.losses.likelihood import Likelihood
 from upde.numerics.schur import Elimination
 
@@ -23,16 +23,18 @@ LEAST_WIDTH = 1e-6
 """No data show a smaller mode, and a coefficient's rounding error stays far below it."""
 
 
-def with_best_priors(likelihood: Likelihood, starts: Sequence[Starts]) -> Likelihood:
-    """`starts` are what the data of each block of series say, while the terms stay as they are."""
+def with_best_priors(likelihood: Likelihood, starts: Sequence[InitialStateSystem]) -> Likelihood:
+    """`starts` are what the data of each channel of series say, while the terms stay as they are."""
     numbers, shots = likelihood.layout.first.numbers, []
-    for block, of_block in zip(likelihood.timed, starts, strict=True):
-        chosen = replace(of_block, widths=_best_widths(of_block, numbers))
-        shots.append(replace(likelihood.shot(block), widths=chosen.widths, occam=chosen.occam, freedom=chosen.freedom))
+    for channel, of_channel in zip(likelihood.timed, starts, strict=True):
+        chosen = replace(of_channel, widths=_best_widths(of_channel, numbers))
+        shots.append(
+            replace(likelihood.shot(channel), widths=chosen.widths, occam=chosen.occam, freedom=chosen.freedom)
+        )
     return likelihood.with_shots(shots)
 
 
-def _best_widths(starts: Starts, numbers: Tensor) -> Tensor:
+def _best_widths(starts: InitialStateSystem, numbers: Tensor) -> Tensor:
     matrix, gradient = (
         starts.data.matrix[0, :, starts.terms :, starts.terms :],
         starts.data.gradient[0, :, starts.terms :],

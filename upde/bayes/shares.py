@@ -33,12 +33,14 @@ class Shares:
         """The logarithms that stand for the draws. The best known condition keeps its own."""
         covariance = torch.linalg.inv(self.information + torch.diag(torch.ones_like(self.mode)) / self.spread**2)
         variances, change = covariance.diagonal(), self.draws - self.mode
-        anchor = int(variances.argmin())
-        ratio_variances = (variances + variances[anchor] - 2 * covariance[anchor]).clamp_min(1e-24)
+        best_known = int(variances.argmin())
+        ratio_variances = (variances + variances[best_known] - 2 * covariance[best_known]).clamp_min(1e-24)
         data_over_prior = (2 * self.spread**2 / ratio_variances - 1).clamp_min(0)
-        share, ratio = (self.mode - self.mode[anchor]).sigmoid(), change - change[:, anchor, None]
-        of_own, of_anchor = (_bent(tangent, data_over_prior) for tangent in ((1 - share) * ratio, -share * ratio))
-        return self.mode + change[:, anchor, None] + of_own - of_anchor
+        share, ratio = (self.mode - self.mode[best_known]).sigmoid(), change - change[:, best_known, None]
+        of_condition, of_best_known = (
+            _bent(tangent, data_over_prior) for tangent in ((1 - share) * ratio, -share * ratio)
+        )
+        return self.mode + change[:, best_known, None] + of_condition - of_best_known
 
     def compensation(self, growth: Tensor) -> tuple[Tensor, Tensor]:
         """For a kernel that each condition's share of the sum multiplies, and that grows in the draws by `growth`.

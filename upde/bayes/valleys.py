@@ -14,7 +14,7 @@ from upde.bayes.posterior import Posterior
 from upde.losses.term import DataTerm, Normal
 from upde.numerics.lm import levenberg_marquardt
 from upde.numerics.minima import Stall
-from upde.parameters.parametrisations import Chart
+from upde.parameters.parametrisations import Parametrisation
 from upde.parameters.unknowns import Family
 
 STEPS, STALL, DAMPING = 60, Stall(2, atol=0.02, floor=0.02), 1e-9
@@ -28,7 +28,7 @@ DRAWS_AT_ONCE = 250
 class Valley:
     """A change of the family's values costs ½ |change @ root|² nats. Its parameters' priors have these `spreads`."""
 
-    chart: Chart
+    parametrisation: Parametrisation
     root: Tensor
     spreads: Tensor
 
@@ -44,18 +44,20 @@ class Valley:
         curvatures, vectors = torch.linalg.eigh(term.normal(values, directions).matrix[0, own_rows, own_rows])
         root = basis.T @ vectors * curvatures.clamp_min(0).sqrt()
         # A residual's loss is not in nats. The posterior knows the unit, from the same curvature in the parameters.
-        chart = family.of_copies(family.term.batched_samples(family.grid))
+        parametrisation = family.of_copies(family.term.batched_samples(family.grid))
         coefficients, in_nats = (
             layout.by_coefficients.split(vector)[place]
             for vector in (mode.coefficients, mode.information.matrix.diagonal())
         )
-        in_own_unit = (chart.jacobian((family.centre + coefficients)[None])[1][0] @ root).square()
+        in_own_unit = (parametrisation.jacobian((family.centre + coefficients)[None])[1][0] @ root).square()
         unit = (in_nats.sum() / in_own_unit.sum()).nan_to_num(0, posinf=0).sqrt()
-        return cls(chart, root * unit, values.new_tensor([parameter.spread for parameter in family.parameters]))
+        return cls(
+            parametrisation, root * unit, values.new_tensor([parameter.spread for parameter in family.parameters])
+        )
 
     def bent(self, mode: Tensor, draws: Tensor) -> Tensor:
         """The weights (count, p) that stand for Gaussian draws around the weights `mode`."""
-        value, jacobian = self.chart.jacobian(mode[None])
+        value, jacobian = self.parametrisation.jacobian(mode[None])
         tangents = (value + (draws - mode) @ jacobian[0]) @ self.root
         groups = zip(draws.split(DRAWS_AT_ONCE), tangents.split(DRAWS_AT_ONCE), strict=True)
         return torch.cat([self._nearest(mode, *group) for group in groups])
@@ -67,7 +69,7 @@ class Valley:
         ).x
 
     def _normal(self, weights: Tensor, draws: Tensor, tangents: Tensor) -> Normal:
-        values, jacobian = self.chart.jacobian(weights)
+        values, jacobian = self.parametrisation.jacobian(weights)
         of_prior = torch.diag(1 / self.spreads).expand(len(weights), -1, -1)
         data = Normal.of(values @ self.root - tangents, jacobian @ self.root)
         return Normal.total([data, Normal.of((weights - draws) / self.spreads, of_prior)])

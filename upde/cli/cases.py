@@ -11,12 +11,12 @@ from upde.cli.problems import Case
 from upde.errors import ConvergenceError, InputError
 from upde.fitting import run_method
 from upde.holdout import HoldOut, scored, without_last_snapshots
-from upde.inference.checkpoints import Journal, Stored
+from upde.inference.checkpoints import Checkpoints, Stored
 from upde.inference.ensemble.workers import Runner, as_needed, local
 from upde.numerics.isolation import isolated
 from upde.progress import phase
 from upde.runs.analysis import analyse, has_telling_states
-from upde.runs.checkpoints import Checkpoints, Stages
+from upde.runs.checkpoints import FinishedChunks, Stages
 from upde.runs.cluster import Cluster
 from upde.runs.outputs import Reports, write_estimate
 from upde.runs.store import FIT, load
@@ -25,7 +25,7 @@ from upde.runs.store import FIT, load
 @isolated()
 def run_case(folder: Path, name: str, case: Case, cluster: Cluster | None, command: str, cores: int) -> Fit:
     """Whatever the folder holds whole is not computed again. Unless `workers` is set, it uses up to so many `cores`."""
-    objective, journal = case.objective, Journal(Stages(folder))
+    objective, checkpoints = case.objective, Checkpoints(Stages(folder))
     print(*([f"\n== {name} =="] if name else []), objective.data, sep="\n")
     print(f"Objective: {objective.residual} ({objective.reason}), on {objective.model.grid.size} grid points.")
     fit = _stored_fit(folder, case)
@@ -33,12 +33,12 @@ def run_case(folder: Path, name: str, case: Case, cluster: Cluster | None, comma
         print(fit)
         return fit
     if fit is None or fit.method != case.plan.method:  # The first release's method is gone.
-        fit = _trained(folder, case, cluster, journal, cores)
+        fit = _trained(folder, case, cluster, checkpoints, cores)
     print(f"\n{fit}")
     for function, error in ({} if case.truth is None else fit.errors(case.truth)).items():
         print(f"Error of {function} against the truth: {100 * error:.3g}%")
     write_estimate(folder, fit, case.truth, case.figures)
-    _conclude(Reports(folder, case.truth, case.figures, command), case, fit, journal)
+    _conclude(Reports(folder, case.truth, case.figures, command), case, fit, checkpoints)
     return fit
 
 
@@ -63,25 +63,25 @@ def _is_finished(folder: Path, case: Case, fit: Fit) -> bool:
     return all((folder / file).exists() for file, needed in wanted.items() if needed)
 
 
-def _trained(folder: Path, case: Case, cluster: Cluster | None, journal: Journal, cores: int) -> Fit:
-    checkpoints, method = Checkpoints(folder, case.plan), type(case.method)(case.objective, journal)
-    if done := checkpoints.finished():
+def _trained(folder: Path, case: Case, cluster: Cluster | None, checkpoints: Checkpoints, cores: int) -> Fit:
+    chunk_store, method = FinishedChunks(folder, case.plan), type(case.method)(case.objective, checkpoints)
+    if done := chunk_store.finished():
         finished = sum(len(chunk.loss) for chunk in done)
         print(f"Resuming with {finished} of {case.plan.starts} {LABELS[case.plan.method].trained} finished.")
-    run = partial(run_method, method, case.plan, _runner(case, cluster, checkpoints, cores), done=done)
+    run = partial(run_method, method, case.plan, _runner(case, cluster, chunk_store, cores), done=done)
     if not case.config.tensorboard:
-        return run(keep=(checkpoints.keep,))
+        return run(keep=(chunk_store.keep,))
     from upde.cli.dashboard import Dashboard
 
     with Dashboard(folder / "tensorboard", case, done) as board:
-        fit = run(keep=(checkpoints.keep, board.chunk), watch=board.update)
+        fit = run(keep=(chunk_store.keep, board.chunk), watch=board.update)
         board.finish(fit)
     return fit
 
 
-def _runner(case: Case, cluster: Cluster | None, checkpoints: Checkpoints, cores: int) -> Runner:
+def _runner(case: Case, cluster: Cluster | None, chunk_store: FinishedChunks, cores: int) -> Runner:
     if cluster is not None:
-        return partial(cluster.run, checkpoints)
+        return partial(cluster.run, chunk_store)
     if case.config.workers or case.config.device != "cpu":
         return local(case.config.workers or 1)
     full_recipe = case.plan.optimizer.name == "paper" and case.plan.optimizer.patience is None
@@ -89,10 +89,10 @@ def _runner(case: Case, cluster: Cluster | None, checkpoints: Checkpoints, cores
     return local(cores) if full_recipe or slow_starts else as_needed(cores)
 
 
-def _conclude(reports: Reports, case: Case, fit: Fit, journal: Journal) -> None:
+def _conclude(reports: Reports, case: Case, fit: Fit, checkpoints: Checkpoints) -> None:
     """Work out, print and write what follows from a fit that is already stored."""
     reports.begin(fit)
-    holdout = _held_out(case, journal) if case.config.forecast.holdout else None
+    holdout = _held_out(case, checkpoints) if case.config.forecast.holdout else None
     analysis = analyse(fit, states=case.config.report.states, until=case.config.forecast.until)
     analysis = replace(analysis, holdout=holdout)
     reports.finish(analysis)
@@ -103,16 +103,16 @@ def _conclude(reports: Reports, case: Case, fit: Fit, journal: Journal) -> None:
         print(line)
 
 
-def _held_out(case: Case, journal: Journal) -> HoldOut | None:
+def _held_out(case: Case, checkpoints: Checkpoints) -> HoldOut | None:
     @phase("Hold-out check")
-    def check(check_journal: Journal) -> Stored:
-        method = type(case.method)(without_last_snapshots(case.objective), check_journal)
+    def check(inner: Checkpoints) -> Stored:
+        method = type(case.method)(without_last_snapshots(case.objective), inner)
         plan = method.plan(case.plan.starts, case.plan.seed, case.plan.optimizer)
         return asdict(scored(case.objective, run_method(method, plan, local(1))))
 
     print("Fitting again without the last snapshots.")
     try:
-        return HoldOut(**journal.stage("holdout", check))
+        return HoldOut(**checkpoints.stage("holdout", check))
     except ConvergenceError as error:
         print(f"That failed, so there is no hold-out check. {error}")
         return None

@@ -17,7 +17,7 @@ from upde.assessment.outlook.forecasts import require_forecast
 from upde.cli.registry import build_grid, build_model, build_term, plugin_source, points_for
 from upde.cli.schema import TrainConfig
 from upde.data import Observations, read
-from upde.data.instrument import with_optics
+from upde.data.instrument import with_instrument
 from upde.data.synthetic import are_among, choose, observe
 from upde.errors import ConvergenceError, InputError, require_choice, require_count
 from upde.grid import Grid
@@ -209,4 +209,4 @@ def _synthetic(config: TrainConfig, keys: Sequence[str]) -> Observations:
     if settings.sigma is not None:
         data = replace(data, profiles=tuple(replace(p, sigma=np.full(len(p.x), settings.sigma)) for p in data.profiles))
     data = replace(data, reference=settings.reference, noise_model=settings.noise_model)
-    return with_optics(data, settings.background, settings.blur)
+    return with_instrument(data, settings.background, settings.blur)

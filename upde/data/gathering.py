@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from upde.data.layouts.columns import Layout
+from upde.data.layouts.columns import TableProfiles
 from upde.data.layouts.rows import MIN_POINTS
 from upde.data.limits import require_few_profiles
 from upde.data.observations import Profile
@@ -22,7 +22,7 @@ def _stems(found: list[Table]) -> list[str]:
     return next((names for names in choices if len(set(names) - {""}) == len(paths)), sources)
 
 
-def file_notes(found: list[Table], layouts: list[Layout]) -> list[str]:
+def file_notes(found: list[Table], layouts: list[TableProfiles]) -> list[str]:
     """How the first file was read, and where the others differed."""
     notes = [*found[0].notes, *layouts[0].notes]
     differing = [
@@ -36,7 +36,7 @@ def file_notes(found: list[Table], layouts: list[Layout]) -> list[str]:
     return notes + differing[:10] + [f"{len(differing) - 10:,} more such notes are not shown."] * (len(differing) > 10)
 
 
-def gathered(found: list[Table], layouts: list[Layout]) -> list[Profile]:
+def gathered(found: list[Table], layouts: list[TableProfiles]) -> list[Profile]:
     """The profiles of all files, under distinct names."""
     profiles, seen = [], Counter[str]()
     for stem, layout in zip(_stems(found), layouts, strict=True):

@@ -13,7 +13,7 @@ WIDEST_BLUR = 0.25
 """As a share of the domain. It leaves under a third of the longest wave on a ring, and under 1% of the next."""
 
 
-def with_optics(data: Observations, background: float | str, blur: float | str) -> Observations:
+def with_instrument(data: Observations, background: float | str, blur: float | str) -> Observations:
     """Raises `InputError` for settings that these data cannot have been measured with."""
     data = replace(
         data,

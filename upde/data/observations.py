@@ -186,7 +186,7 @@ class Observations:
         return self.profiles[0].sigma is not None
 
     @property
-    def states_optics(self) -> bool:
+    def describes_instrument(self) -> bool:
         """Whether the user spoke of a background or a blur."""
         return self.background not in ("auto", 0) or self.blur != 0
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from upde.data.domain import place_curves, place_images, place_samples
 from upde.data.formats.arrays import PIXELS
-from upde.data.layouts.columns import Layout
+from upde.data.layouts.columns import TableProfiles
 from upde.data.observations import Observations, Profile
 from upde.data.potentials import require_gapless
 from upde.errors import InputError, Question
@@ -18,7 +18,7 @@ def for_each_axis(lengths: tuple[float, ...] | None, dims: int) -> tuple[float, 
 
 
 def placed(
-    profiles: list[Profile], layout: Layout, lengths: tuple[float, ...] | None, walls: bool, where: str
+    profiles: list[Profile], layout: TableProfiles, lengths: tuple[float, ...] | None, walls: bool, where: str
 ) -> Observations:
     """Samples, curves or images, on a domain of these `lengths`, or one that their positions show."""
     dims = profiles[0].x.ndim
@@ -36,7 +36,7 @@ def placed(
     return place_curves(profiles, layout.kind, lengths[0] if lengths else None, walls, where)
 
 
-def with_potentials(data: Observations, layout: Layout, boundary: str, where: str) -> list[Profile]:
+def with_potentials(data: Observations, layout: TableProfiles, boundary: str, where: str) -> list[Profile]:
     """The profiles, with their potentials placed on the domain as they are themselves."""
     given = [profile.potential for profile in data.profiles if profile.potential is not None]
     if not given:

@@ -11,8 +11,8 @@ import numpy as np
 
 from upde.data.formats.options import Options
 from upde.data.gathering import copies, file_notes, gathered
-from upde.data.instrument import with_optics
-from upde.data.layouts.columns import Layout, interpret
+from upde.data.instrument import with_instrument
+from upde.data.layouts.columns import TableProfiles, interpret
 from upde.data.layouts.individuals import holds_individuals, read_individuals
 from upde.data.layouts.names import Choices
 from upde.data.observations import BOUNDARIES, INDIVIDUALS, INITIALS, KINDS, Observations, Profile
@@ -93,11 +93,11 @@ def _checked(options: Mapping[str, Any]) -> SimpleNamespace:
     return given
 
 
-def _layout(table: Table, choices: Choices) -> Layout:
+def _layout(table: Table, choices: Choices) -> TableProfiles:
     return (read_individuals if holds_individuals(table, choices) else interpret)(table, choices)
 
 
-def _layouts(load: Callable[[Options], list[Table]], given: SimpleNamespace) -> tuple[list[Table], list[Layout]]:
+def _layouts(load: Callable[[Options], list[Table]], given: SimpleNamespace) -> tuple[list[Table], list[TableProfiles]]:
     sheet, axes = (None if option is None else str(option) for option in (given.sheet, given.axes))
     found = load(Options(sheet, {"point": ".", "comma": ","}.get(given.decimal), given.dims, axes))
     choices = Choices(**{field.name: getattr(given, field.name) for field in fields(Choices)})
@@ -135,7 +135,7 @@ def _read(load: Callable[[Options], list[Table]], given: SimpleNamespace) -> Obs
         warnings=(*list(dict.fromkeys(warnings))[:10], *data.warnings, *copies(data.profiles)),
     )
     _require_applicable(data)
-    data = with_optics(data, given.background, given.blur)
+    data = with_instrument(data, given.background, given.blur)
     return replace(data, notes=(*notes, *(data.notes if data.of_individuals else _description(data))))
 
 
@@ -152,7 +152,11 @@ def _require_applicable(data: Observations) -> None:
 
 
 def _placed_individuals(
-    profiles: list[Profile], layout: Layout, lengths: tuple[float, ...] | None, given: SimpleNamespace, where: str
+    profiles: list[Profile],
+    layout: TableProfiles,
+    lengths: tuple[float, ...] | None,
+    given: SimpleNamespace,
+    where: str,
 ) -> Observations:
     defaults = read.__kwdefaults__ or {}
     if unused := [key for key in _OF_PROFILES if not _is_default(getattr(given, key), defaults[key])]:
@@ -164,7 +168,11 @@ def _placed_individuals(
 
 
 def _placed_profiles(
-    profiles: list[Profile], layout: Layout, lengths: tuple[float, ...] | None, given: SimpleNamespace, where: str
+    profiles: list[Profile],
+    layout: TableProfiles,
+    lengths: tuple[float, ...] | None,
+    given: SimpleNamespace,
+    where: str,
 ) -> Observations:
     used = {
         "data.window": given.window,

@@ -3,13 +3,15 @@
 from dataclasses import replace
 
 from upde.data.formats.arrays import PIXELS
-from upde.data.layouts.columns import Layout
+from upde.data.layouts.columns import TableProfiles
 from upde.data.observations import Profile
 from upde.data.table import Table
 from upde.errors import InputError
 
 
-def calibrated(table: Table, layout: Layout, pixel: float | None, interval: float | None, *, sized: bool) -> Layout:
+def calibrated(
+    table: Table, layout: TableProfiles, pixel: float | None, interval: float | None, *, sized: bool
+) -> TableProfiles:
     """Positions times `pixel`, and times times `interval`. An image's own pixel counts unless the domain is `sized`."""
     if interval is not None and all(profile.time is None and profile.times is None for profile in layout.profiles):
         raise InputError(f"data.interval is the time between frames, but {table.source} holds no time series.")

@@ -23,7 +23,7 @@ BLUR_RATIO, BLUR_FLOOR = 10.0, 1e-6
 def visible_noise(data: Observations) -> float:
     """The highest relative noise of any profile, estimated without the model. Infinite where it cannot be told."""
     shape = data.even_shape()
-    declared_noisy = data.known_noise or data.states_optics or data.noise_model != "auto"
+    declared_noisy = data.known_noise or data.describes_instrument or data.noise_model != "auto"
     if shape is None or shape[-1] < 16 or data.timed or declared_noisy:
         return np.inf
     y = np.stack([profile.values for profile in data.profiles])

@@ -8,7 +8,7 @@ Stored = Mapping[str, Any]
 """Nested mappings and sequences of numbers, text and arrays."""
 
 
-class Shelf(Protocol):
+class StageStore(Protocol):
     """Where stages are kept. A stage's name begins with those of the stages that it is part of."""
 
     def read(self, name: tuple[str, ...]) -> Stored | None:
@@ -19,20 +19,20 @@ class Shelf(Protocol):
 
 
 @dataclass(frozen=True)
-class Journal:
-    """Without a `shelf` nothing is kept. Work always goes on from a stored form, so resuming changes no bit."""
+class Checkpoints:
+    """Without a `store` nothing is kept. Work always goes on from a stored form, so resuming changes no bit."""
 
-    shelf: Shelf | None = None
+    store: StageStore | None = None
     name: tuple[str, ...] = ()
 
-    def stage(self, name: str, compute: Callable[["Journal"], Stored]) -> Stored:
-        """The result that was kept under this name, or else that of `compute`, which gets the stage's own journal."""
+    def stage(self, name: str, compute: Callable[["Checkpoints"], Stored]) -> Stored:
+        """The result that was kept under this name, or else that of `compute`, which gets its own checkpoints."""
         inner = replace(self, name=(*self.name, name))
-        if self.shelf is None:
+        if self.store is None:
             return compute(inner)
-        if (result := self.shelf.read(inner.name)) is None:
-            self.shelf.keep(inner.name, result := compute(inner))
+        if (result := self.store.read(inner.name)) is None:
+            self.store.keep(inner.name, result := compute(inner))
         return result
 
 
-UNKEPT = Journal()
+UNKEPT = Checkpoints()

@@ -16,7 +16,7 @@ from upde.inference.settings import LEAST_GAIN, LEAST_PROMISE, STEP_LENGTHS
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A chart's coordinates `c`, the same as white noise under the present prior, and all states' levels."""
+    """A parametrisation's coordinates `c`, the same as white noise under the present prior, and all states' levels."""
 
     c: Tensor
     white: Tensor

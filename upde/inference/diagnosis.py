@@ -92,7 +92,7 @@ class Diagnosis:
             return "the data are exact densities"
         if self.data.timed:
             return "the data hold time series"
-        if self.data.states_optics:
+        if self.data.describes_instrument:
             return "the data have a background or a blur"
         if self.noise_free:
             return "the data show no noise, but no functions make them exact steady states"
@@ -113,7 +113,7 @@ def diagnose(model: Model, data: Observations, *, by_residual: bool = False) -> 
             return diagnosis
         noise = diagnosis.noise
     smoothed = smoothed_data(model, data)
-    if any(smoothed.outliers) or smoothed.blocks[0].noise.fitted_correlation() is not None:
+    if any(smoothed.outliers) or smoothed.channels[0].noise.fitted_correlation() is not None:
         noise = math.inf  # Both escape the look at high differences.
     if not by_residual:
         marked = (

@@ -9,7 +9,7 @@ from torch import Tensor
 from upde.data import Observations
 from upde.data.gridding import as_given
 from upde.inference.smoothing import Smoothed
-from upde.measurement.channels import Block
+from upde.measurement.channels import Channel
 from upde.measurement.links import link_of
 from upde.models import Model
 from upde.parameters.arrangement import find_series
@@ -47,21 +47,23 @@ def with_chosen_initial(model: Model, data: Observations, smoothed: Smoothed) ->
 
 def _persistence(smoothed: Smoothed) -> tuple[float, float]:
     """The residuals' correlation from each snapshot to the next, and its size in standard errors."""
-    earlier, later = torch.cat([_successive(b, smoothed) for b in smoothed.blocks if b.series is not None], dim=1)
+    earlier, later = torch.cat([_successive(b, smoothed) for b in smoothed.channels if b.series is not None], dim=1)
     products = earlier * later
     return float(products.sum() / (earlier.norm() * later.norm())), float(products.sum() / products.norm())
 
 
-def _successive(block: Block, smoothed: Smoothed) -> Tensor:
+def _successive(channel: Channel, smoothed: Smoothed) -> Tensor:
     """Standardised residuals (2, count) of the same points in successive snapshots, where both are on level ground.
 
     At an edge, smoothing leaves the same error in each.
     """
-    mean = block.mean(smoothed.level[block.states])
-    score = block.noise.score(block.y, mean)
+    mean = channel.mean(smoothed.level[channel.states])
+    score = channel.noise.score(channel.y, mean)
     level_ground = torch.gradient(mean, dim=-1)[0].abs() * score.weight < STEEP
-    residuals = torch.where(level_ground & (block.y > 0), score.residual.clamp(-OUTLYING, OUTLYING), torch.nan)
-    residuals = residuals.reshape(-1, block.firsts.step, residuals.numel() // (block.states.stop - block.states.start))
+    residuals = torch.where(level_ground & (channel.y > 0), score.residual.clamp(-OUTLYING, OUTLYING), torch.nan)
+    residuals = residuals.reshape(
+        -1, channel.firsts.step, residuals.numel() // (channel.states.stop - channel.states.start)
+    )
     pairs = torch.stack([residuals[:, :-1], residuals[:, 1:]]).flatten(1)
     return pairs[:, pairs.isfinite().all(0)]
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from upde.bayes.posterior import Posterior
-from upde.inference.checkpoints import UNKEPT, Journal
+from upde.inference.checkpoints import UNKEPT, Checkpoints
 from upde.inference.ensemble.chunks import Chunk, Trainer
 from upde.inference.ensemble.plan import Optimizer, Plan
 from upde.inference.objective import Objective
@@ -29,12 +29,12 @@ class Solution:
 
 
 class Method(ABC):
-    """A method trains an ensemble, and then concludes from it. The `journal` keeps the stages of any search before."""
+    """A method trains an ensemble, and then concludes from it. `checkpoints` keep the stages of any search."""
 
     name: ClassVar[str]
 
-    def __init__(self, objective: Objective, journal: Journal = UNKEPT) -> None:
-        self.objective, self.layout, self.journal = objective, objective.layout, journal
+    def __init__(self, objective: Objective, checkpoints: Checkpoints = UNKEPT) -> None:
+        self.objective, self.layout, self.checkpoints = objective, objective.layout, checkpoints
 
     def plan(self, starts: int | None, seed: int, optimizer: Optimizer) -> Plan:
         """Raises `InputError` for a bad number of starts or a bad seed."""

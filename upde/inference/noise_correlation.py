@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from upde.measurement.channels import Block
+from upde.measurement.channels import Channel
 from upde.measurement.correlation import Correlation, log_determinant
 from upde.measurement.noise.correlated import WHITE_FLOOR
 from upde.measurement.operators import gathered
@@ -47,15 +47,15 @@ class Scatter:
     known: bool
 
     @classmethod
-    def of(cls, block: Block, level: Tensor, modes: Tensor, coefficients: Tensor, *, known: bool) -> "Scatter":
+    def of(cls, channel: Channel, level: Tensor, modes: Tensor, coefficients: Tensor, *, known: bool) -> "Scatter":
         """Around the levels that have these coefficients of the modes."""
-        mean, derivative = block.operator.linearized(level)
-        score = block.noise.pointwise(block.y, mean)
+        mean, derivative = channel.operator.linearized(level)
+        score = channel.noise.pointwise(channel.y, mean)
         jacobian = derivative(modes.T[None], score.weight)
         target = (jacobian @ coefficients[..., None])[..., 0] - score.residual
-        floor = WHITE_FLOOR**2 * float((block.y.square() * block.noise.precision)[block.present].mean())
-        rows = slice(None, None, math.ceil(len(block.y) / min(PROFILES, max(1, POINTS // block.y.shape[1]))))
-        return cls(block.x[rows, :, 0], block.present[rows], target[rows], jacobian[rows], rows, floor, known)
+        floor = WHITE_FLOOR**2 * float((channel.y.square() * channel.noise.precision)[channel.present].mean())
+        rows = slice(None, None, math.ceil(len(channel.y) / min(PROFILES, max(1, POINTS // channel.y.shape[1]))))
+        return cls(channel.x[rows, :, 0], channel.present[rows], target[rows], jacobian[rows], rows, floor, known)
 
     @property
     def spacing(self) -> float:

@@ -27,7 +27,7 @@ from upde.models.mistakes import naming_mistakes
 from upde.models.probing import require_declared_weights, require_no_captured_weights
 from upde.numerics.isolation import isolated
 from upde.parameters.arrangement import arranged
-from upde.parameters.instrument import optical_unknowns
+from upde.parameters.instrument import instrument_unknowns
 from upde.parameters.layout import Layout
 from upde.terms import Function, Scalar
 from upde.terms.term import ScalarFromData
@@ -87,7 +87,7 @@ class Objective:
         self.reason = self.diagnosis.reason if residual == "auto" else "as requested"
         if self.residual == "likelihood":
             self.layout = self._with_flaws()
-            self.term = Likelihood.near(self.layout, self.smoothed.blocks, self.smoothed.level)
+            self.term = Likelihood.near(self.layout, self.smoothed.channels, self.smoothed.level)
         else:
             self.term = self._fixed_point() if self.residual == "fp" else self._pde()
 
@@ -100,7 +100,7 @@ class Objective:
         """With the unknowns of the instrument and of the replicates."""
         exact = self.diagnosis.exact
         effects = [] if exact else replicate_effects(self.layout, self.smoothed)
-        return self.layout.allowing(effects, optical_unknowns(self.model, self.data, exact=exact))
+        return self.layout.allowing(effects, instrument_unknowns(self.model, self.data, exact=exact))
 
     @cached_property
     def smoothed(self) -> Smoothed:
@@ -136,7 +136,9 @@ class Objective:
         likelihood = self.term.calibrated(values.detach())  # A series begins at its smoothed first snapshot.
         levels = likelihood.levels(values)
         self._check_for_collapse(levels[0].detach())
-        return torch.stack([block.loss(levels[0, block.states]).sum() for block in likelihood.seen(values[0])]).sum()
+        return torch.stack(
+            [channel.loss(levels[0, channel.states]).sum() for channel in likelihood.seen(values[0])]
+        ).sum()
 
     def _live_values(self) -> Tensor:
         """The values (1, n) that the model's terms give now."""
@@ -178,7 +180,7 @@ def _checked(model: Model, data: Any, residual: str) -> Observations:
     if residual in ("fp", "pde") and (data.kind == "samples" or data.timed or data.of_individuals):
         what = "time series" if data.timed else "raw samples" if data.kind == "samples" else data.kind
         raise InputError(f"objective={residual} needs steady densities, not {what}. Use objective=likelihood.")
-    if residual in ("fp", "pde") and data.states_optics:
+    if residual in ("fp", "pde") and data.describes_instrument:
         raise InputError(
             f"objective={residual} cannot allow for data.background or data.blur. Use objective=likelihood."
         )

@@ -29,7 +29,7 @@ LAST_SLACK_OVER_NOISE = 0.2
 """The last slack is at most this, and this share of the data's best precision, so that exact states are near."""
 
 LOOSE_STEPS, TIGHT_STEPS, SETTLING_STEPS, JOINING_STEPS, EXACT_STEPS = 8, 12, 4, 3, 15
-"""The most steps: under a loose slack, under a tight one, after a change of prior, as the other blocks join, and on
+"""The most steps: under a loose slack, under a tight one, after a change of prior, as the other channels join, and on
 exact states. Early stages need only come near, as the next one moves on.
 """
 
@@ -45,8 +45,8 @@ NOISE_ROUNDS, NOISE_STEPS = 4, 3
 WORTH_EVOLVING = 0.5
 """Series are fitted again under another prior only if it changes the evidence by so many nats. The bands mix all."""
 
-LEADING_BLOCKS = 4
-"""With more blocks of steady states, only so many take the early stages. They hold over a hundred profiles."""
+LEADING_CHANNELS = 4
+"""With more channels of steady states, only so many take the early stages. They hold over a hundred profiles."""
 
 FREE_LEVEL = 100.0
 """A level's prior width, in its unit. It only keeps a level defined where neither data nor equation see it."""
@@ -54,7 +54,7 @@ FREE_LEVEL = 100.0
 # The Gaussian process's first priors
 
 
-class Opening(NamedTuple):
+class InitialPrior(NamedTuple):
     """A first prior for every function: the candidate nearest to `shape`, at `scale` times the size of the levels.
 
     With `symmetric`, profiles are held to the symmetry that they seem to have. With `adapts`, the evidence replaces the
@@ -70,18 +70,18 @@ class Opening(NamedTuple):
     at_floor: bool = False
 
 
-OPENINGS = (
+INITIAL_PRIORS = (
     # Modes differ mostly in how far a kernel reaches and in how many of its waves fit the noise.
-    Opening(Shape(4, 3.0)),
-    Opening(Shape(4, 0.8, reach=0.33), at_floor=True),
-    Opening(Shape(2, 2.0), symmetric=False),
-    Opening(Shape(4, 6.0), at_floor=True),
-    Opening(Shape(2, 1.0, reach=0.27)),
+    InitialPrior(Shape(4, 3.0)),
+    InitialPrior(Shape(4, 0.8, reach=0.33), at_floor=True),
+    InitialPrior(Shape(2, 2.0), symmetric=False),
+    InitialPrior(Shape(4, 6.0), at_floor=True),
+    InitialPrior(Shape(2, 1.0, reach=0.27)),
     # A rough prior can make a relaxed state so degenerate that it follows the noise, and the evidence falls for that.
-    *(Opening(Shape(8, knee), adapts=False, scale=3) for knee in (3.5, 2.0, 5.5)),
-    Opening(Shape(4, 1.5, reach=0.55), symmetric=False),
+    *(InitialPrior(Shape(8, knee), adapts=False, scale=3) for knee in (3.5, 2.0, 5.5)),
+    InitialPrior(Shape(4, 1.5, reach=0.55), symmetric=False),
     # Under a weak kernel a state always exists, and a potential may explain it.
-    Opening(Shape(2, 2.0), adapts=False, kernel_scale=0.3),
+    InitialPrior(Shape(2, 2.0), adapts=False, kernel_scale=0.3),
 )
 """They are tried in this order: enough of them, or all once one has left no sound mode in the lead."""
 

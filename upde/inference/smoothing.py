@@ -17,14 +17,14 @@ from upde.errors import InputError
 from upde.grid import Grid
 from upde.inference.noise_correlation import Scatter
 from upde.measurement import outliers
-from upde.measurement.channels import Block, Linearized, entries, make_blocks, refit_noise
+from upde.measurement.channels import Channel, Linearized, entries, make_channels, refit_noise
 from upde.measurement.correlation import Correlation
 from upde.measurement.links import Link, SoftLink, link_of
 from upde.measurement.noise.correlated import Correlated
-from upde.measurement.noise.gaussian import Gaussian
+from upde.measurement.noise.gaussian import GaussianNoise
 from upde.models import Model
 from upde.numerics.gauss_newton import Backtracking, NewtonDescent, NewtonStep, gauss_newton
-from upde.parameters.instrument import known_optics
+from upde.parameters.instrument import known_instrument
 from upde.terms import Function
 
 FLAT = 0
@@ -58,11 +58,11 @@ class Smoothed:
 
     `errors` are the relative ones of the `totals`, and `uncertainty` is that of the smoothed profile. `repeats` is how
     often a profile repeats around the domain as far as the noise shows, or FLAT. `freedom` is what the smoothing used,
-    and `noise_freedom` what the estimate of the noise rests on. The blocks give no weight to each profile's `outliers`.
-    The levels lack a known background, but not a blur.
+    and `noise_freedom` what the estimate of the noise rests on. The channels give no weight to each profile's
+    `outliers`. The levels lack a known background, but not a blur.
     """
 
-    blocks: list[Block]
+    channels: list[Channel]
     level: Tensor
     totals: np.ndarray
     errors: np.ndarray
@@ -78,23 +78,23 @@ def smooth(data: Observations, model: Model) -> Smoothed:
     grid, own_link = model.grid, link_of(model)
     may_turn_negative = model.positive and not model.unit_mass and data.kind != "density"
     link = SoftLink(float(data.mean_amounts().mean())) if may_turn_negative else own_link
-    background = {name: size for name, size in known_optics(model, data).items() if name == "background"}
-    whole = [block.through(background) for block in make_blocks(data, model, link)]
-    whole = [replace(block, noise=block.noise.guess_level(block.y)) for block in whole]
-    modes, spectra = _processes(model, max(block.y.shape[1] for block in whole) if data.timed else math.inf)
+    background = {name: size for name, size in known_instrument(model, data).items() if name == "background"}
+    whole = [channel.through(background) for channel in make_channels(data, model, link)]
+    whole = [replace(channel, noise=channel.noise.guess_level(channel.y)) for channel in whole]
+    modes, spectra = _processes(model, max(channel.y.shape[1] for channel in whole) if data.timed else math.inf)
     smoother = _Smoother(data, whole, link, modes, spectra)
     found = smoother.fitted()
     if whole[0].noise.may_be_correlated and data.dims == 1:
         found = smoother.under_any_correlation(found)
-    blocks, level, freedom = found.blocks, torch.cat([curves.level for curves in found.curves]), found.freedom
-    signal = torch.cat([_signal(block, block.mean(level[block.profiles])) for block in blocks])
-    repeats = [order for block in blocks for order in _repeats(block, grid, link, level, freedom)]
+    channels, level, freedom = found.channels, torch.cat([curves.level for curves in found.curves]), found.freedom
+    signal = torch.cat([_signal(channel, channel.mean(level[channel.profiles])) for channel in channels])
+    repeats = [order for channel in channels for order in _repeats(channel, grid, link, level, freedom)]
     totals = (link.amount(level).sum(-1) * grid.cell).cpu().numpy()
     if link is not own_link:
-        blocks = [replace(block, sampling=replace(block.sampling, link=own_link)) for block in blocks]
+        channels = [replace(channel, sampling=replace(channel.sampling, link=own_link)) for channel in channels]
         level = link.amount(level)
     return Smoothed(
-        blocks=blocks,
+        channels=channels,
         level=level.view(-1, model.components * grid.size),
         totals=totals,
         errors=found.total_errors.cpu().numpy(),
@@ -102,12 +102,14 @@ def smooth(data: Observations, model: Model) -> Smoothed:
         repeats=repeats,
         freedom=freedom,
         noise_freedom=found.noise_freedom,
-        outliers=_outlying_points(data, whole, blocks),
+        outliers=_outlying_points(data, whole, channels),
     )
 
 
-def _outlying_points(data: Observations, whole: list[Block], kept: list[Block]) -> list[tuple[int, ...]]:
-    left_out = [row for block, rest in zip(whole, kept, strict=True) for row in (block.present & ~rest.present).cpu()]
+def _outlying_points(data: Observations, whole: list[Channel], kept: list[Channel]) -> list[tuple[int, ...]]:
+    left_out = [
+        row for channel, rest in zip(whole, kept, strict=True) for row in (channel.present & ~rest.present).cpu()
+    ]
     return [
         tuple(np.flatnonzero(row.numpy()[entries(profile, may_average=True)]).tolist()) if row.any() else ()
         for profile, row in zip(data.profiles, left_out, strict=True)
@@ -116,9 +118,9 @@ def _outlying_points(data: Observations, whole: list[Block], kept: list[Block]) 
 
 @dataclass(frozen=True)
 class _Smoothing:
-    """The blocks with their noise and without their outliers, and the curves through them."""
+    """The channels with their noise and without their outliers, and the curves through them."""
 
-    blocks: list[Block]
+    channels: list[Channel]
     curves: list["_Curves"]
     freedom: Tensor
     total_errors: Tensor
@@ -130,7 +132,7 @@ class _Smoother:
     """The curves, the noise and the outliers each need the other two, so they are found in turn."""
 
     data: Observations
-    whole: list[Block]
+    whole: list[Channel]
     link: Link
     modes: Tensor
     spectra: Tensor
@@ -138,71 +140,79 @@ class _Smoother:
     def fitted(self, correlation: Correlation | None = None) -> _Smoothing:
         """Under independent noise, or from a first guess of its correlation."""
         limit = outliers.outlier_limit(self.whole)
-        blocks = [outliers.without(block, block, outliers.gross_outliers(block, limit)) for block in self.whole]
-        curves = self._flat_curves(blocks)
+        channels = [
+            outliers.without(channel, channel, outliers.gross_outliers(channel, limit)) for channel in self.whole
+        ]
+        curves = self._flat_curves(channels)
         for done in range(ROUNDS):
             if done:
                 curves = [
-                    of_block.under_best_prior(block, self.spectra)
-                    for of_block, block in zip(curves, blocks, strict=True)
+                    of_channel.under_best_prior(channel, self.spectra)
+                    for of_channel, channel in zip(curves, channels, strict=True)
                 ]
-            targets = blocks if done else [replace(block, noise=block.noise.convex_stand_in()) for block in blocks]
+            targets = (
+                channels if done else [replace(channel, noise=channel.noise.convex_stand_in()) for channel in channels]
+            )
             curves, covariances = map(list, zip(*map(_Curves.fitted, curves, targets), strict=True))
             freedom = torch.cat(
                 [len(self.modes) - covariance.diagonal(dim1=1, dim2=2).sum(-1) for covariance in covariances]
             )
-            moments = list(map(_Curves.moments, curves, blocks, covariances))
-            blocks = [
+            moments = list(map(_Curves.moments, curves, channels, covariances))
+            channels = [
                 outliers.without(whole, kept, outliers.outliers(whole, kept, *moment, limit))
-                for whole, kept, moment in zip(self.whole, blocks, moments, strict=True)
+                for whole, kept, moment in zip(self.whole, channels, moments, strict=True)
             ]
             if correlation is not None:
-                blocks, correlation = self._correlated(blocks, curves, correlation)
-            blocks = refit_noise(blocks, [mean for mean, _ in moments], freedom, known=self.data.known_noise)
-        self._flat_curves(blocks)  # Some mass must remain without the last outliers too.
-        noise_freedom = sum(int(block.present.sum()) for block in blocks) - float(freedom.sum())
+                channels, correlation = self._correlated(channels, curves, correlation)
+            channels = refit_noise(channels, [mean for mean, _ in moments], freedom, known=self.data.known_noise)
+        self._flat_curves(channels)  # Some mass must remain without the last outliers too.
+        noise_freedom = sum(int(channel.present.sum()) for channel in channels) - float(freedom.sum())
         if correlation is not None:
-            noise_freedom = min(noise_freedom, self._scatter(blocks, curves).independent_points(correlation))
+            noise_freedom = min(noise_freedom, self._scatter(channels, curves).independent_points(correlation))
         errors = torch.cat(list(map(_Curves.total_error, curves, covariances)))
-        return _Smoothing(blocks, curves, freedom, errors, max(noise_freedom, 1))
+        return _Smoothing(channels, curves, freedom, errors, max(noise_freedom, 1))
 
     def under_any_correlation(self, independent: _Smoothing) -> _Smoothing:
         """The same smoothing, or that under correlated noise if the evidence plainly prefers it."""
         scatter, widths = (
-            self._scatter(independent.blocks, independent.curves),
+            self._scatter(independent.channels, independent.curves),
             independent.curves[self._telling].widths,
         )
         if not scatter.may_be_correlated(widths):
             return independent
         correlated = self.fitted(scatter.first_guess)
-        scatter = self._scatter(correlated.blocks, correlated.curves)
-        correlation = correlated.blocks[0].noise.fitted_correlation()
+        scatter = self._scatter(correlated.channels, correlated.curves)
+        correlation = correlated.channels[0].noise.fitted_correlation()
         gain = scatter.evidence(correlation, correlated.curves[self._telling].widths)[0]
         return correlated if gain - scatter.evidence(None, widths)[0] > CORRELATION_MARGIN else independent
 
     @property
     def _telling(self) -> int:
-        """The block with the most points."""
-        return int(np.argmax([int(block.present.sum()) for block in self.whole]))
+        """The channel with the most points."""
+        return int(np.argmax([int(channel.present.sum()) for channel in self.whole]))
 
-    def _scatter(self, blocks: list[Block], curves: list["_Curves"]) -> Scatter:
+    def _scatter(self, channels: list[Channel], curves: list["_Curves"]) -> Scatter:
         telling = curves[self._telling]
         return Scatter.of(
-            blocks[self._telling], telling.level, telling.modes, telling.coefficients, known=self.data.known_noise
+            channels[self._telling], telling.level, telling.modes, telling.coefficients, known=self.data.known_noise
         )
 
     def _correlated(
-        self, blocks: list[Block], curves: list["_Curves"], start: Correlation
-    ) -> tuple[list[Block], Correlation]:
+        self, channels: list[Channel], curves: list["_Curves"], start: Correlation
+    ) -> tuple[list[Channel], Correlation]:
         widths = curves[self._telling].widths
-        correlation = self._scatter(blocks, curves).best(start, widths, self.data.lengths[0])
-        noises = [Correlated.of(cast(Gaussian, block.noise), correlation, block.x[..., 0]) for block in blocks]
-        return [replace(block, noise=noise) for block, noise in zip(blocks, noises, strict=True)], correlation
+        correlation = self._scatter(channels, curves).best(start, widths, self.data.lengths[0])
+        noises = [
+            Correlated.of(cast(GaussianNoise, channel.noise), correlation, channel.x[..., 0]) for channel in channels
+        ]
+        return [replace(channel, noise=noise) for channel, noise in zip(channels, noises, strict=True)], correlation
 
-    def _flat_curves(self, blocks: list[Block]) -> list["_Curves"]:
+    def _flat_curves(self, channels: list[Channel]) -> list["_Curves"]:
         """Raises `InputError` for a profile that has no mass."""
-        curves = [_Curves.flat(block, self.link, self.modes, self.spectra[0]) for block in blocks]
-        for profile, base in zip(self.data.profiles, torch.cat([of_block.base for of_block in curves]), strict=True):
+        curves = [_Curves.flat(channel, self.link, self.modes, self.spectra[0]) for channel in channels]
+        for profile, base in zip(
+            self.data.profiles, torch.cat([of_channel.base for of_channel in curves]), strict=True
+        ):
             if not base.isfinite():
                 peak = profile.points[profile.values.argmax()]
                 raise InputError(
@@ -229,14 +239,14 @@ def _processes(model: Model, points: float) -> tuple[Tensor, Tensor]:
     return modes, spectra / spectra[:, 1:].norm(dim=-1, keepdim=True) * 2**0.5
 
 
-def _signal(block: Block, mean: Tensor) -> Tensor:
+def _signal(channel: Channel, mean: Tensor) -> Tensor:
     """Each profile's sum of squared signal-to-noise ratios."""
-    return (block.noise.score(block.y, mean).weight * mean).square().sum(-1)
+    return (channel.noise.score(channel.y, mean).weight * mean).square().sum(-1)
 
 
 @dataclass(frozen=True)
 class _Curves:
-    """One block's levels `base` + `coefficients` @ `modes`, under independent Gaussian priors of the `widths`."""
+    """One channel's levels `base` + `coefficients` @ `modes`, under independent Gaussian priors of the `widths`."""
 
     base: Tensor
     modes: Tensor
@@ -244,21 +254,21 @@ class _Curves:
     widths: Tensor
 
     @classmethod
-    def flat(cls, block: Block, link: Link, modes: Tensor, shape: Tensor) -> "_Curves":
+    def flat(cls, channel: Channel, link: Link, modes: Tensor, shape: Tensor) -> "_Curves":
         """Constant levels with each profile's mean."""
-        ones = link.level(modes.new_ones(len(block.y), modes.shape[1]))
-        per_amount = block.sampling.mean(ones)
-        amounts = (block.y - (block.mean(ones) - per_amount)) / per_amount
-        base = link.level((amounts * block.present).sum(-1, keepdim=True) / block.present.sum(-1, keepdim=True))
-        widths = _with_free_mean(FIRST_SCALE * shape.expand(len(block.y), -1))
-        return cls(base, modes * link.unit(amounts[block.present]), torch.zeros_like(widths), widths)
+        ones = link.level(modes.new_ones(len(channel.y), modes.shape[1]))
+        per_amount = channel.sampling.mean(ones)
+        amounts = (channel.y - (channel.mean(ones) - per_amount)) / per_amount
+        base = link.level((amounts * channel.present).sum(-1, keepdim=True) / channel.present.sum(-1, keepdim=True))
+        widths = _with_free_mean(FIRST_SCALE * shape.expand(len(channel.y), -1))
+        return cls(base, modes * link.unit(amounts[channel.present]), torch.zeros_like(widths), widths)
 
     @property
     def level(self) -> Tensor:
         return self.base + self.coefficients @ self.modes
 
-    def _loss(self, block: Block, coefficients: Tensor) -> Tensor:
-        return block.loss(self.base + coefficients @ self.modes) + (coefficients / self.widths).square().sum(-1) / 2
+    def _loss(self, channel: Channel, coefficients: Tensor) -> Tensor:
+        return channel.loss(self.base + coefficients @ self.modes) + (coefficients / self.widths).square().sum(-1) / 2
 
     def _precision_factor(self, jacobian: Tensor) -> Tensor:
         """The Cholesky factor of the posterior precision of coefficients / widths."""
@@ -273,22 +283,22 @@ class _Curves:
         step = -torch.cholesky_solve(gradient[..., None], self._precision_factor(data.jacobian))[..., 0]
         return NewtonStep(data.loss + white.square().sum(-1) / 2, step * self.widths, -(step * gradient).sum(-1) / 2)
 
-    def fitted(self, block: Block) -> tuple["_Curves", Tensor]:
+    def fitted(self, channel: Channel) -> tuple["_Curves", Tensor]:
         """The most probable levels, and the covariance of coefficients / widths there."""
 
         def solve(coefficients: Tensor) -> NewtonStep:
             curves = replace(self, coefficients=coefficients)
-            return curves._newton_step(block.linearized(curves.level, self.modes.T))
+            return curves._newton_step(channel.linearized(curves.level, self.modes.T))
 
         search = Backtracking([3.0**-power for power in range(12)])  # From a flat start, a step may be far too long.
         found = gauss_newton(NewtonDescent(solve, self.coefficients), search, max_steps=STEPS, least_gain=LEAST_GAIN)
         curves = replace(self, coefficients=found.x)
-        jacobian = block.linearized(curves.level, self.modes.T).jacobian
+        jacobian = channel.linearized(curves.level, self.modes.T).jacobian
         return curves, torch.cholesky_inverse(self._precision_factor(jacobian))
 
-    def under_best_prior(self, block: Block, spectra: Tensor) -> "_Curves":
+    def under_best_prior(self, channel: Channel, spectra: Tensor) -> "_Curves":
         """With the spectrum and scale of highest evidence, from that prior's linear estimate if it is the better."""
-        loss, residual, jacobian = block.linearized(self.level, self.modes.T)
+        loss, residual, jacobian = channel.linearized(self.level, self.modes.T)
         target = (jacobian @ self.coefficients[..., None])[..., 0] - residual
         mean = jacobian[..., :1] / jacobian[..., :1].norm(dim=1, keepdim=True)
         varying = jacobian - mean @ (mean.mT @ jacobian)
@@ -297,12 +307,12 @@ class _Curves:
         widths = spectra[best // len(SCALES)] * spectra.new_tensor(SCALES)[best % len(SCALES), None]
         zero = replace(self, coefficients=torch.zeros_like(widths), widths=_with_free_mean(widths))
         estimate = zero._newton_step(Linearized(loss, -target, jacobian)).step
-        better = zero._loss(block, estimate) < zero._loss(block, self.coefficients)
+        better = zero._loss(channel, estimate) < zero._loss(channel, self.coefficients)
         return replace(zero, coefficients=torch.where(better[:, None], estimate, self.coefficients))
 
-    def moments(self, block: Block, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    def moments(self, channel: Channel, covariance: Tensor) -> tuple[Tensor, Tensor]:
         """The expected data, and their variance."""
-        mean, derivative = block.operator.linearized(self.level)
+        mean, derivative = channel.operator.linearized(self.level)
         jacobian = derivative(self.modes.T[None], torch.ones_like(mean)) * self.widths[:, None]
         return mean, (jacobian @ covariance * jacobian).sum(-1)
 
@@ -316,14 +326,14 @@ def _with_free_mean(widths: Tensor) -> Tensor:
     return torch.cat([torch.full_like(widths[:, :1], MEAN_SCALE), widths[:, 1:].clamp_min(1e-9)], dim=1)
 
 
-def _repeats(block: Block, grid: Grid, link: Link, level: Tensor, freedom: Tensor) -> list[int]:
-    """For each profile of the block, the highest symmetry that costs no more likelihood than noise would."""
-    level, freedom = level[block.profiles], freedom[block.profiles]
+def _repeats(channel: Channel, grid: Grid, link: Link, level: Tensor, freedom: Tensor) -> list[int]:
+    """For each profile of the channel, the highest symmetry that costs no more likelihood than noise would."""
+    level, freedom = level[channel.profiles], freedom[channel.profiles]
     amount = link.amount(level)
     symmetric = {FLAT: amount.mean(-1, keepdim=True).expand_as(amount)}
     symmetric |= grid.repeating_parts(amount, range(MOST_REPEATS, 1, -1))
     shapes = torch.stack(list(symmetric.values())).maximum(amount.amin(-1, keepdim=True))
-    deviance = 2 * (block.loss(link.level(shapes)) - block.loss(level))
+    deviance = 2 * (channel.loss(link.level(shapes)) - channel.loss(level))
     allowed = deviance < grid.tensor(chdtri(freedom.cpu().numpy() + 1, SYMMETRY_LEVEL))
     return [
         next((order for order, ok in zip(symmetric, of_profile, strict=True) if ok), 1)

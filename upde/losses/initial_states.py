@@ -12,7 +12,7 @@ from upde.numerics.schur import Elimination
 
 
 @dataclass(frozen=True)
-class Starts:
+class InitialStateSystem:
     """The normal equations (batch, series, …) of some series' data, along the terms and then their own first states.
 
     Those have the `coefficients` (series, count), under independent Gaussian priors of these `widths`.
@@ -23,7 +23,7 @@ class Starts:
     widths: Tensor
 
     @classmethod
-    def of(cls, states: Linearized, coefficients: Tensor, widths: Tensor) -> "Starts":
+    def of(cls, states: Linearized, coefficients: Tensor, widths: Tensor) -> "InitialStateSystem":
         """From the states (batch, series × times, …)."""
         loss, residual, jacobian = (part.unflatten(1, (len(widths), -1)) for part in states)
         normal = Normal.of(residual.flatten(2), jacobian.flatten(2, 3).mT)

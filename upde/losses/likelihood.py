@@ -10,12 +10,12 @@ from torch import Tensor
 
 from upde.losses.evolved import EvolvedStates
 from upde.losses.forward import ForwardMap
-from upde.losses.initial_states import Starts
+from upde.losses.initial_states import InitialStateSystem
 from upde.losses.memory import Memory, Remembered
 from upde.losses.steady import SteadyStates
 from upde.losses.stepping import StepPlan
 from upde.losses.term import DataTerm, Normal
-from upde.measurement.channels import Block, Linearized, refit_noise
+from upde.measurement.channels import Channel, Linearized, refit_noise
 from upde.measurement.nuisances import Nuisances, Placement, profiled_out
 from upde.parameters.layout import Layout
 
@@ -40,7 +40,7 @@ A step that lowers such a loss by under the second share is far from making the 
 
 @dataclass(frozen=True)
 class Shot:
-    """How one block's series are evolved, and the prior `widths` (series, count) of their first states' coefficients.
+    """How one channel's series are evolved, and the prior `widths` (series, count) of their first states' coefficients.
 
     When the widths were chosen, those states had so much `freedom`, and integrating them out cost `occam` nats.
     """
@@ -54,14 +54,14 @@ class Shot:
 
 @dataclass(frozen=True)
 class Expansion:
-    """A likelihood to second order: the `normal` equations of the terms, and how each block's `starts` follow them.
+    """A likelihood to second order: the `normal` equations of the terms, and how each channel's `starts` follow them.
 
     Where the series' misfit is gross, a gain of up to `futile` nats is not worth a step.
     """
 
     layout: Layout
     normal: Normal
-    starts: Sequence[tuple[Block, Starts]] = ()
+    starts: Sequence[tuple[Channel, InitialStateSystem]] = ()
     futile: float = 0.0
 
     @property
@@ -73,18 +73,18 @@ class Expansion:
     def moved(self, level: Tensor, change: Tensor, length: float = 1.0) -> Tensor:
         """The levels, with each first state that share of the way to its best after a `change` of the terms."""
         level = level.clone()
-        for block, starts in self.starts:
+        for channel, starts in self.starts:
             coefficients = starts.coefficients + length * starts.step(change[None])[0]
-            level[block.firsts] = self.layout.first.level(coefficients, level[block.firsts])
+            level[channel.firsts] = self.layout.first.level(coefficients, level[channel.firsts])
         return level
 
 
 @dataclass(frozen=True)
 class Likelihood(DataTerm):
-    """−log likelihood of the `blocks` under the model's own states, without the noise models' normalisers.
+    """−log likelihood of the `channels` under the model's own states, without the noise models' normalisers.
 
     Steady states continue the levels (states, size) in `anchor`, and each series begins at its first one there. The
-    `shots` are keyed by their blocks' series. Each profile's scale and shift are fitted anew for every value.
+    `shots` are keyed by their channels' series. Each profile's scale and shift are fitted anew for every value.
 
     The first states' prior is part of the loss. `value` holds them as they are, and `normal` lets them follow the
     terms. Where noise persists from one snapshot to the next, or a tiny misfit remains, profiles count with a `weight`
@@ -92,140 +92,150 @@ class Likelihood(DataTerm):
     """
 
     layout: Layout
-    blocks: Sequence[Block]
+    channels: Sequence[Channel]
     anchor: Tensor
     shots: Mapping[range, Shot]
     weight: float = 1.0
     memory: Memory = field(default_factory=Memory)
 
     @classmethod
-    def near(cls, layout: Layout, blocks: Sequence[Block], level: Tensor) -> "Likelihood":
+    def near(cls, layout: Layout, channels: Sequence[Channel], level: Tensor) -> "Likelihood":
         """Anchored at these levels, and still to be `calibrated`. Every mode of a first state has the prior width 1."""
         anchor, shots = level.clone(), {}
-        for block in blocks:
-            if block.series is not None:
-                anchor[block.firsts] = layout.first.guess(level[block.firsts])
-                shots[block.series] = Shot(StepPlan(), level.new_ones(len(block.series), len(layout.first.numbers)))
-        return cls(layout, blocks, anchor, shots)
+        for channel in channels:
+            if channel.series is not None:
+                anchor[channel.firsts] = layout.first.guess(level[channel.firsts])
+                shots[channel.series] = Shot(StepPlan(), level.new_ones(len(channel.series), len(layout.first.numbers)))
+        return cls(layout, channels, anchor, shots)
 
     @property
-    def timed(self) -> list[Block]:
-        """The blocks of series."""
-        return [block for block in self.blocks if block.series is not None]
+    def timed(self) -> list[Channel]:
+        """The channels of series."""
+        return [channel for channel in self.channels if channel.series is not None]
 
-    def shot(self, block: Block) -> Shot:
-        """That of a block of series."""
-        assert block.series is not None
-        return self.shots[block.series]
+    def shot(self, channel: Channel) -> Shot:
+        """That of a channel of series."""
+        assert channel.series is not None
+        return self.shots[channel.series]
 
     def with_shots(self, shots: Sequence[Shot]) -> "Likelihood":
-        """With another for each block of series."""
+        """With another for each channel of series."""
         return replace(self, shots=dict(zip(self.shots, shots, strict=True)))
 
     def restarting(self, states: Tensor | None) -> "Likelihood":
         """With multiple shooting from all these states, or for None without."""
         restarts = [None if states is None else states[b.states].unflatten(0, (-1, b.firsts.step)) for b in self.timed]
         return self.with_shots(
-            [replace(shot, restarts=of_block) for shot, of_block in zip(self.shots.values(), restarts, strict=True)]
+            [replace(shot, restarts=of_channel) for shot, of_channel in zip(self.shots.values(), restarts, strict=True)]
         )
 
     def calibrated(self, values: Tensor) -> "Likelihood":
         """With the time steps that these values (1, n) need."""
-        needed = [self.evolution(block).needed_stepping(values, _tolerance(block)) for block in self.timed]
+        needed = [self.evolution(channel).needed_stepping(values, _tolerance(channel)) for channel in self.timed]
         return self.with_shots(
             [replace(shot, stepping=stepping) for shot, stepping in zip(self.shots.values(), needed, strict=True)]
         )
 
-    def evolution(self, block: Block) -> EvolvedStates:
-        """The forward map of a block of series."""
-        assert block.series is not None
-        times, shot = self.layout.series[block.series[0]].times, self.shot(block)
-        return EvolvedStates(self.layout, block.firsts, times, self.anchor[block.firsts], shot.stepping, shot.restarts)
+    def evolution(self, channel: Channel) -> EvolvedStates:
+        """The forward map of a channel of series."""
+        assert channel.series is not None
+        times, shot = self.layout.series[channel.series[0]].times, self.shot(channel)
+        return EvolvedStates(
+            self.layout, channel.firsts, times, self.anchor[channel.firsts], shot.stepping, shot.restarts
+        )
 
-    def forward(self, block: Block) -> ForwardMap:
-        """From values to a block's levels."""
-        if block.series is None:
-            return SteadyStates(self.layout, block.states, self.anchor[block.states])
-        return Remembered(self.evolution(block), self.memory)
+    def forward(self, channel: Channel) -> ForwardMap:
+        """From values to a channel's levels."""
+        if channel.series is None:
+            return SteadyStates(self.layout, channel.states, self.anchor[channel.states])
+        return Remembered(self.evolution(channel), self.memory)
 
-    def nuisances(self, block: Block) -> Nuisances:
+    def nuisances(self, channel: Channel) -> Nuisances:
         """No snapshot can be shifted alone."""
-        return Nuisances(self.layout.model, shifted=self.layout.symmetric and block.series is None)
+        return Nuisances(self.layout.model, shifted=self.layout.symmetric and channel.series is None)
 
-    def seen(self, values: Tensor) -> list[Block]:
-        """The blocks through the optics of the values (..., n)."""
-        optics = self.layout.optics(values)
-        return [block.through(optics) for block in self.blocks]
+    def seen(self, values: Tensor) -> list[Channel]:
+        """The channels through the instrument of the values (..., n)."""
+        instrument = self.layout.instrument(values)
+        return [channel.through(instrument) for channel in self.channels]
 
-    def placed(self, block: Block, level: Tensor) -> tuple[Tensor, Placement]:
+    def placed(self, channel: Channel, level: Tensor) -> tuple[Tensor, Placement]:
         """The levels at their best scales and shifts. Those are optimal, so they add nothing to a gradient."""
-        anchor, found = self.anchor[block.states], level.isfinite().all(-1, keepdim=True)
-        level, nuisances = torch.where(found, level, anchor), self.nuisances(block)
-        placement = nuisances.fit(block, level.detach(), anchor)
+        anchor, found = self.anchor[channel.states], level.isfinite().all(-1, keepdim=True)
+        level, nuisances = torch.where(found, level, anchor), self.nuisances(channel)
+        placement = nuisances.fit(channel, level.detach(), anchor)
         return torch.where(found, nuisances.placed(level, placement), torch.nan), placement
 
-    def batches(self, block: Block, count: int) -> Iterator[slice]:
+    def batches(self, channel: Channel, count: int) -> Iterator[slice]:
         """So many values, in groups that are evaluated at once."""
-        least = 256 if block.series is None else 1  # A steady state's dense solve costs as much as so many points.
-        points = max(block.y.shape[1], self.layout.model.grid.size, least)
-        size = max(1, NUMBERS_AT_ONCE // (len(block.y) * points))
+        least = 256 if channel.series is None else 1  # A steady state's dense solve costs as much as so many points.
+        points = max(channel.y.shape[1], self.layout.model.grid.size, least)
+        size = max(1, NUMBERS_AT_ONCE // (len(channel.y) * points))
         return (slice(first, first + size) for first in range(0, count, size))
 
-    def _block_levels(self, block: Block, values: Tensor) -> Tensor:
-        forward, optics = self.forward(block), self.layout.optics
-        batches = (values[members] for members in self.batches(block, len(values)))
-        return torch.cat([self.placed(block.through(optics(batch)), forward.levels(batch))[0] for batch in batches])
+    def _channel_levels(self, channel: Channel, values: Tensor) -> Tensor:
+        forward, instrument = self.forward(channel), self.layout.instrument
+        batches = (values[members] for members in self.batches(channel, len(values)))
+        return torch.cat(
+            [self.placed(channel.through(instrument(batch)), forward.levels(batch))[0] for batch in batches]
+        )
 
     def levels(self, values: Tensor) -> Tensor:
         """The predictions: each state's fitted level, (batch, states, size)."""
-        return torch.cat([self._block_levels(block, values) for block in self.blocks], dim=1)
+        return torch.cat([self._channel_levels(channel, values) for channel in self.channels], dim=1)
 
     def of_levels(self, levels: Tensor, values: Tensor) -> Tensor:
-        """The loss of the levels (..., states, size) of all states, through the optics of the values (..., n)."""
-        return torch.stack([self._loss(block, levels[..., block.states, :]) for block in self.seen(values)]).sum(0)
+        """The loss of the levels (..., states, size) of all states, through the instrument of the values (..., n)."""
+        return torch.stack([self._loss(channel, levels[..., channel.states, :]) for channel in self.seen(values)]).sum(
+            0
+        )
 
     def value(self, values: Tensor) -> Tensor:
-        return torch.stack([self._loss(block, self._block_levels(block, values)) for block in self.seen(values)]).sum(0)
+        return torch.stack(
+            [self._loss(channel, self._channel_levels(channel, values)) for channel in self.seen(values)]
+        ).sum(0)
 
-    def _loss(self, block: Block, level: Tensor) -> Tensor:
-        misfit = block.loss(level).sum(-1)
-        if block.series is None:
+    def _loss(self, channel: Channel, level: Tensor) -> Tensor:
+        misfit = channel.loss(level).sum(-1)
+        if channel.series is None:
             return misfit
-        coefficients = self.layout.first.coefficients(level[..., :: block.firsts.step, :])
-        return misfit + (coefficients / self.shot(block).widths).square().sum((-2, -1)) / 2
+        coefficients = self.layout.first.coefficients(level[..., :: channel.firsts.step, :])
+        return misfit + (coefficients / self.shot(channel).widths).square().sum((-2, -1)) / 2
 
-    def given(self, block: Block) -> Tensor:
-        """Which of a block's profiles are first snapshots that the fit takes as they are."""
-        return block.is_first & (not self.layout.first.learned)
+    def given(self, channel: Channel) -> Tensor:
+        """Which of a channel's profiles are first snapshots that the fit takes as they are."""
+        return channel.is_first & (not self.layout.first.learned)
 
     def weighted(self, weight: float) -> "Likelihood":
         """With another weight."""
-        ratios = [torch.where(block.is_first, 1, self.anchor.new_tensor(weight / self.weight)) for block in self.blocks]
-        pairs = zip(self.blocks, ratios, strict=True)
+        ratios = [
+            torch.where(channel.is_first, 1, self.anchor.new_tensor(weight / self.weight)) for channel in self.channels
+        ]
+        pairs = zip(self.channels, ratios, strict=True)
         return replace(
-            self, blocks=[b.with_precision(b.noise.precision * ratio[:, None]) for b, ratio in pairs], weight=weight
+            self, channels=[b.with_precision(b.noise.precision * ratio[:, None]) for b, ratio in pairs], weight=weight
         )
 
     def with_fitted_noise(self, values: Tensor, freedom: float, *, known: bool) -> "Likelihood":
         """With the noise that the anchor's residuals show, at a fit whose values (1, n) have so much `freedom`."""
-        firsts = torch.cat([block.is_first for block in self.blocks])
+        firsts = torch.cat([channel.is_first for channel in self.channels])
         freedom += self.weight * sum(shot.freedom for shot in self.shots.values())
         each = freedom / len(firsts) + self.layout.model.unit_mass + self.layout.symmetric
-        means = [block.mean(self.anchor[block.states]) for block in self.seen(values[0])]
-        blocks = refit_noise(
-            self.blocks, means, torch.where(firsts, torch.inf, self.anchor.new_tensor(each)), known=known
+        means = [channel.mean(self.anchor[channel.states]) for channel in self.seen(values[0])]
+        channels = refit_noise(
+            self.channels, means, torch.where(firsts, torch.inf, self.anchor.new_tensor(each)), known=known
         )
-        blocks = [
+        channels = [
             new.with_precision(torch.where(old.is_first[:, None], old.noise.precision, new.noise.precision))
-            for new, old in zip(blocks, self.blocks, strict=True)
+            for new, old in zip(channels, self.channels, strict=True)
         ]
-        return replace(self, blocks=blocks, weight=1.0).weighted(self.weight)
+        return replace(self, channels=channels, weight=1.0).weighted(self.weight)
 
     def normaliser(self, values: Tensor) -> float:
         """What the loss lacks of −log likelihood. The `weight` only widens it, and takes nothing off at the anchor."""
         plain = self.weighted(1.0)
-        noises = [b.noise.with_precision(b.noise.precision * ~self.given(b)[:, None]) for b in plain.blocks]
-        total = sum(float(noise.normaliser(block.y)) for noise, block in zip(noises, self.blocks, strict=True))
+        noises = [b.noise.with_precision(b.noise.precision * ~self.given(b)[:, None]) for b in plain.channels]
+        total = sum(float(noise.normaliser(channel.y)) for noise, channel in zip(noises, self.channels, strict=True))
         if self.weight == 1:
             return total
         return total + float(plain.of_levels(self.anchor, values[0]) - self.of_levels(self.anchor, values[0]))
@@ -236,32 +246,38 @@ class Likelihood(DataTerm):
 
     def normal(self, values: Tensor, directions: Sequence[Tensor]) -> Normal:
         total = Normal.zeros(values, directions)
-        for block in self.blocks:
-            for members in self.batches(block, len(values)):
-                linearized = self.linearized(block, values[members], [of_unknown[members] for of_unknown in directions])
+        for channel in self.channels:
+            for members in self.batches(channel, len(values)):
+                linearized = self.linearized(
+                    channel, values[members], [of_unknown[members] for of_unknown in directions]
+                )
                 total.accumulate(
-                    _normal_of(linearized) if block.series is None else self.of_series(self.starts(block, linearized)),
+                    _normal_of(linearized)
+                    if channel.series is None
+                    else self.of_series(self.starts(channel, linearized)),
                     members,
                 )
         return total
 
     def expanded(self, values: Tensor, directions: Sequence[Tensor]) -> Expansion:
         """At the values (1, n)."""
-        starts = [(block, self.starts(block, self.linearized(block, values, directions))) for block in self.timed]
-        steady = replace(self, blocks=[block for block in self.blocks if block.series is None])
-        parts = [steady.normal(values, directions), *(self.of_series(of_block) for _, of_block in starts)]
-        of_series = sum(float(block_starts.data.loss.sum()) for _, block_starts in starts)
+        starts = [
+            (channel, self.starts(channel, self.linearized(channel, values, directions))) for channel in self.timed
+        ]
+        steady = replace(self, channels=[channel for channel in self.channels if channel.series is None])
+        parts = [steady.normal(values, directions), *(self.of_series(of_channel) for _, of_channel in starts)]
+        of_series = sum(float(channel_starts.data.loss.sum()) for _, channel_starts in starts)
         gross = bool(starts) and self._mean_square(of_series / self.weight) > GROSS_MISFIT
         return Expansion(self.layout, Normal.total(parts), starts, FUTILE_GAIN * of_series if gross else 0.0)
 
     def _mean_square(self, loss: float) -> float:
         """That of the series' residuals in units of the noise, if they have this unweighted loss."""
-        return 2 * loss / sum(int(block.present.sum()) for block in self.timed)
+        return 2 * loss / sum(int(channel.present.sum()) for channel in self.timed)
 
     def misfits_grossly(self, values: Tensor) -> bool:
         """Whether the series are far further from the model with these values (1, n) than their noise allows."""
         plain = self.weighted(1.0)
-        return GROSS_MISFIT < self._mean_square(float(replace(plain, blocks=plain.timed).value(values))) < math.inf
+        return GROSS_MISFIT < self._mean_square(float(replace(plain, channels=plain.timed).value(values))) < math.inf
 
     def grouped(self, values: Tensor, directions: Sequence[Tensor], groups: np.ndarray) -> tuple[list[Normal], float]:
         """The normal equations of each group of states by itself, for values (1, n). State i is in `groups[i]`.
@@ -269,49 +285,49 @@ class Likelihood(DataTerm):
         Also returns the nats that it costs to integrate the first states out.
         """
         totals, occam = [Normal.zeros(values, directions) for _ in range(groups.max() + 1)], 0.0
-        for block in self.blocks:
-            linearized = self.linearized(block, values, directions)
-            if block.series is None:
-                for group in np.unique(groups[block.states]):
-                    states = np.flatnonzero(groups[block.states] == group)
+        for channel in self.channels:
+            linearized = self.linearized(channel, values, directions)
+            if channel.series is None:
+                for group in np.unique(groups[channel.states]):
+                    states = np.flatnonzero(groups[channel.states] == group)
                     totals[group].accumulate(_normal_of(Linearized(*(part[:, states] for part in linearized))))
                 continue
-            starts = self.starts(block, linearized)
+            starts = self.starts(channel, linearized)
             occam += starts.occam
-            for group in np.unique(groups[block.firsts]):
-                totals[group].accumulate(self.of_series(starts, np.flatnonzero(groups[block.firsts] == group)))
+            for group in np.unique(groups[channel.firsts]):
+                totals[group].accumulate(self.of_series(starts, np.flatnonzero(groups[channel.firsts] == group)))
         return totals, occam
 
-    def starts(self, block: Block, linearized: Linearized) -> Starts:
-        """A block's series, from the linearisation of their snapshots."""
-        return Starts.of(linearized, self.evolution(block).coefficients, self.shot(block).widths)
+    def starts(self, channel: Channel, linearized: Linearized) -> InitialStateSystem:
+        """A channel's series, from the linearisation of their snapshots."""
+        return InitialStateSystem.of(linearized, self.evolution(channel).coefficients, self.shot(channel).widths)
 
-    def of_series(self, starts: Starts, which: np.ndarray | slice = slice(None)) -> Normal:
-        """The normal equations of some of a block's series together."""
+    def of_series(self, starts: InitialStateSystem, which: np.ndarray | slice = slice(None)) -> Normal:
+        """The normal equations of some of a channel's series together."""
         return Normal(*(part[:, which].sum(1) for part in starts.normal))
 
-    def linearized(self, block: Block, values: Tensor, directions: Sequence[Tensor]) -> Linearized:
+    def linearized(self, channel: Channel, values: Tensor, directions: Sequence[Tensor]) -> Linearized:
         """Along the directions, and then along the coefficients of each series' own first state."""
-        level, moves = self.forward(block).tangents(values, self.layout.felt(directions))
-        level, placement = self.placed(block.through(self.layout.optics(values)), level)
-        return self.profiled(block, values, directions, level, self.nuisances(block).moved(moves, placement))
+        level, moves = self.forward(channel).tangents(values, self.layout.of_tables(directions))
+        level, placement = self.placed(channel.through(self.layout.instrument(values)), level)
+        return self.profiled(channel, values, directions, level, self.nuisances(channel).moved(moves, placement))
 
     def profiled(
-        self, block: Block, values: Tensor, directions: Sequence[Tensor], level: Tensor, moves: Tensor
+        self, channel: Channel, values: Tensor, directions: Sequence[Tensor], level: Tensor, moves: Tensor
     ) -> Linearized:
         """Each state's loss, residuals and Jacobian, without what its nuisances can imitate.
 
         The levels make these `moves` along the directions that they feel, and then along any first states' own.
         """
-        layout, nuisances = self.layout, self.nuisances(block)
+        layout, nuisances = self.layout, self.nuisances(channel)
         columns = torch.cat([nuisances.directions(level.nan_to_num()), moves.movedim(0, -1)], dim=-1)
-        changes = layout.optics_changes(values, directions)
-        loss, residual, jacobian = block.through(layout.optics(values)).linearized(level, columns, changes)
-        felt = nuisances.count + sum(of_unknown.shape[1] for of_unknown in layout.felt(directions))
-        by_nuisances, by_terms, by_firsts, by_optics = jacobian.tensor_split(
+        changes = layout.instrument_changes(values, directions)
+        loss, residual, jacobian = channel.through(layout.instrument(values)).linearized(level, columns, changes)
+        felt = nuisances.count + sum(of_unknown.shape[1] for of_unknown in layout.of_tables(directions))
+        by_nuisances, by_terms, by_firsts, by_instrument = jacobian.tensor_split(
             [nuisances.count, felt, columns.shape[-1]], dim=-1
         )
-        by_unknowns = torch.cat([by_terms, by_optics, by_firsts], dim=-1)
+        by_unknowns = torch.cat([by_terms, by_instrument, by_firsts], dim=-1)
         by_state = loss.view(*level.shape[:-1], -1).sum(-1)
         return Linearized(by_state, residual, profiled_out(by_unknowns, by_nuisances))
 
@@ -322,7 +338,9 @@ def _normal_of(states: Linearized) -> Normal:
     return normal._replace(loss=states.loss.sum(-1))
 
 
-def _tolerance(block: Block) -> float:
+def _tolerance(channel: Channel) -> float:
     """From the snapshots that are reached by time steps, which the first is not."""
-    signal = (block.noise.score(block.y, block.y).weight * block.y)[block.present & ~block.is_first[:, None]]
+    signal = (channel.noise.score(channel.y, channel.y).weight * channel.y)[
+        channel.present & ~channel.is_first[:, None]
+    ]
     return float((OF_NOISE / signal.square().mean().sqrt()).clamp(*TOLERANCES))

@@ -12,7 +12,7 @@ from torch import Tensor
 from upde.losses.quadratic import Quadratic
 from upde.losses.residuals import Residual
 from upde.numerics.gauss_newton import Backtracking, NewtonDescent, NewtonStep, gauss_newton
-from upde.parameters.parametrisations import Parametrisation
+from upde.parameters.parametrisations import JointParametrisation
 from upde.parameters.unknowns import LearnedFunction
 
 RESOLVED = 1e-9
@@ -32,7 +32,7 @@ class LinearSystem:
     That holds everywhere if it is `affine`. The rows of `directions` are orthonormal.
     """
 
-    chart: Parametrisation
+    parametrisation: JointParametrisation
     centre: Tensor
     singular: Tensor
     directions: Tensor
@@ -41,9 +41,9 @@ class LinearSystem:
     affine: bool = False
 
     @classmethod
-    def around(cls, residual: Residual, chart: Parametrisation, centre: Tensor) -> "LinearSystem":
+    def around(cls, residual: Residual, parametrisation: JointParametrisation, centre: Tensor) -> "LinearSystem":
         """The residual, linearised at the coordinates `centre`."""
-        (values, directions), count = chart.jacobian(centre[None]), len(centre)
+        (values, directions), count = parametrisation.jacobian(centre[None]), len(centre)
         triangle = values.new_zeros(count + 1, count + 1)
         for states in residual.blocks(count):
             vector, jacobian = residual.linearized(values, directions, states)
@@ -55,23 +55,25 @@ class LinearSystem:
         seen = singular > RESOLVED * singular[0].clamp_min(1e-3 / count**0.5)
         target = right_side @ left[:, seen]
         misfit = float((right_side - left[:, seen] @ target).norm())
-        return cls(chart, centre, singular[seen], right[seen], target, misfit)
+        return cls(parametrisation, centre, singular[seen], right[seen], target, misfit)
 
     @classmethod
     def of(cls, residual: Residual) -> "LinearSystem":
         """With every function free, and linearised where the residual is least unless it is affine."""
         layout = residual.layout
-        chart = layout.unrestricted()
-        system = cls.around(residual, chart, residual.u.new_zeros(len(chart)))
+        parametrisation = layout.unrestricted()
+        system = cls.around(residual, parametrisation, residual.u.new_zeros(len(parametrisation)))
         if system._holds_far_away(residual):
             return replace(system, affine=True)
         is_scalar = [not isinstance(unknown, LearnedFunction) for unknown in layout.terms]
-        of_scalars = torch.tensor(is_scalar).repeat_interleave(torch.tensor(chart.counts)).to(system.centre.device)
+        of_scalars = (
+            torch.tensor(is_scalar).repeat_interleave(torch.tensor(parametrisation.counts)).to(system.centre.device)
+        )
         descent = NewtonDescent(
-            lambda c: cls.around(residual, chart, c[0])._newton_step(of_scalars), system.centre[None]
+            lambda c: cls.around(residual, parametrisation, c[0])._newton_step(of_scalars), system.centre[None]
         )
         found = gauss_newton(descent, Backtracking(), max_steps=MAX_STEPS, least_gain=LEAST_GAIN)
-        return cls.around(residual, chart, found.x[0])
+        return cls.around(residual, parametrisation, found.x[0])
 
     def _newton_step(self, of_scalars: Tensor) -> NewtonStep:
         """The step to the `solution`, shortened so that no scalar changes by more than a factor of e."""
@@ -93,7 +95,7 @@ class LinearSystem:
     def _holds_far_away(self, residual: Residual) -> bool:
         probe = torch.cos(torch.ones_like(self.centre).cumsum(0) ** 2)
         predicted = (self.singular * (self.directions @ probe) - self.target).square().sum() + self.misfit**2
-        found = 2 * residual.value(self.chart.values(probe[None]))
+        found = 2 * residual.value(self.parametrisation.values(probe[None]))
         return bool((found - predicted).abs() <= 1e-7 * predicted + 1e-14)
 
     def compressed(self) -> Quadratic:
@@ -102,7 +104,7 @@ class LinearSystem:
 
     def reweighted(self, weights: Tensor) -> Quadratic:
         """The same with a weight on each row. It has the same zeros, and is as blind to what the data do not see."""
-        origin, bases = self.chart.jacobian(torch.zeros_like(self.centre)[None])
-        shares = self.chart.split((weights * self.singular)[:, None] * self.directions)
+        origin, bases = self.parametrisation.jacobian(torch.zeros_like(self.centre)[None])
+        shares = self.parametrisation.split((weights * self.singular)[:, None] * self.directions)
         matrix = torch.cat([share @ basis[0] for share, basis in zip(shares, bases, strict=True)], dim=1).T.contiguous()
         return Quadratic(matrix, weights * self.target + origin[0] @ matrix)

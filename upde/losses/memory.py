@@ -49,7 +49,7 @@ class _Run(NamedTuple):
 
 @dataclass
 class Memory:
-    """Each block's last run `without` tangents and its last one `with_tangents`, by the block's first state.
+    """Each channel's last run `without` tangents and its last one `with_tangents`, by the channel's first state.
 
     A copy for a worker begins empty.
     """

@@ -10,7 +10,7 @@ from scipy.fft import dct
 from torch import Tensor
 
 from upde.losses.likelihood import Likelihood
-from upde.measurement.channels import Block
+from upde.measurement.channels import Channel
 
 FLOOR = 2e-3
 """A misfit below this share of a profile's RMS is put down to the grid and the network."""
@@ -44,19 +44,21 @@ class Misfit:
     @classmethod
     def of(cls, likelihood: Likelihood, values: Tensor) -> "Misfit":
         """Where the anchor is the fit, with the values (1, n)."""
-        blocks = [replace(b, noise=b.noise.at_least(b.y, FLOOR)) for b in likelihood.seen(values[0])]
-        means = [block.mean(likelihood.anchor[block.states]) for block in blocks]
+        channels = [replace(b, noise=b.noise.at_least(b.y, FLOOR)) for b in likelihood.seen(values[0])]
+        means = [channel.mean(likelihood.anchor[channel.states]) for channel in channels]
         residuals = [
-            of_profile for b, mean in zip(blocks, means, strict=True) for of_profile in b.noise.standardised(b.y, mean)
+            of_profile
+            for b, mean in zip(channels, means, strict=True)
+            for of_profile in b.noise.standardised(b.y, mean)
         ]
-        given = torch.cat([likelihood.given(block) for block in blocks]).tolist()
+        given = torch.cat([likelihood.given(channel) for channel in channels]).tolist()
         waves = [
             dct(of_profile, norm="ortho")[: 0 if skip else None]
             for of_profile, skip in zip(residuals, given, strict=True)
         ]
         sizes = np.array([[min(window, len(wave)) for window in (*WINDOWS, len(wave))] for wave in waves])
         squares = np.array([np.cumsum(np.r_[0, wave] ** 2)[size] for wave, size in zip(waves, sizes, strict=True)])
-        return cls(waves, sizes, squares, _signals(blocks, means, likelihood.anchor))
+        return cls(waves, sizes, squares, _signals(channels, means, likelihood.anchor))
 
     @property
     def excess(self) -> float:
@@ -83,15 +85,15 @@ def _beyond(squares: np.ndarray, sizes: np.ndarray, *, deviations: float) -> np.
     return (squares - sizes - deviations * np.sqrt(2 * sizes)).max(-1).clip(min=0)
 
 
-def _signals(blocks: Sequence[Block], means: Sequence[Tensor], level: Tensor) -> np.ndarray:
+def _signals(channels: Sequence[Channel], means: Sequence[Tensor], level: Tensor) -> np.ndarray:
     signals = []
-    for block, mean in zip(blocks, means, strict=True):
-        if block.series is None:
-            base = (mean * block.present).sum(-1, keepdim=True) / block.present.sum(-1, keepdim=True)
+    for channel, mean in zip(channels, means, strict=True):
+        if channel.series is None:
+            base = (mean * channel.present).sum(-1, keepdim=True) / channel.present.sum(-1, keepdim=True)
         else:
-            base = block.mean(level[block.firsts].repeat_interleave(block.firsts.step, dim=0))
-        weight = block.noise.score(block.y, mean.maximum(base)).weight
-        signals.append(block.noise.decorrelated(((mean - base) * weight)[..., None]).square().sum((-2, -1)))
+            base = channel.mean(level[channel.firsts].repeat_interleave(channel.firsts.step, dim=0))
+        weight = channel.noise.score(channel.y, mean.maximum(base)).weight
+        signals.append(channel.noise.decorrelated(((mean - base) * weight)[..., None]).square().sum((-2, -1)))
     return torch.cat(signals).cpu().numpy()
 
 

@@ -16,27 +16,27 @@ from upde.parameters.layout import Layout
 TOLERANCE = 1e-11
 """Tight enough that the solver's error is invisible in a likelihood of data at the noise floor."""
 
-STEPS_FROM_ANCHOR, STEPS_FROM_AFAR = 15, 30
+STEPS_FROM_NEARBY, STEPS_FROM_AFAR = 15, 30
 """Newton's method needs under ten steps where it converges from nearby."""
 
 RELAXATION_STEPS = 300
-"""Fixed-point steps that take an anchor to the neighbourhood of a stable state."""
+"""Fixed-point steps that take a reference to the neighbourhood of a stable state."""
 
 
 @dataclass(frozen=True)
 class SteadyStates:
-    """The steady states that continue the levels `anchor` (states, size).
+    """The steady states that continue the levels `reference` (states, size).
 
     Where one no longer exists, a stable state nearby stands in for it, or else one found from the uniform state.
     """
 
     layout: Layout
     states: slice
-    anchor: Tensor
+    reference: Tensor
 
     def _system(self, values: Tensor) -> Balance:
         """The equations of every pair of a member and a state, as one batch."""
-        tables, pairs = self.layout.tables(values, self.states), (len(values), len(self.anchor))
+        tables, pairs = self.layout.tables(values, self.states), (len(values), len(self.reference))
         shared = {name: table[0, 0] for name, table in tables.items()}
         varying = {
             name: table.expand(*pairs, *table.shape[2:]).flatten(0, 1)
@@ -47,17 +47,17 @@ class SteadyStates:
 
     @torch.no_grad()
     def _solve(self, system: Balance, members: int) -> tuple[Tensor, Tensor]:
-        """The roots (members × states, size), with the anchor in the place of a missing one, and which were found."""
-        anchor = self.anchor.repeat(members, 1)
-        residual = system.residual(anchor)
+        """The roots (members × states, size), with the reference for a missing one, and which were found."""
+        reference = self.reference.repeat(members, 1)
+        residual = system.residual(reference)
         scale = residual - Nuisances(system.model, shifted=False).without_scale(residual)
-        roots = _newton(system, anchor - scale, STEPS_FROM_ANCHOR)
+        roots = _newton(system, reference - scale, STEPS_FROM_NEARBY)
         z, found = roots.z, roots.converged
         for guess in (_relaxed, _uniform):
             if len(lost := (~found).nonzero()[:, 0]):
-                again = _newton(system.select(lost), guess(system.select(lost), anchor[lost]), STEPS_FROM_AFAR)
+                again = _newton(system.select(lost), guess(system.select(lost), reference[lost]), STEPS_FROM_AFAR)
                 z[lost], found[lost] = again.z, again.converged
-        return torch.where(found[:, None], z, anchor), found[:, None]
+        return torch.where(found[:, None], z, reference), found[:, None]
 
     def levels(self, values: Tensor) -> Tensor:
         system = self._system(values)
@@ -67,7 +67,7 @@ class SteadyStates:
         return torch.where(found, z, torch.nan).unflatten(0, (len(values), -1))
 
     def tangents(self, values: Tensor, directions: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        system, pairs = self._system(values), (len(values), len(self.anchor))
+        system, pairs = self._system(values), (len(values), len(self.reference))
         z, found = self._solve(system, len(values))
         fields, tables = system.shaped(z.unflatten(0, pairs)), self.layout.tables(values, self.states)
         changes = self.layout.changes(values, directions, self.states)
@@ -80,12 +80,12 @@ def _newton(system: Balance, guess: Tensor, steps: int) -> Roots:
     return newton_krylov(system, guess, tol=TOLERANCE, max_steps=steps, linear=solve_once)
 
 
-def _relaxed(system: Balance, anchor: Tensor) -> Tensor:
-    return relax(system, anchor, RELAXATION_STEPS)
+def _relaxed(system: Balance, reference: Tensor) -> Tensor:
+    return relax(system, reference, RELAXATION_STEPS)
 
 
-def _uniform(system: Balance, anchor: Tensor) -> Tensor:
-    return uniform_seed(system).expand_as(anchor)
+def _uniform(system: Balance, reference: Tensor) -> Tensor:
+    return uniform_seed(system).expand_as(reference)
 
 
 def _differentiable(system: Balance, z: Tensor) -> Tensor:

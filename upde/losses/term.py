@@ -1,4 +1,4 @@
-"""The interface of a data term, and the two ways to combine one: with a chart, and with other terms."""
+"""The interface of a data term, and the two ways to combine one: with a parametrisation, and with other terms."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from upde.parameters.parametrisations import Parametrisation
+from upde.parameters.parametrisations import JointParametrisation
 
 
 class Normal(NamedTuple):
@@ -97,18 +97,18 @@ class Composed:
     """A data term as a `Loss`, by the chain rule."""
 
     term: DataTerm
-    chart: Parametrisation
+    parametrisation: JointParametrisation
 
     def value(self, coordinates: Tensor) -> Tensor:
-        return self.term.value(self.chart.values(coordinates))
+        return self.term.value(self.parametrisation.values(coordinates))
 
     def gradient(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
-        values, pullback = self.chart.pullback(coordinates)
+        values, pullback = self.parametrisation.pullback(coordinates)
         loss, gradient = self.term.gradient(values)
         return loss, pullback(gradient)
 
     def normal(self, coordinates: Tensor) -> Normal:
-        return self.term.normal(*self.chart.jacobian(coordinates))
+        return self.term.normal(*self.parametrisation.jacobian(coordinates))
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The data as blocks of padded arrays, each with its observation operator and its noise model."""
+"""The data as channels of padded arrays, each with its observation operator and its noise model."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -20,13 +20,13 @@ from upde.measurement.operators import Operator, Sampling, points_per_bin
 from upde.measurement.rounding import plateau_weights, rounding_steps
 from upde.models import Model
 from upde.parameters.arrangement import Series, find_series
-from upde.parameters.instrument import Optics
+from upde.parameters.instrument import Instrument
 
 MAX_POINTS = 4096
 """Denser profiles are averaged down to this many points, four for each node of the finest grid."""
 
-BLOCK_POINTS, BLOCK_STATES = 16_384, 32
-"""A block holds at most so many points, and steady states, so its Jacobians take some tens of megabytes."""
+CHANNEL_POINTS, CHANNEL_STATES = 16_384, 32
+"""A channel holds at most so many points, and steady states, so its Jacobians take some tens of megabytes."""
 
 CLIPPED = 3
 """Values were cut off at zero if zeros are over so many times as common as negative ones, which are then outliers."""
@@ -41,7 +41,7 @@ class Linearized(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Block:
+class Channel:
     """Some steady states, or some time `series` with equal times, with the data `y` at `x`, padded to (profiles, n).
 
     `given_precision` is what was known of the noise beforehand: 1/σ², or 1, and 0 in the padding.
@@ -56,16 +56,16 @@ class Block:
     given_precision: Tensor
     sampling: Sampling
     noise: NoiseModel
-    optics: Optics = field(default_factory=dict)
+    instrument: Instrument = field(default_factory=dict)
 
     @property
     def operator(self) -> Operator:
         """From levels to the expected data."""
-        return imaged(self.sampling, self.optics)
+        return imaged(self.sampling, self.instrument)
 
-    def through(self, optics: Optics) -> "Block":
-        """The same data, as seen through other optics."""
-        return replace(self, optics=optics)
+    def through(self, instrument: Instrument) -> "Channel":
+        """The same data, as seen through other instrument."""
+        return replace(self, instrument=instrument)
 
     @property
     def firsts(self) -> slice:
@@ -90,7 +90,7 @@ class Block:
         """Which entries are not padding."""
         return self.given_precision > 0
 
-    def with_precision(self, precision: Tensor) -> "Block":
+    def with_precision(self, precision: Tensor) -> "Channel":
         """The same data at another noise level."""
         return replace(self, noise=self.noise.with_precision(precision))
 
@@ -105,11 +105,11 @@ class Block:
         """Each profile's −log likelihood, without the noise model's normaliser."""
         return self.noise.score(self.y, self.mean(level)).loss.sum(-1)
 
-    def linearized(self, level: Tensor, directions: Tensor, changes: Optics | None = None) -> Linearized:
+    def linearized(self, level: Tensor, directions: Tensor, changes: Instrument | None = None) -> Linearized:
         """Along k changes of the level: (..., rows, size, k) for a level of so many rows, or (size, k) for all alike.
 
         The residuals are (..., rows, m), and the Jacobian is (..., rows, m, k). Its last columns are those of any
-        `changes` (..., size, j) of the optics.
+        `changes` (..., size, j) of the instrument.
         """
         by_profile = self._by_profile(level)
         mean, derivative = self.operator.linearized(by_profile)
@@ -118,27 +118,27 @@ class Block:
             directions = directions.expand(1 if len(directions) == nodes else level.shape[-2], -1, -1)
         jacobian = derivative(directions.reshape(*directions.shape[:-3], -1, nodes, directions.shape[-1]), score.weight)
         if changes:
-            by_optics = [self.operator.sensitivity(by_profile, *change) for change in changes.items()]
-            jacobian = torch.cat([jacobian, *(columns * score.weight[..., None] for columns in by_optics)], dim=-1)
+            by_instrument = [self.operator.sensitivity(by_profile, *change) for change in changes.items()]
+            jacobian = torch.cat([jacobian, *(columns * score.weight[..., None] for columns in by_instrument)], dim=-1)
         jacobian = self.noise.decorrelated(jacobian)
         rows, count = (*level.shape[:-1], -1), jacobian.shape[-1]
         return Linearized(score.loss.sum(-1), score.residual.reshape(rows), jacobian.reshape(*rows, count))
 
 
-def refit_noise(blocks: Sequence[Block], means: Sequence[Tensor], used: Tensor, *, known: bool) -> list[Block]:
-    """The blocks with the noise that their residuals from these means show, unless its level is `known`.
+def refit_noise(channels: Sequence[Channel], means: Sequence[Tensor], used: Tensor, *, known: bool) -> list[Channel]:
+    """The channels with the noise that their residuals from these means show, unless its level is `known`.
 
     The fit has `used` so many degrees of freedom of each profile. That is infinite for a first snapshot.
     """
     fits = [
-        Residuals(block.noise, block.y, block.given_precision, mean, used[block.profiles])
-        for block, mean in zip(blocks, means, strict=True)
+        Residuals(channel.noise, channel.y, channel.given_precision, mean, used[channel.profiles])
+        for channel, mean in zip(channels, means, strict=True)
     ]
-    noises = blocks[0].noise.refit(fits, known=known)
-    return [replace(block, noise=noise) for block, noise in zip(blocks, noises, strict=True)]
+    noises = channels[0].noise.refit(fits, known=known)
+    return [replace(channel, noise=noise) for channel, noise in zip(channels, noises, strict=True)]
 
 
-def make_blocks(data: Observations, model: Model, link: Link) -> list[Block]:
+def make_channels(data: Observations, model: Model, link: Link) -> list[Channel]:
     """The data in their order. Raw samples become counts in bins at least as fine as the grid."""
     grid, species, order = model.grid, model.components, model.stencil_nodes
     widths, profiles = data.bin_widths, data.profiles
@@ -152,7 +152,7 @@ def make_blocks(data: Observations, model: Model, link: Link) -> list[Block]:
     ]
     steps = steps * [len(profile.x) == table.shape[1] for profile, table in zip(profiles, tables, strict=True)]
     costs = [max(table.shape[1] * math.prod(points_per_bin(grid, widths, order)), grid.size) for table in tables]
-    blocks = []
+    channels = []
     for states, series in _spans(data, np.reshape(costs, (-1, species)).max(1) * species, species):
         span = slice(states.start * species, states.stop * species)
         y, precision, censored, *coordinates = grid.tensor(_padded(tables[span]))
@@ -161,8 +161,8 @@ def make_blocks(data: Observations, model: Model, link: Link) -> list[Block]:
         sampling = Sampling.at(grid, link, x, widths, order)
         readings = Readings(y, precision, censored > 0, grid.tensor(steps[span]), not isinstance(link, LogLink))
         noise = noise_model_of(data).of_readings(readings)
-        blocks.append(Block(span, states, series, x, y, precision, sampling, noise))
-    return blocks
+        channels.append(Channel(span, states, series, x, y, precision, sampling, noise))
+    return channels
 
 
 def _were_clipped(profiles: Sequence[Profile]) -> bool:
@@ -172,7 +172,7 @@ def _were_clipped(profiles: Sequence[Profile]) -> bool:
 
 
 def _spans(data: Observations, costs: np.ndarray, species: int) -> Iterator[tuple[slice, range | None]]:
-    """Each block's states, and the indices of its series if it has any. `costs` are the states' numbers of points."""
+    """Each channel's states, and the indices of its series if it has any. `costs` are the states' numbers of points."""
     series = find_series(data, species)
     starts, first = {one.states.start: index for index, one in enumerate(series)}, 0
     while first < len(costs):
@@ -180,21 +180,21 @@ def _spans(data: Observations, costs: np.ndarray, species: int) -> Iterator[tupl
             together = _together(series, starts[first], costs)
             yield slice(first, first := series[together[-1]].states.stop), together
             continue
-        last = min([first + BLOCK_STATES, *(start for start in starts if start > first)])
+        last = min([first + CHANNEL_STATES, *(start for start in starts if start > first)])
         widest = np.maximum.accumulate(costs[first:last])
-        count = max(1, int((widest * np.arange(1, len(widest) + 1) <= BLOCK_POINTS).sum()))
+        count = max(1, int((widest * np.arange(1, len(widest) + 1) <= CHANNEL_POINTS).sum()))
         yield slice(first, first + count), None
         first += count
 
 
 def _together(series: Sequence[Series], first: int, costs: np.ndarray) -> range:
-    """The series from the `first` on that follow each other at the same times, as far as one block holds them."""
+    """The series from the `first` on that follow each other at the same times, as far as one channel holds them."""
     stop = first + 1
     for before, following in pairwise(series[first:]):
         states = costs[series[first].states.start : following.states.stop]
         if (following.times, following.states.start) != (before.times, before.states.stop) or states.max() * len(
             states
-        ) > BLOCK_POINTS:
+        ) > CHANNEL_POINTS:
             break
         stop += 1
     return range(first, stop)
@@ -206,7 +206,7 @@ def _padded(tables: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def entries(profile: Profile, *, may_average: bool) -> np.ndarray:
-    """The entry of a block's row that each of a profile's points goes into. Neighbours stay neighbours."""
+    """The entry of a channel's row that each of a profile's points goes into. Neighbours stay neighbours."""
     x, places = profile.points, np.arange(len(profile.x))
     if x.shape[1] > 1:
         return _morton_order(x).argsort()

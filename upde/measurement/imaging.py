@@ -7,13 +7,13 @@ from torch import Tensor
 from upde.grid import Grid
 from upde.measurement.links import IdentityLink
 from upde.measurement.operators import Derivative, Operator, Sampling
-from upde.parameters.instrument import Optics
+from upde.parameters.instrument import Instrument
 
 
-def imaged(sampling: Sampling, optics: Optics) -> Operator:
-    """The measurement through these optics."""
-    operator = Blurred(sampling, optics["blur"]) if "blur" in optics else sampling
-    return Offset(operator, optics["background"]) if "background" in optics else operator
+def imaged(sampling: Sampling, instrument: Instrument) -> Operator:
+    """The measurement through these instrument."""
+    operator = Blurred(sampling, instrument["blur"]) if "blur" in instrument else sampling
+    return Offset(operator, instrument["background"]) if "background" in instrument else operator
 
 
 def blurred(grid: Grid, amounts: Tensor, width: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from upde.analysis.solver import Balance
-from upde.measurement.channels import Block
+from upde.measurement.channels import Channel
 from upde.models import Model
 from upde.numerics.gauss_newton import Backtracking, NewtonDescent, NewtonStep, gauss_newton
 
@@ -73,9 +73,9 @@ class Nuisances:
         return (self._fields.by_species(self.moved(level, placement)) + placement.log_scale[..., None]).flatten(-2)
 
     @torch.no_grad()
-    def fit(self, block: Block, level: Tensor, anchor: Tensor) -> Placement:
-        """The placement of the levels (..., states, size) that fits the block best, from that of the `anchor`."""
-        first = self.matching(level, anchor)
+    def fit(self, channel: Channel, level: Tensor, reference: Tensor) -> Placement:
+        """The placement of the levels (..., states, size) that fits the channel best, from that of the `reference`."""
+        first = self.matching(level, reference)
         if not self.count:
             return first
         batch = level.shape[:-1]
@@ -83,7 +83,7 @@ class Nuisances:
 
         def solve(offsets: Tensor) -> NewtonStep:
             placed = self.placed(level, self._offset(first, offsets.view(*batch, -1)))
-            loss, residual, jacobian = block.linearized(placed, self.directions(placed))
+            loss, residual, jacobian = channel.linearized(placed, self.directions(placed))
             step = -regress(jacobian, residual[..., None])
             gain = (jacobian @ step).square().sum((-2, -1)) / 2
             by_state = loss.view(batch.numel(), -1).sum(-1)
@@ -93,8 +93,8 @@ class Nuisances:
         found = gauss_newton(descent, SEARCH, max_steps=STEPS, least_gain=LEAST_GAIN)
         return self._offset(first, found.x.view(*batch, -1))
 
-    def occam(self, block: Block, level: Tensor) -> Tensor:
-        """The logarithm of the factor by which the block's data shrink the prior's volume, at their fitted levels.
+    def occam(self, channel: Channel, level: Tensor) -> Tensor:
+        """The logarithm of the factor by which the channel's data shrink the prior's volume, at their fitted levels.
 
         A shift may be anywhere: its prior is the Gaussian with the density of a uniform one.
         """
@@ -102,16 +102,18 @@ class Nuisances:
             return level.new_zeros(())
         shifts = [count / math.sqrt(2 * math.pi) for count in self.model.grid.shape] * self.shifted
         widths = level.new_tensor([LOG_SCALE_SPREAD] * self._scales + shifts)
-        jacobian = block.linearized(level, self.directions(level)).jacobian * widths
+        jacobian = channel.linearized(level, self.directions(level)).jacobian * widths
         return (jacobian.mT @ jacobian + torch.diag(torch.ones_like(widths))).logdet().sum() / 2
 
-    def matching(self, level: Tensor, anchor: Tensor) -> Placement:
-        """The placement that gives the levels the totals and the places of the `anchor`."""
+    def matching(self, level: Tensor, reference: Tensor) -> Placement:
+        """The placement that gives the levels the totals and the places of the `reference`."""
         fields = self._fields
-        log_scale = fields.by_species(anchor).logsumexp(-1) - fields.by_species(level).logsumexp(-1)
+        log_scale = fields.by_species(reference).logsumexp(-1) - fields.by_species(level).logsumexp(-1)
         shift = level.new_zeros(*level.shape[:-1], self.model.grid.dims)
         if self.shifted:
-            shift = fields.torus.best_shift(fields.state(level), fields.state(anchor), jointly=bool(self.model.species))
+            shift = fields.torus.best_shift(
+                fields.state(level), fields.state(reference), jointly=bool(self.model.species)
+            )
         return Placement(log_scale if self._scales else torch.zeros_like(log_scale), shift)
 
     def _offset(self, placement: Placement, offsets: Tensor) -> Placement:

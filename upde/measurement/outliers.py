@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from upde.measurement.channels import Block
+from upde.measurement.channels import Channel
 
 FALSE_ALARMS = 0.01
 """The share of clean data sets in which noise alone reaches the limit."""
@@ -23,10 +23,10 @@ GROSS = 3.0
 """Before anything is fitted, a point must pass the limit so many times over, since the top of a peak stands out too."""
 
 
-def outlier_limit(blocks: Sequence[Block]) -> float:
-    """In standard deviations, among all points of these blocks. It is infinite if their noise has no outliers."""
-    points = sum(int(block.present.sum()) for block in blocks)
-    return blocks[0].noise.outlier_limit(FALSE_ALARMS / points)
+def outlier_limit(channels: Sequence[Channel]) -> float:
+    """In standard deviations, among all points of these channels. It is infinite if their noise has no outliers."""
+    points = sum(int(channel.present.sum()) for channel in channels)
+    return channels[0].noise.outlier_limit(FALSE_ALARMS / points)
 
 
 def _windows(values: Tensor, window: int) -> Tensor:
@@ -47,16 +47,16 @@ def _prominence(z: Tensor, present: Tensor, quantile: float) -> Tensor:
     return ((z - running_median(z, NARROW)).abs() / scatter).nan_to_num()
 
 
-def gross_outliers(block: Block, limit: float) -> Tensor:
+def gross_outliers(channel: Channel, limit: float) -> Tensor:
     """Those that the raw data show, at a first guess of the noise."""
     if math.isinf(limit):
-        return torch.zeros_like(block.present)
-    root = block.noise.precision.sqrt().amax(-1, keepdim=True)
-    return _prominence(block.y * root, block.present, 0.5) > GROSS * limit
+        return torch.zeros_like(channel.present)
+    root = channel.noise.precision.sqrt().amax(-1, keepdim=True)
+    return _prominence(channel.y * root, channel.present, 0.5) > GROSS * limit
 
 
-def outliers(whole: Block, kept: Block, mean: Tensor, variance: Tensor, limit: float) -> Tensor:
-    """The points of the `whole` block that a smooth fit to the `kept` ones cannot predict, unlike their neighbours.
+def outliers(whole: Channel, kept: Channel, mean: Tensor, variance: Tensor, limit: float) -> Tensor:
+    """The points of the `whole` channel that a smooth fit to the `kept` ones cannot predict, unlike their neighbours.
 
     The fit has this `mean`, with this `variance`.
     """
@@ -68,7 +68,7 @@ def outliers(whole: Block, kept: Block, mean: Tensor, variance: Tensor, limit: f
     return (left_out.abs() > limit) & (_prominence(z, whole.present, CALM) > limit)
 
 
-def _precision_everywhere(whole: Block, kept: Block) -> Tensor:
+def _precision_everywhere(whole: Channel, kept: Channel) -> Tensor:
     """A point that was left out has the noise of those around it."""
     ratio = kept.noise.precision / kept.given_precision
     around = running_median(ratio, WIDE)
@@ -76,8 +76,8 @@ def _precision_everywhere(whole: Block, kept: Block) -> Tensor:
     return whole.given_precision * torch.where(kept.present, ratio, around)
 
 
-def without(whole: Block, kept: Block, outlying: Tensor) -> Block:
-    """The `whole` block with these points as padding, under the noise of the points that were `kept` so far."""
+def without(whole: Channel, kept: Channel, outlying: Tensor) -> Channel:
+    """The `whole` channel with these points as padding, under the noise of the points that were `kept` so far."""
     if torch.equal(whole.present & ~outlying, kept.present):
         return kept
     noise = whole.noise.with_precision(_precision_everywhere(whole, kept)).omitting(outlying)  # Independent again.

@@ -20,7 +20,7 @@ MAX_TURN = 0.35
 FIRST_STEP, SHORTEST_STEP = 0.04, 1e-5
 
 
-class Family(Protocol):
+class ParametrisedEquations(Protocol):
     """Equations with one parameter, on points y (batch, n + 1)."""
 
     def residual(self, y: Tensor) -> Tensor:
@@ -37,7 +37,7 @@ class Family(Protocol):
 class Plane:
     """F = 0 on the hyperplanes through `anchor` with the unit normals `normal`."""
 
-    family: Family
+    family: ParametrisedEquations
     anchor: Tensor
     normal: Tensor
 
@@ -55,12 +55,12 @@ class Plane:
         return replace(self, anchor=self.anchor[members], normal=self.normal[members])
 
 
-def correct(family: Family, anchor: Tensor, normal: Tensor, max_steps: int = 8) -> Roots:
+def correct(family: ParametrisedEquations, anchor: Tensor, normal: Tensor, max_steps: int = 8) -> Roots:
     """Move each of `anchor` (batch, n + 1) onto a branch, at right angles to its `normal`."""
     return newton_krylov(Plane(family, anchor, normal), anchor, tol=1e-11, max_steps=max_steps, linear=solve_linear)
 
 
-def tangent(family: Family, y: Tensor, heading: Tensor) -> Tensor:
+def tangent(family: ParametrisedEquations, y: Tensor, heading: Tensor) -> Tensor:
     """The branch's unit tangent at the one point `y`, on the side of `heading`."""
     plane = Plane(family, y[None], heading[None])
     unit = pad(y.new_ones(1, 1), (len(y) - 1, 0))
@@ -68,7 +68,7 @@ def tangent(family: Family, y: Tensor, heading: Tensor) -> Tensor:
     return direction / direction.norm()
 
 
-def follow(family: Family, y: Tensor, heading: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+def follow(family: ParametrisedEquations, y: Tensor, heading: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield points and tangents along the branch through `y`, through folds. Ends if the step length collapses."""
     direction, length = tangent(family, y, heading), FIRST_STEP
     while length > SHORTEST_STEP:

@@ -58,7 +58,7 @@ class Pairs(NamedTuple):
     """For some `rows` of the points that were asked about: which of those is near which `other`, at what `distance`."""
 
     rows: slice
-    own: np.ndarray
+    subject: np.ndarray
     other: np.ndarray
     distance: np.ndarray
 

@@ -15,7 +15,7 @@ from upde.parameters.unknowns import Parametric
 from upde.terms.family import Parameter
 from upde.terms.fourier import Linear
 
-Optics = Mapping[str, Tensor]
+Instrument = Mapping[str, Tensor]
 """Any `background` (..., species) in the unit of the data's values, and any `blur` (..., 1) in that of x."""
 
 FAINT, EXPECTED = 0.02, 0.3
@@ -28,8 +28,10 @@ BLUR_SHARES, BLUR_SPREAD = (1 / 200, 1 / 50), 1.0
 """A blur is about the data's spacing, within these shares of the domain, to a factor of e."""
 
 
-class Optical(Parametric):
-    """An unknown that gives the `setting` of this name among the optics. Its values are its weights, and start at 0."""
+class InstrumentSetting(Parametric):
+    """An unknown that gives the `setting` of this name among the instrument. Its values are its weights, and start at
+    0.
+    """
 
     def __init__(self, setting: str, size: int, spread: float, grid: Grid) -> None:
         self.setting, self.name, self.size = setting, f"data.{setting}", size
@@ -48,7 +50,7 @@ class Optical(Parametric):
         """Its derivative by the values."""
 
 
-class Background(Optical):
+class Background(InstrumentSetting):
     """One for each species. It may be negative, as when too much was subtracted, but far less so than positive."""
 
     def __init__(self, model: Model, data: Observations) -> None:
@@ -73,7 +75,7 @@ class Background(Optical):
         return torch.where(units > 0, units.asinh(), units)
 
 
-class Blur(Optical):
+class Blur(InstrumentSetting):
     """A Gaussian's standard deviation, by its logarithm."""
 
     def __init__(self, model: Model, data: Observations) -> None:
@@ -88,17 +90,17 @@ class Blur(Optical):
         return self.measure(values)
 
 
-def known_optics(model: Model, data: Observations) -> dict[str, Tensor]:
+def known_instrument(model: Model, data: Observations) -> dict[str, Tensor]:
     """What the data state."""
     stated = {"background": (data.background, model.components), "blur": (data.blur, 1)}
     numbers = {name: [value] * size for name, (value, size) in stated.items() if value and not isinstance(value, str)}
     return {name: model.grid.tensor(number) for name, number in numbers.items()}
 
 
-def optical_unknowns(model: Model, data: Observations, *, exact: bool) -> list[Optical]:
+def instrument_unknowns(model: Model, data: Observations, *, exact: bool) -> list[InstrumentSetting]:
     """What the data ask to learn. Unasked, measured densities may have a background, unless they are `exact`."""
     measured = data.kind == "density" and model.nonnegative and not exact and data.initial != "first"
-    unknowns: list[Optical] = []
+    unknowns: list[InstrumentSetting] = []
     if data.background == "learn" or (data.background == "auto" and measured):
         unknowns.append(Background(model, data))
     if data.blur == "learn":

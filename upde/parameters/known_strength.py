@@ -23,7 +23,7 @@ from torch.nn.functional import one_hot, pad
 
 from upde.grid import Grid
 from upde.numerics.ceilings import Ceiling
-from upde.parameters.parametrisations import Chart
+from upde.parameters.parametrisations import Parametrisation
 from upde.parameters.unknowns import Family, LearnedFunction
 from upde.terms import Kernel
 from upde.terms.approximator import Batched, Pullback
@@ -99,7 +99,7 @@ class KnownStrength:
         self._normalised = Normalised(self._samples, self._to_heights)
         self.by_weights = kernel.of_copies(kernel.term.at_nodes(kernel.grid, self._normalised))
 
-    def _heights(self, samples: Batched) -> Chart:
+    def _heights(self, samples: Batched) -> Parametrisation:
         """The map from the weights to the heights of all copies, side by side."""
         return self.kernel.of_copies(Mapped(samples, lambda values: values @ self._to_heights))
 

@@ -19,10 +19,10 @@ from upde.parameters.conditions import Conditions
 from upde.parameters.effects import Effect
 from upde.parameters.fluctuations import Fluctuations
 from upde.parameters.initial import FirstStates
-from upde.parameters.instrument import Optical, known_optics
+from upde.parameters.instrument import InstrumentSetting, known_instrument
 from upde.parameters.known_strength import KnownStrength, padded
 from upde.parameters.landscapes import known_potentials
-from upde.parameters.parametrisations import Parametrisation
+from upde.parameters.parametrisations import JointParametrisation
 from upde.parameters.unknowns import (
     Family,
     FreeFunction,
@@ -49,7 +49,7 @@ class Layout:
     """What a fit of `model` to `data` has to find.
 
     Its `unknowns` are the learned `terms` in the model's order, then the `effects` that alter their tables, and the
-    `optical` ones and any `fluctuations`, which no state feels.
+    `settings` ones and any `fluctuations`, which no state feels.
 
     A *state* is one profile of each species. State i feels each kernel's strength times `masses[i]` over their mean.
     The `first` state of each series is a nuisance, which a likelihood finds for itself.
@@ -61,7 +61,7 @@ class Layout:
         data: Observations,
         masses: np.ndarray | None = None,
         effects: Sequence[Effect] = (),
-        optical: Sequence[Optical] = (),
+        settings: Sequence[InstrumentSetting] = (),
         fluctuations: Sequence[Fluctuations] = (),
     ) -> None:
         self.model, self._data, self._masses = model, data, masses
@@ -82,18 +82,21 @@ class Layout:
         }
         """The learned kernels whose strength is known."""
         self.first = FirstStates(model, data)
-        self.effects, self.optical = effects, optical
-        self.unknowns: list[Unknown] = [*self.terms, *effects, *optical, *fluctuations]
+        self.effects, self.settings = effects, settings
+        self.unknowns: list[Unknown] = [*self.terms, *effects, *settings, *fluctuations]
         self.sizes = [unknown.size for unknown in self.unknowns]
-        self._known_optics = known_optics(model, data)
+        self._known_instrument = known_instrument(model, data)
         functions = {n: t for n, t in model.terms.items() if isinstance(t, Function) and not t.learned}
         self._known = {name: term.tabulate(model.grid).detach()[None, None] for name, term in functions.items()}
 
     def allowing(
-        self, effects: Sequence[Effect], optical: Sequence[Optical], fluctuations: Sequence[Fluctuations] = ()
+        self,
+        effects: Sequence[Effect],
+        settings: Sequence[InstrumentSetting],
+        fluctuations: Sequence[Fluctuations] = (),
     ) -> "Layout":
         """The same terms, with these further unknowns."""
-        return Layout(self.model, self._data, self._masses, effects, optical, fluctuations)
+        return Layout(self.model, self._data, self._masses, effects, settings, fluctuations)
 
     def released(self) -> "Layout":
         """The same unknowns, with the size of every kernel free."""
@@ -199,34 +202,34 @@ class Layout:
         """The learned functions of a given form."""
         return [term for term in self.terms if isinstance(term, Family)]
 
-    # Charts
+    # Parametrisations
 
     @cached_property
-    def by_free_weights(self) -> Parametrisation:
+    def by_free_weights(self) -> JointParametrisation:
         """The values as a function of the weights, where each kernel has the size that its module gives it."""
         counts = [unknown.weight_count for unknown in self.unknowns]
-        return Parametrisation([unknown.by_weights for unknown in self.unknowns], counts, self.sizes)
+        return JointParametrisation([unknown.by_weights for unknown in self.unknowns], counts, self.sizes)
 
     @property
-    def by_weights(self) -> Parametrisation:
+    def by_weights(self) -> JointParametrisation:
         """The values as a function of the weights, where each `held` kernel is normalised to its known strength."""
-        charts = [self.held.get(unknown.name, unknown).by_weights for unknown in self.unknowns]
-        return Parametrisation(charts, self.by_free_weights.counts, self.sizes)
+        parametrisations = [self.held.get(unknown.name, unknown).by_weights for unknown in self.unknowns]
+        return JointParametrisation(parametrisations, self.by_free_weights.counts, self.sizes)
 
     @cached_property
-    def by_coefficients(self) -> Parametrisation:
+    def by_coefficients(self) -> JointParametrisation:
         """The values as a function of the coefficients."""
         return self._by_coefficients(self.unknowns)
 
-    def unrestricted(self) -> Parametrisation:
+    def unrestricted(self) -> JointParametrisation:
         """Like `by_coefficients`, with every family set free to take any form."""
         return self._by_coefficients(
             [unknown.freed() if isinstance(unknown, Family) else unknown for unknown in self.unknowns]
         )
 
-    def _by_coefficients(self, unknowns: Sequence[Unknown]) -> Parametrisation:
+    def _by_coefficients(self, unknowns: Sequence[Unknown]) -> JointParametrisation:
         counts = [unknown.coefficient_count for unknown in unknowns]
-        return Parametrisation([unknown.by_coefficients for unknown in unknowns], counts, self.sizes)
+        return JointParametrisation([unknown.by_coefficients for unknown in unknowns], counts, self.sizes)
 
     def coefficients(self, weights: Tensor) -> Tensor:
         """The coefficients (batch, k) that describe what these weights do."""
@@ -252,12 +255,15 @@ class Layout:
         return self._ceilings(KnownStrength.ceilings_of_coefficients, self.by_coefficients, coefficients)
 
     def _ceilings(
-        self, of_kernel: Callable[[KnownStrength, Tensor], list[Ceiling]], chart: Parametrisation, points: Tensor
+        self,
+        of_kernel: Callable[[KnownStrength, Tensor], list[Ceiling]],
+        parametrisation: JointParametrisation,
+        points: Tensor,
     ) -> list[Ceiling]:
         ceilings = []
         for strength in self.held.values():
             place = self.terms.index(strength.kernel)
-            ceilings += padded(of_kernel(strength, chart.split(points)[place]), chart.counts, place)
+            ceilings += padded(of_kernel(strength, parametrisation.split(points)[place]), parametrisation.counts, place)
         return ceilings
 
     def draw(self, seed: int, start: int) -> Tensor:
@@ -269,7 +275,7 @@ class Layout:
         """The weights that the model holds now. What it has no place for is at its prior's centre."""
         shares = []
         for unknown in self.unknowns:
-            if isinstance(unknown, PositiveScalar | Effect | Optical | Fluctuations):
+            if isinstance(unknown, PositiveScalar | Effect | InstrumentSetting | Fluctuations):
                 shares.append(unknown.centre)
             elif isinstance(unknown, LearnedFunction):
                 shares.append(unknown.alike(weights_of(unknown.term)))
@@ -294,7 +300,7 @@ class Layout:
             tables[effect.target] = effect.altered(tables[effect.target], shares[effect.name], states)
         return tables
 
-    def felt(self, directions: Sequence[Tensor]) -> Sequence[Tensor]:
+    def of_tables(self, directions: Sequence[Tensor]) -> Sequence[Tensor]:
         """Of all unknowns' directions, those that change a table."""
         return directions[: len(self.terms) + len(self.effects)]
 
@@ -311,14 +317,19 @@ class Layout:
             changes.append({effect.target: effect.table_changes(tables[effect.target], along, states)})
         return changes
 
-    def optics(self, values: Tensor) -> dict[str, Tensor]:
+    def instrument(self, values: Tensor) -> dict[str, Tensor]:
         """The instrument's settings for values (..., n): those that the data state, and those that are learned."""
         shares = self.split(values)
-        return self._known_optics | {unknown.setting: unknown.measure(shares[unknown.name]) for unknown in self.optical}
+        return self._known_instrument | {
+            unknown.setting: unknown.measure(shares[unknown.name]) for unknown in self.settings
+        }
 
-    def optics_changes(self, values: Tensor, directions: Sequence[Tensor]) -> dict[str, Tensor]:
+    def instrument_changes(self, values: Tensor, directions: Sequence[Tensor]) -> dict[str, Tensor]:
         """How each learned setting changes along its own among all `directions`, as (batch, size, p)."""
-        shares, pairs = self.split(values), zip(self.optical, directions[len(self.felt(directions)) :], strict=False)
+        shares, pairs = (
+            self.split(values),
+            zip(self.settings, directions[len(self.of_tables(directions)) :], strict=False),
+        )
         return {unknown.setting: unknown.slope(shares[unknown.name])[..., None] * along.mT for unknown, along in pairs}
 
 

@@ -1,4 +1,4 @@
-"""Charts: maps from the coordinates that an optimiser moves to the values that a data term sees."""
+"""Parametrisations: maps from the coordinates that an optimiser moves to the values that a data term sees."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from torch import Tensor
 from upde.terms.approximator import Pullback
 
 
-class Chart(Protocol):
+class Parametrisation(Protocol):
     """One unknown's values (batch, n) as a function of its coordinates (batch, p). A batched module is one."""
 
     def values(self, coordinates: Tensor, /) -> Tensor:
@@ -25,36 +25,38 @@ class Chart(Protocol):
 
 @dataclass(frozen=True)
 class Shifted:
-    """Another chart, with its coordinates counted from `origin`."""
+    """Another parametrisation, with its coordinates counted from `origin`."""
 
-    chart: Chart
+    parametrisation: Parametrisation
     origin: Tensor
 
     def values(self, coordinates: Tensor) -> Tensor:
-        return self.chart.values(self.origin + coordinates)
+        return self.parametrisation.values(self.origin + coordinates)
 
     def jacobian(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
-        return self.chart.jacobian(self.origin + coordinates)
+        return self.parametrisation.jacobian(self.origin + coordinates)
 
     def pullback(self, coordinates: Tensor) -> tuple[Tensor, Pullback]:
-        return self.chart.pullback(self.origin + coordinates)
+        return self.parametrisation.pullback(self.origin + coordinates)
 
 
 @dataclass(frozen=True)
 class Copies:
-    """Copies of a chart, with their values side by side. Copy i has the coordinates `places[i]`, some maybe shared."""
+    """Copies of a parametrisation, with their values side by side. Copy i has the coordinates `places[i]`, some maybe
+    shared.
+    """
 
-    chart: Chart
+    parametrisation: Parametrisation
     places: Tensor
 
     def _of_copies(self, coordinates: Tensor) -> Tensor:
         return coordinates[:, self.places].flatten(0, 1)
 
     def values(self, coordinates: Tensor) -> Tensor:
-        return self.chart.values(self._of_copies(coordinates)).reshape(len(coordinates), -1)
+        return self.parametrisation.values(self._of_copies(coordinates)).reshape(len(coordinates), -1)
 
     def jacobian(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
-        values, by_copy = self.chart.jacobian(self._of_copies(coordinates))
+        values, by_copy = self.parametrisation.jacobian(self._of_copies(coordinates))
         by_copy = by_copy.unflatten(0, (len(coordinates), -1))
         jacobian = values.new_zeros(*coordinates.shape, len(self.places), values.shape[-1])
         for copy, places in enumerate(self.places):
@@ -62,7 +64,7 @@ class Copies:
         return values.reshape(len(coordinates), -1), jacobian.flatten(2)
 
     def pullback(self, coordinates: Tensor) -> tuple[Tensor, Pullback]:
-        values, back = self.chart.pullback(self._of_copies(coordinates))
+        values, back = self.parametrisation.pullback(self._of_copies(coordinates))
 
         def apply(gradient: Tensor) -> Tensor:
             by_copy = back(gradient.reshape(values.shape)).reshape(len(coordinates), -1)
@@ -72,10 +74,10 @@ class Copies:
 
 
 @dataclass(frozen=True)
-class Parametrisation:
-    """All unknowns' charts side by side. Chart i has `counts[i]` coordinates and `sizes[i]` values."""
+class JointParametrisation:
+    """All unknowns' parametrisations side by side. The ith has `counts[i]` coordinates and `sizes[i]` values."""
 
-    charts: Sequence[Chart]
+    parametrisations: Sequence[Parametrisation]
     counts: Sequence[int]
     sizes: Sequence[int]
 
@@ -86,27 +88,33 @@ class Parametrisation:
         """Each unknown's coordinates."""
         return coordinates.split(list(self.counts), dim=-1)
 
-    def _pairs(self, coordinates: Tensor) -> Iterator[tuple[Chart, Tensor]]:
-        return zip(self.charts, self.split(coordinates), strict=True)
+    def _pairs(self, coordinates: Tensor) -> Iterator[tuple[Parametrisation, Tensor]]:
+        return zip(self.parametrisations, self.split(coordinates), strict=True)
 
-    def around(self, origin: Tensor) -> "Parametrisation":
+    def around(self, origin: Tensor) -> "JointParametrisation":
         """The same, with the coordinates counted from `origin`."""
-        return Parametrisation([Shifted(chart, share) for chart, share in self._pairs(origin)], self.counts, self.sizes)
+        return JointParametrisation(
+            [Shifted(parametrisation, share) for parametrisation, share in self._pairs(origin)], self.counts, self.sizes
+        )
 
     def values(self, coordinates: Tensor) -> Tensor:
         """The values (batch, n)."""
-        return torch.cat([chart.values(share) for chart, share in self._pairs(coordinates)], dim=1)
+        return torch.cat([parametrisation.values(share) for parametrisation, share in self._pairs(coordinates)], dim=1)
 
     def jacobian(self, coordinates: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The values, and each unknown's *directions*: the derivatives (batch, p, n) of its values."""
-        values, directions = zip(*(chart.jacobian(share) for chart, share in self._pairs(coordinates)), strict=True)
+        values, directions = zip(
+            *(parametrisation.jacobian(share) for parametrisation, share in self._pairs(coordinates)), strict=True
+        )
         return torch.cat(values, dim=1), list(directions)
 
     def pullback(self, coordinates: Tensor) -> tuple[Tensor, Pullback]:
         """The values, and the map from a gradient by the values to one by the coordinates."""
-        if len(self.charts) == 1:  # Adam calls this a million times.
-            return self.charts[0].pullback(coordinates)
-        values, pullbacks = zip(*(chart.pullback(share) for chart, share in self._pairs(coordinates)), strict=True)
+        if len(self.parametrisations) == 1:  # Adam calls this a million times.
+            return self.parametrisations[0].pullback(coordinates)
+        values, pullbacks = zip(
+            *(parametrisation.pullback(share) for parametrisation, share in self._pairs(coordinates)), strict=True
+        )
 
         def apply(gradient: Tensor) -> Tensor:
             shares = gradient.split(list(self.sizes), dim=1)

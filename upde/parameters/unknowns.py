@@ -1,4 +1,4 @@
-"""The kinds of unknown. Each has *values*, which data terms see, and two charts of them.
+"""The kinds of unknown. Each has *values*, which data terms see, and two parametrisations of them.
 
 *Weights* are what a start trains: a module's own numbers. *Coefficients* are where priors and posteriors live, with
 the prior's mean at zero: a free function's expansion in a fixed basis, and any other unknown's weights less a centre.
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from upde.grid import Grid
 from upde.grid.modes import PLANE_MODES, fourier_modes
-from upde.parameters.parametrisations import Chart, Copies, Shifted
+from upde.parameters.parametrisations import Copies, Parametrisation, Shifted
 from upde.terms import Function
 from upde.terms.family import LOG_SIZE_SPREAD, Parameter, Size, parameters_of
 from upde.terms.fourier import Linear
@@ -28,14 +28,16 @@ SCALAR_STRIDE = 0.7
 
 
 class Unknown(ABC):
-    """Something that a fit finds. Its `size` values follow from `weight_count` weights by the chart `by_weights`."""
+    """Something that a fit finds. Its `size` values follow from `weight_count` weights by the parametrisation
+    `by_weights`.
+    """
 
     name: str
     size: int
     weight_count: int
     coefficient_count: int
-    by_weights: Chart
-    by_coefficients: Chart
+    by_weights: Parametrisation
+    by_coefficients: Parametrisation
 
     @abstractmethod
     def draw(self, generator: torch.Generator) -> Tensor:
@@ -74,9 +76,9 @@ class LearnedFunction(LearnedTerm):
         self.by_weights = self.of_copies(self._module)
         self.size, self.weight_count = self.copies * len(term.nodes(grid)), int(self.places.max()) + 1
 
-    def of_copies(self, chart: Chart) -> Chart:
-        """A chart of the module's weights, as one of all copies' weights."""
-        return chart if self.copies == 1 else Copies(chart, self.places)
+    def of_copies(self, parametrisation: Parametrisation) -> Parametrisation:
+        """A parametrisation of the module's weights, as one of all copies' weights."""
+        return parametrisation if self.copies == 1 else Copies(parametrisation, self.places)
 
     def by_copy(self, values: Tensor) -> Tensor:
         """Values (..., n) as (..., copies, nodes)."""
@@ -103,16 +105,18 @@ class LearnedFunction(LearnedTerm):
         """All copies start alike."""
         return self.alike(self._module.draw(generator))
 
-    def felt(self, values: Tensor, states: slice) -> Tensor:
+    def for_states(self, values: Tensor, states: slice) -> Tensor:
         """The values (..., states or 1, nodes) of the copies that these states feel."""
         by_copy = self.by_copy(values)
         return by_copy if self.copies == 1 else by_copy[..., self.groups[states], :]
 
     def table(self, values: Tensor, states: slice) -> Tensor:
-        return self.term.assemble(self.grid, self.felt(values, states))
+        return self.term.assemble(self.grid, self.for_states(values, states))
 
     def table_changes(self, values: Tensor, directions: Tensor, states: slice) -> Tensor:
-        return self.term.assemble_changes(self.grid, self.felt(values, states), self.felt(directions, states))
+        return self.term.assemble_changes(
+            self.grid, self.for_states(values, states), self.for_states(directions, states)
+        )
 
 
 def _places(varying: Sequence[bool], copies: int) -> Tensor:
@@ -192,14 +196,14 @@ class PositiveScalar(LearnedTerm, Parametric):
     def _level_changes(self, levels: Tensor, directions: Tensor) -> Tensor:
         return levels * directions
 
-    def _felt(self, levels: Tensor, states: slice) -> Tensor:
+    def _for_states(self, levels: Tensor, states: slice) -> Tensor:
         return self.factors[states] * levels[..., self.groups[states]]
 
     def table(self, values: Tensor, states: slice) -> Tensor:
-        return self._felt(self.levels(values), states)
+        return self._for_states(self.levels(values), states)
 
     def table_changes(self, values: Tensor, directions: Tensor, states: slice) -> Tensor:
-        return self._felt(self._level_changes(self.levels(values), directions), states)
+        return self._for_states(self._level_changes(self.levels(values), directions), states)
 
 
 class Ratios(PositiveScalar):

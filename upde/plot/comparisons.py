@@ -79,7 +79,7 @@ def _line(futures: Futures, name: str, states: list[int]) -> tuple[np.ndarray, T
 
 
 @styled
-def felt(fit: Fit, name: str, *, ax: Axes | None = None) -> Figure:
+def effective_kernels(fit: Fit, name: str, *, ax: Axes | None = None) -> Figure:
     """One function under each condition, with 95% bands. On a plane, it is a cut through the middle."""
     (figure, ax), estimate, futures = canvas(ax), fit.functions[name], Futures(fit)
     for place, (condition, states) in enumerate(_shown(fit)):
@@ -139,7 +139,9 @@ def condition_panels(fit: Fit) -> dict[str, Callable[..., Figure]]:
         found["profiles"] = partial(outcomes, fit)
     for name in fit.functions if fit.scenarios else ():
         if {name, fit.model.amplitudes.get(name)} & set(fit.varying):
-            found[name] = partial(pair_potential, fit) if fit.pair and name == "W" else partial(felt, fit, name)
+            found[name] = (
+                partial(pair_potential, fit) if fit.pair and name == "W" else partial(effective_kernels, fit, name)
+            )
     return found | ({"ratios": partial(contrasts, fit)} if fit.contrasts else {})
 
 

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from upde.assessment.answers import NONE_DETECTED, Experiment
+from upde.assessment.answers import NONE_DETECTED, Suggestion
 from upde.assessment.outlook.design import Candidate, doses, next_measurements
 from upde.assessment.outlook.forecasts import Forecast, forecast
 from upde.assessment.result import Fit
@@ -29,7 +29,7 @@ class Analysis:
     early: bool = False
 
     @property
-    def advice(self) -> list[Experiment]:
+    def advice(self) -> list[Suggestion]:
         """The best experiments that someone can do. All assume that the model is about right."""
         offered = () if self.fit.rejected else (*self.fit.experiments, *doses(self.fit, self.candidates))
         return sorted(

@@ -10,7 +10,7 @@ from upde.inference.ensemble.plan import Plan
 from upde.runs.records import read_record, write_record
 
 
-class Checkpoints:
+class FinishedChunks:
     """The finished chunks of one ensemble, a file each."""
 
     def __init__(self, folder: Path, plan: Plan) -> None:
@@ -39,7 +39,7 @@ class Checkpoints:
 
 
 class Stages:
-    """The `Shelf` of a run's journal: a file for each stage, and a folder for the parts of an unfinished one."""
+    """A run's `StageStore`: a file for each stage, and a folder for the parts of an unfinished one."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder / "stages-3"

@@ -17,7 +17,7 @@ from upde.inference.ensemble.chunks import Chunk, Trainer, run_chunk
 from upde.inference.ensemble.plan import Plan
 from upde.inference.ensemble.recorder import Progress
 from upde.processes import exit_with
-from upde.runs.checkpoints import Checkpoints
+from upde.runs.checkpoints import FinishedChunks
 
 ATTEMPTS = 3
 POLL_SECONDS = {"local": 0.3, "slurm": 5.0}
@@ -33,7 +33,7 @@ class _Task:
     """Runs those of its chunks that have no checkpoint, so it can be pre-empted and queued again at any time."""
 
     trainer: Trainer
-    checkpoints: Checkpoints
+    chunk_store: FinishedChunks
     indices: Sequence[int]
     parent: int | None
 
@@ -41,8 +41,8 @@ class _Task:
         if self.parent is not None:
             exit_with(self.parent)
         for index in self.indices:
-            if self.checkpoints.read(index) is None:
-                self.checkpoints.keep(run_chunk(self.trainer, self.checkpoints.plan, index))
+            if self.chunk_store.read(index) is None:
+                self.chunk_store.keep(run_chunk(self.trainer, self.chunk_store.plan, index))
 
     def checkpoint(self) -> Any:
         """What submitit queues again after a pre-emption or a timeout."""
@@ -76,10 +76,10 @@ class Cluster:
         if self.name == "slurm" and not all(map(shutil.which, ("sbatch", "srun", "squeue"))):
             raise InputError("cluster=slurm needs Slurm's sbatch, srun and squeue, which are not on the PATH.")
 
-    def _executor(self, checkpoints: Checkpoints) -> Any:
+    def _executor(self, chunk_store: FinishedChunks) -> Any:
         import submitit
 
-        folder = _without_percent(checkpoints.folder.with_name("cluster"))
+        folder = _without_percent(chunk_store.folder.with_name("cluster"))
         if self.name == "local":
             local = submitit.LocalExecutor(folder)
             local.update_parameters(timeout_min=self.minutes, gpus_per_node=int(self.device.startswith("cuda")))
@@ -110,12 +110,12 @@ class Cluster:
         raise WorkerError(f"squeue failed {FAILED_POLLS} times, so the jobs were cancelled: {queue.stderr.strip()}")
 
     def run(
-        self, checkpoints: Checkpoints, trainer: Trainer, plan: Plan, indices: Sequence[int], progress: Progress
+        self, chunk_store: FinishedChunks, trainer: Trainer, plan: Plan, indices: Sequence[int], progress: Progress
     ) -> Iterator[Chunk]:
         """Yield the chunks as they appear. What a lost job leaves undone is submitted again."""
         from submitit.core.utils import FailedJobError
 
-        executor, missing = self._executor(checkpoints), list(indices)
+        executor, missing = self._executor(chunk_store), list(indices)
         parent = os.getpid() if self.name == "local" else None
         for _ in range(ATTEMPTS):
             if not missing:
@@ -124,15 +124,15 @@ class Cluster:
             try:
                 with _outside_any_job(), executor.batch():
                     jobs = [
-                        executor.submit(_Task(trainer, checkpoints, missing[i::count], parent)) for i in range(count)
+                        executor.submit(_Task(trainer, chunk_store, missing[i::count], parent)) for i in range(count)
                     ]
             except FailedJobError as error:
                 raise WorkerError(f"The cluster refused the jobs: {str(error).strip()}") from None
             try:
                 while missing:
                     over = not (jobs := self._running(jobs))
-                    for index in [index for index in missing if checkpoints.path(index).exists()]:
-                        if (chunk := checkpoints.read(index)) is not None:
+                    for index in [index for index in missing if chunk_store.path(index).exists()]:
+                        if (chunk := chunk_store.read(index)) is not None:
                             missing.remove(index)
                             yield chunk
                     if over:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from upde.assessment.answers import Contrast, Experiment, Interaction, Scenarios
+from upde.assessment.answers import Contrast, Interaction, Scenarios, Suggestion
 from upde.assessment.estimates import Ensemble, Estimate, Fitted, FitTest, Flaw, Modes, Number, Pair, PairCorrelation
 from upde.assessment.result import Fit
 from upde.data import Observations, Profile
@@ -61,7 +61,9 @@ RECORDS = {
         "covered unit argument up_to_a_constant",
     ),
     "FitTest": Record.of(FitTest, "p_value rejected reason rough"),
-    "Fitted": Record.of(Fitted, "states totals unstable noise observed blur optics effects", blur="uncertainty"),
+    "Fitted": Record.of(
+        Fitted, "states totals unstable noise observed blur optics effects", blur="uncertainty", optics="instrument"
+    ),
     "Flaw": Record.of(Flaw, "size interval description"),
     "Modes": Record.of(Modes, "amplitude uncertainty determined"),
     "Number": Record.of(Number, "value learned interval per_profile per_condition unit meaning"),
@@ -72,7 +74,7 @@ RECORDS = {
         "kind depth depth_interval reach reach_interval instability instability_interval caveat per_condition",
     ),
     "Contrast": Record.of(Contrast, "name condition reference ratio interval changed"),
-    "Experiment": Record.of(Experiment, "description narrowing"),
+    "Experiment": Record.of(Suggestion, "description narrowing"),
     "Scenarios": Record.of(Scenarios, "tables first last totals"),
     "Chunk": Record.of(
         Chunk, "index weights loss status steps trace_weights trace_loss cpu_seconds method anchors held"

@@ -66,8 +66,8 @@ def known_range(kernel: Kernel, grid: Grid) -> float:
     """The distance beyond which a known kernel is as good as constant. It is 0 for a constant one."""
     distances, values = _by_distance(kernel, grid)
     departure = np.abs(values - values[-1])
-    felt = np.flatnonzero(departure > NEGLIGIBLE * departure.max())
-    return float(distances[felt[-1] + 1]) if len(felt) else 0.0
+    within = np.flatnonzero(departure > NEGLIGIBLE * departure.max())
+    return float(distances[within[-1] + 1]) if len(within) else 0.0
 
 
 def _by_distance(kernel: Kernel, grid: Grid) -> tuple[np.ndarray, np.ndarray]:

@@ -180,7 +180,7 @@ class Reporter:
             return term.by_distance(term.evaluate(self.grid))[None, None]
         return term.by_distance(function.by_copy(self.layout.split(sample.values)[name]))
 
-    def felt(self, name: str, sample: Sample, place: int | None) -> Tensor:
+    def effective_kernel(self, name: str, sample: Sample, place: int | None) -> Tensor:
         """A kernel's `resolved` curves (batch, points) times its strength, under one condition.
 
         Under None, it is the first copy at the conditions' mean strength.

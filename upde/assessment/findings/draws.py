@@ -45,9 +45,9 @@ def draw(reporter: Reporter, posterior: Posterior, term: DataTerm, estimate: Sam
 def _around(reporter: Reporter, valleys: Mapping[str, Valley], mode: Mode, drawn: Tensor, estimate: Sample) -> Sample:
     """The draws of one mode, from their coefficients."""
     layout, values, curves, weights = reporter.layout, [], {}, {}
-    chart, shares = layout.by_coefficients, _shares(layout, mode, drawn)
+    parametrisation, shares = layout.by_coefficients, _shares(layout, mode, drawn)
     for unknown, centre, unknown_draws in zip(
-        layout.unknowns, chart.split(mode.coefficients), chart.split(drawn), strict=True
+        layout.unknowns, parametrisation.split(mode.coefficients), parametrisation.split(drawn), strict=True
     ):
         if isinstance(unknown, LearnedFunction):
             strength = shares.get(layout.model.amplitudes.get(unknown.name, ""))

@@ -111,7 +111,7 @@ def _of_kernel(reporter: Reporter, name: str, estimate: Sample, draws: Sample, l
 
     def under(place: int | None, otherwise: str = NONE_DETECTED) -> Interaction:
         estimated, drawn = (
-            Departure.of(reporter, name, reporter.felt(name, sample, place)) for sample in (estimate, draws)
+            Departure.of(reporter, name, reporter.effective_kernel(name, sample, place)) for sample in (estimate, draws)
         )
         if limits.hide_kernel:  # Only the prior would set a limit.
             return Interaction(NONE_DETECTED, float(estimated.depth), (0.0, math.inf), None, None)

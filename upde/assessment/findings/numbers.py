@@ -33,12 +33,12 @@ def estimate_numbers(
         for place, level in enumerate(() if levels is None else levels):
             low, high = (None, None) if draws is None else rule(level, draws.levels[name][:, place])
             per_condition[layout.conditions.names[place]] = (float(level), low, high)
-        felt = float(value) if levels is None else levels.cpu().numpy()[layout.conditions.groups]
+        by_state = float(value) if levels is None else levels.cpu().numpy()[layout.conditions.groups]
         return Number(
             value=float(value),
             learned=learned,
             interval=rule(value, draws.numbers[name]) if learned and draws is not None else None,
-            per_profile=factors * felt if learned or name in layout.carried else factors,
+            per_profile=factors * by_state if learned or name in layout.carried else factors,
             per_condition=per_condition,
             unit=unit_of(data, quantity.length, quantity.time),
             meaning=quantity.meaning,

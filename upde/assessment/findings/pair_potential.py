@@ -20,7 +20,7 @@ def pair_potential(reporter: Reporter, prepared: Prepared, estimate: Sample, dra
     closest = max(closest, min((motion.blur for motion in prepared.motions), default=0))
 
     def under(place: int | None) -> Pair:
-        potential, drawn = (reporter.felt("W", sample, place) / term.count for sample in (estimate, draws))
+        potential, drawn = (reporter.effective_kernel("W", sample, place) / term.count for sample in (estimate, draws))
         force, forces = (-torch.gradient(curves, spacing=r[1], dim=-1)[0] for curves in (potential, drawn))
         return Pair(r, *_banded(potential[0], drawn), *_banded(force[0], forces), term.count, min(closest, r[-2]))
 

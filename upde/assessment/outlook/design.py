@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from upde import progress
 from upde.analysis.search import search
 from upde.analysis.solver import UNIFORM, Balance
-from upde.assessment.answers import Experiment
+from upde.assessment.answers import Suggestion
 from upde.assessment.result import Fit
 from upde.errors import InputError
 from upde.grid import Grid
@@ -105,7 +105,7 @@ def _candidates(fit: Fit, value: float | None, changes: dict[str, Tensor], varia
     return candidates
 
 
-def doses(fit: Fit, candidates: Sequence[Candidate]) -> Iterator[Experiment]:
+def doses(fit: Fit, candidates: Sequence[Candidate]) -> Iterator[Suggestion]:
     """The stable candidates as experiments: for each strength the best, which comes first."""
     strength, offered = next(iter(fit.model.amplitudes.values()), None), set()
     for candidate in candidates:
@@ -120,7 +120,7 @@ def doses(fit: Fit, candidates: Sequence[Candidate]) -> Iterator[Experiment]:
         if math.isclose(factor, 1):
             change = "Take a population that interacts as strongly " + than + "."
         description = f"{change} Let it settle into a {candidate.pattern}, and measure that once"
-        yield Experiment(description, {"the bands": candidate.narrowing})
+        yield Suggestion(description, {"the bands": candidate.narrowing})
 
 
 def _pattern(grid: Grid, u: Tensor) -> str:

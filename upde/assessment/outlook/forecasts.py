@@ -18,7 +18,7 @@ from upde.assessment.result import Fit
 from upde.assessment.text.quantities import measured, moment, rounded
 from upde.assessment.text.statements import caveat
 from upde.assessment.trust.cautions import SHARP_PEAK
-from upde.assessment.trust.predictions import as_shown, measuring, optics_of
+from upde.assessment.trust.predictions import as_shown, instrument_of, measuring
 from upde.data import Observations, Profile
 from upde.errors import InputError
 from upde.inference.totals import MASS_TOLERANCE
@@ -136,7 +136,7 @@ def _of_series(futures: Futures, index: int, until: float) -> Iterator[Forecast]
     widths, profiles = as_shown(fit.data)
     last = profiles[(series.states.stop - 1) * species : series.states.stop * species]
     amounts = futures.of_series(index, times)
-    operators = [measuring(fit, profile, widths, optics_of(fit, place)) for place, profile in enumerate(last)]
+    operators = [measuring(fit, profile, widths, instrument_of(fit, place)) for place, profile in enumerate(last)]
     return _measured(fit, condition_of(last[0]), times, amounts, last, operators, _of_totals(fit, series))
 
 

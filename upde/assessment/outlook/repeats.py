@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import torch
 from torch import Tensor
 
-from upde.assessment.answers import Experiment
+from upde.assessment.answers import Suggestion
 from upde.assessment.estimates import Estimate
 from upde.assessment.text.quantities import moment, symbol
 from upde.assessment.trust.linearised import Linearised
@@ -19,7 +19,7 @@ LATER = 0.5
 """The later snapshot on offer extends the experiment by this share of its duration."""
 
 
-def repeats(local: Linearised, data: Observations, functions: Mapping[str, Estimate]) -> tuple[Experiment, ...]:
+def repeats(local: Linearised, data: Observations, functions: Mapping[str, Estimate]) -> tuple[Suggestion, ...]:
     """Best first, by the linearised posterior. Each is assumed to be measured like the data."""
     factor, targets = local.prior.factor, dict(_targets(local, functions))
     present = factor.T @ local.information.matrix @ factor
@@ -33,7 +33,7 @@ def repeats(local: Linearised, data: Observations, functions: Mapping[str, Estim
     found, before = [], widths(present)
     for description, added in (*_replicates(local), *_later_snapshot(local, data)):
         narrowing = (1 - widths(present + added) / before).nan_to_num().clamp_min(0)
-        found.append(Experiment(description, dict(zip(targets, narrowing.tolist(), strict=True))))
+        found.append(Suggestion(description, dict(zip(targets, narrowing.tolist(), strict=True))))
     return tuple(sorted(found, key=lambda experiment: -experiment.gain))
 
 

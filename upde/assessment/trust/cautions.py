@@ -105,9 +105,9 @@ def _of_wells(objective: Objective, fitted: Fitted) -> Iterator[str]:
 
 def _of_background(objective: Objective, fitted: Fitted) -> Iterator[str]:
     data = objective.data
-    if "background" not in fitted.optics or not isinstance(data.background, str):
+    if "background" not in fitted.instrument or not isinstance(data.background, str):
         return
-    background = fitted.optics["background"]
+    background = fitted.instrument["background"]
     if data.background == "auto" and background.min() < -SUSPECT_BACKGROUND * data.mean_amounts().min():
         yield (
             f"The fit needs a negative background of {background.min():.2g}. Unless too much was subtracted, that "

@@ -45,7 +45,7 @@ def _even_handed(prior: Prior) -> Prior:
 def _without_bins(likelihood: Likelihood, data: Observations) -> float:
     """From the probability of counts, whose bins depend on the grid, to the density of the samples themselves."""
     total = 0.0
-    for block in likelihood.blocks:
-        bin_size = math.prod(data.lengths) / block.y.shape[1]
-        total += float(((block.y + 1).lgamma() - block.y * math.log(bin_size)).sum())
+    for channel in likelihood.channels:
+        bin_size = math.prod(data.lengths) / channel.y.shape[1]
+        total += float(((channel.y + 1).lgamma() - channel.y * math.log(bin_size)).sum())
     return total

@@ -25,27 +25,27 @@ Named = Iterator[tuple[str, Flaw]]
 def flaws(objective: Objective, fitted: Fitted, estimate: Sample, draws: Sample, mode: Mode) -> dict[str, Flaw]:
     """Those of a likelihood's fit."""
     layout, data = objective.layout, objective.data
-    optics = _optics(layout, data, estimate.values[0], draws.values)
-    return dict([*optics, *_noise(objective, fitted), *_outliers(data), *_replicates(layout, mode)])
+    instrument = _instrument(layout, data, estimate.values[0], draws.values)
+    return dict([*instrument, *_noise(objective, fitted), *_outliers(data), *_replicates(layout, mode)])
 
 
-def _optics(layout: Layout, data: Observations, values: Tensor, draws: Tensor) -> Named:
-    learned = {unknown.setting for unknown in layout.optical}
-    for setting, sizes in layout.optics(values).items():
+def _instrument(layout: Layout, data: Observations, values: Tensor, draws: Tensor) -> Named:
+    learned = {unknown.setting for unknown in layout.settings}
+    for setting, sizes in layout.instrument(values).items():
         for place, size in enumerate(sizes.tolist()):
             name = f"{setting} of {layout.model.species[place]}" if len(sizes) > 1 else setting
             unit = unit_of(data, length=1) if setting == "blur" else ""
             if setting not in learned:
                 yield name, Flaw(size, None, f"The {name} is {measured(size, None, unit)}, as given.")
                 continue
-            low, high = np.quantile(layout.optics(draws)[setting][:, place].cpu().numpy(), [0.025, 0.975]).tolist()
+            low, high = np.quantile(layout.instrument(draws)[setting][:, place].cpu().numpy(), [0.025, 0.975]).tolist()
             interval = min(low, size), max(high, size)
             unseen = " None is detected, but the bands allow for one." * (low <= 0 <= high)
             yield name, Flaw(size, interval, f"The {name} is {measured(size, interval, unit)}.{unseen}")
 
 
 def _noise(objective: Objective, fitted: Fitted) -> Named:
-    data, noises = objective.data, [block.noise for block in objective.smoothed.blocks]
+    data, noises = objective.data, [channel.noise for channel in objective.smoothed.channels]
     if not noises[0].additive:
         return
     level = float(np.median(fitted.noise))

@@ -14,7 +14,7 @@ from upde.data import Observations
 from upde.inference.smoothing import Smoothed
 from upde.losses.likelihood import Likelihood
 from upde.losses.misfit import FLOOR, Misfit
-from upde.measurement.channels import Block
+from upde.measurement.channels import Channel
 
 LEVEL = 0.01
 """The share of right models that the test may reject."""
@@ -45,7 +45,7 @@ def exact_test(misfit: float, count: int, solvable: bool) -> FitTest:
 
 def as_tested(likelihood: Likelihood, smoothed: Smoothed) -> Likelihood:
     """Under the noise that was estimated without the model, so that no misfit has passed for noise."""
-    return replace(likelihood, blocks=smoothed.blocks, weight=1.0)
+    return replace(likelihood, channels=smoothed.channels, weight=1.0)
 
 
 def noisy_test(likelihood: Likelihood, values: Tensor, smoothed: Smoothed, data: Observations) -> FitTest:
@@ -56,7 +56,7 @@ def noisy_test(likelihood: Likelihood, values: Tensor, smoothed: Smoothed, data:
     accepting. Snapshots may vary as replicates do, and count for less where their noise persists.
     """
     strict = as_tested(likelihood, smoothed)
-    misfit, blocks = Misfit.of(strict, values), strict.seen(values[0])
+    misfit, channels = Misfit.of(strict, values), strict.seen(values[0])
     allowed, tested = allowances(likelihood.layout, data, smoothed, misfit.waves, misfit.sizes), misfit.sizes[:, 0] > 0
     sizes, squares, freedom = misfit.sizes[tested], misfit.squares[tested], _freedom_of_noise(smoothed, data)
     scaled = squares / allowed.mean_square[tested]
@@ -70,11 +70,11 @@ def noisy_test(likelihood: Likelihood, values: Tensor, smoothed: Smoothed, data:
     worst = int(np.flatnonzero(tested)[(scaled / sizes).max(1).argmax()])
     size = np.sqrt(squares[:, -1].sum() / sizes[:, -1].sum())
     how = f"are {size:.3g} times the noise" if size > PLAINLY_LARGER else "run in streaks that noise would not make"
-    where = _worst_place(blocks, likelihood.anchor, worst, data)
+    where = _worst_place(channels, likelihood.anchor, worst, data)
     reason = f"the residuals {how} ({probability(p_value)}), most of all in {data.names[worst]!r} {where}."
     widened = f"The bands are widened {likelihood.weight**-0.5:.2g}-fold for it."
     none_is_exact = allowed.uneven and not likelihood.layout.first.learned
-    if none_is_exact and (explained := _explained_change(blocks, likelihood.anchor)) >= ROUGHLY_RIGHT:
+    if none_is_exact and (explained := _explained_change(channels, likelihood.anchor)) >= ROUGHLY_RIGHT:
         return FitTest(p_value, False, f"it explains {explained:.0%} of how they change, but {reason} {widened}", True)
     signal = "how the snapshots change" if data.timed else "how the profiles vary"
     reason += f" The misfit is {rounded(100 * misfit.share)}% of {signal}"
@@ -83,30 +83,30 @@ def noisy_test(likelihood: Likelihood, values: Tensor, smoothed: Smoothed, data:
     return FitTest(p_value, True, f"{reason}.")
 
 
-def _worst_place(blocks: Sequence[Block], level: Tensor, profile: int, data: Observations) -> str:
+def _worst_place(channels: Sequence[Channel], level: Tensor, profile: int, data: Observations) -> str:
     """Where a few neighbouring residuals of one profile add up to the most."""
-    block = next(block for block in blocks if profile < block.profiles.stop)
-    row = profile - block.profiles.start
-    score = block.noise.pointwise(block.y, block.mean(level[block.states]))
-    deviances = (score.residual.sign() * (2 * score.loss).clamp_min(0).sqrt())[row, block.present[row]].cpu().numpy()
+    channel = next(channel for channel in channels if profile < channel.profiles.stop)
+    row = profile - channel.profiles.start
+    score = channel.noise.pointwise(channel.y, channel.mean(level[channel.states]))
+    deviances = (score.residual.sign() * (2 * score.loss).clamp_min(0).sqrt())[row, channel.present[row]].cpu().numpy()
     streaks = np.convolve(deviances, np.bartlett(STREAK))[STREAK // 2 : -(STREAK // 2)]
     place = int(np.abs(streaks).argmax())
-    position = block.x[row, block.present[row]][place].tolist()
+    position = channel.x[row, channel.present[row]][place].tolist()
     near = ", ".join(f"{name} = {x:.3g}" for name, x in zip(data.axis_names, position, strict=False))
     return f"near {near}, where the data lie {'below' if streaks[place] > 0 else 'above'} the fit"
 
 
-def _explained_change(blocks: Sequence[Block], level: Tensor) -> float:
+def _explained_change(channels: Sequence[Channel], level: Tensor) -> float:
     """The share of the snapshots' squared departure from the first state, beyond their noise. Only series have one."""
-    if any(block.series is None for block in blocks):
+    if any(channel.series is None for channel in channels):
         return 0.0
     missed, change = 0.0, 0.0
-    for block in blocks:
-        later, fitted = block.present & block.is_later[:, None], block.mean(level[block.states])
-        unchanged = block.mean(level[block.firsts].repeat_interleave(block.firsts.step, dim=0))
-        noise = block.noise.score(block.y, fitted).weight ** -2
-        missed += float(((block.y - fitted).square() - noise)[later].sum())
-        change += float(((block.y - unchanged).square() - noise)[later].sum())
+    for channel in channels:
+        later, fitted = channel.present & channel.is_later[:, None], channel.mean(level[channel.states])
+        unchanged = channel.mean(level[channel.firsts].repeat_interleave(channel.firsts.step, dim=0))
+        noise = channel.noise.score(channel.y, fitted).weight ** -2
+        missed += float(((channel.y - fitted).square() - noise)[later].sum())
+        change += float(((channel.y - unchanged).square() - noise)[later].sum())
     return min(1 - missed / change, 0.99) if change > 0 else 0.0
 
 
@@ -128,6 +128,6 @@ def _tolerated(squares: np.ndarray, sizes: np.ndarray, weight: float) -> str:
 
 def _freedom_of_noise(smoothed: Smoothed, data: Observations) -> float:
     """The degrees of freedom of the noise level's estimate. Those of a known level, or of counts, are endless."""
-    noise = smoothed.blocks[0].noise
+    noise = smoothed.channels[0].noise
     known = data.known_noise and noise.fitted_correlation() is None
     return smoothed.noise_freedom if noise.additive and not known else ENDLESS

@@ -10,7 +10,7 @@ from upde.assessment.findings.finding import Departure
 from upde.assessment.text.quantities import rounded, unit_of
 from upde.assessment.trust.examination import Answer, Examination, examine
 from upde.assessment.trust.individuals_goodness import fit_test
-from upde.assessment.trust.pair_correlation import Comparison
+from upde.assessment.trust.pair_correlation import PairComparison
 from upde.assessment.trust.verdict import Limitations
 from upde.inference.individuals.preparation import Prepared
 from upde.inference.objective import Objective
@@ -36,7 +36,7 @@ CONTRADICTED = 0.1
 @examine.register
 def _of_individuals(term: Individuals, objective: Objective, answer: Answer) -> Examination:
     prepared, forces = objective.individuals, term.forces
-    pairs = Comparison.of(prepared, answer, in_view=objective.data.boundary == "open")
+    pairs = PairComparison.of(prepared, answer, in_view=objective.data.boundary == "open")
     test = fit_test(prepared, answer, pairs)
     potentials = np.stack(
         [term.felt(answer.estimate.values, cohort)[0, forces.pair].cpu().numpy() for cohort in term.cohorts]

@@ -12,7 +12,7 @@ from upde.assessment.estimates import FitTest
 from upde.assessment.text.quantities import rounded
 from upde.assessment.trust.examination import Answer
 from upde.assessment.trust.goodness import LEVEL, ROUGHLY_RIGHT
-from upde.assessment.trust.pair_correlation import Comparison
+from upde.assessment.trust.pair_correlation import PairComparison
 from upde.assessment.trust.verdict import IDENTIFIED
 from upde.bayes.evidence import marginal
 from upde.bayes.gaussian import Gaussian, Information
@@ -44,7 +44,7 @@ class Check(NamedTuple):
     reason: str
 
 
-def fit_test(prepared: Prepared, answer: Answer, pairs: Comparison) -> FitTest:
+def fit_test(prepared: Prepared, answer: Answer, pairs: PairComparison) -> FitTest:
     """The checks share the test's level. The gravest that fails gives the reason."""
     checks = [
         *_of_motion(prepared),
@@ -76,7 +76,7 @@ def _of_motion(prepared: Prepared) -> Iterator[Check]:
     )
 
 
-def _of_pairs(prepared: Prepared, pairs: Comparison) -> Iterator[Check]:
+def _of_pairs(prepared: Prepared, pairs: PairComparison) -> Iterator[Check]:
     """Tracks need not be at equilibrium, so their pairs alone cannot reject a fit."""
     found = pairs.correlation
     if np.isnan(found.observed).all():  # Each was alone.
@@ -95,7 +95,7 @@ def _of_pairs(prepared: Prepared, pairs: Comparison) -> Iterator[Check]:
     )
 
 
-def _of_forces(prepared: Prepared, answer: Answer, pairs: Comparison) -> Iterator[Check]:
+def _of_forces(prepared: Prepared, answer: Answer, pairs: PairComparison) -> Iterator[Check]:
     """In few snapshots, a long-range W can follow each one's own unevenness, and these tests would not hold."""
     if all(seen.few for seen in prepared.sightings):
         return
@@ -172,7 +172,7 @@ def _score_test(term: Individuals, answer: Answer, further: Tensor, inflation: f
 
     step = torch.linalg.solve(test.covariance + torch.diag(torch.ones_like(test.score)), test.score)
     cohort = term.cohorts[0]
-    felt = torch.cat(list(layout.felt(term.changes(values, directions, cohort))), dim=1)[0]
+    felt = torch.cat(list(layout.of_tables(term.changes(values, directions, cohort))), dim=1)[0]
     change = step @ further + (test.response @ step)[: len(felt)] @ felt
     part = term.forces.pair if layout.model.interacts() else term.forces.field
     return min(p_value, 1.0), bool(change[part].norm() > IDENTIFIED * term.felt(values, cohort)[0, part].norm())

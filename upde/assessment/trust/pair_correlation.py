@@ -55,14 +55,14 @@ class Counted:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class PairComparison:
     """Each cohort's `counts` in bins around the distances `r`."""
 
     r: np.ndarray
     counts: list[Counted]
 
     @classmethod
-    def of(cls, prepared: Prepared, answer: Answer, *, in_view: bool) -> "Comparison":
+    def of(cls, prepared: Prepared, answer: Answer, *, in_view: bool) -> "PairComparison":
         term, box = prepared.term, prepared.sightings[0].box
         farthest = max(term.forces.range, min(BEYOND * term.forces.range, box.diagonal / 2))
         forces = Forces(np.linspace(0, farthest, NODES), term.forces.grid)

@@ -14,7 +14,7 @@ from upde.measurement.links import IdentityLink
 from upde.measurement.noise import noise_model_of
 from upde.measurement.operators import Operator, Sampling
 from upde.models import Model
-from upde.parameters.instrument import Optics
+from upde.parameters.instrument import Instrument
 
 
 @dataclass(frozen=True)
@@ -43,15 +43,17 @@ def as_shown(data: Observations) -> tuple[Sequence[float], Sequence[Profile]]:
     return (data.bin_widths, data.profiles) if data.kind != "samples" else binned(data, _shown_bins(data))
 
 
-def optics_of(fit: Fit, species: int) -> Optics:
-    """The fitted optics through which one species was seen. All share one blur."""
-    return {name: fit.grid.tensor(sizes[species % len(sizes)])[None] for name, sizes in fit.profiles.optics.items()}
+def instrument_of(fit: Fit, species: int) -> Instrument:
+    """The fitted instrument through which one species was seen. All share one blur."""
+    return {name: fit.grid.tensor(sizes[species % len(sizes)])[None] for name, sizes in fit.profiles.instrument.items()}
 
 
-def measuring(fit: Fit, profile: Profile, widths: Sequence[float], optics: Optics) -> Operator:
+def measuring(fit: Fit, profile: Profile, widths: Sequence[float], instrument: Instrument) -> Operator:
     """The operator that takes amounts on the grid to what is expected at the profile's positions."""
     order = (fit.equation or Model).stencil_nodes
-    return imaged(Sampling.at(fit.grid, IdentityLink(), fit.grid.tensor(profile.points)[None], widths, order), optics)
+    return imaged(
+        Sampling.at(fit.grid, IdentityLink(), fit.grid.tensor(profile.points)[None], widths, order), instrument
+    )
 
 
 def noise_at(data: Observations, profile: Profile, level: float, expected: np.ndarray) -> np.ndarray:
@@ -65,14 +67,14 @@ def predictions(fit: Fit) -> list[Prediction]:
     widths, profiles = as_shown(data)
     found, operator, known = [], None, None
     for place, profile in enumerate(profiles):
-        optics, amounts = optics_of(fit, place), grid.tensor(fitted.states[place] * fitted.totals[place])[None]
-        key = profile.x.tobytes(), [size.item() for size in optics.values()]
+        instrument, amounts = instrument_of(fit, place), grid.tensor(fitted.states[place] * fitted.totals[place])[None]
+        key = profile.x.tobytes(), [size.item() for size in instrument.values()]
         if operator is None or key != known:
-            operator, known = measuring(fit, profile, widths, optics), key
+            operator, known = measuring(fit, profile, widths, instrument), key
         expected = operator.mean(amounts)[0].cpu().numpy()
         noise = noise_at(data, profile, fitted.noise[place], expected)
-        seen = blurred(grid, amounts, optics["blur"]) if "blur" in optics else amounts
-        curve = (seen[0] * (math.prod(widths) or 1) + optics.get("background", 0)).cpu().numpy()
+        seen = blurred(grid, amounts, instrument["blur"]) if "blur" in instrument else amounts
+        curve = (seen[0] * (math.prod(widths) or 1) + instrument.get("background", 0)).cpu().numpy()
         outliers = np.isin(np.arange(len(profile.x)), profile.outliers)
         found.append(Prediction(profile.name, profile.x, profile.values, expected, curve, noise, outliers))
     return found

@@ -25,7 +25,7 @@ from upde.measurement.links import link_of
 from upde.models import Tables
 from upde.models.probing import arguments_of_responses, ignores_level
 from upde.parameters.effects import ReplicateEffect
-from upde.parameters.instrument import Optics
+from upde.parameters.instrument import Instrument
 from upde.parameters.layout import Layout
 from upde.terms import Field, Kernel, Law, Potential, Response
 
@@ -60,33 +60,33 @@ def _by_likelihood(term: Likelihood, objective: Objective, values: Tensor) -> tu
     totals = objective.diagnosis.totals
     if model.unit_mass:
         totals = (level.exp().view(len(data), -1).sum(-1) * model.grid.cell).cpu().numpy()
-    noise = torch.cat([block.noise.typical_level() for block in term.weighted(1.0).blocks]).cpu().numpy()
+    noise = torch.cat([channel.noise.typical_level() for channel in term.weighted(1.0).channels]).cpu().numpy()
     states = model.decode(level.unflatten(-1, model.state_shape))
     unstable = _unstable(objective, values, states)
-    optics, shares = layout.optics(values[0]), layout.split(values[0])
+    instrument, shares = layout.instrument(values[0]), layout.split(values[0])
     fitted = replace(
         _fitted(objective, states, totals, unstable, noise),
-        optics={name: sizes.cpu().numpy() for name, sizes in optics.items()},
+        instrument={name: sizes.cpu().numpy() for name, sizes in instrument.items()},
         effects={
             effect.target: effect.factors(shares[effect.name]).cpu().numpy()
             for effect in layout.effects
             if isinstance(effect, ReplicateEffect)
         },
     )
-    if optics:
-        fitted = replace(fitted, observed=_without_optics(objective, level, optics).cpu().numpy())
+    if instrument:
+        fitted = replace(fitted, observed=_without_instrument(objective, level, instrument).cpu().numpy())
     return fitted, noisy_test(replace(term, anchor=level), values, objective.smoothed, data)
 
 
-def _without_optics(objective: Objective, level: Tensor, optics: Optics) -> Tensor:
-    """The smoothed data (profiles, nodes), less what the optics did to the fitted levels."""
+def _without_instrument(objective: Objective, level: Tensor, instrument: Instrument) -> Tensor:
+    """The smoothed data (profiles, nodes), less what the instrument did to the fitted levels."""
     model, data, grid = objective.model, objective.data, objective.model.grid
     fitted, smoothed = (
         link_of(model).amount(levels).view(len(data), -1) for levels in (level, objective.smoothed.level)
     )
-    seen = blurred(grid, fitted, optics["blur"]) if "blur" in optics else fitted
-    if "background" in optics and isinstance(data.background, str):  # Smoothing has taken out a known one.
-        seen = seen + optics["background"].tile(len(level))[:, None] / (math.prod(data.bin_widths) or 1)
+    seen = blurred(grid, fitted, instrument["blur"]) if "blur" in instrument else fitted
+    if "background" in instrument and isinstance(data.background, str):  # Smoothing has taken out a known one.
+        seen = seen + instrument["background"].tile(len(level))[:, None] / (math.prod(data.bin_widths) or 1)
     corrected = smoothed - (seen - fitted)
     return corrected / (fitted.sum(-1, keepdim=True) * grid.cell) if model.unit_mass else corrected
 

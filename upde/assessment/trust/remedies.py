@@ -18,7 +18,7 @@ from upde.grid.modes import fourier_modes
 from upde.inference.wells import MAX_WELLS, wells_of
 from upde.losses.likelihood import Likelihood
 from upde.losses.misfit import Misfit
-from upde.measurement.channels import Block
+from upde.measurement.channels import Channel
 from upde.measurement.links import IdentityLink
 from upde.measurement.nuisances import profiled_out
 from upde.parameters.layout import Layout
@@ -43,7 +43,7 @@ ROUNDING = 1e-10
 
 @dataclass(frozen=True)
 class _Probe:
-    """What a key would let the fit do: change one block's weighted means along `columns` (states, m, k)."""
+    """What a key would let the fit do: change one channel's weighted means along `columns` (states, m, k)."""
 
     advice: str
     columns: Tensor
@@ -52,8 +52,8 @@ class _Probe:
 def remedy(local: Linearised, likelihood: Likelihood, data: Observations) -> str | None:
     """A sentence, if any key would help. The `likelihood` is that of `local`, as the fit test took it."""
     products = local.values.new_zeros(())
-    for block in likelihood.seen(local.values[0]):
-        columns, counts = _columns(local, likelihood, block, data)
+    for channel in likelihood.seen(local.values[0]):
+        columns, counts = _columns(local, likelihood, channel, data)
         products = products + columns.T @ columns
     gains = _gains(products, local.prior.factor, counts)
     needed = MENDS * Misfit.of(likelihood, local.values).excess
@@ -62,71 +62,71 @@ def remedy(local: Linearised, likelihood: Likelihood, data: Observations) -> str
 
 
 def _columns(
-    local: Linearised, likelihood: Likelihood, block: Block, data: Observations
+    local: Linearised, likelihood: Likelihood, channel: Channel, data: Observations
 ) -> tuple[Tensor, dict[str, int]]:
-    """A block's Jacobian, probes and residuals side by side, without what is free in each state or series."""
-    level, count = likelihood.anchor[block.states], len(local.coefficients)
-    _, residual, jacobian = (part[0] for part in likelihood.linearized(block, local.values, local.directions))
+    """A channel's Jacobian, probes and residuals side by side, without what is free in each state or series."""
+    level, count = likelihood.anchor[channel.states], len(local.coefficients)
+    _, residual, jacobian = (part[0] for part in likelihood.linearized(channel, local.values, local.directions))
     by_unknowns, by_firsts = jacobian[..., :count], jacobian[..., count:]
     probes = [
-        *_of_measurement(likelihood.layout, block, level, data),
-        *_of_wells(local, block, by_unknowns, data),
-        *_of_families(local, likelihood, block),
+        *_of_measurement(likelihood.layout, channel, level, data),
+        *_of_wells(local, channel, by_unknowns, data),
+        *_of_families(local, likelihood, channel),
     ]
     columns = torch.cat([by_unknowns, *(probe.columns for probe in probes), residual[..., None]], dim=-1)
-    if (nuisances := likelihood.nuisances(block)).count:
-        columns = profiled_out(columns, block.linearized(level, nuisances.directions(level)).jacobian)
-    if block.series is not None:
+    if (nuisances := likelihood.nuisances(channel)).count:
+        columns = profiled_out(columns, channel.linearized(level, nuisances.directions(level)).jacobian)
+    if channel.series is not None:
         columns, by_firsts = (
-            matrix.unflatten(0, (len(block.series), -1)).flatten(1, 2) for matrix in (columns, by_firsts)
+            matrix.unflatten(0, (len(channel.series), -1)).flatten(1, 2) for matrix in (columns, by_firsts)
         )
         columns = profiled_out(columns, by_firsts)
     return columns.flatten(0, 1), {probe.advice: probe.columns.shape[-1] for probe in probes}
 
 
-def _of_measurement(layout: Layout, block: Block, level: Tensor, data: Observations) -> Iterator[_Probe]:
+def _of_measurement(layout: Layout, channel: Channel, level: Tensor, data: Observations) -> Iterator[_Probe]:
     """A potential is among these, as it first of all multiplies each profile by one pattern."""
-    model, grid, mean = layout.model, layout.model.grid, block.mean(level)
-    weight, learned = block.noise.score(block.y, mean).weight, {unknown.setting for unknown in layout.optical}
+    model, grid, mean = layout.model, layout.model.grid, channel.mean(level)
+    weight, learned = channel.noise.score(channel.y, mean).weight, {unknown.setting for unknown in layout.settings}
 
     def probe(advice: str, changes: Tensor) -> _Probe:
-        columns = block.noise.decorrelated(changes * weight[..., None])
+        columns = channel.noise.decorrelated(changes * weight[..., None])
         return _Probe(advice, columns.reshape(len(level), -1, changes.shape[-1]))
 
     if "background" not in learned and data.kind != "samples" and layout.first.learned:
         yield probe("It looks like a background: try data.background=learn.", torch.ones_like(mean)[..., None])
     if "blur" not in learned and layout.first.learned:
-        curvature = grid.laplacian(block.sampling.link.amount(level).view(-1, *grid.shape)).flatten(1)
-        blurring = replace(block.sampling, link=IdentityLink()).mean(curvature)
+        curvature = grid.laplacian(channel.sampling.link.amount(level).view(-1, *grid.shape)).flatten(1)
+        blurring = replace(channel.sampling, link=IdentityLink()).mean(curvature)
         yield probe("It looks like a blur: try data.blur=learn.", blurring[..., None])
     if unlearned := [name for name, term in model.terms.items() if isinstance(term, Potential) and not term.learned]:
         half_turns = (grid.arange(LANDSCAPE_MODES) + 1) * (2 if grid.boundary == "periodic" else 1)
-        phases = (math.pi * (block.x / grid.tensor(grid.lengths))[..., None] * half_turns).flatten(-2)
+        phases = (math.pi * (channel.x / grid.tensor(grid.lengths))[..., None] * half_turns).flatten(-2)
         advice = f"It depends on the place, as a potential or uneven light would: try {unlearned[0]}=mlp."
         yield probe(advice, mean[..., None] * torch.cat([phases.cos(), phases.sin()], dim=-1))
 
 
-def _of_wells(local: Linearised, block: Block, jacobian: Tensor, data: Observations) -> Iterator[_Probe]:
+def _of_wells(local: Linearised, channel: Channel, jacobian: Tensor, data: Observations) -> Iterator[_Probe]:
     """A common scalar may take its own value in each condition, or in each well if the data name none."""
     layout = local.likelihood.layout
     groups = layout.conditions.groups if layout.conditions.named else wells_of(layout)
     if not 0 < groups.max() < MAX_WELLS:
         return
-    member = one_hot(torch.tensor(groups, device=jacobian.device))[block.states, None, 1:]
+    member = one_hot(torch.tensor(groups, device=jacobian.device))[channel.states, None, 1:]
     whose = "conditions" if layout.conditions.named else "series" if data.timed else "profiles"
     for name, place, change in common_scalars(local, data):
         advice = f"The {whose} seem to differ in {name}: try {name}=per_condition."
         yield _Probe(advice, jacobian[..., local.rows(place)] @ change * member)
 
 
-def _of_families(local: Linearised, likelihood: Likelihood, block: Block) -> Iterator[_Probe]:
+def _of_families(local: Linearised, likelihood: Likelihood, channel: Channel) -> Iterator[_Probe]:
     for place, family in enumerate(likelihood.layout.terms):
         if isinstance(family, Family):
             modes = fourier_modes(family.term.scaled_nodes(family.grid), family.term.domain, FREE_MODES)[1]
             directions = list(local.directions)
             directions[place] = modes.tile(1, 1, family.size // modes.shape[1])
             jacobian, first = (
-                likelihood.linearized(block, local.values, directions).jacobian[0],
+                likelihood.linearized(channel, local.values, directions).jacobian[0],
                 local.rows(place).start,
             )
             yield _Probe(_free_form(family), jacobian[..., first : first + len(modes)])

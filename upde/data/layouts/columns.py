@@ -22,7 +22,7 @@ from upde.errors import InputError, Question
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableProfiles:
     """A table's profiles. Their x is sorted but not yet checked against a period, and their y may hold NaN.
 
     Where x only counts the values along each axis, a `pixel` may give their size.
@@ -37,7 +37,7 @@ class Layout:
     pixel: float | None = None
 
 
-def interpret(table: Table, choices: Choices) -> Layout:
+def interpret(table: Table, choices: Choices) -> TableProfiles:
     """Read `table` as profiles."""
     notes: list[str] = []
     warnings: list[str] = []
@@ -93,7 +93,7 @@ def interpret(table: Table, choices: Choices) -> Layout:
         replace(measurement, potential=landscape) for measurement, landscape in zip(measured, landscapes, strict=True)
     ]
     profiles = without_empty_snapshots(table, _profiles(table, kind, measured, groups, timing, kappa, condition), notes)
-    return Layout(profiles, kind, positions or values[:1] * samples, notes, warnings, time_name)
+    return TableProfiles(profiles, kind, positions or values[:1] * samples, notes, warnings, time_name)
 
 
 def _profiles(

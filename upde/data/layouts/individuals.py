@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from upde.data.cells import Column
-from upde.data.layouts.columns import Layout
+from upde.data.layouts.columns import TableProfiles
 from upde.data.layouts.exports import SPOT_COLUMNS, without_repeats
 from upde.data.layouts.names import (
     AXES,
@@ -51,7 +51,7 @@ def holds_individuals(table: Table, choices: Choices) -> bool:
     return bool(x and _named(table, SPOT_COLUMNS))
 
 
-def read_individuals(table: Table, choices: Choices) -> Layout:
+def read_individuals(table: Table, choices: Choices) -> TableProfiles:
     """Each movie, and each snapshot that stands alone, is one profile."""
     table = without_repeats(table)
     time, time_name, times = _timing(table, choices)
@@ -89,7 +89,7 @@ def read_individuals(table: Table, choices: Choices) -> Layout:
         )
         profiles.append(profile)
     notes = _notes(axes, time, identity, keys, without(unused, *keys), int((~placed).sum()))
-    return Layout(profiles, kind, [_with_unit(column) for column in axes], notes, _of_height(unused), time_name)
+    return TableProfiles(profiles, kind, [_with_unit(column) for column in axes], notes, _of_height(unused), time_name)
 
 
 def _named(table: Table, *patterns: str | re.Pattern) -> Column | None:

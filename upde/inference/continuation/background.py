@@ -17,18 +17,18 @@ DIM = 0.02
 """Where a background would leave nothing, this share of the profile's mean remains, so that it has a logarithm."""
 
 
-def optics_at_floor(layout: Layout, smoothed: Smoothed) -> Tensor:
+def instrument_at_floor(layout: Layout, smoothed: Smoothed) -> Tensor:
     """The values of the optical unknowns, if the darkest places of the dimmest profile hold nothing but background."""
     floor = _amounts(layout, smoothed).quantile(DARKEST, dim=-1).amin(0)
     values = [
-        unknown.values_for(floor) if isinstance(unknown, Background) else unknown.centre for unknown in layout.optical
+        unknown.values_for(floor) if isinstance(unknown, Background) else unknown.centre for unknown in layout.settings
     ]
     return torch.cat([floor[:0], *values])
 
 
 def less_background(layout: Layout, smoothed: Smoothed, values: Tensor) -> Smoothed:
     """With the levels that remain under the learned background of these values (n,)."""
-    background = next((unknown for unknown in layout.optical if isinstance(unknown, Background)), None)
+    background = next((unknown for unknown in layout.settings if isinstance(unknown, Background)), None)
     if background is None:
         return smoothed
     amounts = _amounts(layout, smoothed)

@@ -19,11 +19,11 @@ from upde.inference.descent import Point
 from upde.inference.settings import FREE_LEVEL
 from upde.losses.likelihood import Expansion
 from upde.losses.term import Normal
-from upde.measurement.channels import Block
+from upde.measurement.channels import Channel
 from upde.measurement.nuisances import Nuisances
 from upde.numerics.schur import Elimination
 from upde.parameters.layout import Layout
-from upde.parameters.parametrisations import Parametrisation
+from upde.parameters.parametrisations import JointParametrisation
 
 HELD = 1e9
 """The curvature that holds a coordinate: far above any data's, and still harmless to the rounding of a loss."""
@@ -31,26 +31,26 @@ HELD = 1e9
 
 @dataclass(frozen=True)
 class Relaxed:
-    """The steady `blocks`' misfit + ½ |imbalance / slack|² + ½ |asymmetry / slack|², plus any loss on the `series`.
+    """The steady `channels`' misfit + ½ |imbalance / slack|² + ½ |asymmetry / slack|², plus any loss on the `series`.
 
-    A faint pattern on a negative background has next to no imbalance, so the penalty would reward optics that flatten
-    the levels. It `holds_optics` where they are until the imbalance is small anyway.
+    A faint pattern on a negative background has next to no imbalance, so the penalty would reward instrument that
+    flatten the levels. It `holds_instrument` where they are until the imbalance is small anyway.
     """
 
     layout: Layout
-    chart: Parametrisation
+    parametrisation: JointParametrisation
     space: LevelSpace
-    blocks: Sequence[Block]
+    channels: Sequence[Channel]
     series: SeriesLoss | None
     slack: float
-    holds_optics: bool = True
+    holds_instrument: bool = True
 
     @property
     def _stiffness(self) -> float:
         return 1 / (self.slack * self.space.unit)
 
-    def _system(self, values: Tensor, block: Block) -> Balance:
-        tables = self.layout.tables(values, block.states)
+    def _system(self, values: Tensor, channel: Channel) -> Balance:
+        tables = self.layout.tables(values, channel.states)
         return Balance(self.layout.model, {name: table[0] for name, table in tables.items()}, symmetric=False)
 
     def _weighted(self, imbalance: Tensor) -> Tensor:
@@ -59,73 +59,73 @@ class Relaxed:
         return self.space.reduced(unscaled) * self._stiffness
 
     def imbalances(self, point: Point) -> list[Tensor]:
-        """Each block's weighted residual of the equation, (states, m)."""
-        values = self.chart.values(point.c[None])
-        return [self._weighted(self._system(values, b).residual(point.level[b.states])) for b in self.blocks]
+        """Each channel's weighted residual of the equation, (states, m)."""
+        values = self.parametrisation.values(point.c[None])
+        return [self._weighted(self._system(values, b).residual(point.level[b.states])) for b in self.channels]
 
-    def _asymmetry(self, level: Tensor, block: Block) -> Tensor:
-        return (self.space.forbidden(block.states) @ self.space.reduced(level)[..., None])[..., 0] * self._stiffness
+    def _asymmetry(self, level: Tensor, channel: Channel) -> Tensor:
+        return (self.space.forbidden(channel.states) @ self.space.reduced(level)[..., None])[..., 0] * self._stiffness
 
     def misfit(self, point: Point) -> Tensor:
         total = point.c.new_zeros(()) if self.series is None else self.series.value(point)
-        optics = self.layout.optics(self.chart.values(point.c[None])[0])
-        for block, imbalance in zip(self.blocks, self.imbalances(point), strict=True):
-            level = point.level[block.states]
-            penalty = imbalance.square().sum() + self._asymmetry(level, block).square().sum()
-            total = total + block.through(optics).loss(level).sum() + penalty / 2
+        instrument = self.layout.instrument(self.parametrisation.values(point.c[None])[0])
+        for channel, imbalance in zip(self.channels, self.imbalances(point), strict=True):
+            level = point.level[channel.states]
+            penalty = imbalance.square().sum() + self._asymmetry(level, channel).square().sum()
+            total = total + channel.through(instrument).loss(level).sum() + penalty / 2
         return total
 
     def linearized(self, point: Point) -> "_Linearization":
-        values, directions = self.chart.jacobian(point.c[None])
+        values, directions = self.parametrisation.jacobian(point.c[None])
         total, eliminated = Normal.zeros(values, directions), []
         series = None if self.series is None else self.series.expanded(point)
         if series is not None:
             total.accumulate(series.normal)
-        for block in self.blocks:
-            normal, of_block = self._eliminated(block, point.level[block.states], values, directions)
+        for channel in self.channels:
+            normal, of_channel = self._eliminated(channel, point.level[channel.states], values, directions)
             total.accumulate(normal)
-            eliminated.append(of_block)
-        if self.holds_optics:
-            total.matrix[0].diagonal()[sum(of_unknown.shape[1] for of_unknown in self.layout.felt(directions)) :] += (
-                HELD
-            )
+            eliminated.append(of_channel)
+        if self.holds_instrument:
+            total.matrix[0].diagonal()[
+                sum(of_unknown.shape[1] for of_unknown in self.layout.of_tables(directions)) :
+            ] += HELD
         return _Linearization(self, point, Information.at(point.c, total), eliminated, series)
 
     def _eliminated(
-        self, block: Block, level: Tensor, values: Tensor, directions: Sequence[Tensor]
+        self, channel: Channel, level: Tensor, values: Tensor, directions: Sequence[Tensor]
     ) -> tuple[Normal, "_Eliminated"]:
-        """One block's normal equations in the coordinates alone: the Schur complement of its levels."""
-        system, basis = self._system(values, block), self.space.basis
-        imbalance, asymmetry = self._weighted(system.residual(level)), self._asymmetry(level, block)
-        changes = self.layout.changes(values, self.layout.felt(directions), block.states)
+        """One channel's normal equations in the coordinates alone: the Schur complement of its levels."""
+        system, basis = self._system(values, channel), self.space.basis
+        imbalance, asymmetry = self._weighted(system.residual(level)), self._asymmetry(level, channel)
+        changes = self.layout.changes(values, self.layout.of_tables(directions), channel.states)
         by_terms = torch.cat([system.sensitivity(level, {n: v[:, 0] for n, v in change.items()}) for change in changes])
         by_c = self._weighted(by_terms).permute(1, 2, 0).contiguous()
         images = system.derivative(level)(basis.T[:, None].expand(-1, len(level), -1))
         by_level = self._weighted(images).permute(1, 2, 0)
-        of_optics = {name: change[0] for name, change in self.layout.optics_changes(values, directions).items()}
-        data = block.through(self.layout.optics(values[0])).linearized(level, basis, of_optics)
-        by_data, by_optics = data.jacobian.tensor_split([basis.shape[1]], dim=-1)
+        of_instrument = {name: change[0] for name, change in self.layout.instrument_changes(values, directions).items()}
+        data = channel.through(self.layout.instrument(values[0])).linearized(level, basis, of_instrument)
+        by_data, by_instrument = data.jacobian.tensor_split([basis.shape[1]], dim=-1)
 
         curvature = by_data.mT @ by_data + by_level.mT @ by_level
-        curvature += self.space.forbidden(block.states) * self._stiffness**2
+        curvature += self.space.forbidden(channel.states) * self._stiffness**2
         width = FREE_LEVEL * self.space.unit
         lower = cholesky(curvature * width**2) / width
         slope = (data.residual[:, None] @ by_data + imbalance[:, None] @ by_level)[:, 0]
-        mixed = torch.cat([by_level.mT @ by_c, by_data.mT @ by_optics], dim=-1)
+        mixed = torch.cat([by_level.mT @ by_c, by_data.mT @ by_instrument], dim=-1)
         levels = Elimination.of(lower, slope + asymmetry * self._stiffness, mixed)
 
         optical = torch.arange(by_c.shape[-1], mixed.shape[-1], device=level.device)
         by_c = pad(by_c, (0, len(optical)))
         held = Normal.of(imbalance.flatten()[None], by_c.flatten(0, 1).T[None])
-        of_data = Normal.of(data.residual.flatten()[None], by_optics.flatten(0, 1).T[None])
+        of_data = Normal.of(data.residual.flatten()[None], by_instrument.flatten(0, 1).T[None])
         held.accumulate(of_data._replace(loss=data.loss.sum() + asymmetry.square().sum() / 2), rows=optical)
         normal = Normal(*(whole - taken for whole, taken in zip(held, levels.total_reduction(), strict=True)))
-        return normal, _Eliminated(block.states, imbalance, by_level, by_c, levels)
+        return normal, _Eliminated(channel.states, imbalance, by_level, by_c, levels)
 
 
 @dataclass(frozen=True)
 class _Eliminated:
-    """One block's imbalance with its derivatives, and the elimination of its `levels`."""
+    """One channel's imbalance with its derivatives, and the elimination of its `levels`."""
 
     states: slice
     imbalance: Tensor
@@ -139,7 +139,7 @@ class _Linearization:
     problem: Relaxed
     point: Point
     information: Information
-    blocks: Sequence[_Eliminated]
+    channels: Sequence[_Eliminated]
     series: Expansion | None
 
     @property
@@ -148,18 +148,18 @@ class _Linearization:
 
     def trials(self, goal: Gaussian, length: float) -> Iterator[Point]:
         change = goal.mean - self.point.c
-        level = self.point.level + length * self._level_step([block.levels for block in self.blocks], change)
+        level = self.point.level + length * self._level_step([channel.levels for channel in self.channels], change)
         if self.series is not None:
             level = self.series.moved(level, change, length)
         yield (trial := self.point.towards(goal, length, level))
-        if self.blocks:
+        if self.channels:
             yield self._corrected(trial, goal)
 
     def _level_step(self, eliminations: Sequence[Elimination], change: Tensor) -> Tensor:
         """The levels' best answer to a change of the coordinates."""
         step = torch.zeros_like(self.point.level)
-        for block, elimination in zip(self.blocks, eliminations, strict=True):
-            step[block.states] = self.problem.space.expanded(elimination.best_inner(change[:, None])[..., 0])
+        for channel, elimination in zip(self.channels, eliminations, strict=True):
+            step[channel.states] = self.problem.space.expanded(elimination.best_inner(change[:, None])[..., 0])
         return step
 
     def _corrected(self, trial: Point, goal: Gaussian) -> Point:
@@ -167,12 +167,12 @@ class _Linearization:
         gradient = torch.zeros_like(trial.c)
         eliminations = []
         moved = self.problem.space.reduced(trial.level - self.point.level)[..., None]
-        for block, imbalance in zip(self.blocks, self.problem.imbalances(trial), strict=True):
-            linear = (block.by_level @ moved[block.states])[..., 0] + block.by_c @ (trial.c - self.point.c)
-            error = imbalance - block.imbalance - linear
-            levels = block.levels.with_gradient((error[:, None] @ block.by_level)[:, 0])
+        for channel, imbalance in zip(self.channels, self.problem.imbalances(trial), strict=True):
+            linear = (channel.by_level @ moved[channel.states])[..., 0] + channel.by_c @ (trial.c - self.point.c)
+            error = imbalance - channel.imbalance - linear
+            levels = channel.levels.with_gradient((error[:, None] @ channel.by_level)[:, 0])
             eliminations.append(levels)
-            gradient += error.flatten() @ block.by_c.flatten(0, 1) - levels.total_gradient_reduction()
+            gradient += error.flatten() @ channel.by_c.flatten(0, 1) - levels.total_gradient_reduction()
         white = -torch.cholesky_solve((gradient @ goal.factor)[:, None], goal.lower)[:, 0]
         change = goal.factor @ white
         return Point(trial.c + change, trial.white + white, trial.level + self._level_step(eliminations, change))

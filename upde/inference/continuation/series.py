@@ -11,7 +11,7 @@ from upde.inference.descent import Point
 from upde.losses.likelihood import Expansion, Likelihood
 from upde.losses.term import Composed
 from upde.losses.weak import WeakForm
-from upde.parameters.parametrisations import Parametrisation
+from upde.parameters.parametrisations import JointParametrisation
 
 
 class SeriesLoss(Protocol):
@@ -29,8 +29,8 @@ class SeriesLoss(Protocol):
 class WeakLoss:
     """The weak form, which has no use for first states."""
 
-    def __init__(self, form: WeakForm, chart: Parametrisation) -> None:
-        loss = Composed(form, chart)
+    def __init__(self, form: WeakForm, parametrisation: JointParametrisation) -> None:
+        loss = Composed(form, parametrisation)
         self.value = lru_cache(4)(lambda point: loss.value(point.c[None])[0])
         self.expanded = lru_cache(1)(lambda point: Expansion(form.layout, loss.normal(point.c[None])))
 
@@ -38,9 +38,9 @@ class WeakLoss:
 class ShootingLoss:
     """The likelihood of the series, from a point's first states."""
 
-    def __init__(self, likelihood: Likelihood, chart: Parametrisation) -> None:
+    def __init__(self, likelihood: Likelihood, parametrisation: JointParametrisation) -> None:
         def at(point: Point) -> Likelihood:
-            return replace(likelihood, blocks=likelihood.timed, anchor=point.level)
+            return replace(likelihood, channels=likelihood.timed, anchor=point.level)
 
-        self.value = lru_cache(4)(lambda point: at(point).value(chart.values(point.c[None]))[0])
-        self.expanded = lru_cache(1)(lambda point: at(point).expanded(*chart.jacobian(point.c[None])))
+        self.value = lru_cache(4)(lambda point: at(point).value(parametrisation.values(point.c[None]))[0])
+        self.expanded = lru_cache(1)(lambda point: at(point).expanded(*parametrisation.jacobian(point.c[None])))

@@ -26,22 +26,24 @@ def tighten_series(
     problem: Relaxed, point: Point, prior: Prior, likelihood: Likelihood, smoothed: Smoothed
 ) -> tuple[Relaxed, Point, Likelihood]:
     """Steady profiles tighten alongside. Returns the last problem, its minimum, and the likelihood of its series."""
-    layout, chart = problem.layout, problem.chart
+    layout, parametrisation = problem.layout, problem.parametrisation
     states = layout.model.decode(smoothed.level.unflatten(-1, layout.model.state_shape))
     early = _with_conditions_alike(layout, prior)
     form = WeakForm(layout, likelihood.timed, states)
     for slack in SLACKS[:2]:
-        problem = replace(problem, series=WeakLoss(form, chart))
+        problem = replace(problem, series=WeakLoss(form, parametrisation))
         point = gauss_newton(replace(problem, slack=slack), point, early, settings.LOOSE_STEPS)
-        form = form.as_trusted_as_it_fits(chart.values(point.c[None]))
-    values = chart.values(point.c[None])
+        form = form.as_trusted_as_it_fits(parametrisation.values(point.c[None]))
+    values = parametrisation.values(point.c[None])
     likelihood = replace(likelihood, anchor=point.level)
     whole = None if early is not prior else _if_errors_stay_small(likelihood, values, states)
     if whole is None:
         restarting = _as_trusted_as_it_fits(problem, point, likelihood.restarting(states).calibrated(values))
         problem, likelihood = _shooting(problem, point, restarting)
         point = gauss_newton(replace(problem, slack=SLACKS[2]), point, early, settings.LOOSE_STEPS)
-        whole = replace(likelihood, anchor=point.level).restarting(None).calibrated(chart.values(point.c[None]))
+        whole = (
+            replace(likelihood, anchor=point.level).restarting(None).calibrated(parametrisation.values(point.c[None]))
+        )
     whole = _as_trusted_as_it_fits(problem, point, whole)
     problem, likelihood = _shooting(replace(problem, slack=SLACKS[3]), point, whole)
     point = point if early is prior else under(prior, problem, point)
@@ -54,7 +56,7 @@ def _as_trusted_as_it_fits(problem: Relaxed, point: Point, likelihood: Likelihoo
     Under the noise that smoothing found, a model that cannot suit the data has a loss that dwarfs every prior. The
     descent would chase it to wild functions, whose stiff equations take minutes to evolve.
     """
-    values, directions = problem.chart.jacobian(point.c[None])
+    values, directions = problem.parametrisation.jacobian(point.c[None])
     if not likelihood.misfits_grossly(values):
         return likelihood.weighted(1.0)
     return likelihood.weighted(tempered(with_fitted_series(likelihood, values), values, directions).weight)
@@ -62,7 +64,7 @@ def _as_trusted_as_it_fits(problem: Relaxed, point: Point, likelihood: Likelihoo
 
 def _if_errors_stay_small(likelihood: Likelihood, values: Tensor, states: Tensor) -> Likelihood | None:
     """The calibrated likelihood, if whole trajectories are about as near the data as those that restart at `states`."""
-    if any(block.series is None for block in likelihood.blocks):  # Steady profiles need the stage in between.
+    if any(channel.series is None for channel in likelihood.channels):  # Steady profiles need the stage in between.
         return None
     try:
         whole = likelihood.calibrated(values)
@@ -74,17 +76,19 @@ def _if_errors_stay_small(likelihood: Likelihood, values: Tensor, states: Tensor
 def _shooting(problem: Relaxed, point: Point, likelihood: Likelihood) -> tuple[Relaxed, Likelihood]:
     """With the likelihood of the series, under the priors of first states that suit the point."""
     if problem.layout.first.learned:
-        values, directions = problem.chart.jacobian(point.c[None])  # The next step then finds its tangents in memory.
-        starts = replace(likelihood, blocks=likelihood.timed, anchor=point.level).expanded(values, directions).starts
-        likelihood = with_best_priors(likelihood, [of_block for _, of_block in starts])
-    series = ShootingLoss(likelihood, problem.chart)
-    return replace(problem, series=series, holds_optics=bool(problem.blocks)), likelihood
+        values, directions = problem.parametrisation.jacobian(
+            point.c[None]
+        )  # The next step then finds its tangents in memory.
+        starts = replace(likelihood, channels=likelihood.timed, anchor=point.level).expanded(values, directions).starts
+        likelihood = with_best_priors(likelihood, [of_channel for _, of_channel in starts])
+    series = ShootingLoss(likelihood, problem.parametrisation)
+    return replace(problem, series=series, holds_instrument=bool(problem.channels)), likelihood
 
 
 def under_own_noise(problem: Relaxed, point: Point, prior: Prior, likelihood: Likelihood) -> tuple[Point, Likelihood]:
     """Snapshots may scatter far more around a model than around their smoothed profiles, and persistently so."""
     for _ in range(settings.NOISE_ROUNDS):
-        values, directions = problem.chart.jacobian(point.c[None])
+        values, directions = problem.parametrisation.jacobian(point.c[None])
         fitted = with_fitted_series(replace(likelihood, anchor=point.level), values)
         if not likelihood.timed[0].noise.additive:
             freedom = Gaussian.of(problem.linearized(point).information, prior.factor).freedom
@@ -94,14 +98,14 @@ def under_own_noise(problem: Relaxed, point: Point, prior: Prior, likelihood: Li
             break
         problem, likelihood = _shooting(problem, point, replace(fitted, anchor=point.level).calibrated(values))
         point = gauss_newton(problem, point, prior, settings.NOISE_STEPS)
-    likelihood = replace(likelihood, anchor=point.level).calibrated(problem.chart.values(point.c[None]))
+    likelihood = replace(likelihood, anchor=point.level).calibrated(problem.parametrisation.values(point.c[None]))
     _, likelihood = _shooting(problem, point, likelihood)
     return point, likelihood
 
 
 def noise_differs(before: Likelihood, after: Likelihood) -> bool:
     """Whether a fit under the one should be repeated under the other."""
-    pairs = zip(after.blocks, before.blocks, strict=True)
+    pairs = zip(after.channels, before.channels, strict=True)
     ratios = torch.cat([(new.noise.precision / old.noise.precision)[old.present] for new, old in pairs])
     return bool(ratios.log().square().mean().sqrt() > settings.NEW_NOISE)
 

@@ -1,4 +1,4 @@
-"""Where a path stands after one of its stages, and the form in which a journal keeps that."""
+"""Where a path stands after one of its stages, and the form in which a checkpoints keeps that."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
@@ -12,9 +12,9 @@ from upde.inference.checkpoints import Stored
 from upde.inference.descent import Point
 from upde.losses.likelihood import Likelihood, Shot
 from upde.losses.stepping import StepPlan
-from upde.measurement.channels import Block
+from upde.measurement.channels import Channel
 from upde.parameters.layout import Layout
-from upde.parameters.parametrisations import Parametrisation
+from upde.parameters.parametrisations import JointParametrisation
 
 
 @dataclass(frozen=True)
@@ -30,12 +30,12 @@ class Stand:
     likelihood: Likelihood
     early_misfit: float
 
-    def own_choices(self, chart: Parametrisation) -> float:
+    def own_choices(self, parametrisation: JointParametrisation) -> float:
         """The nats that its loss lacks to compare with that of a path that chose other first priors and noise."""
         if not self.likelihood.timed:
             return 0.0
         occam = sum(shot.occam for shot in self.likelihood.shots.values())
-        return occam + self.likelihood.normaliser(chart.values(self.point.c[None]))
+        return occam + self.likelihood.normaliser(parametrisation.values(self.point.c[None]))
 
     def stored(self) -> Stored:
         """Only what a fit changes. The rest is the same whenever the data and the model are."""
@@ -44,23 +44,23 @@ class Stand:
             "choices": [tuple(choice) for choice in self.prior.choices],
             "anchor": self.likelihood.anchor.cpu().numpy(),
             "weight": self.likelihood.weight,
-            "noises": [as_arrays(block.noise.estimated) for block in self.likelihood.blocks],
+            "noises": [as_arrays(channel.noise.estimated) for channel in self.likelihood.channels],
             "shots": [_stored_shot(shot) for shot in self.likelihood.shots.values()],
             "early_misfit": self.early_misfit,
         }
 
     @classmethod
-    def restored(cls, stored: Stored, layout: Layout, blocks: Sequence[Block], prior: Prior) -> "Stand":
-        """With the data of these `blocks`, and the candidates of this `prior`."""
+    def restored(cls, stored: Stored, layout: Layout, channels: Sequence[Channel], prior: Prior) -> "Stand":
+        """With the data of these `channels`, and the candidates of this `prior`."""
         grid = layout.model.grid
         noises = (as_tensors(fields, grid) for fields in stored["noises"])
-        blocks = [replace(b, noise=replace(b.noise, **fields)) for b, fields in zip(blocks, noises, strict=True)]
-        series = [block.series for block in blocks if block.series is not None]
+        channels = [replace(b, noise=replace(b.noise, **fields)) for b, fields in zip(channels, noises, strict=True)]
+        series = [channel.series for channel in channels if channel.series is not None]
         shots = {key: _restored_shot(shot, grid) for key, shot in zip(series, stored["shots"], strict=True)}
         return cls(
             Point(**as_tensors(stored["point"], grid)),
             replace(prior, choices=tuple(Choice(*choice) for choice in stored["choices"])),
-            Likelihood(layout, blocks, grid.tensor(stored["anchor"]), shots, stored["weight"]),
+            Likelihood(layout, channels, grid.tensor(stored["anchor"]), shots, stored["weight"]),
             stored["early_misfit"],
         )
 

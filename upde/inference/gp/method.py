@@ -32,7 +32,7 @@ class GaussianProcess(Method):
 
     @cached_property
     def _searched(self) -> tuple[Posterior, DataTerm]:
-        found = find_modes(self.objective, self.journal)
+        found = find_modes(self.objective, self.checkpoints)
         return Posterior(self.layout, [candidate.mode for candidate in found]), found[0].stand.likelihood
 
     @cached_property

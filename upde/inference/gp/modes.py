@@ -52,7 +52,7 @@ class Found:
         return Promise(prior, goal, self.mode.evidence + gain - settings.PARSIMONY * goal.freedom)
 
     def stored(self) -> Stored:
-        """For a journal."""
+        """For a checkpoints."""
         mode = self.mode
         return {
             "stand": self.stand.stored(),
@@ -66,7 +66,7 @@ class Found:
     def restored(cls, stored: Stored, objective: Objective, prior: Prior) -> "Found":
         """With the candidates of this `prior`."""
         grid = objective.model.grid
-        stand = Stand.restored(stored["stand"], objective.layout, objective.smoothed.blocks, prior)
+        stand = Stand.restored(stored["stand"], objective.layout, objective.smoothed.channels, prior)
         information = Information(**as_tensors(stored["information"], grid))
         probabilities = {place: grid.tensor(table) for place, table in stored["probabilities"]}
         return cls(
@@ -91,7 +91,7 @@ def on_exact_states(stand: Stand) -> Found:
     # The quadratic model may promise more than the descent found, or than this prior gives. That is no evidence.
     from_a_better_prior = max(evidence_under(information, weighed.prior) - evidence_under(information, prior), 0)
     not_reached = max(merit(problem, point) - laplace.least_loss + from_a_better_prior, 0)
-    evidence = weighed.evidence - not_reached - stand.own_choices(problem.chart)
+    evidence = weighed.evidence - not_reached - stand.own_choices(problem.parametrisation)
     mode = Mode(point.c, information, prior, evidence, weighed.probabilities)
     exact, relaxed = (_steady_misfit(stand.likelihood, end) for end in (point, stand.point))
     sound = exact <= settings.SOUND_FACTOR * relaxed + settings.SOUND_MARGIN
@@ -99,15 +99,15 @@ def on_exact_states(stand: Stand) -> Found:
 
 
 def _steady_misfit(likelihood: Likelihood, point: Point) -> float:
-    blocks = likelihood.seen(likelihood.layout.by_coefficients.values(point.c[None])[0])
-    return sum(float(block.loss(point.level[block.states]).sum()) for block in blocks if block.series is None)
+    channels = likelihood.seen(likelihood.layout.by_coefficients.values(point.c[None])[0])
+    return sum(float(channel.loss(point.level[channel.states]).sum()) for channel in channels if channel.series is None)
 
 
 class _Exact:
     """The likelihood as a `Problem`: a point's levels are its exact states, and the anchor of the next."""
 
     def __init__(self, likelihood: Likelihood) -> None:
-        self.likelihood, self.chart = likelihood, likelihood.layout.by_coefficients
+        self.likelihood, self.parametrisation = likelihood, likelihood.layout.by_coefficients
         self.linearized: Callable[[Point], _ExactLinearization] = lru_cache(1)(self._linearized)
 
     def _anchored(self, point: Point) -> Likelihood:
@@ -115,13 +115,13 @@ class _Exact:
 
     def solved(self, point: Point) -> Point:
         """With the exact states that continue its levels."""
-        return replace(point, level=self._anchored(point).levels(self.chart.values(point.c[None]))[0])
+        return replace(point, level=self._anchored(point).levels(self.parametrisation.values(point.c[None]))[0])
 
     def misfit(self, point: Point) -> Tensor:
-        return self.likelihood.of_levels(point.level, self.chart.values(point.c[None])[0])
+        return self.likelihood.of_levels(point.level, self.parametrisation.values(point.c[None])[0])
 
     def _linearized(self, point: Point) -> "_ExactLinearization":
-        expansion = self._anchored(point).expanded(*self.chart.jacobian(point.c[None]))
+        expansion = self._anchored(point).expanded(*self.parametrisation.jacobian(point.c[None]))
         return _ExactLinearization(self, point, Information.at(point.c, expansion.normal), expansion)
 
 

@@ -17,7 +17,7 @@ from upde.numerics.ceilings import Ceilings, no_ceilings
 from upde.numerics.lm import levenberg_marquardt
 from upde.numerics.minima import Minima, Stall
 from upde.parameters.layout import Layout
-from upde.parameters.parametrisations import Parametrisation, Shifted
+from upde.parameters.parametrisations import JointParametrisation, Shifted
 from upde.parameters.unknowns import FreeFunction
 from upde.terms.fourier import Linear
 
@@ -55,8 +55,8 @@ class Representer:
     def __init__(self, posterior: Posterior, likelihood: DataTerm) -> None:
         self.layout = posterior.layout
         mode = posterior.modes[0]
-        self._chart, self._basis = _description(self.layout)
-        self._free_chart, _ = _description(self.layout.released())
+        self._parametrisation, self._basis = _description(self.layout)
+        self._free_parametrisation, _ = _description(self.layout.released())
         values = self.layout.split(self.layout.by_coefficients.values(mode.gaussian.mean[None])[0])
         sizes = {
             function.name: float(values[function.name].std(correction=0)) for function in self.layout.free_functions
@@ -77,15 +77,17 @@ class Representer:
     def _loss(self, root: Tensor, centre: Tensor, offset: float = 0.0) -> Composed:
         """½ |(coefficients − centre) @ root|² + offset, and the nuggets' penalty on what no coefficient describes."""
         leftovers = [
-            Leftover(self._chart.sizes, place, unknown.basis, 1 / self._nuggets[place])
+            Leftover(self._parametrisation.sizes, place, unknown.basis, 1 / self._nuggets[place])
             for place, unknown in enumerate(self.layout.unknowns)
             if isinstance(unknown, FreeFunction) and len(unknown.basis) < unknown.size
         ]
-        return Composed(Terms([Quadratic(self._basis.T @ root, centre @ root, offset), *leftovers]), self._chart)
+        return Composed(
+            Terms([Quadratic(self._basis.T @ root, centre @ root, offset), *leftovers]), self._parametrisation
+        )
 
     def _with_free_sizes(self, loss: Composed) -> Composed:
         """The same loss, where no kernel is normalised to its known strength."""
-        return Composed(loss.term, self._free_chart)
+        return Composed(loss.term, self._free_parametrisation)
 
     def train(self, plan: Plan, members: range, recorder: Recorder) -> Trained:
         """What a network cannot copy goes where the posterior minds least."""
@@ -127,19 +129,19 @@ class Representer:
         return at_known_strength(self.layout, free, loss, found.x)
 
 
-def _description(layout: Layout) -> tuple[Parametrisation, Tensor]:
+def _description(layout: Layout) -> tuple[JointParametrisation, Tensor]:
     """The description as a function of the weights, and the basis that turns it into coefficients."""
-    charts, bases = [], []
-    for unknown, chart in zip(layout.unknowns, layout.by_weights.charts, strict=True):
+    parametrisations, bases = [], []
+    for unknown, parametrisation in zip(layout.unknowns, layout.by_weights.parametrisations, strict=True):
         identity = layout.model.grid.tensor(torch.eye(unknown.weight_count, device="cpu"))
         if isinstance(unknown, FreeFunction):
-            charts.append(chart)
+            parametrisations.append(parametrisation)
             bases.append(unknown.basis)
         else:
-            charts.append(Shifted(Linear(identity), unknown.coefficients(0 * identity[:1])[0]))
+            parametrisations.append(Shifted(Linear(identity), unknown.coefficients(0 * identity[:1])[0]))
             bases.append(identity)
     sizes = [basis.shape[1] for basis in bases]
-    return Parametrisation(charts, layout.by_weights.counts, sizes), torch.block_diag(*bases)
+    return JointParametrisation(parametrisations, layout.by_weights.counts, sizes), torch.block_diag(*bases)
 
 
 def _best(record: Minima) -> Minima:

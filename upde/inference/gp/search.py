@@ -20,8 +20,8 @@ from upde.bayes.priors import Prior
 from upde.bayes.smoothness import default_prior
 from upde.errors import ConvergenceError
 from upde.inference import settings
-from upde.inference.checkpoints import Journal, Stored
-from upde.inference.continuation.background import optics_at_floor
+from upde.inference.checkpoints import Checkpoints, Stored
+from upde.inference.continuation.background import instrument_at_floor
 from upde.inference.continuation.path import Path
 from upde.inference.continuation.shooting import noise_differs
 from upde.inference.continuation.stand import Stand
@@ -34,19 +34,19 @@ from upde.losses.series import tempered
 
 
 @progress.phase("Searching for the posterior")
-def find_modes(objective: Objective, journal: Journal) -> list[Found]:
+def find_modes(objective: Objective, checkpoints: Checkpoints) -> list[Found]:
     """The distinct modes, best first, under the noise level that the best one's residuals give."""
     prior = default_prior(objective.layout)
-    stored = journal.stage(
+    stored = checkpoints.stage(
         "modes", lambda inner: {"found": [mode.stored() for mode in _searched(objective, prior, inner)]}
     )
     return [Found.restored(entry, objective, prior) for entry in stored["found"]]
 
 
-def _searched(objective: Objective, prior: Prior, journal: Journal) -> list[Found]:
-    search = _Search(objective, prior, journal)
+def _searched(objective: Objective, prior: Prior, checkpoints: Checkpoints) -> list[Found]:
+    search = _Search(objective, prior, checkpoints)
     enough = enough_openings(objective)
-    departures = [departure_of(objective, prior, opening) for opening in settings.OPENINGS]
+    departures = [departure_of(objective, prior, opening) for opening in settings.INITIAL_PRIORS]
     search.follow(departures[:enough])
     if search.troubled:
         search.follow(departures[enough:])
@@ -69,27 +69,29 @@ def _searched(objective: Objective, prior: Prior, journal: Journal) -> list[Foun
 class _Search:
     """The modes so far, best first, and why the last path was lost."""
 
-    def __init__(self, objective: Objective, prior: Prior, journal: Journal) -> None:
+    def __init__(self, objective: Objective, prior: Prior, checkpoints: Checkpoints) -> None:
         self.objective, self.failure = objective, ""
-        self._prior, self._journal, self._numbers = prior, journal, count(1)
+        self._prior, self._checkpoints, self._numbers = prior, checkpoints, count(1)
         self.found: list[Found] = []
         self.troubled = False
         """Whether there was ever no mode yet, or the best one was unsound."""
 
-    def _stage(self, kind: str, compute: Callable[[Journal], Stored]) -> Stored | None:
-        """The result of the journal's next stage. It is None if the path is lost there, and `failure` then says why."""
-        stored = self._journal.stage(f"{kind}-{next(self._numbers)}", partial(_unless_lost, compute))
+    def _stage(self, kind: str, compute: Callable[[Checkpoints], Stored]) -> Stored | None:
+        """The result of the checkpoints's next stage. It is None if the path is lost there, and `failure` then says
+        why.
+        """
+        stored = self._checkpoints.stage(f"{kind}-{next(self._numbers)}", partial(_unless_lost, compute))
         if "failure" in stored:
             self.failure = stored["failure"]
             return None
         return stored
 
-    def _path_stage(self, kind: str, compute: Callable[[Journal], Stand]) -> Stand | None:
+    def _path_stage(self, kind: str, compute: Callable[[Checkpoints], Stand]) -> Stand | None:
         """Where a path stands after one of its halves, or None if it is lost."""
-        stored = self._stage(kind, lambda journal: compute(journal).stored())
+        stored = self._stage(kind, lambda checkpoints: compute(checkpoints).stored())
         if stored is None:
             return None
-        return Stand.restored(stored, self.objective.layout, self.objective.smoothed.blocks, self._prior)
+        return Stand.restored(stored, self.objective.layout, self.objective.smoothed.channels, self._prior)
 
     def _descend(self, stand: Stand) -> list[Found]:
         """The mode that a path's end leads to on exact states. The list is empty if it is lost."""
@@ -106,16 +108,18 @@ class _Search:
 
     def _path(self, departure: Departure) -> Path:
         layout, smoothed = self.objective.layout, self.objective.smoothed
-        optics = optics_at_floor(layout, smoothed) if departure.at_floor else self._best_optics()
-        chart = layout.by_coefficients
-        return Path(layout, smoothed, chart, departure.prior, departure.symmetric, departure.adapts, optics)
+        instrument = instrument_at_floor(layout, smoothed) if departure.at_floor else self._best_instrument()
+        parametrisation = layout.by_coefficients
+        return Path(
+            layout, smoothed, parametrisation, departure.prior, departure.symmetric, departure.adapts, instrument
+        )
 
     def _end_of(self, path: Path) -> Stand | None:
         """None if the path is lost, or if halfway it is far behind one that has led to a mode."""
         halfway = self._path_stage("loose", lambda _: path.loose_half())
         if halfway is None or self._is_far_behind(halfway):
             return None
-        return self._path_stage("tight", lambda journal: path.tight_half(halfway, journal).stand)
+        return self._path_stage("tight", lambda checkpoints: path.tight_half(halfway, checkpoints).stand)
 
     def _is_far_behind(self, stand: Stand) -> bool:
         least = min((found.stand.early_misfit for found in self.found), default=math.inf)
@@ -159,7 +163,7 @@ class _Search:
         stands = [
             replace(
                 candidate.stand,
-                likelihood=replace(candidate.stand.likelihood, blocks=after.blocks, weight=after.weight),
+                likelihood=replace(candidate.stand.likelihood, channels=after.channels, weight=after.weight),
             )
             for candidate in self.found
         ]
@@ -168,16 +172,16 @@ class _Search:
             raise ConvergenceError(self.failure)
         return _ranked(found)
 
-    def _best_optics(self) -> Tensor | None:
+    def _best_instrument(self) -> Tensor | None:
         if not (self.found and self.found[0].sound):
             return None
         c = self.found[0].mode.coefficients
-        return c[len(c) - sum(unknown.size for unknown in self.objective.layout.optical) :]
+        return c[len(c) - sum(unknown.size for unknown in self.objective.layout.settings) :]
 
 
-def _unless_lost(compute: Callable[[Journal], Stored], journal: Journal) -> Stored:
+def _unless_lost(compute: Callable[[Checkpoints], Stored], checkpoints: Checkpoints) -> Stored:
     try:
-        return compute(journal)
+        return compute(checkpoints)
     except (ConvergenceError, torch.linalg.LinAlgError) as error:
         return {"failure": str(error)}
 

@@ -11,13 +11,13 @@ from upde.bayes.priors import Candidates, Choice, Prior
 from upde.bayes.smoothness import EDGED, nearest
 from upde.inference import settings
 from upde.inference.objective import Objective
-from upde.inference.settings import Opening
+from upde.inference.settings import InitialPrior
 from upde.measurement.links import link_of
 from upde.terms import Kernel
 
 
 class Departure(NamedTuple):
-    """Where a path begins: under a `prior`, and otherwise as an `Opening` says."""
+    """Where a path begins: under a `prior`, and otherwise as an `InitialPrior` says."""
 
     prior: Prior
     symmetric: bool = True
@@ -32,7 +32,7 @@ def enough_openings(objective: Objective) -> int:
     return settings.COSTLY_OPENINGS if objective.layout.costly else settings.USUAL_OPENINGS
 
 
-def departure_of(objective: Objective, prior: Prior, opening: Opening) -> Departure:
+def departure_of(objective: Objective, prior: Prior, opening: InitialPrior) -> Departure:
     """An opening, with its choices among the candidates of this `prior`."""
     model, level = objective.model, objective.smoothed.level.view(len(objective.data), -1)
     size = max(1.0, float(level.std(-1).max()) / link_of(model).unit(level))

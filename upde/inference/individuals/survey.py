@@ -25,7 +25,7 @@ from upde.losses.individuals.sightings import Sightings
 from upde.losses.individuals.tracks import Steps
 from upde.losses.individuals.unseen import Unseen
 from upde.losses.term import Composed, DataTerm, Normal
-from upde.parameters.parametrisations import Parametrisation
+from upde.parameters.parametrisations import JointParametrisation
 from upde.terms.fourier import Linear
 
 NODES, GROWTH = 56, 1.09
@@ -77,10 +77,10 @@ class Survey:
             [torch.diag(widths / widths.norm()) for widths in (spectrum(numbers, s) for s in FIELD_SHAPES)]
         )
         rows = torch.cat([forces.placed(forces.pair, grid.tensor(np.eye(NODES))), forces.placed(forces.field, waves)])
-        chart = Parametrisation([_Affine(rest, rows)], [len(rows)], [forces.size])
+        parametrisation = JointParametrisation([_Affine(rest, rows)], [len(rows)], [forces.size])
         prior = prior_of([of_pair, of_field])
-        mode = settle(Composed(term, chart), prior.choosing(0, prior.choices[0]._replace(candidate=-1)))
-        vector = chart.values(mode.coefficients[None])[0]
+        mode = settle(Composed(term, parametrisation), prior.choosing(0, prior.choices[0]._replace(candidate=-1)))
+        vector = parametrisation.values(mode.coefficients[None])[0]
 
         information, prior = mode.information, mode.prior
         if isinstance(bare, PseudoLikelihood):

@@ -58,7 +58,7 @@ class LikelihoodMultistart(Method):
         tied_loss = float(loss[best] + chdtri(max(freedom, 1), 0.05) / 2 / noisy.weight)  # The 95% likelihood region.
         answers = distinct_answers(self.layout, weights, loss, tied_loss)
         likelihoods = [likelihood if i == best else self._likelihood(weights[i], anchors[i]) for i in answers]
-        likelihoods = [replace(likelihood, blocks=noisy.blocks, weight=noisy.weight) for likelihood in likelihoods]
+        likelihoods = [replace(likelihood, channels=noisy.channels, weight=noisy.weight) for likelihood in likelihoods]
         modes = [
             mode_at(self.layout, likelihood, weights[i], prior)
             for likelihood, i in zip(likelihoods, answers, strict=True)
@@ -69,7 +69,7 @@ class LikelihoodMultistart(Method):
         """The likelihood as one start left it."""
         grid = self.layout.model.grid
         values = self.layout.by_weights.values(grid.tensor(weights)[None])
-        likelihood = Likelihood.near(self.layout, self.objective.smoothed.blocks, grid.tensor(anchor))
+        likelihood = Likelihood.near(self.layout, self.objective.smoothed.channels, grid.tensor(anchor))
         likelihood = replace(likelihood, anchor=grid.tensor(anchor)).calibrated(values)
         if not (likelihood.timed and self.layout.first.learned):
             return likelihood

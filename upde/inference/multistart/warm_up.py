@@ -16,12 +16,12 @@ from torch.nn.utils.rnn import pad_sequence
 from upde.bayes.gaussian import Gaussian
 from upde.bayes.priors import Candidates, Penalty, Prior
 from upde.bayes.smoothness import candidates, prior_of
-from upde.inference.continuation.background import optics_at_floor
+from upde.inference.continuation.background import instrument_at_floor
 from upde.inference.continuation.path import Path
 from upde.inference.settings import PARSIMONY
 from upde.inference.smoothing import Smoothed
 from upde.losses.likelihood import Likelihood
-from upde.parameters.instrument import Optical
+from upde.parameters.instrument import InstrumentSetting
 from upde.parameters.layout import Layout
 from upde.parameters.unknowns import FreeFunction, Parametric, Unknown
 
@@ -54,13 +54,15 @@ def warm_up(
     Raises `ConvergenceError` or `LinAlgError` if the path is lost.
     """
     around_start = prior_around(layout, prior, start)
-    chart = layout.by_free_weights.around(start)
-    optics = optics_at_floor(layout, smoothed) if at_floor else None
-    path = Path(layout, smoothed, chart, around_start, symmetric=symmetric, adapts=True, optics=optics)
+    parametrisation = layout.by_free_weights.around(start)
+    instrument = instrument_at_floor(layout, smoothed) if at_floor else None
+    path = Path(
+        layout, smoothed, parametrisation, around_start, symmetric=symmetric, adapts=True, instrument=instrument
+    )
     arrival = path.tight_half(path.loose_half())
     stand = arrival.stand
     penalty = penalty_from(layout, stand.prior, start, arrival.laplace)
-    penalty = replace(penalty, offset=penalty.offset + stand.own_choices(chart))
+    penalty = replace(penalty, offset=penalty.offset + stand.own_choices(parametrisation))
     return WarmStart(start + stand.point.c, stand.likelihood, penalty)
 
 
@@ -71,7 +73,7 @@ def prior_around(layout: Layout, prior: Prior, start: Tensor) -> Prior:
 
 
 def _starts_at_random(unknown: Unknown) -> TypeGuard[Parametric]:
-    return isinstance(unknown, Parametric) and not isinstance(unknown, Optical)
+    return isinstance(unknown, Parametric) and not isinstance(unknown, InstrumentSetting)
 
 
 def _changes(unknown: Unknown, offered: Candidates, start: Tensor) -> Candidates:

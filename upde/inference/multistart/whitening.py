@@ -23,7 +23,7 @@ from upde.numerics.ceilings import Ceilings, no_ceilings
 from upde.numerics.lm import levenberg_marquardt
 from upde.numerics.minima import Minima, Stall
 from upde.parameters.known_strength import Normalised
-from upde.parameters.parametrisations import Chart
+from upde.parameters.parametrisations import Parametrisation
 from upde.terms.fourier import Linear
 from upde.terms.mlp import BatchedMLP
 
@@ -74,8 +74,8 @@ class ResidualTrainer:
 
     def _paper(self, weights: Tensor, optimizer: Optimizer, recorder: Recorder) -> Minima:
         """The residual as it is, with no help."""
-        charts = self.residual.layout.by_weights.charts
-        by_hand = isinstance(self.residual, GibbsResidual) and all(map(_needs_no_autograd, charts))
+        parametrisations = self.residual.layout.by_weights.parametrisations
+        by_hand = isinstance(self.residual, GibbsResidual) and all(map(_needs_no_autograd, parametrisations))
         mode = torch.inference_mode() if by_hand else None  # Without autograd's bookkeeping, a step is a fifth faster.
         stall = Stall(LBFGS_WINDOW, rtol=LEAST_GAIN, floor=optimizer.tolerance**2 / 2)
         loss, measure = self._of_weights(self.residual), self._measure(self.residual)
@@ -145,7 +145,7 @@ class ResidualTrainer:
         """
 
         def normal(weights: Tensor, shares: Tensor) -> Normal:
-            values, directions = plain.chart.jacobian(weights)
+            values, directions = plain.parametrisation.jacobian(weights)
             loss, gradient, matrix = whitened.term.normal(values, directions)
             share = Normal(shares * loss, shares[:, None] * gradient, shares[:, None, None] * matrix)
             return Normal.total([plain.term.normal(values, directions), share])
@@ -153,5 +153,7 @@ class ResidualTrainer:
         return normal
 
 
-def _needs_no_autograd(chart: Chart) -> bool:
-    return isinstance(chart.module if isinstance(chart, Normalised) else chart, BatchedMLP | Linear)
+def _needs_no_autograd(parametrisation: Parametrisation) -> bool:
+    return isinstance(
+        parametrisation.module if isinstance(parametrisation, Normalised) else parametrisation, BatchedMLP | Linear
+    )

@@ -54,7 +54,7 @@ class Individuals(DataTerm):
     def _unscaled(self, shares: dict[str, Tensor], state: slice) -> Tensor:
         """W (..., distances) over the count, from the unknowns' values or from changes of them."""
         learned = [function for function in self.layout.functions if function.name == "W"]
-        values = learned[0].felt(shares["W"], state)[..., 0, :] if learned else self._known
+        values = learned[0].for_states(shares["W"], state)[..., 0, :] if learned else self._known
         return self.kernel.by_distance(values) / self.count
 
     def felt(self, values: Tensor, cohort: Cohort) -> Tensor:

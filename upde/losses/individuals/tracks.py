@@ -91,7 +91,7 @@ def _pulls(sightings: Sightings, forces: Forces) -> Iterator[tuple[slice, np.nda
     gaps, staying = np.diff(forces.distances), sightings.lasts(2)
 
     def force(pairs: Pairs, among: np.ndarray) -> np.ndarray:
-        subject, other, distance = pairs.own[among], pairs.other[among], pairs.distance[among]
+        subject, other, distance = pairs.subject[among], pairs.other[among], pairs.distance[among]
         count, piece = pairs.rows.stop - pairs.rows.start, forces.interval_of(distance)
         towards = sightings.box.shortest(sightings.points[other] - sightings.points[pairs.rows][subject])
         cells = subject * len(gaps) + piece

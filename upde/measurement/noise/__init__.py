@@ -3,12 +3,12 @@
 from upde.data import Observations
 from upde.errors import require_choice
 from upde.measurement.noise.base import NoiseModel
-from upde.measurement.noise.gaussian import Gaussian
+from upde.measurement.noise.gaussian import GaussianNoise
 from upde.measurement.noise.poisson import Poisson
 from upde.measurement.noise.student import StudentT
 
 NOISE_MODELS: dict[str, type[NoiseModel]] = {
-    "gaussian": Gaussian,
+    "gaussian": GaussianNoise,
     "poisson": Poisson,
     "student": StudentT,
 }

@@ -10,7 +10,7 @@ from torch.special import ndtr
 from upde.grid import Stencil
 from upde.measurement.correlation import Correlation, log_determinant
 from upde.measurement.noise.base import Score
-from upde.measurement.noise.gaussian import Gaussian
+from upde.measurement.noise.gaussian import GaussianNoise
 from upde.measurement.operators import gathered
 
 WHITE_FLOOR = 2e-3
@@ -18,7 +18,7 @@ WHITE_FLOOR = 2e-3
 
 
 @dataclass(frozen=True)
-class Correlated(Gaussian):
+class Correlated(GaussianNoise):
     """`precision` is that of each point by itself.
 
     Correlated zeros cannot be censored one by one. So where values were `clipped` at zero, their expectation is too.
@@ -29,7 +29,7 @@ class Correlated(Gaussian):
     clipped: bool
 
     @classmethod
-    def of(cls, noise: Gaussian, correlation: Correlation, x: Tensor) -> "Correlated":
+    def of(cls, noise: GaussianNoise, correlation: Correlation, x: Tensor) -> "Correlated":
         """The same noise with this correlation between the positions x (profiles, n)."""
         clipped = noise.clipped if isinstance(noise, Correlated) else bool(noise.censored.any())
         whitening = correlation.whitening(x, noise.precision > 0)

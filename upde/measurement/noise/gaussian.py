@@ -19,7 +19,7 @@ GROWTH_MARGIN = 10.0
 
 
 @dataclass(frozen=True)
-class Gaussian(NoiseModel):
+class GaussianNoise(NoiseModel):
     """Independent noise with the precision 1/σ². A `censored` value stands for any up to itself.
 
     Each profile's values were rounded to its `step`, or that is 0.
@@ -97,7 +97,7 @@ class _Scatter(NamedTuple):
 
     @classmethod
     def of(cls, fit: Residuals, growth: float) -> "_Scatter":
-        noise = cast(Gaussian, fit.noise)
+        noise = cast(GaussianNoise, fit.noise)
         average = (fit.mean * fit.present).sum(-1, keepdim=True) / fit.present.sum(-1, keepdim=True)
         relative = torch.where(average == 0, 0, fit.mean / average)
         shape = fit.given_precision / (1 + growth * relative.square())

@@ -7,7 +7,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from upde.measurement.noise.base import NoiseModel, Score
-from upde.measurement.noise.gaussian import Gaussian
+from upde.measurement.noise.gaussian import GaussianNoise
 
 FREEDOM = 4
 """The degrees of freedom ν. This is the usual choice for robust regression, and its variance is still finite."""
@@ -47,9 +47,9 @@ class StudentT(NoiseModel):
         t = self._scaled_residual(y, mean)
         return t * _trust(t).sqrt()
 
-    def convex_stand_in(self) -> Gaussian:
+    def convex_stand_in(self) -> GaussianNoise:
         """From a flat start, heavy tails would write off a peak or an edge as outliers."""
-        return Gaussian(self.precision, ~self._uncensored(), self.rounding_steps())
+        return GaussianNoise(self.precision, ~self._uncensored(), self.rounding_steps())
 
     def outlier_limit(self, probability: float) -> float:
         return float(-SCALE * stdtrit(FREEDOM, probability / 2))
