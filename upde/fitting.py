@@ -89,7 +89,7 @@ def _with_freed(method: Method, plan: Plan, first: Fit, name: str, checkpoints: 
     """The `gain` in log evidence if the model learns this scalar for each condition."""
     model = method.objective.model
     freed = model.replace(**{name: Scalar(first.scalars[name].value, per_condition=True)})
-    again = type(method)(Objective(freed, first.data, residual="likelihood"), checkpoints)
+    again = type(method)(Objective(freed, method.objective.observations, residual="likelihood"), checkpoints)
     brief = again.plan(min(plan.starts, SECOND_FIT_STARTS), plan.seed, Optimizer())
     try:
         evidence = _assessed(again, brief, local(1), (), (), lambda _: None).log_evidence

@@ -70,7 +70,9 @@ def without_last_snapshots(objective: Objective) -> Objective:
     require_hold_out(objective)
     data, held = objective.data, _held(objective)
     kept = tuple(profile for place, profile in enumerate(data.profiles) if place not in held)
-    return Objective(objective.model, replace(data, profiles=kept), residual=objective.requested)
+    return Objective(
+        objective.model, [replace(data, profiles=kept), *objective.observations[1:]], residual=objective.requested
+    )
 
 
 def scored(objective: Objective, earlier: Fit) -> HoldOut:

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 
 import upde
-from upde.inference.multistart.residuals import ResidualMultistart
+from upde.inference.multistart.method import Multistart
+from upde.inference.multistart.residuals import ResidualTrainer
 
 POINTS, FINER = 128, 4
 GOOD = 0.01
@@ -51,7 +52,8 @@ class Problem:
     def whitened(self) -> tuple[np.ndarray, np.ndarray]:
         """The matrix and the target of upde's whitened residual, values @ matrix − target."""
         with torch.no_grad():
-            trainer = ResidualMultistart(self.objective()).trainer()
+            trainer = Multistart(self.objective()).trainer()
+            assert isinstance(trainer, ResidualTrainer)
             quadratic = trainer.system.reweighted(trainer.whitening())
         return quadratic.matrix.numpy(), quadratic.target.numpy()
 

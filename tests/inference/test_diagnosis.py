@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import upde
+from upde.experiments.level_space import FLAT
 from upde.inference.diagnosis import diagnose
-from upde.inference.smoothing import FLAT, smooth
+from upde.inference.smoothing import smooth
 
 MODEL = upde.AggregationDiffusion(upde.Torus(100), W=upde.Kernel(upde.MLP()))
 

@@ -11,7 +11,7 @@ from upde.data.visible_noise import NOISE_LIMIT, visible_noise
 from upde.fitting import run_method
 from upde.inference.ensemble import chunks, recorder, workers
 from upde.inference.ensemble.plan import Plan
-from upde.inference.multistart.residuals import ResidualMultistart
+from upde.inference.multistart.method import Multistart
 
 
 @pytest.fixture(scope="module")
@@ -138,7 +138,7 @@ def test_workers_that_take_over_change_nothing_and_logging_is_not_counted(table,
     objective = upde.Objective(upde.AggregationDiffusion(upde.Torus(100), W=upde.Kernel(upde.MLP())), table(states[1:]))
     plan, method = (
         Plan("multistart", starts=6, seed=3, optimizer=upde.Optimizer(), size=2),
-        ResidualMultistart(objective),
+        Multistart(objective),
     )
     monkeypatch.setattr(workers, "WORTH_WORKERS", -1)
     shared, clock = run_method(method, plan, workers.as_needed(2)), SimpleNamespace(now=0.0)

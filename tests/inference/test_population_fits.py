@@ -1,7 +1,6 @@
 """Fits of the population equation to assays that SciPy, or single cells, have simulated."""
 
 import runpy
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy.linalg import block_diag
 
 import upde
 from experiments.benchmarks import assays, populations
+from upde.experiments.problem import Likelihood
 from upde.losses.initial_states import InitialStateSystem
 from upde.measurement.channels import Linearized
 from upde.measurement.persistence import score_variances
@@ -110,24 +110,12 @@ def test_values_that_blow_up_fail_alone():
     tame = objective.layout.by_weights.values(objective.layout.draw(0, 0)[None])
     wild = torch.cat([tame[:, :64], torch.full_like(tame[:, 64:], 1e200)], dim=1)
     with torch.no_grad():
-        likelihood = objective.term.calibrated(tame)
+        (series,) = objective.experiments
+        latent = series.start(tame)
+        likelihood = Likelihood([series.plan_steps(tame, latent)], (latent,))
         losses = likelihood.value(torch.cat([tame, wild]))
         assert float(losses[0]) == pytest.approx(float(likelihood.value(tame)), rel=1e-3)
     assert not losses[1] < 2 * losses[0]
-
-
-def test_remembered_runs_are_given_only_for_the_same_values_and_first_states():
-    objective = upde.Objective(fisher(), read(drawn(0, [0])))
-    with torch.no_grad():
-        values, directions = objective.layout.by_weights.jacobian(objective.layout.draw(0, 0)[None])
-        likelihood = objective.term.calibrated(values)
-        (channel,) = likelihood.channels
-        for own, at in ((likelihood, 1.1 * values), (replace(likelihood, anchor=1.1 * likelihood.anchor), values)):
-            likelihood.forward(channel).tangents(values, directions)
-            for along in (directions, []):
-                torch.testing.assert_close(
-                    own.forward(channel).tangents(at, along), own.evolution(channel).tangents(at, along)
-                )
 
 
 def test_first_states_are_eliminated_as_a_dense_solve_would():

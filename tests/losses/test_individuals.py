@@ -8,6 +8,7 @@ import torch
 
 import upde
 from experiments.benchmarks.swarms import Swarm, as_table
+from upde.experiments.problem import Likelihood
 from upde.losses.individuals.controls import settled_distance
 from upde.losses.individuals.dependence import Dependence
 from upde.losses.individuals.forces import Forces
@@ -103,7 +104,7 @@ def test_normal_equations_agree_with_finite_differences_and_autograd(kind, monke
     data = upde.read(table | {"dose": table["t"] // 30}, kind=kind, condition="dose", boundary="open")
     terms = {"W": upde.Kernel(upde.Fourier(3)), "V": upde.Potential(upde.Fourier(1)), "kappa": "per_condition"}
     objective = upde.Objective(upde.AggregationDiffusion(upde.Rectangle(8, data.period), **terms), data)
-    parametrisation, term = objective.layout.by_weights, objective.term
+    parametrisation, term = objective.layout.by_weights, Likelihood(objective.experiments, (None, None))
     weights = objective.layout.draw(0, 0)[None] / 3
     normal, nudges = (
         term.normal(*parametrisation.jacobian(weights)),

@@ -6,9 +6,10 @@ import torch
 from scipy.optimize import least_squares
 
 import upde
+from upde.experiments.problem import Likelihood
+from upde.experiments.weak import WeakForm
 from upde.losses.stepping import StepPlan
 from upde.losses.term import Composed
-from upde.losses.weak import WeakForm
 from upde.numerics import implicit
 from upde.terms.modules import set_weights, weights_of
 
@@ -39,7 +40,8 @@ def test_the_gradient_through_the_solver_matches_finite_differences(truth, table
             losses.append(float(objective().detach()))
         differences.append((losses[0] - losses[1]) / 2e-5)
     everything = torch.cat([weights, objective.nuisance_values])[None]
-    forwards = Composed(objective.term, objective.layout.by_weights).normal(everything).gradient[0, :9]
+    likelihood = objective.problem.likelihood(objective.problem.start(objective.layout.by_weights.values(everything)))
+    forwards = Composed(likelihood, objective.layout.by_weights).normal(everything).gradient[0, :9]
     assert solves
     for gradient in (kernel.source.weights.grad, forwards):
         np.testing.assert_allclose(gradient, differences, atol=1e-6 * np.abs(differences).max())
@@ -67,18 +69,17 @@ def series_objective(grid):
 @pytest.mark.parametrize("grid", [upde.Torus(24), upde.Interval(24), upde.Torus(12, dims=2)])
 def test_tangents_of_the_evolution_match_finite_differences(grid):
     objective = series_objective(grid)
-    layout, forward = objective.layout, objective.term.evolution(objective.term.channels[0])
-    forward, parametrisation = (
-        replace(forward, stepping=StepPlan("spectral", [[0.02 / 32] * 32, [0.03 / 48] * 48])),
-        layout.by_weights,
-    )
+    layout, (series,), parametrisation = objective.layout, objective.experiments, objective.layout.by_weights
+    latent = series.start(parametrisation.values(layout.draw(0, 0)[None]))
+    forward = replace(series.evolution(latent), plan=StepPlan("spectral", [[0.02 / 32] * 32, [0.03 / 48] * 48]))
     mix = torch.randn(len(parametrisation), generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     weights = (layout.draw(0, 0) + 0.05 * mix.flip(0))[None]
     of_start = torch.randn(forward.coefficients.shape[1], generator=torch.Generator().manual_seed(1)).double() / 10
 
     def moved(h):
-        start = layout.first.level(forward.coefficients + h * of_start, forward.start)
-        return replace(forward, start=start).levels(parametrisation.values(weights + h * mix))
+        return replace(forward, coefficients=forward.coefficients + h * of_start).levels(
+            parametrisation.values(weights + h * mix)
+        )
 
     tangents = forward.tangents(*parametrisation.jacobian(weights))[1]
     np.testing.assert_allclose(
@@ -90,9 +91,9 @@ def test_tangents_of_the_evolution_match_finite_differences(grid):
 def test_the_two_gradients_of_a_series_agree(weak):
     learning = series_objective(upde.Torus(24))  # Its first state would follow the terms in `normal` alone.
     objective = upde.Objective(learning.model, replace(learning.data, initial="first"))
-    layout, term = objective.layout, objective.term
-    if weak:
-        term = WeakForm(layout, term.timed, layout.model.decode(objective.smoothed.level))
+    layout, (series,) = objective.layout, objective.experiments
+    latent = series.start(layout.by_weights.values(layout.draw(0, 0)[None]))
+    term = Likelihood([WeakForm(series, error=0.01) if weak else series], (latent,))
     loss, weights = Composed(term, layout.by_weights), layout.draw(0, 0)[None]
     backwards, forwards = loss.gradient(weights)[1][0], loss.normal(weights).gradient[0]
     functions = sum(function.weight_count for function in layout.functions)  # D's tangent holds the stepper fixed.

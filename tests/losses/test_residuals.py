@@ -22,7 +22,7 @@ def loss_and_weights(objective, term):
 
 @pytest.mark.parametrize("kind", [FixedPointResidual, GibbsResidual, LinearResidual, PdeResidual, LogPdeResidual])
 def test_both_gradients_match_finite_differences(objective, kind):
-    loss, weights = loss_and_weights(objective, kind(objective.layout, objective.term.u))
+    loss, weights = loss_and_weights(objective, kind(objective.layout, objective.datasets[0].term.u))
     direction = torch.cos(torch.arange(weights.shape[1], dtype=torch.float64))
     expected = (loss.value(weights + 1e-6 * direction) - loss.value(weights - 1e-6 * direction)) / 2e-6
     for value, gradient, *_ in (loss.gradient(weights), loss.normal(weights)):
@@ -31,7 +31,7 @@ def test_both_gradients_match_finite_differences(objective, kind):
 
 
 def test_the_compressed_system_is_the_linear_residual(objective):
-    residual = LinearResidual(objective.layout, objective.term.u)
+    residual = LinearResidual(objective.layout, objective.datasets[0].term.u)
     (slow, weights), system = loss_and_weights(objective, residual), LinearSystem.of(residual)
     assert system.affine
     fast = loss_and_weights(objective, system.compressed())[0]
@@ -42,7 +42,11 @@ def test_the_compressed_system_is_the_linear_residual(objective):
 def test_no_reweighting_sees_a_mode_that_the_profile_lacks(table):
     grid = upde.Torus(48)
     triple = np.exp(np.cos(6 * grid.x.numpy()))
-    system = upde.Objective(upde.AggregationDiffusion(grid, W=upde.Kernel(upde.MLP())), table(triple)).diagnosis.system
+    system = (
+        upde.Objective(upde.AggregationDiffusion(grid, W=upde.Kernel(upde.MLP())), table(triple))
+        .datasets[0]
+        .diagnosis.system
+    )
     whitened, distance = system.reweighted(1 / system.singular), grid.arange(25) * np.pi / 48
     seen = [float((torch.cos(2 * k * distance) @ whitened.matrix).norm()) for k in range(1, 7)]
     assert [size > 1 for size in seen] == [False, False, True, False, False, True]

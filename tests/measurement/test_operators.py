@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -42,3 +44,16 @@ def test_a_profiles_scale_and_shift_are_recovered(shift):
     placement = Nuisances(model, shifted=True).fit(channel, GRID.x.cos()[None], roughly)
     assert float(placement.log_scale) == pytest.approx(np.log(7), abs=1e-6)
     assert np.exp(1j * float(placement.shift)) == pytest.approx(np.exp(1j * shift), abs=1e-6)
+
+
+def test_a_channel_sees_only_the_species_that_it_names():
+    grid, generator = upde.Torus(16), torch.Generator().manual_seed(0)
+    data = upde.read({"x": grid.x.numpy(), "v": 2 + grid.x.cos().numpy()})
+    (of_one,) = make_channels(data, upde.AggregationDiffusion(grid), IdentityLink())
+    of_v = replace(of_one, species=("v",), all_species=("u", "v", "w"))
+    levels, directions = (torch.rand(shape, generator=generator, dtype=torch.float64) for shape in ((1, 48), (48, 2)))
+    backgrounds, changes = grid.tensor([10, 20, 30]), torch.eye(3, dtype=torch.float64)
+
+    found = of_v.through({"background": backgrounds}).linearized(levels, directions, {"background": changes})
+    np.testing.assert_allclose(found.residual[0], levels[0, 16:32] + 20 - of_v.y[0])
+    np.testing.assert_allclose(found.jacobian[0], torch.cat([directions[16:32], changes[1].expand(16, -1)], dim=1))

@@ -33,7 +33,7 @@ TERMS = {
 
 
 def layout_of(kind):
-    return Layout(upde.AggregationDiffusion(GRID, **TERMS[kind]()), DATA)
+    return Layout(upde.AggregationDiffusion(GRID, **TERMS[kind]()), [DATA])
 
 
 @pytest.mark.parametrize("kind", TERMS)
@@ -77,7 +77,9 @@ def test_conditions_share_all_of_a_family_but_what_is_their_own():
 
 @pytest.mark.parametrize("typed", ["high", "HIGH ", "High"])
 def test_the_reference_comes_first(typed):
-    conditions = Layout(upde.AggregationDiffusion(GRID, **TERMS["known"]()), replace(DATA, reference=typed)).conditions
+    conditions = Layout(
+        upde.AggregationDiffusion(GRID, **TERMS["known"]()), [replace(DATA, reference=typed)]
+    ).conditions
     assert (conditions.names, conditions.groups.tolist()) == (("high", "low"), [1, 0, 1])
 
 

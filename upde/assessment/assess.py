@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 
 import upde.assessment.trust.individuals
-import upde.assessment.trust.profiles  # noqa: F401  These two register how their data terms are examined.
+import upde.assessment.trust.profiles  # noqa: F401  These two register how their datasets are examined.
 from upde.assessment.estimates import Pair
 from upde.assessment.findings.contrasts import contrasts
 from upde.assessment.findings.curves import Reporter, Sample
@@ -13,16 +14,15 @@ from upde.assessment.findings.finding import interactions
 from upde.assessment.findings.functions import estimate_functions
 from upde.assessment.findings.members import add_draws, record_members
 from upde.assessment.findings.numbers import estimate_numbers
-from upde.assessment.findings.pair_potential import pair_potential, with_verdict
+from upde.assessment.findings.pair_potential import with_verdict
 from upde.assessment.outlook.repeats import repeats
 from upde.assessment.outlook.scenarios import scenarios
 from upde.assessment.result import Fit
 from upde.assessment.trust.cautions import of_estimate
 from upde.assessment.trust.evidence import log_evidence
-from upde.assessment.trust.examination import Answer, examine
+from upde.assessment.trust.examination import Answer, Examination, examine
 from upde.assessment.trust.given_strength import strength_test
-from upde.assessment.trust.goodness import as_tested
-from upde.assessment.trust.linearised import Linearised, Local
+from upde.assessment.trust.linearised import Linearised
 from upde.assessment.trust.remedies import general_advice, remedy
 from upde.assessment.trust.sharing import plainly_differing, score_tests
 from upde.assessment.trust.verdict import Limitations
@@ -30,33 +30,35 @@ from upde.inference.ensemble.chunks import Chunk
 from upde.inference.ensemble.plan import Plan
 from upde.inference.method import Solution
 from upde.inference.objective import Objective
-from upde.losses.individuals.cohorts import Individuals
-from upde.losses.likelihood import Likelihood
 
 
 def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: Solution) -> Fit:
     """The `chunks` are all of the plan's, in their order. The result's `cpu_seconds` is for the caller to fill in."""
-    reporter, term, posterior = Reporter(objective.layout), solution.term, solution.posterior
+    layout, posterior, point = objective.layout, solution.posterior, solution.point.solve()
+    reporter = Reporter(layout)
     ensemble = record_members(reporter, plan, chunks, solution)
-    weights = objective.layout.resized(reporter.grid.tensor(ensemble.weights[solution.estimate])[None])
+    weights = layout.resized(reporter.grid.tensor(ensemble.weights[solution.estimate])[None])
     estimate = reporter.sample(weights)
-    by_mode = [] if posterior is None else draw(reporter, posterior, term, estimate, plan.draws)
+    likelihood = point.problem.likelihood(point.latents)
+    by_mode = [] if posterior is None else draw(reporter, posterior, likelihood, estimate, plan.draws)
     draws = Sample.joined([of_mode.sample for of_mode in by_mode]) if by_mode else None
     if solution.loss_of_draws is not None and draws is not None:
         ensemble = add_draws(ensemble, reporter, plan, solution, by_mode, draws)
-    answer = Answer(weights, estimate, posterior, draws)
-    examined = examine(term, objective, answer)
+    answer = Answer(weights, estimate, point, posterior, draws)
+    examined = reduce(Examination.join, (examine(dataset, answer) for dataset in objective.datasets))
     wrong_strength = None
     if posterior is not None:
         wrong_strength = strength_test(reporter, posterior, already_rejected=examined.limits.rejected)
     if wrong_strength is not None:
-        examined = replace(examined, test=wrong_strength, limits=replace(examined.limits, rejected=True, rough=False))
+        limits = replace(examined.limits, rejected=True, rough=False)
+        examined = replace(examined, test=wrong_strength, limits=limits, is_of_residuals=False)
     limits = examined.limits
     scalars = estimate_numbers(reporter, objective.data, estimate, draws)
     functions = estimate_functions(reporter, objective.data, estimate, draws, posterior, limits)
     members = {name: functions[name].levelled(curves) for name, curves in ensemble.curves.items()}
     fit = Fit(
         data=objective.data,
+        further_data=tuple(objective.observations[1:]),
         objective=objective.residual,
         objective_reason=objective.reason,
         method=plan.method,
@@ -79,18 +81,12 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
         return fit
     findings = interactions(reporter, estimate, draws, limits)
     fit = replace(fit, interactions=findings, contrasts=contrasts(reporter, estimate, draws, findings))
-    fit = replace(fit, scenarios=scenarios(objective, term, estimate, by_mode, examined.fitted))
-    if isinstance(term, Individuals):
-        fit = _with_pair(fit, pair_potential(reporter, objective.individuals, estimate, draws), limits)
-        fit = _with_differences(fit, Local.of_cohorts(term, weights, posterior.modes[0]))
-    if isinstance(term, Likelihood):
-        local = Linearised.at(term, weights, posterior.modes[0], known_noise=objective.data.known_noise)
-        if local.information.matrix.isfinite().all():  # A degenerate state may have no derivative.
-            experiments = repeats(local, fit.data, functions)
-            fit = replace(fit, log_evidence=log_evidence(local, fit.data), experiments=experiments)
-            fit = _with_differences(fit, local)
-            fit = fit if wrong_strength else _with_remedy(fit, local, objective)
-    return fit
+    fit = replace(fit, scenarios=scenarios(objective.datasets[0], point, by_mode, examined.fitted))
+    if examined.pair is not None:
+        fit = _with_pair(fit, examined.pair, limits)
+    if objective.residual != "likelihood":
+        return fit
+    return _with_local_analysis(fit, Linearised.at(layout, point, posterior.modes[0]), examined)
 
 
 def _with_pair(fit: Fit, pair: Pair, limits: Limitations) -> Fit:
@@ -99,15 +95,17 @@ def _with_pair(fit: Fit, pair: Pair, limits: Limitations) -> Fit:
     return replace(fit, pair=pair, functions={**fit.functions, "W": kernel})
 
 
-def _with_remedy(fit: Fit, local: Linearised, objective: Objective) -> Fit:
-    if fit.test is None or not (fit.test.rejected or fit.test.rough):
+def _with_local_analysis(fit: Fit, local: Linearised, examined: Examination) -> Fit:
+    """With what the linearised problem tells: the tests between conditions, the evidence, the design and a remedy."""
+    if not local.information.matrix.isfinite().all():  # A degenerate state may have no derivative.
         return fit
-    advice = remedy(local, as_tested(local.likelihood, objective.smoothed), fit.data)
-    if advice is None and fit.test.rejected:
-        advice = general_advice(objective.layout, fit.differing)
-    return fit if advice is None else replace(fit, test=replace(fit.test, reason=f"{fit.test.reason} {advice}"))
-
-
-def _with_differences(fit: Fit, local: Local) -> Fit:
     p_values = score_tests(local, fit.data)
-    return replace(fit, common=p_values, differing=plainly_differing(p_values))
+    fit = replace(fit, common=p_values, differing=plainly_differing(p_values))
+    if all(experiment.has_evidence for experiment in local.point.problem.experiments):
+        fit = replace(fit, log_evidence=log_evidence(local), experiments=repeats(local, fit.data, fit.functions))
+    if fit.test is None or not (fit.test.rejected or fit.test.rough) or not examined.is_of_residuals:
+        return fit
+    advice = remedy(local, fit.data)
+    if advice is None and fit.test.rejected:
+        advice = general_advice(local.layout, fit.data, fit.differing)
+    return fit if advice is None else replace(fit, test=replace(fit.test, reason=f"{fit.test.reason} {advice}"))

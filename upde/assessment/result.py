@@ -65,6 +65,7 @@ class Fit:
     snapshots that would help, best first. `flaws` are those of the measurement that were allowed for.
 
     A fit to individuals has no `fitted` profiles, but their `pair` potential and their pair `correlation`.
+    A joint fit has all three. Its `data` are the profiles, and its `further_data` the individuals.
     """
 
     data: Observations
@@ -93,6 +94,7 @@ class Fit:
     flaws: Mapping[str, Flaw] = field(default_factory=dict)
     pair: Pair | None = None
     correlation: PairCorrelation | None = None
+    further_data: tuple[Observations, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("functions", "scalars", "modules", "flaws"):
@@ -116,6 +118,11 @@ class Fit:
         if self.fitted is None:
             raise InputError(f"That needs a fit to profiles, and this is one to the {self.data.kind} of individuals.")
         return self.fitted
+
+    @property
+    def individuals(self) -> Observations:
+        """The positions or the tracks, in a fit that has a `pair` potential."""
+        return (self.data, *self.further_data)[-1]
 
     @property
     def conditions(self) -> Conditions:

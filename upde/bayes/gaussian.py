@@ -40,7 +40,7 @@ def cholesky(matrix: Tensor) -> Tensor:
     """The factor of I + matrix. Rounding can make a large semidefinite matrix indefinite, so it gets a ridge."""
     identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
     for ridge in (0, 1e-14, 1e-11, 1e-8):
-        lower, info = torch.linalg.cholesky_ex(matrix + identity * (1 + ridge * matrix.abs().max()))
+        lower, info = torch.linalg.cholesky_ex(matrix + identity * (1 + (ridge and ridge * matrix.abs().max())))
         if not info.any():
             return lower
     raise torch.linalg.LinAlgError("The posterior's precision is not positive definite.")
@@ -124,3 +124,9 @@ class Conditional:
     def _coordinates(self, standard: Tensor) -> Tensor:
         spread = torch.linalg.solve_triangular(self.gaussian.lower.T, standard, upper=True)
         return self.gaussian.mean + (self.gaussian.factor @ spread).T
+
+
+def nearest_white(factor: Tensor, coordinates: Tensor) -> Tensor:
+    """The least white noise that gives these coordinates under a prior's `factor`: to 1e-6, as far as any does."""
+    precision = torch.diag(torch.full_like(coordinates, 1e12))
+    return Gaussian.of(Information(precision, precision @ coordinates, 0.0), factor).white

@@ -1,7 +1,4 @@
-"""The prior of each series' first state: a Gaussian process, which that series' own evidence chooses."""
-
-from collections.abc import Sequence
-from dataclasses import replace
+"""The prior of each series' initial state: a Gaussian process, which that series' own evidence chooses."""
 
 import torch
 from torch import Tensor
@@ -10,7 +7,6 @@ from upde.bayes.evidence import SCALES, evidence_by_scale
 from upde.bayes.priors import Shape
 from upde.bayes.smoothness import spectrum
 from upde.losses.initial_states import InitialStateSystem
-from upde.losses.likelihood import Likelihood
 from upde.numerics.schur import Elimination
 
 SHAPES = [Shape(decay, knee) for decay in (1.25, 2, 4, 8) for knee in (1, 2, 3.5, 6, 12)]
@@ -23,23 +19,11 @@ LEAST_WIDTH = 1e-6
 """No data show a smaller mode, and a coefficient's rounding error stays far below it."""
 
 
-def with_best_priors(likelihood: Likelihood, starts: Sequence[InitialStateSystem]) -> Likelihood:
-    """`starts` are what the data of each channel of series say, while the terms stay as they are."""
-    numbers, shots = likelihood.layout.first.numbers, []
-    for channel, of_channel in zip(likelihood.timed, starts, strict=True):
-        chosen = replace(of_channel, widths=_best_widths(of_channel, numbers))
-        shots.append(
-            replace(likelihood.shot(channel), widths=chosen.widths, occam=chosen.occam, freedom=chosen.freedom)
-        )
-    return likelihood.with_shots(shots)
-
-
-def _best_widths(starts: InitialStateSystem, numbers: Tensor) -> Tensor:
-    matrix, gradient = (
-        starts.data.matrix[0, :, starts.terms :, starts.terms :],
-        starts.data.gradient[0, :, starts.terms :],
-    )
-    vector, mean = (matrix @ starts.coefficients[..., None])[..., 0] - gradient, numbers == 0
+def best_widths(system: InitialStateSystem, numbers: Tensor) -> Tensor:
+    """The prior widths (series, count) of highest evidence, for coefficients of modes with these `numbers`."""
+    matrix = system.data.matrix[0, :, system.terms :, system.terms :]
+    gradient = system.data.gradient[0, :, system.terms :]
+    vector, mean = (matrix @ system.coefficients[..., None])[..., 0] - gradient, numbers == 0
     # The means are integrated out first.
     of_means = matrix[:, mean][:, :, mean] + torch.diag(torch.ones_like(numbers[mean])) / MEAN_WIDTH**2
     reduction = Elimination.of(torch.linalg.cholesky(of_means), vector[:, mean], matrix[:, mean]).reduction()

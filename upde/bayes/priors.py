@@ -1,9 +1,9 @@
 """Gaussian priors with mean zero: for each unknown a set of candidates, and one choice among them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -91,6 +91,10 @@ class Prior:
     def choosing(self, place: int, choice: Choice) -> "Prior":
         """The same with another choice for one unknown."""
         return replace(self, choices=(*self.choices[:place], choice, *self.choices[place + 1 :]))
+
+    def with_choices(self, choices: Iterable[Sequence[Any]]) -> "Prior":
+        """The same candidates with other choices, each a candidate's index and a scale."""
+        return replace(self, choices=tuple(Choice(*choice) for choice in choices))
 
     def offering(self, place: int, candidates: Candidates) -> "Prior":
         """The same with other candidates for one unknown."""

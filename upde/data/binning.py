@@ -5,8 +5,23 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import gammaln
 
 from upde.data.observations import Observations, Profile
+
+
+def with_values(data: Observations, counts: Sequence[int]) -> tuple[tuple[float, ...], tuple[Profile, ...]]:
+    """The widths of the bins, or zeros, and the profiles. Raw samples are counted in about `counts` bins per axis."""
+    return binned(data, counts) if data.kind == "samples" else (data.bin_widths, data.profiles)
+
+
+def log_jacobian_of_binning(data: Observations, profiles: Sequence[Profile]) -> float:
+    """For some profiles `with_values`: the log density of their raw samples, less the log probability of the counts."""
+    if data.kind != "samples":
+        return 0.0
+    counts = np.stack([profile.values for profile in profiles])
+    bin_size = math.prod(data.lengths) / counts.shape[1]
+    return float((gammaln(counts + 1) - counts * math.log(bin_size)).sum())
 
 
 def binned(data: Observations, counts: Sequence[int]) -> tuple[tuple[float, ...], tuple[Profile, ...]]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from upde.data import Observations, Profile
-from upde.data.binning import binned
+from upde.data.binning import with_values
 from upde.data.visible_noise import SHARP_LIMIT, visible_noise
 from upde.errors import InputError
 from upde.grid import Grid
@@ -71,7 +71,7 @@ def as_given(data: Observations, grid: Grid) -> Tensor:
     """
     from scipy.spatial import KDTree
 
-    widths, whole = binned(data, grid.shape) if data.kind == "samples" else (data.bin_widths, data.profiles)
+    widths, whole = with_values(data, grid.shape)
     nodes, profiles = grid.nodes.reshape(-1, grid.dims).cpu().numpy(), [profile.without_outliers() for profile in whole]
     if data.kind == "density" and grid.dims == 1:
         period = data.lengths[0] if data.boundary == "periodic" else None
@@ -91,3 +91,23 @@ def _spline(profile: Profile, data: Observations, x: np.ndarray) -> np.ndarray:
         return CubicSpline(profile.x, profile.values)(x)
     nodes, values = np.r_[profile.x, profile.x[0] + data.lengths[0]], np.r_[profile.values, profile.values[0]]
     return CubicSpline(nodes, values, bc_type="periodic")(x)
+
+
+BLUR_RATIO, BLUR_FLOOR = 10.0, 1e-6
+"""Profiles look blurred if their misfit is this many times their spectrum's tail, and above this floor."""
+
+
+def look_blurred(data: Observations, grid: Grid, misfit: float) -> bool:
+    """Whether periodic profiles on an even grid are too smooth for their `misfit` on this one.
+
+    Noise, rounding and a coarse grid all leave a trace in the top quarter of the spectrum. Smoothing leaves none.
+    """
+    if data.boundary != "periodic":
+        return False
+    shape = data.even_shape() or grid.shape
+    coarser = grid.like([min(pair) for pair in zip(shape, grid.shape, strict=True)])  # A finer grid adds no detail.
+    states, tails = on_grid(data, coarser), []
+    for axis in grid.axes:
+        power = torch.fft.rfft(states, dim=axis).abs().square().movedim(axis, -1)
+        tails.append((4 * power[..., 3 * power.shape[-1] // 4 :].sum() / power.sum()).sqrt())
+    return misfit > max(BLUR_FLOOR, BLUR_RATIO * float(max(tails)))

@@ -181,6 +181,11 @@ class Observations:
         return "walls" if self.boundary == "open" else self.boundary
 
     @property
+    def in_view(self) -> bool:
+        """Whether the window shows only a part of a larger population."""
+        return self.boundary == "open"
+
+    @property
     def known_noise(self) -> bool:
         """Whether the noise level came with the data."""
         return self.profiles[0].sigma is not None
@@ -190,12 +195,33 @@ class Observations:
         """Whether the user spoke of a background or a blur."""
         return self.background not in ("auto", 0) or self.blur != 0
 
+    @property
+    def learns_initial_states(self) -> bool:
+        """Whether a fit learns where each series begins, and does not take its first snapshot as it is."""
+        return self.initial != "first"
+
+    @property
+    def highest_mode(self) -> float:
+        """The highest Fourier mode that the densest profile can show. Raw samples have no such limit."""
+        points = max(len(profile.x) for profile in self.profiles) ** (1 / self.dims)
+        return math.inf if self.kind == "samples" else points // 2
+
     def mean_amounts(self) -> np.ndarray:
         """Each profile's mean size, per unit of length or area."""
         if self.kind == "samples":
             return np.array([len(profile.x) for profile in self.profiles]) / math.prod([*self.lengths, *self.across])
         sizes = [np.abs(profile.without_outliers().values).mean() for profile in self.profiles]
         return np.array(sizes) / (math.prod(self.bin_widths) or 1)
+
+    def require_plain_densities(self, purpose: str) -> None:
+        """Refuse data that need a likelihood, for a `purpose` that puts the profiles into the equation as they are."""
+        if self.timed or self.kind not in ("density", "counts"):
+            what = "time series" if self.timed else "raw samples" if self.kind == "samples" else self.kind
+            raise InputError(f"{purpose} needs steady densities, not {what}. Use objective=likelihood.")
+        if self.describes_instrument:
+            raise InputError(f"{purpose} cannot allow for data.background or data.blur. Use objective=likelihood.")
+        if self.noise_model != "auto":
+            raise InputError(f"{purpose} has no use for data.noise_model. Use objective=likelihood.")
 
     def even_shape(self) -> tuple[int, ...] | None:
         """The points on each axis, if these are densities that all lie on the nodes of one grid over the domain."""

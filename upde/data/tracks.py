@@ -1,5 +1,6 @@
 """Which rows of a movie follow each other along a track."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,3 +44,14 @@ class Links:
         """The ways between the movie's `points` (n, dims) that follow each other by one frame."""
         following = (np.diff(self.tracks) == 0) & (np.diff(self.frames) == 1)
         return np.diff(points[self.order], axis=0)[following]
+
+
+TYPICAL_STEP = 0.52
+"""Of squared random steps over their interval, this quantile is about D. A quantile ignores jumps across a seam."""
+
+
+def typical_diffusivity(movies: Sequence[Profile]) -> float:
+    """A rough D from the steps of some movies' tracks, or 1 if nothing moves."""
+    links = [Links.of(movie) for movie in movies]
+    rates = [linked.steps(movie.points) ** 2 / linked.interval for linked, movie in zip(links, movies, strict=True)]
+    return float(np.quantile(np.concatenate(rates), TYPICAL_STEP)) or 1.0

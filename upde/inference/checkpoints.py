@@ -4,6 +4,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
+import numpy as np
+import torch
+from torch import Tensor
+
 Stored = Mapping[str, Any]
 """Nested mappings and sequences of numbers, text and arrays."""
 
@@ -35,4 +39,22 @@ class Checkpoints:
         return result
 
 
-UNKEPT = Checkpoints()
+NO_CHECKPOINTS = Checkpoints()
+
+
+def to_arrays(nested: Any) -> Any:
+    """Nested mappings and sequences, with an array in the place of each tensor."""
+    return _map_leaves(lambda leaf: leaf.cpu().numpy() if isinstance(leaf, Tensor) else leaf, nested)
+
+
+def to_tensors(nested: Any, device: torch.device) -> Any:
+    """The inverse of `to_arrays`."""
+    return _map_leaves(lambda leaf: torch.tensor(leaf, device=device) if isinstance(leaf, np.ndarray) else leaf, nested)
+
+
+def _map_leaves(function: Callable[[Any], Any], nested: Any) -> Any:
+    if isinstance(nested, Mapping):
+        return {key: _map_leaves(function, item) for key, item in nested.items()}
+    return (
+        tuple(_map_leaves(function, item) for item in nested) if isinstance(nested, list | tuple) else function(nested)
+    )

@@ -1,90 +1,123 @@
-"""Gauss–Newton with a line search, under a Gaussian prior, for problems that carry their states along."""
-
-import math
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Protocol
+"""Descend to a mode of a problem's posterior by Gauss–Newton steps, with the latent variables carried along."""
 
 import torch
 from torch import Tensor
+from torch.linalg import LinAlgError
 
 from upde import progress
-from upde.bayes.gaussian import Gaussian, Information
-from upde.bayes.priors import Prior
-from upde.inference.settings import LEAST_GAIN, LEAST_PROMISE, STEP_LENGTHS
+from upde.bayes.evidence import evidence_under, weigh_priors
+from upde.bayes.gaussian import Gaussian, nearest_white
+from upde.bayes.priors import Candidates, Choice, Prior
+from upde.experiments.point import Point
+from upde.experiments.problem import Problem
+from upde.experiments.series import TimeSeries
+from upde.numerics.gauss_newton import Backtracking, gauss_newton
+from upde.numerics.minima import Stall
+from upde.parameters.parametrisations import Affine, JointParametrisation
+
+LEAST_GAIN = 0.05
+"""A step that gains fewer nats ends a descent. It has moved by under a third of a standard deviation."""
+
+LEAST_PREDICTED_GAIN = 0.01
+"""A step that is predicted to gain fewer nats is not tried, which saves its solves."""
+
+WORTH_A_COSTLY_DESCENT = 0.5
+"""A costly problem takes another prior only if that changes the evidence by so many nats. The bands mix all priors."""
+
+INITIAL_STATE_STEPS = 5
+"""Initial states that are already near their best take few steps."""
 
 
-@dataclass(frozen=True, eq=False)
-class Point:
-    """A parametrisation's coordinates `c`, the same as white noise under the present prior, and all states' levels."""
-
-    c: Tensor
-    white: Tensor
-    level: Tensor
-
-    def towards(self, goal: Gaussian, length: float, level: Tensor) -> "Point":
-        """That share of the way to a posterior's mean, with other levels."""
-        return Point(self.c.lerp(goal.mean, length), self.white.lerp(goal.white, length), level)
+def descend(point: Point, steps: int) -> Point:
+    """The solved point after at most so many steps. Raises `LinAlgError` if the curvature is not a number."""
+    descent = PosteriorDescent(point)
+    stall = Stall(window=1, atol=LEAST_GAIN)
+    gauss_newton(descent, Backtracking(), max_steps=steps, stall=stall, least_gain=LEAST_PREDICTED_GAIN)
+    return descent.point
 
 
-class Linearization(Protocol):
-    """A problem near one point, with the levels eliminated."""
+class PosteriorDescent:
+    """A `Descent` with a batch of one. A full step leads to the mean of Laplace's approximation."""
 
-    @property
-    def information(self) -> Information:
-        """What the data say about the coordinates."""
+    def __init__(self, point: Point) -> None:
+        self.negligible = 0.0
+        self._move_to(point.solve())
 
-    @property
-    def negligible(self) -> float:
-        """The nats that are not worth the cost of a step, beyond the least gain and promise."""
+    def _move_to(self, point: Point) -> None:
+        self.point = point
+        self.x, self.loss = point.white[None], point.white.new_tensor([point.loss])
 
-    def trials(self, goal: Gaussian, length: float) -> Iterable[Point]:
-        """The points on offer at that share of the way to the goal's mean."""
+    def predicted_gain(self) -> Tensor:
+        self.negligible = sum(linearization.negligible for linearization in self.point.linearizations)
+        return self.loss - self.point.laplace.least_loss
 
-
-class Problem(Protocol):
-    """A loss of coordinates and levels, without the prior."""
-
-    def misfit(self, point: Point) -> Tensor:
-        """The loss."""
-
-    def linearized(self, point: Point) -> Linearization:
-        """Its Gauss–Newton model."""
-
-
-def merit(problem: Problem, point: Point) -> float:
-    """The loss with the prior. It is infinite where it is not a number."""
-    total = float(problem.misfit(point) + point.white.square().sum() / 2)
-    return total if math.isfinite(total) else math.inf
-
-
-def gauss_newton(problem: Problem, point: Point, prior: Prior, steps: int) -> Point:
-    """Descend until a step gains little, or none is found."""
-    loss = merit(problem, point)
-    for _ in range(steps):
+    def try_steps(self, sizes: Tensor) -> Tensor:
         progress.step()
-        model = problem.linearized(point)
-        point, reached = _step(problem, model, point, prior, loss)
-        if not loss - reached >= LEAST_GAIN + model.negligible:
-            break
-        loss = reached
-    return point
+        point, length = self.point, float(sizes)
+        step = point.laplace.mean - point.coordinates
+        latents = tuple(linearization.latent_after(step, length) for linearization in point.linearizations)
+        trial = Point.at(point.problem, point.white.lerp(point.laplace.white, length), latents).solve()
+        self._trial = min(trial, self._corrected(trial), key=lambda option: option.loss)
+        return self.loss.new_tensor([self._trial.loss])
+
+    def _corrected(self, trial: Point) -> Point:
+        """The trial after the second-order corrections of all experiments that have one."""
+        point, laplace = self.point, self.point.laplace
+        step = trial.coordinates - point.coordinates
+        corrections = [
+            linearization.correction(step, trial.values, latent)
+            for linearization, latent in zip(point.linearizations, trial.latents, strict=True)
+        ]
+        if not any(corrections):
+            return trial
+        gradient = torch.stack([correction.gradient for correction in corrections if correction]).sum(0)
+        white_step = -torch.cholesky_solve((gradient @ laplace.factor)[:, None], laplace.lower)[:, 0]
+        latents = tuple(
+            correction.latent(laplace.factor @ white_step) if correction else latent
+            for correction, latent in zip(corrections, trial.latents, strict=True)
+        )
+        return Point.at(point.problem, trial.white + white_step, latents).solve()
+
+    def accept(self, accepted: Tensor) -> None:
+        if accepted:
+            self._move_to(self._trial)
+
+    def retain(self, members: Tensor) -> None:
+        """Its one member leaves only at the end."""
 
 
-def _step(problem: Problem, model: Linearization, point: Point, prior: Prior, loss: float) -> tuple[Point, float]:
-    goal = Gaussian.of(model.information, prior.factor)
-    for length in STEP_LENGTHS if loss - goal.least_loss > LEAST_PROMISE + model.negligible else ():
-        trials = {trial: merit(problem, trial) for trial in model.trials(goal, length)}
-        best = min(trials, key=trials.__getitem__)
-        if trials[best] < loss:
-            return best, trials[best]
-    return point, loss
-
-
-def under(prior: Prior, problem: Problem, point: Point) -> Point:
+def change_prior(point: Point, prior: Prior) -> Point:
     """The point under a new prior, whose range may not hold it: its projection, or the linear estimate if better."""
-    near = torch.diag(torch.full_like(point.c, 1e12))  # Within 1e-6, wherever the prior allows it at all.
-    goals = Information(near, near @ point.c, 0.0), problem.linearized(point).information
-    posteriors = [Gaussian.of(goal, prior.factor) for goal in goals]
-    options = [Point(posterior.mean, posterior.white, point.level) for posterior in posteriors]
-    return min(options, key=lambda option: merit(problem, option))
+    problem = point.problem.with_prior(prior)
+    whites = nearest_white(prior.factor, point.coordinates), Gaussian.of(point.information, prior.factor).white
+    return min((Point.at(problem, white, point.latents).solve() for white in whites), key=lambda option: option.loss)
+
+
+def adapt_prior(point: Point) -> Point:
+    """The point under the prior of highest evidence, or the very same point if that is not worth a change."""
+    information, prior = point.information, point.problem.prior
+    try:
+        chosen = weigh_priors(information, prior).prior
+        gain = evidence_under(information, chosen) - evidence_under(information, prior)
+    except LinAlgError:  # That prior was wide enough to magnify the rounding of the information.
+        return point
+    costly = any(experiment.costly for experiment in point.problem.experiments)
+    if chosen.choices == prior.choices or (costly and abs(gain) < WORTH_A_COSTLY_DESCENT):
+        return point
+    return change_prior(point, chosen)
+
+
+def settle_initial_states(point: Point) -> Point:
+    """The solved point, with the initial states that suit its values best. Those stay as they are."""
+    point, pairs = point.solve(), point.select(TimeSeries)
+    if not any(latent.initial.numel() for _, latent in pairs):
+        return point
+    sizes = point.problem.parametrisation.sizes
+    constants = [Affine(share, share.new_zeros(0, len(share))) for share in point.values[0].split(list(sizes))]
+    nothing = point.values.new_zeros(0)
+    no_prior = Prior([Candidates.independent(nothing)], (Choice(0, 1.0),))
+    series, latents = zip(*pairs, strict=True)
+    problem = Problem(JointParametrisation(constants, [0] * len(sizes), sizes), no_prior, series)
+    settled = dict(zip(series, descend(Point.at(problem, nothing, latents), INITIAL_STATE_STEPS).latents, strict=True))
+    latents = tuple(settled.get(*pair) for pair in zip(point.problem.experiments, point.latents, strict=True))
+    return Point(point.problem, point.coordinates, point.white, point.values, latents)

@@ -65,6 +65,11 @@ class Diagnosis:
         return (on_grid(self.data, grid) / grid.field(grid.tensor(self.totals))).reshape(-1, *model.state_shape)
 
     @cached_property
+    def smoothed_data(self) -> Smoothed:
+        """The same as `smoothed`, but for data without noise too."""
+        return self.smoothed or _smooth(self.layout.model, self.data)
+
+    @cached_property
     def equation(self) -> Residual:
         """The steady-state equation at the observed states, in its most nearly linear form."""
         return (LinearResidual if self.layout.model.has("linear_residual") else PdeResidual)(self.layout, self.states)
@@ -105,14 +110,14 @@ def diagnose(model: Model, data: Observations, *, by_residual: bool = False) -> 
     A fit `by_residual` takes data that show no noise as they are, even if they are not exact.
     """
     require_fit_grid(model)
-    layout, noise = Layout(model, data), visible_noise(data)
+    layout, noise = Layout(model, [data]), visible_noise(data)
     if noise < SHARP_LIMIT and not model.has("in_units"):
         diagnosis = _without_noise(layout, data, noise)
         if diagnosis.exact or (diagnosis.noise_free and by_residual):
             _require_totals(diagnosis, np.zeros(len(data)))
             return diagnosis
         noise = diagnosis.noise
-    smoothed = smoothed_data(model, data)
+    smoothed = _smooth(model, data)
     if any(smoothed.outliers) or smoothed.channels[0].noise.fitted_correlation() is not None:
         noise = math.inf  # Both escape the look at high differences.
     if not by_residual:
@@ -122,7 +127,7 @@ def diagnose(model: Model, data: Observations, *, by_residual: bool = False) -> 
         data = replace(data, profiles=tuple(marked))
     data = with_chosen_initial(model, data, smoothed)
     smoothed = with_first_snapshots(model, data, smoothed)
-    layout = Layout(model.in_units(_scales(layout, smoothed)) if model.has("in_units") else model, data)
+    layout = Layout(model.in_units(_scales(layout, smoothed)) if model.has("in_units") else model, [data])
     if model.has("in_units") and data.kind == "counts" and (note := _unit_of_density(data)) not in data.notes:
         data = replace(data, notes=(*data.notes, note))
     if (trend := find_trend(layout, smoothed.totals, smoothed.errors)) and trend not in data.warnings:
@@ -143,7 +148,7 @@ def _scales(layout: Layout, smoothed: Smoothed) -> Scales:
     return Scales(max(layout.model.grid.lengths), float(np.mean(durations or 0)), HEADROOM * peak)
 
 
-def smoothed_data(model: Model, data: Observations) -> Smoothed:
+def _smooth(model: Model, data: Observations) -> Smoothed:
     """`smooth`, within the limit on the grid."""
     _require_points(model, MAX_NOISY_POINTS, "Data that are not exact steady states take")
     return smooth(data, model)
@@ -164,7 +169,7 @@ def _with_totals(diagnosis: Diagnosis) -> Diagnosis:
     """With the totals taken as the model and `data.mass` say."""
     model, data = diagnosis.layout.model, diagnosis.data
     if data.mass == "relative":
-        return replace(diagnosis, layout=Layout(model, data, _masses(diagnosis)))
+        return replace(diagnosis, layout=Layout(model, [data], _masses(diagnosis)))
     return diagnosis if model.unit_mass else replace(diagnosis, totals=np.ones(len(data)))
 
 

@@ -47,7 +47,9 @@ def with_chosen_initial(model: Model, data: Observations, smoothed: Smoothed) ->
 
 def _persistence(smoothed: Smoothed) -> tuple[float, float]:
     """The residuals' correlation from each snapshot to the next, and its size in standard errors."""
-    earlier, later = torch.cat([_successive(b, smoothed) for b in smoothed.channels if b.series is not None], dim=1)
+    earlier, later = torch.cat(
+        [_successive(channel, smoothed) for channel in smoothed.channels if channel.times], dim=1
+    )
     products = earlier * later
     return float(products.sum() / (earlier.norm() * later.norm())), float(products.sum() / products.norm())
 
@@ -62,7 +64,7 @@ def _successive(channel: Channel, smoothed: Smoothed) -> Tensor:
     level_ground = torch.gradient(mean, dim=-1)[0].abs() * score.weight < STEEP
     residuals = torch.where(level_ground & (channel.y > 0), score.residual.clamp(-OUTLYING, OUTLYING), torch.nan)
     residuals = residuals.reshape(
-        -1, channel.firsts.step, residuals.numel() // (channel.states.stop - channel.states.start)
+        -1, len(channel.times), residuals.numel() // (channel.states.stop - channel.states.start)
     )
     pairs = torch.stack([residuals[:, :-1], residuals[:, 1:]]).flatten(1)
     return pairs[:, pairs.isfinite().all(0)]

@@ -6,23 +6,26 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from upde.bayes.posterior import Posterior
-from upde.inference.checkpoints import UNKEPT, Checkpoints
+from upde.experiments.point import Point
+from upde.inference.checkpoints import NO_CHECKPOINTS, Checkpoints
 from upde.inference.ensemble.chunks import Chunk, Trainer
 from upde.inference.ensemble.plan import Optimizer, Plan
 from upde.inference.objective import Objective
-from upde.losses.term import DataTerm, Loss
+from upde.losses.term import Loss
 
 
 @dataclass(frozen=True)
 class Solution:
-    """The member that is the `estimate`, the data term as it stands there, and the posterior, if there is one.
+    """The member that is the `estimate`, the `point` of its weights, and the posterior, if there is one.
+
+    The point's problem has the noise and the time steps that the fit ended with.
 
     The data cannot tell a member from the estimate if its loss is at most `tied_loss`. If the plan has draws,
     `loss_of_draws` gives theirs from their coefficients.
     """
 
     estimate: int
-    term: DataTerm
+    point: Point
     posterior: Posterior | None
     tied_loss: float
     loss_of_draws: Loss | None = None
@@ -33,7 +36,7 @@ class Method(ABC):
 
     name: ClassVar[str]
 
-    def __init__(self, objective: Objective, checkpoints: Checkpoints = UNKEPT) -> None:
+    def __init__(self, objective: Objective, checkpoints: Checkpoints = NO_CHECKPOINTS) -> None:
         self.objective, self.layout, self.checkpoints = objective, objective.layout, checkpoints
 
     def plan(self, starts: int | None, seed: int, optimizer: Optimizer) -> Plan:

@@ -2,11 +2,9 @@
 
 from upde.errors import InputError, require_choice
 from upde.inference.ensemble.plan import Optimizer
-from upde.inference.gp.method import GaussianProcess, StatelessProcess
+from upde.inference.gp.method import GaussianProcess
 from upde.inference.method import Method
-from upde.inference.multistart.likelihood import LikelihoodMultistart
-from upde.inference.multistart.residuals import ResidualMultistart
-from upde.inference.multistart.stateless import StatelessMultistart
+from upde.inference.multistart.method import Multistart
 from upde.inference.objective import Objective
 
 METHODS = ("auto", "multistart", "gp")
@@ -35,9 +33,7 @@ def choose_method(method: str, objective: Objective, optimizer: Optimizer) -> Me
             "method=gp learns free functions, and this model has none. Use method=multistart, or W=mlp or V=mlp."
         )
     if method == "gp" and not likelihood:
-        return GaussianProcess(Objective(objective.model, objective.data, residual="likelihood"))
+        return GaussianProcess(Objective(objective.model, objective.observations, residual="likelihood"))
     if method == "gp" or (method == "auto" and likelihood and free and optimizer.name == "lm"):
-        return (StatelessProcess if objective.data.of_individuals else GaussianProcess)(objective)
-    if objective.data.of_individuals:
-        return StatelessMultistart(objective)
-    return LikelihoodMultistart(objective) if likelihood else ResidualMultistart(objective)
+        return GaussianProcess(objective)
+    return Multistart(objective)

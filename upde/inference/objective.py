@@ -1,42 +1,35 @@
-"""`Objective`: a model, its data, and the data term that compares them. Any method can estimate from it."""
+"""`Objective`: the public way to build a problem from a model and its data. Any method can estimate from it."""
 
 import time
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from upde.analysis.solver import warn_of_collapse
+from upde.bayes.smoothness import default_prior
 from upde.data import Observations, read
+from upde.data.joint import in_joint_order
 from upde.errors import AccuracyWarning, InputError, require_choice
-from upde.inference.diagnosis import diagnose, smoothed_data
-from upde.inference.individuals.preparation import prepare
-from upde.inference.smoothing import FLAT, Smoothed
-from upde.inference.wells import replicate_effects
-from upde.losses.gibbs import GibbsResidual
-from upde.losses.individuals.cohorts import Individuals
-from upde.losses.likelihood import Likelihood
-from upde.losses.linear_system import LinearSystem
-from upde.losses.residuals import FixedPointResidual, LogPdeResidual, PdeResidual, Residual
+from upde.experiments.problem import Problem
+from upde.inference.datasets.base import Dataset
+from upde.inference.datasets.individuals import prepare_individuals
+from upde.inference.datasets.profiles import prepare_profiles
 from upde.models import Model
 from upde.models.mistakes import naming_mistakes
 from upde.models.probing import require_declared_weights, require_no_captured_weights
 from upde.numerics.isolation import isolated
 from upde.parameters.arrangement import arranged
-from upde.parameters.instrument import instrument_unknowns
 from upde.parameters.layout import Layout
 from upde.terms import Function, Scalar
 from upde.terms.term import ScalarFromData
 
 RESIDUALS = ("auto", "fp", "pde", "likelihood")
-_OF_INDIVIDUALS = {
-    "positions": "a pseudo-likelihood, of each individual given the others",
-    "tracks": "a quasi-likelihood, of the steps given the forces",
-}
 
 
 class Objective:
@@ -46,7 +39,8 @@ class Objective:
     - `likelihood`: the data against the model's own states, which Newton–Krylov or time steps give.
     - `auto`: `fp` for exact densities, else `likelihood`. `residual` and `reason` then tell the choice.
 
-    Positions and tracks of individuals have a likelihood of their own, which needs no states.
+    Positions and tracks of individuals have a likelihood of their own, which needs no states. A list of two results of
+    `upde.read`, profiles and individuals, is fitted together.
 
     Calling it gives the loss at the model's current weights, differentiably. It holds no prior and no estimate.
     """
@@ -57,88 +51,37 @@ class Objective:
     def __init__(self, model: Model, data: Any, *, residual: str = "auto") -> None:
         began = time.process_time()
         require_choice("objective", residual, RESIDUALS)
-        self.data, self.requested = _checked(model, data, residual), residual
+        observations = _observations(model, data, residual)
         require_declared_weights(model)
-        model = model.replace(model.grid.like(origin=self.data.origins), **_scalars_from_data(model, self.data))
-        self.term: Likelihood | Residual | Individuals
-        if self.data.of_individuals:
-            self._of_individuals(model)
-        else:
-            self._of_profiles(model, data)
+        grid = model.grid.like(origin=observations[0].origins)
+        model = model.replace(grid, **_scalars_from_data(model, observations))
+        self.datasets = _joined(_prepared(model, observations, residual))
+        """The profiles first, if there are any."""
+        self.experiments = tuple(experiment for dataset in self.datasets for experiment in dataset.experiments)
+        self.layout, self.model = self.datasets[0].layout, self.datasets[0].model
+        self.data, self.requested, self.residual = self.datasets[0].data, residual, self.datasets[0].residual
+        self.reason = "; and ".join(dataset.reason for dataset in self.datasets)
+        for warning in self.data.warnings[len(observations[0].warnings) :]:
+            warnings.warn(warning, AccuracyWarning, stacklevel=5)
         require_no_captured_weights(self.model)
-        self.nuisance_values = self.model.grid.tensor([0.0] * sum(self.layout.sizes[len(self.layout.terms) :]))
+        self.nuisance_values = grid.tensor([0.0] * sum(self.layout.sizes[len(self.layout.terms) :]))
         """Those of the unknowns that the model has no place for. `warm_start` sets them."""
         self.cpu_seconds = time.process_time() - began
 
-    def _of_individuals(self, model: Model) -> None:
-        self.individuals = prepare(model, self.data)
-        self.term, self.layout = self.individuals.term, self.individuals.term.layout
-        self.model, self.residual, self.reason = self.layout.model, "likelihood", _OF_INDIVIDUALS[self.data.kind]
-        new = (note for note in self.individuals.notes if note not in self.data.notes)
-        self.data = replace(self.data, notes=(*self.data.notes, *new))
-
-    def _of_profiles(self, model: Model, data: Any) -> None:
-        residual = self.requested
-        self.diagnosis = diagnose(model, self.data, by_residual=residual in ("fp", "pde"))
-        self.layout, self.model, self.data = self.diagnosis.layout, self.diagnosis.layout.model, self.diagnosis.data
-        if self.diagnosis.trend and self.diagnosis.trend not in getattr(data, "warnings", ()):
-            warnings.warn(self.diagnosis.trend, AccuracyWarning, stacklevel=6)
-        self.residual = self._automatic() if residual == "auto" else residual
-        self.reason = self.diagnosis.reason if residual == "auto" else "as requested"
-        if self.residual == "likelihood":
-            self.layout = self._with_flaws()
-            self.term = Likelihood.near(self.layout, self.smoothed.channels, self.smoothed.level)
-        else:
-            self.term = self._fixed_point() if self.residual == "fp" else self._pde()
-
-    def _automatic(self) -> str:
-        if not self.diagnosis.exact:
-            return "likelihood"
-        return "fp" if self.model.has("fixed_point") else "pde"
-
-    def _with_flaws(self) -> Layout:
-        """With the unknowns of the instrument and of the replicates."""
-        exact = self.diagnosis.exact
-        effects = [] if exact else replicate_effects(self.layout, self.smoothed)
-        return self.layout.allowing(effects, instrument_unknowns(self.model, self.data, exact=exact))
+    @property
+    def observations(self) -> list[Observations]:
+        """The data of each dataset."""
+        return [dataset.data for dataset in self.datasets]
 
     @cached_property
-    def smoothed(self) -> Smoothed:
-        """The data, smoothed without the model."""
-        return self.diagnosis.smoothed or smoothed_data(self.model, self.data)
-
-    def _observed_states(self) -> Tensor:
-        if not self.diagnosis.states.isfinite().all():
-            raise InputError(f"The data cannot be put on the grid for objective={self.residual}.")
-        return self.diagnosis.states
-
-    def _fixed_point(self) -> Residual:
-        self.model.require("fixed_point", "objective=fp")
-        u = self._observed_states()
-        affine = self.model.has("linear_residual") and self.diagnosis.system.affine
-        return (GibbsResidual if affine and GibbsResidual.suits(self.layout, u) else FixedPointResidual)(self.layout, u)
-
-    def _pde(self) -> Residual:
-        """Of the two forms of the diffusion, the one that the data can satisfy better."""
-        u = self._observed_states()
-        if not (self.diagnosis.noise_free and self.model.has("potential") and u.min() > 0):
-            return PdeResidual(self.layout, u)
-        forms = PdeResidual(self.layout, u), LogPdeResidual(self.layout, u)
-        return min(forms, key=lambda form: LinearSystem.of(form).misfit)
+    def problem(self) -> Problem:
+        """The experiments under the default prior of the unknowns' coefficients."""
+        return Problem(self.layout.by_coefficients, default_prior(self.layout), self.experiments)
 
     @isolated()
     def __call__(self) -> Tensor:
         values = self._live_values()
-        if isinstance(self.term, Residual):
-            return self.term.in_data_units(self.term.value(values))[0]
-        if isinstance(self.term, Individuals):
-            return self.term.value(values)[0]
-        likelihood = self.term.calibrated(values.detach())  # A series begins at its smoothed first snapshot.
-        levels = likelihood.levels(values)
-        self._check_for_collapse(levels[0].detach())
-        return torch.stack(
-            [channel.loss(levels[0, channel.states]).sum() for channel in likelihood.seen(values[0])]
-        ).sum()
+        return torch.stack([dataset.loss(values) for dataset in self.datasets]).sum()
 
     def _live_values(self) -> Tensor:
         """The values (1, n) that the model's terms give now."""
@@ -151,17 +94,32 @@ class Objective:
             shares.append(values.repeat(unknown.size // values.numel()))  # The same under every condition.
         return torch.cat([*shares, self.nuisance_values])[None]
 
-    def _check_for_collapse(self, levels: Tensor) -> None:
-        states = self.model.decode(levels.unflatten(-1, self.model.state_shape))
-        repeats = torch.tensor(self.smoothed.repeats, device=levels.device).view(len(states), -1)
-        warn_of_collapse(self.model, states, patterned=(repeats != FLAT).any(1))
+
+def _prepared(model: Model, observations: Sequence[Observations], residual: str) -> list[Dataset]:
+    """Individuals come last, but are prepared first, as they decide the nodes of the kernel."""
+    *others, last = observations
+    if not last.of_individuals:
+        return [prepare_profiles(model, last, residual)]
+    individuals = prepare_individuals(model, last, beside_profiles=bool(others))
+    return [*(prepare_profiles(individuals.model, data, "likelihood") for data in others), individuals]
 
 
-def _scalars_from_data(model: Model, data: Observations) -> dict[str, Scalar]:
+def _joined(datasets: Sequence[Dataset]) -> list[Dataset]:
+    """The datasets in one layout, which has the states and the nuisances of all."""
+    *first_states, state_count = accumulate((dataset.layout.state_count for dataset in datasets), initial=0)
+    nuisances = [unknown for dataset in datasets for unknown in dataset.nuisances(state_count)]
+    layout = Layout(datasets[0].model, [dataset.data for dataset in datasets], datasets[0].layout.masses, nuisances)
+    return [
+        replace(dataset, layout=layout, first_state=first)
+        for dataset, first in zip(datasets, first_states, strict=True)
+    ]
+
+
+def _scalars_from_data(model: Model, observations: Sequence[Observations]) -> dict[str, Scalar]:
     """The mean over the profiles, for each scalar that the model takes from the data."""
-    scalars = {}
+    scalars, profiles = {}, [profile for data in observations for profile in data.profiles]
     for name, term in model.terms.items():
-        given = [profile.known[name] for profile in data.profiles if name in profile.known]
+        given = [profile.known[name] for profile in profiles if name in profile.known]
         if isinstance(term, ScalarFromData) and not given:
             raise InputError(
                 f"{name}=known takes {name} from the data, which give none. "
@@ -172,18 +130,15 @@ def _scalars_from_data(model: Model, data: Observations) -> dict[str, Scalar]:
     return scalars
 
 
-def _checked(model: Model, data: Any, residual: str) -> Observations:
+def _observations(model: Model, data: Any, residual: str) -> list[Observations]:
+    """Each dataset, read, checked and arranged for the model. Any individuals come last."""
     if not isinstance(model, Model):
         raise InputError("Objective takes a model, and then its data.")
-    if not isinstance(data, Observations):
-        data = read(data, period=model.grid.lengths, boundary=model.grid.boundary, dims=model.grid.dims)
-    if residual in ("fp", "pde") and (data.kind == "samples" or data.timed or data.of_individuals):
-        what = "time series" if data.timed else "raw samples" if data.kind == "samples" else data.kind
-        raise InputError(f"objective={residual} needs steady densities, not {what}. Use objective=likelihood.")
-    if residual in ("fp", "pde") and data.describes_instrument:
-        raise InputError(
-            f"objective={residual} cannot allow for data.background or data.blur. Use objective=likelihood."
-        )
-    if residual in ("fp", "pde") and data.noise_model != "auto":
-        raise InputError(f"objective={residual} has no use for data.noise_model. Use objective=likelihood.")
-    return arranged(model, data)
+    given = list(data) if isinstance(data, list | tuple) else [data]
+    if not any(isinstance(item, Observations) for item in given):
+        given = [read(data, period=model.grid.lengths, boundary=model.grid.boundary, dims=model.grid.dims)]
+    given = in_joint_order(given)
+    if residual in ("fp", "pde"):
+        for observations in given:
+            observations.require_plain_densities(f"objective={residual}")
+    return [arranged(model, observations) for observations in given]

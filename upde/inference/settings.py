@@ -1,23 +1,12 @@
 """The settings of the search for a likelihood's modes, each with its reason.
 
-Both methods reach a mode by penalty continuation (`penalty/`). The Gaussian process does so from several first priors
-(`gp/search.py`), and multistart from each start's random weights (`multistart/likelihood.py`).
+Both methods reach a mode by penalty continuation (`continuation/`). The Gaussian process does so from several first
+priors (`gp/search.py`), and multistart from each start's random weights (`multistart/likelihood.py`).
 """
 
 from typing import NamedTuple
 
 from upde.bayes.priors import Shape
-
-# Gauss–Newton
-
-STEP_LENGTHS = (1, 0.5, 0.2, 0.07, 0.02, 0.005)
-"""The line search. Where even the last is too long, the linearisation has nothing more to say."""
-
-LEAST_GAIN = 0.05
-"""A step that gains fewer nats ends a descent. It has moved by under a third of a standard deviation."""
-
-LEAST_PROMISE = 0.01
-"""A step that promises fewer nats is not tried, which saves its solves."""
 
 # Penalty continuation. A slack is the error that the equation may have at each node, in the unit of a level.
 
@@ -42,14 +31,10 @@ FAR_BEHIND = 3.0
 NOISE_ROUNDS, NOISE_STEPS = 4, 3
 """Of estimating the scatter of snapshots and taking so many steps under it, each of which needs the other."""
 
-WORTH_EVOLVING = 0.5
-"""Series are fitted again under another prior only if it changes the evidence by so many nats. The bands mix all."""
 
 LEADING_CHANNELS = 4
 """With more channels of steady states, only so many take the early stages. They hold over a hundred profiles."""
 
-FREE_LEVEL = 100.0
-"""A level's prior width, in its unit. It only keeps a level defined where neither data nor equation see it."""
 
 # The Gaussian process's first priors
 
@@ -85,10 +70,10 @@ INITIAL_PRIORS = (
 )
 """They are tried in this order: enough of them, or all once one has left no sound mode in the lead."""
 
-USUAL_OPENINGS, COSTLY_OPENINGS = 6, 2
+USUAL_STARTS, COSTLY_STARTS = 6, 2
 """How many are enough: usually, and for series, planes and many profiles, whose data leave little room for rivals."""
 
-ONE_OPENING_ABOVE = 200
+ONE_START_ABOVE = 200
 """With more states than this, or without a kernel, the posterior has one mode."""
 
 SOUND_FACTOR, SOUND_MARGIN = 2.0, 10.0
@@ -107,6 +92,3 @@ PARSIMONY = 1.5
 
 SAME_MODE = 0.1
 """Two modes are one if they differ by under this share of their size, and by under one standard deviation."""
-
-NEW_NOISE = 0.1
-"""If the fit's residuals change the noise's precision by over this share, the modes are found again under it."""

@@ -14,6 +14,7 @@ from upde.bayes.priors import Shape
 from upde.bayes.smoothness import spectrum
 from upde.data import Observations
 from upde.errors import InputError
+from upde.experiments.level_space import FLAT
 from upde.grid import Grid
 from upde.inference.noise_correlation import Scatter
 from upde.measurement import outliers
@@ -26,9 +27,6 @@ from upde.models import Model
 from upde.numerics.gauss_newton import Backtracking, NewtonDescent, NewtonStep, gauss_newton
 from upde.parameters.instrument import known_instrument
 from upde.terms import Function
-
-FLAT = 0
-"""The `repeats` of a uniform profile."""
 
 MODES = {1: 40, 2: 9}
 """The highest mode of a level, on a line and on a plane. The logarithm of even a sharp peak is smooth."""

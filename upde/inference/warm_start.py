@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from upde.errors import ConvergenceError, InputError
+from upde.inference.datasets.profiles import Profiles
 from upde.inference.ensemble.plan import Optimizer
 from upde.inference.ensemble.recorder import Recorder
-from upde.inference.multistart.likelihood import LikelihoodMultistart
-from upde.inference.multistart.residuals import ResidualMultistart
+from upde.inference.multistart.method import Multistart
 from upde.inference.objective import Objective
 from upde.models.mistakes import naming_mistakes
 from upde.numerics.isolation import isolated
@@ -29,12 +29,13 @@ def warm_start(objective: Objective) -> Tensor:
     """
     if not isinstance(objective, Objective):
         raise InputError("warm_start takes an Objective, as in upde.warm_start(upde.Objective(model, data)).")
-    if objective.data.of_individuals:
+    profiles = objective.datasets[0]
+    if not isinstance(profiles, Profiles):
         raise InputError("The loss of individuals needs no states, and so no warm start. Train on objective() at once.")
-    method = (LikelihoodMultistart if objective.residual == "likelihood" else ResidualMultistart)(objective)
+    method = Multistart(objective)
     plan, model = method.plan(1, 0, Optimizer()), objective.model
     try:
-        found, anchors = method.trainer().descend(
+        found, levels = method.trainer().descend(
             objective.layout.current_weights()[None], plan.optimizer, Recorder(plan, 0, range(1), None)
         )
     except torch.linalg.LinAlgError as error:
@@ -42,9 +43,9 @@ def warm_start(objective: Objective) -> Tensor:
     if not found.loss.isfinite().all():
         raise ConvergenceError(_LOST)
     _install(objective, found.x[0])
-    if anchors is None:
-        return objective.diagnosis.states.clamp_min(0) if model.unit_mass else objective.diagnosis.states.clone()
-    return model.decode(anchors[0].unflatten(-1, model.state_shape))
+    if levels is None:
+        return profiles.diagnosis.states.clamp_min(0) if model.nonnegative else profiles.diagnosis.states.clone()
+    return model.decode(levels[0].unflatten(-1, model.state_shape))
 
 
 _LOST = "From these weights, no states near the data were found. Check that each module gives finite values."

@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from upde.losses.stepping import StepPlan
+from upde.losses.term import direction_count
+from upde.measurement.links import link_of
 from upde.models import Tables
 from upde.numerics.derivatives import linearize_batched
+from upde.parameters.initial import InitialStates
 from upde.parameters.layout import Layout
 
 TINY = 1e-7
@@ -19,83 +21,64 @@ TINY = 1e-7
 
 @dataclass(frozen=True)
 class EvolvedStates:
-    """The snapshots at `times` of the series whose first states are `firsts`, from the levels `start` (series, size).
+    """The snapshots at `times` of some series, whose `first_states` are these among the layout's.
 
+    They evolve from the `initial` states with these `coefficients` (series, count), by the steps of the `plan`.
     With `restarts`, the states (series, times, *state_shape), this is multiple shooting: each interval after the first
     begins at the given state, so that errors cannot grow along the series.
 
-    The tangents are those of the terms, and then those of a first state's coefficients, each series having its own.
+    The tangents are those along the unknowns' directions, and then those along each series' own coefficients.
     """
 
     layout: Layout
-    firsts: slice
+    first_states: slice
     times: tuple[float, ...]
-    start: Tensor
-    stepping: StepPlan
+    initial: InitialStates
+    coefficients: Tensor
+    plan: StepPlan
     restarts: Tensor | None = None
 
-    @property
-    def coefficients(self) -> Tensor:
-        """Those of the first states, (series, count)."""
-        return self.layout.first.coefficients(self.start)
-
-    @cached_property
-    def first_states(self) -> Tensor:
-        """(series, *state_shape)."""
-        return self._first_state(self.coefficients)
-
-    def _first_state(self, coefficients: Tensor) -> Tensor:
-        return self.layout.first.state(coefficients, self.start)
-
     @torch.no_grad()
-    def needed_stepping(self, values: Tensor, tol: float) -> StepPlan:
+    def needed_plan(self, values: Tensor, tol: float) -> StepPlan:
         """The steps that these values (1, n) need. Their relative error stays within `tol`."""
-        model, tables = self.layout.model, self.layout.tables(values, self.firsts)
+        tables = self.layout.tables(values, self.first_states)
         later = [None if self.restarts is None else self.restarts[None, :, i] for i in range(1, len(self.times) - 1)]
-        plan = StepPlan.of(model, tables, [self.first_states[None], *later], self.times, tol)
-        return self.stepping if self.stepping.resembles(plan) else plan
-
-    def snapshots(self, values: Tensor) -> Tensor:
-        """The states (batch, series, times, *state_shape)."""
-        model, tables = self.layout.model, self.layout.tables(values, self.firsts)
-        first = self.first_states.expand(1, len(values), -1, *model.state_shape)
-        return self._march(first, tables, None)[0]
+        starts = [self.initial.states(self.coefficients)[None], *later]
+        return StepPlan.of(self.layout.model, tables, starts, self.times, tol)
 
     def levels(self, values: Tensor) -> Tensor:
-        return self._levels(self.snapshots(values))
+        model, tables = self.layout.model, self.layout.tables(values, self.first_states)
+        stack = self.initial.states(self.coefficients).expand(1, len(values), -1, *model.state_shape)
+        return self._levels(self._march(stack, tables, None)[0])
 
     def tangents(self, values: Tensor, directions: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        model, tables = self.layout.model, self.layout.tables(values, self.firsts)
-        first, count = self._first_tangents(), sum(of_unknown.shape[1] for of_unknown in directions)
-        stack = torch.cat([first[:1], first.new_zeros(count, *first.shape[1:]), first[1:]])
-        changes = _aligned(self.layout.changes(values, directions, self.firsts), len(stack) - 1) if count else {}
-        stack = self._march(stack[:, None].expand(-1, len(values), *first.shape[1:]), tables, changes)
-        u, moves = stack[0], stack[1:]
-        if model.unit_mass:
-            moves = moves * (u > 0) / self._positive(u)
-        return self._levels(u), moves.flatten(2, 3).flatten(3)
+        tables, count = self.layout.tables(values, self.first_states), direction_count(directions)
+        initial = self.initial.states(self.coefficients)
+        stack = torch.cat([initial[None], initial.new_zeros(count, *initial.shape), *self._initial_tangents()])
+        changes = _aligned(self.layout.changes(values, directions, self.first_states), len(stack) - 1) if count else {}
+        stack = self._march(stack[:, None].expand(-1, len(values), *initial.shape), tables, changes)
+        u = stack[0]
+        tangents = link_of(self.layout.model).tangents_of_solution(u, self._floor(u), stack[1:])
+        return self._levels(u), tangents.flatten(2, 3).flatten(3)
 
-    def _first_tangents(self) -> Tensor:
-        """The first states, and then their changes with each coefficient: (1 + count, series, *state_shape)."""
-        coefficients = self.coefficients
-        first = self.first_states[None]
-        if not coefficients.shape[1]:
-            return first
-        units = torch.diag(torch.ones_like(coefficients[0]))[:, None].expand(-1, *coefficients.shape)
-        return torch.cat([first, linearize_batched(self._first_state, coefficients)(units)])
+    def _initial_tangents(self) -> list[Tensor]:
+        """The initial states' derivatives (count, series, *state_shape) by their coefficients, if they have any."""
+        if not self.coefficients.shape[1]:
+            return []
+        units = torch.diag(torch.ones_like(self.coefficients[0]))[:, None].expand(-1, *self.coefficients.shape)
+        return [linearize_batched(self.initial.states, self.coefficients)(units)]
 
-    def _positive(self, u: Tensor) -> Tensor:
-        """The first states are exact, and must give their coefficients back."""
+    def _floor(self, u: Tensor) -> Tensor:
+        """The error of snapshots (batch, series, times, …). The first has none, and must give its coefficients back."""
         floor = TINY * u.amax(self.layout.model.grid.axes, keepdim=True)
-        floor = torch.cat([1e-290 * floor[:, :, :1], floor[:, :, 1:]], dim=2)
-        return u.clamp_min(0) + floor
+        return torch.cat([1e-290 * floor[:, :, :1], floor[:, :, 1:]], dim=2)
 
     def _levels(self, u: Tensor) -> Tensor:
-        return (self._positive(u).log() if self.layout.model.unit_mass else u).flatten(1, 2).flatten(2)
+        return link_of(self.layout.model).of_solution(u, self._floor(u)).flatten(1, 2).flatten(2)
 
     def _march(self, stack: Tensor, tables: Tables, changes: Tables | None) -> Tensor:
         """`stack` is (1 + tangents, batch, series, *state_shape). Returns the same with the times after the series."""
-        advance, snapshots = self.stepping.propagator(self.layout.model, tables, changes), [stack]
+        advance, snapshots = self.plan.propagator(self.layout.model, tables, changes), [stack]
         for place, (begin, end) in enumerate(pairwise(self.times)):
             if self.restarts is not None and place > 0:
                 stack = torch.zeros_like(stack)

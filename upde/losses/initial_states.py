@@ -1,8 +1,9 @@
-"""Solve for each series' first state by itself, so that the cost grows linearly with the number of series."""
+"""Solve for each series' initial state by itself, so that the cost grows linearly with the number of series."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +14,7 @@ from upde.numerics.schur import Elimination
 
 @dataclass(frozen=True)
 class InitialStateSystem:
-    """The normal equations (batch, series, …) of some series' data, along the terms and then their own first states.
+    """The normal equations (batch, series, …) of some series' data, along the terms and then their own initial states.
 
     Those have the `coefficients` (series, count), under independent Gaussian priors of these `widths`.
     """
@@ -36,7 +37,7 @@ class InitialStateSystem:
 
     @cached_property
     def _elimination(self) -> Elimination:
-        """Of the first states' steps, in units of their priors' widths."""
+        """Of the initial states' steps, in units of their priors' widths."""
         terms, firsts = slice(self.terms), slice(self.terms, None)
         precision = self.data.matrix[..., firsts, firsts] * self.widths[:, None] * self.widths[..., None]
         precision.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-13).add_(1)  # Rounding must not make it indefinite.
@@ -45,13 +46,13 @@ class InitialStateSystem:
         return Elimination.of(torch.linalg.cholesky_ex(precision).L, gradient, mixed)
 
     @property
-    def promise(self) -> Tensor:
-        """The nats (batch, series) that better first states would gain."""
+    def predicted_gain(self) -> Tensor:
+        """The nats (batch, series) that better initial states would gain."""
         return self._elimination.gain
 
-    @property
+    @cached_property
     def normal(self) -> Normal:
-        """Each series' normal equations along the terms alone, with its first state at its best."""
+        """Each series' normal equations along the terms alone, with its initial state at its best."""
         loss, gradient, matrix = self.data
         reduction = self._elimination.reduction()
         return Normal(
@@ -59,6 +60,10 @@ class InitialStateSystem:
             gradient[..., : self.terms] - reduction.gradient,
             matrix[..., : self.terms, : self.terms] - reduction.matrix,
         )
+
+    def total(self, series: np.ndarray | slice = slice(None)) -> Normal:
+        """The sum of some series' `normal` equations."""
+        return Normal(*(part[:, series].sum(1) for part in self.normal))
 
     @property
     def response(self) -> Tensor:

@@ -57,6 +57,9 @@ class StepPlan:
     lengths: Sequence[Sequence[float]] = ()
     tol: float = EXPLICIT_TOLERANCE
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "lengths", tuple(map(tuple, self.lengths)))  # Equal plans then compare as equal.
+
     @classmethod
     def of(
         cls, model: Model, tables: Tables, starts: Sequence[Tensor | None], times: Sequence[float], tol: float

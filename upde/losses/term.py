@@ -26,7 +26,7 @@ class Normal(NamedTuple):
     @classmethod
     def zeros(cls, values: Tensor, directions: Sequence[Tensor]) -> "Normal":
         """To `accumulate` into."""
-        batch, count = len(values), sum(of_unknown.shape[1] for of_unknown in directions)
+        batch, count = len(values), direction_count(directions)
         return cls(values.new_zeros(batch), values.new_zeros(batch, count), values.new_zeros(batch, count, count))
 
     @staticmethod
@@ -126,3 +126,8 @@ class Sum:
 
     def normal(self, coordinates: Tensor) -> Normal:
         return Normal.total([loss.normal(coordinates) for loss in self.losses])
+
+
+def direction_count(directions: Sequence[Tensor]) -> int:
+    """How many directions some unknowns have together."""
+    return sum(of_unknown.shape[1] for of_unknown in directions)

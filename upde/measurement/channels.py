@@ -1,4 +1,4 @@
-"""The data as channels of padded arrays, each with its observation operator and its noise model."""
+"""A channel is one thing that was measured: padded arrays of data, with their observation operator and noise model."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from upde.data import Observations, Profile
-from upde.data.binning import binned
+from upde.data.binning import log_jacobian_of_binning, with_values
 from upde.measurement.imaging import imaged
 from upde.measurement.links import Link, LogLink
 from upde.measurement.noise import noise_model_of
@@ -42,20 +42,28 @@ class Linearized(NamedTuple):
 
 @dataclass(frozen=True)
 class Channel:
-    """Some steady states, or some time `series` with equal times, with the data `y` at `x`, padded to (profiles, n).
+    """The data `y` at the positions `x`, padded to (profiles, n), of some `states`: a profile for each of `species`.
 
-    `given_precision` is what was known of the noise beforehand: 1/σ², or 1, and 0 in the padding.
-    Levels come as (..., profiles, nodes), or with the species of a state side by side as (..., states, size).
+    The states are steady, or the snapshots of several series that were each taken at these `times`. They hold the
+    fields of `all_species`, of which the channel may see only some.
+
+    `given_precision` is what was known of the noise beforehand: 1/σ², or 1, and 0 in the padding. Where raw samples
+    were counted in bins, `log_jacobian` turns the counts' log probability into the samples' log density.
+
+    Levels come as (..., states, size), with all species of a state side by side, or else as (..., profiles, nodes).
     """
 
     profiles: slice
     states: slice
-    series: range | None
+    times: tuple[float, ...]
+    species: tuple[str, ...]
+    all_species: tuple[str, ...]
     x: Tensor
     y: Tensor
     given_precision: Tensor
     sampling: Sampling
     noise: NoiseModel
+    log_jacobian: float = 0.0
     instrument: Instrument = field(default_factory=dict)
 
     @property
@@ -64,26 +72,21 @@ class Channel:
         return imaged(self.sampling, self.instrument)
 
     def through(self, instrument: Instrument) -> "Channel":
-        """The same data, as seen through other instrument."""
+        """The same data, as seen through an instrument whose background is given for each of `all_species`."""
+        if "background" in instrument and self.species != self.all_species:
+            instrument = {**instrument, "background": instrument["background"][..., self._seen]}
         return replace(self, instrument=instrument)
 
     @property
-    def firsts(self) -> slice:
-        """The first state of each series."""
-        assert self.series is not None
-        return slice(self.states.start, self.states.stop, (self.states.stop - self.states.start) // len(self.series))
+    def _seen(self) -> list[int]:
+        return [self.all_species.index(name) for name in self.species]
 
-    @property
-    def is_first(self) -> Tensor:
-        """Which profiles belong to such a state."""
-        states = self.states.stop - self.states.start
-        places = torch.arange(len(self.y), device=self.y.device) // (len(self.y) // states)
-        return places < 0 if self.series is None else places % self.firsts.step == 0
-
-    @property
-    def is_later(self) -> Tensor:
-        """Which profiles are the other snapshots."""
-        return ~self.is_first & (self.series is not None)
+    def _select_species(self, fields: Tensor, axis: int) -> Tensor:
+        """Of whole states along this axis, the nodes of the species that the channel sees."""
+        if self.species == self.all_species or fields.shape[axis] == self.sampling.grid.size:
+            return fields
+        by_species = fields.chunk(len(self.all_species), dim=axis)
+        return torch.cat([by_species[index] for index in self._seen], dim=axis)
 
     @property
     def present(self) -> Tensor:
@@ -95,7 +98,11 @@ class Channel:
         return replace(self, noise=self.noise.with_precision(precision))
 
     def _by_profile(self, level: Tensor) -> Tensor:
-        return level.reshape(*level.shape[:-2], len(self.y), -1)
+        return self._select_species(level, -1).reshape(*level.shape[:-2], len(self.y), -1)
+
+    def _seen_changes(self, changes: Instrument) -> Iterator[tuple[str, Tensor]]:
+        for setting, change in changes.items():
+            yield setting, change[..., self._seen, :] if setting == "background" else change
 
     def mean(self, level: Tensor) -> Tensor:
         """The expected data, (..., profiles, n)."""
@@ -114,11 +121,12 @@ class Channel:
         by_profile = self._by_profile(level)
         mean, derivative = self.operator.linearized(by_profile)
         score, nodes = self.noise.score(self.y, mean), by_profile.shape[-1]
+        directions = self._select_species(directions, -2)
         if directions.ndim == 2:  # With one species, all profiles share one interpolation of the directions.
             directions = directions.expand(1 if len(directions) == nodes else level.shape[-2], -1, -1)
         jacobian = derivative(directions.reshape(*directions.shape[:-3], -1, nodes, directions.shape[-1]), score.weight)
         if changes:
-            by_instrument = [self.operator.sensitivity(by_profile, *change) for change in changes.items()]
+            by_instrument = [self.operator.sensitivity(by_profile, *change) for change in self._seen_changes(changes)]
             jacobian = torch.cat([jacobian, *(columns * score.weight[..., None] for columns in by_instrument)], dim=-1)
         jacobian = self.noise.decorrelated(jacobian)
         rows, count = (*level.shape[:-1], -1), jacobian.shape[-1]
@@ -141,9 +149,7 @@ def refit_noise(channels: Sequence[Channel], means: Sequence[Tensor], used: Tens
 def make_channels(data: Observations, model: Model, link: Link) -> list[Channel]:
     """The data in their order. Raw samples become counts in bins at least as fine as the grid."""
     grid, species, order = model.grid, model.components, model.stencil_nodes
-    widths, profiles = data.bin_widths, data.profiles
-    if data.kind == "samples":
-        widths, profiles = binned(data, [count * (2 if grid.dims == 1 else 1) for count in grid.shape])
+    widths, profiles = with_values(data, [count * (2 if grid.dims == 1 else 1) for count in grid.shape])
     measured = data.kind == "density"
     steps = rounding_steps([profile.values for profile in profiles]) if measured else np.zeros(len(profiles))
     clipped = measured and _were_clipped(profiles)
@@ -153,7 +159,7 @@ def make_channels(data: Observations, model: Model, link: Link) -> list[Channel]
     steps = steps * [len(profile.x) == table.shape[1] for profile, table in zip(profiles, tables, strict=True)]
     costs = [max(table.shape[1] * math.prod(points_per_bin(grid, widths, order)), grid.size) for table in tables]
     channels = []
-    for states, series in _spans(data, np.reshape(costs, (-1, species)).max(1) * species, species):
+    for states, times in _spans(data, np.reshape(costs, (-1, species)).max(1) * species, species):
         span = slice(states.start * species, states.stop * species)
         y, precision, censored, *coordinates = grid.tensor(_padded(tables[span]))
         x = torch.stack(coordinates, dim=-1)
@@ -161,7 +167,8 @@ def make_channels(data: Observations, model: Model, link: Link) -> list[Channel]
         sampling = Sampling.at(grid, link, x, widths, order)
         readings = Readings(y, precision, censored > 0, grid.tensor(steps[span]), not isinstance(link, LogLink))
         noise = noise_model_of(data).of_readings(readings)
-        channels.append(Channel(span, states, series, x, y, precision, sampling, noise))
+        names, log_jacobian = model.species_names, log_jacobian_of_binning(data, profiles[span])
+        channels.append(Channel(span, states, times, names, names, x, y, precision, sampling, noise, log_jacobian))
     return channels
 
 
@@ -171,20 +178,21 @@ def _were_clipped(profiles: Sequence[Profile]) -> bool:
     return bool((values == 0).sum() > CLIPPED * (values < 0).sum())
 
 
-def _spans(data: Observations, costs: np.ndarray, species: int) -> Iterator[tuple[slice, range | None]]:
-    """Each channel's states, and the indices of its series if it has any. `costs` are the states' numbers of points."""
+def _spans(data: Observations, costs: np.ndarray, species: int) -> Iterator[tuple[slice, tuple[float, ...]]]:
+    """Each channel's states, and the times of its series if it has any. `costs` are the states' numbers of points."""
     series = find_series(data, species)
-    starts, first = {one.states.start: index for index, one in enumerate(series)}, 0
+    index_by_first_state = {one.states.start: index for index, one in enumerate(series)}
+    first = 0
     while first < len(costs):
-        if first in starts:
-            together = _together(series, starts[first], costs)
-            yield slice(first, first := series[together[-1]].states.stop), together
-            continue
-        last = min([first + CHANNEL_STATES, *(start for start in starts if start > first)])
-        widest = np.maximum.accumulate(costs[first:last])
-        count = max(1, int((widest * np.arange(1, len(widest) + 1) <= CHANNEL_POINTS).sum()))
-        yield slice(first, first + count), None
-        first += count
+        if first in index_by_first_state:
+            last_series = series[_together(series, index_by_first_state[first], costs)[-1]]
+            stop, times = last_series.states.stop, last_series.times
+        else:
+            limit = min([first + CHANNEL_STATES, *(start for start in index_by_first_state if start > first)])
+            widest = np.maximum.accumulate(costs[first:limit])
+            stop, times = first + max(1, int((widest * np.arange(1, len(widest) + 1) <= CHANNEL_POINTS).sum())), ()
+        yield slice(first, stop), times
+        first = stop
 
 
 def _together(series: Sequence[Series], first: int, costs: np.ndarray) -> range:

@@ -26,6 +26,16 @@ class Link(Protocol):
         """The change of level that alters these amounts by about their own size."""
 
 
+class StateLink(Link, Protocol):
+    """A link under which levels are the coordinates of a model's solvers."""
+
+    def of_solution(self, u: Tensor, floor: Tensor) -> Tensor:
+        """The levels of states that time steps have given, whose values below the `floor` are numerical error."""
+
+    def tangents_of_solution(self, u: Tensor, floor: Tensor, tangents: Tensor) -> Tensor:
+        """The tangents of those levels, from those of the states."""
+
+
 class LogLink:
     """The level is the amount's logarithm, so a profile's unknown scale is a constant added to it."""
 
@@ -40,6 +50,12 @@ class LogLink:
 
     def unit(self, amount: Tensor) -> float:
         return 1.0
+
+    def of_solution(self, u: Tensor, floor: Tensor) -> Tensor:
+        return (u.clamp_min(0) + floor).log()
+
+    def tangents_of_solution(self, u: Tensor, floor: Tensor, tangents: Tensor) -> Tensor:
+        return tangents * ((u > 0) / (u.clamp_min(0) + floor))
 
 
 class IdentityLink:
@@ -56,6 +72,12 @@ class IdentityLink:
 
     def unit(self, amount: Tensor) -> float:
         return float(amount.square().mean().sqrt())
+
+    def of_solution(self, u: Tensor, floor: Tensor) -> Tensor:
+        return u
+
+    def tangents_of_solution(self, u: Tensor, floor: Tensor, tangents: Tensor) -> Tensor:
+        return tangents
 
 
 @dataclass(frozen=True)
@@ -77,6 +99,6 @@ class SoftLink:
         return 1.0
 
 
-def link_of(model: Model) -> Link:
+def link_of(model: Model) -> StateLink:
     """The link under which levels are the coordinates of the model's steady-state solver."""
     return LogLink() if model.unit_mass else IdentityLink()

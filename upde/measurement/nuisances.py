@@ -53,6 +53,11 @@ class Nuisances:
         """The number for one state."""
         return self._scales + self.model.grid.dims * self.shifted
 
+    @property
+    def count_per_profile(self) -> int:
+        """The degrees of freedom that they are taken to use of each profile: one for a scale, and one for a shift."""
+        return int(self._scales > 0) + int(self.shifted)
+
     def directions(self, level: Tensor) -> Tensor:
         """How levels change with each scale's logarithm, and then with each shift by one cell: (..., size, count)."""
         species = torch.eye(self.model.components, dtype=level.dtype, device=level.device)[:, : self._scales]

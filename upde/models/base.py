@@ -206,6 +206,11 @@ class Model(nn.Module, ABC):
         """The number of fields in one state."""
         return len(self.species) or 1
 
+    @property
+    def species_names(self) -> tuple[str, ...]:
+        """The name of each field in a state. That of a single species is u."""
+        return self.species or ("u",)
+
     def field(self, scalar: Tensor) -> Tensor:
         """A scalar term's table, shaped to multiply whole states. For a single species, use `grid.field`."""
         return scalar[(..., *(None,) * len(self.state_shape))]

@@ -138,7 +138,9 @@ def gauss_newton(
         descent.retain(~leaving)
         return tally.select(~leaving)
 
-    tally = finish(descent.loss <= (-math.inf if stall is None else stall.floor), result.status == FAILED)
+    tally = finish(
+        descent.loss <= (-math.inf if stall is None else stall.floor), (result.status == FAILED) | (max_steps < 1)
+    )
     for trial in count(1):
         if least_gain is not None and len(tally.member):
             futile = ~(descent.predicted_gain() > least_gain + descent.negligible)

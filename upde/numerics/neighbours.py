@@ -36,6 +36,11 @@ class Box:
         """The distance between opposite corners."""
         return float(np.linalg.norm(self.sides))
 
+    @property
+    def farthest(self) -> float:
+        """The greatest distance between two of its points."""
+        return self.diagonal / 2 if self.periodic else self.diagonal
+
     def shortest(self, offsets: np.ndarray) -> np.ndarray:
         """Offsets (..., dims) by the shortest way."""
         return offsets - self.sides * np.rint(offsets / self.sides) if self.periodic else offsets

@@ -5,6 +5,7 @@ from abc import abstractmethod
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from upde.grid import Grid
 from upde.parameters.unknowns import Unknown
@@ -43,15 +44,21 @@ class Effect(Unknown):
 
 
 class ReplicateEffect(Effect):
-    """State i was observed in the well `wells[i]`, where a scalar is exp(UNIT × that well's value) times as large."""
+    """State i was observed in the well `wells[i]`, where a scalar is exp(UNIT × that well's value) times as large.
+
+    A state whose well is −1 has the scalar as it is.
+    """
 
     def __init__(self, scalar: str, wells: np.ndarray, grid: Grid) -> None:
         super().__init__(f"replicates.{scalar}", scalar, int(wells.max()) + 1, grid)
         self.wells = torch.tensor(wells, device=grid.device)
 
+    def _by_state(self, by_well: Tensor, states: slice) -> Tensor:
+        return pad(by_well, (0, 1))[..., self.wells[states]]
+
     def factors(self, values: Tensor, states: slice = slice(None)) -> Tensor:
         """What multiplies each state's scalar."""
-        return (UNIT * values[..., self.wells[states]]).exp()
+        return (UNIT * self._by_state(values, states)).exp()
 
     def altered(self, table: Tensor, values: Tensor, states: slice) -> Tensor:
         return table * self.factors(values, states)
@@ -60,4 +67,4 @@ class ReplicateEffect(Effect):
         return self.altered(changes, values, states)
 
     def table_changes(self, altered: Tensor, directions: Tensor, states: slice) -> Tensor:
-        return altered * UNIT * directions[..., self.wells[states]]
+        return altered * UNIT * self._by_state(directions, states)

@@ -1,13 +1,13 @@
-"""The first states of time series, as coefficients."""
+"""The states from which time series evolve, as functions of a few coefficients."""
 
 import math
-from functools import cached_property
+from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from upde.data import Observations
-from upde.grid.modes import fourier_modes
 from upde.models import Model
 from upde.numerics.soft import soft_inverse, soft_positive
 
@@ -18,70 +18,111 @@ LEAST_SHARE = 1e-4
 """Below this share of its maximum, a smoothed snapshot says nothing about its logarithm."""
 
 
-class FirstStates:
-    """Coefficients (..., count) describe each species in units of its size, before a soft positive part if it is a
-    density. Under unit mass, they describe its logarithm.
-
-    Where the data hold the first snapshots fixed, there are none. A level is as a likelihood has it.
-    """
-
-    def __init__(self, model: Model, data: Observations) -> None:
-        self.model, self._data, self.learned = model, data, data.initial != "first"
-
-    @cached_property
-    def _modes(self) -> tuple[Tensor, Tensor]:
-        grid, data = self.model.grid, self._data
-        points = max(len(profile.x) for profile in data.profiles) ** (1 / grid.dims)
-        highest = min(MODES[grid.dims], min(grid.shape) // 2 - 2, math.inf if data.kind == "samples" else points // 2)
-        nodes = grid.scaled(grid.nodes.reshape(-1, grid.dims))
-        numbers, modes = fourier_modes(nodes, "periodic" if grid.boundary == "periodic" else "open", int(highest))
-        return (numbers[1:], modes[1:] - modes[1:].mean(-1, keepdim=True)) if self.model.unit_mass else (numbers, modes)
-
-    @cached_property
-    def _inverse(self) -> Tensor:
-        return torch.linalg.pinv(self._modes[1])
-
-    @cached_property
-    def _units(self) -> Tensor:
-        """Each species' mean amount, (species, 1)."""
-        return self.model.grid.tensor(self._data.mean_amounts().reshape(-1, self.model.components).mean(0))[:, None]
+class InitialStates(Protocol):
+    """The map from coefficients (..., series, count) to states (..., series, *state_shape)."""
 
     @property
     def numbers(self) -> Tensor:
         """The mode number of each coefficient."""
-        return self._modes[0][: None if self.learned else 0].repeat(self.model.components)
 
-    def coefficients(self, level: Tensor) -> Tensor:
-        """Those nearest to the levels (..., size)."""
-        if not self.learned:
-            return level[..., :0]
-        fields = level.unflatten(-1, (self.model.components, -1))
-        if self.model.unit_mass:
-            fields = fields - fields.mean(-1, keepdim=True)
-        elif self.model.positive:
-            fields = soft_inverse(fields / self._units)
-        else:
-            fields = fields / self._units
-        return (fields @ self._inverse).flatten(-2)
+    def states(self, coefficients: Tensor) -> Tensor:
+        """The states, differentiably."""
 
-    def level(self, coefficients: Tensor, like: Tensor) -> Tensor:
-        """The inverse. Under unit mass it has the totals of the levels `like`, which without coefficients it is."""
-        if not self.learned:
-            return like
-        fields = coefficients.unflatten(-1, (self.model.components, -1)) @ self._modes[1]
-        if self.model.unit_mass:
-            totals = like.unflatten(-1, (self.model.components, -1)).logsumexp(-1, keepdim=True)
-            return (fields.log_softmax(-1) + totals).flatten(-2)
-        return (self._units * (soft_positive(fields) if self.model.positive else fields)).flatten(-2)
-
-    def state(self, coefficients: Tensor, like: Tensor) -> Tensor:
-        """The states (..., *state_shape) with that level."""
-        return self.model.decode(self.level(coefficients, like).unflatten(-1, self.model.state_shape))
+    def coefficients(self, levels: Tensor) -> Tensor:
+        """Those whose states are nearest to these levels (..., series, size)."""
 
     def guess(self, smoothed: Tensor) -> Tensor:
-        """Levels to begin with, from those of smoothed snapshots."""
-        fields = smoothed.unflatten(-1, (self.model.components, -1))
-        if self.learned and self.model.nonnegative:
-            top = fields.amax(-1, keepdim=True)
-            fields = fields.maximum(top + math.log(LEAST_SHARE) if self.model.unit_mass else top * LEAST_SHARE)
-        return self.level(self.coefficients(fields.flatten(-2)), smoothed)
+        """Coefficients to begin with, from the levels of smoothed snapshots."""
+
+
+@dataclass(frozen=True)
+class MeasuredStates:
+    """Series begin at the `measured` states of their first snapshots, and have no coefficients."""
+
+    measured: Tensor
+
+    @property
+    def numbers(self) -> Tensor:
+        return self.measured.new_zeros(0)
+
+    def states(self, coefficients: Tensor) -> Tensor:
+        return self.measured
+
+    def coefficients(self, levels: Tensor) -> Tensor:
+        return levels[..., :0]
+
+    guess = coefficients
+
+
+class _Expansion:
+    """Each species is a sum of Fourier modes, in units of its mean amount."""
+
+    def __init__(self, model: Model, data: Observations) -> None:
+        grid, self._model = model.grid, model
+        highest = min(MODES[grid.dims], grid.highest_mode - 1, data.highest_mode)
+        numbers, self._modes = self._basis(*grid.modes(int(highest)))
+        self.numbers = numbers.repeat(model.components)
+        self._inverse = torch.linalg.pinv(self._modes)
+        self._units = grid.tensor(data.mean_amounts().reshape(-1, model.components).mean(0))[:, None]
+
+    def _basis(self, numbers: Tensor, modes: Tensor) -> tuple[Tensor, Tensor]:
+        return numbers, modes
+
+    def _to_levels(self, sums: Tensor) -> Tensor:
+        return self._units * sums
+
+    def _to_sums(self, levels: Tensor) -> Tensor:
+        return levels / self._units
+
+    def _floor(self, peaks: Tensor) -> Tensor:
+        """The least level that a first guess keeps, in a snapshot whose levels peak so high."""
+        return peaks - math.inf
+
+    def _by_species(self, flat: Tensor) -> Tensor:
+        return flat.unflatten(-1, (self._model.components, -1))
+
+    def states(self, coefficients: Tensor) -> Tensor:
+        levels = self._to_levels(self._by_species(coefficients) @ self._modes)
+        return self._model.decode(levels.flatten(-2).unflatten(-1, self._model.state_shape))
+
+    def coefficients(self, levels: Tensor) -> Tensor:
+        return (self._to_sums(self._by_species(levels)) @ self._inverse).flatten(-2)
+
+    def guess(self, smoothed: Tensor) -> Tensor:
+        levels = self._by_species(smoothed)
+        return self.coefficients(levels.maximum(self._floor(levels.amax(-1, keepdim=True))).flatten(-2))
+
+
+class _PositiveExpansion(_Expansion):
+    """A density is the soft positive part of such a sum, which can fall to nothing at a sharp edge."""
+
+    def _to_levels(self, sums: Tensor) -> Tensor:
+        return self._units * soft_positive(sums)
+
+    def _to_sums(self, levels: Tensor) -> Tensor:
+        return soft_inverse(levels / self._units)
+
+    def _floor(self, peaks: Tensor) -> Tensor:
+        return LEAST_SHARE * peaks
+
+
+class _LogExpansion(_Expansion):
+    """The logarithm of a density of unit mass is such a sum. A constant in it would change nothing."""
+
+    def _basis(self, numbers: Tensor, modes: Tensor) -> tuple[Tensor, Tensor]:
+        return numbers[1:], modes[1:] - modes[1:].mean(-1, keepdim=True)
+
+    def _to_levels(self, sums: Tensor) -> Tensor:
+        return sums
+
+    def _to_sums(self, levels: Tensor) -> Tensor:
+        return levels - levels.mean(-1, keepdim=True)
+
+    def _floor(self, peaks: Tensor) -> Tensor:
+        return peaks + math.log(LEAST_SHARE)
+
+
+def learned_initial_states(model: Model, data: Observations) -> InitialStates:
+    """The expansion that suits the model's states."""
+    kind = _LogExpansion if model.unit_mass else _PositiveExpansion if model.positive else _Expansion
+    return kind(model, data)

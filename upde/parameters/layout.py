@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,16 +11,14 @@ import torch
 from torch import Tensor
 
 from upde.data import Observations
-from upde.data.tracks import Links
+from upde.data.tracks import typical_diffusivity
 from upde.errors import InputError
 from upde.models import Model
 from upde.numerics.ceilings import Ceiling
 from upde.parameters.arrangement import find_series
 from upde.parameters.conditions import Conditions
 from upde.parameters.effects import Effect
-from upde.parameters.fluctuations import Fluctuations
-from upde.parameters.initial import FirstStates
-from upde.parameters.instrument import InstrumentSetting, known_instrument
+from upde.parameters.instrument import Background, InstrumentSetting, known_instrument
 from upde.parameters.known_strength import KnownStrength, padded
 from upde.parameters.landscapes import known_potentials
 from upde.parameters.parametrisations import JointParametrisation
@@ -33,7 +32,6 @@ from upde.parameters.unknowns import (
     Unknown,
 )
 from upde.terms import Function, Scalar
-from upde.terms.modules import weights_of
 
 MAX_WEIGHTS = 2_000
 """Levenberg–Marquardt factorises a matrix of this size at every step of every start."""
@@ -41,35 +39,32 @@ MAX_WEIGHTS = 2_000
 MANY_STATES = 40
 """With more, one Jacobian of the likelihood takes a noticeable time."""
 
-TYPICAL_STEP = 0.52
-"""Of squared random steps over their interval, this quantile is about D. A quantile ignores jumps across a seam."""
-
 
 class Layout:
-    """What a fit of `model` to `data` has to find.
+    """The unknowns of a fit of `model` to some `datasets`, as one flat vector of values.
 
-    Its `unknowns` are the learned `terms` in the model's order, then the `effects` that alter their tables, and the
-    `settings` ones and any `fluctuations`, which no state feels.
+    Its `unknowns` are the learned `terms` in the model's order, and then the `nuisances`: the `effects` that alter the
+    terms' tables, the instrument's `settings`, and any fluctuations of individuals.
 
-    A *state* is one profile of each species. State i feels each kernel's strength times `masses[i]` over their mean.
-    The `first` state of each series is a nuisance, which a likelihood finds for itself.
+    A *state* is one profile of each species, or one movie of individuals. The datasets' states follow each other, and
+    only the first dataset may hold profiles. Its state i feels each kernel's strength times `masses[i]` over their
+    mean.
     """
 
     def __init__(
         self,
         model: Model,
-        data: Observations,
+        datasets: Sequence[Observations],
         masses: np.ndarray | None = None,
-        effects: Sequence[Effect] = (),
-        settings: Sequence[InstrumentSetting] = (),
-        fluctuations: Sequence[Fluctuations] = (),
+        nuisances: Sequence[Unknown] = (),
     ) -> None:
-        self.model, self._data, self._masses = model, data, masses
-        self.potentials = known_potentials(model, data)
+        self.model, self._datasets, self.masses = model, datasets, masses
+        together = replace(datasets[0], profiles=tuple(profile for data in datasets for profile in data.profiles))
+        self._leaders = together.profiles[:: model.components]
+        self.series = find_series(datasets[0], model.components)
+        self.conditions = Conditions.of(together, model.components)
+        self.potentials = {name: self._padded(added, 0) for name, added in known_potentials(model, datasets[0]).items()}
         self.symmetric = model.shift_invariant() and not self.potentials
-        self.series = find_series(data, model.components)
-        self._leaders = data.profiles[:: model.components]
-        self.conditions = Conditions.of(data, model.components)
         self.carried = {scalar for kernel, scalar in model.amplitudes.items() if model.terms[kernel].learned}
         """The scalars whose size a learned kernel carries, so that only their ratios remain."""
         scalars = {name: term for name, term in model.terms.items() if isinstance(term, Scalar)}
@@ -81,22 +76,20 @@ class Layout:
             kernel.name: self._known_strength(kernel) for kernel in self.functions if kernel.name in model.held
         }
         """The learned kernels whose strength is known."""
-        self.first = FirstStates(model, data)
-        self.effects, self.settings = effects, settings
-        self.unknowns: list[Unknown] = [*self.terms, *effects, *settings, *fluctuations]
+        self.effects = [unknown for unknown in nuisances if isinstance(unknown, Effect)]
+        self.settings = [unknown for unknown in nuisances if isinstance(unknown, InstrumentSetting)]
+        self.background = next((setting for setting in self.settings if isinstance(setting, Background)), None)
+        others = [unknown for unknown in nuisances if unknown not in (*self.effects, *self.settings)]
+        self.unknowns: list[Unknown] = [*self.terms, *self.effects, *self.settings, *others]
         self.sizes = [unknown.size for unknown in self.unknowns]
-        self._known_instrument = known_instrument(model, data)
+        self._known_instrument = known_instrument(model, datasets[0])
         functions = {n: t for n, t in model.terms.items() if isinstance(t, Function) and not t.learned}
         self._known = {name: term.tabulate(model.grid).detach()[None, None] for name, term in functions.items()}
 
-    def allowing(
-        self,
-        effects: Sequence[Effect],
-        settings: Sequence[InstrumentSetting],
-        fluctuations: Sequence[Fluctuations] = (),
-    ) -> "Layout":
-        """The same terms, with these further unknowns."""
-        return Layout(self.model, self._data, self._masses, effects, settings, fluctuations)
+    def _padded(self, by_state: Tensor, fill: float) -> Tensor:
+        """Rows for the first dataset's states, and then this value for all other states."""
+        missing = self.state_count - len(by_state)
+        return torch.cat([by_state, by_state.new_full((missing, *by_state.shape[1:]), fill)])
 
     def released(self) -> "Layout":
         """The same unknowns, with the size of every kernel free."""
@@ -113,11 +106,12 @@ class Layout:
         if given and term.per_condition:
             raise InputError(f"{name} is given for each profile, so it cannot also be learned per_condition.")
         if name == self.model.rate:
-            if term.per_condition and not self._data.moving:
+            moving = any(data.moving for data in self._datasets)
+            if term.per_condition and not moving:
                 raise InputError(
                     f"{name}=per_condition needs time series or tracks: a steady profile does not show {name}."
                 )
-            return self._data.moving and not (term.stated or given)
+            return moving and not (term.stated or given)
         if name in self.carried:  # A kernel for each condition has a size for each.
             kernels = [self.model.terms[kernel] for kernel, scalar in self.model.amplitudes.items() if scalar == name]
             return term.per_condition and not all(isinstance(kernel, Function) and kernel.varies for kernel in kernels)
@@ -127,7 +121,7 @@ class Layout:
         common = 1.0 if self._is_learned(name, term) or name in self.carried else term.value
         factors = self.model.grid.tensor([profile.known.get(name, common) for profile in self._leaders])
         if masses is not None and name in self.model.amplitudes.values():
-            factors = factors * self.model.grid.tensor(masses / masses.mean())
+            factors = factors * self._padded(self.model.grid.tensor(masses / masses.mean()), 1)
         if name not in self.carried:
             return factors
         if not factors.any():
@@ -157,14 +151,9 @@ class Layout:
         return PositiveScalar(name, typical, groups, self.factors[name], grid)
 
     def _typical_rate(self) -> float:
-        """As steps show it, or so that the slowest mode decays by about 1/e in the course of a series."""
-        if self._data.kind == "tracks":
-            links = [Links.of(movie) for movie in self._leaders]
-            rates = [
-                linked.steps(movie.points) ** 2 / linked.interval
-                for linked, movie in zip(links, self._leaders, strict=True)
-            ]
-            return float(np.quantile(np.concatenate(rates), TYPICAL_STEP)) or 1.0
+        """So that the slowest mode decays by about 1/e in the course of a series, or as the steps of tracks show."""
+        if not self.series:
+            return typical_diffusivity(self._datasets[-1].profiles)
         duration = float(np.mean([series.times[-1] - series.times[0] for series in self.series]))
         return (max(self.model.grid.lengths) / (2 * math.pi)) ** 2 / duration
 
@@ -273,13 +262,7 @@ class Layout:
 
     def current_weights(self) -> Tensor:
         """The weights that the model holds now. What it has no place for is at its prior's centre."""
-        shares = []
-        for unknown in self.unknowns:
-            if isinstance(unknown, PositiveScalar | Effect | InstrumentSetting | Fluctuations):
-                shares.append(unknown.centre)
-            elif isinstance(unknown, LearnedFunction):
-                shares.append(unknown.alike(weights_of(unknown.term)))
-        return torch.cat(shares)
+        return torch.cat([unknown.current_weights() for unknown in self.unknowns])
 
     # Values
 
@@ -304,8 +287,13 @@ class Layout:
         """Of all unknowns' directions, those that change a table."""
         return directions[: len(self.terms) + len(self.effects)]
 
+    def instrument_rows(self, counts: Sequence[int]) -> slice:
+        """Where the instrument's settings are in a vector that has `counts[i]` entries for unknown i."""
+        first = len(self.terms) + len(self.effects)
+        return slice(sum(counts[:first]), sum(counts[: first + len(self.settings)]))
+
     def changes(self, values: Tensor, directions: Sequence[Tensor], states: slice) -> list[dict[str, Tensor]]:
-        """How the tables change along the `felt` unknowns' `directions` (batch, p, n), as (p, batch, state, …)."""
+        """How the tables change along the `directions` `of_tables`, (batch, p, n), as (p, batch, state, …)."""
         shares, directions = self.split(values), [of_unknown.transpose(0, 1) for of_unknown in directions]
         pairs = zip(self.terms, directions[: len(self.terms)], strict=True)
         changes = [{term.name: term.table_changes(shares[term.name], along, states)} for term, along in pairs]

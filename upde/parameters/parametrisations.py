@@ -121,3 +121,20 @@ class JointParametrisation:
             return torch.cat([back(share) for back, share in zip(pullbacks, shares, strict=True)], dim=1)
 
         return torch.cat(values, dim=1), apply
+
+
+@dataclass(frozen=True)
+class Affine:
+    """Values that are `origin` + coordinates @ `rows`. Without any rows, they are constant."""
+
+    origin: Tensor
+    rows: Tensor
+
+    def values(self, coordinates: Tensor) -> Tensor:
+        return self.origin + coordinates @ self.rows
+
+    def jacobian(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
+        return self.values(coordinates), self.rows.expand(len(coordinates), -1, -1)
+
+    def pullback(self, coordinates: Tensor) -> tuple[Tensor, Pullback]:
+        return self.values(coordinates), lambda gradient: gradient @ self.rows.T

@@ -38,6 +38,12 @@ class Unknown(ABC):
     coefficient_count: int
     by_weights: Parametrisation
     by_coefficients: Parametrisation
+    centre: Tensor
+    """The weights at the centre of its prior, unless it is a free function."""
+
+    def current_weights(self) -> Tensor:
+        """The weights that the model holds for it now, or else the centre."""
+        return self.centre
 
     @abstractmethod
     def draw(self, generator: torch.Generator) -> Tensor:
@@ -89,6 +95,9 @@ class LearnedFunction(LearnedTerm):
         spread = weights.new_empty(self.weight_count)
         spread[self.places.to(weights.device)] = weights
         return spread
+
+    def current_weights(self) -> Tensor:
+        return self.alike(weights_of(self.term))
 
     def scaling(self, coefficients: Tensor) -> Tensor:
         """The change of these coefficients (k,) that adds the function to itself, to first order."""

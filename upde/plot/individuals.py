@@ -29,7 +29,7 @@ def _pair_of(fit: Fit) -> Pair:
 
 
 def _distance_label(fit: Fit) -> str:
-    return f"distance ({text(unit)})" if (unit := unit_of(fit.data, length=1)) else "distance"
+    return f"distance ({text(unit)})" if (unit := unit_of(fit.individuals, length=1)) else "distance"
 
 
 def _banded(fit: Fit, ax: Axes, curves: Callable[[Pair], tuple[np.ndarray, np.ndarray, np.ndarray]]) -> None:
@@ -66,7 +66,7 @@ def pair_force(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """The force between two individuals, with its 95% band."""
     figure, ax = canvas(ax)
     _banded(fit, ax, lambda shown: (shown.force, shown.force_lower, shown.force_upper))
-    unit = text(unit_of(fit.data, length=1) or "length")
+    unit = text(unit_of(fit.individuals, length=1) or "length")
     ax.set(title="Force: above 0 pushes apart", ylabel=f"−dU/dr (kT/{unit})")
     return figure
 
@@ -91,7 +91,7 @@ def pair_correlation(fit: Fit, *, ax: Axes | None = None) -> Figure:
 @styled
 def sightings(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """The first snapshot on a plane, or the first frames of tracks and on a line."""
-    (figure, ax), data = canvas(ax), fit.data
+    (figure, ax), data = canvas(ax), fit.individuals
     profiles = data.profiles[:SHOWN_FRAMES] if data.dims == 1 and data.kind == "positions" else data.profiles[:1]
     count = 1 if data.dims == 2 and data.kind == "positions" else SHOWN_FRAMES
     before = 0

@@ -40,7 +40,14 @@ def gallery(analysis: Analysis, truth: Model | None) -> Iterator[Exhibit]:
         description = f"The time course of {name}" + ", and its forecast" * (name in forecasts)
         draw = partial(course, fit, name, snapshots, forecasts.get(name))
         yield Exhibit("courses", f"series_{number}", description, draw)
-    yield from (_of_profiles if fit.pair is None else _of_individuals)(fit, truth)
+    yield from _of_functions(fit, truth)
+    if fit.fitted is not None:
+        for number, prediction in enumerate(shown(fit, SHOWN_PROFILES), 1):
+            draw = partial(plot.profile, fit, prediction)
+            yield Exhibit("profiles", f"profile_{number}", f"{prediction.name}: data, fit and residuals", draw)
+    if fit.pair is not None:
+        yield Exhibit("individuals", "individuals", "Where the individuals were", partial(sightings, fit))
+        yield Exhibit("individuals", "pair_correlation", "The pair correlation", partial(plot.pair_correlation, fit))
     if fit.labels.searching:
         yield Exhibit("members", "losses", "Sorted losses of all starts", partial(plot.losses, fit))
     if analysis.comparison is not None:
@@ -48,23 +55,14 @@ def gallery(analysis: Analysis, truth: Model | None) -> Iterator[Exhibit]:
         yield Exhibit("states", "states", "Steady states", draw)
 
 
-def _of_profiles(fit: Fit, truth: Model | None) -> Iterator[Exhibit]:
-    for name in fit.verdict:
-        yield from _of_function(fit, name, truth)
-    for number, prediction in enumerate(shown(fit, SHOWN_PROFILES), 1):
-        draw = partial(plot.profile, fit, prediction)
-        yield Exhibit("profiles", f"profile_{number}", f"{prediction.name}: data, fit and residuals", draw)
-
-
-def _of_individuals(fit: Fit, truth: Model | None) -> Iterator[Exhibit]:
-    """On a plane, the pair potential shows all that a map of W would."""
-    if fit.interactions:
+def _of_functions(fit: Fit, truth: Model | None) -> Iterator[Exhibit]:
+    """On a plane, a pair potential shows all that a map of W would."""
+    if fit.pair is not None and fit.interactions:
         yield Exhibit("functions", "pair_potential", "The pair potential", partial(plot.pair_potential, fit))
         yield Exhibit("functions", "pair_force", "The force between two individuals", partial(pair_force, fit))
     for name in fit.verdict:
-        yield from _of_function(fit, name, truth) if name != "W" or fit.data.dims == 1 else ()
-    yield Exhibit("individuals", "individuals", "Where the individuals were", partial(sightings, fit))
-    yield Exhibit("individuals", "pair_correlation", "The pair correlation", partial(plot.pair_correlation, fit))
+        if name != "W" or fit.pair is None or fit.data.dims == 1:
+            yield from _of_function(fit, name, truth)
 
 
 def _of_function(fit: Fit, name: str, truth: Model | None) -> Iterator[Exhibit]:

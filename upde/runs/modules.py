@@ -78,7 +78,7 @@ def _from_states(fit: Fit, stored: Mapping[str, Any], model: Model | None) -> It
 def _from_flat_weights(fit: Fit, model: Model | None) -> Iterator[tuple[str, Function]]:
     """They follow the model's terms in order. Every user's kernel had an amplitude before its own."""
     try:
-        unknowns = [] if model is None else Layout(model, fit.data).terms
+        unknowns = [] if model is None else Layout(model, [fit.data]).terms
     except InputError:
         return
     weights = torch.from_numpy(fit.ensemble.weights[fit.ensemble.best])

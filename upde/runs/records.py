@@ -77,7 +77,9 @@ RECORDS = {
     "Experiment": Record.of(Suggestion, "description narrowing"),
     "Scenarios": Record.of(Scenarios, "tables first last totals"),
     "Chunk": Record.of(
-        Chunk, "index weights loss status steps trace_weights trace_loss cpu_seconds method anchors held"
+        Chunk,
+        "index weights loss status steps trace_weights trace_loss cpu_seconds method anchors held",
+        anchors="levels",
     ),
 }
 """These names are the stored format. They stay, whatever becomes of the classes."""
@@ -85,7 +87,7 @@ RECORDS = {
 FIT_RECORD = Record.of(
     Fit,
     "objective objective_reason loss functions scalars test cautions fitted ensemble cpu_seconds grid fine method "
-    "interactions contrasts common differing experiments log_evidence scenarios flaws pair correlation",
+    "interactions contrasts common differing experiments log_evidence scenarios flaws pair correlation further_data",
 )
 """A fit is stored as a plain mapping, beside its data and its model's tables."""
 

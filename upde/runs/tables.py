@@ -93,9 +93,9 @@ def write_fit_tables(folder: Path, fit: Fit, truth: Model | None) -> None:
     write_table(folder / "ensemble.csv", starts | {n: record.scalars[n] for n, v in fit.scalars.items() if v.learned})
     if fit.contrasts:
         write_table(folder / "contrasts.csv", _contrast_columns(fit.contrasts))
-    if fit.pair is None:
+    if fit.fitted is not None:
         _write_profiles(folder, fit)
-    else:
+    if fit.pair is not None:
         _write_pairs(folder, fit.pair, fit.correlation)
 
 

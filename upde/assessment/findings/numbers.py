@@ -24,6 +24,7 @@ def estimate_numbers(
 ) -> dict[str, Number]:
     """Every scalar of the model, and then every learned parameter."""
     layout, numbers = reporter.layout, {}
+    state_count = len(data) // layout.model.components  # In a joint fit, the layout also has those of individuals.
 
     def number(name: str, rule: Rule, factors: np.ndarray, quantity: Quantity) -> Number:
         """State i feels `factors[i]` times the value under its condition."""
@@ -38,7 +39,7 @@ def estimate_numbers(
             value=float(value),
             learned=learned,
             interval=rule(value, draws.numbers[name]) if learned and draws is not None else None,
-            per_profile=factors * by_state if learned or name in layout.carried else factors,
+            per_profile=(factors * by_state if learned or name in layout.carried else factors)[:state_count],
             per_condition=per_condition,
             unit=unit_of(data, quantity.length, quantity.time),
             meaning=quantity.meaning,

@@ -10,19 +10,21 @@ from upde.assessment.estimates import Estimate, Pair
 from upde.assessment.findings.bands import band
 from upde.assessment.findings.curves import Reporter, Sample
 from upde.assessment.trust.verdict import Limitations, judge
-from upde.inference.individuals.preparation import Prepared
+from upde.inference.datasets.individuals import Individuals
 
 
-def pair_potential(reporter: Reporter, prepared: Prepared, estimate: Sample, draws: Sample) -> Pair:
+def pair_potential(reporter: Reporter, individuals: Individuals, estimate: Sample, draws: Sample) -> Pair:
     """As W is reported: at the conditions' mean strength, or else the reference's."""
-    term = prepared.term
-    r, closest = term.kernel.distances, min(seen.crowd.closest() for seen in prepared.sightings)
-    closest = max(closest, min((motion.blur for motion in prepared.motions), default=0))
+    cohort = individuals.experiments[0]
+    r, closest = cohort.kernel.distances, min(seen.crowd.closest() for seen in individuals.sightings)
+    closest = max(closest, min((motion.blur for motion in individuals.motions), default=0))
 
     def under(place: int | None) -> Pair:
-        potential, drawn = (reporter.effective_kernel("W", sample, place) / term.count for sample in (estimate, draws))
+        potential, drawn = (
+            reporter.effective_kernel("W", sample, place) / cohort.count for sample in (estimate, draws)
+        )
         force, forces = (-torch.gradient(curves, spacing=r[1], dim=-1)[0] for curves in (potential, drawn))
-        return Pair(r, *_banded(potential[0], drawn), *_banded(force[0], forces), term.count, min(closest, r[-2]))
+        return Pair(r, *_banded(potential[0], drawn), *_banded(force[0], forces), cohort.count, min(closest, r[-2]))
 
     names = reporter.layout.conditions.names if reporter.differs("W") else ()
     return replace(under(None), per_condition={name: under(place) for place, name in enumerate(names)})

@@ -1,6 +1,7 @@
 """What more of the same experiment would bring: further replicates, or a later snapshot of each series."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,7 +12,12 @@ from upde.assessment.text.quantities import moment, symbol
 from upde.assessment.trust.linearised import Linearised
 from upde.bayes.gaussian import cholesky
 from upde.data import Observations
-from upde.losses.series import later_curvature
+from upde.experiments.base import Latent
+from upde.experiments.point import Point
+from upde.experiments.series import TimeSeries
+from upde.losses.initial_states import InitialStateSystem
+from upde.losses.term import Normal
+from upde.measurement.channels import Linearized
 from upde.parameters.layout import Layout
 from upde.parameters.unknowns import LearnedFunction, PositiveScalar
 
@@ -39,8 +45,8 @@ def repeats(local: Linearised, data: Observations, functions: Mapping[str, Estim
 
 def _targets(local: Linearised, functions: Mapping[str, Estimate]) -> Iterator[tuple[str, Tensor]]:
     """What is reported, by name, with its derivatives (white coordinates, numbers)."""
-    for place, unknown in enumerate(local.likelihood.layout.terms):
-        changes = local.prior.factor[local.rows(place)].T @ local.directions[place][0]
+    for place, unknown in enumerate(local.layout.terms):
+        changes = local.prior.factor[local.rows(place)].T @ local.point.directions[place][0]
         if isinstance(unknown, LearnedFunction):
             curves, estimate = unknown.term.centre(unknown.by_copy(changes)), functions[unknown.name]
             if estimate.axis == "state":  # Its nodes are the points of its estimate, and only some are judged.
@@ -48,13 +54,13 @@ def _targets(local: Linearised, functions: Mapping[str, Estimate]) -> Iterator[t
             yield f"the band of {unknown.name}", curves.flatten(1)
         elif isinstance(unknown, PositiveScalar) and unknown.size > 1:
             yield f"the interval for the ratio of {symbol(unknown.name)}", changes[:, 1:] - changes[:, :1]
-        elif unknown.name not in local.likelihood.layout.carried:
+        elif unknown.name not in local.layout.carried:
             yield f"the interval of {symbol(unknown.name)}", changes
 
 
 def _replicates(local: Linearised) -> Iterator[tuple[str, Tensor]]:
     """As many again as there are: of everything, and of each condition alone."""
-    layout, factor = local.likelihood.layout, local.prior.factor
+    layout, factor = local.layout, local.prior.factor
     gains = [factor.T @ information.matrix @ factor for information in local.by_condition]
     yield f"Repeat the whole experiment, with {_counted(layout, None)}", torch.stack(gains).sum(0)
     for place, gain in enumerate(gains if len(gains) > 1 else ()):
@@ -70,9 +76,40 @@ def _counted(layout: Layout, place: int | None) -> str:
 
 
 def _later_snapshot(local: Linearised, data: Observations) -> Iterator[tuple[str, Tensor]]:
-    if series := local.likelihood.layout.series:
+    if series := local.layout.series:
         longest = max(one.times[-1] - one.times[0] for one in series)
         time = max(one.times[-1] for one in series) + LATER * longest
-        curvature, factor = later_curvature(local.likelihood, local.values, local.directions, time), local.prior.factor
+        curvature, factor = _later_curvature(local.point, time), local.prior.factor
         if curvature.isfinite().all():
             yield f"Measure each series once more, at {moment(data, time)}", factor.T @ curvature @ factor
+
+
+def _later_curvature(point: Point, time: float) -> Tensor:
+    """The curvature (p, p) that one more snapshot of each series would add, if it is measured like its last one."""
+    total = Normal.zeros(point.values, point.directions).matrix[0]
+    for series, latent in point.select(TimeSeries):
+        extended = replace(series.evolution(latent), times=(*series.times, time))
+        levels, tangents = extended.tangents(point.values, series.layout.of_tables(point.directions))
+        observed = _snapshots(series, point, latent, levels, tangents, first=0)
+        shifted = _snapshots(
+            series, point, latent, levels, tangents, first=1
+        )  # The new one is in the last one's place.
+        longer = [torch.cat([old, new[:, :, -1:]], dim=2) for old, new in zip(observed, shifted, strict=True)]
+        for sign, parts in ((1, longer), (-1, observed)):
+            states = Linearized(*(part.flatten(1, 2) for part in parts))
+            total = total + sign * InitialStateSystem.of(states, latent.initial, series.widths).total().matrix[0]
+    return total
+
+
+def _snapshots(
+    series: TimeSeries, point: Point, latent: Latent, levels: Tensor, tangents: Tensor, first: int
+) -> list[Tensor]:
+    """The `Linearized` parts (1, series, times, …) of as many snapshots as were measured, from the `first` on."""
+    count = len(series.times)
+    levels, tangents = (
+        rows.unflatten(-2, (-1, count + 1)).narrow(-2, first, count).flatten(-3, -2) for rows in (levels, tangents)
+    )
+    levels = series.nuisances.placed(levels, series.nuisances.matching(levels, latent.levels))
+    return [
+        part.unflatten(1, (-1, count)) for part in series.linearize_at(point.values, point.directions, levels, tangents)
+    ]

@@ -1,7 +1,6 @@
 """The joint draws that a fit keeps for its forecasts: the model's tables, and where each series began and ended."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,13 +8,14 @@ from torch import Tensor
 
 from upde.assessment.answers import Scenarios
 from upde.assessment.estimates import Fitted
-from upde.assessment.findings.curves import Sample
 from upde.assessment.findings.draws import DRAWS, ModeDraws
-from upde.inference.objective import Objective
-from upde.losses.likelihood import Likelihood
-from upde.losses.memory import Memory
-from upde.losses.series import drawn_ends, shot_from
-from upde.losses.term import DataTerm
+from upde.experiments.base import Latent
+from upde.experiments.point import Point
+from upde.experiments.series import TimeSeries
+from upde.inference.datasets.base import Dataset
+from upde.inference.datasets.profiles import Profiles
+from upde.losses.initial_states import InitialStateSystem
+from upde.losses.term import direction_count
 from upde.numerics.isolation import isolated
 from upde.parameters.layout import Layout
 
@@ -31,37 +31,47 @@ AGREEING = 2.0
 
 @isolated()
 @torch.no_grad()
-def scenarios(
-    objective: Objective, term: DataTerm, estimate: Sample, draws: Sequence[ModeDraws], fitted: Fitted | None
-) -> Scenarios:
-    """`term` is the data term at the estimate."""
-    layout, kept = (
-        objective.layout,
-        [(of_mode, count) for of_mode in draws if (count := len(of_mode) * SCENARIOS // DRAWS)],
-    )
-    values = torch.cat([estimate.values, *(of_mode.sample.values[:count] for of_mode, count in kept)])
-    ends = values.new_zeros(len(values), 2, len(layout.series), *layout.model.state_shape)
-    if isinstance(term, Likelihood) and layout.series:
-        term = replace(term, memory=Memory())  # As in another process, so that the bits are the same.
-        levels = torch.cat([_fitted_ends(term), *(_ends(term, *entry) for entry in kept)])
-        ends = layout.model.decode(levels.unflatten(-1, layout.model.state_shape))
-        ends = ends.clamp_min(0) if layout.model.positive else ends
-        if layout.model.interacts():
-            credible = _credible(term, values, levels[:, 0])
+def scenarios(dataset: Dataset, point: Point, draws: Sequence[ModeDraws], fitted: Fitted | None) -> Scenarios:
+    """The estimate, which is at this solved `point`, and some of each mode's draws. `dataset` holds any profiles."""
+    layout, model = dataset.layout, dataset.model
+    kept = [(of_mode, count) for of_mode in draws if (count := len(of_mode) * SCENARIOS // DRAWS)]
+    values = torch.cat([point.values, *(of_mode.sample.values[:count] for of_mode, count in kept)])
+    ends = values.new_zeros(len(values), 2, 0, *model.state_shape)
+    if pairs := point.select(TimeSeries):
+        by_experiment = [_first_and_last(point, series, latent, kept) for series, latent in pairs]
+        ends = model.decode(torch.cat(by_experiment, dim=2).unflatten(-1, model.state_shape))
+        ends = ends.clamp_min(0) if model.positive else ends
+        if model.interacts():
+            losses = [
+                _loss_from(*pair, values, levels[:, 0]) for pair, levels in zip(pairs, by_experiment, strict=True)
+            ]
+            credible = _credible(torch.stack(losses).sum(0))
             values, ends = values[credible], ends[credible]
     first, last = map(_stored, ends.unbind(1))
-    totals = _totals(objective, np.zeros(0) if fitted is None else fitted.totals, len(values))
+    totals = np.ones((len(values), len(layout.series), model.components))
+    if isinstance(dataset, Profiles) and fitted is not None and model.unit_mass:
+        _draw_totals(totals, dataset, fitted)
     return Scenarios(_tables(layout, values), first, last, totals)
 
 
-def _credible(likelihood: Likelihood, values: Tensor, firsts: Tensor) -> Tensor:
-    """Which scenarios the series themselves allow, when evolved in full from their `firsts`. The first is the estimate.
+def _credible(loss: Tensor) -> Tensor:
+    """Which scenarios the series themselves allow, from their loss when evolved in full. The first is the estimate.
 
     A rough kernel can make short waves explode. The linearised posterior misses that, as the fitted states hold none.
     """
-    loss = shot_from(likelihood, values, firsts).nan_to_num(torch.inf)
+    loss = loss.nan_to_num(torch.inf)
     excess = (loss - loss[0]).clamp_min(0)
     return excess.isfinite() & (excess <= CONTRADICTED_FACTOR * excess.median() + CONTRADICTED_MARGIN)
+
+
+def _loss_from(series: TimeSeries, latent: Latent, values: Tensor, first_levels: Tensor) -> Tensor:
+    """The series' misfit (k,) for k values, each with first levels (k, series, size) of its own."""
+    losses = []
+    for members in series.batches(len(values)):
+        evolution = series.evolution(latent._replace(initial=series.initial.coefficients(first_levels[members])))
+        levels, _ = series.place(values[members], evolution.levels(values[members]), latent)
+        losses.append(series.misfit(values[members], levels))
+    return torch.cat(losses)
 
 
 def _stored(array: Tensor) -> np.ndarray:
@@ -88,31 +98,43 @@ def _tables(layout: Layout, values: Tensor) -> dict[str, np.ndarray]:
     return {name: _stored(table) for name, table in tables.items()}
 
 
-def _fitted_ends(likelihood: Likelihood) -> Tensor:
-    """The first and last level (1, 2, series, size) of each series, where the anchor is the fit."""
-    series = likelihood.layout.series
-    return likelihood.anchor[None, [[one.states.start for one in series], [one.states.stop - 1 for one in series]], :]
+def _first_and_last(point: Point, series: TimeSeries, latent: Latent, kept: Sequence[tuple[ModeDraws, int]]) -> Tensor:
+    """Each series' first and last level (scenarios, 2, series, size): as fitted, and for so many draws of each mode.
 
+    The draws are linearised, as the posterior is. Evolved in full, a Gaussian draw would drift off the data, as growing
+    patterns magnify its error of second order.
+    """
 
-def _ends(likelihood: Likelihood, draws: ModeDraws, count: int) -> Tensor:
-    """The same for some of one mode's draws."""
-    centre, generator = draws.mode.coefficients, torch.Generator().manual_seed(0)
-    values, directions = likelihood.layout.by_coefficients.jacobian(centre[None])
-    changes = draws.coefficients[:count] - centre
-    return drawn_ends(likelihood.calibrated(values), values, directions, changes, generator)
+    def ends_of(levels: Tensor) -> Tensor:
+        return levels.unflatten(-2, (-1, len(series.times)))[..., [0, -1], :].transpose(-3, -2)
 
-
-def _totals(objective: Objective, totals: np.ndarray, count: int) -> np.ndarray:
-    """A series conserves its total. That is its snapshots' mean if they agree, and otherwise the last one's."""
-    layout, species = objective.layout, objective.model.components
-    drawn, generator = np.ones((count, len(layout.series), species)), np.random.default_rng(0)
-    for index, series in enumerate(layout.series if objective.model.unit_mass else ()):
-        series_totals, errors = (
-            array.reshape(-1, species)[series.states] for array in (totals, objective.smoothed.errors)
+    ends, generator = [ends_of(latent.levels)[None]], torch.Generator().manual_seed(series.states.start)
+    for draws, count in kept:
+        centre = draws.mode.coefficients
+        values, directions = point.problem.parametrisation.jacobian(centre[None])
+        of_tables = series.layout.of_tables(directions)
+        levels, tangents = series.plan_steps(values, latent).forward(latent).tangents(values, of_tables)
+        placed = series.nuisances.placed(levels, series.nuisances.matching(levels, latent.levels))
+        system = InitialStateSystem.of(
+            series.linearize_at(values, directions, placed, tangents), latent.initial, series.widths
         )
+        changes = draws.coefficients[:count] - centre
+        of_initial = system.step(changes) + system.scatter(count, generator)
+        of_unknowns = changes[:, None, : direction_count(of_tables)].expand(-1, len(latent.initial), -1)
+        steps = torch.cat([of_unknowns, of_initial], dim=-1)
+        ends.append(ends_of(levels[0]) + torch.einsum("ksp,pesn->kesn", steps, ends_of(tangents[:, 0])))
+    return torch.cat(ends)
+
+
+def _draw_totals(drawn: np.ndarray, profiles: Profiles, fitted: Fitted) -> None:
+    """Fill in each series' conserved total. That is its snapshots' mean if they agree, and otherwise the last one's."""
+    count, _, species = drawn.shape
+    generator = np.random.default_rng(0)
+    for index, series in enumerate(profiles.layout.series):
+        series_totals = fitted.totals.reshape(-1, species)[series.states]
+        errors = profiles.smoothed.errors.reshape(-1, species)[series.states]
         scatter, error = np.log(series_totals).std(0, ddof=1), errors.mean(0)
         agree = scatter < AGREEING * error
         spread = np.where(agree, np.maximum(scatter, error) / len(series_totals) ** 0.5, errors[-1])
         drawn[:, index] = np.where(agree, series_totals.mean(0), series_totals[-1])
         drawn[1:, index] *= np.exp(spread * generator.standard_normal((count - 1, species)))
-    return drawn

@@ -9,9 +9,10 @@ from upde.assessment.estimates import Fitted, Number
 from upde.assessment.text.quantities import symbol
 from upde.assessment.trust.verdict import Limitations
 from upde.bayes.posterior import Posterior
-from upde.inference.multistart.rivals import differ
+from upde.inference.datasets.profiles import Profiles
+from upde.inference.datasets.wells import MAX_WELLS, wells_of
+from upde.inference.multistart.answers import differ
 from upde.inference.objective import Objective
-from upde.inference.wells import MAX_WELLS, wells_of
 from upde.terms import Law, Response
 from upde.terms.family import Bounded
 
@@ -42,29 +43,29 @@ def of_estimate(objective: Objective, posterior: Posterior | None, scalars: Mapp
     yield from _contradicted(objective, scalars)
 
 
-def of_profiles(objective: Objective, limits: Limitations, fitted: Fitted) -> Iterator[str]:
+def of_profiles(profiles: Profiles, limits: Limitations, fitted: Fitted) -> Iterator[str]:
     """Those that profiles need."""
-    model, data = objective.model, objective.data
-    learned = objective.layout.carried | {unknown.name for unknown in objective.layout.terms}
+    model, data = profiles.model, profiles.data
+    learned = profiles.layout.carried | {unknown.name for unknown in profiles.layout.terms}
     interaction = any(name in learned for name in model.amplitudes.values()) or not model.amplitudes
     if interaction and model.interacts() and limits.one_shape and not limits.flat:
         holder = (
             "Each condition holds"
-            if any(function.copies > 1 for function in objective.layout.functions)
+            if any(function.copies > 1 for function in profiles.layout.functions)
             else "The data hold"
         )
         yield f"{holder} only one distinct shape, which a potential alone, without W, explains equally well."
-    if objective.diagnosis.trend:
-        yield objective.diagnosis.trend
+    if profiles.diagnosis.trend:
+        yield profiles.diagnosis.trend
     if limits.blurred:
-        misfit = objective.diagnosis.system.misfit
+        misfit = profiles.diagnosis.system.misfit
         yield (
             f"The profiles miss the equation by {misfit:.1g} of their size, yet show far less noise. "
             "If they were smoothed, the kernel may be far off: give the raw data."
         )
-    if objective.residual != "likelihood" and not objective.diagnosis.noise_free:
+    if profiles.residual != "likelihood" and not profiles.diagnosis.noise_free:
         yield (
-            f"The data are not exact, and noise biases objective={objective.residual}, often badly. "
+            f"The data are not exact, and noise biases objective={profiles.residual}, often badly. "
             "There are no bands and no verdict; objective=likelihood gives both."
         )
     if model.unit_mass and fitted.states.max() * model.grid.cell > SHARP_PEAK**model.grid.dims:
@@ -78,8 +79,8 @@ def of_profiles(objective: Objective, limits: Limitations, fitted: Fitted) -> It
             low, high, slack = argument.values.min(), argument.values.max(), 0.02 * np.ptp(term.limits)
             if low < term.limits[0] - slack or high > term.limits[1] + slack:
                 yield f"The argument of {name} runs from {low:.3g} to {high:.3g}, beyond its limits. Widen them."
-    yield from _of_wells(objective, fitted)
-    yield from _of_background(objective, fitted)
+    yield from _of_wells(profiles, fitted)
+    yield from _of_background(profiles, fitted)
 
 
 def _has_rival(posterior: Posterior) -> bool:
@@ -91,20 +92,20 @@ def _has_rival(posterior: Posterior) -> bool:
     )
 
 
-def _of_wells(objective: Objective, fitted: Fitted) -> Iterator[str]:
-    layout = objective.layout
+def _of_wells(profiles: Profiles, fitted: Fitted) -> Iterator[str]:
+    layout = profiles.layout
     for name, factors in fitted.effects.items():
         if (spread := np.log(factors).std()) > UNLIKE:
             yield (
                 f"The wells differ in {symbol(name)} by {spread:.0%}, which is more than replicates usually do. "
                 f"If they were treated differently, say how with data.condition, and set {name}=per_condition."
             )
-    if layout.conditions.named and layout.model.interacts() and wells_of(layout)[-1] >= MAX_WELLS:
+    if layout.conditions.named and layout.model.interacts() and wells_of(layout)[profiles.states][-1] >= MAX_WELLS:
         yield f"With over {MAX_WELLS} wells, replicates are taken as exactly alike, so intervals may be too narrow."
 
 
-def _of_background(objective: Objective, fitted: Fitted) -> Iterator[str]:
-    data = objective.data
+def _of_background(profiles: Profiles, fitted: Fitted) -> Iterator[str]:
+    data = profiles.data
     if "background" not in fitted.instrument or not isinstance(data.background, str):
         return
     background = fitted.instrument["background"]
@@ -114,7 +115,7 @@ def _of_background(objective: Objective, fitted: Fitted) -> Iterator[str]:
             "hides a flaw of the model: fit again with data.background=0, and compare."
         )
     # Relative masses are read off the data before any background is learned.
-    if data.mass == "relative" and np.ptp(np.log(fitted.totals / objective.diagnosis.totals)) > MASS_ERROR:
+    if data.mass == "relative" and np.ptp(np.log(fitted.totals / profiles.diagnosis.totals)) > MASS_ERROR:
         yield (
             "data.mass=relative has counted the background as mass, which distorts κ. "
             f"Fit again with data.background={background.mean():.3g}."

@@ -1,25 +1,28 @@
-"""An estimate held against its data. Each kind of data term registers how that is done."""
+"""An estimate held against its data. Each kind of dataset registers how that is done."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import singledispatch
 
 from torch import Tensor
 
-from upde.assessment.estimates import Fitted, FitTest, Flaw, PairCorrelation
+from upde.assessment.estimates import Fitted, FitTest, Flaw, Pair, PairCorrelation
 from upde.assessment.findings.curves import Sample
 from upde.assessment.trust.verdict import Limitations
 from upde.bayes.posterior import Posterior
-from upde.inference.objective import Objective
-from upde.losses.term import DataTerm
+from upde.experiments.point import Point
+from upde.inference.datasets.base import Dataset
 
 
 @dataclass(frozen=True)
 class Answer:
-    """The `estimate` with its `weights` (1, p), and the `posterior` with its `draws`, if there is one."""
+    """The `estimate` with its `weights` (1, p) and its solved `point`, and the `posterior` with its `draws`, if there
+    is one.
+    """
 
     weights: Tensor
     estimate: Sample
+    point: Point
     posterior: Posterior | None
     draws: Sample | None
 
@@ -28,18 +31,42 @@ class Answer:
 class Examination:
     """The fit `test`, what `limits` all verdicts, the `cautions` that the data ask for, and their `flaws`.
 
-    The model's predictions are `fitted` profiles, or the pair `correlation` of individuals.
+    The model's predictions are `fitted` profiles, or the `pair` potential and the pair `correlation` of individuals.
+    If the test `is_of_residuals`, a failure can be probed for its remedy.
     """
 
     test: FitTest | None
     limits: Limitations
     cautions: Sequence[str]
     fitted: Fitted | None = None
+    pair: Pair | None = None
     correlation: PairCorrelation | None = None
     flaws: Mapping[str, Flaw] = field(default_factory=dict)
+    is_of_residuals: bool = False
+
+    def join(self, other: "Examination") -> "Examination":
+        """That of two datasets in one fit. The graver test speaks for both, with Bonferroni's correction."""
+        assert self.test is not None
+        assert other.test is not None
+        graver = self if _gravity(self.test) >= _gravity(other.test) else other
+        p_value = min(1.0, 2 * min(self.test.p_value, other.test.p_value))
+        return Examination(
+            test=replace(max(self.test, other.test, key=_gravity), p_value=p_value),
+            limits=self.limits.join(other.limits),
+            cautions=(*self.cautions, *other.cautions),
+            fitted=self.fitted or other.fitted,
+            pair=self.pair or other.pair,
+            correlation=self.correlation or other.correlation,
+            flaws={**self.flaws, **other.flaws},
+            is_of_residuals=graver.is_of_residuals,
+        )
+
+
+def _gravity(test: FitTest) -> tuple[bool, bool, float]:
+    return test.rejected, test.rough, -test.p_value
 
 
 @singledispatch
-def examine(term: DataTerm, objective: Objective, answer: Answer) -> Examination:
-    """`term` is the data term as it stands at the estimate."""
-    raise NotImplementedError(type(term))
+def examine(dataset: Dataset, answer: Answer) -> Examination:
+    """How well the answer explains one of the objective's datasets."""
+    raise NotImplementedError(type(dataset))

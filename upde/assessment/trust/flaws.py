@@ -12,7 +12,7 @@ from upde.assessment.text.quantities import measured, rounded, symbol, unit_of
 from upde.bayes.evidence import SCALES, UNDETECTED
 from upde.bayes.posterior import Mode
 from upde.data import Observations, Profile
-from upde.inference.objective import Objective
+from upde.inference.datasets.profiles import Profiles
 from upde.parameters.effects import UNIT
 from upde.parameters.layout import Layout
 
@@ -22,11 +22,11 @@ NAMED = 12
 Named = Iterator[tuple[str, Flaw]]
 
 
-def flaws(objective: Objective, fitted: Fitted, estimate: Sample, draws: Sample, mode: Mode) -> dict[str, Flaw]:
+def flaws(profiles: Profiles, fitted: Fitted, estimate: Sample, draws: Sample, mode: Mode) -> dict[str, Flaw]:
     """Those of a likelihood's fit."""
-    layout, data = objective.layout, objective.data
+    layout, data = profiles.layout, profiles.data
     instrument = _instrument(layout, data, estimate.values[0], draws.values)
-    return dict([*instrument, *_noise(objective, fitted), *_outliers(data), *_replicates(layout, mode)])
+    return dict([*instrument, *_noise(profiles, fitted), *_outliers(data), *_replicates(layout, mode)])
 
 
 def _instrument(layout: Layout, data: Observations, values: Tensor, draws: Tensor) -> Named:
@@ -44,8 +44,8 @@ def _instrument(layout: Layout, data: Observations, values: Tensor, draws: Tenso
             yield name, Flaw(size, interval, f"The {name} is {measured(size, interval, unit)}.{unseen}")
 
 
-def _noise(objective: Objective, fitted: Fitted) -> Named:
-    data, noises = objective.data, [channel.noise for channel in objective.smoothed.channels]
+def _noise(profiles: Profiles, fitted: Fitted) -> Named:
+    data, noises = profiles.data, [channel.noise for channel in profiles.smoothed.channels]
     if not noises[0].additive:
         return
     level = float(np.median(fitted.noise))

@@ -1,20 +1,20 @@
 """Does the model explain the data?"""
 
-from collections.abc import Sequence
-from dataclasses import replace
-
 import numpy as np
 from scipy.special import chdtrc, fdtrc
-from torch import Tensor
 
 from upde.assessment.estimates import FitTest
 from upde.assessment.text.quantities import probability, rounded
 from upde.assessment.trust.replicates import ENDLESS, allowances
 from upde.data import Observations
+from upde.experiments.misfit import FLOOR, Misfit
+from upde.experiments.noise import weight_of, with_smoothing_noise
+from upde.experiments.point import Point
+from upde.experiments.profiles import ProfileExperiment
+from upde.experiments.series import TimeSeries
+from upde.experiments.steady import SteadyProfiles
+from upde.inference.datasets.profiles import Profiles
 from upde.inference.smoothing import Smoothed
-from upde.losses.likelihood import Likelihood
-from upde.losses.misfit import FLOOR, Misfit
-from upde.measurement.channels import Channel
 
 LEVEL = 0.01
 """The share of right models that the test may reject."""
@@ -43,38 +43,34 @@ def exact_test(misfit: float, count: int, solvable: bool) -> FitTest:
     return FitTest(p_value, p_value < LEVEL, reason if p_value < LEVEL else "")
 
 
-def as_tested(likelihood: Likelihood, smoothed: Smoothed) -> Likelihood:
-    """Under the noise that was estimated without the model, so that no misfit has passed for noise."""
-    return replace(likelihood, channels=smoothed.channels, weight=1.0)
-
-
-def noisy_test(likelihood: Likelihood, values: Tensor, smoothed: Smoothed, data: Observations) -> FitTest:
-    """Test the residuals of the anchor, which is the fit with the values (1, n).
+def noisy_test(profiles: Profiles, point: Point) -> FitTest:
+    """Test the residuals at a solved point, under the noise that was estimated without the model.
 
     Their slow components reveal serial correlation, and all together their size. Each window is tested over all
     profiles and in each alone, with Bonferroni's correction. What the fit absorbed is ignored, so this errs towards
     accepting. Snapshots may vary as replicates do, and count for less where their noise persists.
     """
-    strict = as_tested(likelihood, smoothed)
-    misfit, channels = Misfit.of(strict, values), strict.seen(values[0])
-    allowed, tested = allowances(likelihood.layout, data, smoothed, misfit.waves, misfit.sizes), misfit.sizes[:, 0] > 0
+    smoothed, data, weight = profiles.smoothed, profiles.data, weight_of(point.problem)
+    point = with_smoothing_noise(point)
+    misfit = Misfit.of(point)
+    allowed, tested = allowances(profiles.layout, data, smoothed, misfit.waves, misfit.sizes), misfit.sizes[:, 0] > 0
     sizes, squares, freedom = misfit.sizes[tested], misfit.squares[tested], _freedom_of_noise(smoothed, data)
     scaled = squares / allowed.mean_square[tested]
-    snapshots = max((len(series.times) for series in likelihood.layout.series), default=1)
-    independent = max(likelihood.weight, 1 / snapshots)
+    snapshots = max((len(series.times) for series in profiles.layout.series), default=1)
+    independent = max(weight, 1 / snapshots)
     p_value = _p_value(scaled, sizes, allowed.freedom.clip(max=freedom), independent=independent)
     if p_value >= LEVEL:
         strictly = _p_value(squares, sizes, freedom, independent=1.0)
-        return FitTest(p_value, False, "" if strictly >= LEVEL else _tolerated(squares, sizes, likelihood.weight))
+        return FitTest(p_value, False, "" if strictly >= LEVEL else _tolerated(squares, sizes, weight))
 
     worst = int(np.flatnonzero(tested)[(scaled / sizes).max(1).argmax()])
     size = np.sqrt(squares[:, -1].sum() / sizes[:, -1].sum())
     how = f"are {size:.3g} times the noise" if size > PLAINLY_LARGER else "run in streaks that noise would not make"
-    where = _worst_place(channels, likelihood.anchor, worst, data)
+    where = _worst_place(point, worst, data)
     reason = f"the residuals {how} ({probability(p_value)}), most of all in {data.names[worst]!r} {where}."
-    widened = f"The bands are widened {likelihood.weight**-0.5:.2g}-fold for it."
-    none_is_exact = allowed.uneven and not likelihood.layout.first.learned
-    if none_is_exact and (explained := _explained_change(channels, likelihood.anchor)) >= ROUGHLY_RIGHT:
+    widened = f"The bands are widened {weight**-0.5:.2g}-fold for it."
+    none_is_exact = allowed.uneven and not data.learns_initial_states
+    if none_is_exact and (explained := _explained_change(point)) >= ROUGHLY_RIGHT:
         return FitTest(p_value, False, f"it explains {explained:.0%} of how they change, but {reason} {widened}", True)
     signal = "how the snapshots change" if data.timed else "how the profiles vary"
     reason += f" The misfit is {rounded(100 * misfit.share)}% of {signal}"
@@ -83,12 +79,15 @@ def noisy_test(likelihood: Likelihood, values: Tensor, smoothed: Smoothed, data:
     return FitTest(p_value, True, f"{reason}.")
 
 
-def _worst_place(channels: Sequence[Channel], level: Tensor, profile: int, data: Observations) -> str:
+def _worst_place(point: Point, profile: int, data: Observations) -> str:
     """Where a few neighbouring residuals of one profile add up to the most."""
-    channel = next(channel for channel in channels if profile < channel.profiles.stop)
+    experiment, latent = next(
+        pair for pair in point.select(ProfileExperiment) if profile < pair[0].channel.profiles.stop
+    )
+    channel = experiment.channel
     row = profile - channel.profiles.start
-    score = channel.noise.pointwise(channel.y, channel.mean(level[channel.states]))
-    deviances = (score.residual.sign() * (2 * score.loss).clamp_min(0).sqrt())[row, channel.present[row]].cpu().numpy()
+    score = channel.noise.pointwise(channel.y, experiment.expected(point.values, latent))
+    deviances = score.deviance_residual[row, channel.present[row]].cpu().numpy()
     streaks = np.convolve(deviances, np.bartlett(STREAK))[STREAK // 2 : -(STREAK // 2)]
     place = int(np.abs(streaks).argmax())
     position = channel.x[row, channel.present[row]][place].tolist()
@@ -96,17 +95,17 @@ def _worst_place(channels: Sequence[Channel], level: Tensor, profile: int, data:
     return f"near {near}, where the data lie {'below' if streaks[place] > 0 else 'above'} the fit"
 
 
-def _explained_change(channels: Sequence[Channel], level: Tensor) -> float:
+def _explained_change(point: Point) -> float:
     """The share of the snapshots' squared departure from the first state, beyond their noise. Only series have one."""
-    if any(channel.series is None for channel in channels):
+    if point.select(SteadyProfiles):
         return 0.0
     missed, change = 0.0, 0.0
-    for channel in channels:
-        later, fitted = channel.present & channel.is_later[:, None], channel.mean(level[channel.states])
-        unchanged = channel.mean(level[channel.firsts].repeat_interleave(channel.firsts.step, dim=0))
-        noise = channel.noise.score(channel.y, fitted).weight ** -2
-        missed += float(((channel.y - fitted).square() - noise)[later].sum())
-        change += float(((channel.y - unchanged).square() - noise)[later].sum())
+    for series, latent in point.select(TimeSeries):
+        y, later = series.channel.y, series.channel.present & ~series.is_initial[:, None]
+        expected, unchanged = series.expected(point.values, latent), series.baseline(point.values, latent)
+        variance = series.channel.noise.score(y, expected).weight ** -2
+        missed += float(((y - expected).square() - variance)[later].sum())
+        change += float(((y - unchanged).square() - variance)[later].sum())
     return min(1 - missed / change, 0.99) if change > 0 else 0.0
 
 

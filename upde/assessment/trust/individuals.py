@@ -6,15 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from upde.assessment.estimates import Flaw
+from upde.assessment.findings.curves import Reporter
 from upde.assessment.findings.finding import Departure
+from upde.assessment.findings.pair_potential import pair_potential
 from upde.assessment.text.quantities import rounded, unit_of
 from upde.assessment.trust.examination import Answer, Examination, examine
 from upde.assessment.trust.individuals_goodness import fit_test
 from upde.assessment.trust.pair_correlation import PairComparison
 from upde.assessment.trust.verdict import Limitations
-from upde.inference.individuals.preparation import Prepared
-from upde.inference.objective import Objective
-from upde.losses.individuals.cohorts import Individuals
+from upde.inference.datasets.individuals import Individuals
 from upde.losses.individuals.controls import persists
 
 WEAK = 1.0
@@ -34,47 +34,50 @@ CONTRADICTED = 0.1
 
 
 @examine.register
-def _of_individuals(term: Individuals, objective: Objective, answer: Answer) -> Examination:
-    prepared, forces = objective.individuals, term.forces
-    pairs = PairComparison.of(prepared, answer, in_view=objective.data.boundary == "open")
-    test = fit_test(prepared, answer, pairs)
+def _of_individuals(individuals: Individuals, answer: Answer) -> Examination:
+    forces, pairs = individuals.forces, PairComparison.of(individuals, answer)
+    test = fit_test(individuals, answer, pairs)
     potentials = np.stack(
-        [term.felt(answer.estimate.values, cohort)[0, forces.pair].cpu().numpy() for cohort in term.cohorts]
+        [cohort.true_forces(answer.estimate.values)[0, forces.pair].cpu().numpy() for cohort in individuals.experiments]
     )
     resolved = forces.range >= LEAST_CELLS * max(forces.grid.spacings)
     attracts = bool(-potentials.min() > np.abs(potentials).max() / 2)
-    in_place = not prepared.motions and any(seen.few or persists(seen, share=IN_PLACE) for seen in prepared.sightings)
+    in_place = not individuals.motions and any(
+        seen.few or persists(seen, share=IN_PLACE) for seen in individuals.sightings
+    )
     limits = Limitations(
         rejected=test.rejected,
         rough=test.rough,
         flat=False,
-        one_shape=attracts and in_place and not objective.model.terms["V"].learned,
+        one_shape=attracts and in_place and not individuals.model.terms["V"].learned,
         confounded=False,
         blurred=False,
         mean_field=resolved and np.abs(potentials).max() < WEAK,
         # Two free functions choose their priors in turn, and W may end up with what a landscape explains as well.
-        needless=len(term.layout.free_functions) > 1 and not term.kernel.noticed,
+        needless=len(individuals.layout.free_functions) > 1 and not individuals.experiments[0].kernel.noticed,
     )
-    cautions = tuple(_cautions(objective, answer, potentials, resolved))
-    return Examination(test, limits, cautions, correlation=pairs.correlation, flaws=dict(_flaws(objective, prepared)))
+    cautions = tuple(_cautions(individuals, answer, potentials, resolved))
+    assert answer.draws is not None
+    pair = pair_potential(Reporter(individuals.layout), individuals, answer.estimate, answer.draws)
+    return Examination(
+        test, limits, cautions, pair=pair, correlation=pairs.correlation, flaws=dict(_flaws(individuals))
+    )
 
 
-def _cautions(objective: Objective, answer: Answer, potentials: np.ndarray, resolved: bool) -> Iterator[str]:
-    prepared, model = objective.individuals, objective.model
-    for motion, cohort in zip(prepared.motions, prepared.term.cohorts, strict=False):
-        rate = math.exp(prepared.term.felt(answer.estimate.values, cohort)[0, -1])
+def _cautions(individuals: Individuals, answer: Answer, potentials: np.ndarray, resolved: bool) -> Iterator[str]:
+    model = individuals.model
+    for motion, cohort in zip(individuals.motions, individuals.experiments, strict=False):
+        rate = math.exp(cohort.true_forces(answer.estimate.values)[0, -1])
         if abs(math.log(motion.D / rate)) > CONTRADICTED + 3 * motion.error:
-            name = objective.data.profiles[cohort.profiles[0]].name
+            name = individuals.data.profiles[cohort.profiles[0]].name
             yield (
                 f"The steps of {name!r} show D = {motion.D:.3g}, but the fit has {rate:.3g}, which distorts the "
                 "forces. Set D=learn, or D=per_condition if conditions differ."
             )
-    reach = float(
-        Departure(model.grid.tensor(prepared.term.forces.distances), model.grid.tensor(potentials)).reach.min()
-    )
+    reach = float(Departure(model.grid.tensor(individuals.forces.distances), model.grid.tensor(potentials)).reach.min())
     if (
         model.interacts()
-        and (travel := max((motion.travel for motion in prepared.motions), default=0)) > COARSE * reach
+        and (travel := max((motion.travel for motion in individuals.motions), default=0)) > COARSE * reach
     ):
         yield (
             f"A pair's distance changes by about {rounded(travel)} in one frame, which may be too coarse for this "
@@ -84,11 +87,11 @@ def _cautions(objective: Objective, answer: Answer, potentials: np.ndarray, reso
         yield "The grid is too coarse for so short a range. That makes W.csv and κ rough, but not the pair potential."
 
 
-def _flaws(objective: Objective, prepared: Prepared) -> Iterator[tuple[str, Flaw]]:
+def _flaws(individuals: Individuals) -> Iterator[tuple[str, Flaw]]:
     """A localisation error is reported if it stands out from the noise of the steps' covariance."""
-    if not prepared.motions:
+    if not individuals.motions:
         return
-    motion = max(prepared.motions, key=lambda motion: motion.localisation)
+    motion = max(individuals.motions, key=lambda motion: motion.localisation)
     if -motion.covariance > 3 * motion.memory_error * motion.variance:
-        size = f"{rounded(motion.localisation)} {unit_of(objective.data, length=1)}".strip()
+        size = f"{rounded(motion.localisation)} {unit_of(individuals.data, length=1)}".strip()
         yield "localisation", Flaw(motion.localisation, None, f"Positions have an error of about {size} on each axis.")

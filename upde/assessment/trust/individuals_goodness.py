@@ -17,8 +17,8 @@ from upde.assessment.trust.verdict import IDENTIFIED
 from upde.bayes.evidence import marginal
 from upde.bayes.gaussian import Gaussian, Information
 from upde.bayes.score_test import ScoreTest
-from upde.inference.individuals.preparation import Prepared
-from upde.losses.individuals.cohorts import Individuals
+from upde.experiments.profiles import ProfileExperiment
+from upde.inference.datasets.individuals import Individuals
 from upde.losses.individuals.controls import settled_distance
 from upde.losses.individuals.motion import Motion
 from upde.losses.term import Normal
@@ -44,14 +44,14 @@ class Check(NamedTuple):
     reason: str
 
 
-def fit_test(prepared: Prepared, answer: Answer, pairs: PairComparison) -> FitTest:
+def fit_test(individuals: Individuals, answer: Answer, pairs: PairComparison) -> FitTest:
     """The checks share the test's level. The gravest that fails gives the reason."""
     checks = [
-        *_of_motion(prepared),
-        *_of_forces(prepared, answer, pairs),
-        *_of_freedom(prepared, answer),
-        *_of_pairs(prepared, pairs),
-        _of_modules(prepared, answer),
+        *_of_motion(individuals),
+        *_of_forces(individuals, answer, pairs),
+        *_of_freedom(individuals, answer),
+        *_of_pairs(individuals, pairs),
+        _of_modules(individuals, answer),
     ]
     p_value = min(len(checks) * min(check.p_value for check in checks), 1.0)
     failed = sorted(
@@ -62,13 +62,13 @@ def fit_test(prepared: Prepared, answer: Answer, pairs: PairComparison) -> FitTe
     return FitTest(p_value, bool(failed[0].grave), failed[0].reason, rough=not failed[0].grave)
 
 
-def _of_motion(prepared: Prepared) -> Iterator[Check]:
-    if not prepared.motions:
+def _of_motion(individuals: Individuals) -> Iterator[Check]:
+    if not individuals.motions:
         return
-    misfit = sum((motion.memory / motion.memory_error) ** 2 for motion in prepared.motions)
-    worst: Motion = max(prepared.motions, key=lambda motion: abs(motion.memory) / motion.memory_error)
+    misfit = sum((motion.memory / motion.memory_error) ** 2 for motion in individuals.motions)
+    worst: Motion = max(individuals.motions, key=lambda motion: abs(motion.memory) / motion.memory_error)
     yield Check(
-        float(chdtrc(len(prepared.motions), misfit)),
+        float(chdtrc(len(individuals.motions), misfit)),
         abs(worst.memory) > SLIGHT_MEMORY,
         f"steps that are two frames apart have a correlation of {worst.memory:.2f}, which random movement lacks. "
         "If individuals keep their direction, use frames further apart than that lasts, or data.kind=positions. "
@@ -76,7 +76,7 @@ def _of_motion(prepared: Prepared) -> Iterator[Check]:
     )
 
 
-def _of_pairs(prepared: Prepared, pairs: PairComparison) -> Iterator[Check]:
+def _of_pairs(individuals: Individuals, pairs: PairComparison) -> Iterator[Check]:
     """Tracks need not be at equilibrium, so their pairs alone cannot reject a fit."""
     found = pairs.correlation
     if np.isnan(found.observed).all():  # Each was alone.
@@ -84,54 +84,58 @@ def _of_pairs(prepared: Prepared, pairs: PairComparison) -> Iterator[Check]:
     worst = int(np.nanargmax(np.abs(found.observed - found.expected) / found.error))
     advice = (
         "If the pattern is still forming, that is to be expected. If not, try a free W, or data.kind=positions."
-        if prepared.motions
+        if individuals.motions
         else "Try a free W with a longer W.range. The pattern may also not be one that forces between pairs make."
     )
     yield Check(
         pairs.p_value,
-        not prepared.motions and pairs.unexplained > 1 - ROUGHLY_RIGHT,
+        not individuals.motions and pairs.unexplained > 1 - ROUGHLY_RIGHT,
         f"at a distance of {rounded(found.r[worst])}, the pair correlation is {found.observed[worst]:.2f}, and the "
         f"model's at equilibrium is {found.expected[worst]:.2f}. {advice}",
     )
 
 
-def _of_forces(prepared: Prepared, answer: Answer, pairs: PairComparison) -> Iterator[Check]:
+def _of_forces(individuals: Individuals, answer: Answer, pairs: PairComparison) -> Iterator[Check]:
     """In few snapshots, a long-range W can follow each one's own unevenness, and these tests would not hold."""
-    if all(seen.few for seen in prepared.sightings):
+    if all(seen.few for seen in individuals.sightings):
         return
-    term = prepared.term
-    forces, free = term.forces, {function.name for function in term.layout.free_functions}
+    forces, free = individuals.forces, {function.name for function in individuals.layout.free_functions}
     # A movie's broad unevenness hardly changes, so chance looks like a landscape. Its tiles keep that out of U.
-    if prepared.motions or not any(map(settled_distance, prepared.sightings)):
-        inflation = 1 if prepared.motions else max(counted.broadest for counted in pairs.counts)
+    if individuals.motions or not any(map(settled_distance, individuals.sightings)):
+        inflation = 1 if individuals.motions else max(counted.broadest for counted in pairs.counts)
         yield Check(
-            *_score_test(term, answer, forces.landscapes(), max(inflation, 1)),
+            *_score_test(individuals, answer, forces.landscapes(), max(inflation, 1)),
             "the individuals prefer some places in a way that V does not describe, which can pass for an interaction. "
             + ("Try a wider network for V." if "V" in free else "Fit again with V=mlp."),
         )
     yield Check(
-        *_score_test(term, answer, forces.placed(forces.pair, forces.pair_waves(PAIR_WAVES))),
+        *_score_test(individuals, answer, forces.placed(forces.pair, forces.pair_waves(PAIR_WAVES))),
         "the individuals feel each other in a way that W does not describe. "
         + ("Try a wider network for W, or fewer constraints." if "W" in free else "Fit again with W=mlp."),
     )
 
 
-def _of_freedom(prepared: Prepared, answer: Answer) -> Iterator[Check]:
+def _of_freedom(individuals: Individuals, answer: Answer) -> Iterator[Check]:
     """A free V can put a well under each individual. Repulsion then fills those of the others, and seems to fit."""
-    term, layout = prepared.term, prepared.term.layout
+    layout = individuals.layout
     places = [
         place
         for place, unknown in enumerate(layout.unknowns)
         if unknown.name == "V" and unknown in layout.free_functions
     ]
-    if prepared.motions or not places or answer.posterior is None:
+    if individuals.motions or not places or answer.posterior is None:
         return
-    mode, box = answer.posterior.modes[0], prepared.sightings[0].box
+    mode, box = answer.posterior.modes[0], individuals.sightings[0].box
     information = Information(*marginal(mode.information, mode.prior, places[0]), 0.0)
     freedom = Gaussian.of(information, mode.prior.factors[places[0]]).freedom
-    snapshots = sum(seen.snapshots for seen in prepared.sightings)
-    potential = term.felt(answer.estimate.values, term.cohorts[0])[0, term.forces.pair].cpu().numpy()
-    repulsion = term.count / box.volume * potential[:-1] @ np.diff([box.ball(r) for r in term.forces.distances])
+    snapshots = sum(seen.snapshots for seen in individuals.sightings)
+    potential = individuals.experiments[0].true_forces(answer.estimate.values)[0, individuals.forces.pair].cpu().numpy()
+    repulsion = (
+        individuals.experiments[0].count
+        / box.volume
+        * potential[:-1]
+        @ np.diff([box.ball(r) for r in individuals.forces.distances])
+    )
     if freedom > FREEDOM_PER_SNAPSHOT * snapshots and repulsion > 1:
         yield Check(
             0.0,
@@ -141,10 +145,10 @@ def _of_freedom(prepared: Prepared, answer: Answer) -> Iterator[Check]:
         )
 
 
-def _of_modules(prepared: Prepared, answer: Answer) -> Check:
+def _of_modules(individuals: Individuals, answer: Answer) -> Check:
     """The score tests take a free function as able to follow its posterior. A constrained one may not be."""
     assert answer.posterior is not None
-    mode, coefficients = answer.posterior.modes[0], prepared.term.layout.coefficients(answer.weights)[0]
+    mode, coefficients = answer.posterior.modes[0], individuals.layout.coefficients(answer.weights)[0]
     excess = mode.information.loss(coefficients) - mode.information.loss(mode.gaussian.mean)
     return Check(
         float(chdtrc(max(mode.gaussian.freedom, 1), 2 * max(excess, 0))),
@@ -154,16 +158,19 @@ def _of_modules(prepared: Prepared, answer: Answer) -> Check:
     )
 
 
-def _score_test(term: Individuals, answer: Answer, further: Tensor, inflation: float = 1) -> tuple[float, bool]:
+def _score_test(individuals: Individuals, answer: Answer, further: Tensor, inflation: float = 1) -> tuple[float, bool]:
     """Rao's test of `further` changes of the forces, and whether allowing for them would change the answer much.
 
     Their scores may vary by `inflation` times as much as the data term says.
     """
     assert answer.posterior is not None
-    layout, values = term.layout, answer.estimate.values
+    layout, values = individuals.layout, answer.estimate.values
     coefficients = layout.coefficients(answer.weights)
     _, directions = layout.by_coefficients.jacobian(coefficients)
-    normal = Normal.total([term.normal_of(cohort, values, directions, further[None]) for cohort in term.cohorts])
+    normal = Normal.total([cohort.normal(values, directions, further[None]) for cohort in individuals.experiments])
+    for experiment, latent in answer.point.select(ProfileExperiment):  # In a joint fit, they hold the unknowns too.
+        rows = torch.arange(coefficients.shape[1], device=values.device)
+        normal.accumulate(experiment.linearize(values, directions, latent).normal, rows=rows)
     information = Information.at(torch.cat([coefficients[0], 0 * further[:, 0]]), normal)
     test = ScoreTest.of(information, answer.posterior.modes[0].prior.factor)
     # A broad change would drown among the many fine ones, so the first few are also tried alone.
@@ -171,8 +178,8 @@ def _score_test(term: Individuals, answer: Answer, further: Tensor, inflation: f
     p_value = len(counts) * min(test.restrict(slice(count)).inflate(inflation).p_value() for count in counts)
 
     step = torch.linalg.solve(test.covariance + torch.diag(torch.ones_like(test.score)), test.score)
-    cohort = term.cohorts[0]
-    felt = torch.cat(list(layout.of_tables(term.changes(values, directions, cohort))), dim=1)[0]
-    change = step @ further + (test.response @ step)[: len(felt)] @ felt
-    part = term.forces.pair if layout.model.interacts() else term.forces.field
-    return min(p_value, 1.0), bool(change[part].norm() > IDENTIFIED * term.felt(values, cohort)[0, part].norm())
+    cohort = individuals.experiments[0]
+    of_tables = torch.cat(list(layout.of_tables(cohort.force_changes(values, directions))), dim=1)[0]
+    change = step @ further + (test.response @ step)[: len(of_tables)] @ of_tables
+    part = individuals.forces.pair if layout.model.interacts() else individuals.forces.field
+    return min(p_value, 1.0), bool(change[part].norm() > IDENTIFIED * cohort.true_forces(values)[0, part].norm())

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from upde.assessment.estimates import PairCorrelation
 from upde.assessment.trust.examination import Answer
-from upde.inference.individuals.preparation import Prepared
-from upde.losses.individuals.budget import TEST, Budget
+from upde.inference.datasets.individuals import Individuals
+from upde.losses.individuals.budget import TEST_EFFORT, Budget
 from upde.losses.individuals.dependence import Dependence
 from upde.losses.individuals.forces import Forces
 from upde.losses.individuals.sightings import Sightings
@@ -62,23 +62,25 @@ class PairComparison:
     counts: list[Counted]
 
     @classmethod
-    def of(cls, prepared: Prepared, answer: Answer, *, in_view: bool) -> "PairComparison":
-        term, box = prepared.term, prepared.sightings[0].box
-        farthest = max(term.forces.range, min(BEYOND * term.forces.range, box.diagonal / 2))
-        forces = Forces(np.linspace(0, farthest, NODES), term.forces.grid)
-        budget = Budget(sum(map(len, prepared.sightings)))
-        pairs = sum(len(seen) * seen.crowd.neighbours(farthest) for seen in prepared.sightings) / 2
+    def of(cls, individuals: Individuals, answer: Answer) -> "PairComparison":
+        box = individuals.sightings[0].box
+        farthest = max(individuals.forces.range, min(BEYOND * individuals.forces.range, box.diagonal / 2))
+        forces = Forces(np.linspace(0, farthest, NODES), individuals.forces.grid)
+        budget = Budget(sum(map(len, individuals.sightings)))
+        pairs = sum(len(seen) * seen.crowd.neighbours(farthest) for seen in individuals.sightings) / 2
         r = np.linspace(0, farthest, max([BINS[0], *(count for count in BINS if 2 * count <= pairs**0.5)]))
         counts = []
-        for place, (cohort, sightings) in enumerate(zip(term.cohorts, prepared.sightings, strict=True)):
+        for place, (cohort, sightings) in enumerate(zip(individuals.experiments, individuals.sightings, strict=True)):
             # A fit to the same positions follows their noise. One to steps does not, and so its own error counts.
-            drawn = answer.draws.values[:SPREAD_DRAWS] if answer.draws and prepared.motions else answer.estimate.values
-            felt = term.felt(torch.cat([answer.estimate.values, drawn]), cohort)
-            vectors = torch.stack([forces.moved(of_cohort, term.forces) for of_cohort in felt])
-            if prepared.motions:  # The pairs were seen through the localisation error.
-                blurring = forces.grid.tensor(forces.blurring(prepared.motions[place].localisation))
+            drawn = (
+                answer.draws.values[:SPREAD_DRAWS] if answer.draws and individuals.motions else answer.estimate.values
+            )
+            fitted = cohort.true_forces(torch.cat([answer.estimate.values, drawn]))
+            vectors = torch.stack([forces.moved(of_cohort, individuals.forces) for of_cohort in fitted])
+            if individuals.motions:  # The pairs were seen through the localisation error.
+                blurring = forces.grid.tensor(forces.blurring(individuals.motions[place].localisation))
                 vectors[:, forces.pair] = -((-vectors[:, forces.pair]).exp() @ blurring.T).log()
-            counts.append(_counted(sightings, forces, budget, r, vectors, in_view))
+            counts.append(_counted(sightings, forces, budget, r, vectors, individuals.data.in_view))
         return cls(r, counts)
 
     @property
@@ -105,11 +107,25 @@ class PairComparison:
         return PairCorrelation(self.r, observed / even, expected / even, np.sqrt(np.diagonal(covariance)) / even)
 
 
+def _hats(r: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """Each distance's share (bins, distances) in each bin: all of it at the bin's centre, and none at the next."""
+    return (1 - np.abs(distances - r[:, None]) / r[1]).clip(min=0)
+
+
+def _even_shares(box: Box, r: np.ndarray) -> np.ndarray:
+    """The probability that two random points of the box fall into each bin."""
+    edges = np.linspace(0, r[-1], 20 * len(r))
+    middles = (edges[1:] + edges[:-1]) / 2
+    offsets = np.abs(middles[:, None, None] * headings(box.dims)) / box.sides
+    possible = (offsets <= 0.5).all(-1) if box.periodic else (1 - offsets).clip(min=0).prod(-1)
+    return _hats(r, middles) @ (possible.mean(-1) * np.diff([box.ball(edge) for edge in edges])) / box.volume
+
+
 def _counted(
     sightings: Sightings, forces: Forces, budget: Budget, r: np.ndarray, vectors: Tensor, in_view: bool
 ) -> Counted:
     """Under the first of the `vectors` of forces. The others are draws around it."""
-    term = budget.pseudo_likelihood(sightings, forces, TEST)
+    term = budget.pseudo_likelihood(sightings, forces, TEST_EFFORT)
     vectors = Unseen.of(term, forces, sightings).completed(vectors) if in_view else vectors
     hats = _hats(r, forces.distances)
     bins = forces.placed(forces.pair, forces.grid.tensor(hats))
@@ -123,17 +139,3 @@ def _counted(
     covariance = of_bins / dependence.weight + coupled @ coupled.T + ONE_PAIR * np.eye(len(r))
     covariance += in_view * np.outer(SIDES * observed, SIDES * observed)
     return Counted(observed, observed - excess, even, covariance, dependence.broadest)
-
-
-def _hats(r: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """Each distance's share (bins, distances) in each bin: all of it at the bin's centre, and none at the next."""
-    return (1 - np.abs(distances - r[:, None]) / r[1]).clip(min=0)
-
-
-def _even_shares(box: Box, r: np.ndarray) -> np.ndarray:
-    """The probability that two random points of the box fall into each bin."""
-    edges = np.linspace(0, r[-1], 20 * len(r))
-    middles = (edges[1:] + edges[:-1]) / 2
-    offsets = np.abs(middles[:, None, None] * headings(box.dims)) / box.sides
-    possible = (offsets <= 0.5).all(-1) if box.periodic else (1 - offsets).clip(min=0).prod(-1)
-    return _hats(r, middles) @ (possible.mean(-1) * np.diff([box.ball(edge) for edge in edges])) / box.volume

@@ -8,7 +8,7 @@ import numpy as np
 
 from upde.assessment.result import Fit
 from upde.data import Observations, Profile
-from upde.data.binning import binned
+from upde.data.binning import with_values
 from upde.measurement.imaging import blurred, imaged
 from upde.measurement.links import IdentityLink
 from upde.measurement.noise import noise_model_of
@@ -40,7 +40,7 @@ class Prediction:
 
 def as_shown(data: Observations) -> tuple[Sequence[float], Sequence[Profile]]:
     """The widths of the bins, or zeros, and the profiles. Raw samples are counted in bins."""
-    return (data.bin_widths, data.profiles) if data.kind != "samples" else binned(data, _shown_bins(data))
+    return with_values(data, _shown_bins(data))
 
 
 def instrument_of(fit: Fit, species: int) -> Instrument:

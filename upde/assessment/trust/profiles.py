@@ -15,11 +15,13 @@ from upde.assessment.trust.examination import Answer, Examination, examine
 from upde.assessment.trust.flaws import flaws
 from upde.assessment.trust.goodness import exact_test, noisy_test
 from upde.assessment.trust.verdict import Argument, Limitations, count_shapes
-from upde.data.visible_noise import look_blurred
-from upde.inference.objective import Objective
-from upde.inference.smoothing import FLAT
-from upde.losses.likelihood import Likelihood
-from upde.losses.residuals import Residual
+from upde.data.gridding import look_blurred
+from upde.experiments.level_space import FLAT
+from upde.experiments.noise import with_weight
+from upde.experiments.point import Point
+from upde.experiments.problem import all_levels
+from upde.experiments.profiles import ProfileExperiment
+from upde.inference.datasets.profiles import Profiles, ProfilesByLikelihood, ProfilesByResidual
 from upde.measurement.imaging import blurred
 from upde.measurement.links import link_of
 from upde.models import Tables
@@ -37,52 +39,53 @@ SAME_EXACT_SHAPE, SAME_NOISY_SHAPE = 1e-4, 0.05
 
 
 @examine.register
-def _of_likelihood(term: Likelihood, objective: Objective, answer: Answer) -> Examination:
-    fitted, test = _by_likelihood(term, objective, answer.estimate.values)
+def _of_likelihood(profiles: ProfilesByLikelihood, answer: Answer) -> Examination:
     assert answer.posterior is not None
     assert answer.draws is not None
-    found = flaws(objective, fitted, answer.estimate, answer.draws, answer.posterior.modes[0])
-    return replace(_examination(objective, answer, fitted, test), flaws=found)
+    fitted, test = _by_likelihood(profiles, answer.point), noisy_test(profiles, answer.point)
+    found = flaws(profiles, fitted, answer.estimate, answer.draws, answer.posterior.modes[0])
+    return replace(_examination(profiles, answer, fitted, test), flaws=found, is_of_residuals=True)
 
 
 @examine.register
-def _of_residual(term: Residual, objective: Objective, answer: Answer) -> Examination:
-    return _examination(objective, answer, *_by_residual(term, objective, answer.estimate.values))
+def _of_residual(profiles: ProfilesByResidual, answer: Answer) -> Examination:
+    return _examination(profiles, answer, *_by_residual(profiles, answer.estimate.values))
 
 
-def _examination(objective: Objective, answer: Answer, fitted: Fitted, test: FitTest | None) -> Examination:
-    limits = _limitations(objective, answer.estimate.values, fitted, test)
-    return Examination(test, limits, tuple(of_profiles(objective, limits, fitted)), fitted)
+def _examination(profiles: Profiles, answer: Answer, fitted: Fitted, test: FitTest | None) -> Examination:
+    limits = _limitations(profiles, answer.estimate.values, fitted, test)
+    return Examination(test, limits, tuple(of_profiles(profiles, limits, fitted)), fitted)
 
 
-def _by_likelihood(term: Likelihood, objective: Objective, values: Tensor) -> tuple[Fitted, FitTest]:
-    model, data, layout, level = objective.model, objective.data, objective.layout, term.levels(values)[0]
-    totals = objective.diagnosis.totals
+def _by_likelihood(profiles: Profiles, point: Point) -> Fitted:
+    model, layout, values, level = profiles.model, profiles.layout, point.values, all_levels(point.latents)
+    totals = profiles.diagnosis.totals
     if model.unit_mass:
-        totals = (level.exp().view(len(data), -1).sum(-1) * model.grid.cell).cpu().numpy()
-    noise = torch.cat([channel.noise.typical_level() for channel in term.weighted(1.0).channels]).cpu().numpy()
+        totals = model.grid.integrate(level.exp().view(-1, *model.grid.shape)).cpu().numpy()
+    unweighted = with_weight(point, 1.0).problem.select(ProfileExperiment)
+    noise = torch.cat([experiment.channel.noise.typical_level() for experiment in unweighted]).cpu().numpy()
     states = model.decode(level.unflatten(-1, model.state_shape))
-    unstable = _unstable(objective, values, states)
+    unstable = _unstable(profiles, values, states)
     instrument, shares = layout.instrument(values[0]), layout.split(values[0])
     fitted = replace(
-        _fitted(objective, states, totals, unstable, noise),
+        _fitted(profiles, states, totals, unstable, noise),
         instrument={name: sizes.cpu().numpy() for name, sizes in instrument.items()},
         effects={
-            effect.target: effect.factors(shares[effect.name]).cpu().numpy()
+            effect.target: effect.factors(shares[effect.name], profiles.states).cpu().numpy()
             for effect in layout.effects
             if isinstance(effect, ReplicateEffect)
         },
     )
     if instrument:
-        fitted = replace(fitted, observed=_without_instrument(objective, level, instrument).cpu().numpy())
-    return fitted, noisy_test(replace(term, anchor=level), values, objective.smoothed, data)
+        fitted = replace(fitted, observed=_without_instrument(profiles, level, instrument).cpu().numpy())
+    return fitted
 
 
-def _without_instrument(objective: Objective, level: Tensor, instrument: Instrument) -> Tensor:
+def _without_instrument(profiles: Profiles, level: Tensor, instrument: Instrument) -> Tensor:
     """The smoothed data (profiles, nodes), less what the instrument did to the fitted levels."""
-    model, data, grid = objective.model, objective.data, objective.model.grid
+    model, data, grid = profiles.model, profiles.data, profiles.model.grid
     fitted, smoothed = (
-        link_of(model).amount(levels).view(len(data), -1) for levels in (level, objective.smoothed.level)
+        link_of(model).amount(levels).view(len(data), -1) for levels in (level, profiles.smoothed.level)
     )
     seen = blurred(grid, fitted, instrument["blur"]) if "blur" in instrument else fitted
     if "background" in instrument and isinstance(data.background, str):  # Smoothing has taken out a known one.
@@ -91,9 +94,9 @@ def _without_instrument(objective: Objective, level: Tensor, instrument: Instrum
     return corrected / (fitted.sum(-1, keepdim=True) * grid.cell) if model.unit_mass else corrected
 
 
-def _by_residual(term: Residual, objective: Objective, values: Tensor) -> tuple[Fitted, FitTest | None]:
+def _by_residual(profiles: ProfilesByResidual, values: Tensor) -> tuple[Fitted, FitTest | None]:
     """The fitted profile is T(u), or u after one step towards balance. Noisy data get no test."""
-    model, diagnosis, u, tables = objective.model, objective.diagnosis, term.u, objective.layout.tables(values)
+    model, diagnosis, u, tables = profiles.model, profiles.diagnosis, profiles.term.u, profiles.layout.tables(values)
     if model.has("fixed_point"):
         image = model.fixed_point(u[None], tables)[0]
     else:
@@ -102,20 +105,18 @@ def _by_residual(term: Residual, objective: Objective, values: Tensor) -> tuple[
     misfit = float((image - u).norm() / u.norm())
     sizes = u.reshape(-1, model.grid.size).square().mean(-1).sqrt().cpu().numpy()
     noise = max(misfit, 1e-6) * diagnosis.totals * sizes
-    unstable = _unstable(objective, values, image) if diagnosis.exact else np.full(len(u), -1)
+    unstable = _unstable(profiles, values, image) if diagnosis.exact else np.full(len(u), -1)
     test = exact_test(misfit, u.numel(), diagnosis.exact) if diagnosis.noise_free else None
-    return _fitted(objective, image, diagnosis.totals, unstable, noise), test
+    return _fitted(profiles, image, diagnosis.totals, unstable, noise), test
 
 
-def _fitted(
-    objective: Objective, states: Tensor, totals: np.ndarray, unstable: np.ndarray, noise: np.ndarray
-) -> Fitted:
-    model = objective.model
-    if objective.diagnosis.noise_free:
-        observed, uncertainty = objective.diagnosis.states, np.zeros(len(totals))
+def _fitted(profiles: Profiles, states: Tensor, totals: np.ndarray, unstable: np.ndarray, noise: np.ndarray) -> Fitted:
+    model = profiles.model
+    if profiles.diagnosis.noise_free:
+        observed, uncertainty = profiles.diagnosis.states, np.zeros(len(totals))
     else:
-        observed = model.decode(objective.smoothed.level.unflatten(-1, model.state_shape))
-        uncertainty = objective.smoothed.uncertainty
+        observed = model.decode(profiles.smoothed.level.unflatten(-1, model.state_shape))
+        uncertainty = profiles.smoothed.uncertainty
     states, observed = (u.reshape(-1, model.grid.size) for u in (states, observed))
     return Fitted(
         states.cpu().numpy(), totals, unstable.repeat(model.components), noise, observed.cpu().numpy(), uncertainty
@@ -127,32 +128,38 @@ def _system(layout: Layout, values: Tensor, state: int) -> Balance:
     return Balance(layout.model, {name: table[0, 0] for name, table in tables.items()}, layout.symmetric)
 
 
-def _unstable(objective: Objective, values: Tensor, states: Tensor) -> np.ndarray:
+def _unstable(profiles: Profiles, values: Tensor, states: Tensor) -> np.ndarray:
     """Each steady state's unstable directions, or −1."""
-    model, counts = objective.model, np.full(len(states), -1)
+    model, counts = profiles.model, np.full(len(states), -1)
     if model.has("hessian") or states[0].numel() <= DENSE_STABILITY:
-        for state, profile in enumerate(objective.data.profiles[:: model.components]):
+        for state, profile in enumerate(profiles.data.profiles[:: model.components]):
             if profile.time is None:
-                system = _system(objective.layout, values, state)
+                system = _system(profiles.layout, values, state)
                 counts[state] = spectrum(system, system.coordinates(states[state])).unstable
     return counts
 
 
-def _limitations(objective: Objective, values: Tensor, fitted: Fitted, test: FitTest | None) -> Limitations:
+def _limitations(profiles: Profiles, values: Tensor, fitted: Fitted, test: FitTest | None) -> Limitations:
     """What the data as a whole cannot show."""
-    model, layout, diagnosis, axes = objective.model, objective.layout, objective.diagnosis, objective.model.grid.axes
+    model, layout, diagnosis, axes = profiles.model, profiles.layout, profiles.diagnosis, profiles.model.grid.axes
     if diagnosis.noise_free:
         states, tolerance = diagnosis.states, SAME_EXACT_SHAPE
         flat = bool((states.std(axes) < 1e-6 * states.mean(axes).abs()).all())
     else:
         states, tolerance = model.grid.tensor(fitted.states).view(-1, *model.state_shape), SAME_NOISY_SHAPE
-        flat = all(repeats == FLAT for repeats in objective.smoothed.repeats)
+        flat = all(repeats == FLAT for repeats in profiles.smoothed.repeats)
     sharing = [states]  # The states that share all functions.
     if any(function.copies > 1 for function in layout.functions):
-        sharing = [states[layout.conditions.groups == place] for place in range(len(layout.conditions))]
+        sharing = [
+            states[layout.conditions.groups[profiles.states] == place] for place in range(len(layout.conditions))
+        ]
+        sharing = [group for group in sharing if len(group)]
     kinds = {type(function.term) for function in layout.functions}
-    testable = diagnosis.noise_free and Kernel in kinds and model.grid.boundary == "periodic"
-    fitted_states, tables = model.grid.tensor(fitted.states).view(1, -1, *model.state_shape), layout.tables(values)
+    testable = diagnosis.noise_free and Kernel in kinds
+    fitted_states, tables = (
+        model.grid.tensor(fitted.states).view(1, -1, *model.state_shape),
+        layout.tables(values, profiles.states),
+    )
     return Limitations(
         rejected=bool(test and test.rejected),
         rough=bool(test and test.rough),
@@ -161,7 +168,7 @@ def _limitations(objective: Objective, values: Tensor, fitted: Fitted, test: Fit
         confounded={Kernel, Potential} <= kinds and bool(layout.free_functions),
         blurred=testable
         and model.has("linear_residual")
-        and look_blurred(objective.data, model.grid, diagnosis.system.misfit),
+        and look_blurred(profiles.data, model.grid, diagnosis.system.misfit),
         arguments=_arguments(layout, fitted_states, tables),
         up_to_a_constant=[
             function.name
@@ -177,8 +184,8 @@ def _arguments(layout: Layout, states: Tensor, tables: Tables) -> dict[str, Argu
     """What each function of the state is applied to. A population's laws are functions of its density."""
     model = layout.model
     recorded = arguments_of_responses(model, states, tables)
-    by_species = states[0].reshape(layout.state_count, model.components, -1).unbind(1)
-    species = dict(zip(model.species or ["u"], by_species, strict=True))
+    by_species = states[0].reshape(states.shape[1], model.components, -1).unbind(1)
+    species = dict(zip(model.species_names, by_species, strict=True))
 
     arguments = {}
     for function, term in model.terms.items():

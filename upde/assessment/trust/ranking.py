@@ -49,7 +49,7 @@ def rank(fits: Mapping[str, Fit] | Sequence[Fit]) -> Ranking:
     for name, candidate in named.items():
         if candidate.data.measurements() != leader.data.measurements():
             raise InputError(f"{first} and {name} are fits to different data, so their evidence cannot be compared.")
-        if candidate.data.of_individuals:
+        if candidate.pair is not None:
             raise InputError(
                 f"{name} is a fit to individuals, whose likelihood gives no evidence. Compare the fit tests."
             )

@@ -14,10 +14,12 @@ from upde.assessment.trust.sharing import common_scalars
 from upde.bayes.gaussian import Information
 from upde.bayes.score_test import ScoreTest
 from upde.data import Observations
+from upde.experiments.base import Latent
+from upde.experiments.misfit import Misfit
+from upde.experiments.noise import with_smoothing_noise
+from upde.experiments.profiles import ProfileExperiment
 from upde.grid.modes import fourier_modes
-from upde.inference.wells import MAX_WELLS, wells_of
-from upde.losses.likelihood import Likelihood
-from upde.losses.misfit import Misfit
+from upde.inference.datasets.wells import MAX_WELLS, wells_of
 from upde.measurement.channels import Channel
 from upde.measurement.links import IdentityLink
 from upde.measurement.nuisances import profiled_out
@@ -49,39 +51,39 @@ class _Probe:
     columns: Tensor
 
 
-def remedy(local: Linearised, likelihood: Likelihood, data: Observations) -> str | None:
-    """A sentence, if any key would help. The `likelihood` is that of `local`, as the fit test took it."""
-    products = local.values.new_zeros(())
-    for channel in likelihood.seen(local.values[0]):
-        columns, counts = _columns(local, likelihood, channel, data)
+def remedy(local: Linearised, data: Observations) -> str | None:
+    """A sentence, if any key would help. The residuals are taken as the fit test took them."""
+    point = with_smoothing_noise(local.point)
+    products = point.values.new_zeros(())
+    for experiment, latent in point.select(ProfileExperiment):
+        columns, counts = _columns(local, experiment, latent, data)
         products = products + columns.T @ columns
     gains = _gains(products, local.prior.factor, counts)
-    needed = MENDS * Misfit.of(likelihood, local.values).excess
+    needed = MENDS * Misfit.of(point).excess
     enough = {advice: gain / counts[advice] ** PER_DIRECTION for advice, gain in gains.items() if gain >= needed}
     return max(enough, key=enough.__getitem__, default=None)
 
 
 def _columns(
-    local: Linearised, likelihood: Likelihood, channel: Channel, data: Observations
+    local: Linearised, experiment: ProfileExperiment, latent: Latent, data: Observations
 ) -> tuple[Tensor, dict[str, int]]:
-    """A channel's Jacobian, probes and residuals side by side, without what is free in each state or series."""
-    level, count = likelihood.anchor[channel.states], len(local.coefficients)
-    _, residual, jacobian = (part[0] for part in likelihood.linearized(channel, local.values, local.directions))
-    by_unknowns, by_firsts = jacobian[..., :count], jacobian[..., count:]
+    """An experiment's Jacobian, probes and residuals side by side, without what its latent variables can imitate."""
+    values, directions, count = local.point.values, local.point.directions, len(local.point.coordinates)
+    channel = experiment.observed_through(values[0])
+    _, residual, jacobian = (part[0] for part in experiment.linearize_states(values, directions, latent))
+    by_unknowns, by_initial = jacobian[..., :count], jacobian[..., count:]
     probes = [
-        *_of_measurement(likelihood.layout, channel, level, data),
+        *_of_measurement(local.layout, channel, latent.levels, data),
         *_of_wells(local, channel, by_unknowns, data),
-        *_of_families(local, likelihood, channel),
+        *_of_families(local, experiment, latent),
     ]
     columns = torch.cat([by_unknowns, *(probe.columns for probe in probes), residual[..., None]], dim=-1)
-    if (nuisances := likelihood.nuisances(channel)).count:
-        columns = profiled_out(columns, channel.linearized(level, nuisances.directions(level)).jacobian)
-    if channel.series is not None:
-        columns, by_firsts = (
-            matrix.unflatten(0, (len(channel.series), -1)).flatten(1, 2) for matrix in (columns, by_firsts)
-        )
-        columns = profiled_out(columns, by_firsts)
-    return columns.flatten(0, 1), {probe.advice: probe.columns.shape[-1] for probe in probes}
+    if experiment.nuisances.count:
+        by_nuisances = channel.linearized(latent.levels, experiment.nuisances.directions(latent.levels)).jacobian
+        columns = profiled_out(columns, by_nuisances)
+    return experiment.marginalise_latent(columns, by_initial), {
+        probe.advice: probe.columns.shape[-1] for probe in probes
+    }
 
 
 def _of_measurement(layout: Layout, channel: Channel, level: Tensor, data: Observations) -> Iterator[_Probe]:
@@ -93,9 +95,9 @@ def _of_measurement(layout: Layout, channel: Channel, level: Tensor, data: Obser
         columns = channel.noise.decorrelated(changes * weight[..., None])
         return _Probe(advice, columns.reshape(len(level), -1, changes.shape[-1]))
 
-    if "background" not in learned and data.kind != "samples" and layout.first.learned:
+    if "background" not in learned and data.kind != "samples" and data.learns_initial_states:
         yield probe("It looks like a background: try data.background=learn.", torch.ones_like(mean)[..., None])
-    if "blur" not in learned and layout.first.learned:
+    if "blur" not in learned and data.learns_initial_states:
         curvature = grid.laplacian(channel.sampling.link.amount(level).view(-1, *grid.shape)).flatten(1)
         blurring = replace(channel.sampling, link=IdentityLink()).mean(curvature)
         yield probe("It looks like a blur: try data.blur=learn.", blurring[..., None])
@@ -108,7 +110,7 @@ def _of_measurement(layout: Layout, channel: Channel, level: Tensor, data: Obser
 
 def _of_wells(local: Linearised, channel: Channel, jacobian: Tensor, data: Observations) -> Iterator[_Probe]:
     """A common scalar may take its own value in each condition, or in each well if the data name none."""
-    layout = local.likelihood.layout
+    layout = local.layout
     groups = layout.conditions.groups if layout.conditions.named else wells_of(layout)
     if not 0 < groups.max() < MAX_WELLS:
         return
@@ -119,17 +121,15 @@ def _of_wells(local: Linearised, channel: Channel, jacobian: Tensor, data: Obser
         yield _Probe(advice, jacobian[..., local.rows(place)] @ change * member)
 
 
-def _of_families(local: Linearised, likelihood: Likelihood, channel: Channel) -> Iterator[_Probe]:
-    for place, family in enumerate(likelihood.layout.terms):
-        if isinstance(family, Family):
-            modes = fourier_modes(family.term.scaled_nodes(family.grid), family.term.domain, FREE_MODES)[1]
-            directions = list(local.directions)
-            directions[place] = modes.tile(1, 1, family.size // modes.shape[1])
-            jacobian, first = (
-                likelihood.linearized(channel, local.values, directions).jacobian[0],
-                local.rows(place).start,
-            )
-            yield _Probe(_free_form(family), jacobian[..., first : first + len(modes)])
+def _of_families(local: Linearised, experiment: ProfileExperiment, latent: Latent) -> Iterator[_Probe]:
+    for family in local.layout.families:
+        place = local.layout.terms.index(family)
+        modes = fourier_modes(family.term.scaled_nodes(family.grid), family.term.domain, FREE_MODES)[1]
+        directions = list(local.point.directions)
+        directions[place] = modes.tile(1, 1, family.size // modes.shape[1])
+        jacobian = experiment.linearize_states(local.point.values, directions, latent).jacobian[0]
+        first = local.rows(place).start
+        yield _Probe(_free_form(family), jacobian[..., first : first + len(modes)])
 
 
 def _free_form(family: Family) -> str:
@@ -147,7 +147,7 @@ def _gains(products: Tensor, factor: Tensor, counts: dict[str, int]) -> dict[str
     return gains
 
 
-def general_advice(layout: Layout, differing: Iterable[str]) -> str:
+def general_advice(layout: Layout, data: Observations, differing: Iterable[str]) -> str:
     """Where there is no `remedy`. Some common quantities may plainly be `differing` between the conditions."""
     if scalar := next((name for name in differing if name in layout.factors), None):
         return f"The conditions seem to differ in {scalar}: try {scalar}=per_condition."
@@ -155,7 +155,7 @@ def general_advice(layout: Layout, differing: Iterable[str]) -> str:
         return f"The {scalar} that you gave may be wrong: try {scalar}=learn."
     if layout.model.species:
         return "Check that each column is matched to the right species, and each term of the equation."
-    if layout.series and layout.first.learned and layout.model.positive and not layout.model.unit_mass:
+    if data.timed and data.learns_initial_states and layout.model.positive and not layout.model.unit_mass:
         return "If the snapshots hold the same individuals, try data.initial=first."
     if layout.families:
         return _free_form(layout.families[0])

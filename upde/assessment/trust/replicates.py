@@ -68,7 +68,7 @@ def _by_theory(layout: Layout, data: Observations, smoothed: Smoothed, sizes: np
         may_grow = [not (layout.model.unit_mass or profile.is_zero) for profile in data.profiles[rows][:species]]
         growth = np.abs(np.divide(totals, totals[0], out=np.ones_like(totals), where=may_grow)).ravel()
         of_births = 2 * (growth - 1).clip(min=0) * (data.kind != "density")  # As in a Yule process.
-        of_first = growth * (not layout.first.learned)
+        of_first = growth * (not data.learns_initial_states)
         excess[rows] = (of_births + of_first)[:, None] * (PERSISTENT_WAVES / sizes[rows].clip(min=PERSISTENT_WAVES))
     return excess
 

@@ -79,6 +79,21 @@ class Limitations:
         """Whether the data would look the same under any kernel."""
         return self.flat or (self.confounded and self.one_shape)
 
+    def join(self, other: "Limitations") -> "Limitations":
+        """Those of two datasets in one fit. A flaw of either counts, but what one cannot show, the other may."""
+        return Limitations(
+            rejected=self.rejected or other.rejected,
+            rough=self.rough or other.rough,
+            flat=self.flat and other.flat,
+            one_shape=self.one_shape and other.one_shape,
+            confounded=self.confounded and other.confounded,
+            blurred=self.blurred or other.blurred,
+            arguments={**self.arguments, **other.arguments},
+            up_to_a_constant=[*self.up_to_a_constant, *other.up_to_a_constant],
+            mean_field=self.mean_field and other.mean_field,
+            needless=self.needless and other.needless,
+        )
+
 
 def count_shapes(system: Balance, states: Tensor, tolerance: float) -> int:
     """1 if all states are the first one, up to the model's symmetries and a relative `tolerance`; else 2."""

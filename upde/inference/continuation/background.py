@@ -1,43 +1,24 @@
-"""Where a path starts when the background is unknown: with none, or with all that the darkest places show."""
-
-from dataclasses import replace
+"""Some paths assume no background at first. The others set it to the lowest smoothed intensity."""
 
 import torch
 from torch import Tensor
 
-from upde.inference.smoothing import Smoothed
-from upde.measurement.links import link_of
-from upde.parameters.instrument import Background
+from upde.experiments.background import amounts_by_species
+from upde.experiments.problem import Problem
+from upde.experiments.profiles import ProfileExperiment
 from upde.parameters.layout import Layout
 
 DARKEST = 0.1
 """The share of a profile that counts as its darkest places. The very least value is mostly noise."""
 
-DIM = 0.02
-"""Where a background would leave nothing, this share of the profile's mean remains, so that it has a logarithm."""
 
+def instrument_at_floor(layout: Layout, problem: Problem) -> Tensor | None:
+    """The values of the instrument's settings, if the darkest places of the dimmest profile show only background.
 
-def instrument_at_floor(layout: Layout, smoothed: Smoothed) -> Tensor:
-    """The values of the optical unknowns, if the darkest places of the dimmest profile hold nothing but background."""
-    floor = _amounts(layout, smoothed).quantile(DARKEST, dim=-1).amin(0)
-    values = [
-        unknown.values_for(floor) if isinstance(unknown, Background) else unknown.centre for unknown in layout.settings
-    ]
-    return torch.cat([floor[:0], *values])
-
-
-def less_background(layout: Layout, smoothed: Smoothed, values: Tensor) -> Smoothed:
-    """With the levels that remain under the learned background of these values (n,)."""
-    background = next((unknown for unknown in layout.settings if isinstance(unknown, Background)), None)
-    if background is None:
-        return smoothed
-    amounts = _amounts(layout, smoothed)
-    excess = amounts - background.amount(layout.split(values)[background.name])[:, None]
-    typical = excess.mean(-1, keepdim=True).maximum(DIM * amounts.mean(-1, keepdim=True))
-    remaining = excess.maximum(amounts.minimum(DIM * typical))
-    return replace(smoothed, level=link_of(layout.model).level(remaining).flatten(1))
-
-
-def _amounts(layout: Layout, smoothed: Smoothed) -> Tensor:
-    """(states, species, nodes)."""
-    return link_of(layout.model).amount(smoothed.level).unflatten(-1, (layout.model.components, -1))
+    That is None if no background is learned.
+    """
+    if (background := layout.background) is None:
+        return None
+    smoothed = torch.cat([experiment.smoothed for experiment in problem.select(ProfileExperiment)])
+    floor = background.values_for(amounts_by_species(layout, smoothed).quantile(DARKEST, dim=-1).amin(0))
+    return torch.cat([floor if setting is background else setting.centre for setting in layout.settings])

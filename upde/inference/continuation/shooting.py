@@ -1,113 +1,100 @@
-"""The loose stages of the path for time series: from the weak form, by multiple shooting, to whole trajectories."""
+"""The stages of a path that only time series need: the weak form, multiple shooting, and their own noise."""
 
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
-from upde.bayes.gaussian import Gaussian
-from upde.bayes.initial_states import with_best_priors
 from upde.bayes.priors import Prior
 from upde.errors import ConvergenceError
+from upde.experiments.noise import noise_differs, refit_level, temper, with_weight
+from upde.experiments.point import Point
+from upde.experiments.series import GROSS_MISFIT, TimeSeries
+from upde.experiments.weak import WeakForm, in_weak_form, refit_weak_error
 from upde.inference import settings
-from upde.inference.continuation.relaxation import Relaxed
-from upde.inference.continuation.series import ShootingLoss, WeakLoss
-from upde.inference.descent import Point, gauss_newton, under
+from upde.inference.descent import change_prior, descend
 from upde.inference.settings import SLACKS
-from upde.inference.smoothing import Smoothed
-from upde.losses.likelihood import Likelihood
-from upde.losses.series import tempered, with_fitted_series
-from upde.losses.weak import WeakForm
 from upde.parameters.layout import Layout
 from upde.parameters.unknowns import PositiveScalar
 
+Stage = Callable[[Point, float, int], Point]
+"""Descends from a point at some slack, by at most so many steps. So any steady profiles tighten alongside."""
 
-def tighten_series(
-    problem: Relaxed, point: Point, prior: Prior, likelihood: Likelihood, smoothed: Smoothed
-) -> tuple[Relaxed, Point, Likelihood]:
-    """Steady profiles tighten alongside. Returns the last problem, its minimum, and the likelihood of its series."""
-    layout, parametrisation = problem.layout, problem.parametrisation
-    states = layout.model.decode(smoothed.level.unflatten(-1, layout.model.state_shape))
-    early = _with_conditions_alike(layout, prior)
-    form = WeakForm(layout, likelihood.timed, states)
+
+def approach_trajectories(layout: Layout, point: Point, stage: Stage) -> Point:
+    """From the smoothed snapshots in the point's latent levels to whole trajectories that lie near them."""
+    prior, smoothed = point.problem.prior, point.select(TimeSeries)
+    early_prior = _with_conditions_alike(layout, prior)
+    point = in_weak_form(Point.at(point.problem.with_prior(early_prior), point.white, point.latents))
     for slack in SLACKS[:2]:
-        problem = replace(problem, series=WeakLoss(form, parametrisation))
-        point = gauss_newton(replace(problem, slack=slack), point, early, settings.LOOSE_STEPS)
-        form = form.as_trusted_as_it_fits(parametrisation.values(point.c[None]))
-    values = parametrisation.values(point.c[None])
-    likelihood = replace(likelihood, anchor=point.level)
-    whole = None if early is not prior else _if_errors_stay_small(likelihood, values, states)
+        point = refit_weak_error(stage(point, slack, settings.LOOSE_STEPS))
+    point = point.replacing({form: form.series for form in point.problem.select(WeakForm)})
+
+    restarts = {series.states.start: latent.levels for series, latent in smoothed}
+    only_series = len(smoothed) == len(point.latents)  # Steady profiles need the slack of the stage in between.
+    whole = _if_errors_stay_small(point, restarts) if only_series and early_prior is prior else None
     if whole is None:
-        restarting = _as_trusted_as_it_fits(problem, point, likelihood.restarting(states).calibrated(values))
-        problem, likelihood = _shooting(problem, point, restarting)
-        point = gauss_newton(replace(problem, slack=SLACKS[2]), point, early, settings.LOOSE_STEPS)
-        whole = (
-            replace(likelihood, anchor=point.level).restarting(None).calibrated(parametrisation.values(point.c[None]))
-        )
-    whole = _as_trusted_as_it_fits(problem, point, whole)
-    problem, likelihood = _shooting(replace(problem, slack=SLACKS[3]), point, whole)
-    point = point if early is prior else under(prior, problem, point)
-    return problem, gauss_newton(problem, point, prior, settings.NOISE_STEPS), likelihood
+        point = stage(_begin_shooting(_restarting(point, restarts).plan_steps()), SLACKS[2], settings.LOOSE_STEPS)
+        whole = _restarting(point, {}).plan_steps()
+    point = _begin_shooting(whole)
+    if early_prior is not prior:
+        point = change_prior(stage(point, SLACKS[3], 0), prior)
+    return stage(point, SLACKS[3], settings.NOISE_STEPS)
 
 
-def _as_trusted_as_it_fits(problem: Relaxed, point: Point, likelihood: Likelihood) -> Likelihood:
-    """With the weight under which a gross misfit of the series counts as noise, and as persistent as it is.
+def fit_series_noise(point: Point) -> Point:
+    """Snapshots may scatter far more around a model than around their smoothed profiles, and persistently so."""
+    for _ in range(settings.NOISE_ROUNDS):
+        refitted = point = point.solve()
+        if not point.problem.select(TimeSeries)[0].channel.noise.additive:
+            refitted = refit_level(point, point.laplace.freedom)
+        refitted = temper(refitted)
+        if not noise_differs(point.problem, refitted.problem):
+            break
+        point = descend(choose_initial_priors(refitted.plan_steps()), settings.NOISE_STEPS)
+    return choose_initial_priors(point.plan_steps())
+
+
+def series_misfit(point: Point) -> float:
+    """The loss of all series, without any weight."""
+    return sum(float(series.weighted(1.0).value(point.values, latent)) for series, latent in point.select(TimeSeries))
+
+
+def _restarting(point: Point, levels: Mapping[int, Tensor]) -> Point:
+    """With multiple shooting from these levels, which are keyed by each experiment's first state, or else without."""
+    series = point.problem.select(TimeSeries)
+    return point.replacing({old: old.restart_at(levels.get(old.states.start)) for old in series})
+
+
+def _if_errors_stay_small(point: Point, restarts: Mapping[int, Tensor]) -> Point | None:
+    """The point with its steps planned, if whole trajectories are about as near the data as those that restart."""
+    try:
+        whole = point.plan_steps()
+    except ConvergenceError:
+        return None
+    return whole if series_misfit(whole) < settings.DRIFTING * series_misfit(_restarting(whole, restarts)) else None
+
+
+def _begin_shooting(point: Point) -> Point:
+    """With priors for the initial states, and the weight under which a gross misfit counts as persistent noise.
 
     Under the noise that smoothing found, a model that cannot suit the data has a loss that dwarfs every prior. The
     descent would chase it to wild functions, whose stiff equations take minutes to evolve.
     """
-    values, directions = problem.parametrisation.jacobian(point.c[None])
-    if not likelihood.misfits_grossly(values):
-        return likelihood.weighted(1.0)
-    return likelihood.weighted(tempered(with_fitted_series(likelihood, values), values, directions).weight)
+    point = with_weight(point, 1.0)
+    observations = sum(int(series.channel.present.sum()) for series in point.problem.select(TimeSeries))
+    if GROSS_MISFIT < 2 * series_misfit(point) / observations < math.inf:
+        point = temper(point.solve())
+    return choose_initial_priors(point)
 
 
-def _if_errors_stay_small(likelihood: Likelihood, values: Tensor, states: Tensor) -> Likelihood | None:
-    """The calibrated likelihood, if whole trajectories are about as near the data as those that restart at `states`."""
-    if any(channel.series is None for channel in likelihood.channels):  # Steady profiles need the stage in between.
-        return None
-    try:
-        whole = likelihood.calibrated(values)
-    except ConvergenceError:
-        return None
-    return whole if whole.value(values) < settings.DRIFTING * whole.restarting(states).value(values) else None
-
-
-def _shooting(problem: Relaxed, point: Point, likelihood: Likelihood) -> tuple[Relaxed, Likelihood]:
-    """With the likelihood of the series, under the priors of first states that suit the point."""
-    if problem.layout.first.learned:
-        values, directions = problem.parametrisation.jacobian(
-            point.c[None]
-        )  # The next step then finds its tangents in memory.
-        starts = replace(likelihood, channels=likelihood.timed, anchor=point.level).expanded(values, directions).starts
-        likelihood = with_best_priors(likelihood, [of_channel for _, of_channel in starts])
-    series = ShootingLoss(likelihood, problem.parametrisation)
-    return replace(problem, series=series, holds_instrument=bool(problem.channels)), likelihood
-
-
-def under_own_noise(problem: Relaxed, point: Point, prior: Prior, likelihood: Likelihood) -> tuple[Point, Likelihood]:
-    """Snapshots may scatter far more around a model than around their smoothed profiles, and persistently so."""
-    for _ in range(settings.NOISE_ROUNDS):
-        values, directions = problem.parametrisation.jacobian(point.c[None])
-        fitted = with_fitted_series(replace(likelihood, anchor=point.level), values)
-        if not likelihood.timed[0].noise.additive:
-            freedom = Gaussian.of(problem.linearized(point).information, prior.factor).freedom
-            fitted = fitted.with_fitted_noise(values, freedom, known=False)
-        fitted = tempered(fitted, values, directions)
-        if not noise_differs(likelihood, fitted):
-            break
-        problem, likelihood = _shooting(problem, point, replace(fitted, anchor=point.level).calibrated(values))
-        point = gauss_newton(problem, point, prior, settings.NOISE_STEPS)
-    likelihood = replace(likelihood, anchor=point.level).calibrated(problem.parametrisation.values(point.c[None]))
-    _, likelihood = _shooting(problem, point, likelihood)
-    return point, likelihood
-
-
-def noise_differs(before: Likelihood, after: Likelihood) -> bool:
-    """Whether a fit under the one should be repeated under the other."""
-    pairs = zip(after.channels, before.channels, strict=True)
-    ratios = torch.cat([(new.noise.precision / old.noise.precision)[old.present] for new, old in pairs])
-    return bool(ratios.log().square().mean().sqrt() > settings.NEW_NOISE)
+def choose_initial_priors(point: Point) -> Point:
+    """With the prior of highest evidence for each initial state."""
+    pairs = point.select(TimeSeries)
+    return point.replacing(
+        {old: old.choose_initial_prior(point.values, point.directions, latent) for old, latent in pairs}
+    )
 
 
 def _with_conditions_alike(layout: Layout, prior: Prior) -> Prior:

@@ -19,10 +19,10 @@ GUIDED = "guided"
 
 
 class Trained(NamedTuple):
-    """Some members' results, with the loss as users see it. `anchors` are the levels of each one's states."""
+    """Some members' results, with the loss as users see it. `levels` are those of each one's states."""
 
     minima: Minima
-    anchors: Tensor | None = None
+    levels: Tensor | None = None
 
 
 class Trainer(Protocol):
@@ -49,7 +49,7 @@ class Chunk:
     trace_loss: np.ndarray
     cpu_seconds: float
     method: str = GUIDED
-    anchors: np.ndarray | None = None
+    levels: np.ndarray | None = None
     held: bool = False
 
 
@@ -64,14 +64,14 @@ def run_chunk(trainer: Trainer, plan: Plan, index: int, progress: Progress | Non
     """Train the chunk's members."""
     began, members = time.process_time(), plan.members(index)
     batches = [members] if trainer.together else [range(member, member + 1) for member in members]
-    results, anchors, traces, logging = [], [], [], 0.0
+    results, levels, traces, logging = [], [], [], 0.0
     for batch in batches:
         recorder = Recorder(plan, index, batch, progress)
-        result, batch_anchors = trainer.train(plan, batch, recorder)
+        result, batch_levels = trainer.train(plan, batch, recorder)
         result.status[~result.loss.isfinite()] = FAILED
         result.loss[result.status == FAILED] = torch.nan
         results.append(result)
-        anchors += [] if batch_anchors is None else [batch_anchors]
+        levels += [] if batch_levels is None else [batch_levels]
         traces.append(recorder.finish(result))
         logging += recorder.logging_seconds
     return Chunk(
@@ -85,7 +85,7 @@ def run_chunk(trainer: Trainer, plan: Plan, index: int, progress: Progress | Non
         cpu_seconds=time.process_time() - began - logging,
         method=plan.method,
         held=plan.held,
-        anchors=_array(anchors) if anchors else None,
+        levels=_array(levels) if levels else None,
     )
 
 

@@ -6,17 +6,15 @@ from dataclasses import replace
 from functools import cached_property
 
 from upde.bayes.posterior import Posterior
-from upde.bayes.smoothness import default_prior
 from upde.errors import ConvergenceError
+from upde.experiments.point import Point
+from upde.inference.descent import settle_initial_states
 from upde.inference.ensemble.chunks import Chunk
 from upde.inference.ensemble.plan import Optimizer, Plan
+from upde.inference.gp.modes import LocalOptimum
 from upde.inference.gp.networks import Representer
 from upde.inference.gp.search import find_modes
 from upde.inference.method import Method, Solution
-from upde.inference.stateless import settle
-from upde.losses.likelihood import Likelihood
-from upde.losses.series import settled
-from upde.losses.term import Composed, DataTerm
 
 
 class GaussianProcess(Method):
@@ -31,13 +29,14 @@ class GaussianProcess(Method):
         return replace(whole, starts=1, size=1, draws=whole.starts - 1)
 
     @cached_property
-    def _searched(self) -> tuple[Posterior, DataTerm]:
-        found = find_modes(self.objective, self.checkpoints)
-        return Posterior(self.layout, [candidate.mode for candidate in found]), found[0].stand.likelihood
+    def _optima(self) -> list[LocalOptimum]:
+        return find_modes(self.layout, self.objective.problem, self.checkpoints)
 
     @cached_property
     def _representer(self) -> Representer:
-        return Representer(*self._searched)
+        point = self._optima[0].state.point
+        posterior = Posterior(self.layout, [optimum.mode for optimum in self._optima])
+        return Representer(posterior, point.problem.likelihood(point.latents))
 
     def trainer(self) -> Representer:
         return self._representer
@@ -48,17 +47,7 @@ class GaussianProcess(Method):
                 "The learned modules cannot represent the posterior's mode: with the closest that they came, the model "
                 "has no states near the data. Try a wider network or more modes, or method=multistart."
             )
-        posterior, term = self._searched
-        if isinstance(term, Likelihood) and term.timed:
-            term = settled(term, self.layout.by_weights.values(self.layout.model.grid.tensor(chunks[0].weights[:1])))
-        return Solution(0, term, posterior, tied_loss=math.inf, loss_of_draws=self._representer.laplace)
-
-
-class StatelessProcess(GaussianProcess):
-    """For a data term that needs no states. It is convex in free functions, so one descent finds the mode."""
-
-    @cached_property
-    def _searched(self) -> tuple[Posterior, DataTerm]:
-        term = self.objective.term
-        mode = settle(Composed(term, self.layout.by_coefficients), default_prior(self.layout))
-        return Posterior(self.layout, [mode]), term
+        mode, weights = self._optima[0].state.point, self.layout.model.grid.tensor(chunks[0].weights[:1])
+        point = settle_initial_states(Point.of_weights(mode.problem, self.layout, weights, mode.latents))
+        representer = self._representer
+        return Solution(0, point, representer.posterior, tied_loss=math.inf, loss_of_draws=representer.laplace)

@@ -1,9 +1,8 @@
 """One mode of the posterior: the descent to it on exact states, its score, and its stored form."""
 
 import math
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple
 
 from torch import Tensor
@@ -13,129 +12,91 @@ from upde.bayes.gaussian import Gaussian, Information
 from upde.bayes.posterior import Mode
 from upde.bayes.priors import Prior
 from upde.errors import ConvergenceError
+from upde.experiments.point import Point
+from upde.experiments.problem import Problem
+from upde.experiments.steady import SteadyProfiles
 from upde.inference import settings
-from upde.inference.checkpoints import Stored
-from upde.inference.continuation.stand import Stand, as_arrays, as_tensors
-from upde.inference.descent import Point, gauss_newton, merit
-from upde.inference.objective import Objective
-from upde.losses.likelihood import Expansion, Likelihood
+from upde.inference.checkpoints import Stored, to_arrays, to_tensors
+from upde.inference.continuation.state import ContinuationState
+from upde.inference.descent import descend
 
 
-class Promise(NamedTuple):
-    """The `prior` that a mode's evidence favours, and the posterior and `score` that it would have there, if linear."""
+class PredictedGain(NamedTuple):
+    """The `posterior` and the `score` that a mode would have under its preferred prior, if the problem were linear."""
 
-    prior: Prior
-    goal: Gaussian
+    posterior: Gaussian
     score: float
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
-    """A mode, where it lies with its exact states, and whether those stayed as near the data as the relaxed ones."""
+class LocalOptimum:
+    """A `mode`, the `state` of the path that ends at it, and the `preferred` prior, which has the most evidence there.
+
+    It is `sound` if its exact states stayed as near the data as the relaxed ones were.
+    """
 
     mode: Mode
-    stand: Stand
+    state: ContinuationState
+    preferred: Prior
     sound: bool
+
+    @classmethod
+    def near(cls, state: ContinuationState) -> "LocalOptimum":
+        """Descend on exact states. The prior stays, but all priors are weighed again at the end."""
+        point = state.point.solve()
+        if math.isinf(point.loss):
+            raise ConvergenceError("The relaxed fit has no steady states.")
+        point = descend(point, settings.EXACT_STEPS)
+        information, prior = point.information, point.problem.prior
+        weighed = weigh_priors(information, prior)
+        from_a_better_prior = max(evidence_under(information, weighed.prior) - evidence_under(information, prior), 0)
+        evidence = point.log_evidence(weighed, point.loss - point.laplace.least_loss + from_a_better_prior)
+        mode = Mode(point.coordinates, information, prior, evidence, weighed.probabilities)
+        sound = _steady_misfit(point) <= settings.SOUND_FACTOR * _steady_misfit(state.point) + settings.SOUND_MARGIN
+        return cls(mode, replace(state, point=point), weighed.prior, sound)
 
     @cached_property
     def score(self) -> float:
-        """Higher is better."""
+        """The evidence, less a charge for each degree of freedom. Higher is better."""
         return self.mode.evidence - settings.PARSIMONY * self.mode.gaussian.freedom
 
     @cached_property
-    def promise(self) -> Promise:
-        """What a change of its prior would bring."""
+    def under_preferred(self) -> PredictedGain:
+        """What a change to its preferred prior would bring."""
         information = self.mode.information
-        prior = weigh_priors(information, self.mode.prior).prior
-        goal = Gaussian.of(information, prior.factor)
-        gain = evidence_under(information, prior) - evidence_under(information, self.mode.prior)
-        return Promise(prior, goal, self.mode.evidence + gain - settings.PARSIMONY * goal.freedom)
+        posterior = Gaussian.of(information, self.preferred.factor)
+        gain = evidence_under(information, self.preferred) - evidence_under(information, self.mode.prior)
+        return PredictedGain(posterior, self.mode.evidence + gain - settings.PARSIMONY * posterior.freedom)
 
-    def stored(self) -> Stored:
-        """For a checkpoints."""
-        mode = self.mode
-        return {
-            "stand": self.stand.stored(),
-            "information": as_arrays(vars(mode.information)),
-            "evidence": mode.evidence,
-            "probabilities": [(place, table.cpu().numpy()) for place, table in mode.probabilities.items()],
-            "sound": self.sound,
-        }
-
-    @classmethod
-    def restored(cls, stored: Stored, objective: Objective, prior: Prior) -> "Found":
-        """With the candidates of this `prior`."""
-        grid = objective.model.grid
-        stand = Stand.restored(stored["stand"], objective.layout, objective.smoothed.channels, prior)
-        information = Information(**as_tensors(stored["information"], grid))
-        probabilities = {place: grid.tensor(table) for place, table in stored["probabilities"]}
-        return cls(
-            Mode(stand.point.c, information, stand.prior, stored["evidence"], probabilities), stand, stored["sound"]
-        )
-
-    def holds(self, c: Tensor) -> bool:
+    def contains(self, coefficients: Tensor) -> bool:
         """Whether the data cannot tell these coefficients from the mode's own."""
-        gap, size = c - self.mode.coefficients, self.mode.coefficients.norm()
+        gap, size = coefficients - self.mode.coefficients, self.mode.coefficients.norm()
         return bool(gap @ self.mode.information.matrix @ gap < 1 and gap.norm() < settings.SAME_MODE * size + 1e-9)
 
+    def stored(self) -> Stored:
+        """For a checkpoint."""
+        return to_arrays(
+            {
+                "state": self.state.stored(),
+                "information": vars(self.mode.information),
+                "evidence": self.mode.evidence,
+                "probabilities": list(self.mode.probabilities.items()),
+                "preferred": self.preferred.choices,
+                "sound": self.sound,
+            }
+        )
 
-def on_exact_states(stand: Stand) -> Found:
-    """Descend on exact states. The prior stays, but all priors are weighed again at the end."""
-    problem, prior = _Exact(stand.likelihood), stand.prior
-    point = problem.solved(stand.point)
-    if not math.isfinite(merit(problem, point)):
-        raise ConvergenceError("The relaxed fit has no steady states.")
-    point = gauss_newton(problem, point, prior, settings.EXACT_STEPS)
-    information = problem.linearized(point).information
-    weighed, laplace = weigh_priors(information, prior), Gaussian.of(information, prior.factor)
-    # The quadratic model may promise more than the descent found, or than this prior gives. That is no evidence.
-    from_a_better_prior = max(evidence_under(information, weighed.prior) - evidence_under(information, prior), 0)
-    not_reached = max(merit(problem, point) - laplace.least_loss + from_a_better_prior, 0)
-    evidence = weighed.evidence - not_reached - stand.own_choices(problem.parametrisation)
-    mode = Mode(point.c, information, prior, evidence, weighed.probabilities)
-    exact, relaxed = (_steady_misfit(stand.likelihood, end) for end in (point, stand.point))
-    sound = exact <= settings.SOUND_FACTOR * relaxed + settings.SOUND_MARGIN
-    return Found(mode, replace(stand, point=point, likelihood=replace(stand.likelihood, anchor=point.level)), sound)
-
-
-def _steady_misfit(likelihood: Likelihood, point: Point) -> float:
-    channels = likelihood.seen(likelihood.layout.by_coefficients.values(point.c[None])[0])
-    return sum(float(channel.loss(point.level[channel.states]).sum()) for channel in channels if channel.series is None)
-
-
-class _Exact:
-    """The likelihood as a `Problem`: a point's levels are its exact states, and the anchor of the next."""
-
-    def __init__(self, likelihood: Likelihood) -> None:
-        self.likelihood, self.parametrisation = likelihood, likelihood.layout.by_coefficients
-        self.linearized: Callable[[Point], _ExactLinearization] = lru_cache(1)(self._linearized)
-
-    def _anchored(self, point: Point) -> Likelihood:
-        return replace(self.likelihood, anchor=point.level)
-
-    def solved(self, point: Point) -> Point:
-        """With the exact states that continue its levels."""
-        return replace(point, level=self._anchored(point).levels(self.parametrisation.values(point.c[None]))[0])
-
-    def misfit(self, point: Point) -> Tensor:
-        return self.likelihood.of_levels(point.level, self.parametrisation.values(point.c[None])[0])
-
-    def _linearized(self, point: Point) -> "_ExactLinearization":
-        expansion = self._anchored(point).expanded(*self.parametrisation.jacobian(point.c[None]))
-        return _ExactLinearization(self, point, Information.at(point.c, expansion.normal), expansion)
+    @classmethod
+    def restore(cls, stored: Stored, problem: Problem) -> "LocalOptimum":
+        """The inverse of `stored`, in the problem from which the search began."""
+        state = ContinuationState.restore(stored["state"], problem)
+        point = state.point
+        information, probabilities = to_tensors((stored["information"], stored["probabilities"]), point.white.device)
+        mode = Mode(
+            point.coordinates, Information(**information), point.problem.prior, stored["evidence"], dict(probabilities)
+        )
+        return cls(mode, state, problem.prior.with_choices(stored["preferred"]), stored["sound"])
 
 
-@dataclass(frozen=True)
-class _ExactLinearization:
-    problem: _Exact
-    point: Point
-    information: Information
-    expansion: Expansion
-
-    @property
-    def negligible(self) -> float:
-        return self.expansion.negligible
-
-    def trials(self, goal: Gaussian, length: float) -> Iterator[Point]:
-        level = self.expansion.moved(self.point.level, goal.mean - self.point.c, length)
-        yield self.problem.solved(self.point.towards(goal, length, level))
+def _steady_misfit(point: Point) -> float:
+    return sum(float(steady.misfit(point.values, latent.levels)) for steady, latent in point.select(SteadyProfiles))

@@ -53,7 +53,7 @@ class Representer:
     together = False
 
     def __init__(self, posterior: Posterior, likelihood: DataTerm) -> None:
-        self.layout = posterior.layout
+        self.posterior, self.layout = posterior, posterior.layout
         mode = posterior.modes[0]
         self._parametrisation, self._basis = _description(self.layout)
         self._free_parametrisation, _ = _description(self.layout.released())

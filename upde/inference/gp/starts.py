@@ -1,5 +1,6 @@
 """The first priors from which the search follows its paths."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -9,14 +10,15 @@ from upde.bayes.evidence import SCALES
 from upde.bayes.posterior import Mode
 from upde.bayes.priors import Candidates, Choice, Prior
 from upde.bayes.smoothness import EDGED, nearest
+from upde.experiments.problem import Problem
+from upde.experiments.profiles import ProfileExperiment
 from upde.inference import settings
-from upde.inference.objective import Objective
-from upde.inference.settings import InitialPrior
 from upde.measurement.links import link_of
+from upde.parameters.layout import Layout
 from upde.terms import Kernel
 
 
-class Departure(NamedTuple):
+class Start(NamedTuple):
     """Where a path begins: under a `prior`, and otherwise as an `InitialPrior` says."""
 
     prior: Prior
@@ -25,24 +27,36 @@ class Departure(NamedTuple):
     at_floor: bool = False
 
 
-def enough_openings(objective: Objective) -> int:
-    """How many are tried if none brings trouble."""
-    if not objective.model.interacts() or objective.layout.state_count > settings.ONE_OPENING_ABOVE:
+def enough_starts(layout: Layout, problem: Problem) -> int:
+    """How many are tried if none brings trouble. Without profiles, the loss is convex in the free functions."""
+    if (
+        not (layout.model.interacts() and problem.select(ProfileExperiment))
+        or layout.state_count > settings.ONE_START_ABOVE
+    ):
         return 1
-    return settings.COSTLY_OPENINGS if objective.layout.costly else settings.USUAL_OPENINGS
+    return settings.COSTLY_STARTS if layout.costly else settings.USUAL_STARTS
 
 
-def departure_of(objective: Objective, prior: Prior, opening: InitialPrior) -> Departure:
-    """An opening, with its choices among the candidates of this `prior`."""
-    model, level = objective.model, objective.smoothed.level.view(len(objective.data), -1)
-    size = max(1.0, float(level.std(-1).max()) / link_of(model).unit(level))
-    for place, (unknown, candidates) in enumerate(zip(objective.layout.unknowns, prior.candidates, strict=True)):
-        if candidates.shapes:
-            weak = opening.kernel_scale if isinstance(model.terms.get(unknown.name), Kernel) else None
-            prior = prior.choosing(
-                place, Choice(nearest(candidates.shapes, opening.shape), weak or opening.scale * size)
-            )
-    return Departure(prior, opening.symmetric, opening.adapts, opening.at_floor)
+def starts_of(layout: Layout, problem: Problem) -> Iterator[Start]:
+    """One for each of the `INITIAL_PRIORS`, with its choices among the candidates of the problem's prior."""
+    contrast = _contrast(layout, problem)
+    for initial in settings.INITIAL_PRIORS:
+        prior = problem.prior
+        for place, (unknown, candidates) in enumerate(zip(layout.unknowns, prior.candidates, strict=True)):
+            if candidates.shapes:
+                is_kernel = isinstance(layout.model.terms.get(unknown.name), Kernel)
+                scale = initial.kernel_scale if is_kernel and initial.kernel_scale else initial.scale * contrast
+                prior = prior.choosing(place, Choice(nearest(candidates.shapes, initial.shape), scale))
+        yield Start(prior, initial.symmetric, initial.adapts, initial.at_floor)
+
+
+def _contrast(layout: Layout, problem: Problem) -> float:
+    """How much the most uneven smoothed profile varies, in the unit of a level, but at least 1."""
+    smoothed = [experiment.smoothed for experiment in problem.select(ProfileExperiment)]
+    if not smoothed:
+        return 1.0
+    levels = torch.cat(smoothed).view(-1, layout.model.grid.size)
+    return max(1.0, float(levels.std(-1).max()) / link_of(layout.model).unit(levels))
 
 
 def smoother_priors(mode: Mode) -> list[Prior]:

@@ -13,14 +13,14 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from upde.bayes.gaussian import Gaussian
 from upde.bayes.priors import Candidates, Penalty, Prior
 from upde.bayes.smoothness import candidates, prior_of
+from upde.experiments.point import Point
+from upde.experiments.problem import Latents, Problem
+from upde.experiments.series import TimeSeries
 from upde.inference.continuation.background import instrument_at_floor
-from upde.inference.continuation.path import Path
+from upde.inference.continuation.path import ContinuationPath
 from upde.inference.settings import PARSIMONY
-from upde.inference.smoothing import Smoothed
-from upde.losses.likelihood import Likelihood
 from upde.parameters.instrument import InstrumentSetting
 from upde.parameters.layout import Layout
 from upde.parameters.unknowns import FreeFunction, Parametric, Unknown
@@ -37,36 +37,43 @@ NUGGET = 1e-4
 
 @dataclass(frozen=True)
 class WarmStart:
-    """The `weights`, the likelihood whose states lie near the data there, and −log prior for what follows."""
+    """The `weights`, at which the `problem` has states near the data, its `latents`, and the final −log prior."""
 
     weights: Tensor
-    likelihood: Likelihood
+    problem: Problem
+    latents: Latents
     penalty: Penalty
 
 
-def warm_up(
-    layout: Layout, smoothed: Smoothed, prior: Prior, start: Tensor, *, symmetric: bool, at_floor: bool
-) -> WarmStart:
-    """From the weights `start`. `prior` is that of the coefficients. An unknown background begins `at_floor`, or at 0.
+def warm_up(layout: Layout, problem: Problem, start: Tensor, *, symmetric: bool, at_floor: bool) -> WarmStart:
+    """From the weights `start`, for a `problem` of the coefficients. An unknown background begins `at_floor`, or at 0.
 
     Every kernel's size is free here, also where it is known.
-
     Raises `ConvergenceError` or `LinAlgError` if the path is lost.
     """
-    around_start = prior_around(layout, prior, start)
-    parametrisation = layout.by_free_weights.around(start)
-    instrument = instrument_at_floor(layout, smoothed) if at_floor else None
-    path = Path(
-        layout, smoothed, parametrisation, around_start, symmetric=symmetric, adapts=True, instrument=instrument
-    )
-    arrival = path.tight_half(path.loose_half())
-    stand = arrival.stand
-    penalty = penalty_from(layout, stand.prior, start, arrival.laplace)
-    penalty = replace(penalty, offset=penalty.offset + stand.own_choices(parametrisation))
-    return WarmStart(start + stand.point.c, stand.likelihood, penalty)
+    prior = _prior_around(layout, problem.prior, start)
+    of_weights = Problem(layout.by_free_weights.around(start), prior, problem.experiments)
+    instrument = instrument_at_floor(layout, problem) if at_floor else None
+    path = ContinuationPath(layout, of_weights, symmetric=symmetric, adapts=True, instrument=instrument)
+    point = path.tight_half(path.loose_half()).point
+    penalty = replace(_final_penalty(layout, point.problem.prior, start), offset=_evidence_offset(point, problem))
+    return WarmStart(start + point.coordinates, point.problem.exact(), point.latents, penalty)
 
 
-def prior_around(layout: Layout, prior: Prior, start: Tensor) -> Prior:
+def _evidence_offset(point: Point, original: Problem) -> float:
+    """What puts a start's loss on the scale of the evidence, as far as that depends on what the start has chosen.
+
+    Starts choose their own priors, and for series their own noise. By the loss alone, the loosest would win.
+    """
+    offset = 0.0
+    if not all(candidates.fixed for candidates in point.problem.prior.candidates):
+        offset += point.laplace.occam + PARSIMONY * point.laplace.freedom
+    for (series, latent), before in zip(point.select(TimeSeries), original.select(TimeSeries), strict=True):
+        offset += series.normaliser(point.values, point.directions, latent) - before.noise_normaliser
+    return offset
+
+
+def _prior_around(layout: Layout, prior: Prior, start: Tensor) -> Prior:
     """That of the weights' distance from their `start`. `prior` is that of the coefficients."""
     shares = zip(layout.unknowns, prior.candidates, layout.by_weights.split(start), strict=True)
     return prior_of([_changes(unknown, offered, share) for unknown, offered, share in shares])
@@ -96,14 +103,10 @@ def _changes(unknown: Unknown, offered: Candidates, start: Tensor) -> Candidates
     return Candidates(factors, start.new_tensor([0.0] + [-math.log(len(smooth))] * len(smooth)))
 
 
-def penalty_from(layout: Layout, prior: Prior, start: Tensor, laplace: Gaussian) -> Penalty:
+def _final_penalty(layout: Layout, prior: Prior, start: Tensor) -> Penalty:
     """After the warm-up under `prior`, parameters have their real prior, which is the same for all starts."""
     offered, centres = list(prior.candidates), list(layout.by_weights.split(start))
     for place, unknown in enumerate(layout.unknowns):
         if _starts_at_random(unknown):
             offered[place], centres[place] = candidates(unknown), unknown.centre
-    penalty = Prior(offered, prior.choices).penalty([NUGGET] * len(offered), torch.cat(centres))
-    if all(candidates.fixed for candidates in prior.candidates):
-        return penalty
-    # Each start has chosen its own priors, so their losses compare only as evidence: the loosest would win.
-    return replace(penalty, offset=laplace.occam + PARSIMONY * laplace.freedom)
+    return Prior(offered, prior.choices).penalty([NUGGET] * len(offered), torch.cat(centres))

@@ -18,7 +18,11 @@ class Effort(NamedTuple):
     least_controls: int
 
 
-SURVEY, FIT, TEST = Effort(100_000, 8_000_000, 3), Effort(240_000, 24_000_000, 3), Effort(100_000, 5_000_000, 15)
+SURVEY_EFFORT, FIT_EFFORT, TEST_EFFORT = (
+    Effort(100_000, 8_000_000, 3),
+    Effort(240_000, 24_000_000, 3),
+    Effort(100_000, 5_000_000, 15),
+)
 """A place takes half a kilobyte, and ten million pairs take about a second. With three controls, an individual says
 three quarters of what it would with endless ones. A picture of the pair correlation needs more.
 """
@@ -42,8 +46,12 @@ class Budget:
         In a field of view and with few snapshots, Ripley's rule holds: a quarter of the side.
         """
         limit = sightings.box.sides.max() / 4 if in_view or sightings.few else sightings.box.diagonal / 2
-        looking = self.rows if sightings.goes_on.any() else min(self.rows * (SURVEY.least_controls + 1), SURVEY.places)
-        neighbours = min(max(LEAST_NEIGHBOURS, SURVEY.pairs // looking), int(sightings.counts.max()))
+        looking = (
+            self.rows
+            if sightings.goes_on.any()
+            else min(self.rows * (SURVEY_EFFORT.least_controls + 1), SURVEY_EFFORT.places)
+        )
+        neighbours = min(max(LEAST_NEIGHBOURS, SURVEY_EFFORT.pairs // looking), int(sightings.counts.max()))
         return min(sightings.crowd.radius(neighbours), float(limit))
 
     def pseudo_likelihood(self, sightings: Sightings, forces: Forces, effort: Effort) -> PseudoLikelihood:

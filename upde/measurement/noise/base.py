@@ -88,6 +88,11 @@ class Score(NamedTuple):
     residual: Tensor
     weight: Tensor
 
+    @property
+    def deviance_residual(self) -> Tensor:
+        """±√(2 loss), with the sign of the residual."""
+        return self.residual.sign() * (2 * self.loss).clamp_min(0).sqrt()
+
 
 @dataclass(frozen=True)
 class NoiseModel(ABC):

@@ -3,7 +3,8 @@
 import numpy as np
 import torch
 
-from upde.inference.smoothing import FLAT, Smoothed
+from upde.experiments.level_space import FLAT
+from upde.inference.smoothing import Smoothed
 from upde.measurement.links import link_of
 from upde.parameters.effects import ReplicateEffect
 from upde.parameters.layout import Layout
@@ -27,8 +28,11 @@ def wells_of(layout: Layout) -> np.ndarray:
     return begins.cumsum() - 1
 
 
-def replicate_effects(layout: Layout, smoothed: Smoothed) -> list[ReplicateEffect]:
-    """One for each kernel's strength, if there are replicates: as the data name them, or by their looks."""
+def replicate_effects(layout: Layout, smoothed: Smoothed, state_count: int) -> list[ReplicateEffect]:
+    """One for each kernel's strength, if there are replicates: as the data name them, or by their looks.
+
+    The `layout` is that of the profiles alone. Any further states, up to `state_count`, belong to no well.
+    """
     model, wells, conditions = layout.model, wells_of(layout), layout.conditions
     if not model.interacts() or wells[-1] >= MAX_WELLS:
         return []
@@ -37,6 +41,7 @@ def replicate_effects(layout: Layout, smoothed: Smoothed) -> list[ReplicateEffec
         return []
     strengths = {name: model.terms[name] for name in model.amplitudes.values()}
     free_in_each = {name for name, term in strengths.items() if isinstance(term, Scalar) and term.per_condition}
+    wells = np.pad(wells, (0, state_count - len(wells)), constant_values=-1)
     return [ReplicateEffect(name, wells, model.grid) for name in strengths if named or name not in free_in_each]
 
 

@@ -12,21 +12,24 @@ from torch import Tensor
 
 from upde.bayes.evidence import evidence_by_scale, marginal
 from upde.bayes.gaussian import Information
-from upde.bayes.posterior import Mode
 from upde.bayes.priors import Candidates, Choice, Prior, Shape
 from upde.bayes.smoothness import prior_of, spectrum
+from upde.experiments.direct import DirectExperiment
+from upde.experiments.point import Point
+from upde.experiments.problem import Problem
+from upde.experiments.tracks import FIELD_MODES
 from upde.grid import Grid
-from upde.inference.stateless import settle
-from upde.losses.individuals.budget import SURVEY, Budget
+from upde.inference import settings
+from upde.inference.descent import adapt_prior, descend
+from upde.losses.individuals.budget import SURVEY_EFFORT, Budget
 from upde.losses.individuals.dependence import Dependence
 from upde.losses.individuals.forces import Forces
 from upde.losses.individuals.positions import PAIRS_COUNT_TWICE, PseudoLikelihood
 from upde.losses.individuals.sightings import Sightings
 from upde.losses.individuals.tracks import Steps
 from upde.losses.individuals.unseen import Unseen
-from upde.losses.term import Composed, DataTerm, Normal
-from upde.parameters.parametrisations import JointParametrisation
-from upde.terms.fourier import Linear
+from upde.losses.term import DataTerm, Normal
+from upde.parameters.parametrisations import Affine, JointParametrisation
 
 NODES, GROWTH = 56, 1.09
 """The nodes then span a factor of a thousand, and are a twelfth of their distance apart where that matters."""
@@ -37,8 +40,11 @@ RANGES, SHORTEST = 21, 0.01
 PAIR_WAVES, PAIR_SHAPES = 12, (Shape(4, 1.5), Shape(4, 4), Shape(2, 3))
 """One bump, a few, or a kink."""
 
-FIELD_MODES, FIELD_SHAPES = {1: 12, 2: 3}, (Shape(4, 1), Shape(2, 3))
-"""On a line and on a plane: enough that no broad landscape passes for an interaction."""
+FIELD_SHAPES = (Shape(4, 1), Shape(2, 3))
+"""A smooth landscape, or a kinked one."""
+
+ROUNDS = 6
+"""Of descending and choosing the priors again. A quadratic loss needs two, and a hard core a few more."""
 
 SEEN = 1.0
 """The nats by which an interaction must beat none, for the data to say anything about its range."""
@@ -68,7 +74,7 @@ class Survey:
             bare = Steps.of(sightings, forces, waves)
             rest[-1] = np.log(bare.motion.D)
         else:
-            bare = budget.pseudo_likelihood(sightings, forces, SURVEY)
+            bare = budget.pseudo_likelihood(sightings, forces, SURVEY_EFFORT)
         term = Unseen.of(bare, forces, sightings) if in_view else bare
 
         ranges = np.geomspace(SHORTEST * widest, widest, RANGES)
@@ -77,28 +83,36 @@ class Survey:
             [torch.diag(widths / widths.norm()) for widths in (spectrum(numbers, s) for s in FIELD_SHAPES)]
         )
         rows = torch.cat([forces.placed(forces.pair, grid.tensor(np.eye(NODES))), forces.placed(forces.field, waves)])
-        parametrisation = JointParametrisation([_Affine(rest, rows)], [len(rows)], [forces.size])
+        parametrisation = JointParametrisation([Affine(rest, rows)], [len(rows)], [forces.size])
         prior = prior_of([of_pair, of_field])
-        mode = settle(Composed(term, parametrisation), prior.choosing(0, prior.choices[0]._replace(candidate=-1)))
-        vector = parametrisation.values(mode.coefficients[None])[0]
-
-        information, prior = mode.information, mode.prior
+        widest_prior = prior.choosing(0, prior.choices[0]._replace(candidate=-1))
+        point = _mode(Problem(parametrisation, widest_prior, (DirectExperiment(term),)))
+        vector, information, prior = point.values[0], point.information, point.problem.prior
         if isinstance(bare, PseudoLikelihood):
             seen = term.completed(vector) if isinstance(term, Unseen) else vector
             dependence = Dependence.of(bare, seen, sightings.box, in_field=not sightings.few)
-            information, prior = _allowing_for(dependence, term, mode, vector, rows)
+            information, prior = _allowing_for(dependence, term, point, rows)
         return cls(forces, vector, _range(*marginal(information, prior, 0), of_pair, ranges))
 
 
-def _allowing_for(
-    dependence: Dependence, term: DataTerm, mode: Mode, vector: Tensor, rows: Tensor
-) -> tuple[Information, Prior]:
+def _mode(problem: Problem) -> Point:
+    """From the prior's centre, under the priors that the evidence chooses."""
+    origin = problem.prior.factor.new_zeros(problem.prior.factor.shape[1])
+    point = descend(Point.at(problem, origin, problem.start(origin)), settings.EXACT_STEPS)
+    for _ in range(ROUNDS - 1):
+        if (adapted := adapt_prior(point)) is point:
+            break
+        point = descend(adapted, settings.EXACT_STEPS)
+    return point
+
+
+def _allowing_for(dependence: Dependence, term: DataTerm, point: Point, rows: Tensor) -> tuple[Information, Prior]:
     """With the fluctuations as further coordinates. Slow ones would pass for a long range."""
-    zeros = rows.new_zeros(len(dependence.fluctuations))
-    normal = term.normal(vector[None], [rows[None], dependence.fluctuations[None]])
+    zeros, prior = rows.new_zeros(len(dependence.fluctuations)), point.problem.prior
+    normal = term.normal(point.values, [rows[None], dependence.fluctuations[None]])
     weighted = Normal(*(part * dependence.weight / PAIRS_COUNT_TWICE for part in normal))
-    prior = Prior([*mode.prior.candidates, Candidates.independent(zeros + 1)], (*mode.prior.choices, Choice(0, 1.0)))
-    return Information.at(torch.cat([mode.coefficients, zeros]), weighted), prior
+    prior = Prior([*prior.candidates, Candidates.independent(zeros + 1)], (*prior.choices, Choice(0, 1.0)))
+    return Information.at(torch.cat([point.coordinates, zeros]), weighted), prior
 
 
 def _range(matrix: Tensor, vector: Tensor, offered: Candidates, ranges: np.ndarray) -> float | None:
@@ -125,17 +139,3 @@ def _potentials(sightings: Sightings, forces: Forces, reach: float) -> list[Tens
 
 def _offer(factors: list[Tensor]) -> Candidates:
     return Candidates(torch.stack(factors), factors[0].new_zeros(len(factors)).log_softmax(0))
-
-
-class _Affine(Linear):
-    """Values that are `origin` + coordinates @ rows."""
-
-    def __init__(self, origin: Tensor, rows: Tensor) -> None:
-        super().__init__(rows)
-        self._origin = origin
-
-    def values(self, weights: Tensor) -> Tensor:
-        return self._origin + super().values(weights)
-
-    def jacobian(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        return self.values(weights), super().jacobian(weights)[1]

@@ -44,7 +44,7 @@ def test_its_name_selects_it_and_its_level_is_found(monkeypatch):
     objective = upde.Objective(model, data)
     fit = upde.fit(objective)
 
-    assert isinstance(objective.smoothed.channels[0].noise, Logistic)
+    assert isinstance(objective.experiments[0].channel.noise, Logistic)
     assert not fit.rejected
     assert fit.flaws["noise"].size == pytest.approx(0.05, rel=0.1)
     V = fit.functions["V"]

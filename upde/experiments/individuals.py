@@ -1,0 +1,123 @@
+"""Cohorts of individuals: the map from the unknowns' values to the forces that one cohort feels.
+
+A *cohort* is the movies or snapshots that are fitted together, since they share all forces. Its data term is a function
+of one vector of `Forces`. That is no true likelihood, but its curvature matches the variance of its score.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from upde.experiments.base import Experiment, Latent, Linearization
+from upde.losses.individuals.budget import Budget
+from upde.losses.individuals.forces import Forces
+from upde.losses.individuals.sightings import Sightings
+from upde.losses.term import DataTerm, Normal
+from upde.parameters.fluctuations import Fluctuations
+from upde.parameters.layout import Layout
+from upde.terms.pairs import PairKernel
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Cohort(Experiment):
+    """The `sightings` of some `profiles` of the data, and their `term`. The layout's `state` stands for all of them.
+
+    The pair potential is U = κW / `count`, with the mean number of individuals in a frame. By chance, the data look as
+    if the forces were off by the layout's `Fluctuations` times the rows of `fluctuations` (count, size).
+    `notes` tell the user how the data were taken.
+    """
+
+    layout: Layout
+    profiles: Sequence[int]
+    state: int
+    sightings: Sightings
+    forces: Forces
+    count: float
+    term: DataTerm
+    fluctuations: Tensor
+    notes: Sequence[str] = ()
+
+    costly = True
+    description: ClassVar[str]
+    """What its loss is, in words."""
+
+    @property
+    def states(self) -> slice:  # type: ignore[override]
+        return slice(self.state, self.state + 1)
+
+    @cached_property
+    def kernel(self) -> PairKernel:
+        """The model's W."""
+        kernel = self.layout.model.terms["W"]
+        assert isinstance(kernel, PairKernel)
+        return kernel
+
+    @cached_property
+    def _known_kernel(self) -> Tensor:
+        return self.kernel.evaluate(self.forces.grid)
+
+    def _kernel_per_pair(self, shares: Mapping[str, Tensor]) -> Tensor:
+        """W (..., distances) over the count, from each unknown's values or from changes of them."""
+        learned = [function for function in self.layout.functions if function.name == "W"]
+        values = learned[0].for_states(shares["W"], self.states)[..., 0, :] if learned else self._known_kernel
+        return self.kernel.by_distance(values) / self.count
+
+    def true_forces(self, values: Tensor) -> Tensor:
+        """The forces (batch, size) that the model has at these values."""
+        tables = {name: table[:, 0] for name, table in self.layout.tables(values, self.states).items()}
+        pair = tables["kappa"][:, None] * self._kernel_per_pair(self.layout.split(values))
+        parts = pair, tables["V"].flatten(1), tables["D"].log()[:, None]
+        return torch.cat([part.expand(len(values), -1) for part in parts], dim=1)
+
+    def _apparent_forces(self, values: Tensor) -> Tensor:
+        chance = self.layout.split(values).get(Fluctuations.name, values[:, :0])
+        return self.true_forces(values) + chance @ self.fluctuations
+
+    def force_changes(self, values: Tensor, directions: Sequence[Tensor]) -> list[Tensor]:
+        """Each unknown's directions, as changes (batch, p, size) of the forces that the data show."""
+        layout, forces = self.layout, self.forces
+        tables, changes = layout.tables(values, self.states), []
+        for along, of_unknown in zip(directions, layout.changes(values, directions, self.states), strict=False):
+            ((name, change),) = of_unknown.items()
+            change = change[:, :, 0].transpose(0, 1)
+            if name == "W":
+                part, rows = forces.pair, tables["kappa"][..., None] * self._kernel_per_pair({"W": along})
+            elif name == "kappa":
+                part, rows = forces.pair, change[..., None] * self._kernel_per_pair(layout.split(values)).unsqueeze(-2)
+            elif name == "V":
+                part, rows = forces.field, change.flatten(2)
+            else:
+                part, rows = slice(-1, None), (change / tables["D"])[..., None]
+            changes.append(forces.placed(part, rows))
+        for unknown, along in list(zip(layout.unknowns, directions, strict=True))[len(changes) :]:
+            is_chance = unknown.name == Fluctuations.name  # Individuals do not feel the instrument of any profiles.
+            changes.append(along @ self.fluctuations if is_chance else along.new_zeros(*along.shape[:2], forces.size))
+        return changes
+
+    def value(self, values: Tensor, latent: Latent) -> Tensor:
+        return self.term.value(self._apparent_forces(values))
+
+    def linearize(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> Linearization:
+        return Linearization(self.normal(values, directions), latent)
+
+    def normal(self, values: Tensor, directions: Sequence[Tensor], *further: Tensor) -> Normal:
+        """The normal equations along the directions, and along `further` changes (batch, p, size) of the forces."""
+        return self.term.normal(self._apparent_forces(values), [*self.force_changes(values, directions), *further])
+
+
+class CohortInputs(NamedTuple):
+    """What building a cohort's term takes: a rough vector of its forces, the `pilot`, and the `budget` of all cohorts.
+
+    The window may lie `in_view` of a larger population, and the model may learn V, which is the `field`.
+    """
+
+    sightings: Sightings
+    forces: Forces
+    pilot: Tensor
+    budget: Budget
+    in_view: bool
+    learns_field: bool

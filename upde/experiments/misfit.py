@@ -1,0 +1,77 @@
+"""What a fit leaves unexplained beyond the noise."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.fft import dct
+
+from upde.experiments.point import Point
+from upde.experiments.profiles import ProfileExperiment
+
+FLOOR = 2e-3
+"""A misfit below this share of a profile's RMS is put down to the grid and the network."""
+
+WINDOWS = (4, 8, 16, 32, 64)
+"""The numbers of slowest components that are summed, since a streak may have any length."""
+
+PLAIN = 3.0
+"""A sum of squares counts as misfit only as far as it passes its mean by so many standard deviations."""
+
+
+TINY, TINY_IN_ONE = 0.015, 0.03
+"""As shares of the signal, in all profiles and in the worst. No instrument is linear and even to better than that."""
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """Each profile's residuals as cosine `waves`, slowest first, in units of the noise. One taken as given has none.
+
+    `squares` (profiles, windows) sums so many of them as `sizes` says; the last window holds all. A profile's `signal`
+    is the sum of squares of what the model explains: its departure from uniform, or a snapshot's from the first.
+    """
+
+    waves: list[np.ndarray]
+    sizes: np.ndarray
+    squares: np.ndarray
+    signal: np.ndarray
+
+    @classmethod
+    def of(cls, point: Point) -> "Misfit":
+        """That of all profiles at a solved point."""
+        waves, signals = [], []
+        for experiment, latent in point.select(ProfileExperiment):
+            y, noise = experiment.channel.y, experiment.channel.noise.at_least(experiment.channel.y, FLOOR)
+            expected, baseline = experiment.expected(point.values, latent), experiment.baseline(point.values, latent)
+            for residuals, given in zip(noise.standardised(y, expected), experiment.is_given.tolist(), strict=True):
+                waves.append(np.zeros(0) if given else dct(residuals, norm="ortho"))
+            explained = (expected - baseline) * noise.score(y, expected.maximum(baseline)).weight
+            signals.append(noise.decorrelated(explained[..., None]).square().sum((-2, -1)))
+        sizes = np.array([[min(window, len(wave)) for window in (*WINDOWS, len(wave))] for wave in waves])
+        squares = np.array([np.cumsum(np.r_[0, wave] ** 2)[size] for wave, size in zip(waves, sizes, strict=True)])
+        return cls(waves, sizes, squares, torch.cat(signals).cpu().numpy())
+
+    @property
+    def excess(self) -> float:
+        """The sum of squares beyond the noise's, in the window that shows the most."""
+        return float(_beyond(self.squares.sum(0), self.sizes.sum(0), deviations=0))
+
+    @property
+    def plain_excess(self) -> float:
+        """As much of that as cannot be chance."""
+        return float(_beyond(self.squares.sum(0), self.sizes.sum(0), deviations=PLAIN))
+
+    @property
+    def share(self) -> float:
+        """The misfit's RMS over the signal's."""
+        return math.sqrt(self.excess / max(self.signal.sum(), 1e-300))
+
+    def is_tiny(self, margin: float = 1.0) -> bool:
+        """Within that multiple of the limits."""
+        worst = _beyond(self.squares, self.sizes, deviations=PLAIN).max()
+        return self.share < margin * TINY and worst < (margin * TINY_IN_ONE) ** 2 * self.signal.mean()
+
+
+def _beyond(squares: np.ndarray, sizes: np.ndarray, *, deviations: float) -> np.ndarray:
+    return (squares - sizes - deviations * np.sqrt(2 * sizes)).max(-1).clip(min=0)

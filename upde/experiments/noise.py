@@ -1,0 +1,119 @@
+"""Estimate the noise of all profiles together from a fit's residuals, and the weight with which they count.
+
+Each function takes a solved point, and returns the same point of a problem with that noise.
+"""
+
+import numpy as np
+import torch
+
+from upde.experiments.base import Latent
+from upde.experiments.misfit import Misfit
+from upde.experiments.point import Point
+from upde.experiments.problem import Problem
+from upde.experiments.profiles import ProfileExperiment
+from upde.experiments.series import TimeSeries
+from upde.losses.initial_states import InitialStateSystem
+from upde.measurement.channels import refit_noise
+from upde.measurement.nuisances import Nuisances
+from upde.measurement.persistence import score_variances
+from upde.numerics.newton import rms
+
+WITHIN_BAND = 3.84
+"""The χ² of the largest bias that every pointwise 95% band holds."""
+
+NEW_NOISE = 0.1
+"""A fit is repeated if its residuals change the noise's precision by over this share."""
+
+
+def weight_of(problem: Problem) -> float:
+    """The weight with which all profiles count."""
+    return min((experiment.weight for experiment in problem.select(ProfileExperiment)), default=1.0)
+
+
+def with_weight(point: Point, weight: float) -> Point:
+    """With this weight on all profiles."""
+    return point.replacing({old: old.weighted(weight) for old in point.problem.select(ProfileExperiment)})
+
+
+def with_noise_of(point: Point, problem: Problem) -> Point:
+    """With the noise and the weight that the same profiles have in another problem."""
+    pairs = zip(point.problem.select(ProfileExperiment), problem.select(ProfileExperiment), strict=True)
+    return point.replacing({old: old.with_noise(other.channel.noise, other.weight) for old, other in pairs})
+
+
+def with_smoothing_noise(point: Point) -> Point:
+    """With the noise that was estimated without the model, in which no misfit has passed for noise."""
+    experiments = point.problem.select(ProfileExperiment)
+    return point.replacing({old: old.with_noise(old.smoothing_noise, 1.0) for old in experiments})
+
+
+def noise_differs(before: Problem, after: Problem) -> bool:
+    """Whether a fit under the one noise should be repeated under the other."""
+    pairs = zip(before.select(ProfileExperiment), after.select(ProfileExperiment), strict=True)
+    ratios = [(new.channel.noise.precision / old.channel.noise.precision)[old.channel.present] for old, new in pairs]
+    return bool(ratios) and bool(rms(torch.cat(ratios).log()) > NEW_NOISE)
+
+
+def final_noise(point: Point, freedom: float) -> Point:
+    """The noise and the weight under which bands are made, for a fit whose unknowns have so much `freedom`."""
+    return _allow_for_misfit(temper(refit_level(point, freedom)))
+
+
+def refit_level(point: Point, freedom: float) -> Point:
+    """With the noise that the residuals show. The unknowns have taken so many degrees of `freedom` from them."""
+    pairs = point.select(ProfileExperiment)
+    if not pairs:
+        return point
+    experiments = [experiment for experiment, _ in pairs]
+    layout = experiments[0].layout
+    is_initial = torch.cat([experiment.is_initial for experiment in experiments])
+    shared_per_profile = (freedom + point.latent_freedom) / len(is_initial)
+    used_per_profile = shared_per_profile + Nuisances(layout.model, layout.symmetric).count_per_profile
+    used = torch.where(is_initial, torch.inf, point.values.new_tensor(used_per_profile))
+    expected = [experiment.expected(point.values, latent) for experiment, latent in pairs]
+    refitted = refit_noise(
+        [experiment.channel for experiment in experiments], expected, used, known=experiments[0].known
+    )
+    changed = {}
+    for old, channel in zip(experiments, refitted, strict=True):
+        precision = torch.where(old.is_initial[:, None], old.channel.noise.precision, channel.noise.precision)
+        changed[old] = old.with_noise(channel.noise.with_precision(precision), 1.0).weighted(old.weight)
+    return point.replacing(changed)
+
+
+def temper(point: Point) -> Point:
+    """With the weight that undoes the greatest design effect on any term: see `measurement/persistence.py`."""
+    pairs = point.select(TimeSeries)
+    if not pairs:
+        return point
+    variances = np.sum([_score_variances(series, point, latent) for series, latent in pairs], axis=0)
+    first_rows = np.cumsum([0, *point.problem.parametrisation.counts[:-1]])
+    measured, independent = np.add.reduceat(variances, first_rows, axis=1)[:, : len(pairs[0][0].layout.terms)]
+    design_effect = float(np.nan_to_num(measured / independent.clip(min=1e-300)).max())
+    return with_weight(point, min(1.0, weight_of(point.problem) / max(design_effect, 1e-300)))
+
+
+def _score_variances(series: TimeSeries, point: Point, latent: Latent) -> np.ndarray:
+    """The residuals are deviances, which stay moderate where next to nothing is expected."""
+    channel, count = series.channel, len(latent.initial)
+    states = series.linearize_states(point.values, point.directions, latent)
+    system = InitialStateSystem.of(states, latent.initial, series.widths)
+    jacobian = states.jacobian.reshape(count, -1, states.jacobian.shape[-1])
+    jacobian = jacobian[..., : system.terms] + jacobian[..., system.terms :] @ system.response[0]
+    shape = count, len(series.times), len(channel.species), channel.y.shape[1]
+    residuals = channel.noise.score(channel.y, series.expected(point.values, latent)).deviance_residual
+    return np.stack(score_variances(residuals.reshape(shape).cpu().numpy(), jacobian.reshape(*shape, -1).cpu().numpy()))
+
+
+def _allow_for_misfit(point: Point) -> Point:
+    """With a weight under which a tiny misfit widens the bands.
+
+    What is wrong is smooth, like the model's own changes, so the fit may have absorbed as much as it has left over.
+    The bands then hold a bias of that size, in whichever direction it lies.
+    """
+    if not point.select(ProfileExperiment):
+        return point
+    misfit = Misfit.of(with_weight(point, 1.0))
+    if not misfit.is_tiny(margin=2):  # The fit test judges by another estimate of the noise.
+        return point
+    return with_weight(point, min(weight_of(point.problem), 1 / (1 + misfit.plain_excess / WITHIN_BAND)))
