@@ -90,6 +90,9 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
 
 
 def _with_pair(fit: Fit, pair: Pair, limits: Limitations) -> Fit:
+    """Without profiles, W is judged by the pair potential, at the distances that were seen."""
+    if fit.fitted is not None:
+        return replace(fit, pair=pair)
     free = "W" in fit.modules and not fit.modules["W"].is_family
     kernel = with_verdict(fit.functions["W"], pair, limits, free=free)
     return replace(fit, pair=pair, functions={**fit.functions, "W": kernel})

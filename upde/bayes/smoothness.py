@@ -151,10 +151,10 @@ def _free(unknown: FreeFunction) -> Candidates:
         rough = ROUGHNESS * process(ROUGH_EDGE)
         return [(shape, torch.linalg.qr(torch.cat([process(shape), rough]), mode="r").R) for shape in group]
 
-    between_individuals = isinstance(term, PairKernel)
-    groups = (_PLAIN, _EDGED) if between_individuals else GROUPS.get(term.domain, (_PLAIN,))
+    multiscale = isinstance(term, PairKernel) and term.multiscale
+    groups = (_PLAIN, _EDGED) if multiscale else GROUPS.get(term.domain, (_PLAIN,))
     offered = [(stationary(group), handicap) for group, handicap in groups]
-    if between_individuals:
+    if multiscale:
         roots = [
             (shape, _of_unit_size(_root(covariance)) @ unknown.copy_basis.T)
             for shape, covariance in pairs.processes(distance)

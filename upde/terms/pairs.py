@@ -27,6 +27,9 @@ class PairKernel(Kernel):
     noticed = True
     """Whether a first look at the data found any interaction."""
 
+    multiscale = True
+    """Whether its prior offers a sharp core with a faint tail. Otherwise it has that of a kernel on the grid."""
+
     @classmethod
     def of(cls, kernel: Kernel, grid: Grid, reach: float) -> "PairKernel":
         """The same function up to the distance `reach`. A learned one shares its weights."""

@@ -89,7 +89,7 @@ def prepare_individuals(model: Model, data: Observations, *, beside_profiles: bo
     """The model's kernel becomes a `PairKernel`. Raises `InputError` for another equation, and too few pairs or steps.
 
     A survey chooses its range, unless that was given. Profiles feel a kernel at all distances, so `beside_profiles` it
-    has no other limit than the domain.
+    has no other limit than the domain, and keeps the size and the prior that they would give it.
     """
     if not isinstance(model, AggregationDiffusion):
         raise InputError(f"The {data.kind} of individuals need equation=aggregation, not {type(model).__name__}.")
@@ -105,9 +105,13 @@ def prepare_individuals(model: Model, data: Observations, *, beside_profiles: bo
     reach, note_on_range = _range(surveys, given, sightings[0])
 
     count = budget.rows / sum(seen.snapshots for seen in sightings)
-    neighbours = sum(len(seen) * seen.crowd.neighbours(reach) for seen in sightings) / budget.rows
-    kernel = PairKernel.of(kernel.in_size(count * unit_of_pair(neighbours)), grid, reach)
-    kernel.noticed = beside_profiles or any(survey.range is not None for survey in surveys)
+    if beside_profiles:
+        kernel = PairKernel.of(kernel, grid, reach)
+        kernel.multiscale = False
+    else:
+        neighbours = sum(len(seen) * seen.crowd.neighbours(reach) for seen in sightings) / budget.rows
+        kernel = PairKernel.of(kernel.in_size(count * unit_of_pair(neighbours)), grid, reach)
+        kernel.noticed = any(survey.range is not None for survey in surveys)
     layout, forces = Layout(model.replace(W=kernel), [data]), Forces(kernel.distances, grid)
 
     kind, cohorts = KINDS[data.kind], []
