@@ -15,7 +15,6 @@ from upde.analysis.flows import exponential_step
 from upde.analysis.gummel import Gummel
 from upde.analysis.implicit import Rosenbrock, implicit_step
 from upde.analysis.schemes import choose_scheme
-from upde.analysis.solver import as_states
 from upde.analysis.step_control import MAX_STEPS, StepControl, StepDoubling
 from upde.analysis.stiff import has_stiff_part
 from upde.errors import AccuracyWarning, ConvergenceError, InputError, require_choice, require_positive
@@ -70,7 +69,7 @@ def evolve(
     require_positive("tol", tol)
     if dt is not None:
         require_positive("dt", dt)
-    u, t = as_states(model, u0, "The initial state"), model.grid.tensor(times).reshape(-1)
+    u, t = model.as_states(u0, "The initial state"), model.grid.tensor(times).reshape(-1)
     if len(t) == 0 or not t.isfinite().all() or t[0] < 0 or (t.diff() <= 0).any():
         raise InputError("The times must be finite, not negative, and increasing.")
     if (values := len(t) * u.numel()) > MAX_VALUES:
@@ -179,10 +178,10 @@ def _tail(grid: Grid, u: Tensor) -> float:
 
 
 def _require_resolved(model: Model, u: Tensor, tail: float, *, smooth: bool = True) -> None:
-    """A first state need not be `smooth`, as diffusion may soon make it so."""
+    """Only a density of unit mass has another scheme to turn to. A first state need not be `smooth`."""
     u = u.detach()
-    negative = model.unit_mass and u.min() < -NEGATIVE * tail * u.max()
-    if not u.isfinite().all() or negative or (smooth and model.unit_mass and _tail(model.grid, u) > tail):
+    negative = u.min() < -NEGATIVE * tail * u.max()
+    if not u.isfinite().all() or (model.unit_mass and (negative or (smooth and _tail(model.grid, u) > tail))):
         raise ConvergenceError(
             "The grid or the step is too coarse for the spectral method. Use more points, or `positive`."
         )

@@ -40,8 +40,9 @@ class Pool:
         stretch = self._deflation if deflate and self.z else None
         roots = newton_krylov(self.system, guesses, max_steps=30 if deflate else 40, stretch=stretch, linear=solve_once)
         before, found = len(self.z), roots.z[roots.converged]
-        if self.system.model.positive and not self.system.model.unit_mass:
-            found = found[found.amin(-1) > -1e-8 * (1 + found.amax(-1))]
+        if self.system.model.positive:
+            u = self.system.flat(self.system.state(found))
+            found = found[u.amin(-1) > -1e-8 * (1 + u.amax(-1))]
         for z, mark in zip(found, fingerprint(self.system, found) if len(found) else [], strict=True):
             seen = self._seen and (torch.stack(self._seen) - mark).norm(dim=-1).min() < 1e-5 * (1 + mark.norm())
             if seen or len(self.z) >= MAX_STATES:

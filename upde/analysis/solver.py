@@ -131,22 +131,6 @@ def known_scalar(model: Model, name: str) -> float:
     return float(term.tabulate(model.grid).detach())
 
 
-def as_states(model: Model, values: object, name: str) -> Tensor:
-    """A user's states (*batch, *state_shape) as a tensor, checked, and scaled to unit mass if the model has it."""
-    u, shape = model.grid.tensor(values), model.state_shape
-    if u.shape[-len(shape) :] != shape or u.numel() == 0:
-        raise InputError(f"{name} has the shape {tuple(u.shape)}, but a state of this model has the shape {shape}.")
-    if not u.isfinite().all():
-        raise InputError(f"{name} holds NaN or infinity.")
-    model.require_states(u, name)
-    if not model.unit_mass:
-        return u
-    mass = model.grid.integrate(u)
-    if (u < -1e-9 * u.max()).any() or (mass <= 0).any():
-        raise InputError(f"{name} must be a density: nowhere negative, and somewhere positive.")
-    return u / model.grid.field(mass)
-
-
 def _variation(model: Model, states: Tensor) -> Tensor:
     """The largest relative standard deviation of any species of each state."""
     fields = states.reshape(len(states), model.components, -1)
@@ -174,7 +158,7 @@ def steady_state(model: Model, guess: object, *, tol: float = 1e-12, max_steps: 
     states are steady too, it is the copy closest to the guess. Raises `ConvergenceError` if any guess fails. While a
     model is being trained, a patterned guess that ends on the uniform state issues an `AccuracyWarning`.
     """
-    guess = as_states(model, guess, "The guess").detach()
+    guess = model.as_states(guess, "The guess").detach()
     tables = model.tabulate()
     require_no_hidden_weights(model, tables)
     system = Balance(model, {name: table.detach() for name, table in tables.items()}, model.shift_invariant())

@@ -37,6 +37,11 @@ class Interaction:
     caveat: str = ""
     per_condition: Mapping[str, "Interaction"] = field(default_factory=dict)
 
+    @property
+    def detected(self) -> bool:
+        """Whether the data show any interaction."""
+        return self.kind != NONE_DETECTED
+
 
 @printable_repr
 @dataclass(frozen=True)

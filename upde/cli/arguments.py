@@ -1,4 +1,8 @@
-"""Turn the arguments, as a user typed them, into overrides that Hydra reads as they were meant."""
+"""Turn the arguments, as a user typed them, into overrides that Hydra reads as they were meant.
+
+Hydra's grammar refuses spaces, brackets and most letters beyond ASCII, which documented commands have in their files
+and columns, so such values are quoted first. It would also accept `+typo=1`, so the keys are checked here.
+"""
 
 import dataclasses
 import difflib

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 from hydra import compose
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from upde.cli.arguments import GROUPS, TERMS, Arguments, without_keys
 from upde.cli.schema import TrainConfig
@@ -35,7 +35,7 @@ ROLES_BY_KEY: Mapping[str, type[Function]] = {
 }
 
 
-def plain(config: DictConfig) -> dict[str, Any]:
+def plain(config: DictConfig | ListConfig) -> dict[str, Any]:
     """A composed config as nested dictionaries."""
     return shown(OmegaConf.to_container(config, resolve=True))
 
@@ -52,39 +52,32 @@ def typed(schema: type[Config], settings: Mapping[str, Any]) -> Config:
     return restore(config)
 
 
-def _get(settings: Any, path: Sequence[str]) -> Any:
-    for key in path:
-        settings = settings.get(key) if isinstance(settings, Mapping) else None
-    return settings
+def _select(settings: Mapping[str, Any], key: str) -> Any:
+    """The value under a dotted key, or None."""
+    node: Any = settings
+    for name in key.split("."):
+        node = node.get(name) if isinstance(node, Mapping) else None
+    return node
 
 
-def _nested(keys: Sequence[str], source: Mapping[str, Any]) -> dict[str, Any]:
-    """The part of `source` under some dotted keys."""
-    result: dict[str, Any] = {}
-    for *parents, leaf in (key.split(".") for key in keys):
-        node = result
-        for parent in parents:
-            node = node.setdefault(parent, {})
-        node[leaf] = _get(source, [*parents, leaf])
-    return result
+def _merged(*layers: Mapping[str, Any]) -> dict[str, Any]:
+    """Nested settings, each over those before it."""
+    return plain(OmegaConf.merge(*map(hidden, layers)))
 
 
 def _given(settings: Mapping[str, Any], arguments: Arguments) -> dict[str, Any]:
-    """What the command line sets: the members that it chooses from groups, and over them its other keys."""
-    given: dict[str, Any] = {}
+    """What the command line sets: the members that it chooses from groups, and over them its other keys.
+
+    Hydra lets an experiment's own keys override a member that was typed, and knows nothing of cases. So this is laid
+    over both, which `+experiment=fig2_kernel W=fourier` needs.
+    """
+    given = OmegaConf.create()
     for key in set(arguments.choices) - {"experiment"}:
         group, member = GROUPS[key].partition("@")[0], HydraConfig.get().runtime.choices[GROUPS[key]]
-        content = {key: settings[key]} if key == "equation" else plain(compose(f"{group}/{member}"))
-        given = _merged(given, {"truth": content} if key.startswith("truth.") else {key: content[key]})
-    return _merged(given, _nested(arguments.values, settings))
-
-
-def _merged(base: Mapping[str, Any], overlay: Mapping[str, Any]) -> dict[str, Any]:
-    result = copy.deepcopy(dict(base))
-    for key, value in overlay.items():
-        both = isinstance(value, Mapping) and isinstance(result.get(key), Mapping)
-        result[key] = _merged(result[key], value) if both else value
-    return result
+        OmegaConf.update(given, key, settings[key] if key == "equation" else compose(f"{group}/{member}")[group])
+    for key in arguments.values:
+        OmegaConf.update(given, key, hidden(_select(settings, key)))
+    return plain(given)
 
 
 def keys_of(role: type[Function], name: str) -> Sequence[str]:
@@ -95,9 +88,9 @@ def keys_of(role: type[Function], name: str) -> Sequence[str]:
 def _overlaid(base: Mapping[str, Any], overlay: Mapping[str, Any]) -> dict[str, Any]:
     """Merge. Where the overlay names a function, earlier options that this function lacks are dropped."""
     base = copy.deepcopy(dict(base))
-    for path in (key.split(".") for key in TERMS):
-        if (name := _get(overlay, [*path, "name"])) is not None:
-            term, kept = _get(base, path), keys_of(ROLES_BY_KEY[path[-1]], name)
+    for function in TERMS:
+        if (name := _select(overlay, f"{function}.name")) is not None:
+            term, kept = _select(base, function), keys_of(ROLES_BY_KEY[function.removeprefix("truth.")], name)
             for key in set(term) - set(kept):
                 del term[key]
     return _merged(base, overlay)
@@ -178,6 +171,6 @@ def command_line(name: str, arguments: Arguments, settings: Mapping[str, Any]) -
     if arguments.multirun:
         chosen = HydraConfig.get().runtime.choices
         words = [f"{'+' * (key == 'experiment')}{key}={chosen[GROUPS[key]]}" for key in arguments.choices]
-        words += [f"{key}={_get(settings, key.split('.'))}" for key in arguments.values if key not in ("out", "resume")]
+        words += [f"{key}={_select(settings, key)}" for key in arguments.values if key not in ("out", "resume")]
         words += [] if arguments.config_dir is None else [f"--config-dir={arguments.config_dir}"]
     return shlex.join(["python", "-m", f"upde.{name}", *words])

@@ -40,7 +40,11 @@ class Sweep(Callback):
 
 
 def _send_no_wckey() -> None:
-    """Unless the user gives one. Some sites refuse submitit's own, and Hydra's launcher has no key to drop it."""
+    """Unless the user gives one. Some sites refuse submitit's own, so `-m hydra/launcher=submitit_slurm` would fail
+    there.
+
+    No key of the launcher drops it, since the `AutoExecutor` that it builds puts that wckey in the place of None.
+    """
     import submitit
 
     class SlurmExecutor(submitit.SlurmExecutor):

@@ -54,6 +54,11 @@ class Profile:
         return self.y
 
     @property
+    def condition_name(self) -> str:
+        """The condition under which it was observed. Unless one was named, each profile or series is its own."""
+        return self.condition or (self.name if self.series is None else self.series or "the series")
+
+    @property
     def is_zero(self) -> bool:
         """Whether it has values, and none but 0."""
         return self.y is not None and not np.nansum(np.abs(self.y)) > 0
@@ -205,6 +210,25 @@ class Observations:
         """The highest Fourier mode that the densest profile can show. Raw samples have no such limit."""
         points = max(len(profile.x) for profile in self.profiles) ** (1 / self.dims)
         return math.inf if self.kind == "samples" else points // 2
+
+    @property
+    def density_dimension(self) -> int | None:
+        """The power of length in the unit of a density. Only counts give it one: an intensity's unit is unknown."""
+        return None if self.kind == "density" else -self.dims - len(self.across)
+
+    @property
+    def value_label(self) -> str:
+        """What a profile's values are called on an axis."""
+        return "density" if self.kind == "density" else "count per bin"
+
+    @property
+    def why_not_exact(self) -> str | None:
+        """What rules out exact steady states, whatever the values are."""
+        if self.timed:
+            return "the data hold time series"
+        if self.describes_instrument:
+            return "the data have a background or a blur"
+        return None if self.kind == "density" else f"the data are {self.kind}"
 
     def mean_amounts(self) -> np.ndarray:
         """Each profile's mean size, per unit of length or area."""

@@ -13,10 +13,10 @@ from upde.data.visible_noise import MISFIT_LIMIT, NOISE_LIMIT, SHARP_LIMIT, visi
 from upde.errors import InputError
 from upde.inference.first_snapshots import with_chosen_initial, with_first_snapshots
 from upde.inference.smoothing import Smoothed, smooth
-from upde.inference.totals import find_trend, require_equal_totals
 from upde.losses.linear_system import LinearSystem
 from upde.losses.residuals import LinearResidual, PdeResidual, Residual
 from upde.models import Model
+from upde.models.totals import find_trend, relative_masses, require_equal_totals
 from upde.parameters.layout import Layout
 from upde.terms import Scales
 
@@ -95,13 +95,11 @@ class Diagnosis:
         """Why the data need the objective that `auto` gives them."""
         if self.exact:
             return "the data are exact densities"
-        if self.data.timed:
-            return "the data hold time series"
-        if self.data.describes_instrument:
-            return "the data have a background or a blur"
+        if reason := self.data.why_not_exact:
+            return reason
         if self.noise_free:
             return "the data show no noise, but no functions make them exact steady states"
-        return f"the data are {'not exact' if self.data.kind == 'density' else self.data.kind}"
+        return "the data are not exact"
 
 
 def diagnose(model: Model, data: Observations, *, by_residual: bool = False) -> Diagnosis:
@@ -114,7 +112,7 @@ def diagnose(model: Model, data: Observations, *, by_residual: bool = False) -> 
     if noise < SHARP_LIMIT and not model.has("in_units"):
         diagnosis = _without_noise(layout, data, noise)
         if diagnosis.exact or (diagnosis.noise_free and by_residual):
-            _require_totals(diagnosis, np.zeros(len(data)))
+            require_equal_totals(model, data, diagnosis.totals, np.zeros(len(data)), trend="")
             return diagnosis
         noise = diagnosis.noise
     smoothed = _smooth(model, data)
@@ -130,10 +128,10 @@ def diagnose(model: Model, data: Observations, *, by_residual: bool = False) -> 
     layout = Layout(model.in_units(_scales(layout, smoothed)) if model.has("in_units") else model, [data])
     if model.has("in_units") and data.kind == "counts" and (note := _unit_of_density(data)) not in data.notes:
         data = replace(data, notes=(*data.notes, note))
-    if (trend := find_trend(layout, smoothed.totals, smoothed.errors)) and trend not in data.warnings:
+    if (trend := find_trend(model, layout.series, smoothed.totals, smoothed.errors)) and trend not in data.warnings:
         data = replace(data, warnings=(*data.warnings, trend))
     diagnosis = _with_totals(Diagnosis(layout, data, smoothed.totals, noise, smoothed, trend))
-    _require_totals(diagnosis, smoothed.errors)
+    require_equal_totals(model, data, diagnosis.totals, smoothed.errors, trend)
     return diagnosis
 
 
@@ -169,26 +167,8 @@ def _with_totals(diagnosis: Diagnosis) -> Diagnosis:
     """With the totals taken as the model and `data.mass` say."""
     model, data = diagnosis.layout.model, diagnosis.data
     if data.mass == "relative":
-        return replace(diagnosis, layout=Layout(model, [data], _masses(diagnosis)))
+        return replace(diagnosis, layout=Layout(model, [data], relative_masses(model, data, diagnosis.totals)))
     return diagnosis if model.unit_mass else replace(diagnosis, totals=np.ones(len(data)))
-
-
-def _require_totals(diagnosis: Diagnosis, errors: np.ndarray) -> None:
-    """`errors` are their relative ones."""
-    model, data = diagnosis.layout.model, diagnosis.data
-    if model.unit_mass and data.mass is None and model.interacts():
-        require_equal_totals(diagnosis.layout, data.names, diagnosis.totals, errors, diagnosis.trend)
-
-
-def _masses(diagnosis: Diagnosis) -> np.ndarray:
-    """Each state's amount. A series has one, as its mass is conserved."""
-    model = diagnosis.layout.model
-    if not (model.unit_mass and model.amplitudes):
-        raise InputError(f"data.mass=relative scales κ, which {type(model).__name__} does not have.")
-    masses = diagnosis.totals.reshape(-1, model.components).sum(1)
-    for series in diagnosis.layout.series:
-        masses[series.states] = masses[series.states].mean()
-    return masses
 
 
 def require_fit_grid(model: Model) -> None:

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from upde.data import Observations
 from upde.data.gridding import as_given
+from upde.data.series import find_series
 from upde.inference.smoothing import Smoothed
 from upde.measurement.channels import Channel
 from upde.measurement.links import link_of
 from upde.models import Model
-from upde.parameters.arrangement import find_series
 from upde.parameters.initial import LEAST_SHARE
 
 LEAST_CORRELATION, LEAST_DEVIATIONS = 0.12, 3.0

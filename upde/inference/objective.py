@@ -21,10 +21,10 @@ from upde.inference.datasets.base import Dataset
 from upde.inference.datasets.individuals import prepare_individuals
 from upde.inference.datasets.profiles import prepare_profiles
 from upde.models import Model
+from upde.models.arrangement import arranged
 from upde.models.mistakes import naming_mistakes
 from upde.models.probing import require_declared_weights, require_no_captured_weights
 from upde.numerics.isolation import isolated
-from upde.parameters.arrangement import arranged
 from upde.parameters.layout import Layout
 from upde.terms import Function, Scalar
 from upde.terms.term import ScalarFromData

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from upde.data import Observations, Profile
 from upde.data.binning import log_jacobian_of_binning, with_values
+from upde.data.series import Series, find_series
 from upde.measurement.imaging import imaged
 from upde.measurement.links import Link, LogLink
 from upde.measurement.noise import noise_model_of
@@ -19,7 +20,6 @@ from upde.measurement.noise.base import NoiseModel, Readings, Residuals
 from upde.measurement.operators import Operator, Sampling, points_per_bin
 from upde.measurement.rounding import plateau_weights, rounding_steps
 from upde.models import Model
-from upde.parameters.arrangement import Series, find_series
 from upde.parameters.instrument import Instrument
 
 MAX_POINTS = 4096

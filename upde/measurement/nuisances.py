@@ -45,22 +45,18 @@ class Nuisances:
         return Balance(self.model, {}, self.shifted)
 
     @property
-    def _scales(self) -> int:
-        return self.model.components if self.model.unit_mass else 0
-
-    @property
     def count(self) -> int:
         """The number for one state."""
-        return self._scales + self.model.grid.dims * self.shifted
+        return self.model.fixed_masses + self.model.grid.dims * self.shifted
 
     @property
     def count_per_profile(self) -> int:
         """The degrees of freedom that they are taken to use of each profile: one for a scale, and one for a shift."""
-        return int(self._scales > 0) + int(self.shifted)
+        return int(self.model.fixed_masses > 0) + int(self.shifted)
 
     def directions(self, level: Tensor) -> Tensor:
         """How levels change with each scale's logarithm, and then with each shift by one cell: (..., size, count)."""
-        species = torch.eye(self.model.components, dtype=level.dtype, device=level.device)[:, : self._scales]
+        species = torch.eye(self.model.components, dtype=level.dtype, device=level.device)[:, : self.model.fixed_masses]
         by_scale = species.repeat_interleave(self.model.grid.size, dim=0).expand(*level.shape, -1)
         if not self.shifted:
             return by_scale
@@ -84,7 +80,9 @@ class Nuisances:
         if not self.count:
             return first
         batch = level.shape[:-1]
-        limits = level.new_tensor([MAX_LOG_SCALE_STEP] * self._scales + [MAX_SHIFT_STEP] * (self.count - self._scales))
+        limits = level.new_tensor(
+            [MAX_LOG_SCALE_STEP] * self.model.fixed_masses + [MAX_SHIFT_STEP] * (self.count - self.model.fixed_masses)
+        )
 
         def solve(offsets: Tensor) -> NewtonStep:
             placed = self.placed(level, self._offset(first, offsets.view(*batch, -1)))
@@ -106,7 +104,7 @@ class Nuisances:
         if not self.count:
             return level.new_zeros(())
         shifts = [count / math.sqrt(2 * math.pi) for count in self.model.grid.shape] * self.shifted
-        widths = level.new_tensor([LOG_SCALE_SPREAD] * self._scales + shifts)
+        widths = level.new_tensor([LOG_SCALE_SPREAD] * self.model.fixed_masses + shifts)
         jacobian = channel.linearized(level, self.directions(level)).jacobian * widths
         return (jacobian.mT @ jacobian + torch.diag(torch.ones_like(widths))).logdet().sum() / 2
 
@@ -119,21 +117,21 @@ class Nuisances:
             shift = fields.torus.best_shift(
                 fields.state(level), fields.state(reference), jointly=bool(self.model.species)
             )
-        return Placement(log_scale if self._scales else torch.zeros_like(log_scale), shift)
+        return Placement(log_scale if self.model.fixed_masses else torch.zeros_like(log_scale), shift)
 
     def _offset(self, placement: Placement, offsets: Tensor) -> Placement:
         """The placement, moved by `offsets` (..., count) along the `directions`."""
         log_scale, shift = placement.log_scale, placement.shift
-        if self._scales:
-            log_scale = log_scale + offsets[..., : self._scales]
+        if self.model.fixed_masses:
+            log_scale = log_scale + offsets[..., : self.model.fixed_masses]
         if self.shifted:
-            shift = shift + offsets[..., self._scales :] * self.model.grid.spacings[0]
+            shift = shift + offsets[..., self.model.fixed_masses :] * self.model.grid.spacings[0]
         return Placement(log_scale, shift)
 
     def without_scale(self, v: Tensor) -> Tensor:
         """Flat vectors without each species' mean, where that only restates a profile's scale."""
         by_species = self._fields.by_species(v)
-        return (by_species - by_species.mean(-1, keepdim=True)).flatten(-2) if self._scales else v
+        return (by_species - by_species.mean(-1, keepdim=True)).flatten(-2) if self.model.fixed_masses else v
 
 
 def regress(columns: Tensor, target: Tensor) -> Tensor:

@@ -152,6 +152,18 @@ class Model(nn.Module, ABC):
     def require_states(self, u: Tensor, name: str) -> None:
         """Refuse values that a user gives as states, if this equation can have none such."""
 
+    def as_states(self, values: object, name: str) -> Tensor:
+        """A user's states (*batch, *state_shape) as a tensor, checked, and scaled to unit mass if the model has it."""
+        u, shape = self.grid.tensor(values), self.state_shape
+        if u.shape[-len(shape) :] != shape or u.numel() == 0:
+            raise InputError(f"{name} has the shape {tuple(u.shape)}, but a state of this model has the shape {shape}.")
+        if not u.isfinite().all():
+            raise InputError(f"{name} holds NaN or infinity.")
+        self.require_states(u, name)
+        if self.unit_mass and ((u < -1e-9 * u.max()).any() or (self.totals(u) <= 0).any()):
+            raise InputError(f"{name} must be a density: nowhere negative, and somewhere positive.")
+        return u / self.grid.field(self.totals(u))
+
     def require_steady_states(self) -> None:
         """Refuse a search for steady states, if they cannot be listed."""
 
@@ -205,6 +217,16 @@ class Model(nn.Module, ABC):
     def components(self) -> int:
         """The number of fields in one state."""
         return len(self.species) or 1
+
+    @property
+    def fixed_masses(self) -> int:
+        """How many of a state's fields have unit mass. An observed profile of such a field has a scale of its own."""
+        return self.components if self.unit_mass else 0
+
+    def totals(self, amounts: Tensor) -> Tensor:
+        """The factors (*batch) by which amounts (*batch, *grid.shape) exceed the fields that stand for them."""
+        integrals = self.grid.integrate(amounts)
+        return integrals if self.unit_mass else torch.ones_like(integrals)
 
     @property
     def species_names(self) -> tuple[str, ...]:

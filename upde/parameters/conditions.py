@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from upde.data import Observations, Profile
+from upde.data import Observations
 from upde.errors import InputError
 
 LISTED = 12
@@ -29,7 +29,7 @@ class Conditions:
     def of(cls, data: Observations, species: int) -> "Conditions":
         """Raises `InputError` if the data's reference is none of them."""
         leaders = data.profiles[::species]
-        labels = [condition_of(profile) for profile in leaders]
+        labels = [profile.condition_name for profile in leaders]
         names = tuple(dict.fromkeys(labels))
         if data.reference is not None:
             names = tuple(dict.fromkeys([_match(names, data.reference, "data.reference"), *names]))
@@ -58,11 +58,6 @@ class Conditions:
     def place(self, name: object) -> int:
         """The place of a condition as a user types it. Raises `InputError` if there is none such."""
         return self.names.index(_match(self.names, str(name), "condition"))
-
-
-def condition_of(profile: Profile) -> str:
-    """The name of the condition under which it was observed."""
-    return profile.condition or (profile.name if profile.series is None else profile.series or "the series")
 
 
 def _match(names: tuple[str, ...], typed: str, key: str) -> str:

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from upde.data import Observations
 from upde.data.potentials import potential_on
+from upde.data.series import find_series
 from upde.errors import InputError
 from upde.models import Model
-from upde.parameters.arrangement import find_series
 from upde.terms import Potential
 
 

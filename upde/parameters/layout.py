@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from upde.data import Observations
+from upde.data.series import find_series
 from upde.data.tracks import typical_diffusivity
 from upde.errors import InputError
 from upde.models import Model
 from upde.numerics.ceilings import Ceiling
-from upde.parameters.arrangement import find_series
 from upde.parameters.conditions import Conditions
 from upde.parameters.effects import Effect
 from upde.parameters.instrument import Background, InstrumentSetting, known_instrument

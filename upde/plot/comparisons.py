@@ -16,7 +16,7 @@ from upde.assessment.result import Fit
 from upde.assessment.text.quantities import symbol
 from upde.assessment.trust.predictions import predictions
 from upde.errors import InputError
-from upde.plot.curves import amount_label, axis_label
+from upde.plot.curves import axis_label
 from upde.plot.individuals import pair_potential
 from upde.plot.style import COLOURS, canvas, panels, styled, text
 from upde.terms import Function, Kernel
@@ -55,7 +55,7 @@ def outcomes(fit: Fit, *, ax: Axes | None = None) -> Figure:
             ax.plot(prediction.x, prediction.kept, ".", color=colour, markersize=2.5, alpha=0.5)
             ax.plot(fit.grid.x.cpu(), prediction.curve, color=colour, lw=1.1, label=None if i else _legend(name))
     title = "Last snapshots, with their fits" if fit.data.timed else "Profiles, with their fits"
-    ax.set(title=_titled(fit, title), xlabel=text(fit.data.axis_names[0]), ylabel=amount_label(fit))
+    ax.set(title=_titled(fit, title), xlabel=text(fit.data.axis_names[0]), ylabel=fit.data.value_label)
     ax.legend()
     return figure
 

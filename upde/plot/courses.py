@@ -12,7 +12,6 @@ from upde.assessment.result import Fit
 from upde.assessment.text.quantities import moment
 from upde.assessment.trust.predictions import Prediction, predictions
 from upde.errors import InputError
-from upde.plot.curves import amount_label
 from upde.plot.style import COLOURS, canvas, evenly, heat_map, panels, styled, text
 
 MAX_SNAPSHOTS, MAX_SERIES = 5, 6
@@ -49,7 +48,7 @@ def course(fit: Fit, name: str, snapshots: Course, forecast: Forecast | None, *,
         ax.plot(fit.grid.x.cpu(), snapshot.curve, color=colour, lw=1.1, label=moment(fit.data, time))
     if forecast is not None:
         _forecast(fit, ax, forecast, from_start=not snapshots)
-    ax.set(title=text(name), xlabel=text(fit.data.axis_names[0]), ylabel=amount_label(fit) if snapshots else "u")
+    ax.set(title=text(name), xlabel=text(fit.data.axis_names[0]), ylabel=fit.data.value_label if snapshots else "u")
     ax.set_ymargin(0.05)
     low, high = ax.get_ylim()
     ax.set_ylim(low, high + 0.25 * (high - low))  # Room for the legend.

@@ -44,11 +44,6 @@ def value_label(estimate: Estimate) -> str:
     )
 
 
-def amount_label(fit: Fit) -> str:
-    """What the data measure."""
-    return "density" if fit.data.kind == "density" else "count per bin"
-
-
 def first_axis(estimate: Estimate) -> np.ndarray:
     """Each point's first coordinate."""
     return estimate.x.reshape(len(estimate.x), -1)[:, 0]

@@ -11,16 +11,7 @@ from upde.assessment.result import Fit
 from upde.assessment.trust.predictions import Prediction, predictions
 from upde.errors import InputError, require_count
 from upde.models import Model
-from upde.plot.curves import (
-    amount_label,
-    axis_label,
-    colours,
-    estimate_of,
-    first_axis,
-    mark_coverage,
-    true_curve,
-    value_label,
-)
+from upde.plot.curves import axis_label, colours, estimate_of, first_axis, mark_coverage, true_curve, value_label
 from upde.plot.ensembles import ensemble, losses
 from upde.plot.individuals import pair_correlation, pair_force, pair_potential, sightings
 from upde.plot.style import COLOURS, canvas, evenly, heat_map, logarithmic, panels, styled, text
@@ -120,7 +111,7 @@ def profile(fit: Fit, which: int | Prediction = 0) -> Figure:
     top.plot(prediction.x, prediction.kept, ".", color=COLOURS["data"], markersize=4, label="data")
     top.plot(fit.grid.x.cpu(), prediction.curve, "--", color=COLOURS["fitted state"], label="fit")
     _mark_outliers(top, prediction)
-    top.set(title=text(prediction.name), ylabel=amount_label(fit))
+    top.set(title=text(prediction.name), ylabel=fit.data.value_label)
     top.legend()
     bottom.axhline(0, color=COLOURS["neutral"], lw=0.6)
     bottom.plot(prediction.x, residuals, ".", color=COLOURS["neutral"], markersize=3)
@@ -144,7 +135,7 @@ def _all_profiles(fit: Fit, ax: Axes) -> None:
         )
     some = f" ({len(chosen)} of {len(fit.data)})" * (len(chosen) < len(fit.data))
     rejected = ": rejected" if fit.rejected else ": rough" * bool(fit.test and fit.test.rough)
-    ax.set(title=f"Data and fit{some}{rejected}", xlabel=text(fit.data.axis_names[0]), ylabel=amount_label(fit))
+    ax.set(title=f"Data and fit{some}{rejected}", xlabel=text(fit.data.axis_names[0]), ylabel=fit.data.value_label)
     ax.legend()
 
 

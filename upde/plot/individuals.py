@@ -92,8 +92,11 @@ def pair_correlation(fit: Fit, *, ax: Axes | None = None) -> Figure:
 def sightings(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """The first snapshot on a plane, or the first frames of tracks and on a line."""
     (figure, ax), data = canvas(ax), fit.individuals
-    profiles = data.profiles[:SHOWN_FRAMES] if data.dims == 1 and data.kind == "positions" else data.profiles[:1]
-    count = 1 if data.dims == 2 and data.kind == "positions" else SHOWN_FRAMES
+    if data.kind == "positions":  # Snapshots of a line are stacked. Those of a plane would hide each other.
+        count = SHOWN_FRAMES if data.dims == 1 else 1
+        what, profiles = "snapshot", data.profiles[:count]
+    else:
+        what, profiles, count = "frame", data.profiles[:1], SHOWN_FRAMES
     before = 0
     for profile in profiles:
         frames = np.unique(profile.frame_times, return_inverse=True)[1] + before
@@ -103,7 +106,6 @@ def sightings(fit: Fit, *, ax: Axes | None = None) -> Figure:
         else:
             _trails(ax, data, profile, places, frames < count)
         before = frames.max() + 1
-    what = "snapshot" if data.kind == "positions" else "frame"
     shown = min(before, count)
     ax.set(title=f"The first {what}" if shown == 1 else f"The first {shown} {what}s", xlabel=text(data.axis_names[0]))
     ax.set(xlim=(data.origins[0], data.origins[0] + data.lengths[0]), ylabel=what)

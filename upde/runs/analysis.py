@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from upde.assessment.answers import NONE_DETECTED, Suggestion
+from upde.assessment.answers import Suggestion
 from upde.assessment.outlook.design import Candidate, doses, next_measurements
 from upde.assessment.outlook.forecasts import Forecast, forecast
 from upde.assessment.result import Fit
@@ -76,5 +76,5 @@ def has_telling_states(fit: Fit) -> bool:
 def _states_can_help(fit: Fit) -> bool:
     """Those of a kernel that was not detected are the noise's."""
     banded = any(estimate.spread is not None for estimate in fit.functions.values())
-    undetected = fit.interaction is not None and fit.interaction.kind == NONE_DETECTED
+    undetected = fit.interaction is not None and not fit.interaction.detected
     return banded and fit.grid.dims == 1 and not undetected

@@ -56,9 +56,11 @@ class Field(Function):
         return self.domain != grid.domain
 
     def may_jump(self, grid: Grid) -> bool:
+        if grid.dims > 1 or grid.boundary != "periodic":  # Only a ring has a seam at which a field may jump.
+            return False
         if isinstance(self.source, CatalogueFamily):  # A formula's two ends meet for special parameters only.
-            return grid.dims == 1 and grid.boundary == "periodic"
-        if self.learned or grid.dims > 1 or grid.boundary != "periodic":
+            return True
+        if self.learned:
             return self._has_seam(grid)
         steps = (self.tabulate(grid).roll(-1) - self.tabulate(grid)).abs()
         return bool(steps[0] > 2 * steps[1:-1].max())

@@ -126,7 +126,7 @@ def _of_kernel(reporter: Reporter, name: str, estimate: Sample, draws: Sample, l
     names = reporter.layout.conditions.names[:MAX_CONDITIONS] if reporter.differs(name) else ()
     per_condition = {condition: under(place) for place, condition in enumerate(names)}
     shared = name not in reporter.functions or reporter.functions[name].copies == 1
-    seen_anywhere = (finding.kind for finding in per_condition.values() if shared and finding.kind != NONE_DETECTED)
+    seen_anywhere = (finding.kind for finding in per_condition.values() if shared and finding.detected)
     whole = under(None, next(seen_anywhere, NONE_DETECTED))
     return replace(
         whole,

@@ -58,9 +58,9 @@ def estimate_numbers(
 
 def _quantity(unit: Unit, data: Observations) -> Quantity:
     """Only counts give a density a unit that upde knows."""
-    if unit.density and data.kind == "density":
+    if unit.density and data.density_dimension is None:
         return Quantity("")
-    return Quantity("", unit.length - unit.density * (data.dims + len(data.across)), unit.time)
+    return Quantity("", unit.length + unit.density * (data.density_dimension or 0), unit.time)
 
 
 def _of_scalar(value: Tensor, draws: Tensor) -> tuple[float, float]:

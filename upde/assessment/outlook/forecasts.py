@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from upde import progress
-from upde.analysis.solver import as_states
 from upde.assessment.outlook.futures import Futures, central_and_band
 from upde.assessment.outlook.own_density import OwnDensity
 from upde.assessment.result import Fit
@@ -20,12 +19,12 @@ from upde.assessment.text.statements import caveat
 from upde.assessment.trust.cautions import SHARP_PEAK
 from upde.assessment.trust.predictions import as_shown, instrument_of, measuring
 from upde.data import Observations, Profile
+from upde.data.series import Series, find_series
 from upde.errors import InputError
-from upde.inference.totals import MASS_TOLERANCE
 from upde.measurement.operators import Operator
+from upde.models.totals import MASS_TOLERANCE
 from upde.numerics.isolation import isolated
-from upde.parameters.arrangement import Series, find_series
-from upde.parameters.conditions import LISTED, condition_of
+from upde.parameters.conditions import LISTED
 
 MAX_TIMES = 10
 """A forecast keeps at most so many times after its first."""
@@ -137,7 +136,7 @@ def _of_series(futures: Futures, index: int, until: float) -> Iterator[Forecast]
     last = profiles[(series.states.stop - 1) * species : series.states.stop * species]
     amounts = futures.of_series(index, times)
     operators = [measuring(fit, profile, widths, instrument_of(fit, place)) for place, profile in enumerate(last)]
-    return _measured(fit, condition_of(last[0]), times, amounts, last, operators, _of_totals(fit, series))
+    return _measured(fit, last[0].condition_name, times, amounts, last, operators, _of_totals(fit, series))
 
 
 def series_name(snapshot: Profile, species: str) -> str:
@@ -189,8 +188,8 @@ def _of_density(fit: Fit, until: float, source: Any, condition: str | None) -> I
     density = OwnDensity.read(source, model)
     begin = density.profiles[0].time or 0.0
     _require_time(fit.data, futures.series, begin, until)
-    u = as_states(model, density.amounts.squeeze(0), "The initial density")
-    totals = model.grid.integrate(density.amounts) if model.unit_mass else u.new_ones(model.components)
+    u = model.as_states(density.amounts.squeeze(0), "The initial density")
+    totals = model.totals(density.amounts)
 
     by_mass = list(model.amplitudes.values()) if fit.data.mass == "relative" else []
     by_mass_alone = [name for name in by_mass if not fit.scalars[name].per_condition and not fit.data.profiles[0].known]

@@ -11,8 +11,8 @@ from torch import Tensor
 from upde.analysis.evolution import evolve_under
 from upde.assessment.answers import Scenarios
 from upde.assessment.result import Fit
+from upde.data.series import Series, find_series
 from upde.errors import AccuracyWarning
-from upde.parameters.arrangement import Series, find_series
 from upde.parameters.landscapes import known_potentials
 
 TOLERANCE, TAIL = 1e-5, 1e-3

@@ -37,7 +37,7 @@ def unit_of(data: Observations, length: int = 0, time: int = 0) -> str:
 
 def density_unit(data: Observations) -> str:
     """Only counts give a density a unit that upde knows."""
-    return "" if data.kind == "density" else unit_of(data, -data.dims - len(data.across))
+    return unit_of(data, length=data.density_dimension or 0)
 
 
 def rounded(value: float, error: float = math.inf) -> str:

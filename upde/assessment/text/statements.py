@@ -157,14 +157,14 @@ def _finding(fit: "Fit", name: str, found: Interaction) -> Iterator[str]:
     title = "Interaction" if len(fit.interactions) == 1 else f"Interaction {name}"
 
     def note(finding: Interaction, *conditions: str) -> str:
-        if finding.kind == NONE_DETECTED:
+        if not finding.detected:
             return caveat(fit, [])
         return f"{caveat(fit, [name], conditions)} {found.caveat}".rstrip()
 
     if fit.functions[name].per_condition:
         for condition, local in _listed(found.per_condition):
             yield f"{title} under {condition}: {_what(fit, name, local)}{_onset(local)}{note(local, condition)}"
-    elif found.per_condition and found.kind != NONE_DETECTED:
+    elif found.per_condition and found.detected:
         yield f"{title}: {_KINDS[found.kind]}, up to a distance of {_reach(fit, name, found)}.{note(found)}"
         for condition, local in _listed(found.per_condition):
             depth = (
@@ -181,7 +181,7 @@ def _finding(fit: "Fit", name: str, found: Interaction) -> Iterator[str]:
 
 
 def _what(fit: "Fit", name: str, found: Interaction) -> str:
-    if found.kind == NONE_DETECTED:
+    if not found.detected:
         return f"{NONE_DETECTED}. {_limit(fit, found)}"
     return (
         f"{_KINDS[found.kind]}, up to a distance of {_reach(fit, name, found)}, with a depth of {_depth(fit, found)}."
@@ -235,7 +235,7 @@ def _onset(found: Interaction) -> str:
         where = "The population is below the onset of patterns, so an even spread would not break up"
     else:
         where = "The data cannot tell if the population is above or below the onset of patterns"
-    if low <= 0 or found.kind == NONE_DETECTED:
+    if low <= 0 or not found.detected:
         return f" {where}."
     return f" {where}: it interacts {measured(found.instability, (low, high), 'times as strongly as that takes')}."
 

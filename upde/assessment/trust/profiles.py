@@ -59,9 +59,7 @@ def _examination(profiles: Profiles, answer: Answer, fitted: Fitted, test: FitTe
 
 def _by_likelihood(profiles: Profiles, point: Point) -> Fitted:
     model, layout, values, level = profiles.model, profiles.layout, point.values, all_levels(point.latents)
-    totals = profiles.diagnosis.totals
-    if model.unit_mass:
-        totals = model.grid.integrate(level.exp().view(-1, *model.grid.shape)).cpu().numpy()
+    totals = model.totals(link_of(model).amount(level).view(-1, *model.grid.shape)).cpu().numpy()
     unweighted = with_weight(point, 1.0).problem.select(ProfileExperiment)
     noise = torch.cat([experiment.channel.noise.typical_level() for experiment in unweighted]).cpu().numpy()
     states = model.decode(level.unflatten(-1, model.state_shape))
@@ -91,7 +89,7 @@ def _without_instrument(profiles: Profiles, level: Tensor, instrument: Instrumen
     if "background" in instrument and isinstance(data.background, str):  # Smoothing has taken out a known one.
         seen = seen + instrument["background"].tile(len(level))[:, None] / (math.prod(data.bin_widths) or 1)
     corrected = smoothed - (seen - fitted)
-    return corrected / (fitted.sum(-1, keepdim=True) * grid.cell) if model.unit_mass else corrected
+    return corrected / model.totals(fitted.view(-1, *grid.shape))[:, None]
 
 
 def _by_residual(profiles: ProfilesByResidual, values: Tensor) -> tuple[Fitted, FitTest | None]:

@@ -102,8 +102,8 @@ def _of_measurement(layout: Layout, channel: Channel, level: Tensor, data: Obser
         blurring = replace(channel.sampling, link=IdentityLink()).mean(curvature)
         yield probe("It looks like a blur: try data.blur=learn.", blurring[..., None])
     if unlearned := [name for name, term in model.terms.items() if isinstance(term, Potential) and not term.learned]:
-        half_turns = (grid.arange(LANDSCAPE_MODES) + 1) * (2 if grid.boundary == "periodic" else 1)
-        phases = (math.pi * (channel.x / grid.tensor(grid.lengths))[..., None] * half_turns).flatten(-2)
+        periods = grid.tensor(grid.offsets.lengths)  # Between walls, the longest wave is half of one.
+        phases = (2 * math.pi * (channel.x / periods)[..., None] * (grid.arange(LANDSCAPE_MODES) + 1)).flatten(-2)
         advice = f"It depends on the place, as a potential or uneven light would: try {unlearned[0]}=mlp."
         yield probe(advice, mean[..., None] * torch.cat([phases.cos(), phases.sin()], dim=-1))
 

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 
 from upde.data import Observations
+from upde.data.series import Series
 from upde.inference.smoothing import Smoothed
 from upde.measurement.links import link_of
-from upde.parameters.arrangement import Series
 from upde.parameters.layout import Layout
 
 ENDLESS = 1e9

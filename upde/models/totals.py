@@ -5,8 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from upde.data import Observations
+from upde.data.series import Series, find_series
 from upde.errors import InputError
-from upde.parameters.layout import Layout
+from upde.models import Model
 
 MASS_TOLERANCE = 0.1
 """Totals that differ by more than this, beyond their own errors, must be explained by the user."""
@@ -17,12 +19,12 @@ def _margin(count: int) -> float:
     return 2 + math.sqrt(2 * math.log(count)) / 2
 
 
-def find_trend(layout: Layout, totals: np.ndarray, errors: np.ndarray) -> str:
+def find_trend(model: Model, series: Sequence[Series], totals: np.ndarray, errors: np.ndarray) -> str:
     """A warning if any series ends with plainly another total than it began with, or nothing. Errors are relative."""
-    if not (layout.model.unit_mass and layout.series):
+    if not (model.unit_mass and series):
         return ""
-    ends = [[series.states.start, series.states.stop - 1] for series in layout.series]
-    logarithms, errors = (array.reshape(-1, layout.model.components)[ends] for array in (np.log(totals), errors))
+    ends = [[one.states.start, one.states.stop - 1] for one in series]
+    logarithms, errors = (array.reshape(-1, model.components)[ends] for array in (np.log(totals), errors))
     change, error = np.diff(logarithms, axis=1).ravel(), np.hypot.reduce(errors, axis=1).ravel()
     plain = np.abs(change) - _margin(len(change)) * error > math.log(1 + MASS_TOLERANCE)
     if not plain.any():
@@ -35,12 +37,16 @@ def find_trend(layout: Layout, totals: np.ndarray, errors: np.ndarray) -> str:
     )
 
 
-def require_equal_totals(
-    layout: Layout, names: Sequence[str], totals: np.ndarray, errors: np.ndarray, trend: str
-) -> None:
-    """Once the user is warned of a `trend`, each series counts with its first snapshot alone."""
-    species, states = layout.model.components, np.ones(layout.state_count, dtype=bool)
-    for series in layout.series if trend else ():
+def require_equal_totals(model: Model, data: Observations, totals: np.ndarray, errors: np.ndarray, trend: str) -> None:
+    """Refuse totals that differ unexplained, where the interaction would depend on them. Errors are relative.
+
+    Once the user is warned of a `trend`, each series counts with its first snapshot alone.
+    """
+    if not (model.unit_mass and data.mass is None and model.interacts()):
+        return
+    species, names = model.components, data.names
+    states = np.ones(len(data) // species, dtype=bool)
+    for series in find_series(data, species) if trend else ():
         states[series.states.start + 1 : series.states.stop] = False
     kept = np.flatnonzero(states.repeat(species))
     totals, margin = totals[kept], _margin(len(kept)) * errors[kept]
@@ -51,3 +57,13 @@ def require_equal_totals(
             f"{totals.max():.4g} ({names[kept[totals.argmax()]]}), and interaction depends on amount. Set "
             "data.mass=same if that is an artefact of measuring, or data.mass=relative if they really differ.".strip()
         )
+
+
+def relative_masses(model: Model, data: Observations, totals: np.ndarray) -> np.ndarray:
+    """Each state's amount, for `data.mass=relative`. A series has one, as its mass is conserved."""
+    if not (model.unit_mass and model.amplitudes):
+        raise InputError(f"data.mass=relative scales κ, which {type(model).__name__} does not have.")
+    masses = totals.reshape(-1, model.components).sum(1)
+    for series in find_series(data, model.components):
+        masses[series.states] = masses[series.states].mean()
+    return masses

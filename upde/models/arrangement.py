@@ -1,0 +1,31 @@
+"""Check that data suit a model, and arrange their profiles into its states and time series."""
+
+import numpy as np
+
+from upde.data import Observations
+from upde.data.series import series_by_column
+from upde.data.species import by_species
+from upde.errors import InputError
+from upde.models import Model
+
+
+def arranged(model: Model, data: Observations) -> Observations:
+    """The data, with each state's profiles in a row and in the order of the model's species."""
+    grid = model.grid
+    if (grid.dims, grid.boundary) != (data.dims, data.grid_boundary):
+        raise InputError(
+            f"The model's grid is {grid.dims}-dimensional with the boundary {grid.boundary}, but the data were read as "
+            f"{data.dims}-dimensional with the boundary {data.boundary}. Pass `boundary` or `dims` to upde.read."
+        )
+    if not np.allclose(grid.lengths, data.lengths, rtol=1e-6, atol=0):
+        raise InputError(
+            f"The model's grid is {grid}, but the data have the period {data.period}. Build it with period=data.period."
+        )
+    if model.unit_mass and data.width is not None:
+        raise InputError("data.width has no effect where each profile is scaled to unit mass. Use equation=population.")
+    for profile in data.profiles:
+        if model.unit_mass and profile.y is not None and not (profile.y.sum() > 0 or np.median(profile.y) > 0):
+            raise InputError(f"The profile {profile.name!r} has no positive total, so it is not a density.")
+        if unknown := set(profile.known) - set(model.terms):
+            raise InputError(f"The data give {unknown.pop()}, which {type(model).__name__} does not have.")
+    return by_species(model.species, data) if model.species else series_by_column(data)
