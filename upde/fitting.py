@@ -73,32 +73,32 @@ def run_method(
     watch: Progress = lambda _: None,
 ) -> Fit:
     """Run the chunks that are not `done`, handing their news to `watch` and each to `keep`, and assess them all."""
-    result = _assessed(method, plan, runner, done, keep, watch)
+    result = _train_and_assess(method, plan, runner, done, keep, watch)
     stopwatch, gains = _Stopwatch(), {}
     with stopwatch:
         for number, name in enumerate(in_doubt(result), 1):
             with phase(f"Fitting {name} for each condition"):
-                second_fit = partial(_with_freed, method, plan, result, name)
+                second_fit = partial(_fit_per_condition, method, plan, result, name)
                 gains[name] = method.checkpoints.stage(f"second-fit-{number}", second_fit)["gain"]
     reason = "a second fit, which lets it differ, gains {:.1f} in log evidence"
     differing = {**result.differing, **{name: reason.format(gain) for name, gain in gains.items() if gain > CLEAR_LEAD}}
     return replace(result, differing=differing, cpu_seconds=result.cpu_seconds + stopwatch.seconds)
 
 
-def _with_freed(method: Method, plan: Plan, first: Fit, name: str, checkpoints: Checkpoints) -> Stored:
+def _fit_per_condition(method: Method, plan: Plan, first: Fit, name: str, checkpoints: Checkpoints) -> Stored:
     """The `gain` in log evidence if the model learns this scalar for each condition."""
     model = method.objective.model
     freed = model.replace(**{name: Scalar(first.scalars[name].value, per_condition=True)})
     again = type(method)(Objective(freed, method.objective.observations, residual="likelihood"), checkpoints)
     brief = again.plan(min(plan.starts, SECOND_FIT_STARTS), plan.seed, Optimizer())
     try:
-        evidence = _assessed(again, brief, local(1), (), (), lambda _: None).log_evidence
+        evidence = _train_and_assess(again, brief, local(1), (), (), lambda _: None).log_evidence
     except ConvergenceError:
         evidence = None
     return {"gain": -math.inf if evidence is None or first.log_evidence is None else evidence - first.log_evidence}
 
 
-def _assessed(
+def _train_and_assess(
     method: Method,
     plan: Plan,
     runner: Runner,
@@ -111,7 +111,7 @@ def _assessed(
     with stopwatch, phase("Preparing the fit"):
         trainer = method.trainer()
     with phase("Training") as training:
-        tally = _Tally(training, plan, done, watch)
+        tally = _ProgressTally(training, plan, done, watch)
         with closing(runner(trainer, plan, todo, tally.advance)) as finished:  # type: ignore[type-var]
             for chunk in finished:
                 for keeper in keep:
@@ -142,7 +142,7 @@ class _Stopwatch:
         self.seconds += time.process_time()
 
 
-class _Tally:
+class _ProgressTally:
     """Keeps a phase at the share of the members that is trained, and passes each update on to `watch`."""
 
     def __init__(self, training: Phase, plan: Plan, done: Sequence[Chunk], watch: Progress) -> None:

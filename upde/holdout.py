@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from upde.assessment.findings.bands import NORMAL_QUANTILE
-from upde.assessment.outlook.futures import Futures
+from upde.assessment.outlook.futures import ScenarioEvolution
 from upde.assessment.result import Fit
-from upde.assessment.trust.predictions import as_shown, instrument_of, measuring, noise_at
+from upde.assessment.trust.predictions import as_shown, instrument_of, noise_at, observation_operator
 from upde.data import Profile
 from upde.errors import InputError
 from upde.fitting import fit
@@ -56,7 +56,7 @@ def hold_out(objective: Objective, **options: Any) -> HoldOut:
     """Fit again without each series' last snapshot, and score the forecast of it. The `options` are those of `fit`."""
     if not isinstance(objective, Objective):
         raise InputError("hold_out takes an Objective, as in upde.hold_out(upde.Objective(model, data)).")
-    return scored(objective, fit(without_last_snapshots(objective), **options))
+    return score_hold_out(objective, fit(without_last_snapshots(objective), **options))
 
 
 def _held(objective: Objective) -> list[int]:
@@ -75,12 +75,12 @@ def without_last_snapshots(objective: Objective) -> Objective:
     )
 
 
-def scored(objective: Objective, earlier: Fit) -> HoldOut:
+def score_hold_out(objective: Objective, earlier: Fit) -> HoldOut:
     """The forecast of the objective's last snapshots by a fit without them."""
     data, held = objective.data, _held(objective)
     widths, shown = as_shown(data)
     rows = np.concatenate(
-        list(_predicted(earlier, [shown[place].without_outliers() for place in held], widths)), axis=1
+        list(_forecast_rows(earlier, [shown[place].without_outliers() for place in held], widths)), axis=1
     )
     observed, expected, unchanged, spread, noise = rows
     size, deviation = np.linalg.norm(observed), np.hypot(spread, noise)
@@ -92,9 +92,9 @@ def scored(objective: Objective, earlier: Fit) -> HoldOut:
     )
 
 
-def _predicted(earlier: Fit, held: list[Profile], widths: Sequence[float]) -> Iterator[np.ndarray]:
+def _forecast_rows(earlier: Fit, held: list[Profile], widths: Sequence[float]) -> Iterator[np.ndarray]:
     """For each held-out profile, five rows: values, forecast, the fit before, the forecast's spread, and the noise."""
-    futures, model = Futures(earlier), earlier.model
+    futures, model = ScenarioEvolution(earlier), earlier.model
     for index, series in enumerate(futures.series):
         profiles = held[index * model.components : (index + 1) * model.components]
         with torch.no_grad():
@@ -102,7 +102,7 @@ def _predicted(earlier: Fit, held: list[Profile], widths: Sequence[float]) -> It
         for species, profile in enumerate(profiles):
             instrument = instrument_of(earlier, species)
             means = (
-                measuring(earlier, profile, widths, instrument)
+                observation_operator(earlier, profile, widths, instrument)
                 .mean(amounts[:, :, species, None])[:, :, 0]
                 .cpu()
                 .numpy()

@@ -54,7 +54,7 @@ class Problem:
         with torch.no_grad():
             trainer = Multistart(self.objective()).trainer()
             assert isinstance(trainer, ResidualTrainer)
-            quadratic = trainer.system.reweighted(trainer.whitening())
+            quadratic = trainer.system.reweight(trainer.whitening())
         return quadratic.matrix.numpy(), quadratic.target.numpy()
 
     def convolution(self) -> np.ndarray:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import upde
-from upde.assessment.outlook.own_density import OwnDensity
+from upde.assessment.outlook.initial_density import InitialDensity
 
 
 def test_each_series_goes_on_under_its_own_condition_on_the_data_s_clock(slowed, dishes):
@@ -58,10 +58,10 @@ class Pair(upde.Model):
 def test_an_initial_density_is_matched_to_the_species_and_to_the_walls():
     x = np.linspace(0.05, 0.95, 10)
     model = Pair(upde.Interval(16, 1.0, origin=0))
-    found = OwnDensity.read({"x": x, "b": 2 + 0 * x, "a": 1 + x**2}, model).amounts
+    found = InitialDensity.read({"x": x, "b": 2 + 0 * x, "a": 1 + x**2}, model).amounts
     np.testing.assert_allclose(found, [1 + model.grid.x.numpy() ** 2, np.full(16, 2)])
     with pytest.raises(upde.InputError, match="domain runs from 0 to 1"):
-        OwnDensity.read({"x": x - 0.5, "b": 2 + 0 * x, "a": 1 + x**2}, model)
+        InitialDensity.read({"x": x - 0.5, "b": 2 + 0 * x, "a": 1 + x**2}, model)
 
 
 def test_a_stored_fit_gives_the_same_forecast(slowed, tmp_path):

@@ -12,7 +12,7 @@ import upde
 from experiments.benchmarks import assays, populations
 from upde.experiments.problem import Likelihood
 from upde.losses.initial_states import InitialStateSystem
-from upde.measurement.channels import Linearized
+from upde.measurement.channels import StateJacobians
 from upde.measurement.persistence import score_variances
 
 COARSE = upde.Interval(assays.COLUMNS, assays.LENGTH)
@@ -122,7 +122,7 @@ def test_first_states_are_eliminated_as_a_dense_solve_would():
     generator, (series, rows, terms, own) = np.random.default_rng(0), (3, 20, 2, 4)
     jacobian, residual = generator.normal(size=(series, rows, terms + own)), generator.normal(size=(series, rows))
     coefficients, widths = generator.normal(size=(series, own)), generator.uniform(0.5, 2, (series, own))
-    states = Linearized(*(torch.tensor(v)[None] for v in ((residual**2).sum(1) / 2, residual, jacobian)))
+    states = StateJacobians(*(torch.tensor(v)[None] for v in ((residual**2).sum(1) / 2, residual, jacobian)))
     starts = InitialStateSystem.of(states, torch.tensor(coefficients), torch.tensor(widths))
     _, gradient, matrix = (v[0].sum(0) for v in starts.normal)
     change = -torch.linalg.solve(matrix, gradient)

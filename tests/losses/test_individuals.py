@@ -59,8 +59,8 @@ def test_with_many_controls_the_pseudo_likelihood_is_that_of_the_map_T():
 def test_the_unseen_neighbours_of_a_line_fill_what_lies_within_the_range():
     sightings = sighted(np.linspace(0.05, 9.95, 100)[None, :, None], boundary="open")
     forces = Forces(np.linspace(0, 2, 201), upde.Interval(20, 10, origin=0))
-    vector = forces.placed(forces.pair, torch.full((201,), 0.7, dtype=torch.float64))
-    field = Unseen.of(None, forces, sightings).completed(vector)[forces.field]
+    vector = forces.embed(forces.pair, torch.full((201,), 0.7, dtype=torch.float64))
+    field = Unseen.of(None, forces, sightings).add_unseen(vector)[forces.field]
     beyond = (2 - forces.grid.x.minimum(10 - forces.grid.x)).clip(min=0)
     assert field.numpy() == pytest.approx(10 * (1 - np.exp(-0.7)) * beyond.numpy(), abs=0.04)
 

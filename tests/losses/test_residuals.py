@@ -34,7 +34,7 @@ def test_the_compressed_system_is_the_linear_residual(objective):
     residual = LinearResidual(objective.layout, objective.datasets[0].term.u)
     (slow, weights), system = loss_and_weights(objective, residual), LinearSystem.of(residual)
     assert system.affine
-    fast = loss_and_weights(objective, system.compressed())[0]
+    fast = loss_and_weights(objective, system.as_quadratic())[0]
     for found, expected in zip(fast.normal(weights), slow.normal(weights), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-7)
 
@@ -47,7 +47,7 @@ def test_no_reweighting_sees_a_mode_that_the_profile_lacks(table):
         .datasets[0]
         .diagnosis.system
     )
-    whitened, distance = system.reweighted(1 / system.singular), grid.arange(25) * np.pi / 48
+    whitened, distance = system.reweight(1 / system.singular), grid.arange(25) * np.pi / 48
     seen = [float((torch.cos(2 * k * distance) @ whitened.matrix).norm()) for k in range(1, 7)]
     assert [size > 1 for size in seen] == [False, False, True, False, False, True]
     assert max(seen[0], seen[1], seen[3], seen[4]) < 1e-6

@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal
 import upde
 from upde.measurement.channels import make_channels
 from upde.measurement.correlation import Correlation
-from upde.measurement.imaging import blurred
+from upde.measurement.imaging import apply_blur
 from upde.measurement.links import LogLink
 from upde.measurement.noise.correlated import Correlated
 from upde.measurement.noise.gaussian import GaussianNoise
@@ -24,7 +24,7 @@ def tensor(values):
 @pytest.mark.parametrize("grid", [upde.Torus(64, 2.0), upde.Interval(64, 2.0)])
 def test_a_blur_damps_each_wave_as_a_gaussian_does(grid):
     wave = torch.cos(3 * np.pi * (grid.x + 1))
-    seen = blurred(grid, (1 + wave)[None], tensor([0.1]))[0]
+    seen = apply_blur(grid, (1 + wave)[None], tensor([0.1]))[0]
     np.testing.assert_allclose(seen, 1 + np.exp(-((3 * np.pi * 0.1) ** 2) / 2) * wave, atol=3e-3)
 
 
@@ -33,9 +33,10 @@ def test_the_sensitivity_to_the_instrument_matches_finite_differences(setting, t
     (channel,) = make_channels(upde.read(table(states[:2], 0.01)), truth, LogLink())
     level, instrument = tensor(states[:2]).log(), {"background": tensor([0.1]), "blur": tensor([0.05])}
     above, below = (
-        channel.through(instrument | {setting: instrument[setting] + step}).mean(level) for step in (1e-6, -1e-6)
+        channel.with_instrument(instrument | {setting: instrument[setting] + step}).mean(level)
+        for step in (1e-6, -1e-6)
     )
-    found = channel.through(instrument).operator.sensitivity(level, setting, tensor([[1.0]]))[..., 0]
+    found = channel.with_instrument(instrument).operator.sensitivity(level, setting, tensor([[1.0]]))[..., 0]
     np.testing.assert_allclose(found.expand(2, 100), (above - below) / 2e-6, atol=1e-6)
 
 

@@ -66,7 +66,7 @@ def test_the_working_residual_gives_the_slope(draw):
 
 @pytest.mark.parametrize("draw", [gaussian, counts, heavy_tailed])
 def test_standardised_residuals_have_mean_zero_and_variance_one(draw):
-    z = np.concatenate([noise.standardised(y, MEAN)[0] for y, noise in map(draw, range(200))])
+    z = np.concatenate([noise.standardise(y, MEAN)[0] for y, noise in map(draw, range(200))])
     assert (z.mean(), z.var()) == pytest.approx((0, 1), abs=0.08)
 
 

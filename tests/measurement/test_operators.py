@@ -31,7 +31,7 @@ def test_the_derivative_matches_finite_differences(link, width):
         GRID.x.sin().expand(2, -1),
         (2 * GRID.x).cos(),
     )
-    mean, derivative = operator.linearized(level)
+    mean, derivative = operator.linearize(level)
     expected = (operator.mean(level + 1e-6 * change) - operator.mean(level - 1e-6 * change)) / 2e-6
     np.testing.assert_allclose(derivative(change[None, :, None], torch.ones_like(mean))[..., 0], expected, atol=1e-8)
 
@@ -54,6 +54,6 @@ def test_a_channel_sees_only_the_species_that_it_names():
     levels, directions = (torch.rand(shape, generator=generator, dtype=torch.float64) for shape in ((1, 48), (48, 2)))
     backgrounds, changes = grid.tensor([10, 20, 30]), torch.eye(3, dtype=torch.float64)
 
-    found = of_v.through({"background": backgrounds}).linearized(levels, directions, {"background": changes})
+    found = of_v.with_instrument({"background": backgrounds}).linearize(levels, directions, {"background": changes})
     np.testing.assert_allclose(found.residual[0], levels[0, 16:32] + 20 - of_v.y[0])
     np.testing.assert_allclose(found.jacobian[0], torch.cat([directions[16:32], changes[1].expand(16, -1)], dim=1))

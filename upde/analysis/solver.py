@@ -45,7 +45,7 @@ class Balance:
         assert isinstance(self.model.grid, Torus)
         return self.model.grid
 
-    def having(self, **tables: Tensor) -> "Balance":
+    def with_tables(self, **tables: Tensor) -> "Balance":
         """The same equations with some tables replaced by one per member."""
         return replace(self, tables={**self.tables, **tables}, varying=self.varying | set(tables))
 
@@ -89,7 +89,7 @@ class Balance:
         return torch.stack(rows, dim=1)
 
     def select(self, members: Tensor) -> "Balance":
-        return self.having(**{name: self.tables[name][members] for name in self.varying})
+        return self.with_tables(**{name: self.tables[name][members] for name in self.varying})
 
     def shifted(self, z: Tensor, by: Tensor) -> Tensor:
         """Flat coordinates moved by (*batch, dims)."""

@@ -48,7 +48,7 @@ class Varied:
 
     def split(self, y: Tensor) -> tuple[Balance, Tensor]:
         """The equations at y's value of the scalar, and y's flat coordinates."""
-        return self.system.having(**{self.name: y[..., -1] * self.unit}), y[..., :-1] * (y.shape[-1] - 1) ** 0.5
+        return self.system.with_tables(**{self.name: y[..., -1] * self.unit}), y[..., :-1] * (y.shape[-1] - 1) ** 0.5
 
     def residual(self, y: Tensor) -> Tensor:
         system, z = self.split(y)

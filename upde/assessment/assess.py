@@ -22,7 +22,7 @@ from upde.assessment.trust.cautions import of_estimate
 from upde.assessment.trust.evidence import log_evidence
 from upde.assessment.trust.examination import Answer, Examination, examine
 from upde.assessment.trust.given_strength import strength_test
-from upde.assessment.trust.linearised import Linearised
+from upde.assessment.trust.local_analysis import LocalAnalysis
 from upde.assessment.trust.remedies import general_advice, remedy
 from upde.assessment.trust.sharing import plainly_differing, score_tests
 from upde.assessment.trust.verdict import Limitations
@@ -37,7 +37,7 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
     layout, posterior, point = objective.layout, solution.posterior, solution.point.solve()
     reporter = Reporter(layout)
     ensemble = record_members(reporter, plan, chunks, solution)
-    weights = layout.resized(reporter.grid.tensor(ensemble.weights[solution.estimate])[None])
+    weights = layout.resize(reporter.grid.tensor(ensemble.weights[solution.estimate])[None])
     estimate = reporter.sample(weights)
     likelihood = point.problem.likelihood(point.latents)
     by_mode = [] if posterior is None else draw(reporter, posterior, likelihood, estimate, plan.draws)
@@ -55,7 +55,7 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
     limits = examined.limits
     scalars = estimate_numbers(reporter, objective.data, estimate, draws)
     functions = estimate_functions(reporter, objective.data, estimate, draws, posterior, limits)
-    members = {name: functions[name].levelled(curves) for name, curves in ensemble.curves.items()}
+    members = {name: functions[name].remove_level(curves) for name, curves in ensemble.curves.items()}
     fit = Fit(
         data=objective.data,
         further_data=tuple(objective.observations[1:]),
@@ -86,7 +86,7 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
         fit = _with_pair(fit, examined.pair, limits)
     if objective.residual != "likelihood":
         return fit
-    return _with_local_analysis(fit, Linearised.at(layout, point, posterior.modes[0]), examined)
+    return _with_local_analysis(fit, LocalAnalysis.at(layout, point, posterior.modes[0]), examined)
 
 
 def _with_pair(fit: Fit, pair: Pair, limits: Limitations) -> Fit:
@@ -98,7 +98,7 @@ def _with_pair(fit: Fit, pair: Pair, limits: Limitations) -> Fit:
     return replace(fit, pair=pair, functions={**fit.functions, "W": kernel})
 
 
-def _with_local_analysis(fit: Fit, local: Linearised, examined: Examination) -> Fit:
+def _with_local_analysis(fit: Fit, local: LocalAnalysis, examined: Examination) -> Fit:
     """With what the linearised problem tells: the tests between conditions, the evidence, the design and a remedy."""
     if not local.information.matrix.isfinite().all():  # A degenerate state may have no derivative.
         return fit

@@ -69,7 +69,7 @@ class Estimate:
         distance = np.abs(self.x - self.x.clip(*self.covered))
         return distance == distance.min()
 
-    def levelled(self, curves: np.ndarray) -> np.ndarray:
+    def remove_level(self, curves: np.ndarray) -> np.ndarray:
         """Curves on `x`, each less its mean where this function is judged, if the equation does not feel that mean."""
         if not self.up_to_a_constant:
             return curves

@@ -24,14 +24,14 @@ from upde.text import printable
 Array = TypeVar("Array", np.ndarray, Tensor)
 
 
-def thinned(curve: Array, count: int) -> Array:
+def subsample(curve: Array, count: int) -> Array:
     """Every n-th point along the last axis, with the least n that leaves at most `count`."""
     return curve[..., :: -(-curve.shape[-1] // count)]
 
 
 def relative_error(estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
     """‖d − mean d‖ / ‖f − mean f‖ along the last axis, with f the truth and d the estimate's difference from it."""
-    truth = thinned(truth, estimate.shape[-1])
+    truth = subsample(truth, estimate.shape[-1])
     return np.std(estimate - truth, axis=-1) / np.std(truth)
 
 
@@ -207,7 +207,9 @@ class Fit:
             if isinstance(term, Response) and name in self.functions:  # Its own table may have other limits.
                 at = term.interpolate(term.tabulate(truth.grid), truth.grid.tensor(self.functions[name].x))
                 curves[name] = at.detach().cpu().numpy()
-        curves |= {name: estimate.levelled(curves[name]) for name, estimate in self.functions.items() if name in curves}
+        curves |= {
+            name: estimate.remove_level(curves[name]) for name, estimate in self.functions.items() if name in curves
+        }
         return {name: curve for name, curve in curves.items() if curve.any()}
 
     def errors(self, truth: Model) -> dict[str, float]:
@@ -222,7 +224,7 @@ class Fit:
     def error_of(self, name: str, curves: np.ndarray, truth: np.ndarray) -> np.ndarray:
         """That of any curves that stand for a function. One of the state counts over the range that the data cover."""
         estimate = self.functions[name]
-        curves, truth = estimate.levelled(curves), estimate.levelled(truth)
+        curves, truth = estimate.remove_level(curves), estimate.remove_level(truth)
         if estimate.covered is None:
             return relative_error(curves, truth)
         return estimate.size(curves - truth) / estimate.size(truth)

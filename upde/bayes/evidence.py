@@ -80,7 +80,7 @@ def weigh_priors(information: Information, prior: Prior) -> Weighed:
         scores = _scores(offered, *marginal(information, prior, place))
         probabilities[place] = scores.flatten().softmax(0).view_as(scores)
         candidate, scale = _most_probable(offered, probabilities[place])
-        prior = prior.choosing(place, Choice(candidate, SCALES[scale]))
+        prior = prior.with_choice(place, Choice(candidate, SCALES[scale]))
         of_choice = offered.log_prior[candidate] + scale_log_prior(scores, offered.scale_prior)[scale]
         chosen_alone = scores[candidate, scale] - of_choice
         from_the_others += float(scores.logsumexp((0, 1)) - chosen_alone)

@@ -69,7 +69,7 @@ class Mode:
             tempered = probabilities.flatten().cpu() ** (power if offered.copies and offered.tempered else 1)
             picks = torch.multinomial(tempered, count, replacement=True, generator=generator).tolist()
             choices = [Choice(pick // len(SCALES), SCALES[pick % len(SCALES)]) for pick in picks]
-            priors = [prior.choosing(place, choice) for prior, choice in zip(priors, choices, strict=True)]
+            priors = [prior.with_choice(place, choice) for prior, choice in zip(priors, choices, strict=True)]
         return priors
 
 

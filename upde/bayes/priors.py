@@ -88,7 +88,7 @@ class Prior:
         """All of them."""
         return torch.block_diag(*self.factors)
 
-    def choosing(self, place: int, choice: Choice) -> "Prior":
+    def with_choice(self, place: int, choice: Choice) -> "Prior":
         """The same with another choice for one unknown."""
         return replace(self, choices=(*self.choices[:place], choice, *self.choices[place + 1 :]))
 
@@ -96,7 +96,7 @@ class Prior:
         """The same candidates with other choices, each a candidate's index and a scale."""
         return replace(self, choices=tuple(Choice(*choice) for choice in choices))
 
-    def offering(self, place: int, candidates: Candidates) -> "Prior":
+    def with_candidates(self, place: int, candidates: Candidates) -> "Prior":
         """The same with other candidates for one unknown."""
         return replace(self, candidates=[*self.candidates[:place], candidates, *self.candidates[place + 1 :]])
 

@@ -27,7 +27,7 @@ def knowing_strength(prior: Prior, layout: Layout, kernel: str, near: Tensor) ->
         Ceiling(heights - coefficients @ slopes[0], slopes)
         for heights, slopes in strength.ceilings_of_coefficients(coefficients)
     ]
-    return prior.offering(place, replace(prior.candidates[place], ceilings=ceilings))
+    return prior.with_candidates(place, replace(prior.candidates[place], ceilings=ceilings))
 
 
 def shortfalls(ceilings: Sequence[Ceiling], matrix: Tensor, vector: Tensor, factors: Tensor, scales: Tensor) -> Tensor:

@@ -35,13 +35,13 @@ class Valley:
     @classmethod
     def of(cls, family: Family, posterior: Posterior, term: DataTerm, values: Tensor) -> "Valley":
         """With the data term's curvature at the values (1, n) of all unknowns."""
-        layout, basis = posterior.layout, family.freed().basis
+        layout, basis = posterior.layout, family.as_free_function().basis
         place, mode = layout.terms.index(family), posterior.modes[0]
         directions = [
             basis[None] if unknown is family else values.new_zeros(1, 1, unknown.size) for unknown in layout.unknowns
         ]
-        own_rows = slice(place, place + len(basis))
-        curvatures, vectors = torch.linalg.eigh(term.normal(values, directions).matrix[0, own_rows, own_rows])
+        family_rows = slice(place, place + len(basis))
+        curvatures, vectors = torch.linalg.eigh(term.normal(values, directions).matrix[0, family_rows, family_rows])
         root = basis.T @ vectors * curvatures.clamp_min(0).sqrt()
         # A residual's loss is not in nats. The posterior knows the unit, from the same curvature in the parameters.
         parametrisation = family.of_copies(family.term.batched_samples(family.grid))
@@ -49,8 +49,8 @@ class Valley:
             layout.by_coefficients.split(vector)[place]
             for vector in (mode.coefficients, mode.information.matrix.diagonal())
         )
-        in_own_unit = (parametrisation.jacobian((family.centre + coefficients)[None])[1][0] @ root).square()
-        unit = (in_nats.sum() / in_own_unit.sum()).nan_to_num(0, posinf=0).sqrt()
+        in_loss_unit = (parametrisation.jacobian((family.centre + coefficients)[None])[1][0] @ root).square()
+        unit = (in_nats.sum() / in_loss_unit.sum()).nan_to_num(0, posinf=0).sqrt()
         return cls(
             parametrisation, root * unit, values.new_tensor([parameter.spread for parameter in family.parameters])
         )

@@ -10,7 +10,7 @@ from upde.assessment.text.labels import LABELS
 from upde.cli.problems import Case
 from upde.errors import ConvergenceError, InputError
 from upde.fitting import run_method
-from upde.holdout import HoldOut, scored, without_last_snapshots
+from upde.holdout import HoldOut, score_hold_out, without_last_snapshots
 from upde.inference.checkpoints import Checkpoints, Stored
 from upde.inference.ensemble.workers import Runner, as_needed, local
 from upde.numerics.isolation import isolated
@@ -33,7 +33,7 @@ def run_case(folder: Path, name: str, case: Case, cluster: Cluster | None, comma
         print(fit)
         return fit
     if fit is None or fit.method != case.plan.method:  # The first release's method is gone.
-        fit = _trained(folder, case, cluster, checkpoints, cores)
+        fit = _train(folder, case, cluster, checkpoints, cores)
     print(f"\n{fit}")
     for function, error in ({} if case.truth is None else fit.errors(case.truth)).items():
         print(f"Error of {function} against the truth: {100 * error:.3g}%")
@@ -63,7 +63,7 @@ def _is_finished(folder: Path, case: Case, fit: Fit) -> bool:
     return all((folder / file).exists() for file, needed in wanted.items() if needed)
 
 
-def _trained(folder: Path, case: Case, cluster: Cluster | None, checkpoints: Checkpoints, cores: int) -> Fit:
+def _train(folder: Path, case: Case, cluster: Cluster | None, checkpoints: Checkpoints, cores: int) -> Fit:
     chunk_store, method = FinishedChunks(folder, case.plan), type(case.method)(case.objective, checkpoints)
     if done := chunk_store.finished():
         finished = sum(len(chunk.loss) for chunk in done)
@@ -108,7 +108,7 @@ def _held_out(case: Case, checkpoints: Checkpoints) -> HoldOut | None:
     def check(inner: Checkpoints) -> Stored:
         method = type(case.method)(without_last_snapshots(case.objective), inner)
         plan = method.plan(case.plan.starts, case.plan.seed, case.plan.optimizer)
-        return asdict(scored(case.objective, run_method(method, plan, local(1))))
+        return asdict(score_hold_out(case.objective, run_method(method, plan, local(1))))
 
     print("Fitting again without the last snapshots.")
     try:

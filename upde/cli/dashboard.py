@@ -16,7 +16,7 @@ from torch.utils.tensorboard.summary import hparams
 
 from upde import plot
 from upde.assessment.findings.curves import Reporter
-from upde.assessment.findings.members import glimpse
+from upde.assessment.findings.members import curves_and_numbers
 from upde.assessment.result import Fit, effective_functions, relative_error
 from upde.assessment.text.labels import LABELS
 from upde.cli.problems import Case
@@ -95,7 +95,9 @@ class Dashboard:
         rows = [row for row, member in enumerate(members) if member < SHOWN_MEMBERS and self._logged[member] == place]
         if not rows:
             return
-        curves, scalars = glimpse(self.reporter, weights[rows], points=sys.maxsize)  # A map needs all of them.
+        curves, scalars = curves_and_numbers(
+            self.reporter, weights[rows], points=sys.maxsize
+        )  # A map needs all of them.
         series = self._series(loss[rows], curves, scalars)
         for index, row in enumerate(rows):
             waiting = self._waiting[members[row]]

@@ -16,7 +16,7 @@ from upde.analysis.resolution import require_searchable
 from upde.analysis.search import steady_states
 from upde.analysis.solver import known_scalar
 from upde.assessment.outlook.forecasts import Forecast, forecast, forecast_lines
-from upde.assessment.outlook.own_density import OwnDensity
+from upde.assessment.outlook.initial_density import InitialDensity
 from upde.assessment.result import Fit
 from upde.assessment.text.statements import whose_model
 from upde.assessment.trust.comparison import compare
@@ -140,7 +140,7 @@ def _initial_state(config: SolveConfig, model: Model) -> Tensor:
     if (time := config.evolve.time or 0) > MAX_TIME:
         raise InputError(f"evolve.time is {as_typed(time)}, and the limit is {as_typed(MAX_TIME)}.")
     if config.evolve.initial is not None:
-        return model.as_states(OwnDensity.read(config.evolve.initial, model).amounts.squeeze(0), "evolve.initial")
+        return model.as_states(InitialDensity.read(config.evolve.initial, model).amounts.squeeze(0), "evolve.initial")
     noise = grid.tensor(np.random.default_rng(config.seed).standard_normal(model.state_shape))
     smooth = grid.from_modes(grid.to_modes(noise) * (grid.laplacian_symbol * (max(grid.lengths) / 30) ** 2).exp())
     return (0.2 * smooth / smooth.std()).exp() * (1 if model.unit_mass else 0.5 * model.amount)

@@ -36,7 +36,7 @@ def file_notes(found: list[Table], layouts: list[TableProfiles]) -> list[str]:
     return notes + differing[:10] + [f"{len(differing) - 10:,} more such notes are not shown."] * (len(differing) > 10)
 
 
-def gathered(found: list[Table], layouts: list[TableProfiles]) -> list[Profile]:
+def gather_profiles(found: list[Table], layouts: list[TableProfiles]) -> list[Profile]:
     """The profiles of all files, under distinct names."""
     profiles, seen = [], Counter[str]()
     for stem, layout in zip(_stems(found), layouts, strict=True):

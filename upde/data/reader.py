@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from upde.data.formats.options import Options
-from upde.data.gathering import copies, file_notes, gathered
+from upde.data.gathering import copies, file_notes, gather_profiles
 from upde.data.instrument import with_instrument
 from upde.data.layouts.columns import TableProfiles, interpret
 from upde.data.layouts.individuals import holds_individuals, read_individuals
@@ -119,7 +119,7 @@ def _read(load: Callable[[Options], list[Table]], given: SimpleNamespace) -> Obs
         lengths = (24.0,)
         notes.append("Clock times are read as hours.")
     place = _placed_individuals if layouts[0].kind in INDIVIDUALS else _placed_profiles
-    data = place(gathered(found, layouts), layouts[0], lengths, given, where)
+    data = place(gather_profiles(found, layouts), layouts[0], lengths, given, where)
     names = tuple(column.name or default for column, default in zip(positions, "xy", strict=False))
     warnings = [warning for origin in (*found, *layouts) for warning in origin.warnings]  # type: ignore[attr-defined]
     data = replace(

@@ -92,7 +92,7 @@ class Cohort(Experiment):
                 part, rows = forces.field, change.flatten(2)
             else:
                 part, rows = slice(-1, None), (change / tables["D"])[..., None]
-            changes.append(forces.placed(part, rows))
+            changes.append(forces.embed(part, rows))
         for unknown, along in list(zip(layout.unknowns, directions, strict=True))[len(changes) :]:
             is_chance = unknown.name == Fluctuations.name  # Individuals do not feel the instrument of any profiles.
             changes.append(along @ self.fluctuations if is_chance else along.new_zeros(*along.shape[:2], forces.size))

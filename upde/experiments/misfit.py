@@ -44,10 +44,10 @@ class Misfit:
         for experiment, latent in point.select(ProfileExperiment):
             y, noise = experiment.channel.y, experiment.channel.noise.at_least(experiment.channel.y, FLOOR)
             expected, baseline = experiment.expected(point.values, latent), experiment.baseline(point.values, latent)
-            for residuals, given in zip(noise.standardised(y, expected), experiment.is_given.tolist(), strict=True):
+            for residuals, given in zip(noise.standardise(y, expected), experiment.is_given.tolist(), strict=True):
                 waves.append(np.zeros(0) if given else dct(residuals, norm="ortho"))
             explained = (expected - baseline) * noise.score(y, expected.maximum(baseline)).weight
-            signals.append(noise.decorrelated(explained[..., None]).square().sum((-2, -1)))
+            signals.append(noise.decorrelate(explained[..., None]).square().sum((-2, -1)))
         sizes = np.array([[min(window, len(wave)) for window in (*WINDOWS, len(wave))] for wave in waves])
         squares = np.array([np.cumsum(np.r_[0, wave] ** 2)[size] for wave, size in zip(waves, sizes, strict=True)])
         return cls(waves, sizes, squares, torch.cat(signals).cpu().numpy())

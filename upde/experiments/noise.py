@@ -32,19 +32,19 @@ def weight_of(problem: Problem) -> float:
 
 def with_weight(point: Point, weight: float) -> Point:
     """With this weight on all profiles."""
-    return point.replacing({old: old.weighted(weight) for old in point.problem.select(ProfileExperiment)})
+    return point.substitute({old: old.with_weight(weight) for old in point.problem.select(ProfileExperiment)})
 
 
 def with_noise_of(point: Point, problem: Problem) -> Point:
     """With the noise and the weight that the same profiles have in another problem."""
     pairs = zip(point.problem.select(ProfileExperiment), problem.select(ProfileExperiment), strict=True)
-    return point.replacing({old: old.with_noise(other.channel.noise, other.weight) for old, other in pairs})
+    return point.substitute({old: old.with_noise(other.channel.noise, other.weight) for old, other in pairs})
 
 
 def with_smoothing_noise(point: Point) -> Point:
     """With the noise that was estimated without the model, in which no misfit has passed for noise."""
     experiments = point.problem.select(ProfileExperiment)
-    return point.replacing({old: old.with_noise(old.smoothing_noise, 1.0) for old in experiments})
+    return point.substitute({old: old.with_noise(old.smoothing_noise, 1.0) for old in experiments})
 
 
 def noise_differs(before: Problem, after: Problem) -> bool:
@@ -77,8 +77,8 @@ def refit_level(point: Point, freedom: float) -> Point:
     changed = {}
     for old, channel in zip(experiments, refitted, strict=True):
         precision = torch.where(old.is_initial[:, None], old.channel.noise.precision, channel.noise.precision)
-        changed[old] = old.with_noise(channel.noise.with_precision(precision), 1.0).weighted(old.weight)
-    return point.replacing(changed)
+        changed[old] = old.with_noise(channel.noise.with_precision(precision), 1.0).with_weight(old.weight)
+    return point.substitute(changed)
 
 
 def temper(point: Point) -> Point:

@@ -54,9 +54,9 @@ class Point:
         linearizations = {key: found for key, found in self._linearizations.items() if key in problem.experiments}
         return replace(self, problem=problem, _losses=losses, _linearizations=linearizations)
 
-    def replacing(self, changed: Mapping[Kind, Experiment]) -> "Point":
+    def substitute(self, changed: Mapping[Kind, Experiment]) -> "Point":
         """The same point, with others in the place of some experiments."""
-        return self.in_problem(self.problem.replacing(changed))
+        return self.in_problem(self.problem.substitute(changed))
 
     def select(self, kind: type[Kind]) -> list[tuple[Kind, Latent]]:
         """The experiments of one kind, with their latent variables. A relaxed one stands for its exact form."""

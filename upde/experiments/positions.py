@@ -26,7 +26,7 @@ class Positions(Cohort):
         if (tile := settled_distance(sightings)) is not None:
             notes.append(f"Successive frames are alike, so equilibrium is assumed only over distances of {tile:.3g}.")
         unseen = Unseen.of(term, forces, sightings) if inputs.in_view else None
-        with_unseen = pilot if unseen is None else unseen.completed(pilot)
+        with_unseen = pilot if unseen is None else unseen.add_unseen(pilot)
         dependence = Dependence.of(term, with_unseen, sightings.box, in_field=inputs.learns_field)
         weighted = replace(term, weight=dependence.weight)
         return cls(

@@ -58,7 +58,7 @@ class Problem:
         """With each experiment changed."""
         return replace(self, experiments=tuple(map(change, self.experiments)))
 
-    def replacing(self, changed: Mapping[Kind, Experiment]) -> "Problem":
+    def substitute(self, changed: Mapping[Kind, Experiment]) -> "Problem":
         """With others in the place of some experiments that `select` has given. Each is relaxed as before."""
         others: Mapping[Any, Experiment] = changed
         return self.map(lambda old: old.with_exact(others.get(old.exact, old.exact)))

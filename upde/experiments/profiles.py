@@ -12,9 +12,9 @@ from torch.nn.functional import pad
 from upde.experiments.base import Experiment, Latent
 from upde.losses.forward import ForwardMap
 from upde.losses.term import direction_count
-from upde.measurement.channels import Channel, Linearized
+from upde.measurement.channels import Channel, StateJacobians
 from upde.measurement.noise.base import NoiseModel
-from upde.measurement.nuisances import Nuisances, Placement, profiled_out
+from upde.measurement.nuisances import Nuisances, Placement, project_out
 from upde.parameters.layout import Layout
 
 NUMBERS_AT_ONCE = 1 << 14
@@ -80,7 +80,7 @@ class ProfileExperiment(Experiment):
 
     def observed_through(self, values: Tensor) -> Channel:
         """The channel with the background and the blur of the values (..., n)."""
-        return self.channel.through(self.layout.instrument(values))
+        return self.channel.with_instrument(self.layout.instrument(values))
 
     def expected(self, values: Tensor, latent: Latent) -> Tensor:
         """The expected data (profiles, n) at the latent levels."""
@@ -91,7 +91,7 @@ class ProfileExperiment(Experiment):
         found = levels.isfinite().all(-1, keepdim=True)
         levels = torch.where(found, levels, latent.levels)
         placement = self.nuisances.fit(self.observed_through(values), levels.detach(), latent.levels)
-        return torch.where(found, self.nuisances.placed(levels, placement), torch.nan), placement
+        return torch.where(found, self.nuisances.apply(levels, placement), torch.nan), placement
 
     def batches(self, count: int) -> Iterator[slice]:
         """So many members, in groups that are evaluated at once."""
@@ -121,27 +121,27 @@ class ProfileExperiment(Experiment):
 
     # Derivatives
 
-    def linearize_states(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> Linearized:
+    def linearize_states(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> StateJacobians:
         """Each state's loss, residuals and Jacobian: along the directions, and then along its initial coefficients."""
         levels, tangents = self.forward(latent).tangents(values, self.layout.of_tables(directions))
         levels, placement = self.place(values, levels, latent)
-        return self.linearize_at(values, directions, levels, self.nuisances.moved(tangents, placement))
+        return self.linearize_at(values, directions, levels, self.nuisances.shift(tangents, placement))
 
     def linearize_at(
         self, values: Tensor, directions: Sequence[Tensor], levels: Tensor, tangents: Tensor
-    ) -> Linearized:
+    ) -> StateJacobians:
         """The same at given levels with given tangents. The Jacobian lacks what scales and shifts can imitate."""
         layout, nuisances = self.layout, self.nuisances
         columns = torch.cat([nuisances.directions(levels.nan_to_num()), tangents.movedim(0, -1)], dim=-1)
         changes = layout.instrument_changes(values, directions)
-        loss, residual, jacobian = self.observed_through(values).linearized(levels, columns, changes)
+        loss, residual, jacobian = self.observed_through(values).linearize(levels, columns, changes)
         table_count = direction_count(layout.of_tables(directions))
         ends = [nuisances.count, nuisances.count + table_count, columns.shape[-1]]
         by_nuisances, by_tables, by_initial, by_instrument = jacobian.tensor_split(ends, dim=-1)
         by_others = pad(by_instrument, (0, direction_count(directions) - table_count - by_instrument.shape[-1]))
         by_unknowns = torch.cat([by_tables, by_others, by_initial], dim=-1)
         by_state = loss.view(*levels.shape[:-1], -1).sum(-1)
-        return Linearized(by_state, residual, profiled_out(by_unknowns, by_nuisances))
+        return StateJacobians(by_state, residual, project_out(by_unknowns, by_nuisances))
 
     # Noise
 
@@ -149,7 +149,7 @@ class ProfileExperiment(Experiment):
         """With another noise, whose precision holds this weight."""
         return replace(self, channel=replace(self.channel, noise=noise), weight=weight)
 
-    def weighted(self, weight: float) -> Self:
+    def with_weight(self, weight: float) -> Self:
         """With another weight. A first snapshot keeps the noise that it showed without the model."""
         if weight == self.weight:
             return self
@@ -160,13 +160,13 @@ class ProfileExperiment(Experiment):
     @property
     def noise_normaliser(self) -> float:
         """The part of the data's −log density, without the weight, that does not depend on what is expected."""
-        noise = self.weighted(1.0).channel.noise
+        noise = self.with_weight(1.0).channel.noise
         without_given = noise.with_precision(noise.precision * ~self.is_given[:, None])
         return float(without_given.normaliser(self.channel.y)) - self.channel.log_jacobian
 
     def normaliser(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> float:
         """The weight only widens the posterior, so what it takes off the loss is put back."""
-        of_weight = self.weighted(1.0).misfit(values[0], latent.levels) - self.misfit(values[0], latent.levels)
+        of_weight = self.with_weight(1.0).misfit(values[0], latent.levels) - self.misfit(values[0], latent.levels)
         of_nuisances = self.nuisances.occam(self.observed_through(values[0]), latent.levels)
         return self.noise_normaliser + float(of_weight + of_nuisances)
 

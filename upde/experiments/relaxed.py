@@ -125,7 +125,7 @@ class Relaxed(_RelaxedForm):
         table_count, count = imbalance_by_tables.shape[-1], direction_count(directions)
 
         changes = {name: change[0] for name, change in layout.instrument_changes(values, directions).items()}
-        data = self.steady.observed_through(values[0]).linearized(levels, space.basis, changes)
+        data = self.steady.observed_through(values[0]).linearize(levels, space.basis, changes)
         data_by_levels, data_by_others = data.jacobian.tensor_split([space.basis.shape[1]], dim=-1)
         data_by_others = pad(data_by_others, (0, count - table_count - data_by_others.shape[-1]))
 

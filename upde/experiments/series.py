@@ -19,7 +19,7 @@ from upde.losses.forward import ForwardMap
 from upde.losses.initial_states import InitialStateSystem
 from upde.losses.stepping import StepPlan
 from upde.losses.term import Normal
-from upde.measurement.nuisances import Nuisances, profiled_out
+from upde.measurement.nuisances import Nuisances, project_out
 from upde.parameters.initial import InitialStates
 
 SHARE_OF_NOISE, TOLERANCES = 0.1, (1e-6, 1e-2)
@@ -110,7 +110,7 @@ class TimeSeries(ProfileExperiment):
         columns, by_initial = (
             rows.unflatten(0, (len(self.widths), -1)).flatten(1, 2) for rows in (columns, by_initial)
         )
-        return profiled_out(columns, by_initial).flatten(0, 1)
+        return project_out(columns, by_initial).flatten(0, 1)
 
     def system(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> InitialStateSystem:
         """Each series' normal equations, along the directions and along its own initial state."""

@@ -15,7 +15,7 @@ from upde.experiments.profiles import ProfileExperiment
 from upde.experiments.relaxed import LeftOut, Relaxed
 from upde.losses.steady import SteadyStates
 from upde.losses.term import Normal
-from upde.measurement.channels import Linearized
+from upde.measurement.channels import StateJacobians
 from upde.measurement.nuisances import Nuisances
 
 DENSE_SOLVE_POINTS = 256
@@ -53,7 +53,9 @@ class SteadyProfiles(ProfileExperiment):
     ) -> dict[int, Normal]:
         states, groups = self.linearize_states(values, directions, latent), groups[self.states]
         members = {int(group): np.flatnonzero(groups == group) for group in np.unique(groups)}
-        return {group: _normal_of(Linearized(*(part[:, rows] for part in states))) for group, rows in members.items()}
+        return {
+            group: _normal_of(StateJacobians(*(part[:, rows] for part in states))) for group, rows in members.items()
+        }
 
     def baseline(self, values: Tensor, latent: Latent) -> Tensor:
         """Uniform profiles."""
@@ -69,12 +71,12 @@ class SteadyProfiles(ProfileExperiment):
     def best_precision(self, latent: Latent) -> float:
         """The highest precision, as 1/σ in the unit of a level, with which the data give the level at one node."""
         levels = latent.levels
-        jacobian = self.channel.linearized(levels, levels.new_ones(levels.shape[-1], 1)).jacobian
+        jacobian = self.channel.linearize(levels, levels.new_ones(levels.shape[-1], 1)).jacobian
         points_per_node = self.channel.y.numel() / levels.numel()
         return float(jacobian.abs().max()) * math.sqrt(max(1, points_per_node)) * self.space.unit
 
 
-def _normal_of(states: Linearized) -> Normal:
+def _normal_of(states: StateJacobians) -> Normal:
     """The normal equations of some states together."""
     normal = Normal.of(states.residual.flatten(1), states.jacobian.flatten(1, 2).mT)
     return normal._replace(loss=states.loss.sum(-1))

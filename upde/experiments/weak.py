@@ -42,7 +42,7 @@ class WeakForm(Experiment):
         grid = self.series.layout.model.grid
         return 1 / (1 - grid.laplacian_symbol * (max(grid.lengths) / (2 * math.pi * TESTED_MODES)) ** 2)
 
-    def _tested(self, f: Tensor) -> Tensor:
+    def _apply_test_functions(self, f: Tensor) -> Tensor:
         grid = self.series.layout.model.grid
         return grid.from_modes(grid.to_modes(f) * self._filter)
 
@@ -53,7 +53,9 @@ class WeakForm(Experiment):
 
     def changes(self, latent: Latent) -> Tensor:
         """u(t + h) − u(t), tested and flat."""
-        return self._tested(self.snapshots(latent).unflatten(0, (-1, len(self.series.times))).diff(dim=1)).flatten()
+        return self._apply_test_functions(
+            self.snapshots(latent).unflatten(0, (-1, len(self.series.times))).diff(dim=1)
+        ).flatten()
 
     def independent_equations(self, latent: Latent) -> float:
         """How many of the equations the test functions leave independent."""
@@ -66,7 +68,7 @@ class WeakForm(Experiment):
         lengths = model.grid.tensor(self.series.times).diff()
         rates = rates.unflatten(axis, (-1, len(self.series.times)))
         ends = rates.narrow(axis, 0, len(lengths)) + rates.narrow(axis, 1, len(lengths))
-        return self._tested(ends * model.field(lengths / 2)).flatten(axis - 1)
+        return self._apply_test_functions(ends * model.field(lengths / 2)).flatten(axis - 1)
 
     def _residuals(self, values: Tensor, latent: Latent) -> Tensor:
         model, tables = self.series.layout.model, self.series.layout.tables(values, self.series.states)
@@ -93,7 +95,7 @@ def in_weak_form(point: Point) -> Point:
     changes = torch.cat([form.changes(latent) for form, latent in pairs])
     states = torch.cat([form.snapshots(latent) for form, latent in pairs])
     error = TRUST * float(rms(changes) + LEAST_CHANGE * rms(states.flatten()))
-    return point.replacing({form.series: replace(form, error=error) for form, _ in pairs})
+    return point.substitute({form.series: replace(form, error=error) for form, _ in pairs})
 
 
 def refit_weak_error(point: Point) -> Point:
@@ -101,4 +103,4 @@ def refit_weak_error(point: Point) -> Point:
     pairs = point.select(WeakForm)
     squares = 2 * sum(float(form.value(point.values, latent)) for form, latent in pairs)
     ratio = max(1.0, math.sqrt(squares / sum(form.independent_equations(latent) for form, latent in pairs)))
-    return point.replacing({form: replace(form, error=ratio * form.error) for form, _ in pairs})
+    return point.substitute({form: replace(form, error=ratio * form.error) for form, _ in pairs})

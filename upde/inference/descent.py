@@ -57,10 +57,10 @@ class PosteriorDescent:
         step = point.laplace.mean - point.coordinates
         latents = tuple(linearization.latent_after(step, length) for linearization in point.linearizations)
         trial = Point.at(point.problem, point.white.lerp(point.laplace.white, length), latents).solve()
-        self._trial = min(trial, self._corrected(trial), key=lambda option: option.loss)
+        self._trial = min(trial, self._correct_curvature(trial), key=lambda option: option.loss)
         return self.loss.new_tensor([self._trial.loss])
 
-    def _corrected(self, trial: Point) -> Point:
+    def _correct_curvature(self, trial: Point) -> Point:
         """The trial after the second-order corrections of all experiments that have one."""
         point, laplace = self.point, self.point.laplace
         step = trial.coordinates - point.coordinates

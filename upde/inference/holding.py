@@ -25,6 +25,6 @@ def at_known_strength(layout: Layout, free: Loss, held: Loss, weights: Tensor) -
     curvature = torch.diag_embed(matrix.diagonal(dim1=1, dim2=2).mean(-1, keepdim=True).expand_as(gradient))
     steps = [newton_step(matrix + damping * curvature, gradient, ceilings) for damping in DAMPINGS]
 
-    trials = torch.stack([layout.resized(weights + step) for step in (torch.zeros_like(weights), *steps)])
+    trials = torch.stack([layout.resize(weights + step) for step in (torch.zeros_like(weights), *steps)])
     losses = torch.stack([held.value(trial) for trial in trials])
     return trials[losses.nan_to_num(torch.inf).argmin(0), range(len(weights))]

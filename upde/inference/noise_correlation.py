@@ -10,7 +10,7 @@ from torch import Tensor
 from upde.measurement.channels import Channel
 from upde.measurement.correlation import Correlation, log_determinant
 from upde.measurement.noise.correlated import WHITE_FLOOR
-from upde.measurement.operators import gathered
+from upde.measurement.operators import apply_stencil
 
 PROFILES, POINTS = 12, 4096
 """The estimate uses at most so many. Its error is then below that of a band's other approximations."""
@@ -32,7 +32,7 @@ EVALUATIONS = 45
 
 
 @dataclass(frozen=True)
-class Scatter:
+class NoiseSample:
     """Some profiles at `x`, linearised: `target` = `jacobian` @ coefficients + noise of about unit variance.
 
     That variance is `known`, or free. Its independent part is at least `floor`.
@@ -47,9 +47,9 @@ class Scatter:
     known: bool
 
     @classmethod
-    def of(cls, channel: Channel, level: Tensor, modes: Tensor, coefficients: Tensor, *, known: bool) -> "Scatter":
+    def of(cls, channel: Channel, level: Tensor, modes: Tensor, coefficients: Tensor, *, known: bool) -> "NoiseSample":
         """Around the levels that have these coefficients of the modes."""
-        mean, derivative = channel.operator.linearized(level)
+        mean, derivative = channel.operator.linearize(level)
         score = channel.noise.pointwise(channel.y, mean)
         jacobian = derivative(modes.T[None], score.weight)
         target = (jacobian @ coefficients[..., None])[..., 0] - score.residual
@@ -83,7 +83,10 @@ class Scatter:
         determinant, least = 0.0, self.floor / (1 if correlation is None else correlation.nugget)
         if correlation is not None:
             whitening = correlation.whitening(self.x, self.present)
-            columns, determinant = gathered(whitening, columns), float(log_determinant(whitening, self.present).sum())
+            columns, determinant = (
+                apply_stencil(whitening, columns),
+                float(log_determinant(whitening, self.present).sum()),
+            )
         products = columns.mT @ columns
         curvatures, vectors = torch.linalg.eigh(products[:, :-1, :-1])
         curvatures, pulls = curvatures.clamp_min(0).flatten(), (products[:, -1:, :-1] @ vectors).flatten()

@@ -21,7 +21,7 @@ from upde.inference.datasets.base import Dataset
 from upde.inference.datasets.individuals import prepare_individuals
 from upde.inference.datasets.profiles import prepare_profiles
 from upde.models import Model
-from upde.models.arrangement import arranged
+from upde.models.arrangement import arrange_data
 from upde.models.mistakes import naming_mistakes
 from upde.models.probing import require_declared_weights, require_no_captured_weights
 from upde.numerics.isolation import isolated
@@ -55,7 +55,7 @@ class Objective:
         require_declared_weights(model)
         grid = model.grid.like(origin=observations[0].origins)
         model = model.replace(grid, **_scalars_from_data(model, observations))
-        self.datasets = _joined(_prepared(model, observations, residual))
+        self.datasets = _share_layout(_prepare_datasets(model, observations, residual))
         """The profiles first, if there are any."""
         self.experiments = tuple(experiment for dataset in self.datasets for experiment in dataset.experiments)
         self.layout, self.model = self.datasets[0].layout, self.datasets[0].model
@@ -95,7 +95,7 @@ class Objective:
         return torch.cat([*shares, self.nuisance_values])[None]
 
 
-def _prepared(model: Model, observations: Sequence[Observations], residual: str) -> list[Dataset]:
+def _prepare_datasets(model: Model, observations: Sequence[Observations], residual: str) -> list[Dataset]:
     """Individuals come last, but are prepared first, as they decide the nodes of the kernel."""
     *others, last = observations
     if not last.of_individuals:
@@ -104,7 +104,7 @@ def _prepared(model: Model, observations: Sequence[Observations], residual: str)
     return [*(prepare_profiles(individuals.model, data, "likelihood") for data in others), individuals]
 
 
-def _joined(datasets: Sequence[Dataset]) -> list[Dataset]:
+def _share_layout(datasets: Sequence[Dataset]) -> list[Dataset]:
     """The datasets in one layout, which has the states and the nuisances of all."""
     *first_states, state_count = accumulate((dataset.layout.state_count for dataset in datasets), initial=0)
     nuisances = [unknown for dataset in datasets for unknown in dataset.nuisances(state_count)]
@@ -141,4 +141,4 @@ def _observations(model: Model, data: Any, residual: str) -> list[Observations]:
     if residual in ("fp", "pde"):
         for observations in given:
             observations.require_plain_densities(f"objective={residual}")
-    return [arranged(model, observations) for observations in given]
+    return [arrange_data(model, observations) for observations in given]

@@ -16,9 +16,9 @@ from upde.data import Observations
 from upde.errors import InputError
 from upde.experiments.level_space import FLAT
 from upde.grid import Grid
-from upde.inference.noise_correlation import Scatter
+from upde.inference.noise_correlation import NoiseSample
 from upde.measurement import outliers
-from upde.measurement.channels import Channel, Linearized, entries, make_channels, refit_noise
+from upde.measurement.channels import Channel, StateJacobians, entries, make_channels, refit_noise
 from upde.measurement.correlation import Correlation
 from upde.measurement.links import Link, SoftLink, link_of
 from upde.measurement.noise.correlated import Correlated
@@ -73,23 +73,23 @@ class Smoothed:
 
 def smooth(data: Observations, model: Model) -> Smoothed:
     """Fit each profile's level by a Gaussian process that the evidence chooses."""
-    grid, own_link = model.grid, link_of(model)
+    grid, state_link = model.grid, link_of(model)
     may_turn_negative = model.positive and not model.unit_mass and data.kind != "density"
-    link = SoftLink(float(data.mean_amounts().mean())) if may_turn_negative else own_link
+    link = SoftLink(float(data.mean_amounts().mean())) if may_turn_negative else state_link
     background = {name: size for name, size in known_instrument(model, data).items() if name == "background"}
-    whole = [channel.through(background) for channel in make_channels(data, model, link)]
+    whole = [channel.with_instrument(background) for channel in make_channels(data, model, link)]
     whole = [replace(channel, noise=channel.noise.guess_level(channel.y)) for channel in whole]
     modes, spectra = _processes(model, max(channel.y.shape[1] for channel in whole) if data.timed else math.inf)
     smoother = _Smoother(data, whole, link, modes, spectra)
-    found = smoother.fitted()
+    found = smoother.fit()
     if whole[0].noise.may_be_correlated and data.dims == 1:
         found = smoother.under_any_correlation(found)
     channels, level, freedom = found.channels, torch.cat([curves.level for curves in found.curves]), found.freedom
     signal = torch.cat([_signal(channel, channel.mean(level[channel.profiles])) for channel in channels])
     repeats = [order for channel in channels for order in _repeats(channel, grid, link, level, freedom)]
     totals = (link.amount(level).sum(-1) * grid.cell).cpu().numpy()
-    if link is not own_link:
-        channels = [replace(channel, sampling=replace(channel.sampling, link=own_link)) for channel in channels]
+    if link is not state_link:
+        channels = [replace(channel, sampling=replace(channel.sampling, link=state_link)) for channel in channels]
         level = link.amount(level)
     return Smoothed(
         channels=channels,
@@ -135,11 +135,11 @@ class _Smoother:
     modes: Tensor
     spectra: Tensor
 
-    def fitted(self, correlation: Correlation | None = None) -> _Smoothing:
+    def fit(self, correlation: Correlation | None = None) -> _Smoothing:
         """Under independent noise, or from a first guess of its correlation."""
         limit = outliers.outlier_limit(self.whole)
         channels = [
-            outliers.without(channel, channel, outliers.gross_outliers(channel, limit)) for channel in self.whole
+            outliers.drop_points(channel, channel, outliers.gross_outliers(channel, limit)) for channel in self.whole
         ]
         curves = self._flat_curves(channels)
         for done in range(ROUNDS):
@@ -151,17 +151,17 @@ class _Smoother:
             targets = (
                 channels if done else [replace(channel, noise=channel.noise.convex_stand_in()) for channel in channels]
             )
-            curves, covariances = map(list, zip(*map(_Curves.fitted, curves, targets), strict=True))
+            curves, covariances = map(list, zip(*map(_Curves.fit, curves, targets), strict=True))
             freedom = torch.cat(
                 [len(self.modes) - covariance.diagonal(dim1=1, dim2=2).sum(-1) for covariance in covariances]
             )
             moments = list(map(_Curves.moments, curves, channels, covariances))
             channels = [
-                outliers.without(whole, kept, outliers.outliers(whole, kept, *moment, limit))
+                outliers.drop_points(whole, kept, outliers.find_outliers(whole, kept, *moment, limit))
                 for whole, kept, moment in zip(self.whole, channels, moments, strict=True)
             ]
             if correlation is not None:
-                channels, correlation = self._correlated(channels, curves, correlation)
+                channels, correlation = self._refit_correlation(channels, curves, correlation)
             channels = refit_noise(channels, [mean for mean, _ in moments], freedom, known=self.data.known_noise)
         self._flat_curves(channels)  # Some mass must remain without the last outliers too.
         noise_freedom = sum(int(channel.present.sum()) for channel in channels) - float(freedom.sum())
@@ -174,31 +174,35 @@ class _Smoother:
         """The same smoothing, or that under correlated noise if the evidence plainly prefers it."""
         scatter, widths = (
             self._scatter(independent.channels, independent.curves),
-            independent.curves[self._telling].widths,
+            independent.curves[self._largest_channel].widths,
         )
         if not scatter.may_be_correlated(widths):
             return independent
-        correlated = self.fitted(scatter.first_guess)
+        correlated = self.fit(scatter.first_guess)
         scatter = self._scatter(correlated.channels, correlated.curves)
         correlation = correlated.channels[0].noise.fitted_correlation()
-        gain = scatter.evidence(correlation, correlated.curves[self._telling].widths)[0]
+        gain = scatter.evidence(correlation, correlated.curves[self._largest_channel].widths)[0]
         return correlated if gain - scatter.evidence(None, widths)[0] > CORRELATION_MARGIN else independent
 
     @property
-    def _telling(self) -> int:
+    def _largest_channel(self) -> int:
         """The channel with the most points."""
         return int(np.argmax([int(channel.present.sum()) for channel in self.whole]))
 
-    def _scatter(self, channels: list[Channel], curves: list["_Curves"]) -> Scatter:
-        telling = curves[self._telling]
-        return Scatter.of(
-            channels[self._telling], telling.level, telling.modes, telling.coefficients, known=self.data.known_noise
+    def _scatter(self, channels: list[Channel], curves: list["_Curves"]) -> NoiseSample:
+        telling = curves[self._largest_channel]
+        return NoiseSample.of(
+            channels[self._largest_channel],
+            telling.level,
+            telling.modes,
+            telling.coefficients,
+            known=self.data.known_noise,
         )
 
-    def _correlated(
+    def _refit_correlation(
         self, channels: list[Channel], curves: list["_Curves"], start: Correlation
     ) -> tuple[list[Channel], Correlation]:
-        widths = curves[self._telling].widths
+        widths = curves[self._largest_channel].widths
         correlation = self._scatter(channels, curves).best(start, widths, self.data.lengths[0])
         noises = [
             Correlated.of(cast(GaussianNoise, channel.noise), correlation, channel.x[..., 0]) for channel in channels
@@ -275,28 +279,28 @@ class _Curves:
         precision.diagonal(dim1=1, dim2=2).mul_(1 + 1e-12).add_(1)  # Rounding must not make it indefinite.
         return torch.linalg.cholesky_ex(precision).L
 
-    def _newton_step(self, data: Linearized) -> NewtonStep:
+    def _newton_step(self, data: StateJacobians) -> NewtonStep:
         white = self.coefficients / self.widths
         gradient = (data.residual[:, None] @ data.jacobian)[:, 0] * self.widths + white
         step = -torch.cholesky_solve(gradient[..., None], self._precision_factor(data.jacobian))[..., 0]
         return NewtonStep(data.loss + white.square().sum(-1) / 2, step * self.widths, -(step * gradient).sum(-1) / 2)
 
-    def fitted(self, channel: Channel) -> tuple["_Curves", Tensor]:
+    def fit(self, channel: Channel) -> tuple["_Curves", Tensor]:
         """The most probable levels, and the covariance of coefficients / widths there."""
 
         def solve(coefficients: Tensor) -> NewtonStep:
             curves = replace(self, coefficients=coefficients)
-            return curves._newton_step(channel.linearized(curves.level, self.modes.T))
+            return curves._newton_step(channel.linearize(curves.level, self.modes.T))
 
         search = Backtracking([3.0**-power for power in range(12)])  # From a flat start, a step may be far too long.
         found = gauss_newton(NewtonDescent(solve, self.coefficients), search, max_steps=STEPS, least_gain=LEAST_GAIN)
         curves = replace(self, coefficients=found.x)
-        jacobian = channel.linearized(curves.level, self.modes.T).jacobian
+        jacobian = channel.linearize(curves.level, self.modes.T).jacobian
         return curves, torch.cholesky_inverse(self._precision_factor(jacobian))
 
     def under_best_prior(self, channel: Channel, spectra: Tensor) -> "_Curves":
         """With the spectrum and scale of highest evidence, from that prior's linear estimate if it is the better."""
-        loss, residual, jacobian = channel.linearized(self.level, self.modes.T)
+        loss, residual, jacobian = channel.linearize(self.level, self.modes.T)
         target = (jacobian @ self.coefficients[..., None])[..., 0] - residual
         mean = jacobian[..., :1] / jacobian[..., :1].norm(dim=1, keepdim=True)
         varying = jacobian - mean @ (mean.mT @ jacobian)
@@ -304,13 +308,13 @@ class _Curves:
         best = evidence_by_scale(matrix * spectra[..., None] * spectra[:, None], vector * spectra).flatten(1).argmax(-1)
         widths = spectra[best // len(SCALES)] * spectra.new_tensor(SCALES)[best % len(SCALES), None]
         zero = replace(self, coefficients=torch.zeros_like(widths), widths=_with_free_mean(widths))
-        estimate = zero._newton_step(Linearized(loss, -target, jacobian)).step
+        estimate = zero._newton_step(StateJacobians(loss, -target, jacobian)).step
         better = zero._loss(channel, estimate) < zero._loss(channel, self.coefficients)
         return replace(zero, coefficients=torch.where(better[:, None], estimate, self.coefficients))
 
     def moments(self, channel: Channel, covariance: Tensor) -> tuple[Tensor, Tensor]:
         """The expected data, and their variance."""
-        mean, derivative = channel.operator.linearized(self.level)
+        mean, derivative = channel.operator.linearize(self.level)
         jacobian = derivative(self.modes.T[None], torch.ones_like(mean)) * self.widths[:, None]
         return mean, (jacobian @ covariance * jacobian).sum(-1)
 

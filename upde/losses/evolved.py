@@ -55,7 +55,9 @@ class EvolvedStates:
         tables, count = self.layout.tables(values, self.first_states), direction_count(directions)
         initial = self.initial.states(self.coefficients)
         stack = torch.cat([initial[None], initial.new_zeros(count, *initial.shape), *self._initial_tangents()])
-        changes = _aligned(self.layout.changes(values, directions, self.first_states), len(stack) - 1) if count else {}
+        changes = (
+            _align_changes(self.layout.changes(values, directions, self.first_states), len(stack) - 1) if count else {}
+        )
         stack = self._march(stack[:, None].expand(-1, len(values), *initial.shape), tables, changes)
         u = stack[0]
         tangents = link_of(self.layout.model).tangents_of_solution(u, self._floor(u), stack[1:])
@@ -87,7 +89,7 @@ class EvolvedStates:
         return torch.stack(snapshots, dim=3)
 
 
-def _aligned(changes: Sequence[Tables], count: int) -> dict[str, Tensor]:
+def _align_changes(changes: Sequence[Tables], count: int) -> dict[str, Tensor]:
     """Each unknown's changes in its own rows among `count` tangents, and zero in the others."""
     aligned: dict[str, Tensor] = {}
     first = 0

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from upde.losses.term import Normal
-from upde.measurement.channels import Linearized
+from upde.measurement.channels import StateJacobians
 from upde.numerics.schur import Elimination
 
 
@@ -24,7 +24,7 @@ class InitialStateSystem:
     widths: Tensor
 
     @classmethod
-    def of(cls, states: Linearized, coefficients: Tensor, widths: Tensor) -> "InitialStateSystem":
+    def of(cls, states: StateJacobians, coefficients: Tensor, widths: Tensor) -> "InitialStateSystem":
         """From the states (batch, series × times, …)."""
         loss, residual, jacobian = (part.unflatten(1, (len(widths), -1)) for part in states)
         normal = Normal.of(residual.flatten(2), jacobian.flatten(2, 3).mT)

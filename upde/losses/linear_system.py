@@ -46,7 +46,7 @@ class LinearSystem:
         (values, directions), count = parametrisation.jacobian(centre[None]), len(centre)
         triangle = values.new_zeros(count + 1, count + 1)
         for states in residual.blocks(count):
-            vector, jacobian = residual.linearized(values, directions, states)
+            vector, jacobian = residual.linearize(values, directions, states)
             rows = torch.cat([jacobian[0], centre @ jacobian - vector]).T
             triangle = torch.linalg.qr(torch.cat([triangle, rows]), mode="r").R
         matrix, right_side = triangle[:, :-1], triangle[:, -1]
@@ -98,11 +98,11 @@ class LinearSystem:
         found = 2 * residual.value(self.parametrisation.values(probe[None]))
         return bool((found - predicted).abs() <= 1e-7 * predicted + 1e-14)
 
-    def compressed(self) -> Quadratic:
+    def as_quadratic(self) -> Quadratic:
         """The residual's loss as a function of the values."""
-        return replace(self.reweighted(torch.ones_like(self.singular)), offset=self.misfit**2 / 2)
+        return replace(self.reweight(torch.ones_like(self.singular)), offset=self.misfit**2 / 2)
 
-    def reweighted(self, weights: Tensor) -> Quadratic:
+    def reweight(self, weights: Tensor) -> Quadratic:
         """The same with a weight on each row. It has the same zeros, and is as blind to what the data do not see."""
         origin, bases = self.parametrisation.jacobian(torch.zeros_like(self.centre)[None])
         shares = self.parametrisation.split((weights * self.singular)[:, None] * self.directions)

@@ -47,15 +47,17 @@ class Leftover(DataTerm):
     def _residual(self, share: Tensor) -> Tensor:
         return self.weight * (share - share @ self.basis.T @ self.basis)
 
-    def _own(self, values: Tensor) -> Tensor:
+    def _values_of_unknown(self, values: Tensor) -> Tensor:
         return values.split(list(self.sizes), dim=1)[self.place]
 
     def value(self, values: Tensor) -> Tensor:
-        return self._residual(self._own(values)).square().sum(-1) / 2
+        return self._residual(self._values_of_unknown(values)).square().sum(-1) / 2
 
     def normal(self, values: Tensor, directions: Sequence[Tensor]) -> Normal:
         total, of_unknown = Normal.zeros(values, directions), directions[self.place]
         first = sum(earlier.shape[1] for earlier in directions[: self.place])
         rows = torch.arange(first, first + of_unknown.shape[1], device=values.device)
-        total.accumulate(Normal.of(self._residual(self._own(values)), self._residual(of_unknown)), rows=rows)
+        total.accumulate(
+            Normal.of(self._residual(self._values_of_unknown(values)), self._residual(of_unknown)), rows=rows
+        )
         return total

@@ -48,7 +48,7 @@ class Residual(DataTerm):
     def _vector(self, tables: Tables, states: slice) -> Tensor:
         return self.field(self.model.spread(self.u[None, states], tables), tables).flatten(1) * self.weight
 
-    def linearized(self, values: Tensor, directions: Sequence[Tensor], states: slice) -> tuple[Tensor, Tensor]:
+    def linearize(self, values: Tensor, directions: Sequence[Tensor], states: slice) -> tuple[Tensor, Tensor]:
         """r (batch, m) for a block of states, and its derivatives (batch, p, m) along the directions."""
         u, tables = self.u[None, states], self.layout.tables(values, states)
         rows = [
@@ -67,9 +67,7 @@ class Residual(DataTerm):
         for first in range(0, len(values), size):
             members = slice(first, first + size)
             for states in self.blocks(count * size):
-                linearized = self.linearized(
-                    values[members], [of_unknown[members] for of_unknown in directions], states
-                )
+                linearized = self.linearize(values[members], [of_unknown[members] for of_unknown in directions], states)
                 total.accumulate(Normal.of(*linearized), members)
         return total
 

@@ -43,7 +43,7 @@ class SteadyStates:
             for name, table in tables.items()
             if table.shape[:2] != (1, 1)
         }
-        return Balance(self.layout.model, shared, self.layout.symmetric).having(**varying)
+        return Balance(self.layout.model, shared, self.layout.symmetric).with_tables(**varying)
 
     @torch.no_grad()
     def _solve(self, system: Balance, members: int) -> tuple[Tensor, Tensor]:
@@ -53,7 +53,7 @@ class SteadyStates:
         scale = residual - Nuisances(system.model, shifted=False).without_scale(residual)
         roots = _newton(system, reference - scale, STEPS_FROM_NEARBY)
         z, found = roots.z, roots.converged
-        for guess in (_relaxed, _uniform):
+        for guess in (_fixed_point_guess, _uniform_guess):
             if len(lost := (~found).nonzero()[:, 0]):
                 again = _newton(system.select(lost), guess(system.select(lost), reference[lost]), STEPS_FROM_AFAR)
                 z[lost], found[lost] = again.z, again.converged
@@ -80,11 +80,11 @@ def _newton(system: Balance, guess: Tensor, steps: int) -> Roots:
     return newton_krylov(system, guess, tol=TOLERANCE, max_steps=steps, linear=solve_once)
 
 
-def _relaxed(system: Balance, reference: Tensor) -> Tensor:
+def _fixed_point_guess(system: Balance, reference: Tensor) -> Tensor:
     return relax(system, reference, RELAXATION_STEPS)
 
 
-def _uniform(system: Balance, reference: Tensor) -> Tensor:
+def _uniform_guess(system: Balance, reference: Tensor) -> Tensor:
     return uniform_seed(system).expand_as(reference)
 
 

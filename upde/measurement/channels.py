@@ -13,7 +13,7 @@ from torch import Tensor
 from upde.data import Observations, Profile
 from upde.data.binning import log_jacobian_of_binning, with_values
 from upde.data.series import Series, find_series
-from upde.measurement.imaging import imaged
+from upde.measurement.imaging import compose_operator
 from upde.measurement.links import Link, LogLink
 from upde.measurement.noise import noise_model_of
 from upde.measurement.noise.base import NoiseModel, Readings, Residuals
@@ -32,7 +32,7 @@ CLIPPED = 3
 """Values were cut off at zero if zeros are over so many times as common as negative ones, which are then outliers."""
 
 
-class Linearized(NamedTuple):
+class StateJacobians(NamedTuple):
     """Each profile's loss, and the working residuals r and Jacobian J: the gradient is Jᵀr, the curvature JᵀJ."""
 
     loss: Tensor
@@ -69,9 +69,9 @@ class Channel:
     @property
     def operator(self) -> Operator:
         """From levels to the expected data."""
-        return imaged(self.sampling, self.instrument)
+        return compose_operator(self.sampling, self.instrument)
 
-    def through(self, instrument: Instrument) -> "Channel":
+    def with_instrument(self, instrument: Instrument) -> "Channel":
         """The same data, as seen through an instrument whose background is given for each of `all_species`."""
         if "background" in instrument and self.species != self.all_species:
             instrument = {**instrument, "background": instrument["background"][..., self._seen]}
@@ -112,14 +112,14 @@ class Channel:
         """Each profile's −log likelihood, without the noise model's normaliser."""
         return self.noise.score(self.y, self.mean(level)).loss.sum(-1)
 
-    def linearized(self, level: Tensor, directions: Tensor, changes: Instrument | None = None) -> Linearized:
+    def linearize(self, level: Tensor, directions: Tensor, changes: Instrument | None = None) -> StateJacobians:
         """Along k changes of the level: (..., rows, size, k) for a level of so many rows, or (size, k) for all alike.
 
         The residuals are (..., rows, m), and the Jacobian is (..., rows, m, k). Its last columns are those of any
         `changes` (..., size, j) of the instrument.
         """
         by_profile = self._by_profile(level)
-        mean, derivative = self.operator.linearized(by_profile)
+        mean, derivative = self.operator.linearize(by_profile)
         score, nodes = self.noise.score(self.y, mean), by_profile.shape[-1]
         directions = self._select_species(directions, -2)
         if directions.ndim == 2:  # With one species, all profiles share one interpolation of the directions.
@@ -128,9 +128,9 @@ class Channel:
         if changes:
             by_instrument = [self.operator.sensitivity(by_profile, *change) for change in self._seen_changes(changes)]
             jacobian = torch.cat([jacobian, *(columns * score.weight[..., None] for columns in by_instrument)], dim=-1)
-        jacobian = self.noise.decorrelated(jacobian)
+        jacobian = self.noise.decorrelate(jacobian)
         rows, count = (*level.shape[:-1], -1), jacobian.shape[-1]
-        return Linearized(score.loss.sum(-1), score.residual.reshape(rows), jacobian.reshape(*rows, count))
+        return StateJacobians(score.loss.sum(-1), score.residual.reshape(rows), jacobian.reshape(*rows, count))
 
 
 def refit_noise(channels: Sequence[Channel], means: Sequence[Tensor], used: Tensor, *, known: bool) -> list[Channel]:

@@ -10,13 +10,13 @@ from upde.measurement.operators import Derivative, Operator, Sampling
 from upde.parameters.instrument import Instrument
 
 
-def imaged(sampling: Sampling, instrument: Instrument) -> Operator:
+def compose_operator(sampling: Sampling, instrument: Instrument) -> Operator:
     """The measurement through these instrument."""
     operator = Blurred(sampling, instrument["blur"]) if "blur" in instrument else sampling
     return Offset(operator, instrument["background"]) if "background" in instrument else operator
 
 
-def blurred(grid: Grid, amounts: Tensor, width: Tensor) -> Tensor:
+def apply_blur(grid: Grid, amounts: Tensor, width: Tensor) -> Tensor:
     """Flat amounts (..., profiles, nodes) under a Gaussian of the standard deviation (..., 1). Walls reflect it."""
     transfer = (grid.laplacian_symbol * grid.field(width.square() / 2)).exp()
     return grid.from_modes(grid.to_modes(amounts.unflatten(-1, grid.shape)) * transfer).flatten(-grid.dims)
@@ -34,18 +34,18 @@ class Blurred:
         return replace(self.sampling, link=IdentityLink())
 
     def _amounts(self, level: Tensor) -> Tensor:
-        return blurred(self.sampling.grid, self.sampling.link.amount(level), self.width)
+        return apply_blur(self.sampling.grid, self.sampling.link.amount(level), self.width)
 
     def mean(self, level: Tensor) -> Tensor:
         return self._of_amounts.mean(self._amounts(level))
 
-    def linearized(self, level: Tensor) -> tuple[Tensor, Derivative]:
+    def linearize(self, level: Tensor) -> tuple[Tensor, Derivative]:
         grid, link = self.sampling.grid, self.sampling.link
-        mean, by_amounts = self._of_amounts.linearized(self._amounts(level))
+        mean, by_amounts = self._of_amounts.linearize(self._amounts(level))
 
         def derivative(directions: Tensor, weight: Tensor) -> Tensor:
             moves = directions * link.slope(link.amount(level))[..., None]
-            return by_amounts(blurred(grid, moves.movedim(-1, 0), self.width).movedim(0, -1), weight)
+            return by_amounts(apply_blur(grid, moves.movedim(-1, 0), self.width).movedim(0, -1), weight)
 
         return mean, derivative
 
@@ -69,8 +69,8 @@ class Offset:
     def mean(self, level: Tensor) -> Tensor:
         return self.operator.mean(level) + self._by_profile(level)
 
-    def linearized(self, level: Tensor) -> tuple[Tensor, Derivative]:
-        mean, derivative = self.operator.linearized(level)
+    def linearize(self, level: Tensor) -> tuple[Tensor, Derivative]:
+        mean, derivative = self.operator.linearize(level)
         return mean + self._by_profile(level), derivative
 
     def sensitivity(self, level: Tensor, setting: str, changes: Tensor) -> Tensor:

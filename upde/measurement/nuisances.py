@@ -65,18 +65,18 @@ class Nuisances:
         patterned = slopes.abs().amax(-1, keepdim=True) > 1e-9  # A uniform state's slope is rounding error.
         return torch.cat([by_scale, (-slopes * patterned).movedim(0, -1)], dim=-1)
 
-    def moved(self, change: Tensor, placement: Placement) -> Tensor:
+    def shift(self, change: Tensor, placement: Placement) -> Tensor:
         """Changes of the levels, shifted like the levels themselves."""
         return self._fields.shifted(change, placement.shift) if self.shifted else change
 
-    def placed(self, level: Tensor, placement: Placement) -> Tensor:
+    def apply(self, level: Tensor, placement: Placement) -> Tensor:
         """The levels, shifted and scaled."""
-        return (self._fields.by_species(self.moved(level, placement)) + placement.log_scale[..., None]).flatten(-2)
+        return (self._fields.by_species(self.shift(level, placement)) + placement.log_scale[..., None]).flatten(-2)
 
     @torch.no_grad()
     def fit(self, channel: Channel, level: Tensor, reference: Tensor) -> Placement:
         """The placement of the levels (..., states, size) that fits the channel best, from that of the `reference`."""
-        first = self.matching(level, reference)
+        first = self.match(level, reference)
         if not self.count:
             return first
         batch = level.shape[:-1]
@@ -85,8 +85,8 @@ class Nuisances:
         )
 
         def solve(offsets: Tensor) -> NewtonStep:
-            placed = self.placed(level, self._offset(first, offsets.view(*batch, -1)))
-            loss, residual, jacobian = channel.linearized(placed, self.directions(placed))
+            placed = self.apply(level, self._offset(first, offsets.view(*batch, -1)))
+            loss, residual, jacobian = channel.linearize(placed, self.directions(placed))
             step = -regress(jacobian, residual[..., None])
             gain = (jacobian @ step).square().sum((-2, -1)) / 2
             by_state = loss.view(batch.numel(), -1).sum(-1)
@@ -105,10 +105,10 @@ class Nuisances:
             return level.new_zeros(())
         shifts = [count / math.sqrt(2 * math.pi) for count in self.model.grid.shape] * self.shifted
         widths = level.new_tensor([LOG_SCALE_SPREAD] * self.model.fixed_masses + shifts)
-        jacobian = channel.linearized(level, self.directions(level)).jacobian * widths
+        jacobian = channel.linearize(level, self.directions(level)).jacobian * widths
         return (jacobian.mT @ jacobian + torch.diag(torch.ones_like(widths))).logdet().sum() / 2
 
-    def matching(self, level: Tensor, reference: Tensor) -> Placement:
+    def match(self, level: Tensor, reference: Tensor) -> Placement:
         """The placement that gives the levels the totals and the places of the `reference`."""
         fields = self._fields
         log_scale = fields.by_species(reference).logsumexp(-1) - fields.by_species(level).logsumexp(-1)
@@ -142,6 +142,6 @@ def regress(columns: Tensor, target: Tensor) -> Tensor:
     return torch.linalg.solve_ex(matrix, columns.mT @ target).result
 
 
-def profiled_out(jacobian: Tensor, nuisance: Tensor) -> Tensor:
+def project_out(jacobian: Tensor, nuisance: Tensor) -> Tensor:
     """The part of the columns (..., n, k) that no change of the nuisance columns (..., n, j) can imitate."""
     return jacobian - nuisance @ regress(nuisance, jacobian) if nuisance.shape[-1] else jacobian

@@ -26,7 +26,7 @@ class Operator(Protocol):
     def mean(self, level: Tensor) -> Tensor:
         """The expected data."""
 
-    def linearized(self, level: Tensor) -> tuple[Tensor, Derivative]:
+    def linearize(self, level: Tensor) -> tuple[Tensor, Derivative]:
         """The expected data, and their derivative."""
 
     def sensitivity(self, level: Tensor, setting: str, changes: Tensor) -> Tensor:
@@ -56,11 +56,11 @@ class Sampling:
     def mean(self, level: Tensor) -> Tensor:
         return (self._amounts(level) * self.quadrature).sum(-1)
 
-    def linearized(self, level: Tensor) -> tuple[Tensor, Derivative]:
+    def linearize(self, level: Tensor) -> tuple[Tensor, Derivative]:
         amounts = self._amounts(level)
 
         def derivative(directions: Tensor, weight: Tensor) -> Tensor:
-            moves = gathered(self.stencil, directions).unflatten(-2, amounts.shape[-2:])
+            moves = apply_stencil(self.stencil, directions).unflatten(-2, amounts.shape[-2:])
             factor = self.link.slope(amounts) * self.quadrature * weight[..., None]
             terms = moves * factor[..., None]
             return terms[..., 0, :] if len(self.quadrature) == 1 else terms.sum(-2)  # A sum of one would copy.
@@ -72,11 +72,11 @@ class Sampling:
 
     def _amounts(self, level: Tensor) -> Tensor:
         """At each quadrature point, (..., profiles, n, q)."""
-        at_points = gathered(self.stencil, level[..., None])[..., 0]
+        at_points = apply_stencil(self.stencil, level[..., None])[..., 0]
         return self.link.amount(at_points).unflatten(-1, (-1, len(self.quadrature)))
 
 
-def gathered(stencil: Stencil, fields: Tensor) -> Tensor:
+def apply_stencil(stencil: Stencil, fields: Tensor) -> Tensor:
     """From (..., profiles or 1, nodes, k) to (..., profiles or 1, targets, k), as one sparse matrix product."""
     index, weight, nodes = stencil.index, stencil.weight, fields.shape[-2]
     if len(index) == 1:

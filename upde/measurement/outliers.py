@@ -55,7 +55,7 @@ def gross_outliers(channel: Channel, limit: float) -> Tensor:
     return _prominence(channel.y * root, channel.present, 0.5) > GROSS * limit
 
 
-def outliers(whole: Channel, kept: Channel, mean: Tensor, variance: Tensor, limit: float) -> Tensor:
+def find_outliers(whole: Channel, kept: Channel, mean: Tensor, variance: Tensor, limit: float) -> Tensor:
     """The points of the `whole` channel that a smooth fit to the `kept` ones cannot predict, unlike their neighbours.
 
     The fit has this `mean`, with this `variance`.
@@ -76,9 +76,11 @@ def _precision_everywhere(whole: Channel, kept: Channel) -> Tensor:
     return whole.given_precision * torch.where(kept.present, ratio, around)
 
 
-def without(whole: Channel, kept: Channel, outlying: Tensor) -> Channel:
+def drop_points(whole: Channel, kept: Channel, outlying: Tensor) -> Channel:
     """The `whole` channel with these points as padding, under the noise of the points that were `kept` so far."""
     if torch.equal(whole.present & ~outlying, kept.present):
         return kept
-    noise = whole.noise.with_precision(_precision_everywhere(whole, kept)).omitting(outlying)  # Independent again.
+    noise = whole.noise.with_precision(_precision_everywhere(whole, kept)).without_points(
+        outlying
+    )  # Independent again.
     return replace(kept, y=whole.y * ~outlying, given_precision=whole.given_precision * ~outlying, noise=noise)

@@ -54,7 +54,7 @@ class AggregationDiffusion(Model):
 
     def linear_residual(self, u: Tensor, tables: Tables) -> Tensor:
         u = u.clamp_min(0)
-        return self._conserving(u, torch.xlogy(u, u) + u * self.potential(u, tables))
+        return self._without_mass(u, torch.xlogy(u, u) + u * self.potential(u, tables))
 
     def energy(self, u: Tensor, tables: Tables) -> Tensor:
         """∫u (log u − 1 + ½ κ W∗u + V)."""
@@ -67,7 +67,7 @@ class AggregationDiffusion(Model):
         root, convolve = u.sqrt(), self.grid.convolution(self._effective(tables))
 
         def apply(v: Tensor) -> Tensor:
-            potential = convolve(self._conserving(u, root * v))
+            potential = convolve(self._without_mass(u, root * v))
             return v + root * (potential - self.grid.field(self.grid.integrate(u * potential)))
 
         return apply
@@ -97,7 +97,7 @@ class AggregationDiffusion(Model):
 
     def balance_derivative(self, z: Tensor, tables: Tables) -> Callable[[Tensor], Tensor]:
         u, convolve = self.decode(z), self.grid.convolution(self._effective(tables))
-        return lambda v: v + convolve(self._conserving(u, u * v))
+        return lambda v: v + convolve(self._without_mass(u, u * v))
 
     # Every method sees W, V and κ through Φ alone, which gives each sensitivity in closed form.
 
@@ -107,11 +107,11 @@ class AggregationDiffusion(Model):
 
     def fixed_point_sensitivity(self, u: Tensor, tables: Tables, changes: Tables) -> Tensor:
         image = self.fixed_point(u, tables)
-        return self._conserving(image, -image * self._potential_change(u, tables, changes))
+        return self._without_mass(image, -image * self._potential_change(u, tables, changes))
 
     def linear_residual_sensitivity(self, u: Tensor, tables: Tables, changes: Tables) -> Tensor:
         u = u.clamp_min(0)
-        return self._conserving(u, u * self._potential_change(u, tables, changes))
+        return self._without_mass(u, u * self._potential_change(u, tables, changes))
 
     def balance_sensitivity(self, z: Tensor, tables: Tables, changes: Tables) -> Tensor:
         u = self.decode(z)

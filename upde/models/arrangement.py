@@ -9,7 +9,7 @@ from upde.errors import InputError
 from upde.models import Model
 
 
-def arranged(model: Model, data: Observations) -> Observations:
+def arrange_data(model: Model, data: Observations) -> Observations:
     """The data, with each state's profiles in a row and in the order of the model's species."""
     grid = model.grid
     if (grid.dims, grid.boundary) != (data.dims, data.grid_boundary):

@@ -115,7 +115,7 @@ class Model(nn.Module, ABC):
         It equals u − T(u) to first order near a steady state, and is affine in whatever log T is affine in.
         """
         u = u.clamp_min(0)
-        return self._conserving(u, torch.xlogy(u, u) - u * self.fixed_point(u, tables).clamp_min(1e-300).log())
+        return self._without_mass(u, torch.xlogy(u, u) - u * self.fixed_point(u, tables).clamp_min(1e-300).log())
 
     def energy(self, u: Tensor, tables: Tables) -> Tensor:
         """Optional: the free energy (*batch), which never rises in time."""
@@ -287,7 +287,7 @@ class Model(nn.Module, ABC):
             2 * torch.pi * mode * (grid.nodes - grid.tensor(grid.origins)) / grid.tensor(grid.lengths)
         ).mean(-1)
 
-    def _conserving(self, u: Tensor, f: Tensor) -> Tensor:
+    def _without_mass(self, u: Tensor, f: Tensor) -> Tensor:
         """f − u ∫f."""
         return f - u * self.grid.field(self.grid.integrate(f))
 

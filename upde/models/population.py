@@ -153,7 +153,7 @@ class Population(Model):
                 inflow = diffusivity * faces.step
             else:
                 drift = self.respond("mobility", faces.mean, tables) * faces.rise
-                inflow = _raised(diffusivity, drift) * faces.step + drift * faces.mean
+                inflow = _stabilised_diffusivity(diffusivity, drift) * faces.step + drift * faces.mean
             change = self._add_transport(change, inflow, faces.index)
         return change
 
@@ -188,7 +188,7 @@ class Population(Model):
             return {"below": by_mean - diffusivity, "above": by_mean + diffusivity, "diffusion": faces.step}
         mobility, mobility_slope = self._with_slope("mobility", faces.mean, tables)
         drift = mobility * faces.rise
-        raised = _raised(diffusivity, drift)
+        raised = _stabilised_diffusivity(diffusivity, drift)
         by_diffusivity, by_drift = faces.step * diffusivity / raised, faces.mean + faces.step * drift / (4 * raised)
         by_mean = (by_diffusivity * slope + by_drift * faces.rise * mobility_slope + drift) / 2
         return {
@@ -212,7 +212,7 @@ class Population(Model):
         return Transport(forward, backward, (-growth - slope * u).clamp_min(0))
 
 
-def _raised(diffusivity: Tensor, drift: Tensor) -> Tensor:
+def _stabilised_diffusivity(diffusivity: Tensor, drift: Tensor) -> Tensor:
     """It is never quite 0, so that it has a derivative."""
     return (diffusivity.square() + drift.square() / 4 + 1e-300).sqrt()
 

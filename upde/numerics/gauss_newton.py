@@ -97,7 +97,7 @@ class TrustRegion:
         return sizes * (sizes >= 1e-6)
 
 
-class _Tally(NamedTuple):
+class _Counters(NamedTuple):
     """For each member that is still moving: its place in the whole batch, and what the loop has counted for it."""
 
     member: Tensor
@@ -106,8 +106,8 @@ class _Tally(NamedTuple):
     accepted: Tensor
     loss_before_window: Tensor
 
-    def select(self, mask: Tensor) -> "_Tally":
-        return _Tally(*(column[mask] for column in self))
+    def select(self, mask: Tensor) -> "_Counters":
+        return _Counters(*(column[mask] for column in self))
 
 
 @torch.no_grad()
@@ -128,43 +128,45 @@ def gauss_newton(
     result = begin(descent.x, descent.loss)
     zeros = torch.zeros_like(result.steps)
     sizes = torch.full_like(descent.loss, search.first_size)
-    tally = _Tally(torch.arange(len(zeros), device=zeros.device), sizes, zeros, zeros, descent.loss)
+    counters = _Counters(torch.arange(len(zeros), device=zeros.device), sizes, zeros, zeros, descent.loss)
 
-    def finish(converged: Tensor, stopped: Tensor) -> _Tally:
+    def finish(converged: Tensor, stopped: Tensor) -> _Counters:
         leaving = converged | stopped
         if not leaving.any():
-            return tally
-        result.status[tally.member[converged]] = CONVERGED
+            return counters
+        result.status[counters.member[converged]] = CONVERGED
         descent.retain(~leaving)
-        return tally.select(~leaving)
+        return counters.select(~leaving)
 
-    tally = finish(
+    counters = finish(
         descent.loss <= (-math.inf if stall is None else stall.floor), (result.status == FAILED) | (max_steps < 1)
     )
     for trial in count(1):
-        if least_gain is not None and len(tally.member):
+        if least_gain is not None and len(counters.member):
             futile = ~(descent.predicted_gain() > least_gain + descent.negligible)
-            tally = finish(futile, futile)
-        if not len(tally.member):
+            counters = finish(futile, futile)
+        if not len(counters.member):
             break
-        accepted = descent.try_steps(tally.size) < descent.loss + search.rounding
+        accepted = descent.try_steps(counters.size) < descent.loss + search.rounding
         descent.accept(accepted)
-        rejections = torch.where(accepted, 0, tally.rejections + 1)
-        sizes = search.next_sizes(tally.size, rejections)
-        tally = tally._replace(size=sizes, rejections=rejections, accepted=tally.accepted + accepted)
-        steps = torch.full_like(rejections, trial) if search.rejections_are_steps else tally.accepted
-        result.x[tally.member] = descent.x
-        result.loss[tally.member] = descent.loss
-        result.steps[tally.member] = steps
+        rejections = torch.where(accepted, 0, counters.rejections + 1)
+        sizes = search.next_sizes(counters.size, rejections)
+        counters = counters._replace(size=sizes, rejections=rejections, accepted=counters.accepted + accepted)
+        steps = torch.full_like(rejections, trial) if search.rejections_are_steps else counters.accepted
+        result.x[counters.member] = descent.x
+        result.loss[counters.member] = descent.loss
+        result.steps[counters.member] = steps
         if watch is not None:
             watch(trial, result)
         converged = sizes == 0
         if stall is not None:  # Only accepted steps count, since a run of rejections may just mean too large a size.
-            window_ends = accepted & (tally.accepted % stall.window == 0)
-            stalled = stall.reached(tally.loss_before_window - descent.negligible, descent.loss)
+            window_ends = accepted & (counters.accepted % stall.window == 0)
+            stalled = stall.reached(counters.loss_before_window - descent.negligible, descent.loss)
             converged |= (window_ends & stalled) | (descent.loss <= stall.floor)
-            tally = tally._replace(loss_before_window=torch.where(window_ends, descent.loss, tally.loss_before_window))
-        tally = finish(converged, steps >= max_steps)
+            counters = counters._replace(
+                loss_before_window=torch.where(window_ends, descent.loss, counters.loss_before_window)
+            )
+        counters = finish(converged, steps >= max_steps)
     return result
 
 

@@ -36,12 +36,12 @@ def rosenbrock(rhs: Map, solve: Map, u: Tensor, length: float) -> tuple[Tensor, 
     """The state after a step, and its error by the embedded order 2. `solve` inverts I − GAMMA × length × Jacobian."""
     stages: list[Tensor] = []
     for points, carried in zip(_POINTS, _CARRIED, strict=True):
-        slope = rhs(_combined(u, points, stages))
-        stages.append(solve(_combined(GAMMA * length * slope, carried, stages)))
-    return _combined(u, _RESULT, stages), _combined(_ERROR[0] * stages[0], _ERROR[1:], stages[1:])
+        slope = rhs(_add_stages(u, points, stages))
+        stages.append(solve(_add_stages(GAMMA * length * slope, carried, stages)))
+    return _add_stages(u, _RESULT, stages), _add_stages(_ERROR[0] * stages[0], _ERROR[1:], stages[1:])
 
 
-def _combined(first: Tensor, weights: Sequence[float], stages: Sequence[Tensor]) -> Tensor:
+def _add_stages(first: Tensor, weights: Sequence[float], stages: Sequence[Tensor]) -> Tensor:
     for weight, stage in zip(weights, stages, strict=False):
         first = first.add(stage, alpha=weight)
     return first

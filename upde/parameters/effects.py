@@ -31,11 +31,11 @@ class Effect(Unknown):
         return weights
 
     @abstractmethod
-    def altered(self, table: Tensor, values: Tensor, states: slice) -> Tensor:
+    def alter(self, table: Tensor, values: Tensor, states: slice) -> Tensor:
         """The table (batch, states, …) that these states feel."""
 
     @abstractmethod
-    def passed_on(self, changes: Tensor, values: Tensor, states: slice) -> Tensor:
+    def alter_changes(self, changes: Tensor, values: Tensor, states: slice) -> Tensor:
         """The same for changes (p, batch, states or 1, …) of the table."""
 
     @abstractmethod
@@ -60,11 +60,11 @@ class ReplicateEffect(Effect):
         """What multiplies each state's scalar."""
         return (UNIT * self._by_state(values, states)).exp()
 
-    def altered(self, table: Tensor, values: Tensor, states: slice) -> Tensor:
+    def alter(self, table: Tensor, values: Tensor, states: slice) -> Tensor:
         return table * self.factors(values, states)
 
-    def passed_on(self, changes: Tensor, values: Tensor, states: slice) -> Tensor:
-        return self.altered(changes, values, states)
+    def alter_changes(self, changes: Tensor, values: Tensor, states: slice) -> Tensor:
+        return self.alter(changes, values, states)
 
     def table_changes(self, altered: Tensor, directions: Tensor, states: slice) -> Tensor:
         return altered * UNIT * self._by_state(directions, states)

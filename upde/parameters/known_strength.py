@@ -130,11 +130,11 @@ class KnownStrength:
     def coefficients(self, weights: Tensor) -> Tensor:
         """The coefficients (batch, k) of the normalised kernel."""
         if isinstance(self.kernel, Family):
-            return self.kernel.coefficients(self.resized(weights))
+            return self.kernel.coefficients(self.resize(weights))
         coefficients = self.kernel.coefficients(weights).unflatten(-1, (self.kernel.copies, -1))
         return (coefficients / self.sizes(weights)[..., None]).flatten(1)
 
-    def resized(self, weights: Tensor) -> Tensor:
+    def resize(self, weights: Tensor) -> Tensor:
         """Weights (batch, p) of the same normalised kernel, at which a family's f has the size 1 by itself.
 
         A family's parameters are reported, so they must describe the kernel without a further division. Every family

@@ -28,7 +28,7 @@ from upde.parameters.unknowns import (
     LearnedFunction,
     LearnedTerm,
     PositiveScalar,
-    Ratios,
+    RelativeScalar,
     Unknown,
 )
 from upde.terms import Function, Scalar
@@ -91,7 +91,7 @@ class Layout:
         missing = self.state_count - len(by_state)
         return torch.cat([by_state, by_state.new_full((missing, *by_state.shape[1:]), fill)])
 
-    def released(self) -> "Layout":
+    def without_known_strengths(self) -> "Layout":
         """The same unknowns, with the size of every kernel free."""
         other = copy.copy(self)
         other.held = {}
@@ -134,10 +134,10 @@ class Layout:
         for name, term in self.model.terms.items():
             if isinstance(term, Function) and term.is_family:
                 strength = self.model.amplitudes.get(name)
-                own_sizes = strength is not None and (
+                separate_sizes = strength is not None and (
                     self.model.terms[strength].per_condition or name in self.model.held
                 )
-                yield Family(name, term, grid, groups, own_sizes=own_sizes)
+                yield Family(name, term, grid, groups, separate_sizes=separate_sizes)
             elif isinstance(term, Function) and term.learned:
                 yield FreeFunction(name, term, grid, groups, per_condition=term.per_condition)
             elif isinstance(term, Scalar) and self._is_learned(name, term):
@@ -146,7 +146,7 @@ class Layout:
     def _scalar(self, name: str, term: Scalar, groups: Tensor) -> PositiveScalar:
         grid = self.model.grid
         if name in self.carried:
-            return Ratios(name, 1.0, groups, self.factors[name], grid)
+            return RelativeScalar(name, 1.0, groups, self.factors[name], grid)
         typical = self._typical_rate() if name == self.model.rate else float(term.tabulate(grid).detach())
         return PositiveScalar(name, typical, groups, self.factors[name], grid)
 
@@ -213,7 +213,7 @@ class Layout:
     def unrestricted(self) -> JointParametrisation:
         """Like `by_coefficients`, with every family set free to take any form."""
         return self._by_coefficients(
-            [unknown.freed() if isinstance(unknown, Family) else unknown for unknown in self.unknowns]
+            [unknown.as_free_function() if isinstance(unknown, Family) else unknown for unknown in self.unknowns]
         )
 
     def _by_coefficients(self, unknowns: Sequence[Unknown]) -> JointParametrisation:
@@ -225,10 +225,10 @@ class Layout:
         pairs = zip(self.unknowns, self.by_weights.split(weights), strict=True)
         return torch.cat([self.held.get(unknown.name, unknown).coefficients(share) for unknown, share in pairs], dim=1)
 
-    def resized(self, weights: Tensor) -> Tensor:
+    def resize(self, weights: Tensor) -> Tensor:
         """Weights (batch, p) with the same values, at which each held family has its known strength as written."""
         shares = dict(zip((unknown.name for unknown in self.unknowns), self.by_weights.split(weights), strict=True))
-        shares |= {name: strength.resized(shares[name]) for name, strength in self.held.items()}
+        shares |= {name: strength.resize(shares[name]) for name, strength in self.held.items()}
         return torch.cat(list(shares.values()), dim=1)
 
     def ceilings_to_reach(self, weights: Tensor) -> list[Ceiling]:
@@ -280,7 +280,7 @@ class Layout:
         tables = self._known | scalars | {term.name: term.table(shares[term.name], states) for term in self.terms}
         tables |= {name: tables[name] + potential[None, states] for name, potential in self.potentials.items()}
         for effect in self.effects:
-            tables[effect.target] = effect.altered(tables[effect.target], shares[effect.name], states)
+            tables[effect.target] = effect.alter(tables[effect.target], shares[effect.name], states)
         return tables
 
     def of_tables(self, directions: Sequence[Tensor]) -> Sequence[Tensor]:
@@ -301,7 +301,7 @@ class Layout:
         for effect, along in zip(self.effects, directions[len(self.terms) :], strict=False):
             for change in changes[: len(self.terms)]:
                 if effect.target in change:
-                    change[effect.target] = effect.passed_on(change[effect.target], shares[effect.name], states)
+                    change[effect.target] = effect.alter_changes(change[effect.target], shares[effect.name], states)
             changes.append({effect.target: effect.table_changes(tables[effect.target], along, states)})
         return changes
 

@@ -106,7 +106,7 @@ class LearnedFunction(LearnedTerm):
         )
         return values @ torch.linalg.pinv(directions, rtol=1e-9)  # Without a mean, one direction is rounding error.
 
-    def freed(self) -> "FreeFunction":
+    def as_free_function(self) -> "FreeFunction":
         """The same function, set free to take any form."""
         return FreeFunction(self.name, self.term, self.grid, self.groups, per_condition=self.copies > 1)
 
@@ -168,10 +168,10 @@ class Parametric(Unknown):
 class Family(LearnedFunction, Parametric):
     """A function of a given form, whose module has the parameters `of_module`."""
 
-    def __init__(self, name: str, term: Function, grid: Grid, groups: Tensor, *, own_sizes: bool) -> None:
-        """With `own_sizes`, a kernel that differs between the conditions does so in its size too."""
+    def __init__(self, name: str, term: Function, grid: Grid, groups: Tensor, *, separate_sizes: bool) -> None:
+        """With `separate_sizes`, a kernel that differs between the conditions does so in its size too."""
         self.of_module = parameters_of(term.source)
-        sizes = [own_sizes and term.varies and isinstance(parameter, Size) for parameter in self.of_module]
+        sizes = [separate_sizes and term.varies and isinstance(parameter, Size) for parameter in self.of_module]
         self.varying = [
             term.per_condition or parameter.per_condition or size
             for parameter, size in zip(self.of_module, sizes, strict=True)
@@ -215,7 +215,7 @@ class PositiveScalar(LearnedTerm, Parametric):
         return self._for_states(self._level_changes(self.levels(values), directions), states)
 
 
-class Ratios(PositiveScalar):
+class RelativeScalar(PositiveScalar):
     """A scalar whose size has moved into a learned kernel, so that its levels have the mean 1."""
 
     def levels(self, values: Tensor) -> Tensor:

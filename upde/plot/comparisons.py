@@ -11,7 +11,7 @@ from torch import Tensor
 
 from upde.assessment.answers import most_telling
 from upde.assessment.findings.finding import far_level
-from upde.assessment.outlook.futures import Futures, central_and_band
+from upde.assessment.outlook.futures import ScenarioEvolution, central_and_band
 from upde.assessment.result import Fit
 from upde.assessment.text.quantities import symbol
 from upde.assessment.trust.predictions import predictions
@@ -48,7 +48,11 @@ def _titled(fit: Fit, title: str) -> str:
 def outcomes(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """The steady profiles and the last snapshots, with their fits, in the colour of their condition."""
     (figure, ax), found, species = canvas(ax), predictions(fit), fit.model.components
-    earlier = {state for series in Futures(fit).series for state in range(series.states.start, series.states.stop - 1)}
+    earlier = {
+        state
+        for series in ScenarioEvolution(fit).series
+        for state in range(series.states.start, series.states.stop - 1)
+    }
     for place, (name, states) in enumerate(_shown(fit)):
         for i, state in enumerate([state for state in states if state not in earlier][:MAX_PROFILES]):
             prediction, colour = found[state * species], f"C{place}"
@@ -60,7 +64,7 @@ def outcomes(fit: Fit, *, ax: Axes | None = None) -> Figure:
     return figure
 
 
-def _line(futures: Futures, name: str, states: list[int]) -> tuple[np.ndarray, Tensor]:
+def _line(futures: ScenarioEvolution, name: str, states: list[int]) -> tuple[np.ndarray, Tensor]:
     """The positions, and each scenario's function there under one condition. A kernel's positions are distances."""
     model, tables = futures.fit.model, futures.tables(states)
     term, curves = model.terms[name], tables[name]
@@ -81,7 +85,7 @@ def _line(futures: Futures, name: str, states: list[int]) -> tuple[np.ndarray, T
 @styled
 def effective_kernels(fit: Fit, name: str, *, ax: Axes | None = None) -> Figure:
     """One function under each condition, with 95% bands. On a plane, it is a cut through the middle."""
-    (figure, ax), estimate, futures = canvas(ax), fit.functions[name], Futures(fit)
+    (figure, ax), estimate, futures = canvas(ax), fit.functions[name], ScenarioEvolution(fit)
     for place, (condition, states) in enumerate(_shown(fit)):
         x, curves = _line(futures, name, states)
         central, lower, upper = central_and_band(curves)
@@ -110,7 +114,9 @@ def contrasts(fit: Fit, *, ax: Axes | None = None) -> Figure:
     ax.axvline(1, color=COLOURS["neutral"], lw=0.8)
     ax.set_yticks(range(len(shown)), [f"{symbol(contrast.name)}, {text(contrast.condition, 16)}" for contrast in shown])
     some = f" ({len(shown)} of {len(fit.contrasts)})" * (len(shown) < len(fit.contrasts))
-    ax.set(title=f"Ratios{some}; filled: changed", xlabel=f"times {text(shown[0].reference)}, with 95% interval")
+    ax.set(
+        title=f"RelativeScalar{some}; filled: changed", xlabel=f"times {text(shown[0].reference)}, with 95% interval"
+    )
     ax.set_ylim(len(shown) - 0.5, -0.5)
     if (ends := np.array([contrast.interval for contrast in shown])).min() > 0:
         _ratio_axis(ax, min(1.15 * np.exp(np.abs(np.log(ends)).max()), WIDEST_RATIO))

@@ -6,7 +6,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from upde.assessment.result import Fit, thinned
+from upde.assessment.result import Fit, subsample
 from upde.errors import InputError
 from upde.models import Model
 from upde.plot.curves import axis_label, colours, estimate_of, true_curve, value_label
@@ -100,7 +100,7 @@ def ensemble(
         raise InputError(f"{name} is known, so the {fit.labels.members} do not differ in it.")
     chosen = fit.best_starts(factor) if share is None else record.best_share(share)
     curves = record.curves[name][chosen[:: 1 + (len(chosen) - 1) // MAX_LINES]]
-    x, colour = thinned(estimate.x.T, curves.shape[1]), colours(estimate)[1]
+    x, colour = subsample(estimate.x.T, curves.shape[1]), colours(estimate)[1]
     if x.ndim == 2:
         line = x[1] == x[1, np.abs(x[1] - x[1].mean()).argmin()]
         x, curves = x[0, line], curves[:, line]

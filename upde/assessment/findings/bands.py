@@ -34,7 +34,7 @@ def beyond_draws(estimate: Tensor, draws: Tensor) -> Tensor:
     return estimate - estimate.clamp(low, high)
 
 
-def _widened(estimate: Tensor, draws: Tensor, floor: Tensor) -> Tensor:
+def _widen_to_estimate(estimate: Tensor, draws: Tensor, floor: Tensor) -> Tensor:
     """The central 95% of the draws (2, points), widened to hold the same spread around the estimate."""
     low, middle, high = _central(draws)
     low, high, offset = low.minimum(middle - floor), high.maximum(middle + floor), estimate - middle
@@ -43,18 +43,18 @@ def _widened(estimate: Tensor, draws: Tensor, floor: Tensor) -> Tensor:
 
 def band(estimate: Tensor, draws: Tensor, size: float) -> Tensor:
     """The pointwise band (2, points) of a curve of this size."""
-    return _widened(estimate, draws, estimate.new_tensor(FLOOR * size))
+    return _widen_to_estimate(estimate, draws, estimate.new_tensor(FLOOR * size))
 
 
 def parameter_interval(estimate: Tensor, draws: Tensor) -> tuple[float, float]:
     """The interval of a family's parameter, of either sign."""
-    low, high = _widened(estimate.view(1), draws[:, None], FLOOR * estimate.abs())
+    low, high = _widen_to_estimate(estimate.view(1), draws[:, None], FLOOR * estimate.abs())
     return float(low), float(high)
 
 
 def ratio_interval(estimate: Tensor, draws: Tensor) -> tuple[float, float]:
     """The interval of a positive ratio. That of its reciprocal has the reciprocal ends."""
-    low, high = _widened(estimate.log().view(1), draws.log()[:, None], estimate.new_tensor(FLOOR)).exp()
+    low, high = _widen_to_estimate(estimate.log().view(1), draws.log()[:, None], estimate.new_tensor(FLOOR)).exp()
     return float(low), float(high)
 
 

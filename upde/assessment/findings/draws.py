@@ -51,7 +51,7 @@ def _around(reporter: Reporter, valleys: Mapping[str, Valley], mode: Mode, drawn
     ):
         if isinstance(unknown, LearnedFunction):
             strength = shares.get(layout.model.amplitudes.get(unknown.name, ""))
-            unknown_draws, factor = _uncompensated(unknown, strength, centre, unknown_draws)
+            unknown_draws, factor = _remove_compensation(unknown, strength, centre, unknown_draws)
             if isinstance(unknown, Family):
                 unknown_draws = weights[unknown.name] = valleys[unknown.name].bent(
                     unknown.centre + centre, unknown.centre + unknown_draws
@@ -78,7 +78,7 @@ def _shares(layout: Layout, mode: Mode, drawn: Tensor) -> dict[str, Shares]:
     return shares
 
 
-def _uncompensated(
+def _remove_compensation(
     kernel: LearnedFunction, strength: Shares | None, centre: Tensor, drawn: Tensor
 ) -> tuple[Tensor, Tensor]:
     """A kernel's draws without what makes up for those of its strength, and the factor that takes the place of that."""
@@ -95,12 +95,12 @@ def _of_free_function(
     """The values and the curves. Only the difference from the estimate is interpolated, so that this adds no width."""
     values = function.by_coefficients.values(coefficients)
     if isinstance(function.term, Kernel) and function.term.monotone:
-        values = _rising(function.by_copy(values).flatten(0, 1), function.term).view_as(values)
+        values = _project_to_monotone(function.by_copy(values).flatten(0, 1), function.term).view_as(values)
     of_estimate = reporter.interpolated(function, reporter.layout.split(estimate.values)[function.name])
     return values, reporter.interpolated(function, values) + (estimate.curves[function.name] - of_estimate)
 
 
-def _rising(rows: Tensor, kernel: Kernel) -> Tensor:
+def _project_to_monotone(rows: Tensor, kernel: Kernel) -> Tensor:
     """A Gaussian process knows nothing of `monotone`, so its draws are projected."""
     from scipy.optimize import isotonic_regression  # It is slow to import.
 

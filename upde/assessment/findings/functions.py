@@ -70,22 +70,24 @@ def _copies(
             result = replace(result, argument=argument.name, covered=argument.covered(states))
         if name in limits.up_to_a_constant:
             result = replace(result, up_to_a_constant=True)
-            result = replace(result, values=result.levelled(result.values), effective=result.levelled(result.effective))
+            result = replace(
+                result, values=result.remove_level(result.values), effective=result.remove_level(result.effective)
+            )
         if draws is not None and posterior is not None:
             drawn = draws.curves[name][:, copy]
             if isinstance(function, FreeFunction):
                 drawn = drawn - reporter.excursions(function, estimate)[:, copy]
             modes = None if result.covered else _modes(function, copy, estimate, draws, posterior)
-            result = _judged(result, function, drawn.cpu().numpy(), modes, limits)
+            result = _add_band_and_verdict(result, function, drawn.cpu().numpy(), modes, limits)
         copies.append(result)
     return copies
 
 
-def _judged(
+def _add_band_and_verdict(
     estimate: Estimate, function: LearnedFunction, draws: np.ndarray, modes: Modes | None, limits: Limitations
 ) -> Estimate:
     """The estimate with the band that its draws (count, points) give, and with its verdict."""
-    curve, drawn = torch.from_numpy(estimate.effective), torch.from_numpy(estimate.levelled(draws))
+    curve, drawn = torch.from_numpy(estimate.effective), torch.from_numpy(estimate.remove_level(draws))
     ends = band(curve, drawn, float(estimate.size(estimate.effective))).numpy().clip(min=function.term.least)
     free = isinstance(function, FreeFunction)
     stray = beyond_draws(curve, drawn).numpy() if free else None

@@ -9,7 +9,7 @@ import torch
 from upde.assessment.estimates import Ensemble
 from upde.assessment.findings.curves import REPORTED_POINTS, Reporter, Sample
 from upde.assessment.findings.draws import ModeDraws
-from upde.assessment.result import thinned
+from upde.assessment.result import subsample
 from upde.inference.ensemble.chunks import Chunk, joined
 from upde.inference.ensemble.plan import Plan
 from upde.inference.method import Solution
@@ -21,21 +21,21 @@ TRACED_POINTS = 128
 Arrays = dict[str, np.ndarray]
 
 
-def glimpse(reporter: Reporter, weights: np.ndarray, points: int = REPORTED_POINTS) -> tuple[Arrays, Arrays]:
+def curves_and_numbers(reporter: Reporter, weights: np.ndarray, points: int = REPORTED_POINTS) -> tuple[Arrays, Arrays]:
     """The reference condition's curves, at up to so many points, and the numbers for weights (batch, p)."""
     return _as_arrays(reporter.sample(reporter.grid.tensor(weights)), points)
 
 
 def _as_arrays(sample: Sample, points: int) -> tuple[Arrays, Arrays]:
-    curves = {name: thinned(curve[:, 0], points).cpu().numpy().copy() for name, curve in sample.curves.items()}
+    curves = {name: subsample(curve[:, 0], points).cpu().numpy().copy() for name, curve in sample.curves.items()}
     return curves, {name: number.cpu().numpy() for name, number in sample.numbers.items()}
 
 
 def record_members(reporter: Reporter, plan: Plan, chunks: Sequence[Chunk], solution: Solution) -> Ensemble:
     """Chunk by chunk, which bounds the memory."""
     coarse = Reporter(reporter.layout, finer=1)
-    curves, scalars = zip(*(glimpse(reporter, chunk.weights) for chunk in chunks), strict=True)
-    trace_curves, trace_scalars = zip(*(_traced(coarse, chunk.trace_weights) for chunk in chunks), strict=True)
+    curves, scalars = zip(*(curves_and_numbers(reporter, chunk.weights) for chunk in chunks), strict=True)
+    trace_curves, trace_scalars = zip(*(_trace_curves(coarse, chunk.trace_weights) for chunk in chunks), strict=True)
     return Ensemble(
         status=np.array(STATUSES)[joined(chunks, "status")],
         loss=joined(chunks, "loss"),
@@ -93,11 +93,11 @@ def add_draws(
     )
 
 
-def _traced(reporter: Reporter, trace: np.ndarray) -> tuple[Arrays, Arrays]:
+def _trace_curves(reporter: Reporter, trace: np.ndarray) -> tuple[Arrays, Arrays]:
     """Snapshots after a member has finished repeat the one before, and are evaluated once."""
     new = np.pad((trace[:, 1:] != trace[:, :-1]).any(-1), ((0, 0), (1, 0)), constant_values=True)
     source = new.cumsum().reshape(new.shape) - 1
-    curves, numbers = glimpse(reporter, trace[new], TRACED_POINTS)
+    curves, numbers = curves_and_numbers(reporter, trace[new], TRACED_POINTS)
     return (
         {name: curve.astype(np.float32)[source] for name, curve in curves.items()},
         {name: number[source] for name, number in numbers.items()},

@@ -24,13 +24,15 @@ def pair_potential(reporter: Reporter, individuals: Individuals, estimate: Sampl
             reporter.effective_kernel("W", sample, place) / cohort.count for sample in (estimate, draws)
         )
         force, forces = (-torch.gradient(curves, spacing=r[1], dim=-1)[0] for curves in (potential, drawn))
-        return Pair(r, *_banded(potential[0], drawn), *_banded(force[0], forces), cohort.count, min(closest, r[-2]))
+        return Pair(
+            r, *_with_band(potential[0], drawn), *_with_band(force[0], forces), cohort.count, min(closest, r[-2])
+        )
 
     names = reporter.layout.conditions.names if reporter.differs("W") else ()
     return replace(under(None), per_condition={name: under(place) for place, name in enumerate(names)})
 
 
-def _banded(curve: Tensor, draws: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _with_band(curve: Tensor, draws: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     lower, upper = band(curve, draws, float(curve.std())).cpu().numpy()
     return curve.cpu().numpy(), lower, upper
 

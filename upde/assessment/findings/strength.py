@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from upde.assessment.result import thinned
+from upde.assessment.result import subsample
 from upde.grid import Grid
 from upde.numerics.sorting import sorted_rows
 from upde.terms import Fourier, Function
@@ -41,7 +41,7 @@ def _top_without_ringing(kernel: Function, grid: Grid, fine: Grid, effective: Te
     filtered = offsets.from_modes(modes * torch.exp(-4 * k**2)).flatten(-offsets.dims)
     ringing = offsets.from_modes(modes * (k > 0.5)).abs().amax(offsets.axes)
 
-    ordered = sorted_rows(thinned(filtered, 128))
+    ordered = sorted_rows(subsample(filtered, 128))
     least, low, level, high, most = (ordered[..., round(q * (ordered.shape[-1] - 1))] for q in (0, 0.6, 0.75, 0.9, 1))
     summit = filtered >= (most - SUMMIT * (most - least))[..., None]
     top = torch.where(summit, effective, -torch.inf).amax(-1)

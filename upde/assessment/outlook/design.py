@@ -17,7 +17,7 @@ from upde.assessment.result import Fit
 from upde.errors import InputError
 from upde.grid import Grid
 from upde.measurement.links import link_of
-from upde.measurement.nuisances import Nuisances, profiled_out
+from upde.measurement.nuisances import Nuisances, project_out
 from upde.numerics.implicit import root_changes
 from upde.numerics.isolation import isolated
 from upde.numerics.newton import rms
@@ -161,4 +161,4 @@ def _sensitivity(fit: Fit, system: Balance, z: Tensor, changes: dict[str, Tensor
     else:
         precision = float(np.median(fitted.totals / fitted.noise)) * model.grid.cell / u.clamp_min(1e-9 * u.max())
     weight = (precision.sqrt() * link_of(model).slope(u))[:, None]
-    return profiled_out(moves * weight, nuisance * weight)
+    return project_out(moves * weight, nuisance * weight)

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from upde import progress
-from upde.assessment.outlook.futures import Futures, central_and_band
-from upde.assessment.outlook.own_density import OwnDensity
+from upde.assessment.outlook.futures import ScenarioEvolution, central_and_band
+from upde.assessment.outlook.initial_density import InitialDensity
 from upde.assessment.result import Fit
 from upde.assessment.text.quantities import measured, moment, rounded
 from upde.assessment.text.statements import caveat
 from upde.assessment.trust.cautions import SHARP_PEAK
-from upde.assessment.trust.predictions import as_shown, instrument_of, measuring
+from upde.assessment.trust.predictions import as_shown, instrument_of, observation_operator
 from upde.data import Observations, Profile
 from upde.data.series import Series, find_series
 from upde.errors import InputError
@@ -83,7 +83,7 @@ def forecast(fit: Fit, until: float, *, initial: Any = None, condition: str | No
         raise InputError("forecast takes a Fit, as in upde.forecast(fit, 60).")
     if initial is not None:
         return list(_of_density(fit, until, initial, condition))
-    futures, groups = Futures(fit), fit.conditions.groups
+    futures, groups = ScenarioEvolution(fit), fit.conditions.groups
     require_forecast(fit.data, fit.model.components, until)
     place = None if condition is None else fit.conditions.place(condition)
     chosen = [i for i, series in enumerate(futures.series) if place in (None, groups[series.states.start])]
@@ -128,14 +128,16 @@ def _times(begin: float, until: float, step: float) -> np.ndarray:
     return np.append(between, until)
 
 
-def _of_series(futures: Futures, index: int, until: float) -> Iterator[Forecast]:
+def _of_series(futures: ScenarioEvolution, index: int, until: float) -> Iterator[Forecast]:
     fit, series = futures.fit, futures.series[index]
     begin = series.times[-1] if until >= series.times[-1] else series.times[0]
     times, species = _times(begin, until, float(np.median(np.diff(series.times)))), fit.model.components
     widths, profiles = as_shown(fit.data)
     last = profiles[(series.states.stop - 1) * species : series.states.stop * species]
     amounts = futures.of_series(index, times)
-    operators = [measuring(fit, profile, widths, instrument_of(fit, place)) for place, profile in enumerate(last)]
+    operators = [
+        observation_operator(fit, profile, widths, instrument_of(fit, place)) for place, profile in enumerate(last)
+    ]
     return _measured(fit, last[0].condition_name, times, amounts, last, operators, _of_totals(fit, series))
 
 
@@ -184,8 +186,8 @@ def _caveat(fit: Fit, species: str, amounts: Tensor, condition: str) -> str:
 
 def _of_density(fit: Fit, until: float, source: Any, condition: str | None) -> Iterator[Forecast]:
     """The result has the unit and the positions of the density that was given, and no background or blur."""
-    futures, model = Futures(fit), fit.model
-    density = OwnDensity.read(source, model)
+    futures, model = ScenarioEvolution(fit), fit.model
+    density = InitialDensity.read(source, model)
     begin = density.profiles[0].time or 0.0
     _require_time(fit.data, futures.series, begin, until)
     u = model.as_states(density.amounts.squeeze(0), "The initial density")
@@ -202,7 +204,7 @@ def _of_density(fit: Fit, until: float, source: Any, condition: str | None) -> I
     evolved = futures.evolved(tables, u, times - begin) * totals[:, None]
     profiles = [replace(profile, series="initial") for profile in density.profiles]
     label = "" if condition is None else fit.conditions.names[place]
-    operators = [measuring(fit, profile, density.widths, {}) for profile in profiles]
+    operators = [observation_operator(fit, profile, density.widths, {}) for profile in profiles]
     return _measured(fit, label, times, evolved, profiles, operators, _of_clock(fit))
 
 
@@ -233,7 +235,7 @@ def require_condition(fit: Fit, condition: str | None, *, given: Sequence[str] =
     return fit.conditions.names[0]
 
 
-def _relative_mass(fit: Fit, states: Sequence[int], density: OwnDensity) -> float:
+def _relative_mass(fit: Fit, states: Sequence[int], density: InitialDensity) -> float:
     """A density's amount over that of these states. Beside counts, its values are taken as counts in its own bins."""
     total = float(fit.grid.integrate(density.amounts).sum())
     if fit.data.kind != "density":

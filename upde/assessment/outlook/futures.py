@@ -20,7 +20,7 @@ TOLERANCE, TAIL = 1e-5, 1e-3
 
 
 @dataclass(frozen=True)
-class Futures:
+class ScenarioEvolution:
     """The first scenario is the estimate. A fit that has no bands, or was stored without its draws, has no other."""
 
     fit: Fit

@@ -9,7 +9,7 @@ from torch import Tensor
 from upde.assessment.answers import Suggestion
 from upde.assessment.estimates import Estimate
 from upde.assessment.text.quantities import moment, symbol
-from upde.assessment.trust.linearised import Linearised
+from upde.assessment.trust.local_analysis import LocalAnalysis
 from upde.bayes.gaussian import cholesky
 from upde.data import Observations
 from upde.experiments.base import Latent
@@ -17,7 +17,7 @@ from upde.experiments.point import Point
 from upde.experiments.series import TimeSeries
 from upde.losses.initial_states import InitialStateSystem
 from upde.losses.term import Normal
-from upde.measurement.channels import Linearized
+from upde.measurement.channels import StateJacobians
 from upde.parameters.layout import Layout
 from upde.parameters.unknowns import LearnedFunction, PositiveScalar
 
@@ -25,7 +25,7 @@ LATER = 0.5
 """The later snapshot on offer extends the experiment by this share of its duration."""
 
 
-def repeats(local: Linearised, data: Observations, functions: Mapping[str, Estimate]) -> tuple[Suggestion, ...]:
+def repeats(local: LocalAnalysis, data: Observations, functions: Mapping[str, Estimate]) -> tuple[Suggestion, ...]:
     """Best first, by the linearised posterior. Each is assumed to be measured like the data."""
     factor, targets = local.prior.factor, dict(_targets(local, functions))
     present = factor.T @ local.information.matrix @ factor
@@ -43,7 +43,7 @@ def repeats(local: Linearised, data: Observations, functions: Mapping[str, Estim
     return tuple(sorted(found, key=lambda experiment: -experiment.gain))
 
 
-def _targets(local: Linearised, functions: Mapping[str, Estimate]) -> Iterator[tuple[str, Tensor]]:
+def _targets(local: LocalAnalysis, functions: Mapping[str, Estimate]) -> Iterator[tuple[str, Tensor]]:
     """What is reported, by name, with its derivatives (white coordinates, numbers)."""
     for place, unknown in enumerate(local.layout.terms):
         changes = local.prior.factor[local.rows(place)].T @ local.point.directions[place][0]
@@ -58,7 +58,7 @@ def _targets(local: Linearised, functions: Mapping[str, Estimate]) -> Iterator[t
             yield f"the interval of {symbol(unknown.name)}", changes
 
 
-def _replicates(local: Linearised) -> Iterator[tuple[str, Tensor]]:
+def _replicates(local: LocalAnalysis) -> Iterator[tuple[str, Tensor]]:
     """As many again as there are: of everything, and of each condition alone."""
     layout, factor = local.layout, local.prior.factor
     gains = [factor.T @ information.matrix @ factor for information in local.by_condition]
@@ -75,7 +75,7 @@ def _counted(layout: Layout, place: int | None) -> str:
     return f"{count} more replicate{'s' * (count > 1)}"
 
 
-def _later_snapshot(local: Linearised, data: Observations) -> Iterator[tuple[str, Tensor]]:
+def _later_snapshot(local: LocalAnalysis, data: Observations) -> Iterator[tuple[str, Tensor]]:
     if series := local.layout.series:
         longest = max(one.times[-1] - one.times[0] for one in series)
         time = max(one.times[-1] for one in series) + LATER * longest
@@ -96,7 +96,7 @@ def _later_curvature(point: Point, time: float) -> Tensor:
         )  # The new one is in the last one's place.
         longer = [torch.cat([old, new[:, :, -1:]], dim=2) for old, new in zip(observed, shifted, strict=True)]
         for sign, parts in ((1, longer), (-1, observed)):
-            states = Linearized(*(part.flatten(1, 2) for part in parts))
+            states = StateJacobians(*(part.flatten(1, 2) for part in parts))
             total = total + sign * InitialStateSystem.of(states, latent.initial, series.widths).total().matrix[0]
     return total
 
@@ -104,12 +104,12 @@ def _later_curvature(point: Point, time: float) -> Tensor:
 def _snapshots(
     series: TimeSeries, point: Point, latent: Latent, levels: Tensor, tangents: Tensor, first: int
 ) -> list[Tensor]:
-    """The `Linearized` parts (1, series, times, …) of as many snapshots as were measured, from the `first` on."""
+    """The `StateJacobians` parts (1, series, times, …) of as many snapshots as were measured, from the `first` on."""
     count = len(series.times)
     levels, tangents = (
         rows.unflatten(-2, (-1, count + 1)).narrow(-2, first, count).flatten(-3, -2) for rows in (levels, tangents)
     )
-    levels = series.nuisances.placed(levels, series.nuisances.matching(levels, latent.levels))
+    levels = series.nuisances.apply(levels, series.nuisances.match(levels, latent.levels))
     return [
         part.unflatten(1, (-1, count)) for part in series.linearize_at(point.values, point.directions, levels, tangents)
     ]

@@ -88,7 +88,7 @@ def _tables(layout: Layout, values: Tensor) -> dict[str, np.ndarray]:
         if unknown.name in tables
     }
     tables |= {
-        effect.target: effect.altered(tables[effect.target], shares[effect.name], slice(None))
+        effect.target: effect.alter(tables[effect.target], shares[effect.name], slice(None))
         for effect in layout.effects
     }
     tables |= {
@@ -114,7 +114,7 @@ def _first_and_last(point: Point, series: TimeSeries, latent: Latent, kept: Sequ
         values, directions = point.problem.parametrisation.jacobian(centre[None])
         of_tables = series.layout.of_tables(directions)
         levels, tangents = series.plan_steps(values, latent).forward(latent).tangents(values, of_tables)
-        placed = series.nuisances.placed(levels, series.nuisances.matching(levels, latent.levels))
+        placed = series.nuisances.apply(levels, series.nuisances.match(levels, latent.levels))
         system = InitialStateSystem.of(
             series.linearize_at(values, directions, placed, tangents), latent.initial, series.widths
         )

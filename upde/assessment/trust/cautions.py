@@ -40,7 +40,7 @@ def of_estimate(objective: Objective, posterior: Posterior | None, scalars: Mapp
     if posterior is not None and _has_rival(posterior):
         yield "A quite different answer explains the data almost as well. The bands cover both."
     yield from _at_bounds(objective, scalars)
-    yield from _contradicted(objective, scalars)
+    yield from _strength_cautions(objective, scalars)
 
 
 def of_profiles(profiles: Profiles, limits: Limitations, fitted: Fitted) -> Iterator[str]:
@@ -135,7 +135,7 @@ def _at_bounds(objective: Objective, scalars: Mapping[str, Number]) -> Iterator[
                     )
 
 
-def _contradicted(objective: Objective, scalars: Mapping[str, Number]) -> Iterator[str]:
+def _strength_cautions(objective: Objective, scalars: Mapping[str, Number]) -> Iterator[str]:
     """The data may give each profile's strength, of which a fit uses only the ratios unless it is told to hold them."""
     for name in objective.layout.carried - set(objective.model.held.values()):
         number = scalars[name]

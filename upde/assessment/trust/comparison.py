@@ -92,7 +92,7 @@ def compare(fit: Fit, model: Model | None = None, *, seed: int = 0, condition: s
         model.grid.tensor(u).view(-1, *model.state_shape) for u in (fit.profiles.observed, fit.profiles.states)
     )
     steady = [i for i, profile in enumerate(leaders) if profile.time is None]
-    state_tables, listed_for = _own_tables(fit, model, condition)
+    state_tables, listed_for = _tables_by_state(fit, model, condition)
     for name, added in potentials.items():
         listed_for.setdefault(name, system.tables[name])
         state_tables[name] = state_tables.get(name, listed_for[name]) + added
@@ -110,7 +110,7 @@ def compare(fit: Fit, model: Model | None = None, *, seed: int = 0, condition: s
     for i in steady:
         state, gap, u = _nearest(system, listed, observed[i]) if i in usual else (None, math.inf, observed[i])
         if i not in usual or fit.profiles.effects:
-            apart = system.having(**{name: values[i : i + 1] for name, values in state_tables.items()})
+            apart = system.with_tables(**{name: values[i : i + 1] for name, values in state_tables.items()})
             apart = replace(apart, symmetric=False) if potentials else apart
             roots = newton_krylov(apart, apart.coordinates(fitted[i : i + 1]))
             _, gap, u = _nearest(apart, torch.where(roots.converged[:, None], roots.z, torch.nan), observed[i])
@@ -127,7 +127,7 @@ def _nearest(system: Balance, candidates: Tensor, observed: Tensor) -> tuple[int
     return best, float(gaps[best]), copies[best]
 
 
-def _own_tables(fit: Fit, model: Model, condition: str | None) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+def _tables_by_state(fit: Fit, model: Model, condition: str | None) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
     """The tables (states, …) that may differ between the observed states, and those whose states are listed."""
     conditions = Conditions.of(fit.data, model.components)
     place, state_tables, listed = 0 if condition is None else conditions.place(condition), {}, {}

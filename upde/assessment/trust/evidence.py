@@ -5,20 +5,20 @@ from dataclasses import replace
 
 import torch
 
-from upde.assessment.trust.linearised import Linearised
+from upde.assessment.trust.local_analysis import LocalAnalysis
 from upde.bayes.evidence import weigh_priors
 from upde.bayes.gaussian import Gaussian
 from upde.bayes.priors import Prior
 from upde.bayes.strengths import knowing_strength
 
 
-def log_evidence(local: Linearised) -> float:
+def log_evidence(local: LocalAnalysis) -> float:
     """By Laplace's approximation, with every density normalised, so that any two models of the same data compare.
 
     A fit that holds a known strength has the evidence of one that learns it, less what holding it costs.
     """
     information = local.information
-    prior = _even_handed(local.prior)
+    prior = _with_equal_probabilities(local.prior)
     for kernel in local.layout.held:
         prior = knowing_strength(prior, local.layout, kernel, local.point.coordinates)
     weighed = weigh_priors(information, prior)
@@ -29,7 +29,7 @@ def log_evidence(local: Linearised) -> float:
     return local.point.log_evidence(weighed, not_reached)
 
 
-def _even_handed(prior: Prior) -> Prior:
+def _with_equal_probabilities(prior: Prior) -> Prior:
     """Every shape on offer is equally probable. The search's handicaps are no belief about the function."""
     offered = [
         replace(candidates, log_prior=torch.full_like(candidates.log_prior, -math.log(len(candidates.log_prior))))

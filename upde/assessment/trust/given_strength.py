@@ -40,12 +40,12 @@ def _rejection(reporter: Reporter, kernel: str, mode: Mode) -> FitTest:
     strength, name = layout.held[kernel], layout.model.amplitudes[kernel]
     place = layout.unknowns.index(strength.kernel)
     offered = knowing_strength(mode.prior, layout, kernel, mode.coefficients).candidates[place]
-    free = weigh_priors(information, mode.prior.offering(place, replace(offered, ceilings=())))
+    free = weigh_priors(information, mode.prior.with_candidates(place, replace(offered, ceilings=())))
 
     shares = _shares_without_ringing(reporter, kernel, Gaussian.of(information, free.prior.factor).mean)
     pairs = zip(shares, offered.ceilings, strict=True)
     ceilings = [Ceiling(share * heights, share * slopes) for share, (heights, slopes) in pairs]
-    held = free.prior.offering(place, replace(offered, ceilings=ceilings))
+    held = free.prior.with_candidates(place, replace(offered, ceilings=ceilings))
     cost = max(free.evidence - weigh_priors(information, held).evidence, 0)
     p_value = float(chdtrc(strength.kernel.copies, 2 * cost))
 

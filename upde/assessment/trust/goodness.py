@@ -61,7 +61,7 @@ def noisy_test(profiles: Profiles, point: Point) -> FitTest:
     p_value = _p_value(scaled, sizes, allowed.freedom.clip(max=freedom), independent=independent)
     if p_value >= LEVEL:
         strictly = _p_value(squares, sizes, freedom, independent=1.0)
-        return FitTest(p_value, False, "" if strictly >= LEVEL else _tolerated(squares, sizes, weight))
+        return FitTest(p_value, False, "" if strictly >= LEVEL else _explain_tolerance(squares, sizes, weight))
 
     worst = int(np.flatnonzero(tested)[(scaled / sizes).max(1).argmax()])
     size = np.sqrt(squares[:, -1].sum() / sizes[:, -1].sum())
@@ -117,7 +117,7 @@ def _p_value(squares: np.ndarray, sizes: np.ndarray, freedom: np.ndarray | float
     return float(np.minimum(1, tests * np.minimum(pooled, single)))  # Unlike min, this lets no NaN pass as 1.
 
 
-def _tolerated(squares: np.ndarray, sizes: np.ndarray, weight: float) -> str:
+def _explain_tolerance(squares: np.ndarray, sizes: np.ndarray, weight: float) -> str:
     size = np.sqrt((squares.sum(0) / sizes.sum(0)).max())
     return (
         f"The residuals' long waves are {size:.2g} times what independent noise would make. That passes only as "

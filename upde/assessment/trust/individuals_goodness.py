@@ -109,7 +109,7 @@ def _of_forces(individuals: Individuals, answer: Answer, pairs: PairComparison) 
             + ("Try a wider network for V." if "V" in free else "Fit again with V=mlp."),
         )
     yield Check(
-        *_score_test(individuals, answer, forces.placed(forces.pair, forces.pair_waves(PAIR_WAVES))),
+        *_score_test(individuals, answer, forces.embed(forces.pair, forces.pair_waves(PAIR_WAVES))),
         "the individuals feel each other in a way that W does not describe. "
         + ("Try a wider network for W, or fewer constraints." if "W" in free else "Fit again with W=mlp."),
     )

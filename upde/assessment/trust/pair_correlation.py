@@ -76,7 +76,7 @@ class PairComparison:
                 answer.draws.values[:SPREAD_DRAWS] if answer.draws and individuals.motions else answer.estimate.values
             )
             fitted = cohort.true_forces(torch.cat([answer.estimate.values, drawn]))
-            vectors = torch.stack([forces.moved(of_cohort, individuals.forces) for of_cohort in fitted])
+            vectors = torch.stack([forces.interpolate_from(of_cohort, individuals.forces) for of_cohort in fitted])
             if individuals.motions:  # The pairs were seen through the localisation error.
                 blurring = forces.grid.tensor(forces.blurring(individuals.motions[place].localisation))
                 vectors[:, forces.pair] = -((-vectors[:, forces.pair]).exp() @ blurring.T).log()
@@ -126,9 +126,9 @@ def _counted(
 ) -> Counted:
     """Under the first of the `vectors` of forces. The others are draws around it."""
     term = budget.pseudo_likelihood(sightings, forces, TEST_EFFORT)
-    vectors = Unseen.of(term, forces, sightings).completed(vectors) if in_view else vectors
+    vectors = Unseen.of(term, forces, sightings).add_unseen(vectors) if in_view else vectors
     hats = _hats(r, forces.distances)
-    bins = forces.placed(forces.pair, forces.grid.tensor(hats))
+    bins = forces.embed(forces.pair, forces.grid.tensor(hats))
     dependence = Dependence.of(term, vectors[0], sightings.box, in_field=True)
     errors = (vectors[1:] - vectors[0]) / (len(vectors) - 1) ** 0.5
     normal = term.normal(vectors[:1], [columns[None] for columns in (bins, dependence.fluctuations, errors)])

@@ -9,7 +9,7 @@ import numpy as np
 from upde.assessment.result import Fit
 from upde.data import Observations, Profile
 from upde.data.binning import with_values
-from upde.measurement.imaging import blurred, imaged
+from upde.measurement.imaging import apply_blur, compose_operator
 from upde.measurement.links import IdentityLink
 from upde.measurement.noise import noise_model_of
 from upde.measurement.operators import Operator, Sampling
@@ -48,10 +48,10 @@ def instrument_of(fit: Fit, species: int) -> Instrument:
     return {name: fit.grid.tensor(sizes[species % len(sizes)])[None] for name, sizes in fit.profiles.instrument.items()}
 
 
-def measuring(fit: Fit, profile: Profile, widths: Sequence[float], instrument: Instrument) -> Operator:
+def observation_operator(fit: Fit, profile: Profile, widths: Sequence[float], instrument: Instrument) -> Operator:
     """The operator that takes amounts on the grid to what is expected at the profile's positions."""
     order = (fit.equation or Model).stencil_nodes
-    return imaged(
+    return compose_operator(
         Sampling.at(fit.grid, IdentityLink(), fit.grid.tensor(profile.points)[None], widths, order), instrument
     )
 
@@ -70,10 +70,10 @@ def predictions(fit: Fit) -> list[Prediction]:
         instrument, amounts = instrument_of(fit, place), grid.tensor(fitted.states[place] * fitted.totals[place])[None]
         key = profile.x.tobytes(), [size.item() for size in instrument.values()]
         if operator is None or key != known:
-            operator, known = measuring(fit, profile, widths, instrument), key
+            operator, known = observation_operator(fit, profile, widths, instrument), key
         expected = operator.mean(amounts)[0].cpu().numpy()
         noise = noise_at(data, profile, fitted.noise[place], expected)
-        seen = blurred(grid, amounts, instrument["blur"]) if "blur" in instrument else amounts
+        seen = apply_blur(grid, amounts, instrument["blur"]) if "blur" in instrument else amounts
         curve = (seen[0] * (math.prod(widths) or 1) + instrument.get("background", 0)).cpu().numpy()
         outliers = np.isin(np.arange(len(profile.x)), profile.outliers)
         found.append(Prediction(profile.name, profile.x, profile.values, expected, curve, noise, outliers))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from upde.assessment.trust.linearised import Linearised
+from upde.assessment.trust.local_analysis import LocalAnalysis
 from upde.assessment.trust.sharing import common_scalars
 from upde.bayes.gaussian import Information
 from upde.bayes.score_test import ScoreTest
@@ -22,7 +22,7 @@ from upde.grid.modes import fourier_modes
 from upde.inference.datasets.wells import MAX_WELLS, wells_of
 from upde.measurement.channels import Channel
 from upde.measurement.links import IdentityLink
-from upde.measurement.nuisances import profiled_out
+from upde.measurement.nuisances import project_out
 from upde.parameters.layout import Layout
 from upde.parameters.unknowns import Family
 from upde.terms import Potential
@@ -51,7 +51,7 @@ class _Probe:
     columns: Tensor
 
 
-def remedy(local: Linearised, data: Observations) -> str | None:
+def remedy(local: LocalAnalysis, data: Observations) -> str | None:
     """A sentence, if any key would help. The residuals are taken as the fit test took them."""
     point = with_smoothing_noise(local.point)
     products = point.values.new_zeros(())
@@ -65,7 +65,7 @@ def remedy(local: Linearised, data: Observations) -> str | None:
 
 
 def _columns(
-    local: Linearised, experiment: ProfileExperiment, latent: Latent, data: Observations
+    local: LocalAnalysis, experiment: ProfileExperiment, latent: Latent, data: Observations
 ) -> tuple[Tensor, dict[str, int]]:
     """An experiment's Jacobian, probes and residuals side by side, without what its latent variables can imitate."""
     values, directions, count = local.point.values, local.point.directions, len(local.point.coordinates)
@@ -79,8 +79,8 @@ def _columns(
     ]
     columns = torch.cat([by_unknowns, *(probe.columns for probe in probes), residual[..., None]], dim=-1)
     if experiment.nuisances.count:
-        by_nuisances = channel.linearized(latent.levels, experiment.nuisances.directions(latent.levels)).jacobian
-        columns = profiled_out(columns, by_nuisances)
+        by_nuisances = channel.linearize(latent.levels, experiment.nuisances.directions(latent.levels)).jacobian
+        columns = project_out(columns, by_nuisances)
     return experiment.marginalise_latent(columns, by_initial), {
         probe.advice: probe.columns.shape[-1] for probe in probes
     }
@@ -92,7 +92,7 @@ def _of_measurement(layout: Layout, channel: Channel, level: Tensor, data: Obser
     weight, learned = channel.noise.score(channel.y, mean).weight, {unknown.setting for unknown in layout.settings}
 
     def probe(advice: str, changes: Tensor) -> _Probe:
-        columns = channel.noise.decorrelated(changes * weight[..., None])
+        columns = channel.noise.decorrelate(changes * weight[..., None])
         return _Probe(advice, columns.reshape(len(level), -1, changes.shape[-1]))
 
     if "background" not in learned and data.kind != "samples" and data.learns_initial_states:
@@ -108,7 +108,7 @@ def _of_measurement(layout: Layout, channel: Channel, level: Tensor, data: Obser
         yield probe(advice, mean[..., None] * torch.cat([phases.cos(), phases.sin()], dim=-1))
 
 
-def _of_wells(local: Linearised, channel: Channel, jacobian: Tensor, data: Observations) -> Iterator[_Probe]:
+def _of_wells(local: LocalAnalysis, channel: Channel, jacobian: Tensor, data: Observations) -> Iterator[_Probe]:
     """A common scalar may take its own value in each condition, or in each well if the data name none."""
     layout = local.layout
     groups = layout.conditions.groups if layout.conditions.named else wells_of(layout)
@@ -121,7 +121,7 @@ def _of_wells(local: Linearised, channel: Channel, jacobian: Tensor, data: Obser
         yield _Probe(advice, jacobian[..., local.rows(place)] @ change * member)
 
 
-def _of_families(local: Linearised, experiment: ProfileExperiment, latent: Latent) -> Iterator[_Probe]:
+def _of_families(local: LocalAnalysis, experiment: ProfileExperiment, latent: Latent) -> Iterator[_Probe]:
     for family in local.layout.families:
         place = local.layout.terms.index(family)
         modes = fourier_modes(family.term.scaled_nodes(family.grid), family.term.domain, FREE_MODES)[1]

@@ -8,7 +8,7 @@ from torch import Tensor
 from upde.assessment.result import Fit
 from upde.assessment.text.quantities import probability
 from upde.assessment.text.statements import contrast_caveat
-from upde.assessment.trust.linearised import Linearised
+from upde.assessment.trust.local_analysis import LocalAnalysis
 from upde.bayes.gaussian import Information
 from upde.bayes.score_test import ScoreTest
 from upde.data import Observations
@@ -18,7 +18,7 @@ PLAIN, SUSPECT = 1e-3, 0.05
 """The p-values of a plain difference, which is low as every fit tests several quantities, and of a possible one."""
 
 
-def score_tests(local: Linearised, data: Observations) -> dict[str, float]:
+def score_tests(local: LocalAnalysis, data: Observations) -> dict[str, float]:
     """The p-value of each learned quantity that all conditions share.
 
     A scalar that differs makes every function seem to, so those are tested only where no scalar plainly does.
@@ -48,12 +48,12 @@ def in_doubt(fit: Fit) -> list[str]:
     return [name for name, p_value in fit.common.items() if name in fit.scalars and (p_value < SUSPECT or imitation)]
 
 
-def common_scalars(local: Linearised, data: Observations) -> list[tuple[str, int, Tensor]]:
+def common_scalars(local: LocalAnalysis, data: Observations) -> list[tuple[str, int, Tensor]]:
     """Each one that is learned, the unknown that holds it, and the change of coefficients that multiplies it by e."""
     return [scalar for scalar in _scalars(local) if scalar[0] not in data.profiles[0].known]
 
 
-def _scalars(local: Linearised) -> Iterator[tuple[str, int, Tensor]]:
+def _scalars(local: LocalAnalysis) -> Iterator[tuple[str, int, Tensor]]:
     layout = local.layout
     learned = {unknown.name for unknown in layout.terms}
     for place, unknown in enumerate(layout.terms):
@@ -64,14 +64,14 @@ def _scalars(local: Linearised) -> Iterator[tuple[str, int, Tensor]]:
             yield strength, place, unknown.scaling(local.point.coordinates[local.rows(place)])[:, None]
 
 
-def _functions(local: Linearised) -> Iterator[tuple[str, int, Tensor]]:
+def _functions(local: LocalAnalysis) -> Iterator[tuple[str, int, Tensor]]:
     """Each common function, with all the changes that its prior allows."""
     for place, unknown in enumerate(local.layout.terms):
         if isinstance(unknown, LearnedFunction) and unknown.copies == 1:
             yield unknown.name, place, local.prior.factors[place]
 
 
-def _p_value(local: Linearised, place: int, changes: Tensor) -> float:
+def _p_value(local: LocalAnalysis, place: int, changes: Tensor) -> float:
     """Every condition but the reference may move one unknown's coefficients along the columns of `changes`."""
     rows = local.rows(place)
     others = local.by_condition[1:]

@@ -29,14 +29,14 @@ def approach_trajectories(layout: Layout, point: Point, stage: Stage) -> Point:
     point = in_weak_form(Point.at(point.problem.with_prior(early_prior), point.white, point.latents))
     for slack in SLACKS[:2]:
         point = refit_weak_error(stage(point, slack, settings.LOOSE_STEPS))
-    point = point.replacing({form: form.series for form in point.problem.select(WeakForm)})
+    point = point.substitute({form: form.series for form in point.problem.select(WeakForm)})
 
     restarts = {series.states.start: latent.levels for series, latent in smoothed}
     only_series = len(smoothed) == len(point.latents)  # Steady profiles need the slack of the stage in between.
     whole = _if_errors_stay_small(point, restarts) if only_series and early_prior is prior else None
     if whole is None:
-        point = stage(_begin_shooting(_restarting(point, restarts).plan_steps()), SLACKS[2], settings.LOOSE_STEPS)
-        whole = _restarting(point, {}).plan_steps()
+        point = stage(_begin_shooting(_set_restarts(point, restarts).plan_steps()), SLACKS[2], settings.LOOSE_STEPS)
+        whole = _set_restarts(point, {}).plan_steps()
     point = _begin_shooting(whole)
     if early_prior is not prior:
         point = change_prior(stage(point, SLACKS[3], 0), prior)
@@ -58,13 +58,15 @@ def fit_series_noise(point: Point) -> Point:
 
 def series_misfit(point: Point) -> float:
     """The loss of all series, without any weight."""
-    return sum(float(series.weighted(1.0).value(point.values, latent)) for series, latent in point.select(TimeSeries))
+    return sum(
+        float(series.with_weight(1.0).value(point.values, latent)) for series, latent in point.select(TimeSeries)
+    )
 
 
-def _restarting(point: Point, levels: Mapping[int, Tensor]) -> Point:
+def _set_restarts(point: Point, levels: Mapping[int, Tensor]) -> Point:
     """With multiple shooting from these levels, which are keyed by each experiment's first state, or else without."""
     series = point.problem.select(TimeSeries)
-    return point.replacing({old: old.restart_at(levels.get(old.states.start)) for old in series})
+    return point.substitute({old: old.restart_at(levels.get(old.states.start)) for old in series})
 
 
 def _if_errors_stay_small(point: Point, restarts: Mapping[int, Tensor]) -> Point | None:
@@ -73,7 +75,7 @@ def _if_errors_stay_small(point: Point, restarts: Mapping[int, Tensor]) -> Point
         whole = point.plan_steps()
     except ConvergenceError:
         return None
-    return whole if series_misfit(whole) < settings.DRIFTING * series_misfit(_restarting(whole, restarts)) else None
+    return whole if series_misfit(whole) < settings.DRIFTING * series_misfit(_set_restarts(whole, restarts)) else None
 
 
 def _begin_shooting(point: Point) -> Point:
@@ -92,7 +94,7 @@ def _begin_shooting(point: Point) -> Point:
 def choose_initial_priors(point: Point) -> Point:
     """With the prior of highest evidence for each initial state."""
     pairs = point.select(TimeSeries)
-    return point.replacing(
+    return point.substitute(
         {old: old.choose_initial_prior(point.values, point.directions, latent) for old, latent in pairs}
     )
 

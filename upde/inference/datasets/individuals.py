@@ -116,7 +116,7 @@ def prepare_individuals(model: Model, data: Observations, *, beside_profiles: bo
 
     kind, cohorts = KINDS[data.kind], []
     for group, seen, survey in zip(members, sightings, surveys, strict=True):
-        pilot = forces.moved(survey.vector, survey.forces)
+        pilot = forces.interpolate_from(survey.vector, survey.forces)
         inputs = CohortInputs(seen, forces, pilot, budget, data.in_view, model.terms["V"].learned)
         cohorts.append(kind.of(inputs, layout=layout, profiles=group, state=group[0], count=count))
     notes = [note_on_range] if model.interacts() else []

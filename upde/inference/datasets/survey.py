@@ -82,14 +82,14 @@ class Survey:
         of_field = _offer(
             [torch.diag(widths / widths.norm()) for widths in (spectrum(numbers, s) for s in FIELD_SHAPES)]
         )
-        rows = torch.cat([forces.placed(forces.pair, grid.tensor(np.eye(NODES))), forces.placed(forces.field, waves)])
+        rows = torch.cat([forces.embed(forces.pair, grid.tensor(np.eye(NODES))), forces.embed(forces.field, waves)])
         parametrisation = JointParametrisation([Affine(rest, rows)], [len(rows)], [forces.size])
         prior = prior_of([of_pair, of_field])
-        widest_prior = prior.choosing(0, prior.choices[0]._replace(candidate=-1))
+        widest_prior = prior.with_choice(0, prior.choices[0]._replace(candidate=-1))
         point = _mode(Problem(parametrisation, widest_prior, (DirectExperiment(term),)))
         vector, information, prior = point.values[0], point.information, point.problem.prior
         if isinstance(bare, PseudoLikelihood):
-            seen = term.completed(vector) if isinstance(term, Unseen) else vector
+            seen = term.add_unseen(vector) if isinstance(term, Unseen) else vector
             dependence = Dependence.of(bare, seen, sightings.box, in_field=not sightings.few)
             information, prior = _allowing_for(dependence, term, point, rows)
         return cls(forces, vector, _range(*marginal(information, prior, 0), of_pair, ranges))

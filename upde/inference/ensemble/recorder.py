@@ -59,7 +59,7 @@ class Recorder:
     def watch(self, measure: Measure) -> Watch:
         """The callback for the next stage."""
         earlier = self.steps
-        self._earlier_stages, self._latest = self._own_steps(), None
+        self._earlier_stages, self._latest = self._steps_by_member(), None
 
         def callback(step: int, record: Minima) -> None:
             self.steps, self._latest = earlier + step, (step, record)
@@ -80,7 +80,7 @@ class Recorder:
             [snapshot.loss for snapshot in self._taken], axis=1
         )
 
-    def _own_steps(self) -> np.ndarray:
+    def _steps_by_member(self) -> np.ndarray:
         """Each member's so far. One that is tried from several weights at once has those of its longest attempt."""
         if self._latest is None:
             return self._earlier_stages
@@ -90,7 +90,7 @@ class Recorder:
 
     def _take(self, weights: Tensor, loss: Tensor) -> Snapshot:
         kept_weights, kept_loss = (tensor.cpu().numpy().copy() for tensor in (weights, loss))
-        self._taken.append(Snapshot(self._members, len(self._taken), kept_weights, kept_loss, self._own_steps()))
+        self._taken.append(Snapshot(self._members, len(self._taken), kept_weights, kept_loss, self._steps_by_member()))
         return self._taken[-1]
 
     def _tell(self, snapshot: Snapshot | None) -> None:

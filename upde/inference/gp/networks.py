@@ -56,7 +56,7 @@ class Representer:
         self.posterior, self.layout = posterior, posterior.layout
         mode = posterior.modes[0]
         self._parametrisation, self._basis = _description(self.layout)
-        self._free_parametrisation, _ = _description(self.layout.released())
+        self._free_parametrisation, _ = _description(self.layout.without_known_strengths())
         values = self.layout.split(self.layout.by_coefficients.values(mode.gaussian.mean[None])[0])
         sizes = {
             function.name: float(values[function.name].std(correction=0)) for function in self.layout.free_functions

@@ -102,7 +102,7 @@ class _Search:
         for start in starts:
             end = self._end_of_path(start)
             if end is not None and not self._is_known(end.point):
-                self.found = _ranked([*self.found, *self._descend(end)])
+                self.found = _sort_by_score([*self.found, *self._descend(end)])
             self.troubled |= not (self.found and self.found[0].sound)
 
     def _end_of_path(self, start: Start) -> ContinuationState | None:
@@ -139,7 +139,7 @@ class _Search:
             moved = Point.at(
                 old.problem.with_prior(chosen.preferred), chosen.under_preferred.posterior.white, old.latents
             )
-            self.found = _ranked([*self.found, *self._descend(replace(chosen.state, point=moved))])
+            self.found = _sort_by_score([*self.found, *self._descend(replace(chosen.state, point=moved))])
             if self.found[0] is best:  # The step may have been too long for its states, so they take the whole path.
                 self.follow([Start(chosen.preferred)])
 
@@ -154,8 +154,8 @@ class _Search:
         found = [optimum for state in states for optimum in self._descend(state)]
         if not found:
             raise ConvergenceError(self.failure)
-        return _ranked(found)
+        return _sort_by_score(found)
 
 
-def _ranked(found: Sequence[LocalOptimum]) -> list[LocalOptimum]:
+def _sort_by_score(found: Sequence[LocalOptimum]) -> list[LocalOptimum]:
     return sorted(found, key=lambda optimum: -optimum.score)

@@ -46,7 +46,7 @@ def starts_of(layout: Layout, problem: Problem) -> Iterator[Start]:
             if candidates.shapes:
                 is_kernel = isinstance(layout.model.terms.get(unknown.name), Kernel)
                 scale = initial.kernel_scale if is_kernel and initial.kernel_scale else initial.scale * contrast
-                prior = prior.choosing(place, Choice(nearest(candidates.shapes, initial.shape), scale))
+                prior = prior.with_choice(place, Choice(nearest(candidates.shapes, initial.shape), scale))
         yield Start(prior, initial.symmetric, initial.adapts, initial.at_floor)
 
 
@@ -68,9 +68,9 @@ def smoother_priors(mode: Mode) -> list[Prior]:
             shape = candidates.shapes[choice.candidate] if candidates.shapes else None
             if shape is not None and shape.reach == 1:
                 lower = nearest(candidates.shapes, shape._replace(knee=shape.knee / factor))
-                smoother = smoother.choosing(place, Choice(lower, choice.scale))
+                smoother = smoother.with_choice(place, Choice(lower, choice.scale))
             elif shape in EDGED:
-                smoother = smoother.choosing(place, _best_without_edge(candidates, mode.probabilities[place]))
+                smoother = smoother.with_choice(place, _best_without_edge(candidates, mode.probabilities[place]))
         neighbours.setdefault(smoother.choices, smoother)
     return list(neighbours.values())[1:]
 

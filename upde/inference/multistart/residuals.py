@@ -97,7 +97,7 @@ class ResidualTrainer:
         In the first stage every kernel's size is free, so that the residual is linear in a network's output layer.
         """
         layout = self.residual.layout
-        compressed, quarter = self.system.compressed(), max(1, optimizer.steps // 4)
+        compressed, quarter = self.system.as_quadratic(), max(1, optimizer.steps // 4)
         converged = Stall(LM_WINDOW, rtol=LEAST_GAIN, floor=optimizer.tolerance**2 / 2)
 
         free = bool(layout.free_functions)
@@ -115,9 +115,7 @@ class ResidualTrainer:
                 normal, *rows, max_steps=steps, stall=stall, damping=damping, ceilings=ceilings, watch=watch
             )
 
-        plain, whitened = (
-            self._of_weights(system) for system in (compressed, self.system.reweighted(self.whitening()))
-        )
+        plain, whitened = (self._of_weights(system) for system in (compressed, self.system.reweight(self.whitening())))
         arrived = replace(CRAWLING, floor=ARRIVED * len(self.system.target) * free)
         unheld = Composed(whitened.term, layout.by_free_weights)
         first = minimise(unheld.normal, weights, steps=2 * quarter, stall=arrived, ceilings=no_ceilings)
@@ -126,7 +124,7 @@ class ResidualTrainer:
                 compressed.value(layout.by_free_weights.values(first.x)) / first.loss.clamp_min(arrived.floor)
             ).nan_to_num(posinf=0)
             settled = replace(SETTLED, floor=converged.floor)
-            second = minimise(self._tempered(plain, whitened), first.x, shares, steps=quarter, stall=settled)
+            second = minimise(self._blended_normal(plain, whitened), first.x, shares, steps=quarter, stall=settled)
         else:
             second = minimise(plain.normal, first.x, steps=quarter, stall=converged)
 
@@ -147,7 +145,7 @@ class ResidualTrainer:
         """The weights that measure each direction in units of the accuracy, or of its own error if that is larger."""
         return ((self.system.singular * self._accuracy()) ** 2 + self.error**2).rsqrt()
 
-    def _tempered(self, plain: Composed, whitened: Composed) -> Callable[[Tensor, Tensor], Normal]:
+    def _blended_normal(self, plain: Composed, whitened: Composed) -> Callable[[Tensor, Tensor], Normal]:
         """The normal equations of the residual plus each start's own share of the whitened one.
 
         Alone, the residual would trade a module's own error for far larger errors in what the data barely see. With

@@ -74,8 +74,8 @@ def _near_others(
     shape, dims = (len(chosen), count), sightings.box.dims
     by_frame, frames = np.argsort(sightings.frames, kind="stable"), sightings.frames[chosen, None]
     first, size = (sightings.counts.cumsum() - sightings.counts)[frames], sightings.counts[frames]
-    own_place = np.argsort(by_frame)[chosen, None] - first
-    other = by_frame[first + (own_place + 1 + (generator.random(shape) * (size - 1)).astype(int)) % size]
+    place_in_frame = np.argsort(by_frame)[chosen, None] - first
+    other = by_frame[first + (place_in_frame + 1 + (generator.random(shape) * (size - 1)).astype(int)) % size]
     heading = generator.standard_normal((*shape, dims))
     distance = generator.choice(radii, shape) * generator.random(shape) ** (1 / dims)
     return sightings.points[other] + heading * (distance / np.linalg.norm(heading, axis=-1))[..., None]

@@ -45,8 +45,8 @@ class Dependence:
         """Near the forces `vector`. With `in_field`, V fluctuates too, and U only in what V cannot imitate."""
         forces = term.forces
         landscapes = forces.landscapes()[: None if in_field else 0]
-        along = torch.cat([landscapes, forces.placed(forces.pair, forces.pair_waves(PAIR_WAVES))])
-        along = _whitened(along, term.normal(vector[None], [along[None]]).matrix[0] / term.weight)
+        along = torch.cat([landscapes, forces.embed(forces.pair, forces.pair_waves(PAIR_WAVES))])
+        along = _whiten(along, term.normal(vector[None], [along[None]]).matrix[0] / term.weight)
         variances = _variances(term, vector, along, box)
         common = float(np.median(variances[-PAIR_WAVES // 2 :]))
         slow = variances > WORTH_ALLOWING * common
@@ -58,7 +58,7 @@ def _variances(term: PseudoLikelihood, vector: Tensor, along: Tensor, box: Box) 
     """Of the summed score along whitened directions. A broader one is taken to be no more independent than a finer."""
     groups = [group for group in np.split(np.arange(len(along)), [-PAIR_WAVES]) if len(group)]
     shared = _by_sharing(term, vector, along, box)
-    estimates = [[1 / PAIRS_COUNT_TWICE + _falling(shared[group]).clip(min=0) for group in groups]]
+    estimates = [[1 / PAIRS_COUNT_TWICE + _isotonic_decreasing(shared[group]).clip(min=0) for group in groups]]
     snapshots = np.unique(term.frames, return_inverse=True)[1]
     if (count := snapshots.max() + 1) >= LEAST_SNAPSHOTS:
         batches = np.zeros((min(count, BATCHES), len(along)))
@@ -69,13 +69,13 @@ def _variances(term: PseudoLikelihood, vector: Tensor, along: Tensor, box: Box) 
     return np.max([np.concatenate(pieces) for pieces in estimates], axis=0)
 
 
-def _whitened(along: Tensor, curvature: Tensor) -> Tensor:
+def _whiten(along: Tensor, curvature: Tensor) -> Tensor:
     """Directions of unit curvature, each without what the ones before it do. One that no data see stays short."""
     lower = torch.linalg.cholesky(curvature + torch.diag(1e-9 * curvature.diagonal() + 1e-2))
     return torch.linalg.solve_triangular(lower, along, upper=False)
 
 
-def _falling(estimates: np.ndarray) -> np.ndarray:
+def _isotonic_decreasing(estimates: np.ndarray) -> np.ndarray:
     """Each direction's estimate is noisy, so it is pooled with those of its neighbours."""
     from scipy.optimize import isotonic_regression  # It is slow to import.
 
@@ -108,7 +108,7 @@ def _by_products(batches: np.ndarray) -> np.ndarray:
     centred, count = batches - batches.mean(0), len(batches)
     products = np.array([(centred[: count - lag] * centred[lag:]).sum(0) for lag in range(count // 2 * 2)])
     pairs = products[::2] + products[1::2]
-    return _falling(2 * (pairs * np.cumprod(pairs > 0, axis=0)).sum(0) - products[0])
+    return _isotonic_decreasing(2 * (pairs * np.cumprod(pairs > 0, axis=0)).sum(0) - products[0])
 
 
 def _by_differences(batches: np.ndarray, least_variance: float) -> np.ndarray:
@@ -116,7 +116,7 @@ def _by_differences(batches: np.ndarray, least_variance: float) -> np.ndarray:
 
     In a movie, its terms are taken to have the `least_variance` of the finest features, which do show theirs.
     """
-    count, variances = len(batches), _falling(batches.var(0, ddof=1)).clip(min=least_variance + 1e-300)
-    correlations = _falling(1 - np.square(np.diff(batches, axis=0)).mean(0) / (2 * variances))
+    count, variances = len(batches), _isotonic_decreasing(batches.var(0, ddof=1)).clip(min=least_variance + 1e-300)
+    correlations = _isotonic_decreasing(1 - np.square(np.diff(batches, axis=0)).mean(0) / (2 * variances))
     correlations = correlations.clip(0, 1 - 2 / count)
     return count * variances * (1 + correlations) / (1 - correlations)

@@ -43,13 +43,13 @@ class Forces:
         """The vector's length."""
         return len(self.distances) + self.grid.size + 1
 
-    def placed(self, part: slice, rows: Tensor) -> Tensor:
+    def embed(self, part: slice, rows: Tensor) -> Tensor:
         """Vectors (..., size) that are zero but for this part."""
         vectors = rows.new_zeros(*rows.shape[:-1], self.size)
         vectors[..., part] = rows
         return vectors
 
-    def moved(self, vector: Tensor, source: "Forces") -> Tensor:
+    def interpolate_from(self, vector: Tensor, source: "Forces") -> Tensor:
         """A vector (size,) of forces at other distances, at these."""
         pair = np.interp(self.distances, source.distances, vector[source.pair].cpu().numpy())
         return torch.cat([self.grid.tensor(pair - pair[-1]), vector[source.field.start :]])
@@ -67,7 +67,7 @@ class Forces:
 
     def landscapes(self) -> Tensor:
         """The broadest changes of V, as vectors (count, size)."""
-        return self.placed(self.field, self.field_waves(BROAD_MODES[self.grid.dims])[1])
+        return self.embed(self.field, self.field_waves(BROAD_MODES[self.grid.dims])[1])
 
     def blurring(self, error: float) -> np.ndarray:
         """The matrix that takes U's nodes to their mean, if each of two positions has this error on each axis."""

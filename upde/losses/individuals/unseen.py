@@ -46,15 +46,15 @@ class Unseen(DataTerm):
         shells = np.diff([box.ball(edge) for edge in (0, *(r[1:] + r[:-1]) / 2, r[-1])])
         return cls(term, forces, forces.grid.tensor(density * shells[:, None] * shares))
 
-    def completed(self, values: Tensor) -> Tensor:
+    def add_unseen(self, values: Tensor) -> Tensor:
         """The forces (..., size) that the other term sees."""
         pair, field = self.forces.pair, self.forces.field
-        return values + self.forces.placed(field, -torch.expm1(-values[..., pair]) @ self.outside)
+        return values + self.forces.embed(field, -torch.expm1(-values[..., pair]) @ self.outside)
 
     def value(self, values: Tensor) -> Tensor:
-        return self.term.value(self.completed(values))
+        return self.term.value(self.add_unseen(values))
 
     def normal(self, values: Tensor, directions: Sequence[Tensor]) -> Normal:
         along, pair = torch.cat(list(directions), dim=1), self.forces.pair
         in_field = (along[..., pair] * (-values[:, None, pair]).exp()) @ self.outside
-        return self.term.normal(self.completed(values), [along + self.forces.placed(self.forces.field, in_field)])
+        return self.term.normal(self.add_unseen(values), [along + self.forces.embed(self.forces.field, in_field)])

@@ -81,7 +81,7 @@ class Residuals(NamedTuple):
 class Score(NamedTuple):
     """For each observation, its `loss`. Its slope in the mean is residual × weight, and its curvature weight².
 
-    Where noise is correlated, the weighted changes of the means are still to be `decorrelated`.
+    Where noise is correlated, the weighted changes of the means are still to be decorrelated.
     """
 
     loss: Tensor
@@ -126,11 +126,11 @@ class NoiseModel(ABC):
         """The score that each observation would have by itself."""
         return self.score(y, mean)
 
-    def decorrelated(self, columns: Tensor) -> Tensor:
+    def decorrelate(self, columns: Tensor) -> Tensor:
         """Columns (..., profiles, n, k) in the coordinates in which the residuals are independent."""
         return columns
 
-    def standardised(self, y: Tensor, mean: Tensor) -> list[np.ndarray]:
+    def standardise(self, y: Tensor, mean: Tensor) -> list[np.ndarray]:
         """Each profile's residuals in order of position, with mean 0 and variance 1 if the model holds."""
         residuals = self.unit_residuals(y, mean)
         return [row[keep].cpu().numpy() for row, keep in zip(residuals, self.precision > 0, strict=True)]
@@ -214,7 +214,7 @@ class NoiseModel(ABC):
         """The standard deviations that noise exceeds, either way, with this probability. Infinite for no outliers."""
         return float(-ndtri(probability / 2))
 
-    def omitting(self, outlying: Tensor) -> Self:
+    def without_points(self, outlying: Tensor) -> Self:
         """With no weight on these points."""
         return self.with_precision(self.precision * ~outlying)
 

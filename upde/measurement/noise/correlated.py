@@ -11,7 +11,7 @@ from upde.grid import Stencil
 from upde.measurement.correlation import Correlation, log_determinant
 from upde.measurement.noise.base import Score
 from upde.measurement.noise.gaussian import GaussianNoise
-from upde.measurement.operators import gathered
+from upde.measurement.operators import apply_stencil
 
 WHITE_FLOOR = 2e-3
 """The independent part is at least this share of a profile's RMS, or a fit would trust its finest details blindly."""
@@ -49,8 +49,8 @@ class Correlated(GaussianNoise):
     def departure(self, y: Tensor, mean: Tensor) -> Tensor:
         return self._expected(mean)[0] - y
 
-    def decorrelated(self, columns: Tensor) -> Tensor:
-        return gathered(self.whitening, columns)
+    def decorrelate(self, columns: Tensor) -> Tensor:
+        return apply_stencil(self.whitening, columns)
 
     def pointwise(self, y: Tensor, mean: Tensor) -> Score:
         (expected, slope), root = self._expected(mean), self.precision.sqrt()
@@ -59,7 +59,7 @@ class Correlated(GaussianNoise):
 
     def score(self, y: Tensor, mean: Tensor) -> Score:
         _, residual, weight = self.pointwise(y, mean)
-        residual = self.decorrelated(residual[..., None])[..., 0]
+        residual = self.decorrelate(residual[..., None])[..., 0]
         return Score(residual.square() / 2, residual, weight)
 
     def normaliser(self, y: Tensor) -> Tensor:

@@ -71,8 +71,8 @@ class GaussianNoise(NoiseModel):
         growing = min((_with_growth(fits, growth) for growth in GROWTHS), key=surprise)
         return growing if surprise(growing) < surprise(constant) - GROWTH_MARGIN else constant
 
-    def omitting(self, outlying: Tensor) -> Self:
-        return replace(super().omitting(outlying), censored=self.censored & ~outlying)
+    def without_points(self, outlying: Tensor) -> Self:
+        return replace(super().without_points(outlying), censored=self.censored & ~outlying)
 
     def _uncensored(self) -> Tensor:
         return ~self.censored
@@ -104,7 +104,7 @@ class _Scatter(NamedTuple):
 
         measured = fit.present & ~noise.censored
         departure = noise.departure(fit.y, fit.mean) * shape.sqrt() * measured
-        squares = noise.decorrelated(departure[..., None]).square().sum((-2, -1))
+        squares = noise.decorrelate(departure[..., None]).square().sum((-2, -1))
 
         # In the likelihood equation for σ, a censored point takes t × hazard(t) off the count.
         score = noise.score(fit.y, fit.mean)

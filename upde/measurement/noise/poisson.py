@@ -65,7 +65,7 @@ class Poisson(NoiseModel):
         count = (y[self.precision > 0] + self.floor) * precision
         return ((count + 1).lgamma() + count - torch.xlogy(count, count) - precision.log()).sum()
 
-    def standardised(self, y: Tensor, mean: Tensor) -> list[np.ndarray]:
+    def standardise(self, y: Tensor, mean: Tensor) -> list[np.ndarray]:
         profiles = zip(
             *(
                 array.cpu().numpy()

@@ -16,7 +16,7 @@ MAX_CONDITIONS = 24
 
 
 @dataclass(frozen=True)
-class Linearised:
+class LocalAnalysis:
     """The estimate's `point`, under its mode's prior and the noise that its residuals show.
 
     `by_condition` is what each named condition's data say about the coefficients, or else what all data say together.
@@ -27,7 +27,7 @@ class Linearised:
     by_condition: Sequence[Information]
 
     @classmethod
-    def at(cls, layout: Layout, point: Point, mode: Mode) -> "Linearised":
+    def at(cls, layout: Layout, point: Point, mode: Mode) -> "LocalAnalysis":
         """At a solved point, which stands for this mode."""
         white = nearest_white(mode.prior.factor, point.coordinates)
         point = Point(point.problem.with_prior(mode.prior), point.coordinates, white, point.values, point.latents)

@@ -17,7 +17,7 @@ WIDEST_GAP = 0.5
 
 
 @dataclass(frozen=True)
-class OwnDensity:
+class InitialDensity:
     """One profile for each species, the `widths` of their bins, and their `amounts` (species, *shape) on the grid."""
 
     profiles: tuple[Profile, ...]
@@ -25,7 +25,7 @@ class OwnDensity:
     amounts: Tensor
 
     @classmethod
-    def read(cls, source: Any, model: Model) -> "OwnDensity":
+    def read(cls, source: Any, model: Model) -> "InitialDensity":
         """The first profiles of anything that `upde.read` takes, unless the columns have the species' names."""
         grid, data = model.grid, source
         if not isinstance(source, Observations):
@@ -38,8 +38,8 @@ class OwnDensity:
         for place in places:
             _require_domain(data, data.profiles[place], grid)
             model.require_states(grid.tensor(data.profiles[place].values), "The initial density")
-        own_grid, placed = grid.like(origin=data.origins), on_grid if model.stencil_nodes > 2 else as_given
-        amounts = own_grid.resample(placed(data, own_grid)[places], grid, model.stencil_nodes)
+        data_grid, placed = grid.like(origin=data.origins), on_grid if model.stencil_nodes > 2 else as_given
+        amounts = data_grid.resample(placed(data, data_grid)[places], grid, model.stencil_nodes)
         profiles = tuple(data.profiles[place] for place in places)
         return cls(profiles, data.bin_widths, amounts.clamp_min(0) if model.nonnegative else amounts)
 
