@@ -16,7 +16,8 @@ class Question(InputError):
     def __init__(self, text: str, answers: Mapping[str, Any] | None = None, command: str = "") -> None:
         lead = "\nThis assumes the likeliest reading. Change what does not hold:\n  " * bool(command)
         super().__init__(text + lead + command)
-        self.text, self.answers = text, dict(answers or {})
+        self.text = text
+        self.answers = dict(answers or {})
 
 
 class UnknownName(InputError, KeyError):

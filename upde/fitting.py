@@ -74,7 +74,8 @@ def run_method(
 ) -> Fit:
     """Run the chunks that are not `done`, handing their news to `watch` and each to `keep`, and assess them all."""
     result = _train_and_assess(method, plan, runner, done, keep, watch)
-    stopwatch, gains = _Stopwatch(), {}
+    stopwatch = _Stopwatch()
+    gains = {}
     with stopwatch:
         for number, name in enumerate(in_doubt(result), 1):
             with phase(f"Fitting {name} for each condition"):
@@ -106,7 +107,8 @@ def _train_and_assess(
     keep: Sequence[Callable[[Chunk], None]],
     watch: Progress,
 ) -> Fit:
-    chunks, stopwatch = list(done), _Stopwatch()
+    chunks = list(done)
+    stopwatch = _Stopwatch()
     todo = sorted(set(range(plan.chunks)) - {chunk.index for chunk in done})
     with stopwatch, phase("Preparing the fit"):
         trainer = method.trainer()

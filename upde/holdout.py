@@ -68,7 +68,8 @@ def _held(objective: Objective) -> list[int]:
 def without_last_snapshots(objective: Objective) -> Objective:
     """The same model and residual on the earlier data."""
     require_hold_out(objective)
-    data, held = objective.data, _held(objective)
+    data = objective.data
+    held = _held(objective)
     kept = tuple(profile for place, profile in enumerate(data.profiles) if place not in held)
     return Objective(
         objective.model, [replace(data, profiles=kept), *objective.observations[1:]], residual=objective.requested
@@ -77,13 +78,15 @@ def without_last_snapshots(objective: Objective) -> Objective:
 
 def score_hold_out(objective: Objective, earlier: Fit) -> HoldOut:
     """The forecast of the objective's last snapshots by a fit without them."""
-    data, held = objective.data, _held(objective)
+    data = objective.data
+    held = _held(objective)
     widths, shown = as_shown(data)
     rows = np.concatenate(
         list(_forecast_rows(earlier, [shown[place].without_outliers() for place in held], widths)), axis=1
     )
     observed, expected, unchanged, spread, noise = rows
-    size, deviation = np.linalg.norm(observed), np.hypot(spread, noise)
+    size = np.linalg.norm(observed)
+    deviation = np.hypot(spread, noise)
     return HoldOut(
         error=float(np.linalg.norm(expected - observed) / size),
         unchanged=float(np.linalg.norm(unchanged - observed) / size),
@@ -94,7 +97,8 @@ def score_hold_out(objective: Objective, earlier: Fit) -> HoldOut:
 
 def _forecast_rows(earlier: Fit, held: list[Profile], widths: Sequence[float]) -> Iterator[np.ndarray]:
     """For each held-out profile, five rows: values, forecast, the fit before, the forecast's spread, and the noise."""
-    futures, model = ScenarioEvolution(earlier), earlier.model
+    futures = ScenarioEvolution(earlier)
+    model = earlier.model
     for index, series in enumerate(futures.series):
         profiles = held[index * model.components : (index + 1) * model.components]
         with torch.no_grad():

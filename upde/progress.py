@@ -34,7 +34,9 @@ class _Display:
 
     def __init__(self, stream: TextIO, *, live: bool) -> None:
         self.phases: list[Phase] = []
-        self._stream, self._live, self._lock = stream, live, threading.Lock()
+        self._stream = stream
+        self._live = live
+        self._lock = threading.Lock()
         self._began = self._last_line = time.monotonic()
         self._bar: tqdm | None = None
 
@@ -81,7 +83,8 @@ _display: ContextVar[_Display | None] = ContextVar("display", default=None)
 @contextmanager
 def shown(*, live: bool) -> Iterator[None]:
     """On the standard error: `live` in one line that is redrawn, and otherwise as a line now and then."""
-    display, over = _Display(sys.stderr, live=live), threading.Event()
+    display = _Display(sys.stderr, live=live)
+    over = threading.Event()
 
     def redraw() -> None:
         while not over.wait(REDRAW_SECONDS):
@@ -99,7 +102,8 @@ def shown(*, live: bool) -> Iterator[None]:
 @contextmanager
 def phase(title: str) -> Iterator[Phase]:
     """Nothing else should be printed within it. Also a decorator."""
-    opened, display = Phase(title), _display.get()
+    opened = Phase(title)
+    display = _display.get()
     if display is None:
         yield opened
         return

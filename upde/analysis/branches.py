@@ -112,7 +112,7 @@ def require_branches(model: Model, maximum: float, parameter: str) -> None:
         per_unit = float(model.instability(model.replace(**{parameter: 1.0}).tabulate()).detach())
         limit = min(limit, MAX_ONSETS / per_unit) if per_unit > 0 else limit
     if maximum > limit:
-        reason = f", which is {MAX_ONSETS:,} times the onset of patterns" * (limit < MAX_END)
+        reason = f", which is {MAX_ONSETS:,} times the onset of patterns" if limit < MAX_END else ""
         raise InputError(f"branches.max is {as_typed(maximum)}, and the limit is {limit:.4g}{reason}.")
 
 

@@ -69,7 +69,8 @@ def evolve(
     require_positive("tol", tol)
     if dt is not None:
         require_positive("dt", dt)
-    u, t = model.as_states(u0, "The initial state"), model.grid.tensor(times).reshape(-1)
+    u = model.as_states(u0, "The initial state")
+    t = model.grid.tensor(times).reshape(-1)
     if len(t) == 0 or not t.isfinite().all() or t[0] < 0 or (t.diff() <= 0).any():
         raise InputError("The times must be finite, not negative, and increasing.")
     if (values := len(t) * u.numel()) > MAX_VALUES:
@@ -136,7 +137,8 @@ def _fixed(step: Callable[[Tensor, float], Tensor], dt: float) -> Advance:
 
 def _spectral(model: Model, tables: Tables, u: Tensor, t: Tensor, tol: float, dt: float | None, tail: float) -> Tensor:
     """The states must stay resolved."""
-    step, check = exponential_step(model, tables), partial(_require_resolved, model, tail=tail)
+    step = exponential_step(model, tables)
+    check = partial(_require_resolved, model, tail=tail)
     doubling = StepDoubling(
         model, tables, step, accuracy=4, tol=tol, first_length=_first_length(model, tables), check=check
     )

@@ -32,11 +32,13 @@ class Flow:
     """The `linear` part is the model's diffusion, and the `nonlinear` one is the rest."""
 
     def __init__(self, basis: Basis, linear: Tensor, nonlinear: Map) -> None:
-        self._basis, self._stepper = basis, cache(partial(etdrk4, linear, nonlinear))
+        self._basis = basis
+        self._stepper = cache(partial(etdrk4, linear, nonlinear))
 
     def advance(self, stack: Tensor, length: float, steps: int = 1) -> Tensor:
         """By so many ETDRK4 steps of this length."""
-        modes, step = self._basis.to_modes(stack), self._stepper(length)
+        modes = self._basis.to_modes(stack)
+        step = self._stepper(length)
         for _ in range(steps):
             modes = step(modes)
         return self._basis.from_modes(modes)
@@ -60,7 +62,8 @@ def exponential_step(model: Model, tables: Tables) -> Callable[[Tensor, float], 
 
 def generic_flow(model: Model, tables: Tables, changes: Tables | None = None) -> Flow:
     """From the model's `rhs`, which takes a transform each way."""
-    grid, rates = model.grid, stack_rates(model, tables, changes)
+    grid = model.grid
+    rates = stack_rates(model, tables, changes)
     linear = model.stiffness(tables) * grid.laplacian_symbol
     moving = grid.laplacian_symbol < 0 if model.unit_mass else 1
 

@@ -54,7 +54,8 @@ def nonnegative(model: Model, u: Tensor) -> Tensor:
     """Densities with what is below zero taken from the rest, so that each keeps its mass."""
     if not model.nonnegative or not (u < 0).any():
         return u
-    kept, axes = u.clamp_min(0), model.grid.axes
+    kept = u.clamp_min(0)
+    axes = model.grid.axes
     return kept * (u.sum(axes, keepdim=True).clamp_min(0) / kept.sum(axes, keepdim=True).clamp_min(1e-300))
 
 

@@ -31,7 +31,8 @@ def _finer(system: Balance) -> Balance:
 
 
 def _change(coarse: Balance, z: Tensor, fine: Balance, fine_z: Tensor) -> Tensor:
-    u, reference = coarse.state(z), fine.model.grid.resample(fine.state(fine_z), coarse.model.grid)
+    u = coarse.state(z)
+    reference = fine.model.grid.resample(fine.state(fine_z), coarse.model.grid)
     return rms(coarse.flat(u - reference)) / rms(coarse.flat(reference)).clamp_min(1e-300)
 
 
@@ -66,5 +67,6 @@ def refine(system: Balance, z: Tensor, doublings: int = 2) -> tuple[Balance, Ten
         change = torch.where(roots.converged, _change(system, z, fine, roots.z), torch.inf)
         if (change < CONVERGED).all():
             break
-        system, z = fine, torch.where(roots.converged[:, None], roots.z, guess)
+        system = fine
+        z = torch.where(roots.converged[:, None], roots.z, guess)
     return system, z, change

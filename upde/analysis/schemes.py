@@ -30,7 +30,9 @@ def choose_scheme(model: Model, tables: Tables, u: Tensor) -> str:
 
 def _is_stiff_otherwise(model: Model, tables: Tables, u: Tensor) -> bool:
     """Whether two short waves decay at rates that differ, and not as under the measured diffusion."""
-    grid, size, rest = model.grid, 1e-6 * (float(u.abs().max()) or 1), model.rhs(u, tables)
+    grid = model.grid
+    size = 1e-6 * (float(u.abs().max()) or 1)
+    rest = model.rhs(u, tables)
 
     def decay(mode: int) -> tuple[Tensor, Tensor]:
         """Node by node, by the equation and by the Laplacian. Two waves a quarter apart leave no node out."""
@@ -39,7 +41,8 @@ def _is_stiff_otherwise(model: Model, tables: Tables, u: Tensor) -> bool:
         found = sum((rest - model.rhs(u + size * wave, tables)) * wave for wave in waves) / size
         return found, -sum(grid.laplacian(wave) * wave for wave in waves)  # type: ignore[return-value]
 
-    (slow, long), (fast, short) = decay(grid.shape[0] // 4), decay(grid.shape[0] // 2 - 1)
+    (slow, long) = decay(grid.shape[0] // 4)
+    (fast, short) = decay(grid.shape[0] // 2 - 1)
     unexplained = fast - slow - model.stiffness(tables) * (short - long)
     inside = unexplained.narrow(-grid.dims, 2, grid.shape[0] - 4)  # A wave with a slope at a wall is bent there.
     added = (fast - slow).abs().max()

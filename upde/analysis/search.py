@@ -39,7 +39,8 @@ class Pool:
         """Run Newton–Krylov from `guesses`, keep the new states, and return how many there were."""
         stretch = self._deflation if deflate and self.z else None
         roots = newton_krylov(self.system, guesses, max_steps=30 if deflate else 40, stretch=stretch, linear=solve_once)
-        before, found = len(self.z), roots.z[roots.converged]
+        before = len(self.z)
+        found = roots.z[roots.converged]
         if self.system.model.positive:
             u = self.system.flat(self.system.state(found))
             found = found[u.amin(-1) > -1e-8 * (1 + u.amax(-1))]
@@ -99,7 +100,8 @@ def search(
 ) -> tuple[Pool, list[str]]:
     """The states that seeds and, if `thorough`, deflation and continuation find, and what there is to doubt."""
     require_count("seed", seed, -(2**63), 2**64 - 1)
-    model, generator = system.model, torch.Generator().manual_seed(int(seed))
+    model = system.model
+    generator = torch.Generator().manual_seed(int(seed))
     pool = Pool(system)
     flat = uniform_seed(system)
     highest = spectrum(system, flat[0]).unstable // 2 + 4 if model.has("hessian") else 6
@@ -109,7 +111,8 @@ def search(
         pool.solve(system.coordinates(guesses))
     pool.solve(mode_seeds(system, highest))
     pool.solve(relax(system, random_seeds(system, count // 2, highest, generator), 40))
-    tracer, name = None, next(iter(model.amplitudes.values()), None)
+    tracer = None
+    name = next(iter(model.amplitudes.values()), None)
     value = float(system.tables[name]) if name is not None else 0.0
     if thorough and name is not None and value > 0:
         budget = 500 * 128 // max(model.grid.size, 128)

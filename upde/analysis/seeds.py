@@ -24,7 +24,8 @@ def _around_uniform(system: Balance, exponents: Tensor) -> Tensor:
     fields = exponents.unflatten(-1, model.grid.shape)
     if model.species:
         places = range(len(model.species))
-        together, apart = [fields for _ in places], [fields * (-1) ** place for place in places]
+        together = [fields for _ in places]
+        apart = [fields * (-1) ** place for place in places]
         mixed = [fields.roll(place, 0) for place in places]
         fields = torch.cat([torch.stack(group, dim=1) for group in (together, apart, mixed)])
     u = model.grid.softmax(fields)
@@ -53,7 +54,8 @@ def uniform_seed(system: Balance) -> Tensor:
 def mode_seeds(system: Balance, highest: int) -> Tensor:
     """The uniform state, and each mode up to `highest` at several amplitudes; at several phases unless symmetric."""
     angles = _angles(system)
-    x, y = angles[:, 0], angles[:, -1]
+    x = angles[:, 0]
+    y = angles[:, -1]
     lattices = [[x]] if angles.shape[1] == 1 else [[x], [y], [x, y], [x + y], [x + y, x - y]]
     phases = [0.0] if system.symmetric else [i * math.pi / 2 for i in range(0, 4, angles.shape[1])]
     waves = [
@@ -74,7 +76,8 @@ def random_seeds(system: Balance, count: int, highest: int, generator: torch.Gen
     def uniform(*shape: int) -> Tensor:
         return torch.rand(shape, generator=generator, device="cpu", dtype=angles.dtype).to(angles.device)
 
-    half, dims = count // 2, angles.shape[1]
+    half = count // 2
+    dims = angles.shape[1]
     even = (torch.arange(half, device=angles.device) % 2 == 0)[:, None] & system.symmetric
     k = (uniform(half, 6, dims) * (uniform(half, 1, 1) * (highest - 1) + 2)).ceil()
     if dims > 1:

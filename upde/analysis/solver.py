@@ -101,7 +101,8 @@ class Balance:
 
     def copies(self, field: Tensor, *, mirror: bool = True) -> list[Tensor]:
         """A field and its mirror images; on a square, also those with the axes exchanged."""
-        grid, images = self.torus, [field]
+        grid = self.torus
+        images = [field]
         for axis in range(grid.dims if mirror else 0):
             images += [grid.mirror(image, axis) for image in images]
         if mirror and grid.dims == 2 and len({*zip(grid.shape, grid.lengths, strict=True)}) == 1:
@@ -112,14 +113,16 @@ class Balance:
         """The copy of each z under the model's symmetries whose state is closest to the state `target`."""
         if not self.symmetric:
             return z
-        best, least = z, torch.full_like(z[..., 0], torch.inf)
+        best = z
+        least = torch.full_like(z[..., 0], torch.inf)
         for image in map(self.flat, self.copies(self.shaped(z), mirror=mirror)):
             copy = self.shifted(
                 image, self.torus.best_shift(self.state(image), target, jointly=bool(self.model.species))
             )
             gap = rms(self.flat(self.state(copy) - target))
             closer = gap < 0.999 * least
-            best, least = torch.where(closer[..., None], copy, best), torch.where(closer, gap, least)
+            best = torch.where(closer[..., None], copy, best)
+            least = torch.where(closer, gap, least)
         return best
 
 

@@ -35,7 +35,8 @@ class Spectrum:
 
 def spectrum(system: Balance, z: Tensor) -> Spectrum:
     """The spectrum of the one steady state with the flat coordinates `z` (n,)."""
-    model, u = system.model, system.state(z[None])
+    model = system.model
+    u = system.state(z[None])
     if not model.has("hessian"):
         return Spectrum(_decay_rates(system, u))
     hessian = model.hessian(u, system.tables)
@@ -52,7 +53,8 @@ def spectrum(system: Balance, z: Tensor) -> Spectrum:
 
 def _large_eigenvalues(operator: Operator, like: Tensor) -> Tensor:
     """Every eigenvalue of size near 1 or more of a symmetric, smoothing map, by subspace iteration."""
-    n, size = like.shape[-1], 48
+    n = like.shape[-1]
+    size = 48
     while n > DENSE_LIMIT and 2 * size < n:
         generator = torch.Generator().manual_seed(0)
         block = torch.randn(size, n, generator=generator, device="cpu", dtype=like.dtype).to(like.device)
@@ -71,7 +73,8 @@ def _large_eigenvalues(operator: Operator, like: Tensor) -> Tensor:
 
 def _decay_rates(system: Balance, u: Tensor) -> Tensor:
     """Minus the real parts of the right-hand side's eigenvalues, in units of the median of the ten slowest."""
-    model, flat = system.model, system.flat(u)
+    model = system.model
+    flat = system.flat(u)
     if flat.shape[-1] > 4096:
         raise InputError("Without a `hessian`, stability takes a dense matrix, and so at most 4,096 unknowns.")
     derivative = linearize_batched(lambda v: system.flat(model.rhs(system.shaped(v), system.tables)), flat)

@@ -52,7 +52,8 @@ class _Dense:
     """It holds nonlocal, degenerate and fourth-order terms alike."""
 
     def __init__(self, model: Model, tables: Tables, u: Tensor) -> None:
-        self.batch, size = u.shape[: -len(model.state_shape)], model.components * model.grid.size
+        self.batch = u.shape[: -len(model.state_shape)]
+        size = model.components * model.grid.size
         self.identity = torch.eye(size, dtype=u.dtype, device=u.device)
         directions = self.identity.view(size, *[1] * len(self.batch), *model.state_shape).expand(-1, *u.shape)
         self.transposed = model.rhs_derivative(u, tables, directions, {}).reshape(size, -1, size).transpose(0, 1)

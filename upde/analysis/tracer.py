@@ -123,7 +123,8 @@ class Tracer:
 
     def _between(self, a: Node, b: Node, share: float) -> Tensor:
         """The point of the branch a `share` of the way from `a` to `b`; on the chord if the corrector fails."""
-        chord, guess = b.y - a.y, torch.lerp(a.y, b.y, share)
+        chord = b.y - a.y
+        guess = torch.lerp(a.y, b.y, share)
         found = correct(self.family, guess[None], (chord / chord.norm())[None])
         return found.z[0] if found.converged[0] and (found.z[0] - guess).norm() < 0.2 * chord.norm() else guess
 
@@ -141,13 +142,15 @@ class Tracer:
             for i in near.nonzero()[:, 0].tolist():
                 y = self._between(curve[i], curve[i + 1], float(shares[i]))
                 system, z = self.family.split(y)
-                gap, unit = torch.cat([fingerprint(system, z), y[-1:]]) - node.mark, chords[i] / lengths[i]
+                gap = torch.cat([fingerprint(system, z), y[-1:]]) - node.mark
+                unit = chords[i] / lengths[i]
                 if (gap - (gap @ unit) * unit).norm() < 5e-3 * lengths[i] and gap.norm() < 0.2 * lengths[i]:
                     return True
         return False
 
     def _extend(self, curve: list[Node], heading: Tensor) -> None:
-        top, slope = self.top / self.family.unit, float(heading[-1])
+        top = self.top / self.family.unit
+        slope = float(heading[-1])
         for y, direction in follow(self.family, curve[-1].y, heading):
             self.budget -= 1
             edge = min(max(float(y[-1]), 0), top)

@@ -34,7 +34,9 @@ from upde.inference.objective import Objective
 
 def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: Solution) -> Fit:
     """The `chunks` are all of the plan's, in their order. The result's `cpu_seconds` is for the caller to fill in."""
-    layout, posterior, point = objective.layout, solution.posterior, solution.point.solve()
+    layout = objective.layout
+    posterior = solution.posterior
+    point = solution.point.solve()
     reporter = Reporter(layout)
     ensemble = record_members(reporter, plan, chunks, solution)
     weights = layout.resize(reporter.grid.tensor(ensemble.weights[solution.estimate])[None])

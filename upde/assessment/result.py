@@ -138,8 +138,10 @@ class Fit:
 
     def model_under(self, condition: str) -> Model:
         """The fitted model under one of the data's conditions."""
-        model, place = self.model, self.conditions.place(condition)
-        name, states = self.conditions.names[place], self.conditions.states(place)
+        model = self.model
+        place = self.conditions.place(condition)
+        name = self.conditions.names[place]
+        states = self.conditions.states(place)
         scalars = {
             key: Scalar(number.per_profile[states].mean()) for key, number in self.scalars.items() if key in model.terms
         }

@@ -60,7 +60,8 @@ class Weighed:
 def chosen_shortfalls(information: Information, prior: Prior, place: int) -> Tensor:
     """The `shortfalls` (ceilings,) of the kernel at `place`, under the prior as it is chosen."""
     matrix, vector = marginal(information, prior, place)
-    factors, scales = prior.factors[place][None], vector.new_ones(1)
+    factors = prior.factors[place][None]
+    scales = vector.new_ones(1)
     return shortfalls(prior.candidates[place].ceilings, matrix, vector, factors, scales)[0, 0]
 
 
@@ -73,7 +74,8 @@ def evidence_under(information: Information, prior: Prior) -> float:
 
 def weigh_priors(information: Information, prior: Prior) -> Weighed:
     """Choose each unknown's prior in turn, given the others'."""
-    probabilities, from_the_others = {}, 0.0
+    probabilities = {}
+    from_the_others = 0.0
     for place, offered in enumerate(prior.candidates):
         if offered.fixed:
             continue

@@ -23,7 +23,8 @@ def best_widths(system: InitialStateSystem, numbers: Tensor) -> Tensor:
     """The prior widths (series, count) of highest evidence, for coefficients of modes with these `numbers`."""
     matrix = system.data.matrix[0, :, system.terms :, system.terms :]
     gradient = system.data.gradient[0, :, system.terms :]
-    vector, mean = (matrix @ system.coefficients[..., None])[..., 0] - gradient, numbers == 0
+    vector = (matrix @ system.coefficients[..., None])[..., 0] - gradient
+    mean = numbers == 0
     # The means are integrated out first.
     of_means = matrix[:, mean][:, :, mean] + torch.diag(torch.ones_like(numbers[mean])) / MEAN_WIDTH**2
     reduction = Elimination.of(torch.linalg.cholesky(of_means), vector[:, mean], matrix[:, mean]).reduction()

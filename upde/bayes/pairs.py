@@ -26,7 +26,8 @@ def processes(shares: Tensor) -> Iterator[tuple[Shape, Tensor]]:
     """Each with the shape that it is most like, and its covariance at these shares of the range."""
     for core in CORES:
         stretched = torch.asinh(shares / core)
-        lag, mirrored = (stretched[:, None] - stretched).abs(), stretched[:, None] + stretched
+        lag = (stretched[:, None] - stretched).abs()
+        mirrored = stretched[:, None] + stretched
         smooth = [
             (8, length, (-((lag / length) ** 2) / 2).exp() + (-((mirrored / length) ** 2) / 2).exp())
             for length in SMOOTH_LENGTHS

@@ -32,11 +32,13 @@ class Shares:
     def bent(self) -> Tensor:
         """The logarithms that stand for the draws. The best known condition keeps its own."""
         covariance = torch.linalg.inv(self.information + torch.diag(torch.ones_like(self.mode)) / self.spread**2)
-        variances, change = covariance.diagonal(), self.draws - self.mode
+        variances = covariance.diagonal()
+        change = self.draws - self.mode
         best_known = int(variances.argmin())
         ratio_variances = (variances + variances[best_known] - 2 * covariance[best_known]).clamp_min(1e-24)
         data_over_prior = (2 * self.spread**2 / ratio_variances - 1).clamp_min(0)
-        share, ratio = (self.mode - self.mode[best_known]).sigmoid(), change - change[:, best_known, None]
+        share = (self.mode - self.mode[best_known]).sigmoid()
+        ratio = change - change[:, best_known, None]
         of_condition, of_best_known = (
             _bent(tangent, data_over_prior) for tangent in ((1 - share) * ratio, -share * ratio)
         )
@@ -51,14 +53,16 @@ class Shares:
         change = self.draws - self.mode
         tangents = change - (change @ self.mode.softmax(-1))[:, None]
         clearest = (growth[:, None] + tangents).square().sum(0).argmin()
-        tangent, actual = tangents[:, clearest], (self.bent.log_softmax(-1) - self.mode.log_softmax(-1))[:, clearest]
+        tangent = tangents[:, clearest]
+        actual = (self.bent.log_softmax(-1) - self.mode.log_softmax(-1))[:, clearest]
         extent = (-(growth @ tangent) / (tangent @ tangent)).nan_to_num().clamp(0, 1)
         return -extent * tangent, (-extent * actual).exp()
 
 
 def _bent(tangent: Tensor, data_over_prior: Tensor) -> Tensor:
     """The change x of a share's logarithm that minimises `data_over_prior` (eˣ − 1 − tangent)² + (x − tangent)²."""
-    low, high = tangent - DEEPEST, tangent
+    low = tangent - DEEPEST
+    high = tangent
     for _ in range(HALVINGS):
         x = (low + high) / 2
         rising = data_over_prior * (x.expm1() - tangent) * x.exp() + x - tangent > 0

@@ -136,7 +136,8 @@ def _none_or_usual(scales: Tensor) -> Tensor:
 @candidates.register
 def _free(unknown: FreeFunction) -> Candidates:
     """The copies of a function for several conditions are independent, but equally smooth and large."""
-    term, nodes = unknown.term, unknown.term.scaled_nodes(unknown.grid)
+    term = unknown.term
+    nodes = unknown.term.scaled_nodes(unknown.grid)
     k, modes = fourier_modes(nodes, term.domain, min(MAX_MODES[nodes.shape[1]], _resolved_modes(unknown, nodes)))
     modes[0] *= 1 if term.centred else FREE_MEAN
     distance = (nodes[:, 0] + 1) / 2 if term.domain == "even" else nodes.norm(dim=1) / nodes.shape[1] ** 0.5

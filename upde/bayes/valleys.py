@@ -35,8 +35,10 @@ class Valley:
     @classmethod
     def of(cls, family: Family, posterior: Posterior, term: DataTerm, values: Tensor) -> "Valley":
         """With the data term's curvature at the values (1, n) of all unknowns."""
-        layout, basis = posterior.layout, family.as_free_function().basis
-        place, mode = layout.terms.index(family), posterior.modes[0]
+        layout = posterior.layout
+        basis = family.as_free_function().basis
+        place = layout.terms.index(family)
+        mode = posterior.modes[0]
         directions = [
             basis[None] if unknown is family else values.new_zeros(1, 1, unknown.size) for unknown in layout.unknowns
         ]

@@ -124,10 +124,13 @@ def _require_members(arguments: Arguments) -> None:
 
 def parse(typed: Sequence[str], schema: type) -> Arguments:
     """Refuses a key that `schema` lacks, with or without a leading +."""
-    known, multirun = list(schema_keys(schema())), bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(typed))
+    known = list(schema_keys(schema()))
+    multirun = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(typed))
     open_ended = tuple(f"{key}." for key in ("options", *TERMS) if key in known)
     flags: list[str] = []
-    overrides, keys, choices = [], [], {}
+    overrides = []
+    keys = []
+    choices = {}
     for place, word in enumerate(typed):
         name, equals, value = word.partition("=")
         key = name.lstrip("+")

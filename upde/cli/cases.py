@@ -25,7 +25,8 @@ from upde.runs.store import FIT, load
 @isolated()
 def run_case(folder: Path, name: str, case: Case, cluster: Cluster | None, command: str, cores: int) -> Fit:
     """Whatever the folder holds whole is not computed again. Unless `workers` is set, it uses up to so many `cores`."""
-    objective, checkpoints = case.objective, Checkpoints(Stages(folder))
+    objective = case.objective
+    checkpoints = Checkpoints(Stages(folder))
     print(*([f"\n== {name} =="] if name else []), objective.data, sep="\n")
     print(f"Objective: {objective.residual} ({objective.reason}), on {objective.model.grid.size} grid points.")
     fit = _stored_fit(folder, case)
@@ -64,7 +65,8 @@ def _is_finished(folder: Path, case: Case, fit: Fit) -> bool:
 
 
 def _train(folder: Path, case: Case, cluster: Cluster | None, checkpoints: Checkpoints, cores: int) -> Fit:
-    chunk_store, method = FinishedChunks(folder, case.plan), type(case.method)(case.objective, checkpoints)
+    chunk_store = FinishedChunks(folder, case.plan)
+    method = type(case.method)(case.objective, checkpoints)
     if done := chunk_store.finished():
         finished = sum(len(chunk.loss) for chunk in done)
         print(f"Resuming with {finished} of {case.plan.starts} {LABELS[case.plan.method].trained} finished.")

@@ -36,8 +36,11 @@ class Dashboard:
     def __init__(self, folder: Path, case: Case, done: Sequence[Chunk]) -> None:
         for earlier in folder.glob("events.*"):
             earlier.write_bytes(b"")  # An open TensorBoard would wait for ever on a file that is gone.
-        self.case, self.reporter, self.steps = case, Reporter(case.objective.layout), case.plan.snapshot_steps
-        self.labels, self.scalars = LABELS[case.plan.method], self.reporter.learned_numbers
+        self.case = case
+        self.reporter = Reporter(case.objective.layout)
+        self.steps = case.plan.snapshot_steps
+        self.labels = LABELS[case.plan.method]
+        self.scalars = self.reporter.learned_numbers
         true = {} if case.truth is None else effective_functions(case.truth, self.reporter.fine)
         self.true = {name: curve for name, curve in true.items() if name in self.reporter.functions}
         self._logged = [0] * SHOWN_MEMBERS
@@ -149,10 +152,8 @@ class Dashboard:
     def finish(self, fit: Fit) -> None:
         """Log the estimate and the median of all, the final functions, and the hyperparameters."""
         record, config = fit.ensemble, self.case.config
-        alive, series = (
-            np.isfinite(record.loss),
-            self._series(record.trace_loss, record.trace_curves, record.trace_scalars),
-        )
+        alive = np.isfinite(record.loss)
+        series = self._series(record.trace_loss, record.trace_curves, record.trace_scalars)
         for name, values in series.items():
             self._curve(f"{name}/{self.labels.best_tag}", values[record.best], record.steps[record.best])
             self._curve(f"{name}/median", np.median(values[alive], axis=0), record.steps[alive].max())

@@ -85,7 +85,8 @@ class Case:
     @property
     def digest(self) -> str:
         """A hash of the data, of the known functions that came from files, and of a plug-in's source."""
-        digest, model = hashlib.sha256(self.objective.data.digest().encode()), self.objective.model
+        digest = hashlib.sha256(self.objective.data.digest().encode())
+        model = self.objective.model
         for name in ("W", "V"):
             if getattr(self.config, name)["name"] == "table" and isinstance(term := model.terms.get(name), Function):
                 digest.update(np.concatenate(list(term.source.parameters.values())).tobytes())
@@ -178,7 +179,8 @@ def _synthetic(config: TrainConfig, keys: Sequence[str]) -> Observations:
         raise InputError(
             f"equation={config.equation} needs data.path. To simulate some, use upde.solve with evolve.time."
         )
-    settings, kappas = config.data, _true_kappas(config)
+    settings = config.data
+    kappas = _true_kappas(config)
     period = config.grid.period if settings.period is None else settings.period
     require_count("data.points", settings.points, ORDER, round(MAX_GIVEN_POINTS ** (1 / (config.grid.dims or 1))))
     grid = build_grid(

@@ -73,7 +73,8 @@ def _given(settings: Mapping[str, Any], arguments: Arguments) -> dict[str, Any]:
     """
     given = OmegaConf.create()
     for key in set(arguments.choices) - {"experiment"}:
-        group, member = GROUPS[key].partition("@")[0], HydraConfig.get().runtime.choices[GROUPS[key]]
+        group = GROUPS[key].partition("@")[0]
+        member = HydraConfig.get().runtime.choices[GROUPS[key]]
         OmegaConf.update(given, key, settings[key] if key == "equation" else compose(f"{group}/{member}")[group])
     for key in arguments.values:
         OmegaConf.update(given, key, hidden(_select(settings, key)))
@@ -90,7 +91,8 @@ def _overlaid(base: Mapping[str, Any], overlay: Mapping[str, Any]) -> dict[str, 
     base = copy.deepcopy(dict(base))
     for function in TERMS:
         if (name := _select(overlay, f"{function}.name")) is not None:
-            term, kept = _select(base, function), keys_of(ROLES_BY_KEY[function.removeprefix("truth.")], name)
+            term = _select(base, function)
+            kept = keys_of(ROLES_BY_KEY[function.removeprefix("truth.")], name)
             for key in set(term) - set(kept):
                 del term[key]
     return _merged(base, overlay)
@@ -101,7 +103,8 @@ def resolve_cases(settings: Mapping[str, Any], arguments: Arguments) -> dict[str
 
     A lone case has no name.
     """
-    given, resolved = _given(settings, arguments), {}
+    given = _given(settings, arguments)
+    resolved = {}
     pairs = list(product(*((settings[key] or {"": {}}).items() for key in ("cases", "variants"))))
     for pair in pairs:
         case_settings = {**settings, "cases": {}, "variants": {}}
@@ -140,8 +143,11 @@ def resumed_cases(
                 raise InputError(
                     f"The run was started with {key.removesuffix('.name')}={old.get(key)}, not {value}. "
                     "Resume with `out` and `resume` alone, or choose another `out`."
-                    + " A finished run's forecast needs no new fit: use upde.solve with run=…."
-                    * (key == "forecast.until")
+                    + (
+                        " A finished run's forecast needs no new fit: use upde.solve with run=…."
+                        if key == "forecast.until"
+                        else ""
+                    )
                 )
         if case.plugin is not None and "plugin" not in arguments.keys and arguments.experiment is None:
             raise InputError(f"upde runs no code that only a folder names. To resume, add plugin={case.plugin}")

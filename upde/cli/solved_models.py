@@ -58,7 +58,8 @@ def overridden(config: SolveConfig, keys: tuple[str, ...]) -> dict[str, Any]:
 
 def fitted_model(config: SolveConfig, keys: tuple[str, ...], fit: Fit) -> Model:
     """An evolution under the mean of different conditions would be no one's, so it needs a condition."""
-    config.grid.boundary, changed = fit.grid.boundary, overridden(config, keys)
+    config.grid.boundary = fit.grid.boundary
+    changed = overridden(config, keys)
     grid = build_grid(config, fit.grid.shape, fit.grid.lengths, fit.grid.dims).like(origin=fit.grid.origins)
     for name, value in changed.items():
         require_positive(name, 1 if name == "kappa" and value == 0 else value)

@@ -57,7 +57,8 @@ def _send_no_wckey() -> None:
 
 def launcher_overrides(arguments: Arguments) -> list[str]:
     """What a sweep needs of Hydra, unless the user has said otherwise."""
-    typed, wanted = arguments.as_typed, {}
+    typed = arguments.as_typed
+    wanted = {}
     needs_gpu = typed.get("hydra/launcher") == "submitit_slurm" and "cuda" in typed.get("device", "")
     if needs_gpu and not any("gpus" in key or "gres" in key for key in typed):
         wanted["hydra.launcher.gpus_per_node"] = "1"

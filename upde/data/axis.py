@@ -65,8 +65,10 @@ def _snap(value: float, candidates: tuple[float, ...], slack: float) -> float | 
 
 def infer_period(lattice: Lattice, ends_equal: bool, source: str, *, cells: bool = False) -> float:
     """The span if the end point is repeated, else one step more. The centres of `cells` never repeat an end."""
-    span, whole = lattice.span, lattice.span + lattice.step
-    slack, ends_equal = min(lattice.slack, lattice.step / 8), ends_equal and not cells
+    span = lattice.span
+    whole = lattice.span + lattice.step
+    slack = min(lattice.slack, lattice.step / 8)
+    ends_equal = ends_equal and not cells
     # A symmetric profile on cell centres has equal ends too, so a round length outweighs equal ends.
     period = _snap(span, () if cells else FULL_TURNS, slack) or _snap(whole, ROUND_PERIODS, slack)
     # So do positions that start half a step above 0, or half the whole length below it.
@@ -108,7 +110,8 @@ def straighten(x: np.ndarray, lattice: Lattice, period: float) -> np.ndarray:
 
 def merge_end(profile: Profile, kind: str) -> Profile:
     """Join a last point that is the first one again. Unequal ends are averaged, or added if they are half bins."""
-    first, last = profile.values[0], profile.values[-1]
+    first = profile.values[0]
+    last = profile.values[-1]
     values = profile.values[:-1].copy()
     if np.isnan(first):
         values[0] = last

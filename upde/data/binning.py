@@ -28,7 +28,8 @@ def binned(data: Observations, counts: Sequence[int]) -> tuple[tuple[float, ...]
     """The bins' widths, and the profiles as counts in about `counts` bins along each axis."""
     bins = [_bins(data, axis, count) for axis, count in enumerate(counts)]
     shape = [count for count, _ in bins]
-    starts, widths = np.array([start for _, start in bins]), np.array(data.lengths) / shape
+    starts = np.array([start for _, start in bins])
+    widths = np.array(data.lengths) / shape
     centres = starts + widths * (np.indices(shape).reshape(len(shape), -1).T + 0.5)
     profiles = []
     for profile in data.profiles:
@@ -41,10 +42,8 @@ def binned(data: Observations, counts: Sequence[int]) -> tuple[tuple[float, ...]
 
 def _bins(data: Observations, axis: int, count: int) -> tuple[int, float]:
     """The number of bins and their first edge. Rounded samples get bins that each hold equally many possible values."""
-    values, period = (
-        np.unique(np.concatenate([np.unique(p.points[:, axis]) for p in data.profiles])),
-        data.lengths[axis],
-    )
+    values = np.unique(np.concatenate([np.unique(p.points[:, axis]) for p in data.profiles]))
+    period = data.lengths[axis]
     step = float(np.diff(values).min()) if len(values) > 1 else 0.0
     possible = round(period / step) if step > period * 1e-5 else 0
     if possible >= 8:

@@ -93,7 +93,8 @@ def _parse(cell: str, mark: str) -> tuple[float | None, bool]:
         return None, False
     cell = _tidy(cell)
     if clock := _CLOCK.fullmatch(cell):
-        hour, half = int(clock[1]), (clock[4] or "").lower()
+        hour = int(clock[1])
+        half = (clock[4] or "").lower()
         if hour > (12 if half else 24):
             return None, False
         hour = hour % 12 + 12 * (half == "p") if half else hour

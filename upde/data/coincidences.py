@@ -22,10 +22,8 @@ def resolution(points: np.ndarray) -> np.ndarray:
 
 def without_copies(profiles: Sequence[Profile]) -> tuple[Sequence[Profile], list[str]]:
     """With a warning, if any are left out. A few would pass for a very strong attraction."""
-    copies, points = (
-        [repeated(profile) for profile in profiles],
-        np.concatenate([profile.points for profile in profiles]),
-    )
+    copies = [repeated(profile) for profile in profiles]
+    points = np.concatenate([profile.points for profile in profiles])
     counts = np.concatenate([np.unique(profile.frame_times, return_counts=True)[1] for profile in profiles])
     by_chance = counts @ (counts - 1) / 2 * np.prod(resolution(points) / np.ptp(points, axis=0).clip(min=1e-300))
     if (count := sum(int(marked.sum()) for marked in copies)) <= BEYOND_CHANCE * by_chance:

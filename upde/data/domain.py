@@ -41,7 +41,9 @@ def place_samples(profiles: list[Profile], lengths: tuple[float, ...] | None, wa
     ends = list(zip(lows, highs, lengths, strict=True))
     warnings = [warning for low, high, length in ends for warning in axis.check_span(low, high, length, where)]
     origins = [axis.natural_origin(*end) for end in ends]
-    start, size, placed = np.array(origins), np.array(lengths), []
+    start = np.array(origins)
+    size = np.array(lengths)
+    placed = []
     for profile in profiles:
         x = profile.points
         inside = x.clip(start, start + size * (1 - 1e-12)) if walls else (x - start) % size + start
@@ -70,7 +72,8 @@ def place_curves(profiles: list[Profile], kind: str, period: float | None, walls
         else replace(p, x=axis.straighten(p.x, its_lattice, period))
         for p in profiles
     ]
-    low, high = min(float(p.x[0]) for p in straight), max(float(p.x[-1]) for p in straight)
+    low = min(float(p.x[0]) for p in straight)
+    high = max(float(p.x[-1]) for p in straight)
     warnings += axis.check_span(low, high, period, where)
     if narrow := [p.name for p in straight if np.ptp(p.x) < (high - low) / 4]:
         warnings.append(f"{narrow[0]!r} covers under a quarter of the others' positions. Are the units the same?")
@@ -133,7 +136,9 @@ def place_images(
             x[:, place] = straight[np.searchsorted(distinct, x[:, place])]
             profiles[i] = replace(profile, x=x)
         periods.append(float(period))
-        low, high, step = float(straight[0]), float(straight[-1]), float(np.diff(straight).min())
+        low = float(straight[0])
+        high = float(straight[-1])
+        step = float(np.diff(straight).min())
         widths.append(step if kind == "counts" else 0.0)
         if walls:
             origins.append(_first_wall(low, high, None if lattice is None else step, period))

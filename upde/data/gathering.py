@@ -38,7 +38,8 @@ def file_notes(found: list[Table], layouts: list[TableProfiles]) -> list[str]:
 
 def gather_profiles(found: list[Table], layouts: list[TableProfiles]) -> list[Profile]:
     """The profiles of all files, under distinct names."""
-    profiles, seen = [], Counter[str]()
+    profiles = []
+    seen = Counter[str]()
     for stem, layout in zip(_stems(found), layouts, strict=True):
         for profile in layout.profiles:
             name = (

@@ -72,7 +72,8 @@ def as_given(data: Observations, grid: Grid) -> Tensor:
     from scipy.spatial import KDTree
 
     widths, whole = with_values(data, grid.shape)
-    nodes, profiles = grid.nodes.reshape(-1, grid.dims).cpu().numpy(), [profile.without_outliers() for profile in whole]
+    nodes = grid.nodes.reshape(-1, grid.dims).cpu().numpy()
+    profiles = [profile.without_outliers() for profile in whole]
     if data.kind == "density" and grid.dims == 1:
         period = data.lengths[0] if data.boundary == "periodic" else None
         values = [np.interp(nodes[:, 0], profile.x, profile.values, period=period) for profile in profiles]
@@ -89,7 +90,8 @@ def _spline(profile: Profile, data: Observations, x: np.ndarray) -> np.ndarray:
 
     if data.boundary != "periodic":
         return CubicSpline(profile.x, profile.values)(x)
-    nodes, values = np.r_[profile.x, profile.x[0] + data.lengths[0]], np.r_[profile.values, profile.values[0]]
+    nodes = np.r_[profile.x, profile.x[0] + data.lengths[0]]
+    values = np.r_[profile.values, profile.values[0]]
     return CubicSpline(nodes, values, bc_type="periodic")(x)
 
 
@@ -106,7 +108,8 @@ def look_blurred(data: Observations, grid: Grid, misfit: float) -> bool:
         return False
     shape = data.even_shape() or grid.shape
     coarser = grid.like([min(pair) for pair in zip(shape, grid.shape, strict=True)])  # A finer grid adds no detail.
-    states, tails = on_grid(data, coarser), []
+    states = on_grid(data, coarser)
+    tails = []
     for axis in grid.axes:
         power = torch.fft.rfft(states, dim=axis).abs().square().movedim(axis, -1)
         tails.append((4 * power[..., 3 * power.shape[-1] // 4 :].sum() / power.sum()).sqrt())

@@ -254,7 +254,8 @@ class Observations:
         if self.kind != "density" or math.prod(shape) != len(points):
             return None
         index = np.indices(shape).reshape(self.dims, -1).T + (0.5 if self.boundary == "walls" else 0)
-        nodes, slack = np.array(self.origins) + index * self.lengths / shape, 1e-9 * max(self.lengths)
+        nodes = np.array(self.origins) + index * self.lengths / shape
+        slack = 1e-9 * max(self.lengths)
         even = all(len(p.x) == len(nodes) and np.abs(p.points - nodes).max() < slack for p in self.profiles)
         return shape if even else None
 

@@ -23,7 +23,9 @@ def require_gapless(potential: Profile, data: Observations) -> None:
         if _lattice(potential, data) is None:
             raise InputError(f"The potential of {potential.name!r} has gaps. On a plane it must fill an even grid.")
         return
-    x, low, length = potential.x, data.origins[0], data.lengths[0]
+    x = potential.x
+    low = data.origins[0]
+    length = data.lengths[0]
     ends = np.r_[x, x[0] + length] if data.boundary == "periodic" else np.r_[low, x, low + length]
     widest = int(np.diff(ends).argmax())
     if np.diff(ends)[widest] > WIDEST_GAP * np.median(np.diff(x)):
@@ -41,7 +43,9 @@ def potential_on(grid: "Grid", potential: Profile, data: Observations) -> "Tenso
         half_cells = np.divide(data.lengths, shape) / 2 * (data.boundary == "walls")
         table_grid = grid.like(shape, origin=(potential.points[0] - half_cells).tolist())
         return table_grid.resample(grid.tensor(potential.values).view(shape), grid, order=4)
-    x, values, nodes = potential.x, potential.values, grid.x.cpu().numpy()
+    x = potential.x
+    values = potential.values
+    nodes = grid.x.cpu().numpy()
     if data.boundary != "periodic":
         return grid.tensor(CubicSpline(x, values)(nodes))
     ring = CubicSpline(np.r_[x, x[0] + data.lengths[0]], np.r_[values, values[0]], bc_type="periodic")

@@ -114,7 +114,9 @@ def _layouts(load: Callable[[Options], list[Table]], given: SimpleNamespace) -> 
 def _read(load: Callable[[Options], list[Table]], given: SimpleNamespace) -> Observations:
     found, layouts = _layouts(load, given)
     where = found[0].source if len(found) == 1 else f"The set of {len(found)} tables"
-    notes, positions, lengths = file_notes(found, layouts), layouts[0].positions, given.lengths
+    notes = file_notes(found, layouts)
+    positions = layouts[0].positions
+    lengths = given.lengths
     if lengths is None and positions and positions[0].clock:
         lengths = (24.0,)
         notes.append("Clock times are read as hours.")
@@ -186,20 +188,23 @@ def _placed_profiles(
 
 
 def _description(data: Observations) -> list[str]:
-    count, sizes = len(data), sorted({len(profile.x) for profile in data.profiles})
+    count = len(data)
+    sizes = sorted({len(profile.x) for profile in data.profiles})
     size = f"{sizes[0]:,}" if len(sizes) == 1 else f"{sizes[0]:,} to {sizes[-1]:,}"
     what = {
         "density": "densities at {} points",
         "counts": "counts in {} bins, centred on x",
         "samples": "{} raw samples",
     }
-    names = "; ".join(data.names[:6]) + "; …" * (count > 6)
+    names = "; ".join(data.names[:6]) + ("; …" if count > 6 else "")
     notes = [f"{count:,} profile{'s' * (count > 1)} ({names}) of {what[data.kind].format(size)}.", *data.notes]
     if series := {profile.series for profile in data.profiles if profile.time is not None}:
         steady = sum(profile.time is None for profile in data.profiles)
         columns = len({profile.column for profile in data.profiles})
-        each = f" of {columns} columns" * (
-            len({(profile.series, profile.column) for profile in data.profiles}) > len(series) + steady
+        each = (
+            f" of {columns} columns"
+            if len({(profile.series, profile.column) for profile in data.profiles}) > len(series) + steady
+            else ""
         )
         notes.append(
             f"{count - steady} of them are snapshots in {len(series)} time series{each}, and {steady} are steady."
@@ -207,7 +212,7 @@ def _description(data: Observations) -> list[str]:
     if data.width is not None:
         notes.append(f"Densities are per area, in a channel of width {data.width:g}.")
     for name, low, length in zip(data.axis_names, data.origins, data.lengths, strict=True):
-        along = f" along {name}" * (data.dims > 1)
+        along = f" along {name}" if data.dims > 1 else ""
         if data.boundary == "walls":
             notes.append(f"The boundary is walls{along}, at {low:.6g} and {low + length:.6g}.")
         else:

@@ -17,7 +17,8 @@ class Series:
 
 def find_series(data: Observations, species: int) -> list[Series]:
     """The time series among the states."""
-    found, first = [], 0
+    found = []
+    first = 0
     for name, members in groupby(data.profiles[::species], key=lambda profile: profile.series):
         run = list(members)
         times = [profile.time for profile in run]

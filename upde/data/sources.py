@@ -69,7 +69,8 @@ def _named_arrays(source: Any) -> list[tuple[str, Any]]:
     if not hasattr(source, "reset_index"):
         return [(str(name), source[name]) for name in source.columns] if _has_columns(source) else [("", source)]
     columns = list(source.items()) if _has_columns(source) else [(source.name or "", source)]
-    index, taken = source.index, {name for name, _ in columns}
+    index = source.index
+    taken = {name for name, _ in columns}
     levels = [(name, index.get_level_values(i)) for i, name in enumerate(index.names) if name not in taken]
     kept = [(name or "x", level) for name, level in levels if name or (level.dtype.kind == "f" and "x" not in taken)]
     return [(str(name), values.to_numpy()) for name, values in (*kept, *columns)]

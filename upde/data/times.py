@@ -96,7 +96,8 @@ def _duration(text: str) -> tuple[float, str] | None:
         return _number(counted[2]), _unit(counted[1]) if counted[1] else ""
     if re.fullmatch(_NUMBER, text):
         return (0.0, "") if _number(text) == 0 else None  # Only zero is the same in every unit.
-    rest, parts = re.sub(f"^{_PREFIX}", "", text), []
+    rest = re.sub(f"^{_PREFIX}", "", text)
+    parts = []
     while part := _PART.match(rest):
         parts.append((_number(part[1]), _unit(part[2])))
         rest = rest[part.end() :]

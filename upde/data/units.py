@@ -16,7 +16,8 @@ def calibrated(
     if interval is not None and all(profile.time is None and profile.times is None for profile in layout.profiles):
         raise InputError(f"data.interval is the time between frames, but {table.source} holds no time series.")
     stated = pixel is None and not sized and table.pixel is not None
-    pixel, interval = table.pixel if stated else pixel, interval or table.interval
+    pixel = table.pixel if stated else pixel
+    interval = interval or table.interval
     if interval is not None:
         profiles = [_clocked(profile, interval) for profile in layout.profiles]
         layout = replace(

@@ -73,7 +73,9 @@ def _box(
     points: np.ndarray, window: Sequence[float] | None, lengths: tuple[float, ...] | None, where: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Its lower corner and its sides."""
-    least, most, dims = points.min(0), points.max(0), points.shape[1]
+    least = points.min(0)
+    most = points.max(0)
+    dims = points.shape[1]
     if window is not None:
         if lengths is not None:
             raise InputError("data.window and data.period both give the window's size. Leave out one of them.")

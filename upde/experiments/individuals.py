@@ -80,18 +80,23 @@ class Cohort(Experiment):
     def force_changes(self, values: Tensor, directions: Sequence[Tensor]) -> list[Tensor]:
         """Each unknown's directions, as changes (batch, p, size) of the forces that the data show."""
         layout, forces = self.layout, self.forces
-        tables, changes = layout.tables(values, self.states), []
+        tables = layout.tables(values, self.states)
+        changes = []
         for along, of_unknown in zip(directions, layout.changes(values, directions, self.states), strict=False):
             ((name, change),) = of_unknown.items()
             change = change[:, :, 0].transpose(0, 1)
             if name == "W":
-                part, rows = forces.pair, tables["kappa"][..., None] * self._kernel_per_pair({"W": along})
+                part = forces.pair
+                rows = tables["kappa"][..., None] * self._kernel_per_pair({"W": along})
             elif name == "kappa":
-                part, rows = forces.pair, change[..., None] * self._kernel_per_pair(layout.split(values)).unsqueeze(-2)
+                part = forces.pair
+                rows = change[..., None] * self._kernel_per_pair(layout.split(values)).unsqueeze(-2)
             elif name == "V":
-                part, rows = forces.field, change.flatten(2)
+                part = forces.field
+                rows = change.flatten(2)
             else:
-                part, rows = slice(-1, None), (change / tables["D"])[..., None]
+                part = slice(-1, None)
+                rows = (change / tables["D"])[..., None]
             changes.append(forces.embed(part, rows))
         for unknown, along in list(zip(layout.unknowns, directions, strict=True))[len(changes) :]:
             is_chance = unknown.name == Fluctuations.name  # Individuals do not feel the instrument of any profiles.

@@ -42,7 +42,8 @@ class Misfit:
         """That of all profiles at a solved point."""
         waves, signals = [], []
         for experiment, latent in point.select(ProfileExperiment):
-            y, noise = experiment.channel.y, experiment.channel.noise.at_least(experiment.channel.y, FLOOR)
+            y = experiment.channel.y
+            noise = experiment.channel.noise.at_least(experiment.channel.y, FLOOR)
             expected, baseline = experiment.expected(point.values, latent), experiment.baseline(point.values, latent)
             for residuals, given in zip(noise.standardise(y, expected), experiment.is_given.tolist(), strict=True):
                 waves.append(np.zeros(0) if given else dct(residuals, norm="ortho"))

@@ -95,7 +95,8 @@ def temper(point: Point) -> Point:
 
 def _score_variances(series: TimeSeries, point: Point, latent: Latent) -> np.ndarray:
     """The residuals are deviances, which stay moderate where next to nothing is expected."""
-    channel, count = series.channel, len(latent.initial)
+    channel = series.channel
+    count = len(latent.initial)
     states = series.linearize_states(point.values, point.directions, latent)
     system = InitialStateSystem.of(states, latent.initial, series.widths)
     jacobian = states.jacobian.reshape(count, -1, states.jacobian.shape[-1])

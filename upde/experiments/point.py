@@ -75,7 +75,8 @@ class Point:
         """With the model's own states in the latent variables. Only such a point has a `loss`."""
         if len(self._losses) == len(self.latents):
             return self
-        latents, losses = [], dict(self._losses)
+        latents = []
+        losses = dict(self._losses)
         for experiment, latent in self._pairs:
             if experiment not in losses:
                 latent, losses[experiment] = experiment.solve(self.values, latent)

@@ -20,7 +20,8 @@ class Positions(Cohort):
     def of(cls, inputs: CohortInputs, **fields: Any) -> "Positions":
         """The `fields` are those of any cohort."""
         sightings, forces, pilot = inputs.sightings, inputs.forces, inputs.pilot
-        term, notes = inputs.budget.pseudo_likelihood(sightings, forces, FIT_EFFORT), []
+        term = inputs.budget.pseudo_likelihood(sightings, forces, FIT_EFFORT)
+        notes = []
         if len(term.frames) < len(sightings):
             notes.append(f"A random {len(term.frames):,} of {len(sightings):,} positions count, each among all others.")
         if (tile := settled_distance(sightings)) is not None:

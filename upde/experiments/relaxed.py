@@ -107,7 +107,8 @@ class Relaxed(_RelaxedForm):
         self, values: Tensor, directions: Sequence[Tensor], levels: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The imbalance's Jacobians: by the levels (states, m, m), and along the directions (states, m, p)."""
-        layout, equation = self.steady.layout, self._equation(values)
+        layout = self.steady.layout
+        equation = self._equation(values)
         basis_for_each_state = self.steady.space.basis.T[:, None].expand(-1, len(levels), -1)
         by_levels = self._in_slacks(equation.derivative(levels)(basis_for_each_state)).permute(1, 2, 0)
         changes = layout.changes(values, layout.of_tables(directions), self.steady.states)
@@ -120,9 +121,11 @@ class Relaxed(_RelaxedForm):
     def linearize(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> Linearization:
         """The unknowns that change a table enter only the imbalance, and the instrument's only the data."""
         layout, space, levels = self.steady.layout, self.steady.space, latent.levels
-        imbalance, asymmetry = self.imbalance(values, levels), self._asymmetry(levels)
+        imbalance = self.imbalance(values, levels)
+        asymmetry = self._asymmetry(levels)
         imbalance_by_levels, imbalance_by_tables = self._imbalance_derivatives(values, directions, levels)
-        table_count, count = imbalance_by_tables.shape[-1], direction_count(directions)
+        table_count = imbalance_by_tables.shape[-1]
+        count = direction_count(directions)
 
         changes = {name: change[0] for name, change in layout.instrument_changes(values, directions).items()}
         data = self.steady.observed_through(values[0]).linearize(levels, space.basis, changes)

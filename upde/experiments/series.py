@@ -123,7 +123,8 @@ class TimeSeries(ProfileExperiment):
     def normals_by_group(
         self, values: Tensor, directions: Sequence[Tensor], latent: Latent, groups: np.ndarray
     ) -> dict[int, Normal]:
-        system, groups = self.system(values, directions, latent), groups[self.first_states]
+        system = self.system(values, directions, latent)
+        groups = groups[self.first_states]
         return {int(group): system.total(np.flatnonzero(groups == group)) for group in np.unique(groups)}
 
     def normaliser(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> float:
@@ -141,7 +142,8 @@ class TimeSeries(ProfileExperiment):
     @property
     def _tolerance(self) -> float:
         """From the snapshots that are reached by time steps, which the first is not."""
-        y, later = self.channel.y, self.channel.present & ~self.is_initial[:, None]
+        y = self.channel.y
+        later = self.channel.present & ~self.is_initial[:, None]
         signal_to_noise = (self.channel.noise.score(y, y).weight * y)[later].square().mean().sqrt()
         return float((SHARE_OF_NOISE / signal_to_noise).clamp(*TOLERANCES))
 
@@ -174,7 +176,8 @@ class _Linearization(Linearization):
 
     @cached_property
     def negligible(self) -> float:
-        count, misfit = len(self.latent.initial), float(self.system.data.loss.sum())
+        count = len(self.latent.initial)
+        misfit = float(self.system.data.loss.sum())
         of_unknowns = SETTLED * count / len(self.series.layout.series)  # All experiments together allow it once.
         of_initial_states = min(float(self.system.predicted_gain.sum()), SETTLED * count)
         mean_square = 2 * misfit / self.series.weight / int(self.series.channel.present.sum())

@@ -51,7 +51,8 @@ class SteadyProfiles(ProfileExperiment):
     def normals_by_group(
         self, values: Tensor, directions: Sequence[Tensor], latent: Latent, groups: np.ndarray
     ) -> dict[int, Normal]:
-        states, groups = self.linearize_states(values, directions, latent), groups[self.states]
+        states = self.linearize_states(values, directions, latent)
+        groups = groups[self.states]
         members = {int(group): np.flatnonzero(groups == group) for group in np.unique(groups)}
         return {
             group: _normal_of(StateJacobians(*(part[:, rows] for part in states))) for group, rows in members.items()
@@ -59,7 +60,8 @@ class SteadyProfiles(ProfileExperiment):
 
     def baseline(self, values: Tensor, latent: Latent) -> Tensor:
         """Uniform profiles."""
-        expected, present = self.expected(values, latent), self.channel.present
+        expected = self.expected(values, latent)
+        present = self.channel.present
         return (expected * present).sum(-1, keepdim=True) / present.sum(-1, keepdim=True)
 
     def marginalise_latent(self, columns: Tensor, by_initial: Tensor) -> Tensor:

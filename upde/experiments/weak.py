@@ -71,7 +71,8 @@ class WeakForm(Experiment):
         return self._apply_test_functions(ends * model.field(lengths / 2)).flatten(axis - 1)
 
     def _residuals(self, values: Tensor, latent: Latent) -> Tensor:
-        model, tables = self.series.layout.model, self.series.layout.tables(values, self.series.states)
+        model = self.series.layout.model
+        tables = self.series.layout.tables(values, self.series.states)
         rates = model.rhs(model.spread(self.snapshots(latent)[None], tables), tables)
         return (self._integrals(rates) - self.changes(latent)) / self.error
 
@@ -80,7 +81,8 @@ class WeakForm(Experiment):
 
     def linearize(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> Linearization:
         layout, states = self.series.layout, self.series.states
-        u, tables = self.snapshots(latent)[None], layout.tables(values, states)
+        u = self.snapshots(latent)[None]
+        tables = layout.tables(values, states)
         changes = layout.changes(values, layout.of_tables(directions), states)
         jacobian = torch.cat([self._integrals(layout.model.rhs_sensitivity(u, tables, change)) for change in changes])
         jacobian = pad(jacobian.transpose(0, 1) / self.error, (0, 0, 0, direction_count(directions) - len(jacobian)))

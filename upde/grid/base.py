@@ -255,7 +255,8 @@ class Grid(ABC):
         """A field in the cell below each face across the axis `index`, and in the cell above it."""
         axis, cells = self.axes[index], self.shape[index]
         lower, upper = self.sides[index]
-        first, last = f.narrow(axis, 0, 1), f.narrow(axis, -1, 1)
+        first = f.narrow(axis, 0, 1)
+        last = f.narrow(axis, -1, 1)
         padded = torch.cat([lower.ghost_cells(first, last), f, upper.ghost_cells(last, first)], dim=axis)
         return padded.narrow(axis, 0, cells + 1), padded.narrow(axis, 1, cells + 1)
 

@@ -37,7 +37,8 @@ def fourier_modes(t: Tensor, domain: Domain, count: int) -> tuple[Tensor, Tensor
     if domain == "even":
         return k, torch.cos(math.pi * k[:, None] * (t.T + 1) / 2)
     angle = math.pi * k[:, None] * t.T
-    numbers, rows = [k, k[1:]], [angle.cos(), angle[1:].sin()]
+    numbers = [k, k[1:]]
+    rows = [angle.cos(), angle[1:].sin()]
     if domain == "open":
         numbers.append(k[1:2].expand(2))
         rows += [t.T, t.T.square()]
@@ -47,7 +48,8 @@ def fourier_modes(t: Tensor, domain: Domain, count: int) -> tuple[Tensor, Tensor
 def _plane_waves(t: Tensor, count: int, *, sines: bool) -> tuple[Tensor, Tensor]:
     half = [(i, j) for i in range(count + 1) for j in range(-count * (i > 0), count + 1) if i * i + j * j <= count**2]
     vectors = t.new_tensor(sorted(half, key=lambda vector: math.hypot(*vector)))
-    k, angle = vectors.norm(dim=1), math.pi * vectors @ t.T
+    k = vectors.norm(dim=1)
+    angle = math.pi * vectors @ t.T
     return (torch.cat([k, k[1:]]), torch.cat([angle.cos(), angle[1:].sin()])) if sines else (k, angle.cos())
 
 

@@ -91,10 +91,8 @@ class Torus(Grid):
 
     def diffusion_with_drifts(self, f: Tensor, *drifts: tuple[Tensor, Tensor]) -> Tensor:
         """The fluxes are added before they are transformed, which halves the transforms."""
-        total, potentials = (
-            self.laplacian_symbol * self.to_modes(f),
-            [self.to_modes(potential) for _, potential in drifts],
-        )
+        total = self.laplacian_symbol * self.to_modes(f)
+        potentials = [self.to_modes(potential) for _, potential in drifts]
         for symbol in self.derivative_symbols:
             fluxes = [u * self.from_modes(symbol * modes) for (u, _), modes in zip(drifts, potentials, strict=True)]
             total = total + symbol * self.to_modes(sum(fluxes[1:], fluxes[0]))

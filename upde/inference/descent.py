@@ -45,7 +45,8 @@ class PosteriorDescent:
 
     def _move_to(self, point: Point) -> None:
         self.point = point
-        self.x, self.loss = point.white[None], point.white.new_tensor([point.loss])
+        self.x = point.white[None]
+        self.loss = point.white.new_tensor([point.loss])
 
     def predicted_gain(self) -> Tensor:
         self.negligible = sum(linearization.negligible for linearization in self.point.linearizations)
@@ -53,7 +54,8 @@ class PosteriorDescent:
 
     def try_steps(self, sizes: Tensor) -> Tensor:
         progress.step()
-        point, length = self.point, float(sizes)
+        point = self.point
+        length = float(sizes)
         step = point.laplace.mean - point.coordinates
         latents = tuple(linearization.latent_after(step, length) for linearization in point.linearizations)
         trial = Point.at(point.problem, point.white.lerp(point.laplace.white, length), latents).solve()

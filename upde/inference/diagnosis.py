@@ -108,7 +108,8 @@ def diagnose(model: Model, data: Observations, *, by_residual: bool = False) -> 
     A fit `by_residual` takes data that show no noise as they are, even if they are not exact.
     """
     require_fit_grid(model)
-    layout, noise = Layout(model, [data]), visible_noise(data)
+    layout = Layout(model, [data])
+    noise = visible_noise(data)
     if noise < SHARP_LIMIT and not model.has("in_units"):
         diagnosis = _without_noise(layout, data, noise)
         if diagnosis.exact or (diagnosis.noise_free and by_residual):
@@ -136,7 +137,8 @@ def diagnose(model: Model, data: Observations, *, by_residual: bool = False) -> 
 
 
 def _unit_of_density(data: Observations) -> str:
-    size, per = math.prod(data.bin_widths), "length" if len(data.bin_widths) == 1 else "area"
+    size = math.prod(data.bin_widths)
+    per = "length" if len(data.bin_widths) == 1 else "area"
     return f"The density u is a count per unit of {per}: a bin that holds 100 has u = {100 / size:.3g}."
 
 

@@ -27,7 +27,8 @@ def choose_method(method: str, objective: Objective, optimizer: Optimizer) -> Me
     `gp` on exact data takes their likelihood, unless a residual was asked for.
     """
     require_compatible(method, objective.requested, optimizer)
-    likelihood, free = objective.residual == "likelihood", bool(objective.layout.free_functions)
+    likelihood = objective.residual == "likelihood"
+    free = bool(objective.layout.free_functions)
     if method == "gp" and not free:
         raise InputError(
             "method=gp learns free functions, and this model has none. Use method=multistart, or W=mlp or V=mlp."

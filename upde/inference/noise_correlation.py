@@ -80,16 +80,16 @@ class NoiseSample:
     def evidence(self, correlation: Correlation | None, widths: Tensor) -> tuple[float, float]:
         """At the best variance, which is returned too. The coefficients' priors have these `widths`."""
         columns = torch.cat([self.jacobian * widths[self.rows, None], self.target[..., None]], dim=-1)
-        determinant, least = 0.0, self.floor / (1 if correlation is None else correlation.nugget)
+        determinant = 0.0
+        least = self.floor / (1 if correlation is None else correlation.nugget)
         if correlation is not None:
             whitening = correlation.whitening(self.x, self.present)
-            columns, determinant = (
-                apply_stencil(whitening, columns),
-                float(log_determinant(whitening, self.present).sum()),
-            )
+            columns = apply_stencil(whitening, columns)
+            determinant = float(log_determinant(whitening, self.present).sum())
         products = columns.mT @ columns
         curvatures, vectors = torch.linalg.eigh(products[:, :-1, :-1])
-        curvatures, pulls = curvatures.clamp_min(0).flatten(), (products[:, -1:, :-1] @ vectors).flatten()
+        curvatures = curvatures.clamp_min(0).flatten()
+        pulls = (products[:, -1:, :-1] @ vectors).flatten()
         variances = columns.new_tensor([1.0] if self.known else LEVELS).clamp_min(least)
         misfit = products[:, -1, -1].sum() - (pulls.square() / (variances[:, None] + curvatures)).sum(-1)
         occam = (curvatures / variances[:, None]).log1p().sum(-1) + self.present.sum() * variances.log()

@@ -59,7 +59,9 @@ class Objective:
         """The profiles first, if there are any."""
         self.experiments = tuple(experiment for dataset in self.datasets for experiment in dataset.experiments)
         self.layout, self.model = self.datasets[0].layout, self.datasets[0].model
-        self.data, self.requested, self.residual = self.datasets[0].data, residual, self.datasets[0].residual
+        self.data = self.datasets[0].data
+        self.requested = residual
+        self.residual = self.datasets[0].residual
         self.reason = "; and ".join(dataset.reason for dataset in self.datasets)
         for warning in self.data.warnings[len(observations[0].warnings) :]:
             warnings.warn(warning, AccuracyWarning, stacklevel=5)
@@ -85,7 +87,8 @@ class Objective:
 
     def _live_values(self) -> Tensor:
         """The values (1, n) that the model's terms give now."""
-        grid, shares = self.model.grid, []
+        grid = self.model.grid
+        shares = []
         for unknown in self.layout.terms:
             term = self.model.terms[unknown.name]
             values = term.evaluate(grid) if isinstance(term, Function) else term.tabulate(grid).log()
@@ -117,7 +120,8 @@ def _share_layout(datasets: Sequence[Dataset]) -> list[Dataset]:
 
 def _scalars_from_data(model: Model, observations: Sequence[Observations]) -> dict[str, Scalar]:
     """The mean over the profiles, for each scalar that the model takes from the data."""
-    scalars, profiles = {}, [profile for data in observations for profile in data.profiles]
+    scalars = {}
+    profiles = [profile for data in observations for profile in data.profiles]
     for name, term in model.terms.items():
         given = [profile.known[name] for profile in profiles if name in profile.known]
         if isinstance(term, ScalarFromData) and not given:

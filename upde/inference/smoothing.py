@@ -73,7 +73,8 @@ class Smoothed:
 
 def smooth(data: Observations, model: Model) -> Smoothed:
     """Fit each profile's level by a Gaussian process that the evidence chooses."""
-    grid, state_link = model.grid, link_of(model)
+    grid = model.grid
+    state_link = link_of(model)
     may_turn_negative = model.positive and not model.unit_mass and data.kind != "density"
     link = SoftLink(float(data.mean_amounts().mean())) if may_turn_negative else state_link
     background = {name: size for name, size in known_instrument(model, data).items() if name == "background"}
@@ -84,7 +85,9 @@ def smooth(data: Observations, model: Model) -> Smoothed:
     found = smoother.fit()
     if whole[0].noise.may_be_correlated and data.dims == 1:
         found = smoother.under_any_correlation(found)
-    channels, level, freedom = found.channels, torch.cat([curves.level for curves in found.curves]), found.freedom
+    channels = found.channels
+    level = torch.cat([curves.level for curves in found.curves])
+    freedom = found.freedom
     signal = torch.cat([_signal(channel, channel.mean(level[channel.profiles])) for channel in channels])
     repeats = [order for channel in channels for order in _repeats(channel, grid, link, level, freedom)]
     totals = (link.amount(level).sum(-1) * grid.cell).cpu().numpy()
@@ -172,10 +175,8 @@ class _Smoother:
 
     def under_any_correlation(self, independent: _Smoothing) -> _Smoothing:
         """The same smoothing, or that under correlated noise if the evidence plainly prefers it."""
-        scatter, widths = (
-            self._scatter(independent.channels, independent.curves),
-            independent.curves[self._largest_channel].widths,
-        )
+        scatter = self._scatter(independent.channels, independent.curves)
+        widths = independent.curves[self._largest_channel].widths
         if not scatter.may_be_correlated(widths):
             return independent
         correlated = self.fit(scatter.first_guess)
@@ -304,7 +305,8 @@ class _Curves:
         target = (jacobian @ self.coefficients[..., None])[..., 0] - residual
         mean = jacobian[..., :1] / jacobian[..., :1].norm(dim=1, keepdim=True)
         varying = jacobian - mean @ (mean.mT @ jacobian)
-        matrix, vector = (varying.mT @ varying)[:, None], target[:, None] @ varying
+        matrix = (varying.mT @ varying)[:, None]
+        vector = target[:, None] @ varying
         best = evidence_by_scale(matrix * spectra[..., None] * spectra[:, None], vector * spectra).flatten(1).argmax(-1)
         widths = spectra[best // len(SCALES)] * spectra.new_tensor(SCALES)[best % len(SCALES), None]
         zero = replace(self, coefficients=torch.zeros_like(widths), widths=_with_free_mean(widths))

@@ -33,7 +33,8 @@ def warm_start(objective: Objective) -> Tensor:
     if not isinstance(profiles, Profiles):
         raise InputError("The loss of individuals needs no states, and so no warm start. Train on objective() at once.")
     method = Multistart(objective)
-    plan, model = method.plan(1, 0, Optimizer()), objective.model
+    plan = method.plan(1, 0, Optimizer())
+    model = objective.model
     try:
         found, levels = method.trainer().descend(
             objective.layout.current_weights()[None], plan.optimizer, Recorder(plan, 0, range(1), None)
@@ -53,7 +54,8 @@ _LOST = "From these weights, no states near the data were found. Check that each
 
 def _install(objective: Objective, weights: Tensor) -> None:
     """A model holds one value of a scalar, so of several conditions it gets their mean, and the first's function."""
-    layout, values = objective.layout, objective.layout.by_weights.values(weights[None])[0]
+    layout = objective.layout
+    values = objective.layout.by_weights.values(weights[None])[0]
     objective.nuisance_values = values[len(values) - len(objective.nuisance_values) :]
     for unknown, share in zip(layout.terms, layout.by_weights.split(weights), strict=False):
         term = objective.model.terms[unknown.name]

@@ -47,12 +47,14 @@ class EvolvedStates:
         return StepPlan.of(self.layout.model, tables, starts, self.times, tol)
 
     def levels(self, values: Tensor) -> Tensor:
-        model, tables = self.layout.model, self.layout.tables(values, self.first_states)
+        model = self.layout.model
+        tables = self.layout.tables(values, self.first_states)
         stack = self.initial.states(self.coefficients).expand(1, len(values), -1, *model.state_shape)
         return self._levels(self._march(stack, tables, None)[0])
 
     def tangents(self, values: Tensor, directions: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        tables, count = self.layout.tables(values, self.first_states), direction_count(directions)
+        tables = self.layout.tables(values, self.first_states)
+        count = direction_count(directions)
         initial = self.initial.states(self.coefficients)
         stack = torch.cat([initial[None], initial.new_zeros(count, *initial.shape), *self._initial_tangents()])
         changes = (
@@ -80,7 +82,8 @@ class EvolvedStates:
 
     def _march(self, stack: Tensor, tables: Tables, changes: Tables | None) -> Tensor:
         """`stack` is (1 + tangents, batch, series, *state_shape). Returns the same with the times after the series."""
-        advance, snapshots = self.plan.propagator(self.layout.model, tables, changes), [stack]
+        advance = self.plan.propagator(self.layout.model, tables, changes)
+        snapshots = [stack]
         for place, (begin, end) in enumerate(pairwise(self.times)):
             if self.restarts is not None and place > 0:
                 stack = torch.zeros_like(stack)

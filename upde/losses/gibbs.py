@@ -17,7 +17,8 @@ class GibbsResidual(FixedPointResidual):
 
     def __init__(self, layout: Layout, u: Tensor) -> None:
         super().__init__(layout, u)
-        zero, z = u.new_zeros(1, sum(layout.sizes)), u[None].clamp_min(1e-300).log()
+        zero = u.new_zeros(1, sum(layout.sizes))
+        z = u[None].clamp_min(1e-300).log()
         tables = layout.tables(zero)
         self._exponent = (z - self.model.balance(z, tables)).flatten(2)
         self._shares = u.flatten(1) * self.model.grid.cell
@@ -29,7 +30,8 @@ class GibbsResidual(FixedPointResidual):
             self._matrices.append((rows[:, :1] if same_for_all_states else rows).flatten(1).contiguous())
 
     def gradient(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        exponent, nodes = self._exponent, self._exponent.shape[-1]
+        exponent = self._exponent
+        nodes = self._exponent.shape[-1]
         for share, matrix in zip(values.split(self.layout.sizes, dim=1), self._matrices, strict=True):
             exponent = exponent + (share @ matrix).view(len(values), -1, nodes)
         image = exponent.softmax(-1)

@@ -38,7 +38,8 @@ class InitialStateSystem:
     @cached_property
     def _elimination(self) -> Elimination:
         """Of the initial states' steps, in units of their priors' widths."""
-        terms, firsts = slice(self.terms), slice(self.terms, None)
+        terms = slice(self.terms)
+        firsts = slice(self.terms, None)
         precision = self.data.matrix[..., firsts, firsts] * self.widths[:, None] * self.widths[..., None]
         precision.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-13).add_(1)  # Rounding must not make it indefinite.
         gradient = self.data.gradient[..., firsts] * self.widths + self.coefficients / self.widths

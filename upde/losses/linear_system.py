@@ -43,13 +43,15 @@ class LinearSystem:
     @classmethod
     def around(cls, residual: Residual, parametrisation: JointParametrisation, centre: Tensor) -> "LinearSystem":
         """The residual, linearised at the coordinates `centre`."""
-        (values, directions), count = parametrisation.jacobian(centre[None]), len(centre)
+        (values, directions) = parametrisation.jacobian(centre[None])
+        count = len(centre)
         triangle = values.new_zeros(count + 1, count + 1)
         for states in residual.blocks(count):
             vector, jacobian = residual.linearize(values, directions, states)
             rows = torch.cat([jacobian[0], centre @ jacobian - vector]).T
             triangle = torch.linalg.qr(torch.cat([triangle, rows]), mode="r").R
-        matrix, right_side = triangle[:, :-1], triangle[:, -1]
+        matrix = triangle[:, :-1]
+        right_side = triangle[:, -1]
         left, singular, right = torch.linalg.svd(matrix, full_matrices=False)
         # The floor keeps rounding error from passing for information when the data hold none.
         seen = singular > RESOLVED * singular[0].clamp_min(1e-3 / count**0.5)

@@ -54,7 +54,8 @@ class Leftover(DataTerm):
         return self._residual(self._values_of_unknown(values)).square().sum(-1) / 2
 
     def normal(self, values: Tensor, directions: Sequence[Tensor]) -> Normal:
-        total, of_unknown = Normal.zeros(values, directions), directions[self.place]
+        total = Normal.zeros(values, directions)
+        of_unknown = directions[self.place]
         first = sum(earlier.shape[1] for earlier in directions[: self.place])
         rows = torch.arange(first, first + of_unknown.shape[1], device=values.device)
         total.accumulate(

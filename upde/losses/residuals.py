@@ -50,7 +50,8 @@ class Residual(DataTerm):
 
     def linearize(self, values: Tensor, directions: Sequence[Tensor], states: slice) -> tuple[Tensor, Tensor]:
         """r (batch, m) for a block of states, and its derivatives (batch, p, m) along the directions."""
-        u, tables = self.u[None, states], self.layout.tables(values, states)
+        u = self.u[None, states]
+        tables = self.layout.tables(values, states)
         rows = [
             self.sensitivity(u, tables, change).flatten(2) for change in self.layout.changes(values, directions, states)
         ]

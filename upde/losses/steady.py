@@ -36,7 +36,8 @@ class SteadyStates:
 
     def _system(self, values: Tensor) -> Balance:
         """The equations of every pair of a member and a state, as one batch."""
-        tables, pairs = self.layout.tables(values, self.states), (len(values), len(self.reference))
+        tables = self.layout.tables(values, self.states)
+        pairs = (len(values), len(self.reference))
         shared = {name: table[0, 0] for name, table in tables.items()}
         varying = {
             name: table.expand(*pairs, *table.shape[2:]).flatten(0, 1)
@@ -67,9 +68,11 @@ class SteadyStates:
         return torch.where(found, z, torch.nan).unflatten(0, (len(values), -1))
 
     def tangents(self, values: Tensor, directions: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        system, pairs = self._system(values), (len(values), len(self.reference))
+        system = self._system(values)
+        pairs = (len(values), len(self.reference))
         z, found = self._solve(system, len(values))
-        fields, tables = system.shaped(z.unflatten(0, pairs)), self.layout.tables(values, self.states)
+        fields = system.shaped(z.unflatten(0, pairs))
+        tables = self.layout.tables(values, self.states)
         changes = self.layout.changes(values, directions, self.states)
         imbalances = torch.cat([system.model.balance_sensitivity(fields, tables, change) for change in changes])
         moves = root_changes(system, z, system.flat(imbalances).flatten(1, 2))

@@ -142,7 +142,8 @@ def _spectral_plan(
 
 
 def _record_steps(control: StepControl, starts: Sequence[Tensor | None], times: Sequence[float]) -> list[list[float]]:
-    lengths, u = [], None
+    lengths = []
+    u = None
     for start, (begin, end) in zip(starts, pairwise(times), strict=True):
         u = u if start is None else start
         assert u is not None

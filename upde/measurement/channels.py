@@ -120,7 +120,8 @@ class Channel:
         """
         by_profile = self._by_profile(level)
         mean, derivative = self.operator.linearize(by_profile)
-        score, nodes = self.noise.score(self.y, mean), by_profile.shape[-1]
+        score = self.noise.score(self.y, mean)
+        nodes = by_profile.shape[-1]
         directions = self._select_species(directions, -2)
         if directions.ndim == 2:  # With one species, all profiles share one interpolation of the directions.
             directions = directions.expand(1 if len(directions) == nodes else level.shape[-2], -1, -1)
@@ -129,7 +130,8 @@ class Channel:
             by_instrument = [self.operator.sensitivity(by_profile, *change) for change in self._seen_changes(changes)]
             jacobian = torch.cat([jacobian, *(columns * score.weight[..., None] for columns in by_instrument)], dim=-1)
         jacobian = self.noise.decorrelate(jacobian)
-        rows, count = (*level.shape[:-1], -1), jacobian.shape[-1]
+        rows = (*level.shape[:-1], -1)
+        count = jacobian.shape[-1]
         return StateJacobians(score.loss.sum(-1), score.residual.reshape(rows), jacobian.reshape(*rows, count))
 
 
@@ -167,7 +169,8 @@ def make_channels(data: Observations, model: Model, link: Link) -> list[Channel]
         sampling = Sampling.at(grid, link, x, widths, order)
         readings = Readings(y, precision, censored > 0, grid.tensor(steps[span]), not isinstance(link, LogLink))
         noise = noise_model_of(data).of_readings(readings)
-        names, log_jacobian = model.species_names, log_jacobian_of_binning(data, profiles[span])
+        names = model.species_names
+        log_jacobian = log_jacobian_of_binning(data, profiles[span])
         channels.append(Channel(span, states, times, names, names, x, y, precision, sampling, noise, log_jacobian))
     return channels
 
@@ -190,7 +193,8 @@ def _spans(data: Observations, costs: np.ndarray, species: int) -> Iterator[tupl
         else:
             limit = min([first + CHANNEL_STATES, *(start for start in index_by_first_state if start > first)])
             widest = np.maximum.accumulate(costs[first:limit])
-            stop, times = first + max(1, int((widest * np.arange(1, len(widest) + 1) <= CHANNEL_POINTS).sum())), ()
+            stop = first + max(1, int((widest * np.arange(1, len(widest) + 1) <= CHANNEL_POINTS).sum()))
+            times = ()
         yield slice(first, stop), times
         first = stop
 
@@ -215,7 +219,8 @@ def _padded(tables: Sequence[np.ndarray]) -> np.ndarray:
 
 def entries(profile: Profile, *, may_average: bool) -> np.ndarray:
     """The entry of a channel's row that each of a profile's points goes into. Neighbours stay neighbours."""
-    x, places = profile.points, np.arange(len(profile.x))
+    x = profile.points
+    places = np.arange(len(profile.x))
     if x.shape[1] > 1:
         return _morton_order(x).argsort()
     return places * MAX_POINTS // len(x) if may_average and len(x) > MAX_POINTS else places
@@ -223,7 +228,9 @@ def entries(profile: Profile, *, may_average: bool) -> np.ndarray:
 
 def _table(profile: Profile, step: float, clipped: bool, *, may_average: bool) -> np.ndarray:
     """One profile's rows: values, known precision, censoring, and each coordinate."""
-    x, y, entry = profile.points, profile.values, entries(profile, may_average=may_average)
+    x = profile.points
+    y = profile.values
+    entry = entries(profile, may_average=may_average)
     precision = np.ones_like(y) if profile.sigma is None else profile.sigma**-2.0
     if entry.max() + 1 < len(x):
         total = np.bincount(entry, precision)

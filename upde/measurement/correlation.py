@@ -30,7 +30,8 @@ class Correlation(NamedTuple):
         in_order = (~present).byte().argsort(dim=-1, stable=True)
         ranks = (present.cumsum(-1) - 1)[..., None] - torch.tensor(_lags(x.shape[1]), device=x.device)
         index = in_order.gather(-1, ranks.clamp_min(0).flatten(1)).view_as(ranks)
-        places, used = x.gather(-1, index.flatten(1)).view(ranks.shape), (ranks >= 0) & present[..., None]
+        places = x.gather(-1, index.flatten(1)).view(ranks.shape)
+        used = (ranks >= 0) & present[..., None]
         distances = (places[..., None] - places[..., None, :]).abs()
         matrix = (1 - self.nugget) * (-((distances / self.length) ** self.power)).exp()
         matrix = matrix * (used[..., None] & used[..., None, :])

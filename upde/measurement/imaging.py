@@ -51,7 +51,8 @@ class Blurred:
 
     def sensitivity(self, level: Tensor, setting: str, changes: Tensor) -> Tensor:
         """A Gaussian blur solves the heat equation in half its variance."""
-        grid, amounts = self.sampling.grid, self._amounts(level)
+        grid = self.sampling.grid
+        amounts = self._amounts(level)
         curvature = grid.laplacian(amounts.unflatten(-1, grid.shape)).flatten(-grid.dims)
         return self._of_amounts.mean(curvature)[..., None] * (self.width[..., None] * changes)[..., None, :]
 

@@ -78,7 +78,9 @@ class Sampling:
 
 def apply_stencil(stencil: Stencil, fields: Tensor) -> Tensor:
     """From (..., profiles or 1, nodes, k) to (..., profiles or 1, targets, k), as one sparse matrix product."""
-    index, weight, nodes = stencil.index, stencil.weight, fields.shape[-2]
+    index = stencil.index
+    weight = stencil.weight
+    nodes = fields.shape[-2]
     if len(index) == 1:
         table = fields.movedim(-2, 0)
         found = embedding_bag(index[0], table.reshape(nodes, -1), per_sample_weights=weight[0], mode="sum")

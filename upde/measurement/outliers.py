@@ -63,7 +63,8 @@ def find_outliers(whole: Channel, kept: Channel, mean: Tensor, variance: Tensor,
     if math.isinf(limit):
         return torch.zeros_like(whole.present)
     precision = _precision_everywhere(whole, kept)
-    z, leverage = (whole.y - mean) * precision.sqrt(), variance * precision
+    z = (whole.y - mean) * precision.sqrt()
+    leverage = variance * precision
     left_out = z / torch.where(kept.present, 1 - leverage, 1 + leverage).clamp_min(1e-3).sqrt()
     return (left_out.abs() > limit) & (_prominence(z, whole.present, CALM) > limit)
 

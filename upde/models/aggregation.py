@@ -44,7 +44,8 @@ class AggregationDiffusion(Model):
         return self.field(tables["D"]) * self.grid.diffusion_with_drifts(u, (u, self.potential(u, tables)))
 
     def rhs_derivative(self, u: Tensor, tables: Tables, direction: Tensor, changes: Tables) -> Tensor:
-        grid, potential = self.grid, self.potential(u, tables)
+        grid = self.grid
+        potential = self.potential(u, tables)
         shift = grid.convolve(self._effective(tables), direction) + self._potential_change(u, tables, changes)
         change = grid.diffusion_with_drifts(direction, (direction, potential), (u, shift))
         return self.field(tables["D"]) * change + self._rate_change(u, tables, changes)
@@ -64,7 +65,8 @@ class AggregationDiffusion(Model):
 
     def hessian(self, u: Tensor, tables: Tables) -> Callable[[Tensor], Tensor]:
         """The energy's second variation in δu / √u, on perturbations without mass."""
-        root, convolve = u.sqrt(), self.grid.convolution(self._effective(tables))
+        root = u.sqrt()
+        convolve = self.grid.convolution(self._effective(tables))
 
         def apply(v: Tensor) -> Tensor:
             potential = convolve(self._without_mass(u, root * v))
@@ -87,7 +89,8 @@ class AggregationDiffusion(Model):
 
     def encode(self, u: Tensor, tables: Tables) -> Tensor:
         """−Φ(u) where u is tiny or rounding noise, log u elsewhere: the two agree at a steady state."""
-        z, model = super().encode(u, tables), -self.potential(u, tables)
+        z = super().encode(u, tables)
+        model = -self.potential(u, tables)
         z = z + self.grid.field(self.grid.integrate(u * (model - z)))
         return torch.where(u > 1e-8 * u.amax(self.grid.axes, keepdim=True), z, model)
 
@@ -96,7 +99,8 @@ class AggregationDiffusion(Model):
         return z + self.potential(self.decode(z), tables)
 
     def balance_derivative(self, z: Tensor, tables: Tables) -> Callable[[Tensor], Tensor]:
-        u, convolve = self.decode(z), self.grid.convolution(self._effective(tables))
+        u = self.decode(z)
+        convolve = self.grid.convolution(self._effective(tables))
         return lambda v: v + convolve(self._without_mass(u, u * v))
 
     # Every method sees W, V and κ through Φ alone, which gives each sensitivity in closed form.

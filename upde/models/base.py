@@ -154,7 +154,8 @@ class Model(nn.Module, ABC):
 
     def as_states(self, values: object, name: str) -> Tensor:
         """A user's states (*batch, *state_shape) as a tensor, checked, and scaled to unit mass if the model has it."""
-        u, shape = self.grid.tensor(values), self.state_shape
+        u = self.grid.tensor(values)
+        shape = self.state_shape
         if u.shape[-len(shape) :] != shape or u.numel() == 0:
             raise InputError(f"{name} has the shape {tuple(u.shape)}, but a state of this model has the shape {shape}.")
         if not u.isfinite().all():
@@ -173,9 +174,11 @@ class Model(nn.Module, ABC):
         if grid.boundary != "periodic" or any(isinstance(t, Field) and t.learned for t in self.terms.values()):
             return False
         with torch.no_grad():
-            tables, u = self.tabulate(), self.typical_state() * (1 + 0.2 * self._wave(1) + 0.1 * self._wave(2).roll(1))
+            tables = self.tabulate()
+            u = self.typical_state() * (1 + 0.2 * self._wave(1) + 0.1 * self._wave(2).roll(1))
             steps = [count // 3 + 1 for count in grid.shape]
-            change, shifted = self.rhs(u, tables), self.rhs(u.roll(steps, grid.axes), tables)
+            change = self.rhs(u, tables)
+            shifted = self.rhs(u.roll(steps, grid.axes), tables)
         return bool((change.roll(steps, grid.axes) - shifted).abs().max() <= 1e-9 * change.abs().max())
 
     @property
@@ -316,7 +319,8 @@ class Model(nn.Module, ABC):
             raise InputError(f"{type(self).__name__} has no term {unknown.pop()!r}; it has {', '.join(self.terms)}.")
         other = copy.copy(self)
         other._modules = dict(self._modules)
-        old, grid = self.grid, grid or self.grid
+        old = self.grid
+        grid = grid or self.grid
         if (grid.shape, grid.origins) != (old.shape, old.origins):
             self._require_no_fields()
         # A network's inputs depend on the kind of grid, so it cannot be shared across kinds.
@@ -356,7 +360,8 @@ class Model(nn.Module, ABC):
 
     def balance(self, z: Tensor, tables: Tables) -> Tensor:
         """Zero exactly at steady states: z − log T(u) if that exists, else `rhs` with its diffusion inverted."""
-        grid, u = self.grid, self.spread(self.decode(z), tables)
+        grid = self.grid
+        u = self.spread(self.decode(z), tables)
         if self.unit_mass and self.has("fixed_point"):
             return z - self.fixed_point(u, tables).clamp_min(1e-300).log()
         symbol = self.stiffness(tables) * ((torch.pi / max(grid.lengths)) ** 2 - grid.laplacian_symbol)

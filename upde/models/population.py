@@ -189,7 +189,8 @@ class Population(Model):
         mobility, mobility_slope = self._with_slope("mobility", faces.mean, tables)
         drift = mobility * faces.rise
         raised = _stabilised_diffusivity(diffusivity, drift)
-        by_diffusivity, by_drift = faces.step * diffusivity / raised, faces.mean + faces.step * drift / (4 * raised)
+        by_diffusivity = faces.step * diffusivity / raised
+        by_drift = faces.mean + faces.step * drift / (4 * raised)
         by_mean = (by_diffusivity * slope + by_drift * faces.rise * mobility_slope + drift) / 2
         return {
             "below": by_mean - raised,
@@ -204,7 +205,8 @@ class Population(Model):
         for faces in self._faces(u, tables):
             by = self._inflow_slopes(faces, tables)
             spacing = self.grid.spacings[faces.index]
-            upward, downward = (-by["below"]).clamp_min(0) / spacing, by["above"].clamp_min(0) / spacing
+            upward = (-by["below"]).clamp_min(0) / spacing
+            downward = by["above"].clamp_min(0) / spacing
             to_next, to_previous = self.grid.jump_rates(upward, downward, faces.index)
             forward.append(to_next)
             backward.append(to_previous)

@@ -42,7 +42,8 @@ def require_no_captured_weights(model: Model) -> None:
 
 def require_no_hidden_weights(model: Model, tables: Tables) -> None:
     """Refuse an equation that uses trainable tensors apart from its tables, as no gradient would reach them."""
-    u, detached = model.typical_state()[None], {name: table.detach() for name, table in tables.items()}
+    u = model.typical_state()[None]
+    detached = {name: table.detach() for name, table in tables.items()}
     for method in ("rhs", *filter(model.has, ["fixed_point"])):
         if getattr(getattr(model, method)(u, detached), "requires_grad", False):
             raise InputError(

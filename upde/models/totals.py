@@ -25,7 +25,8 @@ def find_trend(model: Model, series: Sequence[Series], totals: np.ndarray, error
         return ""
     ends = [[one.states.start, one.states.stop - 1] for one in series]
     logarithms, errors = (array.reshape(-1, model.components)[ends] for array in (np.log(totals), errors))
-    change, error = np.diff(logarithms, axis=1).ravel(), np.hypot.reduce(errors, axis=1).ravel()
+    change = np.diff(logarithms, axis=1).ravel()
+    error = np.hypot.reduce(errors, axis=1).ravel()
     plain = np.abs(change) - _margin(len(change)) * error > math.log(1 + MASS_TOLERANCE)
     if not plain.any():
         return ""
@@ -49,7 +50,8 @@ def require_equal_totals(model: Model, data: Observations, totals: np.ndarray, e
     for series in find_series(data, species) if trend else ():
         states[series.states.start + 1 : series.states.stop] = False
     kept = np.flatnonzero(states.repeat(species))
-    totals, margin = totals[kept], _margin(len(kept)) * errors[kept]
+    totals = totals[kept]
+    margin = _margin(len(kept)) * errors[kept]
     low, high = ((totals * np.exp(sign * margin)).reshape(-1, species) for sign in (-1, 1))
     if (low.max(0) > (1 + MASS_TOLERANCE) * high.min(0)).any():
         raise InputError(

@@ -34,7 +34,8 @@ def adam(
         if stall is not None and step % stall.window == 0:
             stopped = active & loss.isfinite() & stall.reached(before, result.loss)
             result.status[stopped], result.steps[stopped] = CONVERGED, step
-            active, before = active & ~stopped & loss.isfinite(), result.loss.clone()
+            active = active & ~stopped & loss.isfinite()
+            before = result.loss.clone()
             if not active.any():
                 break
     result.steps[result.status != CONVERGED] = step

@@ -70,7 +70,8 @@ def tangent(family: ParametrisedEquations, y: Tensor, heading: Tensor) -> Tensor
 
 def follow(family: ParametrisedEquations, y: Tensor, heading: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield points and tangents along the branch through `y`, through folds. Ends if the step length collapses."""
-    direction, length = tangent(family, y, heading), FIRST_STEP
+    direction = tangent(family, y, heading)
+    length = FIRST_STEP
     while length > SHORTEST_STEP:
         guess = y + length * direction
         found = correct(family, guess[None], direction[None], max_steps=6)
@@ -81,6 +82,7 @@ def follow(family: ParametrisedEquations, y: Tensor, heading: Tensor) -> Iterato
         if not turn <= MAX_TURN:
             length /= 2
             continue
-        y, direction = found.z[0], onward
+        y = found.z[0]
+        direction = onward
         yield y, direction
         length = min(length * min(2, 0.6 * MAX_TURN / (turn + 1e-9)), 0.15 + 0.08 * float(y.norm()))

@@ -17,7 +17,8 @@ def gmres(
     iterate, and a member that holds NaN does not affect the others.
     """
     size = b.norm(dim=-1)
-    x, residual = torch.zeros_like(b), b
+    x = torch.zeros_like(b)
+    residual = b
     for _ in range(cycles):
         x = x + _cycle(operator, residual, rtol * size, min(restart, b.shape[-1]))
         residual = b - operator(x)
@@ -27,8 +28,10 @@ def gmres(
 
 
 def _cycle(operator: Operator, b: Tensor, target: Tensor, steps: int) -> Tensor:
-    flat, target = b.reshape(-1, b.shape[-1]), target.reshape(-1)
-    count, size = len(flat), flat.norm(dim=-1)
+    flat = b.reshape(-1, b.shape[-1])
+    target = target.reshape(-1)
+    count = len(flat)
+    size = flat.norm(dim=-1)
     basis = flat.new_empty(count, steps + 1, flat.shape[-1])
     hessenberg = flat.new_zeros(count, steps + 1, steps)
     # With w the left null vector of the Hessenberg matrix and w₀ = 1, the residual is |b| / |w|.
@@ -43,7 +46,8 @@ def _cycle(operator: Operator, b: Tensor, target: Tensor, steps: int) -> Tensor:
         column = w @ known.mT
         w = w - column @ known
         correction = w @ known.mT
-        w, column = (w - correction @ known)[:, 0], (column + correction)[:, 0]
+        w = (w - correction @ known)[:, 0]
+        column = (column + correction)[:, 0]
         length = w.norm(dim=-1).clamp_min(1e-150)
         active = active & length.isfinite()
         # A finished member gets a unit column, which takes no part in its least-squares solution.

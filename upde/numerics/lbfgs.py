@@ -18,7 +18,8 @@ def lbfgs(function: Gradient, x: Tensor, *, max_steps: int, stall: Stall, watch:
     result = begin(x, loss)
     moves, turns = x.new_zeros(len(x), MEMORY, x.shape[1]), x.new_zeros(len(x), MEMORY, x.shape[1])
     scale = 1e-2 / gradient.norm(dim=-1).clamp_min(1e-300)
-    length, before = torch.ones_like(loss), loss
+    length = torch.ones_like(loss)
+    before = loss
     for step in range(1, max_steps + 1):
         active = result.status == MAX_STEPS
         if not active.any():

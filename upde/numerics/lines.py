@@ -16,10 +16,14 @@ def line_solver(forward: Tensor, backward: Tensor, axis: int) -> Callable[[Tenso
     nothing is left that moves.
     """
     total = 1 + forward + backward
-    right, left, absorbed = forward / total, backward / total, 1 / total
-    rounds, stride = [], 1
+    right = forward / total
+    left = backward / total
+    absorbed = 1 / total
+    rounds = []
+    stride = 1
     while stride < 1 << 60 and (right + left > NOTHING_MOVES).any():
-        onward, back = right * right.roll(-stride, axis), left * left.roll(stride, axis)
+        onward = right * right.roll(-stride, axis)
+        back = left * left.roll(stride, axis)
         absorbed = absorbed + right * absorbed.roll(-stride, axis) + left * absorbed.roll(stride, axis)
         total_now = absorbed + onward + back
         rounds.append((right, left, total_now, stride))

@@ -80,7 +80,8 @@ class Crowd:
         """The frame is one more coordinate, along which no two are near."""
         from scipy.spatial import KDTree  # It is slow to import.
 
-        box, inside = self.box, points - self.box.low
+        box = self.box
+        inside = points - self.box.low
         if box.periodic:
             inside = inside % box.sides % box.sides  # A tiny negative number first becomes the side itself.
         stacked = np.column_stack([inside, 2 * box.diagonal * frames])

@@ -108,7 +108,8 @@ def newton_krylov(
     z = guess.clone()
     members = torch.arange(len(z), device=z.device)
     setbacks = torch.zeros_like(members)
-    part, residual = system, system.residual(z)
+    part = system
+    residual = system.residual(z)
     steps = 0
     while steps < max_steps:
         progress.step()

@@ -12,7 +12,8 @@ from upde.numerics.lines import line_solver
 def _phi(z: Tensor, order: int) -> Tensor:
     """φₙ(z) = Σ zʲ / (j + n)!, by its series near zero, where the closed form cancels."""
     near = z.abs() < 1
-    small, large = torch.where(near, z, 0), torch.where(near, -1, z)
+    small = torch.where(near, z, 0)
+    large = torch.where(near, -1, z)
     series = torch.zeros_like(z)
     for j in range(17, -1, -1):
         series = series * small + 1 / math.factorial(j + order)
@@ -25,12 +26,15 @@ def _phi(z: Tensor, order: int) -> Tensor:
 def etdrk4(linear: Tensor, nonlinear: Callable[[Tensor], Tensor], dt: float | Tensor) -> Callable[[Tensor], Tensor]:
     """Cox and Matthews' step of order 4 for v′ = `linear` × v + `nonlinear`(v), exact in the linear part."""
     z = linear * dt
-    full, half, half_weight = z.exp(), (z / 2).exp(), dt / 2 * _phi(z / 2, 1)
+    full = z.exp()
+    half = (z / 2).exp()
+    half_weight = dt / 2 * _phi(z / 2, 1)
     first, second, third = (_phi(z, order) for order in (1, 2, 3))
     weights = dt * (first - 3 * second + 4 * third), dt * (2 * second - 4 * third), dt * (4 * third - second)
 
     def step(v: Tensor) -> Tensor:
-        at_start, decayed = nonlinear(v), half * v
+        at_start = nonlinear(v)
+        decayed = half * v
         a = torch.addcmul(decayed, half_weight, at_start)
         at_a = nonlinear(a)
         at_b = nonlinear(torch.addcmul(decayed, half_weight, at_a))
@@ -49,5 +53,6 @@ def patankar(rates: Rates, u: Tensor, dt: float, axis: int) -> Tensor:
     """A modified Patankar–Runge–Kutta step of order 2 along a cyclic axis: positive and conservative for any `dt`."""
     start = rates(u)
     stage = line_solver(start[0] * dt, start[1] * dt, axis)(u)
-    end, ratio = rates(stage), u / stage.clamp_min(1e-150)
+    end = rates(stage)
+    ratio = u / stage.clamp_min(1e-150)
     return line_solver((start[0] * ratio + end[0]) * dt / 2, (start[1] * ratio + end[1]) * dt / 2, axis)(u)

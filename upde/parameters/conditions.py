@@ -78,4 +78,4 @@ def _plain(name: str) -> str | float:
 
 
 def _listed(names: tuple[str, ...]) -> str:
-    return "; ".join(names[:LISTED]) + "; …" * (len(names) > LISTED)
+    return "; ".join(names[:LISTED]) + ("; …" if len(names) > LISTED else "")

@@ -34,7 +34,9 @@ class InstrumentSetting(Parametric):
     """
 
     def __init__(self, setting: str, size: int, spread: float, grid: Grid) -> None:
-        self.setting, self.name, self.size = setting, f"data.{setting}", size
+        self.setting = setting
+        self.name = f"data.{setting}"
+        self.size = size
         self.by_weights = Linear(torch.diag(grid.tensor(np.ones(size))))
         self._describe([Parameter(self.name, 0.0, spread, 0.0)] * size, grid)
 

@@ -194,5 +194,6 @@ def _heights_matrix(kernel: Kernel, grid: Grid) -> Tensor:
 
 def padded(ceilings: Sequence[Ceiling], counts: Sequence[int], place: int) -> list[Ceiling]:
     """The ceilings of the unknown at `place`, with slopes of 0 for the others. Unknown i has `counts[i]` numbers."""
-    before, after = sum(counts[:place]), sum(counts[place + 1 :])
+    before = sum(counts[:place])
+    after = sum(counts[place + 1 :])
     return [Ceiling(heights, pad(slopes, (0, 0, before, after))) for heights, slopes in ceilings]

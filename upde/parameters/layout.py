@@ -294,7 +294,8 @@ class Layout:
 
     def changes(self, values: Tensor, directions: Sequence[Tensor], states: slice) -> list[dict[str, Tensor]]:
         """How the tables change along the `directions` `of_tables`, (batch, p, n), as (p, batch, state, …)."""
-        shares, directions = self.split(values), [of_unknown.transpose(0, 1) for of_unknown in directions]
+        shares = self.split(values)
+        directions = [of_unknown.transpose(0, 1) for of_unknown in directions]
         pairs = zip(self.terms, directions[: len(self.terms)], strict=True)
         changes = [{term.name: term.table_changes(shares[term.name], along, states)} for term, along in pairs]
         tables = self.tables(values, states) if self.effects else {}
@@ -314,10 +315,8 @@ class Layout:
 
     def instrument_changes(self, values: Tensor, directions: Sequence[Tensor]) -> dict[str, Tensor]:
         """How each learned setting changes along its own among all `directions`, as (batch, size, p)."""
-        shares, pairs = (
-            self.split(values),
-            zip(self.settings, directions[len(self.of_tables(directions)) :], strict=False),
-        )
+        shares = self.split(values)
+        pairs = zip(self.settings, directions[len(self.of_tables(directions)) :], strict=False)
         return {unknown.setting: unknown.slope(shares[unknown.name])[..., None] * along.mT for unknown, along in pairs}
 
 

@@ -80,7 +80,8 @@ class LearnedFunction(LearnedTerm):
         self.places = _places(varying, self.copies).to(grid.device)
         self._module = term.batched(grid)
         self.by_weights = self.of_copies(self._module)
-        self.size, self.weight_count = self.copies * len(term.nodes(grid)), int(self.places.max()) + 1
+        self.size = self.copies * len(term.nodes(grid))
+        self.weight_count = int(self.places.max()) + 1
 
     def of_copies(self, parametrisation: Parametrisation) -> Parametrisation:
         """A parametrisation of the module's weights, as one of all copies' weights."""
@@ -130,7 +131,8 @@ class LearnedFunction(LearnedTerm):
 
 def _places(varying: Sequence[bool], copies: int) -> Tensor:
     """(copies, p): the first copy has the places 0 to p − 1, and each other has new ones for the weights that vary."""
-    places, is_varying = torch.arange(len(varying), device="cpu").repeat(copies, 1), torch.tensor(varying, device="cpu")
+    places = torch.arange(len(varying), device="cpu").repeat(copies, 1)
+    is_varying = torch.tensor(varying, device="cpu")
     new = len(varying) + torch.arange((copies - 1) * sum(varying), device="cpu")
     places[1:, is_varying] = new.view(copies - 1, sum(varying))
     return places
@@ -188,7 +190,10 @@ class PositiveScalar(LearnedTerm, Parametric):
     """
 
     def __init__(self, name: str, typical: float, groups: Tensor, factors: Tensor, grid: Grid) -> None:
-        self.name, self.groups, self.factors, self.size = name, groups, factors, int(groups.max()) + 1
+        self.name = name
+        self.groups = groups
+        self.factors = factors
+        self.size = int(groups.max()) + 1
         self.by_weights = Linear(torch.diag(factors.new_ones(self.size)))
         self._describe([Parameter(name, math.log(typical), LOG_SIZE_SPREAD, 1)] * self.size, grid)
 

@@ -41,13 +41,15 @@ def _legend(name: str) -> str:
 
 def _titled(fit: Fit, title: str) -> str:
     count = len(fit.conditions)
-    return title + f" ({MAX_CONDITIONS} of {count} conditions)" * (count > MAX_CONDITIONS)
+    return title + (f" ({MAX_CONDITIONS} of {count} conditions)" if count > MAX_CONDITIONS else "")
 
 
 @styled
 def outcomes(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """The steady profiles and the last snapshots, with their fits, in the colour of their condition."""
-    (figure, ax), found, species = canvas(ax), predictions(fit), fit.model.components
+    (figure, ax) = canvas(ax)
+    found = predictions(fit)
+    species = fit.model.components
     earlier = {
         state
         for series in ScenarioEvolution(fit).series
@@ -55,7 +57,8 @@ def outcomes(fit: Fit, *, ax: Axes | None = None) -> Figure:
     }
     for place, (name, states) in enumerate(_shown(fit)):
         for i, state in enumerate([state for state in states if state not in earlier][:MAX_PROFILES]):
-            prediction, colour = found[state * species], f"C{place}"
+            prediction = found[state * species]
+            colour = f"C{place}"
             ax.plot(prediction.x, prediction.kept, ".", color=colour, markersize=2.5, alpha=0.5)
             ax.plot(fit.grid.x.cpu(), prediction.curve, color=colour, lw=1.1, label=None if i else _legend(name))
     title = "Last snapshots, with their fits" if fit.data.timed else "Profiles, with their fits"
@@ -66,8 +69,10 @@ def outcomes(fit: Fit, *, ax: Axes | None = None) -> Figure:
 
 def _line(futures: ScenarioEvolution, name: str, states: list[int]) -> tuple[np.ndarray, Tensor]:
     """The positions, and each scenario's function there under one condition. A kernel's positions are distances."""
-    model, tables = futures.fit.model, futures.tables(states)
-    term, curves = model.terms[name], tables[name]
+    model = futures.fit.model
+    tables = futures.tables(states)
+    term = model.terms[name]
+    curves = tables[name]
     assert isinstance(term, Function)
     support = term.support(model.grid)
     if name in model.amplitudes:
@@ -85,7 +90,9 @@ def _line(futures: ScenarioEvolution, name: str, states: list[int]) -> tuple[np.
 @styled
 def effective_kernels(fit: Fit, name: str, *, ax: Axes | None = None) -> Figure:
     """One function under each condition, with 95% bands. On a plane, it is a cut through the middle."""
-    (figure, ax), estimate, futures = canvas(ax), fit.functions[name], ScenarioEvolution(fit)
+    (figure, ax) = canvas(ax)
+    estimate = fit.functions[name]
+    futures = ScenarioEvolution(fit)
     for place, (condition, states) in enumerate(_shown(fit)):
         x, curves = _line(futures, name, states)
         central, lower, upper = central_and_band(curves)
@@ -106,14 +113,15 @@ def contrasts(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """Each ratio to the reference, with its 95% interval. Those that changed are filled."""
     if not fit.contrasts:
         raise InputError("This fit has no contrasts. They need something learned per_condition, and a fit with bands.")
-    (figure, ax), shown = canvas(ax), most_telling(fit.contrasts, _conditions_with_room(fit))
+    (figure, ax) = canvas(ax)
+    shown = most_telling(fit.contrasts, _conditions_with_room(fit))
     for row, contrast in enumerate(shown):
         colour = f"C{fit.conditions.names.index(contrast.condition)}"
         ax.plot(contrast.interval, [row, row], color=colour)
         ax.plot(contrast.ratio, row, "o", color=colour, markerfacecolor=colour if contrast.changed else "white")
     ax.axvline(1, color=COLOURS["neutral"], lw=0.8)
     ax.set_yticks(range(len(shown)), [f"{symbol(contrast.name)}, {text(contrast.condition, 16)}" for contrast in shown])
-    some = f" ({len(shown)} of {len(fit.contrasts)})" * (len(shown) < len(fit.contrasts))
+    some = f" ({len(shown)} of {len(fit.contrasts)})" if len(shown) < len(fit.contrasts) else ""
     ax.set(
         title=f"RelativeScalar{some}; filled: changed", xlabel=f"times {text(shown[0].reference)}, with 95% interval"
     )

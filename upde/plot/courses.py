@@ -67,10 +67,12 @@ def _forecast(fit: Fit, ax: Axes, forecast: Forecast, *, from_start: bool) -> No
 
 def _last_map(fit: Fit, ax: Axes, name: str, snapshots: Course, forecast: Forecast | None) -> None:
     if forecast is None:
-        (time, last), what = snapshots[-1], "fit"
+        (time, last) = snapshots[-1]
+        what = "fit"
         heat_map(ax, last.x, last.expected)
     else:
-        time, what = forecast.t[-1], "forecast"
+        time = forecast.t[-1]
+        what = "forecast"
         heat_map(ax, forecast.x, forecast.u[-1])
     xlabel, ylabel = map(text, fit.data.axis_names)
     ax.set(title=f"{text(name)}: {what} at {moment(fit.data, time)}", xlabel=xlabel, ylabel=ylabel)
@@ -79,7 +81,8 @@ def _last_map(fit: Fit, ax: Axes, name: str, snapshots: Course, forecast: Foreca
 @styled
 def time_course(fit: Fit, forecasts: Sequence[Forecast] = ()) -> Figure:
     """Up to six series, each with the end of its forecast and that one's 95% band. With `forecasts`, only theirs."""
-    found, by_name = courses(fit), {forecast.series: forecast for forecast in forecasts}
+    found = courses(fit)
+    by_name = {forecast.series: forecast for forecast in forecasts}
     every = list(by_name or found)
     if not every:
         raise InputError("This fit has no time series to draw.")

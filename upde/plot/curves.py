@@ -40,7 +40,7 @@ def _with_unit(label: str, unit: str) -> str:
 def value_label(estimate: Estimate) -> str:
     """What is drawn."""
     return _with_unit(
-        estimate.label + " − mean" * (estimate.axis == "offset" or estimate.up_to_a_constant), estimate.unit
+        estimate.label + (" − mean" if estimate.axis == "offset" or estimate.up_to_a_constant else ""), estimate.unit
     )
 
 

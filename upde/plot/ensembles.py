@@ -25,7 +25,8 @@ def _selection(fit: Fit, chosen: np.ndarray, factor: float, share: float | None)
     """Which members a plot shows."""
     if not fit.labels.searching:
         return _counted(fit, len(chosen)).capitalize()
-    worst, likelihood = fit.ensemble.loss[chosen].max(), fit.objective == "likelihood"
+    worst = fit.ensemble.loss[chosen].max()
+    likelihood = fit.objective == "likelihood"
     if share is not None:
         rule = f"the best {share:.0%}"
     elif worst > (fit.loss + np.log(factor) if likelihood else fit.loss * factor):
@@ -44,7 +45,8 @@ def _loss_axis(fit: Fit, ax: Axes, values: np.ndarray) -> None:
 @styled
 def losses(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """The final loss of every start, sorted. A plateau at the left shows a minimum that many starts found."""
-    (figure, ax), record = canvas(ax), fit.ensemble
+    (figure, ax) = canvas(ax)
+    record = fit.ensemble
     order = np.argsort(record.loss)
     for status, marker, colour in (("converged", "o", COLOURS["true W"]), ("max_steps", "x", COLOURS["fitted W"])):
         if (ranks := np.flatnonzero(record.status[order] == status)).size:
@@ -59,7 +61,7 @@ def losses(fit: Fit, *, ax: Axes | None = None) -> Figure:
     failed = int((record.status == "failed").sum())
     _loss_axis(fit, ax, record.loss)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    title = f"{fit.method}: {_counted(fit, len(record))}" + f", of which {failed} failed" * (failed > 0)
+    title = f"{fit.method}: {_counted(fit, len(record))}" + (f", of which {failed} failed" if failed > 0 else "")
     ax.set(title=title, xlabel="rank")
     ax.legend()
     return figure
@@ -68,7 +70,8 @@ def losses(fit: Fit, *, ax: Axes | None = None) -> Figure:
 @styled
 def traces(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """Each start's least loss so far against the step, with the best start and the median. Draws have none."""
-    (figure, ax), record = canvas(ax), fit.ensemble
+    (figure, ax) = canvas(ax)
+    record = fit.ensemble
     alive = record.trace_loss[np.isfinite(record.loss)]
     if fit.labels.searching:
         ax.plot(record.trace_steps, alive[:MAX_LINES].T, color=COLOURS["neutral"], lw=0.5, alpha=0.35)
@@ -95,15 +98,19 @@ def ensemble(
     Independent starts differ where the data do not determine the function. They are no confidence band, as all saw the
     same noise. Under `gp` it shows the mode and posterior draws.
     """
-    (figure, ax), estimate, record = canvas(ax), estimate_of(fit, name), fit.ensemble
+    (figure, ax) = canvas(ax)
+    estimate = estimate_of(fit, name)
+    record = fit.ensemble
     if not estimate.learned:
         raise InputError(f"{name} is known, so the {fit.labels.members} do not differ in it.")
     chosen = fit.best_starts(factor) if share is None else record.best_share(share)
     curves = record.curves[name][chosen[:: 1 + (len(chosen) - 1) // MAX_LINES]]
-    x, colour = subsample(estimate.x.T, curves.shape[1]), colours(estimate)[1]
+    x = subsample(estimate.x.T, curves.shape[1])
+    colour = colours(estimate)[1]
     if x.ndim == 2:
         line = x[1] == x[1, np.abs(x[1] - x[1].mean()).argmin()]
-        x, curves = x[0, line], curves[:, line]
+        x = x[0, line]
+        curves = curves[:, line]
     else:
         true_curve(ax, fit, name, truth)
     lines = [np.column_stack([x, curve]) for curve in curves]

@@ -22,7 +22,8 @@ SHOWN_PROFILES = 12
 @styled
 def function(fit: Fit, name: str, truth: Model | None = None, *, ax: Axes | None = None) -> Figure:
     """One function as the equation feels it, with its 95% band, its verdict, and the truth if given."""
-    (figure, ax), estimate = canvas(ax), estimate_of(fit, name)
+    (figure, ax) = canvas(ax)
+    estimate = estimate_of(fit, name)
     whose = f" under {text(next(iter(estimate.per_condition)), 20)}" if estimate.per_condition else ""
     ax.set_title(f"{estimate.label}{whose}: {estimate.verdict or ('no verdict' if estimate.learned else 'known')}")
     if estimate.x.ndim == 2:
@@ -35,7 +36,8 @@ def function(fit: Fit, name: str, truth: Model | None = None, *, ax: Axes | None
 
 def _curve(ax: Axes, fit: Fit, name: str, truth: Model | None, line: slice | np.ndarray) -> None:
     estimate = fit.functions[name]
-    x, colour = first_axis(estimate)[line], colours(estimate)[1]
+    x = first_axis(estimate)[line]
+    colour = colours(estimate)[1]
     true_curve(ax, fit, name, truth, line)
     if estimate.lower is not None and estimate.upper is not None:
         ax.fill_between(x, estimate.lower[line], estimate.upper[line], color=colour, alpha=0.18, lw=0, label="95% band")
@@ -60,8 +62,10 @@ def functions(fit: Fit, truth: Model | None = None) -> Figure:
 @styled
 def spectrum(fit: Fit, name: str, *, ax: Axes | None = None) -> Figure:
     """The verdict mode by mode: each Fourier mode's amplitude and uncertainty, and whether the data see it."""
-    (figure, ax), estimate = canvas(ax), estimate_of(fit, name)
-    modes, colour = estimate.modes, colours(estimate)[1]
+    (figure, ax) = canvas(ax)
+    estimate = estimate_of(fit, name)
+    modes = estimate.modes
+    colour = colours(estimate)[1]
     if modes is None:
         values = estimate.effective.reshape(estimate.shape)
         amplitude = (
@@ -69,7 +73,8 @@ def spectrum(fit: Fit, name: str, *, ax: Axes | None = None) -> Figure:
         )
         ax.bar(np.arange(len(amplitude)) + 1, amplitude, color=colour)
     else:
-        amplitude, k = modes.amplitude, np.arange(len(modes.amplitude)) + 1
+        amplitude = modes.amplitude
+        k = np.arange(len(modes.amplitude)) + 1
         if (seen := modes.determined).any():
             ax.bar(k[seen], amplitude[seen], color=colour, label="seen by the data")
         if not seen.all():
@@ -94,10 +99,8 @@ def profile(fit: Fit, which: int | Prediction = 0) -> Figure:
     if not isinstance(which, Prediction):
         require_count("The profile's index", which, -len(fit.data), len(fit.data) - 1)
     prediction = which if isinstance(which, Prediction) else predictions(fit)[which]
-    residuals, names = (
-        (prediction.kept - prediction.expected) / prediction.noise,
-        [text(name) for name in fit.data.axis_names],
-    )
+    residuals = (prediction.kept - prediction.expected) / prediction.noise
+    names = [text(name) for name in fit.data.axis_names]
     if prediction.x.ndim == 2:
         figure, axes = panels(3, columns=1)
         for ax, title, values in zip(
@@ -133,7 +136,7 @@ def _all_profiles(fit: Fit, ax: Axes) -> None:
         ax.plot(
             fit.grid.x.cpu(), prediction.curve, "--", color=COLOURS["fitted state"], lw=1.1, label=None if i else "fit"
         )
-    some = f" ({len(chosen)} of {len(fit.data)})" * (len(chosen) < len(fit.data))
+    some = f" ({len(chosen)} of {len(fit.data)})" if len(chosen) < len(fit.data) else ""
     rejected = ": rejected" if fit.rejected else ": rough" * bool(fit.test and fit.test.rough)
     ax.set(title=f"Data and fit{some}{rejected}", xlabel=text(fit.data.axis_names[0]), ylabel=fit.data.value_label)
     ax.legend()
@@ -142,7 +145,8 @@ def _all_profiles(fit: Fit, ax: Axes) -> None:
 @styled
 def sections(fit: Fit, name: str, truth: Model | None = None, *, ax: Axes | None = None) -> Figure:
     """A function on a plane with its band, along the first axis through the middle of the second."""
-    (figure, ax), estimate = canvas(ax), estimate_of(fit, name)
+    (figure, ax) = canvas(ax)
+    estimate = estimate_of(fit, name)
     _curve(ax, fit, name, truth, estimate.x[:, 1] == estimate.x[estimate.shape[1] // 2, 1])
     ax.set_title(f"{estimate.label} through the middle")
     return figure

@@ -37,7 +37,8 @@ def _banded(fit: Fit, ax: Axes, curves: Callable[[Pair], tuple[np.ndarray, np.nd
     pair = _pair_of(fit)
     shown = list(pair.per_condition.items())[:MAX_CONDITIONS] or [("fitted", pair)]
     for place, (name, of_condition) in enumerate(shown):
-        colour, (curve, lower, upper) = f"C{place}" if pair.per_condition else COLOURS["fitted W"], curves(of_condition)
+        colour = f"C{place}" if pair.per_condition else COLOURS["fitted W"]
+        (curve, lower, upper) = curves(of_condition)
         ax.fill_between(
             of_condition.r, lower, upper, color=colour, alpha=0.18, lw=0, label=None if shown[1:] else "95% band"
         )
@@ -75,7 +76,9 @@ def pair_force(fit: Fit, *, ax: Axes | None = None) -> Figure:
 def pair_correlation(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """The pairs at each distance as a multiple of an even spread's: observed, and by the fitted model."""
     _pair_of(fit)
-    (figure, ax), found, colour = canvas(ax), fit.correlation, COLOURS["fitted state"]
+    (figure, ax) = canvas(ax)
+    found = fit.correlation
+    colour = COLOURS["fitted state"]
     assert found is not None
     lower, upper = (found.expected + sign * 2 * found.error for sign in (-1, 1))
     ax.fill_between(found.r, lower.clip(min=0), upper, color=colour, alpha=0.15, lw=0, label="± 2 standard errors")
@@ -91,12 +94,16 @@ def pair_correlation(fit: Fit, *, ax: Axes | None = None) -> Figure:
 @styled
 def sightings(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """The first snapshot on a plane, or the first frames of tracks and on a line."""
-    (figure, ax), data = canvas(ax), fit.individuals
+    (figure, ax) = canvas(ax)
+    data = fit.individuals
     if data.kind == "positions":  # Snapshots of a line are stacked. Those of a plane would hide each other.
         count = SHOWN_FRAMES if data.dims == 1 else 1
-        what, profiles = "snapshot", data.profiles[:count]
+        what = "snapshot"
+        profiles = data.profiles[:count]
     else:
-        what, profiles, count = "frame", data.profiles[:1], SHOWN_FRAMES
+        what = "frame"
+        profiles = data.profiles[:1]
+        count = SHOWN_FRAMES
     before = 0
     for profile in profiles:
         frames = np.unique(profile.frame_times, return_inverse=True)[1] + before

@@ -28,7 +28,8 @@ def _heat_maps(grid: Grid, fields: np.ndarray, titles: list[str]) -> Figure:
 @styled
 def states(found: States, *, xlabel: str = "x", ax: Axes | None = None) -> Figure:
     """The steady states of least free energy: stable solid, unstable dashed. On a plane, one heat map each."""
-    u, grid = found.u[:MAX_SHOWN].cpu().numpy(), found.grid
+    u = found.u[:MAX_SHOWN].cpu().numpy()
+    grid = found.grid
     labels = [f"{i + 1}: {'unstable' if found.unstable[i] else 'stable'}" for i in range(len(u))]
     if grid.dims == 2:
         return _heat_maps(grid, u, labels)
@@ -39,7 +40,9 @@ def states(found: States, *, xlabel: str = "x", ax: Axes | None = None) -> Figur
             ax.plot(grid.x.cpu(), curve, style, color=f"C{i}", lw=1.6 / (1 + species), label=None if species else label)
     ax.update_datalim([(0, 0)], updatex=False)  # A uniform state alone must not magnify its rounding error.
     ax.set(
-        title="Steady states" + f" ({len(u)} of {len(found)})" * (len(u) < len(found)), xlabel=text(xlabel), ylabel="u"
+        title="Steady states" + (f" ({len(u)} of {len(found)})" if len(u) < len(found) else ""),
+        xlabel=text(xlabel),
+        ylabel="u",
     )
     ax.legend()
     return figure
@@ -69,7 +72,9 @@ def branches(diagram: Diagram, *, ax: Axes | None = None) -> Figure:
 @styled
 def evolution(trajectory: Trajectory, *, ax: Axes | None = None) -> Figure:
     """The states in time, from dark to light. On a plane, heat maps at three times."""
-    grid, t, u = trajectory.grid, trajectory.t.cpu().numpy(), trajectory.u.detach().cpu().numpy()
+    grid = trajectory.grid
+    t = trajectory.t.cpu().numpy()
+    u = trajectory.u.detach().cpu().numpy()
     if grid.dims == 2:
         chosen = sorted({0, len(t) // 2, len(t) - 1})
         return _heat_maps(grid, u[chosen], [f"t = {t[i]:.4g}" for i in chosen])

@@ -46,7 +46,10 @@ class Analysis:
 def analyse(fit: Fit, *, states: bool, until: float | None) -> Analysis:
     """Search for the steady `states`, and forecast `until` a time. A part that fails leaves the others."""
     states = states and has_telling_states(fit)
-    comparison, candidates, forecasts, failures = None, [], [], []
+    comparison = None
+    candidates = []
+    forecasts = []
+    failures = []
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # The report lists those of the states.
         try:
             forecasts = [] if until is None else forecast(fit, until)

@@ -14,7 +14,8 @@ class FinishedChunks:
     """The finished chunks of one ensemble, a file each."""
 
     def __init__(self, folder: Path, plan: Plan) -> None:
-        self.folder, self.plan = folder / "checkpoints", plan
+        self.folder = folder / "checkpoints"
+        self.plan = plan
 
     def path(self, index: int) -> Path:
         """Where a chunk is kept. The name says which starts it holds."""

@@ -115,7 +115,8 @@ class Cluster:
         """Yield the chunks as they appear. What a lost job leaves undone is submitted again."""
         from submitit.core.utils import FailedJobError
 
-        executor, missing = self._executor(chunk_store), list(indices)
+        executor = self._executor(chunk_store)
+        missing = list(indices)
         parent = os.getpid() if self.name == "local" else None
         for _ in range(ATTEMPTS):
             if not missing:

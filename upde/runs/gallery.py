@@ -33,11 +33,12 @@ def gallery(analysis: Analysis, truth: Model | None) -> Iterator[Exhibit]:
 
     For one fit, a name and a description always stand for the same figure.
     """
-    fit, forecasts = analysis.fit, {forecast.series: forecast for forecast in analysis.forecasts}
+    fit = analysis.fit
+    forecasts = {forecast.series: forecast for forecast in analysis.forecasts}
     for name, draw in condition_panels(fit).items():
         yield Exhibit("conditions", f"conditions_{name}", f"The conditions side by side: {name}", draw)
     for number, (name, snapshots) in evenly(list(enumerate(courses(fit).items(), 1)), MAX_SERIES):
-        description = f"The time course of {name}" + ", and its forecast" * (name in forecasts)
+        description = f"The time course of {name}" + (", and its forecast" if name in forecasts else "")
         draw = partial(course, fit, name, snapshots, forecasts.get(name))
         yield Exhibit("courses", f"series_{number}", description, draw)
     yield from _of_functions(fit, truth)

@@ -87,8 +87,10 @@ def _from_flat_weights(fit: Fit, model: Model | None) -> Iterator[tuple[str, Fun
         holder: nn.Module | None = term
         count = unknown.weight_count
         if term is not None and isinstance(term.source, Sized) and len(weights):
-            holder, count = term.source.module, count - term.source.log_factor.requires_grad
-            term.source.log_factor.data, weights = weights[0].log(), weights[1:]
+            holder = term.source.module
+            count = count - term.source.log_factor.requires_grad
+            term.source.log_factor.data = weights[0].log()
+            weights = weights[1:]
         if term is not None and holder is not None and len(weights) >= count:
             set_weights(holder, weights[:count])
             yield unknown.name, term

@@ -41,7 +41,8 @@ def _errors(fit: Fit, truth: Model | None) -> list[str]:
 
 def fit_report(analysis: Analysis, truth: Model | None, pictures: Sequence[Picture], command: str | None) -> str:
     """The report on one fit."""
-    fit, by_section = analysis.fit, dict[str, list[Picture]]()
+    fit = analysis.fit
+    by_section = dict[str, list[Picture]]()
     for picture in pictures:
         by_section.setdefault(picture.section, []).append(picture)
     return _render(

@@ -25,7 +25,8 @@ EQUATIONS = {"AggregationDiffusion": AggregationDiffusion, "Population": Populat
 
 def write_fit(folder: Path, fit: Fit) -> None:
     """Each function is stored as a table beside the weights, so that no user's class is needed to open it."""
-    model, tables = fit.model, {}
+    model = fit.model
+    tables = {}
     for name, term in model.terms.items():
         if isinstance(term, Function):
             grid = term.source.grid if isinstance(term.source, Tabulated) else fit.fine
@@ -65,7 +66,8 @@ def load(folder: str | os.PathLike, *, model: Model | None = None) -> Fit:
 def _require_finished(folder: Path) -> None:
     try:
         summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
-        version, cases = summary["format"], summary.get("cases")
+        version = summary["format"]
+        cases = summary.get("cases")
     except (OSError, ValueError, KeyError, TypeError):
         if (folder / FIT).exists():
             return

@@ -144,7 +144,8 @@ def _panels(runs: Sequence[Run]) -> dict[str, list[Result | None]]:
         values = (run.summary.get(key) for run in runs)
         return [None if value is None else Result(factor * value - offset) for value in values]
 
-    evidence, panels = [evidence.value for evidence in plain("log_evidence") if evidence is not None], {}
+    evidence = [evidence.value for evidence in plain("log_evidence") if evidence is not None]
+    panels = {}
     if evidence and set(_data_sets(runs)) == {1}:
         panels["log evidence, less the best"] = plain("log_evidence", offset=max(evidence))
     for key in dict.fromkeys(key for run in runs for key in run.results if key.startswith("error_")):

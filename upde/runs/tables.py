@@ -76,7 +76,8 @@ def write_fit_tables(folder: Path, fit: Fit, truth: Model | None) -> None:
         copies = estimate.per_condition.items()
         if tables := [{"condition": [key] * len(copy.x)} | _function_columns(name, copy) for key, copy in copies]:
             write_table(folder / f"{stem}_per_condition.csv", _stacked(tables))
-    record, true = fit.ensemble, {} if truth is None else fit.true_functions(truth)
+    record = fit.ensemble
+    true = {} if truth is None else fit.true_functions(truth)
     starts: dict[str, Any] = {
         "start": np.arange(len(record)),
         "status": record.status,
@@ -161,7 +162,8 @@ def write_branches(folder: Path, diagram: Diagram) -> None:
 @phase("Writing evolution.csv")
 def write_evolution(folder: Path, trajectory: Trajectory, species: tuple[str, ...]) -> None:
     """evolution.csv, a long table which `upde.read` takes as a time series."""
-    grid, times = trajectory.grid, trajectory.t.cpu().numpy()
+    grid = trajectory.grid
+    times = trajectory.t.cpu().numpy()
     u = trajectory.u.detach().cpu().numpy().reshape(len(times), -1, math.prod(grid.shape))
     values = {name: u[:, i].ravel() for i, name in enumerate(species or ("u",))}
     write_table(

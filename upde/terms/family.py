@@ -92,7 +92,8 @@ class CatalogueFamily(nn.Module):
 
     def bind(self, grid: Grid) -> None:
         """Formulas and their default bounds depend on the domain."""
-        self.period, self.periodic = grid.lengths[0], grid.boundary == "periodic"
+        self.period = grid.lengths[0]
+        self.periodic = grid.boundary == "periodic"
 
     def reset_parameters(self) -> None:
         nn.init.normal_(self.quantiles)
@@ -103,7 +104,8 @@ class CatalogueFamily(nn.Module):
         return [self._parameter(name) for name in self.formula.learned]
 
     def _parameter(self, name: str) -> Parameter:
-        bounds, unit = self.formula.bounds(name, self.period), self.formula.unit(name)
+        bounds = self.formula.bounds(name, self.period)
+        unit = self.formula.unit(name)
         per_condition = self.formula.parameters[name] == "per_condition"
         if bounds is None:
             return Positive(name, 0, LOG_SIZE_SPREAD, 1, self._typical(name), per_condition=per_condition, unit=unit)
@@ -120,7 +122,8 @@ class CatalogueFamily(nn.Module):
         }
 
     def forward(self, nodes: Tensor) -> Tensor:
-        x, values = nodes[:, 0], self.values(self.quantiles)
+        x = nodes[:, 0]
+        values = self.values(self.quantiles)
         if self.repeats and self.periodic:
             return self.formula.repeated(x, self.period, **values)
         return self.formula.resolved(x, self.period, **values)
@@ -172,7 +175,8 @@ class Sized(nn.Module):
     def __init__(self, module: nn.Module, nodes: Tensor) -> None:
         super().__init__()
         self.module = module
-        path, weights = AnyModule(module, nodes), weights_of(module)
+        path = AnyModule(module, nodes)
+        weights = weights_of(module)
         values = path.values(weights[None])
         depth = float(values.max() - values.min())
         self.typical = math.log(TYPICAL_DEPTH / depth) if 0 < depth < math.inf else 0.0
@@ -195,7 +199,8 @@ def _scales_itself(path: AnyModule, given: Tensor) -> bool:
     weights = torch.stack([given, *(path.draw(generator).to(given.device) for _ in range(3))])
     for values, jacobian in zip(*(array.cpu().numpy() for array in path.jacobian(weights)), strict=True):
         if np.isfinite(values).all() and np.isfinite(jacobian).all():
-            target, columns = values - values.mean(), jacobian.T - jacobian.mean(1)
+            target = values - values.mean()
+            columns = jacobian.T - jacobian.mean(1)
             missed = target - columns @ np.linalg.lstsq(columns, target)[0]
             if np.linalg.norm(missed) > 1e-8 * np.linalg.norm(values):  # Anything above rounding error.
                 return False

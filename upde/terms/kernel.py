@@ -94,7 +94,8 @@ class Kernel(Function):
 
     def _layout(self, grid: Grid) -> tuple[Tensor, Tensor, Tensor | None]:
         """The distinct distances, which of them each offset has, and each offset's share of cell within the range."""
-        offsets, reach = grid.offsets, self._reach(grid)
+        offsets = grid.offsets
+        reach = self._reach(grid)
         distances, index = _distances(offsets.shape, offsets.spacings)
         if self.range is None or reach >= distances[-1]:
             return grid.tensor(distances), torch.as_tensor(index, device=grid.device), None
@@ -198,7 +199,8 @@ def _integration_grid(grid: Grid) -> Grid:
 
     Between walls the offsets have twice the points of their grid on each axis.
     """
-    least, most = round(QUADRATURE_POINTS ** (1 / grid.dims)), round(MAX_POINTS ** (1 / grid.dims)) // 2
+    least = round(QUADRATURE_POINTS ** (1 / grid.dims))
+    most = round(MAX_POINTS ** (1 / grid.dims)) // 2
     return grid.like([max(least, count, min(4 * count, most)) for count in grid.shape])
 
 

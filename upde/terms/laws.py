@@ -53,7 +53,9 @@ class Law(Response):
         return LawFamily(formula)
 
     def _adopt(self, scales: Scales) -> None:
-        self.scales, self.limits, self.scale = scales, (0.0, scales.density), scales.typical(*self.unit)
+        self.scales = scales
+        self.limits = (0.0, scales.density)
+        self.scale = scales.typical(*self.unit)
         if isinstance(self.source, LawFamily):
             self.source = self.source.in_units(scales)
 

@@ -67,7 +67,8 @@ class MLP(Approximator):
         slope = (0.7 + 0.6 * uniform(self.width)) * max(self.width * 0.55, 3)
         if self.dims > 1:
             through = _features(2 * uniform(self.width, self.dims) - 1, self.domain).T
-            normal, slope = 2 * uniform(*through.shape) - 1, slope / slope.mean() * 3
+            normal = 2 * uniform(*through.shape) - 1
+            slope = slope / slope.mean() * 3
             first = torch.cat([normal, -(normal * through).sum(1, keepdim=True)], dim=1) * slope[:, None]
         elif self.domain == "periodic":
             columns = [torch.cos(math.pi * place), torch.sin(math.pi * place), -0.9 * uniform(self.width)]
@@ -160,7 +161,8 @@ class BatchedMLP:
 
         The output weights factor out of the sums over the nodes, and the two large arrays are reused.
         """
-        count, (width, inputs) = len(weights), self.shapes[0]
+        count = len(weights)
+        (width, inputs) = self.shapes[0]
         first, last, bias = weights.split_with_sizes([width * inputs, width, 1], dim=1)
         kind = count * width, torch.is_inference_mode_enabled()
         if self._scratch is None or (self._scratch.shape[1], self._scratch.is_inference()) != kind:

@@ -87,7 +87,8 @@ class AnyModule:
     """The generic path, for any nn.Module: derivatives by autograd, and batches by `torch.vmap` if it allows that."""
 
     def __init__(self, module: nn.Module, nodes: Tensor) -> None:
-        self.module, self.nodes = copy.deepcopy(module).eval(), nodes
+        self.module = copy.deepcopy(module).eval()
+        self.nodes = nodes
         self.shapes = {name: parameter.shape for name, parameter in trainable(self.module).items()}
         self.vectorised = self._can_vectorise()
 

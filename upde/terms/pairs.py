@@ -76,7 +76,8 @@ def known_range(kernel: Kernel, grid: Grid) -> float:
 def _by_distance(kernel: Kernel, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     """Rising distances, and a known kernel there: along the diagonal of a fine grid, which has the longest ones."""
     fine = grid.like(2 * round(QUADRATURE_POINTS ** (1 / grid.dims) / 2))
-    table, distances = kernel.sample(fine), fine.offsets.nodes.norm(dim=-1)
+    table = kernel.sample(fine)
+    distances = fine.offsets.nodes.norm(dim=-1)
     lines = (array.diagonal() if grid.dims == 2 else array for array in (distances, table))
     distances, table = (line[: len(line) // 2 + 1].flip(0) for line in lines)
     return distances.cpu().numpy(), table.detach().cpu().numpy()

@@ -28,7 +28,8 @@ class Response(Function):
         require_positive("The distance from the lower to the upper limit", limits[1] - limits[0])
         require_positive("scale", scale)
         super().__init__(source, {}, per_condition=per_condition)
-        self.limits, self.scale = (float(limits[0]), float(limits[1])), scale
+        self.limits = (float(limits[0]), float(limits[1]))
+        self.scale = scale
 
     def support(self, grid: Grid) -> Grid:
         return Interval(POINTS, self.limits[1] - self.limits[0], origin=self.limits[0], device=grid.device)
@@ -56,6 +57,7 @@ class Response(Function):
         position = (u.clamp(low, high) - low) * (POINTS / (high - low)) - 0.5
         first = (position.detach().nan_to_num().floor() - 1).clamp(0, POINTS - 4)
         batch = np.broadcast_shapes(table.shape[:-1], u.shape[:-1])
-        index, s = first.long().expand(*batch, -1), position - first
+        index = first.long().expand(*batch, -1)
+        s = position - first
         newton = [table.diff(n=order).expand(*batch, -1).gather(-1, index) for order in range(4)]
         return newton[0] + s * (newton[1] + (s - 1) / 2 * (newton[2] + (s - 2) / 3 * newton[3]))

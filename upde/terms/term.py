@@ -54,7 +54,8 @@ class Scalar(Term):
                 "A tensor that is given as a number would not be trained, and would get no gradient. "
                 "Declare it with a plain number, as in upde.Scalar(0.1, learn=True)."
             )
-        self.value, self.per_condition = float(value), per_condition
+        self.value = float(value)
+        self.per_condition = per_condition
         self.stated = stated and not (learn or per_condition)
         if not math.isfinite(self.value):
             raise InputError(f"A Scalar must be finite, not {value!r}.")

@@ -37,7 +37,9 @@ def beyond_draws(estimate: Tensor, draws: Tensor) -> Tensor:
 def _widen_to_estimate(estimate: Tensor, draws: Tensor, floor: Tensor) -> Tensor:
     """The central 95% of the draws (2, points), widened to hold the same spread around the estimate."""
     low, middle, high = _central(draws)
-    low, high, offset = low.minimum(middle - floor), high.maximum(middle + floor), estimate - middle
+    low = low.minimum(middle - floor)
+    high = high.maximum(middle + floor)
+    offset = estimate - middle
     return torch.stack([low + offset.clamp_max(0), high + offset.clamp_min(0)])
 
 
@@ -82,6 +84,7 @@ def interval(estimate: float, draws: Tensor) -> tuple[float, float]:
     low, middle, high = (float(draws.quantile(share)) for share in (0.025, 0.5, 0.975))
     if min(low, estimate) <= 0:
         return 0.0, max(high, estimate)
-    low, high = min(low, middle / (1 + FLOOR)), max(high, middle * (1 + FLOOR))
+    low = min(low, middle / (1 + FLOOR))
+    high = max(high, middle * (1 + FLOOR))
     high = high * max(estimate / middle, 1)
     return min(low, estimate**2 / high), high

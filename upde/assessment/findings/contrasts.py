@@ -52,7 +52,8 @@ def contrasts(
 def _of_condition(
     reporter: Reporter, place: int, estimate: Sample, draws: Sample, findings: Mapping[str, Interaction]
 ) -> Iterator[Contrast]:
-    names, both = reporter.layout.conditions.names, [0, place]
+    names = reporter.layout.conditions.names
+    both = [0, place]
     rough = {
         reporter.model.amplitudes.get(function.name)
         for function in reporter.layout.free_functions
@@ -70,11 +71,13 @@ def _of_condition(
         if name not in idle:
             yield contrast(name, _Pair(levels[0, both], draws.levels[name][:, both]))
     for name in (name for name, function in reporter.functions.items() if function.copies > 1):
-        estimated, drawn = reporter.resolved(name, estimate)[0, both], reporter.resolved(name, draws)[:, both]
+        estimated = reporter.resolved(name, estimate)[0, both]
+        drawn = reporter.resolved(name, draws)[:, both]
         changed = differs_from_zero(estimated[1] - estimated[0], drawn[:, 1] - drawn[:, 0], size=estimated.std()).any()
         yield contrast(name, _Pair(estimated.norm(dim=-1), drawn.norm(dim=-1)), bool(changed))
         if name in findings:
-            kernels, others = Departure.of(reporter, name, estimated), Departure.of(reporter, name, drawn.flatten(0, 1))
+            kernels = Departure.of(reporter, name, estimated)
+            others = Departure.of(reporter, name, drawn.flatten(0, 1))
             yield contrast(f"{name}.depth", _Pair(kernels.depth, others.depth.view(-1, 2)))
             detected = {condition for condition, found in findings[name].per_condition.items() if found.reach}
             if {names[0], names[place]} <= detected:

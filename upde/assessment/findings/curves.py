@@ -110,12 +110,14 @@ class Reporter:
 
     def interpolated(self, function: LearnedFunction, values: Tensor) -> Tensor:
         """The same from values at the fit's nodes, by linear interpolation."""
-        term, values = function.term, function.by_copy(values)
+        term = function.term
+        values = function.by_copy(values)
         coarse, fine = (term.scaled_nodes(grid)[:, 0].contiguous() for grid in (self.grid, self.fine))
         if len(coarse) == len(fine):
             return self.flat(function, values)
         if term.domain == "periodic":
-            coarse, values = torch.cat([coarse, coarse[:1] + 2]), torch.cat([values, values[..., :1]], dim=-1)
+            coarse = torch.cat([coarse, coarse[:1] + 2])
+            values = torch.cat([values, values[..., :1]], dim=-1)
         right = torch.searchsorted(coarse, fine).clamp(1, len(coarse) - 1)
         share = ((fine - coarse[right - 1]) / (coarse[right] - coarse[right - 1])).clamp(-0.5, 1.5)
         return self.flat(function, torch.lerp(values[..., right - 1], values[..., right], share))
@@ -162,7 +164,8 @@ class Reporter:
 
     def differs(self, name: str) -> bool:
         """Whether a kernel, with its strength, differs between the conditions: as learned, or as the data give it."""
-        function, strength = self.functions.get(name), self.model.amplitudes.get(name)
+        function = self.functions.get(name)
+        strength = self.model.amplitudes.get(name)
         if function is not None and function.copies > 1:
             return True
         if strength is None:
@@ -172,7 +175,8 @@ class Reporter:
 
     def resolved(self, name: str, sample: Sample) -> Tensor:
         """A function's curves (batch or 1, copies, points). One between individuals is on its own distances."""
-        term, function = self.model.terms[name], self.functions.get(name)
+        term = self.model.terms[name]
+        function = self.functions.get(name)
         assert isinstance(term, Function)
         if not isinstance(term, PairKernel):
             return sample.curves[name] if term.learned else term.sample(self.fine).reshape(1, 1, -1)
@@ -185,7 +189,8 @@ class Reporter:
 
         Under None, it is the first copy at the conditions' mean strength.
         """
-        curves, strength = _under(self.resolved(name, sample), place or 0), self.model.amplitudes.get(name)
+        curves = _under(self.resolved(name, sample), place or 0)
+        strength = self.model.amplitudes.get(name)
         return curves if strength is None else curves * self._scalar_table(strength, sample, place)[:, None]
 
     def tables(self, sample: Sample, place: int | None) -> dict[str, Tensor]:
@@ -215,7 +220,9 @@ class Reporter:
 
     def _frozen(self, function: LearnedFunction, answer: Sample, copy: int) -> Function:
         """A kernel keeps the multipliers that the fit used."""
-        name, term, curve = function.name, function.term, answer.curves[function.name][0, copy]
+        name = function.name
+        term = function.term
+        curve = answer.curves[function.name][0, copy]
         if not isinstance(term, Kernel):
             return term.fixed(self.fine, curve.view(term.support(self.fine).shape))
         table = term.assemble(self.grid, function.by_copy(self.layout.split(answer.values)[name])[0, copy])

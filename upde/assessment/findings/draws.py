@@ -44,8 +44,12 @@ def draw(reporter: Reporter, posterior: Posterior, term: DataTerm, estimate: Sam
 
 def _around(reporter: Reporter, valleys: Mapping[str, Valley], mode: Mode, drawn: Tensor, estimate: Sample) -> Sample:
     """The draws of one mode, from their coefficients."""
-    layout, values, curves, weights = reporter.layout, [], {}, {}
-    parametrisation, shares = layout.by_coefficients, _shares(layout, mode, drawn)
+    layout = reporter.layout
+    values = []
+    curves = {}
+    weights = {}
+    parametrisation = layout.by_coefficients
+    shares = _shares(layout, mode, drawn)
     for unknown, centre, unknown_draws in zip(
         layout.unknowns, parametrisation.split(mode.coefficients), parametrisation.split(drawn), strict=True
     ):
@@ -60,7 +64,8 @@ def _around(reporter: Reporter, valleys: Mapping[str, Valley], mode: Mode, drawn
                 curve = reporter.curve(unknown, unknown_draws)
             else:
                 unknown_values, curve = _of_free_function(reporter, unknown, unknown_draws, estimate)
-            unknown_values, curves[unknown.name] = unknown_values * factor[:, None], curve * factor[:, None, None]
+            unknown_values = unknown_values * factor[:, None]
+            curves[unknown.name] = curve * factor[:, None, None]
         else:  # Any other unknown's values are its weights.
             bent = shares[unknown.name].bent if unknown.name in shares else unknown_draws
             unknown_values = weights[unknown.name] = unknown.by_coefficients.values(bent)
@@ -70,7 +75,9 @@ def _around(reporter: Reporter, valleys: Mapping[str, Valley], mode: Mode, drawn
 
 def _shares(layout: Layout, mode: Mode, drawn: Tensor) -> dict[str, Shares]:
     """The draws of each scalar that is learned for each condition."""
-    centres, draws, shares = layout.by_coefficients.split(mode.coefficients), layout.by_coefficients.split(drawn), {}
+    centres = layout.by_coefficients.split(mode.coefficients)
+    draws = layout.by_coefficients.split(drawn)
+    shares = {}
     for place, unknown in enumerate(layout.terms):
         if isinstance(unknown, PositiveScalar) and unknown.size > 1:
             information = marginal(mode.information, mode.prior, place)[0]

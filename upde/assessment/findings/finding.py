@@ -88,7 +88,8 @@ class Departure:
 
     def _last_fall(self, shares: Tensor) -> Tensor:
         """Where these shares of the depth last fall below `FAINT`, between two points."""
-        excess, places = shares - FAINT, torch.arange(len(self.distances), device=shares.device)
+        excess = shares - FAINT
+        places = torch.arange(len(self.distances), device=shares.device)
         inside = torch.where(excess >= 0, places, 0).amax(-1, keepdim=True)
         outside = (inside + 1).clamp_max(places[-1])
         above, below = excess.gather(1, inside), excess.gather(1, outside)
@@ -141,7 +142,8 @@ def _instability(reporter: Reporter, sample: Sample, place: int | None) -> Tenso
 
 
 def _assumptions(reporter: Reporter, name: str, limits: Limitations, found: list[Interaction]) -> Iterator[str]:
-    term, farthest = reporter.model.terms[name], max(finding.reach or 0.0 for finding in found)
+    term = reporter.model.terms[name]
+    farthest = max(finding.reach or 0.0 for finding in found)
     limit = term.range if isinstance(term, Kernel) and term.learned else None
     if limit is not None and limit < FAR * reporter.grid.offsets.nodes.norm(dim=-1).max() and farthest > FAR * limit:
         yield f"The kernel reaches about as far as {name}.range allows, and may really reach further. Widen that."
@@ -164,9 +166,11 @@ def _kind(estimate: Departure, draws: Departure, scale: float) -> str | None:
 
 
 def _described(kind: str, estimate: Departure, draws: Departure) -> Interaction:
-    depth, reach = estimate.depth[0], float(estimate.reach)
+    depth = estimate.depth[0]
+    reach = float(estimate.reach)
     if kind == NONE_DETECTED:
         return Interaction(kind, float(depth), (0.0, float(draws.depth.quantile(0.95).maximum(depth))), None, None)
-    (least, most), (nearest, farthest) = parameter_interval(depth, draws.depth), draws.plausible_reaches.tolist()
+    (least, most) = parameter_interval(depth, draws.depth)
+    (nearest, farthest) = draws.plausible_reaches.tolist()
     reaches = min(nearest, reach * (1 - FLOOR)), max(farthest, reach * (1 + FLOOR))
     return Interaction(kind, float(depth), (max(least, 0.0), most), reach, reaches)

@@ -47,7 +47,8 @@ def estimate_functions(
             per_condition = _per_condition(reporter, name, estimate, copies) if copies[1:] else {}
             estimates[name] = replace(copies[0], spread=spreads.get(name), per_condition=per_condition)
         elif isinstance(term, Function):
-            values, scalar = term.sample(reporter.fine).flatten(), reporter.model.amplitudes.get(name)
+            values = term.sample(reporter.fine).flatten()
+            scalar = reporter.model.amplitudes.get(name)
             strength = 1.0 if scalar is None else float(estimate.numbers[scalar])
             estimates[name] = _plain(reporter, name, term, values, strength * term.centre(values))
     return estimates
@@ -62,7 +63,8 @@ def _copies(
     limits: Limitations,
 ) -> Sequence[Estimate]:
     """A learned function: its only copy, or one for each condition."""
-    function, copies = reporter.functions[name], []
+    function = reporter.functions[name]
+    copies = []
     for copy, curve in enumerate(estimate.curves[name][0]):
         result = _plain(reporter, name, function.term, _normalised(reporter, name, curve), curve)
         if argument := limits.arguments.get(name):
@@ -87,7 +89,8 @@ def _add_band_and_verdict(
     estimate: Estimate, function: LearnedFunction, draws: np.ndarray, modes: Modes | None, limits: Limitations
 ) -> Estimate:
     """The estimate with the band that its draws (count, points) give, and with its verdict."""
-    curve, drawn = torch.from_numpy(estimate.effective), torch.from_numpy(estimate.remove_level(draws))
+    curve = torch.from_numpy(estimate.effective)
+    drawn = torch.from_numpy(estimate.remove_level(draws))
     ends = band(curve, drawn, float(estimate.size(estimate.effective))).numpy().clip(min=function.term.least)
     free = isinstance(function, FreeFunction)
     stray = beyond_draws(curve, drawn).numpy() if free else None
@@ -112,7 +115,8 @@ def _normalised(reporter: Reporter, name: str, curve: Tensor) -> Tensor:
 
 
 def _plain(reporter: Reporter, name: str, term: Function, values: Tensor, effective: Tensor) -> Estimate:
-    support, scalar = term.support(reporter.fine), reporter.model.amplitudes.get(name)
+    support = term.support(reporter.fine)
+    scalar = reporter.model.amplitudes.get(name)
     return Estimate(
         label=name if scalar is None else symbol(scalar) + name,
         learned=term.learned,
@@ -151,7 +155,9 @@ def _modes(function: LearnedFunction, copy: int, estimate: Sample, draws: Sample
     """
     if not isinstance(function, FreeFunction) or isinstance(function.term, PairKernel):
         return None
-    layout, mode, count = posterior.layout, posterior.modes[0], len(function.copy_basis)
+    layout = posterior.layout
+    mode = posterior.modes[0]
+    count = len(function.copy_basis)
     rows = slice(copy * count, (copy + 1) * count)
     information = marginal(mode.information, mode.prior, layout.terms.index(function))[0][rows, rows]
     values, drawn = (function.by_copy(layout.split(s.values)[function.name])[:, copy] for s in (estimate, draws))

@@ -23,12 +23,14 @@ def estimate_numbers(
     reporter: Reporter, data: Observations, estimate: Sample, draws: Sample | None
 ) -> dict[str, Number]:
     """Every scalar of the model, and then every learned parameter."""
-    layout, numbers = reporter.layout, {}
+    layout = reporter.layout
+    numbers = {}
     state_count = len(data) // layout.model.components  # In a joint fit, the layout also has those of individuals.
 
     def number(name: str, rule: Rule, factors: np.ndarray, quantity: Quantity) -> Number:
         """State i feels `factors[i]` times the value under its condition."""
-        value, learned = estimate.numbers[name][0], name in reporter.learned_numbers
+        value = estimate.numbers[name][0]
+        learned = name in reporter.learned_numbers
         levels = estimate.levels[name][0] if name in estimate.levels else None
         per_condition = {}
         for place, level in enumerate(() if levels is None else levels):
@@ -51,7 +53,8 @@ def estimate_numbers(
     for family in layout.families:
         for name, place in reporter.parameters(family).items():
             parameter = family.of_module[place]
-            rule, quantity = partial(_of_parameter, parameter), _quantity(parameter.unit, data)
+            rule = partial(_of_parameter, parameter)
+            quantity = _quantity(parameter.unit, data)
             numbers[name] = number(name, rule, np.ones(layout.state_count), quantity)
     return numbers
 

@@ -16,7 +16,8 @@ from upde.inference.datasets.individuals import Individuals
 def pair_potential(reporter: Reporter, individuals: Individuals, estimate: Sample, draws: Sample) -> Pair:
     """As W is reported: at the conditions' mean strength, or else the reference's."""
     cohort = individuals.experiments[0]
-    r, closest = cohort.kernel.distances, min(seen.crowd.closest() for seen in individuals.sightings)
+    r = cohort.kernel.distances
+    closest = min(seen.crowd.closest() for seen in individuals.sightings)
     closest = max(closest, min((motion.blur for motion in individuals.motions), default=0))
 
     def under(place: int | None) -> Pair:

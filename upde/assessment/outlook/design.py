@@ -69,11 +69,13 @@ def next_measurements(fit: Fit, kappas: tuple[float, ...] | None = None) -> list
     """
     if fit.fitted is None:
         raise InputError(f"next_measurements ranks steady profiles, and this is a fit to {fit.data.kind}.")
-    model, strength = fit.model, next(iter(fit.model.amplitudes.values()), None)
+    model = fit.model
+    strength = next(iter(fit.model.amplitudes.values()), None)
     spreads = {name: model.grid.tensor(e.spread) for name, e in fit.functions.items() if e.spread is not None}
     if not spreads:
         raise InputError("This fit has no bands to narrow. Learn a function, with objective=auto.")
-    base, changes = Balance.of(model), {}
+    base = Balance.of(model)
+    changes = {}
     for name, spread in spreads.items():
         size = fit.scalars[model.amplitudes[name]].value if name in model.amplitudes else 1
         changes[name] = (spread / (size or 1)).view(len(spread), 1, *base.tables[name].shape)
@@ -91,23 +93,27 @@ def next_measurements(fit: Fit, kappas: tuple[float, ...] | None = None) -> list
 
 def _candidates(fit: Fit, value: float | None, changes: dict[str, Tensor], variance: Tensor) -> list[Candidate]:
     """Those at one value of the strength. The bands' `variance` is in the directions of the `changes`."""
-    model, strength = fit.model, next(iter(fit.model.amplitudes.values()), None)
+    model = fit.model
+    strength = next(iter(fit.model.amplitudes.values()), None)
     system = Balance.of(model if value is None or strength is None else model.replace(**{strength: value}))
     pool, _ = search(system, thorough=False)
-    candidates, identity = [], torch.diag(torch.ones_like(variance[0]))
+    candidates = []
+    identity = torch.diag(torch.ones_like(variance[0]))
     for z, spectrum, degenerate in zip(pool.z, pool.spectra, pool.degenerate, strict=True):
         if degenerate or _observed(fit, system, z, strength, value):
             continue
         jacobian = _sensitivity(fit, system, z[None], changes, strength)
         after = torch.linalg.solve(identity + jacobian.T @ jacobian, variance)
-        u, narrowing = system.state(z), 1 - float(after.trace() / variance.trace()) ** 0.5
+        u = system.state(z)
+        narrowing = 1 - float(after.trace() / variance.trace()) ** 0.5
         candidates.append(Candidate(value, u, float(u.max()), spectrum.unstable, narrowing, _pattern(model.grid, u)))
     return candidates
 
 
 def doses(fit: Fit, candidates: Sequence[Candidate]) -> Iterator[Suggestion]:
     """The stable candidates as experiments: for each strength the best, which comes first."""
-    strength, offered = next(iter(fit.model.amplitudes.values()), None), set()
+    strength = next(iter(fit.model.amplitudes.values()), None)
+    offered = set()
     for candidate in candidates:
         if candidate.unstable or candidate.kappa in offered:
             continue
@@ -149,7 +155,9 @@ def _observed(fit: Fit, system: Balance, z: Tensor, strength: str | None, value:
 
 def _sensitivity(fit: Fit, system: Balance, z: Tensor, changes: dict[str, Tensor], strength: str | None) -> Tensor:
     """The change of a measured profile, in units of its noise, along each of the posterior's directions."""
-    model, fitted, u = system.model, fit.profiles, system.flat(system.state(z))[0]
+    model = system.model
+    fitted = fit.profiles
+    u = system.flat(system.state(z))[0]
     moves = root_changes(system, z, system.sensitivity(z, changes))[:, 0].T
     nuisance = Nuisances(model, system.symmetric).directions(z)[0]
     if strength is not None and fit.scalars[strength].per_condition:

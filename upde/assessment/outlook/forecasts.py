@@ -56,9 +56,12 @@ class Forecast:
 
 def forecast_lines(fit: Fit, forecasts: Sequence[Forecast]) -> list[str]:
     """What becomes of the highest point of each of the first series, with its caveat, or one for all."""
-    lines, caveats = [], {listed.caveat for listed in forecasts}
+    lines = []
+    caveats = {listed.caveat for listed in forecasts}
     for listed in forecasts[:LISTED]:
-        peak, begin, end = int(listed.u[-1].argmax()), moment(fit.data, listed.t[0]), moment(fit.data, listed.t[-1])
+        peak = int(listed.u[-1].argmax())
+        begin = moment(fit.data, listed.t[0])
+        end = moment(fit.data, listed.t[-1])
         band = (
             None if listed.lower is None or listed.upper is None else (listed.lower[-1, peak], listed.upper[-1, peak])
         )
@@ -83,7 +86,8 @@ def forecast(fit: Fit, until: float, *, initial: Any = None, condition: str | No
         raise InputError("forecast takes a Fit, as in upde.forecast(fit, 60).")
     if initial is not None:
         return list(_of_density(fit, until, initial, condition))
-    futures, groups = ScenarioEvolution(fit), fit.conditions.groups
+    futures = ScenarioEvolution(fit)
+    groups = fit.conditions.groups
     require_forecast(fit.data, fit.model.components, until)
     place = None if condition is None else fit.conditions.place(condition)
     chosen = [i for i, series in enumerate(futures.series) if place in (None, groups[series.states.start])]
@@ -129,9 +133,11 @@ def _times(begin: float, until: float, step: float) -> np.ndarray:
 
 
 def _of_series(futures: ScenarioEvolution, index: int, until: float) -> Iterator[Forecast]:
-    fit, series = futures.fit, futures.series[index]
+    fit = futures.fit
+    series = futures.series[index]
     begin = series.times[-1] if until >= series.times[-1] else series.times[0]
-    times, species = _times(begin, until, float(np.median(np.diff(series.times)))), fit.model.components
+    times = _times(begin, until, float(np.median(np.diff(series.times))))
+    species = fit.model.components
     widths, profiles = as_shown(fit.data)
     last = profiles[(series.states.stop - 1) * species : series.states.stop * species]
     amounts = futures.of_series(index, times)
@@ -172,7 +178,8 @@ def _measured(
 
 def _caveat(fit: Fit, species: str, amounts: Tensor, condition: str) -> str:
     """On one species' amounts (scenarios, times, 1, nodes)."""
-    last, note = amounts[0, -1].abs(), caveat(fit, list(fit.verdict), [condition])
+    last = amounts[0, -1].abs()
+    note = caveat(fit, list(fit.verdict), [condition])
     if len(amounts) == 1:
         note += " It has no band, as the fit holds no posterior draws."
     for name, estimate in fit.functions.items():
@@ -186,7 +193,8 @@ def _caveat(fit: Fit, species: str, amounts: Tensor, condition: str) -> str:
 
 def _of_density(fit: Fit, until: float, source: Any, condition: str | None) -> Iterator[Forecast]:
     """The result has the unit and the positions of the density that was given, and no background or blur."""
-    futures, model = ScenarioEvolution(fit), fit.model
+    futures = ScenarioEvolution(fit)
+    model = fit.model
     density = InitialDensity.read(source, model)
     begin = density.profiles[0].time or 0.0
     _require_time(fit.data, futures.series, begin, until)

@@ -50,7 +50,8 @@ class ScenarioEvolution:
 
     def tables(self, states: Sequence[int]) -> dict[str, Tensor]:
         """The model's tables, with one for each scenario where it is learned, for some states of one condition."""
-        fit, place = self.fit, int(self.fit.conditions.groups[states[0]])
+        fit = self.fit
+        place = int(self.fit.conditions.groups[states[0]])
         tables = fit.model_under(fit.conditions.names[place]).tabulate()
         for name, drawn in self._scenarios.tables.items():
             of_series = drawn[:, states].mean(1) if name in fit.scalars else drawn[:, min(place, drawn.shape[1] - 1)]
@@ -59,7 +60,9 @@ class ScenarioEvolution:
 
     def of_series(self, index: int, times: np.ndarray) -> Tensor:
         """One series' amounts (scenarios, times, species, nodes), from its last state or, before that, its first."""
-        series, scenarios, grid = self.series[index], self._scenarios, self.fit.grid
+        series = self.series[index]
+        scenarios = self._scenarios
+        grid = self.fit.grid
         onward = times[0] >= series.times[-1]
         start, states = (series.times[-1], scenarios.last) if onward else (series.times[0], scenarios.first)
         tables = self.tables([series.states.start])
@@ -78,7 +81,8 @@ class ScenarioEvolution:
 
 def central_and_band(scenarios: Tensor) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
     """The estimate's values, and the ends of a pointwise 95% band that holds them, if there are draws."""
-    central, draws = scenarios[0].cpu().numpy(), scenarios[1:].cpu().numpy()
+    central = scenarios[0].cpu().numpy()
+    draws = scenarios[1:].cpu().numpy()
     if not len(draws):
         return central, None, None
     low, high = np.quantile(draws, [0.025, 0.975], axis=0, method="weibull")

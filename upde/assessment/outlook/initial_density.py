@@ -38,7 +38,8 @@ class InitialDensity:
         for place in places:
             _require_domain(data, data.profiles[place], grid)
             model.require_states(grid.tensor(data.profiles[place].values), "The initial density")
-        data_grid, placed = grid.like(origin=data.origins), on_grid if model.stencil_nodes > 2 else as_given
+        data_grid = grid.like(origin=data.origins)
+        placed = on_grid if model.stencil_nodes > 2 else as_given
         amounts = data_grid.resample(placed(data, data_grid)[places], grid, model.stencil_nodes)
         profiles = tuple(data.profiles[place] for place in places)
         return cls(profiles, data.bin_widths, amounts.clamp_min(0) if model.nonnegative else amounts)

@@ -27,7 +27,8 @@ LATER = 0.5
 
 def repeats(local: LocalAnalysis, data: Observations, functions: Mapping[str, Estimate]) -> tuple[Suggestion, ...]:
     """Best first, by the linearised posterior. Each is assumed to be measured like the data."""
-    factor, targets = local.prior.factor, dict(_targets(local, functions))
+    factor = local.prior.factor
+    targets = dict(_targets(local, functions))
     present = factor.T @ local.information.matrix @ factor
 
     def widths(information: Tensor) -> Tensor:
@@ -36,7 +37,8 @@ def repeats(local: LocalAnalysis, data: Observations, functions: Mapping[str, Es
             [torch.linalg.solve_triangular(lower, slopes, upper=False).norm() for slopes in targets.values()]
         )
 
-    found, before = [], widths(present)
+    found = []
+    before = widths(present)
     for description, added in (*_replicates(local), *_later_snapshot(local, data)):
         narrowing = (1 - widths(present + added) / before).nan_to_num().clamp_min(0)
         found.append(Suggestion(description, dict(zip(targets, narrowing.tolist(), strict=True))))
@@ -48,7 +50,8 @@ def _targets(local: LocalAnalysis, functions: Mapping[str, Estimate]) -> Iterato
     for place, unknown in enumerate(local.layout.terms):
         changes = local.prior.factor[local.rows(place)].T @ local.point.directions[place][0]
         if isinstance(unknown, LearnedFunction):
-            curves, estimate = unknown.term.centre(unknown.by_copy(changes)), functions[unknown.name]
+            curves = unknown.term.centre(unknown.by_copy(changes))
+            estimate = functions[unknown.name]
             if estimate.axis == "state":  # Its nodes are the points of its estimate, and only some are judged.
                 curves = curves[..., torch.from_numpy(estimate.judged)]
             yield f"the band of {unknown.name}", curves.flatten(1)
@@ -79,7 +82,8 @@ def _later_snapshot(local: LocalAnalysis, data: Observations) -> Iterator[tuple[
     if series := local.layout.series:
         longest = max(one.times[-1] - one.times[0] for one in series)
         time = max(one.times[-1] for one in series) + LATER * longest
-        curvature, factor = _later_curvature(local.point, time), local.prior.factor
+        curvature = _later_curvature(local.point, time)
+        factor = local.prior.factor
         if curvature.isfinite().all():
             yield f"Measure each series once more, at {moment(data, time)}", factor.T @ curvature @ factor
 

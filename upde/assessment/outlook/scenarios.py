@@ -108,7 +108,8 @@ def _first_and_last(point: Point, series: TimeSeries, latent: Latent, kept: Sequ
     def ends_of(levels: Tensor) -> Tensor:
         return levels.unflatten(-2, (-1, len(series.times)))[..., [0, -1], :].transpose(-3, -2)
 
-    ends, generator = [ends_of(latent.levels)[None]], torch.Generator().manual_seed(series.states.start)
+    ends = [ends_of(latent.levels)[None]]
+    generator = torch.Generator().manual_seed(series.states.start)
     for draws, count in kept:
         centre = draws.mode.coefficients
         values, directions = point.problem.parametrisation.jacobian(centre[None])
@@ -133,7 +134,8 @@ def _draw_totals(drawn: np.ndarray, profiles: Profiles, fitted: Fitted) -> None:
     for index, series in enumerate(profiles.layout.series):
         series_totals = fitted.totals.reshape(-1, species)[series.states]
         errors = profiles.smoothed.errors.reshape(-1, species)[series.states]
-        scatter, error = np.log(series_totals).std(0, ddof=1), errors.mean(0)
+        scatter = np.log(series_totals).std(0, ddof=1)
+        error = errors.mean(0)
         agree = scatter < AGREEING * error
         spread = np.where(agree, np.maximum(scatter, error) / len(series_totals) ** 0.5, errors[-1])
         drawn[:, index] = np.where(agree, series_totals.mean(0), series_totals[-1])

@@ -189,7 +189,8 @@ def _what(fit: "Fit", name: str, found: Interaction) -> str:
 
 
 def _reach(fit: "Fit", name: str, found: Interaction) -> str:
-    reach, unit = found.reach or 0.0, unit_of(fit.data, length=1)
+    reach = found.reach or 0.0
+    unit = unit_of(fit.data, length=1)
     return measured(reach, found.reach_interval, unit) if name in fit.verdict else f"{rounded(reach)} {unit}".strip()
 
 
@@ -199,7 +200,8 @@ def _unit_of_depth(fit: "Fit") -> tuple[float, str]:
 
 
 def _depth(fit: "Fit", found: Interaction) -> str:
-    (size, unit), (low, high) = _unit_of_depth(fit), found.depth_interval
+    (size, unit) = _unit_of_depth(fit)
+    (low, high) = found.depth_interval
     return measured(found.depth / size, (low / size, high / size), unit)
 
 
@@ -214,7 +216,8 @@ def _extremes(fit: "Fit") -> Iterator[str]:
     """Where the pair potential is clearly highest and lowest, among the distances that were seen."""
     if (pair := fit.pair) is None or pair.per_condition or fit.interaction is None or fit.interaction.reach is None:
         return
-    seen, parts = (pair.r >= pair.closest).nonzero()[0], []
+    seen = (pair.r >= pair.closest).nonzero()[0]
+    parts = []
     for sign, word in ((1, "highest"), (-1, "lowest")):
         place = seen[(sign * pair.U[seen]).argmax()]
         if min(sign * pair.lower[place], sign * pair.upper[place]) > 0:

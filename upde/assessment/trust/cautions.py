@@ -71,12 +71,14 @@ def of_profiles(profiles: Profiles, limits: Limitations, fitted: Fitted) -> Iter
     if model.unit_mass and fitted.states.max() * model.grid.cell > SHARP_PEAK**model.grid.dims:
         yield "A fitted profile's peak spans only a few cells of the grid. Raise grid.points, and compare."
     if unstable := [name for name, count in zip(data.names, fitted.unstable, strict=True) if count > 0]:
-        names = "; ".join(unstable[:8]) + " and more" * (len(unstable) > 8)
+        names = "; ".join(unstable[:8]) + (" and more" if len(unstable) > 8 else "")
         yield f"Unstable in the fitted model, so not expected to persist in an experiment: {names}."
     for name, argument in limits.arguments.items():
         term = model.terms[name]
         if isinstance(term, Response) and not isinstance(term, Law):
-            low, high, slack = argument.values.min(), argument.values.max(), 0.02 * np.ptp(term.limits)
+            low = argument.values.min()
+            high = argument.values.max()
+            slack = 0.02 * np.ptp(term.limits)
             if low < term.limits[0] - slack or high > term.limits[1] + slack:
                 yield f"The argument of {name} runs from {low:.3g} to {high:.3g}, beyond its limits. Widen them."
     yield from _of_wells(profiles, fitted)
@@ -126,7 +128,8 @@ def _at_bounds(objective: Objective, scalars: Mapping[str, Number]) -> Iterator[
     for family in objective.layout.families:
         for parameter in family.of_module:
             if isinstance(parameter, Bounded):
-                name, bounds = f"{family.name}.{parameter.name}", parameter.bounds
+                name = f"{family.name}.{parameter.name}"
+                bounds = parameter.bounds
                 values = scalars[name].per_profile
                 if not bounds.at(NEAR_BOUND) < values.min() <= values.max() < bounds.at(1 - NEAR_BOUND):
                     yield (

@@ -86,7 +86,8 @@ def compare(fit: Fit, model: Model | None = None, *, seed: int = 0, condition: s
         model = fit.model if condition is None else fit.model_under(condition)
     model = model.replace(fit.grid)
     species = model.components
-    system, leaders = Balance.of(model), fit.data.profiles[::species]
+    system = Balance.of(model)
+    leaders = fit.data.profiles[::species]
     potentials = known_potentials(model, fit.data)
     observed, fitted = (
         model.grid.tensor(u).view(-1, *model.state_shape) for u in (fit.profiles.observed, fit.profiles.states)
@@ -130,7 +131,9 @@ def _nearest(system: Balance, candidates: Tensor, observed: Tensor) -> tuple[int
 def _tables_by_state(fit: Fit, model: Model, condition: str | None) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
     """The tables (states, …) that may differ between the observed states, and those whose states are listed."""
     conditions = Conditions.of(fit.data, model.components)
-    place, state_tables, listed = 0 if condition is None else conditions.place(condition), {}, {}
+    place = 0 if condition is None else conditions.place(condition)
+    state_tables = {}
+    listed = {}
     for name in model.terms:
         if name in fit.scalars:
             state_tables[name] = model.grid.tensor(fit.scalars[name].per_profile)
@@ -138,5 +141,6 @@ def _tables_by_state(fit: Fit, model: Model, condition: str | None) -> tuple[dic
             listed[name] = mean if condition is None else state_tables[name][conditions.states(place)].mean()
         elif name in fit.functions and (copies := fit.functions[name].per_condition):
             tables = model.grid.tensor([estimate.table for estimate in copies.values()])
-            state_tables[name], listed[name] = tables[conditions.groups], tables[place]
+            state_tables[name] = tables[conditions.groups]
+            listed[name] = tables[place]
     return state_tables, listed

@@ -40,12 +40,13 @@ def _instrument(layout: Layout, data: Observations, values: Tensor, draws: Tenso
                 continue
             low, high = np.quantile(layout.instrument(draws)[setting][:, place].cpu().numpy(), [0.025, 0.975]).tolist()
             interval = min(low, size), max(high, size)
-            unseen = " None is detected, but the bands allow for one." * (low <= 0 <= high)
+            unseen = " None is detected, but the bands allow for one." if low <= 0 <= high else ""
             yield name, Flaw(size, interval, f"The {name} is {measured(size, interval, unit)}.{unseen}")
 
 
 def _noise(profiles: Profiles, fitted: Fitted) -> Named:
-    data, noises = profiles.data, [channel.noise for channel in profiles.smoothed.channels]
+    data = profiles.data
+    noises = [channel.noise for channel in profiles.smoothed.channels]
     if not noises[0].additive:
         return
     level = float(np.median(fitted.noise))
@@ -64,7 +65,7 @@ def _noise(profiles: Profiles, fitted: Fitted) -> Named:
 def _outliers(data: Observations) -> Named:
     points = [_point(profile, place) for profile in data.profiles for place in profile.outliers]
     if count := len(points):
-        listed = "; ".join(points[:NAMED]) + "; and more, which outliers.csv lists" * (count > NAMED)
+        listed = "; ".join(points[:NAMED]) + ("; and more, which outliers.csv lists" if count > NAMED else "")
         subject = "One outlier gets" if count == 1 else f"{count:,} outliers get"
         yield "outliers", Flaw(count, None, f"{subject} no weight: {listed}.")
 
@@ -81,7 +82,8 @@ def _replicates(layout: Layout, mode: Mode) -> Named:
         none, *others = mode.probabilities[layout.unknowns.index(effect)][0].tolist()
         below = np.cumsum(others) / max(sum(others), 1e-300)
         low, size, high = (UNIT * np.exp(np.interp([0.025, 0.5, 0.975], below, np.log(SCALES[1:])))).tolist()
-        name, scalar = "replicates" if len(layout.effects) == 1 else effect.name, symbol(effect.target)
+        name = "replicates" if len(layout.effects) == 1 else effect.name
+        scalar = symbol(effect.target)
         if none > UNDETECTED:
             limit = f"its standard deviation is under {rounded(100 * high)}%"
             yield name, Flaw(0.0, (0.0, high), f"No difference in {scalar} is detected between wells: {limit}.")

@@ -37,7 +37,8 @@ def _rejection(reporter: Reporter, kernel: str, mode: Mode) -> FitTest:
     The message gives no estimate: far from a held value, the Laplace approximation tells only the direction.
     """
     layout, information = reporter.layout, mode.information
-    strength, name = layout.held[kernel], layout.model.amplitudes[kernel]
+    strength = layout.held[kernel]
+    name = layout.model.amplitudes[kernel]
     place = layout.unknowns.index(strength.kernel)
     offered = knowing_strength(mode.prior, layout, kernel, mode.coefficients).candidates[place]
     free = weigh_priors(information, mode.prior.with_candidates(place, replace(offered, ceilings=())))
@@ -61,7 +62,8 @@ def _rejection(reporter: Reporter, kernel: str, mode: Mode) -> FitTest:
 
 def _shares_without_ringing(reporter: Reporter, kernel: str, coefficients: Tensor) -> Tensor:
     """For each copy of the kernel, the share of its size that is left if an overshoot beside a jump does not count."""
-    layout, function = reporter.layout, reporter.functions[kernel]
+    layout = reporter.layout
+    function = reporter.functions[kernel]
     values = layout.split(layout.by_coefficients.values(coefficients[None]))[kernel]
     curves = reporter.interpolated(function, values)[0]
     whole = (curves.amax(-1, keepdim=True) - curves).sum(-1)

@@ -50,11 +50,16 @@ def noisy_test(profiles: Profiles, point: Point) -> FitTest:
     profiles and in each alone, with Bonferroni's correction. What the fit absorbed is ignored, so this errs towards
     accepting. Snapshots may vary as replicates do, and count for less where their noise persists.
     """
-    smoothed, data, weight = profiles.smoothed, profiles.data, weight_of(point.problem)
+    smoothed = profiles.smoothed
+    data = profiles.data
+    weight = weight_of(point.problem)
     point = with_smoothing_noise(point)
     misfit = Misfit.of(point)
-    allowed, tested = allowances(profiles.layout, data, smoothed, misfit.waves, misfit.sizes), misfit.sizes[:, 0] > 0
-    sizes, squares, freedom = misfit.sizes[tested], misfit.squares[tested], _freedom_of_noise(smoothed, data)
+    allowed = allowances(profiles.layout, data, smoothed, misfit.waves, misfit.sizes)
+    tested = misfit.sizes[:, 0] > 0
+    sizes = misfit.sizes[tested]
+    squares = misfit.squares[tested]
+    freedom = _freedom_of_noise(smoothed, data)
     scaled = squares / allowed.mean_square[tested]
     snapshots = max((len(series.times) for series in profiles.layout.series), default=1)
     independent = max(weight, 1 / snapshots)
@@ -101,7 +106,8 @@ def _explained_change(point: Point) -> float:
         return 0.0
     missed, change = 0.0, 0.0
     for series, latent in point.select(TimeSeries):
-        y, later = series.channel.y, series.channel.present & ~series.is_initial[:, None]
+        y = series.channel.y
+        later = series.channel.present & ~series.is_initial[:, None]
         expected, unchanged = series.expected(point.values, latent), series.baseline(point.values, latent)
         variance = series.channel.noise.score(y, expected).weight ** -2
         missed += float(((y - expected).square() - variance)[later].sum())

@@ -35,7 +35,8 @@ CONTRADICTED = 0.1
 
 @examine.register
 def _of_individuals(individuals: Individuals, answer: Answer) -> Examination:
-    forces, pairs = individuals.forces, PairComparison.of(individuals, answer)
+    forces = individuals.forces
+    pairs = PairComparison.of(individuals, answer)
     test = fit_test(individuals, answer, pairs)
     potentials = np.stack(
         [cohort.true_forces(answer.estimate.values)[0, forces.pair].cpu().numpy() for cohort in individuals.experiments]

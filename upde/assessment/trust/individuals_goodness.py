@@ -99,7 +99,8 @@ def _of_forces(individuals: Individuals, answer: Answer, pairs: PairComparison) 
     """In few snapshots, a long-range W can follow each one's own unevenness, and these tests would not hold."""
     if all(seen.few for seen in individuals.sightings):
         return
-    forces, free = individuals.forces, {function.name for function in individuals.layout.free_functions}
+    forces = individuals.forces
+    free = {function.name for function in individuals.layout.free_functions}
     # A movie's broad unevenness hardly changes, so chance looks like a landscape. Its tiles keep that out of U.
     if individuals.motions or not any(map(settled_distance, individuals.sightings)):
         inflation = 1 if individuals.motions else max(counted.broadest for counted in pairs.counts)
@@ -125,7 +126,8 @@ def _of_freedom(individuals: Individuals, answer: Answer) -> Iterator[Check]:
     ]
     if individuals.motions or not places or answer.posterior is None:
         return
-    mode, box = answer.posterior.modes[0], individuals.sightings[0].box
+    mode = answer.posterior.modes[0]
+    box = individuals.sightings[0].box
     information = Information(*marginal(mode.information, mode.prior, places[0]), 0.0)
     freedom = Gaussian.of(information, mode.prior.factors[places[0]]).freedom
     snapshots = sum(seen.snapshots for seen in individuals.sightings)
@@ -148,7 +150,8 @@ def _of_freedom(individuals: Individuals, answer: Answer) -> Iterator[Check]:
 def _of_modules(individuals: Individuals, answer: Answer) -> Check:
     """The score tests take a free function as able to follow its posterior. A constrained one may not be."""
     assert answer.posterior is not None
-    mode, coefficients = answer.posterior.modes[0], individuals.layout.coefficients(answer.weights)[0]
+    mode = answer.posterior.modes[0]
+    coefficients = individuals.layout.coefficients(answer.weights)[0]
     excess = mode.information.loss(coefficients) - mode.information.loss(mode.gaussian.mean)
     return Check(
         float(chdtrc(max(mode.gaussian.freedom, 1), 2 * max(excess, 0))),

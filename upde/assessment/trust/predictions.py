@@ -65,12 +65,16 @@ def predictions(fit: Fit) -> list[Prediction]:
     """One for each profile."""
     data, grid, fitted = fit.data, fit.grid, fit.profiles
     widths, profiles = as_shown(data)
-    found, operator, known = [], None, None
+    found = []
+    operator = None
+    known = None
     for place, profile in enumerate(profiles):
-        instrument, amounts = instrument_of(fit, place), grid.tensor(fitted.states[place] * fitted.totals[place])[None]
+        instrument = instrument_of(fit, place)
+        amounts = grid.tensor(fitted.states[place] * fitted.totals[place])[None]
         key = profile.x.tobytes(), [size.item() for size in instrument.values()]
         if operator is None or key != known:
-            operator, known = observation_operator(fit, profile, widths, instrument), key
+            operator = observation_operator(fit, profile, widths, instrument)
+            known = key
         expected = operator.mean(amounts)[0].cpu().numpy()
         noise = noise_at(data, profile, fitted.noise[place], expected)
         seen = apply_blur(grid, amounts, instrument["blur"]) if "blur" in instrument else amounts

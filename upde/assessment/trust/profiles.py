@@ -58,7 +58,10 @@ def _examination(profiles: Profiles, answer: Answer, fitted: Fitted, test: FitTe
 
 
 def _by_likelihood(profiles: Profiles, point: Point) -> Fitted:
-    model, layout, values, level = profiles.model, profiles.layout, point.values, all_levels(point.latents)
+    model = profiles.model
+    layout = profiles.layout
+    values = point.values
+    level = all_levels(point.latents)
     totals = model.totals(link_of(model).amount(level).view(-1, *model.grid.shape)).cpu().numpy()
     unweighted = with_weight(point, 1.0).problem.select(ProfileExperiment)
     noise = torch.cat([experiment.channel.noise.typical_level() for experiment in unweighted]).cpu().numpy()
@@ -94,7 +97,10 @@ def _without_instrument(profiles: Profiles, level: Tensor, instrument: Instrumen
 
 def _by_residual(profiles: ProfilesByResidual, values: Tensor) -> tuple[Fitted, FitTest | None]:
     """The fitted profile is T(u), or u after one step towards balance. Noisy data get no test."""
-    model, diagnosis, u, tables = profiles.model, profiles.diagnosis, profiles.term.u, profiles.layout.tables(values)
+    model = profiles.model
+    diagnosis = profiles.diagnosis
+    u = profiles.term.u
+    tables = profiles.layout.tables(values)
     if model.has("fixed_point"):
         image = model.fixed_point(u[None], tables)[0]
     else:
@@ -111,7 +117,8 @@ def _by_residual(profiles: ProfilesByResidual, values: Tensor) -> tuple[Fitted, 
 def _fitted(profiles: Profiles, states: Tensor, totals: np.ndarray, unstable: np.ndarray, noise: np.ndarray) -> Fitted:
     model = profiles.model
     if profiles.diagnosis.noise_free:
-        observed, uncertainty = profiles.diagnosis.states, np.zeros(len(totals))
+        observed = profiles.diagnosis.states
+        uncertainty = np.zeros(len(totals))
     else:
         observed = model.decode(profiles.smoothed.level.unflatten(-1, model.state_shape))
         uncertainty = profiles.smoothed.uncertainty
@@ -128,7 +135,8 @@ def _system(layout: Layout, values: Tensor, state: int) -> Balance:
 
 def _unstable(profiles: Profiles, values: Tensor, states: Tensor) -> np.ndarray:
     """Each steady state's unstable directions, or −1."""
-    model, counts = profiles.model, np.full(len(states), -1)
+    model = profiles.model
+    counts = np.full(len(states), -1)
     if model.has("hessian") or states[0].numel() <= DENSE_STABILITY:
         for state, profile in enumerate(profiles.data.profiles[:: model.components]):
             if profile.time is None:
@@ -144,7 +152,8 @@ def _limitations(profiles: Profiles, values: Tensor, fitted: Fitted, test: FitTe
         states, tolerance = diagnosis.states, SAME_EXACT_SHAPE
         flat = bool((states.std(axes) < 1e-6 * states.mean(axes).abs()).all())
     else:
-        states, tolerance = model.grid.tensor(fitted.states).view(-1, *model.state_shape), SAME_NOISY_SHAPE
+        states = model.grid.tensor(fitted.states).view(-1, *model.state_shape)
+        tolerance = SAME_NOISY_SHAPE
         flat = all(repeats == FLAT for repeats in profiles.smoothed.repeats)
     sharing = [states]  # The states that share all functions.
     if any(function.copies > 1 for function in layout.functions):
@@ -154,10 +163,8 @@ def _limitations(profiles: Profiles, values: Tensor, fitted: Fitted, test: FitTe
         sharing = [group for group in sharing if len(group)]
     kinds = {type(function.term) for function in layout.functions}
     testable = diagnosis.noise_free and Kernel in kinds
-    fitted_states, tables = (
-        model.grid.tensor(fitted.states).view(1, -1, *model.state_shape),
-        layout.tables(values, profiles.states),
-    )
+    fitted_states = model.grid.tensor(fitted.states).view(1, -1, *model.state_shape)
+    tables = layout.tables(values, profiles.states)
     return Limitations(
         rejected=bool(test and test.rejected),
         rough=bool(test and test.rough),

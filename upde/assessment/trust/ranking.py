@@ -34,7 +34,7 @@ class Ranking:
         for name, evidence in zip(self.names, self.log_evidence, strict=True):
             lag = self.log_evidence[0] - evidence
             standing = f"{'clearly' if lag > CLEAR_LEAD else 'not clearly'} behind, by {lag:.1f}" if lines else "best"
-            test = "; it does not explain the data" * (name in self.rejected)
+            test = "; it does not explain the data" if name in self.rejected else ""
             lines.append(f"{name}: log evidence {evidence:.1f}, {standing}{test}.")
         return lines
 
@@ -45,7 +45,8 @@ def rank(fits: Mapping[str, Fit] | Sequence[Fit]) -> Ranking:
     named = dict(fits) if isinstance(fits, Mapping) else {f"fit {i}": fit for i, fit in enumerate(listed, 1)}
     if len(named) < 2 or not all(isinstance(fit, Fit) for fit in named.values()):
         raise InputError("rank takes two or more fits, as in upde.rank({'free': one, 'gaussian': other}).")
-    (first, leader), evidence = next(iter(named.items())), {}
+    (first, leader) = next(iter(named.items()))
+    evidence = {}
     for name, candidate in named.items():
         if candidate.data.measurements() != leader.data.measurements():
             raise InputError(f"{first} and {name} are fits to different data, so their evidence cannot be compared.")

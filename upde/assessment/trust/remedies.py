@@ -68,7 +68,9 @@ def _columns(
     local: LocalAnalysis, experiment: ProfileExperiment, latent: Latent, data: Observations
 ) -> tuple[Tensor, dict[str, int]]:
     """An experiment's Jacobian, probes and residuals side by side, without what its latent variables can imitate."""
-    values, directions, count = local.point.values, local.point.directions, len(local.point.coordinates)
+    values = local.point.values
+    directions = local.point.directions
+    count = len(local.point.coordinates)
     channel = experiment.observed_through(values[0])
     _, residual, jacobian = (part[0] for part in experiment.linearize_states(values, directions, latent))
     by_unknowns, by_initial = jacobian[..., :count], jacobian[..., count:]
@@ -88,8 +90,11 @@ def _columns(
 
 def _of_measurement(layout: Layout, channel: Channel, level: Tensor, data: Observations) -> Iterator[_Probe]:
     """A potential is among these, as it first of all multiplies each profile by one pattern."""
-    model, grid, mean = layout.model, layout.model.grid, channel.mean(level)
-    weight, learned = channel.noise.score(channel.y, mean).weight, {unknown.setting for unknown in layout.settings}
+    model = layout.model
+    grid = layout.model.grid
+    mean = channel.mean(level)
+    weight = channel.noise.score(channel.y, mean).weight
+    learned = {unknown.setting for unknown in layout.settings}
 
     def probe(advice: str, changes: Tensor) -> _Probe:
         columns = channel.noise.decorrelate(changes * weight[..., None])

@@ -47,7 +47,8 @@ def allowances(
     layout: Layout, data: Observations, smoothed: Smoothed, waves: Sequence[np.ndarray], sizes: np.ndarray
 ) -> Allowances:
     """For each profile's first `sizes` residual `waves`. A profile that was taken as given has none."""
-    excess, pairs = _by_theory(layout, data, smoothed, sizes), list(_replicates(layout, smoothed))
+    excess = _by_theory(layout, data, smoothed, sizes)
+    pairs = list(_replicates(layout, smoothed))
     if len(pairs) < LEAST_REPLICATES:
         return Allowances(1 + excess, np.full(sizes.shape[1], ENDLESS), uneven=False)
     timed = np.array([profile.time is not None for profile in data.profiles])
@@ -60,7 +61,8 @@ def allowances(
 
 def _by_theory(layout: Layout, data: Observations, smoothed: Smoothed, sizes: np.ndarray) -> np.ndarray:
     """What births add to the long waves' variance, and the noise of a first snapshot that was taken as given."""
-    excess, species = np.zeros(sizes.shape), layout.model.components
+    excess = np.zeros(sizes.shape)
+    species = layout.model.components
     for series in layout.series:
         rows = slice(series.states.start * species, series.states.stop * species)
         totals = smoothed.totals[rows].reshape(-1, species)
@@ -75,7 +77,8 @@ def _by_theory(layout: Layout, data: Observations, smoothed: Smoothed, sizes: np
 
 def _replicates(layout: Layout, smoothed: Smoothed) -> Iterator[tuple[Series, Series]]:
     """Each series that has any, with the most alike."""
-    conditions, comparable = layout.conditions, defaultdict(list)
+    conditions = layout.conditions
+    comparable = defaultdict(list)
     for series in layout.series:
         comparable[series.times, conditions.groups[series.states.start] * conditions.named].append(series)
     amounts = link_of(layout.model).amount(smoothed.level)
@@ -92,14 +95,16 @@ def _excess(
     pairs: Sequence[tuple[Series, Series]], species: int, waves: Sequence[np.ndarray], sizes: np.ndarray
 ) -> np.ndarray:
     """In each window, the variance that replicates add to the noise, where that is plain."""
-    by_pair, count = [], np.zeros(sizes.shape[1])
+    by_pair = []
+    count = np.zeros(sizes.shape[1])
     for pair in pairs:
         squares, counts = np.zeros_like(count), np.zeros_like(count)
         profiles = (range(series.states.start * species, series.states.stop * species) for series in pair)
         for one, other in zip(*profiles, strict=True):
             size = np.minimum(sizes[one], sizes[other])
             running = np.cumsum(np.r_[0, waves[one][: size[-1]] - waves[other][: size[-1]]] ** 2 / 2)
-            squares, counts = squares + running[size], counts + size
+            squares = squares + running[size]
+            counts = counts + size
         by_pair.append(squares / counts)
         count += counts / 2  # Two series are mostly each other's nearest.
     excess = np.median(by_pair, axis=0) - 1

@@ -99,7 +99,8 @@ def count_shapes(system: Balance, states: Tensor, tolerance: float) -> int:
     """1 if all states are the first one, up to the model's symmetries and a relative `tolerance`; else 2."""
     copies = [states]
     if system.symmetric:
-        jointly, copies = bool(system.model.species), system.copies(states)
+        jointly = bool(system.model.species)
+        copies = system.copies(states)
         shifts = [system.torus.best_shift(copy, states[0], jointly=jointly) for copy in copies]
         copies = [system.shaped(system.shifted(system.flat(copy), by)) for copy, by in zip(copies, shifts, strict=True)]
     gaps = rms(system.flat(torch.stack(copies) - states[0])).amin(0)
@@ -109,7 +110,8 @@ def count_shapes(system: Balance, states: Tensor, tolerance: float) -> int:
 def measure_modes(function: FreeFunction, matrix: Tensor, values: Tensor, draws: Tensor) -> Modes:
     """`matrix` is the data's information on one copy's coefficients. `values` are its estimate, beside `draws`."""
     term, grid = function.term, function.grid
-    t, domain = term.scaled_nodes(grid), term.domain
+    t = term.scaled_nodes(grid)
+    domain = term.domain
     count = min(MODES if t.shape[1] == 1 else MODES // 2, min(term.support(grid).shape) // 2 - 1, len(t) - 1)
     if domain == "open" and t.shape[1] == 1:
         domain = term.support(grid).wave_domain
@@ -151,7 +153,8 @@ def _findings(
     estimate: Estimate, band: np.ndarray, modes: Modes | None, limits: Limitations, stray_size: float, free: bool
 ) -> Iterator[tuple[str, str]]:
     """All that applies, gravest first."""
-    kernel, size = estimate.axis == "offset", max(float(estimate.size(estimate.effective)), 1e-300)
+    kernel = estimate.axis == "offset"
+    size = max(float(estimate.size(estimate.effective)), 1e-300)
     half_width = float(np.sqrt(np.square(band[1] - band[0]).mean()) / 2)
     width = half_width / size
     described = f"its 95% band is {f'±{width:.0%}' if width >= 0.01 else 'under ±1%'} of its size"

@@ -86,7 +86,8 @@ def from_arrays(source: str, named: list[tuple[str, Any]], options: Options) -> 
             raise Question(text, {"sheet": max(named, key=lambda pair: np.size(pair[1]))[0]})
         return from_stack(source, named[0][1], options.axes)
     arrays: list[tuple[str, np.ndarray]] = []
-    notes, dims = [], options.dims
+    notes = []
+    dims = options.dims
     for name, values in named:
         array = _array(source, name, values)
         if array.dtype.names:
@@ -138,7 +139,8 @@ def from_arrays(source: str, named: list[tuple[str, Any]], options: Options) -> 
 
 def from_stack(source: str, values: Any, axes: str) -> Table:
     """An array over `axes`, such as "tcyx", with a column for each time t, channel c and separate image i."""
-    array, axes = np.asarray(values), str(axes).lower().replace("z", "i")
+    array = np.asarray(values)
+    axes = str(axes).lower().replace("z", "i")
     if set(axes) - set("tciyx") or "x" not in axes or any(axes.count(letter) > 1 for letter in "tyx"):
         raise InputError(f"data.axes must be made of x and any of y, t, c and i, as in tcyx, not {axes!r}.")
     if len(axes) != array.ndim:
@@ -160,7 +162,7 @@ def from_stack(source: str, values: Any, axes: str) -> Table:
         for i, (name, numbers) in enumerate([*positions, *zip(names, images, strict=True)])
     ]
     sizes = " by ".join(f"{size} along {letter}" for size, letter in zip(array.shape, axes, strict=True))
-    hint = " If that is wrong, set data.axes, as in tcyx." * ("i" in axes)
+    hint = " If that is wrong, set data.axes, as in tcyx." if "i" in axes else ""
     return Table(source, columns, np.arange(1, images.shape[1] + 1), (f"{source}: an array of {sizes}.{hint}",))
 
 
@@ -185,7 +187,8 @@ def _unrolled(
     given = {name.casefold(): array for name, array in arrays if name.casefold() in names}
     fields = [(name, array) for name, array in arrays if name.casefold() not in names]
     require_size(source, cells=sum(array.size for _, array in fields))
-    axes, first = [given[name] for name in names if name in given], fields[0][1].shape
+    axes = [given[name] for name in names if name in given]
+    first = fields[0][1].shape
     if not axes:
         stacked_last = len(first) == 3 and first[0] == first[1] > first[2]  # MATLAB's habit.
         shape = first[:2] if stacked_last else first[-2:]

@@ -30,7 +30,8 @@ def with_labelled_rows(
     lines: Lines, comments: Lines, cells: Callable[[str], list[str]]
 ) -> tuple[Lines, str, list[str], list[str]]:
     """The lines with those "comments" that are rows, the last comment above them, and notes and warnings."""
-    first, last = next(iter(lines)), cells(next(reversed(lines.values())))
+    first = next(iter(lines))
+    last = cells(next(reversed(lines.values())))
     rows = {number: fields for number, line in comments.items() if _like_row(fields := cells(line), last)}
     labels = {cells(line)[0].strip() for line in lines.values()} if rows else set()
     # Neither a row of numbers, nor one more row of a profile that is there, has a label of its own.

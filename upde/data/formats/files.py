@@ -32,7 +32,8 @@ _WORKBOOK_SIGNATURES = (b"\xd0\xcf\x11\xe0", b"PK")
 
 def read_file(path: Path, options: Options) -> list[Table]:
     """Its table, or one for each of its structs."""
-    source, suffix = utf8(str(path)).decode(), Path(path.name.lower().removesuffix(".gz")).suffix
+    source = utf8(str(path)).decode()
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if suffix in (".numbers", ".xlsb"):
         raise InputError(f"{source}: this kind of workbook is not supported. Save it as .xlsx or CSV.")
     try:

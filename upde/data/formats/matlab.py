@@ -72,10 +72,12 @@ def _variables(raw: bytes, source: str, wanted: str | None) -> dict[str, Any]:
 
 def _unpacked_sizes(raw: bytes) -> Iterator[int]:
     """Each variable begins with its type and size. A compressed one holds those of its content first."""
-    tag, place = {b"IM": "<II", b"MI": ">II"}.get(raw[126:128]), HEADER_BYTES
+    tag = {b"IM": "<II", b"MI": ">II"}.get(raw[126:128])
+    place = HEADER_BYTES
     while tag and place < len(raw):  # Version 4 has no such mark, and no compression.
         kind, size = struct.unpack_from(tag, raw, place)
-        start, place = place + 8, place + 8 + size
+        start = place + 8
+        place = place + 8 + size
         if kind == COMPRESSED:
             _, size = struct.unpack(tag, zlib.decompressobj().decompress(raw[start : start + 4096], 8))
         yield size

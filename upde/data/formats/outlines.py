@@ -61,7 +61,8 @@ def _xlsx_member(archive: zipfile.ZipFile, title: str) -> str:
 
 
 def _xlsx_outline(archive: zipfile.ZipFile, source: str, title: str) -> Outline:
-    member, where = _xlsx_member(archive, title), f"{source}, sheet {title!r},"
+    member = _xlsx_member(archive, title)
+    where = f"{source}, sheet {title!r},"
     limits.require_size(where, cells=sum(block.count(b"</c>") for block in _blocks(archive, member, b"<row")))
     rows = columns = 0
     errors = {}
@@ -82,11 +83,16 @@ def _require_small_ods(archive: zipfile.ZipFile, source: str) -> None:
         for kind, attributes in _ODS_TAG.findall(block):
             count = int(repeats[1]) if (repeats := _ODS_REPEATS.search(attributes)) else 1
             if not kind:
-                earlier, row, rows, columns = earlier + rows * columns, 0, 0, 0
+                earlier = earlier + rows * columns
+                row = 0
+                rows = 0
+                columns = 0
             elif kind == b"-row":
-                row, column = row + count, 0
+                row = row + count
+                column = 0
             else:
                 column += count
                 if b"value-type" in attributes:
-                    rows, columns = row, max(columns, column)
+                    rows = row
+                    columns = max(columns, column)
         limits.require_size(source, rows=rows, cells=earlier + rows * columns)

@@ -139,7 +139,8 @@ def _first_data_row(rows: list[Row], numeric: list[int], width: int) -> int:
 
 def _numbers_columns(cells: tuple[str, ...], below: list[Row]) -> bool:
     """Whether this is the header 0, 1, 2, … of pandas. As a row of data, it would have a rising x below it."""
-    names, counted = [cell.strip() for cell in cells], list(map(str, range(len(cells))))
+    names = [cell.strip() for cell in cells]
+    counted = list(map(str, range(len(cells))))
     if len(names) < 2 or not below:
         return False
     return names == ["", *counted[:-1]] or (names == counted and bool(re.match(r"-|0\.0*$", below[0][1][0])))

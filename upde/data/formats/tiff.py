@@ -20,16 +20,17 @@ def read_tiff(raw: bytes, source: str, options: Options) -> list[Table]:
 
     with tifffile.TiffFile(io.BytesIO(raw)) as file:
         require_size(source, cells=sum(math.prod(series.shape) for series in file.series))
-        stack, stated, page = file.series[0], file.imagej_metadata or {}, file.pages.first
+        stack = file.series[0]
+        stated = file.imagej_metadata or {}
+        page = file.pages.first
         if len({series.shape for series in file.series}) > 1:
             raise InputError(f"{source} holds images of different sizes. Save each stack in a file of its own.")
         if page.compression not in tifffile.TIFF.DECOMPRESSORS:
             raise InputError(f"{source} is compressed by a method that needs imagecodecs: pip install imagecodecs")
-        images, axes = (
-            [series.asarray() for series in file.series],
-            "".join(_LETTERS.get(letter, "i") for letter in stack.axes),
-        )
-        resolution, unit = page.resolution, stated.get("unit", "pixel").replace("\\u00B5", "µ")
+        images = [series.asarray() for series in file.series]
+        axes = "".join(_LETTERS.get(letter, "i") for letter in stack.axes)
+        resolution = page.resolution
+        unit = stated.get("unit", "pixel").replace("\\u00B5", "µ")
     several = len(images) > 1
     table = from_stack(source, images if several else images[0], options.axes or "i" * several + axes)
     calibrated = not unit.startswith("pixel") and math.isclose(*resolution, rel_tol=1e-4)

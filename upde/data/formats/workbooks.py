@@ -28,7 +28,8 @@ def read_workbook(raw: bytes, source: str, options: Options) -> list[Table]:
     wanted = titles if options.sheet is None else [_named(source, titles, options.sheet)]
     found: list[tuple[Any, Outline]] = []
     for title in wanted:
-        outline, sheet = outline_of(title), book.get_sheet_by_name(title)
+        outline = outline_of(title)
+        sheet = book.get_sheet_by_name(title)
         require_size(source, rows=sheet.height, cells=sheet.height * sheet.width)
         if not found or _has_numbers(sheet):
             found.append((sheet, outline))
@@ -58,7 +59,8 @@ def _has_numbers(sheet: Any) -> bool:
 
 def _rows(sheet: Any, outline: Outline) -> list[Row]:
     """A merged cell fills its rows. In a header it also spans columns, which text cannot say, and `sheet.py` infers."""
-    values, (top, left) = sheet.to_python(), sheet.start or (0, 0)
+    values = sheet.to_python()
+    (top, left) = sheet.start or (0, 0)
     for (first, column), (last, _) in sheet.merged_cell_ranges or ():
         if first >= top and 0 <= column - left < sheet.width:
             for row in values[first - top + 1 : last - top + 1]:

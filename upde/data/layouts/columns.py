@@ -65,7 +65,8 @@ def interpret(table: Table, choices: Choices) -> TableProfiles:
         measured = as_named(table, values, positions)
     kind = "samples" if samples else choices.kind or table.kind or _kind(table, measured, sigma)
     if kind != "density":
-        free, sigma = [*free, *filter(None, [sigma])], None
+        free = [*free, *filter(None, [sigma])]
+        sigma = None
     if sigma is not None or kind != "density":
         measured = [replace(measurement, sigma=sigma) for measurement in measured]
     time_name = timing.name

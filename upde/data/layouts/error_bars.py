@@ -63,7 +63,8 @@ def _owner(bar: Column, stem: str, plain: list[tuple[Column, str]], alike: int) 
 def _suit(column: Column, bars: list[Column]) -> bool:
     """Errors are small and not negative, and bounds enclose. Otherwise "SE" and "upper" name places."""
     of_kind = {kind: [bar.values for bar in bars if _kind(bar)[0] == kind] for kind in _WORDS}
-    errors, limits = of_kind["spread"] + of_kind["error"], of_kind["bound"] or of_kind["unused"]
+    errors = of_kind["spread"] + of_kind["error"]
+    limits = of_kind["bound"] or of_kind["unused"]
     if errors:
         return all(not (error < 0).any() and np.nanmean(error) < np.abs(column.filled).max() for error in errors)
     return len(limits) == 2 and not ((limits[0] - column.values) * (limits[1] - column.values) > 0).any()

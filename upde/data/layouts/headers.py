@@ -24,7 +24,8 @@ def with_header_times(
     table: Table, measured: list[Measured], choices: Choices, notes: list[str], warnings: list[str]
 ) -> tuple[list[Measured], str]:
     """The columns in the order of their series and times, if their names say so, and the name of the time."""
-    asked, names = choices.time == HEADER, [measurement.column.name for measurement in measured]
+    asked = choices.time == HEADER
+    names = [measurement.column.name for measurement in measured]
     if declined(choices.time):
         return measured, "t"
     labels, times = _labels_and_times(table, names)
@@ -35,7 +36,8 @@ def with_header_times(
                 f"data.time=header: the names {', '.join(map(repr, names[:6]))} are not times of a series."
             )
         return measured, "t"
-    bare, counting = all(map(is_number, names)) and not times.unit, set(times.values) <= set(range(len(names) + 1))
+    bare = all(map(is_number, names)) and not times.unit
+    counting = set(times.values) <= set(range(len(names) + 1))
     numbered = not times.unit and times.values.min() == 1 and counting and "=" not in names[0]  # t1 may be a trial.
     if not asked and (bare or numbered):
         if not (bare and counting):

@@ -36,10 +36,8 @@ def roles(
         return [], values, True
     if choices.x is None and (edges := _bin_edges(table, numbers)):
         notes.append(f"{edges[0].title!r} and {edges[1].title!r} are the edges of bins, whose centres are used.")
-        x, numbers = (
-            replace(edges[0], name="x", values=(edges[0].values + edges[1].values) / 2),
-            without(numbers, *edges),
-        )
+        x = replace(edges[0], name="x", values=(edges[0].values + edges[1].values) / 2)
+        numbers = without(numbers, *edges)
     elif choices.x is None and len(numbers) + len(values) > 1:
         x = _position(table, numbers, notes)
     values = values or without(numbers, x)
@@ -60,7 +58,8 @@ def _plane(
     table: Table, choices: Choices, x: Column | None, values: list[Column], numbers: list[Column]
 ) -> list[Column]:
     """The columns x and y, if they are positions: on request, or because values stand on a lattice of them."""
-    x, y = x or take(list(numbers), AXES[0]), take(list(numbers), AXES[1])
+    x = x or take(list(numbers), AXES[0])
+    y = take(list(numbers), AXES[1])
     if choices.dims == 2:
         rest = values if choices.kind == "samples" and values else without(numbers, x)[: 1 if x else 2]
         pair = [x, y] if x and y else [x, *rest] if x else rest

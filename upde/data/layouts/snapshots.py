@@ -69,8 +69,10 @@ def _course(times: Times, codes: np.ndarray, where: str) -> np.ndarray:
 
 def times_of_rows(table: Table, column: Column) -> tuple[str, np.ndarray]:
     """A column's name with the unit that its cells give, and each row's time, which is NaN if it has none."""
-    times, codes = _times(table, column), column.levels[1]
-    timed, values = ~np.isnan(times.values[codes]), np.full(len(codes), np.nan)
+    times = _times(table, column)
+    codes = column.levels[1]
+    timed = ~np.isnan(times.values[codes])
+    values = np.full(len(codes), np.nan)
     if timed.any():
         values[timed] = _course(times, codes[timed], table.place(0, column))
     return Timing(column, times).name, values
@@ -122,7 +124,8 @@ def _times(table: Table, column: Column) -> Times:
     firsts = np.unique(codes, return_index=True)[1]
     if column.clock or (column.bad & timed[codes]).any():
         limits.require_few_profiles(int(timed.sum()))
-        where, texts = f"{table.source}, column {column.title!r}", np.array(names)[timed].tolist()
+        where = f"{table.source}, column {column.title!r}"
+        texts = np.array(names)[timed].tolist()
         if (times := read_times(texts, where)) is not None:
             values = np.full(len(names), np.nan)
             values[timed] = times.values

@@ -50,7 +50,8 @@ def _under_header(table: Table, choices: Choices) -> tuple[list[Column], Column,
     """The columns that name the rows, the positions, and the first row of values."""
     matches = [_PLACE.fullmatch(column.name) for column in table.columns]
     count = max((place + 1 for place, match in enumerate(matches) if match is None), default=0)
-    keys, places = table.columns[:count], [match for match in matches[count:] if match]
+    keys = table.columns[:count]
+    places = [match for match in matches[count:] if match]
     if odd := [key for key in keys[1:] if not _names_rows(key, choices)]:
         mostly_places = sum(map(bool, matches)) > max(0.8 * len(matches), 2 * MIN_POINTS)
         if mostly_places and TIME.fullmatch(keys[0].key) and not POSITION.fullmatch(odd[-1].key):

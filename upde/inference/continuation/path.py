@@ -79,7 +79,8 @@ class ContinuationPath:
         if point.select(TimeSeries):
             stored = checkpoints.stage("noise", lambda _: self._with_series_noise(halfway).stored())
             point = ContinuationState.restore(stored, self.problem).point
-        last, already_adapted = self._last_slack(point), None
+        last = self._last_slack(point)
+        already_adapted = None
         for slack, leaders_only in ((math.sqrt(last * SLACKS[-1]), True), (last, True), (last, False)):
             relax = partial(self._relax, holds_instrument=slack > last or not self.adapts, leaders_only=leaders_only)
             if self._followers and not leaders_only:  # Their levels are still the smoothed data, and must catch up.
@@ -87,7 +88,8 @@ class ContinuationPath:
                     point = descend(relax(point, looser), settings.JOINING_STEPS)
             point = relax(point, slack).solve()
             if self.adapts and point is not already_adapted:
-                already_adapted, point = point, adapt_prior(point)
+                already_adapted = point
+                point = adapt_prior(point)
                 if point is not already_adapted:  # At a looser slack, the new prior's first steps can be long.
                     point = relax(descend(relax(point, SLACKS[-1]), settings.SETTLING_STEPS), slack)
             point = descend(point, settings.TIGHT_STEPS)

@@ -24,7 +24,8 @@ Stage = Callable[[Point, float, int], Point]
 
 def approach_trajectories(layout: Layout, point: Point, stage: Stage) -> Point:
     """From the smoothed snapshots in the point's latent levels to whole trajectories that lie near them."""
-    prior, smoothed = point.problem.prior, point.select(TimeSeries)
+    prior = point.problem.prior
+    smoothed = point.select(TimeSeries)
     early_prior = _with_conditions_alike(layout, prior)
     point = in_weak_form(Point.at(point.problem.with_prior(early_prior), point.white, point.latents))
     for slack in SLACKS[:2]:

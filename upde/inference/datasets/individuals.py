@@ -93,7 +93,9 @@ def prepare_individuals(model: Model, data: Observations, *, beside_profiles: bo
     """
     if not isinstance(model, AggregationDiffusion):
         raise InputError(f"The {data.kind} of individuals need equation=aggregation, not {type(model).__name__}.")
-    grid, kernel, members = model.grid, model.kernel("W"), _cohorts(model, data)
+    grid = model.grid
+    kernel = model.kernel("W")
+    members = _cohorts(model, data)
     sightings = [Sightings.of(data, [data.profiles[place] for place in group]) for group in members]
     budget = Budget(sum(map(len, sightings)))
     given = kernel.range if kernel.learned else known_range(kernel, grid)
@@ -112,9 +114,11 @@ def prepare_individuals(model: Model, data: Observations, *, beside_profiles: bo
         neighbours = sum(len(seen) * seen.crowd.neighbours(reach) for seen in sightings) / budget.rows
         kernel = PairKernel.of(kernel.in_size(count * unit_of_pair(neighbours)), grid, reach)
         kernel.noticed = any(survey.range is not None for survey in surveys)
-    layout, forces = Layout(model.replace(W=kernel), [data]), Forces(kernel.distances, grid)
+    layout = Layout(model.replace(W=kernel), [data])
+    forces = Forces(kernel.distances, grid)
 
-    kind, cohorts = KINDS[data.kind], []
+    kind = KINDS[data.kind]
+    cohorts = []
     for group, seen, survey in zip(members, sightings, surveys, strict=True):
         pilot = forces.interpolate_from(survey.vector, survey.forces)
         inputs = CohortInputs(seen, forces, pilot, budget, data.in_view, model.terms["V"].learned)
@@ -146,7 +150,8 @@ def _cohorts(model: Model, data: Observations) -> list[list[int]]:
 
 def _require_pairs(sightings: Sequence[Sightings], given: float | None) -> None:
     """Within a range that was `given`, the pairs count that there are, or that an even spread would have."""
-    pairs, rows = sum(seen.counts @ (seen.counts - 1) for seen in sightings) // 2, sum(map(len, sightings))
+    pairs = sum(seen.counts @ (seen.counts - 1) for seen in sightings) // 2
+    rows = sum(map(len, sightings))
     if pairs < LEAST_PAIRS:
         raise InputError(
             f"Too few pairs: only {pairs} are seen together in a frame, and an interaction needs {LEAST_PAIRS}. "
@@ -165,8 +170,9 @@ def _require_pairs(sightings: Sequence[Sightings], given: float | None) -> None:
 def _range(surveys: Sequence[Survey], given: float | None, sightings: Sightings) -> tuple[float, str]:
     """The distance up to which pairs count, and a note on it."""
     if given:
-        reach, suggested = min(given, sightings.box.farthest), max(survey.range or 0 for survey in surveys) / MARGIN
-        doubt = f" The data suggest an interaction as far as {suggested:.2g}." * (suggested > MARGIN * reach)
+        reach = min(given, sightings.box.farthest)
+        suggested = max(survey.range or 0 for survey in surveys) / MARGIN
+        doubt = f" The data suggest an interaction as far as {suggested:.2g}." if suggested > MARGIN * reach else ""
         return reach, f"Individuals feel each other up to W's range of {reach:.3g}.{doubt}"
     widest = max(survey.forces.range for survey in surveys)
     if not (shown := [survey.range for survey in surveys if survey.range is not None]):

@@ -39,7 +39,8 @@ def prepare_profiles(model: Model, data: Observations, requested: str) -> "Profi
     residual, reason = requested, "as requested"
     if requested == "auto":
         of_exact_data = "fp" if model.has("fixed_point") else "pde"
-        residual, reason = of_exact_data if diagnosis.exact else "likelihood", diagnosis.reason
+        residual = of_exact_data if diagnosis.exact else "likelihood"
+        reason = diagnosis.reason
     kind = ProfilesByLikelihood if residual == "likelihood" else ProfilesByResidual
     return kind(data=diagnosis.data, layout=diagnosis.layout, residual=residual, reason=reason, diagnosis=diagnosis)
 
@@ -135,7 +136,9 @@ class ProfilesByLikelihood(Profiles):
 
     def loss(self, values: Tensor) -> Tensor:
         """Each series begins at its smoothed first snapshot. Warns if a patterned state has collapsed."""
-        fixed, losses, levels = values.detach(), [], []
+        fixed = values.detach()
+        losses = []
+        levels = []
         for experiment in self.experiments:
             latent = experiment.start(fixed)
             levels.append(experiment.plan_steps(fixed, latent).levels(values, latent))

@@ -87,7 +87,9 @@ class Survey:
         prior = prior_of([of_pair, of_field])
         widest_prior = prior.with_choice(0, prior.choices[0]._replace(candidate=-1))
         point = _mode(Problem(parametrisation, widest_prior, (DirectExperiment(term),)))
-        vector, information, prior = point.values[0], point.information, point.problem.prior
+        vector = point.values[0]
+        information = point.information
+        prior = point.problem.prior
         if isinstance(bare, PseudoLikelihood):
             seen = term.add_unseen(vector) if isinstance(term, Unseen) else vector
             dependence = Dependence.of(bare, seen, sightings.box, in_field=not sightings.few)
@@ -108,7 +110,8 @@ def _mode(problem: Problem) -> Point:
 
 def _allowing_for(dependence: Dependence, term: DataTerm, point: Point, rows: Tensor) -> tuple[Information, Prior]:
     """With the fluctuations as further coordinates. Slow ones would pass for a long range."""
-    zeros, prior = rows.new_zeros(len(dependence.fluctuations)), point.problem.prior
+    zeros = rows.new_zeros(len(dependence.fluctuations))
+    prior = point.problem.prior
     normal = term.normal(point.values, [rows[None], dependence.fluctuations[None]])
     weighted = Normal(*(part * dependence.weight / PAIRS_COUNT_TWICE for part in normal))
     prior = Prior([*prior.candidates, Candidates.independent(zeros + 1)], (*prior.choices, Choice(0, 1.0)))
@@ -132,7 +135,8 @@ def unit_of_pair(neighbours: float) -> float:
 
 def _potentials(sightings: Sightings, forces: Forces, reach: float) -> list[Tensor]:
     """Factors (distances, waves) of processes that fade out at this distance."""
-    waves, numbers = forces.pair_waves(PAIR_WAVES, reach), forces.grid.arange(PAIR_WAVES) + 1
+    waves = forces.pair_waves(PAIR_WAVES, reach)
+    numbers = forces.grid.arange(PAIR_WAVES) + 1
     fading = unit_of_pair(sightings.crowd.neighbours(reach)) * waves * waves[0]
     return [fading.T * widths / widths.norm() for widths in (spectrum(numbers, shape) for shape in PAIR_SHAPES)]
 

@@ -33,7 +33,9 @@ def replicate_effects(layout: Layout, smoothed: Smoothed, state_count: int) -> l
 
     The `layout` is that of the profiles alone. Any further states, up to `state_count`, belong to no well.
     """
-    model, wells, conditions = layout.model, wells_of(layout), layout.conditions
+    model = layout.model
+    wells = wells_of(layout)
+    conditions = layout.conditions
     if not model.interacts() or wells[-1] >= MAX_WELLS:
         return []
     named = conditions.named and wells[-1] >= len(conditions)
@@ -47,7 +49,8 @@ def replicate_effects(layout: Layout, smoothed: Smoothed, state_count: int) -> l
 
 def _any_alike(layout: Layout, smoothed: Smoothed, wells: np.ndarray) -> bool:
     """By each well's last state."""
-    model, last = layout.model, np.flatnonzero(np.diff(wells, append=-1)).tolist()
+    model = layout.model
+    last = np.flatnonzero(np.diff(wells, append=-1)).tolist()
     patterned = [state for state in last if smoothed.repeats[state * model.components] != FLAT]
     if len(patterned) < 2:
         return False

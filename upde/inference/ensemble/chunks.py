@@ -62,9 +62,13 @@ def joined(chunks: Sequence[Chunk], field: str) -> np.ndarray:
 @torch.no_grad()
 def run_chunk(trainer: Trainer, plan: Plan, index: int, progress: Progress | None = None) -> Chunk:
     """Train the chunk's members."""
-    began, members = time.process_time(), plan.members(index)
+    began = time.process_time()
+    members = plan.members(index)
     batches = [members] if trainer.together else [range(member, member + 1) for member in members]
-    results, levels, traces, logging = [], [], [], 0.0
+    results = []
+    levels = []
+    traces = []
+    logging = 0.0
     for batch in batches:
         recorder = Recorder(plan, index, batch, progress)
         result, batch_levels = trainer.train(plan, batch, recorder)

@@ -47,7 +47,10 @@ class Recorder:
     """Counts the steps of some `members` of a chunk across the stages of their training."""
 
     def __init__(self, plan: Plan, chunk: int, members: range, progress: Progress | None) -> None:
-        self._chunk, self._all, self._members, self._progress = chunk, plan.members(chunk), members, progress
+        self._chunk = chunk
+        self._all = plan.members(chunk)
+        self._members = members
+        self._progress = progress
         self._due: list[int] = plan.snapshot_steps.tolist()
         self._taken: list[Snapshot] = []
         self.steps = 0
@@ -59,10 +62,12 @@ class Recorder:
     def watch(self, measure: Measure) -> Watch:
         """The callback for the next stage."""
         earlier = self.steps
-        self._earlier_stages, self._latest = self._steps_by_member(), None
+        self._earlier_stages = self._steps_by_member()
+        self._latest = None
 
         def callback(step: int, record: Minima) -> None:
-            self.steps, self._latest = earlier + step, (step, record)
+            self.steps = earlier + step
+            self._latest = (step, record)
             while len(self._taken) < len(self._due) - 1 and self.steps >= self._due[len(self._taken)]:
                 self._tell(self._take(*measure(record)))
             if self.steps % max(1, self._due[-1] // UPDATES) == 0:

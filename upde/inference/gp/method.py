@@ -47,7 +47,8 @@ class GaussianProcess(Method):
                 "The learned modules cannot represent the posterior's mode: with the closest that they came, the model "
                 "has no states near the data. Try a wider network or more modes, or method=multistart."
             )
-        mode, weights = self._optima[0].state.point, self.layout.model.grid.tensor(chunks[0].weights[:1])
+        mode = self._optima[0].state.point
+        weights = self.layout.model.grid.tensor(chunks[0].weights[:1])
         point = settle_initial_states(Point.of_weights(mode.problem, self.layout, weights, mode.latents))
         representer = self._representer
         return Solution(0, point, representer.posterior, tied_loss=math.inf, loss_of_draws=representer.laplace)

@@ -70,7 +70,8 @@ class LocalOptimum:
 
     def contains(self, coefficients: Tensor) -> bool:
         """Whether the data cannot tell these coefficients from the mode's own."""
-        gap, size = coefficients - self.mode.coefficients, self.mode.coefficients.norm()
+        gap = coefficients - self.mode.coefficients
+        size = self.mode.coefficients.norm()
         return bool(gap @ self.mode.information.matrix @ gap < 1 and gap.norm() < settings.SAME_MODE * size + 1e-9)
 
     def stored(self) -> Stored:

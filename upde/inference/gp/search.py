@@ -48,7 +48,8 @@ class _Search:
 
     def __init__(self, layout: Layout, problem: Problem, checkpoints: Checkpoints) -> None:
         self.layout, self.problem = layout, problem
-        self._checkpoints, self._stage_numbers = checkpoints, count(1)
+        self._checkpoints = checkpoints
+        self._stage_numbers = count(1)
         self.found: list[LocalOptimum] = []
         self.failure = ""
         """Why the last path was lost."""
@@ -56,7 +57,8 @@ class _Search:
         """Whether there was ever no mode yet, or the best one was unsound."""
 
     def run(self) -> list[LocalOptimum]:
-        starts, enough = list(starts_of(self.layout, self.problem)), enough_starts(self.layout, self.problem)
+        starts = list(starts_of(self.layout, self.problem))
+        enough = enough_starts(self.layout, self.problem)
         self.follow(starts[:enough])
         if self.troubled:
             self.follow(starts[enough:])

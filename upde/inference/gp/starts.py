@@ -61,7 +61,8 @@ def _contrast(layout: Layout, problem: Problem) -> float:
 
 def smoother_priors(mode: Mode) -> list[Prior]:
     """The distinct priors with each plain shape's knee lowered, and each sharp edge given up."""
-    prior, neighbours = mode.prior, {mode.prior.choices: mode.prior}
+    prior = mode.prior
+    neighbours = {mode.prior.choices: mode.prior}
     for factor in settings.SMOOTHER_KNEES:
         smoother = prior
         for place, (candidates, choice) in enumerate(zip(prior.candidates, prior.choices, strict=True)):

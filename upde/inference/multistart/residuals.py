@@ -97,7 +97,8 @@ class ResidualTrainer:
         In the first stage every kernel's size is free, so that the residual is linear in a network's output layer.
         """
         layout = self.residual.layout
-        compressed, quarter = self.system.as_quadratic(), max(1, optimizer.steps // 4)
+        compressed = self.system.as_quadratic()
+        quarter = max(1, optimizer.steps // 4)
         converged = Stall(LM_WINDOW, rtol=LEAST_GAIN, floor=optimizer.tolerance**2 / 2)
 
         free = bool(layout.free_functions)

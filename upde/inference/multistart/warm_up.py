@@ -105,8 +105,10 @@ def _changes(unknown: Unknown, offered: Candidates, start: Tensor) -> Candidates
 
 def _final_penalty(layout: Layout, prior: Prior, start: Tensor) -> Penalty:
     """After the warm-up under `prior`, parameters have their real prior, which is the same for all starts."""
-    offered, centres = list(prior.candidates), list(layout.by_weights.split(start))
+    offered = list(prior.candidates)
+    centres = list(layout.by_weights.split(start))
     for place, unknown in enumerate(layout.unknowns):
         if _starts_at_random(unknown):
-            offered[place], centres[place] = candidates(unknown), unknown.centre
+            offered[place] = candidates(unknown)
+            centres[place] = unknown.centre
     return Prior(offered, prior.choices).penalty([NUGGET] * len(offered), torch.cat(centres))

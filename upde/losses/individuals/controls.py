@@ -48,10 +48,13 @@ class Controls:
         cls, sightings: Sightings, chosen: np.ndarray, count: int, reach: float, generator: np.random.Generator
     ) -> "Controls":
         """So many for each of the `chosen` rows. Some may lie outside the window."""
-        box, points, tile = sightings.box, sightings.points[chosen, None], settled_distance(sightings)
+        box = sightings.box
+        points = sightings.points[chosen, None]
+        tile = settled_distance(sightings)
         sides = box.sides if tile is None else np.minimum(tile, box.sides)
         corners = np.where(sides < box.sides, points - sides * generator.random(points.shape), box.low)
-        drawn, radii = corners + sides * generator.random((len(chosen), count, box.dims)), np.zeros(0)
+        drawn = corners + sides * generator.random((len(chosen), count, box.dims))
+        radii = np.zeros(0)
         if tile is None:
             radii = np.minimum(reach * np.array(NEAR), box.sides.min() / 2)
             alone = sightings.counts[sightings.frames[chosen], None] == 1
@@ -63,7 +66,8 @@ class Controls:
         """Of a control at places with so many `others` in the frame, and `within` (places, radii) each radius."""
         if not len(self.radii):
             return np.ones(len(others))
-        box, even = sightings.box, np.where(others > 0, EVEN_SHARE, 1)
+        box = sightings.box
+        even = np.where(others > 0, EVEN_SHARE, 1)
         near = (within / [box.ball(radius) for radius in self.radii]).mean(1) / others.clip(min=1)
         return even / box.volume + (1 - even) * near
 
@@ -71,9 +75,12 @@ class Controls:
 def _near_others(
     sightings: Sightings, chosen: np.ndarray, count: int, radii: np.ndarray, generator: np.random.Generator
 ) -> np.ndarray:
-    shape, dims = (len(chosen), count), sightings.box.dims
-    by_frame, frames = np.argsort(sightings.frames, kind="stable"), sightings.frames[chosen, None]
-    first, size = (sightings.counts.cumsum() - sightings.counts)[frames], sightings.counts[frames]
+    shape = (len(chosen), count)
+    dims = sightings.box.dims
+    by_frame = np.argsort(sightings.frames, kind="stable")
+    frames = sightings.frames[chosen, None]
+    first = (sightings.counts.cumsum() - sightings.counts)[frames]
+    size = sightings.counts[frames]
     place_in_frame = np.argsort(by_frame)[chosen, None] - first
     other = by_frame[first + (place_in_frame + 1 + (generator.random(shape) * (size - 1)).astype(int)) % size]
     heading = generator.standard_normal((*shape, dims))
@@ -92,7 +99,8 @@ def settled_distance(sightings: Sightings) -> float | None:
     if not 0 < side < box.sides.max():
         return None
     counts = _tile_counts(sightings, side)
-    count, changes = len(counts), counts - counts.mean(0)
+    count = len(counts)
+    changes = counts - counts.mean(0)
     if count < 3 or not changes.any():
         return None
     lags = np.unique(np.geomspace(1, count - 1, MOST_LAGS).astype(int))
@@ -122,7 +130,8 @@ def _tile_counts(sightings: Sightings, side: float) -> np.ndarray:
     cells = ((sightings.points - sightings.box.low) // side).astype(int)
     tiles = np.unique(np.ravel_multi_index(cells.T, cells.max(0) + 1), return_inverse=True)[1]
     ranks = np.argsort(np.argsort(-np.bincount(tiles), kind="stable"))[tiles]
-    frames, kept = np.unique(sightings.frames, return_inverse=True)[1], ranks < MOST_TILES
+    frames = np.unique(sightings.frames, return_inverse=True)[1]
+    kept = ranks < MOST_TILES
     counts = np.zeros((frames.max() + 1, ranks[kept].max() + 1))
     np.add.at(counts, (frames[kept], ranks[kept]), 1)
     return counts

@@ -87,12 +87,15 @@ def _by_sharing(term: PseudoLikelihood, vector: Tensor, along: Tensor, box: Box)
 
     Each is placed anew as T says. Two that then stand in each other's way count by 1 − exp(−U).
     """
-    chances, generator = term.chances(vector), np.random.default_rng(0)
-    rounds, total = int(np.clip(REPLACED // len(chances), 1, MOST_ROUNDS)), np.zeros(len(along))
+    chances = term.chances(vector)
+    generator = np.random.default_rng(0)
+    rounds = int(np.clip(REPLACED // len(chances), 1, MOST_ROUNDS))
+    total = np.zeros(len(along))
     potential = vector[term.forces.pair].cpu().numpy()
     for _ in range(rounds):
         picks = generator.multinomial(1, chances)
-        scores, places = term.changes(picks - chances, along), term.places[picks > 0]
+        scores = term.changes(picks - chances, along)
+        places = term.places[picks > 0]
         for rows, subject, other, distance in Crowd(places, term.frames, box).near(
             places, term.frames, term.forces.range
         ):
@@ -105,7 +108,8 @@ def _by_sharing(term: PseudoLikelihood, vector: Tensor, along: Tensor, box: Box)
 
 def _by_products(batches: np.ndarray) -> np.ndarray:
     """The variance of each column's sum, by Geyer's initial positive sequence. That needs a long series."""
-    centred, count = batches - batches.mean(0), len(batches)
+    centred = batches - batches.mean(0)
+    count = len(batches)
     products = np.array([(centred[: count - lag] * centred[lag:]).sum(0) for lag in range(count // 2 * 2)])
     pairs = products[::2] + products[1::2]
     return _isotonic_decreasing(2 * (pairs * np.cumprod(pairs > 0, axis=0)).sum(0) - products[0])
@@ -116,7 +120,8 @@ def _by_differences(batches: np.ndarray, least_variance: float) -> np.ndarray:
 
     In a movie, its terms are taken to have the `least_variance` of the finest features, which do show theirs.
     """
-    count, variances = len(batches), _isotonic_decreasing(batches.var(0, ddof=1)).clip(min=least_variance + 1e-300)
+    count = len(batches)
+    variances = _isotonic_decreasing(batches.var(0, ddof=1)).clip(min=least_variance + 1e-300)
     correlations = _isotonic_decreasing(1 - np.square(np.diff(batches, axis=0)).mean(0) / (2 * variances))
     correlations = correlations.clip(0, 1 - 2 / count)
     return count * variances * (1 + correlations) / (1 - correlations)

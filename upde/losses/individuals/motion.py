@@ -19,7 +19,8 @@ LEAST_TRACKS = 10
 
 def usable_steps(sightings: Sightings) -> np.ndarray:
     """The rows that begin two steps in sight, clear of the sides. Choosing by where they end would bias them."""
-    begins, box = sightings.lasts(2, in_sight=True), sightings.box
+    begins = sightings.lasts(2, in_sight=True)
+    box = sightings.box
     spread = np.sqrt(2 * np.square(sightings.steps[begins]).mean()) if begins.any() else 0.0
     usable = begins & box.holds(sightings.points, np.minimum(MARGIN * spread, box.sides / 4))
     if usable.sum() < LEAST_STEPS:
@@ -50,8 +51,10 @@ class Motion:
         """From the two steps after each `usable` row, and each row's velocity of `drift`."""
         residuals = sightings.steps - sightings.interval * (drift + np.roll(drift, -1, axis=0)) / 2
         begins = np.flatnonzero(usable)
-        first, second = residuals[begins], residuals[begins + 1]
-        squares, products = ((first**2 + second**2) / 2).mean(1), (first * second).mean(1)
+        first = residuals[begins]
+        second = residuals[begins + 1]
+        squares = ((first**2 + second**2) / 2).mean(1)
+        products = (first * second).mean(1)
         variance, covariance = float(squares.mean()), float(products.mean())
         # Localisation error adds to the variance twice what it takes from the covariance (Vestergaard et al., 2014).
         spread = variance / 2 + covariance

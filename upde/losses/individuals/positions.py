@@ -43,11 +43,13 @@ class PseudoLikelihood(DataTerm):
     @classmethod
     def of(cls, sightings: Sightings, forces: Forces, individuals: int, controls: int) -> "PseudoLikelihood":
         """For at most so many of the individuals, with so many controls each. All are their neighbours."""
-        generator, seen = np.random.default_rng(0), np.flatnonzero(sightings.seen)
+        generator = np.random.default_rng(0)
+        seen = np.flatnonzero(sightings.seen)
         chosen = seen if len(seen) <= individuals else generator.choice(seen, individuals, replace=False)
         chosen = chosen[np.lexsort([chosen, sightings.frames[chosen]])]
         drawn = Controls.of(sightings, chosen, controls, forces.range, generator)
-        places, owners = drawn.places.reshape(-1, sightings.box.dims), chosen.repeat(controls + 1)
+        places = drawn.places.reshape(-1, sightings.box.dims)
+        owners = chosen.repeat(controls + 1)
         pairs, within = _surroundings(sightings, forces, places, owners, drawn.radii)
         density = drawn.density(sightings, sightings.counts[sightings.frames[owners]] - 1, within)
         inside = sightings.box.holds(places) | (np.arange(len(places)) % (controls + 1) == 0)
@@ -99,7 +101,8 @@ class PseudoLikelihood(DataTerm):
     def _curvature(self, chances: np.ndarray, along: np.ndarray) -> np.ndarray:
         """The covariance of the energy's changes over each individual's places, summed over the individuals."""
         of_pair, of_field = along[:, self.forces.pair], along[:, self.forces.field]
-        pairs, means = self.pairs.reshape(chances.size, -1), (chances[:, None] @ self.pairs)[:, 0]
+        pairs = self.pairs.reshape(chances.size, -1)
+        means = (chances[:, None] @ self.pairs)[:, 0]
         weighted = pairs * chances.reshape(-1, 1)
         matrix = of_pair @ (weighted.T @ pairs - means.T @ means) @ of_pair.T
         if len(moving := np.flatnonzero(of_field.any(1))):
@@ -137,14 +140,18 @@ def _surroundings(
     sightings: Sightings, forces: Forces, places: np.ndarray, owners: np.ndarray, radii: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each place, without its owner: the others' weights on U's nodes, and how many are within each radius."""
-    nodes, gaps = len(forces.distances), np.diff(forces.distances)
-    pairs, within = np.zeros((len(places), nodes)), np.zeros((len(places), len(radii)))
+    nodes = len(forces.distances)
+    gaps = np.diff(forces.distances)
+    pairs = np.zeros((len(places), nodes))
+    within = np.zeros((len(places), len(radii)))
     for rows, subject, other, distance in sightings.crowd.near(places, sightings.frames[owners], forces.range):
         progress.step()
-        apart, count = other != owners[rows][subject], rows.stop - rows.start
+        apart = other != owners[rows][subject]
+        count = rows.stop - rows.start
         subject, distance = subject[apart], distance[apart]
         before = forces.interval_of(distance)
-        share, cell = (distance - forces.distances[before]) / gaps[before], subject * nodes + before
+        share = (distance - forces.distances[before]) / gaps[before]
+        cell = subject * nodes + before
         weights = np.bincount(cell, 1 - share, count * nodes) + np.bincount(cell + 1, share, count * nodes)
         pairs[rows] = weights.reshape(count, nodes)
         for column, radius in enumerate(radii):

@@ -40,10 +40,8 @@ class Sightings:
         parts = [
             _of_snapshots(box, profile) if profile.tracks is None else _of_movie(box, profile) for profile in profiles
         ]
-        firsts, points = (
-            np.cumsum([0] + [part.frames.max() + 1 for part in parts]),
-            np.concatenate([part.points for part in parts]),
-        )
+        firsts = np.cumsum([0] + [part.frames.max() + 1 for part in parts])
+        points = np.concatenate([part.points for part in parts])
         if data.kind == "positions" and any(repeated(profile).any() for profile in profiles):
             # Rounding has put some at the distance 0, where no control ever is. Each goes anywhere in its cell.
             scatter = resolution(points) * (np.random.default_rng(0).random(points.shape) - 0.5)
@@ -102,7 +100,8 @@ def _of_snapshots(box: Box, profile: Profile) -> Sightings:
 
 def _of_movie(box: Box, movie: Profile) -> Sightings:
     links = Links.of(movie)
-    points, strides = movie.points[links.order], np.diff(links.frames, append=0)
+    points = movie.points[links.order]
+    strides = np.diff(links.frames, append=0)
     linked = np.r_[np.diff(links.tracks) == 0, False] & (strides <= LONGEST_GAP + 1)
     copies = np.where(linked, strides, 1)
     source = np.repeat(np.arange(len(points)), copies)

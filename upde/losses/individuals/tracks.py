@@ -46,8 +46,10 @@ class Steps(DataTerm):
 
         The `pilot` is a rough vector of forces, whose drift is not to pass for scatter.
         """
-        usable, sums = usable_steps(sightings), _Sums(forces, waves.cpu().numpy())
-        drift, guess = np.zeros_like(sightings.points), np.zeros(forces.size) if pilot is None else pilot.cpu().numpy()
+        usable = usable_steps(sightings)
+        sums = _Sums(forces, waves.cpu().numpy())
+        drift = np.zeros_like(sightings.points)
+        guess = np.zeros(forces.size) if pilot is None else pilot.cpu().numpy()
         for rows, pulls, instruments in _pulls(sightings, forces):
             pushes = _pushes(forces, sightings.points[rows])
             in_field = (pushes @ guess[forces.field]).reshape(sightings.box.dims, -1)
@@ -76,7 +78,8 @@ class Steps(DataTerm):
         return self._residuals(values)[0].square().sum(-1) / 2
 
     def normal(self, values: Tensor, directions: Sequence[Tensor]) -> Normal:
-        along, (residuals, driven) = torch.cat(list(directions), dim=1), self._residuals(values)
+        along = torch.cat(list(directions), dim=1)
+        (residuals, driven) = self._residuals(values)
         of_forces = values[:, -1:, None].exp() * (along[..., :-1] @ self.expected.T)
         of_drift = of_forces + along[..., -1:] * driven[:, None]
         return Normal.of(residuals, torch.cat([of_drift, along[..., -1:] / self.motion.error], dim=-1))
@@ -88,11 +91,13 @@ def _pulls(sightings: Sightings, forces: Forces) -> Iterator[tuple[slice, np.nda
     It comes twice: from all neighbours, and from those that stay for two more frames. An instrument must not count one
     that the later forces lack, or the others would seem to pull for it.
     """
-    gaps, staying = np.diff(forces.distances), sightings.lasts(2)
+    gaps = np.diff(forces.distances)
+    staying = sightings.lasts(2)
 
     def force(pairs: Pairs, among: np.ndarray) -> np.ndarray:
         subject, other, distance = pairs.subject[among], pairs.other[among], pairs.distance[among]
-        count, piece = pairs.rows.stop - pairs.rows.start, forces.interval_of(distance)
+        count = pairs.rows.stop - pairs.rows.start
+        piece = forces.interval_of(distance)
         towards = sightings.box.shortest(sightings.points[other] - sightings.points[pairs.rows][subject])
         cells = subject * len(gaps) + piece
         by_axis = [np.bincount(cells, along / distance, count * len(gaps)) for along in towards.T]

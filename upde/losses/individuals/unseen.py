@@ -55,6 +55,7 @@ class Unseen(DataTerm):
         return self.term.value(self.add_unseen(values))
 
     def normal(self, values: Tensor, directions: Sequence[Tensor]) -> Normal:
-        along, pair = torch.cat(list(directions), dim=1), self.forces.pair
+        along = torch.cat(list(directions), dim=1)
+        pair = self.forces.pair
         in_field = (along[..., pair] * (-values[:, None, pair]).exp()) @ self.outside
         return self.term.normal(self.add_unseen(values), [along + self.forces.embed(self.forces.field, in_field)])

@@ -53,7 +53,8 @@ class Correlated(GaussianNoise):
         return apply_stencil(self.whitening, columns)
 
     def pointwise(self, y: Tensor, mean: Tensor) -> Score:
-        (expected, slope), root = self._expected(mean), self.precision.sqrt()
+        (expected, slope) = self._expected(mean)
+        root = self.precision.sqrt()
         residual = (expected - y) * root
         return Score(residual.square() / 2, residual, slope * root)
 

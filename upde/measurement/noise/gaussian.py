@@ -56,7 +56,8 @@ class GaussianNoise(NoiseModel):
         return (2 * math.pi / self.precision[measured]).log().sum() / 2
 
     def unit_residuals(self, y: Tensor, mean: Tensor) -> Tensor:
-        score, root = self.score(y, mean), self.precision.sqrt()
+        score = self.score(y, mean)
+        root = self.precision.sqrt()
         residuals = score.residual * score.weight / root
         return residuals / _information_after_censoring(mean * root).sqrt() if self.censored.any() else residuals
 

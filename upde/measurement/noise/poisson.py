@@ -55,7 +55,8 @@ class Poisson(NoiseModel):
         return super().estimated | {"floor": self.floor}
 
     def score(self, y: Tensor, mean: Tensor) -> Score:
-        y, mean = y + self.floor, mean.clamp_min(0) + (self.stray + self.floor)
+        y = y + self.floor
+        mean = mean.clamp_min(0) + (self.stray + self.floor)
         deviance = mean - y + torch.xlogy(y, y) - y * mean.log()
         weight = (self.precision / mean).sqrt()
         return Score(deviance * self.precision, (mean - y) * weight, weight)
