@@ -62,7 +62,7 @@ def test_the_readme(tmp_path):
 @pytest.mark.slow
 def test_the_tutorial_on_the_paper(tmp_path):
     printed, out = follow("docs/tutorial-paper.md", tmp_path), tmp_path / "outputs"
-    assert [own["unstable"] == 0 for own in summary(out / "model")["states"]] == [True, False, False, False, False]
+    assert [item["unstable"] == 0 for item in summary(out / "model")["states"]] == [True, False, False, False, False]
     assert summary(out / "figure2")["error_W"] < 0.001
     by_residual, by_likelihood = (summary(path.parent) for path in sorted(out.glob("noise/*/**/summary.json")))
     assert by_likelihood["error_W"] < 0.1 < by_residual["error_W"]
@@ -78,7 +78,7 @@ def test_the_tutorial_on_the_paper(tmp_path):
 def test_the_tutorial_for_the_lab(tmp_path):
     follow("docs/tutorial-lab.md", tmp_path)
     found = summary(tmp_path / "outputs" / "wells")
-    contrasts = {own["name"]: own for own in found["contrasts"]}
+    contrasts = {item["name"]: item for item in found["contrasts"]}
     assert (found["interaction"]["kind"], contrasts["kappa"]["changed"], contrasts["D"]["changed"]) == (
         "attraction",
         True,

@@ -31,11 +31,11 @@ def drug(control: Treatment, treated: Treatment, seed: int) -> Figures:
 
 def _contrasts(fit: upde.Fit, ratios: dict[str, float]) -> Figures:
     figures: Figures = {}
-    for own in fit.contrasts:
-        (low, high), figures[f"{own.name}_changed"] = own.interval, own.changed
-        if own.name in ratios:
-            figures[f"{own.name}_held"] = low <= ratios[own.name] <= high
-            figures[f"median_{own.name}_factor"] = (high / low) ** 0.5
+    for contrast in fit.contrasts:
+        (low, high), figures[f"{contrast.name}_changed"] = contrast.interval, contrast.changed
+        if contrast.name in ratios:
+            figures[f"{contrast.name}_held"] = low <= ratios[contrast.name] <= high
+            figures[f"median_{contrast.name}_factor"] = (high / low) ** 0.5
     return figures
 
 
@@ -54,8 +54,10 @@ def _finding(fit: upde.Fit) -> Figures:
 def _forecast(fit: upde.Fit, expected: dict[str, np.ndarray]) -> Figures:
     """Over all wells together, against the true expected counts."""
     forecasts = upde.forecast(fit, wells.LATER)
-    before, true = np.array([expected[own.series][-2:] for own in forecasts]).swapaxes(0, 1)
-    u, lower, upper = (np.array([getattr(own, key)[-1] for own in forecasts]) for key in ("u", "lower", "upper"))
+    before, true = np.array([expected[forecast.series][-2:] for forecast in forecasts]).swapaxes(0, 1)
+    u, lower, upper = (
+        np.array([getattr(forecast, key)[-1] for forecast in forecasts]) for key in ("u", "lower", "upper")
+    )
     return {
         "median_forecast_error": float(np.linalg.norm(u - true) / np.linalg.norm(true)),
         "median_unchanged_error": float(np.linalg.norm(before - true) / np.linalg.norm(true)),
@@ -94,7 +96,7 @@ def main() -> None:
         for title in sampling.titles:
             draws = list(pool.map(ROWS[title], sampling.seeds))
             columns = {key: [float(draw[key]) for draw in draws] for key in draws[0]}
-            means = {key: float((np.median if "median" in key else np.mean)(own)) for key, own in columns.items()}
+            means = {key: float((np.median if "median" in key else np.mean)(item)) for key, item in columns.items()}
             print_row(title, means)
             results[title] = means | {"draws": columns}
             sampling.write(results)

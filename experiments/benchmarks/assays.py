@@ -56,7 +56,7 @@ def scratched(seeding: float) -> np.ndarray:
 @cache
 def expected_counts() -> np.ndarray:
     """(wells, times, columns)."""
-    return np.stack([evolved(scratched(own), diffusivity, growth) for own in SEEDINGS]).repeat(REPLICATES, axis=0)
+    return np.stack([evolved(scratched(item), diffusivity, growth) for item in SEEDINGS]).repeat(REPLICATES, axis=0)
 
 
 @cache

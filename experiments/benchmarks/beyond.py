@@ -113,9 +113,9 @@ def main() -> None:
     sampling, results = Sampling.from_arguments(__doc__, ROWS, draws=5, out="outputs/bench_beyond.json"), {}
     with sampling.pool() as pool:
         seeds = {title: sampling.seeds if ROWS[title][1] else [0] for title in sampling.titles}  # Exact rows need one.
-        jobs = {title: [pool.submit(measure, title, seed) for seed in own] for title, own in seeds.items()}
-        for title, own in jobs.items():
-            draws = [job.result() for job in own]
+        jobs = {title: [pool.submit(measure, title, seed) for seed in item] for title, item in seeds.items()}
+        for title, of_row in jobs.items():
+            draws = [job.result() for job in of_row]
             results[title] = {
                 key: float((np.median if key.startswith("error") else np.mean)([draw[key] for draw in draws]))
                 for key in draws[0]

@@ -54,7 +54,7 @@ def of_pair(fit: upde.Fit, swarm: Swarm, r: np.ndarray = JUDGED) -> dict[str, fl
     """The relative L² error of U at these distances, its band's coverage there, and the same for D."""
     assert fit.pair
     true = swarm.pair(r)
-    U, lower, upper = (np.interp(r, fit.pair.r, own) for own in (fit.pair.U, fit.pair.lower, fit.pair.upper))
+    U, lower, upper = (np.interp(r, fit.pair.r, item) for item in (fit.pair.U, fit.pair.lower, fit.pair.upper))
     found = {
         "error": np.linalg.norm(U - true) / np.linalg.norm(true),
         "coverage": ((lower <= true) & (true <= upper)).mean(),
@@ -71,7 +71,7 @@ def tracks(seed: int, error: float = 0.0, missing: float = 0.0, length: int = 10
     if length < 1000:
         table["track"] = table["track"] + DISH.count * ((table["t"] + 7 * table["track"]) // length)
     seen = generator.random(len(table["t"])) >= missing
-    return of_pair(fitted({name: own[seen] for name, own in table.items()}, "tracks", DISH), DISH)
+    return of_pair(fitted({name: item[seen] for name, item in table.items()}, "tracks", DISH), DISH)
 
 
 def frames(seed: int, stride: int) -> dict[str, float]:
@@ -83,7 +83,7 @@ def in_view(seed: int, kind: str) -> dict[str, float]:
     wide = replace(DISH, count=320, side=600.0, periodic=True)
     table = as_table(wide.movie(seed, substeps=5) if kind == "tracks" else wide.snapshots(seed, 20))
     inside = (table["x"] < DISH.side) & (table["y"] < DISH.side)
-    return of_pair(fitted({name: own[inside] for name, own in table.items()}, kind, DISH, boundary="open"), DISH)
+    return of_pair(fitted({name: item[inside] for name, item in table.items()}, kind, DISH, boundary="open"), DISH)
 
 
 def ring(seed: int, landscape: bool = False) -> dict[str, float]:
@@ -129,9 +129,9 @@ def timed(title: str, seed: int) -> dict[str, float]:
 
 def summarised(draws: list[dict[str, float]]) -> dict[str, float]:
     """Errors and times are medians, and shares are means."""
-    columns = {key: [own[key] for own in draws] for key in draws[0]}
+    columns = {key: [draw[key] for draw in draws] for key in draws[0]}
     medians = ("error", "error_D", "cpu_seconds")
-    summary = {key: float((np.median if key in medians else np.mean)(own)) for key, own in columns.items()}
+    summary = {key: float((np.median if key in medians else np.mean)(item)) for key, item in columns.items()}
     return summary | ({"worst_error": max(columns["error"])} if "error" in columns else {})
 
 

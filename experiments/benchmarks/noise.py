@@ -134,7 +134,7 @@ def _measure_rings(row: Rings, seed: int) -> dict[str, dict[str, float]]:
     true = np.mean(row.doses) * rings.random_kernel(seed)(fit.functions["W"].x)
     figures = _figures(fit, "W", true - true.mean())
     if fit.contrasts:
-        low, high = [own for own in fit.contrasts if own.name == "kappa"][-1].interval
+        low, high = [contrast for contrast in fit.contrasts if contrast.name == "kappa"][-1].interval
         figures |= {"ratio_held": low <= row.doses[-1] / row.doses[0] <= high, "ratio_interval_factor": high / low}
     return {"W": figures}
 

@@ -23,10 +23,10 @@ def _values(problem: Problem, weights: Any) -> list[Any]:
     """One start's networks at their nodes: κW at the distinct distances, and V from end to end."""
     nodes = [jnp.linspace(-1, 1, POINTS // 2 + 1), jnp.linspace(-1, 1, POINTS + 1)][: 1 + problem.joint]
     values = []
-    for own, t in zip(weights, nodes, strict=True):
-        width = len(own) // 3
-        first = own[: 2 * width].reshape(width, 2)
-        values.append(own[2 * width : -1] @ jax.nn.softplus(first[:, :1] * t + first[:, 1:]) + own[-1])
+    for of_network, t in zip(weights, nodes, strict=True):
+        width = len(of_network) // 3
+        first = of_network[: 2 * width].reshape(width, 2)
+        values.append(of_network[2 * width : -1] @ jax.nn.softplus(first[:, :1] * t + first[:, 1:]) + of_network[-1])
     return values
 
 
@@ -54,7 +54,7 @@ def _timed(function: Callable[[Any], Any], weights: Weights) -> tuple[float, Wei
     compiled = jax.jit(jax.vmap(function)).lower(weights).compile()
     began = time.process_time()
     result = jax.block_until_ready(compiled(weights))
-    return time.process_time() - began, [np.asarray(own) for own in result]
+    return time.process_time() - began, [np.asarray(item) for item in result]
 
 
 def _descend(problem: Problem, rule: Any, steps: int, *, searches: bool) -> Callable[[Any], Any]:

@@ -112,9 +112,9 @@ def main() -> None:
     sampling, results = Sampling.from_arguments(__doc__, ROWS, draws=10, out="outputs/bench_populations.json"), {}
     with sampling.pool() as pool:
         seeds = {title: sampling.seeds[: COSTLY.get(title)] for title in sampling.titles}
-        jobs = {title: [pool.submit(ROWS[title], seed) for seed in own] for title, own in seeds.items()}
-        for title, own in jobs.items():
-            results[title] = summary([job.result() for job in own])
+        jobs = {title: [pool.submit(ROWS[title], seed) for seed in item] for title, item in seeds.items()}
+        for title, of_row in jobs.items():
+            results[title] = summary([job.result() for job in of_row])
             print_row(title, results[title])
     sampling.write(results)
 

@@ -47,7 +47,7 @@ class Problem:
         """For each network, upde's starting weights (count, p): rows of (slope, bias), the output weights, its bias."""
         layout = self.objective().layout
         weights = torch.stack([layout.draw(0, start) for start in range(count)])
-        return [own.numpy() for own in layout.by_weights.split(weights)]
+        return [item.numpy() for item in layout.by_weights.split(weights)]
 
     def whitened(self) -> tuple[np.ndarray, np.ndarray]:
         """The matrix and the target of upde's whitened residual, values @ matrix − target."""

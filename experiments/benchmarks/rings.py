@@ -113,4 +113,4 @@ def measure_rings(rings: Rings, seed: int) -> dict[str, np.ndarray]:
         "well": np.repeat(np.arange(len(doses)), POINTS),
         "dose": np.repeat(doses, POINTS),
     }
-    return table | ({"V": np.concatenate([own[::FINER] for own in potentials])} if rings.potentials else {})
+    return table | ({"V": np.concatenate([potential[::FINER] for potential in potentials])} if rings.potentials else {})

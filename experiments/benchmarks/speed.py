@@ -70,7 +70,7 @@ def against_peers(name: str, core: int) -> dict[str, Any]:
 
     found = {"upde": ours(problem), "optax, the full recipe": by_optax(*FULL_RECIPE)}
     found["optax, its best length"] = _best(
-        [found["optax, the full recipe"], *(by_optax(*own) for own in SHORTER_RECIPES)]
+        [found["optax, the full recipe"], *(by_optax(*item) for item in SHORTER_RECIPES)]
     )
     found["optimistix"] = _best(by_optimistix(peers.plain(problem), LM_STEPS))
     found["optimistix, whitened"] = _best(by_optimistix(peers.whitened(problem), WHITENED_STEPS))
@@ -97,7 +97,7 @@ def main() -> None:
         results["scaling"] = commands.on_ten_times_the_data()
     for part, rows in results.items():
         for name, entry in rows.items():
-            cells = (f"{key} {own:.3g}" if isinstance(own, float) else f"{key} {own}" for key, own in entry.items())
+            cells = (f"{key} {item:.3g}" if isinstance(item, float) else f"{key} {item}" for key, item in entry.items())
             print(f"{part}, {name}: {', '.join(cells)}")
     options.out.parent.mkdir(parents=True, exist_ok=True)
     options.out.write_text(json.dumps(results, indent=1) + "\n")

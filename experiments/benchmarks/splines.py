@@ -54,6 +54,6 @@ def fit_splines(counts: np.ndarray, times: np.ndarray, width: float) -> tuple[La
 
     start = np.r_[np.full(KNOTS, np.log(width**2 * 10 / duration)), np.ones(KNOTS)]
     reach = np.r_[np.full(KNOTS, np.log(10)), np.full(KNOTS, np.inf)]  # A runaway D would only shorten the steps.
-    best = least_squares(lambda own: residuals(own[None])[0], start, jacobian, (start - reach, start + reach)).x
+    best = least_squares(lambda point: residuals(point[None])[0], start, jacobian, (start - reach, start + reach)).x
     log_D, G = CubicSpline(knots, best[:KNOTS]), CubicSpline(knots, best[KNOTS:] / duration)
     return lambda n: np.exp(log_D(n.clip(max=top))), lambda n: G(n.clip(max=top))

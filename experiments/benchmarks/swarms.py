@@ -44,7 +44,7 @@ class Swarm:
         offsets = self._shortest(x[pairs[:, 0]] - x[pairs[:, 1]])
         r = np.linalg.norm(offsets, axis=1)
         push = offsets * ((self.pair(r - NUDGE) - self.pair(r + NUDGE)) / (2 * NUDGE * r))[:, None]
-        sums = [np.bincount(pairs.ravel(), np.outer(own, [1, -1]).ravel(), self.count) for own in push.T]
+        sums = [np.bincount(pairs.ravel(), np.outer(item, [1, -1]).ravel(), self.count) for item in push.T]
         downhill = [self.landscape(x - nudge) - self.landscape(x + nudge) for nudge in NUDGE * np.eye(self.dims)]
         return np.transpose(sums) + np.transpose(downhill) / (2 * NUDGE)
 

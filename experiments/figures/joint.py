@@ -52,10 +52,10 @@ def figS18(results: Results) -> Figure:
         panels.function(row[0], run, letter, panels.describe(run))
         panels.function(row[1], run, "", f"fitted κ = {run.fit.kappa:.3f}", "V")
         panels.states(row[2], run, "")
-    own = list(runs.values())
-    results.recovery("W and V, A to D", own)
-    _kappa_claim(results, own, "6.1, 10.9, 17.8, 20.1", criteria.KAPPA_ALIGNS)
-    results.regeneration("A to D", own)
+    all_runs = list(runs.values())
+    results.recovery("W and V, A to D", all_runs)
+    _kappa_claim(results, all_runs, "6.1, 10.9, 17.8, 20.1", criteria.KAPPA_ALIGNS)
+    results.regeneration("A to D", all_runs)
     return figure
 
 

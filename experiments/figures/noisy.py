@@ -71,9 +71,9 @@ def fig3(results: Results) -> Figure:
 
 def _convergence(ax: Axes, runs: dict[str, Run], *, by_time: bool = False) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """The error of each subset's best start during the paper's method: by step, or by share of the longest run."""
-    own, curves = {subset: runs[f"p{subset}_paper"] for subset in SUBSETS}, {}
-    longest = max(run.fit.cpu_seconds for run in own.values())
-    for i, (subset, run) in enumerate(own.items()):
+    selected, curves = {subset: runs[f"p{subset}_paper"] for subset in SUBSETS}, {}
+    longest = max(run.fit.cpu_seconds for run in selected.values())
+    for i, (subset, run) in enumerate(selected.items()):
         record = run.fit.ensemble
         steps = np.minimum(record.trace_steps, record.steps[record.best])
         x = steps / record.steps.max() * run.fit.cpu_seconds / longest if by_time else steps
@@ -164,7 +164,7 @@ def _step_seconds(run: Run) -> float:
     objective, starts = upde.Objective(model, run.fit.data, residual="fp"), len(run.fit.ensemble)
     recipes = [upde.Optimizer("paper", adam_steps=steps, lbfgs_steps=0) for steps in (100, 600)]
     short, long = (
-        min(upde.fit(objective, starts=starts, optimizer=own).cpu_seconds for _ in range(3)) for own in recipes
+        min(upde.fit(objective, starts=starts, optimizer=recipe).cpu_seconds for _ in range(3)) for recipe in recipes
     )
     return long - short
 
@@ -211,7 +211,7 @@ def figS3(results: Results) -> Figure:
         panels.function(right, runs[f"{letter}_likelihood"], "", "Gaussian process, network")
     results.recovery("Fixed point with a network, A to D", [runs[f"{letter}_fp_mlp"] for letter in "ABCD"])
     others = [[runs[f"{letter}_{key}"] for letter in "ABCD"] for key in list(approaches)[1:]]
-    failures = [sum(not run.recovered for run in own) for own in others]
+    failures = [sum(not run.recovered for run in other) for other in others]
     measured = f"they fail in {', '.join(map(str, failures))} of 4"
     results.claim(
         "Each other approach fails in at least one case", "each fails", measured, min(failures) > 0, others[0]
@@ -239,9 +239,9 @@ def figS11(results: Results) -> Figure:
             panels.function(pair[0], runs[f"{draw}_{method}"], marks[0], f"{draw} repeat, {METHODS[method]}")
             panels.states(pair[1], runs[f"{draw}_{method}"], marks[1])
     for method, label in METHODS.items():
-        own = [runs[f"{draw}_{method}"] for draw in ("first", "second")]
-        results.recovery(f"{label.capitalize()}, two more draws", own)
-        results.regeneration(f"{label.capitalize()}, two more draws", own)
+        selected = [runs[f"{draw}_{method}"] for draw in ("first", "second")]
+        results.recovery(f"{label.capitalize()}, two more draws", selected)
+        results.regeneration(f"{label.capitalize()}, two more draws", selected)
     return figure
 
 

@@ -60,8 +60,8 @@ def _noise_panel(ax: Axes, results: Results) -> None:
     runs = results.cases("fig6_noise")
     levels = sorted({run.settings["data"]["noise"] for run in runs.values()})
     errors = {case: [runs[f"{case}_s{level:g}"].errors["W"] for level in levels] for case in PAIRS}
-    for place, (case, own) in enumerate(errors.items()):
-        ax.loglog(levels, own, color=f"C{place}", **_marker(case) | {"ls": DASHES[place]})
+    for place, (case, by_case) in enumerate(errors.items()):
+        ax.loglog(levels, by_case, color=f"C{place}", **_marker(case) | {"ls": DASHES[place]})
     ax.set(xlabel="noise σ", ylabel="error of W")
     title(ax, "", "With noise, by the Gaussian process")
     rows = zip(levels, errors["k4.02"], errors["k6"], errors["other"], strict=True)
@@ -83,8 +83,8 @@ def fig6(results: Results) -> Figure:
         diagram.plot(kappa, np.pi * u.var(), **_marker(case))
     title(diagram, "A", "Branches, and the states used")
     for ax, experiment in zip(traces, EXPERIMENTS, strict=True):
-        own = results.cases(experiment)
-        for place, (case, run) in enumerate(own.items()):
+        by_case = results.cases(experiment)
+        for place, (case, run) in enumerate(by_case.items()):
             ax.loglog(
                 run.fit.ensemble.trace_steps,
                 _squared_errors(run),
@@ -94,15 +94,19 @@ def fig6(results: Results) -> Figure:
             )
         ax.set(xlabel="step", ylabel="mean of ∫(W* − W)² + ∫(V* − V)²")
         ax.legend()
-        optimiser = panels.optimiser(own["other"])
-        title(ax, "B" * (ax is traces[0]), f"{optimiser},\n{len(own['other'].fit.ensemble)} starts")
-        finals = [float(_squared_errors(run)[-1]) for run in own.values()]
+        optimiser = panels.optimiser(by_case["other"])
+        title(ax, "B" * (ax is traces[0]), f"{optimiser},\n{len(by_case['other'].fit.ensemble)} starts")
+        finals = [float(_squared_errors(run)[-1]) for run in by_case.values()]
         measured, steady = ", ".join(f"{v:.1e}" for v in finals[:5]), all(a > b for a, b in pairwise(finals[:5]))
         results.claim(
-            f"{optimiser}: the mean error falls with each step in κ", "it falls", measured, steady, list(own.values())
+            f"{optimiser}: the mean error falls with each step in κ",
+            "it falls",
+            measured,
+            steady,
+            list(by_case.values()),
         )
-        results.recovery(f"{optimiser}, κ = 4.02", [own["k4.02"]], expected=False)
-        results.recovery(f"{optimiser}, κ = 6 and the other branch", [own["k6"], own["other"]])
+        results.recovery(f"{optimiser}, κ = 4.02", [by_case["k4.02"]], expected=False)
+        results.recovery(f"{optimiser}, κ = 6 and the other branch", [by_case["k6"], by_case["other"]])
     _noise_panel(noise, results)
     for ax, case, letter in zip(middle.subplots(1, 4), (None, "k4.02", "k6", "other"), "CDEF", strict=True):
         _state(ax, runs, case, letter)

@@ -26,7 +26,7 @@ def setting(grid, kind=upde.AggregationDiffusion):
 @pytest.mark.parametrize("grid", GRIDS, ids=repr)
 def test_steps_in_modes_match_those_through_the_right_hand_side(grid):
     model, tables, u = setting(grid)
-    found, expected = (own(model, tables).advance(u[None], LENGTH, STEPS) for own in (flow_of, generic_flow))
+    found, expected = (item(model, tables).advance(u[None], LENGTH, STEPS) for item in (flow_of, generic_flow))
     assert (expected - u).abs().max() > 1e-3
     np.testing.assert_allclose(found, expected, atol=1e-12)
 
@@ -45,11 +45,12 @@ def test_tangents_match_finite_differences(grid, names):
     tangent = tangent - u * grid.field(grid.integrate(tangent))
 
     def moved(h):
-        own = tables | {name: tables[name] + h * change[0] for name, change in changes.items()}
-        return generic_flow(model, own).advance((u + h * tangent)[None], LENGTH, STEPS)[0]
+        nudged = tables | {name: tables[name] + h * change[0] for name, change in changes.items()}
+        return generic_flow(model, nudged).advance((u + h * tangent)[None], LENGTH, STEPS)[0]
 
     found, generic = (
-        own(model, tables, changes).advance(torch.stack([u, tangent]), LENGTH, STEPS) for own in (flow_of, generic_flow)
+        item(model, tables, changes).advance(torch.stack([u, tangent]), LENGTH, STEPS)
+        for item in (flow_of, generic_flow)
     )
     np.testing.assert_allclose(found, generic, atol=1e-11)
     # A change of D is stepped explicitly, and D itself exactly, so the two differ by the steps' own error.

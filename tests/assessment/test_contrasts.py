@@ -13,7 +13,7 @@ X = GRID.x.numpy()
 
 
 def by_name(fit):
-    return {(own.name, own.condition): own for own in fit.contrasts}
+    return {(contrast.name, contrast.condition): contrast for contrast in fit.contrasts}
 
 
 def holds(contrast, ratio):
@@ -46,7 +46,7 @@ def test_a_condition_that_says_nothing_spoils_no_other(dishes, diffusion):
     table = dishes({"control": 20, "drug": 8, "flat": 20}, raw=True)
     table["count"][table["drug"] == "flat"] = 400
     with_it, without = (
-        upde.fit(diffusion(upde.read({key: own[:rows] for key, own in table.items()}, condition="drug")), starts=1)
+        upde.fit(diffusion(upde.read({key: item[:rows] for key, item in table.items()}, condition="drug")), starts=1)
         for rows in (None, 192)
     )
     for name, level in without.scalars["D"].per_condition.items():
@@ -102,8 +102,8 @@ POTENTIALS = {"control": np.cos(2 * X), "sham": np.cos(2 * X), "half": np.cos(2 
 def test_a_potential_for_each_condition(sigma, method, tmp_path):
     model = upde.AggregationDiffusion(GRID, V=upde.Potential(upde.Fourier(4), per_condition=True))
     fit = upde.fit(upde.Objective(model, landscapes(sigma, **POTENTIALS)), starts=2, method=method)
-    assert [own.changed for own in fit.contrasts] == [False, True, True]
-    np.testing.assert_allclose([own.ratio for own in fit.contrasts], [1, 0.5, 1], rtol=0.03)
+    assert [contrast.changed for contrast in fit.contrasts] == [False, True, True]
+    np.testing.assert_allclose([contrast.ratio for contrast in fit.contrasts], [1, 0.5, 1], rtol=0.03)
     loaded = upde.load(upde.save(fit, tmp_path / "run", states=False))
     assert str(loaded) == str(fit)
     for name, V in POTENTIALS.items():
@@ -141,19 +141,21 @@ KERNELS = {
 def test_a_kernel_for_each_condition(kind):
     V, table = wells_of({"control": 0.5, "drug": 0.3})
     fit = upde.fit(upde.Objective(upde.AggregationDiffusion(GRID, W=KERNELS[kind](), V=V), table), starts=4)
-    contrasts = {own.name: own for own in fit.contrasts}
-    assert [own.name for own in fit.contrasts if not own.changed] == ["W.depth"]
+    contrasts = {contrast.name: contrast for contrast in fit.contrasts}
+    assert [contrast.name for contrast in fit.contrasts if not contrast.changed] == ["W.depth"]
     for name in ("kappa", "W.reach", *(["W.w"] if "W.w" in fit.scalars else [])):
         assert contrasts[name].ratio == pytest.approx(0.6, rel=0.1)
     assert holds(contrasts["W.reach"], 0.6)
-    assert [own.depth for own in fit.interaction.per_condition.values()] == pytest.approx([2, 2], rel=0.05)
+    assert [of_condition.depth for of_condition in fit.interaction.per_condition.values()] == pytest.approx(
+        [2, 2], rel=0.05
+    )
 
 
 def test_a_parameter_and_the_strength_for_each_condition():
     V, table = wells_of({"control": 0.5, "drug": 0.3}, depths=(2, 3))
     model = upde.AggregationDiffusion(GRID, W=KERNELS["one parameter"](), V=V, kappa="per_condition")
     fit = upde.fit(upde.Objective(model, table), starts=2)
-    ratios = {own.name: own.ratio for own in fit.contrasts}
+    ratios = {contrast.name: contrast.ratio for contrast in fit.contrasts}
     assert [ratios[name] for name in ("W.w", "W.depth", "kappa")] == pytest.approx([0.6, 1.5, 0.9], rel=0.02)
     assert np.ptp(fit.functions["W"].per_condition["drug"].effective) == pytest.approx(3, rel=0.02)
     assert fit.kappa == pytest.approx(2 * 0.5 * np.pi**0.5, rel=0.02)

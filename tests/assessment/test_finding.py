@@ -47,7 +47,9 @@ def test_uniform_profiles_set_no_limit(learn, table, states):
 
 
 def test_the_onset_is_where_the_uniform_branch_splits(exact_fit, noisy_fit, truth):
-    (first, *_) = sorted(own.kappa for own in upde.branches(truth, 7).special_points if own.kind != "fold")
+    (first, *_) = sorted(
+        special_point.kappa for special_point in upde.branches(truth, 7).special_points if special_point.kind != "fold"
+    )
     assert exact_fit.onset == pytest.approx(first, rel=2e-3)
     low, high = np.array(noisy_fit.onset_interval) / noisy_fit.kappa
     assert low < first / 8 < high < 1.1 * low
@@ -64,7 +66,7 @@ def test_a_weak_attraction_is_below_the_onset(learn, table):
 def test_known_strengths_are_not_averaged(learn, table):
     u = [in_a_landscape(SHAPES["attraction"], strength) for strength in (0.4, 2.4)]
     fit = learn(upde.read(table(u), kappa=[1, 6]), V=upde.Potential(hills))
-    depths = [own.depth for own in fit.interaction.per_condition.values()]
+    depths = [of_condition.depth for of_condition in fit.interaction.per_condition.values()]
     assert (depths, fit.varying) == (pytest.approx([1.2, 7.2], rel=0.05), ["kappa"])
     assert ["above the onset" in line for line in fit.statements()[1:3]] == [False, True]
 

@@ -7,35 +7,35 @@ from upde.assessment.outlook.initial_density import InitialDensity
 
 def test_each_series_goes_on_under_its_own_condition_on_the_data_s_clock(slowed, dishes):
     forecasts = upde.forecast(slowed, 118)
-    assert [own.condition for own in forecasts] == ["control", "sham", "=drug"]
-    for phase, (own, D) in enumerate(zip(forecasts, (20, 20, 8), strict=True)):
-        assert own.t.tolist() == [108, 112, 116, 118]
-        true = np.array([dishes.expected(D, t - 100, phase) for t in own.t])
-        np.testing.assert_allclose(own.u, true, rtol=0.07)
-        assert ((own.lower < true) & (true < own.upper)).mean() > 0.8
-        assert (own.upper - own.lower).max() < 0.2 * true.mean()
+    assert [forecast.condition for forecast in forecasts] == ["control", "sham", "=drug"]
+    for phase, (forecast, D) in enumerate(zip(forecasts, (20, 20, 8), strict=True)):
+        assert forecast.t.tolist() == [108, 112, 116, 118]
+        true = np.array([dishes.expected(D, t - 100, phase) for t in forecast.t])
+        np.testing.assert_allclose(forecast.u, true, rtol=0.07)
+        assert ((forecast.lower < true) & (true < forecast.upper)).mean() > 0.8
+        assert (forecast.upper - forecast.lower).max() < 0.2 * true.mean()
 
 
 def test_a_time_within_the_series(slowed, dishes):
-    (own,) = upde.forecast(slowed, 102, condition="Control")
-    assert own.t.tolist() == [100, 102]
-    np.testing.assert_allclose(own.u[-1], dishes.expected(20, 2, 0), rtol=0.1)
+    (forecast,) = upde.forecast(slowed, 102, condition="Control")
+    assert forecast.t.tolist() == [100, 102]
+    np.testing.assert_allclose(forecast.u[-1], dishes.expected(20, 2, 0), rtol=0.1)
 
 
 def test_a_density_of_the_user_s_keeps_its_unit(slowed, dishes):
     initial = {"x": dishes.x, "u": dishes.expected(0, 0, 1) / 7}
-    (own,) = upde.forecast(slowed, 10, initial=initial, condition="=drug")
-    assert (own.series, own.t[0], own.t[-1]) == ("initial", 0, 10)
+    (forecast,) = upde.forecast(slowed, 10, initial=initial, condition="=drug")
+    assert (forecast.series, forecast.t[0], forecast.t[-1]) == ("initial", 0, 10)
     rate = slowed.scalars["D"].per_condition["=drug"]
     central, slowest, fastest = (dishes.expected(D, 10, 1) / 7 for D in rate)
-    np.testing.assert_allclose(own.u[-1], central, rtol=2e-3)
-    assert (own.upper - own.lower)[-1].max() == pytest.approx(np.abs(fastest - slowest).max(), rel=0.3)
+    np.testing.assert_allclose(forecast.u[-1], central, rtol=2e-3)
+    assert (forecast.upper - forecast.lower)[-1].max() == pytest.approx(np.abs(fastest - slowest).max(), rel=0.3)
 
 
 def test_counts_that_were_read_beforehand_stay_counts(slowed, dishes):
     counts = dishes.expected(0, 0, 1).round()
-    (own,) = upde.forecast(slowed, 1, initial=upde.read({"x": dishes.x, "count": counts}), condition="sham")
-    np.testing.assert_allclose(own.u[0], counts, atol=2)
+    (forecast,) = upde.forecast(slowed, 1, initial=upde.read({"x": dishes.x, "count": counts}), condition="sham")
+    np.testing.assert_allclose(forecast.u[0], counts, atol=2)
 
 
 def test_a_series_whose_total_grows_goes_on_from_its_last_one(dishes, diffusion):
@@ -43,9 +43,9 @@ def test_a_series_whose_total_grows_goes_on_from_its_last_one(dishes, diffusion)
     table["count"] = (table["count"] * np.repeat([1, 1.5, 2], 32)).round()
     with pytest.warns(upde.AccuracyWarning, match="totals rise over time.*equation=population"):
         objective = diffusion(upde.read(table), D="learn")
-    (own,) = upde.forecast(upde.fit(objective, starts=1), 110)
-    assert own.u[0].sum() == pytest.approx(table["count"][-32:].sum(), rel=0.01)
-    assert "total varies" in own.caveat
+    (forecast,) = upde.forecast(upde.fit(objective, starts=1), 110)
+    assert forecast.u[0].sum() == pytest.approx(table["count"][-32:].sum(), rel=0.01)
+    assert "total varies" in forecast.caveat
 
 
 class Pair(upde.Model):
@@ -96,9 +96,9 @@ def test_steady_profiles_have_no_series_to_forecast(exact_fit):
 
 
 def test_a_steady_profile_stays_where_it_is(noisy_fit, table, states):
-    (own,) = upde.forecast(noisy_fit, 0.05, initial=table(states[0]))
-    assert np.abs(own.u[-1] - states[0]).max() < 0.1 * states[0].max()
-    assert "in which D = 1" in own.caveat
+    (forecast,) = upde.forecast(noisy_fit, 0.05, initial=table(states[0]))
+    assert np.abs(forecast.u[-1] - states[0]).max() < 0.1 * states[0].max()
+    assert "in which D = 1" in forecast.caveat
 
 
 def test_a_right_model_predicts_the_held_out_snapshot_to_the_noise(dishes, diffusion):
@@ -121,7 +121,7 @@ def test_two_snapshots_leave_none_to_hold_out(dishes, diffusion):
 
 
 def test_doubling_an_experiment_narrows_by_the_root_of_two(slowed):
-    by_start = {own.description[:6]: own for own in slowed.experiments}
+    by_start = {experiment.description[:6]: experiment for experiment in slowed.experiments}
     assert by_start["Repeat"].gain == pytest.approx(1 - 0.5**0.5, abs=0.01)
     assert "at 112 h" in str(by_start["Measur"])
 
@@ -131,6 +131,6 @@ def test_a_later_snapshot_narrows_as_promised(dishes, diffusion):
         upde.fit(diffusion(dishes({"control": 10}, times=times), D="learn"), starts=1)
         for times in ((0, 4, 8), (0, 4, 8, 12))
     )
-    (promised,) = (own.gain for own in before.experiments if "once more" in own.description)
+    (promised,) = (experiment.gain for experiment in before.experiments if "once more" in experiment.description)
     widths = [np.ptp(fit.scalars["D"].interval) for fit in (before, after)]
     assert 1 - widths[1] / widths[0] == pytest.approx(promised, abs=0.07)

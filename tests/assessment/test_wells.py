@@ -33,7 +33,7 @@ def fitted(path, boundary="periodic", **terms):
 
 def test_a_halved_attraction_between_walls(shared):
     fit = fitted(shared / "faults/files/weaker_attraction.csv", "walls", kappa="per_condition")
-    ((low, high),) = (own.interval for own in fit.contrasts)
+    ((low, high),) = (contrast.interval for contrast in fit.contrasts)
     assert low < 0.5 < high < 0.7
     assert fit.interaction.reach == pytest.approx(60 * np.sqrt(2 * np.log(10)), rel=0.1)
     assert upde.forecast(fit, 72)[1].u.max(1)[[0, -1]] == pytest.approx([270, 300], rel=0.07)

@@ -11,14 +11,14 @@ from experiments.benchmarks.swarms import Swarm, as_table
 
 def test_tracks_of_two_conditions_give_a_contrast_and_a_folder_that_opens(command, write_csv, tmp_path):
     dish = Swarm(25, 120.0)
-    tables = [as_table(own.movie(1, frames=300, substeps=2, skip=20)) for own in (dish, replace(dish, D=1.0))]
-    table = {name: np.concatenate([own[name] for own in tables]) for name in tables[0]}
+    tables = [as_table(item.movie(1, frames=300, substeps=2, skip=20)) for item in (dish, replace(dish, D=1.0))]
+    table = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
     path = write_csv(tmp_path / "tracks.csv", table | {"drug": np.repeat(["none", "slow"], len(tables[0]["t"]))})
     keys = ["data.window=[0,120,0,120]", "grid.boundary=walls", "grid.points=18", "ensemble.starts=2", "W.range=50"]
     run = command("train", f"data.path={path}", "data.condition=drug", "D=per_condition", "out=run", *keys)
     assert run.status == 0
     assert run.summary["interaction"]["kind"] in ("repulsion", "mixed")
-    assert [(own["name"], own["ratio"]) for own in run.summary["contrasts"]] == [("D", pytest.approx(0.5, rel=0.1))]
+    assert [(item["name"], item["ratio"]) for item in run.summary["contrasts"]] == [("D", pytest.approx(0.5, rel=0.1))]
     pair = np.genfromtxt(run.folder / "pair.csv", delimiter=",", names=True)
     assert (pair.dtype.names, pair[-1]["r"], pair[-1]["U"]) == (("r", "U", "lower", "upper", "force"), 50, 0)
     assert "pair correlation" in (run.folder / "report.html").read_text(encoding="utf-8")

@@ -21,7 +21,7 @@ def wells(write_csv, tmp_path):
 def test_a_drug_that_slows_growth_is_found_and_forecast(command, wells):
     laws = ("diffusion=constant", "growth=logistic", "growth.rate=per_condition", "data.condition=dose")
     run = command("train", *ASSAY, *BRIEF, *laws, "forecast.until=60", "out=run")
-    contrast = {own["name"]: own for own in run.summary["contrasts"]}["growth.rate"]
+    contrast = {item["name"]: item for item in run.summary["contrasts"]}["growth.rate"]
     assert contrast["changed"]
     assert contrast["ratio"] == pytest.approx(0.5, abs=0.05)
     assert run.summary["diffusion.value"] == pytest.approx(500, rel=0.2)

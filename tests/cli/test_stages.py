@@ -89,7 +89,7 @@ def test_the_report_is_there_before_the_search_for_states(command, monkeypatch):
     assert command("train", "out=run", "resume=true").status == 0
     final = Path("run/report.html").read_text(encoding="utf-8")
     phrases = ("had not ended", "W with its band", "The fitted model's steady states")
-    assert [[own in page for own in phrases] for page in (early, final)] == [[1, 1, 0], [0, 1, 1]]
+    assert [[phrase in page for phrase in phrases] for page in (early, final)] == [[1, 1, 0], [0, 1, 1]]
 
 
 def test_an_open_tensorboard_follows_a_resumed_run(command, monkeypatch):
@@ -100,7 +100,7 @@ def test_an_open_tensorboard_follows_a_resumed_run(command, monkeypatch):
         for _ in range(2):
             board.AddRunsFromDirectory("run").Reload()
         tags = board.Runs()["tensorboard"]["tensors"]
-        return {tag: [own.step for own in board.Tensors("tensorboard", tag)] for tag in tags if "loss" in tag}
+        return {tag: [item.step for item in board.Tensors("tensorboard", tag)] for tag in tags if "loss" in tag}
 
     with monkeypatch.context() as patch:
         patch.setattr("upde.fitting.assess", stopping)
@@ -129,7 +129,7 @@ def test_each_curve_ends_at_its_starts_last_step_and_loss(command, words):
     }
     for tag, member in tags.items():
         curve = events.Scalars(tag)
-        assert (np.diff([own.step for own in curve]) > 0).all()
+        assert (np.diff([item.step for item in curve]) > 0).all()
         assert curve[-1].step == fit.ensemble.steps[member]
         assert curve[-1].value == pytest.approx(fit.ensemble.loss[member], rel=1e-5)
 

@@ -108,7 +108,7 @@ def test_a_job_that_is_preempted_and_queued_again_finishes():
     with psutil.Popen([*TRAIN, "-m", "hydra/launcher=submitit_local", *FIT, *slow]) as sweep:
         while not list(Path().glob("outputs/*/0/run/data.npz")) and sweep.poll() is None:
             time.sleep(0.02)
-        (job,) = [own for own in sweep.children(recursive=True) if "submitit.core._submit" in own.cmdline()][-1:]
+        (job,) = [item for item in sweep.children(recursive=True) if "submitit.core._submit" in item.cmdline()][-1:]
         job.send_signal(signal.SIGUSR2)
     logs = "".join(path.read_text() for path in Path().glob("outputs/*/.submitit/**/*.out"))
     assert (sweep.returncode, finished("outputs"), "equeued" in logs) == (0, 1, True)

@@ -187,7 +187,9 @@ def test_the_reference_names_every_key():
         for key in schema_keys(schema())
         if not re.match(r"(truth\.)?[WV]\.", key)
     }
-    keys = {key.removesuffix(".name") for key in keys} | {f.name for own in TERM_SCHEMAS.values() for f in fields(own)}
+    keys = {key.removesuffix(".name") for key in keys} | {
+        f.name for item in TERM_SCHEMAS.values() for f in fields(item)
+    }
     assert [key for key in sorted(keys) if not re.search(rf"[`.]{re.escape(key)}[`.]", text)] == []
 
 

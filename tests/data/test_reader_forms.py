@@ -35,7 +35,7 @@ def save(folder, rows, suffix="csv"):
         pd.DataFrame(rows).to_excel(path, header=False, index=False)
     else:
         mark, delimiter = (",", ";") if suffix == "txt" else (".", "\t" if suffix == "tsv" else ",")
-        cells = ([str(own) if isinstance(own, str) else str(own).replace(".", mark) for own in row] for row in rows)
+        cells = ([str(item) if isinstance(item, str) else str(item).replace(".", mark) for item in row] for row in rows)
         raw = "\n".join(map(delimiter.join, cells)).encode({"tsv": "utf-16", "txt": "cp1252"}.get(suffix, "utf-8"))
         path.write_bytes(gzip.compress(raw) if suffix.endswith("gz") else raw)
     return path
@@ -60,17 +60,17 @@ def dates(times, form):
 
 SERIES = {
     "long": lambda t, u, x: long("t", t, u, x),
-    "durations": lambda t, u, x: long("Timepoint", [f"{own}h" for own in t], u, x),
-    "mixed units": lambda t, u, x: long("time", [f"{60 * own} min" for own in t[:-1]] + [f"{t[-1]} h"], u, x),
-    "elapsed": lambda t, u, x: long("time", [f"{own}:00:00" for own in t], u, x),
+    "durations": lambda t, u, x: long("Timepoint", [f"{item}h" for item in t], u, x),
+    "mixed units": lambda t, u, x: long("time", [f"{60 * item} min" for item in t[:-1]] + [f"{t[-1]} h"], u, x),
+    "elapsed": lambda t, u, x: long("time", [f"{item}:00:00" for item in t], u, x),
     "clock": lambda t, u, x: long("time", dates(t, "%H:%M"), u, x),
     "dates": lambda t, u, x: long("date", dates(t, "%Y-%m-%d %H:%M"), u, x),
     "local dates": lambda t, u, x: long("time", dates(t, "%d/%m/%Y %I:%M %p"), u, x),
     "month by name": lambda t, u, x: long("date", dates(t, "%d %b %Y %H:%M"), u, x),
-    "column for each time": lambda t, u, x: wide(["x (µm)", *(f"{own} h" for own in t)], u, x),
-    "named columns": lambda t, u, x: wide(["x", *(f"u (t={own})" for own in t)], u, x),
+    "column for each time": lambda t, u, x: wide(["x (µm)", *(f"{item} h" for item in t)], u, x),
+    "named columns": lambda t, u, x: wide(["x", *(f"u (t={item})" for item in t)], u, x),
     "row for each time": lambda t, u, x: by_rows("time", t, u, x),
-    "row for each duration": lambda t, u, x: by_rows("", [f"{own} h" for own in t], u, x),
+    "row for each duration": lambda t, u, x: by_rows("", [f"{item} h" for item in t], u, x),
 }
 SUFFIXES = ["csv", "tsv", "txt", "csv.gz", "xlsx", "xls", "ods"]
 
@@ -189,7 +189,7 @@ def test_what_may_be_misread_is_said(tmp_path):
     assert read(path, time="none").warnings == ()
     assert "'#b'" in read(save(tmp_path, long("well", ["a", "#b", "c"], u))).warnings[0]
     assert "'c' of 'a'" in read({"x": X, "a": u[0], "b": u[1], "c": u[0]}).warnings[0]
-    assert "'b'" in read({"x": X, "a": u[0], "b": [f"{own} au" for own in u[1]]}).warnings[0]
+    assert "'b'" in read({"x": X, "a": u[0], "b": [f"{item} au" for item in u[1]]}).warnings[0]
     with pytest.raises(InputError, match="'n/a' in the header"):
         read(save(tmp_path, [["time", 0, "n/a", *X[2:]], *by_rows("time", [0, 6, 24], u)[1:]]))
     for times, cause in ((["01/02/2024", "01/03/2024", "01/04/2024"], "day or"), (["0 h", "6 hh", "9 h"], "'6 hh'")):

@@ -51,7 +51,7 @@ def test_trackpy_takes_its_units_from_pixel_and_interval(tmp_path):
 
 
 def test_a_frame_in_which_nobody_was_seen_is_a_gap():
-    data = read({name: own[FRAME != 2] for name, own in PLAIN.items()})
+    data = read({name: item[FRAME != 2] for name, item in PLAIN.items()})
     assert (len(steps(data)), Links.of(data.profiles[0]).interval) == (12, 30)
 
 
@@ -93,7 +93,7 @@ def test_bad_individuals_get_a_clear_message(table, options, message):
 
 
 def test_copies_of_rows_are_left_out_unless_rounding_explains_them():
-    data = read({name: np.r_[own, own[:2]] for name, own in PLAIN.items() if name != "track"}, kind="positions")
+    data = read({name: np.r_[item, item[:2]] for name, item in PLAIN.items() if name != "track"}, kind="positions")
     assert len(data.profiles[0].x) == 30
     assert "left out as copies: 2" in data.warnings[0]
     rounded = read({"x": np.random.default_rng(0).integers(30, size=40)}, kind="positions", period=30)
@@ -102,5 +102,5 @@ def test_copies_of_rows_are_left_out_unless_rounding_explains_them():
 
 def test_conditions_and_lone_snapshots_are_told_apart_unasked():
     data = read({"t": FRAME, "track": TRACK, "x": X, "condition": np.where(TRACK < 3, "a", "b")})
-    assert (data.kind, [own.condition for own in data.profiles]) == ("tracks", ["a", "b"])
+    assert (data.kind, [profile.condition for profile in data.profiles]) == ("tracks", ["a", "b"])
     assert len(read({"snapshot": np.arange(30), "x": X}, kind="positions", period=100)) == 30

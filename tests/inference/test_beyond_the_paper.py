@@ -138,6 +138,6 @@ def test_a_model_is_moved_to_another_grid_unharmed_or_not_at_all():
 def test_each_column_is_a_series_and_kappa_cannot_change_within_one():
     table, model = beyond.long_table(beyond.TIMES[:3], beyond.X, beyond.snapshots()[:3]), beyond.learned(upde.Torus(32))
     series = upde.Objective(model, table | {"v": table["u"]}).layout.series
-    assert [own.times for own in series] == [tuple(beyond.TIMES[:3])] * 2
+    assert [sery.times for sery in series] == [tuple(beyond.TIMES[:3])] * 2
     with pytest.raises(upde.InputError, match="changes its kappa"):
         upde.Objective(model, upde.read(table, kappa=[2, 8, 8]))

@@ -12,8 +12,8 @@ MODEL = upde.AggregationDiffusion(upde.Torus(100), W=upde.Kernel(upde.MLP()))
 def test_exact_noisy_and_unsteady_data_are_told_apart(table, states):
     x = MODEL.grid.x.numpy()
     unsteady = [np.exp(a * np.cos(2 * x)) / np.i0(a) for a in (1, 2)]
-    found = [diagnose(MODEL, upde.read(own)) for own in (table(states), table(states, 1e-3), table(unsteady))]
-    assert [(own.noise_free, own.exact) for own in found] == [(True, True), (False, False), (True, False)]
+    found = [diagnose(MODEL, upde.read(item)) for item in (table(states), table(states, 1e-3), table(unsteady))]
+    assert [(item.noise_free, item.exact) for item in found] == [(True, True), (False, False), (True, False)]
 
 
 def test_smoothing_finds_totals_noise_and_symmetry(table, states):

@@ -58,7 +58,7 @@ def test_a_users_module_is_fitted_as_written(learn, table, sigma):
 @pytest.mark.parametrize("kernel", [lambda: upde.Kernel(Shape()), lambda: upde.Kernel("gaussian", w="learn")])
 def test_kappa_gives_the_size_of_a_kernel_that_cannot_scale(learn, table, kernel):
     fit = learn(table(WELL), GRID, W=kernel(), starts=4)
-    assert {name: own.value for name, own in fit.scalars.items() if own.learned} == pytest.approx(
+    assert {name: number.value for name, number in fit.scalars.items() if number.learned} == pytest.approx(
         {"kappa": KAPPA, "W.w": 0.5}, rel=1e-3
     )
 

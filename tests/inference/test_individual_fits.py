@@ -71,7 +71,7 @@ def test_tracks_with_errors_gaps_and_ends_show_U_and_D(movie):
     table = as_table(movie + 0.7 * rng.standard_normal(movie.shape))
     table["track"] = table["track"] + 8 * ((table["t"] + 9 * table["track"]) // 70)
     seen = rng.random(len(table["t"])) > 0.05
-    found = fit({name: own[seen] for name, own in table.items()}, "tracks", W=upde.Kernel(upde.MLP(), range=10))
+    found = fit({name: item[seen] for name, item in table.items()}, "tracks", W=upde.Kernel(upde.MLP(), range=10))
     assert not found.rejected
     assert error(found) < 0.3
     assert bench.of_pair(found, replace(FILE, pair=lambda r: FILE.pair(r) / 2), WELL[WELL < 9])["coverage"] > 0.8
@@ -144,6 +144,6 @@ def test_public_patterns_agree_with_spatstat(shared, name, window, distance, by_
     data = upde.read(f"{shared}/data/points/{name}.csv", kind="positions", window=window, boundary="open")
     model = upde.AggregationDiffusion(upde.Rectangle(16, data.period), W=upde.Kernel(upde.MLP()))
     found = upde.fit(upde.Objective(model, data), starts=1)
-    lower, upper = (np.interp(distance, found.pair.r, own) for own in (found.pair.lower, found.pair.upper))
+    lower, upper = (np.interp(distance, found.pair.r, item) for item in (found.pair.lower, found.pair.upper))
     assert (found.interaction.kind, found.rejected) == (kind, False)
     assert lower < by_spatstat < upper

@@ -59,7 +59,9 @@ def test_nor_does_one_profile_determine_a_kernel_and_a_potential(table, states, 
     fit = upde.fit(objective_of(table(states[0], sigma), V=upde.Potential(upde.MLP())), starts=16)
     assert spread(fit, "W") > 0.1
     assert set(fit.verdict.values()) == {"unidentified"}
-    assert all(np.mean(own.upper - own.lower) > 0.5 * own.effective.std() for own in fit.functions.values())
+    assert all(
+        np.mean(estimate.upper - estimate.lower) > 0.5 * estimate.effective.std() for estimate in fit.functions.values()
+    )
 
 
 @pytest.mark.parametrize("sigma", [0, 0.01])
@@ -106,7 +108,8 @@ def test_under_gp_the_members_are_the_mode_and_posterior_draws(table, states):
         live = fit.modules["W"].sample(fit.fine)
     np.testing.assert_allclose(live - live.mean(), W.effective, atol=1e-10)
     titles = [
-        plot(fit).axes[0].get_title("left") for plot in (upde.plot.losses, lambda own: upde.plot.ensemble(own, "W"))
+        plot(fit).axes[0].get_title("left")
+        for plot in (upde.plot.losses, lambda result: upde.plot.ensemble(result, "W"))
     ]
     assert all("posterior draws" in title for title in titles)
     assert "Gaussian process" in str(fit)

@@ -55,10 +55,10 @@ def test_a_stored_fit_forecasts_a_new_well(assay_fit, tmp_path):
         (np.arange(assays.COLUMNS) + 0.5) * assays.WIDTH,
         assays.evolved(assays.scratched(65), assays.diffusivity, assays.growth),
     )
-    (own,) = upde.forecast(upde.load(tmp_path / "run"), 48, initial=read(expected[None].round()))
-    np.testing.assert_allclose(own.x, x)
-    assert np.linalg.norm(own.u[-1] - expected[-1]) < 0.04 * np.linalg.norm(expected[-1])
-    assert np.mean((own.lower[-1] < expected[-1]) & (expected[-1] < own.upper[-1])) > 0.7
+    (forecast,) = upde.forecast(upde.load(tmp_path / "run"), 48, initial=read(expected[None].round()))
+    np.testing.assert_allclose(forecast.x, x)
+    assert np.linalg.norm(forecast.u[-1] - expected[-1]) < 0.04 * np.linalg.norm(expected[-1])
+    assert np.mean((forecast.lower[-1] < expected[-1]) & (expected[-1] < forecast.upper[-1])) > 0.7
 
 
 def test_the_answer_does_not_depend_on_the_units():
@@ -119,24 +119,24 @@ def test_values_that_blow_up_fail_alone():
 
 
 def test_first_states_are_eliminated_as_a_dense_solve_would():
-    generator, (series, rows, terms, own) = np.random.default_rng(0), (3, 20, 2, 4)
-    jacobian, residual = generator.normal(size=(series, rows, terms + own)), generator.normal(size=(series, rows))
-    coefficients, widths = generator.normal(size=(series, own)), generator.uniform(0.5, 2, (series, own))
+    generator, (series, rows, terms, initial) = np.random.default_rng(0), (3, 20, 2, 4)
+    jacobian, residual = generator.normal(size=(series, rows, terms + initial)), generator.normal(size=(series, rows))
+    coefficients, widths = generator.normal(size=(series, initial)), generator.uniform(0.5, 2, (series, initial))
     states = StateJacobians(*(torch.tensor(v)[None] for v in ((residual**2).sum(1) / 2, residual, jacobian)))
     starts = InitialStateSystem.of(states, torch.tensor(coefficients), torch.tensor(widths))
     _, gradient, matrix = (v[0].sum(0) for v in starts.normal)
     change = -torch.linalg.solve(matrix, gradient)
 
     data = np.hstack([jacobian[..., :terms].reshape(-1, terms), block_diag(*jacobian[..., terms:])])
-    prior = np.hstack([np.zeros((series * own, terms)), np.diag(1 / widths.ravel())])
+    prior = np.hstack([np.zeros((series * initial, terms)), np.diag(1 / widths.ravel())])
     dense = np.linalg.lstsq(np.vstack([data, prior]), -np.r_[residual.ravel(), (coefficients / widths).ravel()])[0]
     np.testing.assert_allclose(np.r_[change, starts.step(change[None]).flatten()], dense, atol=1e-10)
 
 
 @pytest.mark.parametrize("correlation", [0, 0.5, 1])
 def test_the_design_effect_is_that_of_equally_correlated_snapshots(correlation):
-    shared, own = np.random.default_rng(0).normal(size=(2, 3000, 5, 1, 8))
-    residuals = correlation**0.5 * shared[:, :1] + (1 - correlation) ** 0.5 * own
+    shared, independent = np.random.default_rng(0).normal(size=(2, 3000, 5, 1, 8))
+    residuals = correlation**0.5 * shared[:, :1] + (1 - correlation) ** 0.5 * independent
     measured, independent = score_variances(residuals, np.ones((*residuals.shape, 1)))
     assert measured / independent == pytest.approx(1 + 4 * correlation, rel=0.05)
 
@@ -196,9 +196,11 @@ def test_five_real_files_give_a_rough_model_that_predicts_the_sixth(shared):
     assert (fit.rejected, fit.test.rough, set(fit.verdict.values())) == (False, True, {"partial"})
     assert "only roughly" in fit.statements()[0]
     profiles = scratch(shared, [16]).profiles
-    first, last = (np.mean([own.values for own in profiles if own.time == time], axis=0) for time in (0, 48))
-    (own,) = upde.forecast(fit, 48, initial={"x": profiles[0].x, "u": first / 50})
-    assert np.linalg.norm(50 * own.u[-1] - last) < 0.15 * np.linalg.norm(last)
+    first, last = (
+        np.mean([profile.values for profile in profiles if profile.time == time], axis=0) for time in (0, 48)
+    )
+    (forecast,) = upde.forecast(fit, 48, initial={"x": profiles[0].x, "u": first / 50})
+    assert np.linalg.norm(50 * forecast.u[-1] - last) < 0.15 * np.linalg.norm(last)
 
 
 @pytest.mark.slow

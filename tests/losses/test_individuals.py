@@ -33,8 +33,8 @@ def test_neighbours_are_those_of_a_dense_search(dims, periodic):
     distances = np.linalg.norm(box.shortest(points[:, None] - points), axis=-1)
     dense = np.where((distances < 1.8) & (frames[:, None] == frames), distances, 0)
     found = np.zeros_like(dense)
-    for rows, own, other, distance in Crowd(points, frames, box).near(points, frames, 1.8):
-        found[rows.start + own, other] = distance
+    for rows, subject, other, distance in Crowd(points, frames, box).near(points, frames, 1.8):
+        found[rows.start + subject, other] = distance
     assert found == pytest.approx(dense)
 
 
@@ -123,4 +123,4 @@ def test_normal_equations_agree_with_finite_differences_and_autograd(kind, monke
         )
         assert normal.matrix[0, 5, 5].item() == pytest.approx(((bent[0] - bent[1]) / 2e-6)[5].item(), rel=1e-4)
     objective().backward()
-    assert all(own.grad.abs().sum() > 0 for own in terms["W"].parameters())
+    assert all(item.grad.abs().sum() > 0 for item in terms["W"].parameters())

@@ -118,6 +118,6 @@ def test_impossible_settings_are_refused(options, message, table, states):
 
 
 def test_a_potential_must_cover_the_domain(table, states):
-    columns = {name: own[20:] for name, own in (table(states[1], 0.01) | {"V": np.ones(100)}).items()}
+    columns = {name: item[20:] for name, item in (table(states[1], 0.01) | {"V": np.ones(100)}).items()}
     with pytest.raises(upde.InputError, match="has a gap from"):
         upde.read(columns, potential="V", period=np.pi)

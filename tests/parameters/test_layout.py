@@ -65,13 +65,13 @@ def test_the_pullback_is_the_jacobian_s_transpose(kind):
     weights = torch.randn(2, len(parametrisation), generator=generator, dtype=torch.float64)
     gradient = torch.randn(2, sum(parametrisation.sizes), generator=generator, dtype=torch.float64)
     pairs = zip(parametrisation.jacobian(weights)[1], gradient.split(list(parametrisation.sizes), dim=1), strict=True)
-    expected = torch.cat([(jacobian @ own[..., None])[..., 0] for jacobian, own in pairs], dim=1)
+    expected = torch.cat([(jacobian @ pair[..., None])[..., 0] for jacobian, pair in pairs], dim=1)
     torch.testing.assert_close(parametrisation.pullback(weights)[1](gradient), expected)
 
 
 def test_conditions_share_all_of_a_family_but_what_is_their_own():
     kernel = layout_of("family per condition").terms[0]
-    assert [own.name for own in kernel.parameters] == ["factor", "a", "r", "factor", "a"]
+    assert [parameter.name for parameter in kernel.parameters] == ["factor", "a", "r", "factor", "a"]
     assert kernel.places.tolist() == [[0, 1, 2], [3, 4, 2]]
 
 

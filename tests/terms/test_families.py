@@ -38,7 +38,7 @@ class Well(nn.Module):
 def test_a_family_equals_the_known_function_at_its_parameters(role, name, keys):
     family = bound(role(name, **dict.fromkeys(keys, "learn")))
     set_weights(family, weights := family.batched(GRID).draw(torch.Generator().manual_seed(3)))
-    values = {own.name: float(own.value(w)) for own, w in zip(parameters_of(family.source), weights, strict=True)}
+    values = {item.name: float(item.value(w)) for item, w in zip(parameters_of(family.source), weights, strict=True)}
     known = bound(role(name, **{key: values[key] for key in keys})).tabulate(GRID)
     found = family.tabulate(GRID).detach()
     np.testing.assert_allclose((found - found.mean()) / found.std(), (known - known.mean()) / known.std(), atol=5e-3)
@@ -82,7 +82,7 @@ def test_bad_bounds_are_refused(given):
 )
 def test_only_a_module_that_cannot_scale_itself_gets_a_factor(given, names):
     kernel = bound(upde.Kernel(Well(**given)))
-    assert [own.name for own in parameters_of(kernel.source)] == names
+    assert [item.name for item in parameters_of(kernel.source)] == names
     assert len(weights_of(kernel)) == len(names)
 
 

@@ -25,7 +25,7 @@ def test_a_module_is_one_function_and_keeps_its_mode_and_buffers(layer):
     module = nn.Sequential(nn.Linear(1, 8), layer, nn.Linear(8, 1)).double()
     before = {name: buffer.clone() for name, buffer in module.named_buffers()}
     found = table(module)
-    assert all(own.training for own in module.modules())
+    assert all(item.training for item in module.modules())
     assert all(torch.equal(buffer, before[name]) for name, buffer in module.named_buffers())
     expected = module.eval()(GRID.nodes)[:, 0]
     torch.testing.assert_close(found, expected - expected.mean())

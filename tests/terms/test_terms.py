@@ -58,11 +58,11 @@ def test_hand_written_derivatives_match_autograd(term, grid):
     generator = torch.Generator().manual_seed(1)
     weights = torch.stack([fast.draw(generator) for _ in range(3)])
     weights[2] *= 300  # Large enough for an exponential to overflow.
-    for own in (weights[:2], weights):
-        for found, expected in zip(fast.jacobian(own), generic.jacobian(own), strict=True):
+    for batch in (weights[:2], weights):
+        for found, expected in zip(fast.jacobian(batch), generic.jacobian(batch), strict=True):
             np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-10)
-        gradient = torch.randn(fast.values(own).shape, generator=generator, dtype=torch.float64)
-        np.testing.assert_allclose(fast.pullback(own)[1](gradient), generic.pullback(own)[1](gradient), 1e-9, 1e-9)
+        gradient = torch.randn(fast.values(batch).shape, generator=generator, dtype=torch.float64)
+        np.testing.assert_allclose(fast.pullback(batch)[1](gradient), generic.pullback(batch)[1](gradient), 1e-9, 1e-9)
 
 
 def test_constraints_hold_for_any_weights():

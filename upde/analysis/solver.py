@@ -179,10 +179,10 @@ def steady_state(model: Model, guess: object, *, tol: float = 1e-12, max_steps: 
     # The closest copy keeps ⟨u, guess′⟩ = 0. A guess that does not see the shift leaves the state's own slope.
     state_slopes = system.neutral(system.flat(system.state(z)))
     slopes = torch.where((slopes * state_slopes).sum(-1, keepdim=True).abs() > 1e-3, slopes, state_slopes)
-    anchor = system.flat(system.state(z))
+    reference = system.flat(system.state(z))
 
     def residual(point: Tensor, *values: Tensor) -> Tensor:
-        moved = (system.flat(system.state(point)) - anchor) / rms(anchor)[:, None]
+        moved = (system.flat(system.state(point)) - reference) / rms(reference)[:, None]
         phase = ((slopes * moved[:, None]).sum(-1, keepdim=True) * neutral).sum(1)
         return replace(system, tables=dict(zip(tables, values, strict=True))).residual(point) + phase
 

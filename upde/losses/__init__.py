@@ -1,1 +1,1 @@
-"""Data terms: each compares the values of the unknowns with data, in a file of its own."""
+"""The parts from which experiments are built: residuals, forward maps, and the data terms of individuals."""

@@ -11,7 +11,7 @@ from upde.parameters.instrument import Instrument
 
 
 def compose_operator(sampling: Sampling, instrument: Instrument) -> Operator:
-    """The measurement through these instrument."""
+    """The observation operator: the instrument's blur, if it has one, then the `sampling`, and then any background."""
     operator = Blurred(sampling, instrument["blur"]) if "blur" in instrument else sampling
     return Offset(operator, instrument["background"]) if "background" in instrument else operator
 

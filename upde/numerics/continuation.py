@@ -35,14 +35,14 @@ class ParametrisedEquations(Protocol):
 
 @dataclass(frozen=True)
 class Plane:
-    """F = 0 on the hyperplanes through `anchor` with the unit normals `normal`."""
+    """F = 0 on the hyperplanes through `predictor` with the unit normals `normal`."""
 
     family: ParametrisedEquations
-    anchor: Tensor
+    predictor: Tensor
     normal: Tensor
 
     def residual(self, y: Tensor) -> Tensor:
-        return torch.cat([self.family.residual(y), ((y - self.anchor) * self.normal).sum(-1, keepdim=True)], dim=-1)
+        return torch.cat([self.family.residual(y), ((y - self.predictor) * self.normal).sum(-1, keepdim=True)], dim=-1)
 
     def derivative(self, y: Tensor) -> Operator:
         apply = self.family.derivative(y)
@@ -52,12 +52,14 @@ class Plane:
         return pad(self.family.neutral(y), (0, 1))
 
     def select(self, members: Tensor) -> System:
-        return replace(self, anchor=self.anchor[members], normal=self.normal[members])
+        return replace(self, predictor=self.predictor[members], normal=self.normal[members])
 
 
-def correct(family: ParametrisedEquations, anchor: Tensor, normal: Tensor, max_steps: int = 8) -> Roots:
-    """Move each of `anchor` (batch, n + 1) onto a branch, at right angles to its `normal`."""
-    return newton_krylov(Plane(family, anchor, normal), anchor, tol=1e-11, max_steps=max_steps, linear=solve_linear)
+def correct(family: ParametrisedEquations, predictor: Tensor, normal: Tensor, max_steps: int = 8) -> Roots:
+    """Move each of `predictor` (batch, n + 1) onto a branch, at right angles to its `normal`."""
+    return newton_krylov(
+        Plane(family, predictor, normal), predictor, tol=1e-11, max_steps=max_steps, linear=solve_linear
+    )
 
 
 def tangent(family: ParametrisedEquations, y: Tensor, heading: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Parametrisations: maps from the coordinates that an optimiser moves to the values that a data term sees."""
+"""A parametrisation maps the coordinates that an optimiser moves to the values that a data term sees."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -42,8 +42,9 @@ class Shifted:
 
 @dataclass(frozen=True)
 class Copies:
-    """Copies of a parametrisation, with their values side by side. Copy i has the coordinates `places[i]`, some maybe
-    shared.
+    """Copies of one parametrisation, with their values side by side.
+
+    Copy i has the coordinates `places[i]`, some of which it may share with other copies.
     """
 
     parametrisation: Parametrisation
