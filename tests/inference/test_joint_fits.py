@@ -10,6 +10,7 @@ import upde
 from experiments.benchmarks import reference
 from experiments.benchmarks.individuals import RING, RING_KERNEL
 from experiments.benchmarks.swarms import as_table
+from upde.data.joint import in_joint_order
 from upde.experiments.point import Point
 
 TIMES = np.array([0, 0.02, 0.05, 0.1])
@@ -37,7 +38,7 @@ def width(fit):
 
 @pytest.mark.slow
 def test_one_fit_of_both_has_a_narrower_band_than_either_alone_and_is_stored_whole(tmp_path):
-    profiles, individuals = snapshots(0), positions(0)
+    profiles, individuals = snapshots(0), positions(0, frames=160)
     both = upde.fit(objective_of([individuals, profiles]))
     assert width(both) < min(width(upde.fit(objective_of(data))) for data in (profiles, individuals))
     W = both.functions["W"]
@@ -74,9 +75,36 @@ def test_its_loss_is_the_sum_of_both_and_its_gradient_matches_finite_differences
         (lambda: [snapshots(0), {"x": [0, 1]}], "read each with upde.read"),
         (lambda: [snapshots(0, kappa=5), positions(0, 2)], "both datasets give their kappa"),
         (lambda: [snapshots(0), positions(0, 2, boundary="walls")], "needs one domain"),
-        (lambda: [replace(snapshots(0), origin=1.0), positions(0, 2)], "needs one domain"),
+        (lambda: [snapshots(0), positions(0, 2, window=[0, 4])], r"profiles is 0 to 3.14159 .* positions is 0 to 4"),
     ],
 )
 def test_datasets_that_do_not_belong_together_are_refused(datasets, message):
     with pytest.raises(upde.InputError, match=message):
         objective_of(datasets())
+
+
+def test_on_a_ring_the_individuals_take_the_origin_of_the_profiles():
+    profiles, individuals = replace(snapshots(0), origin=-0.03), positions(0, frames=2)
+    (moved,) = in_joint_order([profiles, individuals])[1].profiles
+    assert -0.03 <= moved.x.min() < moved.x.max() < np.pi - 0.03
+    np.testing.assert_allclose(np.exp(2j * moved.x), np.exp(2j * individuals.profiles[0].x))
+
+
+@pytest.mark.slow
+def test_datasets_that_disagree_are_rejected_until_each_has_its_own_strength():
+    weaker = replace(RING, pair=lambda r: RING_KERNEL(r) / 200)
+    individuals = upde.read(as_table(weaker.snapshots(0, 160, sweeps=15)), kind="positions", window=[0, np.pi])
+    datasets = [
+        replace(data, profiles=tuple(replace(profile, condition=name) for profile in data.profiles))
+        for name, data in (("bulk", snapshots(0)), ("sparse", individuals))
+    ]
+    fit = upde.fit(objective_of(datasets), starts=2)
+    assert fit.rejected
+    assert fit.test.reason.startswith("the two datasets may disagree")
+
+    model = upde.AggregationDiffusion(upde.Torus(64), W=upde.Kernel(upde.MLP()), kappa="per_condition", D=1)
+    apart = upde.fit(upde.Objective(model, datasets), starts=2)
+    (contrast,) = apart.contrasts
+    assert not apart.rejected
+    assert contrast.interval[0] < 1 / 4 < contrast.interval[1] < 1
+    assert list(apart.pair.per_condition) == ["sparse"]

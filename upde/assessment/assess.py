@@ -18,7 +18,7 @@ from upde.assessment.findings.pair_potential import with_verdict
 from upde.assessment.outlook.repeats import repeats
 from upde.assessment.outlook.scenarios import scenarios
 from upde.assessment.result import Fit
-from upde.assessment.trust.cautions import of_estimate
+from upde.assessment.trust.cautions import of_estimate, of_shapes
 from upde.assessment.trust.evidence import log_evidence
 from upde.assessment.trust.examination import Answer, Examination, examine
 from upde.assessment.trust.given_strength import strength_test
@@ -58,6 +58,7 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
     scalars = estimate_numbers(reporter, objective.data, estimate, draws)
     functions = estimate_functions(reporter, objective.data, estimate, draws, posterior, limits)
     members = {name: functions[name].remove_level(curves) for name, curves in ensemble.curves.items()}
+    of_shape = () if examined.fitted is None else of_shapes(layout, limits)
     fit = Fit(
         data=objective.data,
         further_data=tuple(objective.observations[1:]),
@@ -68,7 +69,7 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
         functions=functions,
         scalars=scalars,
         test=examined.test,
-        cautions=(*examined.cautions, *of_estimate(objective, posterior, scalars)),
+        cautions=(*of_shape, *examined.cautions, *of_estimate(objective, posterior, scalars)),
         fitted=examined.fitted,
         correlation=examined.correlation,
         flaws=examined.flaws,

@@ -36,8 +36,11 @@ class Information:
         return self.constant + float(c @ self.matrix @ c / 2 - self.vector @ c)
 
 
-def cholesky(matrix: Tensor) -> Tensor:
-    """The factor of I + matrix. Rounding can make a large semidefinite matrix indefinite, so it gets a ridge."""
+def cholesky_plus_identity(matrix: Tensor) -> Tensor:
+    """The lower Cholesky factor of I + matrix, for a positive semidefinite matrix.
+
+    Where rounding has made the sum indefinite, it gets a small ridge. Raises `LinAlgError` if that does not help.
+    """
     identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
     for ridge in (0, 1e-14, 1e-11, 1e-8):
         lower, info = torch.linalg.cholesky_ex(matrix + identity * (1 + (ridge and ridge * matrix.abs().max())))
@@ -59,7 +62,7 @@ class Gaussian:
 
     @classmethod
     def of(cls, information: Information, factor: Tensor) -> "Gaussian":
-        lower = cholesky(factor.T @ information.matrix @ factor)
+        lower = cholesky_plus_identity(factor.T @ information.matrix @ factor)
         white = torch.cholesky_solve((information.vector @ factor)[:, None], lower)[:, 0]
         return cls(information, factor, lower, white)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from upde.bayes.gaussian import Information, cholesky
+from upde.bayes.gaussian import Information, cholesky_plus_identity
 from upde.numerics.schur import Elimination
 
 
@@ -21,7 +21,9 @@ def marginalise(information: Information, factor: Tensor, kept: slice) -> Margin
     The factor's rows for the kept coordinates must be zero. The result's constant leaves out the ½ log det of
     the white noise's precision, which depends on no coordinate.
     """
-    lower = cholesky(factor.T @ information.matrix @ factor)  # That adds the white noise's own precision, I.
+    lower = cholesky_plus_identity(
+        factor.T @ information.matrix @ factor
+    )  # That adds the white noise's own precision, I.
     elimination = Elimination.of(lower, -information.vector @ factor, factor.T @ information.matrix[:, kept])
     reduction = elimination.reduction()
     matrix = information.matrix[kept, kept] - reduction.matrix

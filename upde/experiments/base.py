@@ -18,7 +18,7 @@ from upde.losses.term import Normal
 class Latent(NamedTuple):
     """An experiment's latent variables. Either part is empty where it has none of that kind.
 
-    `levels` (states, size) are its states in the solver's coordinates, at the scale and the place of the data. They
+    `levels` (states, size) are its states in the solver's coordinates, each scaled and shifted to match its data. They
     tell which of several steady states is meant. `initial` (series, count) holds the coefficients of the states from
     which its time series evolve.
     """
@@ -37,7 +37,8 @@ class Relaxation:
     """How far penalty continuation lets steady states depart from the equation: by `slack` at each node.
 
     With `symmetric`, a profile is held to the symmetry that it seems to have. With `holds_instrument`, a learned
-    background and blur stay where they are. The experiments whose first states are `left_out` do not count yet.
+    background and blur stay where they are. Some experiments may be `left_out` for now. They are named by
+    `states.start`.
     """
 
     slack: float
@@ -113,7 +114,10 @@ class Experiment(ABC):
         return Latent.empty(levels)
 
     def solve(self, values: Tensor, latent: Latent) -> tuple[Latent, float]:
-        """The latent variables with the model's own states in their levels, and the loss there."""
+        """The latent variables after solving for those that the values determine, and the loss there.
+
+        For profiles, those are the levels of the model's own states. By default there are none.
+        """
         return latent, float(self.value(values, latent))
 
     def normals_by_group(
@@ -127,7 +131,7 @@ class Experiment(ABC):
         return 0.0
 
     def latent_freedom(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> float:
-        """The effective number of parameters that the latent variables take from the data, beyond a fixed count."""
+        """The effective number of parameters in its initial states, by which they make the residuals smaller."""
         return 0.0
 
     def plan_steps(self, values: Tensor, latent: Latent) -> Self:

@@ -18,10 +18,13 @@ from upde.parameters.layout import Layout
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """The `coordinates` (p,), the same as `white` noise under the prior, their `values` (1, n), and the `latents`.
+    """A `problem` at some `coordinates` (p,), with the `values` (1, n) that they give, and its `latents`.
 
-    A point never changes. It computes each experiment's loss and linearisation at most once, and hands them on to the
-    same point of any other problem that holds that experiment.
+    `white` is the same point as standard normal noise under the prior. Only after `of_weights` do the three not follow
+    from each other exactly.
+
+    A point never changes. It keeps each experiment's loss and linearisation once they are computed, keyed by that
+    experiment's identity, and `in_problem` hands them on.
     """
 
     problem: Problem
@@ -46,8 +49,13 @@ class Point:
         return cls(problem, coefficients, white, layout.by_weights.values(weights), latents)
 
     def in_problem(self, problem: Problem) -> "Point":
-        """The same point among other experiments. The prior must be the same."""
+        """The same point of a problem in which some experiments were replaced, each by another form of itself.
+
+        The latent variables go by position, so the order must be the same, and so must the prior and parametrisation.
+        """
         assert problem.prior is self.problem.prior
+        assert problem.parametrisation is self.problem.parametrisation
+        assert len(problem.experiments) == len(self.latents)
         if problem.experiments == self.problem.experiments:
             return self
         losses = {key: loss for key, loss in self._losses.items() if key in problem.experiments}
@@ -72,7 +80,10 @@ class Point:
         return self.in_problem(replace(self.problem, experiments=experiments))
 
     def solve(self) -> "Point":
-        """With the model's own states in the latent variables. Only such a point has a `loss`."""
+        """The point after each experiment has solved for its latent variables, and so has a loss.
+
+        A point that is solved already is returned as it is.
+        """
         if len(self._losses) == len(self.latents):
             return self
         latents = []
@@ -87,13 +98,14 @@ class Point:
     @property
     def loss(self) -> float:
         """−`log_density`, or infinity where that is not a number."""
+        assert len(self._losses) == len(self.latents), "Only a solved point has a loss."
         total = sum(self._losses[experiment] for experiment in self.problem.experiments)
         total += float(self.white.square().sum()) / 2
         return total if math.isfinite(total) else math.inf
 
     @cached_property
     def directions(self) -> list[Tensor]:
-        """Each unknown's derivatives (1, p, n) by its coordinates."""
+        """For each unknown, the derivatives (1, its coordinates, its values) of its values."""
         return self.problem.parametrisation.jacobian(self.coordinates[None])[1]
 
     @cached_property
@@ -113,7 +125,7 @@ class Point:
         return Information.at(self.coordinates, total)
 
     def information_by_group(self, groups: np.ndarray) -> list[Information]:
-        """The same for each group of states by itself. The layout's state i is in `groups[i]`."""
+        """The `information` of each group of states, linearised anew. The layout's state i is in `groups[i]`."""
         totals = [Normal.zeros(self.values, self.directions) for _ in range(groups.max() + 1)]
         for experiment, latent in self._pairs:
             for group, normal in experiment.normals_by_group(self.values, self.directions, latent, groups).items():
@@ -140,8 +152,10 @@ class Point:
         )
 
     def log_evidence(self, weighed: Weighed, not_reached: float) -> float:
-        """log p(data), with all unknowns and latent variables integrated out, and summed over the priors `weighed`.
+        """log p(data), with all unknowns and latent variables integrated out, and summed over the priors on offer.
 
-        The quadratic model may promise a better fit than was found. Those nats were `not_reached`, and do not count.
+        `weighed` is the result of `weigh_priors` for the information here. It assumes that the fit is as good as the
+        minimum of its quadratic model. The caller says by how many nats the actual fit is worse: those were
+        `not_reached`, and do not count.
         """
         return weighed.evidence - max(not_reached, 0) - self.normaliser

@@ -16,6 +16,7 @@ Latents = tuple[Latent, ...]
 """One for each of a problem's experiments."""
 
 Kind = TypeVar("Kind", bound=Experiment)
+"""A subclass of `Experiment`."""
 
 
 @dataclass(frozen=True)

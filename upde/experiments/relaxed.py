@@ -1,11 +1,13 @@
 """Steady profiles with the equation as a penalty: each has a free level, which need only be nearly steady.
 
-Nested solves cannot start a fit, because a state near a bifurcation vanishes under a small change of the kernel. Here
-nothing vanishes. For a profile with the level z, the imbalance F(z) of the equation and the slack η, the loss is
+A fit cannot begin by solving for exact states, because a state near a bifurcation vanishes under a small change of the
+kernel. A free level never vanishes. For a profile with the level z, the residual F(z) of the steady-state equation,
+which is called its *imbalance*, and the slack η, the loss is
 
     −log p(data | z) + ½ |F(z) / η|² + ½ |asymmetry(z) / η|².
 
-The asymmetry is the part of z that lacks the symmetry which the data seem to have.
+The asymmetry is the orthogonal projection of z on the modes that the data's apparent symmetry excludes. Levels move in
+the m dimensions of a `LevelSpace`, and η is measured in that space's unit.
 """
 
 from collections.abc import Sequence
@@ -18,7 +20,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from upde.analysis.solver import Balance
-from upde.bayes.gaussian import cholesky
+from upde.bayes.gaussian import cholesky_plus_identity
 from upde.experiments.base import Correction, Experiment, Latent, Linearization, Relaxation
 from upde.losses.term import Normal, direction_count
 from upde.numerics.schur import Elimination
@@ -30,15 +32,18 @@ if TYPE_CHECKING:
 HELD = 1e9
 """The curvature that holds a coordinate: far above any data's, and still harmless to the rounding of a loss."""
 
-FREE_LEVEL = 100.0
-"""A level's prior width, in its unit. It only keeps a level defined where neither data nor equation see it."""
+LEVEL_DAMPING = 100.0
+"""A step of the levels is damped as by a prior of this width, in their unit, around where they are.
+
+That changes no minimum. It only keeps the step defined where neither the data nor the equation see a level.
+"""
 
 
 def hold_instrument(layout: Layout, normal: Normal, directions: Sequence[Tensor]) -> None:
     """Add to the normal equations, in place, a curvature that keeps the background and the blur where they are.
 
-    A faint pattern on a negative background has next to no imbalance. So while the imbalance is large, its penalty
-    would reward an instrument that flattens the levels.
+    Under a very negative background, the data would come from a high and nearly uniform density. That is nearly steady
+    under any kernel. So while the imbalance is large, its penalty would pull the background there.
     """
     normal.matrix[0].diagonal()[layout.instrument_rows([of_unknown.shape[1] for of_unknown in directions])] += HELD
 
@@ -49,6 +54,10 @@ class _RelaxedForm(Experiment):
 
     steady: "SteadyProfiles"
     relaxation: Relaxation
+
+    @property
+    def states(self) -> slice:  # type: ignore[override]
+        return self.steady.states
 
     @property
     def exact(self) -> Experiment:
@@ -72,7 +81,7 @@ class LeftOut(_RelaxedForm):
 
 
 class Relaxed(_RelaxedForm):
-    """Its latent levels are free variables, which a linearisation eliminates state by state."""
+    """Its latent levels are free variables. `solve` leaves them as they are, and only a descent moves them."""
 
     @property
     def _stiffness(self) -> float:
@@ -85,10 +94,13 @@ class Relaxed(_RelaxedForm):
     def _equation(self, values: Tensor) -> Balance:
         layout = self.steady.layout
         tables = {name: table[0] for name, table in layout.tables(values, self.steady.states).items()}
-        return Balance(layout.model, tables, symmetric=False)
+        return Balance(layout.model, tables, symmetric=False)  # The data fix each shift, so no phase condition must.
 
     def _in_slacks(self, imbalance: Tensor) -> Tensor:
-        """In the levels' basis and in units of the slack. A profile's scale is no imbalance."""
+        """An imbalance in the levels' basis, and in units of the slack.
+
+        Under unit mass its mean is dropped, as that only says that the level has the data's total and not 1.
+        """
         return self.steady.space.reduce(self.steady.nuisances.without_scale(imbalance)) * self._stiffness
 
     def imbalance(self, values: Tensor, levels: Tensor) -> Tensor:
@@ -119,7 +131,11 @@ class Relaxed(_RelaxedForm):
         return by_levels, by_unknowns
 
     def linearize(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> Linearization:
-        """The unknowns that change a table enter only the imbalance, and the instrument's only the data."""
+        """Form the normal equations in the unknowns and the levels together, and eliminate each state's levels.
+
+        The resulting loss is the least that the quadratic model predicts over the levels. In a layout, the unknowns
+        that change a table come first. They enter only the imbalance, and the others only the data.
+        """
         layout, space, levels = self.steady.layout, self.steady.space, latent.levels
         imbalance = self.imbalance(values, levels)
         asymmetry = self._asymmetry(levels)
@@ -134,10 +150,12 @@ class Relaxed(_RelaxedForm):
 
         curvature = data_by_levels.mT @ data_by_levels + imbalance_by_levels.mT @ imbalance_by_levels
         curvature += self._asymmetric_part * self._stiffness**2
-        width = FREE_LEVEL * space.unit
+        width = LEVEL_DAMPING * space.unit
         slope = (data.residual[:, None] @ data_by_levels + imbalance[:, None] @ imbalance_by_levels)[:, 0]
         mixed = torch.cat([imbalance_by_levels.mT @ imbalance_by_tables, data_by_levels.mT @ data_by_others], dim=-1)
-        elimination = Elimination.of(cholesky(curvature * width**2) / width, slope + asymmetry * self._stiffness, mixed)
+        elimination = Elimination.of(
+            cholesky_plus_identity(curvature * width**2) / width, slope + asymmetry * self._stiffness, mixed
+        )
 
         imbalance_by_unknowns = pad(imbalance_by_tables, (0, count - table_count))
         at_fixed_levels = Normal.of(imbalance.flatten()[None], imbalance_by_unknowns.flatten(0, 1).T[None])

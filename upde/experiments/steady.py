@@ -70,12 +70,12 @@ class SteadyProfiles(ProfileExperiment):
     def relax(self, relaxation: Relaxation) -> Experiment:
         return (LeftOut if self.states.start in relaxation.left_out else Relaxed)(self, relaxation)
 
-    def best_precision(self, latent: Latent) -> float:
-        """The highest precision, as 1/σ in the unit of a level, with which the data give the level at one node."""
+    def least_error(self, latent: Latent) -> float:
+        """The least standard deviation, in the unit of a level, with which the data give the level at one node."""
         levels = latent.levels
         jacobian = self.channel.linearize(levels, levels.new_ones(levels.shape[-1], 1)).jacobian
         points_per_node = self.channel.y.numel() / levels.numel()
-        return float(jacobian.abs().max()) * math.sqrt(max(1, points_per_node)) * self.space.unit
+        return 1 / (float(jacobian.abs().max()) * math.sqrt(max(1, points_per_node)) * self.space.unit)
 
 
 def _normal_of(states: StateJacobians) -> Normal:

@@ -15,11 +15,11 @@ SLACKS = (0.3, 0.1, 0.03, 0.01)
 
 LAST_SLACK = 0.002
 LAST_SLACK_OVER_NOISE = 0.2
-"""The last slack is at most this, and this share of the data's best precision, so that exact states are near."""
+"""The last slack is at most this, and this share of the data's least error, so that exact states are near."""
 
 LOOSE_STEPS, TIGHT_STEPS, SETTLING_STEPS, JOINING_STEPS, EXACT_STEPS = 8, 12, 4, 3, 15
-"""The most steps: under a loose slack, under a tight one, after a change of prior, as the other channels join, and on
-exact states. Early stages need only come near, as the next one moves on.
+"""The most steps: under a loose slack, under a tight one, after a change of prior, as the other experiments join, and
+on exact states. Early stages need only come near, as the next one moves on.
 """
 
 DRIFTING = 1.5
@@ -32,8 +32,8 @@ NOISE_ROUNDS, NOISE_STEPS = 4, 3
 """Of estimating the scatter of snapshots and taking so many steps under it, each of which needs the other."""
 
 
-LEADING_CHANNELS = 4
-"""With more channels of steady states, only so many take the early stages. They hold over a hundred profiles."""
+LEADING_EXPERIMENTS = 4
+"""With more experiments of steady profiles, only so many take the early stages. They hold over a hundred profiles."""
 
 
 # The Gaussian process's first priors

@@ -155,7 +155,7 @@ def sections(fit: Fit, name: str, truth: Model | None = None, *, ax: Axes | None
 @styled
 def overview(fit: Fit, truth: Model | None = None) -> Figure:
     """The data with the fit, the learned functions, and the sorted losses of all starts or else the draws."""
-    if fit.pair is not None:
+    if fit.fitted is None:
         return _overview_of_individuals(fit, truth)
     names = list(fit.verdict or fit.functions)
     flat = [name for name in names if fit.functions[name].x.ndim == 2]

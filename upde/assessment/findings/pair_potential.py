@@ -29,8 +29,12 @@ def pair_potential(reporter: Reporter, individuals: Individuals, estimate: Sampl
             r, *_with_band(potential[0], drawn), *_with_band(force[0], forces), cohort.count, min(closest, r[-2])
         )
 
-    names = reporter.layout.conditions.names if reporter.differs("W") else ()
-    return replace(under(None), per_condition={name: under(place) for place, name in enumerate(names)})
+    if not reporter.differs("W"):
+        return under(None)
+    conditions = reporter.layout.conditions
+    places = np.unique(conditions.groups[individuals.states]).tolist()  # In a joint fit, some have only profiles.
+    whole = under(None if len(places) == len(conditions) else places[0])
+    return replace(whole, per_condition={conditions.names[place]: under(place) for place in places})
 
 
 def _with_band(curve: Tensor, draws: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

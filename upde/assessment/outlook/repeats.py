@@ -10,7 +10,7 @@ from upde.assessment.answers import Suggestion
 from upde.assessment.estimates import Estimate
 from upde.assessment.text.quantities import moment, symbol
 from upde.assessment.trust.local_analysis import LocalAnalysis
-from upde.bayes.gaussian import cholesky
+from upde.bayes.gaussian import cholesky_plus_identity
 from upde.data import Observations
 from upde.experiments.base import Latent
 from upde.experiments.point import Point
@@ -32,7 +32,7 @@ def repeats(local: LocalAnalysis, data: Observations, functions: Mapping[str, Es
     present = factor.T @ local.information.matrix @ factor
 
     def widths(information: Tensor) -> Tensor:
-        lower = cholesky(information)
+        lower = cholesky_plus_identity(information)
         return torch.stack(
             [torch.linalg.solve_triangular(lower, slopes, upper=False).norm() for slopes in targets.values()]
         )

@@ -195,8 +195,8 @@ def _reach(fit: "Fit", name: str, found: Interaction) -> str:
 
 
 def _unit_of_depth(fit: "Fit") -> tuple[float, str]:
-    """A depth is that of all individuals together. Where single ones were seen, it is given for one pair."""
-    return (1.0, "") if fit.pair is None else (fit.pair.count, "kT for one pair")
+    """A depth is that of all individuals together. Where only single ones were seen, it is given for one pair."""
+    return (1.0, "") if fit.pair is None or fit.fitted is not None else (fit.pair.count, "kT for one pair")
 
 
 def _depth(fit: "Fit", found: Interaction) -> str:
@@ -223,7 +223,8 @@ def _extremes(fit: "Fit") -> Iterator[str]:
         if min(sign * pair.lower[place], sign * pair.upper[place]) > 0:
             value = measured(pair.U[place], (pair.lower[place], pair.upper[place]), "kT")
             distance = f"{rounded(pair.r[place])} {unit_of(fit.data, length=1)}".strip()
-            parts.append(f"{word} at a distance of {distance}, with {value}")
+            at_the_edge = " (the shortest seen)" if place == seen[0] else ""
+            parts.append(f"{word} at a distance of {distance}{at_the_edge}, with {value}")
     if parts:
         yield f"Where pairs were seen, their potential is {', and '.join(parts)}.{caveat(fit, ['W'])}"
 

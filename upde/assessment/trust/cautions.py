@@ -13,6 +13,7 @@ from upde.inference.datasets.profiles import Profiles
 from upde.inference.datasets.wells import MAX_WELLS, wells_of
 from upde.inference.multistart.answers import differ
 from upde.inference.objective import Objective
+from upde.parameters.layout import Layout
 from upde.terms import Law, Response
 from upde.terms.family import Bounded
 
@@ -43,18 +44,21 @@ def of_estimate(objective: Objective, posterior: Posterior | None, scalars: Mapp
     yield from _strength_cautions(objective, scalars)
 
 
-def of_profiles(profiles: Profiles, limits: Limitations, fitted: Fitted) -> Iterator[str]:
-    """Those that profiles need."""
-    model, data = profiles.model, profiles.data
-    learned = profiles.layout.carried | {unknown.name for unknown in profiles.layout.terms}
-    interaction = any(name in learned for name in model.amplitudes.values()) or not model.amplitudes
-    if interaction and model.interacts() and limits.one_shape and not limits.flat:
+def of_shapes(layout: Layout, limits: Limitations) -> Iterator[str]:
+    """The caution on profiles that all have one shape. The `limits` are those of all datasets together."""
+    model = layout.model
+    learned = layout.carried | {unknown.name for unknown in layout.terms}
+    learns_interaction = any(name in learned for name in model.amplitudes.values()) or not model.amplitudes
+    if learns_interaction and model.interacts() and limits.one_shape and not limits.flat:
         holder = (
-            "Each condition holds"
-            if any(function.copies > 1 for function in profiles.layout.functions)
-            else "The data hold"
+            "Each condition holds" if any(function.copies > 1 for function in layout.functions) else "The data hold"
         )
         yield f"{holder} only one distinct shape, which a potential alone, without W, explains equally well."
+
+
+def of_profiles(profiles: Profiles, limits: Limitations, fitted: Fitted) -> Iterator[str]:
+    """The other cautions that profiles need."""
+    model, data = profiles.model, profiles.data
     if profiles.diagnosis.trend:
         yield profiles.diagnosis.trend
     if limits.blurred:

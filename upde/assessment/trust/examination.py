@@ -13,6 +13,11 @@ from upde.bayes.posterior import Posterior
 from upde.experiments.point import Point
 from upde.inference.datasets.base import Dataset
 
+DISAGREEMENT = (
+    "the two datasets may disagree. Fit each alone, and check that they have the same units of length and time. "
+    'If they differ in strength, give them different conditions, and set kappa="per_condition".'
+)
+
 
 @dataclass(frozen=True)
 class Answer:
@@ -45,20 +50,22 @@ class Examination:
     is_of_residuals: bool = False
 
     def join(self, other: "Examination") -> "Examination":
-        """That of two datasets in one fit. The graver test speaks for both, with Bonferroni's correction."""
+        """That of profiles with `other` individuals. The graver test speaks for both, with Bonferroni's correction."""
         assert self.test is not None
         assert other.test is not None
-        graver = self if _gravity(self.test) >= _gravity(other.test) else other
+        test = max(self.test, other.test, key=_gravity)
+        reason = test.reason
+        if test.rejected or test.rough:
+            reason = f"{DISAGREEMENT} Among the {'profiles' if test is self.test else 'individuals'}, {reason}"
         p_value = min(1.0, 2 * min(self.test.p_value, other.test.p_value))
         return Examination(
-            test=replace(max(self.test, other.test, key=_gravity), p_value=p_value),
+            test=replace(test, p_value=p_value, reason=reason),
             limits=self.limits.join(other.limits),
             cautions=(*self.cautions, *other.cautions),
             fitted=self.fitted or other.fitted,
             pair=self.pair or other.pair,
             correlation=self.correlation or other.correlation,
             flaws={**self.flaws, **other.flaws},
-            is_of_residuals=graver.is_of_residuals,
         )
 
 

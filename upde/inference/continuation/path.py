@@ -1,9 +1,12 @@
 """Penalty continuation: tighten the slack in stages, from the smoothed data to nearly exact states.
 
+The *loose half* of a path goes through the falling `SLACKS` under a fixed prior. The *tight half* goes on to a last
+slack that suits the precision of the data, and may adapt the prior. The caller then changes to the exact experiments.
 Experiments without states are the same at every slack, so for them a path is a plain descent under adapted priors.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -41,10 +44,13 @@ class ContinuationPath:
 
     @cached_property
     def _followers(self) -> frozenset[int]:
-        """The first states of the steady experiments that join only at the end. The others lead the way."""
-        first_states = [steady.states.start for steady in self.problem.select(SteadyProfiles)]
-        leaders = first_states[:: math.ceil(len(first_states) / settings.LEADING_CHANNELS) or 1]
-        return frozenset(first_states) - frozenset(leaders)
+        """Of very many steady experiments, a few *leaders* go through every stage. These others join at the end.
+
+        Each is named by the index of its first state.
+        """
+        names = [steady.states.start for steady in self.problem.select(SteadyProfiles)]
+        leaders = names[:: math.ceil(len(names) / settings.LEADING_EXPERIMENTS) or 1]
+        return frozenset(names) - frozenset(leaders)
 
     def _relax(self, point: Point, slack: float, *, holds_instrument: bool = True, leaders_only: bool = True) -> Point:
         left_out = self._followers if leaders_only else frozenset()
@@ -55,12 +61,12 @@ class ContinuationPath:
         return descend(self._relax(point, slack), steps)
 
     def loose_half(self) -> ContinuationState:
-        """Through the loose stages, and for series as far as the first whole trajectories."""
+        """Through the `SLACKS`. Any series go from their weak form to whole trajectories in the same stages."""
         point = self._first_point()
         if point.select(TimeSeries):
             point = approach_trajectories(self.layout, point, self._descend)
-            return ContinuationState(point, series_misfit(point))
-        point = change_prior(self._relax(point, SLACKS[0]), self.problem.prior)
+            return ContinuationState(point, early_misfit=series_misfit(point))
+        point = change_prior(self._relax(point, SLACKS[0]), self.problem.prior)  # To the linear estimate, if better.
         for slack in SLACKS:
             point = self._descend(point, slack, settings.LOOSE_STEPS)
         return ContinuationState(point, early_misfit=0.0)
@@ -80,25 +86,41 @@ class ContinuationPath:
             stored = checkpoints.stage("noise", lambda _: self._with_series_noise(halfway).stored())
             point = ContinuationState.restore(stored, self.problem).point
         last = self._last_slack(point)
-        already_adapted = None
-        for slack, leaders_only in ((math.sqrt(last * SLACKS[-1]), True), (last, True), (last, False)):
-            relax = partial(self._relax, holds_instrument=slack > last or not self.adapts, leaders_only=leaders_only)
-            if self._followers and not leaders_only:  # Their levels are still the smoothed data, and must catch up.
-                for looser in (SLACKS[1], SLACKS[-1], last):
-                    point = descend(relax(point, looser), settings.JOINING_STEPS)
-            point = relax(point, slack).solve()
-            if self.adapts and point is not already_adapted:
-                already_adapted = point
-                point = adapt_prior(point)
-                if point is not already_adapted:  # At a looser slack, the new prior's first steps can be long.
-                    point = relax(descend(relax(point, SLACKS[-1]), settings.SETTLING_STEPS), slack)
-            point = descend(point, settings.TIGHT_STEPS)
+        with_instrument_held = self._relax
+        with_leaders = partial(self._relax, holds_instrument=not self.adapts)
+        with_all = partial(with_leaders, leaders_only=False)
+
+        point, began = self._tighten(point, with_instrument_held, math.sqrt(last * SLACKS[-1]), None)
+        point, began = self._tighten(point, with_leaders, last, began)
+        if self._followers:
+            # Their levels are still the smoothed data, and catch up in a few short stages. By now the leaders have
+            # determined the instrument, so it need not be held.
+            for slack in (SLACKS[1], SLACKS[-1], last):
+                point = descend(with_all(point, slack), settings.JOINING_STEPS)
+        point, _ = self._tighten(point, with_all, last, began)
         return replace(halfway, point=point.plan_steps().solve())
+
+    def _tighten(
+        self, point: Point, relax: Callable[[Point, float], Point], slack: float, began: Point | None
+    ) -> tuple[Point, Point]:
+        """Adapt the prior, and descend at this slack. Returns the points at which that ended and began.
+
+        Whatever leaves a point as it is returns that very object. So if a stage would begin where the one before it
+        `began`, it would only repeat that one's work.
+        """
+        first = relax(point, slack).solve()
+        if first is began:
+            return first, first
+        point = adapt_prior(first) if self.adapts else first
+        if point is not first:  # At a looser slack, the new prior's first steps can be long.
+            point = relax(descend(relax(point, SLACKS[-1]), settings.SETTLING_STEPS), slack)
+        return descend(point, settings.TIGHT_STEPS), first
 
     def _with_series_noise(self, state: ContinuationState) -> ContinuationState:
         return replace(state, point=fit_series_noise(self._relax(state.point, SLACKS[-1])))
 
     def _last_slack(self, point: Point) -> float:
+        """A share of the least standard deviation with which the leaders' data give a level, or else the usual one."""
         leaders = [pair for pair in point.select(SteadyProfiles) if pair[0].states.start not in self._followers]
-        limits = [settings.LAST_SLACK_OVER_NOISE / steady.best_precision(latent) for steady, latent in leaders]
+        limits = [settings.LAST_SLACK_OVER_NOISE * steady.least_error(latent) for steady, latent in leaders]
         return min([settings.LAST_SLACK, *limits])
