@@ -6,7 +6,7 @@ An experiment is immutable. What it has to solve for along the way is not part o
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -66,11 +66,8 @@ class Linearization:
 
     normal: Normal
     latent: Latent
-
-    @property
-    def negligible(self) -> float:
-        """The gain, in nats, that would not be worth the cost of evaluating the experiment again."""
-        return 0.0
+    negligible: float = field(default=0.0, kw_only=True)
+    """The gain, in nats, that would not be worth the cost of evaluating the experiment again."""
 
     def latent_after(self, step: Tensor, length: float) -> Latent:
         """The latent variables after the share `length` of a `step` (p,) along the directions."""

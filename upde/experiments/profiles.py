@@ -20,6 +20,12 @@ from upde.parameters.layout import Layout
 NUMBERS_AT_ONCE = 1 << 14
 """The observations that one batch may hold. Each carries a row of the Jacobian."""
 
+GROSS_MISFIT, FUTILE_GAIN = 9.0, 0.05
+"""A misfit is gross if the residuals' mean square is so many times the noise's, which makes them three times its size.
+
+A step that lowers such a loss by under the second share is far from making the model suit the data, and ends a descent.
+"""
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ProfileExperiment(Experiment):
@@ -118,6 +124,11 @@ class ProfileExperiment(Experiment):
     def solve(self, values: Tensor, latent: Latent) -> tuple[Latent, float]:
         levels = self.levels(values, latent)
         return latent._replace(levels=levels[0]), float(self.misfit(values, levels) + self.prior_loss(latent))
+
+    def futile_gain(self, misfit: float) -> float:
+        """The gain that is not worth a step from this loss of the data: a share of a gross misfit, and otherwise 0."""
+        mean_square = 2 * misfit / self.weight / int(self.channel.present.sum())
+        return FUTILE_GAIN * misfit if mean_square > GROSS_MISFIT else 0.0
 
     # Derivatives
 

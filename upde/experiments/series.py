@@ -32,12 +32,6 @@ SETTLED = 0.05
 """The unknowns, and each initial state, have settled once they could gain so few nats: a third of a standard deviation.
 """
 
-GROSS_MISFIT, FUTILE_GAIN = 9.0, 0.05
-"""A misfit is gross if the residuals' mean square is so many times the noise's, which makes them three times its size.
-
-A step that lowers such a loss by under the second share is far from making the model suit the data, and ends a descent.
-"""
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TimeSeries(ProfileExperiment):
@@ -118,7 +112,13 @@ class TimeSeries(ProfileExperiment):
 
     def linearize(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> Linearization:
         system = self.system(values, directions, latent)
-        return _Linearization(system.total(), latent, self, system)
+        return _Linearization(system.total(), latent, system, negligible=self._negligible_gain(system))
+
+    def _negligible_gain(self, system: InitialStateSystem) -> float:
+        count = len(self.widths)
+        of_unknowns = SETTLED * count / len(self.layout.series)  # All experiments together allow it once.
+        of_initial_states = min(float(system.predicted_gain.sum()), SETTLED * count)
+        return of_unknowns + of_initial_states + self.futile_gain(float(system.data.loss.sum()))
 
     def normals_by_group(
         self, values: Tensor, directions: Sequence[Tensor], latent: Latent, groups: np.ndarray
@@ -171,17 +171,7 @@ class TimeSeries(ProfileExperiment):
 
 @dataclass(frozen=True)
 class _Linearization(Linearization):
-    series: TimeSeries
     system: InitialStateSystem
-
-    @cached_property
-    def negligible(self) -> float:
-        count = len(self.latent.initial)
-        misfit = float(self.system.data.loss.sum())
-        of_unknowns = SETTLED * count / len(self.series.layout.series)  # All experiments together allow it once.
-        of_initial_states = min(float(self.system.predicted_gain.sum()), SETTLED * count)
-        mean_square = 2 * misfit / self.series.weight / int(self.series.channel.present.sum())
-        return of_unknowns + of_initial_states + (FUTILE_GAIN * misfit if mean_square > GROSS_MISFIT else 0.0)
 
     def latent_after(self, step: Tensor, length: float) -> Latent:
         return self.latent._replace(initial=self.latent.initial + length * self.system.step(step[None])[0])

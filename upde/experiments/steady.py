@@ -46,7 +46,8 @@ class SteadyProfiles(ProfileExperiment):
         return Latent(levels[self.states], levels.new_zeros(0))
 
     def linearize(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> Linearization:
-        return Linearization(_normal_of(self.linearize_states(values, directions, latent)), latent)
+        normal = _normal_of(self.linearize_states(values, directions, latent))
+        return Linearization(normal, latent, negligible=self.futile_gain(float(normal.loss)))
 
     def normals_by_group(
         self, values: Tensor, directions: Sequence[Tensor], latent: Latent, groups: np.ndarray

@@ -122,9 +122,7 @@ def contrasts(fit: Fit, *, ax: Axes | None = None) -> Figure:
     ax.axvline(1, color=COLOURS["neutral"], lw=0.8)
     ax.set_yticks(range(len(shown)), [f"{symbol(contrast.name)}, {text(contrast.condition, 16)}" for contrast in shown])
     some = f" ({len(shown)} of {len(fit.contrasts)})" if len(shown) < len(fit.contrasts) else ""
-    ax.set(
-        title=f"RelativeScalar{some}; filled: changed", xlabel=f"times {text(shown[0].reference)}, with 95% interval"
-    )
+    ax.set(title=f"Ratios{some}; filled: changed", xlabel=f"times {text(shown[0].reference)}, with 95% interval")
     ax.set_ylim(len(shown) - 0.5, -0.5)
     if (ends := np.array([contrast.interval for contrast in shown])).min() > 0:
         _ratio_axis(ax, min(1.15 * np.exp(np.abs(np.log(ends)).max()), WIDEST_RATIO))

@@ -10,7 +10,8 @@ from upde.bayes.priors import Prior
 from upde.errors import ConvergenceError
 from upde.experiments.noise import noise_differs, refit_level, temper, with_weight
 from upde.experiments.point import Point
-from upde.experiments.series import GROSS_MISFIT, TimeSeries
+from upde.experiments.profiles import GROSS_MISFIT
+from upde.experiments.series import TimeSeries
 from upde.experiments.weak import WeakForm, in_weak_form, refit_weak_error
 from upde.inference import settings
 from upde.inference.descent import change_prior, descend
