@@ -48,8 +48,8 @@ def test_correlated_noise_has_the_density_of_the_dense_gaussian(correlation, nat
     np.fill_diagonal(matrix, 1)
     covariance = matrix * sigma * sigma[:, None]
     y = tensor(rng.multivariate_normal(np.zeros(80), covariance))[None]
-    plain = GaussianNoise(tensor(present / sigma**2)[None], torch.zeros_like(y, dtype=torch.bool), y.new_zeros(1))
-    noise = Correlated.of(plain, correlation, tensor(x)[None])
+    plain = GaussianNoise(tensor(present / sigma**2)[None], y.isinf(), y.isinf(), y.new_zeros(1))
+    noise = Correlated.of(plain, correlation, tensor(x)[None], y)
     expected = multivariate_normal(cov=covariance[present][:, present]).logpdf(y[0, present])
     assert float(noise.score(y, 0 * y).loss.sum() + noise.normaliser(y)) == pytest.approx(-expected, abs=nats)
 

@@ -15,7 +15,7 @@ MEAN = torch.linspace(0.01, 3, 40, dtype=torch.float64)[None]
 
 def gaussian(seed):
     y = (MEAN + 0.3 * torch.randn(MEAN.shape, generator=torch.Generator().manual_seed(seed))).clamp_min(0)
-    return y, GaussianNoise(torch.full_like(y, 0.3**-2), y == 0, y.new_zeros(1))
+    return y, GaussianNoise(torch.full_like(y, 0.3**-2), y == 0, y.isinf(), y.new_zeros(1))
 
 
 def counts(seed):

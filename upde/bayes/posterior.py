@@ -23,8 +23,8 @@ the probabilities too sure.
 PRIORS_PER_MODE = 40
 """Each costs a factorisation. With 40, a prior that has the 2.5% of a band's tail is drawn about once."""
 
-RIVAL_DISCOUNT = 0.75
-"""A rival mode's evidence is a rough estimate, so only this share of its lag counts."""
+LAG_DISCOUNT = 0.75
+"""Another mode's evidence is a rough estimate, so only this share of its lag counts."""
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class Posterior:
     @property
     def _shares(self) -> Tensor:
         evidence = torch.tensor([mode.evidence for mode in self.modes], dtype=torch.float64, device="cpu")
-        return (RIVAL_DISCOUNT * evidence).softmax(0)
+        return (LAG_DISCOUNT * evidence).softmax(0)
 
     def draw(self, count: int, generator: torch.Generator) -> Iterator[tuple[Mode, Tensor]]:
         """About so many joint draws of all unknowns' coefficients, mode by mode."""

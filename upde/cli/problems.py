@@ -35,7 +35,7 @@ from upde.terms import Function, Kernel, Potential
 TRIAL_POINTS = 64
 """Any would do for checking a model, unless the user sets them."""
 
-_EITHER = ("period", "kappa", "sigma", "reference", "background", "blur", "noise_model")
+_EITHER = ("period", "kappa", "sigma", "reference", "background", "blur", "light", "noise_model")
 _READING = (
     *_EITHER,
     "kind",
@@ -211,4 +211,4 @@ def _synthetic(config: TrainConfig, keys: Sequence[str]) -> Observations:
     if settings.sigma is not None:
         data = replace(data, profiles=tuple(replace(p, sigma=np.full(len(p.x), settings.sigma)) for p in data.profiles))
     data = replace(data, reference=settings.reference, noise_model=settings.noise_model)
-    return with_instrument(data, settings.background, settings.blur)
+    return with_instrument(data, settings.background, settings.blur, settings.light)

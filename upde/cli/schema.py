@@ -65,7 +65,8 @@ class DataConfig:
     initial: str = "auto"
     width: float | None = None
     background: Any = "auto"
-    blur: Any = 0.0
+    blur: Any = "auto"
+    light: str = "auto"
     noise_model: str = "auto"
     potential: Any = None
     axes: str | None = None

@@ -1,4 +1,4 @@
-"""Check what the user says about the instrument: its background and its blur."""
+"""Check what the user says about the instrument: its background, its blur and its light."""
 
 import math
 from dataclasses import replace
@@ -7,27 +7,35 @@ from numbers import Real
 import numpy as np
 
 from upde.data.observations import Observations
-from upde.errors import InputError
+from upde.errors import InputError, require_choice
 
 WIDEST_BLUR = 0.25
 """As a share of the domain. It leaves under a third of the longest wave on a ring, and under 1% of the next."""
 
 
-def with_instrument(data: Observations, background: float | str, blur: float | str) -> Observations:
+def with_instrument(data: Observations, background: float | str, blur: float | str, light: str) -> Observations:
     """Raises `InputError` for settings that these data cannot have been measured with."""
+    require_choice("data.light", light, ("auto", "even", "learn"))
     data = replace(
         data,
         background=_setting("data.background", background, ("auto", "learn")),
-        blur=_setting("data.blur", blur, ("learn",)),
+        blur=_setting("data.blur", blur, ("auto", "learn")),
+        light=light,
     )
     if not isinstance(data.blur, str):
         _require_blur(data, data.blur)
     if data.background not in ("auto", 0):
         _require_background(data)
-    if data.initial == "first" and (data.background == "learn" or data.blur != 0):
-        key = "data.background=learn" if data.background == "learn" else "data.blur"
+    if data.initial == "first" and (key := hides_density(data)):
         raise InputError(f"data.initial=first takes a snapshot for the true density, which {key} denies. Use one.")
     return data
+
+
+def hides_density(data: Observations) -> str | None:
+    """The key, if any, by which a snapshot is not the density itself. A known background can simply be taken off."""
+    if data.background == "learn":
+        return "data.background=learn"
+    return next((key for key in data.instrument_keys if key != "data.background"), None)
 
 
 def _setting(key: str, value: object, words: tuple[str, ...]) -> float | str:

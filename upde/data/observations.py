@@ -102,7 +102,8 @@ class Observations:
     Contrasts refer to the condition `reference`, by default the first. Each series' `initial` state is to `learn`, or
     its `first` snapshot, or an `Objective` chooses for `auto`. Counts along a line were taken across a channel of this
     `width`, if densities are per area. The instrument's `background` and `blur` are numbers, or to `learn`; for `auto`,
-    an `Objective` allows for a background where there may be one. `noise_model` names the distribution of the noise.
+    a fit allows for one where there may be one. Likewise the `light` is `even`, or to `learn`, or `auto`. `noise_model`
+    names the distribution of the noise.
     """
 
     profiles: tuple[Profile, ...]
@@ -122,6 +123,7 @@ class Observations:
     background: float | str = "auto"
     blur: float | str = 0.0
     noise_model: str = "auto"
+    light: str = "even"
 
     def __len__(self) -> int:
         return len(self.profiles)
@@ -196,9 +198,10 @@ class Observations:
         return self.profiles[0].sigma is not None
 
     @property
-    def describes_instrument(self) -> bool:
-        """Whether the user spoke of a background or a blur."""
-        return self.background not in ("auto", 0) or self.blur != 0
+    def instrument_keys(self) -> list[str]:
+        """The keys by which the user has said that the instrument alters the density."""
+        settings = {"background": self.background, "blur": self.blur, "light": self.light}
+        return [f"data.{name}" for name, value in settings.items() if value not in ("auto", "even", 0)]
 
     @property
     def learns_initial_states(self) -> bool:
@@ -226,8 +229,8 @@ class Observations:
         """What rules out exact steady states, whatever the values are."""
         if self.timed:
             return "the data hold time series"
-        if self.describes_instrument:
-            return "the data have a background or a blur"
+        if self.instrument_keys:
+            return "the data have a background, a blur or uneven light"
         return None if self.kind == "density" else f"the data are {self.kind}"
 
     def mean_amounts(self) -> np.ndarray:
@@ -242,8 +245,8 @@ class Observations:
         if self.timed or self.kind not in ("density", "counts"):
             what = "time series" if self.timed else "raw samples" if self.kind == "samples" else self.kind
             raise InputError(f"{purpose} needs steady densities, not {what}. Use objective=likelihood.")
-        if self.describes_instrument:
-            raise InputError(f"{purpose} cannot allow for data.background or data.blur. Use objective=likelihood.")
+        if self.instrument_keys:
+            raise InputError(f"{purpose} cannot allow for {self.instrument_keys[0]}. Use objective=likelihood.")
         if self.noise_model != "auto":
             raise InputError(f"{purpose} has no use for data.noise_model. Use objective=likelihood.")
 
@@ -272,6 +275,8 @@ class Observations:
         digest.update((self.reference or "").encode() + self._start)
         if (self.background, self.blur) != ("auto", 0):
             digest.update(repr((self.background, self.blur)).encode())
+        if self.light == "learn":
+            digest.update(b"light")
         if self.noise_model != "auto":
             digest.update(self.noise_model.encode())
         for p in self.profiles:

@@ -24,7 +24,7 @@ from upde.data.units import calibrated
 from upde.data.windows import place_individuals
 from upde.errors import InputError, require_choice, require_count, require_positive
 
-_OF_PROFILES = ("kappa", "sigma", "mass", "initial", "width", "background", "blur", "potential", "noise_model")
+_OF_PROFILES = ("kappa", "sigma", "mass", "initial", "width", "background", "blur", "light", "potential", "noise_model")
 
 
 def read(
@@ -48,7 +48,8 @@ def read(
     initial: str = "auto",
     width: float | None = None,
     background: float | str = "auto",
-    blur: float | str = 0.0,
+    blur: float | str = "auto",
+    light: str = "auto",
     potential: str | Sequence[str] | None = None,
     axes: str | None = None,
     pixel: float | None = None,
@@ -137,7 +138,7 @@ def _read(load: Callable[[Options], list[Table]], given: SimpleNamespace) -> Obs
         warnings=(*list(dict.fromkeys(warnings))[:10], *data.warnings, *copies(data.profiles)),
     )
     _require_applicable(data)
-    data = with_instrument(data, given.background, given.blur)
+    data = with_instrument(data, given.background, given.blur, given.light)
     return replace(data, notes=(*notes, *(data.notes if data.of_individuals else _description(data))))
 
 
@@ -153,6 +154,11 @@ def _require_applicable(data: Observations) -> None:
         )
 
 
+def _describes_profiles(key: str, value: Any, default: Any) -> bool:
+    """Individuals have no blur, so it does no harm to say that there is none."""
+    return not _is_default(value, default) and (key, value) != ("blur", 0)
+
+
 def _placed_individuals(
     profiles: list[Profile],
     layout: TableProfiles,
@@ -161,7 +167,7 @@ def _placed_individuals(
     where: str,
 ) -> Observations:
     defaults = read.__kwdefaults__ or {}
-    if unused := [key for key in _OF_PROFILES if not _is_default(getattr(given, key), defaults[key])]:
+    if unused := [key for key in _OF_PROFILES if _describes_profiles(key, getattr(given, key), defaults[key])]:
         raise InputError(
             f"data.{unused[0]} describes profiles, and does not apply to the {layout.kind} of individuals."
         )

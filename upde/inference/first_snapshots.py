@@ -8,6 +8,7 @@ from torch import Tensor
 
 from upde.data import Observations
 from upde.data.gridding import as_given
+from upde.data.instrument import hides_density
 from upde.data.series import find_series
 from upde.inference.smoothing import Smoothed
 from upde.measurement.channels import Channel
@@ -31,9 +32,8 @@ def with_chosen_initial(model: Model, data: Observations, smoothed: Smoothed) ->
     if data.initial != "auto" or not data.timed:
         return data
     can_start = model.has("transport") and not model.unit_mass  # Spectral steps and logarithms need smooth states.
-    true_to_life = data.background != "learn" and data.blur == 0
     negative = data.kind == "density" and any(profile.without_outliers().values.min() < 0 for profile in data.profiles)
-    if not (can_start and true_to_life) or negative:
+    if not can_start or hides_density(data) or negative:
         return replace(data, initial="learn")
     correlation, deviations = _persistence(smoothed)
     if not (correlation > LEAST_CORRELATION and deviations > LEAST_DEVIATIONS):

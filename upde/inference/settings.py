@@ -71,7 +71,8 @@ INITIAL_PRIORS = (
 """They are tried in this order: enough of them, or all once one has left no sound mode in the lead."""
 
 USUAL_STARTS, COSTLY_STARTS = 6, 2
-"""How many are enough: usually, and for series, planes and many profiles, whose data leave little room for rivals."""
+"""How many are enough: usually, and for series, planes and many profiles, whose data allow few modes.
+"""
 
 ONE_START_ABOVE = 200
 """With more states than this, or without a kernel, the posterior has one mode."""

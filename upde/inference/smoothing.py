@@ -206,7 +206,8 @@ class _Smoother:
         widths = curves[self._largest_channel].widths
         correlation = self._scatter(channels, curves).best(start, widths, self.data.lengths[0])
         noises = [
-            Correlated.of(cast(GaussianNoise, channel.noise), correlation, channel.x[..., 0]) for channel in channels
+            Correlated.of(cast(GaussianNoise, channel.noise), correlation, channel.x[..., 0], channel.y)
+            for channel in channels
         ]
         return [replace(channel, noise=noise) for channel, noise in zip(channels, noises, strict=True)], correlation
 

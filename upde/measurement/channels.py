@@ -13,6 +13,7 @@ from torch import Tensor
 from upde.data import Observations, Profile
 from upde.data.binning import log_jacobian_of_binning, with_values
 from upde.data.series import Series, find_series
+from upde.measurement.clipping import Limits, find_limits
 from upde.measurement.imaging import compose_operator
 from upde.measurement.links import Link, LogLink
 from upde.measurement.noise import noise_model_of
@@ -27,9 +28,6 @@ MAX_POINTS = 4096
 
 CHANNEL_POINTS, CHANNEL_STATES = 16_384, 32
 """A channel holds at most so many points, and steady states, so its Jacobians take some tens of megabytes."""
-
-CLIPPED = 3
-"""Values were cut off at zero if zeros are over so many times as common as negative ones, which are then outliers."""
 
 
 class StateJacobians(NamedTuple):
@@ -154,31 +152,26 @@ def make_channels(data: Observations, model: Model, link: Link) -> list[Channel]
     widths, profiles = with_values(data, [count * (2 if grid.dims == 1 else 1) for count in grid.shape])
     measured = data.kind == "density"
     steps = rounding_steps([profile.values for profile in profiles]) if measured else np.zeros(len(profiles))
-    clipped = measured and _were_clipped(profiles)
+    limits = find_limits(data)
     tables = [
-        _table(profile, step, clipped, may_average=measured) for profile, step in zip(profiles, steps, strict=True)
+        _table(profile, step, limits, may_average=measured) for profile, step in zip(profiles, steps, strict=True)
     ]
     steps = steps * [len(profile.x) == table.shape[1] for profile, table in zip(profiles, tables, strict=True)]
     costs = [max(table.shape[1] * math.prod(points_per_bin(grid, widths, order)), grid.size) for table in tables]
     channels = []
     for states, times in _spans(data, np.reshape(costs, (-1, species)).max(1) * species, species):
         span = slice(states.start * species, states.stop * species)
-        y, precision, censored, *coordinates = grid.tensor(_padded(tables[span]))
+        y, precision, censored, saturated, *coordinates = grid.tensor(_padded(tables[span]))
         x = torch.stack(coordinates, dim=-1)
         x = torch.where(precision[..., None] > 0, x, x[:, :1])
         sampling = Sampling.at(grid, link, x, widths, order)
-        readings = Readings(y, precision, censored > 0, grid.tensor(steps[span]), not isinstance(link, LogLink))
+        may_vanish = not isinstance(link, LogLink)
+        readings = Readings(y, precision, censored > 0, saturated > 0, grid.tensor(steps[span]), may_vanish)
         noise = noise_model_of(data).of_readings(readings)
         names = model.species_names
         log_jacobian = log_jacobian_of_binning(data, profiles[span])
         channels.append(Channel(span, states, times, names, names, x, y, precision, sampling, noise, log_jacobian))
     return channels
-
-
-def _were_clipped(profiles: Sequence[Profile]) -> bool:
-    """A profile of zeros alone is a species that is absent. Clipped noise would leave half of it positive."""
-    values = np.concatenate([profile.values for profile in profiles if not profile.is_zero])
-    return bool((values == 0).sum() > CLIPPED * (values < 0).sum())
 
 
 def _spans(data: Observations, costs: np.ndarray, species: int) -> Iterator[tuple[slice, tuple[float, ...]]]:
@@ -226,8 +219,8 @@ def entries(profile: Profile, *, may_average: bool) -> np.ndarray:
     return places * MAX_POINTS // len(x) if may_average and len(x) > MAX_POINTS else places
 
 
-def _table(profile: Profile, step: float, clipped: bool, *, may_average: bool) -> np.ndarray:
-    """One profile's rows: values, known precision, censoring, and each coordinate."""
+def _table(profile: Profile, step: float, limits: Limits, *, may_average: bool) -> np.ndarray:
+    """One profile's rows: values, known precision, whether they were clipped below and above, and each coordinate."""
     x = profile.points
     y = profile.values
     entry = entries(profile, may_average=may_average)
@@ -235,10 +228,14 @@ def _table(profile: Profile, step: float, clipped: bool, *, may_average: bool) -
     if entry.max() + 1 < len(x):
         total = np.bincount(entry, precision)
         y, x = (np.bincount(entry, precision * array) / total for array in (y, x[:, 0]))
-        return np.stack([y, total, np.zeros_like(total), x])
+        return np.stack([y, total, np.zeros_like(total), y >= limits.ceiling, x])
     y, precision, x = (array[entry.argsort()] for array in (y, precision, x))
-    censored = (clipped and not profile.is_zero) & (y == 0)
-    return np.stack([y + censored * step / 2, precision * (plateau_weights(y) if step else 1), censored, *x.T])
+    censored = (limits.at_zero and not profile.is_zero) & (y == 0)
+    saturated = y >= limits.ceiling
+    if step:
+        precision = precision * plateau_weights(y)
+    y = y + censored * step / 2 - saturated * step / 2  # A rounded value stands for any within half a step.
+    return np.stack([y, precision, censored, saturated, *x.T])
 
 
 def _morton_order(x: np.ndarray, bits: int = 10) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The observation operators of an imaging instrument: it blurs the density, and then adds a background."""
+"""The observation operators of an instrument: it blurs the density, lights it unevenly, and adds a background."""
 
 from dataclasses import dataclass, replace
 
@@ -7,13 +7,28 @@ from torch import Tensor
 from upde.grid import Grid
 from upde.measurement.links import IdentityLink
 from upde.measurement.operators import Derivative, Operator, Sampling
-from upde.parameters.instrument import Instrument
+from upde.parameters.instrument import Instrument, light_patterns
 
 
 def compose_operator(sampling: Sampling, instrument: Instrument) -> Operator:
-    """The observation operator: the instrument's blur, if it has one, then the `sampling`, and then any background."""
-    operator = Blurred(sampling, instrument["blur"]) if "blur" in instrument else sampling
+    """The observation operator: any blur, then the `sampling`, then any uneven light, and then any background."""
+    operator: Operator = sampling
+    if "blur" in instrument:
+        operator = Blurred(sampling, instrument["blur"])
+    if "light" in instrument:
+        operator = Lit(operator, light_patterns(sampling.grid, sampling.x), instrument["light"])
     return Offset(operator, instrument["background"]) if "background" in instrument else operator
+
+
+def brightness(grid: Grid, light: Tensor) -> Tensor:
+    """The factor (..., nodes) by which uneven light (..., count) multiplies the density at each node."""
+    return (light @ light_patterns(grid, grid.nodes).flatten(0, -2).T).exp()
+
+
+def image_on_grid(grid: Grid, amounts: Tensor, instrument: Instrument) -> Tensor:
+    """Flat amounts (profiles, nodes) under the instrument's blur and light, without its background."""
+    image = apply_blur(grid, amounts, instrument["blur"]) if "blur" in instrument else amounts
+    return image * brightness(grid, instrument["light"]) if "light" in instrument else image
 
 
 def apply_blur(grid: Grid, amounts: Tensor, width: Tensor) -> Tensor:
@@ -37,9 +52,13 @@ class Blurred:
         return apply_blur(self.sampling.grid, self.sampling.link.amount(level), self.width)
 
     def mean(self, level: Tensor) -> Tensor:
+        if not self.width.any():
+            return self.sampling.mean(level)
         return self._of_amounts.mean(self._amounts(level))
 
     def linearize(self, level: Tensor) -> tuple[Tensor, Derivative]:
+        if not self.width.any():
+            return self.sampling.linearize(level)
         grid, link = self.sampling.grid, self.sampling.link
         mean, by_amounts = self._of_amounts.linearize(self._amounts(level))
 
@@ -55,6 +74,32 @@ class Blurred:
         amounts = self._amounts(level)
         curvature = grid.laplacian(amounts.unflatten(-1, grid.shape)).flatten(-grid.dims)
         return self._of_amounts.mean(curvature)[..., None] * (self.width[..., None] * changes)[..., None, :]
+
+
+@dataclass(frozen=True)
+class Lit:
+    """What another operator expects is multiplied by exp(`patterns` (profiles or 1, n, count) @ `light`)."""
+
+    operator: Operator
+    patterns: Tensor
+    light: Tensor
+
+    @property
+    def _brightness(self) -> Tensor:
+        return (self.patterns * self.light[..., None, None, :]).sum(-1).exp()
+
+    def mean(self, level: Tensor) -> Tensor:
+        return self._brightness * self.operator.mean(level)
+
+    def linearize(self, level: Tensor) -> tuple[Tensor, Derivative]:
+        mean, derivative = self.operator.linearize(level)
+        factor = self._brightness
+        return factor * mean, lambda directions, weight: derivative(directions, factor * weight)
+
+    def sensitivity(self, level: Tensor, setting: str, changes: Tensor) -> Tensor:
+        if setting != "light":
+            return self._brightness[..., None] * self.operator.sensitivity(level, setting, changes)
+        return self.mean(level)[..., None] * (self.patterns @ changes[..., None, :, :])
 
 
 @dataclass(frozen=True)

@@ -41,6 +41,8 @@ class Sampling:
     link: Link
     stencil: Stencil
     quadrature: Tensor
+    x: Tensor
+    """The positions (profiles or 1, n, dims)."""
 
     @classmethod
     def at(cls, grid: Grid, link: Link, x: Tensor, widths: Sequence[float], order: int) -> "Sampling":
@@ -51,7 +53,7 @@ class Sampling:
         offsets, weights = _bin_rule(grid, widths, order)
         distinct = x[:1] if (x == x[0]).all() else x
         points = (distinct[:, :, None] + grid.tensor(offsets)).flatten(1, 2)
-        return cls(grid, link, grid.stencil(points, order).trimmed(), grid.tensor(weights))
+        return cls(grid, link, grid.stencil(points, order).trimmed(), grid.tensor(weights), distinct)
 
     def mean(self, level: Tensor) -> Tensor:
         return (self._amounts(level) * self.quadrature).sum(-1)

@@ -66,7 +66,8 @@ def find_outliers(whole: Channel, kept: Channel, mean: Tensor, variance: Tensor,
     z = (whole.y - mean) * precision.sqrt()
     leverage = variance * precision
     left_out = z / torch.where(kept.present, 1 - leverage, 1 + leverage).clamp_min(1e-3).sqrt()
-    return (left_out.abs() > limit) & (_prominence(z, whole.present, CALM) > limit)
+    clipped_peak = ~whole.noise.uncensored() & (whole.y > 0)
+    return (left_out.abs() > limit) & (_prominence(z, whole.present, CALM) > limit) & ~clipped_peak
 
 
 def _precision_everywhere(whole: Channel, kept: Channel) -> Tensor:

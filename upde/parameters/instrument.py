@@ -1,8 +1,9 @@
-"""The unknowns of the instrument: the background that it adds, and its blur."""
+"""The unknowns of the instrument: the background that it adds, its blur, and uneven light."""
 
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
+from itertools import product
 
 import numpy as np
 import torch
@@ -16,7 +17,9 @@ from upde.terms.family import Parameter
 from upde.terms.fourier import Linear
 
 Instrument = Mapping[str, Tensor]
-"""Any `background` (..., species) in the unit of the data's values, and any `blur` (..., 1) in that of x."""
+"""Any `background` (..., species) in the unit of the data's values, any `blur` (..., 1) in that of x, and any `light`
+(..., count), which is the coefficients of the `light_patterns` in the logarithm of the brightness.
+"""
 
 FAINT, EXPECTED = 0.02, 0.3
 """A background's unit, as a share of the dimmest profile's mean: where nobody spoke of one, and where the user did."""
@@ -24,8 +27,11 @@ FAINT, EXPECTED = 0.02, 0.3
 BACKGROUND_SPREAD = 1.6
 """Of asinh(background / unit). Half of this prior lies within 1.3 units, and a fortieth above 11."""
 
-BLUR_SHARES, BLUR_SPREAD = (1 / 200, 1 / 50), 1.0
-"""A blur is about the data's spacing, within these shares of the domain, to a factor of e."""
+BLUR_UNIT, BLUR_SPREAD = 0.01, 3.0
+"""A blur is counted in hundredths of the domain's shortest side. Its prior is so many of them wide."""
+
+LIGHT_DEGREE, LIGHT_SPREAD = 4, 0.2
+"""A lamp's fall-off is a polynomial of low degree. Each of its terms may change the brightness by about a fifth."""
 
 
 class InstrumentSetting(Parametric):
@@ -78,18 +84,47 @@ class Background(InstrumentSetting):
 
 
 class Blur(InstrumentSetting):
-    """A Gaussian's standard deviation, by its logarithm."""
+    """A Gaussian's standard deviation, in `unit`s beyond the `first` guess. Below zero, there is none.
+
+    A blur acts through its square, so at zero nothing pulls on it. One that nobody spoke of begins there, and stays
+    until `inference/blurs.py` tries others.
+    """
 
     def __init__(self, model: Model, data: Observations) -> None:
         super().__init__("blur", 1, BLUR_SPREAD, model.grid)
-        points = np.median([len(profile.x) for profile in data.profiles]) ** (1 / data.dims)
-        self.typical = min(data.lengths) * float(np.clip(1 / points, *BLUR_SHARES))
+        self.unit = BLUR_UNIT * min(data.lengths)
+        self.first = 1.0 if data.blur == "learn" else 0.0
 
     def measure(self, values: Tensor) -> Tensor:
-        return self.typical * values.exp()
+        return self.unit * (self.first + values).clamp_min(0)
 
     def slope(self, values: Tensor) -> Tensor:
-        return self.measure(values)
+        return self.unit * (self.first + values > 0).to(values)
+
+
+class Light(InstrumentSetting):
+    """A smooth brightness that multiplies every profile alike, as a lamp or a lens makes it."""
+
+    def __init__(self, model: Model) -> None:
+        grid = model.grid
+        super().__init__("light", light_patterns(grid, grid.nodes).shape[-1], LIGHT_SPREAD, grid)
+
+    def measure(self, values: Tensor) -> Tensor:
+        return values
+
+    def slope(self, values: Tensor) -> Tensor:
+        return torch.ones_like(values)
+
+
+def light_patterns(grid: Grid, x: Tensor) -> Tensor:
+    """Legendre polynomials (..., count) over the domain at the points x (..., dims), without the constant.
+
+    A camera's view has edges even where the domain is a ring, so they are not periodic.
+    """
+    degrees = [
+        powers for powers in product(range(LIGHT_DEGREE + 1), repeat=grid.dims) if 0 < sum(powers) <= LIGHT_DEGREE
+    ]
+    return torch.special.legendre_polynomial_p(grid.scaled(x)[..., None, :], grid.tensor(degrees)).prod(-1)
 
 
 def known_instrument(model: Model, data: Observations) -> dict[str, Tensor]:
@@ -100,11 +135,15 @@ def known_instrument(model: Model, data: Observations) -> dict[str, Tensor]:
 
 
 def instrument_unknowns(model: Model, data: Observations, *, exact: bool) -> list[InstrumentSetting]:
-    """What the data ask to learn. Unasked, measured densities may have a background, unless they are `exact`."""
+    """What the data ask to learn. Unasked, measured densities may have a background and a blur, unless they are
+    `exact`.
+    """
     measured = data.kind == "density" and model.nonnegative and not exact and data.initial != "first"
     unknowns: list[InstrumentSetting] = []
     if data.background == "learn" or (data.background == "auto" and measured):
         unknowns.append(Background(model, data))
-    if data.blur == "learn":
+    if data.blur == "learn" or (data.blur == "auto" and measured):
         unknowns.append(Blur(model, data))
+    if data.light == "learn":
+        unknowns.append(Light(model))
     return unknowns

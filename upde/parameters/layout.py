@@ -18,7 +18,7 @@ from upde.models import Model
 from upde.numerics.ceilings import Ceiling
 from upde.parameters.conditions import Conditions
 from upde.parameters.effects import Effect
-from upde.parameters.instrument import Background, InstrumentSetting, known_instrument
+from upde.parameters.instrument import Background, Blur, InstrumentSetting, known_instrument
 from upde.parameters.known_strength import KnownStrength, padded
 from upde.parameters.landscapes import known_potentials
 from upde.parameters.parametrisations import JointParametrisation
@@ -79,6 +79,7 @@ class Layout:
         self.effects = [unknown for unknown in nuisances if isinstance(unknown, Effect)]
         self.settings = [unknown for unknown in nuisances if isinstance(unknown, InstrumentSetting)]
         self.background = next((setting for setting in self.settings if isinstance(setting, Background)), None)
+        self.blur = next((setting for setting in self.settings if isinstance(setting, Blur)), None)
         others = [unknown for unknown in nuisances if unknown not in (*self.effects, *self.settings)]
         self.unknowns: list[Unknown] = [*self.terms, *self.effects, *self.settings, *others]
         self.sizes = [unknown.size for unknown in self.unknowns]

@@ -46,7 +46,7 @@ RECORDS = {
     "Observations": Record.of(
         Observations,
         "profiles kind period origin bin_width mass boundary axis_names notes warnings reference time_name "
-        "initial width background blur noise_model",
+        "initial width background blur noise_model light",
     ),
     "Profile": Record.of(
         Profile, "name x y sigma known condition time series column rows potential outliers times tracks"

@@ -12,6 +12,7 @@ from upde.bayes.posterior import Mode, Posterior
 from upde.bayes.shares import Shares
 from upde.bayes.valleys import Valley
 from upde.losses.term import DataTerm
+from upde.parameters.instrument import Blur
 from upde.parameters.layout import Layout
 from upde.parameters.unknowns import Family, LearnedFunction, PositiveScalar
 from upde.terms import Kernel
@@ -66,6 +67,8 @@ def _around(reporter: Reporter, valleys: Mapping[str, Valley], mode: Mode, drawn
                 unknown_values, curve = _of_free_function(reporter, unknown, unknown_draws, estimate)
             unknown_values = unknown_values * factor[:, None]
             curves[unknown.name] = curve * factor[:, None, None]
+        elif isinstance(unknown, Blur) and not unknown.measure(centre).any():  # Other modes stand for the wider ones.
+            unknown_values = centre.expand_as(unknown_draws)
         else:  # Any other unknown's values are its weights.
             bent = shares[unknown.name].bent if unknown.name in shares else unknown_draws
             unknown_values = weights[unknown.name] = unknown.by_coefficients.values(bent)

@@ -17,8 +17,8 @@ from upde.parameters.layout import Layout
 from upde.terms import Law, Response
 from upde.terms.family import Bounded
 
-RIVAL_LAG = 3.0
-"""A mode whose evidence is within this many nats of the best one's is a rival."""
+CLOSE_BEHIND = 3.0
+"""A mode whose evidence is within this many nats of the best one's explains the data almost as well."""
 
 NEAR_BOUND = 0.02
 """The share of a parameter's range that counts as its edge. The prior keeps an estimate from the bound itself."""
@@ -38,7 +38,7 @@ SHARP_PEAK = 0.3
 
 def of_estimate(objective: Objective, posterior: Posterior | None, scalars: Mapping[str, Number]) -> Iterator[str]:
     """The cautions that any data may need, gravest first."""
-    if posterior is not None and _has_rival(posterior):
+    if posterior is not None and _has_second_answer(posterior):
         yield "A quite different answer explains the data almost as well. The bands cover both."
     yield from _at_bounds(objective, scalars)
     yield from _strength_cautions(objective, scalars)
@@ -89,12 +89,14 @@ def of_profiles(profiles: Profiles, limits: Limitations, fitted: Fitted) -> Iter
     yield from _of_background(profiles, fitted)
 
 
-def _has_rival(posterior: Posterior) -> bool:
+def _has_second_answer(posterior: Posterior) -> bool:
+    """Modes under other blurs continue the first, and do not count."""
     layout, (best, *others) = posterior.layout, posterior.modes
     values = layout.by_coefficients.values(torch.stack([mode.coefficients for mode in posterior.modes]))
+    blurs = layout.instrument(values).get("blur", values.new_zeros(1)).expand(len(values), 1)
     return any(
-        best.evidence - other.evidence < RIVAL_LAG and differ(layout, values[0], rival_values)
-        for other, rival_values in zip(others, values[1:], strict=True)
+        best.evidence - other.evidence < CLOSE_BEHIND and blur == blurs[0] and differ(layout, values[0], other_values)
+        for other, other_values, blur in zip(others, values[1:], blurs[1:], strict=True)
     )
 
 

@@ -7,12 +7,16 @@ import torch
 from torch import Tensor
 
 from upde.assessment.estimates import Fitted, Flaw
+from upde.assessment.findings.bands import parameter_interval
 from upde.assessment.findings.curves import Sample
 from upde.assessment.text.quantities import measured, rounded, symbol, unit_of
 from upde.bayes.evidence import SCALES, UNDETECTED
 from upde.bayes.posterior import Mode
 from upde.data import Observations, Profile
+from upde.grid import Grid
 from upde.inference.datasets.profiles import Profiles
+from upde.measurement.clipping import find_limits
+from upde.measurement.imaging import brightness
 from upde.parameters.effects import UNIT
 from upde.parameters.layout import Layout
 
@@ -26,12 +30,17 @@ def flaws(profiles: Profiles, fitted: Fitted, estimate: Sample, draws: Sample, m
     """Those of a likelihood's fit."""
     layout, data = profiles.layout, profiles.data
     instrument = _instrument(layout, data, estimate.values[0], draws.values)
-    return dict([*instrument, *_noise(profiles, fitted), *_outliers(data), *_replicates(layout, mode)])
+    return dict(
+        [*instrument, *_noise(profiles, fitted), *_clipping(data), *_outliers(data), *_replicates(layout, mode)]
+    )
 
 
 def _instrument(layout: Layout, data: Observations, values: Tensor, draws: Tensor) -> Named:
     learned = {unknown.setting for unknown in layout.settings}
     for setting, sizes in layout.instrument(values).items():
+        if setting == "light":
+            yield setting, _light(layout.model.grid, sizes, layout.instrument(draws)[setting])
+            continue
         for place, size in enumerate(sizes.tolist()):
             name = f"{setting} of {layout.model.species[place]}" if len(sizes) > 1 else setting
             unit = unit_of(data, length=1) if setting == "blur" else ""
@@ -42,6 +51,18 @@ def _instrument(layout: Layout, data: Observations, values: Tensor, draws: Tenso
             interval = min(low, size), max(high, size)
             unseen = " None is detected, but the bands allow for one." if low <= 0 <= high else ""
             yield name, Flaw(size, interval, f"The {name} is {measured(size, interval, unit)}.{unseen}")
+
+
+def _light(grid: Grid, light: Tensor, draws: Tensor) -> Flaw:
+    """Its size is the share by which the dimmest place is dimmer than the brightest."""
+    factors = brightness(grid, torch.cat([light[None], draws]))
+    dimming = 1 - factors.amin(-1) / factors.amax(-1)
+    size = float(dimming[0])
+    low, high = parameter_interval(dimming[0], dimming[1:])
+    amount = measured(100 * size, (100 * max(low, 0), 100 * high), "%").replace(" %", "%")
+    return Flaw(
+        size, (max(low, 0), high), f"The light is uneven: its dimmest place lies below its brightest by {amount}."
+    )
 
 
 def _noise(profiles: Profiles, fitted: Fitted) -> Named:
@@ -60,6 +81,17 @@ def _noise(profiles: Profiles, fitted: Fitted) -> Named:
     step = float(torch.cat([noise.rounding_steps() for noise in noises]).median())
     if step > level / 10:  # A finer one adds under a thousandth to the variance.
         yield "rounding", Flaw(step, None, f"The values are rounded to steps of {rounded(step)}.")
+
+
+def _clipping(data: Observations) -> Named:
+    ceiling = find_limits(data).ceiling
+    if count := sum(
+        int((profile.without_outliers().values == ceiling).sum()) for profile in data.profiles if profile.y is not None
+    ):
+        sentence = (
+            f"{count:,} values equal the highest, {ceiling:g}. They are taken as clipped, so they may have been higher."
+        )
+        yield "clipping", Flaw(count, None, sentence)
 
 
 def _outliers(data: Observations) -> Named:

@@ -9,7 +9,7 @@ import numpy as np
 from upde.assessment.result import Fit
 from upde.data import Observations, Profile
 from upde.data.binning import with_values
-from upde.measurement.imaging import apply_blur, compose_operator
+from upde.measurement.imaging import compose_operator, image_on_grid
 from upde.measurement.links import IdentityLink
 from upde.measurement.noise import noise_model_of
 from upde.measurement.operators import Operator, Sampling
@@ -44,8 +44,11 @@ def as_shown(data: Observations) -> tuple[Sequence[float], Sequence[Profile]]:
 
 
 def instrument_of(fit: Fit, species: int) -> Instrument:
-    """The fitted instrument through which one species was seen. All share one blur."""
-    return {name: fit.grid.tensor(sizes[species % len(sizes)])[None] for name, sizes in fit.profiles.instrument.items()}
+    """The fitted instrument through which one species was seen. Only the background differs between species."""
+    instrument = {name: fit.grid.tensor(sizes) for name, sizes in fit.profiles.instrument.items()}
+    if (background := instrument.get("background")) is not None:
+        instrument["background"] = background[species % len(background), None]
+    return instrument
 
 
 def observation_operator(fit: Fit, profile: Profile, widths: Sequence[float], instrument: Instrument) -> Operator:
@@ -71,13 +74,13 @@ def predictions(fit: Fit) -> list[Prediction]:
     for place, profile in enumerate(profiles):
         instrument = instrument_of(fit, place)
         amounts = grid.tensor(fitted.states[place] * fitted.totals[place])[None]
-        key = profile.x.tobytes(), [size.item() for size in instrument.values()]
+        key = profile.x.tobytes(), [size.tolist() for size in instrument.values()]
         if operator is None or key != known:
             operator = observation_operator(fit, profile, widths, instrument)
             known = key
         expected = operator.mean(amounts)[0].cpu().numpy()
         noise = noise_at(data, profile, fitted.noise[place], expected)
-        seen = apply_blur(grid, amounts, instrument["blur"]) if "blur" in instrument else amounts
+        seen = image_on_grid(grid, amounts, instrument)
         curve = (seen[0] * (math.prod(widths) or 1) + instrument.get("background", 0)).cpu().numpy()
         outliers = np.isin(np.arange(len(profile.x)), profile.outliers)
         found.append(Prediction(profile.name, profile.x, profile.values, expected, curve, noise, outliers))

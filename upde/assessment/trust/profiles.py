@@ -22,7 +22,7 @@ from upde.experiments.point import Point
 from upde.experiments.problem import all_levels
 from upde.experiments.profiles import ProfileExperiment
 from upde.inference.datasets.profiles import Profiles, ProfilesByLikelihood, ProfilesByResidual
-from upde.measurement.imaging import apply_blur
+from upde.measurement.imaging import image_on_grid
 from upde.measurement.links import link_of
 from upde.models import Tables
 from upde.models.probing import arguments_of_responses, ignores_level
@@ -88,7 +88,7 @@ def _without_instrument(profiles: Profiles, level: Tensor, instrument: Instrumen
     fitted, smoothed = (
         link_of(model).amount(levels).view(len(data), -1) for levels in (level, profiles.smoothed.level)
     )
-    seen = apply_blur(grid, fitted, instrument["blur"]) if "blur" in instrument else fitted
+    seen = image_on_grid(grid, fitted, instrument)
     if "background" in instrument and isinstance(data.background, str):  # Smoothing has taken out a known one.
         seen = seen + instrument["background"].tile(len(level))[:, None] / (math.prod(data.bin_widths) or 1)
     corrected = smoothed - (seen - fitted)

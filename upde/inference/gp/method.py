@@ -8,6 +8,7 @@ from functools import cached_property
 from upde.bayes.posterior import Posterior
 from upde.errors import ConvergenceError
 from upde.experiments.point import Point
+from upde.inference.blurs import blurred_modes, estimate_first, without_window
 from upde.inference.descent import settle_initial_states
 from upde.inference.ensemble.chunks import Chunk
 from upde.inference.ensemble.plan import Optimizer, Plan
@@ -30,7 +31,8 @@ class GaussianProcess(Method):
 
     @cached_property
     def _optima(self) -> list[LocalOptimum]:
-        return find_modes(self.layout, self.objective.problem, self.checkpoints)
+        plain = find_modes(self.layout, self.objective.problem, self.checkpoints)
+        return estimate_first(plain, blurred_modes(self.layout, plain[0], self.checkpoints))
 
     @cached_property
     def _representer(self) -> Representer:
@@ -47,7 +49,7 @@ class GaussianProcess(Method):
                 "The learned modules cannot represent the posterior's mode: with the closest that they came, the model "
                 "has no states near the data. Try a wider network or more modes, or method=multistart."
             )
-        mode = self._optima[0].state.point
+        mode = without_window(self._optima[0].state.point)
         weights = self.layout.model.grid.tensor(chunks[0].weights[:1])
         point = settle_initial_states(Point.of_weights(mode.problem, self.layout, weights, mode.latents))
         representer = self._representer

@@ -5,15 +5,20 @@ from functools import cache
 
 import numpy as np
 from scipy.special import chdtri
+from torch.linalg import LinAlgError
 
-from upde.bayes.gaussian import Information
+from upde.bayes.gaussian import Information, nearest_white
 from upde.bayes.posterior import Mode, Posterior
 from upde.data.visible_noise import MISFIT_LIMIT
+from upde.errors import ConvergenceError
 from upde.experiments.noise import final_noise, weight_of, with_noise_of
 from upde.experiments.point import Point
 from upde.experiments.problem import Problem
+from upde.inference.blurs import blurred_modes
 from upde.inference.continuation.shooting import choose_initial_priors
+from upde.inference.continuation.state import ContinuationState
 from upde.inference.datasets.profiles import ProfilesByResidual
+from upde.inference.gp.modes import LocalOptimum
 from upde.inference.method import Solution
 from upde.inference.multistart.answers import distinct_answers
 from upde.losses.linear_system import LinearSystem
@@ -42,7 +47,23 @@ def likelihood_solution(
     tied_loss = float(loss[best] + chdtri(max(freedom, 1), 0.05) / 2 / weight_of(final))  # The 95% likelihood region.
     answers = distinct_answers(layout, weights, loss, tied_loss)
     points = [with_noise_of(end_of(start), final) for start in answers]
-    return Solution(answers[0], points[0], Posterior(layout, list(map(_mode_at, points))), tied_loss)
+    modes = list(map(_mode_at, points))
+    modes += _blurred_modes(layout, points[0], modes[0])
+    return Solution(answers[0], points[0], Posterior(layout, modes), tied_loss)
+
+
+def _blurred_modes(layout: Layout, point: Point, mode: Mode) -> list[Mode]:
+    """Those that continue the `mode` at this point to wider blurs, with their evidence on the scale of its own."""
+    if layout.blur is None:
+        return []
+    problem = point.problem.with_prior(mode.prior)
+    on_coefficients = Point.at(problem, nearest_white(mode.prior.factor, point.coordinates), point.latents)
+    try:
+        start = LocalOptimum.near(ContinuationState(on_coefficients, early_misfit=0.0))
+    except (ConvergenceError, LinAlgError):
+        return []
+    offset = mode.evidence - start.mode.evidence
+    return [replace(found.mode, evidence=found.mode.evidence + offset) for found in blurred_modes(layout, start)]
 
 
 def _mode_at(point: Point) -> Mode:

@@ -33,13 +33,15 @@ class Readings(NamedTuple):
     """Some profiles' values `y`, and what was known of their noise beforehand.
 
     `given_precision` is 1/σ², or 1 if σ is unknown, and 0 where a shorter profile is padded. A `censored` value was
-    cut off at zero. Each profile's values were rounded to its `step`, or that is 0. The means `may_vanish` unless
-    they are exponentials. A model of counts must then allow for a stray individual where none is expected.
+    cut off at zero, and a `saturated` one at the most that the camera records. Each profile's values were rounded to
+    its `step`, or that is 0. The means `may_vanish` unless they are exponentials. A model of counts must then allow for
+    a stray individual where none is expected.
     """
 
     y: Tensor
     given_precision: Tensor
     censored: Tensor
+    saturated: Tensor
     step: Tensor
     may_vanish: bool
 
@@ -152,7 +154,7 @@ class NoiseModel(ABC):
     def guess_level(self, y: Tensor) -> Self:
         """With the level that second differences show, before any fit. A generous one makes the first fit easy."""
         given = self.precision
-        usable = (given[:, 2:] > 0) & (y[:, 1:-1] != 0) & self._uncensored()[:, 1:-1]
+        usable = (given[:, 2:] > 0) & (y[:, 1:-1] != 0) & self.uncensored()[:, 1:-1]
         squares = torch.where(usable, y.diff(n=2).square(), torch.nan) * given[:, 2:]
         variance = squares.nanmedian(-1).values.nan_to_num() / MEDIAN_SQUARED_SECOND_DIFFERENCE
 
@@ -218,7 +220,8 @@ class NoiseModel(ABC):
         """With no weight on these points."""
         return self.with_precision(self.precision * ~outlying)
 
-    def _uncensored(self) -> Tensor:
+    def uncensored(self) -> Tensor:
+        """Which values are taken as measured, and not as mere limits."""
         return torch.ones_like(self.precision, dtype=torch.bool)
 
     # What is reported

@@ -1,7 +1,7 @@
 """Gaussian noise that is correlated along a profile, as after a filter, a resampling or a texture in the sample."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -21,27 +21,38 @@ WHITE_FLOOR = 2e-3
 class Correlated(GaussianNoise):
     """`precision` is that of each point by itself.
 
-    Correlated zeros cannot be censored one by one. So where values were `clipped` at zero, their expectation is too.
+    Correlated values cannot be censored one by one. So where they were `clipped` at zero, or at the camera's
+    `ceiling`, their expectation is too.
     """
 
     correlation: Correlation
     whitening: Stencil
     clipped: bool
+    ceiling: float | None
 
     @classmethod
-    def of(cls, noise: GaussianNoise, correlation: Correlation, x: Tensor) -> "Correlated":
-        """The same noise with this correlation between the positions x (profiles, n)."""
-        clipped = noise.clipped if isinstance(noise, Correlated) else bool(noise.censored.any())
+    def of(cls, noise: GaussianNoise, correlation: Correlation, x: Tensor, y: Tensor) -> "Correlated":
+        """The same noise with this correlation between the values y at the positions x (profiles, n)."""
         whitening = correlation.whitening(x, noise.precision > 0)
-        return cls(noise.precision, torch.zeros_like(noise.censored), noise.step, correlation, whitening, clipped)
+        if isinstance(noise, Correlated):
+            return replace(noise, correlation=correlation, whitening=whitening)
+        ceiling = float(y[noise.saturated].min()) if noise.saturated.any() else None
+        none = torch.zeros_like(noise.censored)
+        return cls(noise.precision, none, none, noise.step, correlation, whitening, bool(noise.censored.any()), ceiling)
 
     def least_variance(self, mean_square: Tensor) -> Tensor:
         return super().least_variance(mean_square).maximum(WHITE_FLOOR**2 * mean_square / self.correlation.nugget)
 
     def _expected(self, mean: Tensor) -> tuple[Tensor, Tensor]:
-        """With its slope."""
-        if not self.clipped:
-            return mean, torch.ones_like(mean)
+        """The expectation of a value after it is clipped, and its slope in the mean."""
+        expected, slope = self._positive_part(mean) if self.clipped else (mean, torch.ones_like(mean))
+        if self.ceiling is None:
+            return expected, slope
+        lost, slope_of_lost = self._positive_part(mean - self.ceiling)
+        return expected - lost, slope - slope_of_lost
+
+    def _positive_part(self, mean: Tensor) -> tuple[Tensor, Tensor]:
+        """E max(mean + noise, 0), and its slope in the mean."""
         root = self.precision.clamp_min(1e-100).sqrt()
         t = mean * root
         return mean * ndtr(t) + (-t.square() / 2).exp() / (math.sqrt(2 * math.pi) * root), ndtr(t)

@@ -20,19 +20,21 @@ GROWTH_MARGIN = 10.0
 
 @dataclass(frozen=True)
 class GaussianNoise(NoiseModel):
-    """Independent noise with the precision 1/σ². A `censored` value stands for any up to itself.
+    """Independent noise with the precision 1/σ².
 
-    Each profile's values were rounded to its `step`, or that is 0.
+    A `censored` value stands for any up to itself, and a `saturated` one for any from itself on. Each profile's values
+    were rounded to its `step`, or that is 0.
     """
 
     censored: Tensor
+    saturated: Tensor
     step: Tensor
 
     may_be_correlated = True
 
     @classmethod
     def of_readings(cls, readings: Readings) -> Self:
-        return cls(readings.given_precision, readings.censored, readings.step)
+        return cls(readings.given_precision, readings.censored, readings.saturated, readings.step)
 
     def departure(self, y: Tensor, mean: Tensor) -> Tensor:
         """What was expected of each value, less that value."""
@@ -42,20 +44,24 @@ class GaussianNoise(NoiseModel):
         root = self.precision.sqrt()
         residual = (mean - y) * root
         plain = Score(residual.square() / 2, residual, root.expand_as(residual))
-        if not self.censored.any():
+        measured = self.uncensored()
+        if measured.all():
             return plain
-        # −log Φ(−t) has the slope hazard(t). Beyond these limits it is 0, or t²/2, to rounding.
-        t = residual.clamp(-8, 1e4)
+        # A mean that misses its limit by t deviations has the loss −log Φ(−t), whose slope is hazard(t).
+        # Beyond the ends of this clamp, that loss is 0, or t²/2, to rounding.
+        side = torch.where(self.saturated, -1, 1)
+        t = (side * residual).clamp(-8, 1e4)
         hazard = math.sqrt(2 / math.pi) / erfcx(t / math.sqrt(2))
         bend = (hazard * (hazard - t)).clamp(0.5, 1).sqrt()  # A curvature near 0 would invite huge steps.
-        tail = Score(torch.where(t < 1e4, -log_ndtr(-t), plain.loss), hazard / bend, bend * root)
-        return Score(*(torch.where(self.censored, *pair) for pair in zip(tail, plain, strict=True)))
+        tail = Score(torch.where(t < 1e4, -log_ndtr(-t), plain.loss), side * hazard / bend, bend * root)
+        return Score(*(torch.where(measured, *pair) for pair in zip(plain, tail, strict=True)))
 
     def normaliser(self, y: Tensor) -> Tensor:
-        measured = (self.precision > 0) & ~self.censored
+        measured = (self.precision > 0) & self.uncensored()
         return (2 * math.pi / self.precision[measured]).log().sum() / 2
 
     def unit_residuals(self, y: Tensor, mean: Tensor) -> Tensor:
+        """Near the camera's limit they have less than unit variance, which errs towards accepting a fit."""
         score = self.score(y, mean)
         root = self.precision.sqrt()
         residuals = score.residual * score.weight / root
@@ -73,10 +79,11 @@ class GaussianNoise(NoiseModel):
         return growing if surprise(growing) < surprise(constant) - GROWTH_MARGIN else constant
 
     def without_points(self, outlying: Tensor) -> Self:
-        return replace(super().without_points(outlying), censored=self.censored & ~outlying)
+        kept = super().without_points(outlying)
+        return replace(kept, censored=self.censored & ~outlying, saturated=self.saturated & ~outlying)
 
-    def _uncensored(self) -> Tensor:
-        return ~self.censored
+    def uncensored(self) -> Tensor:
+        return ~(self.censored | self.saturated)
 
     def rounding_steps(self) -> Tensor:
         return self.step
@@ -103,13 +110,13 @@ class _Scatter(NamedTuple):
         relative = torch.where(average == 0, 0, fit.mean / average)
         shape = fit.given_precision / (1 + growth * relative.square())
 
-        measured = fit.present & ~noise.censored
+        measured = fit.present & noise.uncensored()
         departure = noise.departure(fit.y, fit.mean) * shape.sqrt() * measured
         squares = noise.decorrelate(departure[..., None]).square().sum((-2, -1))
 
         # In the likelihood equation for σ, a censored point takes t × hazard(t) off the count.
         score = noise.score(fit.y, fit.mean)
-        taken = (score.residual * score.weight * (fit.mean - fit.y) * noise.censored).clamp_max(1).sum(-1)
+        taken = (score.residual * score.weight * (fit.mean - fit.y) * ~noise.uncensored()).clamp_max(1).sum(-1)
         return cls(shape, squares, (measured.sum(-1) - taken - fit.used).clamp_min(0.5))
 
 

@@ -49,7 +49,8 @@ class StudentT(NoiseModel):
 
     def convex_stand_in(self) -> GaussianNoise:
         """From a flat start, heavy tails would write off a peak or an edge as outliers."""
-        return GaussianNoise(self.precision, ~self._uncensored(), self.rounding_steps())
+        none = ~self.uncensored()
+        return GaussianNoise(self.precision, none, none, self.rounding_steps())
 
     def outlier_limit(self, probability: float) -> float:
         return float(-SCALE * stdtrit(FREEDOM, probability / 2))
