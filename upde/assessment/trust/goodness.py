@@ -5,7 +5,7 @@ from scipy.special import chdtrc, fdtrc
 
 from upde.assessment.estimates import FitTest
 from upde.assessment.text.quantities import probability, rounded
-from upde.assessment.trust.replicates import ENDLESS, allowances
+from upde.assessment.trust.allowances import ENDLESS, allowances
 from upde.data import Observations
 from upde.experiments.misfit import FLOOR, Misfit
 from upde.experiments.noise import weight_of, with_smoothing_noise
