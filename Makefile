@@ -6,7 +6,7 @@ BUILD := $(BIN)/python -m experiments.build $(if $(filter-out 0,$(QUICK)),--quic
 FIGURES := $(addprefix fig,2 3 4 5 6) $(addprefix figS,1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21)
 PORT ?= 6006
 
-.PHONY: help install run example test test-slow lint dashboard figures claims bench bench-noise bench-beyond bench-answers bench-populations bench-individuals $(FIGURES)
+.PHONY: help install run example test test-slow lint dashboard figures claims bench bench-noise bench-beyond bench-answers bench-findings bench-populations bench-individuals $(FIGURES)
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-17s %s\n", $$1, $$2 }' Makefile
@@ -78,6 +78,9 @@ bench-beyond: .venv/.upde ## Measure errors on time series, between walls and on
 
 bench-answers: .venv/.upde ## Measure how often findings, contrasts, forecasts and the evidence are right
 	$(BIN)/python -m experiments.benchmarks.answers
+
+bench-findings: .venv/.upde ## Count false findings on data with the flaws of real experiments
+	$(BIN)/python -m experiments.benchmarks.findings
 
 bench-populations: .venv/.upde ## Measure errors and cost on simulated scratch assays, beside a SciPy script
 	$(BIN)/python -m experiments.benchmarks.populations

@@ -3,7 +3,7 @@ defaults:
   - train_schema
   - common
   - W: mlp
-  - V: zero
+  - V: auto
   - diffusion: mlp
   - growth: mlp
   - mobility: linear

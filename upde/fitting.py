@@ -1,21 +1,21 @@
 """`fit`: from an objective, through a method's ensemble and its conclusion, to an assessed result."""
 
-import math
 import time
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, nullcontext
 from dataclasses import replace
 from functools import partial
+from itertools import count
 
 import numpy as np
 import torch
 
-from upde.assessment.assess import assess
+from upde.assessment.assess import Assessed, assess
 from upde.assessment.result import Fit
-from upde.assessment.trust.ranking import CLEAR_LEAD
-from upde.assessment.trust.sharing import in_doubt
-from upde.errors import ConvergenceError, InputError
-from upde.inference.checkpoints import Checkpoints, Stored
+from upde.assessment.trust.rivals import try_rivals
+from upde.errors import AccuracyWarning, ConvergenceError, InputError
+from upde.inference.alternatives import Alternative
 from upde.inference.ensemble.chunks import Chunk, joined
 from upde.inference.ensemble.plan import Optimizer, Plan
 from upde.inference.ensemble.recorder import Progress, Update
@@ -26,10 +26,6 @@ from upde.inference.objective import Objective
 from upde.models.mistakes import naming_mistakes
 from upde.numerics.isolation import isolated
 from upde.progress import Phase, phase, shown
-from upde.terms import Scalar
-
-SECOND_FIT_STARTS = 2
-"""Half of a likelihood's starts assume the symmetry that the profiles seem to have, so it takes two to try both."""
 
 
 @isolated()
@@ -48,6 +44,8 @@ def fit(
     - `multistart` trains `starts` modules, each from its own random weights, and reports the best.
     - `gp` puts a Gaussian process on each free function. Its `starts` members are the mode and posterior draws.
     - `auto` is `gp` for a likelihood with a free function, and otherwise `multistart`.
+
+    Where the model leaves something open, such as a potential, the result may be that of a rival which has it.
 
     One `seed` gives one result, whatever the number of `workers`. A start that reaches NaN fails alone; if all do,
     this raises `ConvergenceError`.
@@ -70,33 +68,30 @@ def run_method(
     *,
     done: Sequence[Chunk] = (),
     keep: Sequence[Callable[[Chunk], None]] = (),
-    watch: Progress = lambda _: None,
+    watch: Progress | None = None,
 ) -> Fit:
-    """Run the chunks that are not `done`, handing their news to `watch` and each to `keep`, and assess them all."""
-    result = _train_and_assess(method, plan, runner, done, keep, watch)
+    """Run the chunks that are not `done`, handing their news to `watch` and each to `keep`. Then try the rivals."""
+    first = _train_and_assess(method, plan, runner, done, keep, watch or _ignore)
     stopwatch = _Stopwatch()
-    gains = {}
     with stopwatch:
-        for number, name in enumerate(in_doubt(result), 1):
-            with phase(f"Fitting {name} for each condition"):
-                second_fit = partial(_fit_per_condition, method, plan, result, name)
-                gains[name] = method.checkpoints.stage(f"second-fit-{number}", second_fit)["gain"]
-    reason = "a second fit, which lets it differ, gains {:.1f} in log evidence"
-    differing = {**result.differing, **{name: reason.format(gain) for name, gain in gains.items() if gain > CLEAR_LEAD}}
-    return replace(result, differing=differing, cpu_seconds=result.cpu_seconds + stopwatch.seconds)
+        result = try_rivals(first, partial(_refit, method, plan, count(1)))
+    return replace(result, cpu_seconds=first.fit.cpu_seconds + stopwatch.seconds)
 
 
-def _fit_per_condition(method: Method, plan: Plan, first: Fit, name: str, checkpoints: Checkpoints) -> Stored:
-    """The `gain` in log evidence if the model learns this scalar for each condition."""
-    model = method.objective.model
-    freed = model.replace(**{name: Scalar(first.scalars[name].value, per_condition=True)})
-    again = type(method)(Objective(freed, method.objective.observations, residual="likelihood"), checkpoints)
-    brief = again.plan(min(plan.starts, SECOND_FIT_STARTS), plan.seed, Optimizer())
+def _refit(method: Method, plan: Plan, numbers: Iterator[int], before: Assessed, rival: Alternative) -> Assessed | None:
+    """By the same method, in this process. So a large ensemble of starts is cut to the method's usual size."""
+    checkpoints = method.checkpoints.within(f"rival-{next(numbers)}")
     try:
-        evidence = _train_and_assess(again, brief, local(1), (), (), lambda _: None).log_evidence
-    except ConvergenceError:
-        evidence = None
-    return {"gain": -math.inf if evidence is None or first.log_evidence is None else evidence - first.log_evidence}
+        with phase(f"Trying {rival.what}"), warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            again = type(method)(rival.pose(before.objective), checkpoints)
+            members = min(plan.starts, again.default_members(plan.optimizer)) + plan.draws
+            return _train_and_assess(again, again.plan(members, plan.seed, plan.optimizer), local(1), (), (), _ignore)
+    except (ConvergenceError, InputError):
+        return None
+
+
+def _ignore(_: Update) -> None:
+    """Nobody watches."""
 
 
 def _train_and_assess(
@@ -106,7 +101,7 @@ def _train_and_assess(
     done: Sequence[Chunk],
     keep: Sequence[Callable[[Chunk], None]],
     watch: Progress,
-) -> Fit:
+) -> Assessed:
     chunks = list(done)
     stopwatch = _Stopwatch()
     todo = sorted(set(range(plan.chunks)) - {chunk.index for chunk in done})
@@ -129,7 +124,8 @@ def _train_and_assess(
     with stopwatch, phase("Working out bands and verdicts"):
         result = assess(method.objective, plan, chunks, method.conclude(plan, chunks))
     trained = sum(chunk.cpu_seconds for chunk in chunks)
-    return replace(result, cpu_seconds=method.objective.cpu_seconds + stopwatch.seconds + trained)
+    seconds = method.objective.cpu_seconds + stopwatch.seconds + trained
+    return replace(result, fit=replace(result.fit, cpu_seconds=seconds))
 
 
 class _Stopwatch:

@@ -1,7 +1,7 @@
 # @package _global_
 # Figure 3: the paper's method and the likelihood, on the same noisy data. Also Figures S10 and S12.
 truth: {W: {name: mm, n: 3, d: 1}, kappa: 8}
-data: {heights: [0.32, 1.56, 0.89, 0.47], points: 100}
+data: {heights: [0.32, 1.56, 0.89, 0.47], points: 100, blur: 0}
 kappa: 8
 cases:
   low: {data: {noise: 0.01}}

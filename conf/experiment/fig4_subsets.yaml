@@ -1,7 +1,7 @@
 # @package _global_
 # Figures 4 and S16: all of Figure 3's low-noise profiles, each three of them, and each alone.
 truth: {W: {name: mm, n: 3, d: 1}, kappa: 8}
-data: {heights: [0.32, 1.56, 0.89, 0.47], points: 100, noise: 0.01}
+data: {heights: [0.32, 1.56, 0.89, 0.47], points: 100, blur: 0, noise: 0.01}
 kappa: 8
 cases:
   p1234: {data: {use: [1, 2, 3, 4]}}

@@ -1,6 +1,7 @@
 # @package _global_
 # Figure 6's pairs with noise, by the Gaussian process.
 defaults: [fig6_branches, _self_]
+data: {blur: 0}
 objective: likelihood
 ensemble: {starts: 10}
 variants:

@@ -1,7 +1,7 @@
 # @package _global_
 # Figures S11 and S12: Figure 3's medium noise, drawn twice more.
 truth: {W: {name: mm, n: 3, d: 1}, kappa: 8}
-data: {heights: [0.32, 1.56, 0.89, 0.47], points: 100, noise: 0.025}
+data: {heights: [0.32, 1.56, 0.89, 0.47], points: 100, blur: 0, noise: 0.025}
 kappa: 8
 cases:
   first: {data: {seed: 1}}

@@ -7,7 +7,7 @@ import numpy as np
 
 import upde
 from experiments.benchmarks import noise, wells
-from experiments.benchmarks.sampling import Sampling, print_row
+from experiments.benchmarks.sampling import Sampling, print_row, summarise
 from experiments.benchmarks.wells import Treatment
 
 Figures = dict[str, float]
@@ -94,11 +94,8 @@ def main() -> None:
     sampling, results = Sampling.from_arguments(__doc__, ROWS, draws=20, out="outputs/bench_answers.json"), {}
     with sampling.pool() as pool:
         for title in sampling.titles:
-            draws = list(pool.map(ROWS[title], sampling.seeds))
-            columns = {key: [float(draw[key]) for draw in draws] for key in draws[0]}
-            means = {key: float((np.median if "median" in key else np.mean)(item)) for key, item in columns.items()}
-            print_row(title, means)
-            results[title] = means | {"draws": columns}
+            results[title] = summarise(list(pool.map(ROWS[title], sampling.seeds)))
+            print_row(title, results[title])
             sampling.write(results)
 
 

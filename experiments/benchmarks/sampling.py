@@ -2,9 +2,10 @@
 
 import argparse
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import fmean, median
 from typing import Any
 
 import loky
@@ -44,4 +45,10 @@ class Sampling:
 
 def print_row(title: str, figures: Mapping[str, float]) -> None:
     """One row's figures on one line."""
-    print(title, *(f"{key} {value:.3g}" for key, value in figures.items()), sep=", ", flush=True)
+    print(title, *(f"{key} {value:.3g}" for key, value in figures.items() if key != "draws"), sep=", ", flush=True)
+
+
+def summarise(draws: Sequence[Mapping[str, float]]) -> dict[str, Any]:
+    """Each figure's mean, or its median if its name says so, and under `draws` all its values."""
+    columns = {key: [float(draw[key]) for draw in draws] for key in draws[0]}
+    return {key: (median if "median" in key else fmean)(column) for key, column in columns.items()} | {"draws": columns}

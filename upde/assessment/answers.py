@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from upde.text import printable, printable_repr
 
 Range = tuple[float, float]
-NONE_DETECTED = "none detected"
+NONE_DETECTED, CLUSTERING, UNDECIDED = "none detected", "clustering", "undecided"
+RULED_OUT, POSSIBLE, PREFERRED = "ruled out", "possible", "preferred"
 
 NOTICEABLE = 0.03
 """An experiment that narrows an interval by a smaller share changes none of its printed digits."""
@@ -19,6 +20,9 @@ NOTICEABLE = 0.03
 @dataclass(frozen=True)
 class Interaction:
     """What a kernel does: its `kind` is `attraction`, `repulsion`, `mixed` or `none detected`.
+
+    It is `clustering` where positions alone show it, and `undecided` where a rival explains the data as well, or where
+    the model does not explain them.
 
     `depth` is κW's greatest departure from its level at long distance. Beyond the distance `reach`, it departs by
     under a tenth of that. Where none is detected, there is no reach, and `depth_interval` ends at the upper limit.
@@ -42,14 +46,37 @@ class Interaction:
         """Whether the data show any interaction."""
         return self.kind != NONE_DETECTED
 
+    def undecided(self, reason: str) -> "Interaction":
+        """The same numbers, with no claim that they show an interaction. The reason becomes the caveat."""
+        per_condition = {name: found.undecided("") for name, found in self.per_condition.items()}
+        return replace(self, kind=UNDECIDED if self.detected else self.kind, caveat=reason, per_condition=per_condition)
+
+
+@printable_repr
+@dataclass(frozen=True)
+class Rival:
+    """Another explanation of the data: the same problem with one more unknown.
+
+    Its `outcome` is `ruled out`, `possible`, or `preferred`, in which case the fit has that unknown. The `reason` says
+    what was measured.
+    """
+
+    name: str
+    outcome: str
+    reason: str
+
 
 @printable_repr
 @dataclass(frozen=True)
 class Contrast:
     """The quantity `name` under a condition, as a `ratio` to that under the reference, with its 95% interval.
 
-    A number has `changed` if that interval excludes 1. A function's ratio is that of its RMS sizes, and it has changed
-    if a band that holds the whole difference with 95% probability excludes 0 anywhere.
+    A number has `changed` if that interval excludes 1. A function's ratio is that of its RMS sizes, and it has also
+    changed if its shape clearly differs. Unless both conditions have replicates, `changed` is None: the ratio is then
+    one between wells, which says nothing of the treatment. A `doubt` says what else would explain a difference.
+
+    The `replicates` are each well's own value under the condition, and the `reference_replicates` those under the
+    reference. Both are multiples of the reference's value.
     """
 
     name: str
@@ -57,14 +84,24 @@ class Contrast:
     reference: str
     ratio: float
     interval: Range
-    changed: bool
+    changed: bool | None
+    doubt: str = ""
+    replicates: tuple[float, ...] = ()
+    reference_replicates: tuple[float, ...] = ()
+
+    def holding(self, other: Range, doubt: str = "") -> "Contrast":
+        """With an interval that holds the other one too. If that undoes a change, the `doubt` is the reason."""
+        low, high = min(self.interval[0], other[0]), max(self.interval[1], other[1])
+        if self.changed and low <= 1 <= high:
+            return replace(self, interval=(low, high), changed=False, doubt=doubt)
+        return replace(self, interval=(low, high))
 
 
 def most_telling(contrasts: Sequence[Contrast], count: int) -> list[Contrast]:
     """The contrasts of up to so many conditions, in their order. Those that changed most are kept."""
 
     def change(contrast: Contrast) -> tuple[bool, float]:
-        return contrast.changed, abs(math.log(contrast.ratio)) if contrast.ratio > 0 else math.inf
+        return bool(contrast.changed), abs(math.log(contrast.ratio)) if contrast.ratio > 0 else math.inf
 
     ranked = dict.fromkeys(contrast.condition for contrast in sorted(contrasts, key=change, reverse=True))
     kept = list(ranked)[:count]
@@ -106,10 +143,11 @@ class Scenarios:
 
     A learned function's `tables` are (count, copies, *shape), and a scalar's (count, states). Each series has its
     `first` and `last` state (count, series, *state_shape), and `totals` (count, series, species) that turn states into
-    amounts per unit of length or area.
+    amounts per unit of length or area. Each state's well has some functions times its `factors` (count, states).
     """
 
     tables: Mapping[str, np.ndarray]
     first: np.ndarray
     last: np.ndarray
     totals: np.ndarray
+    factors: Mapping[str, np.ndarray] = field(default_factory=dict)

@@ -1,17 +1,21 @@
 """From a method's solution to a `Fit`: its functions and numbers, how far to trust them, and what they mean."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import reduce
+
+import numpy as np
+from torch import Tensor
 
 import upde.assessment.trust.individuals
 import upde.assessment.trust.profiles  # noqa: F401  These two register how their datasets are examined.
-from upde.assessment.estimates import Pair
-from upde.assessment.findings.contrasts import contrasts
-from upde.assessment.findings.curves import Reporter, Sample
+from upde.assessment.estimates import Ensemble, Fitted, Pair
+from upde.assessment.findings.contrasts import Comparer
+from upde.assessment.findings.curves import Reporter
 from upde.assessment.findings.draws import draw
 from upde.assessment.findings.finding import interactions
 from upde.assessment.findings.functions import estimate_functions
+from upde.assessment.findings.jackknife import Jackknife
 from upde.assessment.findings.members import add_draws, record_members
 from upde.assessment.findings.numbers import estimate_numbers
 from upde.assessment.findings.pair_potential import with_verdict
@@ -20,52 +24,101 @@ from upde.assessment.outlook.scenarios import scenarios
 from upde.assessment.result import Fit
 from upde.assessment.trust.cautions import of_estimate, of_shapes
 from upde.assessment.trust.evidence import log_evidence
-from upde.assessment.trust.examination import Answer, Examination, examine
+from upde.assessment.trust.examination import Answer, Examination, Lead, examine
 from upde.assessment.trust.given_strength import strength_test
 from upde.assessment.trust.local_analysis import LocalAnalysis
-from upde.assessment.trust.remedies import general_advice, remedy
-from upde.assessment.trust.sharing import plainly_differing, score_tests
+from upde.assessment.trust.probes import probe_profiles
+from upde.assessment.trust.sharing import probe_sharing
 from upde.assessment.trust.verdict import Limitations
+from upde.bayes.posterior import Posterior
+from upde.experiments.noise import weight_of, with_weight
+from upde.experiments.point import Point
 from upde.inference.ensemble.chunks import Chunk
 from upde.inference.ensemble.plan import Plan
 from upde.inference.method import Solution
 from upde.inference.objective import Objective
 
 
-def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: Solution) -> Fit:
-    """The `chunks` are all of the plan's, in their order. The result's `cpu_seconds` is for the caller to fill in."""
-    layout = objective.layout
-    posterior = solution.posterior
-    point = solution.point.solve()
-    reporter = Reporter(layout)
+@dataclass(frozen=True)
+class Assessed:
+    """The `fit` to an `objective`, with what `limits` its verdicts, and the `leads` to what it may lack."""
+
+    objective: Objective
+    fit: Fit
+    limits: Limitations
+    leads: Sequence[Lead] = ()
+
+
+def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: Solution) -> Assessed:
+    """The `chunks` are all of the plan's, in their order. The fit's `cpu_seconds` is for the caller to fill in."""
+    reporter = Reporter(objective.layout)
     ensemble = record_members(reporter, plan, chunks, solution)
-    weights = layout.resize(reporter.grid.tensor(ensemble.weights[solution.estimate])[None])
+    weights = objective.layout.resize(reporter.grid.tensor(ensemble.weights[solution.estimate])[None])
+    answer = first = _answer(reporter, weights, solution.point.solve(), solution.posterior, plan)
+    examined = _examine(objective, answer)
+    if examined.weight < 1:
+        answer, examined = _with_discrepancy(objective, reporter, answer, examined, plan)
+    if solution.loss_of_draws is not None and answer.draws is not None:
+        ensemble = add_draws(ensemble, reporter, plan, solution, answer.by_mode, answer.draws)
+    wrong_strength = answer.posterior and strength_test(
+        reporter, answer.posterior, already_rejected=examined.limits.rejected
+    )
+    if wrong_strength:
+        test = replace(wrong_strength, explained=examined.test.explained if examined.test else None)
+        examined = replace(examined, test=test, limits=replace(examined.limits, rejected=True, rough=False))
+
+    fit = _fit(objective, plan, reporter, answer, examined, ensemble)
+    if first.posterior is None or objective.residual != "likelihood":
+        return Assessed(objective, fit, examined.limits)
+    fit, leads = _with_local_analysis(fit, LocalAnalysis.at(objective.layout, first.point, first.posterior.modes[0]))
+    return Assessed(objective, fit, examined.limits, () if wrong_strength else (*examined.leads, *leads))
+
+
+def _answer(reporter: Reporter, weights: Tensor, point: Point, posterior: Posterior | None, plan: Plan) -> Answer:
     estimate = reporter.sample(weights)
     likelihood = point.problem.likelihood(point.latents)
     by_mode = [] if posterior is None else draw(reporter, posterior, likelihood, estimate, plan.draws)
-    draws = Sample.joined([of_mode.sample for of_mode in by_mode]) if by_mode else None
-    if solution.loss_of_draws is not None and draws is not None:
-        ensemble = add_draws(ensemble, reporter, plan, solution, by_mode, draws)
-    answer = Answer(weights, estimate, point, posterior, draws)
-    examined = reduce(Examination.join, (examine(dataset, answer) for dataset in objective.datasets))
-    wrong_strength = None
-    if posterior is not None:
-        wrong_strength = strength_test(reporter, posterior, already_rejected=examined.limits.rejected)
-    if wrong_strength is not None:
-        limits = replace(examined.limits, rejected=True, rough=False)
-        examined = replace(examined, test=wrong_strength, limits=limits, is_of_residuals=False)
+    return Answer(weights, estimate, point, posterior, by_mode)
+
+
+def _examine(objective: Objective, answer: Answer) -> Examination:
+    return reduce(Examination.join, (examine(dataset, answer) for dataset in objective.datasets))
+
+
+def _with_discrepancy(
+    objective: Objective, reporter: Reporter, answer: Answer, examined: Examination, plan: Plan
+) -> tuple[Answer, Examination]:
+    """A rough model's answer with wider intervals. Its estimate and its fit test stay as they are."""
+    assert answer.posterior is not None
+    assert examined.test is not None
+    weight = examined.weight * weight_of(answer.point.problem)
+    point = with_weight(answer.point, weight).solve()
+    widened = _answer(reporter, answer.weights, point, answer.posterior.tempered(examined.weight), plan)
+    reason = f"{examined.test.reason} The intervals are widened {weight**-0.5:.2g}-fold for that."
+    test = replace(examined.test, reason=reason)
+    return widened, replace(examined, test=test, flaws=_examine(objective, widened).flaws)
+
+
+def _fit(
+    objective: Objective, plan: Plan, reporter: Reporter, answer: Answer, examined: Examination, ensemble: Ensemble
+) -> Fit:
+    estimate, point, posterior, draws = answer.estimate, answer.point, answer.posterior, answer.draws
     limits = examined.limits
-    scalars = estimate_numbers(reporter, objective.data, estimate, draws)
+    by_likelihood = objective.residual == "likelihood"
+    jackknife = Jackknife.of(reporter, point, posterior.modes[0], estimate) if posterior and by_likelihood else None
+    scalars = estimate_numbers(reporter, objective.data, estimate, draws, jackknife)
     functions = estimate_functions(reporter, objective.data, estimate, draws, posterior, limits)
     members = {name: functions[name].remove_level(curves) for name, curves in ensemble.curves.items()}
-    of_shape = () if examined.fitted is None else of_shapes(layout, limits)
+    findings = {} if draws is None else interactions(reporter, estimate, draws, limits)
+    told_by_finding = any(finding.detected for finding in findings.values())
+    of_shape = () if examined.fitted is None or told_by_finding else of_shapes(objective.layout, limits)
     fit = Fit(
         data=objective.data,
         further_data=tuple(objective.observations[1:]),
         objective=objective.residual,
         objective_reason=objective.reason,
         method=plan.method,
-        loss=float(ensemble.loss[solution.estimate]),
+        loss=float(ensemble.loss[ensemble.best]),
         functions=functions,
         scalars=scalars,
         test=examined.test,
@@ -78,18 +131,28 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
         grid=reporter.grid,
         fine=reporter.fine,
         equation=reporter.frozen(estimate),
-        modules=reporter.modules(weights[0]),
+        modules=reporter.modules(answer.weights[0]),
+        interactions=findings,
     )
-    if posterior is None or draws is None:
+    if draws is None:
         return fit
-    findings = interactions(reporter, estimate, draws, limits)
-    fit = replace(fit, interactions=findings, contrasts=contrasts(reporter, estimate, draws, findings))
-    fit = replace(fit, scenarios=scenarios(objective.datasets[0], point, by_mode, examined.fitted))
-    if examined.pair is not None:
-        fit = _with_pair(fit, examined.pair, limits)
-    if objective.residual != "likelihood":
-        return fit
-    return _with_local_analysis(fit, LocalAnalysis.at(layout, point, posterior.modes[0]), examined)
+    totals = _unexplained_totals(objective, examined.fitted)
+    contrasts = Comparer(reporter, estimate, draws, jackknife, totals, exact=not by_likelihood).contrasts(findings)
+    fit = replace(
+        fit, contrasts=contrasts, scenarios=scenarios(objective.datasets[0], point, answer.by_mode, examined.fitted)
+    )
+    return fit if examined.pair is None else _with_pair(fit, examined.pair, limits)
+
+
+def _unexplained_totals(objective: Objective, fitted: Fitted | None) -> np.ndarray | None:
+    """Each condition's mean total, if the fit has scaled all profiles to one total without being told to."""
+    if fitted is None or not objective.model.unit_mass or objective.data.mass is not None:
+        return None
+    conditions = objective.layout.conditions
+    totals = fitted.totals.reshape(-1, objective.model.components).sum(1)
+    groups = conditions.groups[: len(totals)]
+    means = [totals[groups == place].mean() if place in groups else totals.mean() for place in range(len(conditions))]
+    return np.array(means)
 
 
 def _with_pair(fit: Fit, pair: Pair, limits: Limitations) -> Fit:
@@ -101,17 +164,12 @@ def _with_pair(fit: Fit, pair: Pair, limits: Limitations) -> Fit:
     return replace(fit, pair=pair, functions={**fit.functions, "W": kernel})
 
 
-def _with_local_analysis(fit: Fit, local: LocalAnalysis, examined: Examination) -> Fit:
-    """With what the linearised problem tells: the tests between conditions, the evidence, the design and a remedy."""
+def _with_local_analysis(fit: Fit, local: LocalAnalysis) -> tuple[Fit, list[Lead]]:
+    """With what the linearised problem tells: the evidence and the design. The second result is the score tests."""
     if not local.information.matrix.isfinite().all():  # A degenerate state may have no derivative.
-        return fit
-    p_values = score_tests(local, fit.data)
-    fit = replace(fit, common=p_values, differing=plainly_differing(p_values))
+        return fit, []
+    shared = probe_sharing(local, fit.data)
+    fit = replace(fit, common={name: lead.p_value for name, lead in shared.items()})
     if all(experiment.has_evidence for experiment in local.point.problem.experiments):
         fit = replace(fit, log_evidence=log_evidence(local), experiments=repeats(local, fit.data, fit.functions))
-    if fit.test is None or not (fit.test.rejected or fit.test.rough) or not examined.is_of_residuals:
-        return fit
-    advice = remedy(local, fit.data)
-    if advice is None and fit.test.rejected:
-        advice = general_advice(local.layout, fit.data, fit.differing)
-    return fit if advice is None else replace(fit, test=replace(fit.test, reason=f"{fit.test.reason} {advice}"))
+    return fit, [*shared.values(), *probe_profiles(local, fit.data)]

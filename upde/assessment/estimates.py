@@ -108,12 +108,16 @@ class Number:
 @printable_repr
 @dataclass(frozen=True)
 class FitTest:
-    """The test of whether the model explains the data. A `rough` fit fails it, but is too useful to be rejected."""
+    """The test of whether the model explains the data. A `rough` fit fails it, but is too useful to be rejected.
+
+    The fit has `explained` this share of the data's variation beyond noise, if there is such a measure.
+    """
 
     p_value: float
     rejected: bool
     reason: str
     rough: bool = False
+    explained: float | None = None
 
 
 @printable_repr
@@ -203,7 +207,7 @@ class Fitted:
     computed. `noise` is each profile's typical standard deviation, or for counts the variance over the mean.
     `observed` holds the data on the same nodes and scale, smoothed without the model, and `uncertainty` their
     relative error. Both kinds of profile are without the background and the blur that `instrument` holds. `effects`
-    holds the factor by which each state's well departs from its condition's value of a scalar.
+    holds the factor by which each state's well departs from its condition's size of a term.
     """
 
     states: np.ndarray

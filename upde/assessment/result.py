@@ -8,7 +8,7 @@ from typing import NoReturn, TypeVar
 import numpy as np
 from torch import Tensor, nn
 
-from upde.assessment.answers import Contrast, Interaction, Range, Scenarios, Suggestion
+from upde.assessment.answers import Contrast, Interaction, Range, Rival, Scenarios, Suggestion
 from upde.assessment.estimates import Ensemble, Estimate, Fitted, FitTest, Flaw, Number, Pair, PairCorrelation
 from upde.assessment.text import statements
 from upde.assessment.text.labels import LABELS, Labels
@@ -63,6 +63,7 @@ class Fit:
     `interactions` has the finding on each fitted kernel. `common` has a p-value for each quantity that the conditions
     were made to share, and `differing` a reason for those that plainly differ. `experiments` are the replicates and
     snapshots that would help, best first. `flaws` are those of the measurement that were allowed for.
+    `rivals` are the other explanations that were tried.
 
     A fit to individuals has no `fitted` profiles, but their `pair` potential and their pair `correlation`.
     A joint fit has all three. Its `data` are the profiles, and its `further_data` the individuals.
@@ -95,6 +96,7 @@ class Fit:
     pair: Pair | None = None
     correlation: PairCorrelation | None = None
     further_data: tuple[Observations, ...] = ()
+    rivals: tuple[Rival, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("functions", "scalars", "modules", "flaws"):

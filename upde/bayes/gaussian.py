@@ -31,6 +31,11 @@ class Information:
         matrix, vector = torch.stack([part.matrix for part in parts]), torch.stack([part.vector for part in parts])
         return cls(matrix.sum(0), vector.sum(0), sum(part.constant for part in parts))
 
+    def tempered(self, weight: float, c: Tensor) -> "Information":
+        """With the curvature times this weight, and the same loss and slope at c. So a mode at c stays in place."""
+        lost = (1 - weight) * self.matrix @ c
+        return Information(weight * self.matrix, self.vector - lost, self.constant - float(lost @ c) / 2)
+
     def loss(self, c: Tensor) -> float:
         """−log likelihood at c, by this approximation."""
         return self.constant + float(c @ self.matrix @ c / 2 - self.vector @ c)

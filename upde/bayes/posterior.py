@@ -1,7 +1,7 @@
 """The posterior of the coefficients: a Laplace approximation at each mode, averaged over priors and over modes."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -82,6 +82,16 @@ class Posterior:
 
     layout: Layout
     modes: Sequence[Mode]
+
+    def tempered(self, weight: float) -> "Posterior":
+        """As wide as if the data counted with this weight, but around the same modes."""
+        modes = [
+            replace(
+                mode, information=mode.information.tempered(weight, mode.coefficients), evidence=weight * mode.evidence
+            )
+            for mode in self.modes
+        ]
+        return replace(self, modes=modes)
 
     @property
     def _shares(self) -> Tensor:

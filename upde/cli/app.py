@@ -53,7 +53,9 @@ def _for_the_shell(question: Question, name: str, typed: list[str]) -> str:
     """It ends with the command as typed, and the answers. Only upde.train has keys for the reader."""
     if name != "train":
         return question.text
-    answers = {f"{'grid' if key == 'dims' else 'data'}.{key}": value for key, value in question.answers.items()}
+    answers = {
+        f"{'grid' if key in ('dims', 'boundary') else 'data'}.{key}": value for key, value in question.answers.items()
+    }
     texts = {
         key: f"[{','.join(map(str, answer))}]" if isinstance(answer, list) else answer
         for key, answer in answers.items()

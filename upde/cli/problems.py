@@ -23,6 +23,7 @@ from upde.errors import ConvergenceError, InputError, require_choice, require_co
 from upde.grid import Grid
 from upde.grid.base import ORDER
 from upde.holdout import require_hold_out
+from upde.inference.datasets.profiles import Profiles
 from upde.inference.diagnosis import require_fit_grid
 from upde.inference.ensemble.plan import MAX_STARTS, Optimizer, Plan
 from upde.inference.method import Method
@@ -104,11 +105,14 @@ def prepare(config: TrainConfig, keys: Sequence[str], data: Observations | None 
     optimizer = Optimizer(**{key: value for key, value in vars(config.optimizer).items() if value is not None})
     require_compatible(config.method, config.objective, optimizer)
     require_figure_format(config.report.figures)
+    is_new = data is None
     if data is None:
         data = _synthetic(config, keys) if config.data.path is None else _measured(config, keys)
     as_read = replace(config, grid=replace(config.grid, boundary=data.grid_boundary))
     grid = build_grid(as_read, points_for(config, data), data.lengths, data.dims)
     objective = Objective(build_model(config, grid, keys), data, residual=config.objective)
+    if is_new and config.plugin is None and config.data.mass is None and "equation" not in keys:
+        _require_no_growth(objective)
     if config.forecast.until is not None:
         require_forecast(objective.data, objective.model.components, config.forecast.until)
     if config.forecast.holdout:
@@ -119,6 +123,17 @@ def prepare(config: TrainConfig, keys: Sequence[str], data: Observations | None 
     truth = _truth(config, objective.model.grid, known or _true_kappas(config)) if _has_truth(config) else None
     method = choose_method(config.method, objective, optimizer)
     return Case(config, method, method.plan(config.ensemble.starts, config.seed, optimizer), truth)
+
+
+def _require_no_growth(objective: Objective) -> None:
+    """The default equation conserves the total, which nobody has said of these data."""
+    profiles = objective.datasets[0]
+    if isinstance(profiles, Profiles) and (growth := profiles.diagnosis.growth) > 1:
+        raise InputError(
+            f"The totals rise over time, to {growth:.2g} times the first, but the default equation conserves them. "
+            "Set equation=population if the individuals divide or arrive, or data.mass=same if the rise is an artefact "
+            "of measuring."
+        )
 
 
 def _measured(config: TrainConfig, keys: Sequence[str]) -> Observations:

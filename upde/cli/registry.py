@@ -52,7 +52,8 @@ def _table(key: str, path: str | None) -> dict[str, Any]:
 
 def build_grid(config: ModelConfig, points: Any, period: Any, dims: int | None) -> Grid:
     """A grid with the config's boundary and device. `grid.points` takes the place of `points`."""
-    require_choice("grid.boundary", config.grid.boundary, tuple(GRIDS))
+    boundary = config.grid.boundary or "periodic"
+    require_choice("grid.boundary", boundary, tuple(GRIDS))
     points = points if config.grid.points is None else config.grid.points
     points = int(points) if isinstance(points, float) and points.is_integer() else points  # As typed in 1e3.
     for name, value in (("grid.points", points), ("grid.period", period)):
@@ -60,23 +61,34 @@ def build_grid(config: ModelConfig, points: Any, period: Any, dims: int | None) 
             require_positive(name, number)
     if config.device == "meta":
         raise InputError("device=meta cannot compute: its tensors hold no values.")
-    return GRIDS[config.grid.boundary](points, period, dims=dims, device=config.device)
+    return GRIDS[boundary](points, period, dims=dims, device=config.device)
+
+
+def _potential(config: ModelConfig) -> Potential | None:
+    """None leaves it open."""
+    if config.V["name"] != "auto":
+        return build_term(Potential, "V", config.V)
+    if extra := [option for option, value in config.V.items() if value is not None and option != "name"]:
+        raise InputError(f"V.{extra[0]} needs a potential. Choose one, as in V=mlp.")
+    return None
 
 
 def _aggregation(config: ModelConfig, grid: Grid, keys: Sequence[str]) -> Model:
     if unused := [key for key in keys if key.split(".")[0] in LAWS]:
         raise InputError(f"{unused[0].removesuffix('.name')} belongs to equation=population. Set that too.")
-    W, V = build_term(Kernel, "W", config.W), build_term(Potential, "V", config.V)
-    return AggregationDiffusion(grid, W=W, V=V, kappa=config.kappa, D=config.D)
+    return AggregationDiffusion(
+        grid, W=build_term(Kernel, "W", config.W), V=_potential(config), kappa=config.kappa, D=config.D
+    )
 
 
 def _population(config: ModelConfig, grid: Grid, keys: Sequence[str]) -> Model:
-    if config.D not in ("learn", 1):
+    if config.D not in ("auto", "learn", 1):
         raise InputError(
             f"Under equation=population the time factor D is 1. Use diffusion=constant diffusion.value={config.D}."
         )
-    terms: dict[str, Any] = {key: build_term(role, key, getattr(config, key)) for key, role in ROLES_BY_KEY.items()}
-    return Population(grid, **terms, kappa=config.kappa)
+    roles = {key: role for key, role in ROLES_BY_KEY.items() if key != "V"}
+    terms: dict[str, Any] = {key: build_term(role, key, getattr(config, key)) for key, role in roles.items()}
+    return Population(grid, **terms, V=_potential(config), kappa=config.kappa)
 
 
 class Equation(NamedTuple):

@@ -94,7 +94,7 @@ class GridConfig:
     points: Any = None
     period: Any = math.pi
     dims: int | None = None
-    boundary: str = "periodic"
+    boundary: str | None = None
 
 
 @dataclass
@@ -155,8 +155,8 @@ class ModelConfig:
     diffusion: TermConfig = field(default_factory=lambda: {"name": "mlp"})
     growth: TermConfig = field(default_factory=lambda: {"name": "mlp"})
     mobility: TermConfig = field(default_factory=lambda: {"name": "linear"})
-    kappa: Any = "learn"
-    D: Any = "learn"
+    kappa: Any = "auto"
+    D: Any = "auto"
     plugin: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
     grid: GridConfig = field(default_factory=GridConfig)

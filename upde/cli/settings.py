@@ -26,6 +26,9 @@ Config = TypeVar("Config")
 FREE_ON_RESUME = ("out", "resume", "workers", "cluster", "tensorboard", "report", "device", "plugin")
 """Keys that do not change a result. The content of plug-ins and of files is compared by its hash."""
 
+LEFT_OPEN = {"V.name": "auto", "kappa": "auto", "D": "auto", "data.blur": "auto", "grid.boundary": None}
+"""The defaults that leave something open. A run that was stored with a definite value goes on with that."""
+
 ROLES_BY_KEY: Mapping[str, type[Function]] = {
     "W": Kernel,
     "V": Potential,
@@ -129,12 +132,14 @@ def resumed_cases(
         given["cluster"] = {"name": "none"}
     before = {name: typed(TrainConfig, case) for name, case in stored["cases"].items()}
     now = {name: typed(TrainConfig, _merged(case, given)) for name, case in stored["cases"].items()}
-    now = now if arguments.experiment is None else resolve_cases(settings, arguments)
-    if list(now) != list(before):
+    asked = now if arguments.experiment is None else resolve_cases(settings, arguments)
+    if list(asked) != list(before):
         raise InputError("The run's cases differ from this experiment's. Resume with `out` and `resume` alone.")
-    for name, case in now.items():
+    for name, case in asked.items():
         old, new = (dict(leaves(asdict(config))) for config in (before[name], case))
-        for key in old | new:
+        left_open = {key for key, default in LEFT_OPEN.items() if new[key] == default}
+        left_open -= {key for key in left_open if key.removesuffix(".name") in arguments.keys}
+        for key in (key for key in old | new if key not in left_open):
             if (
                 (value := new.get(key)) != old.get(key)
                 and not key.endswith(".path")

@@ -93,8 +93,6 @@ def place_curves(profiles: list[Profile], kind: str, period: float | None, walls
     if kind == "counts" and any(len(p.x) < period / width - 0.5 for p in straight):
         warnings.append(_ABSENT_BINS)
     present = _without_gaps(straight, notes)
-    if not walls and (apart := [p.name for p in present if axis.ends_do_not_join(p.values)]):
-        warnings.append(_apart(apart))
     return Observations(
         tuple(present), kind, float(period), origin, width, notes=tuple(notes), warnings=tuple(warnings)
     )
@@ -129,8 +127,6 @@ def place_images(
         if not walls and np.ptp(straight) > period * (1 - 1e-6):
             notes.append(f"The last {name} is the first one again, and was left out.")
             profiles = [profile.at(profile.x[:, place] < distinct[-1]) for profile in profiles]
-        elif not walls and image is not None and axis.ends_do_not_join(lines.mean(0)):
-            warnings.append(_apart([profiles[0].name]))
         for i, profile in enumerate(profiles):
             x = profile.x.copy()
             x[:, place] = straight[np.searchsorted(distinct, x[:, place])]
@@ -178,11 +174,19 @@ def _uneven(points: np.ndarray, where: str, *, turns: bool) -> Question:
     return Question(text, {"period": _likely_period(points.min(0).tolist(), points.max(0).tolist(), turns=turns)})
 
 
-def _apart(names: list[str]) -> str:
+def ends_apart(data: Observations) -> list[str]:
+    """The names of the profiles whose two ends plainly do not join, along some axis."""
     return (
-        f"The two ends of {', '.join(map(repr, names[:5]))} plainly do not join, but the domain is taken as periodic. "
-        "If it is not, or the period is wrong, the fit will mislead. If it has walls, set grid.boundary=walls."
+        [] if data.kind == "samples" else [p.name for p in data.profiles if any(map(axis.ends_do_not_join, _lines(p)))]
     )
+
+
+def _lines(profile: Profile) -> list[np.ndarray]:
+    """A curve's values, or a whole image's means along each axis."""
+    if profile.x.ndim == 1:
+        return [profile.values]
+    image = _image(profile)
+    return [] if image is None else [image.mean(1), image.mean(0)]
 
 
 def _without_gaps(profiles: list[Profile], notes: list[str]) -> list[Profile]:

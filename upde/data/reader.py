@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from upde.data.domain import ends_apart
 from upde.data.formats.options import Options
 from upde.data.gathering import copies, file_notes, gather_profiles
 from upde.data.instrument import with_instrument
@@ -22,7 +23,7 @@ from upde.data.sources import tables
 from upde.data.table import Table
 from upde.data.units import calibrated
 from upde.data.windows import place_individuals
-from upde.errors import InputError, require_choice, require_count, require_positive
+from upde.errors import InputError, Question, require_choice, require_count, require_positive
 
 _OF_PROFILES = ("kappa", "sigma", "mass", "initial", "width", "background", "blur", "light", "potential", "noise_model")
 
@@ -42,7 +43,7 @@ def read(
     mass: str | None = None,
     decimal: str | None = None,
     time: str | None = None,
-    boundary: str = "periodic",
+    boundary: str | None = None,
     dims: int | None = None,
     reference: str | float | None = None,
     initial: str = "auto",
@@ -81,6 +82,8 @@ def _checked(options: Mapping[str, Any]) -> SimpleNamespace:
         if options[name] is not None:
             require_choice(f"data.{name}", options[name], choices)
     given = SimpleNamespace(**options)
+    given.assumes_ring = given.boundary is None
+    given.boundary = given.boundary or "periodic"
     require_choice("grid.boundary", given.boundary, BOUNDARIES)
     given.lengths = None if given.period is None else tuple(np.ravel(np.array(given.period, dtype=object)).tolist())
     for length in given.lengths or ():
@@ -190,6 +193,13 @@ def _placed_profiles(
     if key := next((key for key, value in used.items() if value is not None), None):
         raise InputError(f"{key} is for individuals. If each row is one, set data.kind=positions or data.kind=tracks.")
     data = placed(profiles, layout, lengths, given.boundary == "walls", where)
+    if given.boundary == "periodic" and (apart := ends_apart(data)):
+        text = f"The two ends of {', '.join(map(repr, apart[:5]))} plainly do not join"
+        if given.assumes_ring:
+            advice = "Set grid.boundary=walls if nothing crosses them, or grid.boundary=periodic if it is a ring."
+            raise Question(f"{text}, as those of a ring would. {advice}", {"boundary": "walls"})
+        warning = f"{text}, but the domain is periodic. If the period is wrong, the fit will mislead."
+        data = replace(data, warnings=(*data.warnings, warning))
     return replace(data, profiles=tuple(with_potentials(data, layout, given.boundary, where)), boundary=given.boundary)
 
 

@@ -6,13 +6,14 @@ An experiment is immutable. What it has to solve for along the way is not part o
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from torch import Tensor
 
 from upde.losses.term import Normal
+from upde.parameters.layout import FeltDirections
 
 
 class Latent(NamedTuple):
@@ -68,6 +69,16 @@ class Linearization:
     latent: Latent
     negligible: float = field(default=0.0, kw_only=True)
     """The gain, in nats, that would not be worth the cost of evaluating the experiment again."""
+    rows: Tensor | None = field(default=None, kw_only=True)
+    """Where its directions are among the problem's, unless it has all of them."""
+
+    def part_of(self, step: Tensor) -> Tensor:
+        """A step of all the problem's coordinates, along its own directions."""
+        return step if self.rows is None else step[self.rows]
+
+    def embed(self, gradient: Tensor, count: int) -> Tensor:
+        """A gradient along its own directions, as one along all the problem's `count`."""
+        return gradient if self.rows is None else gradient.new_zeros(count).index_copy(0, self.rows, gradient)
 
     def latent_after(self, step: Tensor, length: float) -> Latent:
         """The latent variables after the share `length` of a `step` (p,) along the directions."""
@@ -101,6 +112,15 @@ class Experiment(ABC):
     @abstractmethod
     def linearize(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> Linearization:
         """The loss to second order along the directions."""
+
+    def felt(self, directions: Sequence[Tensor]) -> FeltDirections:
+        """The directions along which its loss may change. By default that is all of them."""
+        return FeltDirections(directions, None) if self.exact is self else self.exact.felt(directions)
+
+    def linearize_felt(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> Linearization:
+        """`linearize` along those alone."""
+        felt = self.felt(directions)
+        return replace(self.linearize(values, felt.directions, latent), rows=felt.rows)
 
     def start(self, values: Tensor) -> Latent:
         """Latent variables to begin with, from the data alone."""

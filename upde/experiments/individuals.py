@@ -4,11 +4,13 @@ A *cohort* is the movies or snapshots that are fitted together, since they share
 of one vector of `Forces`. That is no true likelihood, but its curvature matches the variance of its score.
 """
 
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +18,7 @@ from upde.experiments.base import Experiment, Latent, Linearization
 from upde.losses.individuals.budget import Budget
 from upde.losses.individuals.forces import Forces
 from upde.losses.individuals.sightings import Sightings
+from upde.losses.individuals.unseen import Unseen
 from upde.losses.term import DataTerm, Normal
 from upde.parameters.fluctuations import Fluctuations
 from upde.parameters.layout import Layout
@@ -59,6 +62,10 @@ class Cohort(Experiment):
     @cached_property
     def _known_kernel(self) -> Tensor:
         return self.kernel.evaluate(self.forces.grid)
+
+    def _with_unseen(self, term: DataTerm) -> DataTerm:
+        """Another term, with the individuals outside the view if its own term allows for any."""
+        return replace(self.term, term=term) if isinstance(self.term, Unseen) else term
 
     def _kernel_per_pair(self, shares: Mapping[str, Tensor]) -> Tensor:
         """W (..., distances) over the count, from each unknown's values or from changes of them."""
@@ -108,6 +115,21 @@ class Cohort(Experiment):
 
     def linearize(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> Linearization:
         return Linearization(self.normal(values, directions), latent)
+
+    @abstractmethod
+    def term_of_movie(self, place: int) -> DataTerm | None:
+        """The part of its term that one of its movies gives, or None if that is too little to tell anything."""
+
+    def normals_by_group(
+        self, values: Tensor, directions: Sequence[Tensor], latent: Latent, groups: np.ndarray
+    ) -> dict[int, Normal]:
+        """Its movies are all in one group, or each in its own."""
+        of_movies = groups[self.state + np.subtract(self.profiles, self.profiles[0])]
+        if len(set(of_movies)) == 1:
+            return super().normals_by_group(values, directions, latent, groups)
+        forces, changes = self._apparent_forces(values), self.force_changes(values, directions)
+        terms = {int(group): self.term_of_movie(place) for place, group in enumerate(of_movies)}
+        return {group: term.normal(forces, changes) for group, term in terms.items() if term is not None}
 
     def normal(self, values: Tensor, directions: Sequence[Tensor], *further: Tensor) -> Normal:
         """The normal equations along the directions, and along `further` changes (batch, p, size) of the forces."""

@@ -1,6 +1,5 @@
 """What a fit leaves unexplained beyond the noise."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,10 +17,6 @@ WINDOWS = (4, 8, 16, 32, 64)
 
 PLAIN = 3.0
 """A sum of squares counts as misfit only as far as it passes its mean by so many standard deviations."""
-
-
-TINY, TINY_IN_ONE = 0.015, 0.03
-"""As shares of the signal, in all profiles and in the worst. No instrument is linear and even to better than that."""
 
 
 @dataclass(frozen=True)
@@ -64,14 +59,16 @@ class Misfit:
         return float(_beyond(self.squares.sum(0), self.sizes.sum(0), deviations=PLAIN))
 
     @property
-    def share(self) -> float:
-        """The misfit's RMS over the signal's."""
-        return math.sqrt(self.excess / max(self.signal.sum(), 1e-300))
+    def explained(self) -> float:
+        """The share of the data's variation, beyond noise, that the model explains."""
+        signal = float(self.signal.sum())
+        return signal / max(signal + self.excess, 1e-300)
 
-    def is_tiny(self, margin: float = 1.0) -> bool:
-        """Within that multiple of the limits."""
-        worst = _beyond(self.squares, self.sizes, deviations=PLAIN).max()
-        return self.share < margin * TINY and worst < (margin * TINY_IN_ONE) ** 2 * self.signal.mean()
+    @property
+    def explained_by_profile(self) -> np.ndarray:
+        """The same for each profile, without what chance could make. One that varies little is held to the average."""
+        signal = self.signal.clip(min=max(self.signal.mean(), 1e-300))
+        return signal / (signal + _beyond(self.squares, self.sizes, deviations=PLAIN))
 
 
 def _beyond(squares: np.ndarray, sizes: np.ndarray, *, deviations: float) -> np.ndarray:

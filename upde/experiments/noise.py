@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from upde.experiments.base import Latent
-from upde.experiments.misfit import Misfit
 from upde.experiments.point import Point
 from upde.experiments.problem import Problem
 from upde.experiments.profiles import ProfileExperiment
@@ -17,9 +16,6 @@ from upde.measurement.channels import refit_noise
 from upde.measurement.nuisances import Nuisances
 from upde.measurement.persistence import score_variances
 from upde.numerics.newton import rms
-
-WITHIN_BAND = 3.84
-"""The χ² of the largest bias that every pointwise 95% band holds."""
 
 NEW_NOISE = 0.1
 """A fit is repeated if its residuals change the noise's precision by over this share."""
@@ -56,7 +52,7 @@ def noise_differs(before: Problem, after: Problem) -> bool:
 
 def final_noise(point: Point, freedom: float) -> Point:
     """The noise and the weight under which bands are made, for a fit whose unknowns have so much `freedom`."""
-    return _allow_for_misfit(temper(refit_level(point, freedom)))
+    return temper(refit_level(point, freedom))
 
 
 def refit_level(point: Point, freedom: float) -> Point:
@@ -104,17 +100,3 @@ def _score_variances(series: TimeSeries, point: Point, latent: Latent) -> np.nda
     shape = count, len(series.times), len(channel.species), channel.y.shape[1]
     residuals = channel.noise.score(channel.y, series.expected(point.values, latent)).deviance_residual
     return np.stack(score_variances(residuals.reshape(shape).cpu().numpy(), jacobian.reshape(*shape, -1).cpu().numpy()))
-
-
-def _allow_for_misfit(point: Point) -> Point:
-    """With a weight under which a tiny misfit widens the bands.
-
-    What is wrong is smooth, like the model's own changes, so the fit may have absorbed as much as it has left over.
-    The bands then hold a bias of that size, in whichever direction it lies.
-    """
-    if not point.select(ProfileExperiment):
-        return point
-    misfit = Misfit.of(with_weight(point, 1.0))
-    if not misfit.is_tiny(margin=2):  # The fit test judges by another estimate of the noise.
-        return point
-    return with_weight(point, min(weight_of(point.problem), 1 / (1 + misfit.plain_excess / WITHIN_BAND)))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -14,6 +15,14 @@ from upde.experiments.base import Experiment, Latent, Linearization
 from upde.experiments.problem import Kind, Latents, Problem
 from upde.losses.term import Normal
 from upde.parameters.layout import Layout
+
+
+class GroupNormal(NamedTuple):
+    """The `normal` equations of one `group` of states, along some `rows` of the coordinates, or for None along all."""
+
+    group: int
+    normal: Normal
+    rows: Tensor | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +122,7 @@ class Point:
         """One for each experiment."""
         for experiment, latent in self._pairs:
             if experiment not in self._linearizations:
-                self._linearizations[experiment] = experiment.linearize(self.values, self.directions, latent)
+                self._linearizations[experiment] = experiment.linearize_felt(self.values, self.directions, latent)
         return [self._linearizations[experiment] for experiment in self.problem.experiments]
 
     @cached_property
@@ -121,15 +130,21 @@ class Point:
         """What the data say about the coordinates, to second order."""
         total = Normal.zeros(self.values, self.directions)
         for linearization in self.linearizations:
-            total.accumulate(linearization.normal)
+            total.accumulate(linearization.normal, rows=linearization.rows)
         return Information.at(self.coordinates, total)
 
-    def information_by_group(self, groups: np.ndarray) -> list[Information]:
-        """The `information` of each group of states, linearised anew. The layout's state i is in `groups[i]`."""
-        totals = [Normal.zeros(self.values, self.directions) for _ in range(groups.max() + 1)]
+    def normals_by_group(self, groups: np.ndarray) -> Iterator[GroupNormal]:
+        """Each experiment's share in each group of states, linearised anew. The layout's state i is in `groups[i]`."""
         for experiment, latent in self._pairs:
-            for group, normal in experiment.normals_by_group(self.values, self.directions, latent, groups).items():
-                totals[group].accumulate(normal)
+            directions, rows = experiment.felt(self.directions)
+            for group, normal in experiment.normals_by_group(self.values, directions, latent, groups).items():
+                yield GroupNormal(group, normal, rows)
+
+    def information_by_group(self, groups: np.ndarray) -> list[Information]:
+        """The `information` of each group of states."""
+        totals = [Normal.zeros(self.values, self.directions) for _ in range(groups.max() + 1)]
+        for group, normal, rows in self.normals_by_group(groups):
+            totals[group].accumulate(normal, rows=rows)
         return [Information.at(self.coordinates, total) for total in totals]
 
     @cached_property
@@ -141,14 +156,16 @@ class Point:
     def latent_freedom(self) -> float:
         """The effective number of parameters in the initial states of all series."""
         return sum(
-            experiment.exact.latent_freedom(self.values, self.directions, latent) for experiment, latent in self._pairs
+            experiment.exact.latent_freedom(self.values, experiment.felt(self.directions).directions, latent)
+            for experiment, latent in self._pairs
         )
 
     @property
     def normaliser(self) -> float:
         """What the experiments' loss lacks of −log p(data | values)."""
         return sum(
-            experiment.exact.normaliser(self.values, self.directions, latent) for experiment, latent in self._pairs
+            experiment.exact.normaliser(self.values, experiment.felt(self.directions).directions, latent)
+            for experiment, latent in self._pairs
         )
 
     def log_evidence(self, weighed: Weighed, not_reached: float) -> float:

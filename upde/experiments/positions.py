@@ -7,12 +7,16 @@ from upde.experiments.individuals import Cohort, CohortInputs
 from upde.losses.individuals.budget import FIT_EFFORT
 from upde.losses.individuals.controls import settled_distance
 from upde.losses.individuals.dependence import Dependence
+from upde.losses.individuals.positions import PseudoLikelihood
 from upde.losses.individuals.unseen import Unseen
+from upde.losses.term import DataTerm
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Positions(Cohort):
     """The pseudo-likelihood is weighted, and given fluctuations, to allow for how its terms depend on each other."""
+
+    weighted: PseudoLikelihood
 
     description = "a pseudo-likelihood, of each individual given the others"
 
@@ -36,5 +40,10 @@ class Positions(Cohort):
             term=weighted if unseen is None else replace(unseen, term=weighted),
             fluctuations=dependence.fluctuations,
             notes=notes,
+            weighted=weighted,
             **fields,
         )
+
+    def term_of_movie(self, place: int) -> DataTerm | None:
+        individuals = self.sightings.movie_of(self.weighted.frames) == place
+        return self._with_unseen(self.weighted.select(individuals)) if individuals.any() else None

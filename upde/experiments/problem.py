@@ -85,7 +85,8 @@ class Likelihood(DataTerm):
         for member in (slice(index, index + 1) for index in range(len(values))):
             along = [of_unknown[member] for of_unknown in directions]
             for experiment, latent in zip(self.experiments, self.latents, strict=True):
-                total.accumulate(experiment.linearize(values[member], along, latent).normal, member)
+                linearization = experiment.linearize_felt(values[member], along, latent)
+                total.accumulate(linearization.normal, member, linearization.rows)
         return total
 
 

@@ -15,7 +15,7 @@ from upde.losses.term import direction_count
 from upde.measurement.channels import Channel, StateJacobians
 from upde.measurement.noise.base import NoiseModel
 from upde.measurement.nuisances import Nuisances, Placement, project_out
-from upde.parameters.layout import Layout
+from upde.parameters.layout import FeltDirections, Layout
 
 NUMBERS_AT_ONCE = 1 << 14
 """The observations that one batch may hold. Each carries a row of the Jacobian."""
@@ -34,7 +34,7 @@ class ProfileExperiment(Experiment):
     Each profile's scale and shift are fitted anew for every value. `smoothed` holds the levels that the data show
     without the model, and `smoothing_noise` the noise around those. The noise's level is `known`, or estimated.
 
-    Where noise persists from one snapshot to the next, or a tiny misfit remains, the profiles count with a `weight`
+    Where noise persists from one snapshot to the next, or the model is only rough, the profiles count with a `weight`
     below 1. The precision of the channel's noise already holds it.
     """
 
@@ -131,6 +131,9 @@ class ProfileExperiment(Experiment):
         return FUTILE_GAIN * misfit if mean_square > GROSS_MISFIT else 0.0
 
     # Derivatives
+
+    def felt(self, directions: Sequence[Tensor]) -> FeltDirections:
+        return self.layout.felt_by(self.states, directions)
 
     def linearize_states(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> StateJacobians:
         """Each state's loss, residuals and Jacobian: along the directions, and then along its initial coefficients."""

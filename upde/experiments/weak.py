@@ -15,6 +15,7 @@ from upde.experiments.relaxed import hold_instrument
 from upde.experiments.series import TimeSeries
 from upde.losses.term import Normal, direction_count
 from upde.numerics.newton import rms
+from upde.parameters.layout import FeltDirections
 
 TRUST = 0.05
 """The error that is assumed in each equation, relative to the typical change between snapshots."""
@@ -78,6 +79,9 @@ class WeakForm(Experiment):
 
     def value(self, values: Tensor, latent: Latent) -> Tensor:
         return self._residuals(values, latent).square().sum(-1) / 2
+
+    def felt(self, directions: Sequence[Tensor]) -> FeltDirections:
+        return self.series.felt(directions)
 
     def linearize(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> Linearization:
         layout, states = self.series.layout, self.series.states

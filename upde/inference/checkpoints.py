@@ -29,9 +29,13 @@ class Checkpoints:
     store: StageStore | None = None
     name: tuple[str, ...] = ()
 
+    def within(self, name: str) -> "Checkpoints":
+        """Those of one part of the work."""
+        return replace(self, name=(*self.name, name))
+
     def stage(self, name: str, compute: Callable[["Checkpoints"], Stored]) -> Stored:
         """The result that was kept under this name, or else that of `compute`, which gets its own checkpoints."""
-        inner = replace(self, name=(*self.name, name))
+        inner = self.within(name)
         if self.store is None:
             return compute(inner)
         if (result := self.store.read(inner.name)) is None:

@@ -57,7 +57,7 @@ class PosteriorDescent:
         point = self.point
         length = float(sizes)
         step = point.laplace.mean - point.coordinates
-        latents = tuple(linearization.latent_after(step, length) for linearization in point.linearizations)
+        latents = tuple(linear.latent_after(linear.part_of(step), length) for linear in point.linearizations)
         trial = Point.at(point.problem, point.white.lerp(point.laplace.white, length), latents).solve()
         self._trial = min(trial, self._correct_curvature(trial), key=lambda option: option.loss)
         return self.loss.new_tensor([self._trial.loss])
@@ -66,17 +66,21 @@ class PosteriorDescent:
         """The trial after the second-order corrections of all experiments that have one."""
         point, laplace = self.point, self.point.laplace
         step = trial.coordinates - point.coordinates
+        linearizations = point.linearizations
         corrections = [
-            linearization.correction(step, trial.values, latent)
-            for linearization, latent in zip(point.linearizations, trial.latents, strict=True)
+            linear.correction(linear.part_of(step), trial.values, latent)
+            for linear, latent in zip(linearizations, trial.latents, strict=True)
         ]
         if not any(corrections):
             return trial
-        gradient = torch.stack([correction.gradient for correction in corrections if correction]).sum(0)
+        pairs = zip(linearizations, corrections, strict=True)
+        gradients = [linear.embed(correction.gradient, len(step)) for linear, correction in pairs if correction]
+        gradient = torch.stack(gradients).sum(0)
         white_step = -torch.cholesky_solve((gradient @ laplace.factor)[:, None], laplace.lower)[:, 0]
+        further = laplace.factor @ white_step
         latents = tuple(
-            correction.latent(laplace.factor @ white_step) if correction else latent
-            for correction, latent in zip(corrections, trial.latents, strict=True)
+            correction.latent(linear.part_of(further)) if correction else latent
+            for linear, correction, latent in zip(linearizations, corrections, trial.latents, strict=True)
         )
         return Point.at(point.problem, trial.white + white_step, latents).solve()
 

@@ -16,7 +16,7 @@ from upde.inference.smoothing import Smoothed, smooth
 from upde.losses.linear_system import LinearSystem
 from upde.losses.residuals import LinearResidual, PdeResidual, Residual
 from upde.models import Model
-from upde.models.totals import find_trend, relative_masses, require_equal_totals
+from upde.models.totals import describe_trend, find_trend, relative_masses, require_equal_totals
 from upde.parameters.layout import Layout
 from upde.terms import Scales
 
@@ -38,7 +38,7 @@ OVERDETERMINED = 3
 class Diagnosis:
     """Each profile is divided by its entry in `totals`. `noise` is the most that any shows, relative to its size.
 
-    Data that show noise have been `smoothed`. A `trend` warns of totals that change in time, as the model's cannot.
+    Data that show noise have been `smoothed`. Totals may change in time by the factor `growth`, as the model's cannot.
     """
 
     layout: Layout
@@ -46,7 +46,7 @@ class Diagnosis:
     totals: np.ndarray
     noise: float
     smoothed: Smoothed | None = None
-    trend: str = ""
+    growth: float = 1.0
 
     @property
     def noise_free(self) -> bool:
@@ -129,9 +129,10 @@ def diagnose(model: Model, data: Observations, *, by_residual: bool = False) -> 
     layout = Layout(model.in_units(_scales(layout, smoothed)) if model.has("in_units") else model, [data])
     if model.has("in_units") and data.kind == "counts" and (note := _unit_of_density(data)) not in data.notes:
         data = replace(data, notes=(*data.notes, note))
-    if (trend := find_trend(model, layout.series, smoothed.totals, smoothed.errors)) and trend not in data.warnings:
+    growth = find_trend(model, layout.series, smoothed.totals, smoothed.errors)
+    if (trend := describe_trend(growth)) and trend not in data.warnings:
         data = replace(data, warnings=(*data.warnings, trend))
-    diagnosis = _with_totals(Diagnosis(layout, data, smoothed.totals, noise, smoothed, trend))
+    diagnosis = _with_totals(Diagnosis(layout, data, smoothed.totals, noise, smoothed, growth))
     require_equal_totals(model, data, diagnosis.totals, smoothed.errors, trend)
     return diagnosis
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -32,6 +32,13 @@ from upde.terms.term import ScalarFromData
 RESIDUALS = ("auto", "fp", "pde", "likelihood")
 
 
+class Given(NamedTuple):
+    """A `model`, and the `observations` of each dataset."""
+
+    model: Model
+    observations: list[Observations]
+
+
 class Objective:
     """Compares `model` with `data`, from `upde.read` or anything that it takes, by one of these residuals.
 
@@ -52,6 +59,8 @@ class Objective:
         began = time.process_time()
         require_choice("objective", residual, RESIDUALS)
         observations = _observations(model, data, residual)
+        self.given = Given(model, observations)
+        """The model and the data before they were adapted to each other."""
         require_declared_weights(model)
         grid = model.grid.like(origin=observations[0].origins)
         model = model.replace(grid, **_scalars_from_data(model, observations))

@@ -9,16 +9,17 @@ from torch import Tensor
 from upde.errors import require_positive
 from upde.grid import Grid
 from upde.models.base import Model, Quantity, Tables
-from upde.models.forces import kernel_and_potential, potential_change, strength
+from upde.models.forces import PER_CONDITION, kernel_and_potential, potential_change, strength
 from upde.terms import Kernel, Potential, Scalar
 
 
 class AggregationDiffusion(Model):
     """u_t = D (Δu + ∇·(u ∇Φ)) with Φ = κ W∗u + V and ∫u = 1. It is steady exactly when u = T(u) = exp(−Φ) / Z.
 
-    W and V are zero unless given. `kappa` is a number, "known" if the data give it, "learn", "per_condition" or a
-    `Scalar`. A learned W has max W = 0 and ∫|W| = 1, so where κ is learned too, a fit learns the product κW and reports
-    κ = ∫|κW|. `D` is a number, "learn" or "per_condition". Only time series can tell it, and without them it is 1.
+    W and V are zero unless given. `kappa` is a number, "known" if the data give it, or a `Scalar`. It is learned once
+    for all conditions under "learn", for each under "per_condition", and under "auto" as the data ask. A learned W has
+    max W = 0 and ∫|W| = 1, so where κ is learned too, a fit learns the product κW and reports κ = ∫|κW|. `D` is a
+    number or one of those three words. Only time series and tracks can tell it, and without them it is 1.
     """
 
     unit_mass = True
@@ -31,8 +32,8 @@ class AggregationDiffusion(Model):
         *,
         W: Kernel | None = None,
         V: Potential | None = None,
-        kappa: float | str | Scalar = "learn",
-        D: float | str = "learn",
+        kappa: float | str | Scalar = "auto",
+        D: float | str = "auto",
     ) -> None:
         W, V = kernel_and_potential(W, V)
         super().__init__(grid, W=W, V=V, kappa=strength(kappa, W, grid), D=_rate(D))
@@ -133,7 +134,7 @@ class AggregationDiffusion(Model):
 
 
 def _rate(D: float | str) -> Scalar:
-    if D in ("learn", "per_condition"):
-        return Scalar(1, per_condition=D == "per_condition", stated=False)
-    require_positive("D, unless it is learn or per_condition,", D)
+    if isinstance(D, str) and D in PER_CONDITION:
+        return Scalar(1, per_condition=PER_CONDITION[D], stated=False)
+    require_positive("D, unless it is auto, learn or per_condition,", D)
     return Scalar(float(D))

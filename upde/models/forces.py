@@ -10,10 +10,17 @@ from upde.models.base import Tables, require_positive_strength
 from upde.terms import Kernel, Potential, Scalar
 from upde.terms.term import ScalarFromData
 
+PER_CONDITION = {"auto": None, "learn": False, "per_condition": True}
+"""The words for a scalar that is learned, and what each says of `Scalar.per_condition`."""
+
 
 def kernel_and_potential(W: Kernel | None, V: Potential | None) -> tuple[Kernel, Potential]:
-    """Each is zero unless given."""
-    W, V = Kernel("zero") if W is None else W, Potential("zero") if V is None else V
+    """Each is zero unless given. A potential that is not given is only assumed to be."""
+    if W is None:
+        W = Kernel("zero")
+    if V is None:
+        V = Potential("zero")
+        V.assumed = True
     if not (isinstance(W, Kernel) and isinstance(V, Potential)):
         raise InputError("W must be a upde.Kernel and V a upde.Potential, as in W=upde.Kernel(my_module).")
     return W, V
@@ -25,16 +32,17 @@ def strength(kappa: float | str | Scalar, W: Kernel, grid: Grid) -> Scalar:
         return kappa
     if kappa == "known":
         return ScalarFromData()
-    if kappa in ("learn", "per_condition"):
+    if isinstance(kappa, str) and kappa in PER_CONDITION:
         if W.is_constant(grid):
             return Scalar(0)
         if W.learned:
-            return Scalar(1, per_condition=kappa == "per_condition", stated=False)
-        return Scalar(2 * grid.volume, learn=True, per_condition=kappa == "per_condition")
+            return Scalar(1, per_condition=PER_CONDITION[kappa], stated=False)
+        return Scalar(2 * grid.volume, learn=True, per_condition=PER_CONDITION[kappa])
     if isinstance(kappa, bool) or not isinstance(kappa, Real):
         raise InputError(
-            f"kappa must be a number, learn, per_condition or known, not {kappa!r}. Give one value for each profile "
-            "as data.kappa, with kappa=known. In Python, a trainable one is upde.Scalar(8, learn=True)."
+            f"kappa must be a number, auto, learn, per_condition or known, not {kappa!r}. "
+            "Give one value for each profile as data.kappa, with kappa=known. "
+            "In Python, a trainable one is upde.Scalar(8, learn=True)."
         )
     if W.learned:
         require_positive_strength("kappa", "W", float(kappa))

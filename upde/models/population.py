@@ -52,7 +52,7 @@ class Population(Model):
         mobility: Mobility | None = None,
         W: Kernel | None = None,
         V: Potential | None = None,
-        kappa: float | str | Scalar = "learn",
+        kappa: float | str | Scalar = "auto",
     ) -> None:
         laws = {
             "diffusion": _law(diffusion, Diffusion, "constant"),
@@ -78,7 +78,8 @@ class Population(Model):
         W, V, kappa = self._term("W", Kernel), self._term("V", Potential), self._term("kappa", Scalar)
         of_kernel = self._kernel_size(scales)
         if self._kappa_is_guessed and kappa.learned and not W.learned:
-            kappa = Scalar(2 * self.grid.volume * of_kernel, learn=True, per_condition=kappa.per_condition)
+            per_condition = None if kappa.assumed else kappa.per_condition
+            kappa = Scalar(2 * self.grid.volume * of_kernel, learn=True, per_condition=per_condition)
         laws = {name: term.in_units(scales) for name, term in self.terms.items() if isinstance(term, Law)}
         other = self.replace(**laws, W=W.in_size(of_kernel), V=V.in_size(scales.typical(2, -1)), kappa=kappa)
         other.scales = scales

@@ -19,18 +19,25 @@ def _margin(count: int) -> float:
     return 2 + math.sqrt(2 * math.log(count)) / 2
 
 
-def find_trend(model: Model, series: Sequence[Series], totals: np.ndarray, errors: np.ndarray) -> str:
-    """A warning if any series ends with plainly another total than it began with, or nothing. Errors are relative."""
+def find_trend(model: Model, series: Sequence[Series], totals: np.ndarray, errors: np.ndarray) -> float:
+    """The factor by which a series' total changes most, if the model conserves it and that is plain; or else 1.
+
+    Errors are relative.
+    """
     if not (model.unit_mass and series):
-        return ""
+        return 1.0
     ends = [[one.states.start, one.states.stop - 1] for one in series]
     logarithms, errors = (array.reshape(-1, model.components)[ends] for array in (np.log(totals), errors))
     change = np.diff(logarithms, axis=1).ravel()
     error = np.hypot.reduce(errors, axis=1).ravel()
     plain = np.abs(change) - _margin(len(change)) * error > math.log(1 + MASS_TOLERANCE)
-    if not plain.any():
+    return math.exp(change[plain][np.abs(change[plain]).argmax()]) if plain.any() else 1.0
+
+
+def describe_trend(factor: float) -> str:
+    """A warning about totals that change by this factor, or nothing if it is 1."""
+    if factor == 1:
         return ""
-    factor = math.exp(change[plain][np.abs(change[plain]).argmax()])
     return (
         f"The totals {'rise' if factor > 1 else 'fall'} over time, to {factor:.2g} times the first, but this equation "
         "conserves mass, and scales each snapshot to the same total. If the individuals divide, die or leave, use "

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -38,6 +39,13 @@ MAX_WEIGHTS = 2_000
 
 MANY_STATES = 40
 """With more, one Jacobian of the likelihood takes a noticeable time."""
+
+
+class FeltDirections(NamedTuple):
+    """Each unknown's `directions` along which some states change, and their `rows` among all, or None for all."""
+
+    directions: Sequence[Tensor]
+    rows: Tensor | None
 
 
 class Layout:
@@ -172,6 +180,24 @@ class Layout:
         """How many states were observed."""
         return len(self._leaders)
 
+    @cached_property
+    def wells(self) -> np.ndarray:
+        """Each state's well. A steady profile or a movie has its own, and a series has one for all its snapshots."""
+        begins = np.ones(self.state_count, dtype=bool)
+        for series in self.series:
+            begins[series.states.start + 1 : series.states.stop] = False
+        return begins.cumsum() - 1
+
+    @cached_property
+    def well_conditions(self) -> np.ndarray:
+        """Each well's condition, by its place."""
+        return self.conditions.groups[np.unique(self.wells, return_index=True)[1]]
+
+    @property
+    def compared(self) -> list[LearnedTerm]:
+        """The terms that are learned for each condition."""
+        return [term for term in self.terms if term.copies > 1]
+
     @property
     def costly(self) -> bool:
         """Whether one Jacobian of the likelihood takes a noticeable time."""
@@ -276,13 +302,31 @@ class Layout:
 
         A dimension along which a table does not vary has length 1.
         """
+        tables = self._term_tables(values, states)
+        return tables | {name: tables[name] + potential[None, states] for name, potential in self.potentials.items()}
+
+    def _term_tables(self, values: Tensor, states: slice) -> dict[str, Tensor]:
+        """The tables without the potentials that the data give."""
         shares = self.split(values)
         scalars = {name: factors[None, states] for name, factors in self.factors.items()}
         tables = self._known | scalars | {term.name: term.table(shares[term.name], states) for term in self.terms}
-        tables |= {name: tables[name] + potential[None, states] for name, potential in self.potentials.items()}
         for effect in self.effects:
             tables[effect.target] = effect.alter(tables[effect.target], shares[effect.name], states)
         return tables
+
+    def felt_by(self, states: slice, directions: Sequence[Tensor]) -> FeltDirections:
+        """Without the directions of other wells' effects. So the cost of a plate is linear in its wells."""
+        masks = [
+            unknown.felt(along, states)
+            if isinstance(unknown, Effect)
+            else along.new_ones(along.shape[1], dtype=torch.bool)
+            for unknown, along in zip(self.unknowns, directions, strict=True)
+        ]
+        if (felt := torch.cat(masks)).all():
+            return FeltDirections(directions, None)
+        return FeltDirections(
+            [along[:, mask] for along, mask in zip(directions, masks, strict=True)], felt.nonzero()[:, 0]
+        )
 
     def of_tables(self, directions: Sequence[Tensor]) -> Sequence[Tensor]:
         """Of all unknowns' directions, those that change a table."""
@@ -299,7 +343,7 @@ class Layout:
         directions = [of_unknown.transpose(0, 1) for of_unknown in directions]
         pairs = zip(self.terms, directions[: len(self.terms)], strict=True)
         changes = [{term.name: term.table_changes(shares[term.name], along, states)} for term, along in pairs]
-        tables = self.tables(values, states) if self.effects else {}
+        tables = self._term_tables(values, states) if self.effects else {}
         for effect, along in zip(self.effects, directions[len(self.terms) :], strict=False):
             for change in changes[: len(self.terms)]:
                 if effect.target in change:

@@ -57,6 +57,9 @@ class Unknown(ABC):
 class LearnedTerm(Unknown):
     """An unknown that gives the table of the model's term of the same name."""
 
+    copies: int
+    """How often it is learned: once, or once for each condition."""
+
     @abstractmethod
     def table(self, values: Tensor, states: slice) -> Tensor:
         """The table (batch, states or 1, …) that these states feel."""
@@ -193,7 +196,7 @@ class PositiveScalar(LearnedTerm, Parametric):
         self.name = name
         self.groups = groups
         self.factors = factors
-        self.size = int(groups.max()) + 1
+        self.size = self.copies = int(groups.max()) + 1
         self.by_weights = Linear(torch.diag(factors.new_ones(self.size)))
         self._describe([Parameter(name, math.log(typical), LOG_SIZE_SPREAD, 1)] * self.size, grid)
 

@@ -24,6 +24,9 @@ from upde.terms import Function, Kernel
 MAX_CONDITIONS, MAX_PROFILES, MAX_CONTRASTS = 8, 4, 16
 """What one panel can tell apart: colours, the profiles of one colour, and rows."""
 
+BELOW = 0.22
+"""How far below its row a replicate's mark lies, in rows."""
+
 WIDEST_RATIO = 100.0
 """Beyond this factor, an interval runs off its panel."""
 
@@ -110,22 +113,31 @@ def effective_kernels(fit: Fit, name: str, *, ax: Axes | None = None) -> Figure:
 
 @styled
 def contrasts(fit: Fit, *, ax: Axes | None = None) -> Figure:
-    """Each ratio to the reference, with its 95% interval. Those that changed are filled."""
+    """Each ratio to the reference, with its 95% interval. Those that changed are filled.
+
+    Below it lie the replicates' own values: the condition's in its colour, and the reference's in grey.
+    """
     if not fit.contrasts:
         raise InputError("This fit has no contrasts. They need something learned per_condition, and a fit with bands.")
     (figure, ax) = canvas(ax)
     shown = most_telling(fit.contrasts, _conditions_with_room(fit))
     for row, contrast in enumerate(shown):
         colour = f"C{fit.conditions.names.index(contrast.condition)}"
-        ax.plot(contrast.interval, [row, row], color=colour)
+        ax.plot(np.clip(contrast.interval, -WIDEST_RATIO, WIDEST_RATIO), [row, row], color=colour)
         ax.plot(contrast.ratio, row, "o", color=colour, markerfacecolor=colour if contrast.changed else "white")
+        for values, shade in ((contrast.reference_replicates, COLOURS["neutral"]), (contrast.replicates, colour)):
+            ax.plot(values, [row + BELOW] * len(values), "|", color=shade, markersize=6)
     ax.axvline(1, color=COLOURS["neutral"], lw=0.8)
     ax.set_yticks(range(len(shown)), [f"{symbol(contrast.name)}, {text(contrast.condition, 16)}" for contrast in shown])
     some = f" ({len(shown)} of {len(fit.contrasts)})" if len(shown) < len(fit.contrasts) else ""
-    ax.set(title=f"Ratios{some}; filled: changed", xlabel=f"times {text(shown[0].reference)}, with 95% interval")
+    own_values = [value for contrast in shown for value in (*contrast.replicates, *contrast.reference_replicates)]
+    title = f"Ratios{some}; filled: changed" + ("; ticks: replicates" if own_values else "")
+    ax.set(title=title, xlabel=f"times {text(shown[0].reference)}, with 95% interval")
     ax.set_ylim(len(shown) - 0.5, -0.5)
-    if (ends := np.array([contrast.interval for contrast in shown])).min() > 0:
-        _ratio_axis(ax, min(1.15 * np.exp(np.abs(np.log(ends)).max()), WIDEST_RATIO))
+    ends = np.array([*(end for contrast in shown for end in contrast.interval), *own_values])
+    if ends.min() >= 0:
+        farthest = np.abs(np.log(ends.clip(1 / WIDEST_RATIO, WIDEST_RATIO))).max()
+        _ratio_axis(ax, min(1.15 * np.exp(farthest), WIDEST_RATIO))
     return figure
 
 

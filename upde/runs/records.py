@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from upde.assessment.answers import Contrast, Interaction, Scenarios, Suggestion
+from upde.assessment.answers import Contrast, Interaction, Rival, Scenarios, Suggestion
 from upde.assessment.estimates import Ensemble, Estimate, Fitted, FitTest, Flaw, Modes, Number, Pair, PairCorrelation
 from upde.assessment.result import Fit
 from upde.data import Observations, Profile
@@ -60,7 +60,7 @@ RECORDS = {
         "label learned axis shape x values effective lower upper verdict reason modes spread per_condition table "
         "covered unit argument up_to_a_constant",
     ),
-    "FitTest": Record.of(FitTest, "p_value rejected reason rough"),
+    "FitTest": Record.of(FitTest, "p_value rejected reason rough explained"),
     "Fitted": Record.of(
         Fitted, "states totals unstable noise observed blur optics effects", blur="uncertainty", optics="instrument"
     ),
@@ -73,9 +73,12 @@ RECORDS = {
         Interaction,
         "kind depth depth_interval reach reach_interval instability instability_interval caveat per_condition",
     ),
-    "Contrast": Record.of(Contrast, "name condition reference ratio interval changed"),
+    "Contrast": Record.of(
+        Contrast, "name condition reference ratio interval changed doubt replicates reference_replicates"
+    ),
+    "Rival": Record.of(Rival, "name outcome reason"),
     "Experiment": Record.of(Suggestion, "description narrowing"),
-    "Scenarios": Record.of(Scenarios, "tables first last totals"),
+    "Scenarios": Record.of(Scenarios, "tables first last totals factors"),
     "Chunk": Record.of(
         Chunk,
         "index weights loss status steps trace_weights trace_loss cpu_seconds method anchors held",
@@ -87,7 +90,8 @@ RECORDS = {
 FIT_RECORD = Record.of(
     Fit,
     "objective objective_reason loss functions scalars test cautions fitted ensemble cpu_seconds grid fine method "
-    "interactions contrasts common differing experiments log_evidence scenarios flaws pair correlation further_data",
+    "interactions contrasts common differing experiments log_evidence scenarios flaws pair correlation further_data "
+    "rivals",
 )
 """A fit is stored as a plain mapping, beside its data and its model's tables."""
 

@@ -11,7 +11,7 @@ from upde.runs.files import write_json
 from upde.runs.records import FORMAT
 
 _KEYS = (
-    *("cases", "interaction", "onset", "onset_interval", "contrasts"),
+    *("cases", "interaction", "onset", "onset_interval", "contrasts", "rivals"),
     *(
         "method",
         "objective",
@@ -44,11 +44,7 @@ def fit_summary(fit: Fit, truth: Model | None) -> dict[str, Any]:
             conditions = number.per_condition.items()
             entries[f"{name}_per_condition"] = {c: {"value": v[0], "interval": v[1:]} for c, v in conditions}
     entries |= {f"error_{name}": error for name, error in ({} if truth is None else fit.errors(truth)).items()}
-    test = (
-        None
-        if fit.test is None
-        else {"p_value": fit.test.p_value, "rejected": fit.test.rejected, "rough": fit.test.rough}
-    )
+    test = fit.test and {key: value for key, value in asdict(fit.test).items() if key != "reason"}
     if len(fit.interactions) > 1:
         entries["interactions"] = {name: asdict(finding) for name, finding in fit.interactions.items()}
     return entries | {
@@ -57,6 +53,7 @@ def fit_summary(fit: Fit, truth: Model | None) -> dict[str, Any]:
         "onset_interval": fit.onset_interval,
         "contrasts": [asdict(contrast) for contrast in fit.contrasts],
         "flaws": {name: asdict(flaw) for name, flaw in fit.flaws.items()},
+        "rivals": [asdict(rival) for rival in fit.rivals],
         "differing": fit.differing,
         "log_evidence": fit.log_evidence,
         "measurements": fit.data.measurements(),

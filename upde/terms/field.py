@@ -27,7 +27,7 @@ class Field(Function):
         *,
         periodic: bool = True,
         scale: float = 1.0,
-        per_condition: bool = False,
+        per_condition: bool | None = None,
         **parameters: Any,
     ) -> None:
         require_positive("scale", scale)

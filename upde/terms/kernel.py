@@ -45,7 +45,7 @@ class Kernel(Function):
         range: float | None = None,
         normalize: bool = True,
         radial: bool = True,
-        per_condition: bool = False,
+        per_condition: bool | None = None,
         scale: float = 1.0,
         **parameters: Any,
     ) -> None:

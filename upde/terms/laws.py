@@ -42,7 +42,12 @@ class Law(Response):
     least = 0.0
 
     def __init__(
-        self, source: Source, *, per_condition: bool = False, scales: Sequence[float] = Scales(), **parameters: Any
+        self,
+        source: Source,
+        *,
+        per_condition: bool | None = None,
+        scales: Sequence[float] = Scales(),
+        **parameters: Any,
     ) -> None:
         if isinstance(source, str) and source in self.catalogue:
             parameters = dict.fromkeys(parameter_names(self.catalogue[source]), "learn") | parameters

@@ -27,6 +27,9 @@ class PairKernel(Kernel):
     noticed = True
     """Whether a first look at the data found any interaction."""
 
+    closest = 0.0
+    """Below this distance, the data show nothing of it."""
+
     multiscale = True
     """Whether its prior offers a sharp core with a faint tail. Otherwise it has that of a kernel on the grid."""
 

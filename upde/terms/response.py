@@ -19,7 +19,7 @@ class Response(Function):
     domain: Domain = "open"
 
     def __init__(
-        self, source: Source, *, limits: tuple[float, float], scale: float = 1.0, per_condition: bool = False
+        self, source: Source, *, limits: tuple[float, float], scale: float = 1.0, per_condition: bool | None = None
     ) -> None:
         if isinstance(source, str):
             raise InputError("A Response takes a function or an nn.Module, not a name.")

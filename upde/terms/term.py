@@ -26,6 +26,10 @@ class Term(nn.Module, ABC):
     per_condition = False
     """Whether a fit learns it once for each condition of the data."""
 
+    assumed = False
+    """Whether the user left open what a fit first assumes: that conditions share it, or that a potential is 0.
+    """
+
     @property
     def learned(self) -> bool:
         """Whether a fit changes it."""
@@ -42,12 +46,15 @@ class Term(nn.Module, ABC):
 class Scalar(Term):
     """A number: known, or with `learn` a positive one that is learned from `value` on, by its logarithm.
 
-    With `per_condition` a fit learns one value for each condition of the data. A value that is not `stated` is only a
+    With `per_condition` a fit learns one value for each condition of the data, and with None only if the data ask
+    for that. A value that is not `stated` is only a
     placeholder: for a size that a learned kernel carries, or for a rate that time series will tell.
     """
 
     @outside_inference_mode()
-    def __init__(self, value: float, *, learn: bool = False, per_condition: bool = False, stated: bool = True) -> None:
+    def __init__(
+        self, value: float, *, learn: bool = False, per_condition: bool | None = None, stated: bool = True
+    ) -> None:
         super().__init__()
         if getattr(value, "requires_grad", False):
             raise InputError(
@@ -55,8 +62,9 @@ class Scalar(Term):
                 "Declare it with a plain number, as in upde.Scalar(0.1, learn=True)."
             )
         self.value = float(value)
-        self.per_condition = per_condition
+        self.per_condition = bool(per_condition)
         self.stated = stated and not (learn or per_condition)
+        self.assumed = per_condition is None and not self.stated
         if not math.isfinite(self.value):
             raise InputError(f"A Scalar must be finite, not {value!r}.")
         if learn or per_condition:
@@ -74,7 +82,7 @@ class ScalarFromData(Scalar):
     """A known number that the data give for each profile. An `Objective` puts their mean in its place."""
 
     def __init__(self) -> None:
-        super().__init__(1, stated=False)
+        super().__init__(1, per_condition=False, stated=False)
 
     def extra_repr(self) -> str:
         return "from the data"
@@ -101,8 +109,9 @@ class Function(Term):
     a user's module maps coordinates (n, dims), in the data's units, to n values. Modules are converted to float64,
     and evaluated in eval mode. A catalogue parameter that is "learn" or bounds (low, high) is learned.
 
-    With `per_condition`, a fit learns the whole function once for each condition of the data. A catalogue parameter
-    that is "per_condition" is learned for each, while the conditions share the others.
+    With `per_condition`, a fit learns the whole function once for each condition of the data, and with None only if the
+    data ask for that. A catalogue parameter that is "per_condition" is learned for each, while the conditions share the
+    others.
     """
 
     catalogue: Catalogue
@@ -114,9 +123,9 @@ class Function(Term):
     """Whether adding a constant to the function changes nothing."""
 
     @outside_inference_mode()
-    def __init__(self, source: Source, parameters: dict[str, Any], *, per_condition: bool) -> None:
+    def __init__(self, source: Source, parameters: dict[str, Any], *, per_condition: bool | None) -> None:
         super().__init__()
-        self.per_condition = per_condition
+        self.per_condition = bool(per_condition)
         if parameters and not isinstance(source, str):
             raise InputError(f"{type(self).__name__} has no option {next(iter(parameters))!r}.")
         self.source: Any
@@ -134,13 +143,14 @@ class Function(Term):
             self.source = source
         else:
             raise InputError(f"{type(self).__name__} takes a name, a function or an nn.Module, not {source!r}.")
-        if not isinstance(per_condition, bool):
+        if not isinstance(per_condition, bool | None):
             raise InputError(f"A function's per_condition must be true or false, not {per_condition!r}.")
         if per_condition and not self.learned:
             raise InputError(
                 f"per_condition needs a learned function, and this {type(self).__name__} is known. "
                 "Set one of its parameters to learn, or take a network."
             )
+        self.assumed = per_condition is None and self.learned
 
     def _family(self, formula: Formula) -> CatalogueFamily:
         return CatalogueFamily(formula, repeats=self.domain != "even")

@@ -1,84 +1,175 @@
-"""Each condition against the reference. Joint draws keep what the conditions share from widening a ratio."""
+"""Each condition against the reference.
+
+A ratio's interval holds all that could not be ruled out. It joins that of the posterior's joint draws, Student's
+interval from the scatter of the replicates, and both again for each individual if the conditions' totals differ.
+"""
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from upde.assessment.answers import Contrast, Interaction, Range
 from upde.assessment.findings.bands import differs_from_zero, interval, parameter_interval, ratio_interval
 from upde.assessment.findings.curves import Reporter, Sample
 from upde.assessment.findings.finding import Departure
+from upde.assessment.findings.jackknife import Jackknife
 from upde.terms.pairs import PairKernel
+
+Measure = Callable[[Sample], Tensor]
+"""Gives a quantity (batch, 2, …) of some answers: under the reference, and under one condition."""
+
+SHAPE_LEVEL = 0.05 / 3
+"""The level of Student's test at each point of a function, which is taken to have three independent places."""
 
 
 @dataclass(frozen=True)
-class _Pair:
-    """A quantity under the reference and under one condition: (2,) in the `estimate`, and (count, 2) in the `draws`."""
+class Comparer:
+    """What all contrasts come from. `exact` data have no scatter, and need no `jackknife`.
 
-    estimate: Tensor
-    draws: Tensor
+    `totals` are each condition's, where nobody has said whether their differences are real.
+    """
 
-    @property
-    def ratio(self) -> Tensor:
-        return self.estimate[1] / self.estimate[0]
+    reporter: Reporter
+    estimate: Sample
+    draws: Sample
+    jackknife: Jackknife | None
+    totals: np.ndarray | None
+    exact: bool
 
-    @property
-    def joint_interval(self) -> Range:
-        ratios = self.draws[:, 1] / self.draws[:, 0]
-        return (ratio_interval if min(self.ratio, ratios.min()) > 0 else parameter_interval)(self.ratio, ratios)
+    def contrasts(self, findings: Mapping[str, Interaction]) -> tuple[Contrast, ...]:
+        """For each condition but the reference: every number and every function that was learned for each."""
+        places = range(1, len(self.reporter.layout.conditions))
+        return tuple(contrast for place in places for contrast in self._of_condition(place, findings))
 
-    @property
-    def interval_of_maxima(self) -> Range:
-        """For numbers that each hang on a maximum of their own, and so have biases that do not cancel."""
-        margins = []
-        for value, draws in zip(self.estimate.tolist(), self.draws.T, strict=True):
-            low, high = interval(value, draws)
-            margins.append((math.log(value / low), math.log(high / value)) if low > 0 else (math.inf, math.inf))
-        (reference_down, reference_up), (down, up) = margins
-        ratio = float(self.ratio)
-        return ratio / math.exp(math.hypot(down, reference_up)), ratio * math.exp(math.hypot(up, reference_down))
+    def _of_condition(self, place: int, findings: Mapping[str, Interaction]) -> Iterator[Contrast]:
+        reporter = self.reporter
+        amplitudes = reporter.model.amplitudes
+        of_free_kernels = {amplitudes.get(free.name) for free in reporter.layout.free_functions if free.copies > 1}
+        # The κ of a free pair potential is mostly its unseen core's height, times the window.
+        idle = of_free_kernels if isinstance(reporter.model.terms.get("W"), PairKernel) else set()
+        for name in (name for name in self.estimate.levels if name not in idle):
+            contrast = self._of_number(name, place, _levels(name, place), of_maxima=name in of_free_kernels)
+            yield self._per_individual(contrast, place) if name in amplitudes.values() else contrast
+        for name in (function.name for function in reporter.layout.functions if function.copies > 1):
+            yield from self._of_function(name, place, findings.get(name))
+
+    def _of_function(self, name: str, place: int, finding: Interaction | None) -> Iterator[Contrast]:
+        """Its size or its shape, and then a kernel's depth and reach."""
+
+        def curves(sample: Sample) -> Tensor:
+            return self.reporter.resolved(name, sample)[:, [0, place]]
+
+        def departure(sample: Sample) -> Departure:
+            return Departure.of(self.reporter, name, curves(sample).flatten(0, 1))
+
+        is_kernel = name in self.reporter.model.amplitudes
+        size = self._of_number(name, place, lambda sample: curves(sample).norm(dim=-1))
+        size = self._per_individual(size, place) if is_kernel else size
+        factors = {1.0, self._more_individuals(place)} if is_kernel else {1.0}
+        if size.changed is False and all(self._differ_somewhere(curves, place, factor) for factor in factors):
+            size = replace(size, changed=True, doubt="")
+        yield size
+        if finding is None:
+            return
+        depth = self._of_number(f"{name}.depth", place, lambda sample: departure(sample).depth.view(-1, 2))
+        yield self._per_individual(depth, place)
+        names = self.reporter.layout.conditions.names
+        with_reach = {condition for condition, found in finding.per_condition.items() if found.reach}
+        if {names[0], names[place]} <= with_reach:
+            yield self._of_number(f"{name}.reach", place, lambda sample: departure(sample).reach.view(-1, 2))
+
+    def _is_replicated(self, place: int) -> bool:
+        """Whether this condition and the reference each have several wells."""
+        if self.jackknife is not None:
+            return min(self.jackknife.count(0), self.jackknife.count(place)) > 1
+        return bool(np.bincount(self.reporter.layout.well_conditions)[[0, place]].min() > 1) and self.exact
+
+    def _of_number(self, name: str, place: int, measure: Measure, *, of_maxima: bool = False) -> Contrast:
+        names = self.reporter.layout.conditions.names
+        estimate, draws = measure(self.estimate)[0], measure(self.draws)
+        ratio = float(estimate[1] / estimate[0])
+        ends = _interval_of_maxima(estimate, draws) if of_maxima else _joint_interval(estimate, draws)
+        contrast = Contrast(name, names[place], names[0], ratio, ends, changed=None)
+        if not self._is_replicated(place):
+            return contrast
+        contrast = replace(contrast, changed=not ends[0] <= 1 <= ends[1])
+        return contrast if self.jackknife is None else _with_replicates(contrast, self.jackknife, measure, place)
+
+    def _differ_somewhere(self, curves: Measure, place: int, factor: float) -> bool:
+        """Whether the condition's curve over the `factor` clearly differs from the reference's at some point."""
+
+        def difference(sample: Sample) -> Tensor:
+            reference, treated = curves(sample).unbind(1)
+            return treated / factor - reference
+
+        estimate = difference(self.estimate)[0]
+        clear = differs_from_zero(estimate, difference(self.draws), size=curves(self.estimate).std())
+        if self.jackknife is not None:
+            clear &= estimate.abs() > self.jackknife.margin(difference(self.jackknife.answers), (0, place), SHAPE_LEVEL)
+        return bool(clear.any())
+
+    def _more_individuals(self, place: int) -> float:
+        return 1.0 if self.totals is None else float(self.totals[place] / self.totals[0])
+
+    def _per_individual(self, contrast: Contrast, place: int) -> Contrast:
+        """A strength is that of all individuals together. So more of them look like a stronger interaction."""
+        factor = self._more_individuals(place)
+        low, high = contrast.interval
+        doubt = (
+            f"Its totals are {factor:.3g} times those under {contrast.reference}, which alone could do that. "
+            "Set data.mass=same if that is an artefact of measuring, or data.mass=relative if they really differ."
+        )
+        return contrast.holding((low / factor, high / factor), doubt)
 
 
-def contrasts(
-    reporter: Reporter, estimate: Sample, draws: Sample, findings: Mapping[str, Interaction]
-) -> tuple[Contrast, ...]:
-    """For each condition but the reference: every number and every function that was learned for each."""
-    places = range(1, len(reporter.layout.conditions))
-    return tuple(contrast for place in places for contrast in _of_condition(reporter, place, estimate, draws, findings))
+def _levels(name: str, place: int) -> Measure:
+    return lambda sample: sample.levels[name][:, [0, place]]
 
 
-def _of_condition(
-    reporter: Reporter, place: int, estimate: Sample, draws: Sample, findings: Mapping[str, Interaction]
-) -> Iterator[Contrast]:
-    names = reporter.layout.conditions.names
-    both = [0, place]
-    rough = {
-        reporter.model.amplitudes.get(function.name)
-        for function in reporter.layout.free_functions
-        if function.copies > 1
-    }
+def _joint_interval(estimate: Tensor, draws: Tensor) -> Range:
+    """Joint draws keep what the conditions share from widening a ratio."""
+    ratio, ratios = estimate[1] / estimate[0], draws[:, 1] / draws[:, 0]
+    return (ratio_interval if min(ratio, ratios.min()) > 0 else parameter_interval)(ratio, ratios)
 
-    def contrast(name: str, pair: _Pair, changed: bool | None = None) -> Contrast:
-        low, high = pair.interval_of_maxima if name in rough else pair.joint_interval
-        changed = not low <= 1 <= high if changed is None else changed
-        return Contrast(name, names[place], names[0], float(pair.ratio), (low, high), changed)
 
-    # The κ of a free pair potential is mostly its unseen core's height, times the window.
-    idle = rough if isinstance(reporter.model.terms.get("W"), PairKernel) else set()
-    for name, levels in estimate.levels.items():
-        if name not in idle:
-            yield contrast(name, _Pair(levels[0, both], draws.levels[name][:, both]))
-    for name in (name for name, function in reporter.functions.items() if function.copies > 1):
-        estimated = reporter.resolved(name, estimate)[0, both]
-        drawn = reporter.resolved(name, draws)[:, both]
-        changed = differs_from_zero(estimated[1] - estimated[0], drawn[:, 1] - drawn[:, 0], size=estimated.std()).any()
-        yield contrast(name, _Pair(estimated.norm(dim=-1), drawn.norm(dim=-1)), bool(changed))
-        if name in findings:
-            kernels = Departure.of(reporter, name, estimated)
-            others = Departure.of(reporter, name, drawn.flatten(0, 1))
-            yield contrast(f"{name}.depth", _Pair(kernels.depth, others.depth.view(-1, 2)))
-            detected = {condition for condition, found in findings[name].per_condition.items() if found.reach}
-            if {names[0], names[place]} <= detected:
-                yield contrast(f"{name}.reach", _Pair(kernels.reach, others.reach.view(-1, 2)))
+def _interval_of_maxima(estimate: Tensor, draws: Tensor) -> Range:
+    """For numbers that each hang on a maximum of their own, and so have biases that do not cancel."""
+    margins = []
+    for value, drawn in zip(estimate.tolist(), draws.T, strict=True):
+        low, high = interval(value, drawn)
+        margins.append((math.log(value / low), math.log(high / value)) if low > 0 else (math.inf, math.inf))
+    (reference_down, reference_up), (down, up) = margins
+    ratio = float(estimate[1] / estimate[0])
+    return ratio / math.exp(math.hypot(down, reference_up)), ratio * math.exp(math.hypot(up, reference_down))
+
+
+def _with_replicates(contrast: Contrast, jackknife: Jackknife, measure: Measure, place: int) -> Contrast:
+    """With each replicate's own value, and with an interval that holds Student's.
+
+    For positive numbers a and b, that is an interval of the share a / (a + b). It is nearly that of log(a / b) where
+    they are alike, and still has a tight upper end where a vanishes.
+    """
+    reference, treated = measure(jackknife.answers).T
+    ratios, ratio = treated / reference, contrast.ratio
+    positive = min(ratio, float(ratios.min())) > 0
+    relative = ratios.log() if positive else ratios / ratio
+    margin = float(jackknife.margin(relative, (0, place)))
+    if positive:
+        share = ratio / (1 + ratio)
+        shares = (share + sign * share * (1 - share) * margin for sign in (-1, 1))
+        low, high = (max(end, 0) / (1 - end) if end < 1 else math.inf for end in shares)
+    else:
+        low, high = ratio - abs(ratio) * margin, ratio + abs(ratio) * margin
+
+    departures = jackknife.departures(relative)[0].cpu()
+    of_reference, of_condition = (departures[torch.from_numpy(jackknife.conditions == which)] for which in (0, place))
+    factors = torch.exp if positive else (lambda departure: 1 + departure)
+    return replace(
+        contrast.holding((low, high)),
+        replicates=tuple((ratio * factors(of_condition)).tolist()),
+        reference_replicates=tuple(factors(-of_reference).tolist()),
+    )

@@ -35,22 +35,29 @@ class ModeDraws:
 
 def draw(reporter: Reporter, posterior: Posterior, term: DataTerm, estimate: Sample, least: int) -> list[ModeDraws]:
     """`DRAWS`, or at `least` so many, and the same on every call. `term` is the data term at the estimate."""
+    layout = reporter.layout
     count = max(DRAWS, least + len(posterior.modes))  # Each mode's share is rounded.
-    valleys = {family.name: Valley.of(family, posterior, term, estimate.values) for family in reporter.layout.families}
+    valleys = {family.name: Valley.of(family, posterior, term, estimate.values) for family in layout.families}
     return [
-        ModeDraws(mode, drawn, _around(reporter, valleys, mode, drawn, estimate))
+        ModeDraws(mode, drawn, answers_at(reporter, mode, drawn, estimate, valleys, _shares(layout, mode, drawn)))
         for mode, drawn in posterior.draw(count, torch.Generator().manual_seed(0))
     ]
 
 
-def _around(reporter: Reporter, valleys: Mapping[str, Valley], mode: Mode, drawn: Tensor, estimate: Sample) -> Sample:
-    """The draws of one mode, from their coefficients."""
+def answers_at(
+    reporter: Reporter,
+    mode: Mode,
+    drawn: Tensor,
+    estimate: Sample,
+    valleys: Mapping[str, Valley],
+    shares: Mapping[str, Shares],
+) -> Sample:
+    """The answers of coefficients (count, k) near a mode. They are bent by any `valleys` and `shares`."""
     layout = reporter.layout
     values = []
     curves = {}
     weights = {}
     parametrisation = layout.by_coefficients
-    shares = _shares(layout, mode, drawn)
     for unknown, centre, unknown_draws in zip(
         layout.unknowns, parametrisation.split(mode.coefficients), parametrisation.split(drawn), strict=True
     ):
@@ -58,9 +65,10 @@ def _around(reporter: Reporter, valleys: Mapping[str, Valley], mode: Mode, drawn
             strength = shares.get(layout.model.amplitudes.get(unknown.name, ""))
             unknown_draws, factor = _remove_compensation(unknown, strength, centre, unknown_draws)
             if isinstance(unknown, Family):
-                unknown_draws = weights[unknown.name] = valleys[unknown.name].bent(
-                    unknown.centre + centre, unknown.centre + unknown_draws
-                )
+                unknown_draws = unknown.centre + unknown_draws
+                if unknown.name in valleys:
+                    unknown_draws = valleys[unknown.name].bent(unknown.centre + centre, unknown_draws)
+                weights[unknown.name] = unknown_draws
                 unknown_values = layout.held.get(unknown.name, unknown).by_weights.values(unknown_draws)
                 curve = reporter.curve(unknown, unknown_draws)
             else:

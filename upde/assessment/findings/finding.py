@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from upde.assessment.answers import NONE_DETECTED, Interaction
+from upde.assessment.answers import CLUSTERING, NONE_DETECTED, UNDECIDED, Interaction
 from upde.assessment.findings.bands import FLOOR, differs_from_zero, keeps_its_sign, parameter_interval
 from upde.assessment.findings.curves import Reporter, Sample
 from upde.assessment.trust.verdict import Limitations
@@ -48,9 +48,13 @@ class Departure:
 
     @classmethod
     def of(cls, reporter: Reporter, name: str, curves: Tensor) -> "Departure":
-        """From a kernel's `resolved` curves. On offsets, half of them are enough, as a kernel is even."""
+        """From a kernel's `resolved` curves. On offsets, half of them are enough, as a kernel is even.
+
+        Between individuals, only the distances count that the data show.
+        """
         if isinstance(kernel := reporter.model.terms[name], PairKernel):
             r = reporter.grid.tensor(kernel.distances)
+            r, curves = r[r >= kernel.closest], curves[:, r >= kernel.closest]
             shells = (r[1:, None] / SHELL <= r) * (r <= r[1:, None]) * r ** (reporter.grid.dims - 1)
             return cls(r, curves, shells / shells.sum(1, keepdim=True))
         offsets = reporter.fine.offsets.nodes.flatten(0, -2)
@@ -117,7 +121,11 @@ def _of_kernel(reporter: Reporter, name: str, estimate: Sample, draws: Sample, l
         if limits.hide_kernel:  # Only the prior would set a limit.
             return Interaction(NONE_DETECTED, float(estimated.depth), (0.0, math.inf), None, None)
         kind = None if limits.needless else _kind(estimated, drawn, scale)
+        if limits.positions_alone and kind in ("attraction", "mixed"):
+            kind = CLUSTERING
         found = _described(kind or otherwise, estimated, drawn)
+        if limits.rejected and found.detected:
+            found = replace(found, kind=UNDECIDED)
         if not (reporter.model.has("instability") and limits.mean_field):
             return found
         instability, others = (_instability(reporter, sample, place) for sample in (estimate, draws))
@@ -151,7 +159,12 @@ def _assumptions(reporter: Reporter, name: str, limits: Limitations, found: list
         yield f"That takes {name} for a potential, which attracts where it is low. Your equation may use it otherwise."
     if name not in reporter.functions:
         yield f"Only the strength was fitted: the kind and the distance are those of the {name} that was given."
-    if limits.one_shape:
+    if any(finding.kind == CLUSTERING for finding in found):
+        yield (
+            "Positions alone cannot tell an attraction from offspring that stay near their parents, or from a patchy "
+            "substrate. Tracks could."
+        )
+    elif limits.one_shape:
         yield "This assumes that no unknown landscape makes the pattern."
 
 
@@ -168,9 +181,10 @@ def _kind(estimate: Departure, draws: Departure, scale: float) -> str | None:
 def _described(kind: str, estimate: Departure, draws: Departure) -> Interaction:
     depth = estimate.depth[0]
     reach = float(estimate.reach)
-    if kind == NONE_DETECTED:
-        return Interaction(kind, float(depth), (0.0, float(draws.depth.quantile(0.95).maximum(depth))), None, None)
-    (least, most) = parameter_interval(depth, draws.depth)
-    (nearest, farthest) = draws.plausible_reaches.tolist()
+    least, most = parameter_interval(depth, draws.depth)
+    if kind == NONE_DETECTED or least <= 0:
+        limit = float(draws.depth.quantile(0.95).maximum(depth))
+        return Interaction(NONE_DETECTED, float(depth), (0.0, limit), None, None)
+    nearest, farthest = draws.plausible_reaches.tolist()
     reaches = min(nearest, reach * (1 - FLOOR)), max(farthest, reach * (1 + FLOOR))
-    return Interaction(kind, float(depth), (max(least, 0.0), most), reach, reaches)
+    return Interaction(kind, float(depth), (least, most), reach, reaches)

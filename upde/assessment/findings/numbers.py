@@ -6,9 +6,11 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
+from upde.assessment.answers import Range
 from upde.assessment.estimates import Number
 from upde.assessment.findings.bands import interval, parameter_interval, ratio_interval
 from upde.assessment.findings.curves import Reporter, Sample
+from upde.assessment.findings.jackknife import Jackknife
 from upde.assessment.text.quantities import unit_of
 from upde.data import Observations
 from upde.models import Quantity
@@ -20,7 +22,7 @@ Rule = Callable[[Tensor, Tensor], tuple[float, float]]
 
 
 def estimate_numbers(
-    reporter: Reporter, data: Observations, estimate: Sample, draws: Sample | None
+    reporter: Reporter, data: Observations, estimate: Sample, draws: Sample | None, jackknife: Jackknife | None
 ) -> dict[str, Number]:
     """Every scalar of the model, and then every learned parameter."""
     layout = reporter.layout
@@ -35,6 +37,8 @@ def estimate_numbers(
         per_condition = {}
         for place, level in enumerate(() if levels is None else levels):
             low, high = (None, None) if draws is None else rule(level, draws.levels[name][:, place])
+            if jackknife is not None and jackknife.count(place) > 1 and low is not None and high is not None:
+                low, high = _with_scatter(float(level), (low, high), jackknife, name, place)
             per_condition[layout.conditions.names[place]] = (float(level), low, high)
         by_state = float(value) if levels is None else levels.cpu().numpy()[layout.conditions.groups]
         return Number(
@@ -57,6 +61,16 @@ def estimate_numbers(
             quantity = _quantity(parameter.unit, data)
             numbers[name] = number(name, rule, np.ones(layout.state_count), quantity)
     return numbers
+
+
+def _with_scatter(value: float, ends: Range, jackknife: Jackknife, name: str, place: int) -> Range:
+    """One condition's interval, widened to hold Student's. That of a positive number stays positive."""
+    left_out = jackknife.answers.levels[name][:, place]
+    if min(value, float(left_out.min())) > 0:
+        factor = 1 + float(jackknife.margin(left_out.log(), (place,)))
+        return min(ends[0], value / factor), max(ends[1], value * factor)
+    margin = float(jackknife.margin(left_out, (place,)))
+    return min(ends[0], value - margin), max(ends[1], value + margin)
 
 
 def _quantity(unit: Unit, data: Observations) -> Quantity:

@@ -17,8 +17,6 @@ def pair_potential(reporter: Reporter, individuals: Individuals, estimate: Sampl
     """As W is reported: at the conditions' mean strength, or else the reference's."""
     cohort = individuals.experiments[0]
     r = cohort.kernel.distances
-    closest = min(seen.crowd.closest() for seen in individuals.sightings)
-    closest = max(closest, min((motion.blur for motion in individuals.motions), default=0))
 
     def under(place: int | None) -> Pair:
         potential, drawn = (
@@ -26,7 +24,7 @@ def pair_potential(reporter: Reporter, individuals: Individuals, estimate: Sampl
         )
         force, forces = (-torch.gradient(curves, spacing=r[1], dim=-1)[0] for curves in (potential, drawn))
         return Pair(
-            r, *_with_band(potential[0], drawn), *_with_band(force[0], forces), cohort.count, min(closest, r[-2])
+            r, *_with_band(potential[0], drawn), *_with_band(force[0], forces), cohort.count, individuals.closest
         )
 
     if not reporter.differs("W"):

@@ -14,8 +14,8 @@ from upde import progress
 from upde.assessment.outlook.futures import ScenarioEvolution, central_and_band
 from upde.assessment.outlook.initial_density import InitialDensity
 from upde.assessment.result import Fit
+from upde.assessment.text.caveats import caveat
 from upde.assessment.text.quantities import measured, moment, rounded
-from upde.assessment.text.statements import caveat
 from upde.assessment.trust.cautions import SHARP_PEAK
 from upde.assessment.trust.predictions import as_shown, instrument_of, observation_operator
 from upde.data import Observations, Profile

@@ -55,6 +55,8 @@ class ScenarioEvolution:
         tables = fit.model_under(fit.conditions.names[place]).tabulate()
         for name, drawn in self._scenarios.tables.items():
             of_series = drawn[:, states].mean(1) if name in fit.scalars else drawn[:, min(place, drawn.shape[1] - 1)]
+            if (factors := self._scenarios.factors.get(name)) is not None:
+                of_series = (of_series.T * factors[:, states].mean(1)).T
             tables[name] = fit.grid.tensor(of_series)
         return tables
 

@@ -17,6 +17,7 @@ from upde.inference.datasets.profiles import Profiles
 from upde.losses.initial_states import InitialStateSystem
 from upde.losses.term import direction_count
 from upde.numerics.isolation import isolated
+from upde.parameters.effects import ReplicateEffect
 from upde.parameters.layout import Layout
 
 SCENARIOS = 200
@@ -51,7 +52,13 @@ def scenarios(dataset: Dataset, point: Point, draws: Sequence[ModeDraws], fitted
     totals = np.ones((len(values), len(layout.series), model.components))
     if isinstance(dataset, Profiles) and fitted is not None and model.unit_mass:
         _draw_totals(totals, dataset, fitted)
-    return Scenarios(_tables(layout, values), first, last, totals)
+    shares = layout.split(values)
+    factors = {
+        effect.target: _stored(effect.factors(shares[effect.name]))
+        for effect in layout.effects
+        if isinstance(effect, ReplicateEffect) and effect.target not in layout.factors
+    }
+    return Scenarios(_tables(layout, values), first, last, totals, factors)
 
 
 def _credible(loss: Tensor) -> Tensor:
@@ -90,6 +97,7 @@ def _tables(layout: Layout, values: Tensor) -> dict[str, np.ndarray]:
     tables |= {
         effect.target: effect.alter(tables[effect.target], shares[effect.name], slice(None))
         for effect in layout.effects
+        if effect.target in tables
     }
     tables |= {
         function.name: function.term.assemble(function.grid, function.by_copy(shares[function.name]))

@@ -1,14 +1,17 @@
 """A fit in a sentence or two, without numbers."""
 
-from upde.assessment.answers import NONE_DETECTED
+from upde.assessment.answers import CLUSTERING, NONE_DETECTED, UNDECIDED
 from upde.assessment.result import Fit
+from upde.assessment.text.caveats import caveat, is_in_doubt
 from upde.assessment.text.quantities import symbol
-from upde.assessment.text.statements import caveat, contrast_caveat, subject
+from upde.assessment.text.statements import subject, told_contrasts
 
 _FINDINGS = {
     "attraction": "The individuals attract each other.",
     "repulsion": "The individuals repel each other.",
     "mixed": "The individuals both attract and repel each other.",
+    CLUSTERING: "The individuals cluster.",
+    UNDECIDED: "The data do not decide whether the individuals interact.",
     NONE_DETECTED: "No interaction is detected.",
 }
 _VERDICTS = {
@@ -44,14 +47,17 @@ def _finding(fit: Fit) -> list[str]:
     )
     if kinds == {NONE_DETECTED}:
         return [_FINDINGS[NONE_DETECTED]] if found.depth_interval[1] < float("inf") else []
+    if kinds in ({CLUSTERING}, {UNDECIDED}):  # These claim no more than their caveats allow.
+        return [_FINDINGS[found.kind]]
     return [_FINDINGS[found.kind]] if len(kinds) == 1 and not found.caveat and not caveat(fit, [name]) else []
 
 
 def _changes(fit: Fit) -> list[str]:
-    sound = [contrast for contrast in fit.contrasts if not contrast_caveat(fit, contrast)]
+    tested = [contrast for contrast in told_contrasts(fit) if contrast.changed is not None]
+    sound = [contrast for contrast in tested if not is_in_doubt(fit, contrast)]
     changed = [contrast for contrast in sound if contrast.changed]
     if not changed:
-        unchanged = sound and not any(contrast.changed for contrast in fit.contrasts)
+        unchanged = sound and not any(contrast.changed for contrast in tested)
         return ["No change between the conditions is detected."] if unchanged else []
     if len(changed) > MAX_CHANGES:
         names = list(dict.fromkeys(contrast.condition for contrast in changed))
@@ -65,6 +71,6 @@ def _changes(fit: Fit) -> list[str]:
 
 
 def _verdicts(fit: Fit) -> list[str]:
-    """That no interaction is detected says all about its kernel."""
-    told = list(fit.interactions) if _finding(fit) == [_FINDINGS[NONE_DETECTED]] else []
+    """That no interaction is detected, or decided, says all about its kernel."""
+    told = list(fit.interactions) if _finding(fit) in ([_FINDINGS[NONE_DETECTED]], [_FINDINGS[UNDECIDED]]) else []
     return [_VERDICTS[verdict].format(name) for name, verdict in fit.verdict.items() if name not in told]

@@ -69,3 +69,9 @@ def moment(data: Observations, time: float) -> str:
 def probability(p_value: float) -> str:
     """A small p-value in words. Below the rounding of a double near 1, its digits mean nothing."""
     return "p < 1e-16" if p_value < 1e-16 else f"p = {p_value:.1g}"
+
+
+def percentage(share: float) -> str:
+    """A share, rounded down, with enough digits to show what it lacks of the whole."""
+    digits = min(max(math.ceil(-math.log10(max(1 - share, 1e-9))) - 2, 0), 3)
+    return f"{math.floor(share * 10 ** (digits + 2)) / 10**digits:.{digits}f}%"

@@ -4,7 +4,18 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
-from upde.assessment.answers import NONE_DETECTED, Contrast, Interaction, most_telling
+from upde.assessment.answers import (
+    CLUSTERING,
+    NONE_DETECTED,
+    POSSIBLE,
+    PREFERRED,
+    RULED_OUT,
+    UNDECIDED,
+    Contrast,
+    Interaction,
+    most_telling,
+)
+from upde.assessment.text.caveats import is_in_doubt, is_undetected, sources, unidentified
 from upde.assessment.text.quantities import measured, rounded, symbol, unit_of
 from upde.parameters.conditions import LISTED
 
@@ -13,11 +24,20 @@ if TYPE_CHECKING:
 
 Item = TypeVar("Item")
 
-_KINDS = {"attraction": "attraction", "repulsion": "repulsion", "mixed": "both attraction and repulsion (mixed)"}
+_KINDS = {
+    "attraction": "attraction,",
+    "repulsion": "repulsion,",
+    "mixed": "both attraction and repulsion (mixed),",
+    CLUSTERING: "clustering,",
+    UNDECIDED: "undecided; if it is real, it acts",
+}
 
 
 def answer(fit: "Fit") -> list[str]:
-    """The finding and the contrasts. Only a failed fit test comes before them."""
+    """The finding, the estimates and the contrasts, and then what undermines them, once.
+
+    Only a failed fit test comes before them.
+    """
     lines = []
     if fit.test and (fit.rejected or fit.test.rough):
         outcome = "does not explain the data" if fit.rejected else "describes the data only roughly"
@@ -26,25 +46,54 @@ def answer(fit: "Fit") -> list[str]:
         lines += _finding(fit, name, interaction)
     lines += _extremes(fit)
     lines += [line for name in fit.verdict for line in _course(fit, name)]
+    lines += _contrasts(fit)
+    told = [name for name, number in fit.scalars.items() if number.learned and not _is_idle(fit, name)]
+    lines += [line for name in told for line in _numbers(fit, name)]
+    lines += [rival.reason for rival in fit.rivals if rival.outcome == PREFERRED]
     lines += [_difference(fit, name, reason) for name, reason in fit.differing.items()]
-    lines += [_contrast(fit, contrast) for contrast in most_telling(fit.contrasts, LISTED)]
-    if (count := len({contrast.condition for contrast in fit.contrasts})) > LISTED:
-        lines.append(
-            f"These are the {LISTED} of {count} conditions that changed most, and other lists stop after {LISTED}. "
-            "contrasts.csv and summary.json have all. Of contrasts without an effect, one in twenty shows a change."
-        )
+    unknown = [name for name in unidentified(fit, list(fit.verdict), ()) if not is_undetected(fit, name)]
+    if unknown and lines and not fit.rejected:
+        lines.append(f"The data leave {' and '.join(unknown)} unidentified, so what rests on that is no more reliable.")
     return lines
 
 
+def told_contrasts(fit: "Fit") -> list[Contrast]:
+    """Those that mean something."""
+    return [contrast for contrast in fit.contrasts if not is_undetected(fit, contrast.name)]
+
+
+def _contrasts(fit: "Fit") -> Iterator[str]:
+    contrasts = told_contrasts(fit)
+    shown = most_telling(contrasts, LISTED)
+    doubts = set()
+    for contrast in shown:
+        yield _contrast(fit, contrast) + (
+            f" {contrast.doubt}" if contrast.doubt and contrast.doubt not in doubts else ""
+        )
+        doubts.add(contrast.doubt)
+    if any(contrast.changed is None for contrast in shown):
+        yield (
+            "Where a condition has only one well or movie, a ratio compares just those. Replicates differ too, so it "
+            "shows no effect of a treatment. For that, name at least two for each condition with data.condition."
+        )
+    if (count := len({contrast.condition for contrast in contrasts})) > LISTED:
+        yield (
+            f"These are the {LISTED} of {count} conditions that changed most, and other lists stop after {LISTED}. "
+            "contrasts.csv and summary.json have all. Of contrasts without an effect, one in twenty shows a change."
+        )
+
+
 def support(fit: "Fit") -> list[str]:
-    """The verdicts, the numbers and the fit test."""
+    """The verdicts, the fit test, and the rivals that the fit does not have."""
     lines = [line for name in fit.verdict for line in _verdicts(fit, name)]
-    told = [name for name, number in fit.scalars.items() if number.learned and not _is_idle(fit, name)]
-    lines += [line for name in told for line in _numbers(fit, name)]
     lines += [_held(fit, name) for name in fit.scalars if _is_held(fit, name)]
     if fit.test and not (fit.rejected or fit.test.rough):
         outcome = "passes" if fit.test.reason else "finds nothing amiss"
         lines.append(f"The fit test {outcome} (p = {fit.test.p_value:.2g}). {fit.test.reason}".strip())
+    for outcome, title in ((RULED_OUT, "that the data rule out"), (POSSIBLE, "that remain possible")):
+        names = [rival.name for rival in fit.rivals if rival.outcome == outcome]
+        if names := [name for name in names if not is_undetected(fit, name.split()[0])]:
+            lines.append(f"Other explanations {title}: {', '.join(names).replace('kappa', 'κ')}.")
     return lines
 
 
@@ -61,14 +110,18 @@ def _held(fit: "Fit", name: str) -> str:
 
 
 def _is_idle(fit: "Fit", name: str) -> bool:
-    """Where the equation for the density does not describe the individuals, a learned kernel's κ means nothing."""
+    """A kernel's numbers mean nothing if it was not detected.
+
+    Nor does a learned kernel's κ where the equation for the density does not describe the individuals.
+    """
     beyond = fit.pair is not None and fit.interaction is not None and fit.interaction.instability is None
-    return name == "kappa" and beyond and "W" in fit.verdict
+    return is_undetected(fit, name) or (name == "kappa" and beyond and "W" in fit.verdict)
 
 
 def flaws(fit: "Fit") -> list[str]:
     """The flaws of the measurement that were allowed for."""
-    return [flaw.description for flaw in fit.flaws.values()]
+    of_strength = "replicates" if is_undetected(fit, "kappa") else None  # The first effect of the wells is that on κ.
+    return [flaw.description for name, flaw in fit.flaws.items() if name != of_strength]
 
 
 def _course(fit: "Fit", name: str) -> Iterator[str]:
@@ -84,7 +137,7 @@ def _course(fit: "Fit", name: str) -> Iterator[str]:
                 f"at {law.argument} = {rounded(law.x[i])}"
                 for i in law.judged.nonzero()[0][[0, -1]]
             )
-            yield f"{title} goes from {first} to {last}.{caveat(fit, [name])}"
+            yield f"{title} goes from {first} to {last}."
 
 
 def _verdicts(fit: "Fit", name: str) -> list[str]:
@@ -101,35 +154,12 @@ def _numbers(fit: "Fit", name: str) -> Iterator[str]:
     number = fit.scalars[name]
     levels = {condition: (value, (low, high)) for condition, (value, low, high) in _listed(number.per_condition)}
     for condition, (value, interval) in levels.items() or [("", (number.value, number.interval))]:
-        unknown = _unidentified(fit, sources(fit, name), [condition])
-        note = f", which is no more reliable than {unknown[0]}." if unknown else ""
         title = f"{symbol(name)} under {condition}" if condition else symbol(name)
-        yield f"{title} = {measured(value, interval, number.unit)}{note}"
-
-
-def _unidentified(fit: "Fit", functions: Sequence[str], conditions: Sequence[str]) -> list[str]:
-    """A function with a copy for each condition counts under these, or with none named, under any."""
-
-    def verdicts(name: str) -> list[str | None]:
-        copies = fit.functions[name].per_condition
-        return [copies[condition].verdict for condition in conditions if condition in copies] or [fit.verdict.get(name)]
-
-    return [name for name in functions if "unidentified" in verdicts(name)]
+        yield f"{title} = {measured(value, interval, number.unit)}"
 
 
 def _listed(by_condition: Mapping[str, Item]) -> Sequence[tuple[str, Item]]:
     return list(by_condition.items())[:LISTED]
-
-
-def caveat(fit: "Fit", functions: Sequence[str], conditions: Sequence[str] = ()) -> str:
-    """A sentence, with a space before it, on what undermines a number that rests on these functions; or nothing."""
-    if fit.rejected:
-        return " This rests on a model that does not explain the data."
-    if fit.differing:
-        return f" This assumes one {symbol(next(iter(fit.differing)))} for all conditions, which the data contradict."
-    if unknown := _unidentified(fit, functions, conditions):
-        return f" This rests on {' and '.join(unknown)}, which the data leave unidentified."
-    return " This rests on a rough model." if fit.test and fit.test.rough else ""
 
 
 def whose_model(fit: "Fit", given: Sequence[str] = ()) -> str:
@@ -142,50 +172,35 @@ def whose_model(fit: "Fit", given: Sequence[str] = ()) -> str:
     return f"This is for {', and '.join(parts)}." if parts else ""
 
 
-def sources(fit: "Fit", name: str) -> list[str]:
-    """The functions on which a quantity rests: the one that it is or belongs to, or the kernel that it scales."""
-    stem = name.partition(".")[0]
-    return [
-        function
-        for function, estimate in fit.functions.items()
-        if function == stem or estimate.label == symbol(name) + function
-    ]
-
-
-def _finding(fit: "Fit", name: str, found: Interaction) -> Iterator[str]:
+def _finding(fit: "Fit", name: str, found: Interaction) -> list[str]:
     """Depth and onset are given for each condition where those differ, and never for their mean."""
     title = "Interaction" if len(fit.interactions) == 1 else f"Interaction {name}"
-
-    def note(finding: Interaction, *conditions: str) -> str:
-        if not finding.detected:
-            return caveat(fit, [])
-        return f"{caveat(fit, [name], conditions)} {found.caveat}".rstrip()
-
     if fit.functions[name].per_condition:
-        for condition, local in _listed(found.per_condition):
-            yield f"{title} under {condition}: {_what(fit, name, local)}{_onset(local)}{note(local, condition)}"
+        lines = [
+            f"{title} under {condition}: {_what(fit, name, local)}" for condition, local in _listed(found.per_condition)
+        ]
     elif found.per_condition and found.detected:
-        yield f"{title}: {_KINDS[found.kind]}, up to a distance of {_reach(fit, name, found)}.{note(found)}"
+        lines = [f"{title}: {_KINDS[found.kind]} up to a distance of {_reach(fit, name, found)}."]
         for condition, local in _listed(found.per_condition):
             depth = (
-                f"{NONE_DETECTED}. {_limit(fit, local)}"
-                if local.reach is None
-                else f"its depth is {_depth(fit, local)}."
+                f"its depth is {_depth(fit, local)}." if local.detected else f"{NONE_DETECTED}. {_limit(fit, local)}"
             )
-            yield f"Under {condition}, {depth}{_onset(local)}{caveat(fit, [])}"
+            lines.append(f"Under {condition}, {depth}{_onset(local)}")
     elif found.per_condition:
         weakest_limit = max(found.per_condition.values(), key=lambda finding: finding.depth_interval[1])
-        yield f"{title}: {NONE_DETECTED} under any condition. {_limit(fit, weakest_limit)}{note(found)}"
+        lines = [f"{title}: {NONE_DETECTED} under any condition. {_limit(fit, weakest_limit)}"]
     else:
-        yield f"{title}: {_what(fit, name, found)}{_onset(found)}{note(found)}"
+        lines = [f"{title}: {_what(fit, name, found)}"]
+    if found.caveat and not is_undetected(fit, name):
+        lines[0] += f" {found.caveat}"
+    return lines
 
 
 def _what(fit: "Fit", name: str, found: Interaction) -> str:
     if not found.detected:
-        return f"{NONE_DETECTED}. {_limit(fit, found)}"
-    return (
-        f"{_KINDS[found.kind]}, up to a distance of {_reach(fit, name, found)}, with a depth of {_depth(fit, found)}."
-    )
+        return f"{NONE_DETECTED}. {_limit(fit, found)}{_onset(found)}"
+    reach = _reach(fit, name, found)
+    return f"{_KINDS[found.kind]} up to a distance of {reach}, with a depth of {_depth(fit, found)}.{_onset(found)}"
 
 
 def _reach(fit: "Fit", name: str, found: Interaction) -> str:
@@ -226,11 +241,11 @@ def _extremes(fit: "Fit") -> Iterator[str]:
             at_the_edge = " (the shortest seen)" if place == seen[0] else ""
             parts.append(f"{word} at a distance of {distance}{at_the_edge}, with {value}")
     if parts:
-        yield f"Where pairs were seen, their potential is {', and '.join(parts)}.{caveat(fit, ['W'])}"
+        yield f"Where pairs were seen, their potential is {', and '.join(parts)}."
 
 
 def _onset(found: Interaction) -> str:
-    if found.instability is None or found.instability_interval is None:
+    if found.instability is None or found.instability_interval is None or found.kind in (CLUSTERING, UNDECIDED):
         return ""
     low, high = found.instability_interval
     if low > 1:
@@ -261,19 +276,15 @@ def subject(fit: "Fit", name: str) -> str:
     return symbol(name)
 
 
-def contrast_caveat(fit: "Fit", contrast: Contrast) -> str:
-    """The `caveat` on one contrast."""
-    return caveat(fit, sources(fit, contrast.name), [contrast.reference, contrast.condition])
-
-
 def _contrast(fit: "Fit", contrast: Contrast) -> str:
     what = subject(fit, contrast.name)
     ratio = measured(contrast.ratio, contrast.interval, f"times that under {contrast.reference}")
-    note = contrast_caveat(fit, contrast)
-    outcome = f"{what} {'seems to have' if note else 'has'} changed"
+    measure = "its size" if contrast.name in fit.functions else "it"
+    if contrast.changed is None:
+        return f"Under {contrast.condition}, {'the size of ' * (contrast.name in fit.functions)}{what} is {ratio}."
+    outcome = f"{what} {'seems to have' if is_in_doubt(fit, contrast) else 'has'} changed"
     if not contrast.changed:
         outcome = f"no change is detected in {what}"
     elif contrast.name not in fit.functions:
         outcome += f", and is {'higher' if contrast.ratio > 1 else 'lower'}"
-    measure = "its size" if contrast.name in fit.functions else "it"
-    return f"Under {contrast.condition}, {outcome}: {measure} is {ratio}.{note}"
+    return f"Under {contrast.condition}, {outcome}: {measure} is {ratio}."

@@ -33,14 +33,10 @@ PERSISTENT_WAVES = 8
 
 
 class Allowances(NamedTuple):
-    """The `mean_square` (profiles, windows) that is expected of residual waves, and its degrees of `freedom` by window.
-
-    Replicates are `uneven` if they plainly differ by more than independent noise.
-    """
+    """The `mean_square` (profiles, windows) that is expected of residual waves, and its `freedom` by window."""
 
     mean_square: np.ndarray
     freedom: np.ndarray
-    uneven: bool
 
 
 def allowances(
@@ -50,13 +46,13 @@ def allowances(
     excess = _by_theory(layout, data, smoothed, sizes)
     pairs = list(_replicates(layout, smoothed))
     if len(pairs) < LEAST_REPLICATES:
-        return Allowances(1 + excess, np.full(sizes.shape[1], ENDLESS), uneven=False)
+        return Allowances(1 + excess, np.full(sizes.shape[1], ENDLESS))
     timed = np.array([profile.time is not None for profile in data.profiles])
     measured = _excess(pairs, layout.model.components, waves, sizes)
     excess[timed] = np.maximum(excess[timed], measured)
     differences = len(pairs) / 2 * sizes[timed].max(0)  # A pair's snapshots repeat one difference.
     satterthwaite = differences * np.square((1 + measured) / measured.clip(min=1e-9))
-    return Allowances(1 + excess, satterthwaite.clip(max=ENDLESS), uneven=bool(measured.any()))
+    return Allowances(1 + excess, satterthwaite.clip(max=ENDLESS))
 
 
 def _by_theory(layout: Layout, data: Observations, smoothed: Smoothed, sizes: np.ndarray) -> np.ndarray:

@@ -10,9 +10,9 @@ from upde.assessment.text.quantities import symbol
 from upde.assessment.trust.verdict import Limitations
 from upde.bayes.posterior import Posterior
 from upde.inference.datasets.profiles import Profiles
-from upde.inference.datasets.wells import MAX_WELLS, wells_of
 from upde.inference.multistart.answers import differ
 from upde.inference.objective import Objective
+from upde.models.totals import describe_trend
 from upde.parameters.layout import Layout
 from upde.terms import Law, Response
 from upde.terms.family import Bounded
@@ -59,8 +59,8 @@ def of_shapes(layout: Layout, limits: Limitations) -> Iterator[str]:
 def of_profiles(profiles: Profiles, limits: Limitations, fitted: Fitted) -> Iterator[str]:
     """The other cautions that profiles need."""
     model, data = profiles.model, profiles.data
-    if profiles.diagnosis.trend:
-        yield profiles.diagnosis.trend
+    if trend := describe_trend(profiles.diagnosis.growth):
+        yield trend
     if limits.blurred:
         misfit = profiles.diagnosis.system.misfit
         yield (
@@ -101,15 +101,15 @@ def _has_second_answer(posterior: Posterior) -> bool:
 
 
 def _of_wells(profiles: Profiles, fitted: Fitted) -> Iterator[str]:
-    layout = profiles.layout
+    """Wells that share a condition's name are replicates by the user's word, however much they differ."""
+    if profiles.layout.conditions.named and profiles.layout.compared:
+        return
     for name, factors in fitted.effects.items():
         if (spread := np.log(factors).std()) > UNLIKE:
             yield (
                 f"The wells differ in {symbol(name)} by {spread:.0%}, which is more than replicates usually do. "
                 f"If they were treated differently, say how with data.condition, and set {name}=per_condition."
             )
-    if layout.conditions.named and layout.model.interacts() and wells_of(layout)[profiles.states][-1] >= MAX_WELLS:
-        yield f"With over {MAX_WELLS} wells, replicates are taken as exactly alike, so intervals may be too narrow."
 
 
 def _of_background(profiles: Profiles, fitted: Fitted) -> Iterator[str]:

@@ -102,9 +102,9 @@ def compare(fit: Fit, model: Model | None = None, *, seed: int = 0, condition: s
         for i in steady
         if all(torch.allclose(state_tables[n][i], listed_for[n], rtol=1e-6, atol=0) for n in state_tables)
     ]
-    state_tables |= {
-        name: state_tables[name] * model.grid.tensor(factors) for name, factors in fit.profiles.effects.items()
-    }
+    for name, factors in fit.profiles.effects.items():
+        table = state_tables.get(name, system.tables[name][None])
+        state_tables[name] = table * model.grid.tensor(factors).view(-1, *[1] * (table.ndim - 1))
     states = find_states(model, seed, fitted[usual[:32]] if usual else None)
     listed = system.coordinates(states.grid.resample(states.u, model.grid))
     matches = []

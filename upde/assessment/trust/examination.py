@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import singledispatch
+from functools import cached_property, singledispatch
+from typing import NamedTuple
 
+from scipy.special import chdtrc
 from torch import Tensor
 
 from upde.assessment.estimates import Fitted, FitTest, Flaw, Pair, PairCorrelation
 from upde.assessment.findings.curves import Sample
+from upde.assessment.findings.draws import ModeDraws
 from upde.assessment.trust.verdict import Limitations
 from upde.bayes.posterior import Posterior
 from upde.experiments.point import Point
@@ -21,15 +24,32 @@ DISAGREEMENT = (
 
 @dataclass(frozen=True)
 class Answer:
-    """The `estimate` with its `weights` (1, p) and its solved `point`, and the `posterior` with its `draws`, if there
-    is one.
-    """
+    """The `estimate` with its `weights` (1, p) and its solved `point`, and any `posterior` with its draws `by_mode`."""
 
     weights: Tensor
     estimate: Sample
     point: Point
     posterior: Posterior | None
-    draws: Sample | None
+    by_mode: Sequence[ModeDraws]
+
+    @cached_property
+    def draws(self) -> Sample | None:
+        """Those of all modes together."""
+        return Sample.joined([of_mode.sample for of_mode in self.by_mode]) if self.by_mode else None
+
+
+class Lead(NamedTuple):
+    """The score test of the alternative of this `name`: its `p_value`, and the `share` of misfit that it mends."""
+
+    name: str
+    p_value: float
+    share: float
+
+    @classmethod
+    def of(cls, name: str, statistic: float, freedom: int, excess: float, weight: float = 1.0) -> "Lead":
+        """From a χ², and the misfit's sum of squares in the same unit. The data count with this `weight`."""
+        p_value = float(chdtrc(freedom, weight * statistic)) if freedom else 1.0
+        return cls(name, p_value, max(statistic - freedom, 0) / max(excess, statistic, 1e-300))
 
 
 @dataclass(frozen=True)
@@ -37,7 +57,7 @@ class Examination:
     """The fit `test`, what `limits` all verdicts, the `cautions` that the data ask for, and their `flaws`.
 
     The model's predictions are `fitted` profiles, or the `pair` potential and the pair `correlation` of individuals.
-    If the test `is_of_residuals`, a failure can be probed for its remedy.
+    A rough model's data should count with a `weight` below 1. The test may have found `leads` to a rival.
     """
 
     test: FitTest | None
@@ -47,7 +67,8 @@ class Examination:
     pair: Pair | None = None
     correlation: PairCorrelation | None = None
     flaws: Mapping[str, Flaw] = field(default_factory=dict)
-    is_of_residuals: bool = False
+    weight: float = 1.0
+    leads: Sequence[Lead] = ()
 
     def join(self, other: "Examination") -> "Examination":
         """That of profiles with `other` individuals. The graver test speaks for both, with Bonferroni's correction."""
@@ -66,6 +87,8 @@ class Examination:
             pair=self.pair or other.pair,
             correlation=self.correlation or other.correlation,
             flaws={**self.flaws, **other.flaws},
+            weight=min(self.weight, other.weight),
+            leads=(*self.leads, *other.leads),
         )
 
 

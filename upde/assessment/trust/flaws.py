@@ -114,8 +114,8 @@ def _replicates(layout: Layout, mode: Mode) -> Named:
         none, *others = mode.probabilities[layout.unknowns.index(effect)][0].tolist()
         below = np.cumsum(others) / max(sum(others), 1e-300)
         low, size, high = (UNIT * np.exp(np.interp([0.025, 0.5, 0.975], below, np.log(SCALES[1:])))).tolist()
-        name = "replicates" if len(layout.effects) == 1 else effect.name
-        scalar = symbol(effect.target)
+        name = "replicates" if effect is layout.effects[0] else effect.name
+        scalar = symbol(effect.target) if effect.target in layout.factors else f"the size of {effect.target}"
         if none > UNDETECTED:
             limit = f"its standard deviation is under {rounded(100 * high)}%"
             yield name, Flaw(0.0, (0.0, high), f"No difference in {scalar} is detected between wells: {limit}.")

@@ -4,15 +4,13 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from upde.assessment.estimates import FitTest
-from upde.assessment.text.quantities import probability, rounded
+from upde.assessment.text.quantities import percentage, probability
 from upde.assessment.trust.allowances import ENDLESS, allowances
 from upde.data import Observations
 from upde.experiments.misfit import FLOOR, Misfit
-from upde.experiments.noise import weight_of, with_smoothing_noise
+from upde.experiments.noise import weight_of, with_smoothing_noise, with_weight
 from upde.experiments.point import Point
 from upde.experiments.profiles import ProfileExperiment
-from upde.experiments.series import TimeSeries
-from upde.experiments.steady import SteadyProfiles
 from upde.inference.datasets.profiles import Profiles
 from upde.inference.smoothing import Smoothed
 
@@ -25,10 +23,13 @@ PLAINLY_LARGER = 1.3
 STREAK = 7
 """The width of the triangular window that looks for the worst place."""
 
-ROUGHLY_RIGHT = 0.9
-"""Where series begin as they were counted and even replicates differ, no equation is exact. One that explains this
-share of the change is kept, as rough.
+ROUGHLY_RIGHT, IN_EACH_PROFILE = 0.9, 0.75
+"""No equation describes living cells exactly, so enough data fail any test. A model that fails is kept, as rough, if
+it explains these shares of the variation: in all profiles together, and in each one.
 """
+
+WITHIN_BAND = 3.84
+"""The χ² of the largest bias that every pointwise 95% band holds."""
 
 
 def exact_test(misfit: float, count: int, solvable: bool) -> FitTest:
@@ -66,22 +67,31 @@ def noisy_test(profiles: Profiles, point: Point) -> FitTest:
     p_value = _p_value(scaled, sizes, allowed.freedom.clip(max=freedom), independent=independent)
     if p_value >= LEVEL:
         strictly = _p_value(squares, sizes, freedom, independent=1.0)
-        return FitTest(p_value, False, "" if strictly >= LEVEL else _explain_tolerance(squares, sizes, weight))
+        reason = "" if strictly >= LEVEL else _explain_tolerance(squares, sizes, weight)
+        return FitTest(p_value, False, reason, explained=misfit.explained)
 
     worst = int(np.flatnonzero(tested)[(scaled / sizes).max(1).argmax()])
     size = np.sqrt(squares[:, -1].sum() / sizes[:, -1].sum())
     how = f"are {size:.3g} times the noise" if size > PLAINLY_LARGER else "run in streaks that noise would not make"
     where = _worst_place(point, worst, data)
-    reason = f"the residuals {how} ({probability(p_value)}), most of all in {data.names[worst]!r} {where}."
-    widened = f"The bands are widened {weight**-0.5:.2g}-fold for it."
-    none_is_exact = allowed.uneven and not data.learns_initial_states
-    if none_is_exact and (explained := _explained_change(point)) >= ROUGHLY_RIGHT:
-        return FitTest(p_value, False, f"it explains {explained:.0%} of how they change, but {reason} {widened}", True)
+    reason = f"The residuals {how} ({probability(p_value)}), most of all in {data.names[worst]!r} {where}."
     signal = "how the snapshots change" if data.timed else "how the profiles vary"
-    reason += f" The misfit is {rounded(100 * misfit.share)}% of {signal}"
-    if misfit.is_tiny():
-        return FitTest(p_value, False, f"{reason}, which only data this precise can show. {widened}", True)
-    return FitTest(p_value, True, f"{reason}.")
+    least = float(misfit.explained_by_profile.min())
+    rough = misfit.explained >= ROUGHLY_RIGHT and least >= IN_EACH_PROFILE
+    lead = f"it explains {percentage(misfit.explained)} of {signal}"
+    if misfit.explained >= ROUGHLY_RIGHT and not rough:
+        lead += f", but only {percentage(least)} in {data.names[misfit.explained_by_profile.argmin()]!r}"
+    return FitTest(p_value, not rough, f"{lead}. {reason}", rough, misfit.explained)
+
+
+def discrepancy_weight(point: Point) -> float:
+    """The further weight on the data under which a rough model's intervals hold its discrepancy.
+
+    What is wrong is smooth, like the model's own changes, so the fit may have absorbed as much as it has left over.
+    Under this weight, the bands hold a bias of that size, in whichever direction it lies.
+    """
+    left_over = Misfit.of(with_weight(point, 1.0)).plain_excess
+    return min(1.0, 1 / (1 + left_over / WITHIN_BAND) / weight_of(point.problem))
 
 
 def _worst_place(point: Point, profile: int, data: Observations) -> str:
@@ -98,21 +108,6 @@ def _worst_place(point: Point, profile: int, data: Observations) -> str:
     position = channel.x[row, channel.present[row]][place].tolist()
     near = ", ".join(f"{name} = {x:.3g}" for name, x in zip(data.axis_names, position, strict=False))
     return f"near {near}, where the data lie {'below' if streaks[place] > 0 else 'above'} the fit"
-
-
-def _explained_change(point: Point) -> float:
-    """The share of the snapshots' squared departure from the first state, beyond their noise. Only series have one."""
-    if point.select(SteadyProfiles):
-        return 0.0
-    missed, change = 0.0, 0.0
-    for series, latent in point.select(TimeSeries):
-        y = series.channel.y
-        later = series.channel.present & ~series.is_initial[:, None]
-        expected, unchanged = series.expected(point.values, latent), series.baseline(point.values, latent)
-        variance = series.channel.noise.score(y, expected).weight ** -2
-        missed += float(((y - expected).square() - variance)[later].sum())
-        change += float(((y - unchanged).square() - variance)[later].sum())
-    return min(1 - missed / change, 0.99) if change > 0 else 0.0
 
 
 def _p_value(squares: np.ndarray, sizes: np.ndarray, freedom: np.ndarray | float, *, independent: float) -> float:

@@ -37,7 +37,7 @@ CONTRADICTED = 0.1
 def _of_individuals(individuals: Individuals, answer: Answer) -> Examination:
     forces = individuals.forces
     pairs = PairComparison.of(individuals, answer)
-    test = fit_test(individuals, answer, pairs)
+    test, leads = fit_test(individuals, answer, pairs)
     potentials = np.stack(
         [cohort.true_forces(answer.estimate.values)[0, forces.pair].cpu().numpy() for cohort in individuals.experiments]
     )
@@ -53,6 +53,7 @@ def _of_individuals(individuals: Individuals, answer: Answer) -> Examination:
         one_shape=attracts and in_place and not individuals.model.terms["V"].learned,
         confounded=False,
         blurred=False,
+        positions_alone=not individuals.motions,
         mean_field=resolved and np.abs(potentials).max() < WEAK,
         # Two free functions choose their priors in turn, and W may end up with what a landscape explains as well.
         needless=len(individuals.layout.free_functions) > 1 and not individuals.experiments[0].kernel.noticed,
@@ -60,9 +61,8 @@ def _of_individuals(individuals: Individuals, answer: Answer) -> Examination:
     cautions = tuple(_cautions(individuals, answer, potentials, resolved))
     assert answer.draws is not None
     pair = pair_potential(Reporter(individuals.layout), individuals, answer.estimate, answer.draws)
-    return Examination(
-        test, limits, cautions, pair=pair, correlation=pairs.correlation, flaws=dict(_flaws(individuals))
-    )
+    flaws = dict(_flaws(individuals))
+    return Examination(test, limits, cautions, pair=pair, correlation=pairs.correlation, flaws=flaws, leads=leads)
 
 
 def _cautions(individuals: Individuals, answer: Answer, potentials: np.ndarray, resolved: bool) -> Iterator[str]:

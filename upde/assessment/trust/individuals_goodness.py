@@ -10,7 +10,7 @@ from torch import Tensor
 
 from upde.assessment.estimates import FitTest
 from upde.assessment.text.quantities import rounded
-from upde.assessment.trust.examination import Answer
+from upde.assessment.trust.examination import Answer, Lead
 from upde.assessment.trust.goodness import LEVEL, ROUGHLY_RIGHT
 from upde.assessment.trust.pair_correlation import PairComparison
 from upde.assessment.trust.verdict import IDENTIFIED
@@ -18,6 +18,7 @@ from upde.bayes.evidence import marginal
 from upde.bayes.gaussian import Gaussian, Information
 from upde.bayes.score_test import ScoreTest
 from upde.experiments.profiles import ProfileExperiment
+from upde.inference.alternatives import LANDSCAPE
 from upde.inference.datasets.individuals import Individuals
 from upde.losses.individuals.controls import settled_distance
 from upde.losses.individuals.motion import Motion
@@ -37,15 +38,16 @@ FREEDOM_PER_SNAPSHOT = 4
 
 
 class Check(NamedTuple):
-    """If its `p_value` is low, that has this `reason`, and may be `grave`."""
+    """If its `p_value` is low, that has this `reason`, and may be `grave`. A `rival` may mend it."""
 
     p_value: float
     grave: bool
     reason: str
+    rival: str = ""
 
 
-def fit_test(individuals: Individuals, answer: Answer, pairs: PairComparison) -> FitTest:
-    """The checks share the test's level. The gravest that fails gives the reason."""
+def fit_test(individuals: Individuals, answer: Answer, pairs: PairComparison) -> tuple[FitTest, list[Lead]]:
+    """The checks share the test's level. The gravest that fails gives the reason, and any may lead to a rival."""
     checks = [
         *_of_motion(individuals),
         *_of_forces(individuals, answer, pairs),
@@ -54,12 +56,13 @@ def fit_test(individuals: Individuals, answer: Answer, pairs: PairComparison) ->
         _of_modules(individuals, answer),
     ]
     p_value = min(len(checks) * min(check.p_value for check in checks), 1.0)
-    failed = sorted(
-        (check for check in checks if len(checks) * check.p_value < LEVEL), key=lambda check: not check.grave
-    )
+    failed = [check for check in checks if len(checks) * check.p_value < LEVEL]
+    leads = [Lead(check.rival, len(checks) * check.p_value, float(check in failed)) for check in checks if check.rival]
+    explained = None if individuals.motions else float(np.clip(1 - pairs.unexplained, 0, 1))
     if not failed:
-        return FitTest(p_value, False, "")
-    return FitTest(p_value, bool(failed[0].grave), failed[0].reason, rough=not failed[0].grave)
+        return FitTest(p_value, False, "", explained=explained), leads
+    gravest = max(failed, key=lambda check: check.grave)
+    return FitTest(p_value, bool(gravest.grave), gravest.reason, not gravest.grave, explained), leads
 
 
 def _of_motion(individuals: Individuals) -> Iterator[Check]:
@@ -108,6 +111,7 @@ def _of_forces(individuals: Individuals, answer: Answer, pairs: PairComparison) 
             *_score_test(individuals, answer, forces.landscapes(), max(inflation, 1)),
             "the individuals prefer some places in a way that V does not describe, which can pass for an interaction. "
             + ("Try a wider network for V." if "V" in free else "Fit again with V=mlp."),
+            LANDSCAPE,
         )
     yield Check(
         *_score_test(individuals, answer, forces.embed(forces.pair, forces.pair_waves(PAIR_WAVES))),

@@ -61,6 +61,7 @@ class Limitations:
     `up_to_a_constant`.
     Unless the `mean_field` equation describes the individuals, it does not tell the onset of their patterns.
     A kernel is `needless` if the evidence does not ask for one beside a learned potential.
+    A landscape could make profiles of one shape that all lie `in_one_place`. `positions_alone` show no force.
     """
 
     rejected: bool
@@ -73,6 +74,8 @@ class Limitations:
     up_to_a_constant: Collection[str] = ()
     mean_field: bool = True
     needless: bool = False
+    in_one_place: bool = False
+    positions_alone: bool = False
 
     @property
     def hide_kernel(self) -> bool:
@@ -92,6 +95,8 @@ class Limitations:
             up_to_a_constant=[*self.up_to_a_constant, *other.up_to_a_constant],
             mean_field=self.mean_field and other.mean_field,
             needless=self.needless and other.needless,
+            in_one_place=self.in_one_place and other.in_one_place,
+            positions_alone=self.positions_alone and other.positions_alone,
         )
 
 
@@ -197,7 +202,10 @@ def _findings(
     if stray_size > STRAY_UNIDENTIFIED * size:
         yield "unidentified", artefact
     if limits.rough:
-        yield "partial", f"{described}, but the model is only rough, and the band cannot cover what it leaves out."
+        yield (
+            "partial",
+            f"{described}, but the model is only rough, and the band holds only an estimate of what it leaves out.",
+        )
     if limits.blurred:
         yield "partial", "the profiles look smoothed, and its band does not cover the error that this causes."
     if blind:

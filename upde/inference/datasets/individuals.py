@@ -80,6 +80,13 @@ class Individuals(Dataset):
         """That of each cohort of tracks."""
         return [cohort.motion for cohort in self.separate_cohorts if isinstance(cohort, Tracks)]
 
+    @property
+    def closest(self) -> float:
+        """The least distance that they show: that of the closest pair, but no less than one step of a track."""
+        of_pairs = min(seen.crowd.closest() for seen in self.sightings)
+        of_steps = min((motion.blur for motion in self.motions), default=0)
+        return min(max(of_pairs, of_steps), float(self.forces.distances[-2]))
+
     def loss(self, values: Tensor) -> Tensor:
         return torch.cat([cohort.value(values, cohort.start(values)) for cohort in self.experiments]).sum()
 
@@ -126,9 +133,11 @@ def prepare_individuals(model: Model, data: Observations, *, beside_profiles: bo
     notes = [note_on_range] if model.interacts() else []
     notes += [note for cohort in cohorts for note in cohort.notes]
     data = replace(data, notes=(*data.notes, *(note for note in notes if note not in data.notes)))
-    return Individuals(
+    individuals = Individuals(
         data=data, layout=layout, residual="likelihood", reason=kind.description, separate_cohorts=cohorts
     )
+    kernel.closest = 0.0 if beside_profiles else individuals.closest
+    return individuals
 
 
 def _cohorts(model: Model, data: Observations) -> list[list[int]]:

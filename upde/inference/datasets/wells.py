@@ -6,12 +6,10 @@ import torch
 from upde.experiments.level_space import FLAT
 from upde.inference.smoothing import Smoothed
 from upde.measurement.links import link_of
+from upde.models import Model
 from upde.parameters.effects import ReplicateEffect
 from upde.parameters.layout import Layout
-from upde.terms import Scalar
-
-MAX_WELLS = 96
-"""A plate. Each well is one more unknown, so the cost would grow with their number squared."""
+from upde.terms import Function
 
 ALIKE = 0.15
 """Two profiles have one pattern, wherever it lies, if their modes' amplitudes are within this share of each other.
@@ -20,37 +18,34 @@ A few percent of κ change them by less, and two states of one model mostly diff
 """
 
 
-def wells_of(layout: Layout) -> np.ndarray:
-    """Each state's well: a steady profile has its own, and a series has one for all its snapshots."""
-    begins = np.ones(layout.state_count, dtype=bool)
-    for series in layout.series:
-        begins[series.states.start + 1 : series.states.stop] = False
-    return begins.cumsum() - 1
-
-
 def replicate_effects(layout: Layout, smoothed: Smoothed, state_count: int) -> list[ReplicateEffect]:
-    """One for each kernel's strength, if there are replicates: as the data name them, or by their looks.
+    """One for each kernel's strength and for each term that is compared, if a named condition has several wells.
 
+    Wells that only look alike get one for each strength that they share.
     The `layout` is that of the profiles alone. Any further states, up to `state_count`, belong to no well.
     """
     model = layout.model
-    wells = wells_of(layout)
-    conditions = layout.conditions
-    if not model.interacts() or wells[-1] >= MAX_WELLS:
-        return []
-    named = conditions.named and wells[-1] >= len(conditions)
-    if not (named or _any_alike(layout, smoothed, wells)):
-        return []
-    strengths = {name: model.terms[name] for name in model.amplitudes.values()}
-    free_in_each = {name for name, term in strengths.items() if isinstance(term, Scalar) and term.per_condition}
-    wells = np.pad(wells, (0, state_count - len(wells)), constant_values=-1)
-    return [ReplicateEffect(name, wells, model.grid) for name in strengths if named or name not in free_in_each]
+    strengths = list(model.amplitudes.values()) if model.interacts() else []
+    compared = [model.amplitudes.get(term.name, term.name) for term in layout.compared]
+    if np.bincount(layout.well_conditions).max() > 1:
+        names = list(dict.fromkeys([*strengths, *compared]))
+    elif strengths and _any_alike(layout, smoothed):
+        names = [name for name in strengths if not model.terms[name].per_condition]
+    else:
+        names = []
+    wells = np.pad(layout.wells, (0, state_count - layout.state_count), constant_values=-1)
+    return [ReplicateEffect(name, _table_axes(model, name), wells, model.grid) for name in names]
 
 
-def _any_alike(layout: Layout, smoothed: Smoothed, wells: np.ndarray) -> bool:
+def _table_axes(model: Model, name: str) -> int:
+    term = model.terms[name]
+    return term.support(model.grid).dims if isinstance(term, Function) else 0
+
+
+def _any_alike(layout: Layout, smoothed: Smoothed) -> bool:
     """By each well's last state."""
     model = layout.model
-    last = np.flatnonzero(np.diff(wells, append=-1)).tolist()
+    last = np.flatnonzero(np.diff(layout.wells, append=-1)).tolist()
     patterned = [state for state in last if smoothed.repeats[state * model.components] != FLAT]
     if len(patterned) < 2:
         return False

@@ -5,7 +5,7 @@ real one. That conditional likelihood is exact for any number of controls, and c
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -63,6 +63,17 @@ class PseudoLikelihood(DataTerm):
             offsets,
             sightings.frames[chosen],
             not len(drawn.radii),
+        )
+
+    def select(self, individuals: np.ndarray) -> "PseudoLikelihood":
+        """The terms of the individuals that this mask selects."""
+        return replace(
+            self,
+            places=self.places[individuals],
+            pairs=self.pairs[individuals],
+            field=self.field[np.flatnonzero(individuals.repeat(self.offsets.shape[1]))],
+            offsets=self.offsets[individuals],
+            frames=self.frames[individuals],
         )
 
     def _log_chances(self, vector: np.ndarray) -> np.ndarray:

@@ -32,6 +32,8 @@ class Sightings:
     seen: np.ndarray
     goes_on: np.ndarray
     interval: float = 1.0
+    first_frames: tuple[int, ...] = (0,)
+    """Those of its movies."""
 
     @classmethod
     def of(cls, data: Observations, profiles: Sequence[Profile]) -> "Sightings":
@@ -53,7 +55,18 @@ class Sightings:
             np.concatenate([part.seen for part in parts]),
             np.concatenate([part.goes_on for part in parts]),
             float(np.mean([part.interval for part in parts])),
+            tuple(firsts[:-1].tolist()),
         )
+
+    def movie_of(self, frames: np.ndarray) -> np.ndarray:
+        """The place of the movie that each of these frames belongs to."""
+        return np.searchsorted(self.first_frames, frames, side="right") - 1
+
+    def movie(self, place: int) -> "Sightings":
+        """One of its movies alone."""
+        rows = self.movie_of(self.frames) == place
+        frames = self.frames[rows] - self.first_frames[place]
+        return Sightings(self.box, self.points[rows], frames, self.seen[rows], self.goes_on[rows], self.interval)
 
     def __len__(self) -> int:
         return len(self.points)

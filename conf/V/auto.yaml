@@ -1,0 +1,2 @@
+# No potential, unless one explains the data better.
+name: auto

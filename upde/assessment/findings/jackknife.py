@@ -1,0 +1,86 @@
+"""How much do the replicates disagree on any reported number? The delete-one jackknife tells.
+
+The fit is repeated without each well in turn, by one Gauss–Newton step. The scatter of those answers holds whatever
+differs from well to well, whether or not the model has a name for it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.special import stdtrit
+from torch import Tensor
+
+from upde.assessment.findings.curves import Reporter, Sample
+from upde.assessment.findings.draws import answers_at
+from upde.bayes.gaussian import Gaussian, Information
+from upde.bayes.posterior import Mode
+from upde.experiments.point import GroupNormal, Point
+from upde.losses.term import Normal
+
+
+@dataclass(frozen=True)
+class Jackknife:
+    """The `answers` without each replicate, and the place of each one's condition, `conditions`.
+
+    A replicate is a well or a movie of a condition that has several.
+    """
+
+    answers: Sample
+    conditions: np.ndarray
+
+    @classmethod
+    def of(cls, reporter: Reporter, point: Point, mode: Mode, estimate: Sample) -> "Jackknife | None":
+        """At the estimate's solved point. It is None if nothing is compared, or if there are no replicates."""
+        layout = reporter.layout
+        if not layout.compared or np.bincount(layout.well_conditions).max() < 2:
+            return None
+        wells = list(point.normals_by_group(layout.wells))
+        total = Normal.zeros(point.values, point.directions)
+        for well in wells:
+            total.accumulate(well.normal, rows=well.rows)
+        conditions = layout.well_conditions[[well.group for well in wells]]
+        is_replicate = np.bincount(conditions)[conditions] > 1
+        if not (is_replicate.any() and total.matrix.isfinite().all()):
+            return None
+
+        posterior = Gaussian.of(Information.at(point.coordinates, total), mode.prior.factor)
+        root = torch.linalg.solve_triangular(posterior.lower, posterior.factor.T, upper=False)
+        covariance = root.T @ root
+        to_mean = posterior.mean - point.coordinates
+        steps = [_step_without(wells[place], covariance, to_mean) for place in np.flatnonzero(is_replicate)]
+        answers = answers_at(reporter, mode, point.coordinates + torch.stack(steps), estimate, {}, {})
+        return cls(answers, conditions[is_replicate])
+
+    def count(self, place: int) -> int:
+        """The replicates of one condition."""
+        return int((self.conditions == place).sum())
+
+    def departures(self, quantity: Tensor) -> tuple[Tensor, Tensor]:
+        """For a quantity (replicates, ...) of the answers: each replicate's pseudovalue less its condition's mean.
+
+        Of a plain mean over n replicates, that is the replicate's own departure from it. The second result is n.
+        """
+        alike = quantity.new_tensor(self.conditions[:, None] == self.conditions)
+        counts = alike.sum(1).view(-1, *[1] * (quantity.ndim - 1))
+        return (counts - 1) * (torch.tensordot(alike, quantity, 1) / counts - quantity), counts
+
+    def margin(self, quantity: Tensor, places: tuple[int, ...], level: float = 0.05) -> Tensor:
+        """The half-width of Student's interval for a quantity that rests on the conditions at these places.
+
+        Its degrees of freedom are Satterthwaite's, if those conditions scatter alike: 2n − 2 for two of n replicates.
+        """
+        departures, counts = self.departures(quantity)
+        error = (departures.square() / (counts * (counts - 1))).sum(0).sqrt()
+        sizes = np.array([self.count(place) for place in places])
+        freedom = (1 / sizes).sum() ** 2 / (1 / (sizes**2 * (sizes - 1))).sum()
+        return float(stdtrit(freedom, 1 - level / 2)) * error
+
+
+def _step_without(well: GroupNormal, covariance: Tensor, to_mean: Tensor) -> Tensor:
+    """How the posterior's mean moves if this well is left out. By Woodbury's identity, that needs only its own rows."""
+    rows = slice(None) if well.rows is None else well.rows
+    curvature = well.normal.matrix[0]
+    gradient = well.normal.gradient[0] + curvature @ to_mean[rows]
+    others_share = torch.diag(torch.ones_like(gradient)) - curvature @ covariance[rows][:, rows]
+    return covariance[:, rows] @ torch.linalg.solve(others_share, gradient)

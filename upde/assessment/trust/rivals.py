@@ -1,0 +1,210 @@
+"""Try the rivals of a fit: the alternatives that the user has left open.
+
+A score test screens each of them, and those that it cannot rule out are fitted. One that explains the data better takes
+the first fit's place. One that explains them as well takes back whatever the two fits disagree on.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from upde.assessment.answers import POSSIBLE, PREFERRED, RULED_OUT, Rival
+from upde.assessment.assess import Assessed
+from upde.assessment.result import Fit
+from upde.assessment.text.caveats import unidentified_sources
+from upde.assessment.text.quantities import probability
+from upde.assessment.trust.examination import Lead
+from upde.assessment.trust.goodness import LEVEL
+from upde.assessment.trust.ranking import CLEAR_LEAD
+from upde.assessment.trust.remedies import MENDS, with_remedy
+from upde.assessment.trust.sharing import PLAIN
+from upde.inference.alternatives import LANDSCAPE, Alternative, alternatives
+
+Refit = Callable[[Assessed, Alternative], Assessed | None]
+"""Fits an alternative to an objective, or gives None if that fails."""
+
+SUSPECT = 0.05
+"""The level of the screening for a scalar that may differ. It is generous, since another scalar can imitate it."""
+
+ROUNDS, REFITS_IN_A_ROUND = 2, 3
+"""Each refit takes about as long as the first fit. Data with more than two further flaws need their owner's eye."""
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """An `alternative` to the fit `before`, with its score test's `lead` and the `result` of fitting it."""
+
+    alternative: Alternative
+    lead: Lead
+    before: Fit
+    result: Assessed
+
+    @property
+    def gain(self) -> float | None:
+        """In log evidence. Individuals have none, so their score test stands for it."""
+        first, second = self.before.log_evidence, self.result.fit.log_evidence
+        return None if first is None or second is None else second - first
+
+    @property
+    def is_better(self) -> bool:
+        """Under a misfit, any further unknown gains evidence. So it must also mend most of that misfit."""
+        clearly = self.lead.p_value < PLAIN if self.gain is None else self.gain > CLEAR_LEAD
+        before, after = _unexplained(self.before), _unexplained(self.result.fit)
+        return clearly and not self.result.fit.rejected and after <= (1 - MENDS) * before
+
+    def is_as_good_as(self, gain: float) -> bool:
+        """Whether it comes close to a fit that has gained so much."""
+        return not self.result.fit.rejected and (self.gain is None or self.gain > gain - CLEAR_LEAD)
+
+    @property
+    def measured(self) -> str:
+        """What decided."""
+        if self.result.fit.rejected:
+            return "a fit with it does not explain the data"
+        if self.gain is None:
+            return f"its score test gives {probability(self.lead.p_value)}"
+        return f"a fit with it {'gains' if self.gain > 0 else 'loses'} {abs(self.gain):.1f} in log evidence"
+
+
+def _unexplained(fit: Fit) -> float:
+    """The share of the data's variation that counts against a fit. It is 0 if the fit test passes."""
+    if fit.test is None or not (fit.test.rejected or fit.test.rough):
+        return 0.0
+    return 1.0 if fit.test.explained is None else 1 - fit.test.explained
+
+
+def try_rivals(first: Assessed, refit: Refit) -> Fit:
+    """The fit to report, with its `rivals`, any remedy, and what is `differing` although it was held common."""
+    current = first
+    preferred: list[_Trial] = []
+    others: list[_Trial] = []
+    tried: set[str] = set()
+    for _ in range(ROUNDS):
+        trials = []
+        for alternative, lead in _promising(current)[:REFITS_IN_A_ROUND]:
+            tried |= set() if alternative.stated else {alternative.name}
+            if (result := refit(current, alternative)) is not None:
+                trials.append(_Trial(alternative, lead, current.fit, result))
+        winners = [trial for trial in trials if trial.is_better and not trial.alternative.stated]
+        best = max(winners, key=lambda trial: trial.gain or 0, default=None)
+        if best is None:
+            others += trials
+            break
+        # The others are screened again under the new fit, unless they have done as well as that.
+        others = [trial for trial in winners if trial is not best and trial.is_as_good_as(best.gain or math.inf)]
+        preferred.append(best)
+        current = best.result
+        tried = {trial.alternative.name for trial in others}
+
+    fit = replace(with_remedy(current, tried), data=first.fit.data, rivals=_screened(current))
+    for trial in others:
+        fit = _with_stated(fit, trial) if trial.alternative.stated else _with_rival(fit, trial)
+    for trial in preferred:
+        reason = (
+            f"The fit allows for {trial.alternative.what}: {trial.measured}. {trial.alternative.without} leaves it out."
+        )
+        fit = _with_outcome(fit, Rival(trial.alternative.name, PREFERRED, reason))
+    return _with_imitating_landscape(fit, current)
+
+
+def _promising(assessed: Assessed) -> list[tuple[Alternative, Lead]]:
+    """The alternatives that are worth a fit, best first.
+
+    Among them is a quantity that the user held common, since it matters to every contrast whether that is true.
+    """
+    offered = alternatives(assessed.objective)
+    fit = assessed.fit
+    pairs = [(offered[lead.name], lead) for lead in assessed.leads if lead.name in offered]
+    pairs = [
+        (alternative, lead) for alternative, lead in pairs if not alternative.stated or alternative.term in fit.common
+    ]
+    worth = [(alternative, lead) for alternative, lead in pairs if _is_promising(fit, alternative, lead)]
+    return sorted(worth, key=lambda pair: (-pair[1].share if _unexplained(fit) else 0, pair[1].p_value))
+
+
+def _is_promising(fit: Fit, alternative: Alternative, lead: Lead) -> bool:
+    """An unidentified function can go far to imitate a scalar that differs, and from there no score test sees the way
+    back. So a change that rests on such a function makes every common scalar worth a fit.
+    """
+    if _unexplained(fit):
+        return lead.share >= MENDS and lead.p_value < LEVEL
+    if alternative.term not in fit.common or alternative.term not in fit.scalars:
+        return lead.p_value < LEVEL
+    imitation = any(contrast.changed and unidentified_sources(fit, contrast) for contrast in fit.contrasts)
+    return lead.p_value < SUSPECT or imitation
+
+
+def _screened(assessed: Assessed) -> tuple[Rival, ...]:
+    """Every open alternative as its score test alone leaves it."""
+    offered = alternatives(assessed.objective)
+    rivals = []
+    for lead in (lead for lead in assessed.leads if lead.name in offered and not offered[lead.name].stated):
+        if _is_promising(assessed.fit, offered[lead.name], lead):
+            rivals.append(
+                Rival(
+                    lead.name,
+                    POSSIBLE,
+                    f"Its score test gives {probability(lead.p_value)}, but there is no fit with it.",
+                )
+            )
+        elif lead.p_value < LEVEL:
+            rivals.append(Rival(lead.name, RULED_OUT, f"It would mend only {lead.share:.0%} of the misfit."))
+        else:
+            rivals.append(Rival(lead.name, RULED_OUT, f"Its score test gives {probability(lead.p_value)}."))
+    return tuple(rivals)
+
+
+def _with_outcome(fit: Fit, rival: Rival) -> Fit:
+    return replace(fit, rivals=(rival, *(other for other in fit.rivals if other.name != rival.name)))
+
+
+def _with_stated(fit: Fit, trial: _Trial) -> Fit:
+    """The user's word stands, but the fit says if the data contradict it by more than replicates differ."""
+    term = trial.alternative.term
+    assert term is not None
+    changes = [contrast.changed for contrast in trial.result.fit.contrasts if contrast.name.partition(".")[0] == term]
+    if not trial.is_better or all(changed is False for changed in changes):
+        return fit
+    return replace(fit, differing={**fit.differing, term: trial.measured})
+
+
+def _with_rival(fit: Fit, trial: _Trial) -> Fit:
+    """If a rival is possible, every contrast holds its contrast too, and a finding stands only if it shares that."""
+    alternative, other = trial.alternative, trial.result.fit
+    outcome = POSSIBLE if trial.is_as_good_as(0) else RULED_OUT
+    fit = _with_outcome(fit, Rival(alternative.name, outcome, f"{trial.measured[0].upper()}{trial.measured[1:]}."))
+    if outcome == RULED_OUT:
+        return fit
+    theirs = {(contrast.name, contrast.condition): contrast for contrast in other.contrasts}
+    contrasts = []
+    for contrast in fit.contrasts:
+        if (their := theirs.get((contrast.name, contrast.condition))) is not None:
+            contrast = contrast.holding(their.interval, _doubt(alternative))
+        contrasts.append(contrast)
+    disputed = [name for name, found in fit.interactions.items() if found.kind != other.interactions[name].kind]
+    return _with_undecided(replace(fit, contrasts=tuple(contrasts)), disputed, alternative)
+
+
+def _with_imitating_landscape(fit: Fit, assessed: Assessed) -> Fit:
+    """Any one steady profile u is that of the landscape −log u without any interaction. That needs no refit."""
+    landscape = alternatives(assessed.objective).get(LANDSCAPE)
+    limits = assessed.limits
+    if landscape is None or landscape.stated or not assessed.leads or limits.flat or not limits.in_one_place:
+        return fit
+    if not any(found.detected for found in fit.interactions.values()):
+        return fit
+    fit = _with_outcome(fit, Rival(LANDSCAPE, POSSIBLE, "All profiles have one shape, in one place."))
+    return _with_undecided(fit, list(fit.interactions), landscape)
+
+
+def _with_undecided(fit: Fit, kernels: list[str], alternative: Alternative) -> Fit:
+    detected = [name for name in kernels if fit.interactions[name].detected]
+    undecided = {name: fit.interactions[name].undecided(_doubt(alternative)) for name in detected}
+    return replace(fit, interactions={**fit.interactions, **undecided})
+
+
+def _doubt(alternative: Alternative) -> str:
+    return (
+        f"The data are explained as well by {alternative.what}. {alternative.experiment} "
+        f"If you can rule that out, set {alternative.without}."
+    )
