@@ -164,14 +164,17 @@ def imperfect_model(means_of: Callable[[float], np.ndarray], seed: int) -> Figur
 
 
 def rings_of_two_kernels(seed: int) -> Figures:
-    """Six wells that are named as replicates. Three have another random kernel."""
+    """Two wells at each dose, which are named as replicates. One of each pair has another random kernel."""
     rng = np.random.default_rng(seed)
-    wells = [flawed.ring(rng, rings.random_kernel(seed + well // 3), 1.6) for well in range(6)]
-    return _grade(fit_aggregation(flawed.stacked([wells], ["all"]), {"condition": "condition"}))
+    kernels = rings.random_kernel(seed), rings.random_kernel(seed + 1)
+    wells = [[flawed.ring(rng, kernel, dose) for kernel in kernels] for dose in rings.DOSES]
+    return _grade(fit_rings(flawed.stacked(wells, ["low", "middle", "high"])))
 
 
 def scratches_of_two_models(seed: int) -> Figures:
-    """Likewise. In three of them, the cells move four times as fast and divide half as often."""
+    """Six wells that are named as replicates. In three of them, the cells move four times as fast and divide half as
+    often.
+    """
     rng = np.random.default_rng(seed)
     means = [flawed.fisher_kpp(50)] * 3 + [flawed.fisher_kpp(50, 2000, 0.5)] * 3
     return _grade(fit_fisher_kpp(flawed.stacked([[flawed.scratch(rng, well) for well in means]], ["all"])))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 import upde.assessment.trust.individuals
 import upde.assessment.trust.profiles  # noqa: F401  These two register how their datasets are examined.
-from upde.assessment.estimates import Ensemble, Fitted, Pair
+from upde.assessment.estimates import Ensemble, Fitted, FitTest, Pair
 from upde.assessment.findings.contrasts import Comparer
 from upde.assessment.findings.curves import Reporter
 from upde.assessment.findings.draws import draw
@@ -23,6 +23,7 @@ from upde.assessment.outlook.repeats import repeats
 from upde.assessment.outlook.scenarios import scenarios
 from upde.assessment.result import Fit
 from upde.assessment.trust.cautions import of_estimate, of_shapes
+from upde.assessment.trust.discrepancy import discrepancy_weight, regrade
 from upde.assessment.trust.evidence import log_evidence
 from upde.assessment.trust.examination import Answer, Examination, Lead, examine
 from upde.assessment.trust.given_strength import strength_test
@@ -33,6 +34,7 @@ from upde.assessment.trust.verdict import Limitations
 from upde.bayes.posterior import Posterior
 from upde.experiments.noise import weight_of, with_weight
 from upde.experiments.point import Point
+from upde.inference.datasets.profiles import Profiles
 from upde.inference.ensemble.chunks import Chunk
 from upde.inference.ensemble.plan import Plan
 from upde.inference.method import Solution
@@ -54,24 +56,44 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
     reporter = Reporter(objective.layout)
     ensemble = record_members(reporter, plan, chunks, solution)
     weights = objective.layout.resize(reporter.grid.tensor(ensemble.weights[solution.estimate])[None])
-    answer = first = _answer(reporter, weights, solution.point.solve(), solution.posterior, plan)
+    answer = _answer(reporter, weights, solution.point.solve(), solution.posterior, plan)
     examined = _examine(objective, answer)
-    if examined.weight < 1:
-        answer, examined = _with_discrepancy(objective, reporter, answer, examined, plan)
+    local = _local_analysis(objective, answer)
+    shared = {} if local is None else probe_sharing(local, objective.data)
+    leads = [*examined.leads, *shared.values()]
+    if local is not None and examined.test is not None and examined.fitted is not None:
+        leads += probe_profiles(local, objective.data)
+        examined = examined.with_test(regrade(examined.test, local, leads))
+    if (wrong_strength := _strength_test(reporter, answer, examined)) is not None:
+        examined, leads = examined.with_test(wrong_strength), []
+    elif examined.limits.rough and isinstance(profiles := objective.datasets[0], Profiles):
+        weight = discrepancy_weight(profiles, answer.point, leads)
+        answer, examined = _with_discrepancy(objective, answer, examined, weight, plan)
     if solution.loss_of_draws is not None and answer.draws is not None:
         ensemble = add_draws(ensemble, reporter, plan, solution, answer.by_mode, answer.draws)
-    wrong_strength = answer.posterior and strength_test(
-        reporter, answer.posterior, already_rejected=examined.limits.rejected
-    )
-    if wrong_strength:
-        test = replace(wrong_strength, explained=examined.test.explained if examined.test else None)
-        examined = replace(examined, test=test, limits=replace(examined.limits, rejected=True, rough=False))
 
     fit = _fit(objective, plan, reporter, answer, examined, ensemble)
-    if first.posterior is None or objective.residual != "likelihood":
-        return Assessed(objective, fit, examined.limits)
-    fit, leads = _with_local_analysis(fit, LocalAnalysis.at(objective.layout, first.point, first.posterior.modes[0]))
-    return Assessed(objective, fit, examined.limits, () if wrong_strength else (*examined.leads, *leads))
+    fit = replace(fit, common={name: lead.p_value for name, lead in shared.items()})
+    if local is not None and all(experiment.has_evidence for experiment in local.point.problem.experiments):
+        fit = replace(fit, log_evidence=log_evidence(local), experiments=repeats(local, fit.data, fit.functions))
+    return Assessed(objective, fit, examined.limits, leads)
+
+
+def _local_analysis(objective: Objective, answer: Answer) -> LocalAnalysis | None:
+    """That needs a likelihood, and a state that is not so degenerate that it has no derivative."""
+    if answer.posterior is None or objective.residual != "likelihood":
+        return None
+    local = LocalAnalysis.at(objective.layout, answer.point, answer.posterior.modes[0])
+    return local if local.information.matrix.isfinite().all() else None
+
+
+def _strength_test(reporter: Reporter, answer: Answer, examined: Examination) -> FitTest | None:
+    """The rejection of a strength that was given, if the data contradict it."""
+    if answer.posterior is None:
+        return None
+    failed = examined.limits.rejected or examined.limits.rough
+    rejection = strength_test(reporter, answer.posterior, already_failed=failed)
+    return rejection and replace(rejection, explained=examined.test.explained if examined.test else None)
 
 
 def _answer(reporter: Reporter, weights: Tensor, point: Point, posterior: Posterior | None, plan: Plan) -> Answer:
@@ -86,16 +108,16 @@ def _examine(objective: Objective, answer: Answer) -> Examination:
 
 
 def _with_discrepancy(
-    objective: Objective, reporter: Reporter, answer: Answer, examined: Examination, plan: Plan
+    objective: Objective, answer: Answer, examined: Examination, weight: float, plan: Plan
 ) -> tuple[Answer, Examination]:
-    """A rough model's answer with wider intervals. Its estimate and its fit test stay as they are."""
+    """A rough model's answer, with the data at this weight. Its estimate and its fit test stay as they are."""
     assert answer.posterior is not None
     assert examined.test is not None
-    weight = examined.weight * weight_of(answer.point.problem)
+    posterior = answer.posterior.tempered(weight / weight_of(answer.point.problem))
     point = with_weight(answer.point, weight).solve()
-    widened = _answer(reporter, answer.weights, point, answer.posterior.tempered(examined.weight), plan)
-    reason = f"{examined.test.reason} The intervals are widened {weight**-0.5:.2g}-fold for that."
-    test = replace(examined.test, reason=reason)
+    widened = _answer(Reporter(objective.layout), answer.weights, point, posterior, plan)
+    widening = f" The intervals are widened {weight**-0.5:.2g}-fold for that." if weight < 1 else ""
+    test = replace(examined.test, reason=examined.test.reason + widening)
     return widened, replace(examined, test=test, flaws=_examine(objective, widened).flaws)
 
 
@@ -162,14 +184,3 @@ def _with_pair(fit: Fit, pair: Pair, limits: Limitations) -> Fit:
     free = "W" in fit.modules and not fit.modules["W"].is_family
     kernel = with_verdict(fit.functions["W"], pair, limits, free=free)
     return replace(fit, pair=pair, functions={**fit.functions, "W": kernel})
-
-
-def _with_local_analysis(fit: Fit, local: LocalAnalysis) -> tuple[Fit, list[Lead]]:
-    """With what the linearised problem tells: the evidence and the design. The second result is the score tests."""
-    if not local.information.matrix.isfinite().all():  # A degenerate state may have no derivative.
-        return fit, []
-    shared = probe_sharing(local, fit.data)
-    fit = replace(fit, common={name: lead.p_value for name, lead in shared.items()})
-    if all(experiment.has_evidence for experiment in local.point.problem.experiments):
-        fit = replace(fit, log_evidence=log_evidence(local), experiments=repeats(local, fit.data, fit.functions))
-    return fit, [*shared.values(), *probe_profiles(local, fit.data)]

@@ -25,12 +25,14 @@ class Misfit:
 
     `squares` (profiles, windows) sums so many of them as `sizes` says; the last window holds all. A profile's `signal`
     is the sum of squares of what the model explains: its departure from uniform, or a snapshot's from the first.
+    Under a model that is right, the waves in each window have this `mean_square`.
     """
 
     waves: list[np.ndarray]
     sizes: np.ndarray
     squares: np.ndarray
     signal: np.ndarray
+    mean_square: np.ndarray
 
     @classmethod
     def of(cls, point: Point) -> "Misfit":
@@ -46,17 +48,17 @@ class Misfit:
             signals.append(noise.decorrelate(explained[..., None]).square().sum((-2, -1)))
         sizes = np.array([[min(window, len(wave)) for window in (*WINDOWS, len(wave))] for wave in waves])
         squares = np.array([np.cumsum(np.r_[0, wave] ** 2)[size] for wave, size in zip(waves, sizes, strict=True)])
-        return cls(waves, sizes, squares, torch.cat(signals).cpu().numpy())
+        return cls(waves, sizes, squares, torch.cat(signals).cpu().numpy(), np.ones(sizes.shape))
 
     @property
     def excess(self) -> float:
         """The sum of squares beyond the noise's, in the window that shows the most."""
-        return float(_beyond(self.squares.sum(0), self.sizes.sum(0), deviations=0))
+        return float(self._beyond(deviations=0, pooled=True))
 
     @property
     def plain_excess(self) -> float:
         """As much of that as cannot be chance."""
-        return float(_beyond(self.squares.sum(0), self.sizes.sum(0), deviations=PLAIN))
+        return float(self._beyond(deviations=PLAIN, pooled=True))
 
     @property
     def explained(self) -> float:
@@ -68,8 +70,11 @@ class Misfit:
     def explained_by_profile(self) -> np.ndarray:
         """The same for each profile, without what chance could make. One that varies little is held to the average."""
         signal = self.signal.clip(min=max(self.signal.mean(), 1e-300))
-        return signal / (signal + _beyond(self.squares, self.sizes, deviations=PLAIN))
+        return signal / (signal + self._beyond(deviations=PLAIN, pooled=False))
 
-
-def _beyond(squares: np.ndarray, sizes: np.ndarray, *, deviations: float) -> np.ndarray:
-    return (squares - sizes - deviations * np.sqrt(2 * sizes)).max(-1).clip(min=0)
+    def _beyond(self, *, deviations: float, pooled: bool) -> np.ndarray:
+        surplus = self.squares - self.sizes * self.mean_square
+        variance = 2 * self.sizes * self.mean_square**2
+        if pooled:
+            surplus, variance = surplus.sum(0), variance.sum(0)
+        return (surplus - deviations * np.sqrt(variance)).max(-1).clip(min=0)

@@ -78,7 +78,9 @@ def _of_landscape(objective: Objective) -> Iterator[Alternative]:
             key=f"{name}=mlp",
             without=f"{name}=zero",
             stated=not terms[name].assumed,
-            experiment="Profiles at another density or dose, or a time series from an uneven start, would decide.",
+            experiment="Longer movies would decide."
+            if objective.data.of_individuals
+            else "Profiles at another density or dose, or a time series from an uneven start, would decide.",
             change=partial(_with_landscape, name),
         )
 

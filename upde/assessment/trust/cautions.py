@@ -7,6 +7,7 @@ import torch
 
 from upde.assessment.estimates import Fitted, Number
 from upde.assessment.text.quantities import symbol
+from upde.assessment.trust.discrepancy import UNLIKE
 from upde.assessment.trust.verdict import Limitations
 from upde.bayes.posterior import Posterior
 from upde.inference.datasets.profiles import Profiles
@@ -22,9 +23,6 @@ CLOSE_BEHIND = 3.0
 
 NEAR_BOUND = 0.02
 """The share of a parameter's range that counts as its edge. The prior keeps an estimate from the bound itself."""
-
-UNLIKE = 0.15
-"""Wells whose κ has a larger relative spread are hardly replicates."""
 
 SUSPECT_BACKGROUND = 0.06
 """As a share of the dimmest profile. A negative background lies twice as far out as its prior is wide."""
@@ -85,7 +83,7 @@ def of_profiles(profiles: Profiles, limits: Limitations, fitted: Fitted) -> Iter
             slack = 0.02 * np.ptp(term.limits)
             if low < term.limits[0] - slack or high > term.limits[1] + slack:
                 yield f"The argument of {name} runs from {low:.3g} to {high:.3g}, beyond its limits. Widen them."
-    yield from _of_wells(profiles, fitted)
+    yield from _of_wells(fitted)
     yield from _of_background(profiles, fitted)
 
 
@@ -100,15 +98,12 @@ def _has_second_answer(posterior: Posterior) -> bool:
     )
 
 
-def _of_wells(profiles: Profiles, fitted: Fitted) -> Iterator[str]:
-    """Wells that share a condition's name are replicates by the user's word, however much they differ."""
-    if profiles.layout.conditions.named and profiles.layout.compared:
-        return
+def _of_wells(fitted: Fitted) -> Iterator[str]:
     for name, factors in fitted.effects.items():
         if (spread := np.log(factors).std()) > UNLIKE:
             yield (
                 f"The wells differ in {symbol(name)} by {spread:.0%}, which is more than replicates usually do. "
-                f"If they were treated differently, say how with data.condition, and set {name}=per_condition."
+                "If they were treated differently, say how with data.condition."
             )
 
 

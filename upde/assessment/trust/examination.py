@@ -39,17 +39,27 @@ class Answer:
 
 
 class Lead(NamedTuple):
-    """The score test of the alternative of this `name`: its `p_value`, and the `share` of misfit that it mends."""
+    """The score test of the alternative of this `name`: its `p_value`, and the `share` of misfit that it would mend.
+
+    Where they are known, it has a χ² `statistic` with so many degrees of `freedom`, at the data's full weight.
+    """
 
     name: str
     p_value: float
     share: float
+    statistic: float = 0.0
+    freedom: int = 0
 
     @classmethod
     def of(cls, name: str, statistic: float, freedom: int, excess: float, weight: float = 1.0) -> "Lead":
-        """From a χ², and the misfit's sum of squares in the same unit. The data count with this `weight`."""
+        """The misfit's sum of squares, `excess`, is in the statistic's unit. The data count with this `weight`."""
         p_value = float(chdtrc(freedom, weight * statistic)) if freedom else 1.0
-        return cls(name, p_value, max(statistic - freedom, 0) / max(excess, statistic, 1e-300))
+        return cls(name, p_value, max(statistic - freedom, 0) / max(excess, statistic, 1e-300), statistic, freedom)
+
+    @property
+    def gain(self) -> float:
+        """By Akaike's criterion, which compares alternatives with different numbers of unknowns."""
+        return self.statistic - 2 * self.freedom
 
 
 @dataclass(frozen=True)
@@ -57,7 +67,7 @@ class Examination:
     """The fit `test`, what `limits` all verdicts, the `cautions` that the data ask for, and their `flaws`.
 
     The model's predictions are `fitted` profiles, or the `pair` potential and the pair `correlation` of individuals.
-    A rough model's data should count with a `weight` below 1. The test may have found `leads` to a rival.
+    The test may have found `leads` to a rival.
     """
 
     test: FitTest | None
@@ -67,8 +77,11 @@ class Examination:
     pair: Pair | None = None
     correlation: PairCorrelation | None = None
     flaws: Mapping[str, Flaw] = field(default_factory=dict)
-    weight: float = 1.0
     leads: Sequence[Lead] = ()
+
+    def with_test(self, test: FitTest) -> "Examination":
+        """With another test, and the limits that follow from it."""
+        return replace(self, test=test, limits=replace(self.limits, rejected=test.rejected, rough=test.rough))
 
     def join(self, other: "Examination") -> "Examination":
         """That of profiles with `other` individuals. The graver test speaks for both, with Bonferroni's correction."""
@@ -87,7 +100,6 @@ class Examination:
             pair=self.pair or other.pair,
             correlation=self.correlation or other.correlation,
             flaws={**self.flaws, **other.flaws},
-            weight=min(self.weight, other.weight),
             leads=(*self.leads, *other.leads),
         )
 

@@ -17,18 +17,18 @@ from upde.numerics.ceilings import Ceiling
 
 PLAIN, SUSPECT = 1e-3, 0.05
 """The levels of the test. Alone, it adds to the false rejections of the residuals' test, so it gets a tenth of their
-level. Where the residuals have already rejected the fit, it only names the cause.
+level. Where the residuals have already failed their test, it only names the cause.
 """
 
 
-def strength_test(reporter: Reporter, posterior: Posterior, *, already_rejected: bool) -> FitTest | None:
+def strength_test(reporter: Reporter, posterior: Posterior, *, already_failed: bool) -> FitTest | None:
     """A rejection if the data plainly ask for another strength than one that is held, or else None.
 
     The residuals may not show that: a kernel can reach any strength by a narrow spike, which barely moves the states.
     """
     tests = [_rejection(reporter, kernel, posterior.modes[0]) for kernel in posterior.layout.held]
     gravest = min(tests, key=lambda test: test.p_value, default=None)
-    return gravest if gravest and gravest.p_value < (SUSPECT if already_rejected else PLAIN) else None
+    return gravest if gravest and gravest.p_value < (SUSPECT if already_failed else PLAIN) else None
 
 
 def _rejection(reporter: Reporter, kernel: str, mode: Mode) -> FitTest:

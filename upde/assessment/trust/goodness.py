@@ -1,5 +1,7 @@
 """Does the model explain the data?"""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
@@ -8,7 +10,7 @@ from upde.assessment.text.quantities import percentage, probability
 from upde.assessment.trust.allowances import ENDLESS, allowances
 from upde.data import Observations
 from upde.experiments.misfit import FLOOR, Misfit
-from upde.experiments.noise import weight_of, with_smoothing_noise, with_weight
+from upde.experiments.noise import weight_of, with_smoothing_noise
 from upde.experiments.point import Point
 from upde.experiments.profiles import ProfileExperiment
 from upde.inference.datasets.profiles import Profiles
@@ -27,9 +29,6 @@ ROUGHLY_RIGHT, IN_EACH_PROFILE = 0.9, 0.75
 """No equation describes living cells exactly, so enough data fail any test. A model that fails is kept, as rough, if
 it explains these shares of the variation: in all profiles together, and in each one.
 """
-
-WITHIN_BAND = 3.84
-"""The χ² of the largest bias that every pointwise 95% band holds."""
 
 
 def exact_test(misfit: float, count: int, solvable: bool) -> FitTest:
@@ -57,6 +56,7 @@ def noisy_test(profiles: Profiles, point: Point) -> FitTest:
     point = with_smoothing_noise(point)
     misfit = Misfit.of(point)
     allowed = allowances(profiles.layout, data, smoothed, misfit.waves, misfit.sizes)
+    misfit = replace(misfit, mean_square=allowed.mean_square)
     tested = misfit.sizes[:, 0] > 0
     sizes = misfit.sizes[tested]
     squares = misfit.squares[tested]
@@ -82,16 +82,6 @@ def noisy_test(profiles: Profiles, point: Point) -> FitTest:
     if misfit.explained >= ROUGHLY_RIGHT and not rough:
         lead += f", but only {percentage(least)} in {data.names[misfit.explained_by_profile.argmin()]!r}"
     return FitTest(p_value, not rough, f"{lead}. {reason}", rough, misfit.explained)
-
-
-def discrepancy_weight(point: Point) -> float:
-    """The further weight on the data under which a rough model's intervals hold its discrepancy.
-
-    What is wrong is smooth, like the model's own changes, so the fit may have absorbed as much as it has left over.
-    Under this weight, the bands hold a bias of that size, in whichever direction it lies.
-    """
-    left_over = Misfit.of(with_weight(point, 1.0)).plain_excess
-    return min(1.0, 1 / (1 + left_over / WITHIN_BAND) / weight_of(point.problem))
 
 
 def _worst_place(point: Point, profile: int, data: Observations) -> str:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+import torch
 
 from upde.assessment.estimates import Flaw
 from upde.assessment.findings.curves import Reporter
@@ -14,8 +15,10 @@ from upde.assessment.trust.examination import Answer, Examination, examine
 from upde.assessment.trust.individuals_goodness import fit_test
 from upde.assessment.trust.pair_correlation import PairComparison
 from upde.assessment.trust.verdict import Limitations
+from upde.experiments.tracks import FIELD_MODES
 from upde.inference.datasets.individuals import Individuals
 from upde.losses.individuals.controls import persists
+from upde.losses.term import Normal
 
 WEAK = 1.0
 """In kT. Stronger pairs are correlated in ways that the equation for the density leaves out."""
@@ -25,6 +28,9 @@ LEAST_CELLS = 4
 
 IN_PLACE = 0.1
 """If this share of the pattern's variance stays in place, a landscape may be what makes it."""
+
+STANDS_OUT = 2.5
+"""In standard errors. A pair potential that is less clear beside a free landscape may be made by that."""
 
 COARSE = 0.25
 """Once a step spans this share of the reach, the forces at its ends no longer tell those on its way."""
@@ -53,6 +59,7 @@ def _of_individuals(individuals: Individuals, answer: Answer) -> Examination:
         one_shape=attracts and in_place and not individuals.model.terms["V"].learned,
         confounded=False,
         blurred=False,
+        imitable=bool(individuals.motions) and _beside_landscape(individuals, answer) < STANDS_OUT,
         positions_alone=not individuals.motions,
         mean_field=resolved and np.abs(potentials).max() < WEAK,
         # Two free functions choose their priors in turn, and W may end up with what a landscape explains as well.
@@ -63,6 +70,23 @@ def _of_individuals(individuals: Individuals, answer: Answer) -> Examination:
     pair = pair_potential(Reporter(individuals.layout), individuals, answer.estimate, answer.draws)
     flaws = dict(_flaws(individuals))
     return Examination(test, limits, cautions, pair=pair, correlation=pairs.correlation, flaws=flaws, leads=leads)
+
+
+def _beside_landscape(individuals: Individuals, answer: Answer) -> float:
+    """The size of the fitted pair potential in standard errors, if any landscape that the tracks can show is free too.
+
+    Neighbours move and a landscape stays, so a true interaction keeps most of its significance.
+    """
+    forces, values = individuals.forces, answer.estimate.values
+    waves = forces.embed(forces.field, forces.field_waves(FIELD_MODES[forces.grid.dims])[1])
+    normals = []
+    for cohort in individuals.experiments:
+        fitted = cohort.true_forces(values)
+        along = torch.cat([forces.embed(forces.pair, fitted[:, forces.pair]), waves])
+        normals.append(cohort.term.normal(fitted, [along[None]]))
+    _, gradient, matrix = (part[0] for part in Normal.total(normals))
+    covariance = torch.linalg.inv(matrix + torch.diag(torch.ones_like(gradient)))  # Each wave may be 1 kT high.
+    return float((1 - covariance[0] @ gradient) / covariance[0, 0].sqrt())
 
 
 def _cautions(individuals: Individuals, answer: Answer, potentials: np.ndarray, resolved: bool) -> Iterator[str]:

@@ -1,7 +1,7 @@
 """Score tests of what a fit to profiles may lack. Each *probe* offers it further directions, and needs no refit."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,6 +28,8 @@ from upde.parameters.instrument import light_patterns
 from upde.parameters.layout import Layout
 from upde.terms import Potential
 
+ANY_FORM = " of a free form"
+
 FREE_MODES = 8
 """The waves by which a family may leave its form."""
 
@@ -51,7 +53,12 @@ class _Probe:
 
 def free_form_name(family: str) -> str:
     """The name of the lead that this family has the wrong form."""
-    return f"{family} of any form"
+    return family + ANY_FORM
+
+
+def wrong_form(leads: Sequence[Lead]) -> Lead | None:
+    """The best of those leads, if the fit has any family."""
+    return max((lead for lead in leads if lead.name.endswith(ANY_FORM)), key=lambda lead: lead.gain, default=None)
 
 
 def probe_profiles(local: LocalAnalysis, data: Observations) -> list[Lead]:

@@ -13,7 +13,7 @@ from upde.assessment.estimates import OTHER_ARGUMENT, Fitted, FitTest
 from upde.assessment.trust.cautions import of_profiles
 from upde.assessment.trust.examination import Answer, Examination, examine
 from upde.assessment.trust.flaws import flaws
-from upde.assessment.trust.goodness import discrepancy_weight, exact_test, noisy_test
+from upde.assessment.trust.goodness import exact_test, noisy_test
 from upde.assessment.trust.verdict import Argument, Limitations, count_shapes
 from upde.data.gridding import look_blurred
 from upde.experiments.level_space import FLAT
@@ -44,8 +44,7 @@ def _of_likelihood(profiles: ProfilesByLikelihood, answer: Answer) -> Examinatio
     assert answer.draws is not None
     fitted, test = _by_likelihood(profiles, answer.point), noisy_test(profiles, answer.point)
     found = flaws(profiles, fitted, answer.estimate, answer.draws, answer.posterior.modes[0])
-    weight = discrepancy_weight(answer.point) if test.rough else 1.0
-    return replace(_examination(profiles, answer, fitted, test), flaws=found, weight=weight)
+    return replace(_examination(profiles, answer, fitted, test), flaws=found)
 
 
 @examine.register
@@ -173,7 +172,8 @@ def _limitations(profiles: Profiles, values: Tensor, fitted: Fitted, test: FitTe
         rough=bool(test and test.rough),
         flat=flat,
         one_shape=one_shape,
-        in_one_place=one_shape and count_shapes(replace(system, symmetric=False), states, tolerance) == 1,
+        # Any one steady profile u is that of the landscape −log u.
+        imitable=one_shape and count_shapes(replace(system, symmetric=False), states, tolerance) == 1,
         confounded={Kernel, Potential} <= kinds and bool(layout.free_functions),
         blurred=testable
         and model.has("linear_residual")

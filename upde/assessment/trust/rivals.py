@@ -15,6 +15,7 @@ from upde.assessment.text.caveats import unidentified_sources
 from upde.assessment.text.quantities import probability
 from upde.assessment.trust.examination import Lead
 from upde.assessment.trust.goodness import LEVEL
+from upde.assessment.trust.probes import wrong_form
 from upde.assessment.trust.ranking import CLEAR_LEAD
 from upde.assessment.trust.remedies import MENDS, with_remedy
 from upde.assessment.trust.sharing import PLAIN
@@ -118,18 +119,20 @@ def _promising(assessed: Assessed) -> list[tuple[Alternative, Lead]]:
     pairs = [
         (alternative, lead) for alternative, lead in pairs if not alternative.stated or alternative.term in fit.common
     ]
-    worth = [(alternative, lead) for alternative, lead in pairs if _is_promising(fit, alternative, lead)]
+    worth = [(alternative, lead) for alternative, lead in pairs if _is_promising(assessed, alternative, lead)]
     return sorted(worth, key=lambda pair: (-pair[1].share if _unexplained(fit) else 0, pair[1].p_value))
 
 
-def _is_promising(fit: Fit, alternative: Alternative, lead: Lead) -> bool:
-    """An unidentified function can go far to imitate a scalar that differs, and from there no score test sees the way
-    back. So a change that rests on such a function makes every common scalar worth a fit.
-    """
+def _is_promising(assessed: Assessed, alternative: Alternative, lead: Lead) -> bool:
+    """Whether its score test leaves it worth a fit."""
+    fit = assessed.fit
+    if (form := wrong_form(assessed.leads)) is not None and form.p_value < LEVEL and form.gain > lead.gain > 0:
+        return False  # It would only make up for a family of the wrong form.
     if _unexplained(fit):
         return lead.share >= MENDS and lead.p_value < LEVEL
     if alternative.term not in fit.common or alternative.term not in fit.scalars:
         return lead.p_value < LEVEL
+    # An unidentified function can go far to imitate a scalar that differs, and from there no score test sees the way.
     imitation = any(contrast.changed and unidentified_sources(fit, contrast) for contrast in fit.contrasts)
     return lead.p_value < SUSPECT or imitation
 
@@ -139,7 +142,7 @@ def _screened(assessed: Assessed) -> tuple[Rival, ...]:
     offered = alternatives(assessed.objective)
     rivals = []
     for lead in (lead for lead in assessed.leads if lead.name in offered and not offered[lead.name].stated):
-        if _is_promising(assessed.fit, offered[lead.name], lead):
+        if _is_promising(assessed, offered[lead.name], lead):
             rivals.append(
                 Rival(
                     lead.name,
@@ -148,7 +151,7 @@ def _screened(assessed: Assessed) -> tuple[Rival, ...]:
                 )
             )
         elif lead.p_value < LEVEL:
-            rivals.append(Rival(lead.name, RULED_OUT, f"It would mend only {lead.share:.0%} of the misfit."))
+            rivals.append(Rival(lead.name, RULED_OUT, "It would mend too little, or less than a free function."))
         else:
             rivals.append(Rival(lead.name, RULED_OUT, f"Its score test gives {probability(lead.p_value)}."))
     return tuple(rivals)
@@ -186,14 +189,13 @@ def _with_rival(fit: Fit, trial: _Trial) -> Fit:
 
 
 def _with_imitating_landscape(fit: Fit, assessed: Assessed) -> Fit:
-    """Any one steady profile u is that of the landscape −log u without any interaction. That needs no refit."""
+    """A landscape that can take the interaction's place gains nothing, so no score test would call for it."""
     landscape = alternatives(assessed.objective).get(LANDSCAPE)
-    limits = assessed.limits
-    if landscape is None or landscape.stated or not assessed.leads or limits.flat or not limits.in_one_place:
+    if landscape is None or landscape.stated or not assessed.leads or not assessed.limits.imitable:
         return fit
     if not any(found.detected for found in fit.interactions.values()):
         return fit
-    fit = _with_outcome(fit, Rival(LANDSCAPE, POSSIBLE, "All profiles have one shape, in one place."))
+    fit = _with_outcome(fit, Rival(LANDSCAPE, POSSIBLE, "It could make the same pattern without any interaction."))
     return _with_undecided(fit, list(fit.interactions), landscape)
 
 

@@ -61,7 +61,7 @@ class Limitations:
     `up_to_a_constant`.
     Unless the `mean_field` equation describes the individuals, it does not tell the onset of their patterns.
     A kernel is `needless` if the evidence does not ask for one beside a learned potential.
-    A landscape could make profiles of one shape that all lie `in_one_place`. `positions_alone` show no force.
+    The pattern is `imitable` if a landscape could make it without any kernel. `positions_alone` show no force.
     """
 
     rejected: bool
@@ -74,7 +74,7 @@ class Limitations:
     up_to_a_constant: Collection[str] = ()
     mean_field: bool = True
     needless: bool = False
-    in_one_place: bool = False
+    imitable: bool = False
     positions_alone: bool = False
 
     @property
@@ -95,7 +95,7 @@ class Limitations:
             up_to_a_constant=[*self.up_to_a_constant, *other.up_to_a_constant],
             mean_field=self.mean_field and other.mean_field,
             needless=self.needless and other.needless,
-            in_one_place=self.in_one_place and other.in_one_place,
+            imitable=self.imitable and other.imitable,
             positions_alone=self.positions_alone and other.positions_alone,
         )
 
