@@ -2,6 +2,7 @@ import json
 import os
 import signal
 import sys
+from itertools import product
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -116,15 +117,20 @@ def spreading(D, t, phase):
 
 @pytest.fixture(scope="session")
 def dishes():
-    """One dish for each condition, with its D. The clock starts at 100 h."""
+    """Some dishes for each condition, with its D. The clock starts at 100 h."""
 
-    def make(rates, seed=0, times=(0, 4, 8), **options):
+    def make(rates, seed=0, times=(0, 4, 8), wells=1, **options):
         rng, rows = np.random.default_rng(seed), []
-        for phase, (name, D) in enumerate(rates.items()):
+        for phase, ((name, D), well) in enumerate(product(rates.items(), range(wells))):
             for t in times:
                 counts = rng.poisson(spreading(D, t, phase))
-                rows += [(name, 100 + t, x, count) for x, count in zip(DISH, counts, strict=True)]
-        table = dict(zip(("drug", "Time (h)", "x (µm)", "count"), map(np.array, zip(*rows, strict=True)), strict=True))
+                rows += [(name, well, 100 + t, x, count) for x, count in zip(DISH, counts, strict=True)]
+        titles = ("drug", "well", "Time (h)", "x (µm)", "count")
+        table = dict(zip(titles, map(np.array, zip(*rows, strict=True)), strict=True))
+        if wells == 1:
+            del table["well"]
+        else:
+            options["group"] = "well"
         return table if options.get("raw") else upde.read(table, condition="drug", **options)
 
     make.expected, make.x = spreading, DISH
@@ -142,3 +148,8 @@ def diffusion():
 @pytest.fixture(scope="session")
 def slowed(dishes, diffusion):
     return upde.fit(diffusion(dishes({"control": 20, "sham": 20, "=drug": 8})), starts=1)
+
+
+@pytest.fixture(scope="session")
+def replicated(dishes, diffusion):
+    return upde.fit(diffusion(dishes({"control": 20, "sham": 20, "=drug": 8}, wells=3)), starts=1)

@@ -20,14 +20,21 @@ def holds(contrast, ratio):
     return contrast.interval[0] < ratio < contrast.interval[1]
 
 
-def test_a_change_of_d_and_none(slowed):
-    sham, drug = by_name(slowed).values()
+def test_a_change_of_d_and_none(replicated):
+    sham, drug = by_name(replicated).values()
     assert (sham.reference, sham.changed, drug.changed) == ("control", False, True)
     assert holds(sham, 1)
     assert holds(drug, 0.4)
-    assert "Under =drug, the rate of random movement (D) has changed, and is lower" in str(slowed)
-    assert "µm²/h" in str(slowed)
-    assert float(slowed.model_under("=drug").tabulate()["D"]) == pytest.approx(8, rel=0.3)
+    assert "Under =drug, the rate of random movement (D) has changed, and is lower" in str(replicated)
+    assert "µm²/h" in str(replicated)
+    assert float(replicated.model_under("=drug").tabulate()["D"]) == pytest.approx(8, rel=0.3)
+
+
+def test_single_wells_are_compared_but_show_no_effect(slowed):
+    assert [contrast.changed for contrast in slowed.contrasts] == [None, None]
+    assert holds(slowed.contrasts[1], 0.4)
+    assert "changed" not in str(slowed) + headline(slowed)
+    assert str(slowed).count("shows no effect of a treatment") == 1
 
 
 def test_another_reference_gives_the_reciprocal(slowed, dishes, diffusion):
@@ -37,7 +44,7 @@ def test_another_reference_gives_the_reciprocal(slowed, dishes, diffusion):
 
 
 def test_a_scalar_that_nearly_vanishes_is_seen_to_change(dishes, diffusion):
-    (frozen,) = upde.fit(diffusion(dishes({"control": 20, "frozen": 0})), starts=1).contrasts
+    (frozen,) = upde.fit(diffusion(dishes({"control": 20, "frozen": 0}, wells=3)), starts=1).contrasts
     assert frozen.changed
     assert frozen.interval[1] < 0.3
 
@@ -54,10 +61,10 @@ def test_a_condition_that_says_nothing_spoils_no_other(dishes, diffusion):
     assert with_it.contrasts[0].interval == pytest.approx(without.contrasts[0].interval, rel=0.05)
 
 
-def test_a_change_with_a_caveat_is_not_headlined_as_none(slowed):
-    unsure = replace(slowed.functions["W"], learned=True, verdict="unidentified")
-    change = replace(slowed.contrasts[1], name="kappa")
-    fit = replace(slowed, functions={"W": unsure}, contrasts=(slowed.contrasts[0], change))
+def test_a_change_with_a_caveat_is_not_headlined_as_none(replicated):
+    unsure = replace(replicated.functions["W"], learned=True, verdict="unidentified")
+    change = replace(replicated.contrasts[1], name="kappa")
+    fit = replace(replicated, functions={"W": unsure}, contrasts=(replicated.contrasts[0], change))
     assert headline(fit) == "The data do not determine W."
     assert "seems to have changed" in fit.statements()[1]
 
@@ -92,7 +99,7 @@ def landscapes(sigma, **potentials):
             u = np.exp(-V) / np.exp(-V).mean() + sigma * rng.standard_normal(len(X))
             rows += [(name, replicate, x, value) for x, value in zip(X, u, strict=True)]
     table = dict(zip(("dose", "well", "x", "u"), map(np.array, zip(*rows, strict=True)), strict=True))
-    return upde.read(table, condition="dose", background=0)
+    return upde.read(table, condition="dose", background=0, blur=0)
 
 
 POTENTIALS = {"control": np.cos(2 * X), "sham": np.cos(2 * X), "half": np.cos(2 * X) / 2, "moved": np.sin(2 * X)}
@@ -115,7 +122,8 @@ def test_a_potential_for_each_condition(sigma, method, tmp_path):
 @pytest.mark.parametrize(("other", "differing"), [(1, []), (0.9, ["V"])])
 def test_a_common_function_that_differs_is_named(other, differing):
     data = landscapes(0.02, control=np.cos(2 * X), drug=other * np.cos(2 * X))
-    fit = upde.fit(upde.Objective(upde.AggregationDiffusion(GRID, V=upde.Potential(upde.Fourier(4))), data), starts=1)
+    V = upde.Potential(upde.Fourier(4), per_condition=False)
+    fit = upde.fit(upde.Objective(upde.AggregationDiffusion(GRID, V=V), data), starts=1)
     assert list(fit.differing) == differing
 
 
@@ -142,7 +150,7 @@ def test_a_kernel_for_each_condition(kind):
     V, table = wells_of({"control": 0.5, "drug": 0.3})
     fit = upde.fit(upde.Objective(upde.AggregationDiffusion(GRID, W=KERNELS[kind](), V=V), table), starts=4)
     contrasts = {contrast.name: contrast for contrast in fit.contrasts}
-    assert [contrast.name for contrast in fit.contrasts if not contrast.changed] == ["W.depth"]
+    assert (holds(contrasts["W.depth"], 1), holds(contrasts["W.reach"], 1)) == (True, False)
     for name in ("kappa", "W.reach", *(["W.w"] if "W.w" in fit.scalars else [])):
         assert contrasts[name].ratio == pytest.approx(0.6, rel=0.1)
     assert holds(contrasts["W.reach"], 0.6)
@@ -167,9 +175,9 @@ def test_a_reach_that_the_given_range_cuts_off_says_so():
     assert "as far as W.range allows" in upde.fit(upde.Objective(model, table), starts=1).interaction.caveat
 
 
-def test_of_many_conditions_those_that_changed_most_are_told(slowed):
-    many = [replace(slowed.contrasts[0], condition=f"compound {i}") for i in range(30)]
-    lines = replace(slowed, contrasts=(*many, slowed.contrasts[1])).statements()
+def test_of_many_conditions_those_that_changed_most_are_told(replicated):
+    many = [replace(replicated.contrasts[0], condition=f"compound {i}") for i in range(30)]
+    lines = replace(replicated, contrasts=(*many, replicated.contrasts[1])).statements()
     assert lines[11].startswith("Under =drug")
     assert "12 of 31 conditions" in lines[12]
 

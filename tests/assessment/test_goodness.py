@@ -1,5 +1,7 @@
 """What the fit test says of data that a model misses."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -9,8 +11,10 @@ from experiments.benchmarks.rings import Rings
 
 
 def fit_of(table, kappa="per_condition", W=None, **options):
-    data = upde.read(table, column="u", group="well", condition="dose", mass="same", **options)
-    model = upde.AggregationDiffusion(upde.Torus(100), W=W or upde.Kernel("gaussian", w="learn"), kappa=kappa)
+    data = upde.read(table, column="u", group="well", condition="dose", mass="same", light="even", **options)
+    model = upde.AggregationDiffusion(
+        upde.Torus(100), W=W or upde.Kernel("gaussian", w="learn"), V=upde.Potential("zero"), kappa=kappa
+    )
     return upde.fit(upde.Objective(model, data), starts=2)
 
 
@@ -29,10 +33,10 @@ def lit_unevenly(sigma):
     ],
 )
 def test_a_misfit_is_measured_and_its_key_is_named(table, options, key):
-    test = fit_of(table, **options).test
-    assert test.p_value < 0.01
-    assert "% of how the profiles vary" in test.reason
-    assert key in test.reason.rpartition("try")[2]
+    fit = fit_of(table, **options)
+    assert fit.test.p_value < 0.01
+    assert "% of how the profiles vary" in fit.test.reason
+    assert re.search(f"(try|Fit again with) (data.)?{key}", str(fit))
 
 
 def test_the_place_of_a_smudge_is_named():
@@ -44,7 +48,7 @@ def test_the_place_of_a_smudge_is_named():
 
 
 def test_a_tiny_misfit_in_precise_data_widens_the_band():
-    fit = fit_of(rings.measure_rings(Rings(sigma=0.001, replicates=1, blur=0.06), 105))
+    fit = fit_of(rings.measure_rings(Rings(sigma=0.001, replicates=1, blur=0.06), 105), blur=0)
     assert (fit.rejected, fit.test.rough, fit.verdict) == (False, True, {"W": "partial"})
     assert fit.test.reason.endswith("try data.blur=learn.")
     estimate, true = fit.functions["W"], np.mean(rings.DOSES) * rings.random_kernel(105)(fit.functions["W"].x)

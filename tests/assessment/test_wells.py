@@ -41,7 +41,8 @@ def test_a_halved_attraction_between_walls(shared):
 
 def test_a_change_of_d_is_not_passed_off_as_one_of_kappa(shared):
     fit = fitted(shared / "faults/files/slower_cells.csv", kappa="per_condition")
-    assert list(fit.differing) == ["D"]
+    assert (fit.rivals[0].name, fit.rivals[0].outcome) == ("D per condition", "preferred")
+    assert {contrast.name: contrast.changed for contrast in fit.contrasts} == {"kappa": False, "D": True}
 
 
 def test_cells_that_only_wander(shared):

@@ -57,7 +57,7 @@ def test_a_run_answers_forecasts_and_checks_itself(command, file, dishes):
         ("forecast.until=24", "before the series begins"),
         ("data.reference=5", "none of the data's conditions: 0; 2.5"),
         ("report.figures=eps", "png, pdf, svg"),
-        ("V.per_condition=true", "V=zero has no option"),
+        ("V.per_condition=true", "needs a potential"),
     ],
 )
 def test_train_refuses_before_it_fits(command, file, word, message):

@@ -31,7 +31,7 @@ def compose(command, monkeypatch):
     ("group", "names"),
     [
         ("W", [*MODULES, *upde.Kernel.catalogue]),
-        ("V", [*MODULES, *upde.Potential.catalogue]),
+        ("V", ["auto", *MODULES, *upde.Potential.catalogue]),
         ("method", METHODS),
         ("equation", EQUATIONS),
     ],

@@ -20,6 +20,7 @@ CHOICES = {
         "series": ["W=fourier", "W.modes=3"],
     },
     "V": {
+        "open": [],
         "zero": ["V=zero"],
         "known": ["V=plateau", "V.a=0.5", "V.n=0.5"],
         "family": ["V=plateau", "V.a=learn", "V.n=0.5"],
@@ -33,6 +34,7 @@ CHOICES = {
     "growth": {"default": [], "known": ["growth=zero"], "family": ["growth=logistic"]},
     "mobility": {"default": [], "family": ["mobility=saturating"]},
     "kappa": {
+        "open": [],
         "learn": ["kappa=learn"],
         "number": ["kappa=2"],
         "from data": ["kappa=known", "data.kappa=2"],
@@ -45,6 +47,7 @@ CHOICES = {
         "paper": ["optimizer=paper", "optimizer.adam_steps=20", "optimizer.lbfgs_steps=5"],
     },
     "noise": {"default": [], "student": ["data.noise_model=student"]},
+    "light": {"default": [], "learned": ["data.light=learn"]},
     "conditions": {1: [], 2: ["data.condition=drug"]},
     "suits": {True: [], False: []},
 }
@@ -64,9 +67,10 @@ def is_excluded(case):
         (has("boundary", "open") and has_other("kind", *INDIVIDUALS))
         or (has("equation", "population") and has_other("kind", *SERIES))
         or (has("equation", "aggregation") and any(has_other(law, "default") for law in LAWS))
-        or (has("W", "zero") and (has_other("kappa", "learn") or has_other("mobility", "default")))
+        or (has("W", "zero") and (has_other("kappa", "open", "learn") or has_other("mobility", "default")))
         or (has("kappa", "from data") and (has("kind", *INDIVIDUALS) or has("boundary", "open")))
         or (has("noise", "student") and (has_other("kind", "exact", "density", "series") or has("boundary", "open")))
+        or (has("light", "learned") and (has("kind", *INDIVIDUALS) or has("boundary", "open")))
         or (has("kappa", "per condition") and has("conditions", 1))
         or (has("method", "gp") and has_other("W", "network", "series") and has_other("V", "network"))
     )

@@ -181,7 +181,9 @@ def test_unequal_ends_are_averaged_or_questioned():
 
 def test_walls_take_x_as_cell_centres():
     table = {"x": X + 0.125, "u": np.exp(X / 3)}
-    assert "grid.boundary=walls" in read(table).warnings[0]
+    with pytest.raises(upde.InputError, match=r"do not join(.|\n)*boundary='walls'"):
+        read(table)
+    assert "do not join" in read(table, boundary="periodic").warnings[0]
     data = read(table, boundary="walls")
     assert (data.period, data.origin, data.even_shape(), data.warnings) == (3, 0, (12,), ())
     assert "walls, at 0 and 3" in str(data)

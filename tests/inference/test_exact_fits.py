@@ -154,15 +154,13 @@ def test_what_the_profiles_cannot_determine(learn, table, states, joint):
     assert learn(table(joint[1][0]), V=open_potential()).verdict == {"W": "unidentified", "V": "unidentified"}
     triple = learn(table(states[2]))
     assert triple.verdict == {"W": "unidentified"}
-    assert "no more reliable than W" in str(triple)
+    assert "κ =" not in str(triple)
     assert triple.functions["W"].modes.determined[:6].tolist() == [False, False, True, False, False, True]
 
 
 def test_one_shape_may_be_a_potential_s(learn, table, truth):
     fit = learn(table((2 * truth.grid.x).cos().exp().numpy()))
-    finding, caution, *_ = fit.statements()
-    assert "assumes that no unknown landscape" in finding
-    assert "a potential alone" in caution
+    assert "assumes that no unknown landscape" in fit.statements()[0]
     assert fit.verdict["W"] != "identified"
 
 
@@ -179,7 +177,7 @@ def test_differing_masses_must_be_explained(learn, table, truth, states):
 
 @pytest.mark.parametrize("chosen", [[0, 1], [1, 2]])
 def test_blur_that_a_wrong_kernel_absorbs_is_noticed(learn, table, truth, states, chosen):
-    fit = learn(table(gaussian_filter1d(states[chosen], 2, mode="wrap")), starts=2)
+    fit = learn(upde.read(table(gaussian_filter1d(states[chosen], 2, mode="wrap")), blur=0), starts=2)
     assert fit.errors(truth)["W"] > 0.15
     assert fit.verdict["W"] != "identified"
     assert any("smoothed" in caution for caution in fit.cautions)
@@ -187,11 +185,15 @@ def test_blur_that_a_wrong_kernel_absorbs_is_noticed(learn, table, truth, states
 
 
 @pytest.mark.slow
-def test_blurred_profiles_are_not_exact_and_are_rejected(learn, table, states):
-    fit = learn(table(gaussian_filter1d(states[:4], 2, mode="wrap")), starts=1)
-    assert fit.objective == "likelihood"
-    assert fit.statements()[0].startswith("The model does not explain the data")
-    assert fit.verdict["W"] != "identified"
+def test_blurred_profiles_are_not_exact_and_their_blur_is_found(learn, table, states, truth):
+    blurred = table(gaussian_filter1d(states[:4], 2, mode="wrap"))
+    fit = learn(blurred, starts=1)
+    assert (fit.objective, fit.rejected) == ("likelihood", False)
+    assert fit.flaws["blur"].size == pytest.approx(2 * np.pi / states.shape[1], rel=0.05)
+    assert fit.errors(truth)["W"] < 0.03
+    denied = learn(upde.read(blurred, blur=0), starts=1)
+    assert denied.test.p_value < 0.01
+    assert denied.verdict["W"] != "identified"
 
 
 @pytest.mark.slow

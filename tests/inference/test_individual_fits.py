@@ -43,7 +43,7 @@ def error(found):
 
 def test_positions_show_the_kernel_and_W_is_the_count_times_U(snapshots):
     found = fit(snapshots, "positions")
-    assert (found.method, found.interaction.kind, found.rejected) == ("gp", "attraction", False)
+    assert (found.method, found.interaction.kind, found.rejected) == ("gp", "clustering", False)
     assert error(found) < 0.25
     kernel, pair = found.functions["W"], found.pair
     total = 8 * np.interp(np.abs(kernel.x), pair.r, pair.U)
@@ -99,13 +99,18 @@ def test_individuals_that_keep_their_direction_are_rejected():
     assert "keep their direction" in found.test.reason
 
 
-def test_a_landscape_is_no_interaction_and_a_fit_without_one_says_so():
+def test_a_landscape_is_no_interaction_and_is_found_unasked():
     swarm = replace(FILE, pair=np.zeros_like, landscape=lambda x: np.cos(np.pi * x[..., 0] / 20))
     table = as_table(swarm.snapshots(0, 400, sweeps=12))
     found = fit(table, "positions", V=upde.Potential(upde.MLP()))
     assert (found.interaction.kind, found.rejected) == ("none detected", False)
     assert np.std(found.functions["V"].values - np.cos(np.pi * found.functions["V"].x / 20)) < 0.15
-    assert "no unknown landscape" in fit(table, "positions").interaction.caveat
+    unasked = fit(table, "positions")
+    assert (unasked.interaction.kind, unasked.rivals[0].name, unasked.rivals[0].outcome) == (
+        "none detected",
+        "landscape",
+        "preferred",
+    )
 
 
 @pytest.mark.parametrize(

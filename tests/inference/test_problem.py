@@ -84,7 +84,7 @@ def test_the_mode_the_spread_and_the_evidence_of_one_unknown_match_quadrature():
             return -self.a * x[:, 0].cos()
 
     y = np.exp(0.7 * np.cos(X)) + 0.05 * np.random.default_rng(1).standard_normal(32)
-    data = upde.read({"x": X, "u": y}, sigma=0.05, background=0)
+    data = upde.read({"x": X, "u": y}, sigma=0.05, background=0, blur=0)
     objective = upde.Objective(upde.AggregationDiffusion(GRID, V=upde.Potential(Cosine())), data)
     (optimum,) = find_modes(objective.layout, objective.problem)
     draws = 1 + optimum.mode.draw(4000, torch.Generator().manual_seed(0), no_ceilings)[:, 0]

@@ -104,7 +104,7 @@ def test_a_lone_spike_is_no_profile(table):
     [
         ({"blur": -0.1}, "cannot be negative"),
         ({"blur": 3}, "not in pixels"),
-        ({"blur": "wide"}, "a number or learn"),
+        ({"blur": "wide"}, "a number, auto or learn"),
         ({"background": 5}, "lies above the data"),
         ({"background": float("nan")}, "a number or auto or learn"),
         ({"potential": "gappy"}, "may have no gaps"),

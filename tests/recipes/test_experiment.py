@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pytest
 import torch
+from torch.nn.functional import pad
 
 import upde
 from upde.experiments.base import Experiment, Linearization
 from upde.inference.gp.search import find_modes
-from upde.losses.term import Normal
+from upde.losses.term import Normal, direction_count
 from upde.parameters.layout import Layout
 
 SIGMA = 0.01
@@ -31,6 +32,7 @@ class PotentialReadings(Experiment):
     def linearize(self, values, directions, latent):
         changes = self.layout.changes(values, directions, slice(None))
         jacobian = changes[0]["V"][:, :, 0].transpose(0, 1) / SIGMA
+        jacobian = pad(jacobian, (0, 0, 0, direction_count(directions) - jacobian.shape[1]))
         return Linearization(Normal.of(self._residuals(values), jacobian), latent)
 
 

@@ -59,7 +59,9 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
     answer = _answer(reporter, weights, solution.point.solve(), solution.posterior, plan)
     examined = _examine(objective, answer)
     local = _local_analysis(objective, answer)
-    shared = {} if local is None else probe_sharing(local, objective.data)
+    shared = {}
+    if local is not None:
+        shared = probe_sharing(local.under_smoothing_noise() if examined.limits.failed else local, objective.data)
     leads = [*examined.leads, *shared.values()]
     if local is not None and examined.test is not None and examined.fitted is not None:
         leads += probe_profiles(local, objective.data)
@@ -91,8 +93,7 @@ def _strength_test(reporter: Reporter, answer: Answer, examined: Examination) ->
     """The rejection of a strength that was given, if the data contradict it."""
     if answer.posterior is None:
         return None
-    failed = examined.limits.rejected or examined.limits.rough
-    rejection = strength_test(reporter, answer.posterior, already_failed=failed)
+    rejection = strength_test(reporter, answer.posterior, already_failed=examined.limits.failed)
     return rejection and replace(rejection, explained=examined.test.explained if examined.test else None)
 
 

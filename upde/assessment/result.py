@@ -234,8 +234,8 @@ class Fit:
         return estimate.size(curves - truth) / estimate.size(truth)
 
     def statements(self) -> list[str]:
-        """The answer in plain words, then the cautions, then what it rests on."""
-        return [*statements.answer(self), *self.cautions, *statements.support(self), *statements.flaws(self)]
+        """The answer in plain words with its cautions, and then what it rests on."""
+        return [*statements.answer(self), *statements.support(self), *statements.flaws(self)]
 
     def __str__(self) -> str:
         trained = self.ensemble.status if self.labels.searching else self.ensemble.status[:1]

@@ -42,7 +42,7 @@ def _setting(key: str, value: object, words: tuple[str, ...]) -> float | str:
     if isinstance(value, str) and value in words:
         return value
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise InputError(f"{key} must be a number or {' or '.join(words)}, not {value!r}.")
+        raise InputError(f"{key} must be a number, {' or '.join(words)}, not {value!r}.")
     return float(value)
 
 

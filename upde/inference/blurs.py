@@ -33,10 +33,10 @@ CENTRES = (1, 2, 3, 4, 5, 6, 7)
 WIDTH = 0.5
 """Each window's standard deviation. Gaussians that lie twice this far apart add up to a constant within 2%."""
 
-HOPELESS = 8.0
-"""The windows end after one that trails the best by so many nats. It would get under one draw in 400."""
+HOPELESS = 6.0
+"""The windows end after one that trails the best by so many nats. The next would hardly get a draw."""
 
-APPROACH_STEPS = 4
+APPROACH_STEPS = 3
 """Steps towards the next window's mode, before the evidence chooses its prior."""
 
 

@@ -50,7 +50,7 @@ def fit_report(analysis: Analysis, truth: Model | None, pictures: Sequence[Pictu
         fit=fit,
         headline=headline(fit),
         trusted=not (fit.rejected or fit.differing) and set(fit.verdict.values()) <= {"identified", "partial"},
-        answer=[*statements.answer(fit), *fit.cautions],
+        answer=statements.answer(fit),
         warnings=[warning for warning in (*fit.data.warnings, *analysis.failures) if warning not in fit.cautions],
         support=[*statements.support(fit), *_errors(fit, truth)],
         flaws=statements.flaws(fit),

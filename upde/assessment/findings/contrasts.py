@@ -22,6 +22,9 @@ from upde.terms.pairs import PairKernel
 Measure = Callable[[Sample], Tensor]
 """Gives a quantity (batch, 2, …) of some answers: under the reference, and under one condition."""
 
+LARGEST_EXPONENT = 100.0
+"""It keeps the interval of a ratio that the data do not determine from overflowing."""
+
 SHAPE_LEVEL = 0.05 / 3
 """The level of Student's test at each point of a function, which is taken to have three independent places."""
 
@@ -150,8 +153,8 @@ def _interval_of_maxima(estimate: Tensor, draws: Tensor) -> Range:
 def _with_replicates(contrast: Contrast, jackknife: Jackknife, measure: Measure, place: int) -> Contrast:
     """With each replicate's own value, and with an interval that holds Student's.
 
-    For positive numbers a and b, that is an interval of the share a / (a + b). It is nearly that of log(a / b) where
-    they are alike, and still has a tight upper end where a vanishes.
+    For positive numbers a and b, that is the interval of log(a / b). Where a nearly vanishes, its logarithm is ill
+    determined, and the interval of the share a / (a + b) has the tighter upper end. So the nearer of each end counts.
     """
     reference, treated = measure(jackknife.answers).T
     ratios, ratio = treated / reference, contrast.ratio
@@ -160,8 +163,10 @@ def _with_replicates(contrast: Contrast, jackknife: Jackknife, measure: Measure,
     margin = float(jackknife.margin(relative, (0, place)))
     if positive:
         share = ratio / (1 + ratio)
-        shares = (share + sign * share * (1 - share) * margin for sign in (-1, 1))
-        low, high = (max(end, 0) / (1 - end) if end < 1 else math.inf for end in shares)
+        least, most = (share + sign * share * (1 - share) * margin for sign in (-1, 1))
+        factor = math.exp(min(margin, LARGEST_EXPONENT))
+        low = max(ratio / factor, least / (1 - least))
+        high = min(ratio * factor, most / (1 - most) if most < 1 else math.inf)
     else:
         low, high = ratio - abs(ratio) * margin, ratio + abs(ratio) * margin
 

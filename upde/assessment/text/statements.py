@@ -34,7 +34,7 @@ _KINDS = {
 
 
 def answer(fit: "Fit") -> list[str]:
-    """The finding, the estimates and the contrasts, and then what undermines them, once.
+    """The finding and the contrasts, each caution once, and the estimates.
 
     Only a failed fit test comes before them.
     """
@@ -47,10 +47,10 @@ def answer(fit: "Fit") -> list[str]:
     lines += _extremes(fit)
     lines += [line for name in fit.verdict for line in _course(fit, name)]
     lines += _contrasts(fit)
-    told = [name for name, number in fit.scalars.items() if number.learned and not _is_idle(fit, name)]
-    lines += [line for name in told for line in _numbers(fit, name)]
     lines += [rival.reason for rival in fit.rivals if rival.outcome == PREFERRED]
     lines += [_difference(fit, name, reason) for name, reason in fit.differing.items()]
+    lines += fit.cautions
+    lines += [line for name in _told_numbers(fit) if not _is_size(fit, name) for line in _numbers(fit, name)]
     unknown = [name for name in unidentified(fit, list(fit.verdict), ()) if not is_undetected(fit, name)]
     if unknown and lines and not fit.rejected:
         lines.append(f"The data leave {' and '.join(unknown)} unidentified, so what rests on that is no more reliable.")
@@ -84,8 +84,9 @@ def _contrasts(fit: "Fit") -> Iterator[str]:
 
 
 def support(fit: "Fit") -> list[str]:
-    """The verdicts, the fit test, and the rivals that the fit does not have."""
+    """The verdicts, the kernels' strengths, the fit test, and the rivals that the fit does not have."""
     lines = [line for name in fit.verdict for line in _verdicts(fit, name)]
+    lines += [line for name in _told_numbers(fit) if _is_size(fit, name) for line in _numbers(fit, name)]
     lines += [_held(fit, name) for name in fit.scalars if _is_held(fit, name)]
     if fit.test and not (fit.rejected or fit.test.rough):
         outcome = "passes" if fit.test.reason else "finds nothing amiss"
@@ -97,9 +98,17 @@ def support(fit: "Fit") -> list[str]:
     return lines
 
 
+def _told_numbers(fit: "Fit") -> list[str]:
+    return [name for name, number in fit.scalars.items() if number.learned and not _is_idle(fit, name)]
+
+
+def _is_size(fit: "Fit", name: str) -> bool:
+    """Whether this scalar is the strength of a learned kernel. The finding's depth says that better."""
+    return "." not in name and any(fit.functions[kernel].learned for kernel in sources(fit, name))
+
+
 def _is_held(fit: "Fit", name: str) -> bool:
-    """Whether this scalar is the known strength of a learned kernel."""
-    return not fit.scalars[name].learned and any(fit.functions[kernel].learned for kernel in sources(fit, name))
+    return _is_size(fit, name) and not fit.scalars[name].learned
 
 
 def _held(fit: "Fit", name: str) -> str:

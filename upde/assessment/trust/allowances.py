@@ -33,10 +33,14 @@ PERSISTENT_WAVES = 8
 
 
 class Allowances(NamedTuple):
-    """The `mean_square` (profiles, windows) that is expected of residual waves, and its `freedom` by window."""
+    """The `mean_square` (profiles, windows) that is expected of residual waves, and its `freedom` by window.
+
+    Replicates show that it is at least `measured`. Where there are none, that is what theory expects.
+    """
 
     mean_square: np.ndarray
     freedom: np.ndarray
+    measured: np.ndarray
 
 
 def allowances(
@@ -46,13 +50,13 @@ def allowances(
     excess = _by_theory(layout, data, smoothed, sizes)
     pairs = list(_replicates(layout, smoothed))
     if len(pairs) < LEAST_REPLICATES:
-        return Allowances(1 + excess, np.full(sizes.shape[1], ENDLESS))
+        return Allowances(1 + excess, np.full(sizes.shape[1], ENDLESS), 1 + excess)
     timed = np.array([profile.time is not None for profile in data.profiles])
     measured = _excess(pairs, layout.model.components, waves, sizes)
     excess[timed] = np.maximum(excess[timed], measured)
     differences = len(pairs) / 2 * sizes[timed].max(0)  # A pair's snapshots repeat one difference.
     satterthwaite = differences * np.square((1 + measured) / measured.clip(min=1e-9))
-    return Allowances(1 + excess, satterthwaite.clip(max=ENDLESS))
+    return Allowances(1 + excess, satterthwaite.clip(max=ENDLESS), 1 + timed[:, None] * measured)
 
 
 def _by_theory(layout: Layout, data: Observations, smoothed: Smoothed, sizes: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import torch
 from upde.assessment.estimates import FitTest
 from upde.assessment.text.quantities import probability, symbol
 from upde.assessment.trust.allowances import ALIKE, allowances
-from upde.assessment.trust.examination import Lead
+from upde.assessment.trust.examination import MENDS, Lead
 from upde.assessment.trust.local_analysis import LocalAnalysis
 from upde.assessment.trust.probes import wrong_form
 from upde.assessment.trust.sharing import PLAIN
@@ -58,16 +58,17 @@ def discrepancy_weight(profiles: Profiles, point: Point, leads: Sequence[Lead]) 
     """
     residuals = Misfit.of(with_weight(point, 1.0))
     allowed = allowances(profiles.layout, profiles.data, profiles.smoothed, residuals.waves, residuals.sizes)
-    left_over = replace(residuals, mean_square=allowed.mean_square).plain_excess
-    if (form := wrong_form(leads)) is not None:
-        left_over = max(left_over, form.statistic - form.freedom - misfit.PLAIN * math.sqrt(2 * form.freedom))
+    left_over = replace(residuals, mean_square=allowed.measured).plain_excess
+    if not left_over and (form := wrong_form(leads)) is not None:
+        left_over = max(0, form.statistic - form.freedom - misfit.PLAIN * math.sqrt(2 * form.freedom))
     return min(weight_of(point.problem), 1 / (1 + left_over / WITHIN_BAND))
 
 
 def _spreads(local: LocalAnalysis) -> dict[str, float]:
     """For each term, the standard deviation of the logarithm of its size among replicate series, beyond their errors.
 
-    Each series gets its own sizes of all terms, by one Gauss–Newton step from a prior of a factor of e.
+    Each series gets its own sizes of all terms, by one Gauss–Newton step from a prior of a factor of e. The result
+    is empty unless those would mend most of the misfit.
     """
     layout, point = local.layout, local.point
     groups = [group for group in _replicates(local) if len(group) > 1]
@@ -81,13 +82,19 @@ def _spreads(local: LocalAnalysis) -> dict[str, float]:
         scalings.append(scaling)
     along = torch.stack(scalings, dim=1)
 
-    sizes, variances = {}, {}
+    sizes, precisions, variances = {}, {}, {}
     for well, normal, felt in point.normals_by_group(layout.wells):
         of_well = along if felt is None else along[felt]
-        precision = of_well.T @ normal.matrix[0] @ of_well
-        covariance = torch.linalg.inv(precision + torch.diag(torch.ones_like(precision[0])))
-        sizes[well] = -(covariance @ (normal.gradient[0] @ of_well)).cpu().numpy()
-        variances[well] = covariance.diagonal().cpu().numpy()
+        precisions[well] = (of_well.T @ normal.matrix[0] @ of_well).cpu().numpy()
+        covariance = np.linalg.inv(precisions[well] + np.eye(len(layout.terms)))
+        sizes[well] = -covariance @ (normal.gradient[0] @ of_well).cpu().numpy()
+        variances[well] = covariance.diagonal()
+    departures = {
+        well: sizes[well] - np.mean([sizes[other] for other in group], axis=0) for group in groups for well in group
+    }
+    mended = sum(departure @ precisions[well] @ departure for well, departure in departures.items())
+    if mended / weight_of(point.problem) < MENDS * local.excess:
+        return {}
     excess = [
         np.var([sizes[well] for well in group], axis=0, ddof=1) - np.mean([variances[well] for well in group], axis=0)
         for group in groups

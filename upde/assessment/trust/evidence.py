@@ -17,6 +17,7 @@ def log_evidence(local: LocalAnalysis) -> float:
 
     A fit that holds a known strength has the evidence of one that learns it, less what holding it costs.
     """
+    local = local.at_full_weight()
     information = local.information
     prior = _with_equal_probabilities(local.prior)
     for kernel in local.layout.held:

@@ -16,6 +16,9 @@ from upde.bayes.posterior import Posterior
 from upde.experiments.point import Point
 from upde.inference.datasets.base import Dataset
 
+MENDS = 0.5
+"""An alternative mends a misfit if it removes this share of its sum of squares."""
+
 DISAGREEMENT = (
     "the two datasets may disagree. Fit each alone, and check that they have the same units of length and time. "
     'If they differ in strength, give them different conditions, and set kappa="per_condition".'

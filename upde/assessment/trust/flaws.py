@@ -50,6 +50,10 @@ def _instrument(layout: Layout, data: Observations, values: Tensor, draws: Tenso
             low, high = np.quantile(layout.instrument(draws)[setting][:, place].cpu().numpy(), [0.025, 0.975]).tolist()
             interval = min(low, size), max(high, size)
             unseen = " None is detected, but the bands allow for one." if low <= 0 <= high else ""
+            if size == 0:
+                limit = f"{rounded(high)} {unit}".strip()
+                yield name, Flaw(0.0, interval, f"No {name} is detected. The bands allow for one of up to {limit}.")
+                continue
             yield name, Flaw(size, interval, f"The {name} is {measured(size, interval, unit)}.{unseen}")
 
 

@@ -25,7 +25,7 @@ PLAINLY_LARGER = 1.3
 STREAK = 7
 """The width of the triangular window that looks for the worst place."""
 
-ROUGHLY_RIGHT, IN_EACH_PROFILE = 0.9, 0.75
+ROUGHLY_RIGHT, IN_EACH_PROFILE = 0.9, 0.5
 """No equation describes living cells exactly, so enough data fail any test. A model that fails is kept, as rough, if
 it explains these shares of the variation: in all profiles together, and in each one.
 """
@@ -56,7 +56,7 @@ def noisy_test(profiles: Profiles, point: Point) -> FitTest:
     point = with_smoothing_noise(point)
     misfit = Misfit.of(point)
     allowed = allowances(profiles.layout, data, smoothed, misfit.waves, misfit.sizes)
-    misfit = replace(misfit, mean_square=allowed.mean_square)
+    misfit = replace(misfit, mean_square=allowed.measured)
     tested = misfit.sizes[:, 0] > 0
     sizes = misfit.sizes[tested]
     squares = misfit.squares[tested]

@@ -5,12 +5,10 @@ from dataclasses import replace
 
 from upde.assessment.assess import Assessed
 from upde.assessment.result import Fit
+from upde.assessment.trust.examination import MENDS
 from upde.assessment.trust.probes import free_form_name
 from upde.inference.alternatives import alternatives
 from upde.inference.objective import Objective
-
-MENDS = 0.5
-"""An alternative is a remedy if its score test promises to remove this share of the misfit's sum of squares."""
 
 
 def with_remedy(assessed: Assessed, tried: Collection[str]) -> Fit:

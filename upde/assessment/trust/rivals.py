@@ -13,11 +13,10 @@ from upde.assessment.assess import Assessed
 from upde.assessment.result import Fit
 from upde.assessment.text.caveats import unidentified_sources
 from upde.assessment.text.quantities import probability
-from upde.assessment.trust.examination import Lead
+from upde.assessment.trust.examination import MENDS, Lead
 from upde.assessment.trust.goodness import LEVEL
-from upde.assessment.trust.probes import wrong_form
 from upde.assessment.trust.ranking import CLEAR_LEAD
-from upde.assessment.trust.remedies import MENDS, with_remedy
+from upde.assessment.trust.remedies import with_remedy
 from upde.assessment.trust.sharing import PLAIN
 from upde.inference.alternatives import LANDSCAPE, Alternative, alternatives
 
@@ -26,6 +25,9 @@ Refit = Callable[[Assessed, Alternative], Assessed | None]
 
 SUSPECT = 0.05
 """The level of the screening for a scalar that may differ. It is generous, since another scalar can imitate it."""
+
+PROMISE = MENDS / 2
+"""The share of a misfit that a score test must promise. Far from the answer, it underrates what a refit mends."""
 
 ROUNDS, REFITS_IN_A_ROUND = 2, 3
 """Each refit takes about as long as the first fit. Data with more than two further flaws need their owner's eye."""
@@ -126,11 +128,16 @@ def _promising(assessed: Assessed) -> list[tuple[Alternative, Lead]]:
 def _is_promising(assessed: Assessed, alternative: Alternative, lead: Lead) -> bool:
     """Whether its score test leaves it worth a fit."""
     fit = assessed.fit
-    if (form := wrong_form(assessed.leads)) is not None and form.p_value < LEVEL and form.gain > lead.gain > 0:
-        return False  # It would only make up for a family of the wrong form.
-    if _unexplained(fit):
-        return lead.share >= MENDS and lead.p_value < LEVEL
-    if alternative.term not in fit.common or alternative.term not in fit.scalars:
+    offered = alternatives(assessed.objective)
+    closed = [other for other in assessed.leads if other.name not in offered or offered[other.name].stated]
+    if any(other.p_value < LEVEL and other.gain > lead.gain > 0 for other in closed):
+        return False  # It would only make up for something that the user has stated, such as a family's form.
+    is_scalar = alternative.term in fit.scalars
+    if _unexplained(
+        fit
+    ):  # A scalar may be off by so much that its score test sees only a little of what it would mend.
+        return lead.p_value < LEVEL and (is_scalar or lead.share >= PROMISE)
+    if not (is_scalar and alternative.term in fit.common):
         return lead.p_value < LEVEL
     # An unidentified function can go far to imitate a scalar that differs, and from there no score test sees the way.
     imitation = any(contrast.changed and unidentified_sources(fit, contrast) for contrast in fit.contrasts)
@@ -151,7 +158,9 @@ def _screened(assessed: Assessed) -> tuple[Rival, ...]:
                 )
             )
         elif lead.p_value < LEVEL:
-            rivals.append(Rival(lead.name, RULED_OUT, "It would mend too little, or less than a free function."))
+            rivals.append(
+                Rival(lead.name, RULED_OUT, "It would mend too little, or less than a change of what you stated.")
+            )
         else:
             rivals.append(Rival(lead.name, RULED_OUT, f"Its score test gives {probability(lead.p_value)}."))
     return tuple(rivals)

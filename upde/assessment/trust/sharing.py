@@ -10,8 +10,7 @@ from upde.assessment.trust.local_analysis import LocalAnalysis
 from upde.bayes.gaussian import Information
 from upde.bayes.score_test import ScoreTest
 from upde.data import Observations
-from upde.experiments.misfit import Misfit
-from upde.experiments.profiles import ProfileExperiment
+from upde.experiments.noise import weight_of
 from upde.inference.alternatives import per_condition_name
 from upde.parameters.unknowns import LearnedFunction, PositiveScalar
 
@@ -26,11 +25,11 @@ def probe_sharing(local: LocalAnalysis, data: Observations) -> dict[str, Lead]:
     """
     if len(local.by_condition) == 1:
         return {}
-    of_profiles = local.point.select(ProfileExperiment)
-    excess = Misfit.of(local.point).excess if of_profiles else 0.0
+    weight = weight_of(local.point.problem)
 
     def lead(name: str, place: int, changes: Tensor) -> Lead:
-        return Lead.of(per_condition_name(name), *_test(local, place, changes).statistic(least_variance=1), excess)
+        statistic, freedom = _test(local, place, changes).statistic(least_variance=1)
+        return Lead.of(per_condition_name(name), statistic / weight, freedom, local.excess, weight)
 
     leads = {name: lead(name, place, changes) for name, place, changes in common_scalars(local, data)}
     if all(found.p_value >= PLAIN for found in leads.values()):

@@ -78,6 +78,11 @@ class Limitations:
     positions_alone: bool = False
 
     @property
+    def failed(self) -> bool:
+        """Whether the fit test has found any misfit."""
+        return self.rejected or self.rough
+
+    @property
     def hide_kernel(self) -> bool:
         """Whether the data would look the same under any kernel."""
         return self.flat or (self.confounded and self.one_shape)

@@ -52,7 +52,9 @@ class GaussianNoise(NoiseModel):
         side = torch.where(self.saturated, -1, 1)
         t = (side * residual).clamp(-8, 1e4)
         hazard = math.sqrt(2 / math.pi) / erfcx(t / math.sqrt(2))
-        bend = (hazard * (hazard - t)).clamp(0.5, 1).sqrt()  # A curvature near 0 would invite huge steps.
+        # At zero, a curvature near 0 would invite huge steps. A peak far above the ceiling really is unseen.
+        least = torch.where(self.saturated, 1e-12, 0.5)
+        bend = (hazard * (hazard - t)).maximum(least).clamp_max(1).sqrt()
         tail = Score(torch.where(t < 1e4, -log_ndtr(-t), plain.loss), side * hazard / bend, bend * root)
         return Score(*(torch.where(measured, *pair) for pair in zip(plain, tail, strict=True)))
 
