@@ -17,8 +17,10 @@ Data (only data.path is needed, unless a message asks for more)
   data.width       a channel's width, for densities per area
   data.axes, data.pixel, data.interval
                    an image stack's axes (tcyx), pixel size and time between frames
-  data.background, data.blur, data.potential
-                   what the instrument adds and blurs; the column of a known potential
+  data.background, data.blur
+                   what the instrument adds and blurs: auto (default) | learn | a number
+  data.light       auto (default) | learn | even
+  data.potential   the column of a known potential
   data.track, data.window
                    for individuals: the column of their identities; [x0,x1] or [x0,x1,y0,y1]
   data.sigma, data.noise_model, data.kappa, data.decimal
@@ -30,13 +32,13 @@ Model
   mobility         linear (default) | saturating (capacity)
   W                learned: mlp (default) | fourier
                    known: zero | mm | tri | tophat | exp | mixed | cosine | gaussian | morse | table
-  V                learned: mlp | fourier
-                   known: zero (default) | plateau | sink | wave | mount | table
+  V                auto (default: none, unless one explains the data better) | learned: mlp | fourier
+                   known: zero | plateau | sink | wave | mount | table
   W.width, .depth, .activation, .nonnegative, .negated, .modes, .monotone, .range, .radial, V.periodic
   W.w=learn        learns a parameter of a known function; W.w=[0.1,2] does so within bounds
   W.per_condition=true, V.per_condition=true, W.w=per_condition   one for each condition
-  kappa            learn (default) | per_condition | a number, which is held | known (held at data.kappa)
-  D                learn (default; from time series) | per_condition | a number
+  kappa            auto (default) | learn (one for all) | per_condition | a number, held | known (from data.kappa)
+  D                auto (default) | learn (from time series or tracks) | per_condition | a number
   grid.points, grid.boundary (periodic | walls | open: a field of view of individuals), grid.dims
   plugin           your own equation, as file.py:Name, with options.<argument>=...
 
