@@ -96,7 +96,7 @@ def ring(seed: int, landscape: bool = False) -> dict[str, float]:
 
 
 def indifferent(seed: int, kind: str, dims: int, *, landscape: bool = True) -> dict[str, float]:
-    """Individuals that feel a landscape and not each other. The fit may be denied that `landscape`."""
+    """Individuals that feel a landscape and not each other. The fit may have to find that `landscape` unasked."""
     swarm = replace(RING, landscape=hills) if dims == 1 else replace(DISH, landscape=bowl)
     swarm = replace(swarm, pair=np.zeros_like)
     x = swarm.snapshots(seed, 200) if dims == 1 else swarm.movie(seed, substeps=2)[:: 1 if kind == "tracks" else 50]
@@ -116,7 +116,7 @@ ROWS: dict[str, Callable[[int], dict[str, float]]] = {
     "no interaction, ring": partial(indifferent, kind="positions", dims=1),
     "no interaction, dish's tracks": partial(indifferent, kind="tracks", dims=2),
     "no interaction, dish's every 50th frame": partial(indifferent, kind="positions", dims=2),
-    "no interaction, ring, fitted without V": partial(indifferent, kind="positions", dims=1, landscape=False),
+    "no interaction, ring, not told of V": partial(indifferent, kind="positions", dims=1, landscape=False),
 }
 
 

@@ -90,7 +90,9 @@ class Contrast:
     reference_replicates: tuple[float, ...] = ()
 
     def holding(self, other: Range, doubt: str = "") -> "Contrast":
-        """With an interval that holds the other one too. If that undoes a change, the `doubt` is the reason."""
+        """With an interval that spans the other one too. If that holds 1, no change remains, for this reason of
+        `doubt`.
+        """
         low, high = min(self.interval[0], other[0]), max(self.interval[1], other[1])
         if self.changed and low <= 1 <= high:
             return replace(self, interval=(low, high), changed=False, doubt=doubt)

@@ -1,8 +1,9 @@
 """Follow a mode of the posterior to wider and wider blurs.
 
 A blur widens peaks, and so does a flatter kernel. The two lie in a long, curved valley, which one Gaussian cannot
-follow. So the blur's axis is cut into overlapping Gaussian *windows* that add up to 1. The posterior times one window
-is short enough for Laplace's approximation, and the sum over all windows is the posterior again. In molecular
+follow. So the blur's axis is cut into overlapping Gaussian *windows*, which add up to 1 from the first centre on. The
+posterior times one window is short enough for Laplace's approximation, and their sum is the posterior again. The
+*plain* mode, which the search has found without a window, stands for no blur and for the faintest ones. In molecular
 simulation, this is called umbrella sampling.
 """
 
@@ -28,7 +29,7 @@ from upde.parameters.instrument import Blur
 from upde.parameters.layout import Layout
 
 CENTRES = (1, 2, 3, 4, 5, 6, 7)
-"""The windows' centres, in the blur's unit. Its prior leaves 1% beyond them."""
+"""The windows' centres, in hundredths of the domain. Its prior leaves 1% beyond them."""
 
 WIDTH = 0.5
 """Each window's standard deviation. Gaussians that lie twice this far apart add up to a constant within 2%."""
@@ -62,12 +63,16 @@ class Window(Experiment):
         return Linearization(Normal.of(self._residuals(values), torch.cat(slopes, dim=1)), latent)
 
     def normaliser(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> float:
-        """A mode without a blur counts in full, though its prior is only a half. So a window counts twice."""
+        """−log of the factor that makes the windows add up to 2.
+
+        The blur's Gaussian prior has half of its mass below zero, which means no blur. The plain mode's evidence leaves
+        out that factor of a half, so the windows' must too.
+        """
         return math.log(WIDTH * math.sqrt(2 * math.pi) / 2)
 
 
 def blurred_modes(layout: Layout, start: LocalOptimum, checkpoints: Checkpoints = NO_CHECKPOINTS) -> list[LocalOptimum]:
-    """The mode in each window that the data do not rule out, from one without a window. None if no blur is learned.
+    """The modes in successive windows, from the plain one on. The list is empty if no blur is learned.
 
     Each one's problem has its window as the last experiment.
     """
@@ -85,7 +90,7 @@ def blurred_modes(layout: Layout, start: LocalOptimum, checkpoints: Checkpoints 
                 return {}
 
         if not (stored := checkpoints.stage(f"blur-{centre}", follow)):
-            break
+            continue  # The states were lost on the way there. The next window is tried from the last mode.
         found.append(LocalOptimum.restore(stored, point.problem))
         past_the_start = centre > blur.first + float(layout.split(start.state.point.values)[blur.name])
         if past_the_start and found[-1].mode.evidence < max(other.mode.evidence for other in found) - HOPELESS:

@@ -1,7 +1,7 @@
 """Each condition against the reference.
 
 A ratio's interval holds all that could not be ruled out. It joins that of the posterior's joint draws, Student's
-interval from the scatter of the replicates, and both again for each individual if the conditions' totals differ.
+interval from the scatter of the replicates, and both again after division by the ratio of the totals.
 """
 
 import math
@@ -22,11 +22,8 @@ from upde.terms.pairs import PairKernel
 Measure = Callable[[Sample], Tensor]
 """Gives a quantity (batch, 2, …) of some answers: under the reference, and under one condition."""
 
-LARGEST_EXPONENT = 100.0
-"""It keeps the interval of a ratio that the data do not determine from overflowing."""
-
 SHAPE_LEVEL = 0.05 / 3
-"""The level of Student's test at each point of a function, which is taken to have three independent places."""
+"""The level of Student's test at each point of a function. Replicates differ in about three smooth ways at most."""
 
 
 @dataclass(frozen=True)
@@ -52,11 +49,11 @@ class Comparer:
         reporter = self.reporter
         amplitudes = reporter.model.amplitudes
         of_free_kernels = {amplitudes.get(free.name) for free in reporter.layout.free_functions if free.copies > 1}
-        # The κ of a free pair potential is mostly its unseen core's height, times the window.
-        idle = of_free_kernels if isinstance(reporter.model.terms.get("W"), PairKernel) else set()
-        for name in (name for name in self.estimate.levels if name not in idle):
+        # Between individuals, a free kernel's κ is mostly the height of a core that was never seen.
+        meaningless = of_free_kernels if isinstance(reporter.model.terms.get("W"), PairKernel) else set()
+        for name in (name for name in self.estimate.levels if name not in meaningless):
             contrast = self._of_number(name, place, _levels(name, place), of_maxima=name in of_free_kernels)
-            yield self._per_individual(contrast, place) if name in amplitudes.values() else contrast
+            yield self._allowing_for_totals(contrast, place) if name in amplitudes.values() else contrast
         for name in (function.name for function in reporter.layout.functions if function.copies > 1):
             yield from self._of_function(name, place, findings.get(name))
 
@@ -71,15 +68,17 @@ class Comparer:
 
         is_kernel = name in self.reporter.model.amplitudes
         size = self._of_number(name, place, lambda sample: curves(sample).norm(dim=-1))
-        size = self._per_individual(size, place) if is_kernel else size
-        factors = {1.0, self._more_individuals(place)} if is_kernel else {1.0}
-        if size.changed is False and all(self._differ_somewhere(curves, place, factor) for factor in factors):
+        size = self._allowing_for_totals(size, place) if is_kernel else size
+        # The totals may explain any factor between 1 and their own ratio, so that much is taken out first.
+        of_totals = self._ratio_of_totals(place) if is_kernel else 1.0
+        explained = min(max(size.ratio, min(1.0, of_totals)), max(1.0, of_totals))
+        if size.changed is False and self._differ_somewhere(curves, place, explained):
             size = replace(size, changed=True, doubt="")
         yield size
         if finding is None:
             return
         depth = self._of_number(f"{name}.depth", place, lambda sample: departure(sample).depth.view(-1, 2))
-        yield self._per_individual(depth, place)
+        yield self._allowing_for_totals(depth, place)
         names = self.reporter.layout.conditions.names
         with_reach = {condition for condition, found in finding.per_condition.items() if found.reach}
         if {names[0], names[place]} <= with_reach:
@@ -99,7 +98,7 @@ class Comparer:
         contrast = Contrast(name, names[place], names[0], ratio, ends, changed=None)
         if not self._is_replicated(place):
             return contrast
-        contrast = replace(contrast, changed=not ends[0] <= 1 <= ends[1])
+        contrast = replace(contrast, changed=ends[0] > 1 or ends[1] < 1)
         return contrast if self.jackknife is None else _with_replicates(contrast, self.jackknife, measure, place)
 
     def _differ_somewhere(self, curves: Measure, place: int, factor: float) -> bool:
@@ -115,12 +114,12 @@ class Comparer:
             clear &= estimate.abs() > self.jackknife.margin(difference(self.jackknife.answers), (0, place), SHAPE_LEVEL)
         return bool(clear.any())
 
-    def _more_individuals(self, place: int) -> float:
+    def _ratio_of_totals(self, place: int) -> float:
         return 1.0 if self.totals is None else float(self.totals[place] / self.totals[0])
 
-    def _per_individual(self, contrast: Contrast, place: int) -> Contrast:
+    def _allowing_for_totals(self, contrast: Contrast, place: int) -> Contrast:
         """A strength is that of all individuals together. So more of them look like a stronger interaction."""
-        factor = self._more_individuals(place)
+        factor = self._ratio_of_totals(place)
         low, high = contrast.interval
         doubt = (
             f"Its totals are {factor:.3g} times those under {contrast.reference}, which alone could do that. "
@@ -144,7 +143,7 @@ def _interval_of_maxima(estimate: Tensor, draws: Tensor) -> Range:
     margins = []
     for value, drawn in zip(estimate.tolist(), draws.T, strict=True):
         low, high = interval(value, drawn)
-        margins.append((math.log(value / low), math.log(high / value)) if low > 0 else (math.inf, math.inf))
+        margins.append((math.log(value / low) if low > 0 else math.inf, math.log(high / value) if value else math.inf))
     (reference_down, reference_up), (down, up) = margins
     ratio = float(estimate[1] / estimate[0])
     return ratio / math.exp(math.hypot(down, reference_up)), ratio * math.exp(math.hypot(up, reference_down))
@@ -153,8 +152,8 @@ def _interval_of_maxima(estimate: Tensor, draws: Tensor) -> Range:
 def _with_replicates(contrast: Contrast, jackknife: Jackknife, measure: Measure, place: int) -> Contrast:
     """With each replicate's own value, and with an interval that holds Student's.
 
-    For positive numbers a and b, that is the interval of log(a / b). Where a nearly vanishes, its logarithm is ill
-    determined, and the interval of the share a / (a + b) has the tighter upper end. So the nearer of each end counts.
+    For positive numbers a and b, that is the interval of the share a / (a + b). Where they are alike, it is nearly
+    that of log(a / b). Unlike that, it keeps a tight upper end where a nearly vanishes.
     """
     reference, treated = measure(jackknife.answers).T
     ratios, ratio = treated / reference, contrast.ratio
@@ -163,10 +162,8 @@ def _with_replicates(contrast: Contrast, jackknife: Jackknife, measure: Measure,
     margin = float(jackknife.margin(relative, (0, place)))
     if positive:
         share = ratio / (1 + ratio)
-        least, most = (share + sign * share * (1 - share) * margin for sign in (-1, 1))
-        factor = math.exp(min(margin, LARGEST_EXPONENT))
-        low = max(ratio / factor, least / (1 - least))
-        high = min(ratio * factor, most / (1 - most) if most < 1 else math.inf)
+        shares = (share + sign * share * (1 - share) * margin for sign in (-1, 1))
+        low, high = (max(end, 0) / (1 - end) if end < 1 else math.inf for end in shares)
     else:
         low, high = ratio - abs(ratio) * margin, ratio + abs(ratio) * margin
 

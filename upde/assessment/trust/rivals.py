@@ -1,7 +1,7 @@
 """Try the rivals of a fit: the alternatives that the user has left open.
 
-A score test screens each of them, and those that it cannot rule out are fitted. One that explains the data better takes
-the first fit's place. One that explains them as well takes back whatever the two fits disagree on.
+A score test screens each of them, which gives its `Lead`, and the promising ones are fitted. One that explains the data
+better takes the first fit's place. If one explains them as well, the first fit stays, but claims only what both show.
 """
 
 import math
@@ -29,7 +29,7 @@ SUSPECT = 0.05
 PROMISE = MENDS / 2
 """The share of a misfit that a score test must promise. Far from the answer, it underrates what a refit mends."""
 
-ROUNDS, REFITS_IN_A_ROUND = 2, 3
+MOST_PREFERRED, REFITS_AT_ONCE = 2, 3
 """Each refit takes about as long as the first fit. Data with more than two further flaws need their owner's eye."""
 
 
@@ -44,7 +44,7 @@ class _Trial:
 
     @property
     def gain(self) -> float | None:
-        """In log evidence. Individuals have none, so their score test stands for it."""
+        """In log evidence. It is None for positions and tracks, which have no true likelihood."""
         first, second = self.before.log_evidence, self.result.fit.log_evidence
         return None if first is None or second is None else second - first
 
@@ -77,43 +77,43 @@ def _unexplained(fit: Fit) -> float:
 
 
 def try_rivals(first: Assessed, refit: Refit) -> Fit:
-    """The fit to report, with its `rivals`, any remedy, and what is `differing` although it was held common."""
+    """The fit to report, with its `rivals`, any remedy, and what is `differing` although the user held it common."""
     current = first
     preferred: list[_Trial] = []
-    others: list[_Trial] = []
-    tried: set[str] = set()
-    for _ in range(ROUNDS):
-        trials = []
-        for alternative, lead in _promising(current)[:REFITS_IN_A_ROUND]:
-            tried |= set() if alternative.stated else {alternative.name}
-            if (result := refit(current, alternative)) is not None:
-                trials.append(_Trial(alternative, lead, current.fit, result))
+    runners_up: list[_Trial] = []
+    while True:
+        promising = _promising(current)[:REFITS_AT_ONCE]
+        results = ((alternative, lead, refit(current, alternative)) for alternative, lead in promising)
+        trials = [_Trial(alternative, lead, current.fit, result) for alternative, lead, result in results if result]
         winners = [trial for trial in trials if trial.is_better and not trial.alternative.stated]
-        best = max(winners, key=lambda trial: trial.gain or 0, default=None)
-        if best is None:
-            others += trials
+        if not winners or len(preferred) == MOST_PREFERRED:
             break
-        # The others are screened again under the new fit, unless they have done as well as that.
-        others = [trial for trial in winners if trial is not best and trial.is_as_good_as(best.gain or math.inf)]
+        best = max(winners, key=lambda trial: trial.gain or 0)
+        # Under the new fit, a rival for the same misfit gains nothing more. Yet it may have done just as well.
+        runners_up = [trial for trial in winners if trial is not best and trial.is_as_good_as(best.gain or math.inf)]
         preferred.append(best)
         current = best.result
-        tried = {trial.alternative.name for trial in others}
 
-    fit = replace(with_remedy(current, tried), data=first.fit.data, rivals=_screened(current))
-    for trial in others:
+    latest = {trial.alternative.name: trial for trial in (*runners_up, *trials)}
+    tried_in_vain = [name for name, trial in latest.items() if not trial.alternative.stated]
+    fit = replace(with_remedy(current, tried_in_vain), data=first.fit.data, rivals=_screened(current))
+    for trial in latest.values():
         fit = _with_stated(fit, trial) if trial.alternative.stated else _with_rival(fit, trial)
+    for alternative, _ in _promising(current):
+        if alternative.name not in latest and alternative.term is None:  # No fit shows that the finding survives it.
+            fit = _with_undecided(fit, list(fit.interactions), alternative)
     for trial in preferred:
-        reason = (
-            f"The fit allows for {trial.alternative.what}: {trial.measured}. {trial.alternative.without} leaves it out."
-        )
-        fit = _with_outcome(fit, Rival(trial.alternative.name, PREFERRED, reason))
+        alternative = trial.alternative
+        reason = f"The fit allows for {alternative.what}: {trial.measured}. {alternative.without} leaves it out."
+        fit = _with_outcome(fit, Rival(alternative.name, PREFERRED, reason))
     return _with_imitating_landscape(fit, current)
 
 
 def _promising(assessed: Assessed) -> list[tuple[Alternative, Lead]]:
     """The alternatives that are worth a fit, best first.
 
-    Among them is a quantity that the user held common, since it matters to every contrast whether that is true.
+    They are those that the user has left open. A quantity that the conditions share is also among them if the user has
+    stated that, since it matters to every contrast whether it is true.
     """
     offered = alternatives(assessed.objective)
     fit = assessed.fit
@@ -129,8 +129,8 @@ def _is_promising(assessed: Assessed, alternative: Alternative, lead: Lead) -> b
     """Whether its score test leaves it worth a fit."""
     fit = assessed.fit
     offered = alternatives(assessed.objective)
-    closed = [other for other in assessed.leads if other.name not in offered or offered[other.name].stated]
-    if any(other.p_value < LEVEL and other.gain > lead.gain > 0 for other in closed):
+    stated = [other for other in assessed.leads if other.name not in offered or offered[other.name].stated]
+    if any(other.p_value < LEVEL and other.gain > lead.gain > 0 for other in stated):
         return False  # It would only make up for something that the user has stated, such as a family's form.
     is_scalar = alternative.term in fit.scalars
     if _unexplained(
@@ -139,7 +139,7 @@ def _is_promising(assessed: Assessed, alternative: Alternative, lead: Lead) -> b
         return lead.p_value < LEVEL and (is_scalar or lead.share >= PROMISE)
     if not (is_scalar and alternative.term in fit.common):
         return lead.p_value < LEVEL
-    # An unidentified function can go far to imitate a scalar that differs, and from there no score test sees the way.
+    # An unidentified function can absorb a scalar's difference so well that the score test no longer sees it.
     imitation = any(contrast.changed and unidentified_sources(fit, contrast) for contrast in fit.contrasts)
     return lead.p_value < SUSPECT or imitation
 
@@ -171,11 +171,11 @@ def _with_outcome(fit: Fit, rival: Rival) -> Fit:
 
 
 def _with_stated(fit: Fit, trial: _Trial) -> Fit:
-    """The user's word stands, but the fit says if the data contradict it by more than replicates differ."""
+    """The user's word stands, but the fit says if the data contradict it, unless replicates differ by as much."""
     term = trial.alternative.term
     assert term is not None
     changes = [contrast.changed for contrast in trial.result.fit.contrasts if contrast.name.partition(".")[0] == term]
-    if not trial.is_better or all(changed is False for changed in changes):
+    if not trial.is_better or set(changes) == {False}:
         return fit
     return replace(fit, differing={**fit.differing, term: trial.measured})
 
