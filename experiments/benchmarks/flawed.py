@@ -55,10 +55,11 @@ def lamp(rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
 
 
 def even_under_lamp(rng: np.random.Generator, count: int = 6) -> Table:
-    """Intensities of evenly spread cells, with 2% noise."""
+    """Intensities of evenly spread cells, with 2% noise. Each well lies a little differently under the lamp."""
     x = np.linspace(5, 795, 80)
     light = lamp(rng, x)
-    return {"x": x} | {f"well {well}": 100 * light + rng.normal(0, 2, len(x)) for well in range(count)}
+    seen = [np.interp(x + rng.normal(0, 10), x, light) ** rng.normal(1, 0.05) for _ in range(count)]
+    return {"x": x} | {f"well {well}": 100 * seen[well] + rng.normal(0, 2, len(x)) for well in range(count)}
 
 
 def wandering_under_lamp(rng: np.random.Generator, count: int = 4) -> Table:

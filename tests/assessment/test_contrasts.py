@@ -34,7 +34,7 @@ def test_single_wells_are_compared_but_show_no_effect(slowed):
     assert [contrast.changed for contrast in slowed.contrasts] == [None, None]
     assert holds(slowed.contrasts[1], 0.4)
     assert "changed" not in str(slowed) + headline(slowed)
-    assert str(slowed).count("shows no effect of a treatment") == 1
+    assert str(slowed).count("cannot show what a treatment does") == 1
 
 
 def test_another_reference_gives_the_reciprocal(slowed, dishes, diffusion):

@@ -160,7 +160,9 @@ def _fit(
     if draws is None:
         return fit
     totals = _unexplained_totals(objective, examined.fitted)
-    contrasts = Comparer(reporter, estimate, draws, jackknife, totals, exact=not by_likelihood).contrasts(findings)
+    contrasts = Comparer(reporter, functions, estimate, draws, jackknife, totals, exact=not by_likelihood).contrasts(
+        findings
+    )
     fit = replace(
         fit, contrasts=contrasts, scenarios=scenarios(objective.datasets[0], point, answer.by_mode, examined.fitted)
     )

@@ -74,7 +74,7 @@ def _of_landscape(objective: Objective) -> Iterator[Alternative]:
     for name in [name for name, term in terms.items() if isinstance(term, Potential) and not term.learned][:1]:
         yield Alternative(
             LANDSCAPE,
-            what="a landscape that draws the individuals to some places",
+            what="a landscape, or anything else that favours fixed places",
             key=f"{name}=mlp",
             without=f"{name}=zero",
             stated=not terms[name].assumed,

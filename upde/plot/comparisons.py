@@ -14,6 +14,7 @@ from upde.assessment.findings.finding import far_level
 from upde.assessment.outlook.futures import ScenarioEvolution, central_and_band
 from upde.assessment.result import Fit
 from upde.assessment.text.quantities import symbol
+from upde.assessment.text.statements import told_contrasts
 from upde.assessment.trust.predictions import predictions
 from upde.errors import InputError
 from upde.plot.curves import axis_label
@@ -92,18 +93,26 @@ def _line(futures: ScenarioEvolution, name: str, states: list[int]) -> tuple[np.
 
 @styled
 def effective_kernels(fit: Fit, name: str, *, ax: Axes | None = None) -> Figure:
-    """One function under each condition, with 95% bands. On a plane, it is a cut through the middle."""
+    """One function under each condition, with 95% bands, as far as the data cover it.
+
+    On a plane, it is a cut through the middle.
+    """
     (figure, ax) = canvas(ax)
     estimate = fit.functions[name]
     futures = ScenarioEvolution(fit)
     for place, (condition, states) in enumerate(_shown(fit)):
         x, curves = _line(futures, name, states)
+        if (covered := estimate.per_condition.get(condition, estimate).covered) is not None:
+            seen = (covered[0] <= x) & (x <= covered[1])
+            x, curves = x[seen], curves[:, seen.tolist()]
         central, lower, upper = central_and_band(curves)
         if lower is not None and upper is not None:
             ax.fill_between(x, lower, upper, color=f"C{place}", alpha=0.18, lw=0)
         ax.plot(x, central, color=f"C{place}", label=_legend(condition))
     ax.set_title(_titled(fit, f"{estimate.label}, with 95% bands"))
-    ax.set(xlabel=axis_label(fit, estimate), ylabel=estimate.label)
+    ax.set(
+        xlabel=axis_label(fit, estimate), ylabel=estimate.label + (f" ({text(estimate.unit)})" if estimate.unit else "")
+    )
     if estimate.axis == "offset":
         ax.axhline(0, color=COLOURS["neutral"], lw=0.6)
         ax.set(xlabel=f"distance in {text(fit.data.axis_names[0])}", ylabel=f"{estimate.label} (below 0 attracts)")
@@ -120,18 +129,23 @@ def contrasts(fit: Fit, *, ax: Axes | None = None) -> Figure:
     if not fit.contrasts:
         raise InputError("This fit has no contrasts. They need something learned per_condition, and a fit with bands.")
     (figure, ax) = canvas(ax)
-    shown = most_telling(fit.contrasts, _conditions_with_room(fit))
+    shown = most_telling(told_contrasts(fit) or fit.contrasts, _conditions_with_room(fit))
     for row, contrast in enumerate(shown):
         colour = f"C{fit.conditions.names.index(contrast.condition)}"
         ax.plot(np.clip(contrast.interval, -WIDEST_RATIO, WIDEST_RATIO), [row, row], color=colour)
-        ax.plot(contrast.ratio, row, "o", color=colour, markerfacecolor=colour if contrast.changed else "white")
+        marker = "x" if contrast.changed is None else "o"
+        ax.plot(contrast.ratio, row, marker, color=colour, markerfacecolor=colour if contrast.changed else "white")
         for values, shade in ((contrast.reference_replicates, COLOURS["neutral"]), (contrast.replicates, colour)):
             ax.plot(values, [row + BELOW] * len(values), "|", color=shade, markersize=6)
     ax.axvline(1, color=COLOURS["neutral"], lw=0.8)
     ax.set_yticks(range(len(shown)), [f"{symbol(contrast.name)}, {text(contrast.condition, 16)}" for contrast in shown])
-    some = f" ({len(shown)} of {len(fit.contrasts)})" if len(shown) < len(fit.contrasts) else ""
+    count = len(told_contrasts(fit))
+    some = f" ({len(shown)} of {count})" if len(shown) < count else ""
     own_values = [value for contrast in shown for value in (*contrast.replicates, *contrast.reference_replicates)]
-    title = f"Ratios{some}; filled: changed" + ("; ticks: replicates" if own_values else "")
+    keys = ["filled: changed", "ticks: wells (grey: reference)"] if own_values else ["filled: changed"]
+    if any(contrast.changed is None for contrast in shown):
+        keys = [*keys[: 2 * bool(own_values)], "×: single wells, no test"]
+    title = f"Ratios{some}\n{'; '.join(keys)}"
     ax.set(title=title, xlabel=f"times {text(shown[0].reference)}, with 95% interval")
     ax.set_ylim(len(shown) - 0.5, -0.5)
     ends = np.array([*(end for contrast in shown for end in contrast.interval), *own_values])

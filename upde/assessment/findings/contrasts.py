@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from upde.assessment.answers import Contrast, Interaction, Range
+from upde.assessment.estimates import Estimate
 from upde.assessment.findings.bands import differs_from_zero, interval, parameter_interval, ratio_interval
 from upde.assessment.findings.curves import Reporter, Sample
 from upde.assessment.findings.finding import Departure
@@ -34,6 +35,7 @@ class Comparer:
     """
 
     reporter: Reporter
+    functions: Mapping[str, Estimate]
     estimate: Sample
     draws: Sample
     jackknife: Jackknife | None
@@ -59,9 +61,10 @@ class Comparer:
 
     def _of_function(self, name: str, place: int, finding: Interaction | None) -> Iterator[Contrast]:
         """Its size or its shape, and then a kernel's depth and reach."""
+        seen = self._seen_in_both(name, place)
 
         def curves(sample: Sample) -> Tensor:
-            return self.reporter.resolved(name, sample)[:, [0, place]]
+            return self.reporter.resolved(name, sample)[:, [0, place]][..., seen]
 
         def departure(sample: Sample) -> Departure:
             return Departure.of(self.reporter, name, curves(sample).flatten(0, 1))
@@ -83,6 +86,12 @@ class Comparer:
         with_reach = {condition for condition, found in finding.per_condition.items() if found.reach}
         if {names[0], names[place]} <= with_reach:
             yield self._of_number(f"{name}.reach", place, lambda sample: departure(sample).reach.view(-1, 2))
+
+    def _seen_in_both(self, name: str, place: int) -> slice | list[int]:
+        """A function of the state is compared where the data of both conditions cover it, if they overlap at all."""
+        copies = list(self.functions[name].per_condition.values())
+        both = copies[0].judged & copies[place].judged
+        return np.flatnonzero(both).tolist() if copies[0].covered is not None and both.any() else slice(None)
 
     def _is_replicated(self, place: int) -> bool:
         """Whether this condition and the reference each have several wells."""

@@ -55,8 +55,6 @@ class ScenarioEvolution:
         tables = fit.model_under(fit.conditions.names[place]).tabulate()
         for name, drawn in self._scenarios.tables.items():
             of_series = drawn[:, states].mean(1) if name in fit.scalars else drawn[:, min(place, drawn.shape[1] - 1)]
-            if (factors := self._scenarios.factors.get(name)) is not None:
-                of_series = (of_series.T * factors[:, states].mean(1)).T
             tables[name] = fit.grid.tensor(of_series)
         return tables
 
@@ -68,6 +66,10 @@ class ScenarioEvolution:
         onward = times[0] >= series.times[-1]
         start, states = (series.times[-1], scenarios.last) if onward else (series.times[0], scenarios.first)
         tables = self.tables([series.states.start])
+        for name, factors in scenarios.factors.items():
+            tables[name] = tables[name] * grid.tensor(factors[:, series.states.start]).view(
+                -1, *[1] * (tables[name].ndim - 1)
+            )
         tables |= {name: tables[name] + potential[series.states.start] for name, potential in self._potentials.items()}
         u = self.evolved(tables, grid.tensor(states[:, index]), times - start)
         return u * grid.tensor(scenarios.totals[:, index])[:, None, :, None]

@@ -58,8 +58,20 @@ def answer(fit: "Fit") -> list[str]:
 
 
 def told_contrasts(fit: "Fit") -> list[Contrast]:
-    """Those that mean something."""
-    return [contrast for contrast in fit.contrasts if not is_undetected(fit, contrast.name)]
+    """Those that mean something, without a family's size where that only repeats one of its parameters."""
+
+    def repeats_parameter(contrast: Contrast) -> bool:
+        return contrast.name in fit.functions and any(
+            other.name.startswith(f"{contrast.name}.")
+            and other.name in fit.scalars
+            and other.condition == contrast.condition
+            and math.isclose(other.ratio, contrast.ratio, rel_tol=1e-6)
+            for other in fit.contrasts
+        )
+
+    return [
+        contrast for contrast in fit.contrasts if not (is_undetected(fit, contrast.name) or repeats_parameter(contrast))
+    ]
 
 
 def _contrasts(fit: "Fit") -> Iterator[str]:
@@ -74,7 +86,7 @@ def _contrasts(fit: "Fit") -> Iterator[str]:
     if any(contrast.changed is None for contrast in shown):
         yield (
             "Where a condition has only one well or movie, a ratio compares just those. Replicates differ too, so it "
-            "shows no effect of a treatment. For that, name at least two for each condition with data.condition."
+            "cannot show what a treatment does. For that, name at least two for each condition with data.condition."
         )
     if (count := len({contrast.condition for contrast in contrasts})) > LISTED:
         yield (
@@ -91,8 +103,8 @@ def support(fit: "Fit") -> list[str]:
     if fit.test and not (fit.rejected or fit.test.rough):
         outcome = "passes" if fit.test.reason else "finds nothing amiss"
         lines.append(f"The fit test {outcome} (p = {fit.test.p_value:.2g}). {fit.test.reason}".strip())
-    for outcome, title in ((RULED_OUT, "that the data rule out"), (POSSIBLE, "that remain possible")):
-        names = [rival.name for rival in fit.rivals if rival.outcome == outcome]
+    for outcome, title in ((RULED_OUT, "that the data do not ask for"), (POSSIBLE, "that remain possible")):
+        names = [rival.name for rival in fit.rivals if rival.outcome == outcome and rival.name not in fit.flaws]
         if names := [name for name in names if not is_undetected(fit, name.split()[0])]:
             lines.append(f"Other explanations {title}: {', '.join(names).replace('kappa', 'κ')}.")
     return lines
@@ -123,7 +135,8 @@ def _is_idle(fit: "Fit", name: str) -> bool:
 
     Nor does a learned kernel's κ where the equation for the density does not describe the individuals.
     """
-    beyond = fit.pair is not None and fit.interaction is not None and fit.interaction.instability is None
+    found = fit.interaction
+    beyond = fit.pair is not None and found is not None and (found.instability is None or found.kind == CLUSTERING)
     return is_undetected(fit, name) or (name == "kappa" and beyond and "W" in fit.verdict)
 
 
@@ -294,6 +307,8 @@ def _contrast(fit: "Fit", contrast: Contrast) -> str:
     outcome = f"{what} {'seems to have' if is_in_doubt(fit, contrast) else 'has'} changed"
     if not contrast.changed:
         outcome = f"no change is detected in {what}"
+    elif contrast.interval[0] <= 1 <= contrast.interval[1]:
+        outcome += " in shape"
     elif contrast.name not in fit.functions:
         outcome += f", and is {'higher' if contrast.ratio > 1 else 'lower'}"
     return f"Under {contrast.condition}, {outcome}: {measure} is {ratio}."

@@ -23,6 +23,9 @@ from upde.parameters.layout import Layout
 NAMED = 12
 """A sentence names at most so many outliers."""
 
+NEXT_TO_NONE = 0.01
+"""An estimate under this share of its interval is that of a flaw which the fit has left out."""
+
 Named = Iterator[tuple[str, Flaw]]
 
 
@@ -49,12 +52,11 @@ def _instrument(layout: Layout, data: Observations, values: Tensor, draws: Tenso
                 continue
             low, high = np.quantile(layout.instrument(draws)[setting][:, place].cpu().numpy(), [0.025, 0.975]).tolist()
             interval = min(low, size), max(high, size)
-            unseen = " None is detected, but the bands allow for one." if low <= 0 <= high else ""
-            if size == 0:
-                limit = f"{rounded(high)} {unit}".strip()
-                yield name, Flaw(0.0, interval, f"No {name} is detected. The bands allow for one of up to {limit}.")
-                continue
-            yield name, Flaw(size, interval, f"The {name} is {measured(size, interval, unit)}.{unseen}")
+            if low <= 0 <= high and abs(size) < NEXT_TO_NONE * (high - low):
+                allowed = f"{rounded(low)} to {rounded(high)} {unit}".strip()
+                yield name, Flaw(size, interval, f"No {name} is detected. The bands allow for one from {allowed}.")
+            else:
+                yield name, Flaw(size, interval, f"The {name} is {measured(size, interval, unit)}.")
 
 
 def _light(grid: Grid, light: Tensor, draws: Tensor) -> Flaw:

@@ -37,6 +37,9 @@ DENSE_STABILITY = 1024
 SAME_EXACT_SHAPE, SAME_NOISY_SHAPE = 1e-4, 0.05
 """The relative distance within which two states are one shape: well above what rounding, or fitted noise, makes."""
 
+IN_ONE_PLACE = 0.8
+"""The share of the variance. A lamp is not quite alike in all wells, so this leaves room for a tenth of a period."""
+
 
 @examine.register
 def _of_likelihood(profiles: ProfilesByLikelihood, answer: Answer) -> Examination:
@@ -173,7 +176,7 @@ def _limitations(profiles: Profiles, values: Tensor, fitted: Fitted, test: FitTe
         flat=flat,
         one_shape=one_shape,
         # Any one steady profile u is that of the landscape −log u.
-        imitable=one_shape and count_shapes(replace(system, symmetric=False), states, tolerance) == 1,
+        imitable=one_shape and _lie_in_one_place(states),
         confounded={Kernel, Potential} <= kinds and bool(layout.free_functions),
         blurred=testable
         and model.has("linear_residual")
@@ -187,6 +190,12 @@ def _limitations(profiles: Profiles, values: Tensor, fitted: Fitted, test: FitTe
             and ignores_level(model, function.name, fitted_states, tables)
         ],
     )
+
+
+def _lie_in_one_place(states: Tensor) -> bool:
+    """Whether their mean keeps most of their unevenness. That of n patterns at random places would keep 1/n of it."""
+    flat = states.flatten(1)
+    return bool(flat.mean(0).var() >= IN_ONE_PLACE * flat.var(1).mean())
 
 
 def _arguments(layout: Layout, states: Tensor, tables: Tables) -> dict[str, Argument]:

@@ -11,14 +11,14 @@ from dataclasses import dataclass, replace
 from upde.assessment.answers import POSSIBLE, PREFERRED, RULED_OUT, Rival
 from upde.assessment.assess import Assessed
 from upde.assessment.result import Fit
-from upde.assessment.text.caveats import unidentified_sources
+from upde.assessment.text.caveats import sources, unidentified_sources
 from upde.assessment.text.quantities import probability
 from upde.assessment.trust.examination import MENDS, Lead
 from upde.assessment.trust.goodness import LEVEL
 from upde.assessment.trust.ranking import CLEAR_LEAD
 from upde.assessment.trust.remedies import with_remedy
 from upde.assessment.trust.sharing import PLAIN
-from upde.inference.alternatives import LANDSCAPE, Alternative, alternatives
+from upde.inference.alternatives import LANDSCAPE, LIGHT, Alternative, alternatives
 
 Refit = Callable[[Assessed, Alternative], Assessed | None]
 """Fits an alternative to an objective, or gives None if that fails."""
@@ -106,7 +106,7 @@ def try_rivals(first: Assessed, refit: Refit) -> Fit:
         alternative = trial.alternative
         reason = f"The fit allows for {alternative.what}: {trial.measured}. {alternative.without} leaves it out."
         fit = _with_outcome(fit, Rival(alternative.name, PREFERRED, reason))
-    return _with_imitating_landscape(fit, current)
+    return _with_imitators(fit, current)
 
 
 def _promising(assessed: Assessed) -> list[tuple[Alternative, Lead]]:
@@ -197,21 +197,35 @@ def _with_rival(fit: Fit, trial: _Trial) -> Fit:
     return _with_undecided(replace(fit, contrasts=tuple(contrasts)), disputed, alternative)
 
 
-def _with_imitating_landscape(fit: Fit, assessed: Assessed) -> Fit:
-    """A landscape that can take the interaction's place gains nothing, so no score test would call for it."""
-    landscape = alternatives(assessed.objective).get(LANDSCAPE)
-    if landscape is None or landscape.stated or not assessed.leads or not assessed.limits.imitable:
+def _with_imitators(fit: Fit, assessed: Assessed) -> Fit:
+    """A landscape that can take the interaction's place gains nothing, so no score test would call for it.
+
+    Uneven light could make the same pattern, also where the fit has a landscape for it.
+    """
+    offered = alternatives(assessed.objective)
+    open_ones = [offered[name] for name in (LANDSCAPE, LIGHT) if name in offered and not offered[name].stated]
+    outcomes = {rival.name: rival.outcome for rival in fit.rivals}
+    is_disputed = LANDSCAPE in [other.name for other in open_ones] and any(
+        found.detected for found in fit.interactions.values()
+    )
+    if not (assessed.leads and assessed.limits.imitable and (is_disputed or outcomes.get(LANDSCAPE) == PREFERRED)):
         return fit
-    if not any(found.detected for found in fit.interactions.values()):
-        return fit
-    fit = _with_outcome(fit, Rival(LANDSCAPE, POSSIBLE, "It could make the same pattern without any interaction."))
-    return _with_undecided(fit, list(fit.interactions), landscape)
+    for imitator in open_ones:
+        fit = _with_outcome(fit, Rival(imitator.name, POSSIBLE, "It could make the same pattern by itself."))
+    return _with_undecided(fit, list(fit.interactions), offered[LANDSCAPE]) if is_disputed else fit
 
 
 def _with_undecided(fit: Fit, kernels: list[str], alternative: Alternative) -> Fit:
-    detected = [name for name in kernels if fit.interactions[name].detected]
+    """An interaction that may not exist cannot be said to have changed either."""
+    detected = {name for name in kernels if fit.interactions[name].detected}
     undecided = {name: fit.interactions[name].undecided(_doubt(alternative)) for name in detected}
-    return replace(fit, interactions={**fit.interactions, **undecided})
+    contrasts = tuple(
+        contrast.holding((1, 1), "The interaction itself is undecided.")
+        if detected & set(sources(fit, contrast.name))
+        else contrast
+        for contrast in fit.contrasts
+    )
+    return replace(fit, interactions={**fit.interactions, **undecided}, contrasts=contrasts)
 
 
 def _doubt(alternative: Alternative) -> str:
