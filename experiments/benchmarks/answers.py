@@ -35,7 +35,7 @@ def _contrasts(fit: upde.Fit, ratios: dict[str, float]) -> Figures:
         (low, high), figures[f"{contrast.name}_changed"] = contrast.interval, contrast.changed
         if contrast.name in ratios:
             figures[f"{contrast.name}_held"] = low <= ratios[contrast.name] <= high
-            figures[f"median_{contrast.name}_factor"] = (high / low) ** 0.5
+            figures[f"median_{contrast.name}_factor"] = (high / low) ** 0.5 if low > 0 else np.inf
     return figures
 
 

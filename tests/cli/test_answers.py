@@ -41,7 +41,7 @@ def test_a_run_answers_forecasts_and_checks_itself(command, file, dishes):
 
     headings = re.findall(r"<h[12]>(.*?)</h", (run.folder / "report.html").read_text(encoding="utf-8"))
     assert headings[:4] == [
-        "Under 0, the rate of random movement (D) is higher.",
+        "Estimates of D",
         "The conditions side by side",
         "The time course, and its forecast",
         "What to measure next",

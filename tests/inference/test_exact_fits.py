@@ -172,7 +172,7 @@ def test_differing_masses_must_be_explained(learn, table, truth, states):
     assert learn(upde.read(table(u), mass="relative")).errors(truth.replace(kappa=8 * 3.05 / 3))["W"] < 5e-3
     as_replicates = learn(upde.read(table(u), mass="same"), starts=1)
     assert as_replicates.verdict["W"] != "identified"
-    assert "The wells differ in κ by" in str(as_replicates)
+    assert as_replicates.flaws["replicates"].size > 0.15
 
 
 @pytest.mark.parametrize("chosen", [[0, 1], [1, 2]])

@@ -100,7 +100,7 @@ def test_a_family_beside_a_free_function_goes_to_the_gaussian_process(learn, tab
 @pytest.mark.slow
 def test_the_interval_holds_the_true_width_in_nine_of_ten_draws(learn, table):
     """Twenty draws would be too few: even a true 95% interval then falls short one time in thirteen."""
-    tables = [table(WELL, 0.02, seed) for seed in range(60)]
+    tables = [upde.read(table(WELL, 0.02, seed), blur=0) for seed in range(60)]
     fits = [learn(data, GRID, W=upde.Kernel("gaussian", w="learn"), starts=1) for data in tables]
     assert np.mean([holds(fit.scalars["W.w"], 0.5) for fit in fits]) >= 0.9
     assert np.median([np.ptp(fit.scalars["W.w"].interval) for fit in fits]) < 0.3 * 0.5

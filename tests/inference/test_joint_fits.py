@@ -98,7 +98,8 @@ def test_datasets_that_disagree_are_rejected_until_each_has_its_own_strength():
         replace(data, profiles=tuple(replace(profile, condition=name) for profile in data.profiles))
         for name, data in (("bulk", snapshots(0)), ("sparse", individuals))
     ]
-    fit = upde.fit(objective_of(datasets), starts=2)
+    common = upde.AggregationDiffusion(upde.Torus(64), W=upde.Kernel(upde.MLP()), kappa="learn", D=1)
+    fit = upde.fit(upde.Objective(common, datasets), starts=2)
     assert fit.rejected
     assert fit.test.reason.startswith("the two datasets may disagree")
 

@@ -43,12 +43,16 @@ from upde.inference.objective import Objective
 
 @dataclass(frozen=True)
 class Assessed:
-    """The `fit` to an `objective`, with what `limits` its verdicts, and the `leads` to what it may lack."""
+    """The `fit` to an `objective`, with what `limits` its verdicts, and the `leads` to what it may lack.
+
+    Where noise persists from one snapshot to the next, the data count with a `weight` below 1.
+    """
 
     objective: Objective
     fit: Fit
     limits: Limitations
-    leads: Sequence[Lead] = ()
+    leads: Sequence[Lead]
+    weight: float
 
 
 def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: Solution) -> Assessed:
@@ -69,7 +73,7 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
     if (wrong_strength := _strength_test(reporter, answer, examined)) is not None:
         examined, leads = examined.with_test(wrong_strength), []
     elif examined.limits.rough and isinstance(profiles := objective.datasets[0], Profiles):
-        weight = discrepancy_weight(profiles, answer.point, leads)
+        weight = discrepancy_weight(profiles, answer, leads)
         answer, examined = _with_discrepancy(objective, answer, examined, weight, plan)
     if solution.loss_of_draws is not None and answer.draws is not None:
         ensemble = add_draws(ensemble, reporter, plan, solution, answer.by_mode, answer.draws)
@@ -78,7 +82,7 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
     fit = replace(fit, common={name: lead.p_value for name, lead in shared.items()})
     if local is not None and all(experiment.has_evidence for experiment in local.point.problem.experiments):
         fit = replace(fit, log_evidence=log_evidence(local), experiments=repeats(local, fit.data, fit.functions))
-    return Assessed(objective, fit, examined.limits, leads)
+    return Assessed(objective, fit, examined.limits, leads, weight_of(solution.point.problem))
 
 
 def _local_analysis(objective: Objective, answer: Answer) -> LocalAnalysis | None:

@@ -44,7 +44,9 @@ def alternatives(objective: Objective) -> dict[str, Alternative]:
 
 
 def _of_conditions(objective: Objective) -> Iterator[Alternative]:
-    between = "conditions" if objective.layout.conditions.named else "series" if objective.data.timed else "profiles"
+    """Profiles without named conditions were given as alike. A value for each could make up for almost any misfit."""
+    named = objective.layout.conditions.named
+    between = "conditions" if named else "series" if objective.data.timed else "profiles"
     for name, term in objective.given.model.terms.items():
         is_function = isinstance(term, Function)
         yield Alternative(
@@ -52,7 +54,7 @@ def _of_conditions(objective: Objective) -> Iterator[Alternative]:
             what=f"a difference in {'κ' if name == 'kappa' else name} between the {between}",
             key=f"{name}.per_condition=true" if is_function else f"{name}=per_condition",
             without=f"{name}.per_condition=false" if is_function else f"{name}=learn",
-            stated=not term.assumed,
+            stated=not (term.assumed and named),
             experiment="More replicates, or more snapshots of each, would decide.",
             change=partial(_per_condition, name),
             term=name,

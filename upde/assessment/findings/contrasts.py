@@ -159,28 +159,33 @@ def _interval_of_maxima(estimate: Tensor, draws: Tensor) -> Range:
 
 
 def _with_replicates(contrast: Contrast, jackknife: Jackknife, measure: Measure, place: int) -> Contrast:
-    """With each replicate's own value, and with an interval that holds Student's.
-
-    For positive numbers a and b, that is the interval of the share a / (a + b). Where they are alike, it is nearly
-    that of log(a / b). Unlike that, it keeps a tight upper end where a nearly vanishes.
-    """
+    """With each replicate's own value, and with an interval that holds the one from their scatter."""
     reference, treated = measure(jackknife.answers).T
     ratios, ratio = treated / reference, contrast.ratio
     positive = min(ratio, float(ratios.min())) > 0
     relative = ratios.log() if positive else ratios / ratio
-    margin = float(jackknife.margin(relative, (0, place)))
-    if positive:
-        share = ratio / (1 + ratio)
-        shares = (share + sign * share * (1 - share) * margin for sign in (-1, 1))
-        low, high = (max(end, 0) / (1 - end) if end < 1 else math.inf for end in shares)
-    else:
-        low, high = ratio - abs(ratio) * margin, ratio + abs(ratio) * margin
+    is_reference, is_treated = (torch.from_numpy(jackknife.conditions == which) for which in (0, place))
+    squares = jackknife.squared_margins(relative, (0, place)).cpu()
+    factors = _fieller(float(squares[~is_reference].sum()), float(squares[is_reference].sum()))
+    low, high = sorted(ratio * factor for factor in factors)
+    if positive:  # Away from 1, that interval soon reaches 0 or infinity. That of the logarithm gives this end.
+        spread = float(squares.sum().sqrt().exp())
+        low, high = (ratio / spread, high) if ratio < 1 else (max(low, 0), ratio * spread)
 
     departures = jackknife.departures(relative)[0].cpu()
-    of_reference, of_condition = (departures[torch.from_numpy(jackknife.conditions == which)] for which in (0, place))
-    factors = torch.exp if positive else (lambda departure: 1 + departure)
+    as_factor = torch.exp if positive else (lambda departure: 1 + departure)
     return replace(
         contrast.holding((low, high)),
-        replicates=tuple((ratio * factors(of_condition)).tolist()),
-        reference_replicates=tuple(factors(-of_reference).tolist()),
+        replicates=tuple((ratio * as_factor(departures[is_treated])).tolist()),
+        reference_replicates=tuple(as_factor(-departures[is_reference]).tolist()),
     )
+
+
+def _fieller(above: float, below: float) -> Range:
+    """Fieller's interval of a ratio, in multiples of it, from the squared relative margins of its two numbers.
+
+    It holds the f with (1 − f)² ≤ `above` + f² `below`. So it excludes the ratio 1 just where Student's test tells the
+    numbers apart. Unlike an interval of logarithms, it keeps a tight upper end where the number above nearly vanishes.
+    """
+    root = math.sqrt(max(above + below - above * below, 0))
+    return (1 - above) / (1 + root), (1 + root) / (1 - below) if below < 1 else math.inf

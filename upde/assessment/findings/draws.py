@@ -12,6 +12,7 @@ from upde.bayes.posterior import Mode, Posterior
 from upde.bayes.shares import Shares
 from upde.bayes.valleys import Valley
 from upde.losses.term import DataTerm
+from upde.parameters.effects import UNIT, ReplicateEffect
 from upde.parameters.instrument import Blur
 from upde.parameters.layout import Layout
 from upde.parameters.unknowns import Family, LearnedFunction, PositiveScalar
@@ -64,6 +65,11 @@ def answers_at(
         if isinstance(unknown, LearnedFunction):
             strength = shares.get(layout.model.amplitudes.get(unknown.name, ""))
             unknown_draws, factor = _remove_compensation(unknown, strength, centre, unknown_draws)
+            # The data fix the kernel times the wells' mean factor. Gaussian draws keep that only to first order.
+            of_wells = _mean_effect(layout, unknown, drawn - mode.coefficients)
+            if of_wells is not None:
+                unknown_draws = unknown_draws + of_wells[:, None] * unknown.scaling(centre)
+                factor = factor * (-of_wells).exp()
             if isinstance(unknown, Family):
                 unknown_draws = unknown.centre + unknown_draws
                 if unknown.name in valleys:
@@ -82,6 +88,16 @@ def answers_at(
             unknown_values = weights[unknown.name] = unknown.by_coefficients.values(bent)
         values.append(unknown_values)
     return reporter.described(torch.cat(values, dim=1), weights, curves)
+
+
+def _mean_effect(layout: Layout, kernel: LearnedFunction, changes: Tensor) -> Tensor | None:
+    """How the logarithm of the wells' mean factor on a kernel's strength changes (count,), if its size is free."""
+    strength = None if kernel.name in layout.held else layout.model.amplitudes.get(kernel.name)
+    pairs = zip(layout.unknowns, layout.by_coefficients.split(changes), strict=True)
+    effects = (
+        change for unknown, change in pairs if isinstance(unknown, ReplicateEffect) and unknown.target == strength
+    )
+    return next((UNIT * change.mean(-1) for change in effects), None)
 
 
 def _shares(layout: Layout, mode: Mode, drawn: Tensor) -> dict[str, Shares]:

@@ -66,15 +66,18 @@ class Jackknife:
         return (counts - 1) * (torch.tensordot(alike, quantity, 1) / counts - quantity), counts
 
     def margin(self, quantity: Tensor, places: tuple[int, ...], level: float = 0.05) -> Tensor:
-        """The half-width of Student's interval for a quantity that rests on the conditions at these places.
+        """The half-width of Student's interval for a quantity that rests on the conditions at these places."""
+        return self.squared_margins(quantity, places, level).sum(0).sqrt()
 
-        Its degrees of freedom are Satterthwaite's, if those conditions scatter alike: 2n − 2 for two of n replicates.
+    def squared_margins(self, quantity: Tensor, places: tuple[int, ...], level: float = 0.05) -> Tensor:
+        """What each replicate adds to the square of that half-width.
+
+        The degrees of freedom are Satterthwaite's, if those conditions scatter alike: 2n − 2 for two of n replicates.
         """
         departures, counts = self.departures(quantity)
-        error = (departures.square() / (counts * (counts - 1))).sum(0).sqrt()
         sizes = np.array([self.count(place) for place in places])
         freedom = (1 / sizes).sum() ** 2 / (1 / (sizes**2 * (sizes - 1))).sum()
-        return float(stdtrit(freedom, 1 - level / 2)) * error
+        return float(stdtrit(freedom, 1 - level / 2)) ** 2 * departures.square() / (counts * (counts - 1))
 
 
 def _step_without(well: GroupNormal, covariance: Tensor, to_mean: Tensor) -> Tensor:

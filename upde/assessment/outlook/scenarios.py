@@ -9,6 +9,7 @@ from torch import Tensor
 from upde.assessment.answers import Scenarios
 from upde.assessment.estimates import Fitted
 from upde.assessment.findings.draws import DRAWS, ModeDraws
+from upde.errors import ConvergenceError
 from upde.experiments.base import Latent
 from upde.experiments.point import Point
 from upde.experiments.series import TimeSeries
@@ -36,6 +37,7 @@ def scenarios(dataset: Dataset, point: Point, draws: Sequence[ModeDraws], fitted
     """The estimate, which is at this solved `point`, and some of each mode's draws. `dataset` holds any profiles."""
     layout, model = dataset.layout, dataset.model
     kept = [(of_mode, count) for of_mode in draws if (count := len(of_mode) * SCENARIOS // DRAWS)]
+    kept = [pair for pair in kept if _can_evolve(point, pair[0])]
     values = torch.cat([point.values, *(of_mode.sample.values[:count] for of_mode, count in kept)])
     ends = values.new_zeros(len(values), 2, 0, *model.state_shape)
     if pairs := point.select(TimeSeries):
@@ -59,6 +61,17 @@ def scenarios(dataset: Dataset, point: Point, draws: Sequence[ModeDraws], fitted
         if isinstance(effect, ReplicateEffect) and effect.target not in layout.factors
     }
     return Scenarios(_tables(layout, values), first, last, totals, factors)
+
+
+def _can_evolve(point: Point, draws: ModeDraws) -> bool:
+    """Another mode's series may run away from the estimate's first states. Such a mode gives no forecast."""
+    values = point.problem.parametrisation.values(draws.mode.coefficients[None])
+    try:
+        for series, latent in point.select(TimeSeries):
+            series.plan_steps(values, latent)
+    except ConvergenceError:
+        return False
+    return True
 
 
 def _credible(loss: Tensor) -> Tensor:

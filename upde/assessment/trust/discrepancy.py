@@ -10,14 +10,13 @@ import torch
 from upde.assessment.estimates import FitTest
 from upde.assessment.text.quantities import probability, symbol
 from upde.assessment.trust.allowances import ALIKE, allowances
-from upde.assessment.trust.examination import MENDS, Lead
+from upde.assessment.trust.examination import MENDS, Answer, Lead
 from upde.assessment.trust.local_analysis import LocalAnalysis
 from upde.assessment.trust.probes import wrong_form
 from upde.assessment.trust.sharing import PLAIN
 from upde.experiments import misfit
 from upde.experiments.misfit import Misfit
 from upde.experiments.noise import weight_of, with_weight
-from upde.experiments.point import Point
 from upde.experiments.problem import all_levels
 from upde.inference.datasets.profiles import Profiles
 from upde.measurement.links import link_of
@@ -50,18 +49,22 @@ def regrade(test: FitTest, local: LocalAnalysis, leads: Sequence[Lead]) -> FitTe
     return replace(test, p_value=min(test.p_value, form.p_value), rough=True, reason=reason)
 
 
-def discrepancy_weight(profiles: Profiles, point: Point, leads: Sequence[Lead]) -> float:
+def discrepancy_weight(profiles: Profiles, answer: Answer, leads: Sequence[Lead]) -> float:
     """The weight on the data under which a rough model's intervals hold its discrepancy.
 
     What is wrong is smooth, like the model's own changes, so the fit may have absorbed as much as it has left over.
-    Under this weight, the bands hold a bias of that size, in whichever direction it lies.
+    That much is shared among its effective parameters as further variance. If those are very few, each band need only
+    hold a bias of the whole size.
     """
+    assert answer.posterior is not None
+    point = answer.point
+    shares = max(answer.posterior.modes[0].gaussian.freedom, WITHIN_BAND)
     residuals = Misfit.of(with_weight(point, 1.0))
     allowed = allowances(profiles.layout, profiles.data, profiles.smoothed, residuals.waves, residuals.sizes)
     left_over = replace(residuals, mean_square=allowed.measured).plain_excess
     if not left_over and (form := wrong_form(leads)) is not None:
         left_over = max(0, form.statistic - form.freedom - misfit.PLAIN * math.sqrt(2 * form.freedom))
-    return min(weight_of(point.problem), 1 / (1 + left_over / WITHIN_BAND))
+    return min(weight_of(point.problem), 1 / (1 + left_over / shares))
 
 
 def _spreads(local: LocalAnalysis) -> dict[str, float]:

@@ -52,7 +52,7 @@ def _instrument(layout: Layout, data: Observations, values: Tensor, draws: Tenso
                 continue
             low, high = np.quantile(layout.instrument(draws)[setting][:, place].cpu().numpy(), [0.025, 0.975]).tolist()
             interval = min(low, size), max(high, size)
-            if low <= 0 <= high and abs(size) < NEXT_TO_NONE * (high - low):
+            if low <= 0 <= high and abs(size) <= NEXT_TO_NONE * (high - low):
                 allowed = f"{rounded(low)} to {rounded(high)} {unit}".strip()
                 yield name, Flaw(size, interval, f"No {name} is detected. The bands allow for one from {allowed}.")
             else:

@@ -44,9 +44,9 @@ class _Trial:
 
     @property
     def gain(self) -> float | None:
-        """In log evidence. It is None for positions and tracks, which have no true likelihood."""
+        """In log evidence, at the data's weight. It is None for positions and tracks, which have no true likelihood."""
         first, second = self.before.log_evidence, self.result.fit.log_evidence
-        return None if first is None or second is None else second - first
+        return None if first is None or second is None else self.result.weight * (second - first)
 
     @property
     def is_better(self) -> bool:
@@ -148,7 +148,8 @@ def _screened(assessed: Assessed) -> tuple[Rival, ...]:
     """Every open alternative as its score test alone leaves it."""
     offered = alternatives(assessed.objective)
     rivals = []
-    for lead in (lead for lead in assessed.leads if lead.name in offered and not offered[lead.name].stated):
+    strongest = {lead.name: lead for lead in sorted(assessed.leads, key=lambda lead: -lead.p_value)}  # In a joint fit.
+    for lead in (lead for lead in strongest.values() if lead.name in offered and not offered[lead.name].stated):
         if _is_promising(assessed, offered[lead.name], lead):
             rivals.append(
                 Rival(
