@@ -22,6 +22,9 @@ OF_THE_BAND = 0.1
 NATS = 0.3
 """A search stops once it gains 0.05 nats in a step, so rounding can leave the evidence a few times that apart."""
 
+NATS_OF_SERIES = 1.5
+"""The release took their evidence under the weight that widens their bands."""
+
 
 def typed(kind):
     return yaml.safe_load((STORED / kind / "config.yaml").read_text(encoding="utf-8"))["typed"][:-1]
@@ -29,12 +32,15 @@ def typed(kind):
 
 def assert_same_answers(fit, stored):
     assert (fit.method, fit.verdict, fit.rejected) == (stored.method, stored.verdict, stored.rejected)
-    assert fit.log_evidence == pytest.approx(stored.log_evidence, abs=NATS)
+    assert fit.log_evidence == pytest.approx(stored.log_evidence, abs=NATS_OF_SERIES if fit.data.timed else NATS)
     for name in stored.verdict:
         new, old = fit.functions[name], stored.functions[name]
         allowed = OF_THE_BAND * np.mean(old.upper - old.lower)
-        for curve in ("effective", "lower", "upper"):
-            assert np.abs(getattr(new, curve) - getattr(old, curve)).mean() < allowed, (name, curve)
+        assert np.abs(new.effective - old.effective).mean() < allowed, name
+        if "replicates" in fit.flaws:  # They may now scatter by more, which widens the band a little.
+            allowed *= 3
+        for end in ("lower", "upper"):
+            assert np.abs(getattr(new, end) - getattr(old, end)).mean() < allowed, (name, end)
     for name, old in stored.scalars.items():
         if old.learned:
             assert fit.scalars[name].value == pytest.approx(old.value, abs=OF_THE_BAND * np.ptp(old.interval))

@@ -4,6 +4,7 @@ The fit is repeated without each well in turn, by one Gauss–Newton step. The s
 differs from well to well, whether or not the model has a name for it.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,9 @@ from upde.bayes.gaussian import Gaussian, Information
 from upde.bayes.posterior import Mode
 from upde.experiments.point import GroupNormal, Point
 from upde.losses.term import Normal
+
+ROUNDING = 1e-9
+"""A leverage is the share of the information along some direction that one well holds. This keeps it off 0 and 1."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,13 @@ class Jackknife:
         root = torch.linalg.solve_triangular(posterior.lower, posterior.factor.T, upper=False)
         covariance = root.T @ root
         to_mean = posterior.mean - point.coordinates
-        steps = [_step_without(wells[place], covariance, to_mean) for place in np.flatnonzero(is_replicate)]
+        # Each of n equal wells has the leverage 1/n. This factor makes its step that of leaving it out altogether.
+        counts = np.bincount(conditions)[conditions]
+        steps = [
+            math.sqrt(count / (count - 1)) * _step_without(well, covariance, to_mean)
+            for well, count in zip(wells, counts, strict=True)
+            if count > 1
+        ]
         answers = answers_at(reporter, mode, point.coordinates + torch.stack(steps), estimate, {}, {})
         return cls(answers, conditions[is_replicate])
 
@@ -81,9 +91,18 @@ class Jackknife:
 
 
 def _step_without(well: GroupNormal, covariance: Tensor, to_mean: Tensor) -> Tensor:
-    """How the posterior's mean moves if this well is left out. By Woodbury's identity, that needs only its own rows."""
+    """How the posterior's mean moves without this well: by Σ (I − HΣ)^(−1/2) g, for its curvature H and gradient g.
+
+    Leaving it out altogether would give the power −1. That overstates the scatter where one well says more than the
+    others, and the power −1/2 of Bell and McCaffrey (2002) does not. Only the well's own rows of Σ are needed.
+    """
     rows = slice(None) if well.rows is None else well.rows
     curvature = well.normal.matrix[0]
     gradient = well.normal.gradient[0] + curvature @ to_mean[rows]
-    others_share = torch.diag(torch.ones_like(gradient)) - curvature @ covariance[rows][:, rows]
-    return covariance[:, rows] @ torch.linalg.solve(others_share, gradient)
+    variances, axes = torch.linalg.eigh(covariance[rows][:, rows])
+    root = axes * variances.clamp_min(0).sqrt()
+    leverages, rotation = torch.linalg.eigh(root.T @ curvature @ root)
+    leverages = leverages.clamp(ROUNDING, 1 - ROUNDING)
+    directions = root @ rotation
+    growth = ((1 - leverages).rsqrt() - 1) / leverages
+    return covariance[:, rows] @ (gradient + curvature @ directions @ (growth * (gradient @ directions)))
