@@ -159,6 +159,7 @@ def test_a_kernel_for_each_condition(kind):
     )
 
 
+@pytest.mark.slow
 def test_a_parameter_and_the_strength_for_each_condition():
     V, table = wells_of({"control": 0.5, "drug": 0.3}, depths=(2, 3))
     model = upde.AggregationDiffusion(GRID, W=KERNELS["one parameter"](), V=V, kappa="per_condition")

@@ -53,6 +53,7 @@ def test_the_evidence_of_samples_does_not_depend_on_the_grid():
     assert coarse == pytest.approx(fine, abs=1)
 
 
+@pytest.mark.slow
 def test_a_wrong_form_trails_both_the_true_one_and_a_free_function():
     y = np.exp(-0.8 * np.cos(2 * X)) + 0.02 * np.random.default_rng(0).standard_normal(40)
     data = upde.read({"x": X, "u": y})

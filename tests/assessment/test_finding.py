@@ -33,6 +33,7 @@ def test_the_kind_depth_and_reach_of_a_kernel(kind, learn, table):
     assert found.reach == pytest.approx(float(r[departure > departure.max() / 10].max()), rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0, 0.003])
 def test_no_interaction_gets_an_upper_limit(sigma, learn, table):
     fit = learn(table(in_a_landscape(SHAPES["attraction"], 0), sigma), V=upde.Potential(hills), starts=2)

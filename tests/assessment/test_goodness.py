@@ -23,12 +23,13 @@ def lit_unevenly(sigma):
     return table | {"u": table["u"] * (1 + 0.1 * np.cos(4 * table["x"]))}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "options", "key"),
     [
         (rings.measure_rings(Rings(sigma=0.01, replicates=1, background=0.05), 102), {"background": 0}, "background"),
         (rings.measure_rings(Rings(sigma=0.01, replicates=1), 102), {"kappa": "learn"}, "kappa=per_condition"),
-        pytest.param(lit_unevenly(0.01), {"W": upde.Kernel(upde.MLP())}, "V=mlp", marks=pytest.mark.slow),
+        (lit_unevenly(0.01), {"W": upde.Kernel(upde.MLP())}, "V=mlp"),
         (rings.measure_rings(Rings(sigma=0.01, replicates=1), 101), {}, "W=mlp"),
     ],
 )
@@ -47,6 +48,7 @@ def test_the_place_of_a_smudge_is_named():
     assert "above the fit" in reason
 
 
+@pytest.mark.slow
 def test_a_tiny_misfit_in_precise_data_widens_the_band():
     fit = fit_of(rings.measure_rings(Rings(sigma=0.001, replicates=1, blur=0.06), 105), blur=0)
     assert (fit.rejected, fit.test.rough, fit.verdict) == (False, True, {"W": "partial"})

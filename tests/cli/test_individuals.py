@@ -9,6 +9,7 @@ import upde
 from experiments.benchmarks.swarms import Swarm, as_table
 
 
+@pytest.mark.slow
 def test_tracks_of_two_conditions_give_a_contrast_and_a_folder_that_opens(command, write_csv, tmp_path):
     dish = Swarm(25, 120.0)
     tables = [as_table(item.movie(1, frames=300, substeps=2, skip=20)) for item in (dish, replace(dish, D=1.0))]

@@ -175,6 +175,7 @@ def test_differing_masses_must_be_explained(learn, table, truth, states):
     assert as_replicates.flaws["replicates"].size > 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chosen", [[0, 1], [1, 2]])
 def test_blur_that_a_wrong_kernel_absorbs_is_noticed(learn, table, truth, states, chosen):
     fit = learn(upde.read(table(gaussian_filter1d(states[chosen], 2, mode="wrap")), blur=0), starts=2)

@@ -18,17 +18,18 @@ def judged(fit, true):
     return np.linalg.norm(W.effective - true) / np.linalg.norm(true), np.mean((W.lower <= true) & (true <= W.upper))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("row", "flaw", "size"),
     [
         (Rings(background=0.08, replicates=1), "background", 0.08),
         (Rings(scatter=0.05), "replicates", 0.05),
-        pytest.param(Rings(background=3.0), "background", 3.0, marks=pytest.mark.slow),
-        pytest.param(Rings(background=-0.02), "background", -0.02, marks=pytest.mark.slow),
-        pytest.param(Rings(blur=0.05), "blur", 0.05, marks=pytest.mark.slow),
-        pytest.param(Rings(correlation=0.05), "correlation", 0.1, marks=pytest.mark.slow),
-        pytest.param(Rings(outliers=0.02), "outliers", 18, marks=pytest.mark.slow),
-        pytest.param(Rings(sigma=0.0, levels=256), "rounding", 1.0, marks=pytest.mark.slow),
+        (Rings(background=3.0), "background", 3.0),
+        (Rings(background=-0.02), "background", -0.02),
+        (Rings(blur=0.05), "blur", 0.05),
+        (Rings(correlation=0.05), "correlation", 0.1),
+        (Rings(outliers=0.02), "outliers", 18),
+        (Rings(sigma=0.0, levels=256), "rounding", 1.0),
     ],
 )
 def test_a_flaw_is_measured_and_costs_little(row, flaw, size):

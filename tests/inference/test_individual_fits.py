@@ -99,6 +99,7 @@ def test_individuals_that_keep_their_direction_are_rejected():
     assert "keep their direction" in found.test.reason
 
 
+@pytest.mark.slow
 def test_a_landscape_is_no_interaction_and_is_found_unasked():
     swarm = replace(FILE, pair=np.zeros_like, landscape=lambda x: np.cos(np.pi * x[..., 0] / 20))
     table = as_table(swarm.snapshots(0, 400, sweeps=12))

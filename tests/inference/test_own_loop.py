@@ -12,6 +12,7 @@ def fresh(data, **terms):
     return upde.Objective(upde.AggregationDiffusion(upde.Torus(100), **{"W": upde.Kernel(upde.MLP())} | terms), data)
 
 
+@pytest.mark.slow
 def test_the_example_trains_a_fresh_network_through_the_solver():
     example = runpy.run_path(str(Path(__file__).parents[2] / "docs" / "examples" / "own_loop.py"))
     x, before, after, losses = example["train"]()
