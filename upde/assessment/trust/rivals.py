@@ -1,6 +1,6 @@
 """Try the rivals of a fit: the alternatives that the user has left open.
 
-A score test screens each of them, which gives its `Lead`, and the promising ones are fitted. One that explains the data
+Those that `screening.py` finds promising are fitted. One that explains the data
 better takes the first fit's place. If one explains them as well, the first fit stays, but claims only what both show.
 """
 
@@ -8,26 +8,20 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from upde.assessment.answers import POSSIBLE, PREFERRED, RULED_OUT, Rival
+from upde.assessment.answers import POSSIBLE, PREFERRED, RULED_OUT, Interaction, Rival
 from upde.assessment.assess import Assessed
 from upde.assessment.result import Fit
-from upde.assessment.text.caveats import sources, unidentified_sources
+from upde.assessment.text.caveats import sources
 from upde.assessment.text.quantities import probability
 from upde.assessment.trust.examination import MENDS, Lead
-from upde.assessment.trust.goodness import LEVEL
 from upde.assessment.trust.ranking import CLEAR_LEAD
 from upde.assessment.trust.remedies import with_remedy
+from upde.assessment.trust.screening import promising_rivals, screened_rivals, unexplained_share
 from upde.assessment.trust.sharing import PLAIN
 from upde.inference.alternatives import LANDSCAPE, LIGHT, Alternative, alternatives
 
 Refit = Callable[[Assessed, Alternative], Assessed | None]
 """Fits an alternative to an objective, or gives None if that fails."""
-
-SUSPECT = 0.05
-"""The level of the screening for a scalar that may differ. It is generous, since another scalar can imitate it."""
-
-PROMISE = MENDS / 2
-"""The share of a misfit that a score test must promise. Far from the answer, it underrates what a refit mends."""
 
 MOST_PREFERRED, REFITS_AT_ONCE = 2, 3
 """Each refit takes about as long as the first fit. Data with more than two further flaws need their owner's eye."""
@@ -52,7 +46,7 @@ class _Trial:
     def is_better(self) -> bool:
         """Under a misfit, any further unknown gains evidence. So it must also mend most of that misfit."""
         clearly = self.lead.p_value < PLAIN if self.gain is None else self.gain > CLEAR_LEAD
-        before, after = _unexplained(self.before), _unexplained(self.result.fit)
+        before, after = unexplained_share(self.before), unexplained_share(self.result.fit)
         return clearly and not self.result.fit.rejected and after <= (1 - MENDS) * before
 
     def is_as_good_as(self, gain: float) -> bool:
@@ -69,20 +63,13 @@ class _Trial:
         return f"a fit with it {'gains' if self.gain > 0 else 'loses'} {abs(self.gain):.1f} in log evidence"
 
 
-def _unexplained(fit: Fit) -> float:
-    """The share of the data's variation that counts against a fit. It is 0 if the fit test passes."""
-    if fit.test is None or not (fit.test.rejected or fit.test.rough):
-        return 0.0
-    return 1.0 if fit.test.explained is None else 1 - fit.test.explained
-
-
 def try_rivals(first: Assessed, refit: Refit) -> Fit:
     """The fit to report, with its `rivals`, any remedy, and what is `differing` although the user held it common."""
     current = first
     preferred: list[_Trial] = []
     runners_up: list[_Trial] = []
     while True:
-        promising = _promising(current)[:REFITS_AT_ONCE]
+        promising = promising_rivals(current)[:REFITS_AT_ONCE]
         results = ((alternative, lead, refit(current, alternative)) for alternative, lead in promising)
         trials = [_Trial(alternative, lead, current.fit, result) for alternative, lead, result in results if result]
         winners = [trial for trial in trials if trial.is_better and not trial.alternative.stated]
@@ -96,10 +83,10 @@ def try_rivals(first: Assessed, refit: Refit) -> Fit:
 
     latest = {trial.alternative.name: trial for trial in (*runners_up, *trials)}
     tried_in_vain = [name for name, trial in latest.items() if not trial.alternative.stated]
-    fit = replace(with_remedy(current, tried_in_vain), data=first.fit.data, rivals=_screened(current))
+    fit = replace(with_remedy(current, tried_in_vain), data=first.fit.data, rivals=screened_rivals(current))
     for trial in latest.values():
         fit = _with_stated(fit, trial) if trial.alternative.stated else _with_rival(fit, trial)
-    for alternative, _ in _promising(current):
+    for alternative, _ in promising_rivals(current):
         if alternative.name not in latest and alternative.term is None:  # No fit shows that the finding survives it.
             fit = _with_undecided(fit, list(fit.interactions), alternative)
     for trial in preferred:
@@ -107,64 +94,6 @@ def try_rivals(first: Assessed, refit: Refit) -> Fit:
         reason = f"The fit allows for {alternative.what}: {trial.measured}. {alternative.without} leaves it out."
         fit = _with_outcome(fit, Rival(alternative.name, PREFERRED, reason))
     return _with_imitators(fit, current)
-
-
-def _promising(assessed: Assessed) -> list[tuple[Alternative, Lead]]:
-    """The alternatives that are worth a fit, best first.
-
-    They are those that the user has left open. A quantity that the conditions share is also among them if the user has
-    stated that, since it matters to every contrast whether it is true.
-    """
-    offered = alternatives(assessed.objective)
-    fit = assessed.fit
-    pairs = [(offered[lead.name], lead) for lead in assessed.leads if lead.name in offered]
-    pairs = [
-        (alternative, lead) for alternative, lead in pairs if not alternative.stated or alternative.term in fit.common
-    ]
-    worth = [(alternative, lead) for alternative, lead in pairs if _is_promising(assessed, alternative, lead)]
-    return sorted(worth, key=lambda pair: (-pair[1].share if _unexplained(fit) else 0, pair[1].p_value))
-
-
-def _is_promising(assessed: Assessed, alternative: Alternative, lead: Lead) -> bool:
-    """Whether its score test leaves it worth a fit."""
-    fit = assessed.fit
-    offered = alternatives(assessed.objective)
-    stated = [other for other in assessed.leads if other.name not in offered or offered[other.name].stated]
-    if any(other.p_value < LEVEL and other.gain > lead.gain > 0 for other in stated):
-        return False  # It would only make up for something that the user has stated, such as a family's form.
-    is_scalar = alternative.term in fit.scalars
-    if _unexplained(
-        fit
-    ):  # A scalar may be off by so much that its score test sees only a little of what it would mend.
-        return lead.p_value < LEVEL and (is_scalar or lead.share >= PROMISE)
-    if not (is_scalar and alternative.term in fit.common):
-        return lead.p_value < LEVEL
-    # An unidentified function can absorb a scalar's difference so well that the score test no longer sees it.
-    imitation = any(contrast.changed and unidentified_sources(fit, contrast) for contrast in fit.contrasts)
-    return lead.p_value < SUSPECT or imitation
-
-
-def _screened(assessed: Assessed) -> tuple[Rival, ...]:
-    """Every open alternative as its score test alone leaves it."""
-    offered = alternatives(assessed.objective)
-    rivals = []
-    strongest = {lead.name: lead for lead in sorted(assessed.leads, key=lambda lead: -lead.p_value)}  # In a joint fit.
-    for lead in (lead for lead in strongest.values() if lead.name in offered and not offered[lead.name].stated):
-        if _is_promising(assessed, offered[lead.name], lead):
-            rivals.append(
-                Rival(
-                    lead.name,
-                    POSSIBLE,
-                    f"Its score test gives {probability(lead.p_value)}, but there is no fit with it.",
-                )
-            )
-        elif lead.p_value < LEVEL:
-            rivals.append(
-                Rival(lead.name, RULED_OUT, "It would mend too little, or less than a change of what you stated.")
-            )
-        else:
-            rivals.append(Rival(lead.name, RULED_OUT, f"Its score test gives {probability(lead.p_value)}."))
-    return tuple(rivals)
 
 
 def _with_outcome(fit: Fit, rival: Rival) -> Fit:
@@ -194,8 +123,13 @@ def _with_rival(fit: Fit, trial: _Trial) -> Fit:
         if (their := theirs.get((contrast.name, contrast.condition))) is not None:
             contrast = contrast.holding(their.interval, _doubt(alternative))
         contrasts.append(contrast)
-    disputed = [name for name, found in fit.interactions.items() if found.kind != other.interactions[name].kind]
+    disputed = [name for name, found in fit.interactions.items() if _contradict(found, other.interactions[name])]
     return _with_undecided(replace(fit, contrasts=tuple(contrasts)), disputed, alternative)
+
+
+def _contradict(first: Interaction, second: Interaction) -> bool:
+    """A mixed interaction holds both of the others, and so contradicts neither."""
+    return first.detected != second.detected or {first.kind, second.kind} == {"attraction", "repulsion"}
 
 
 def _with_imitators(fit: Fit, assessed: Assessed) -> Fit:
