@@ -61,14 +61,11 @@ class Misfit:
         return float(self._beyond(deviations=PLAIN, pooled=True))
 
     @property
-    def explained(self) -> float:
-        """The share of the data's variation, beyond noise, that the model explains."""
-        signal = float(self.signal.sum())
-        return signal / max(signal + self.excess, 1e-300)
-
-    @property
     def explained_by_profile(self) -> np.ndarray:
-        """The same for each profile, without what chance could make. One that varies little is held to the average."""
+        """The share of each profile's variation, in units of the noise, that is not plainly misfit.
+
+        A profile that varies little is held to the average variation.
+        """
         signal = self.signal.clip(min=max(self.signal.mean(), 1e-300))
         return signal / (signal + self._beyond(deviations=PLAIN, pooled=False))
 

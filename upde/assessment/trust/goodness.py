@@ -57,6 +57,7 @@ def noisy_test(profiles: Profiles, point: Point) -> FitTest:
     misfit = Misfit.of(point)
     allowed = allowances(profiles.layout, data, smoothed, misfit.waves, misfit.sizes)
     misfit = replace(misfit, mean_square=allowed.measured)
+    explained = _explained(point)
     tested = misfit.sizes[:, 0] > 0
     sizes = misfit.sizes[tested]
     squares = misfit.squares[tested]
@@ -68,7 +69,7 @@ def noisy_test(profiles: Profiles, point: Point) -> FitTest:
     if p_value >= LEVEL:
         strictly = _p_value(squares, sizes, freedom, independent=1.0)
         reason = "" if strictly >= LEVEL else _explain_tolerance(squares, sizes, weight)
-        return FitTest(p_value, False, reason, explained=misfit.explained)
+        return FitTest(p_value, False, reason, explained=explained)
 
     worst = int(np.flatnonzero(tested)[(scaled / sizes).max(1).argmax()])
     size = np.sqrt(squares[:, -1].sum() / sizes[:, -1].sum())
@@ -77,11 +78,28 @@ def noisy_test(profiles: Profiles, point: Point) -> FitTest:
     reason = f"The residuals {how} ({probability(p_value)}), most of all in {data.names[worst]!r} {where}."
     signal = "how the snapshots change" if data.timed else "how the profiles vary"
     least = float(misfit.explained_by_profile.min())
-    rough = misfit.explained >= ROUGHLY_RIGHT and least >= IN_EACH_PROFILE
-    lead = f"it explains {percentage(misfit.explained)} of {signal}"
-    if misfit.explained >= ROUGHLY_RIGHT and not rough:
+    rough = explained >= ROUGHLY_RIGHT and least >= IN_EACH_PROFILE
+    lead = f"it explains {percentage(explained)} of {signal}"
+    if explained >= ROUGHLY_RIGHT and not rough:
         lead += f", but only {percentage(least)} in {data.names[misfit.explained_by_profile.argmin()]!r}"
-    return FitTest(p_value, not rough, f"{lead}. {reason}", rough, misfit.explained)
+    return FitTest(p_value, not rough, f"{lead}. {reason}", rough, explained)
+
+
+def _explained(point: Point) -> float:
+    """The share that the model explains of the data's squared departure from its `baseline`, beyond their noise.
+
+    It is 0 if the data do not vary.
+    """
+    missed = variation = 0.0
+    for experiment, latent in point.select(ProfileExperiment):
+        channel = experiment.channel
+        y = channel.y
+        counted = channel.present & channel.noise.uncensored() & ~experiment.is_given[:, None]
+        expected = experiment.expected(point.values, latent)
+        variance = channel.noise.pointwise(y, expected).weight ** -2
+        missed += float(((y - expected).square() - variance)[counted].sum())
+        variation += float(((y - experiment.baseline(point.values, latent)).square() - variance)[counted].sum())
+    return float(np.clip(1 - missed / variation, 0, 1)) if variation > 0 else 0.0
 
 
 def _worst_place(point: Point, profile: int, data: Observations) -> str:

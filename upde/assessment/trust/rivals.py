@@ -1,7 +1,7 @@
 """Try the rivals of a fit: the alternatives that the user has left open.
 
-Those that `screening.py` finds promising are fitted. One that explains the data
-better takes the first fit's place. If one explains them as well, the first fit stays, but claims only what both show.
+Those that `screening.py` finds promising are fitted. One that explains the data better takes the first fit's place.
+If one explains them as well, the first fit stays, but claims only what both show.
 """
 
 import math
