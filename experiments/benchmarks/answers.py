@@ -32,7 +32,8 @@ def drug(control: Treatment, treated: Treatment, seed: int) -> Figures:
 def _contrasts(fit: upde.Fit, ratios: dict[str, float]) -> Figures:
     figures: Figures = {}
     for contrast in fit.contrasts:
-        (low, high), figures[f"{contrast.name}_changed"] = contrast.interval, contrast.changed
+        low, high = contrast.interval
+        figures[f"{contrast.name}_changed"] = bool(contrast.changed)
         if contrast.name in ratios:
             figures[f"{contrast.name}_held"] = low <= ratios[contrast.name] <= high
             figures[f"median_{contrast.name}_factor"] = (high / low) ** 0.5 if low > 0 else np.inf
