@@ -99,3 +99,9 @@ def test_more_cells_are_not_taken_for_a_stronger_interaction():
 @pytest.mark.slow
 def test_replicates_of_two_models_are_rejected():
     assert findings.scratches_of_two_models(100)["rejected"]
+
+
+@pytest.mark.slow
+def test_no_rival_rescues_steady_replicates_of_two_kernels():
+    grade = findings.rings_of_two_kernels(102)
+    assert (grade["rejected"], grade["rival"]) == (True, False)

@@ -69,7 +69,7 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
     leads = [*examined.leads, *shared.values()]
     if local is not None and examined.test is not None and examined.fitted is not None:
         leads += probe_profiles(local, objective.data)
-        examined = examined.with_test(regrade(examined.test, local, leads))
+        examined = examined.with_test(regrade(examined.test, local, leads, examined.flaws))
     if (wrong_strength := _strength_test(reporter, answer, examined)) is not None:
         examined, leads = examined.with_test(wrong_strength), []
     elif examined.limits.rough and isinstance(profiles := objective.datasets[0], Profiles):

@@ -1,13 +1,13 @@
 """A model that is not quite right: whether it is still usable, and how much its intervals must widen."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
 
-from upde.assessment.estimates import FitTest
+from upde.assessment.estimates import FitTest, Flaw
 from upde.assessment.text.quantities import probability, symbol
 from upde.assessment.trust.allowances import ALIKE, allowances
 from upde.assessment.trust.examination import MENDS, Answer, Lead
@@ -29,17 +29,24 @@ UNLIKE = 0.3
 """Replicates differ by up to a quarter. A larger spread of a term's logarithm, beyond its errors, makes two models."""
 
 
-def regrade(test: FitTest, local: LocalAnalysis, leads: Sequence[Lead]) -> FitTest:
+def least_scatter(flaws: Mapping[str, Flaw]) -> float:
+    """The lower limit of the wells' scatter in the first term that a fit lets differ between them, or else 0."""
+    scatter = flaws.get("replicates")
+    return scatter.interval[0] if scatter and scatter.interval else 0.0
+
+
+def regrade(test: FitTest, local: LocalAnalysis, leads: Sequence[Lead], flaws: Mapping[str, Flaw]) -> FitTest:
     """The test of the profiles' residuals, after two sharper looks.
 
     A misfit that is too faint for it may show in a family's score test, which makes the fit rough. And a model is not
     rough, but wrong, if its misfit comes from replicates that need quite different terms.
     """
     if test.rough:
-        name, spread = max(_spreads(local).items(), key=lambda pair: pair[1], default=("", 0.0))
+        spreads = [(effect.target, least_scatter(flaws)) for effect in local.layout.effects[:1]]
+        name, spread = max([*spreads, *_spreads(local).items()], key=lambda pair: pair[1], default=("", 0.0))
         if spread <= UNLIKE:
             return test
-        reason = f"{test.reason} Wells that began alike differ in {symbol(name)} by {spread:.0%}, so fit them apart."
+        reason = f"{test.reason} Replicates differ in {symbol(name)} by {spread:.0%}, so fit them apart."
         return replace(test, rejected=True, rough=False, reason=reason)
     form = wrong_form(leads)
     if test.rejected or form is None or form.p_value >= PLAIN:

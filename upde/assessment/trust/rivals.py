@@ -13,6 +13,7 @@ from upde.assessment.assess import Assessed
 from upde.assessment.result import Fit
 from upde.assessment.text.caveats import sources
 from upde.assessment.text.quantities import probability
+from upde.assessment.trust.discrepancy import UNLIKE, least_scatter
 from upde.assessment.trust.examination import MENDS, Lead
 from upde.assessment.trust.ranking import CLEAR_LEAD
 from upde.assessment.trust.remedies import with_remedy
@@ -43,20 +44,25 @@ class _Trial:
         return None if first is None or second is None else self.result.weight * (second - first)
 
     @property
+    def is_rejected(self) -> bool:
+        """A rival is also rejected if it needs replicates so unlike that they are two models."""
+        return self.result.fit.rejected or least_scatter(self.result.fit.flaws) > UNLIKE
+
+    @property
     def is_better(self) -> bool:
         """Under a misfit, any further unknown gains evidence. So it must also mend most of that misfit."""
         clearly = self.lead.p_value < PLAIN if self.gain is None else self.gain > CLEAR_LEAD
         before, after = unexplained_share(self.before), unexplained_share(self.result.fit)
-        return clearly and not self.result.fit.rejected and after <= (1 - MENDS) * before
+        return clearly and not self.is_rejected and after <= (1 - MENDS) * before
 
     def is_as_good_as(self, gain: float) -> bool:
         """Whether it comes close to a fit that has gained so much."""
-        return not self.result.fit.rejected and (self.gain is None or self.gain > gain - CLEAR_LEAD)
+        return not self.is_rejected and (self.gain is None or self.gain > gain - CLEAR_LEAD)
 
     @property
     def measured(self) -> str:
         """What decided."""
-        if self.result.fit.rejected:
+        if self.is_rejected:
             return "a fit with it does not explain the data"
         if self.gain is None:
             return f"its score test gives {probability(self.lead.p_value)}"
