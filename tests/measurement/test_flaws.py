@@ -106,7 +106,7 @@ def test_a_lone_spike_is_no_profile(table):
         ({"blur": 3}, "not in pixels"),
         ({"blur": "wide"}, "a number, auto or learn"),
         ({"background": 5}, "lies above the data"),
-        ({"background": float("nan")}, "a number or auto or learn"),
+        ({"background": float("nan")}, "a number, auto or learn"),
         ({"potential": "gappy"}, "may have no gaps"),
         ({"potential": "absent"}, "data.potential"),
     ],

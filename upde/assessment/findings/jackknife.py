@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from scipy.special import stdtrit
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from upde.assessment.findings.curves import Reporter, Sample
 from upde.assessment.findings.draws import answers_at
@@ -18,9 +19,11 @@ from upde.bayes.gaussian import Gaussian, Information
 from upde.bayes.posterior import Mode
 from upde.experiments.point import GroupNormal, Point
 from upde.losses.term import Normal
+from upde.parameters.effects import ReplicateEffect
+from upde.parameters.layout import Layout
 
 ROUNDING = 1e-9
-"""A leverage is the share of the information along some direction that one well holds. This keeps it off 0 and 1."""
+"""A leverage is the share of the information along some direction that one well holds. This keeps it below 1."""
 
 
 @dataclass(frozen=True)
@@ -50,12 +53,12 @@ class Jackknife:
 
         posterior = Gaussian.of(Information.at(point.coordinates, total), mode.prior.factor)
         root = torch.linalg.solve_triangular(posterior.lower, posterior.factor.T, upper=False)
-        covariance = root.T @ root
+        shared = _shared_directions(layout, root)
         to_mean = posterior.mean - point.coordinates
         # Each of n equal wells has the leverage 1/n. This factor makes its step that of leaving it out altogether.
         counts = np.bincount(conditions)[conditions]
         steps = [
-            math.sqrt(count / (count - 1)) * _step_without(well, covariance, to_mean)
+            math.sqrt(count / (count - 1)) * _step_without(well, root, shared, to_mean)
             for well, count in zip(wells, counts, strict=True)
             if count > 1
         ]
@@ -90,19 +93,32 @@ class Jackknife:
         return float(stdtrit(freedom, 1 - level / 2)) ** 2 * departures.square() / (counts * (counts - 1))
 
 
-def _step_without(well: GroupNormal, covariance: Tensor, to_mean: Tensor) -> Tensor:
-    """How the posterior's mean moves without this well: by Σ (I − HΣ)^(−1/2) g, for its curvature H and gradient g.
+def _shared_directions(layout: Layout, root: Tensor) -> Tensor:
+    """An orthonormal basis, in whitened coordinates, for all unknowns but the wells' own effects."""
+    blocks = zip(layout.unknowns, layout.by_coefficients.split(root), strict=True)
+    columns = torch.cat([block for unknown, block in blocks if not isinstance(unknown, ReplicateEffect)], dim=1)
+    basis, sizes, _ = torch.linalg.svd(normalize(columns, dim=0), full_matrices=False)
+    return basis[:, sizes > ROUNDING]
 
-    Leaving it out altogether would give the power −1. That overstates the scatter where one well says more than the
-    others, and the power −1/2 of Bell and McCaffrey (2002) does not. Only the well's own rows of Σ are needed.
+
+def _step_without(well: GroupNormal, root: Tensor, shared: Tensor, to_mean: Tensor) -> Tensor:
+    """How the posterior's mean moves without this well, with the correction of Bell and McCaffrey (2002).
+
+    The posterior's covariance is `root`ᵀ `root`, and the work is done in the coordinates that make it the identity.
+    The plain step overstates the scatter where one well says more than the others. So it is divided by the square
+    root of the covariance that the `shared` unknowns have without the well. The well's own effect stays out of that,
+    since no other well says anything about it.
     """
     rows = slice(None) if well.rows is None else well.rows
     curvature = well.normal.matrix[0]
     gradient = well.normal.gradient[0] + curvature @ to_mean[rows]
-    variances, axes = torch.linalg.eigh(covariance[rows][:, rows])
-    root = axes * variances.clamp_min(0).sqrt()
-    leverages, rotation = torch.linalg.eigh(root.T @ curvature @ root)
-    leverages = leverages.clamp(ROUNDING, 1 - ROUNDING)
-    directions = root @ rotation
-    growth = ((1 - leverages).rsqrt() - 1) / leverages
-    return covariance[:, rows] @ (gradient + curvature @ directions @ (growth * (gradient @ directions)))
+    basis, triangle = torch.linalg.qr(root[:, rows])
+    leverages, rotation = torch.linalg.eigh(triangle @ curvature @ triangle.T)
+    leverages = leverages.clamp(0, 1 - ROUNDING)
+    directions = shared.T @ basis @ rotation
+    plain_step = directions @ (rotation.T @ triangle @ gradient / (1 - leverages))
+
+    added_variance = (directions * leverages / (1 - leverages)) @ directions.T
+    variances, axes = torch.linalg.eigh(added_variance)
+    step = axes @ (plain_step @ axes / (1 + variances.clamp_min(0)).sqrt())
+    return shared @ step @ root
