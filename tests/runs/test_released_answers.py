@@ -60,7 +60,7 @@ def test_a_run_opens_as_it_was_stored(kind):
 def test_its_command_gives_the_same_answers(command, kind):
     shutil.copy(STORED / f"{kind}.csv", ".")
     old_assumptions = ["data.blur=0"]
-    assert command("train", *typed(kind), *old_assumptions, "out=again").status == 0
+    assert command("train", *old_assumptions, *typed(kind), "out=again").status == 0
     assert_same_answers(upde.load("again"), upde.load(STORED / kind))
 
     shutil.copytree(STORED / kind, "resumed", ignore=shutil.ignore_patterns("fit.npz", "summary.json"))

@@ -168,9 +168,10 @@ def _with_replicates(contrast: Contrast, jackknife: Jackknife, measure: Measure,
     squares = jackknife.squared_margins(relative, (0, place)).cpu()
     factors = _fieller(float(squares[~is_reference].sum()), float(squares[is_reference].sum()))
     low, high = sorted(ratio * factor for factor in factors)
-    if positive:  # Away from 1, that interval soon reaches 0 or infinity. That of the logarithm gives this end.
+    if positive:  # Wells scatter by a factor, which suits logarithms, unless one of the two numbers nearly vanishes.
         spread = float(squares.sum().sqrt().exp())
-        low, high = (ratio / spread, high) if ratio < 1 else (max(low, 0), ratio * spread)
+        low = ratio / spread if ratio < 1 else max(low, ratio / spread)
+        high = min(high, ratio * spread) if ratio < 1 else ratio * spread
 
     departures = jackknife.departures(relative)[0].cpu()
     as_factor = torch.exp if positive else (lambda departure: 1 + departure)

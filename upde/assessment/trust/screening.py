@@ -7,7 +7,7 @@ from upde.assessment.text.caveats import unidentified_sources
 from upde.assessment.text.quantities import probability
 from upde.assessment.trust.examination import MENDS, Lead
 from upde.assessment.trust.goodness import LEVEL
-from upde.inference.alternatives import Alternative, alternatives
+from upde.inference.alternatives import BLUR, Alternative, alternatives
 
 SUSPECT = 0.05
 """The level of the screening for a scalar that may differ. It is generous, since another scalar can imitate it."""
@@ -43,6 +43,8 @@ def _is_promising(assessed: Assessed, alternative: Alternative, lead: Lead) -> b
     """Whether its score test leaves it worth a fit."""
     fit = assessed.fit
     offered = alternatives(assessed.objective)
+    if assessed.limits.blurred and alternative.name != BLUR:
+        return False  # The profiles are plainly smoothed, and it would only make up for that.
     stated = [other for other in assessed.leads if other.name not in offered or offered[other.name].stated]
     if any(other.p_value < LEVEL and other.gain > lead.gain > 0 for other in stated):
         return False  # It would only make up for something that the user has stated, such as a family's form.
