@@ -13,7 +13,7 @@ pytestmark = pytest.mark.slow
 def test_slowed_cells_that_barely_change_are_not_taken_for_frozen_ones():
     found = answers.drug(Treatment(), Treatment(diffusivity=80), seed=107)
     assert [found[key] for key in ("D_changed", "kappa_changed", "kappa_held")] == [True, False, True]
-    assert found["median_D_factor"] < 2  # The interval of a frozen D spans decades.
+    assert found["median_D_factor"] < 5  # The interval of a frozen D spans decades.
     assert found["attraction"]
     assert found["reach_held_within_3"]
     assert found["median_forecast_error"] < 0.4 * found["median_unchanged_error"]

@@ -180,7 +180,8 @@ def _kind(estimate: Departure, draws: Departure, scale: float) -> str | None:
 
 def _described(kind: str, estimate: Departure, draws: Departure) -> Interaction:
     depth = estimate.depth[0]
-    reach = float(estimate.reach)
+    of_kind = {"attraction": estimate.values.clamp_max(0), "repulsion": estimate.values.clamp_min(0)}
+    reach = float(replace(estimate, values=of_kind.get(kind, estimate.values)).reach)
     least, most = parameter_interval(depth, draws.depth)
     if kind == NONE_DETECTED or least <= 0:
         limit = float(draws.depth.quantile(0.95).maximum(depth))

@@ -60,19 +60,31 @@ def allowances(
 
 
 def _by_theory(layout: Layout, data: Observations, smoothed: Smoothed, sizes: np.ndarray) -> np.ndarray:
-    """What births add to the long waves' variance, and the noise of a first snapshot that was taken as given."""
-    excess = np.zeros(sizes.shape)
+    """What births add to the long waves' variance, as in a Yule process, and the inherited noise."""
+    of_births = 2 * (_growth(layout, data, smoothed) - 1).clip(min=0) * (data.kind != "density")
+    return of_births[:, None] * _persistent_share(sizes) + inherited_noise(layout, data, smoothed, sizes)
+
+
+def inherited_noise(layout: Layout, data: Observations, smoothed: Smoothed, sizes: np.ndarray) -> np.ndarray:
+    """What a first snapshot that was taken as given adds to the variance of the later ones' waves."""
+    return _growth(layout, data, smoothed)[:, None] * _persistent_share(sizes) * (not data.learns_initial_states)
+
+
+def _persistent_share(sizes: np.ndarray) -> np.ndarray:
+    return PERSISTENT_WAVES / sizes.clip(min=PERSISTENT_WAVES)
+
+
+def _growth(layout: Layout, data: Observations, smoothed: Smoothed) -> np.ndarray:
+    """Each snapshot's total over that of its series' first. It is 0 for a steady profile."""
+    growth = np.zeros(len(data))
     species = layout.model.components
     for series in layout.series:
         rows = slice(series.states.start * species, series.states.stop * species)
         totals = smoothed.totals[rows].reshape(-1, species)
         # A species that was absent at first has no first noise to amplify, and was not born of its own kind.
         may_grow = [not (layout.model.unit_mass or profile.is_zero) for profile in data.profiles[rows][:species]]
-        growth = np.abs(np.divide(totals, totals[0], out=np.ones_like(totals), where=may_grow)).ravel()
-        of_births = 2 * (growth - 1).clip(min=0) * (data.kind != "density")  # As in a Yule process.
-        of_first = growth * (not data.learns_initial_states)
-        excess[rows] = (of_births + of_first)[:, None] * (PERSISTENT_WAVES / sizes[rows].clip(min=PERSISTENT_WAVES))
-    return excess
+        growth[rows] = np.abs(np.divide(totals, totals[0], out=np.ones_like(totals), where=may_grow)).ravel()
+    return growth
 
 
 def _replicates(layout: Layout, smoothed: Smoothed) -> Iterator[tuple[Series, Series]]:

@@ -7,7 +7,7 @@ from scipy.special import chdtrc, fdtrc
 
 from upde.assessment.estimates import FitTest
 from upde.assessment.text.quantities import percentage, probability
-from upde.assessment.trust.allowances import ENDLESS, allowances
+from upde.assessment.trust.allowances import ENDLESS, allowances, inherited_noise
 from upde.data import Observations
 from upde.experiments.misfit import FLOOR, Misfit
 from upde.experiments.noise import weight_of, with_smoothing_noise
@@ -57,7 +57,7 @@ def noisy_test(profiles: Profiles, point: Point) -> FitTest:
     misfit = Misfit.of(point)
     allowed = allowances(profiles.layout, data, smoothed, misfit.waves, misfit.sizes)
     misfit = replace(misfit, mean_square=allowed.measured)
-    explained = _explained(point)
+    explained = _explained(point, 1 + inherited_noise(profiles.layout, data, smoothed, misfit.sizes)[:, -1])
     tested = misfit.sizes[:, 0] > 0
     sizes = misfit.sizes[tested]
     squares = misfit.squares[tested]
@@ -85,10 +85,11 @@ def noisy_test(profiles: Profiles, point: Point) -> FitTest:
     return FitTest(p_value, not rough, f"{lead}. {reason}", rough, explained)
 
 
-def _explained(point: Point) -> float:
+def _explained(point: Point, amplification: np.ndarray) -> float:
     """The share that the model explains of the data's squared departure from its `baseline`, beyond their noise.
 
-    It is 0 if the data do not vary.
+    The noise that a snapshot inherits multiplies its variance by `amplification`. The share is 0 if the data do not
+    vary.
     """
     missed = variation = 0.0
     for experiment, latent in point.select(ProfileExperiment):
@@ -96,7 +97,9 @@ def _explained(point: Point) -> float:
         y = channel.y
         counted = channel.present & channel.noise.uncensored() & ~experiment.is_given[:, None]
         expected = experiment.expected(point.values, latent)
-        variance = channel.noise.pointwise(y, expected).weight ** -2
+        variance = channel.noise.pointwise(y, expected).weight ** -2 * y.new_tensor(
+            amplification[channel.profiles, None]
+        )
         missed += float(((y - expected).square() - variance)[counted].sum())
         variation += float(((y - experiment.baseline(point.values, latent)).square() - variance)[counted].sum())
     return float(np.clip(1 - missed / variation, 0, 1)) if variation > 0 else 0.0
