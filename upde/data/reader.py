@@ -21,7 +21,7 @@ from upde.data.placing import for_each_axis, placed, with_potentials
 from upde.data.questions import asking_at_once
 from upde.data.sources import tables
 from upde.data.table import Table
-from upde.data.units import calibrated
+from upde.data.calibration import calibrated
 from upde.data.windows import place_individuals
 from upde.errors import InputError, Question, require_choice, require_count, require_positive
 
