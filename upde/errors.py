@@ -11,13 +11,19 @@ class InputError(ValueError):
 
 
 class Question(InputError):
-    """An ambiguity. `answers` are arguments of `read` that settle it in the likeliest way."""
+    """An ambiguity. `answers` are arguments of `read` that settle it.
 
-    def __init__(self, text: str, answers: Mapping[str, Any] | None = None, command: str = "") -> None:
+    They are suggested to the user only if the data make them `likely`. Otherwise they just uncover the next question.
+    """
+
+    def __init__(
+        self, text: str, answers: Mapping[str, Any] | None = None, command: str = "", *, likely: bool = False
+    ) -> None:
         lead = "\nThis assumes the likeliest reading. Change what does not hold:\n  " * bool(command)
         super().__init__(text + lead + command)
         self.text = text
         self.answers = dict(answers or {})
+        self.likely = likely
 
 
 class UnknownName(InputError, KeyError):

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import upde
-from upde.assessment.text.quantities import measured, rounded, unit_in, unit_of
+from upde.assessment.text.quantities import measured, rounded, unit_of
+from upde.data.units import unit_in
 
 
 @pytest.mark.parametrize(

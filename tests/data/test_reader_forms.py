@@ -2,6 +2,7 @@
 
 import datetime
 import gzip
+import zipfile
 
 import h5py
 import numpy as np
@@ -31,8 +32,12 @@ def save(folder, rows, suffix="csv"):
         for i, j, value in ((i, j, value) for i, row in enumerate(rows) for j, value in enumerate(row)):
             sheet.write(i, j, value)
         book.save(path)
+        assert path.read_bytes().startswith(b"\xd0\xcf\x11\xe0")
     elif suffix in ("xlsx", "ods"):
-        pd.DataFrame(rows).to_excel(path, header=False, index=False)
+        engine, member = ("odf", "content.xml") if suffix == "ods" else ("openpyxl", "xl/workbook.xml")
+        pd.DataFrame(rows).to_excel(path, header=False, index=False, engine=engine)
+        with zipfile.ZipFile(path) as archive:
+            assert member in archive.namelist()
     else:
         mark, delimiter = (",", ";") if suffix == "txt" else (".", "\t" if suffix == "tsv" else ",")
         cells = ([str(item) if isinstance(item, str) else str(item).replace(".", mark) for item in row] for row in rows)
@@ -181,15 +186,20 @@ def test_a_sheets_name_beats_its_place(tmp_path):
     assert_array_equal(read(tmp_path / "a.xlsx", sheet=1).profiles[0].y, u[1])
 
 
-def test_what_may_be_misread_is_said(tmp_path):
+def test_what_may_be_misread_is_asked(tmp_path):
     u = draw(0, 3)
     path = save(tmp_path, wide(["x", 0, 6, 24], u))
-    assert "data.time=header" in read(path).warnings[0]
+    with pytest.raises(InputError, match=r"data\.time=header"):
+        read(path)
     assert [p.time for p in read(path, time="header").profiles] == [0, 6, 24]
     assert read(path, time="none").warnings == ()
-    assert "'#b'" in read(save(tmp_path, long("well", ["a", "#b", "c"], u))).warnings[0]
+    with pytest.raises(InputError, match="'#b'"):
+        read(path := save(tmp_path, long("well", ["a", "#b", "c"], u)))
+    for kept in (["a", "c"], ["a", "#b", "c"]):
+        assert read(path, where={"well": kept}).names == kept
     assert "'c' of 'a'" in read({"x": X, "a": u[0], "b": u[1], "c": u[0]}).warnings[0]
-    assert "'b'" in read({"x": X, "a": u[0], "b": [f"{item} au" for item in u[1]]}).warnings[0]
+    with pytest.raises(InputError, match="'b' holds numbers with text"):
+        read({"x": X, "a": u[0], "b": [f"{item} au" for item in u[1]]})
     with pytest.raises(InputError, match="'n/a' in the header"):
         read(save(tmp_path, [["time", 0, "n/a", *X[2:]], *by_rows("time", [0, 6, 24], u)[1:]]))
     for times, cause in ((["01/02/2024", "01/03/2024", "01/04/2024"], "day or"), (["0 h", "6 hh", "9 h"], "'6 hh'")):
@@ -213,12 +223,14 @@ def test_missing_snapshots_and_coordinates_are_left_out():
     assert (len(data.profiles[0].x), "1 missing sample" in str(data)) == (11, True)
 
 
-def test_all_questions_come_at_once_with_a_call_that_works(tmp_path):
+def test_all_questions_come_at_once_with_a_call_that_is_right(tmp_path):
     path = tmp_path / "a.tsv"
-    path.write_text("\n".join(["x\tu\tfish", *(f"{x**1.5:.0f}\t1,{i}{x:02.0f}\t{i}" for i in (1, 2) for x in X)]))
-    with pytest.raises(InputError, match=r"(?s)data\.decimal.*data\.group.*data\.period") as asked:
+    rows = (f"{x}\t{800 + x * x / 5.5 + frame:,.0f}\t{frame}" for frame in (1, 2) for x in X)
+    path.write_text("\n".join(["x\tcount\tframe", *rows]))
+    with pytest.raises(InputError, match=r"(?s)data\.decimal.*data\.time.*grid\.boundary") as asked:
         read(path)
-    assert eval(str(asked.value).splitlines()[-1], {"upde": upde}).names == ["1", "2"]
+    data = eval(str(asked.value).splitlines()[-1], {"upde": upde})
+    assert [(p.time, p.y[-1]) for p in data.profiles] == [(1, 1351), (2, 1352)]
 
 
 def test_each_matlab_struct_is_a_table(tmp_path):

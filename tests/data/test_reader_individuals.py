@@ -59,7 +59,7 @@ def test_snapshots_are_split_by_time_or_group():
     by_time = read(PLAIN, kind="positions", window=[0, 100, 0, 100])
     assert (len(by_time), len(np.unique(by_time.profiles[0].times))) == (1, 5)
     assert len(read({"snapshot": FRAME, "x": X}, kind="positions", period=100)) == 5
-    with pytest.raises(InputError, match=r"(?s)does 'group' name separate.*group='group'"):
+    with pytest.raises(InputError, match=r"groups by 'group'.*data\.group"):
         read({"group": FRAME, "x": X}, kind="positions", period=100)
     assert len(read({"group": FRAME, "x": X}, kind="positions", period=100, group="none")) == 1
 
@@ -68,7 +68,8 @@ def test_only_a_period_wraps_tracks_around():
     unwrapped = {"t": np.arange(6.0), "id": np.zeros(6), "x": np.arange(6) * 3.0}
     data = read(unwrapped, kind="tracks", period=10)
     assert (data.boundary, data.profiles[0].x.tolist(), data.warnings) == ("periodic", [0, 3, 6, 9, 2, 5], ())
-    assert "No track crosses" in read(PLAIN, window=[0, 100, 0, 100]).warnings[0]
+    assert read(PLAIN, window=[0, 100, 0, 100]).boundary == "open"
+    assert "No track crosses" in read(PLAIN, window=[0, 100, 0, 100], boundary="periodic").warnings[0]
 
 
 @pytest.mark.parametrize(

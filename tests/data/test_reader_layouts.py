@@ -106,8 +106,9 @@ def test_kappa_may_be_given_once():
 def test_an_ambiguity_names_the_key_that_settles_it(table, key, options):
     with pytest.raises(InputError, match=key) as asked:
         read(table)
-    assert len(read(table, **options)) >= 1
-    assert len(eval(str(asked.value).splitlines()[-1], {"upde": upde, "source": table})) >= 1
+    meant = read(table, **options)
+    if "upde.read(" in (last := str(asked.value).splitlines()[-1]):
+        assert eval(last, {"upde": upde, "source": table}).profiles[0].y.tolist() == meant.profiles[0].y.tolist()
 
 
 @pytest.mark.parametrize(("scale", "period", "hint"), [(120, 2 * math.pi, "degrees"), (2, 360, "radians")])
@@ -140,8 +141,14 @@ def test_counts_by_centres_or_by_edges(bins):
     assert_array_equal(data.profiles[0].y, [3, 0, 9, 4, 1, 3])
 
 
-def test_absent_bins_get_a_warning():
-    assert "no row" in read({"x": [0, 1, 2, 4, 5], "n": [3, 1, 9, 4, 1]}, period=6).warnings[0]
+def test_bins_without_a_row_are_asked_about_unless_empty_ones_are_listed():
+    table = {"x": [0, 1, 2, 4, 5], "n": [3, 1, 9, 4, 1]}
+    with pytest.raises(InputError, match=r"data\.absent"):
+        read(table, period=6)
+    (filled,) = read(table, period=6, absent="zero").profiles
+    assert_allclose([filled.x, filled.y], [range(6), [3, 1, 9, 0, 4, 1]], atol=1e-12)
+    assert read(table, period=6, absent="unobserved").profiles[0].y.tolist() == table["n"]
+    assert len(read(table | {"n": [3, 0, 9, 4, 1]}, period=6).profiles[0].x) == 5
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -176,7 +183,8 @@ def test_ends_that_are_equal_by_symmetry_or_flatness_are_both_kept(x, u):
 def test_unequal_ends_are_averaged_or_questioned():
     u = wave(np.linspace(0, 3, 21)) + np.linspace(0, 0.1, 21)
     assert read({"x": np.linspace(0, 360, 21), "u": u}).profiles[0].y[0] == pytest.approx(u[0] + 0.05)
-    assert "data.period=1." in read({"x": np.linspace(0, 1, 21), "u": u}).warnings[0]
+    with pytest.raises(InputError, match=r"data\.period=1\).*data\.period=1\.05"):
+        read({"x": np.linspace(0, 1, 21), "u": u})
 
 
 def test_walls_take_x_as_cell_centres():

@@ -56,13 +56,17 @@ def _for_the_shell(question: Question, name: str, typed: list[str]) -> str:
     answers = {
         f"{'grid' if key in ('dims', 'boundary') else 'data'}.{key}": value for key, value in question.answers.items()
     }
-    texts = {
-        key: f"[{','.join(map(str, answer))}]" if isinstance(answer, list) else answer
-        for key, answer in answers.items()
-    }
     words = without_keys(typed, answers)
-    words += [f"{key}={text}" for key, text in texts.items()]
+    words += [f"{key}={_as_typed(answer)}" for key, answer in answers.items()]
     return str(Question(question.text, command=shlex.join(["python", "-m", "upde.train", *words])))
+
+
+def _as_typed(answer: Any) -> str:
+    """In a list, a name with a comma needs quotes."""
+    if not isinstance(answer, list):
+        return str(answer)
+    items = (f'"{item}"' if re.search(r"[,'\[\]]", str(item)) else str(item) for item in answer)
+    return f"[{','.join(items)}]"
 
 
 def _fail(message: str, status: int) -> int:

@@ -14,14 +14,15 @@ from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
-from upde.cli.shielding import hidden
+from upde.cli.shielding import hidden, hidden_key
 from upde.errors import InputError
 
 _TEXT = {
     *("path", "x", "column", "group", "condition", "reference", "time", "sheet", "initial", "potential", "axes"),
-    "track",
+    *("track", "ignore", "time_format"),
     *("out", "run", "plugin", "partition", "account", "wckey"),
 }
+_WHERE = "data.where."
 LAWS = ("diffusion", "growth", "mobility")
 TERMS = ("W", "V", *LAWS, "truth.W", "truth.V")
 GROUPS = {key: key for key in ("experiment", "equation", "method", "optimizer", "cluster", "W", "V", *LAWS)} | {
@@ -126,7 +127,7 @@ def parse(typed: Sequence[str], schema: type) -> Arguments:
     """Refuses a key that `schema` lacks, with or without a leading +."""
     known = list(schema_keys(schema()))
     multirun = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(typed))
-    open_ended = tuple(f"{key}." for key in ("options", *TERMS) if key in known)
+    open_ended = tuple(f"{key}." for key in ("options", "data.where", *TERMS) if key in known)
     flags: list[str] = []
     overrides = []
     keys = []
@@ -148,6 +149,8 @@ def parse(typed: Sequence[str], schema: type) -> Arguments:
             overrides.append(f"{GROUPS[key]}={choices[key]}")
         else:
             added = key.startswith(open_ended)
+            if key.startswith(_WHERE):
+                key = _WHERE + hidden_key(key.removeprefix(_WHERE))
             keys.append(key if added else _required(key, known))
             overrides.append(f"{'++' * added}{key}={_quoted(key, value, multirun) if _is_text(key, value) else value}")
     arguments = Arguments(tuple(typed), tuple(flags), tuple(overrides), tuple(keys), choices, multirun)
@@ -165,6 +168,8 @@ def _require_shallow(key: str, value: str) -> None:
 
 
 def _is_text(key: str, value: str) -> bool:
+    if key.startswith(_WHERE):
+        return True
     return key.rpartition(".")[2] in _TEXT and not key.startswith(("evolve.time", "options.")) and value != "null"
 
 

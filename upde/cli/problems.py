@@ -16,6 +16,7 @@ from upde.analysis.states import States
 from upde.assessment.outlook.forecasts import require_forecast
 from upde.cli.registry import build_grid, build_model, build_term, plugin_source, points_for
 from upde.cli.schema import TrainConfig
+from upde.cli.shielding import shown_key
 from upde.data import Observations, read
 from upde.data.instrument import with_instrument
 from upde.data.synthetic import are_among, choose, observe
@@ -56,6 +57,11 @@ _READING = (
     "interval",
     "track",
     "window",
+    "ignore",
+    "where",
+    "every",
+    "time_format",
+    "absent",
 )
 _OBSERVING = ("heights", "use", "points", "noise", "seed")
 
@@ -108,6 +114,7 @@ def prepare(config: TrainConfig, keys: Sequence[str], data: Observations | None 
     is_new = data is None
     if data is None:
         data = _synthetic(config, keys) if config.data.path is None else _measured(config, keys)
+    data.require_line_or_plane()
     as_read = replace(config, grid=replace(config.grid, boundary=data.grid_boundary))
     grid = build_grid(as_read, points_for(config, data), data.lengths, data.dims)
     objective = Objective(build_model(config, grid, keys), data, residual=config.objective)
@@ -144,6 +151,7 @@ def _measured(config: TrainConfig, keys: Sequence[str]) -> Observations:
             f"{unused[0]} describes synthetic data, but data.path names a file. A known noise level is data.sigma."
         )
     options = {key: getattr(config.data, key) for key in _READING}
+    options["where"] = {shown_key(key): value for key, value in config.data.where.items()}
     return read(config.data.path, boundary=config.grid.boundary, dims=config.grid.dims, **options)
 
 
@@ -188,7 +196,11 @@ def _true_states(model: Model, key: str, heights: Sequence[float] | None) -> Sta
 def _synthetic(config: TrainConfig, keys: Sequence[str]) -> Observations:
     if not _has_truth(config):
         raise InputError("There are no data. Set data.path=your_file.csv, or try +experiment=fig2_kernel.")
-    if unused := [key for key in keys if key in [f"data.{name}" for name in _READING if name not in _EITHER]]:
+    if unused := [
+        key
+        for key in keys
+        if ".".join(key.split(".")[:2]) in [f"data.{name}" for name in _READING if name not in _EITHER]
+    ]:
         raise InputError(f"{unused[0]} says how to read a file, but these data are synthetic. Set data.path.")
     if config.equation != "aggregation":
         raise InputError(

@@ -53,7 +53,7 @@ class DataConfig:
     kind: str | None = None
     x: str | None = None
     column: Any = None
-    group: str | None = None
+    group: Any = None
     condition: str | None = None
     reference: str | None = None
     time: str | None = None
@@ -74,6 +74,11 @@ class DataConfig:
     interval: float | None = None
     track: str | None = None
     window: Any = None
+    ignore: Any = None
+    where: dict[str, Any] = field(default_factory=dict)
+    every: int | None = None
+    time_format: str | None = None
+    absent: str | None = None
     # How an experiment observes its true model.
     heights: list[float] | None = None
     use: list[int] | None = None

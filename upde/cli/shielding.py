@@ -1,5 +1,6 @@
 """Carry a user's text through Hydra and OmegaConf unchanged."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -26,3 +27,13 @@ def hidden(value: Any) -> Any:
 def shown(value: Any) -> Any:
     """The inverse of `hidden`."""
     return _translated(value, _SHOW)
+
+
+def hidden_key(name: str) -> str:
+    """A column's name as a key, in which Hydra takes only ASCII letters and digits: "Cell type" is Cell_x20_type."""
+    return re.sub(r"[^A-Za-z0-9_]|^\d|_(?=x[0-9a-f]+_)", lambda match: f"_x{ord(match[0]):x}_", name)
+
+
+def shown_key(key: str) -> str:
+    """The inverse of `hidden_key`."""
+    return re.sub(r"_x([0-9a-f]+)_", lambda match: chr(int(match[1], 16)), key)

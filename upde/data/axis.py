@@ -11,6 +11,9 @@ from upde.errors import InputError, Question
 FULL_TURNS = (360.0, 2 * math.pi, 24.0)
 ROUND_PERIODS = (*FULL_TURNS, math.pi, 180.0, 1.0)
 
+PLAIN_STEP = 0.2
+"""Two values that differ by this share of their profile's range do not differ by noise alone."""
+
 
 @dataclass(frozen=True)
 class Lattice:
@@ -76,7 +79,7 @@ def infer_period(lattice: Lattice, ends_equal: bool, source: str, *, cells: bool
         period = _snap(span, ROUND_PERIODS, slack) or _shortest(span, lattice)
     if period is None and len(lattice.index) <= lattice.index[-1]:
         text = f"{source}: some positions are missing, so x does not give the period. Set data.period."
-        raise Question(text, {"period": _shortest(whole, lattice)})
+        raise Question(text, {"period": _shortest(whole, lattice)}, likely=True)
     return _shortest(whole, lattice) if period is None else period
 
 
@@ -87,13 +90,19 @@ def _shortest(length: float, lattice: Lattice) -> float:
     return next((value for value in rounded if abs(value - length) <= min(error, lattice.step / 4)), length)
 
 
-def unsure_of_end(x: np.ndarray, period: float) -> list[str]:
-    """A warning if x spans a round length, as it does with a repeated end point, but was not read so."""
+def require_clear_end(x: np.ndarray, lines: np.ndarray, period: float, source: str) -> None:
+    """Ask if x spans a round length, as with a repeated end point, and the values (lines, positions) nearly repeat."""
     span = float(np.ptp(x))
     rounded = [length for length in (math.pi, 180.0, float(f"{span:.1g}")) if abs(span - length) < 1e-4 * span]
-    if not rounded or span > period * (1 - 1e-4) or float(f"{period:.2g}") == period or len(x) <= 10:
-        return []
-    return [f"If the last position is the first one again, the period is wrong: set data.period={rounded[0]:.10g}."]
+    spreads = np.fmax.reduce(lines, axis=1) - np.fmin.reduce(lines, axis=1)
+    if (np.abs(lines[:, 0] - lines[:, -1]) > PLAIN_STEP * spreads).any():
+        return
+    if rounded and span <= period * (1 - 1e-4) and float(f"{period:.2g}") != period and len(x) > 10:
+        raise Question(
+            f"{source}: is the last position the first one again (data.period={rounded[0]:.10g}), or one step short "
+            f"of it (data.period={period:.10g})? If the domain is no ring, set grid.boundary=walls.",
+            {"period": period},
+        )
 
 
 def straighten(x: np.ndarray, lattice: Lattice, period: float) -> np.ndarray:
@@ -149,4 +158,4 @@ def natural_origin(low: float, high: float, period: float) -> float:
 def ends_do_not_join(y: np.ndarray) -> bool:
     """Whether the step from the last value to the first is far larger than any other."""
     gap = abs(y[-1] - y[0])
-    return len(y) >= 8 and bool(gap > 3 * np.abs(np.diff(y)).max() and gap > 0.2 * np.ptp(y))
+    return len(y) >= 8 and bool(gap > 3 * np.abs(np.diff(y)).max() and gap > PLAIN_STEP * np.ptp(y))

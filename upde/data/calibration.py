@@ -1,46 +1,122 @@
-"""From pixels and frames to the units that the user or the file gives."""
+"""From pixels and frames to the units that the user or a file gives, and from there to the first file's units."""
 
 from dataclasses import replace
+
+import numpy as np
 
 from upde.data.formats.arrays import PIXELS
 from upde.data.layouts.columns import TableProfiles
 from upde.data.observations import Profile
 from upde.data.table import Table
+from upde.data.units import is_calibrated, required_factor, stated_unit
 from upde.errors import InputError
 
 
-def calibrated(
-    table: Table, layout: TableProfiles, pixel: float | None, interval: float | None, *, sized: bool
-) -> TableProfiles:
-    """Positions times `pixel`, and times times `interval`. An image's own pixel counts unless the domain is `sized`."""
-    if interval is not None and all(profile.time is None and profile.times is None for profile in layout.profiles):
+def with_interval(table: Table, layout: TableProfiles, interval: float | None) -> TableProfiles:
+    """With each frame at the time that `interval` gives it, or else an image's own calibration."""
+    is_timed = any(profile.time is not None or profile.times is not None for profile in layout.profiles)
+    stated = table.calibration
+    if interval is None:
+        if stated.times is None or not is_timed:
+            return layout
+        profiles = [replace(profile, time=stated.times[int(profile.time or 0)]) for profile in layout.profiles]
+        note = f"The frames' times are those that the file states, in {stated.time_unit}. data.interval overrides them."
+        return replace(layout, profiles=profiles, time_name=f"t ({stated.time_unit})", notes=[*layout.notes, note])
+    if not is_timed:
         raise InputError(f"data.interval is the time between frames, but {table.source} holds no time series.")
-    stated = pixel is None and not sized and table.pixel is not None
-    pixel = table.pixel if stated else pixel
-    interval = interval or table.interval
-    if interval is not None:
-        profiles = [_clocked(profile, interval) for profile in layout.profiles]
-        layout = replace(
-            layout, profiles=profiles, time_name="t", notes=[*layout.notes, f"A frame lasts {interval:g}."]
+    if interval != 1 and (layout.clock_unit or is_calibrated(layout.time_name)):
+        raise InputError(
+            f"{table.source}: the times in {layout.time_name!r} have a unit already, so data.interval would apply "
+            "twice. Leave it out, or name a column of frame numbers with data.time."
         )
-    if pixel is None:
+    profiles = [_with_times_scaled(profile, interval) for profile in layout.profiles]
+    return replace(layout, profiles=profiles, time_name="t", notes=[*layout.notes, f"A frame lasts {interval:g}."])
+
+
+def with_pixel(table: Table, layout: TableProfiles, pixel: float | None, *, sized: bool) -> TableProfiles:
+    """With the positions times `pixel`. An image's own pixel counts unless the user has `sized` the domain."""
+    stated = table.calibration
+    if pixel is not None:
+        sides, unit, note = np.array([pixel]), "", f"A pixel measures {pixel:g}."
+    elif stated.pixel is not None and not sized:
+        sides, unit = np.array(stated.pixel[: len(layout.positions)]), f" ({stated.unit})"
+        size = " by ".join(f"{side:g}" for side in dict.fromkeys(sides))
+        note = f"A pixel measures {size}{unit}. data.pixel overrides that."
+    else:
         return layout
-    bare = not layout.positions or layout.positions[0].name == PIXELS[0]
-    if bare and sized:
+    only_counted = not layout.positions or layout.positions[0].name == PIXELS[0]
+    if only_counted and sized:
         raise InputError(f"data.pixel and data.period both give the size of {table.source}. Leave out one of them.")
-    unit = f" ({table.unit})" * stated
-    axes = [replace(column, name=name + unit) for column, name in zip(layout.positions, "xy", strict=False)]
-    note = f"A pixel measures {pixel:g}{unit}.{' data.pixel overrides that.' * stated}"
-    profiles = layout.profiles if bare else [_scaled(profile, pixel) for profile in layout.profiles]
-    return replace(
-        layout, profiles=profiles, positions=axes, notes=[*layout.notes, note], pixel=pixel if bare else None
-    )
+    if not only_counted and pixel != 1 and is_calibrated(title := layout.positions[0].title_with_unit):
+        raise InputError(
+            f"{table.source}: {title!r} has a unit already, so data.pixel would apply twice. Leave it out."
+        )
+    axes = [replace(column, name=name + unit, unit="") for column, name in zip(layout.positions, "xyz", strict=False)]
+    layout = replace(layout, positions=axes, notes=[*layout.notes, note])
+    if only_counted:
+        return replace(layout, pixel=sides)
+    return replace(layout, profiles=[_with_positions_scaled(profile, sides) for profile in layout.profiles])
 
 
-def _clocked(profile: Profile, interval: float) -> Profile:
-    time = None if profile.time is None else profile.time * interval
-    return replace(profile, time=time, times=None if profile.times is None else profile.times * interval)
+def in_first_units(tables: list[Table], layouts: list[TableProfiles]) -> list[TableProfiles]:
+    """All positions in the unit of the first table's first axis, and all times in that of the first table with any."""
+    pairs = list(zip(tables, layouts, strict=True))
+    timed = [pair for pair in pairs if pair[1].has_times]
+    converted = []
+    for table, layout in pairs:
+        layout = _in_length_unit(table, layout, *pairs[0])
+        if layout.has_times:
+            layout = _in_time_unit(table, layout, *timed[0])
+        _require_same_value_unit(table, layout, *pairs[0])
+        converted.append(layout)
+    return converted
 
 
-def _scaled(profile: Profile, pixel: float) -> Profile:
-    return replace(profile, x=profile.x * pixel, potential=profile.potential and _scaled(profile.potential, pixel))
+def _length_units(layout: TableProfiles) -> list[str]:
+    """That of each axis. One that states none has that of the first."""
+    units = [stated_unit(column.title_with_unit) for column in layout.positions] or [""]
+    return [unit or units[0] for unit in units]
+
+
+def _in_length_unit(table: Table, layout: TableProfiles, first_table: Table, first: TableProfiles) -> TableProfiles:
+    target = _length_units(first)[0]
+    units = _length_units(layout)
+    what = f"The positions of {' and '.join(dict.fromkeys([first_table.source, table.source]))}"
+    factors = np.array([required_factor(unit, target, what) for unit in units])
+    if (factors == 1).all():
+        return layout
+    axes = [replace(column, name=f"{name} ({target})") for column, name in zip(layout.positions, "xyz", strict=False)]
+    note = f"Positions in {' and '.join(dict.fromkeys(units))} are converted to {target}."
+    layout = replace(layout, positions=axes, notes=[*layout.notes, note])
+    if layout.pixel is not None:
+        return replace(layout, pixel=layout.pixel * factors)
+    return replace(layout, profiles=[_with_positions_scaled(profile, factors) for profile in layout.profiles])
+
+
+def _in_time_unit(table: Table, layout: TableProfiles, first_table: Table, first: TableProfiles) -> TableProfiles:
+    unit, target = (entry.clock_unit or stated_unit(entry.time_name) for entry in (layout, first))
+    factor = required_factor(unit, target, f"The times of {first_table.source} and {table.source}")
+    if factor == 1:
+        return layout
+    profiles = [_with_times_scaled(profile, factor) for profile in layout.profiles]
+    return replace(layout, profiles=profiles, notes=[*layout.notes, f"Times in {unit} are converted to {target}."])
+
+
+def _require_same_value_unit(table: Table, layout: TableProfiles, first_table: Table, first: TableProfiles) -> None:
+    """Values are never converted, so they must not be counts per two different things."""
+    units = [stated_unit(entry.profiles[0].column) for entry in (first, layout)]
+    if units[0] != units[1] and all("/" in unit for unit in units):
+        raise InputError(
+            f"The values of {first_table.source} are in {units[0]}, and those of {table.source} in {units[1]}. "
+            "Give both in one unit."
+        )
+
+
+def _with_times_scaled(profile: Profile, factor: float) -> Profile:
+    time = None if profile.time is None else profile.time * factor
+    return replace(profile, time=time, times=None if profile.times is None else profile.times * factor)
+
+
+def _with_positions_scaled(profile: Profile, factors: np.ndarray) -> Profile:
+    potential = profile.potential and _with_positions_scaled(profile.potential, factors)
+    return replace(profile, x=profile.x * factors, potential=potential)

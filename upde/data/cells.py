@@ -4,11 +4,12 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from upde.data.units import LENGTHS, required_factor, stated_unit, unit_in
 from upde.errors import Question
 
 MISSING = frozenset(
@@ -17,6 +18,9 @@ MISSING = frozenset(
 )
 LARGEST = 1e100
 """Larger numbers count as infinite, since their squares and sums overflow."""
+
+EXACT_INTEGERS = 2.0**53
+"""From here on, different whole numbers can be the same float. Such identities are kept as text."""
 
 _CLOCK = re.compile(r"(\d{1,2}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?:([ap])\.?m\.?)?", re.IGNORECASE)
 _BARE = re.compile(r"-?[0-9]+(\.[0-9]+)?(e[-+]?[0-9]+)?")
@@ -27,6 +31,7 @@ _TIDY = str.maketrans(
     | dict.fromkeys(" \xa0\u202f\u2009\u200b'’")
     | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # The full-width forms of East Asian keyboards.
 )
+_LENGTH = re.compile(rf"([-+−]?[\d.,]+(?:e[-+]?\d+)?) ?({LENGTHS})", re.IGNORECASE)
 _PLUS_MINUS = re.compile(r"±|\+/-")
 _SEPARATE = re.compile(r"\d[\s'’]+(?!\d{3}(\D|$))[-+\d]|,\s+\d")
 
@@ -85,6 +90,12 @@ def decimal_mark(cells: Iterable[str], delimiter: str, source: str) -> str:
     )
 
 
+def thousands_mark(cells: Sequence[str]) -> str | None:
+    """The mark, if any, that has three digits after it in all of a column's cells that hold a mark."""
+    marked = [_tidy(cell) for cell in cells if ("," in cell or "." in cell) and not is_missing(cell)]
+    return next((mark for mark in ".," if marked and all(_GROUPED[mark].fullmatch(cell) for cell in marked)), None)
+
+
 def _parse(cell: str, mark: str) -> tuple[float | None, bool]:
     """The cell's value (NaN if missing, None if unreadable), and whether it was a clock time."""
     if is_missing(cell):
@@ -127,8 +138,8 @@ def _plain_numbers(cells: Sequence[str], mark: str) -> np.ndarray | None:
 class Column:
     """A column's `values`, with NaN for missing and for `bad` (unreadable) cells. `cells` is the text, if any.
 
-    It may stand under a `heading` that it shares with others, have `aliases` and a `unit` in further header rows, and
-    hold `errors` that were typed as in "1.5 ± 0.1".
+    It may stand under a `heading` that it shares with others, have cells `above` its name and a `unit` in further
+    header rows, and hold `errors` that were typed as in "1.5 ± 0.1".
     """
 
     name: str
@@ -138,22 +149,27 @@ class Column:
     cells: Sequence[str] | None = None
     clock: bool = False
     heading: str = ""
-    aliases: tuple[str, ...] = ()
+    above: tuple[str, ...] = ()
     errors: np.ndarray | None = None
     unit: str = ""
 
     @classmethod
     def of_numbers(cls, name: str, position: int, values: np.ndarray) -> "Column":
         """A column that is numbers already."""
-        values = np.asarray(values, dtype=float)
-        bad = np.abs(values) >= LARGEST
-        return cls(name, position, np.where(bad, np.nan, values), bad)
+        numbers = np.asarray(values, dtype=float)
+        bad = np.abs(numbers) >= LARGEST
+        too_long = values.dtype.kind in "iu" and np.abs(numbers).max(initial=0) >= EXACT_INTEGERS
+        return cls(
+            name, position, np.where(bad, np.nan, numbers), bad, values.astype(str).tolist() if too_long else None
+        )
 
     @classmethod
     def of_cells(cls, name: str, position: int, cells: Sequence[str], mark: str) -> "Column":
         """Parse text with the decimal mark `mark`."""
         if (values := _plain_numbers(cells, mark)) is not None:
-            return cls(name, position, values, np.zeros(len(cells), dtype=bool))
+            # The text of measurements would only take memory. That of labels matters: 1.10 is not 1.1.
+            may_label = not (np.nan_to_num(values) % 1).any() or 2 * len(np.unique(values)) <= len(cells)
+            return cls(name, position, values, np.zeros(len(cells), dtype=bool), cells if may_label else None)
         if _PLUS_MINUS.search("".join(cells)):
             parts = [[*_PLUS_MINUS.split(cell), ""] for cell in cells]
             centre, error = (cls.of_cells(name, position, [pieces[i] for pieces in parts], mark) for i in (0, 1))
@@ -171,6 +187,16 @@ class Column:
     def title(self) -> str:
         """Its name, or its place where it has none."""
         return self.name or f"column {self.position + 1}"
+
+    @property
+    def title_with_unit(self) -> str:
+        """Its name, with any unit that another row or its cells gave."""
+        return f"{self.name} ({self.unit})".strip() if self.unit and not unit_in(self.name) else self.name
+
+    @property
+    def aliases(self) -> list[str]:
+        """The names that further header rows give it, in lower case."""
+        return [cell.casefold() for cell in self.above]
 
     @cached_property
     def key(self) -> str:
@@ -204,10 +230,30 @@ class Column:
             distinct, codes = np.unique(self.values, return_inverse=True)
             return ["" if math.isnan(value) else f"{value:.15g}" for value in distinct.tolist()], codes
         names: dict[str, int] = {}
-        code = {cell: names.setdefault(tidy_name(cell), len(names)) for cell in dict.fromkeys(self.cells)}
+        code = {
+            cell: names.setdefault("" if cell in ("nan", "NaN") else tidy_name(cell), len(names))
+            for cell in dict.fromkeys(self.cells)
+        }
         return list(names), np.array([code[cell] for cell in self.cells])
 
     def label(self, index: int) -> str:
         """One cell as a name."""
         names, codes = self.levels
         return names[codes[index]]
+
+    def at(self, rows: np.ndarray) -> "Column":
+        """These of its rows."""
+        cells = None if self.cells is None else [self.cells[row] for row in rows.tolist()]
+        errors = None if self.errors is None else self.errors[rows]
+        return replace(self, values=self.values[rows], bad=self.bad[rows], cells=cells, errors=errors)
+
+    def with_typed_lengths(self) -> "Column":
+        """If its cells are lengths such as "12.5 µm", those numbers, in the first cell's unit. Otherwise itself."""
+        if self.cells is None or self.first_bad is None or not _LENGTH.fullmatch(self.cells[self.first_bad].strip()):
+            return self
+        matches = [_LENGTH.fullmatch(cell.strip()) for cell in self.cells]
+        numbers = [match[1] if match else cell for match, cell in zip(matches, self.cells, strict=True)]
+        unit = stated_unit(self.name) or next(match[2] for match in matches if match)
+        factors = [required_factor(match[2], unit, f"The cells of {self.title!r}") if match else 1 for match in matches]
+        parsed = Column.of_cells(self.name, self.position, numbers, "," if "," in "".join(numbers) else ".")
+        return replace(self, values=parsed.values * factors, bad=parsed.bad, unit=unit)

@@ -10,8 +10,10 @@ from upde.data.layouts.rows import MIN_POINTS
 from upde.data.observations import Observations, PerAxis, Profile
 from upde.errors import InputError, Question
 
+FILLED_TURN = 0.9
+"""Samples that span this share of 360, 2π or 24 are very likely angles or hours."""
+
 _ONE_WIDTH = "counts need bins of one width. Divide them by their widths, and use data.kind=density."
-_ABSENT_BINS = "Some bins have no row, and are taken as not observed. If nothing fell in them, add them with a 0."
 
 
 def _per_axis(values: list[float]) -> PerAxis:
@@ -36,7 +38,8 @@ def place_samples(profiles: list[Profile], lengths: tuple[float, ...] | None, wa
         raise Question(
             f"{where} holds raw samples from {lows[0]:.6g} to {highs[0]:.6g}, which do not give the period. "
             f"Set data.period: {units}.",
-            {"period": _likely_period(lows, highs, turns=not walls and len(lows) == 1)},
+            {"period": (period := _likely_period(lows, highs, turns=not walls and len(lows) == 1))},
+            likely=period in axis.FULL_TURNS and highs[0] - lows[0] > FILLED_TURN * np.max(period),
         )
     ends = list(zip(lows, highs, lengths, strict=True))
     warnings = [warning for low, high, length in ends for warning in axis.check_span(low, high, length, where)]
@@ -58,11 +61,13 @@ def place_curves(profiles: list[Profile], kind: str, period: float | None, walls
     """Densities or counts along one axis."""
     lattices = {key: axis.find_lattice(x) for key, x in {p.x.tobytes(): p.x for p in profiles}.items()}
     notes, warnings = [], []
+    is_stated = period is not None
     if period is None:
         widest = max(profiles, key=lambda profile: (np.ptp(profile.x), len(profile.x)))
         alike = np.stack([p.values for p in profiles if len(p.x) == len(widest.x)])
         period = _period(widest.x, lattices[widest.x.tobytes()], alike, kind, walls, where)
-        warnings += [] if walls else axis.unsure_of_end(widest.x, period)
+        if not walls:
+            axis.require_clear_end(widest.x, alike, period, where)
         notes.append(
             f"The spacing of x gives the {'length' if walls else 'period'} {period:.6g}; data.period overrides it."
         )
@@ -76,7 +81,10 @@ def place_curves(profiles: list[Profile], kind: str, period: float | None, walls
     high = max(float(p.x[-1]) for p in straight)
     warnings += axis.check_span(low, high, period, where)
     if narrow := [p.name for p in straight if np.ptp(p.x) < (high - low) / 4]:
-        warnings.append(f"{narrow[0]!r} covers under a quarter of the others' positions. Are the units the same?")
+        doubt = f"{narrow[0]!r} covers under a quarter of the others' positions. Are the units the same?"
+        if not is_stated:
+            raise Question(f"{doubt} If so, set data.period. If not, state each in its title.", {"period": period})
+        warnings.append(doubt)
     repeated = [not walls and np.ptp(p.x) > period * (1 - 1e-6) for p in straight]
     if any(repeated):
         notes.append("The last position is the first one again, and counts once.")
@@ -90,11 +98,8 @@ def place_curves(profiles: list[Profile], kind: str, period: float | None, walls
         origin = _first_wall(low, high, min(steps) if even else None, period)
     else:
         origin = low - width / 2 if even else axis.natural_origin(low, high, period)
-    if kind == "counts" and any(len(p.x) < period / width - 0.5 for p in straight):
-        warnings.append(_ABSENT_BINS)
-    present = _without_gaps(straight, notes)
     return Observations(
-        tuple(present), kind, float(period), origin, width, notes=tuple(notes), warnings=tuple(warnings)
+        tuple(straight), kind, float(period), origin, width, notes=tuple(notes), warnings=tuple(warnings)
     )
 
 
@@ -143,11 +148,14 @@ def place_images(
     if lengths is None:
         sides = f"{'lengths' if walls else 'periods'} {periods[0]:.6g} and {periods[1]:.6g}"
         notes.append(f"The spacing gives the {sides}; data.period overrides them.")
-    if kind == "counts" and any(len(p.x) < np.prod(np.divide(periods, widths)) - 0.5 for p in profiles):
-        warnings.append(_ABSENT_BINS)
-    present = tuple(_without_gaps(profiles, notes))
     return Observations(
-        present, kind, tuple(periods), tuple(origins), tuple(widths), notes=tuple(notes), warnings=tuple(warnings)
+        tuple(profiles),
+        kind,
+        tuple(periods),
+        tuple(origins),
+        tuple(widths),
+        notes=tuple(notes),
+        warnings=tuple(warnings),
     )
 
 
@@ -170,7 +178,8 @@ def _period(
 
 
 def _uneven(points: np.ndarray, where: str, *, turns: bool) -> Question:
-    text = f"{where}: the positions are not evenly spaced, so they give no period. Set data.period."
+    text = f"{where}: the positions are not evenly spaced, so they give no period. Set data.period. "
+    text += "If each row is an individual, set data.kind=positions or data.kind=tracks."
     return Question(text, {"period": _likely_period(points.min(0).tolist(), points.max(0).tolist(), turns=turns)})
 
 
@@ -187,9 +196,3 @@ def _lines(profile: Profile) -> list[np.ndarray]:
         return [profile.values]
     image = _image(profile)
     return [] if image is None else [image.mean(1), image.mean(0)]
-
-
-def _without_gaps(profiles: list[Profile], notes: list[str]) -> list[Profile]:
-    if missing := sum(int(np.isnan(p.values).sum()) for p in profiles):
-        notes.append(f"{missing:,} missing value{'s are' if missing > 1 else ' is'} left out.")
-    return [profile.at(np.isfinite(profile.values)) for profile in profiles]

@@ -8,7 +8,6 @@ import numpy as np
 
 from upde.data.layouts.columns import TableProfiles
 from upde.data.layouts.rows import MIN_POINTS
-from upde.data.limits import require_few_profiles
 from upde.data.observations import Profile
 from upde.data.table import Table
 from upde.errors import InputError
@@ -50,7 +49,6 @@ def gather_profiles(found: list[Table], layouts: list[TableProfiles]) -> list[Pr
                 profile.series if profile.series is None or len(layouts) == 1 else f"{stem} {profile.series}".strip()
             )
             profiles.append(replace(profile, name=name if seen[name] == 1 else f"{name} ({seen[name]})", series=series))
-    require_few_profiles(len(profiles))
     for profile in (entry for entry in profiles if entry.times is None):  # A snapshot may hold few individuals.
         if (count := len(profile.x) if profile.y is None else int(np.isfinite(profile.y).sum())) < MIN_POINTS:
             raise InputError(f"The profile {profile.name!r} has {count} values, but needs at least {MIN_POINTS}.")
@@ -80,5 +78,5 @@ def copies(profiles: tuple[Profile, ...]) -> list[str]:
     subject = "1 profile is a copy" if len(pairs) == 1 else f"{len(pairs):,} profiles are copies"
     return [
         f"{subject}: {', '.join(pairs[:6])}{', …' * (len(pairs) > 6)}. Copies count as replicates, which makes the "
-        "bands of noisy data too narrow. Leave them out, as with data.column."
+        "bands of noisy data too narrow. Leave them out with data.ignore or data.where."
     ] * bool(pairs)

@@ -1,13 +1,12 @@
-"""How much the reader takes. Each size is checked before its memory is spent."""
+"""How much the reader takes, from all files together."""
 
 from upde.errors import InputError
 
-MAX_FILES = 10_000
 MAX_BYTES = 200_000_000
-"""Of all files together, and of the arrays or the text that one unpacks to."""
+"""Of all files together, and of the arrays or the text that they unpack to."""
 
-MAX_XML_BYTES = 600_000_000
-"""A workbook spells each cell out in about 60 bytes."""
+MAX_XML_BYTES = 300_000_000
+"""A workbook spells each cell out in 30 to 60 bytes. So one with too many cells is refused by its directory alone."""
 
 MAX_LINE_BYTES = 2_000_000
 MAX_ROWS, MAX_COLUMNS, MAX_CELLS = 2_000_000, 20_000, 10_000_000

@@ -76,7 +76,7 @@ class Profile:
     @property
     def points(self) -> np.ndarray:
         """`x` as (n, dims)."""
-        return self.x.reshape(len(self.x), -1)
+        return self.x if self.x.ndim > 1 else self.x[:, None]
 
     def at(self, places: np.ndarray | slice) -> "Profile":
         """Some of its points."""
@@ -135,8 +135,8 @@ class Observations:
 
     @property
     def dims(self) -> int:
-        """1 or 2."""
-        return self.profiles[0].x.ndim
+        """1 or 2, or 3 for tracks."""
+        return self.profiles[0].points.shape[1]
 
     @property
     def lengths(self) -> tuple[float, ...]:
@@ -239,6 +239,14 @@ class Observations:
             return np.array([len(profile.x) for profile in self.profiles]) / math.prod([*self.lengths, *self.across])
         sizes = [np.abs(profile.without_outliers().values).mean() for profile in self.profiles]
         return np.array(sizes) / (math.prod(self.bin_widths) or 1)
+
+    def require_line_or_plane(self) -> None:
+        """Refuse tracks in space, which can be read but not fitted."""
+        if self.dims > 2:
+            raise InputError(
+                f"These tracks move along {self.axis_names[2]!r} too, but a fit needs a line or a plane. To project "
+                "them, name that column in data.ignore. Individuals above each other will then seem to be neighbours."
+            )
 
     def require_plain_densities(self, purpose: str) -> None:
         """Refuse data that need a likelihood, for a `purpose` that puts the profiles into the equation as they are."""

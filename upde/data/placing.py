@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from upde.data.domain import place_curves, place_images, place_samples
 from upde.data.formats.arrays import PIXELS
 from upde.data.layouts.columns import TableProfiles
@@ -17,6 +19,11 @@ def for_each_axis(lengths: tuple[float, ...] | None, dims: int) -> tuple[float, 
     return None if lengths is None else tuple(map(float, lengths)) * (dims // len(lengths))
 
 
+def extent(layout: TableProfiles) -> np.ndarray:
+    """The sides of images whose pixel is known."""
+    return (layout.profiles[0].points.max(0) + 1) * layout.pixel
+
+
 def placed(
     profiles: list[Profile], layout: TableProfiles, lengths: tuple[float, ...] | None, walls: bool, where: str
 ) -> Observations:
@@ -25,11 +32,11 @@ def placed(
     lengths = for_each_axis(lengths, dims)
     if layout.kind == "samples":
         return place_samples(profiles, lengths, walls, where)
-    if not layout.positions or layout.positions[0].name == PIXELS[0] or layout.pixel:
+    if not layout.positions or layout.positions[0].name == PIXELS[0] or layout.pixel is not None:
         if lengths is None and layout.pixel is None:
             text = f"{where} has no positions. Add them, or spread the values evenly by data.period or data.pixel."
             raise Question(text, {"pixel": 1})
-        lengths = lengths or tuple(((profiles[0].points.max(0) + 1) * layout.pixel).tolist())
+        lengths = lengths or tuple(extent(layout).tolist())
         profiles = [replace(p, x=(p.x + 0.5 * walls) * lengths / (p.x.max(0) + 1)) for p in profiles]
     if dims > 1:
         return place_images(profiles, layout.kind, lengths, walls, where)

@@ -4,34 +4,53 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
+from upde.data.layouts.names import as_list
 from upde.errors import InputError, Question
 
 Result = TypeVar("Result")
 
 
 def asking_at_once(attempt: Callable[[Mapping[str, Any]], Result], source: Any, given: Mapping[str, Any]) -> Result:
-    """`attempt` with the `given` options. If that asks, each likely answer uncovers the next question."""
-    texts: list[str] = []
+    """`attempt` with the `given` options. If that asks, each answer uncovers the next question.
+
+    The error ends with a command only if every answer is likely, and the attempt with all of them succeeds.
+    """
+    asked: list[Question] = []
     answers: dict[str, Any] = {}
     while True:
         try:
             result = attempt({**given, **answers})
         except Question as question:
-            texts.append(question.text)
-            if new := {key: value for key, value in question.answers.items() if key not in answers}:
-                answers |= new
-                continue
+            asked.append(question)
+            extended = _with_answers(answers, question, given)
+            if extended == answers:
+                raise InputError(_texts(asked)) from None
+            answers = extended
         except InputError as error:
-            if not texts:
+            if not asked:
                 raise
-            # The guesses led nowhere, so there is no command that is known to work.
             guesses = ", ".join(f"{key}={value}" for key, value in answers.items())
-            raise InputError("\n".join([*texts, f"With {guesses}, this remains: {error}"])) from None
+            remains = f"\nWith {guesses}, this remains: {error}" if all(question.likely for question in asked) else ""
+            raise InputError(_texts(asked) + remains) from None
         else:
-            if not texts:
+            if not asked:
                 return result
-            raise Question("\n".join(texts), answers, _call(source, {**given, **answers}))
-        raise InputError("\n".join(dict.fromkeys(texts)))
+            if not all(question.likely for question in asked):
+                raise InputError(_texts(asked))
+            raise Question(_texts(asked), answers, _call(source, {**given, **answers}))
+
+
+def _with_answers(answers: Mapping[str, Any], question: Question, given: Mapping[str, Any]) -> dict[str, Any]:
+    """An earlier answer stands, but the columns to ignore add up."""
+    extended = {**question.answers, **answers}
+    if "ignore" in question.answers:
+        earlier = answers.get("ignore", as_list(given.get("ignore")))
+        extended["ignore"] = list(dict.fromkeys([*earlier, *question.answers["ignore"]]))
+    return extended
+
+
+def _texts(questions: list[Question]) -> str:
+    return "\n".join(dict.fromkeys(question.text for question in questions))
 
 
 def _call(source: Any, options: Mapping[str, Any]) -> str:

@@ -9,19 +9,24 @@ from typing import Any
 
 import numpy as np
 
+from upde.data.calibration import in_first_units, with_interval, with_pixel
 from upde.data.domain import ends_apart
 from upde.data.formats.options import Options
+from upde.data.gaps import ABSENT, without_gaps
 from upde.data.gathering import copies, file_notes, gather_profiles
 from upde.data.instrument import with_instrument
+from upde.data.layouts.animals import stack_animals, with_one_point_each
 from upde.data.layouts.columns import TableProfiles, interpret
 from upde.data.layouts.individuals import holds_individuals, read_individuals
 from upde.data.layouts.names import Choices
+from upde.data.limits import MAX_ROWS, require_few_profiles
 from upde.data.observations import BOUNDARIES, INDIVIDUALS, INITIALS, KINDS, Observations, Profile
-from upde.data.placing import for_each_axis, placed, with_potentials
+from upde.data.placing import extent, for_each_axis, placed, with_potentials
 from upde.data.questions import asking_at_once
+from upde.data.selection import every_nth, require_no_commented_rows, with_rows_where, without_ignored
 from upde.data.sources import tables
 from upde.data.table import Table
-from upde.data.calibration import calibrated
+from upde.data.times import TIME_FORMATS
 from upde.data.windows import place_individuals
 from upde.errors import InputError, Question, require_choice, require_count, require_positive
 
@@ -35,7 +40,7 @@ def read(
     kind: str | None = None,
     x: str | None = None,
     column: str | Sequence[str] | None = None,
-    group: str | None = None,
+    group: str | Sequence[str] | None = None,
     condition: str | None = None,
     sheet: str | None = None,
     kappa: float | Sequence[float] | None = None,
@@ -56,8 +61,13 @@ def read(
     pixel: float | None = None,
     interval: float | None = None,
     track: str | None = None,
-    window: Sequence[float] | None = None,
+    window: Sequence[float] | str | None = None,
     noise_model: str = "auto",
+    ignore: str | Sequence[str] | None = None,
+    where: Mapping[str, Any] | None = None,
+    every: int | None = None,
+    time_format: str | None = None,
+    absent: str | None = None,
 ) -> Observations:
     """Read profiles from a path, a glob, a list of paths, an array, a dict of columns or a data frame.
 
@@ -78,6 +88,7 @@ def _is_default(value: Any, default: Any) -> bool:
 def _checked(options: Mapping[str, Any]) -> SimpleNamespace:
     """The arguments of `read`, with the domain's `lengths`."""
     allowed = {"kind": KINDS, "mass": ("same", "relative"), "initial": INITIALS, "decimal": ("point", "comma")}
+    allowed |= {"time_format": TIME_FORMATS, "absent": ABSENT}
     for name, choices in allowed.items():
         if options[name] is not None:
             require_choice(f"data.{name}", options[name], choices)
@@ -93,7 +104,12 @@ def _checked(options: Mapping[str, Any]) -> SimpleNamespace:
             require_positive(f"data.{name}", options[name])
     if given.dims is not None:
         require_count("grid.dims", given.dims, 1, 2)
-    given.dims = given.dims or (2 if given.lengths and len(given.lengths) > 1 else None)
+    if given.every is not None:
+        require_count("data.every", given.every, 1, MAX_ROWS)
+    if not isinstance(given.where or {}, Mapping):
+        raise InputError("data.where needs a column and a value, as in data.where.Run=March or where={'Run': 'March'}.")
+    is_plane = len(given.lengths or ()) == 2 or np.size(np.array(given.window, dtype=object)) == 4
+    given.dims = given.dims or (2 if is_plane else None)
     return given
 
 
@@ -101,22 +117,43 @@ def _layout(table: Table, choices: Choices) -> TableProfiles:
     return (read_individuals if holds_individuals(table, choices) else interpret)(table, choices)
 
 
-def _layouts(load: Callable[[Options], list[Table]], given: SimpleNamespace) -> tuple[list[Table], list[TableProfiles]]:
+def _chosen_tables(load: Callable[[Options], list[Table]], given: SimpleNamespace, choices: Choices) -> list[Table]:
+    """With the rows and the columns that the user has chosen."""
     sheet, axes = (None if option is None else str(option) for option in (given.sheet, given.axes))
     found = load(Options(sheet, {"point": ".", "comma": ","}.get(given.decimal), given.dims, axes))
-    choices = Choices(**{field.name: getattr(given, field.name) for field in fields(Choices)})
-    sized = given.lengths is not None
-    layouts = [calibrated(table, _layout(table, choices), given.pixel, given.interval, sized=sized) for table in found]
-    forms = [(layout.kind, layout.profiles[0].x.ndim, len(layout.positions)) for layout in layouts]
+    found = with_rows_where([stack_animals(table, choices) for table in found], given.where or {})
+    for table in found:
+        require_no_commented_rows(table, given.where or {})
+    return [with_one_point_each(table) for table in without_ignored(found, given.ignore)]
+
+
+def _layouts(found: list[Table], given: SimpleNamespace, choices: Choices) -> list[TableProfiles]:
+    """What each table holds, in one unit of length and one of time."""
+    layouts = []
+    count = 0
+    for table in found:
+        layout = with_interval(table, _layout(table, choices), given.interval)
+        layouts.append(with_pixel(table, layout, given.pixel, sized=given.lengths is not None))
+        count += len(layout.profiles)
+        require_few_profiles(count)
+    forms = [(layout.kind, layout.profiles[0].points.shape[1], len(layout.positions)) for layout in layouts]
     if other := next((table for table, form in zip(found, forms, strict=True) if form != forms[0]), None):
         raise InputError(
             f"{found[0].source} and {other.source} hold different kinds of data. Set data.kind, or fit them separately."
         )
-    return found, layouts
+    layouts = in_first_units(found, layouts)
+    sizes = [
+        (table.source, extent(layout)) for table, layout in zip(found, layouts, strict=True) if layout.pixel is not None
+    ]
+    if unlike := [source for source, size in sizes if not np.allclose(size, sizes[0][1], rtol=1e-3, atol=0)]:
+        raise InputError(f"{sizes[0][0]} and {unlike[0]} show areas of different sizes. Crop them to one size.")
+    return layouts
 
 
 def _read(load: Callable[[Options], list[Table]], given: SimpleNamespace) -> Observations:
-    found, layouts = _layouts(load, given)
+    choices = Choices(**{field.name: getattr(given, field.name) for field in fields(Choices)})
+    found = _chosen_tables(load, given, choices)
+    layouts = _layouts(found, given, choices)
     where = found[0].source if len(found) == 1 else f"The set of {len(found)} tables"
     notes = file_notes(found, layouts)
     positions = layouts[0].positions
@@ -124,21 +161,26 @@ def _read(load: Callable[[Options], list[Table]], given: SimpleNamespace) -> Obs
     if lengths is None and positions and positions[0].clock:
         lengths = (24.0,)
         notes.append("Clock times are read as hours.")
+    if given.assumes_ring and positions and positions[0].key.startswith("radius"):
+        given.boundary = "walls"
+    profiles = gather_profiles(found, layouts)
+    if given.every is not None:
+        profiles = every_nth(profiles, given.every)
+        notes.append(f"One frame in {given.every} is kept.")
     place = _placed_individuals if layouts[0].kind in INDIVIDUALS else _placed_profiles
-    data = place(gather_profiles(found, layouts), layouts[0], lengths, given, where)
-    names = tuple(column.name or default for column, default in zip(positions, "xy", strict=False))
-    warnings = [warning for origin in (*found, *layouts) for warning in origin.warnings]  # type: ignore[attr-defined]
+    data = place(profiles, layouts[0], lengths, given, where)
+    names = tuple(column.title_with_unit or default for column, default in zip(positions, "xyz", strict=False))
     data = replace(
         data,
         profiles=tuple(_with_known(list(data.profiles), data.kind, given.kappa, given.sigma)),
         mass=given.mass,
         axis_names=names or ("x", "y")[: data.dims],
         reference=None if given.reference is None else str(given.reference),
-        time_name=layouts[0].time_name,
+        time_name=next((layout for layout in layouts if layout.has_times), layouts[0]).time_name,
         initial=given.initial,
         noise_model=given.noise_model,
         width=None if given.width is None else float(given.width),
-        warnings=(*list(dict.fromkeys(warnings))[:10], *data.warnings, *copies(data.profiles)),
+        warnings=(*data.warnings, *copies(data.profiles)),
     )
     _require_applicable(data)
     data = with_instrument(data, given.background, given.blur, given.light)
@@ -174,8 +216,9 @@ def _placed_individuals(
         raise InputError(
             f"data.{unused[0]} describes profiles, and does not apply to the {layout.kind} of individuals."
         )
-    lengths = for_each_axis(lengths, profiles[0].x.ndim)
-    return place_individuals(profiles, layout.kind, given.window, lengths, given.boundary, where)
+    lengths = for_each_axis(lengths, profiles[0].points.shape[1])
+    boundary = None if given.assumes_ring else given.boundary
+    return place_individuals(profiles, layout.kind, given.window, lengths, boundary, where)
 
 
 def _placed_profiles(
@@ -192,12 +235,12 @@ def _placed_profiles(
     }
     if key := next((key for key, value in used.items() if value is not None), None):
         raise InputError(f"{key} is for individuals. If each row is one, set data.kind=positions or data.kind=tracks.")
-    data = placed(profiles, layout, lengths, given.boundary == "walls", where)
+    data = without_gaps(placed(profiles, layout, lengths, given.boundary == "walls", where), given.absent, where)
     if given.boundary == "periodic" and (apart := ends_apart(data)):
         text = f"The two ends of {', '.join(map(repr, apart[:5]))} plainly do not join"
         if given.assumes_ring:
             advice = "Set grid.boundary=walls if nothing crosses them, or grid.boundary=periodic if it is a ring."
-            raise Question(f"{text}, as those of a ring would. {advice}", {"boundary": "walls"})
+            raise Question(f"{text}, as those of a ring would. {advice}", {"boundary": "walls"}, likely=True)
         warning = f"{text}, but the domain is periodic. If the period is wrong, the fit will mislead."
         data = replace(data, warnings=(*data.warnings, warning))
     return replace(data, profiles=tuple(with_potentials(data, layout, given.boundary, where)), boundary=given.boundary)

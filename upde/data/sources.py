@@ -9,7 +9,7 @@ from typing import Any
 
 from upde.data import limits
 from upde.data.formats.arrays import from_arrays
-from upde.data.formats.files import read_file
+from upde.data.formats.files import read_files
 from upde.data.formats.options import Options
 from upde.data.layouts.names import split_list
 from upde.data.table import Table
@@ -48,11 +48,10 @@ def tables(source: Any, options: Options) -> list[Table]:
         isinstance(source, list | tuple) and source and all(isinstance(item, path_like) for item in source)
     ):
         files = find_files(source)
-        if len(files) > limits.MAX_FILES:
-            raise InputError(f"{len(files):,} files match, and the limit is {limits.MAX_FILES:,}.")
+        limits.require_few_profiles(len(files))
         if (size := sum(path.stat().st_size for path in files)) > limits.MAX_BYTES:
             raise InputError(f"The data take {size / 1e6:,.0f} MB, and the limit is {limits.MAX_BYTES / 1e6:.0f} MB.")
-        return [table for path in files for table in read_file(path, options)]
+        return read_files(files, options)
     if isinstance(source, list | tuple) and source and all(map(_has_columns, source)):
         return [from_arrays(f"table {i}", _named_arrays(item), options) for i, item in enumerate(source, 1)]
     return [from_arrays("the table" if _has_columns(source) else "the array", _named_arrays(source), options)]

@@ -1,6 +1,6 @@
 """Columns of equal length, and where they came from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,23 +10,32 @@ from upde.errors import InputError
 
 
 @dataclass(frozen=True)
+class Calibration:
+    """What an image file states: the `pixel`'s sides in a `unit`, and the `times` of its frames in a `time_unit`."""
+
+    pixel: tuple[float, ...] | None = None
+    unit: str = ""
+    times: tuple[float, ...] | None = None
+    time_unit: str = ""
+
+
+@dataclass(frozen=True)
 class Table:
     """Columns of equal length from `source`. `rows` are their row numbers there.
 
-    It may be a named `part` of its file. An image may state its `kind`, its `pixel` size in a `unit`, and the
-    `interval` between its frames.
+    It may be a named `part` of its file, or draw on further files, its `companions`. The file may state its `kind` and
+    a `calibration`. The rows whose numbers are `commented` begin like a comment, and yet look like data.
     """
 
     source: str
     columns: list[Column]
     rows: np.ndarray
     notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    commented: tuple[int, ...] = ()
     part: str = ""
     kind: str | None = None
-    pixel: float | None = None
-    unit: str = ""
-    interval: float | None = None
+    calibration: Calibration = Calibration()
+    companions: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.columns or len(self.rows) == 0:
@@ -39,6 +48,10 @@ class Table:
         """The columns' names, for a message."""
         names = [repr(column.title) for column in self.columns]
         return ", ".join(names if len(names) <= 12 else [*names[:12], "…"])
+
+    def at(self, rows: np.ndarray) -> "Table":
+        """These of its rows, by their indices."""
+        return replace(self, columns=[column.at(rows) for column in self.columns], rows=self.rows[rows])
 
     def find(self, name: str) -> Column | None:
         """The column with this name in any letter case and any header row, or else at this place, counted from 1."""

@@ -8,11 +8,19 @@ import numpy as np
 from upde.data.observations import UNTRACKED, Profile
 
 
+def frame_numbers(times: np.ndarray) -> np.ndarray:
+    """The frame of each time, from 0. A frame in which nobody was seen keeps its number."""
+    distinct, places = np.unique(times, return_inverse=True)
+    usual = np.quantile(np.diff(distinct), 0.5, method="lower") if len(distinct) > 1 else 1.0
+    strides = (np.diff(distinct) / usual).round().clip(min=1).astype(int)
+    return np.r_[0, strides.cumsum()][places]
+
+
 @dataclass(frozen=True)
 class Links:
     """A movie's rows in the `order` of their tracks and then of time, with their `tracks` and `frames` in that order.
 
-    Frames are `interval` apart. One in which nobody was seen keeps its number.
+    Frames are `interval` apart.
     """
 
     order: np.ndarray
@@ -24,15 +32,13 @@ class Links:
     def of(cls, movie: Profile) -> "Links":
         """Each untracked spot is a track of its own, with a negative number."""
         assert movie.tracks is not None
-        times, places = np.unique(movie.frame_times, return_inverse=True)
-        usual = np.quantile(np.diff(times), 0.5, method="lower") if len(times) > 1 else 1.0
-        strides = (np.diff(times) / usual).round().clip(min=1).astype(int)
-        frames = np.r_[0, strides.cumsum()][places]
+        frames = frame_numbers(movie.frame_times)
+        times = np.unique(movie.frame_times)
         # Tracks are numbered by where they begin, so that their names and the order of the file change no bit.
         _, first, tracks = np.unique(movie.tracks, return_index=True, return_inverse=True)
         tracks = np.where(movie.tracks == UNTRACKED, -1 - np.arange(len(tracks)), first[tracks])
         order = np.lexsort([frames, tracks])
-        interval = np.diff(times)[strides == 1].mean() if len(times) > 1 else usual
+        interval = np.diff(times)[np.diff(np.unique(frames)) == 1].mean() if len(times) > 1 else 1.0
         return cls(order, tracks[order], frames[order], float(interval))
 
     @property

@@ -10,13 +10,16 @@ from upde.data import axis
 from upde.data.coincidences import without_copies
 from upde.data.observations import Observations, PerAxis, Profile
 from upde.data.tracks import Links
-from upde.errors import InputError
+from upde.errors import InputError, Question
 
 ROUNDING = 1e-9
 """The share of a side by which any point may pass it."""
 
 STRAY_STEPS, STRAY_SHARE = 4.0, 0.1
 """Localisation error can carry a tracked point past a wall: by so many typical steps, up to this share of a side."""
+
+POINTS_FOR_EXTENT, FAR_APART = 20, 1.5
+"""So many points span nine tenths of their view. Views lie apart if together they span this many times the largest."""
 
 _BOUNDARIES = {
     "periodic": "Its opposite sides are taken as joined.",
@@ -28,31 +31,39 @@ _BOUNDARIES = {
 def place_individuals(
     profiles: Sequence[Profile],
     kind: str,
-    window: Sequence[float] | None,
+    window: Sequence[float] | str | None,
     lengths: tuple[float, ...] | None,
-    boundary: str,
+    boundary: str | None,
     where: str,
 ) -> Observations:
-    """In the `window`, or a box of these `lengths`, or else their own extent. Only `lengths` wrap points around."""
+    """In the `window`, or a box of these `lengths`, or else their own extent. Only `lengths` wrap points around.
+
+    The window `each` lays all views on one corner. Without a `boundary`, it is a torus only if the data or the
+    keys speak for one, and else a field of view.
+    """
     profiles, warnings = without_copies(profiles)
+    if isinstance(window, str) and window == "each":
+        profiles = [replace(profile, x=profile.x - profile.x.min(0)) for profile in profiles]
+        window = None
+    elif window is None and lengths is None:
+        _require_one_window(profiles, where)
     points = np.concatenate([profile.points for profile in profiles])
     low, size = _box(points, window, lengths, where)
     stated = window is not None or lengths is not None
+    may_be_torus = _cross(profiles, low, size) if kind == "tracks" else stated
+    if boundary is None:
+        boundary = "periodic" if may_be_torus or lengths else "open"
+    elif boundary == "periodic" and kind == "tracks" and not (stated or may_be_torus):
+        boundary = "open"
     if not (lengths and boundary == "periodic"):
         _require_inside(profiles, low, size, where)
         if strays := int(_outside(points, low, size, 0).sum()):
             warnings.append(
                 f"Points just outside the window are taken as localisation errors, and moved in: {strays:,}."
             )
-    if boundary == "periodic" and kind == "tracks" and not _cross(profiles, low, size):
-        if stated:
-            warnings.append("No track crosses a side of the window, which is taken as periodic. Check grid.boundary.")
-        boundary = boundary if stated else "open"
-    elif boundary == "periodic" and not stated:
-        warnings.append(
-            "The points' own extent is taken as periodic. For a field of view set grid.boundary=open, "
-            "and between walls grid.boundary=walls."
-        )
+    if boundary == "periodic" and not may_be_torus:
+        doubt = "No track crosses a side of the window" if kind == "tracks" else "The window is the points' own extent"
+        warnings.append(f"{doubt}, which is taken as periodic. Check grid.boundary.")
     placed = []
     for profile in profiles:
         inside = (profile.points - low) % size + low if boundary == "periodic" else profile.points.clip(low, low + size)
@@ -65,12 +76,26 @@ def place_individuals(
     )
 
 
+def _require_one_window(profiles: Sequence[Profile], where: str) -> None:
+    """Views in a stage's coordinates lie far apart, and the empty space between them would look like attraction."""
+    filled = [profile.points for profile in profiles if len(profile.x) >= POINTS_FOR_EXTENT]
+    if len(filled) < 2:
+        return
+    largest = np.max([np.ptp(points, axis=0) for points in filled], axis=0)
+    if (np.ptp(np.concatenate(filled), axis=0) > FAR_APART * largest).any():
+        raise Question(
+            f"{where}: the views lie in different places, as they do in a stage's coordinates. If each is a window of "
+            "its own, set data.window=each. If they share one, give it as data.window=[x0,x1,y0,y1].",
+            {"window": "each"},
+        )
+
+
 def _per_axis(values: np.ndarray) -> PerAxis:
     return float(values[0]) if len(values) == 1 else tuple(values.tolist())
 
 
 def _box(
-    points: np.ndarray, window: Sequence[float] | None, lengths: tuple[float, ...] | None, where: str
+    points: np.ndarray, window: Sequence[float] | str | None, lengths: tuple[float, ...] | None, where: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Its lower corner and its sides."""
     least = points.min(0)
@@ -89,11 +114,11 @@ def _box(
     return least, most - least
 
 
-def _checked_window(window: Sequence[float], dims: int) -> np.ndarray:
+def _checked_window(window: Sequence[float] | str, dims: int) -> np.ndarray:
     ends = np.ravel(np.array(window, dtype=object)).tolist()
     numbers = len(ends) == 2 * dims and all(isinstance(end, Real) and np.isfinite(float(end)) for end in ends)
     if not (numbers and all(low < high for low, high in zip(ends[::2], ends[1::2], strict=True))):
-        form = "[x0,x1] on a line" if dims == 1 else "[x0,x1,y0,y1] on a plane"
+        form = ("[x0,x1] on a line", "[x0,x1,y0,y1] on a plane", "[x0,x1,y0,y1,z0,z1] in space")[dims - 1]
         raise InputError(f"data.window must be {form}, with each lower end first, not {window!r}.")
     return np.array(ends, dtype=float)
 

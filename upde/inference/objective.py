@@ -151,6 +151,8 @@ def _observations(model: Model, data: Any, residual: str) -> list[Observations]:
     if not any(isinstance(item, Observations) for item in given):
         given = [read(data, period=model.grid.lengths, boundary=model.grid.boundary, dims=model.grid.dims)]
     given = in_joint_order(given)
+    for observations in given:
+        observations.require_line_or_plane()
     if residual in ("fp", "pde"):
         for observations in given:
             observations.require_plain_densities(f"objective={residual}")

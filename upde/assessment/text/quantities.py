@@ -1,13 +1,10 @@
 """Numbers as a reader wants them: under their symbols, in the data's units, and with no more digits than they have."""
 
 import math
-import re
 
 from upde.data import Observations
+from upde.data.units import unit_in
 
-_LENGTHS = r"[nuµμmck]?m|microns?|(nano|micro|milli|centi|kilo)?met(er|re)s?|px|pixels?|deg(rees)?|°|rad(ians)?"
-_TIMES = r"m?s|sec(ond)?s?|min(ute)?s?|h|hrs?|hours?|d|days?|weeks?|years?|frames?"
-_UNIT = re.compile(rf"[ _/(\[]({_LENGTHS}|{_TIMES})\s*[)\]]?\s*$", re.IGNORECASE)
 _POWERS = {1: "", 2: "²", 3: "³"}
 
 MOST_DIGITS = 6
@@ -16,12 +13,6 @@ MOST_DIGITS = 6
 def symbol(name: str) -> str:
     """How a scalar is printed."""
     return "κ" if name == "kappa" else name
-
-
-def unit_in(title: str) -> str:
-    """The unit that a column's title names, as in `Position (µm)` or `time_h`, or else nothing."""
-    found = _UNIT.search(title)
-    return "" if found is None else found[1]
 
 
 def unit_of(data: Observations, length: int = 0, time: int = 0) -> str:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable
+from itertools import islice
 
 from upde.data.cells import is_number
 
@@ -28,29 +29,24 @@ def separate_comments(every: Iterable[str]) -> tuple[Lines, Lines]:
 
 def with_labelled_rows(
     lines: Lines, comments: Lines, cells: Callable[[str], list[str]]
-) -> tuple[Lines, str, list[str], list[str]]:
-    """The lines with those "comments" that are rows, the last comment above them, and notes and warnings."""
+) -> tuple[Lines, str, list[str], tuple[int, ...]]:
+    """The lines and the "comments" that look like rows, the last comment above them, notes, and the doubtful rows."""
     first = next(iter(lines))
-    last = cells(next(reversed(lines.values())))
-    rows = {number: fields for number, line in comments.items() if _like_row(fields := cells(line), last)}
+    typical = cells(next(islice(lines.values(), len(lines) // 2, None)))
+    rows = {number: fields for number, line in comments.items() if _like_row(fields := cells(line), typical)}
     labels = {cells(line)[0].strip() for line in lines.values()} if rows else set()
     # Neither a row of numbers, nor one more row of a profile that is there, has a label of its own.
-    if len(lines) > 1 and last and is_number(last[0]):
+    if len(lines) > 1 and typical and is_number(typical[0]):
         rows = {}
     named = {number: fields[0].strip() for number, fields in rows.items() if _bare(fields[0]) not in labels}
-    kept = {number: comments[number] for number, label in named.items() if _LABEL.fullmatch(label)}
-    warnings = []
-    if dropped := list(
-        dict.fromkeys(label for number, label in named.items() if number not in kept and number > first)
-    ):
-        warnings.append(
-            f"The rows of {', '.join(map(repr, dropped[:5]))} are taken as comments. If they are data, rename them."
-        )
+    doubtful = tuple(number for number, label in named.items() if number > first and not _LABEL.fullmatch(label))
+    labelled = [number for number, label in named.items() if _LABEL.fullmatch(label)]
+    kept = {number: comments[number] for number in (*labelled, *doubtful)}
     first = min([first, *kept])
     above = [line for number, line in comments.items() if number < first]
     among = len(comments) - len(above) - len(kept)
     notes = [f"Skipped among the data: {among:,} comment line{'s' * (among > 1)}."] if among else []
-    return dict(sorted((lines | kept).items())) if kept else lines, _bare(above[-1]) if above else "", notes, warnings
+    return dict(sorted((lines | kept).items())) if kept else lines, _bare(above[-1]) if above else "", notes, doubtful
 
 
 def _bare(line: str) -> str:

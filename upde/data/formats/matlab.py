@@ -1,26 +1,30 @@
 """MATLAB's .mat files: version 7.3 is HDF5, and SciPy reads the earlier ones."""
 
 import io
-import struct
 import zlib
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
-from upde.data.formats.arrays import chosen_arrays, from_arrays
+import numpy as np
+
+from upde.data.formats.arrays import cell_text, chosen_arrays, from_arrays
 from upde.data.formats.options import Options
 from upde.data.limits import require_unpacked
 from upde.data.table import Table
+from upde.errors import InputError
 
-HEADER_BYTES, COMPRESSED = 128, 15
-"""The length of the file's header, and the type of a compressed variable."""
 
-_HDF5 = b"\x89HDF"
+@dataclass(frozen=True)
+class _Object:
+    """A string, a table or another object. A file holds only a handle in its place, which is no data."""
+
+    name: str
 
 
 def read_matlab(raw: bytes, source: str, options: Options) -> list[Table]:
     """The fields of a struct count as arrays. Structs whose fields have the same names are a table each."""
-    load = _hdf5_variables if _HDF5 in (raw[:4], raw[512:516]) else _variables
+    load = _hdf5_variables if b"\x89HDF" in (raw[:4], raw[512:516]) else _variables
     variables = dict(_unlisted(load(raw, source, options.sheet)))
     structs = {name: variable for name, variable in variables.items() if isinstance(variable, dict)}
     loose = {name: variable for name, variable in variables.items() if name not in structs}
@@ -28,7 +32,7 @@ def read_matlab(raw: bytes, source: str, options: Options) -> list[Table]:
         name for members in (loose, *structs.values()) for name, value in members.items() if getattr(value, "ndim", 0)
     ]
     if options.sheet in structs:
-        return [from_arrays(source, list(structs[options.sheet].items()), options)]
+        return [_table(source, structs[options.sheet], replace(options, sheet=None))]
     if options.sheet in loose or len(set(fields)) == len(fields):
         arrays = {name: value for members in (*structs.values(), loose) for name, value in members.items()}
         chosen_arrays(source, list(arrays | structs), options.sheet)
@@ -40,8 +44,14 @@ def read_matlab(raw: bytes, source: str, options: Options) -> list[Table]:
 
 
 def _table(source: str, arrays: dict[str, Any], options: Options) -> Table:
-    names = chosen_arrays(source, list(arrays), options.sheet)
-    return from_arrays(source, [("" if options.sheet else name, arrays[name]) for name in names], options)
+    chosen = {name: arrays[name] for name in chosen_arrays(source, list(arrays), options.sheet)}
+    objects = [value.name for value in chosen.values() if isinstance(value, _Object)]
+    plain = [("" if options.sheet else name, value) for name, value in chosen.items() if not isinstance(value, _Object)]
+    unread = f"MATLAB's tables, strings and other objects are not read: {', '.join(objects)}."
+    if objects and not any(getattr(value, "ndim", 0) for _, value in plain):
+        raise InputError(f"{source}: {unread} Save the data with writetable, or as plain arrays.")
+    table = from_arrays(source, plain, options)
+    return replace(table, notes=(*table.notes, unread)) if objects else table
 
 
 def _unlisted(variables: dict[str, Any]) -> Iterator[tuple[str, Any]]:
@@ -59,28 +69,32 @@ def _unlisted(variables: dict[str, Any]) -> Iterator[tuple[str, Any]]:
 
 def _variables(raw: bytes, source: str, wanted: str | None) -> dict[str, Any]:
     from scipy.io import loadmat
-    from scipy.io.matlab import varmats_from_mat
+    from scipy.io.matlab import matfile_version, varmats_from_mat
 
-    require_unpacked(source, sum(_unpacked_sizes(raw)) if wanted is None else 0)
-    if wanted is not None and raw[126:128] in (b"IM", b"MI"):
-        names = [name for name, _ in varmats_from_mat(io.BytesIO(raw))]
-        sizes = dict(zip(names, _unpacked_sizes(raw), strict=True))
-        require_unpacked(source, sizes.get(wanted, sum(sizes.values())))
-        return loadmat(io.BytesIO(raw), simplify_cells=True, variable_names=[wanted] if wanted in names else None)
-    return loadmat(io.BytesIO(raw), simplify_cells=True)
+    is_version_4 = matfile_version(io.BytesIO(raw))[0] == 0  # It has no compression.
+    parts = [] if is_version_4 else varmats_from_mat(io.BytesIO(raw))
+    chosen = [(name, part) for name, part in parts if name == wanted] or parts
+    require_unpacked(source, sum(_declared_size(part.getvalue()) for _, part in chosen))
+    names = [name for name, _ in chosen] if len(chosen) < len(parts) else None
+    return _with_objects(loadmat(io.BytesIO(raw), simplify_cells=True, variable_names=names))
 
 
-def _unpacked_sizes(raw: bytes) -> Iterator[int]:
-    """Each variable begins with its type and size. A compressed one holds those of its content first."""
-    tag = {b"IM": "<II", b"MI": ">II"}.get(raw[126:128])
-    place = HEADER_BYTES
-    while tag and place < len(raw):  # Version 4 has no such mark, and no compression.
-        kind, size = struct.unpack_from(tag, raw, place)
-        start = place + 8
-        place = place + 8 + size
-        if kind == COMPRESSED:
-            _, size = struct.unpack(tag, zlib.decompressobj().decompress(raw[start : start + 4096], 8))
-        yield size
+def _declared_size(variable: bytes) -> int:
+    """The size that a file of one variable declares for it. SciPy gives no way to ask that of a struct or a cell."""
+    order: Literal["little", "big"] = "little" if variable[126:128] == b"IM" else "big"
+    is_compressed = int.from_bytes(variable[128:132], order) == 15
+    tag = zlib.decompressobj().decompress(variable[136:4096], 8) if is_compressed else variable[128:136]
+    return int.from_bytes(tag[4:], order)
+
+
+def _with_objects(value: Any, name: str = "") -> Any:
+    from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque
+
+    if isinstance(value, dict):
+        return {key: _with_objects(member, key) for key, member in value.items()}
+    if isinstance(value, MatlabOpaque) and name == "None":  # Older SciPy keeps an object's name in its first field.
+        return _Object(cell_text(value.ravel()[0][0]))
+    return _Object(name) if isinstance(value, MatlabOpaque | MatlabObject | MatlabFunction) else value
 
 
 def _hdf5_variables(raw: bytes, source: str, wanted: str | None) -> dict[str, Any]:
@@ -90,6 +104,8 @@ def _hdf5_variables(raw: bytes, source: str, wanted: str | None) -> dict[str, An
 
     def content(node: Any) -> Any:
         nonlocal spent
+        if "MATLAB_object_decode" in node.attrs:
+            return _Object(node.name.rpartition("/")[2])
         if isinstance(node, h5py.Group):
             fields = {name: content(item) for name, item in node.items() if not name.startswith("#")}
             listed = fields and all(isinstance(item, list) for item in fields.values())
@@ -101,7 +117,7 @@ def _hdf5_variables(raw: bytes, source: str, wanted: str | None) -> dict[str, An
         if node.attrs.get("MATLAB_empty"):
             return ""
         if node.attrs.get("MATLAB_class") == b"char":
-            return "".join(map(chr, array.ravel()))
+            return np.squeeze(["".join(map(chr, row)) for row in np.atleast_2d(array)])
         if h5py.check_dtype(ref=node.dtype):
             return [content(node.file[reference]) for reference in array.ravel()]
         return array.squeeze()

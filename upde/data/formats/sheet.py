@@ -8,10 +8,12 @@ from itertools import accumulate, chain, islice, zip_longest
 
 import numpy as np
 
-from upde.data.cells import Column, decimal_mark, is_missing, is_number, tidy_name
+from upde.data.cells import Column, decimal_mark, is_missing, is_number, thousands_mark, tidy_name
+from upde.data.layouts.names import COUNTS
 from upde.data.limits import require_size
 from upde.data.table import Table
-from upde.errors import InputError
+from upde.data.units import unit_in
+from upde.errors import InputError, Question
 
 Row = tuple[int, tuple[str, ...]]
 """A row's number in its file, and its cells."""
@@ -68,10 +70,11 @@ def from_rows(
     columns = [
         [cells[place] if place < len(cells) else "" for _, cells in body] for place in range(_widest(source, body))
     ]
-    decimal = decimal or _decimal([columns[place] for place in numeric if place < len(columns)], delimiter, source)
+    names = [tidy_name(name) for name in header or ()] + [""] * len(columns)
+    numbers = [(names[place], columns[place]) for place in numeric if place < len(columns)]
+    decimal = decimal or _decimal(numbers, delimiter, source)
     if decimal == ",":
         notes.append("Numbers have decimal commas.")
-    names = [tidy_name(name) for name in header or ()] + [""] * len(columns)
     parsed = [
         Column.of_cells(names[i], i, cells, decimal) for i, cells in enumerate(columns) if any(map(str.strip, cells))
     ]
@@ -88,11 +91,31 @@ def _widest(source: str, body: list[Row]) -> int:
     return widest
 
 
-def _decimal(columns: list[list[str]], delimiter: str, source: str) -> str:
-    """The decimal mark, judged from an even share of each column's cells that hold a mark."""
+def _decimal(columns: list[tuple[str, list[str]]], delimiter: str, source: str) -> str:
+    """The decimal mark of some named columns, judged from an even share of each one's cells that hold a mark."""
     share = 1 + 20_000 // max(len(columns), 1)
-    marked = (islice((cell for cell in column if "," in cell or "." in cell), share) for column in columns)
+    marked = [list(islice((cell for cell in cells if "," in cell or "." in cell), share)) for _, cells in columns]
+    marks = {thousands_mark(cells) for cells in marked if cells}
+    if len(marks) == 1 and (mark := marks.pop()):
+        for (name, cells), of_column in zip(columns, marked, strict=True):
+            if of_column:
+                _require_no_thousands(source, name, cells[:: 1 + len(cells) // share], of_column[0], mark)
     return decimal_mark(chain.from_iterable(marked), delimiter, source)
+
+
+def _require_no_thousands(source: str, name: str, cells: list[str], example: str, mark: str) -> None:
+    """Ask about 1.261 if it stands beside 845, or is called a count."""
+    whole = [int(cell) for cell in cells if re.fullmatch(r"\s*[0-9]{3}\s*", cell)]
+    leading = abs(Column.of_cells("", 0, [example], mark).values[0])
+    beside_hundreds = max(whole, default=0) > 10 * leading
+    if beside_hundreds or COUNTS.fullmatch(name.casefold()):
+        own, other = ("point", "comma") if mark == "." else ("comma", "point")
+        raise Question(
+            f"{source}: is {example!r} a decimal (data.decimal={own}), or does the {own} mark thousands "
+            f"(data.decimal={other})?",
+            {"decimal": other},
+            likely=beside_hundreds,
+        )
 
 
 def _require_aligned(source: str, body: list[Row], header: tuple[str, ...] | None, delimiter: str) -> None:
@@ -173,19 +196,16 @@ def _headings(header: tuple[str, ...] | None, others: list[Row]) -> Row | None:
 def _fully_named(column: Column, headings: Row | None, others: list[Row], width: int) -> Column:
     """With its heading before its name, and the names that further header rows give it."""
     place = column.position
-    cells = (cells[place] for _, cells in others if place < len(cells) and _filled(cells) >= max(width - 1, 2))
-    units = (
-        cells[place].strip()
-        for _, cells in others
-        if place < len(cells) and re.fullmatch(r"\(.+\)", cells[place].strip())
-    )
-    column = replace(column, aliases=tuple(tidy_name(cell).casefold() for cell in cells), unit=next(units, ""))
+    cells = [(tidy_name(cells[place]), _filled(cells)) for _, cells in others if place < len(cells)]
+    units = (cell.strip("()[]") for cell, _ in cells if cell and unit_in(f" {cell}") == cell.strip("()[]"))
+    above = tuple(cell for cell, filled in cells if filled >= max(width - 1, 2))
+    column = replace(column, above=above, unit=next(units, ""))
     if headings is None or place >= len(headings[1]) or headings[1][place] in ("", column.name):
         return column
     heading = headings[1][place]
     if place == 0 and headings[1][1] != heading:
         return replace(column, name=column.name or heading)  # The first column's own name may stand in either row.
-    return replace(column, name=f"{heading} {column.name}".strip(), heading=heading, aliases=())
+    return replace(column, name=f"{heading} {column.name}".strip(), heading=heading)
 
 
 def _is_footer(cells: tuple[str, ...], above: tuple[str, ...], width: int) -> bool:

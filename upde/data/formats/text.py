@@ -9,8 +9,6 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
 
-from charset_normalizer import from_bytes
-
 from upde.data import limits
 from upde.data.cells import is_missing, is_number
 from upde.data.formats.arrays import as_image
@@ -20,8 +18,7 @@ from upde.data.formats.sheet import Row, from_rows
 from upde.data.table import Table
 from upde.errors import InputError, Question
 
-ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
-"""Among more of them, a few signs such as ° and µ are too little to choose by."""
+_CONTROL_CHARACTER = re.compile(r"[\x01-\x08\x0e-\x19]")
 
 TITLE_ROWS = 200
 """So many rows above the data do not count towards the limit."""
@@ -37,15 +34,28 @@ def _require_short_lines(raw: bytes, source: str) -> None:
             raise InputError(f"{source} has a line of over {limits.MAX_LINE_BYTES:,} bytes, which is the limit.")
 
 
+def approximate_shape(raw: bytes) -> tuple[int, int]:
+    """The rows and the columns of a text file, from its line ends and its middle line. Neither is overstated."""
+    lines = max(raw.count(b"\n"), raw.count(b"\r") // 2) - TITLE_ROWS
+    if lines <= 0:
+        return 0, 0
+    middle = raw[len(raw) // 2 :][: 2 * limits.MAX_LINE_BYTES].splitlines()[1:2] or [b""]
+    line = re.sub(rb'"[^"]*"', b"x", middle[0])
+    delimiter = next((mark for mark in (b"\t", b";", b"|", b",") if mark in line), None)
+    return lines, len(line.split(delimiter))
+
+
 def _decoded_lines(raw: bytes, source: str) -> tuple[list[str], str]:
     """The lines, and the name of their encoding."""
+    from bs4 import UnicodeDammit
+
     _require_short_lines(raw, source)
-    limits.require_size(source, rows=max(raw.count(b"\n"), raw.count(b"\r") // 2) - TITLE_ROWS)
-    if (match := from_bytes(raw, cp_isolation=ENCODINGS).best()) is None:
-        raise InputError(f"{source} is not text in a known encoding. Save it as CSV (UTF-8) or .xlsx.")
-    text = str(match).replace("\ufeff", "").rstrip("\x00\x1a")
+    decoded = UnicodeDammit(raw, user_encodings=["utf-8", "cp1252"])
+    text = (decoded.unicode_markup or "").replace("\ufeff", "").replace("\0", "").rstrip("\x1a")
+    if _CONTROL_CHARACTER.search(text[:2000]):
+        raise InputError(f"{source} is not text. If it is a workbook or an image, give it the suffix of one.")
     lines = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
-    return lines, match.encoding.replace("_", "-")
+    return lines, str(decoded.original_encoding)
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
@@ -123,15 +133,13 @@ def read_text(raw: bytes, source: str, options: Options) -> list[Table]:
     def cells(line: str) -> list[str]:
         return next(_split([line[:100_000]], delimiter), [])
 
-    lines, above, notes, warnings = with_labelled_rows(lines, comments, cells)
-    widths = sorted(len(cells(line)) for line in sample[:: 1 + len(sample) // 20])
-    limits.require_size(source, cells=(len(lines) - TITLE_ROWS) * widths[len(widths) // 2])
+    lines, above, notes, commented = with_labelled_rows(lines, comments, cells)
     rows = _rows(list(lines), list(lines.values()), delimiter, source)
     del every, lines, sample  # They take as much memory as the rows.
     table = from_rows(source, rows, delimiter=delimiter, decimal=options.decimal, comment=tuple(cells(above)))
     dialect = f"separated by {DELIMITERS.get(delimiter, repr(delimiter))}" if delimiter else "in one column"
     described = (f"{source}: {encoding} text, {dialect}.", *table.notes, *notes)
-    return [as_image(replace(table, notes=described, warnings=tuple(warnings)), options)]
+    return [as_image(replace(table, notes=described, commented=commented), options)]
 
 
 def _chosen_delimiter(lines: list[str], source: str, decimal: str | None) -> str:

@@ -1,38 +1,114 @@
-"""TIFF images and stacks, with the axes, pixel size and frame interval that ImageJ stores."""
+"""TIFF images and stacks, with the axes and the calibration that ImageJ or OME-TIFF state."""
 
 import io
 import math
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from upde.data.formats.arrays import from_stack
 from upde.data.formats.options import Options
 from upde.data.limits import require_size
-from upde.data.table import Table
+from upde.data.table import Calibration, Table
+from upde.data.units import required_factor
 from upde.errors import InputError
 
 _LETTERS = {"T": "t", "C": "c", "S": "c", "Y": "y", "X": "x"}
 """From tifffile's names of axes. Any other axis counts separate images."""
+
+_STRAIGHT_LINE = 0
+"""ImageJ's number for the calibration c0 + c1 × grey value, by which it stores signed values too."""
 
 
 def read_tiff(raw: bytes, source: str, options: Options) -> list[Table]:
     """Grey values are densities. The rows of an image run along x."""
     import tifffile
 
-    with tifffile.TiffFile(io.BytesIO(raw)) as file:
+    path = options.path  # Only from a path can tifffile follow an OME-TIFF into its other files.
+    with tifffile.TiffFile(path if path and path.suffix.lower() != ".gz" else io.BytesIO(raw)) as file:
         require_size(source, cells=sum(math.prod(series.shape) for series in file.series))
-        stack = file.series[0]
-        stated = file.imagej_metadata or {}
-        page = file.pages.first
         if len({series.shape for series in file.series}) > 1:
             raise InputError(f"{source} holds images of different sizes. Save each stack in a file of its own.")
-        if page.compression not in tifffile.TIFF.DECOMPRESSORS:
-            raise InputError(f"{source} is compressed by a method that needs imagecodecs: pip install imagecodecs")
-        images = [series.asarray() for series in file.series]
-        axes = "".join(_LETTERS.get(letter, "i") for letter in stack.axes)
-        resolution = page.resolution
-        unit = stated.get("unit", "pixel").replace("\\u00B5", "µ")
-    several = len(images) > 1
-    table = from_stack(source, images if several else images[0], options.axes or "i" * several + axes)
-    calibrated = not unit.startswith("pixel") and math.isclose(*resolution, rel_tol=1e-4)
-    scale = {"pixel": 1 / resolution[0], "unit": unit} if calibrated else {"pixel": 1.0, "unit": "pixel"}
-    return [replace(table, kind="density", interval=stated.get("finterval") or None, **scale)]
+        companions = _companions(file, source)
+        images = np.stack([_decoded(series, source) for series in file.series])
+        axes = "".join(_LETTERS.get(letter, "i") for letter in file.series[0].axes)
+        images, axes = (images, f"i{axes}") if len(images) > 1 else (images[0], axes)
+        if file.is_ome:
+            calibration = _of_ome(tifffile.xml2dict(file.ome_metadata or "")["OME"], source)
+        else:
+            stated = file.imagej_metadata or {}
+            frames = images.size // math.prod(file.pages.first.shape)
+            calibration = _of_imagej(stated, file.pages.first.resolution, frames, source)
+            images = _calibrated_values(images, stated, source)
+    table = from_stack(source, images, options.axes or axes)
+    return [replace(table, kind="density", calibration=calibration, companions=companions)]
+
+
+def _companions(file: Any, source: str) -> tuple[str, ...]:
+    """The paths of all files that hold planes of an OME-TIFF. tifffile would fill a missing plane with zeros."""
+    pages = [page for series in file.series for page in series] if file.is_ome else []
+    if missing := sum(page is None for page in pages):
+        raise InputError(f"{source}: {missing:,} of its planes are in other files, which must lie in the same folder.")
+    return tuple({str(Path(page.parent.filehandle.path).resolve()) for page in pages})
+
+
+def _decoded(series: Any, source: str) -> np.ndarray:
+    try:
+        return series.asarray()
+    except (ImportError, ValueError) as error:
+        if isinstance(error, ImportError) or "imagecodecs" in str(error):
+            text = f"{source} is compressed by a method that needs imagecodecs: pip install imagecodecs"
+            raise InputError(text) from None
+        raise
+
+
+def _calibrated_values(images: np.ndarray, stated: dict[str, Any], source: str) -> np.ndarray:
+    if "cf" not in stated:
+        return images
+    if stated["cf"] != _STRAIGHT_LINE:
+        raise InputError(f"{source}: ImageJ calibrates its values by a curve. Convert it to 32 bits there.")
+    return stated["c0"] + stated["c1"] * images.astype(float)
+
+
+def _sides(x: float, y: float, unit: str, y_unit: str, source: str) -> tuple[float, float]:
+    return x, y * required_factor(y_unit, unit, f"{source}: the sides of a pixel")
+
+
+def _of_imagej(stated: dict[str, Any], resolution: tuple[float, float], frames: int, source: str) -> Calibration:
+    unit, y_unit = (
+        str(stated.get(key, stated.get("unit", "pixel"))).replace("\\u00B5", "µ") for key in ("unit", "yunit")
+    )
+    pixel = (1.0, 1.0)
+    if not unit.startswith("pixel"):
+        pixel = _sides(1 / resolution[0], 1 / resolution[1], unit, y_unit, source)
+    interval = stated.get("finterval")
+    times = tuple(interval * frame for frame in range(frames)) if interval else None
+    return Calibration(pixel, unit, times, stated.get("tunit", "sec"))
+
+
+def _of_ome(ome: dict[str, Any], source: str) -> Calibration:
+    """The planes' own times count where each frame has one, and else the stated interval."""
+    first, *others = (image["Pixels"] for image in _listed(ome["Image"]))
+    stated = ("PhysicalSizeX", "PhysicalSizeY", "TimeIncrement")
+    if any(other.get(key) != first.get(key) for other in others for key in stated):
+        raise InputError(f"{source} holds images of different calibrations. Save each stack in a file of its own.")
+    pixel, unit = (1.0, 1.0), "pixel"
+    if size := first.get("PhysicalSizeX"):
+        unit = first.get("PhysicalSizeXUnit", "µm")
+        pixel = _sides(size, first.get("PhysicalSizeY", size), unit, first.get("PhysicalSizeYUnit", unit), source)
+
+    planes = [plane for plane in _listed(first.get("Plane", [])) if "DeltaT" in plane]
+    began = {plane["TheT"]: plane["DeltaT"] for plane in sorted(planes, key=lambda plane: -plane["DeltaT"])}
+    times = tuple(began.get(frame, math.nan) for frame in range(first["SizeT"]))
+    if planes and (np.diff(times) > 0).all():
+        return Calibration(pixel, unit, times, planes[0].get("DeltaTUnit", "s"))
+    if interval := first.get("TimeIncrement"):
+        times = tuple(interval * frame for frame in range(first["SizeT"]))
+        return Calibration(pixel, unit, times, first.get("TimeIncrementUnit", "s"))
+    return Calibration(pixel, unit)
+
+
+def _listed(elements: Any) -> list[Any]:
+    return elements if isinstance(elements, list) else [elements]

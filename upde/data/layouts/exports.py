@@ -9,7 +9,7 @@ from upde.data.cells import Column
 from upde.data.layouts.names import AXES, Choices, take
 from upde.data.table import Table
 
-SPOT_COLUMNS = re.compile(r"track([ _]?id)?|particle|spot[ _]id|raw_mass|ecc|quality")
+SPOT_COLUMNS = re.compile(r"track([ _]?id)?|particle|spot[ _]id|raw_mass|ecc|quality|tid|objectnumber")
 _TRACK_TIMES = ("position_t|t|time", "frame|slice")
 _MEASURE = re.compile(r"(area|mean|stddev|mode|min|max|(raw)?intden|median|xm?|ym?|perim\.|length|angle)(\d+|\(.+\))")
 

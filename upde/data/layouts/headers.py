@@ -11,7 +11,7 @@ from upde.data.layouts.values import Measured
 from upde.data.observations import Profile
 from upde.data.table import Table
 from upde.data.times import TIME, Times, read_times
-from upde.errors import InputError
+from upde.errors import InputError, Question
 
 HEADER = "header"
 """As `data.time`, it says that the columns' names are times, even bare numbers."""
@@ -21,14 +21,14 @@ _FIRST = re.compile(rf"(?P<time>{TIME})[ _,;:-]+(?P<label>.*)", re.IGNORECASE)
 
 
 def with_header_times(
-    table: Table, measured: list[Measured], choices: Choices, notes: list[str], warnings: list[str]
+    table: Table, measured: list[Measured], choices: Choices, notes: list[str]
 ) -> tuple[list[Measured], str]:
     """The columns in the order of their series and times, if their names say so, and the name of the time."""
     asked = choices.time == HEADER
     names = [measurement.column.name for measurement in measured]
     if declined(choices.time):
         return measured, "t"
-    labels, times = _labels_and_times(table, names)
+    labels, times = _labels_and_times(table, names, choices.time_format)
     repeated = times is not None and len(set(labels)) < len(labels)
     if times is None or not repeated:
         if asked:
@@ -41,10 +41,11 @@ def with_header_times(
     numbered = not times.unit and times.values.min() == 1 and counting and "=" not in names[0]  # t1 may be a trial.
     if not asked and (bare or numbered):
         if not (bare and counting):
-            warnings.append(
-                f"The columns {', '.join(names[:4])}{', …' * (len(names) > 4)} are taken as steady profiles. If their "
-                "names are times, set data.time=header. If they are positions, name the first column with data.time "
-                "or data.group. Otherwise data.time=none ends this warning."
+            raise Question(
+                f"{table.source}: are the columns {', '.join(names[:4])}{', …' * (len(names) > 4)} the times of one "
+                "series (data.time=header), or steady profiles (data.time=none)? If their names are positions, name "
+                "the first column with data.time or data.group.",
+                {"time": "none"},
             )
         return measured, "t"
     unit = f", in {times.unit}" if times.unit else ""
@@ -52,7 +53,7 @@ def with_header_times(
     return _in_order(table, measured, labels, times), f"t ({times.unit})" if times.unit else "t"
 
 
-def _labels_and_times(table: Table, names: list[str]) -> tuple[list[str], Times | None]:
+def _labels_and_times(table: Table, names: list[str], form: str | None) -> tuple[list[str], Times | None]:
     """Each name is a time, perhaps beside the label of its series."""
     if all(is_number(name) and ":" not in name for name in names):
         numbers = Column.of_cells("", 0, names, "," if any("," in name for name in names) else ".")
@@ -60,7 +61,9 @@ def _labels_and_times(table: Table, names: list[str]) -> tuple[list[str], Times 
     for pattern in (_LAST, _FIRST):
         found = [pattern.fullmatch("0 h" if name == "0" else name[:200]) for name in names]
         matches = [match for match in found if match is not None]
-        if len(matches) == len(names) and (times := read_times([match["time"] for match in matches], table.source)):
+        if len(matches) == len(names) and (
+            times := read_times([match["time"] for match in matches], table.source, form)
+        ):
             return [match["label"] or "" for match in matches], times
     return [], None
 

@@ -1,180 +1,249 @@
-"""Tables with a row for each individual in each frame, such as TrackMate's and trackpy's."""
+"""Tables with a row for each individual in each frame, as trackers write them."""
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from upde.data.cells import Column
+from upde.data.layouts import identities
+from upde.data.layouts.accounting import (
+    ask_about_groups,
+    is_determined,
+    is_measure,
+    looks_like_coordinate,
+    makes_groups,
+)
 from upde.data.layouts.columns import TableProfiles
+from upde.data.layouts.coordinates import find_axes, plain_pair, twin, varies
 from upde.data.layouts.exports import SPOT_COLUMNS, without_repeats
 from upde.data.layouts.names import (
     AXES,
-    GROUP,
-    POSITION,
+    IDENTITIES,
     TIME,
     Choices,
     declined,
+    first_named,
     is_label,
+    listed,
     named_column,
     named_columns,
-    take,
     without,
 )
-from upde.data.layouts.rows import combined, cut
-from upde.data.layouts.snapshots import times_of_rows
+from upde.data.layouts.rows import combined, cut, on_lattice
+from upde.data.layouts.snapshots import Timing, read_timing
 from upde.data.observations import INDIVIDUALS, UNTRACKED, Profile
 from upde.data.table import Table
+from upde.data.units import unit_in
 from upde.errors import InputError, Question
 
-_IDENTITIES = (r"track[ _]?id", "particle", "track", "id")
-_TIMES = (TIME, r"frame|slice")
-_HEIGHT = re.compile(r"(pos(ition)?[ _.])?z")
-_RECORDINGS = re.compile(r"(snapshot|movie|video|image|file|field|pattern|replicate|rep|experiment|well)([ _]?id)?")
+_TIMES = (TIME, "frame", "slice")
+_RECORDINGS = re.compile(
+    r"(metadata_)?(snapshot|movie|video|image|file|field|pattern|replicate|rep|experiment|well)([ _]?(id|number))?"
+)
 """Names that can only mean separate views. A `group`, in contrast, may be one species among others in the same view."""
 
 
+@dataclass(frozen=True)
+class Roles:
+    """The columns that are used: the `axes`, the `timing`, any `identity`, and the `keys` that tell views apart."""
+
+    axes: list[Column]
+    timing: Timing
+    identity: Column | None
+    keys: list[Column]
+    condition: Column | None
+
+    def unused(self, table: Table) -> list[Column]:
+        """All its other columns."""
+        return without(table.columns, *self.axes, self.timing.column, self.identity, *self.keys)
+
+
 def holds_individuals(table: Table, choices: Choices) -> bool:
-    """As the user says, or else as the columns' names do."""
+    """As the user says, or else as the columns do."""
     if choices.kind is not None or choices.column is not None:
         return choices.kind in INDIVIDUALS
-    if choices.track is not None:
+    if choices.track is not None or table.kind == "tracks":
         return True
-    x, y = (_named(table, pattern) for pattern in AXES)
-    identity = _named(table, *_IDENTITIES[:-1])
-    tracked = identity and _named(table, *_TIMES)
+    columns = table.columns
+    x, y = plain_pair(columns) or (first_named(columns, pattern) for pattern in AXES)
+    time = first_named(columns, *_TIMES)
+    if x is None:
+        return False
     if y is None:  # On a line, any further column of numbers would be a profile's values.
-        keys = (table.find(str(name)) for name in (choices.group, choices.condition) if name is not None)
-        return bool(
-            x and tracked and sum(not is_label(other) for other in without(table.columns, x, identity, *keys)) == 1
+        identity = first_named(columns, *IDENTITIES[:-1])
+        keys = [*named_columns(table, choices.group, "group"), named_column(table, choices.condition, "condition")]
+        return (
+            bool(identity and time) and sum(not is_label(other) for other in without(columns, x, identity, *keys)) == 1
         )
-    return bool(x and _named(table, SPOT_COLUMNS))
+    if first_named(columns, SPOT_COLUMNS):
+        return True
+    if time is None or on_lattice(x.values, y.values):
+        return False
+    if (identity := first_named(columns, *IDENTITIES)) is not None:  # The id of a profile has many rows at one time.
+        is_scattered = 2 * len(np.unique(x.values)) > len(table.rows)
+        return is_scattered or 2 * (combined([identity.levels[1], time.levels[1]]).max() + 1) > len(table.rows)
+    others = without(columns, x, y, time)[:10]
+    return any(identities.behaves_as_identity(column, x, time.values) for column in others)
 
 
 def read_individuals(table: Table, choices: Choices) -> TableProfiles:
     """Each movie, and each snapshot that stands alone, is one profile."""
     table = without_repeats(table)
-    time, time_name, times = _timing(table, choices)
-    identity = named_column(table, choices.track, "track") or _identity(table, choices)
-    kind = choices.kind or ("tracks" if identity and time else "positions")
-    identity = _required_identity(table, identity, time) if kind == "tracks" else None
-    condition = named_column(table, choices.condition, "condition")
-    if choices.condition is None and choices.group != "condition":
-        condition = _named(table, "condition")
-    group = named_column(table, choices.group, "group")
-    axes = _axes(table, choices, without(table.columns, time, identity, condition, group))
-    unused = without(table.columns, time, identity, condition, group, *axes)
-    if choices.group is None:
-        group = _unasked_group(table, unused)
-    keys = list({column.position: column for column in (group, condition) if column is not None}.values())
-
-    points = np.column_stack([table.numbers(axis) for axis in axes])
+    roles = _roles(table, choices)
+    kind = "positions" if roles.identity is None else "tracks"
+    points = np.column_stack([table.numbers(axis) for axis in roles.axes])
     placed = np.isfinite(points).all(1)
-    if time is not None:
-        _require_filled(table, time, placed & np.isnan(times))
-    tracks = None if identity is None else _track_numbers(identity)
+    times = roles.timing.of_rows(table)
+    if roles.timing.column is not None:
+        _require_filled(table, roles.timing.column, placed & np.isnan(times))
+    tracks = None if roles.identity is None else identities.track_numbers(roles.identity)
+    recordings = _recordings(table, roles.keys, np.flatnonzero(placed))
+    for rows in recordings:
+        if tracks is None:
+            times[rows] = identities.merge_times(times[rows])
+        else:
+            times[rows] = identities.frame_times(times[rows], tracks[rows], table.source)
+    _account_for_columns(table, choices, roles, times, tracks)
+
     profiles = []
-    for rows in _recordings(table, keys, np.flatnonzero(placed)):
-        # The order of the file's rows must not change a fit.
-        rows = rows[np.lexsort([*points[rows].T, times[rows]])]
-        if identity is not None and tracks is not None:
-            _require_once_a_frame(table, identity, rows, tracks[rows], times[rows])
+    for rows in recordings:
+        rows = rows[np.lexsort([*points[rows].T, times[rows]])]  # The order of the file's rows must not change a fit.
         profile = Profile(
-            name=", ".join(key.label(rows[0]) for key in keys) or kind,
-            x=points[rows] if len(axes) > 1 else points[rows, 0],
-            condition=None if condition is None else condition.label(rows[0]),
+            name=", ".join(key.label(rows[0]) for key in roles.keys) or kind,
+            x=points[rows] if len(roles.axes) > 1 else points[rows, 0],
+            condition=None if roles.condition is None else roles.condition.label(rows[0]),
             rows=np.asarray(table.rows)[rows],
             times=times[rows],
-            tracks=None if tracks is None else tracks[rows],
         )
-        profiles.append(profile)
-    notes = _notes(axes, time, identity, keys, without(unused, *keys), int((~placed).sum()))
-    return TableProfiles(profiles, kind, [_with_unit(column) for column in axes], notes, _of_height(unused), time_name)
+        profiles.append(profile if tracks is None else _with_tracks(table, roles, profile, rows, tracks[rows]))
+    notes = _notes(table, roles, int((~placed).sum()))
+    return TableProfiles(profiles, kind, roles.axes, notes, roles.timing.name, roles.timing.clock_unit)
 
 
-def _named(table: Table, *patterns: str | re.Pattern) -> Column | None:
-    """The column with the first of these names that the table has."""
-    return next(filter(None, (take(list(table.columns), pattern) for pattern in patterns)), None)
+def _roles(table: Table, choices: Choices) -> Roles:
+    identity = named_column(table, choices.track, "track")
+    if choices.track is None:
+        identity = first_named(table.columns, *IDENTITIES)
+    timing = _timing(table, choices, tracked=identity is not None)
+    tracked = choices.kind == "tracks" or (choices.kind is None and bool(identity and timing.column))
+    condition = named_column(table, choices.condition, "condition")
+    if choices.condition is None and choices.group != "condition":
+        condition = first_named(table.columns, "condition")
+    groups = named_columns(table, choices.group, "group")
+    free = without(table.columns, timing.column, identity, condition, *groups)
+    axes = [_with_unit(table, axis) for axis in find_axes(table, choices, free, tracked=tracked)]
+    free = without(free, *axes)
+    if identity is None and choices.track is None and choices.kind != "positions":
+        _require_no_identity(table, free, axes[0], timing)
+    if tracked and (identity is None or timing.column is None):
+        what, key = ("each individual's identity", "track") if identity is None else ("different times", "time")
+        raise InputError(
+            f"Tracks need a column with {what}, and {table.source} has {table.titles}. "
+            f"Name it with data.{key}, or set data.kind=positions."
+        )
+    if choices.group is None:
+        groups = [column for column in free if _names_views(column, timing.column if tracked else None)]
+    keys = list({column.position: column for column in (*groups, condition) if column is not None}.values())
+    return Roles(axes, timing, identity if tracked else None, keys, condition)
 
 
-def _with_unit(column: Column) -> Column:
-    """TrackMate has the units in a row of their own."""
-    return replace(column, name=f"{column.name} {column.unit}".strip())
-
-
-def _identity(table: Table, choices: Choices) -> Column | None:
-    """Unless tracks were asked for, an `id` may only number the rows."""
-    if declined(choices.track):
-        return None
-    return _named(table, *(_IDENTITIES if choices.kind == "tracks" else _IDENTITIES[:-1]))
-
-
-def _required_identity(table: Table, identity: Column | None, time: Column | None) -> Column:
-    for column, key, what in ((identity, "track", "each individual's identity"), (time, "time", "different times")):
-        if column is None:
-            raise InputError(
-                f"Tracks need a column with {what}, and {table.source} has {table.titles}. "
-                f"Name it with data.{key}, or set data.kind=positions."
-            )
-    assert identity is not None
-    return identity
-
-
-def _timing(table: Table, choices: Choices) -> tuple[Column | None, str, np.ndarray]:
-    """The column of times, its name with any unit, and each row's time. Without one, all times are 0."""
+def _timing(table: Table, choices: Choices, *, tracked: bool) -> Timing:
+    """With data.interval, frame numbers come before times. CellProfiler's tracks go through its numbered images."""
     column = named_column(table, choices.time, "time")
     if choices.time is None:
-        offered = filter(None, (_named(table, pattern) for pattern in _TIMES))
+        patterns: list[str | re.Pattern] = [
+            *["frame"] * (choices.interval is not None),
+            *_TIMES,
+            *["imagenumber"] * tracked,
+        ]
+        offered = filter(None, (first_named(table.columns, pattern) for pattern in patterns))
         column = next((column for column in offered if len(column.levels[0]) > 1), None)
-    if column is None:
-        return None, "t", np.zeros(len(table.rows))
-    return column, *times_of_rows(table, _with_unit(column))
+    return Timing() if column is None else read_timing(table, column, choices.time_format)
 
 
-def _axes(table: Table, choices: Choices, free: list[Column]) -> list[Column]:
-    """The one or two columns of coordinates. An unasked y that never changes means a line."""
-    if axes := named_columns(table, choices.column, "column"):
-        if len(axes) > 2:
-            raise InputError(f"data.column names the coordinates of individuals: one or two, not {len(axes)}.")
-        return axes
-    x = named_column(table, choices.x, "x") or take(free, AXES[0]) or take(free, POSITION)
-    if x is None and (len(free) == 1 or (len(free) == 2 and not any(column.name for column in free))):
-        return free
-    if x is None:
-        raise InputError(f"{table.source} has {table.titles}. Name the coordinates, as in data.column=[x,y].")
-    y = None if choices.dims == 1 else take(without(free, x), AXES[1])
-    if y is None and choices.dims == 2:
-        raise InputError(f"{table.source} has no column y. Name both coordinates, as in data.column=[x,y].")
-    level = y is not None and choices.dims is None and len(np.unique(y.filled)) == 1
-    return [x] if y is None or level else [x, y]
+def _with_unit(table: Table, axis: Column) -> Column:
+    """Imaris gives the unit of its positions in a column."""
+    stated = first_named(table.columns, "unit")
+    if stated is None or len(stated.levels[0]) > 1 or axis.unit:
+        return axis.with_typed_lengths()
+    return replace(axis, unit=unit_in(f" {stated.label(0)}"))
 
 
-def _unasked_group(table: Table, unused: list[Column]) -> Column | None:
-    """Individuals of different views would pass for neighbours, so a column that may tell views apart is heeded."""
-    named = (column for column in unused if _RECORDINGS.fullmatch(column.key) or GROUP.fullmatch(column.key))
-    labels = [column for column in named if column.key not in ("id", "name") and len(column.levels[0]) > 1]
-    if len(labels) == 1 and _RECORDINGS.fullmatch(labels[0].key):
-        return labels[0]
-    if labels:
-        finest = max(labels, key=lambda column: len(column.levels[0]))
+def _require_no_identity(table: Table, free: list[Column], x: Column, timing: Timing) -> None:
+    """Ask about a column that follows the individuals from frame to frame, whatever it is called."""
+    if timing.column is None:
+        return
+    times = timing.of_rows(table)
+    if found := next((column for column in free[:10] if identities.behaves_as_identity(column, x, times)), None):
         raise Question(
-            f"{table.source}: does {finest.title!r} name separate movies or snapshots? Set data.group to the column "
-            "that does, or to none if all individuals were in one view.",
-            {"group": finest.title},
+            f"{table.source}: does {found.title!r} name each individual's track? Set data.track to it, or to none.",
+            {"track": found.title},
+            likely=True,
         )
-    return None
+
+
+def _names_views(column: Column, time: Column | None) -> bool:
+    """The name of each frame's image is no view of a movie."""
+    if not _RECORDINGS.fullmatch(column.key) or len(column.levels[0]) == 1:
+        return False
+    return time is None or not (is_determined(column, time.levels[1]) and is_determined(time, column.levels[1]))
+
+
+def _account_for_columns(
+    table: Table, choices: Choices, roles: Roles, times: np.ndarray, tracks: np.ndarray | None
+) -> None:
+    """Individuals of different views would pass for neighbours, and so would those that lie above each other."""
+    unused = roles.unused(table)
+    height = twin(roles.axes[0], "z", unused)
+    unknown = [column for column in unused if column is not height and not is_measure(column)]
+    if unknown:
+        frames = combined([times, *(key.levels[1] for key in roles.keys)])
+        unknown = [column for column in unknown if not is_determined(column, frames)]
+        grouping = [column for column in unknown if makes_groups(column, frames)]
+        if grouping and not declined(choices.group):
+            raise _ask_about_views(table, roles, grouping, frames, tracks)
+        unknown = without(unknown, *grouping)
+    if choices.column is not None or choices.dims == 1:
+        return
+    if unknown and tracks is not None:  # The numbers of tracks may begin anew in each movie.
+        tracks = np.where(tracks == UNTRACKED, UNTRACKED, combined([tracks, *(key.levels[1] for key in roles.keys)]))
+    further = [column for column in unknown if looks_like_coordinate(column, roles.axes, tracks, times)]
+    if further := [*([height] if height is not None and varies(height) else []), *further]:
+        raise Question(
+            f"{table.source}: is {listed(further)} a further coordinate? Individuals that lie apart along it would "
+            "seem to be neighbours. Name all coordinates in data.column, or name it in data.ignore to leave it out.",
+            {"ignore": [column.title for column in further]},
+        )
+
+
+def _ask_about_views(
+    table: Table, roles: Roles, columns: list[Column], frames: np.ndarray, tracks: np.ndarray | None
+) -> Question:
+    """If the identities begin anew in each of a column's groups, those are separate movies."""
+    question = ask_about_groups(table, columns, "movies or snapshots")
+    if tracks is None or identities.is_once_a_frame(tracks, frames):
+        return question
+    for column in columns:
+        if identities.is_once_a_frame(tracks, combined([frames, column.levels[1]])):
+            keys = [key.title for key in without(roles.keys, roles.condition)]
+            text = ask_about_groups(table, [column], "movies").text
+            return Question(text, {"group": [*keys, column.title] if keys else column.title}, likely=True)
+    return question
+
+
+def _with_tracks(table: Table, roles: Roles, movie: Profile, rows: np.ndarray, tracks: np.ndarray) -> Profile:
+    assert roles.identity is not None
+    is_trackmate = any("position_x" in (axis.key, *axis.aliases) for axis in roles.axes)
+    if is_trackmate and not identities.is_once_a_frame(tracks, movie.frame_times):
+        tracks = identities.with_branches_apart(tracks, movie.frame_times, movie.points)
+    identities.require_once_a_frame(table, roles.identity, rows, tracks, movie.frame_times)
+    return replace(movie, tracks=tracks)
 
 
 def _require_filled(table: Table, column: Column, empty: np.ndarray) -> None:
     if empty.any():
         raise InputError(f"{table.place(int(empty.argmax()), column)} is empty, but the row has a position.")
-
-
-def _track_numbers(identity: Column) -> np.ndarray:
-    """A number for each row's track. Trackers leave the cell of a lone spot empty, or write None or −1."""
-    names, codes = identity.levels
-    lone = np.array([name.casefold() in ("", "none", "na", "nan", "-1") for name in names])
-    return np.where(lone[codes], UNTRACKED, codes)
 
 
 def _recordings(table: Table, keys: list[Column], rows: np.ndarray) -> list[np.ndarray]:
@@ -188,40 +257,16 @@ def _recordings(table: Table, keys: list[Column], rows: np.ndarray) -> list[np.n
     return sorted(found, key=lambda entry: entry[0])
 
 
-def _require_once_a_frame(
-    table: Table, identity: Column, rows: np.ndarray, tracks: np.ndarray, times: np.ndarray
-) -> None:
-    order = np.lexsort([rows, times, tracks])
-    twice = (np.diff(tracks[order]) == 0) & (np.diff(times[order]) == 0) & (tracks[order[1:]] != UNTRACKED)
-    if twice.any():
-        first, second = order[twice.argmax() :][:2]
-        raise InputError(
-            f"{table.place(rows[second], identity)}: the identity {identity.label(rows[second])[:60]!r} comes twice "
-            f"in the frame at {times[second]:g}, also in row {table.rows[rows[first]]}. If the table holds several "
-            "movies, name their column with data.group. If tracks split or merge, give each branch its own identity."
-        )
-
-
-def _notes(
-    axes: list[Column],
-    time: Column | None,
-    identity: Column | None,
-    keys: list[Column],
-    unused: list[Column],
-    missing: int,
-) -> list[str]:
-    notes = [f"Each row is an individual at {' and '.join(repr(axis.title) for axis in axes)}."]
-    notes += [] if time is None else [f"{time.title!r} is the time of each frame."]
-    notes += [] if identity is None else [f"{identity.title!r} is the identity."]
-    notes += [f"Separate views are told apart by {' and '.join(repr(key.title) for key in keys)}."] * bool(keys)
-    notes += [
-        f"Not used: {', '.join(repr(column.title) for column in unused[:10])}{', …' * (len(unused) > 10)}."
-    ] * bool(unused)
-    return notes + [f"Rows without a position are left out: {missing:,}."] * (missing > 0)
-
-
-def _of_height(unused: list[Column]) -> list[str]:
-    height = take(list(unused), _HEIGHT)
-    if height is None or len(np.unique(height.filled)) < 2:
-        return []
-    return [f"{height.title!r} varies, and was not used. Individuals above each other will seem closer than they are."]
+def _notes(table: Table, roles: Roles, missing: int) -> list[str]:
+    notes = [f"Each row is an individual at {' and '.join(repr(axis.title) for axis in roles.axes)}."]
+    if roles.timing.column is not None:
+        notes.append(f"{roles.timing.column.title!r} is the time of each frame.")
+    if roles.identity is not None:
+        notes.append(f"{roles.identity.title!r} is the identity.")
+    if roles.keys:
+        notes.append(f"Separate views are told apart by {' and '.join(repr(key.title) for key in roles.keys)}.")
+    if unused := roles.unused(table):
+        notes.append(f"Not used: {listed(unused)}.")
+    if missing:
+        notes.append(f"Rows without a position are left out: {missing:,}.")
+    return notes

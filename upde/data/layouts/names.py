@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,7 @@ DENSITY = re.compile(r".*densit.*|state \d.*|gr[ae]y[ _]value")
 COUNTS = re.compile(r"(.*[ _])?counts?([ _\d].*)?|n|(n|num|number)([ _]of)?[ _]?cells?([ _\d].*)?")
 INDEX = re.compile(r"|unnamed.*|index|idx|row|#|no\.?|\.\.\.1")
 GROUP = re.compile(r"profile|group|replicate|rep|series|sample|experiment|condition|id|name")
+IDENTITIES = (r"track[ _]?id", "particle", "track", "tid", r"trackobjects_label.*", "id")
 WHEN = re.compile(r"time[ _]?(point|stamp)s?|(elapsed|acquisition)([ _](time|date))?|date([ _]?time)?")
 
 
@@ -32,21 +34,31 @@ class Choices:
     kind: str | None = None
     x: str | None = None
     column: str | Sequence[str] | None = None
-    group: str | None = None
+    group: str | Sequence[str] | None = None
     condition: str | None = None
     time: str | None = None
     dims: int | None = None
     potential: str | Sequence[str] | None = None
     track: str | None = None
+    time_format: str | None = None
+    interval: float | None = None
 
 
 def split_list(text: str) -> list[str]:
-    """The items of "a,b" or "[a,b]"."""
+    """The items of "a,b" or "[a,b]". One in quotes may hold commas."""
     inner = text[1:-1] if text.startswith("[") and text.endswith("]") else text
-    return [item.strip().strip("'\"") for item in inner.split(",")]
+    items = re.findall(r"""\s*(?:"([^"]*)"|'([^']*)'|([^,]+))""", inner)
+    return ["".join(item).strip() for item in items] or [""]
 
 
-def declined(name: str | None) -> bool:
+def as_list(value: Any) -> list[str]:
+    """The texts of an option that may be None, one item, a list, or a list in one text."""
+    if value is None:
+        return []
+    return split_list(value) if isinstance(value, str) else [str(item) for item in np.ravel(np.array(value, object))]
+
+
+def declined(name: object) -> bool:
     """Whether the user said that there is no such column."""
     return name is not None and str(name).casefold() == "none"
 
@@ -58,9 +70,20 @@ def named_column(table: Table, name: str | None, key: str) -> Column | None:
 
 def named_columns(table: Table, names: str | Sequence[str] | None, key: str) -> list[Column]:
     """The columns that `data.key` names."""
-    if isinstance(names, str):
-        names = [names] if table.find(names) is not None else split_list(names)
-    return [table.column(name, f"data.{key}") for name in ([] if names is None else np.ravel(names).tolist())]
+    if key == "group" and declined(names):
+        return []
+    listed = [names] if isinstance(names, str) and table.find(names) is not None else as_list(names)
+    return [table.column(name, f"data.{key}") for name in listed]
+
+
+def first_named(columns: Sequence[Column], *patterns: str | re.Pattern) -> Column | None:
+    """The column with the first of these names that any has."""
+    return next(filter(None, (take(list(columns), pattern) for pattern in patterns)), None)
+
+
+def listed(columns: Sequence[Column]) -> str:
+    """Their titles, for a message."""
+    return ", ".join(repr(column.title) for column in columns[:10]) + (", …" if columns[10:] else "")
 
 
 def take(columns: list[Column], pattern: str | re.Pattern) -> Column | None:
@@ -79,4 +102,6 @@ def is_label(column: Column) -> bool:
     """Whether it names rows. A position stays one however spoilt, so that its first bad cell is reported."""
     if POSITION.fullmatch(column.key) and len(column.filled):
         return False
-    return not column.numeric or (bool(GROUP.fullmatch(column.key)) and column.whole)
+    if not column.numeric:
+        return True
+    return bool(GROUP.fullmatch(column.key)) and (column.whole or 4 * len(column.levels[0]) <= len(column.values))

@@ -11,6 +11,9 @@ from upde.data.layouts.rows import on_lattice
 from upde.data.table import Table
 from upde.errors import InputError, Question
 
+LEAST_IN_CLOUD = 20
+"""A profile of fewer points may well look as rough as a cloud."""
+
 
 def roles(
     table: Table, choices: Choices, x: Column | None, values: list[Column], numbers: list[Column], notes: list[str]
@@ -30,7 +33,7 @@ def roles(
                 column.title for column in values
             ]
             text = f"{table.source}: which column holds the samples? Set data.column: {table.titles}."
-            raise Question(text, {"column": likely[0]} if likely else {})
+            raise Question(text, {"column": likely[0]} if likely else {}, likely=len(likely) == 1)
         if choices.kind is None:
             _require_like_samples(table, values[0])
         return [], values, True
@@ -72,15 +75,32 @@ def _plane(
         return []
     if choices.kind == "samples":
         return [] if values else [x, y]
+    if not values and choices.kind is None and _is_a_cloud(x, y):
+        raise Question(
+            f"{table.source}: {x.title!r} and {y.title!r} look like points on a plane. Are they individuals "
+            "(data.kind=positions or data.kind=tracks), independent samples (data.kind=samples), or places at which "
+            "a density was measured (data.kind=density with grid.dims=2)? If y is a profile along x, set grid.dims=1."
+        )
     if not values and len(numbers) < 3:
         return []
     if on_lattice(table.numbers(x), table.numbers(y)):
         return [x, y]
     scattered = (np.diff(x.filled) < 0).sum() > 0.3 * len(x.filled) and find_lattice(np.unique(x.filled)) is None
     if scattered and not values and y.key == "y":
-        text = f"{table.source}: is y a second position (grid.dims=2), or a profile along x (grid.dims=1)?"
+        text = f"{table.source}: is y a second position (grid.dims=2), or a profile along x (grid.dims=1)? "
+        text += "If each row is an individual, set data.kind=positions or data.kind=tracks."
         raise Question(text, {"dims": 2})
     return []
+
+
+def _is_a_cloud(x: Column, y: Column) -> bool:
+    """Whether x is scattered, and y is no more alike at neighbouring x than anywhere. A profile's is."""
+    both = np.isfinite(x.values + y.values)
+    places = np.unique(x.values[both])
+    if len(places) < LEAST_IN_CLOUD or 2 * len(places) < both.sum() or find_lattice(places) is not None:
+        return False
+    along_x = y.values[both][np.argsort(x.values[both])]
+    return bool(np.diff(along_x).var() > along_x.var())
 
 
 def _repeats(values: np.ndarray) -> bool:
@@ -117,8 +137,8 @@ def _position(table: Table, numbers: list[Column], notes: list[str]) -> Column:
         return numbers[0]
     raise Question(
         f"{table.source}: which column holds the positions? Set data.x to one of {table.titles}. "
-        "If none does, set data.x=none, or grid.dims=2 for an image. For raw samples, set data.kind=samples and "
-        "data.column.",
+        "If none does, set data.x=none, or grid.dims=2 for an image. If the rows are raw samples or "
+        "individuals, set data.kind=samples, positions or tracks, and data.column.",
         {"x": named[0].title if named else "none"},
     )
 
@@ -138,4 +158,5 @@ def _require_like_samples(table: Table, column: Column) -> None:
             f"{table.source} has one column, which varies smoothly. Set data.kind=density if it is a profile at evenly "
             "spaced positions, or data.kind=samples if it holds raw samples.",
             {"kind": "density"},
+            likely=True,
         )

@@ -74,14 +74,8 @@ def find_keys(
     # No position repeats, yet the rows may be several profiles, measured at different places or times.
     for label in [] if named else labels:
         names, codes = label.levels
-        if len(names) > 1 and "" not in names and np.bincount(codes).min() >= 4:
-            if GROUP.fullmatch(label.key):
-                return [label]
-            if (np.diff(codes[np.argsort(places[0])]) != 0).sum() > 2 * len(names):
-                raise Question(
-                    f"{table.source}: does {label.title!r} name several profiles? Set data.group to it, or to none.",
-                    {"group": label.title},
-                )
+        if GROUP.fullmatch(label.key) and len(names) > 1 and "" not in names and np.bincount(codes).min() >= MIN_POINTS:
+            return [label]
     return [] if named else kappas
 
 
@@ -141,11 +135,16 @@ def read_points(
     if kind == "samples":
         return Profile(column.title, x)
     if (twice := (np.diff(places[order], axis=0) == 0).all(1)).any():
+        key = _likely_key(table, axes, rows)
+        which = "".join(f" The rows differ in {title!r}." for title in key.values())
         raise Question(
-            f"{table.place(rows[order[twice.argmax() + 1]], axes[0])}: the position {x[twice.argmax()]} comes twice. "
+            f"{table.place(rows[order[twice.argmax() + 1]], axes[0])}: the position {x[twice.argmax()]} comes twice."
+            f"{which} "
             "If the table holds several profiles, name their column with data.group, or with data.time if they are "
-            "snapshots. If it holds raw samples, set data.kind=samples and data.column.",
-            _likely_key(table, axes, rows),
+            "snapshots. For a second coordinate, set grid.dims=2. If the rows are raw samples or individuals, set "
+            "data.kind=samples, positions or tracks.",
+            key,
+            likely="time" in key,
         )
     level = None if sigma is None else table.numbers(sigma)[rows]
     if sigma is not None and level is not None and (wrong := ~(level > 0) & np.isfinite(y)).any():
@@ -160,7 +159,7 @@ def _likely_key(table: Table, axes: list[Column], rows: np.ndarray) -> dict[str,
         codes = column.levels[1][rows]
         apart = combined([codes, *(axis.values[rows] for axis in axes)]).max() + 1 == len(rows)
         if apart and MIN_POINTS * len(np.unique(codes)) <= len(rows):
-            return {"time" if re.fullmatch("frame|slice|step|day|hour", column.key) else "group": column.title}
+            return {"time" if re.fullmatch("frame|step|day|hour", column.key) else "group": column.title}
     return {}
 
 

@@ -1,5 +1,6 @@
 """Find the column of times in a long table, and cut the rows into snapshots."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -9,15 +10,20 @@ import numpy as np
 from upde.data import limits
 from upde.data.cells import Column
 from upde.data.layouts.headers import HEADER
+from upde.data.layouts.identities import merge_times
 from upde.data.layouts.names import POSITION, TIME, WHEN, Choices, declined, is_label, named_column, take, without
 from upde.data.layouts.rows import MIN_POINTS, combined, cut, require_enough
 from upde.data.observations import Profile
 from upde.data.table import Table
-from upde.data.times import Times, read_times
+from upde.data.times import Times, read_times, with_separators
+from upde.data.units import unit_in
 from upde.errors import InputError, Question
 
 STEADY = ("", "inf", "infinity", "∞", "steady", "steady state")
 """What a steady profile has in place of a time."""
+
+_MINUTES = re.compile(r"(?<![h:])\b(mm?|min):(ss?|sec)\b|[(\[_ ]min(utes?|s)?[)\]]?$", re.IGNORECASE)
+"""Under such a title, 01:30 is a minute and a half."""
 
 
 @dataclass(frozen=True)
@@ -33,8 +39,25 @@ class Timing:
         """With the unit that the cells gave."""
         if self.column is None or self.times is None:
             return "t"
-        plain = self.column.name or "t"
-        return f"t ({self.times.unit})" if self.times.unit and not self.times.day else plain
+        title = self.column.title_with_unit or "t"
+        keeps_title = not self.times.unit or (self.times.day and not unit_in(title))
+        return title if keeps_title else f"t ({self.times.unit})"
+
+    @property
+    def clock_unit(self) -> str:
+        """The unit that the cells gave, which for a time of day is not in the name."""
+        return "" if self.times is None else self.times.unit
+
+    def of_rows(self, table: Table) -> np.ndarray:
+        """Each row's time, which is NaN if it has none. Without a column, all times are 0."""
+        if self.column is None or self.times is None:
+            return np.zeros(len(table.rows))
+        codes = self.column.levels[1]
+        timed = ~np.isnan(self.times.values[codes])
+        values = np.full(len(codes), np.nan)
+        if timed.any():
+            values[timed] = _course(self.times, codes[timed], table.place(0, self.column))
+        return values
 
     def split(
         self, table: Table, groups: list[tuple[str, np.ndarray]]
@@ -50,7 +73,7 @@ class Timing:
                 require_enough(table, steady, self.column)
                 yield name or "steady", None, steady
             if len(timed := rows[~is_steady]):
-                times = _course(self.times, codes[timed], table.place(timed[0], self.column))
+                times = merge_times(_course(self.times, codes[timed], table.place(timed[0], self.column)))
                 for places in cut(np.arange(len(timed)), times):
                     require_enough(table, timed[places], self.column)
                     yield name, float(times[places[0]]), timed[places]
@@ -67,17 +90,6 @@ def _course(times: Times, codes: np.ndarray, where: str) -> np.ndarray:
     return times.course(distinct[order], where, ordered=cyclic)[np.argsort(order)][places]
 
 
-def times_of_rows(table: Table, column: Column) -> tuple[str, np.ndarray]:
-    """A column's name with the unit that its cells give, and each row's time, which is NaN if it has none."""
-    times = _times(table, column)
-    codes = column.levels[1]
-    timed = ~np.isnan(times.values[codes])
-    values = np.full(len(codes), np.nan)
-    if timed.any():
-        values[timed] = _course(times, codes[timed], table.place(0, column))
-    return Timing(column, times).name, values
-
-
 def find_timing(
     table: Table, choices: Choices, free: list[Column], named: list[Column | None], notes: list[str]
 ) -> Timing:
@@ -86,24 +98,48 @@ def find_timing(
         return Timing()
     column = named_column(table, choices.time, "time") or take(list(free), TIME)
     if column is None and choices.time is None:
-        column = next((column for column in free if _tells_time(table, column, without(table.columns, column))), None)
+        column = next((column for column in free if _tells_time(table, column, choices.time_format)), None)
     if column is None:
         return Timing()
     if choices.time is None:
         placed = named[0] is not None or any(c and POSITION.fullmatch(c.key) for c in (*free, *named))
-        if not placed or MIN_POINTS * len(column.levels[0]) > len(table.rows):
+        if not (placed or _has_positions(table, without(free, column))) or MIN_POINTS * len(column.levels[0]) > len(
+            table.rows
+        ):
             return Timing()
     if declined(choices.time) or (choices.time is None and len(column.levels[0]) == 1):
         notes.append(f"{column.title!r} was not used as a time: all profiles are taken as steady.")
         return Timing(ignored=column)
-    times = _times(table, column)
+    limits.require_few_profiles(len(column.levels[0]))
+    times = _times(table, column, choices.time_format)
     since = " since each series began" * times.dated
     unit = f", in {times.unit}{since}" if times.unit else ""
     notes.append(f"{column.title!r} is the time of each snapshot{unit}. To ignore it, set data.time=none.")
     return Timing(column, times)
 
 
-def _tells_time(table: Table, column: Column, others: list[Column]) -> bool:
+def _has_positions(table: Table, free: list[Column]) -> bool:
+    """Whether the first column of numbers repeats like positions beside values. 1, 2, 3 may number replicates."""
+    numbers = [column for column in free if not is_label(column)]
+    if len(numbers) < 2:
+        return False
+    places = np.unique(numbers[0].filled)
+    numbered = numbers[0].whole and np.ptp(places) == len(places) - 1 and not unit_in(numbers[0].title_with_unit)
+    return MIN_POINTS <= len(places) <= len(table.rows) / 2 and not numbered
+
+
+def read_timing(table: Table, column: Column, form: str | None) -> Timing:
+    """That of a column which is known to hold times, perhaps in this `form`."""
+    return Timing(column, _times(table, column, form))
+
+
+def _as_times(column: Column, texts: list[str]) -> list[str]:
+    """D3 may be a well or a donor. Under a title that says so, it is a day."""
+    says_so = column.key in ("day", "days") or TIME.fullmatch(column.key) or WHEN.fullmatch(column.key)
+    return [re.sub(r"(?i)^d ?(?=\d)", "day ", text) for text in texts] if says_so else texts
+
+
+def _tells_time(table: Table, column: Column, form: str | None) -> bool:
     """It is no time if it only describes profiles that other labels tell apart, as each replicate's date does."""
     when = bool(WHEN.fullmatch(column.key))
     if not when and (column.numeric or column.cells is None):
@@ -111,22 +147,26 @@ def _tells_time(table: Table, column: Column, others: list[Column]) -> bool:
     names, codes = column.levels
     if not 1 < len(names) <= limits.MAX_PROFILES:
         return False
-    labels = [other.levels[1] for other in others if is_label(other)]
+    labels = [other.levels[1] for other in without(table.columns, column) if is_label(other)]
     if labels and combined([*labels, codes]).max() == combined(labels).max():
         return False
-    times = read_times([name for name in names if name.lower() not in STEADY], f"{table.source}, {column.title!r}")
+    texts = _as_times(column, [name for name in names if name.lower() not in STEADY])
+    times = read_times(texts, f"{table.source}, column {column.title!r}", form)
     return column.numeric if times is None else when or bool(times.unit and not times.dated)
 
 
-def _times(table: Table, column: Column) -> Times:
+def _times(table: Table, column: Column, form: str | None) -> Times:
+    """Those of its distinct cells."""
     names, codes = column.levels
     timed = np.array([name.lower() not in STEADY for name in names])
     firsts = np.unique(codes, return_index=True)[1]
-    if column.clock or (column.bad & timed[codes]).any():
-        limits.require_few_profiles(int(timed.sum()))
-        where = f"{table.source}, column {column.title!r}"
-        texts = np.array(names)[timed].tolist()
-        if (times := read_times(texts, where)) is not None:
+    where = f"{table.source}, column {column.title!r}"
+    texts = _as_times(column, np.array(names)[timed].tolist())
+    separated = None if unit_in(f" {column.title_with_unit}") else with_separators(texts, where, form)
+    if form is None and _MINUTES.search(column.title_with_unit):
+        form = "mm:ss"
+    if separated or column.clock or (column.bad & timed[codes]).any():
+        if (times := read_times(separated or texts, where, form)) is not None:
             values = np.full(len(names), np.nan)
             values[timed] = times.values
             return replace(times, values=values)
@@ -135,7 +175,7 @@ def _times(table: Table, column: Column) -> Times:
             raise Question(
                 f"{table.place(firsts[names.index(odd)], column)}: {odd[:60]!r} is no time like the others in its "
                 "column. Write them as 12, 12 h or 2024-03-01 12:00, or set data.time=none if all profiles are steady.",
-                {} if any(map(_reads_alone, texts)) else {"time": "none"},
+                {"time": "none"},
             )
     return Times(table.numbers(replace(column, bad=column.bad & timed[codes]))[firsts])
 
@@ -161,6 +201,7 @@ def without_empty_snapshots(table: Table, profiles: list[Profile], notes: list[s
             raise Question(
                 f"{table.source}: the series {snapshot.series!r} has only the time {snapshot.time:g}. "
                 "Empty its times if it is steady, or set data.time=none if all profiles are.",
-                {"time": "none"} if max(counts.values()) == 1 else {},
+                {"time": "none"},
+                likely=max(counts.values()) == 1,
             )
     return kept

@@ -7,7 +7,7 @@ import numpy as np
 
 from upde.data.axis import find_lattice
 from upde.data.cells import Column
-from upde.data.layouts.names import GROUP, POSITION, TIME, WHEN, Choices, is_label
+from upde.data.layouts.names import GROUP, POSITION, TIME, WHEN, Choices, as_list, is_label
 from upde.data.layouts.rows import MIN_POINTS
 from upde.data.limits import require_few_profiles
 from upde.data.table import Table
@@ -41,9 +41,7 @@ def by_columns(table: Table, choices: Choices, notes: list[str]) -> Table:
 
 def _at(key: Column, rows: np.ndarray) -> Column:
     """These rows of a key. A name such as x, in the corner of the table, belongs to the positions."""
-    cells = None if key.cells is None else [key.cells[row] for row in rows.tolist()]
-    name = "" if POSITION.fullmatch(key.key) else key.name
-    return replace(key, name=name, values=key.values[rows], bad=key.bad[rows], cells=cells)
+    return replace(key.at(rows), name="" if POSITION.fullmatch(key.key) else key.name)
 
 
 def _under_header(table: Table, choices: Choices) -> tuple[list[Column], Column, int] | None:
@@ -61,9 +59,9 @@ def _under_header(table: Table, choices: Choices) -> tuple[list[Column], Column,
             )
     if not keys or len(places) < MIN_POINTS or not all(_names_rows(key, choices) for key in keys):
         return None
-    numbers = [match["number"] for match in places]
-    name = f"x ({places[0]['unit']})" if places[0]["unit"] else "x"
-    x = Column.of_cells(name, 0, numbers, "," if any("," in number for number in numbers) else ".")
+    titles = [match[0][match.start("number") :] for match in places]
+    x = Column.of_cells("x", 0, titles, "," if any("," in title for title in titles) else ".").with_typed_lengths()
+    x = replace(x, name=x.title_with_unit)
     # Replicates 1, 2, 3 beside a long column of hours are profiles over the day.
     numbered = np.array_equal(x.values, x.values[0] + np.arange(len(places))) and x.values[0] in (0, 1)
     along_rows = keys[-1].numeric and numbered and len(table.rows) > len(places) and choices.time is None
@@ -72,7 +70,7 @@ def _under_header(table: Table, choices: Choices) -> tuple[list[Column], Column,
 
 def _names_rows(column: Column, choices: Choices) -> bool:
     named = column.name.casefold() in (
-        str(name).casefold() for name in (choices.time, choices.group, choices.condition)
+        str(name).casefold() for name in (choices.time, *as_list(choices.group), choices.condition)
     )
     known = any(pattern.fullmatch(column.key) for pattern in (TIME, WHEN, GROUP)) or column.key in ("kappa", "κ")
     return named or known or is_label(column)

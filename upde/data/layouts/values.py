@@ -10,17 +10,21 @@ import numpy as np
 
 from upde.data.axis import is_linear
 from upde.data.cells import Column
+from upde.data.layouts.accounting import FEW_VALUES, ask_about_groups, interleaves, is_determined
+from upde.data.layouts.coordinates import twin
 from upde.data.layouts.error_bars import is_bar, noise_level, owners
-from upde.data.layouts.names import COUNTS, TIME, without
+from upde.data.layouts.names import COUNTS, DENSITY, TIME, listed, without
+from upde.data.layouts.rows import combined
 from upde.data.table import Table
+from upde.data.units import required_factor, unit_in
 from upde.errors import Question
 
 SUMMARY_TOLERANCE = 0.02
 """An average is off by at most this share of its size, as it and its parts were rounded."""
 
+_CHOICE = "Name the profiles in data.column, or name it in data.ignore."
 _SUMMARY = re.compile(r"(?:.*[ _.])?(mean|avg|average|median|sum|total)(?:[ _.].*)?")
 _SUMMARIES: dict[str, Callable[..., np.ndarray]] = {"median": np.nanmedian, "sum": np.nansum, "total": np.nansum}
-_SHARE = re.compile(r".*(densit|percent|%|freq|proportion|fraction|probabilit).*")
 
 
 @dataclass(frozen=True)
@@ -47,9 +51,17 @@ def as_named(table: Table, values: list[Column], positions: list[Column]) -> lis
     measured = []
     for column in values:
         its_axes = [axis for axis in repeated if axis.position < column.position][-1:] or positions
+        its_axes = [_in_unit_of(axis, first) for axis, first in zip(its_axes, positions, strict=True)]
         typed = None if column.errors is None else noise_level(column, column.errors)
         measured.append(Measured(column, its_axes, typed, condition=column.heading or None))
     return measured
+
+
+def _in_unit_of(axis: Column, first: Column) -> Column:
+    unit, target = (unit_in(column.title_with_unit) for column in (axis, first))
+    if axis is first or not (unit and target):
+        return axis
+    return replace(axis, values=axis.values * required_factor(unit, target, f"{first.title!r} and {axis.title!r}"))
 
 
 def _repeated_positions(table: Table, positions: list[Column]) -> list[Column]:
@@ -64,19 +76,25 @@ def _repeated_positions(table: Table, positions: list[Column]) -> list[Column]:
 
 
 def find_measured(
-    table: Table, values: list[Column], positions: list[Column], groups: list[tuple[str, np.ndarray]], notes: list[str]
+    table: Table, values: list[Column], positions: list[Column], profiles: np.ndarray, notes: list[str]
 ) -> list[Measured]:
-    """The columns that are profiles, where data.column does not say."""
+    """The columns that are profiles, where data.column does not say. `profiles` numbers each row's profile."""
     values = without(values, *_repeated_positions(table, positions))
     bars = owners(values)
     plain = without(values, *(bar for of_column in bars.values() for bar in of_column))
-    if len(groups) > 1 and len(plain) > 1:  # What is constant in every group describes it, like a temperature.
-        plain = [c for c in plain if any(len(np.unique(c.values[rows])) > 1 for _, rows in groups)] or plain
-    if derived := [column for column in plain if _is_derived(table, column, without(plain, column))]:
+    if len(plain) > 1:
+        plain = [column for column in plain if not _describes_profiles(column, plain, profiles)] or plain
+    if len(plain) > 1 and profiles.max() > 0:  # Several profiles would hardly all be the same straight line.
+        plain = [c for c in plain if not any(is_linear(c.values, axis.values) for axis in positions)] or plain
+    _require_one_kind(table, plain)
+    if derived := [column for column in plain if _is_derived(table, column, plain)]:
         notes.append(f"Derived from the other columns: {', '.join(repr(column.title) for column in derived[:10])}.")
         plain = without(plain, *derived)
     for column in plain:
         _require_profile(table, column, plain, positions)
+    labels = [column for column in plain if positions and numbers_groups(column, profiles, positions)]
+    if 0 < len(labels) < len(plain):
+        raise ask_about_groups(table, labels, "profiles")
     measured = [
         _with_bars(table, measurement, bars.get(measurement.column.position, []))
         for measurement in as_named(table, plain, positions)
@@ -91,15 +109,51 @@ def find_measured(
     return measured
 
 
+def _describes_profiles(column: Column, values: list[Column], profiles: np.ndarray) -> bool:
+    """Whether it is constant in every profile, as a temperature is. A uniform profile is named like the others."""
+    if not is_determined(column, profiles) or DENSITY.fullmatch(column.key):
+        return False
+    stems = [re.sub(r"[\d\W_]+$", "", other.key) for other in (column, *without(values, column))]
+    named_alike = stems[0] in stems[1:] or max(map(len, stems)) == 1
+    return not named_alike or not is_determined(column, np.zeros_like(profiles))
+
+
+def numbers_groups(column: Column, profiles: np.ndarray, positions: list[Column]) -> bool:
+    """Small counts have few values too, but come neither in blocks of rows nor equally often."""
+    if not column.whole or COUNTS.fullmatch(column.key) or len(np.unique(column.values)) > FEW_VALUES:
+        return False
+    if combined([profiles, *(axis.values for axis in positions)]).max() + 1 < len(profiles):
+        return False  # A position that comes twice has a question of its own.
+    names, codes = column.levels
+    in_blocks = np.count_nonzero(np.diff(codes)) < len(names) * (profiles.max() + 1)
+    return (in_blocks or np.ptp(np.bincount(codes)) == 0) and interleaves(column, profiles, positions)
+
+
 def _with_bars(table: Table, measured: Measured, bars: list[Column]) -> Measured:
     level = bars and noise_level(measured.column, *map(table.numbers, bars), bars=bars)
     return replace(measured, sigma=level, bars=tuple(bars)) if level else measured
 
 
-def _is_derived(table: Table, column: Column, others: list[Column]) -> bool:
-    """A share of a column of counts, or an average or a sum that the columns beside it bear out."""
-    if _SHARE.fullmatch(column.key):
-        return any(COUNTS.fullmatch(other.key) and is_linear(column.values, other.values) for other in others)
+def _require_one_kind(table: Table, values: list[Column]) -> None:
+    """Fractions beside counts are no further profiles of that kind. Those that the counts determine are harmless."""
+    counts = [column for column in values if COUNTS.fullmatch(column.key) and column.whole]
+    fractions = [column for column in values if not column.whole] if counts else []
+    others = [column for column in fractions if not any(is_linear(column.values, count.values) for count in counts)]
+    if others:
+        raise Question(
+            f"{table.source} has counts in {listed(counts)}, and other numbers in {listed(others)}. "
+            "Name the profiles in data.column.",
+            {"column": [column.title for column in counts]},
+            likely=counts[0].key != "n",  # That may be the size of the sample behind a mean.
+        )
+
+
+def _is_derived(table: Table, column: Column, values: list[Column]) -> bool:
+    """A column of counts in another unit, or an average or a sum that the columns beside it bear out."""
+    others = without(values, column)
+    counts = [] if COUNTS.fullmatch(column.key) else [other for other in others if COUNTS.fullmatch(other.key)]
+    if any(is_linear(column.values, other.values) for other in counts):
+        return True
     if (summary := _SUMMARY.fullmatch(column.key)) is None:
         return False
     parts = [other for other in others if not _SUMMARY.fullmatch(other.key)]
@@ -115,8 +169,9 @@ def _is_derived(table: Table, column: Column, others: list[Column]) -> bool:
         if np.nanmean(np.abs(expected - column.values)) <= SUMMARY_TOLERANCE * np.abs(column.filled).mean():
             return True
     raise Question(
-        f"{table.source}: is {column.title!r} a profile, or derived from the others? Name profiles with data.column.",
-        {"column": [part.title for part in parts]},
+        f"{table.source}: is {column.title!r} a profile, or derived from the others? {_CHOICE}",
+        {"ignore": [column.title]},
+        likely=True,
     )
 
 
@@ -127,8 +182,9 @@ def _require_profile(table: Table, column: Column, values: list[Column], positio
         other = "an error bar (call the column sigma)"
     elif len(values) > 1 and any(is_linear(column.values, axis.values) for axis in positions):
         other = "the position again"
+    elif len(values) > 1 and len(positions) == 2 and column is twin(positions[0], "z", values):
+        raise Question(f"{table.source}: is {column.title!r} a profile, or a third coordinate? {_CHOICE}")
     else:
         return
-    rest = [other.title for other in without(values, column) if not is_bar(other)]
-    text = f"{table.source}: is {column.title!r} a profile, or {other}? Name profiles with data.column."
-    raise Question(text, {"column": rest} if rest else {})
+    text = f"{table.source}: is {column.title!r} a profile, or {other}? {_CHOICE}"
+    raise Question(text, {"ignore": [column.title]}, likely=not TIME.fullmatch(column.key))

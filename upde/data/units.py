@@ -1,0 +1,72 @@
+"""The units that titles and cells state. Pint converts them, and is imported only where two of them differ."""
+
+import re
+from functools import cache
+from typing import Any
+
+from upde.errors import InputError
+
+LENGTHS = (
+    r"[nuµμmck]?m|microns?|(?:nano|micro|milli|centi|kilo)?met(?:er|re)s?|inch(?:es)?|px|pixels?"
+    r"|deg(?:rees)?|°|rad(?:ians)?"
+)
+_TIMES = r"m?s|sec(?:ond)?s?|min(?:ute)?s?|h|hrs?|hours?|d|days?|weeks?|years?|frames?"
+_UNIT = re.compile(rf"[ _/(\[]({LENGTHS}|{_TIMES})\s*[)\]]?\s*$", re.IGNORECASE)
+_IN_BRACKETS = re.compile(r"[(\[]([^()\[\]]+)[)\]]\s*$")
+
+_UNCALIBRATED = {"px": "pixel", "pixel": "pixel", "pixels": "pixel", "frame": "frame", "frames": "frame"}
+"""These only count. Pint would take a pixel for that of a screen."""
+
+
+def unit_in(title: str) -> str:
+    """The unit of length or time that a column's title names, as in `Position (µm)` or `time_h`, or else nothing."""
+    found = _UNIT.search(title)
+    return "" if found is None else found[1]
+
+
+def stated_unit(title: str) -> str:
+    """Like `unit_in`, but the title may be the unit itself, and anything in brackets at its end counts as one."""
+    bracketed = _IN_BRACKETS.search(title)
+    return unit_in(f" {title}") or (bracketed[1].strip() if bracketed else "")
+
+
+def is_calibrated(title: str) -> bool:
+    """Whether a title names a physical unit, and not pixels or frames."""
+    unit = unit_in(title).casefold()
+    return bool(unit) and unit not in _UNCALIBRATED
+
+
+@cache
+def _registry() -> Any:
+    from pint import UnitRegistry
+
+    registry: Any = UnitRegistry()
+    registry.define("@alias week = wk")
+    return registry
+
+
+@cache
+def factor(unit: str, target: str) -> float | None:
+    """What turns numbers in `unit` into numbers in `target`, or None if nothing does."""
+    names = [_UNCALIBRATED.get(name.casefold(), name.casefold()) for name in (unit, target)]
+    if names[0] == names[1]:
+        return 1.0
+    if not all(name in ("°",) or name.isalpha() for name in names) or set(names) & set(_UNCALIBRATED):
+        return None
+    from pint import PintError
+
+    try:
+        return float(f"{_registry().Quantity(1.0, names[0]).m_as(names[1]):.15g}")  # So 1 nm is 0.001 µm to the bit.
+    except (PintError, ValueError):
+        return None
+
+
+def required_factor(unit: str, target: str, what: str) -> float:
+    """Like `factor`, but it refuses units that cannot be reconciled. `what` names the two things that have them."""
+    if (found := factor(unit, target)) is None:
+        first, second = (repr(name) if name else "no stated unit" for name in (target, unit))
+        raise InputError(
+            f"{what} are in {first} and in {second}, which cannot be converted. "
+            "State a unit for each, as in 'x (µm)' and 'time (h)'."
+        )
+    return found
