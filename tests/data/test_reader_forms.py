@@ -225,7 +225,7 @@ def test_missing_snapshots_and_coordinates_are_left_out():
 
 def test_all_questions_come_at_once_with_a_call_that_is_right(tmp_path):
     path = tmp_path / "a.tsv"
-    rows = (f"{x}\t{800 + x * x / 5.5 + frame:,.0f}\t{frame}" for frame in (1, 2) for x in X)
+    rows = (f"{x:.0f}\t{800 + x * x / 5.5 + frame:,.0f}\t{frame}" for frame in (1, 2) for x in X)
     path.write_text("\n".join(["x\tcount\tframe", *rows]))
     with pytest.raises(InputError, match=r"(?s)data\.decimal.*data\.time.*grid\.boundary") as asked:
         read(path)

@@ -143,3 +143,31 @@ def test_the_public_tissue_tracks_and_assays_read_as_saved(shared):
         read(shared / "data/scratch/CellDensity_20.csv", boundary="walls")
     assay = eval(str(asked.value).splitlines()[-1], {"upde": upde})
     assert (assay.kind, {p.column for p in assay.profiles}) == ("counts", {"Num_Cells1", "Num_Cells2", "Num_Cells3"})
+
+
+@pytest.mark.parametrize(("title", "days"), [("Date", ["01.03.2024", "02.03.2024"]), ("Day", ["1", "2"])])
+def test_a_date_beside_a_clock_time_is_not_dropped(tmp_path, title, days):
+    path = series(tmp_path / "a.csv", f"{title},Time", [f"{days[0]},09:30", f"{days[1]},09:00"])
+    with pytest.raises(InputError, match="together give the time") as asked:
+        read(path)
+    assert np.diff(times(eval(str(asked.value).splitlines()[-1], {"upde": upde}))) == pytest.approx([23.5])
+
+
+def test_where_counts_in_the_first_files_unit(tmp_path):
+    paths = (
+        series(tmp_path / "a.csv", "Zeit (h)", [0, 12, 24]),
+        series(tmp_path / "b.csv", "Zeit (min)", [0, 720, 1440]),
+    )
+    assert times(read(paths, where={"Zeit": "..12"})) == [0, 12, 0, 12]
+
+
+@pytest.mark.parametrize("extra", [{"Temperatur (°C)": 37 + U[::-1] / 9}, {"Platte": 1 + X // 4}])
+def test_a_setting_is_no_profile(extra):
+    with pytest.raises(InputError, match="describe the experiment"):
+        read({"x": X, "u": U} | extra)
+
+
+def test_one_channel_of_a_stack():
+    stack = np.stack([STACK, 2 * STACK], axis=1)
+    data = read(stack, axes="tcyx", kind="density", pixel=1, column="channel 2*")
+    assert_array_equal([profile.y.reshape(12, 8).T for profile in data.profiles], 2 * STACK)

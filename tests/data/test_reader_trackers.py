@@ -126,3 +126,24 @@ def test_views_in_a_stages_coordinates_are_asked_about():
     with pytest.raises(InputError, match=r"data\.window=each"):
         read(table)
     assert read(table, window="each").period[0] == pytest.approx(max(np.ptp(X[TRACK < 3]), np.ptp(X[TRACK >= 3])))
+
+
+def test_neither_short_tracks_nor_whole_pixels_nor_a_familiar_word_hide_a_column():
+    short = {"track": TRACK, "frame": FRAME, "x": X, "y": Y, "Tiefe": Z}
+    with pytest.raises(InputError, match="'Tiefe' a further coordinate"):
+        read(short, where={"frame": "0..2"})
+    with pytest.raises(InputError, match="'Tiefe' a further coordinate"):
+        read({"x": X, "y": Y, "Tiefe": (9 * Z).round()}, kind="positions")
+    with pytest.raises(InputError, match="groups by 'location'"):
+        read({"location": TRACK % 3, "x": X, "y": Y}, kind="positions")
+
+
+def test_the_names_of_a_movies_images_are_no_views():
+    images = [f"{track // 3}_{frame}.tif" for track, frame in zip(TRACK, FRAME, strict=True)]
+    table = {"movie": TRACK // 3, "image": images, "frame": FRAME, "track": TRACK, "x": X, "y": Y}
+    assert read(table, window=[0, 300, 0, 300]).names == ["0", "1"]
+
+
+def test_a_time_under_any_name_beats_the_frame():
+    data = read({"track": TRACK, "frame": FRAME, "Zeit (min)": 2.5 * FRAME, "x": X, "y": Y})
+    assert (data.time_name, Links.of(data.profiles[0]).interval) == ("Zeit (min)", 2.5)

@@ -56,7 +56,7 @@ class DataConfig:
     group: Any = None
     condition: str | None = None
     reference: str | None = None
-    time: str | None = None
+    time: Any = None
     sheet: str | None = None
     kappa: Any = None
     sigma: float | None = None

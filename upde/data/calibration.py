@@ -1,5 +1,6 @@
 """From pixels and frames to the units that the user or a file gives, and from there to the first file's units."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from upde.data.formats.arrays import PIXELS
 from upde.data.layouts.columns import TableProfiles
 from upde.data.observations import Profile
 from upde.data.table import Table
-from upde.data.units import is_calibrated, required_factor, stated_unit
+from upde.data.units import converted, is_calibrated, required_factor, stated_unit
 from upde.errors import InputError
 
 
@@ -24,7 +25,7 @@ def with_interval(table: Table, layout: TableProfiles, interval: float | None) -
         return replace(layout, profiles=profiles, time_name=f"t ({stated.time_unit})", notes=[*layout.notes, note])
     if not is_timed:
         raise InputError(f"data.interval is the time between frames, but {table.source} holds no time series.")
-    if interval != 1 and (layout.clock_unit or is_calibrated(layout.time_name)):
+    if layout.clock_unit or is_calibrated(layout.time_name):
         raise InputError(
             f"{table.source}: the times in {layout.time_name!r} have a unit already, so data.interval would apply "
             "twice. Leave it out, or name a column of frame numbers with data.time."
@@ -33,27 +34,27 @@ def with_interval(table: Table, layout: TableProfiles, interval: float | None) -
     return replace(layout, profiles=profiles, time_name="t", notes=[*layout.notes, f"A frame lasts {interval:g}."])
 
 
-def with_pixel(table: Table, layout: TableProfiles, pixel: float | None, *, sized: bool) -> TableProfiles:
-    """With the positions times `pixel`. An image's own pixel counts unless the user has `sized` the domain."""
+def with_pixel(table: Table, layout: TableProfiles, pixel: float | None, *, has_period: bool) -> TableProfiles:
+    """With the positions times `pixel`. An image's own pixel counts unless data.period gives its size."""
     stated = table.calibration
     if pixel is not None:
         sides, unit, note = np.array([pixel]), "", f"A pixel measures {pixel:g}."
-    elif stated.pixel is not None and not sized:
+    elif stated.pixel is not None and not has_period:
         sides, unit = np.array(stated.pixel[: len(layout.positions)]), f" ({stated.unit})"
         size = " by ".join(f"{side:g}" for side in dict.fromkeys(sides))
         note = f"A pixel measures {size}{unit}. data.pixel overrides that."
     else:
         return layout
-    only_counted = not layout.positions or layout.positions[0].name == PIXELS[0]
-    if only_counted and sized:
+    has_no_positions = not layout.positions or layout.positions[0].name == PIXELS[0]
+    if has_no_positions and has_period:
         raise InputError(f"data.pixel and data.period both give the size of {table.source}. Leave out one of them.")
-    if not only_counted and pixel != 1 and is_calibrated(title := layout.positions[0].title_with_unit):
+    if not has_no_positions and is_calibrated(title := layout.positions[0].title_with_unit):
         raise InputError(
             f"{table.source}: {title!r} has a unit already, so data.pixel would apply twice. Leave it out."
         )
     axes = [replace(column, name=name + unit, unit="") for column, name in zip(layout.positions, "xyz", strict=False)]
     layout = replace(layout, positions=axes, notes=[*layout.notes, note])
-    if only_counted:
+    if has_no_positions:
         return replace(layout, pixel=sides)
     return replace(layout, profiles=[_with_positions_scaled(profile, sides) for profile in layout.profiles])
 
@@ -62,14 +63,14 @@ def in_first_units(tables: list[Table], layouts: list[TableProfiles]) -> list[Ta
     """All positions in the unit of the first table's first axis, and all times in that of the first table with any."""
     pairs = list(zip(tables, layouts, strict=True))
     timed = [pair for pair in pairs if pair[1].has_times]
-    converted = []
+    _require_one_value_unit(pairs)
+    results = []
     for table, layout in pairs:
         layout = _in_length_unit(table, layout, *pairs[0])
         if layout.has_times:
             layout = _in_time_unit(table, layout, *timed[0])
-        _require_same_value_unit(table, layout, *pairs[0])
-        converted.append(layout)
-    return converted
+        results.append(layout)
+    return results
 
 
 def _length_units(layout: TableProfiles) -> list[str]:
@@ -99,24 +100,25 @@ def _in_time_unit(table: Table, layout: TableProfiles, first_table: Table, first
     if factor == 1:
         return layout
     profiles = [_with_times_scaled(profile, factor) for profile in layout.profiles]
+    profiles = [
+        p if p.time is None else replace(p, name=re.sub(r"t = [^:]+", f"t = {p.time:g}", p.name)) for p in profiles
+    ]
     return replace(layout, profiles=profiles, notes=[*layout.notes, f"Times in {unit} are converted to {target}."])
 
 
-def _require_same_value_unit(table: Table, layout: TableProfiles, first_table: Table, first: TableProfiles) -> None:
+def _require_one_value_unit(pairs: list[tuple[Table, TableProfiles]]) -> None:
     """Values are never converted, so they must not be counts per two different things."""
-    units = [stated_unit(entry.profiles[0].column) for entry in (first, layout)]
-    if units[0] != units[1] and all("/" in unit for unit in units):
-        raise InputError(
-            f"The values of {first_table.source} are in {units[0]}, and those of {table.source} in {units[1]}. "
-            "Give both in one unit."
-        )
+    units = {stated_unit(layout.profiles[0].column): table.source for table, layout in pairs}
+    stated = [f"{unit} in {source}" for unit, source in units.items() if "/" in unit]
+    if len(stated) > 1:
+        raise InputError(f"The values have different units: {stated[0]}, and {stated[1]}. Give all in one unit.")
 
 
 def _with_times_scaled(profile: Profile, factor: float) -> Profile:
-    time = None if profile.time is None else profile.time * factor
+    time = None if profile.time is None else float(converted(np.array(profile.time), factor))
     return replace(profile, time=time, times=None if profile.times is None else profile.times * factor)
 
 
 def _with_positions_scaled(profile: Profile, factors: np.ndarray) -> Profile:
     potential = profile.potential and _with_positions_scaled(profile.potential, factors)
-    return replace(profile, x=profile.x * factors, potential=potential)
+    return replace(profile, x=converted(profile.x, factors), potential=potential)

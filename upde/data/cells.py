@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from upde.data.units import LENGTHS, required_factor, stated_unit, unit_in
+from upde.data.units import LENGTHS, converted, required_factor, stated_unit, unit_in
 from upde.errors import Question
 
 MISSING = frozenset(
@@ -54,6 +54,8 @@ def is_number(cell: str) -> bool:
     """Whether a cell is a number or a clock time in some locale, perhaps with its error."""
     if _BARE.fullmatch(cell):  # Most are, and a wide table asks for every column.
         return True
+    if cell[:1].isalpha():  # Nor are most labels, and each row may have its own.
+        return False
     if "±" in cell or "+/-" in cell:
         return all(map(is_number, _PLUS_MINUS.split(cell)))
     if _SEPARATE.search(cell):
@@ -256,4 +258,4 @@ class Column:
         unit = stated_unit(self.name) or next(match[2] for match in matches if match)
         factors = [required_factor(match[2], unit, f"The cells of {self.title!r}") if match else 1 for match in matches]
         parsed = Column.of_cells(self.name, self.position, numbers, "," if "," in "".join(numbers) else ".")
-        return replace(self, values=parsed.values * factors, bad=parsed.bad, unit=unit)
+        return replace(self, values=converted(parsed.values, np.array(factors)), bad=parsed.bad, unit=unit)

@@ -17,6 +17,7 @@ from upde.data.gathering import copies, file_notes, gather_profiles
 from upde.data.instrument import with_instrument
 from upde.data.layouts.animals import stack_animals, with_one_point_each
 from upde.data.layouts.columns import TableProfiles, interpret
+from upde.data.layouts.dates import with_joined_time
 from upde.data.layouts.individuals import holds_individuals, read_individuals
 from upde.data.layouts.names import Choices
 from upde.data.limits import MAX_ROWS, require_few_profiles
@@ -47,7 +48,7 @@ def read(
     sigma: float | None = None,
     mass: str | None = None,
     decimal: str | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     boundary: str | None = None,
     dims: int | None = None,
     reference: str | float | None = None,
@@ -114,6 +115,7 @@ def _checked(options: Mapping[str, Any]) -> SimpleNamespace:
 
 
 def _layout(table: Table, choices: Choices) -> TableProfiles:
+    table, choices = with_joined_time(table, choices)
     return (read_individuals if holds_individuals(table, choices) else interpret)(table, choices)
 
 
@@ -133,7 +135,7 @@ def _layouts(found: list[Table], given: SimpleNamespace, choices: Choices) -> li
     count = 0
     for table in found:
         layout = with_interval(table, _layout(table, choices), given.interval)
-        layouts.append(with_pixel(table, layout, given.pixel, sized=given.lengths is not None))
+        layouts.append(with_pixel(table, layout, given.pixel, has_period=given.lengths is not None))
         count += len(layout.profiles)
         require_few_profiles(count)
     forms = [(layout.kind, layout.profiles[0].points.shape[1], len(layout.positions)) for layout in layouts]
@@ -184,6 +186,8 @@ def _read(load: Callable[[Options], list[Table]], given: SimpleNamespace) -> Obs
     )
     _require_applicable(data)
     data = with_instrument(data, given.background, given.blur, given.light)
+    if conditions := list(dict.fromkeys(profile.condition for profile in data.profiles if profile.condition)):
+        notes.append(f"The conditions are {', '.join(conditions[:12])}{', …' * (len(conditions) > 12)}.")
     return replace(data, notes=(*notes, *(data.notes if data.of_individuals else _description(data))))
 
 

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from fnmatch import fnmatchcase
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from upde.data.layouts.names import as_list, without
 from upde.data.observations import Profile
 from upde.data.table import Table
 from upde.data.tracks import frame_numbers
+from upde.data.units import converted, required_factor, unit_in
 from upde.errors import InputError, Question
 
 _RANGE = re.compile(r"(-?\d+(?:\.\d+)?)?\.\.(-?\d+(?:\.\d+)?)?")
@@ -22,13 +22,15 @@ def with_rows_where(tables: list[Table], where: Mapping[str, Any]) -> list[Table
     """The rows that have one of the wanted values in each of these columns. A table without any is left out."""
     for name, wanted in where.items():
         columns = [table.column(name, "data.where") for table in tables]
+        columns = _in_first_unit(columns)
         labels = list(dict.fromkeys(label for column in columns for label in column.levels[0]))
         kept = [np.zeros(len(table.rows), dtype=bool) for table in tables]
         for value in [wanted] if isinstance(wanted, str) and wanted in labels else as_list(wanted):
             matches = [_matches(column, tidy_name(value), as_typed=tidy_name(value) in labels) for column in columns]
             if not any(rows.any() for rows in matches):
+                hint = " A range takes bare numbers, as in 0..24." * (".." in value)
                 shown = ", ".join(map(repr, labels[:12])) + (", …" if labels[12:] else "")
-                raise InputError(f"data.where: no row has {value!r} in the column {name!r}. It holds {shown}.")
+                raise InputError(f"data.where: no row has {value!r} in the column {name!r}. It holds {shown}.{hint}")
             kept = [before | rows for before, rows in zip(kept, matches, strict=True)]
         note = f"Only the rows are kept whose {name!r} is {wanted}."
         pairs = zip(tables, kept, strict=True)
@@ -36,6 +38,16 @@ def with_rows_where(tables: list[Table], where: Mapping[str, Any]) -> list[Table
         if not tables:
             raise InputError(f"data.where needs a value for the column {name!r}.")
     return tables
+
+
+def _in_first_unit(columns: list[Column]) -> list[Column]:
+    """One column of each table. If they state different units, their numbers in that of the first."""
+    units = [unit_in(column.title_with_unit) for column in columns]
+    if not all(units) or len(set(units)) == 1:
+        return columns
+    factors = [required_factor(unit, units[0], f"data.where: the columns {columns[0].title!r}") for unit in units]
+    scaled = (converted(column.values, factor) for column, factor in zip(columns, factors, strict=True))
+    return [Column.of_numbers(columns[0].name, 0, values) for values in scaled]
 
 
 def _matches(column: Column, value: str, *, as_typed: bool) -> np.ndarray:
@@ -62,23 +74,14 @@ def require_no_commented_rows(table: Table, where: Mapping[str, Any]) -> None:
 
 def without_ignored(tables: list[Table], ignore: str | Sequence[str] | None) -> list[Table]:
     """Each name must be that of a column in some table. A * in it stands for any text."""
-    is_one_name = isinstance(ignore, str) and any(_named(table, ignore) for table in tables)
+    is_one_name = isinstance(ignore, str) and any(table.matching(ignore) for table in tables)
     for name in [str(ignore)] if is_one_name else as_list(ignore):
-        ignored = [_named(table, name) for table in tables]
+        ignored = [table.matching(name) for table in tables]
         if not any(ignored):
             raise InputError(f"data.ignore: there is no column {name!r}. The columns are {tables[0].titles}.")
         pairs = zip(tables, ignored, strict=True)
         tables = [replace(table, columns=without(table.columns, *columns)) for table, columns in pairs]
     return tables
-
-
-def _named(table: Table, name: str) -> list[Column]:
-    if exact := [column for column in table.columns if column.title == name]:
-        return exact
-    if "*" in name:
-        pattern = name.casefold().replace("[", "[[]")
-        return [column for column in table.columns if fnmatchcase(column.title.casefold(), pattern)]
-    return [column] if (column := table.find(name)) is not None else []
 
 
 def every_nth(profiles: list[Profile], step: int) -> list[Profile]:

@@ -1,6 +1,7 @@
 """Columns of equal length, and where they came from."""
 
 from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 
 import numpy as np
 
@@ -67,6 +68,15 @@ class Table:
                     raise InputError(f"{self.source} has several columns named {name!r}. Give its place, from 1.")
                 return found[0]
         return None
+
+    def matching(self, name: str) -> list[Column]:
+        """The columns with exactly this title, or else those that it names. A * in it stands for any text."""
+        if exact := [column for column in self.columns if column.title == name]:
+            return exact
+        if "*" in name:
+            pattern = name.casefold().replace("[", "[[]")
+            return [column for column in self.columns if fnmatchcase(column.title.casefold(), pattern)]
+        return [column] if (column := self.find(name)) is not None else []
 
     def column(self, name: str, key: str) -> Column:
         """Like `find`, but the column must be there. `key` is the setting that named it."""

@@ -76,6 +76,11 @@ def read_times(texts: Sequence[str], where: str, form: str | None = None) -> Tim
     return Times(values, longest, day=all(re.fullmatch(_DIAL, text) for text in texts) and values.max() < DAY)
 
 
+def is_date(text: str) -> bool:
+    """Whether it begins with a date."""
+    return bool(_DATED.match(text.casefold()))
+
+
 def with_separators(texts: list[str], where: str, form: str | None) -> list[str] | None:
     """Dates or clock times for digits such as 20240301 or 0930. It is None for plain numbers.
 

@@ -4,6 +4,8 @@ import re
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 from upde.errors import InputError
 
 LENGTHS = (
@@ -36,6 +38,11 @@ def is_calibrated(title: str) -> bool:
     return bool(unit) and unit not in _UNCALIBRATED
 
 
+def is_duration(title: str) -> bool:
+    """Whether a title names a physical unit of time."""
+    return is_calibrated(title) and not re.fullmatch(LENGTHS, unit_in(title), re.IGNORECASE)
+
+
 @cache
 def _registry() -> Any:
     from pint import UnitRegistry
@@ -51,12 +58,12 @@ def factor(unit: str, target: str) -> float | None:
     names = [_UNCALIBRATED.get(name.casefold(), name.casefold()) for name in (unit, target)]
     if names[0] == names[1]:
         return 1.0
-    if not all(name in ("°",) or name.isalpha() for name in names) or set(names) & set(_UNCALIBRATED):
+    if not all(name == "°" or name.isalpha() for name in names) or set(names) & set(_UNCALIBRATED):
         return None
     from pint import PintError
 
     try:
-        return float(f"{_registry().Quantity(1.0, names[0]).m_as(names[1]):.15g}")  # So 1 nm is 0.001 µm to the bit.
+        return float(_registry().Quantity(1.0, names[0]).m_as(names[1]))
     except (PintError, ValueError):
         return None
 
@@ -70,3 +77,10 @@ def required_factor(unit: str, target: str, what: str) -> float:
             "State a unit for each, as in 'x (µm)' and 'time (h)'."
         )
     return found
+
+
+def converted(values: np.ndarray, factors: np.ndarray | float) -> np.ndarray:
+    """The products to 13 digits of the largest, so that 720 min are the same time as 12 h in another file."""
+    products = values * factors
+    largest = np.nanmax(np.abs(products), initial=0)
+    return products.round(12 - int(np.floor(np.log10(largest)))) if largest else products

@@ -1,10 +1,12 @@
-"""Every column is used, or harmless, or asked about. The judgement rests on its cells, so it holds in any language.
+"""Every column is used, or harmless, or asked about. Its cells decide, so that this holds in any language.
 
 A column is harmless if the used ones determine it, if it names single rows, or if it measures something. It is a
-question if it sorts the rows of one profile or frame into groups, or if it looks like a further coordinate.
+question if it sorts the rows of one profile or frame into groups, or if it looks like a further coordinate. Known names
+only spare a question. `codes` are always a number for each row, which rows of one profile or frame share.
 """
 
 import re
+import shlex
 
 import numpy as np
 
@@ -16,7 +18,7 @@ from upde.data.table import Table
 from upde.errors import Question
 
 FEW_VALUES = 20
-"""Fractions with more distinct values than this are measurements, and no doses or labels."""
+"""An experiment seldom has more doses or places. Fractions with more distinct values are measurements."""
 
 SHARED = 1.5
 """A column makes groups if so many rows of a frame share each of its values, on average. An identity has 1."""
@@ -25,14 +27,18 @@ ALIKE_IN_SIZE = 30.0
 """A further coordinate spans the same length as the first to within this factor. A thin slab is about that flat."""
 
 LAG, WANDERING = 4, 2.0
-"""Over so many steps a coordinate's mean squared change is 4 times that of one step, and a noisy measure's 1 times."""
+"""Over `LAG` steps, the mean squared change of a random walk is 4 times that of one step, and that of noise is the same
+as in one. `WANDERING` lies between.
+"""
 
 _MEASURE = re.compile(
-    r"(.*[^a-z])?(areashape|intensity|texture|trackobjects|neighbors|children|location|quality|radius|diameter"
+    r"(.*[^a-z])?(areashape|intensity|texture|trackobjects|neighbors|children|location_center[a-z]*|quality|radius|diameter"
     r"|visibility|contrast|snr|ellipse|perimeter|circularity|solidity|shape[ _]index|(manual|spot)[ _]color|deviation"
-    r"|mass|ecc|signal|likelihood|speed|velocity|birth|death)([^a-z].*)?|(size|ep)(_[xyz])?|pid|len|d2[srp]|v|δ?α|i"
+    r"|mass|ecc|signal|likelihood|speed|velocity|birth|death)([^a-z].*)?|(size|ep)(_[xyz])?"
+    r"|mean|min|max|mode|stddev|(raw)?intden|perim\.|circ\.|distance|pixel value"
+    r"|(original)?id|nr|(number_)?object_?number|pid|len|d2[srp]|v|δ?α|i"
 )
-"""What TrackMate, trackpy, Imaris, CellProfiler and MTrackJ measure. Such a name only spares the user a question."""
+"""What ImageJ, TrackMate, trackpy, Imaris, CellProfiler and MTrackJ measure or number."""
 
 
 def is_determined(column: Column, codes: np.ndarray) -> bool:
@@ -41,6 +47,11 @@ def is_determined(column: Column, codes: np.ndarray) -> bool:
     last = np.zeros(codes.max() + 1, values.dtype)
     last[codes] = values
     return bool((last[codes] == values).all())
+
+
+def names_rows(column: Column) -> bool:
+    """Whether it is text that differs in every row."""
+    return not column.numeric and column.cells is not None and len(set(column.cells)) == len(column.cells)
 
 
 def makes_groups(column: Column, codes: np.ndarray) -> bool:
@@ -55,23 +66,29 @@ def makes_groups(column: Column, codes: np.ndarray) -> bool:
 
 
 def interleaves(column: Column, profiles: np.ndarray, positions: list[Column]) -> bool:
-    """Whether its groups alternate along the profiles. Stretches of one label each are determined by the position."""
+    """Whether its groups alternate along the profiles, whose codes are `profiles`.
+
+    A label for a region does not. It is the same at one place in every profile, or it comes in one or two stretches.
+    """
     if not makes_groups(column, profiles):
         return False
     places = combined([axis.values for axis in positions])
-    if profiles.max() > 0 and np.bincount(places).min() > 1 and is_determined(column, places):
+    places_recur = np.bincount(places).min() > 1
+    if places_recur and is_determined(column, places):
         return False
-    names, levels = column.levels
-    changes = np.count_nonzero(np.diff(levels[np.lexsort([places, profiles])]))
-    return bool(changes > 2 * len(names) * (profiles.max() + 1))
+    labels, label_of_row = column.levels
+    changes = np.count_nonzero(np.diff(label_of_row[np.lexsort([places, profiles])]))
+    most_stretches = 2 * len(labels) * (profiles.max() + 1)
+    return bool(changes > most_stretches)
 
 
 def ask_about_groups(table: Table, columns: list[Column], what: str) -> Question:
     """The question on columns that sort rows into groups, which may be separate `what`."""
+    example = shlex.quote(f"data.where.{columns[0].title}={max(columns[0].levels[0][:2])}")
     return Question(
-        f"{table.source}: the rows fall into groups by {listed(columns)}. If those are separate {what}, name the "
-        "column in data.group, or in data.time if they are times. To keep one group, set "
-        f"data.where.{columns[0].title}={columns[0].label(0)[:40]}. If it means nothing here, name it in data.ignore.",
+        f"{table.source}: the rows fall into groups by {listed(columns)}. Name the column in data.group if those are "
+        f"separate {what}, in data.condition if they are treatments, or in data.time if they are times. To keep one "
+        f"group, set {example}. If the column means nothing here, name it in data.ignore.",
         {"ignore": [column.title for column in columns]},
     )
 
@@ -81,30 +98,33 @@ def is_measure(column: Column) -> bool:
     if not column.numeric:
         return False
     if "area" in re.split("[^a-z]", column.key):
-        return not column.whole or len(np.unique(column.filled)) > FEW_VALUES / 2
+        return not column.whole or len(np.unique(column.filled)) > FEW_VALUES
     return any(_MEASURE.fullmatch(name) for name in (column.key, *column.aliases))
 
 
-def looks_like_coordinate(column: Column, axes: list[Column], tracks: np.ndarray | None, times: np.ndarray) -> bool:
-    """Whether its numbers spread as positions do, and wander as they do along any `tracks`."""
-    values = column.filled
-    if not column.numeric or _only_counts(column) or any(is_linear(column.values, axis.values) for axis in axes):
+def looks_like_coordinate(column: Column, axes: list[Column], tracks: np.ndarray | None, frames: np.ndarray) -> bool:
+    """Whether its numbers spread as positions do, and wander as they do along any `tracks` that are long enough."""
+    if not column.numeric or _numbers_individuals(column, frames):
         return False
-    if not 1 / ALIKE_IN_SIZE < np.ptp(values) / (np.ptp(axes[0].filled) or 1) < ALIKE_IN_SIZE:
+    if any(is_linear(column.values, axis.values) for axis in axes):
+        return False
+    if not 1 / ALIKE_IN_SIZE < np.ptp(column.filled) / (np.ptp(axes[0].filled) or 1) < ALIKE_IN_SIZE:
         return False
     if tracks is None:
         return True
-    order = np.lexsort([times, tracks])
-    short, long = (_mean_squared_change(column.values[order], tracks[order], lag) for lag in (1, LAG))
-    return long > WANDERING * short
+    order = np.lexsort([frames, tracks])
+    short, long = (_squared_changes(column.values[order], tracks[order], lag) for lag in (1, LAG))
+    return not len(long) or bool(long.mean() > WANDERING * short.sum() / max(len(short), 1))
 
 
-def _only_counts(column: Column) -> bool:
-    """Whether it numbers rows or individuals: with whole numbers that are mostly distinct, or that leave few gaps."""
+def _numbers_individuals(column: Column, frames: np.ndarray) -> bool:
+    """Whether it has whole numbers that come once in a frame, and fill most of their range."""
+    if not column.whole:
+        return False
     distinct = np.unique(column.filled)
-    return column.whole and 2 * len(distinct) > min(len(column.filled), np.ptp(distinct))
+    return 2 * len(distinct) > np.ptp(distinct) and combined([frames, column.values]).max() + 1 >= len(column.filled)
 
 
-def _mean_squared_change(values: np.ndarray, tracks: np.ndarray, lag: int) -> float:
+def _squared_changes(values: np.ndarray, tracks: np.ndarray, lag: int) -> np.ndarray:
     changes = (values[lag:] - values[:-lag])[(tracks[lag:] == tracks[:-lag]) & (tracks[lag:] >= 0)]
-    return float(np.nansum(changes**2) / max(len(changes), 1))
+    return changes[np.isfinite(changes)] ** 2

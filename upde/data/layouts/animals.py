@@ -16,6 +16,8 @@ from upde.errors import Question
 LEAST_LIKELIHOOD = 0.6
 """DeepLabCut places every point in every frame. Below this, its own default, it has not really seen it."""
 
+_DEEPLABCUT_NAMES = {"track": "individuals", "bodypart": "bodyparts"}
+
 Labels = dict[str, list[str]]
 """Further columns of the long table, by name, with a cell for each animal."""
 
@@ -33,18 +35,19 @@ def stack_animals(table: Table, choices: Choices) -> Table:
     labels, measures = found
     count = len(measures["x"])
     others = without(table.columns, *(column for columns in measures.values() for column in columns))
-    others = [replace(column, name="frame") if column.key == "coords" else column for column in others]
+    others = [replace(column, name="frame", above=()) if column.key == "coords" else column for column in others]
     if first_named(others, TIME, "frame") is None and choices.time is None:
         others.append(Column.of_numbers("frame", len(table.columns), np.arange(len(table.rows))))
     rows = np.arange(len(table.rows)).repeat(count)
     columns = [column.at(rows) for column in others]
     for name, cells in labels.items():
-        columns.append(Column.of_cells(name, 0, cells, ".").at(np.tile(np.arange(count), len(table.rows))))
+        label = replace(Column.of_cells(name, 0, cells, "."), above=(_DEEPLABCUT_NAMES[name],))
+        columns.append(label.at(np.tile(np.arange(count), len(table.rows))))
     for name, parts in measures.items():
         stacked = Column.of_numbers(name, 0, np.column_stack([table.numbers(part) for part in parts]).ravel())
         columns.append(replace(stacked, unit=unit_in(parts[0].title_with_unit)))
     columns = [replace(column, position=place) for place, column in enumerate(columns)]
-    note = f"Each pair of columns is one track: {count:,} in all."
+    note = "Each pair of columns gives the places of one animal."
     return replace(table, columns=columns, rows=table.rows[rows], notes=(*table.notes, note), kind="tracks")
 
 

@@ -111,6 +111,8 @@ def interpret(table: Table, choices: Choices) -> TableProfiles:
     ):
         notes.append(f"Not used: {listed(unused)}.")
         _account_for_columns(table, choices, unused, [] if samples else positions, profile_of_row)
+        if condition is None and not samples and any(is_label(c) and len(c.levels[0]) > 1 for c in unused):
+            notes.append("If one of those names the conditions to compare, set data.condition.")
         if samples and not keys and labels:
             notes.append("All samples are pooled. To split them by a column, set data.group.")
     landscapes = _potential_of_each([measurement.column for measurement in measured], potentials, kind, notes)

@@ -1,4 +1,8 @@
-"""Tables with a row for each individual in each frame, as trackers write them."""
+"""Tables with a row for each individual in each frame, as trackers write them.
+
+A *view* is one movie, or one snapshot that stands alone. Only individuals in one frame of one view are neighbours. Each
+view becomes one `Profile`.
+"""
 
 import re
 from dataclasses import dataclass, replace
@@ -13,9 +17,10 @@ from upde.data.layouts.accounting import (
     is_measure,
     looks_like_coordinate,
     makes_groups,
+    names_rows,
 )
 from upde.data.layouts.columns import TableProfiles
-from upde.data.layouts.coordinates import find_axes, plain_pair, twin, varies
+from upde.data.layouts.coordinates import find_axes, pairs, plain_pair, twin, varies
 from upde.data.layouts.exports import SPOT_COLUMNS, without_repeats
 from upde.data.layouts.names import (
     AXES,
@@ -34,11 +39,11 @@ from upde.data.layouts.rows import combined, cut, on_lattice
 from upde.data.layouts.snapshots import Timing, read_timing
 from upde.data.observations import INDIVIDUALS, UNTRACKED, Profile
 from upde.data.table import Table
-from upde.data.units import unit_in
+from upde.data.units import is_calibrated, is_duration, unit_in
 from upde.errors import InputError, Question
 
-_TIMES = (TIME, "frame", "slice")
-_RECORDINGS = re.compile(
+_TIMES = (TIME, "frame", r"slice( n°)?")
+_VIEWS = re.compile(
     r"(metadata_)?(snapshot|movie|video|image|file|field|pattern|replicate|rep|experiment|well)([ _]?(id|number))?"
 )
 """Names that can only mean separate views. A `group`, in contrast, may be one species among others in the same view."""
@@ -60,31 +65,47 @@ class Roles:
 
 
 def holds_individuals(table: Table, choices: Choices) -> bool:
-    """As the user says, or else as the columns do."""
-    if choices.kind is not None or choices.column is not None:
+    """As the user says, or else as the columns do. Unless data.column names an x and its y, it names profiles."""
+    if choices.kind is not None:
         return choices.kind in INDIVIDUALS
+    if choices.column is not None and not pairs(named_columns(table, choices.column, "column")):
+        return False
     if choices.track is not None or table.kind == "tracks":
         return True
-    columns = table.columns
-    x, y = plain_pair(columns) or (first_named(columns, pattern) for pattern in AXES)
-    time = first_named(columns, *_TIMES)
+    x, y = plain_pair(table.columns) or (first_named(table.columns, pattern) for pattern in AXES)
     if x is None:
         return False
-    if y is None:  # On a line, any further column of numbers would be a profile's values.
-        identity = first_named(columns, *IDENTITIES[:-1])
-        keys = [*named_columns(table, choices.group, "group"), named_column(table, choices.condition, "condition")]
-        return (
-            bool(identity and time) and sum(not is_label(other) for other in without(columns, x, identity, *keys)) == 1
-        )
-    if first_named(columns, SPOT_COLUMNS):
+    if y is not None and first_named(table.columns, SPOT_COLUMNS):
         return True
-    if time is None or on_lattice(x.values, y.values):
+    time = first_named(table.columns, *_TIMES)
+    if time is None:
         return False
-    if (identity := first_named(columns, *IDENTITIES)) is not None:  # The id of a profile has many rows at one time.
-        is_scattered = 2 * len(np.unique(x.values)) > len(table.rows)
-        return is_scattered or 2 * (combined([identity.levels[1], time.levels[1]]).max() + 1) > len(table.rows)
-    others = without(columns, x, y, time)[:10]
-    return any(identities.behaves_as_identity(column, x, time.values) for column in others)
+    return _are_tracks_on_a_line(table, choices, x, time) if y is None else _are_tracks_on_a_plane(table, x, y, time)
+
+
+def _are_tracks_on_a_line(table: Table, choices: Choices, x: Column, time: Column) -> bool:
+    """An `id` may name a profile here, and any further column of numbers would be its values."""
+    identity = first_named(table.columns, *IDENTITIES)
+    if identity is None or identity.key == "id":
+        return False
+    keys = [*named_columns(table, choices.group, "group"), named_column(table, choices.condition, "condition")]
+    return all(map(is_label, without(table.columns, x, time, identity, *keys)))
+
+
+def _are_tracks_on_a_plane(table: Table, x: Column, y: Column, time: Column) -> bool:
+    """Images and profiles y(x) repeat their x, and have many rows for one id and time."""
+    if on_lattice(x.values, y.values):
+        return False
+    identity = first_named(table.columns, *IDENTITIES)
+    if identity is None:
+        return _unnamed_identity(without(table.columns, x, y, time), x, time.values) is not None
+    half_of_rows = len(table.rows) / 2
+    occurrences = len(np.unique(combined([identity.levels[1], time.levels[1]])))
+    return len(np.unique(x.values)) > half_of_rows or occurrences > half_of_rows
+
+
+def _unnamed_identity(columns: list[Column], x: Column, times: np.ndarray) -> Column | None:
+    return next((column for column in columns if identities.behaves_as_identity(column, x, times)), None)
 
 
 def read_individuals(table: Table, choices: Choices) -> TableProfiles:
@@ -98,8 +119,8 @@ def read_individuals(table: Table, choices: Choices) -> TableProfiles:
     if roles.timing.column is not None:
         _require_filled(table, roles.timing.column, placed & np.isnan(times))
     tracks = None if roles.identity is None else identities.track_numbers(roles.identity)
-    recordings = _recordings(table, roles.keys, np.flatnonzero(placed))
-    for rows in recordings:
+    views = _rows_of_views(table, roles.keys, np.flatnonzero(placed))
+    for rows in views:
         if tracks is None:
             times[rows] = identities.merge_times(times[rows])
         else:
@@ -107,7 +128,7 @@ def read_individuals(table: Table, choices: Choices) -> TableProfiles:
     _account_for_columns(table, choices, roles, times, tracks)
 
     profiles = []
-    for rows in recordings:
+    for rows in views:
         rows = rows[np.lexsort([*points[rows].T, times[rows]])]  # The order of the file's rows must not change a fit.
         profile = Profile(
             name=", ".join(key.label(rows[0]) for key in roles.keys) or kind,
@@ -159,7 +180,17 @@ def _timing(table: Table, choices: Choices, *, tracked: bool) -> Timing:
         ]
         offered = filter(None, (first_named(table.columns, pattern) for pattern in patterns))
         column = next((column for column in offered if len(column.levels[0]) > 1), None)
+        if column is not None and choices.interval is None and not is_calibrated(column.title_with_unit):
+            column = _duration_of(table, column) or column
     return Timing() if column is None else read_timing(table, column, choices.time_format)
+
+
+def _duration_of(table: Table, frames: Column) -> Column | None:
+    """A column with a unit of time, under any name, that the frame and the view determine."""
+    durations = [column for column in table.columns if is_duration(column.title_with_unit) and varies(column)]
+    views = [column.levels[1] for column in table.columns if _VIEWS.fullmatch(column.key)] if durations else []
+    of_frames = (column for column in durations if is_determined(column, combined([frames.levels[1], *views])))
+    return next((column for column in of_frames if not (views and is_determined(column, combined(views)))), None)
 
 
 def _with_unit(table: Table, axis: Column) -> Column:
@@ -174,8 +205,7 @@ def _require_no_identity(table: Table, free: list[Column], x: Column, timing: Ti
     """Ask about a column that follows the individuals from frame to frame, whatever it is called."""
     if timing.column is None:
         return
-    times = timing.of_rows(table)
-    if found := next((column for column in free[:10] if identities.behaves_as_identity(column, x, times)), None):
+    if found := _unnamed_identity(free, x, timing.of_rows(table)):
         raise Question(
             f"{table.source}: does {found.title!r} name each individual's track? Set data.track to it, or to none.",
             {"track": found.title},
@@ -184,10 +214,10 @@ def _require_no_identity(table: Table, free: list[Column], x: Column, timing: Ti
 
 
 def _names_views(column: Column, time: Column | None) -> bool:
-    """The name of each frame's image is no view of a movie."""
-    if not _RECORDINGS.fullmatch(column.key) or len(column.levels[0]) == 1:
+    """Whether its title says that it tells views apart. For tracks, each must span several values of `time`."""
+    if not _VIEWS.fullmatch(column.key) or len(column.levels[0]) == 1:
         return False
-    return time is None or not (is_determined(column, time.levels[1]) and is_determined(time, column.levels[1]))
+    return time is None or not is_determined(time, column.levels[1])
 
 
 def _account_for_columns(
@@ -196,23 +226,23 @@ def _account_for_columns(
     """Individuals of different views would pass for neighbours, and so would those that lie above each other."""
     unused = roles.unused(table)
     height = twin(roles.axes[0], "z", unused)
-    unknown = [column for column in unused if column is not height and not is_measure(column)]
-    if unknown:
-        frames = combined([times, *(key.levels[1] for key in roles.keys)])
-        unknown = [column for column in unknown if not is_determined(column, frames)]
-        grouping = [column for column in unknown if makes_groups(column, frames)]
-        if grouping and not declined(choices.group):
-            raise _ask_about_views(table, roles, grouping, frames, tracks)
-        unknown = without(unknown, *grouping)
+    unknown = [column for column in unused if column is not height and not (is_measure(column) or names_rows(column))]
+    frames = combined([times, *(key.levels[1] for key in roles.keys)])
+    unknown = [column for column in unknown if not is_determined(column, frames)]
+    grouping = [column for column in unknown if makes_groups(column, frames)]
+    if grouping and not declined(choices.group):
+        raise _ask_about_views(table, roles, grouping, frames, tracks)
+    unknown = without(unknown, *grouping)
     if choices.column is not None or choices.dims == 1:
         return
     if unknown and tracks is not None:  # The numbers of tracks may begin anew in each movie.
         tracks = np.where(tracks == UNTRACKED, UNTRACKED, combined([tracks, *(key.levels[1] for key in roles.keys)]))
-    further = [column for column in unknown if looks_like_coordinate(column, roles.axes, tracks, times)]
+    further = [column for column in unknown if looks_like_coordinate(column, roles.axes, tracks, frames)]
     if further := [*([height] if height is not None and varies(height) else []), *further]:
         raise Question(
             f"{table.source}: is {listed(further)} a further coordinate? Individuals that lie apart along it would "
-            "seem to be neighbours. Name all coordinates in data.column, or name it in data.ignore to leave it out.",
+            "seem to be neighbours. Name it in data.ignore to leave it out. Or set data.kind, and name all coordinates "
+            "in data.column.",
             {"ignore": [column.title for column in further]},
         )
 
@@ -246,7 +276,7 @@ def _require_filled(table: Table, column: Column, empty: np.ndarray) -> None:
         raise InputError(f"{table.place(int(empty.argmax()), column)} is empty, but the row has a position.")
 
 
-def _recordings(table: Table, keys: list[Column], rows: np.ndarray) -> list[np.ndarray]:
+def _rows_of_views(table: Table, keys: list[Column], rows: np.ndarray) -> list[np.ndarray]:
     """The rows of each, in order of first appearance."""
     if not len(rows):
         raise InputError(f"{table.source} has no row with a position.")
@@ -266,7 +296,7 @@ def _notes(table: Table, roles: Roles, missing: int) -> list[str]:
     if roles.keys:
         notes.append(f"Separate views are told apart by {' and '.join(repr(key.title) for key in roles.keys)}.")
     if unused := roles.unused(table):
-        notes.append(f"Not used: {listed(unused)}.")
+        notes.append(f"Not used: {listed(sorted(unused, key=lambda column: column.numeric))}.")
     if missing:
         notes.append(f"Rows without a position are left out: {missing:,}.")
     return notes

@@ -23,7 +23,7 @@ DENSITY = re.compile(r".*densit.*|state \d.*|gr[ae]y[ _]value")
 COUNTS = re.compile(r"(.*[ _])?counts?([ _\d].*)?|n|(n|num|number)([ _]of)?[ _]?cells?([ _\d].*)?")
 INDEX = re.compile(r"|unnamed.*|index|idx|row|#|no\.?|\.\.\.1")
 GROUP = re.compile(r"profile|group|replicate|rep|series|sample|experiment|condition|id|name")
-IDENTITIES = (r"track[ _]?id", "particle", "track", "tid", r"trackobjects_label.*", "id")
+IDENTITIES = (r"track[ _]?(id|n°|no\.?|nr)", "particle", "track", "tid", r"trackobjects_label.*", "id")
 WHEN = re.compile(r"time[ _]?(point|stamp)s?|(elapsed|acquisition)([ _](time|date))?|date([ _]?time)?")
 
 
@@ -73,7 +73,8 @@ def named_columns(table: Table, names: str | Sequence[str] | None, key: str) -> 
     if key == "group" and declined(names):
         return []
     listed = [names] if isinstance(names, str) and table.find(names) is not None else as_list(names)
-    return [table.column(name, f"data.{key}") for name in listed]
+    patterns = {name: table.matching(name) for name in listed if "*" in name}
+    return [column for name in listed for column in patterns.get(name) or [table.column(name, f"data.{key}")]]
 
 
 def first_named(columns: Sequence[Column], *patterns: str | re.Pattern) -> Column | None:

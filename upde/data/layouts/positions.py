@@ -89,7 +89,7 @@ def _plane(
     if scattered and not values and y.key == "y":
         text = f"{table.source}: is y a second position (grid.dims=2), or a profile along x (grid.dims=1)? "
         text += "If each row is an individual, set data.kind=positions or data.kind=tracks."
-        raise Question(text, {"dims": 2})
+        raise Question(text)
     return []
 
 

@@ -16,7 +16,7 @@ from upde.data.layouts.rows import MIN_POINTS, combined, cut, require_enough
 from upde.data.observations import Profile
 from upde.data.table import Table
 from upde.data.times import Times, read_times, with_separators
-from upde.data.units import unit_in
+from upde.data.units import is_duration, unit_in
 from upde.errors import InputError, Question
 
 STEADY = ("", "inf", "infinity", "∞", "steady", "steady state")
@@ -141,7 +141,7 @@ def _as_times(column: Column, texts: list[str]) -> list[str]:
 
 def _tells_time(table: Table, column: Column, form: str | None) -> bool:
     """It is no time if it only describes profiles that other labels tell apart, as each replicate's date does."""
-    when = bool(WHEN.fullmatch(column.key))
+    when = bool(WHEN.fullmatch(column.key)) or is_duration(column.title_with_unit)
     if not when and (column.numeric or column.cells is None):
         return False
     names, codes = column.levels

@@ -14,9 +14,9 @@ from upde.data.layouts.accounting import FEW_VALUES, ask_about_groups, interleav
 from upde.data.layouts.coordinates import twin
 from upde.data.layouts.error_bars import is_bar, noise_level, owners
 from upde.data.layouts.names import COUNTS, DENSITY, TIME, listed, without
-from upde.data.layouts.rows import combined
+from upde.data.layouts.rows import MIN_POINTS, combined
 from upde.data.table import Table
-from upde.data.units import required_factor, unit_in
+from upde.data.units import is_calibrated, required_factor, unit_in
 from upde.errors import Question
 
 SUMMARY_TOLERANCE = 0.02
@@ -113,7 +113,7 @@ def _describes_profiles(column: Column, values: list[Column], profiles: np.ndarr
     """Whether it is constant in every profile, as a temperature is. A uniform profile is named like the others."""
     if not is_determined(column, profiles) or DENSITY.fullmatch(column.key):
         return False
-    stems = [re.sub(r"[\d\W_]+$", "", other.key) for other in (column, *without(values, column))]
+    stems = [_stem(other) for other in (column, *without(values, column))]
     named_alike = stems[0] in stems[1:] or max(map(len, stems)) == 1
     return not named_alike or not is_determined(column, np.zeros_like(profiles))
 
@@ -175,6 +175,27 @@ def _is_derived(table: Table, column: Column, values: list[Column]) -> bool:
     )
 
 
+def _is_unlike(column: Column, others: list[Column]) -> bool:
+    """Whether it alone has another dimension, or it alone holds a few whole numbers in blocks of rows."""
+    if _has_other_dimension(column):
+        return bool(others) and not any(map(_has_other_dimension, others))
+    if not column.whole or not others or any(other.whole or _stem(other) == _stem(column) for other in others):
+        return False
+    count = len(np.unique(column.filled))
+    return 1 < count <= len(column.filled) / MIN_POINTS and int(np.count_nonzero(np.diff(column.filled))) < count
+
+
+def _has_other_dimension(column: Column) -> bool:
+    """Whether its title ends in a temperature's, a length's or a time's unit in brackets."""
+    unit = re.search(r"[(\[](°?[^\W\d]+)[)\]]$", column.name)
+    return unit is not None and (unit[1].startswith("°") or (len(unit[1]) > 1 and is_calibrated(f" {unit[1]}")))
+
+
+def _stem(column: Column) -> str:
+    """Its name without a number at the end."""
+    return re.sub(r"[\d\W_]+$", "", column.key)
+
+
 def _require_profile(table: Table, column: Column, values: list[Column], positions: list[Column]) -> None:
     if TIME.fullmatch(column.key):
         other = "a time (data.time), or beside raw samples (data.kind=samples)"
@@ -182,6 +203,9 @@ def _require_profile(table: Table, column: Column, values: list[Column], positio
         other = "an error bar (call the column sigma)"
     elif len(values) > 1 and any(is_linear(column.values, axis.values) for axis in positions):
         other = "the position again"
+    elif _is_unlike(column, without(values, column)):
+        text = f"{table.source}: is {column.title!r} a profile, or does it describe the experiment? {_CHOICE}"
+        raise Question(text, {"ignore": [column.title]})
     elif len(values) > 1 and len(positions) == 2 and column is twin(positions[0], "z", values):
         raise Question(f"{table.source}: is {column.title!r} a profile, or a third coordinate? {_CHOICE}")
     else:
