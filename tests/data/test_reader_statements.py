@@ -171,3 +171,8 @@ def test_one_channel_of_a_stack():
     stack = np.stack([STACK, 2 * STACK], axis=1)
     data = read(stack, axes="tcyx", kind="density", pixel=1, column="channel 2*")
     assert_array_equal([profile.y.reshape(12, 8).T for profile in data.profiles], 2 * STACK)
+
+
+def test_values_in_different_units_are_refused():
+    with pytest.raises(InputError, match="cells/mm in table 2, and cells/µm in table 3"):
+        read([{"x": X, title: U} for title in ("u", "u (cells/mm)", "u (cells/µm)")])

@@ -147,3 +147,16 @@ def test_the_names_of_a_movies_images_are_no_views():
 def test_a_time_under_any_name_beats_the_frame():
     data = read({"track": TRACK, "frame": FRAME, "Zeit (min)": 2.5 * FRAME, "x": X, "y": Y})
     assert (data.time_name, Links.of(data.profiles[0]).interval) == ("Zeit (min)", 2.5)
+
+
+def test_rows_are_frames_only_if_no_column_may_say_otherwise():
+    table = {"Zeit": np.arange(8) / 10, **wide("{}{}")}
+    with pytest.raises(InputError, match=r"'Zeit' in data\.time"):
+        read(table)
+    assert Links.of(read(table, time="Zeit").profiles[0]).interval == pytest.approx(0.1)
+    assert_tracks(read(table, ignore="Zeit"))
+
+
+def test_a_depth_in_another_unit_is_a_coordinate():
+    with pytest.raises(InputError, match="a further coordinate"):
+        read({"x (mm)": X, "y (mm)": Y, "Tiefe (m)": Z / 1000}, kind="positions")

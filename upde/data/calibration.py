@@ -9,7 +9,7 @@ from upde.data.formats.arrays import PIXELS
 from upde.data.layouts.columns import TableProfiles
 from upde.data.observations import Profile
 from upde.data.table import Table
-from upde.data.units import converted, is_calibrated, required_factor, stated_unit
+from upde.data.units import converted, in_brackets, is_calibrated, required_factor, stated_unit
 from upde.errors import InputError
 
 
@@ -108,7 +108,10 @@ def _in_time_unit(table: Table, layout: TableProfiles, first_table: Table, first
 
 def _require_one_value_unit(pairs: list[tuple[Table, TableProfiles]]) -> None:
     """Values are never converted, so they must not be counts per two different things."""
-    units = {stated_unit(layout.profiles[0].column): table.source for table, layout in pairs}
+    units: dict[str, str] = {}
+    for table, layout in pairs:
+        for column in (column for column in table.columns if column.title == layout.profiles[0].column):
+            units |= {text.strip("()[]"): table.source for text in (in_brackets(column.name), *column.above)}
     stated = [f"{unit} in {source}" for unit, source in units.items() if "/" in unit]
     if len(stated) > 1:
         raise InputError(f"The values have different units: {stated[0]}, and {stated[1]}. Give all in one unit.")

@@ -26,10 +26,15 @@ def unit_in(title: str) -> str:
     return "" if found is None else found[1]
 
 
+def in_brackets(title: str) -> str:
+    """What a title has in brackets at its end."""
+    found = _IN_BRACKETS.search(title)
+    return "" if found is None else found[1].strip()
+
+
 def stated_unit(title: str) -> str:
     """Like `unit_in`, but the title may be the unit itself, and anything in brackets at its end counts as one."""
-    bracketed = _IN_BRACKETS.search(title)
-    return unit_in(f" {title}") or (bracketed[1].strip() if bracketed else "")
+    return unit_in(f" {title}") or in_brackets(title)
 
 
 def is_calibrated(title: str) -> bool:
@@ -40,7 +45,8 @@ def is_calibrated(title: str) -> bool:
 
 def is_duration(title: str) -> bool:
     """Whether a title names a physical unit of time."""
-    return is_calibrated(title) and not re.fullmatch(LENGTHS, unit_in(title), re.IGNORECASE)
+    is_rate = "/" in in_brackets(title)
+    return is_calibrated(title) and not is_rate and not re.fullmatch(LENGTHS, unit_in(title), re.IGNORECASE)
 
 
 @cache
@@ -74,7 +80,7 @@ def required_factor(unit: str, target: str, what: str) -> float:
         first, second = (repr(name) if name else "no stated unit" for name in (target, unit))
         raise InputError(
             f"{what} are in {first} and in {second}, which cannot be converted. "
-            "State a unit for each, as in 'x (µm)' and 'time (h)'."
+            "Give each a unit by its English name or its symbol, as in 'x (µm)', 'time (h)' or 'time (days)'."
         )
     return found
 

@@ -15,6 +15,7 @@ from upde.data.cells import Column
 from upde.data.layouts.names import listed
 from upde.data.layouts.rows import combined
 from upde.data.table import Table
+from upde.data.units import factor, unit_in
 from upde.errors import Question
 
 FEW_VALUES = 20
@@ -108,7 +109,9 @@ def looks_like_coordinate(column: Column, axes: list[Column], tracks: np.ndarray
         return False
     if any(is_linear(column.values, axis.values) for axis in axes):
         return False
-    if not 1 / ALIKE_IN_SIZE < np.ptp(column.filled) / (np.ptp(axes[0].filled) or 1) < ALIKE_IN_SIZE:
+    units = [unit_in(entry.title_with_unit) for entry in (column, axes[0])]
+    span = np.ptp(column.filled) * ((all(units) and factor(units[0], units[1])) or 1)
+    if not 1 / ALIKE_IN_SIZE < span / (np.ptp(axes[0].filled) or 1) < ALIKE_IN_SIZE:
         return False
     if tracks is None:
         return True

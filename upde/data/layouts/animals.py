@@ -7,7 +7,7 @@ import numpy as np
 
 from upde.data.cells import Column
 from upde.data.layouts.coordinates import pairs, plain_pair, twin
-from upde.data.layouts.names import IDENTITIES, TIME, Choices, first_named, without
+from upde.data.layouts.names import IDENTITIES, TIME, Choices, first_named, listed, without
 from upde.data.observations import INDIVIDUALS
 from upde.data.table import Table
 from upde.data.units import unit_in
@@ -37,6 +37,7 @@ def stack_animals(table: Table, choices: Choices) -> Table:
     others = without(table.columns, *(column for columns in measures.values() for column in columns))
     others = [replace(column, name="frame", above=()) if column.key == "coords" else column for column in others]
     if first_named(others, TIME, "frame") is None and choices.time is None:
+        _require_no_clock(table, others, choices)
         others.append(Column.of_numbers("frame", len(table.columns), np.arange(len(table.rows))))
     rows = np.arange(len(table.rows)).repeat(count)
     columns = [column.at(rows) for column in others]
@@ -49,6 +50,18 @@ def stack_animals(table: Table, choices: Choices) -> Table:
     columns = [replace(column, position=place) for place, column in enumerate(columns)]
     note = "Each pair of columns gives the places of one animal."
     return replace(table, columns=columns, rows=table.rows[rows], notes=(*table.notes, note), kind="tracks")
+
+
+def _require_no_clock(table: Table, others: list[Column], choices: Choices) -> None:
+    """The rows are taken for frames only if no column may say otherwise. A numbered one belongs to one animal."""
+    explained = [column for name in choices.explained for column in table.matching(name)]
+    varying = [column for column in without(others, *explained) if len(column.levels[0]) > 1]
+    unknown = [c for c in varying if not c.key[-1:].isdigit() and (np.diff(c.values) != 1).any()]
+    if unknown:
+        raise Question(
+            f"{table.source} has no column called time or frame. Name {listed(unknown)} in data.time if it is the "
+            "time, in data.group if it tells recordings apart, or else in data.ignore."
+        )
 
 
 def _of_deeplabcut(table: Table) -> tuple[Labels, Measures] | None:

@@ -24,7 +24,14 @@ from upde.data.layouts.names import (
     without,
 )
 from upde.data.layouts.positions import is_index, roles
-from upde.data.layouts.rows import find_keys, group_rows, read_points, read_potential, single_value
+from upde.data.layouts.rows import (
+    find_keys,
+    group_rows,
+    read_points,
+    read_potential,
+    require_distinct_positions,
+    single_value,
+)
 from upde.data.layouts.snapshots import find_timing, without_empty_snapshots
 from upde.data.layouts.transposed import by_columns
 from upde.data.layouts.values import Measured, as_named, find_measured, numbers_groups
@@ -82,6 +89,8 @@ def interpret(table: Table, choices: Choices) -> TableProfiles:
     profile_of_row = np.zeros(len(table.rows), dtype=int)
     for number, (_, _, rows) in enumerate(parts):
         profile_of_row[rows] = number
+    if not samples and positions:
+        require_distinct_positions(table, positions, profile_of_row)
     if choices.column is None and not samples:
         measured = find_measured(table, values, positions, profile_of_row, notes)
     else:

@@ -42,6 +42,12 @@ class Choices:
     track: str | None = None
     time_format: str | None = None
     interval: float | None = None
+    ignore: str | Sequence[str] | None = None
+
+    @property
+    def explained(self) -> list[str]:
+        """The names of the columns that sort the rows, or are to be ignored."""
+        return [*as_list(self.group), *as_list(self.condition), *as_list(self.ignore)]
 
 
 def split_list(text: str) -> list[str]:

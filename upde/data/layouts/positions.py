@@ -139,7 +139,7 @@ def _position(table: Table, numbers: list[Column], notes: list[str]) -> Column:
         f"{table.source}: which column holds the positions? Set data.x to one of {table.titles}. "
         "If none does, set data.x=none, or grid.dims=2 for an image. If the rows are raw samples or "
         "individuals, set data.kind=samples, positions or tracks, and data.column.",
-        {"x": named[0].title if named else "none"},
+        {"x": named[0].title} if named else {},
     )
 
 

@@ -135,17 +135,7 @@ def read_points(
     if kind == "samples":
         return Profile(column.title, x)
     if (twice := (np.diff(places[order], axis=0) == 0).all(1)).any():
-        key = _likely_key(table, axes, rows)
-        which = "".join(f" The rows differ in {title!r}." for title in key.values())
-        raise Question(
-            f"{table.place(rows[order[twice.argmax() + 1]], axes[0])}: the position {x[twice.argmax()]} comes twice."
-            f"{which} "
-            "If the table holds several profiles, name their column with data.group, or with data.time if they are "
-            "snapshots. For a second coordinate, set grid.dims=2. If the rows are raw samples or individuals, set "
-            "data.kind=samples, positions or tracks.",
-            key,
-            likely="time" in key,
-        )
+        raise _ask_about_repeat(table, axes, rows, rows[order[twice.argmax() + 1]])
     level = None if sigma is None else table.numbers(sigma)[rows]
     if sigma is not None and level is not None and (wrong := ~(level > 0) & np.isfinite(y)).any():
         raise InputError(f"{table.place(rows[wrong.argmax()], sigma)}: a noise level must be a positive number.")
@@ -153,14 +143,36 @@ def read_points(
     return Profile(column.title, x, y[order], None if level is None else level[order], rows=sources)
 
 
-def _likely_key(table: Table, axes: list[Column], rows: np.ndarray) -> dict[str, str]:
-    """A column of few values under which no position repeats, as a group or as the time."""
-    for column in table.columns[:20]:
-        codes = column.levels[1][rows]
-        apart = combined([codes, *(axis.values[rows] for axis in axes)]).max() + 1 == len(rows)
-        if apart and MIN_POINTS * len(np.unique(codes)) <= len(rows):
-            return {"time" if re.fullmatch("frame|step|day|hour", column.key) else "group": column.title}
-    return {}
+def require_distinct_positions(table: Table, axes: list[Column], profiles: np.ndarray) -> None:
+    """Ask about a position that comes twice in one profile. `profiles` numbers each row's."""
+    places = np.column_stack([profiles, *(axis.values for axis in axes)])
+    order = np.lexsort(places.T[::-1])
+    if (twice := (np.diff(places[order], axis=0) == 0).all(1)).any():
+        row = order[twice.argmax() + 1]
+        raise _ask_about_repeat(table, axes, np.flatnonzero(profiles == profiles[row]), row)
+
+
+def _ask_about_repeat(table: Table, axes: list[Column], rows: np.ndarray, row: int) -> Question:
+    """For a profile with these `rows`, of which one `row` repeats a position."""
+    key = next((column for column in table.columns[:20] if _tells_apart(column, axes, rows)), None)
+    position = ", ".join(f"{axis.values[row]:g}" for axis in axes)
+    text = (
+        f"{table.place(row, axes[0])}: the position {position} comes twice. "
+        + ("" if key is None else f"The rows differ in {key.title!r}. ")
+        + "If the table holds several profiles, name their columns with data.group, or with data.time if they are "
+        "snapshots. For a second coordinate, set grid.dims=2. If the rows are raw samples or individuals, set "
+        "data.kind=samples, positions or tracks."
+    )
+    if key is not None and re.fullmatch("frame|step|day|hour", key.key):
+        return Question(text, {"time": key.title}, likely=True)
+    return Question(text)
+
+
+def _tells_apart(column: Column, axes: list[Column], rows: np.ndarray) -> bool:
+    """Whether it has few values, under each of which no position repeats."""
+    codes = column.levels[1][rows]
+    apart = combined([codes, *(axis.values[rows] for axis in axes)]).max() + 1 == len(rows)
+    return bool(apart) and MIN_POINTS * len(np.unique(codes)) <= len(rows)
 
 
 def read_potential(table: Table, axes: list[Column], column: Column, rows: np.ndarray, name: str) -> Profile:

@@ -14,7 +14,7 @@ from upde.data.layouts.accounting import FEW_VALUES, ask_about_groups, interleav
 from upde.data.layouts.coordinates import twin
 from upde.data.layouts.error_bars import is_bar, noise_level, owners
 from upde.data.layouts.names import COUNTS, DENSITY, TIME, listed, without
-from upde.data.layouts.rows import MIN_POINTS, combined
+from upde.data.layouts.rows import MIN_POINTS
 from upde.data.table import Table
 from upde.data.units import is_calibrated, required_factor, unit_in
 from upde.errors import Question
@@ -122,8 +122,6 @@ def numbers_groups(column: Column, profiles: np.ndarray, positions: list[Column]
     """Small counts have few values too, but come neither in blocks of rows nor equally often."""
     if not column.whole or COUNTS.fullmatch(column.key) or len(np.unique(column.values)) > FEW_VALUES:
         return False
-    if combined([profiles, *(axis.values for axis in positions)]).max() + 1 < len(profiles):
-        return False  # A position that comes twice has a question of its own.
     names, codes = column.levels
     in_blocks = np.count_nonzero(np.diff(codes)) < len(names) * (profiles.max() + 1)
     return (in_blocks or np.ptp(np.bincount(codes)) == 0) and interleaves(column, profiles, positions)
