@@ -87,7 +87,8 @@ def find_measured(
     if len(plain) > 1 and profiles.max() > 0:  # Several profiles would hardly all be the same straight line.
         plain = [c for c in plain if not any(is_linear(c.values, axis.values) for axis in positions)] or plain
     _require_one_kind(table, plain)
-    if derived := [column for column in plain if _is_derived(table, column, plain)]:
+    counts = [column for column in plain if COUNTS.fullmatch(column.key)]
+    if derived := [column for column in plain if _is_derived(table, column, plain, counts)]:
         notes.append(f"Derived from the other columns: {', '.join(repr(column.title) for column in derived[:10])}.")
         plain = without(plain, *derived)
     for column in plain:
@@ -146,14 +147,13 @@ def _require_one_kind(table: Table, values: list[Column]) -> None:
         )
 
 
-def _is_derived(table: Table, column: Column, values: list[Column]) -> bool:
-    """A column of counts in another unit, or an average or a sum that the columns beside it bear out."""
-    others = without(values, column)
-    counts = [] if COUNTS.fullmatch(column.key) else [other for other in others if COUNTS.fullmatch(other.key)]
-    if any(is_linear(column.values, other.values) for other in counts):
+def _is_derived(table: Table, column: Column, values: list[Column], counts: list[Column]) -> bool:
+    """A column of `counts` in another unit, or an average or a sum that the columns beside it bear out."""
+    if not COUNTS.fullmatch(column.key) and any(is_linear(column.values, count.values) for count in counts):
         return True
     if (summary := _SUMMARY.fullmatch(column.key)) is None:
         return False
+    others = without(values, column)
     parts = [other for other in others if not _SUMMARY.fullmatch(other.key)]
     if len(parts) < 2:
         return False
