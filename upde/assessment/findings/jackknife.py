@@ -47,7 +47,8 @@ class Jackknife:
         for well in wells:
             total.accumulate(well.normal, rows=well.rows)
         conditions = layout.well_conditions[[well.group for well in wells]]
-        is_replicate = np.bincount(conditions)[conditions] > 1
+        counts = np.bincount(conditions)[conditions]
+        is_replicate = counts > 1
         if not (is_replicate.any() and total.matrix.isfinite().all()):
             return None
 
@@ -56,7 +57,6 @@ class Jackknife:
         shared = _shared_directions(layout, root)
         to_mean = posterior.mean - point.coordinates
         # Each of n equal wells has the leverage 1/n. This factor makes its step that of leaving it out altogether.
-        counts = np.bincount(conditions)[conditions]
         steps = [
             math.sqrt(count / (count - 1)) * _step_without(well, root, shared, to_mean)
             for well, count in zip(wells, counts, strict=True)

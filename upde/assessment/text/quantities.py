@@ -65,5 +65,5 @@ def probability(p_value: float) -> str:
 def percentage(share: float) -> str:
     """A share, rounded down, with enough digits to show what it lacks of the whole."""
     share = min(share, 1 - 1e-5)  # Noise can make an estimate of it reach the whole.
-    digits = min(max(math.ceil(-math.log10(max(1 - share, 1e-9))) - 2, 0), 3)
+    digits = min(max(math.ceil(-math.log10(1 - share)) - 2, 0), 3)
     return f"{math.floor(share * 10 ** (digits + 2)) / 10**digits:.{digits}f}%"

@@ -198,8 +198,8 @@ def _account_for_columns(
                 {"ignore": [column.title]},
             )
     if positions and not declined(choices.group):
-        candidates = [column for column in unused if is_label(column) or numbers_groups(column, profiles, positions)]
-        if grouping := [column for column in candidates if interleaves(column, profiles, positions)]:
+        judges = [(column, interleaves if is_label(column) else numbers_groups) for column in unused]
+        if grouping := [column for column, sorts_rows in judges if sorts_rows(column, profiles, positions)]:
             raise ask_about_groups(table, grouping, "profiles")
 
 

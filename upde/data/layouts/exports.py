@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from upde.data.cells import Column
-from upde.data.layouts.names import AXES, Choices, take
+from upde.data.layouts.names import AXES, Choices, first_named
 from upde.data.table import Table
 
 SPOT_COLUMNS = re.compile(r"track([ _]?id)?|particle|spot[ _]id|raw_mass|ecc|quality|tid|objectnumber")
@@ -24,11 +24,11 @@ def read_as_exported(table: Table, choices: Choices, notes: list[str]) -> tuple[
 
 def _spots_as_samples(table: Table, choices: Choices, notes: list[str]) -> tuple[Table, Choices] | None:
     """TrackMate's and trackpy's tables have a row for each individual in each frame."""
-    x, y = (take(list(table.columns), pattern) for pattern in AXES)
+    x, y = (first_named(table.columns, pattern) for pattern in AXES)
     if x is None or y is None or not any(SPOT_COLUMNS.fullmatch(column.key) for column in table.columns):
         return None
     table = without_repeats(table)
-    times = (take(list(table.columns), pattern) for pattern in _TRACK_TIMES)
+    times = (first_named(table.columns, pattern) for pattern in _TRACK_TIMES)
     time = next((column for column in times if column is not None and len(column.levels[0]) > 1), None)
     if choices.kind == "samples" and choices.time is None and time is not None:
         choices = replace(choices, time=time.title)

@@ -78,9 +78,9 @@ def named_columns(table: Table, names: str | Sequence[str] | None, key: str) -> 
     """The columns that `data.key` names."""
     if key == "group" and declined(names):
         return []
-    listed = [names] if isinstance(names, str) and table.find(names) is not None else as_list(names)
-    patterns = {name: table.matching(name) for name in listed if "*" in name}
-    return [column for name in listed for column in patterns.get(name) or [table.column(name, f"data.{key}")]]
+    wanted = [names] if isinstance(names, str) and table.find(names) is not None else as_list(names)
+    patterns = {name: table.matching(name) for name in wanted if "*" in name}
+    return [column for name in wanted for column in patterns.get(name) or [table.column(name, f"data.{key}")]]
 
 
 def first_named(columns: Sequence[Column], *patterns: str | re.Pattern) -> Column | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from upde.data import limits
 from upde.data.cells import Column
+from upde.data.layouts.accounting import is_determined
 from upde.data.layouts.headers import HEADER
 from upde.data.layouts.identities import merge_times
 from upde.data.layouts.names import POSITION, TIME, WHEN, Choices, declined, is_label, named_column, take, without
@@ -103,9 +104,8 @@ def find_timing(
         return Timing()
     if choices.time is None:
         placed = named[0] is not None or any(c and POSITION.fullmatch(c.key) for c in (*free, *named))
-        if not (placed or _has_positions(table, without(free, column))) or MIN_POINTS * len(column.levels[0]) > len(
-            table.rows
-        ):
+        placed = placed or _has_positions(table, without(free, column))
+        if not placed or MIN_POINTS * len(column.levels[0]) > len(table.rows):
             return Timing()
     if declined(choices.time) or (choices.time is None and len(column.levels[0]) == 1):
         notes.append(f"{column.title!r} was not used as a time: all profiles are taken as steady.")
@@ -144,11 +144,11 @@ def _tells_time(table: Table, column: Column, form: str | None) -> bool:
     when = bool(WHEN.fullmatch(column.key)) or is_duration(column.title_with_unit)
     if not when and (column.numeric or column.cells is None):
         return False
-    names, codes = column.levels
+    names = column.levels[0]
     if not 1 < len(names) <= limits.MAX_PROFILES:
         return False
     labels = [other.levels[1] for other in without(table.columns, column) if is_label(other)]
-    if labels and combined([*labels, codes]).max() == combined(labels).max():
+    if labels and is_determined(column, combined(labels)):
         return False
     texts = _as_times(column, [name for name in names if name.lower() not in STEADY])
     times = read_times(texts, f"{table.source}, column {column.title!r}", form)
