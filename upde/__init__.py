@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from upde.data import Observations, read
     from upde.errors import AccuracyWarning, ConvergenceError, InputError
     from upde.fitting import fit
-    from upde.grid import Interval, Rectangle, Torus
+    from upde.grid import Disc, Interval, Rectangle, Sphere, Torus
     from upde.holdout import hold_out
     from upde.inference.ensemble.plan import Optimizer
     from upde.inference.objective import Objective
@@ -39,7 +39,7 @@ _HOMES = {
     "analysis.solver": ["steady_state"],
     "data": ["Observations", "read"],
     "errors": ["AccuracyWarning", "ConvergenceError", "InputError"],
-    "grid": ["Interval", "Rectangle", "Torus"],
+    "grid": ["Disc", "Interval", "Rectangle", "Sphere", "Torus"],
     "assessment.trust.comparison": ["compare"],
     "assessment.outlook.design": ["next_measurements"],
     "assessment.outlook.forecasts": ["forecast"],
@@ -73,6 +73,7 @@ __all__ = [
     "AggregationDiffusion",
     "ConvergenceError",
     "Diffusion",
+    "Disc",
     "Field",
     "Fit",
     "Fourier",
@@ -90,6 +91,7 @@ __all__ = [
     "Rectangle",
     "Response",
     "Scalar",
+    "Sphere",
     "Torus",
     "branches",
     "compare",

@@ -18,7 +18,7 @@ from experiments.benchmarks import assays, flawed, rings
 from experiments.benchmarks.flawed import Table
 from experiments.benchmarks.sampling import Sampling, print_row, summarise
 from upde.data.gridding import default_cells, default_points
-from upde.grid import GRIDS
+from upde.grid import grid_type
 
 Figures = dict[str, float]
 
@@ -26,7 +26,7 @@ Figures = dict[str, float]
 def fit_aggregation(table: Table, read: dict[str, Any] | None = None, **terms: Any) -> upde.Fit:
     """With a free kernel, on the command line's default grid."""
     data = upde.read(table, **(read or {}))
-    grid = GRIDS[data.grid_boundary](default_points(data), data.lengths, dims=data.dims)
+    grid = grid_type(data.grid_boundary)(default_points(data), data.lengths, dims=data.dims)
     model = upde.AggregationDiffusion(grid, W=upde.Kernel(upde.MLP()), **terms)
     return upde.fit(upde.Objective(model, data), starts=1)
 

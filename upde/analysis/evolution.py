@@ -106,7 +106,7 @@ def evolve_under(
             chosen = "positive"
     if chosen == "positive":
         states = _positive(model, tables, u, t, 100 * tol, dt)
-        if (states[-1].amax(model.grid.axes) * model.grid.cell > 0.25**model.grid.dims).any():
+        if (states[-1] * model.grid.volumes > 0.25**model.grid.dims).any():
             warnings.warn("The final state spans only a few cells. Use more grid points.", AccuracyWarning, 5)
     if chosen == "rosenbrock":
         states = _rosenbrock(model, tables, u, t, 100 * tol, dt)

@@ -38,18 +38,26 @@ class Gummel(Model):
         return Transport(forward, backward, torch.zeros_like(u))
 
     def rhs(self, u: Tensor, tables: Tables) -> Tensor:
+        content = u * self.grid.volumes
         change = torch.zeros_like(u)
         for forward, backward, axis in zip(*self.transport(u, tables)[:2], self.grid.axes, strict=True):
-            flux = forward * u - (backward * u).roll(-1, axis)
+            flux = forward * content - (backward * content).roll(-1, axis)
             change = change + flux.roll(1, axis) - flux
-        return change
+        return change / self.grid.volumes
 
     def patankar_step(self, tables: Tables, u: Tensor, dt: float) -> Tensor:
         """The axes take turns, by Strang splitting."""
         outer = [(index, 0.5) for index in range(self.grid.dims - 1)]
+        volumes = self.grid.volumes
+        content = u * volumes
         for index, share in [*outer, (self.grid.dims - 1, 1.0), *outer]:
-            u = patankar(partial(self._rates, tables, index), u, share * dt, self.grid.axes[index])
-        return u
+            content = patankar(
+                partial(self._rates_of_content, tables, index), content, share * dt, self.grid.axes[index]
+            )
+        return content / volumes
+
+    def _rates_of_content(self, tables: Tables, index: int, content: Tensor) -> tuple[Tensor, Tensor]:
+        return self._rates(tables, index, content / self.grid.volumes)
 
 
 def _bernoulli(x: Tensor) -> Tensor:

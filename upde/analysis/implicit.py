@@ -55,8 +55,8 @@ def nonnegative(model: Model, u: Tensor) -> Tensor:
     if not model.nonnegative or not (u < 0).any():
         return u
     kept = u.clamp_min(0)
-    axes = model.grid.axes
-    return kept * (u.sum(axes, keepdim=True).clamp_min(0) / kept.sum(axes, keepdim=True).clamp_min(1e-300))
+    grid = model.grid
+    return kept * grid.field(grid.integrate(u).clamp_min(0) / grid.integrate(kept).clamp_min(1e-300))
 
 
 class Rosenbrock(Stepper):

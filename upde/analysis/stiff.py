@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from upde.errors import InputError
+from upde.grid import Grid
 from upde.models import Model, Tables, Transport
 from upde.numerics.lines import line_solver
 from upde.numerics.rosenbrock import Map
@@ -44,7 +45,7 @@ def stiff_part(model: Model, tables: Tables, u: Tensor) -> StiffPart:
         raise InputError(f"Implicit steps take at most {MAX_DENSE:,} unknowns for this model. Use fewer grid points.")
     size = model.components * model.grid.size
     if model.has("transport") and (size > CHEAP_DENSE or u.numel() * size > CHEAP_ENTRIES):
-        return _Lines(model.transport(u, tables), model.grid.axes)
+        return _Lines(model.transport(u, tables), model.grid)
     return _Dense(model, tables, u)
 
 
@@ -78,8 +79,9 @@ class _Dense:
 class _Lines:
     """The axes take turns (approximate factorisation), and the first takes the decay along."""
 
-    def __init__(self, transport: Transport, axes: tuple[int, ...]) -> None:
-        self.transport, self.axes = transport, axes
+    def __init__(self, transport: Transport, grid: Grid) -> None:
+        self.transport, self.axes = transport, grid.axes
+        self.volumes = grid.volumes
 
     @property
     def fastest(self) -> Tensor:
@@ -95,8 +97,9 @@ class _Lines:
         ]
 
         def solve(v: Tensor) -> Tensor:
+            content = v * self.volumes
             for sweep, share in sweeps:
-                v = sweep(v) * share
-            return v
+                content = sweep(content) * share
+            return content / self.volumes
 
         return solve

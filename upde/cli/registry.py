@@ -19,7 +19,7 @@ from upde.data.formats.options import Options
 from upde.data.gridding import default_cells, default_points
 from upde.data.sources import tables
 from upde.errors import InputError, require_choice, require_positive
-from upde.grid import GRIDS, Grid
+from upde.grid import Grid, grid_type
 from upde.models import AggregationDiffusion, Model, Population
 from upde.runs.files import user_path
 from upde.terms import Kernel, Potential
@@ -52,8 +52,8 @@ def _table(key: str, path: str | None) -> dict[str, Any]:
 
 def build_grid(config: ModelConfig, points: Any, period: Any, dims: int | None) -> Grid:
     """A grid with the config's boundary and device. `grid.points` takes the place of `points`."""
-    boundary = config.grid.boundary or "periodic"
-    require_choice("grid.boundary", boundary, tuple(GRIDS))
+    usual = "periodic" if config.grid.geometry == "flat" else "walls"
+    build = grid_type(config.grid.boundary or usual, config.grid.geometry)
     points = points if config.grid.points is None else config.grid.points
     points = int(points) if isinstance(points, float) and points.is_integer() else points  # As typed in 1e3.
     for name, value in (("grid.points", points), ("grid.period", period)):
@@ -61,7 +61,7 @@ def build_grid(config: ModelConfig, points: Any, period: Any, dims: int | None) 
             require_positive(name, number)
     if config.device == "meta":
         raise InputError("device=meta cannot compute: its tensors hold no values.")
-    return GRIDS[boundary](points, period, dims=dims, device=config.device)
+    return build(points, period, dims=dims, device=config.device)
 
 
 def _potential(config: ModelConfig) -> Potential | None:

@@ -100,6 +100,8 @@ class GridConfig:
     period: Any = math.pi
     dims: int | None = None
     boundary: str | None = None
+    geometry: str = "flat"
+    extent: Any = None
 
 
 @dataclass

@@ -2,10 +2,25 @@
 
 from collections.abc import Callable
 
+from upde.errors import InputError, require_choice
 from upde.grid.base import Grid, Stencil
+from upde.grid.radial import Disc, Sphere
 from upde.grid.torus import Torus
 from upde.grid.walls import Interval, Rectangle, between_walls
 
-GRIDS: dict[str, Callable[..., Grid]] = {"periodic": Torus, "walls": between_walls}
+GEOMETRIES = ("flat", "disc", "sphere")
+_FLAT: dict[str, Callable[..., Grid]] = {"periodic": Torus, "walls": between_walls}
 
-__all__ = ["GRIDS", "Grid", "Interval", "Rectangle", "Stencil", "Torus"]
+
+def grid_type(boundary: str, geometry: str = "flat") -> Callable[..., Grid]:
+    """What builds a grid with this `grid.boundary` and `grid.geometry`."""
+    require_choice("grid.boundary", boundary, tuple(_FLAT))
+    require_choice("grid.geometry", geometry, GEOMETRIES)
+    if geometry == "flat":
+        return _FLAT[boundary]
+    if boundary != "walls":
+        raise InputError(f"The rim of a {geometry} is a wall, so it cannot have grid.boundary={boundary}.")
+    return Disc if geometry == "disc" else Sphere
+
+
+__all__ = ["GEOMETRIES", "Disc", "Grid", "Interval", "Rectangle", "Sphere", "Stencil", "Torus", "grid_type"]

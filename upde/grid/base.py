@@ -67,6 +67,8 @@ class Grid(ABC):
     boundary: str
     """The name by which `grid.boundary` and a run folder know this kind of grid."""
 
+    geometry = "flat"
+    """Likewise for `grid.geometry`."""
     default_condition: BoundaryCondition
     domain: Domain
     """What lies beyond the ends of an axis, which decides the basis of `modes`."""
@@ -234,6 +236,10 @@ class Grid(ABC):
     @torch.inference_mode(False)
     def _log_volumes(self) -> Tensor:
         return self.volumes.log()
+
+    def measure(self, x: Tensor) -> Tensor:
+        """The volume per unit of the coordinates, at the points x (..., dims). On a disc, that is 2π × the radius."""
+        return torch.ones_like(x[..., 0])
 
     def face_areas(self, index: int) -> Tensor:
         """The area of each face across the axis `index`. It broadcasts against values on those faces."""

@@ -90,7 +90,7 @@ def smooth(data: Observations, model: Model) -> Smoothed:
     freedom = found.freedom
     signal = torch.cat([_signal(channel, channel.mean(level[channel.profiles])) for channel in channels])
     repeats = [order for channel in channels for order in _repeats(channel, grid, link, level, freedom)]
-    totals = (link.amount(level).sum(-1) * grid.cell).cpu().numpy()
+    totals = grid.integrate(link.amount(level).unflatten(-1, grid.shape)).cpu().numpy()
     if link is not state_link:
         channels = [replace(channel, sampling=replace(channel.sampling, link=state_link)) for channel in channels]
         level = link.amount(level)

@@ -12,8 +12,9 @@ class GibbsResidual(FixedPointResidual):
 
     @staticmethod
     def suits(layout: Layout, u: Tensor) -> bool:
-        """Given that Φ is affine: whether there is one species, and the matrices are small."""
-        return not layout.model.species and sum(layout.sizes) * u.numel() <= NUMBERS_AT_ONCE
+        """Given that Φ is affine: whether there is one species, on equal cells, and the matrices are small."""
+        plain = not layout.model.species and layout.model.grid.geometry == "flat"
+        return plain and sum(layout.sizes) * u.numel() <= NUMBERS_AT_ONCE
 
     def __init__(self, layout: Layout, u: Tensor) -> None:
         super().__init__(layout, u)

@@ -65,13 +65,17 @@ class AggregationDiffusion(Model):
         return self.grid.integrate(entropy + u * ((self.potential(u, tables) + tables["V"]) / 2 - 1))
 
     def hessian(self, u: Tensor, tables: Tables) -> Callable[[Tensor], Tensor]:
-        """The energy's second variation in δu / √u, on perturbations without mass."""
+        """The energy's second variation in δu / √u, on perturbations without mass.
+
+        Where cells differ in volume, each entry is also weighted by the root of that, which makes the map symmetric.
+        """
         root = u.sqrt()
+        weight = (self.grid.volumes / self.grid.cell).sqrt()
         convolve = self.grid.convolution(self._effective(tables))
 
         def apply(v: Tensor) -> Tensor:
-            potential = convolve(self._without_mass(u, root * v))
-            return v + root * (potential - self.grid.field(self.grid.integrate(u * potential)))
+            potential = convolve(self._without_mass(u, root * v / weight))
+            return v + weight * root * (potential - self.grid.field(self.grid.integrate(u * potential)))
 
         return apply
 

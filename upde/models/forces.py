@@ -1,5 +1,6 @@
 """The potential Φ = κ W∗u + V, down which the built-in equations' individuals drift."""
 
+import math
 from numbers import Real
 
 from torch import Tensor
@@ -37,7 +38,7 @@ def strength(kappa: float | str | Scalar, W: Kernel, grid: Grid) -> Scalar:
             return Scalar(0)
         if W.learned:
             return Scalar(1, per_condition=PER_CONDITION[kappa], stated=False)
-        return Scalar(2 * grid.volume, learn=True, per_condition=PER_CONDITION[kappa])
+        return Scalar(2 * math.prod(grid.lengths), learn=True, per_condition=PER_CONDITION[kappa])
     if isinstance(kappa, bool) or not isinstance(kappa, Real):
         raise InputError(
             f"kappa must be a number, auto, learn, per_condition or known, not {kappa!r}. "

@@ -1,5 +1,6 @@
 """A population that spreads, drifts and grows, in the data's own units."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, Self, TypeVar
@@ -79,7 +80,7 @@ class Population(Model):
         of_kernel = self._kernel_size(scales)
         if self._kappa_is_guessed and kappa.learned and not W.learned:
             per_condition = None if kappa.assumed else kappa.per_condition
-            kappa = Scalar(2 * self.grid.volume * of_kernel, learn=True, per_condition=per_condition)
+            kappa = Scalar(2 * math.prod(self.grid.lengths) * of_kernel, learn=True, per_condition=per_condition)
         laws = {name: term.in_units(scales) for name, term in self.terms.items() if isinstance(term, Law)}
         other = self.replace(**laws, W=W.in_size(of_kernel), V=V.in_size(scales.typical(2, -1)), kappa=kappa)
         other.scales = scales

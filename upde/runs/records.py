@@ -14,7 +14,7 @@ from upde.assessment.estimates import Ensemble, Estimate, Fitted, FitTest, Flaw,
 from upde.assessment.result import Fit
 from upde.data import Observations, Profile
 from upde.errors import InputError
-from upde.grid import GRIDS, Grid
+from upde.grid import Grid, grid_type
 from upde.inference.ensemble.chunks import Chunk
 from upde.runs.files import read_arrays, write_arrays
 
@@ -111,7 +111,8 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         arrays[key := str(len(arrays))] = value
         return {"array": key}
     if isinstance(value, Grid):
-        return {"grid": value.boundary, "points": value.shape, "period": value.lengths, "origin": value.origins}
+        box = {"points": value.shape, "period": value.lengths, "origin": value.origins}
+        return {"grid": value.boundary, "geometry": value.geometry, **box}
     if (name := _NAMES.get(type(value))) is not None:
         fields = {key: _encode(item, arrays) for key, item in RECORDS[name].stored(value).items()}
         return {"record": name, "fields": fields}
@@ -130,7 +131,9 @@ def _decode(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     if "array" in value:
         return arrays[value["array"]]
     if "grid" in value:
-        return GRIDS[value["grid"]](value["points"], value["period"], origin=value["origin"])
+        return grid_type(value["grid"], value.get("geometry", "flat"))(
+            value["points"], value["period"], origin=value["origin"]
+        )
     items = {key: _decode(item, arrays) for key, item in value["mapping" if "mapping" in value else "fields"].items()}
     return items if "mapping" in value else RECORDS[value["record"]].restored(items)
 

@@ -148,7 +148,7 @@ class Reporter:
             if kernel in self.layout.held:
                 numbers[scalar] = values.new_full((len(values),), self.layout.held[kernel].kappa)
             elif scalar in self.layout.carried:
-                sizes = self.depth(kernel, curves[kernel]).sum(-1) * self.fine.cell
+                sizes = self.depth(kernel, curves[kernel]).sum(-1) * self.fine.offsets.cell
                 numbers[scalar], levels[scalar] = sizes[:, 0], sizes * levels.get(scalar, 1)
         for family in self.layout.families:
             by_copy = parameter_values(family.term.source, weights[family.name][:, family.places])
@@ -228,7 +228,7 @@ class Reporter:
         table = term.assemble(self.grid, function.by_copy(self.layout.split(answer.values)[name])[0, copy])
         if name not in self.model.amplitudes:
             return term.fixed(self.grid, table - table.max())
-        strength = float(self.depth(name, curve).sum() * self.fine.cell)
+        strength = float(self.depth(name, curve).sum() * self.fine.offsets.cell)
         table = table - table.mean() - strength / self.grid.offsets.volume
         return term.fixed(self.grid, table / strength if 0 < strength < math.inf else table)
 

@@ -110,7 +110,7 @@ def _normalised(reporter: Reporter, name: str, curve: Tensor) -> Tensor:
     if not isinstance(reporter.functions[name].term, Kernel):
         return curve
     depth = reporter.depth(name, curve)
-    strength = float(depth.sum() * reporter.fine.cell) if name in reporter.model.amplitudes else 1
+    strength = float(depth.sum() * reporter.fine.offsets.cell) if name in reporter.model.amplitudes else 1
     return -depth / (strength or 1)
 
 

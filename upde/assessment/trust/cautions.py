@@ -70,7 +70,7 @@ def of_profiles(profiles: Profiles, limits: Limitations, fitted: Fitted) -> Iter
             f"The data are not exact, and noise biases objective={profiles.residual}, often badly. "
             "There are no bands and no verdict; objective=likelihood gives both."
         )
-    if model.unit_mass and fitted.states.max() * model.grid.cell > SHARP_PEAK**model.grid.dims:
+    if model.unit_mass and (fitted.states * model.grid.volumes.cpu().numpy()).max() > SHARP_PEAK**model.grid.dims:
         yield "A fitted profile's peak spans only a few cells of the grid. Raise grid.points, and compare."
     if unstable := [name for name, count in zip(data.names, fitted.unstable, strict=True) if count > 0]:
         names = "; ".join(unstable[:8]) + (" and more" if len(unstable) > 8 else "")
