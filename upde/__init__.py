@@ -25,10 +25,23 @@ if TYPE_CHECKING:
     from upde.inference.ensemble.plan import Optimizer
     from upde.inference.objective import Objective
     from upde.inference.warm_start import warm_start
-    from upde.models import AggregationDiffusion, Model, Population
+    from upde.models import AggregationDiffusion, Equation, Model, Population
     from upde.runs.outputs import save
     from upde.runs.store import load
-    from upde.terms import MLP, Diffusion, Field, Fourier, Growth, Kernel, Mobility, Potential, Response, Scalar
+    from upde.terms import (
+        MLP,
+        Coefficient,
+        Diffusion,
+        Field,
+        Fourier,
+        Growth,
+        Kernel,
+        Mobility,
+        Potential,
+        Relation,
+        Response,
+        Scalar,
+    )
 
 __version__ = "0.1.0"
 
@@ -50,11 +63,12 @@ _HOMES = {
     "assessment.result": ["Fit"],
     "inference.ensemble.plan": ["Optimizer"],
     "inference.warm_start": ["warm_start"],
-    "models": ["AggregationDiffusion", "Model", "Population"],
+    "models": ["AggregationDiffusion", "Equation", "Model", "Population"],
     "runs.outputs": ["save"],
     "runs.store": ["load"],
     "terms": [
         "MLP",
+        "Coefficient",
         "Diffusion",
         "Field",
         "Fourier",
@@ -62,6 +76,7 @@ _HOMES = {
         "Kernel",
         "Mobility",
         "Potential",
+        "Relation",
         "Response",
         "Scalar",
     ],
@@ -71,9 +86,11 @@ __all__ = [
     "MLP",
     "AccuracyWarning",
     "AggregationDiffusion",
+    "Coefficient",
     "ConvergenceError",
     "Diffusion",
     "Disc",
+    "Equation",
     "Field",
     "Fit",
     "Fourier",
@@ -89,6 +106,7 @@ __all__ = [
     "Population",
     "Potential",
     "Rectangle",
+    "Relation",
     "Response",
     "Scalar",
     "Sphere",

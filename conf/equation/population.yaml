@@ -4,4 +4,4 @@ defaults:
   - override /W: zero
   - _self_
 
-equation: population
+equation: {name: population}

@@ -33,7 +33,9 @@ def test_the_step_is_of_third_order_with_any_matrix(jacobian):
     def error(steps):
         u, length = upde.Torus(8).tensor(0.2), 1 / steps
         for _ in range(steps):
-            u = rosenbrock(lambda v: v * (1 - v), lambda v: v / (1 - 0.4358665215 * length * jacobian), u, length)[0]
+            u = rosenbrock(
+                lambda v, _: v * (1 - v), lambda v: v / (1 - 0.4358665215 * length * jacobian), u, 0, length
+            )[0]
         return abs(float(u) - 1 / (1 + 4 * np.exp(-1)))
 
     assert np.log2(error(100) / error(200)) == pytest.approx(3, abs=0.15)
@@ -79,7 +81,7 @@ def test_a_blow_up_is_reported():
 def test_too_many_unknowns_for_a_whole_jacobian_are_refused():
     model = Porous(upde.Torus(64, dims=2))
     with pytest.raises(upde.InputError, match="at most 1,024 unknowns"):
-        stiff_part(model, {}, model.grid.x)
+        stiff_part(model.bind_rates({}), model.grid.x, 0.0)
 
 
 def test_a_start_that_dips_below_zero_beside_a_gap_is_made_a_density():

@@ -32,7 +32,7 @@ def test_two_gaussians_convolve_to_a_gaussian(kind, dims):
 
 @pytest.mark.parametrize("method", ["positive", "rosenbrock"])
 def test_an_aggregate_on_a_disc_keeps_its_mass_and_ends_at_a_stable_steady_state(method):
-    model = upde.AggregationDiffusion(upde.Disc(48, 2.0), W=upde.Kernel("gaussian", w=1), kappa=60, D=1)
+    model = upde.AggregationDiffusion(upde.Disc(48, 2.0), W=upde.Kernel("gaussian", w=1), kappa=40, D=1)
     end = upde.evolve(model, (-(model.grid.x**2)).exp(), [30.0], method=method, tol=1e-5).u[0]
     assert model.grid.integrate(end) == pytest.approx(1, abs=1e-9)
     assert end[0] > 5 * end[-1]

@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 
@@ -14,14 +14,17 @@ from upde import progress
 from upde.analysis.flows import exponential_step
 from upde.analysis.gummel import Gummel
 from upde.analysis.implicit import Rosenbrock, implicit_step
+from upde.analysis.resolution import unresolved_species
 from upde.analysis.schemes import choose_scheme
 from upde.analysis.step_control import MAX_STEPS, StepControl, StepDoubling
 from upde.analysis.stiff import has_stiff_part
 from upde.errors import AccuracyWarning, ConvergenceError, InputError, require_choice, require_positive
+from upde.expressions.duals import Dual
 from upde.grid import Grid
 from upde.models import Model, Tables
 from upde.models.mistakes import naming_mistakes
 from upde.numerics.isolation import isolated
+from upde.terms.tables import at_time
 
 Advance = Callable[[Tensor, float, float], Tensor]
 """Takes a state from one time to another."""
@@ -41,13 +44,17 @@ TAIL, NEGATIVE = 1e-6, 1e-4
 
 @dataclass(frozen=True)
 class Trajectory:
-    """The states `u` (times, *batch, *state_shape), their free energy if the model has one, and the method used."""
+    """The states `u` (times, *batch, *state_shape), their free energy if the model has one, and the method used.
+
+    `observed` holds what each entry under a posed model's `observe` measures, with the times first.
+    """
 
     grid: Grid
     t: Tensor
     u: Tensor
     free_energy: Tensor | None
     method: str
+    observed: Mapping[str, Tensor] = field(default_factory=dict)
 
 
 @isolated()
@@ -63,21 +70,38 @@ def evolve(
     part. `auto` takes the first of these that the model and its states allow; between walls, `positive` if it can.
 
     Steps adapt to a local relative error of `tol`, or 100 `tol` at the orders below 4, unless `dt` fixes their
-    greatest length.
+    greatest length. The first states under a posed model's `initial` stand in for `u0` if that is None.
     """
     require_choice("method", method, METHODS)
     require_positive("tol", tol)
     if dt is not None:
         require_positive("dt", dt)
-    u = model.as_states(u0, "The initial state")
+    u = stated_first_state(model) if u0 is None else model.as_states(u0, "The initial state")
     t = model.grid.tensor(times).reshape(-1)
     if len(t) == 0 or not t.isfinite().all() or t[0] < 0 or (t.diff() <= 0).any():
         raise InputError("The times must be finite, not negative, and increasing.")
     if (values := len(t) * u.numel()) > MAX_VALUES:
         raise InputError(f"The snapshots would hold {values:,} values, and the limit is {MAX_VALUES:,}.")
-    if method == "auto" and model.grid.closed and model.has("potential"):
+    if method == "auto" and model.grid.closed and model.has("potential") and model.posing is None:
         method = "positive"  # Between walls, only that scheme ends exactly at the states that `steady_states` lists.
-    return evolve_under(model, model.tabulate(), u, t, method=method, tol=tol, dt=dt)
+    tables = model.tabulate()
+    trajectory = evolve_under(model, tables, u, t, method=method, tol=tol, dt=dt)
+    if model.posing is None:
+        return trajectory
+    if species := unresolved_species(model, trajectory.u[t > 0 if t[-1] else 0].reshape(-1, *model.state_shape)):
+        warnings.warn(f"The grid hardly resolves {' and '.join(species)}. Use more grid points.", AccuracyWarning, 4)
+    at_times = at_time(tables, t.view(-1, *[1] * (trajectory.u.ndim - 1 - len(model.state_shape))))
+    observed = model.posing.observe(list(model.posing.specification.observe), trajectory.u, at_times)
+    return replace(trajectory, observed=observed)
+
+
+def stated_first_state(model: Model, others: Tensor | None = None) -> Tensor:
+    """The state that a posed model's `initial` gives. Species that it leaves out are taken from `others`."""
+    stated = () if model.posing is None else model.posing.specification.initial
+    if others is None and (missing := [name for name in model.species_names if name not in stated]):
+        raise InputError(f"The equation gives {missing[0]} no first state under initial, so pass one to evolve.")
+    state = model.typical_state() if others is None else others
+    return state if model.posing is None else model.posing.complete(Dual(state), model.tabulate()).value
 
 
 def evolve_under(
@@ -90,13 +114,16 @@ def evolve_under(
     tol: float,
     dt: float | None = None,
     tail: float = TAIL,
+    start: float = 0.0,
 ) -> Trajectory:
     """`evolve` with other tables than the model's own, such as one for each member of the batch u.
 
     `auto` takes the scheme that a fit takes. The spectral method gives up once the top of a state's spectrum
-    exceeds the share `tail`.
+    exceeds the share `tail`. The times `t` count from the moment `start` on the equation's own clock.
     """
     chosen = choose_scheme(model, tables, u) if method == "auto" else method
+    if chosen != "rosenbrock" and (model.depends_on_time or model.posing is not None):
+        raise InputError(f"An equation in text, or with a time or boundary conditions, needs rosenbrock, not {method}.")
     if chosen == "spectral":
         try:
             states = _spectral(model, tables, u, t, tol, dt, tail)
@@ -109,7 +136,7 @@ def evolve_under(
         if (states[-1] * model.grid.volumes > 0.25**model.grid.dims).any():
             warnings.warn("The final state spans only a few cells. Use more grid points.", AccuracyWarning, 5)
     if chosen == "rosenbrock":
-        states = _rosenbrock(model, tables, u, t, 100 * tol, dt)
+        states = _rosenbrock(model, tables, u, t, 100 * tol, dt, start)
     if chosen == "dopri5":
         states = dopri5(lambda v: model.rhs(v, tables), u, t, tol, dt)
     return Trajectory(model.grid, t, states, model.energy(states, tables) if model.has("energy") else None, chosen)
@@ -125,11 +152,13 @@ def _march(advance: Advance, u: Tensor, times: Tensor) -> Tensor:
     return torch.stack(torch.broadcast_tensors(*states[1:]))
 
 
-def _fixed(step: Callable[[Tensor, float], Tensor], dt: float) -> Advance:
+def _fixed(step: Callable[[Tensor, float, float], Tensor], dt: float) -> Advance:
+    """Equal steps of at most the length dt. A `step` takes a state, its time and a length."""
+
     def advance(u: Tensor, begin: float, end: float) -> Tensor:
         count = math.ceil((end - begin) / dt - 1e-9)
-        for _ in range(count):
-            u = step(u, (end - begin) / count)
+        for taken in range(count):
+            u = step(u, begin + taken * (end - begin) / count, (end - begin) / count)
         return u
 
     return advance
@@ -143,7 +172,8 @@ def _spectral(model: Model, tables: Tables, u: Tensor, t: Tensor, tol: float, dt
         model, tables, step, accuracy=4, tol=tol, first_length=_first_length(model, tables), check=check
     )
     implicit = StepControl(Rosenbrock(model, tables, tol)) if has_stiff_part(model) else None
-    advance = _fixed(step, dt) if dt else StepControl(doubling, fallback=implicit).advance
+    fixed = _fixed(lambda u, _, length: step(u, length), dt or math.inf)
+    advance = fixed if dt else StepControl(doubling, fallback=implicit).advance
 
     def checked(u: Tensor, begin: float, end: float) -> Tensor:
         check(u := advance(u, begin, end), smooth=end > 0)
@@ -157,7 +187,8 @@ def _positive(model: Model, tables: Tables, u: Tensor, t: Tensor, tol: float, dt
     step = partial(fluxes.patankar_step, tables)
     doubling = StepDoubling(model, tables, step, accuracy=2, tol=tol, first_length=_first_length(model, tables))
     control = StepControl(doubling, fallback=StepControl(Rosenbrock(fluxes, tables, tol)))
-    return _march(_fixed(step, dt) if dt else control.advance, u.clamp_min(0), t)
+    advance = _fixed(lambda u, _, length: step(u, length), dt) if dt else control.advance
+    return _march(advance, u.clamp_min(0), t)
 
 
 def _first_length(model: Model, tables: Tables) -> float:
@@ -165,11 +196,16 @@ def _first_length(model: Model, tables: Tables) -> float:
     return FIRST_STEP * min(model.grid.lengths) ** 2 / diffusivity
 
 
-def _rosenbrock(model: Model, tables: Tables, u: Tensor, t: Tensor, tol: float, dt: float | None) -> Tensor:
-    def step(u: Tensor, length: float) -> Tensor:
-        return implicit_step(model, tables, lambda v: model.rhs(v, tables), model.spread(u, tables)[None], length)[0]
+def _rosenbrock(
+    model: Model, tables: Tables, u: Tensor, t: Tensor, tol: float, dt: float | None, start: float
+) -> Tensor:
+    rates = model.bind_rates(tables)
 
-    return _march(_fixed(step, dt) if dt else StepControl(Rosenbrock(model, tables, tol)).advance, u, t)
+    def step(u: Tensor, time: float, length: float) -> Tensor:
+        return implicit_step(rates, model.spread(u, tables)[None], time, length)[0]
+
+    advance = _fixed(step, dt) if dt else StepControl(Rosenbrock(model, tables, tol, float(t[-1]))).advance
+    return _march(lambda u, begin, end: advance(u, start + begin, start + end), u, t)
 
 
 def _tail(grid: Grid, u: Tensor) -> float:

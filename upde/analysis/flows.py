@@ -1,7 +1,6 @@
 """An equation in the modes of its Laplacian, v′ = linear × v + nonlinear(v), as exponential steps need it.
 
-A *stack* holds a state and then its tangents, (1 + tangents, *batch, *state_shape). `changes` are those of the tables
-along each tangent. Where they are None, there are no tangents.
+It acts on stacks of a state and its tangents, as `models/rates.py` describes them.
 """
 
 from collections.abc import Callable
@@ -14,18 +13,6 @@ from upde.grid.fluxes import Basis, Fluxes, fluxes_of
 from upde.models import AggregationDiffusion, Model, Tables
 from upde.numerics.rosenbrock import Map
 from upde.numerics.steppers import etdrk4
-
-
-def stack_rates(model: Model, tables: Tables, changes: Tables | None) -> Map:
-    """The map from a stack to its rates of change."""
-
-    def rates(stack: Tensor) -> Tensor:
-        rate = model.rhs(stack[0], tables)[None]
-        return (
-            rate if changes is None else torch.cat([rate, model.rhs_derivative(stack[0], tables, stack[1:], changes)])
-        )
-
-    return rates
 
 
 class Flow:
@@ -63,12 +50,12 @@ def exponential_step(model: Model, tables: Tables) -> Callable[[Tensor, float], 
 def generic_flow(model: Model, tables: Tables, changes: Tables | None = None) -> Flow:
     """From the model's `rhs`, which takes a transform each way."""
     grid = model.grid
-    rates = stack_rates(model, tables, changes)
+    rates = model.bind_rates(tables, changes)
     linear = model.stiffness(tables) * grid.laplacian_symbol
     moving = grid.laplacian_symbol < 0 if model.unit_mass else 1
 
     def nonlinear(modes: Tensor) -> Tensor:
-        return (grid.to_modes(rates(grid.from_modes(modes))) - linear * modes) * moving
+        return (grid.to_modes(rates.of_stack(grid.from_modes(modes), 0.0)) - linear * modes) * moving
 
     return Flow(grid, linear, nonlinear)
 

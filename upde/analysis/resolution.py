@@ -7,6 +7,7 @@ from upde.analysis.seeds import relax
 from upde.analysis.solver import Balance
 from upde.errors import InputError
 from upde.grid import Grid
+from upde.models import Model
 from upde.numerics.newton import newton_krylov, rms
 
 MAX_SEARCH_POINTS = 1024
@@ -15,6 +16,8 @@ MAX_GIVEN_POINTS = 65_536
 
 CONVERGED, ACCEPTABLE = 1e-6, 5e-3
 """Relative changes of a state when the grid is doubled. A jump in V allows only first-order convergence."""
+SHARPEST_BEND = 0.15
+"""A second difference as a share of a field's range. That of a wave of 11 cells, which finite volumes get 3% wrong."""
 
 
 def require_searchable(grid: Grid) -> None:
@@ -70,3 +73,17 @@ def refine(system: Balance, z: Tensor, doublings: int = 2) -> tuple[Balance, Ten
         system = fine
         z = torch.where(roots.converged[:, None], roots.z, guess)
     return system, z, change
+
+
+def unresolved_species(model: Model, states: Tensor) -> list[str]:
+    """Those that bend too sharply for the grid in over a quarter of some states (count, *state_shape).
+
+    The others may be the first moments after a sudden change, which do little harm.
+    """
+    grid = model.grid
+    fields = states.detach().reshape(len(states), model.components, *grid.shape)
+    bends = torch.stack([fields.diff(n=2, dim=axis).abs().flatten(2).amax(2) for axis in grid.axes]).amax(0)
+    by_species = fields.transpose(0, 1).flatten(1)
+    ranges = (by_species.amax(1) - by_species.amin(1)).maximum(ACCEPTABLE * by_species.abs().amax(1))
+    sharp = bends.quantile(0.75, dim=0) > SHARPEST_BEND * ranges
+    return [name for name, is_sharp in zip(model.species_names, sharp.tolist(), strict=True) if is_sharp]

@@ -18,6 +18,8 @@ def choose_scheme(model: Model, tables: Tables, u: Tensor) -> str:
     """`spectral` where constant diffusion is all that is stiff at the states u, `dopri5` where nothing is, and
     otherwise `rosenbrock`.
     """
+    if model.depends_on_time or model.stencil_radius is not None or model.posing is not None:
+        return "rosenbrock"
     if model.has("diffusivity"):
         return "spectral"
     if model.has("transport"):

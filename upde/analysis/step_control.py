@@ -45,7 +45,7 @@ class Stepper(ABC):
         """The state from which the steps towards an output time begin."""
 
     @abstractmethod
-    def first_length(self, u: Tensor) -> float:
+    def first_length(self, u: Tensor, time: float) -> float:
         """The length of the very first step that is tried."""
 
     @abstractmethod
@@ -53,10 +53,10 @@ class Stepper(ABC):
         """The longest step up to this `length` that suits the scheme, with so much time `left` of an `interval`."""
 
     @abstractmethod
-    def try_step(self, u: Tensor, length: float) -> tuple[Tensor, float]:
+    def try_step(self, u: Tensor, time: float, length: float) -> tuple[Tensor, float]:
         """The state after a step, and its error in units of the tolerance. That is infinite if it is not a number."""
 
-    def is_at_rest(self, u: Tensor, length: float) -> bool:
+    def is_at_rest(self, u: Tensor, time: float, length: float) -> bool:
         """Whether the state will not change any more, where steps have grown to this length."""
         return False
 
@@ -81,8 +81,8 @@ class StepControl:
         interval = end - begin
         left, elapsed = interval, 0.0
         self.taken = []
-        self._length = self._length or min(self.stepper.first_length(u), interval or math.inf)
-        while left > 0 and not self.stepper.is_at_rest(u, self._length):
+        self._length = self._length or min(self.stepper.first_length(u, begin), interval or math.inf)
+        while left > 0 and not self.stepper.is_at_rest(u, begin + elapsed, self._length):
             if self.fallback is not None and min(len(self.taken), left / self._length) > TEDIOUS:
                 return self.fallback.advance(u, begin + elapsed, end)
             if self._tried >= self.max_steps or self._length <= max(
@@ -95,7 +95,7 @@ class StepControl:
             progress.step()
             self._tried += 1
             length = self.stepper.shorten(self._length, left, interval)
-            reached, error = self.stepper.try_step(u, length)
+            reached, error = self.stepper.try_step(u, begin + elapsed, length)
             self._length = self._next_length(self._length, length, error)
             if error <= 1:
                 u = reached
@@ -141,13 +141,13 @@ class StepDoubling(Stepper):
     def prepare(self, u: Tensor) -> Tensor:
         return u
 
-    def first_length(self, u: Tensor) -> float:
+    def first_length(self, u: Tensor, time: float) -> float:
         return self._first_length
 
     def shorten(self, length: float, left: float, interval: float) -> float:
         return min(interval * 2.0 ** math.floor(math.log2(length / interval) + 1e-9), left)
 
-    def try_step(self, u: Tensor, length: float) -> tuple[Tensor, float]:
+    def try_step(self, u: Tensor, time: float, length: float) -> tuple[Tensor, float]:
         with torch.no_grad():
             coarse = self._step(u, length)
         fine = self._step(self._step(u, length / 2), length / 2)

@@ -1,16 +1,19 @@
-"""The linear systems of a model's implicit steps: with its whole Jacobian, or with its transport along each axis."""
+"""The linear systems of a model's implicit steps: with its Jacobian, dense or sparse, or with its transport."""
 
 from functools import cache
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from upde.errors import InputError
 from upde.grid import Grid
-from upde.models import Model, Tables, Transport
+from upde.models import Model, Transport
+from upde.models.rates import Rates
 from upde.numerics.lines import line_solver
 from upde.numerics.rosenbrock import Map
+from upde.numerics.sparse import sparse_solver, stencil_pattern
 
 MAX_DENSE = 1024
 """The most unknowns of one state whose whole Jacobian is inverted, at about 50 ms a step."""
@@ -35,29 +38,34 @@ class StiffPart(Protocol):
 
 def has_stiff_part(model: Model) -> bool:
     """Whether `stiff_part` is within reach."""
-    return model.has("transport") or model.components * model.grid.size <= MAX_DENSE
+    local = model.stencil_radius is not None or model.has("transport")
+    return local or model.components * model.grid.size <= MAX_DENSE
 
 
 @torch.no_grad()
-def stiff_part(model: Model, tables: Tables, u: Tensor) -> StiffPart:
+def stiff_part(rates: Rates, u: Tensor, time: float) -> StiffPart:
     """At the states u, which have every batch dimension of the tables."""
+    model = rates.model
+    if model.stencil_radius is not None:
+        return _Sparse(rates, u, time, model.stencil_radius)
     if not has_stiff_part(model):
         raise InputError(f"Implicit steps take at most {MAX_DENSE:,} unknowns for this model. Use fewer grid points.")
     size = model.components * model.grid.size
     if model.has("transport") and (size > CHEAP_DENSE or u.numel() * size > CHEAP_ENTRIES):
-        return _Lines(model.transport(u, tables), model.grid)
-    return _Dense(model, tables, u)
+        return _Lines(model.transport(u, rates.tables), model.grid)
+    return _Dense(rates, u, time)
 
 
 class _Dense:
     """It holds nonlocal, degenerate and fourth-order terms alike."""
 
-    def __init__(self, model: Model, tables: Tables, u: Tensor) -> None:
+    def __init__(self, rates: Rates, u: Tensor, time: float) -> None:
+        model = rates.model
         self.batch = u.shape[: -len(model.state_shape)]
         size = model.components * model.grid.size
         self.identity = torch.eye(size, dtype=u.dtype, device=u.device)
         directions = self.identity.view(size, *[1] * len(self.batch), *model.state_shape).expand(-1, *u.shape)
-        self.transposed = model.rhs_derivative(u, tables, directions, {}).reshape(size, -1, size).transpose(0, 1)
+        self.transposed = rates.stiff_derivative(u, directions, time).reshape(size, -1, size).transpose(0, 1)
 
     @property
     def fastest(self) -> Tensor:
@@ -74,6 +82,29 @@ class _Dense:
             return solved.transpose(0, 1).reshape(v.shape)
 
         return solve
+
+
+class _Sparse:
+    """Each cell feels only those within a radius, so the cost is about linear in the cells."""
+
+    def __init__(self, rates: Rates, u: Tensor, time: float, radius: int) -> None:
+        model, grid = rates.model, rates.model.grid
+        self._like = u
+        self._batch = u.shape[: -len(model.state_shape)]
+        self._pattern = stencil_pattern(grid.shape, model.components, radius, periodic=grid.boundary == "periodic")
+        colours, size = self._pattern.seeds.shape
+        seeds = grid.tensor(self._pattern.seeds).view(colours, *[1] * len(self._batch), *model.state_shape)
+        derivatives = rates.stiff_derivative(u, seeds.expand(-1, *u.shape), time).reshape(colours, -1, size)
+        self._entries = derivatives.transpose(0, 1).flatten(1).cpu().numpy()[:, self._pattern.sources]
+        self._on_diagonal = self._pattern.rows == self._pattern.columns
+
+    @property
+    def fastest(self) -> Tensor:
+        return self._like.new_tensor(np.abs(self._entries[:, self._on_diagonal]).max(1)).view(self._batch)
+
+    def solver(self, length: float) -> Map:
+        solve = sparse_solver(self._pattern, self._on_diagonal - length * self._entries)
+        return lambda v: solve(v.reshape(-1, self._like.numel())).view(v.shape)
 
 
 class _Lines:

@@ -8,7 +8,8 @@ import numpy as np
 from torch import Tensor
 
 import upde.assessment.trust.individuals
-import upde.assessment.trust.profiles  # noqa: F401  These two register how their datasets are examined.
+import upde.assessment.trust.profiles
+import upde.assessment.trust.readings  # noqa: F401  These three register how their datasets are examined.
 from upde.assessment.estimates import Ensemble, Fitted, FitTest, Pair
 from upde.assessment.findings.contrasts import Comparer
 from upde.assessment.findings.curves import Reporter
@@ -22,7 +23,8 @@ from upde.assessment.findings.pair_potential import with_verdict
 from upde.assessment.outlook.repeats import repeats
 from upde.assessment.outlook.scenarios import scenarios
 from upde.assessment.result import Fit
-from upde.assessment.trust.cautions import of_estimate, of_shapes
+from upde.assessment.trust.cautions import of_confounding, of_estimate, of_shapes
+from upde.assessment.trust.confounding import confounded_unknowns
 from upde.assessment.trust.discrepancy import discrepancy_weight, regrade
 from upde.assessment.trust.evidence import log_evidence
 from upde.assessment.trust.examination import Answer, Examination, Lead, examine
@@ -34,7 +36,6 @@ from upde.assessment.trust.verdict import Limitations
 from upde.bayes.posterior import Posterior
 from upde.experiments.noise import weight_of, with_weight
 from upde.experiments.point import Point
-from upde.inference.datasets.profiles import Profiles
 from upde.inference.ensemble.chunks import Chunk
 from upde.inference.ensemble.plan import Plan
 from upde.inference.method import Solution
@@ -72,8 +73,7 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
         examined = examined.with_test(regrade(examined.test, local, leads, examined.flaws))
     if (wrong_strength := _strength_test(reporter, answer, examined)) is not None:
         examined, leads = examined.with_test(wrong_strength), []
-    elif examined.limits.rough and isinstance(profiles := objective.datasets[0], Profiles):
-        weight = discrepancy_weight(profiles, answer, leads)
+    elif examined.limits.rough and (weight := discrepancy_weight(objective.datasets[0], answer, leads)) is not None:
         answer, examined = _with_discrepancy(objective, answer, examined, weight, plan)
     if solution.loss_of_draws is not None and answer.draws is not None:
         ensemble = add_draws(ensemble, reporter, plan, solution, answer.by_mode, answer.draws)
@@ -130,7 +130,7 @@ def _fit(
     objective: Objective, plan: Plan, reporter: Reporter, answer: Answer, examined: Examination, ensemble: Ensemble
 ) -> Fit:
     estimate, point, posterior, draws = answer.estimate, answer.point, answer.posterior, answer.draws
-    limits = examined.limits
+    limits = replace(examined.limits, only_together=confounded_unknowns(objective.layout, point))
     by_likelihood = objective.residual == "likelihood"
     jackknife = Jackknife.of(reporter, point, posterior.modes[0], estimate) if posterior and by_likelihood else None
     scalars = estimate_numbers(reporter, objective.data, estimate, draws, jackknife)
@@ -149,8 +149,14 @@ def _fit(
         functions=functions,
         scalars=scalars,
         test=examined.test,
-        cautions=(*of_shape, *examined.cautions, *of_estimate(objective, posterior, scalars)),
+        cautions=(
+            *of_confounding(limits.only_together),
+            *of_shape,
+            *examined.cautions,
+            *of_estimate(objective, posterior, scalars),
+        ),
         fitted=examined.fitted,
+        readings=examined.readings,
         correlation=examined.correlation,
         flaws=examined.flaws,
         ensemble=replace(ensemble, curves=members),

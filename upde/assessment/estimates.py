@@ -11,9 +11,6 @@ from upde.text import printable_repr
 VERDICTS = (None, "unidentified", "partial", "identified")
 """From the weakest to the strongest."""
 
-OTHER_ARGUMENT = "argument"
-"""The name of a function's argument that is no species, such as the sum of two."""
-
 
 @dataclass(frozen=True)
 class Modes:
@@ -38,7 +35,8 @@ class Estimate:
     has its `table` on the fit's grid.
 
     A function of the state is applied to its `argument`, such as a species, and 90% of that argument's fitted values
-    are `covered`. One that the equation feels only `up_to_a_constant` is given with the mean 0 where it is judged.
+    are `covered`. A function of two has a `second_argument`, and the points that are `seen` hold 90% of the pairs.
+    One that the equation feels only `up_to_a_constant` is given with the mean 0 where it is judged.
     """
 
     label: str
@@ -60,10 +58,14 @@ class Estimate:
     unit: str = ""
     argument: str = "u"
     up_to_a_constant: bool = False
+    second_argument: str = ""
+    seen: np.ndarray | None = None
 
     @property
     def judged(self) -> np.ndarray:
-        """Which points the verdict and the errors are about: those that are `covered`, or the nearest one."""
+        """Which points the verdict and the errors are about: those that the data cover, or the nearest one."""
+        if self.seen is not None:
+            return self.seen
         if self.covered is None:
             return np.ones(len(self.x), dtype=bool)
         distance = np.abs(self.x - self.x.clip(*self.covered))
@@ -218,3 +220,16 @@ class Fitted:
     uncertainty: np.ndarray
     instrument: Mapping[str, np.ndarray] = field(default_factory=dict)
     effects: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class FittedReadings:
+    """What a fit to readings has `expected` for each profile's values, and each one's typical `noise`.
+
+    The `states` (series, moments, species, points) are those at the `times` (series, moments), hidden species included.
+    """
+
+    expected: tuple[np.ndarray, ...]
+    noise: np.ndarray
+    times: np.ndarray
+    states: np.ndarray

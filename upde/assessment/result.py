@@ -9,7 +9,17 @@ import numpy as np
 from torch import Tensor, nn
 
 from upde.assessment.answers import Contrast, Interaction, Range, Rival, Scenarios, Suggestion
-from upde.assessment.estimates import Ensemble, Estimate, Fitted, FitTest, Flaw, Number, Pair, PairCorrelation
+from upde.assessment.estimates import (
+    Ensemble,
+    Estimate,
+    Fitted,
+    FittedReadings,
+    FitTest,
+    Flaw,
+    Number,
+    Pair,
+    PairCorrelation,
+)
 from upde.assessment.text import statements
 from upde.assessment.text.labels import LABELS, Labels
 from upde.data import Observations
@@ -67,6 +77,7 @@ class Fit:
 
     A fit to individuals has no `fitted` profiles, but their `pair` potential and their pair `correlation`.
     A joint fit has all three. Its `data` are the profiles, and its `further_data` the individuals.
+    A fit to `readings` has those in the place of `fitted`.
     """
 
     data: Observations
@@ -97,6 +108,7 @@ class Fit:
     correlation: PairCorrelation | None = None
     further_data: tuple[Observations, ...] = ()
     rivals: tuple[Rival, ...] = ()
+    readings: FittedReadings | None = None
 
     def __post_init__(self) -> None:
         for name in ("functions", "scalars", "modules", "flaws"):
@@ -118,7 +130,8 @@ class Fit:
     def profiles(self) -> Fitted:
         """`fitted`, which must be there."""
         if self.fitted is None:
-            raise InputError(f"That needs a fit to profiles, and this is one to the {self.data.kind} of individuals.")
+            what = "readings" if self.data.of_readings else f"the {self.data.kind} of individuals"
+            raise InputError(f"That needs a fit to profiles, and this is one to {what}.")
         return self.fitted
 
     @property
@@ -209,8 +222,9 @@ class Fit:
         curves = effective_functions(truth, self.fine)
         for name, term in truth.terms.items():
             if isinstance(term, Response) and name in self.functions:  # Its own table may have other limits.
-                at = term.interpolate(term.tabulate(truth.grid), truth.grid.tensor(self.functions[name].x))
-                curves[name] = at.detach().cpu().numpy()
+                x = self.functions[name].x
+                arguments = truth.grid.tensor(x.reshape(len(x), -1).T)
+                curves[name] = term.interpolate(term.tabulate(truth.grid), *arguments).detach().cpu().numpy()
         curves |= {
             name: estimate.remove_level(curves[name]) for name, estimate in self.functions.items() if name in curves
         }

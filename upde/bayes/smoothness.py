@@ -12,7 +12,7 @@ from torch import Tensor
 from upde.bayes import pairs
 from upde.bayes.priors import Candidates, Choice, Prior, Shape, usual_scales
 from upde.bayes.strengths import knowing_strength
-from upde.grid.modes import PLANE_MODES, fourier_modes
+from upde.grid.modes import CHEBYSHEV_DEGREES, PLANE_MODES, fourier_modes
 from upde.parameters.effects import LARGEST, Effect
 from upde.parameters.instrument import Background
 from upde.parameters.layout import Layout
@@ -63,8 +63,15 @@ EDGED = [
 ]
 # A law of the density has no reason to oscillate. Its modes are degrees, so it turns at most about four times.
 GENTLE = [shape for shape in PLAIN if shape.knee < 5 and shape.decay >= 2]
+# Any other function of an argument may oscillate, but does not jump.
+CONTINUOUS = [shape for shape in PLAIN if shape.decay >= 2]
 _PLAIN, _FADING, _EDGED = (PLAIN, 0.0), (FADING, 1.5), (EDGED, 3.0)
-GROUPS = {"even": (_PLAIN, _FADING, _EDGED), "symmetric": (_PLAIN, _FADING), "polynomial": ((GENTLE, 0.0),)}
+GROUPS = {
+    "even": (_PLAIN, _FADING, _EDGED),
+    "symmetric": (_PLAIN, _FADING),
+    "polynomial": ((GENTLE, 0.0),),
+    "chebyshev": ((CONTINUOUS, 0.0),),
+}
 """The groups of shapes on offer, each with its handicap in nats: a richer group must win by a clear margin."""
 
 
@@ -174,6 +181,8 @@ def _free(unknown: FreeFunction) -> Candidates:
 
 
 def _resolved_modes(unknown: FreeFunction, nodes: Tensor) -> int:
+    if unknown.term.domain == "chebyshev":
+        return CHEBYSHEV_DEGREES[nodes.shape[1]]
     if nodes.shape[1] > 1:
         return min(unknown.grid.shape) // 2 - 1
     return len(nodes) - 1 if unknown.term.domain == "even" else len(nodes) // 2

@@ -54,7 +54,8 @@ def _for_the_shell(question: Question, name: str, typed: list[str]) -> str:
     if name != "train":
         return question.text
     answers = {
-        f"{'grid' if key in ('dims', 'boundary') else 'data'}.{key}": value for key, value in question.answers.items()
+        f"{'grid' if key in ('dims', 'boundary', 'extent', 'geometry') else 'data'}.{key}": value
+        for key, value in question.answers.items()
     }
     words = without_keys(typed, answers)
     words += [f"{key}={_as_typed(answer)}" for key, answer in answers.items()]

@@ -7,6 +7,7 @@ and columns, so such values are quoted first. It would also accept `+typo=1`, so
 import dataclasses
 import difflib
 import os
+import re
 import uuid
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -23,6 +24,7 @@ _TEXT = {
     *("out", "run", "plugin", "partition", "account", "wckey"),
 }
 _WHERE = "data.where."
+_EXPRESSION = re.compile(r"equation\.((rates|let|initial|observe)\.[^.]+|boundary\..+\.(value|derivative)|.+\.unit)")
 LAWS = ("diffusion", "growth", "mobility")
 TERMS = ("W", "V", *LAWS, "truth.W", "truth.V")
 GROUPS = {key: key for key in ("experiment", "equation", "method", "optimizer", "cluster", "W", "V", *LAWS)} | {
@@ -127,7 +129,7 @@ def parse(typed: Sequence[str], schema: type) -> Arguments:
     """Refuses a key that `schema` lacks, with or without a leading +."""
     known = list(schema_keys(schema()))
     multirun = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(typed))
-    open_ended = tuple(f"{key}." for key in ("options", "data.where", *TERMS) if key in known)
+    open_ended = tuple(f"{key}." for key in ("options", "data.where", "equation", *TERMS) if key in known)
     flags: list[str] = []
     overrides = []
     keys = []
@@ -170,6 +172,8 @@ def _require_shallow(key: str, value: str) -> None:
 def _is_text(key: str, value: str) -> bool:
     if key.startswith(_WHERE):
         return True
+    if key.startswith("equation."):
+        return _EXPRESSION.fullmatch(key) is not None
     return key.rpartition(".")[2] in _TEXT and not key.startswith(("evolve.time", "options.")) and value != "null"
 
 

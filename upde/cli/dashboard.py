@@ -19,6 +19,7 @@ from upde.assessment.findings.curves import Reporter
 from upde.assessment.findings.members import curves_and_numbers
 from upde.assessment.result import Fit, effective_functions, relative_error
 from upde.assessment.text.labels import LABELS
+from upde.cli.equations import is_in_text
 from upde.cli.problems import Case
 from upde.inference.ensemble.chunks import Chunk
 from upde.inference.ensemble.recorder import Snapshot, Update
@@ -131,6 +132,7 @@ class Dashboard:
         ax.set_title(name)
         if x.shape[1] == 2:
             heat_map(ax, x, np.nan_to_num(rows[0]), signed=True)
+            ax.set_aspect("auto")
             return
         if name in self.true:
             ax.plot(x, self.true[name], color=COLOURS["true W"], lw=2.2)
@@ -162,9 +164,11 @@ class Dashboard:
         if fit.functions:
             figure = plot.functions(fit, self.case.truth)
             self._image(f"functions/{self.labels.best_tag}", figure, record.steps[record.best])
-        settings = (
-            {"W": config.W["name"], "V": config.V["name"]} if config.plugin is None else {"plugin": config.plugin}
-        )
+        settings = {"W": config.W["name"], "V": config.V["name"]}
+        if config.plugin is not None:
+            settings = {"plugin": config.plugin}
+        elif is_in_text(config):
+            settings = {"equation": str(config.equation.get("name"))}
         settings |= {"method": fit.method, "objective": fit.objective, "optimizer": config.optimizer.name}
         sizes = {
             "starts": len(record),

@@ -14,7 +14,8 @@ from upde.analysis.search import find_states
 from upde.analysis.solver import steady_state
 from upde.analysis.states import States
 from upde.assessment.outlook.forecasts import require_forecast
-from upde.cli.registry import build_grid, build_model, build_term, plugin_source, points_for
+from upde.cli.equations import build_model, points_for, reading_options
+from upde.cli.registry import build_grid, build_term, plugin_source
 from upde.cli.schema import TrainConfig
 from upde.cli.shielding import shown_key
 from upde.data import Observations, read
@@ -118,7 +119,13 @@ def prepare(config: TrainConfig, keys: Sequence[str], data: Observations | None 
     as_read = replace(config, grid=replace(config.grid, boundary=data.grid_boundary))
     grid = build_grid(as_read, points_for(config, data), data.lengths, data.dims)
     objective = Objective(build_model(config, grid, keys), data, residual=config.objective)
-    if is_new and config.plugin is None and config.data.mass is None and "equation" not in keys:
+    if (
+        is_new
+        and config.plugin is None
+        and config.data.mass is None
+        and "equation" not in keys
+        and objective.model.unit_mass
+    ):
         _require_no_growth(objective)
     if config.forecast.until is not None:
         require_forecast(objective.data, objective.model.components, config.forecast.until)
@@ -152,7 +159,8 @@ def _measured(config: TrainConfig, keys: Sequence[str]) -> Observations:
         )
     options = {key: getattr(config.data, key) for key in _READING}
     options["where"] = {shown_key(key): value for key, value in config.data.where.items()}
-    return read(config.data.path, boundary=config.grid.boundary, dims=config.grid.dims, **options)
+    implied = {key: value for key, value in reading_options(config).items() if options.get(key) is None}
+    return read(config.data.path, **(options | implied))
 
 
 def _has_truth(config: TrainConfig) -> bool:
@@ -202,10 +210,12 @@ def _synthetic(config: TrainConfig, keys: Sequence[str]) -> Observations:
         if ".".join(key.split(".")[:2]) in [f"data.{name}" for name in _READING if name not in _EITHER]
     ]:
         raise InputError(f"{unused[0]} says how to read a file, but these data are synthetic. Set data.path.")
-    if config.equation != "aggregation":
+    if config.equation != {"name": "aggregation"}:
         raise InputError(
-            f"equation={config.equation} needs data.path. To simulate some, use upde.solve with evolve.time."
+            f"equation={config.equation.get('name')} needs data.path. To simulate some, use upde.solve with evolve.time."
         )
+    if config.grid.extent is not None:
+        raise InputError("grid.extent describes measured data. For synthetic ones, set grid.period.")
     settings = config.data
     kappas = _true_kappas(config)
     period = config.grid.period if settings.period is None else settings.period

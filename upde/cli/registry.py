@@ -1,28 +1,24 @@
-"""Build terms, grids and models from their names. Only a plug-in that the user names runs outside code."""
+"""Build terms, grids and plug-ins from their names. Only a plug-in that the user names runs outside code."""
 
 import importlib
 import importlib.util
 import inspect
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import cloudpickle
 import numpy as np
 
-from upde.cli.arguments import LAWS
 from upde.cli.schema import TERM_SCHEMAS, ModelConfig, TermConfig
-from upde.cli.settings import ROLES_BY_KEY, keys_of, typed
-from upde.data import Observations
+from upde.cli.settings import keys_of, typed
 from upde.data.formats.options import Options
-from upde.data.gridding import default_cells, default_points
 from upde.data.sources import tables
 from upde.errors import InputError, require_choice, require_positive
 from upde.grid import Grid, grid_type
-from upde.models import AggregationDiffusion, Model, Population
+from upde.models import Model
 from upde.runs.files import user_path
-from upde.terms import Kernel, Potential
 from upde.terms.registry import MODULES, Role, build
 
 
@@ -64,68 +60,15 @@ def build_grid(config: ModelConfig, points: Any, period: Any, dims: int | None) 
     return build(points, period, dims=dims, device=config.device)
 
 
-def _potential(config: ModelConfig) -> Potential | None:
-    """None leaves it open."""
-    if config.V["name"] != "auto":
-        return build_term(Potential, "V", config.V)
-    if extra := [option for option, value in config.V.items() if value is not None and option != "name"]:
-        raise InputError(f"V.{extra[0]} needs a potential. Choose one, as in V=mlp.")
-    return None
-
-
-def _aggregation(config: ModelConfig, grid: Grid, keys: Sequence[str]) -> Model:
-    if unused := [key for key in keys if key.split(".")[0] in LAWS]:
-        raise InputError(f"{unused[0].removesuffix('.name')} belongs to equation=population. Set that too.")
-    return AggregationDiffusion(
-        grid, W=build_term(Kernel, "W", config.W), V=_potential(config), kappa=config.kappa, D=config.D
-    )
-
-
-def _population(config: ModelConfig, grid: Grid, keys: Sequence[str]) -> Model:
-    if config.D not in ("auto", "learn", 1):
-        raise InputError(
-            f"Under equation=population the time factor D is 1. Use diffusion=constant diffusion.value={config.D}."
-        )
-    roles = {key: role for key, role in ROLES_BY_KEY.items() if key != "V"}
-    terms: dict[str, Any] = {key: build_term(role, key, getattr(config, key)) for key, role in roles.items()}
-    return Population(grid, **terms, V=_potential(config), kappa=config.kappa)
-
-
-class Equation(NamedTuple):
-    """How to `build` a model from a config and the keys that the user set, and its default `points` for some data."""
-
-    build: Callable[[ModelConfig, Grid, Sequence[str]], Model]
-    points: Callable[[Observations], tuple[int, ...]]
-
-
-EQUATIONS = {"aggregation": Equation(_aggregation, default_points), "population": Equation(_population, default_cells)}
-"""The members of the config group `equation`."""
-
-
-def points_for(config: ModelConfig, data: Observations) -> tuple[int, ...]:
-    """The chosen equation's default grid."""
-    require_choice("equation", config.equation, tuple(EQUATIONS))
-    return EQUATIONS[config.equation].points(data)
-
-
-def build_model(config: ModelConfig, grid: Grid, keys: Sequence[str]) -> Model:
-    """The chosen equation, or the plug-in's. `keys` are those that the user set."""
-    if config.plugin is None:
-        if config.options:
-            raise InputError("options.* are the arguments of a plug-in, and no plugin is named.")
-        require_choice("equation", config.equation, tuple(EQUATIONS))
-        return EQUATIONS[config.equation].build(config, grid, keys)
-    if unused := [key for key in keys if key.split(".")[0] in ("equation", *ROLES_BY_KEY, "kappa", "D")]:
-        raise InputError(
-            f"{unused[0].removesuffix('.name')} has no effect on a plug-in. Pass its arguments as options.name=value."
-        )
-    factory = _plugin(config.plugin)
+def build_plugin(reference: str, grid: Grid, options: Mapping[str, Any]) -> Model:
+    """The model of the plug-in that the user has named."""
+    factory = _plugin(reference)
     try:
-        inspect.signature(factory).bind(grid, **config.options)
+        inspect.signature(factory).bind(grid, **options)
     except TypeError as error:
-        raise InputError(f"plugin={config.plugin} must take a grid and the given options: {error}.") from None
-    if not isinstance(model := factory(grid, **config.options), Model):
-        raise InputError(f"plugin={config.plugin} must return a upde.Model, not {type(model).__name__}.")
+        raise InputError(f"plugin={reference} must take a grid and the given options: {error}.") from None
+    if not isinstance(model := factory(grid, **options), Model):
+        raise InputError(f"plugin={reference} must return a upde.Model, not {type(model).__name__}.")
     return model
 
 

@@ -156,7 +156,8 @@ class CheckedForecastConfig(ForecastConfig):
 class ModelConfig:
     """What both commands share."""
 
-    equation: str = "aggregation"
+    equation: Any = None
+    """The `name` of a built-in one, or the entries of one in text. A built-in one may have further entries too."""
     W: TermConfig = field(default_factory=_no_term)
     V: TermConfig = field(default_factory=_no_term)
     diffusion: TermConfig = field(default_factory=lambda: {"name": "mlp"})

@@ -29,6 +29,8 @@ FREE_ON_RESUME = ("out", "resume", "workers", "cluster", "tensorboard", "report"
 LEFT_OPEN = {"V.name": "auto", "kappa": "auto", "D": "auto", "data.blur": "auto", "grid.boundary": None}
 """The defaults that leave something open. A run that was stored with a definite value goes on with that."""
 
+BUILT_IN_EQUATIONS = ("aggregation", "population")
+
 ROLES_BY_KEY: Mapping[str, type[Function]] = {
     "W": Kernel,
     "V": Potential,
@@ -45,6 +47,7 @@ def plain(config: DictConfig | ListConfig) -> dict[str, Any]:
 
 def typed(schema: type[Config], settings: Mapping[str, Any]) -> Config:
     """Check nested settings against a schema."""
+    settings = _with_named_equation(settings)
     config = OmegaConf.to_object(OmegaConf.merge(schema, hidden(settings)))
 
     def restore(node: Any) -> Any:
@@ -53,6 +56,12 @@ def typed(schema: type[Config], settings: Mapping[str, Any]) -> Config:
         return type(node)(**{key: restore(value) for key, value in vars(node).items()})
 
     return restore(config)
+
+
+def _with_named_equation(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """`equation: population` is short for `equation: {name: population}`."""
+    equation = settings.get("equation", {})
+    return {**settings} if isinstance(equation, Mapping) else {**settings, "equation": {"name": equation}}
 
 
 def _select(settings: Mapping[str, Any], key: str) -> Any:
@@ -78,7 +87,10 @@ def _given(settings: Mapping[str, Any], arguments: Arguments) -> dict[str, Any]:
     for key in set(arguments.choices) - {"experiment"}:
         group = GROUPS[key].partition("@")[0]
         member = HydraConfig.get().runtime.choices[GROUPS[key]]
-        OmegaConf.update(given, key, settings[key] if key == "equation" else compose(f"{group}/{member}")[group])
+        is_built_in = key == "equation" and member in BUILT_IN_EQUATIONS  # Those also choose from other groups.
+        OmegaConf.update(given, key, {} if is_built_in else compose(f"{group}/{member}").get(group, {}))
+        if key == "equation":
+            given.equation.name = member
     for key in arguments.values:
         OmegaConf.update(given, key, hidden(_select(settings, key)))
     return plain(given)
@@ -90,8 +102,13 @@ def keys_of(role: type[Function], name: str) -> Sequence[str]:
 
 
 def _overlaid(base: Mapping[str, Any], overlay: Mapping[str, Any]) -> dict[str, Any]:
-    """Merge. Where the overlay names a function, earlier options that this function lacks are dropped."""
-    base = copy.deepcopy(dict(base))
+    """Merge. Where the overlay names a function, earlier options that this function lacks are dropped.
+
+    An overlay that names an equation replaces the earlier one, and any other changes only the entries that it has.
+    """
+    base, overlay = copy.deepcopy(_with_named_equation(base)), _with_named_equation(overlay)
+    if "name" in overlay.get("equation", {}):
+        del base["equation"]
     for function in TERMS:
         if (name := _select(overlay, f"{function}.name")) is not None:
             term = _select(base, function)
@@ -131,7 +148,9 @@ def resumed_cases(
     if "cluster" not in arguments.keys and "cluster.name" not in arguments.keys and "workers" in arguments.keys:
         given["cluster"] = {"name": "none"}
     before = {name: typed(TrainConfig, case) for name, case in stored["cases"].items()}
-    now = {name: typed(TrainConfig, _merged(case, given)) for name, case in stored["cases"].items()}
+    now = {
+        name: typed(TrainConfig, _merged(_with_named_equation(case), given)) for name, case in stored["cases"].items()
+    }
     asked = now if arguments.experiment is None else resolve_cases(settings, arguments)
     if list(asked) != list(before):
         raise InputError("The run's cases differ from this experiment's. Resume with `out` and `resume` alone.")

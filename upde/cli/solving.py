@@ -1,5 +1,6 @@
 """`python -m upde.solve`: the steady states, branches and evolution of a model, and a fit's forecasts."""
 
+import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from upde import plot
 from upde.analysis.branches import branches, require_branches
-from upde.analysis.evolution import evolve
+from upde.analysis.evolution import evolve, stated_first_state
 from upde.analysis.resolution import require_searchable
 from upde.analysis.search import steady_states
 from upde.analysis.solver import known_scalar
@@ -26,13 +27,13 @@ from upde.cli.schema import SolveConfig
 from upde.cli.settings import command_line, plain, run_folder, typed
 from upde.cli.solved_models import fitted_model, known_model, loaded_fit, overridden
 from upde.data.limits import MAX_ROWS
-from upde.errors import InputError, as_typed, require_count, require_positive, require_seed
+from upde.errors import AccuracyWarning, InputError, as_typed, require_count, require_positive, require_seed
 from upde.models import Model
 from upde.numerics.isolation import isolated
 from upde.runs.figures import require_figure_format, write_figure
 from upde.runs.folder import claim, locked, require_free
 from upde.runs.summary import states_summary, write_summary
-from upde.runs.tables import write_branches, write_evolution, write_forecasts, write_states
+from upde.runs.tables import write_branches, write_evolution, write_forecasts, write_observed, write_states
 from upde.terms import Function
 
 MAX_TIME = 1e18
@@ -68,8 +69,9 @@ def solve(composed: DictConfig, arguments: Arguments) -> None:
         print(f"Model: {_described(model)}, on {model.grid}.", _whose(config, arguments.keys, fit))
         matched = fit if fit and _data_apply(config, arguments.keys, fit, model) else None
         only_forecast = forecasts and model.scales is not None  # A population settles beyond what its series saw.
-        summary = {} if unlisted or only_forecast else _states(folder, config, model, matched)
-        if unlisted and not forecasts:
+        only_evolution = initial is not None and model.posing is not None
+        summary = {} if unlisted or only_forecast or only_evolution else _states(folder, config, model, matched)
+        if unlisted and not (forecasts or only_evolution):
             print(f"No steady states are listed. {unlisted}")
         if config.branches.max is not None:
             summary |= _branches(folder, config, model, config.branches.max)
@@ -93,7 +95,7 @@ def _described(model: Model) -> str:
         term = model.terms[name]
         return repr(term.source) if isinstance(term, Function) else f"{known_scalar(model, name):.6g}"
 
-    return ", ".join(f"{name} = {value(name)}" for name in model.terms)
+    return ", ".join(f"{name} = {value(name)}" for name in model.terms) or "as written"
 
 
 def _whose(config: SolveConfig, keys: tuple[str, ...], fit: Fit | None) -> str:
@@ -107,20 +109,26 @@ def _data_apply(config: SolveConfig, keys: tuple[str, ...], fit: Fit, model: Mod
     return (
         fit.fitted is not None
         and model.grid.shape == fit.grid.shape
+        and config.grid.extent is None
         and config.device == "cpu"
         and not overridden(config, keys)
     )
 
 
 def _forecasts(config: SolveConfig, keys: tuple[str, ...], fit: Fit) -> list[Forecast]:
-    if changed := [key for key in keys if key in ("kappa", "D", "grid.points")]:
+    if changed := [key for key in keys if key in ("kappa", "D", "grid.points", "grid.extent") or "known" in key]:
         raise InputError(f"A forecast is the fit's own, so {changed[0]} cannot be set. For that, use evolve.time.")
     return forecast(fit, config.forecast.until or 0.0, initial=config.evolve.initial, condition=config.condition)
 
 
 def _evolution(folder: Path, config: SolveConfig, model: Model, initial: Tensor) -> None:
-    trajectory = evolve(model, initial, np.linspace(0, config.evolve.time or 0, config.evolve.snapshots))
-    write_evolution(folder, trajectory, model.species)
+    with warnings.catch_warnings(record=True, action="always", category=AccuracyWarning) as doubts:
+        trajectory = evolve(model, initial, np.linspace(0, config.evolve.time or 0, config.evolve.snapshots))
+    for doubt in doubts:
+        print(f"Warning: {doubt.message}")
+    write_evolution(folder, trajectory, model.species_names)
+    if trajectory.observed:
+        write_observed(folder, trajectory)
     write_figure(folder / "evolution", plot.evolution(trajectory), config.report.figures)
     energy = "" if trajectory.free_energy is None else f", free energy {float(trajectory.free_energy[-1]):.6f}"
     height = float(trajectory.u[-1].max())
@@ -128,7 +136,7 @@ def _evolution(folder: Path, config: SolveConfig, model: Model, initial: Tensor)
 
 
 def _initial_state(config: SolveConfig, model: Model) -> Tensor:
-    """A file's first profile for each species, or a uniform state with small, smooth noise."""
+    """A file's first profile for each species. Without a file, what the equation states, or else small, smooth noise."""
     require_positive("evolve.time", config.evolve.time)
     require_count("evolve.snapshots", config.evolve.snapshots, 2, 1000)
     grid, snapshots = model.grid, config.evolve.snapshots
@@ -143,7 +151,8 @@ def _initial_state(config: SolveConfig, model: Model) -> Tensor:
         return model.as_states(InitialDensity.read(config.evolve.initial, model).amounts.squeeze(0), "evolve.initial")
     noise = grid.tensor(np.random.default_rng(config.seed).standard_normal(model.state_shape))
     smooth = grid.from_modes(grid.to_modes(noise) * (grid.laplacian_symbol * (max(grid.lengths) / 30) ** 2).exp())
-    return (0.2 * smooth / smooth.std()).exp() * (1 if model.unit_mass else 0.5 * model.amount)
+    nearly_uniform = (0.2 * smooth / smooth.std()).exp() * (1 if model.unit_mass else 0.5 * model.amount)
+    return stated_first_state(model, nearly_uniform * model.species_units)
 
 
 def _states(folder: Path, config: SolveConfig, model: Model, fit: Fit | None) -> dict[str, Any]:

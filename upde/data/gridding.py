@@ -15,6 +15,9 @@ from upde.grid import Grid
 CELLS = {1: (64, 192), 2: (24, 64)}
 """On each axis of a line and of a plane: enough for a front to span several, and few enough for quick time steps."""
 
+EXACT_CELLS, SCATTERED_CELLS = 256, 32
+"""On a line, for an error of 1e-4 in a wave that fits twice; and on each axis of a plane whose readings are scattered.
+"""
 POINTS_FOR_INDIVIDUALS = {1: (128,), 2: (32, 32)}
 """They hold V, with at least three for its shortest wave. The pair potential has nodes of its own."""
 
@@ -43,6 +46,23 @@ def default_cells(data: Observations) -> tuple[int, ...]:
     if shape is None or max(shape) > most:
         return ((least + most) // 2,) * data.dims
     return tuple(count * math.ceil(least / count) for count in shape)
+
+
+def cells_for_text(data: Observations) -> tuple[int, ...]:
+    """Finite volumes for an equation in text: those of a population if the points lie on a grid, or two for each point.
+
+    Exact steady states get as many as `default_points` gives them, and more than that on a ring.
+    """
+    least, most = CELLS[data.dims]
+    if not data.moving and visible_noise(data) < SHARP_LIMIT:
+        shape = default_points(data)
+        return tuple(count * math.ceil(EXACT_CELLS / count) for count in shape) if data.dims == 1 else shape
+    if not data.of_readings and (data.kind != "density" or data.even_shape() is not None):
+        return default_cells(data)
+    if data.dims == 2:
+        return (SCATTERED_CELLS,) * 2
+    sharing_a_time = (len(p.x) if p.times is None else len(p.x) // len(np.unique(p.times)) for p in data.profiles)
+    return (min(max(2 * max(sharing_a_time), least), most),)
 
 
 def on_grid(data: Observations, grid: Grid) -> Tensor:

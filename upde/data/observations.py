@@ -12,6 +12,8 @@ from upde.text import printable
 
 INDIVIDUALS = ("positions", "tracks")
 KINDS = ("density", "counts", "samples", *INDIVIDUALS)
+READINGS = "readings"
+"""A further choice of `data.kind`. They are densities, each at a time of its own, and perhaps without a position."""
 INITIALS = ("auto", "learn", "first")
 BOUNDARIES = ("periodic", "walls", "open")
 UNTRACKED = -1
@@ -30,6 +32,7 @@ class Profile:
     source. It may lie in a known `potential`, which has points of its own. A fit marks `outliers` by their places.
 
     Individuals have no `y` either. Each was seen in the frame at one of `times`, and may belong to one of `tracks`.
+    *Readings* have both `y` and `times`, and hold one column of a whole series. Without a position, their x is NaN.
     """
 
     name: str
@@ -103,7 +106,7 @@ class Observations:
     its `first` snapshot, or an `Objective` chooses for `auto`. Counts along a line were taken across a channel of this
     `width`, if densities are per area. The instrument's `background` and `blur` are numbers, or to `learn`; for `auto`,
     a fit allows for one where there may be one. Likewise the `light` is `even`, or to `learn`, or `auto`. `noise_model`
-    names the distribution of the noise.
+    names the distribution of the noise. Unless the `geometry` is flat, x is a radius.
     """
 
     profiles: tuple[Profile, ...]
@@ -124,6 +127,7 @@ class Observations:
     blur: float | str = 0.0
     noise_model: str = "auto"
     light: str = "even"
+    geometry: str = "flat"
 
     def __len__(self) -> int:
         return len(self.profiles)
@@ -175,7 +179,20 @@ class Observations:
     @property
     def moving(self) -> bool:
         """Whether they show how fast things happen."""
-        return self.timed or self.kind == "tracks"
+        return self.timed or self.kind == "tracks" or self.of_readings
+
+    @property
+    def of_readings(self) -> bool:
+        """Whether each value has a time of its own."""
+        return self.profiles[0].y is not None and self.profiles[0].times is not None
+
+    def profiles_per_state(self, species: int) -> int:
+        """One for each species. Of readings, each series counts as a state, with one profile for each column."""
+        return len({profile.column for profile in self.profiles}) if self.of_readings else species
+
+    def leaders(self, species: int) -> tuple[Profile, ...]:
+        """The first profile of each state."""
+        return self.profiles[:: self.profiles_per_state(species)]
 
     @property
     def of_individuals(self) -> bool:
@@ -227,7 +244,7 @@ class Observations:
     @property
     def why_not_exact(self) -> str | None:
         """What rules out exact steady states, whatever the values are."""
-        if self.timed:
+        if self.timed or self.of_readings:
             return "the data hold time series"
         if self.instrument_keys:
             return "the data have a background, a blur or uneven light"
@@ -250,8 +267,9 @@ class Observations:
 
     def require_plain_densities(self, purpose: str) -> None:
         """Refuse data that need a likelihood, for a `purpose` that puts the profiles into the equation as they are."""
-        if self.timed or self.kind not in ("density", "counts"):
-            what = "time series" if self.timed else "raw samples" if self.kind == "samples" else self.kind
+        in_time = self.timed or self.of_readings
+        if in_time or self.kind not in ("density", "counts"):
+            what = "time series" if in_time else "raw samples" if self.kind == "samples" else self.kind
             raise InputError(f"{purpose} needs steady densities, not {what}. Use objective=likelihood.")
         if self.instrument_keys:
             raise InputError(f"{purpose} cannot allow for {self.instrument_keys[0]}. Use objective=likelihood.")
@@ -270,6 +288,14 @@ class Observations:
         even = all(len(p.x) == len(nodes) and np.abs(p.points - nodes).max() < slack for p in self.profiles)
         return shape if even else None
 
+    def lattice_shape(self) -> tuple[int, ...] | None:
+        """Like `even_shape`, but on a line between walls, evenly spaced points need not be the centres of cells."""
+        x = self.profiles[0].x
+        if self.boundary != "walls" or self.kind != "density" or x.ndim > 1 or self.of_readings:
+            return self.even_shape()
+        even = np.ptp(np.diff(x)) < 1e-9 * self.lengths[0] and all(np.array_equal(p.x, x) for p in self.profiles)
+        return (len(x),) if even else None
+
     def measurements(self) -> str:
         """A hash of the measured values that are no outliers, in any order. Only fits that share it can be ranked."""
         arrays = (profile.x if profile.y is None else profile.without_outliers().y for profile in self.profiles)
@@ -283,6 +309,8 @@ class Observations:
         digest.update((self.reference or "").encode() + self._start)
         if (self.background, self.blur) != ("auto", 0):
             digest.update(repr((self.background, self.blur)).encode())
+        if self.geometry != "flat":
+            digest.update(self.geometry.encode())
         if self.light == "learn":
             digest.update(b"light")
         if self.noise_model != "auto":

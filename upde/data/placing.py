@@ -19,7 +19,7 @@ def for_each_axis(lengths: tuple[float, ...] | None, dims: int) -> tuple[float, 
     return None if lengths is None else tuple(map(float, lengths)) * (dims // len(lengths))
 
 
-def extent(layout: TableProfiles) -> np.ndarray:
+def image_sides(layout: TableProfiles) -> np.ndarray:
     """The sides of images whose pixel is known."""
     return (layout.profiles[0].points.max(0) + 1) * layout.pixel
 
@@ -36,7 +36,7 @@ def placed(
         if lengths is None and layout.pixel is None:
             text = f"{where} has no positions. Add them, or spread the values evenly by data.period or data.pixel."
             raise Question(text, {"pixel": 1})
-        lengths = lengths or tuple(extent(layout).tolist())
+        lengths = lengths or tuple(image_sides(layout).tolist())
         profiles = [replace(p, x=(p.x + 0.5 * walls) * lengths / (p.x.max(0) + 1)) for p in profiles]
     if dims > 1:
         return place_images(profiles, layout.kind, lengths, walls, where)

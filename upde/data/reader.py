@@ -11,6 +11,8 @@ import numpy as np
 
 from upde.data.calibration import in_first_units, with_interval, with_pixel
 from upde.data.domain import ends_apart
+from upde.data.extent import on_radius, place_readings, read_extent, shown_extent, shown_radius, with_extent
+from upde.data.formats.arrays import PIXELS
 from upde.data.formats.options import Options
 from upde.data.gaps import ABSENT, without_gaps
 from upde.data.gathering import copies, file_notes, gather_profiles
@@ -20,9 +22,10 @@ from upde.data.layouts.columns import TableProfiles, interpret
 from upde.data.layouts.dates import with_joined_time
 from upde.data.layouts.individuals import holds_individuals, read_individuals
 from upde.data.layouts.names import Choices
+from upde.data.layouts.readings import holds_readings, read_readings
 from upde.data.limits import MAX_ROWS, require_few_profiles
-from upde.data.observations import BOUNDARIES, INDIVIDUALS, INITIALS, KINDS, Observations, Profile
-from upde.data.placing import extent, for_each_axis, placed, with_potentials
+from upde.data.observations import BOUNDARIES, INDIVIDUALS, INITIALS, KINDS, READINGS, Observations, Profile
+from upde.data.placing import for_each_axis, image_sides, placed, with_potentials
 from upde.data.questions import asking_at_once
 from upde.data.selection import every_nth, require_no_commented_rows, with_rows_where, without_ignored
 from upde.data.sources import tables
@@ -30,7 +33,10 @@ from upde.data.table import Table
 from upde.data.times import TIME_FORMATS
 from upde.data.windows import place_individuals
 from upde.errors import InputError, Question, require_choice, require_count, require_positive
+from upde.grid import GEOMETRIES, grid_type
 
+SHOWN_EXTENTS = ("auto", "walls")
+"""An `extent` for an equation that can take readings: found as usual, or as precisely as boundary conditions need."""
 _OF_PROFILES = ("kappa", "sigma", "mass", "initial", "width", "background", "blur", "light", "potential", "noise_model")
 
 
@@ -69,11 +75,14 @@ def read(
     every: int | None = None,
     time_format: str | None = None,
     absent: str | None = None,
+    geometry: str = "flat",
+    extent: Sequence[float] | str | None = None,
 ) -> Observations:
     """Read profiles from a path, a glob, a list of paths, an array, a dict of columns or a data frame.
 
-    The options are the command line's `data.*` keys, with `grid.boundary` and `grid.dims`. They are needed only where
-    the data are ambiguous. Then, and for a bad cell, this raises `InputError`. Print the result to see how it was read.
+    The options are the command line's `data.*` keys, with `boundary`, `dims`, `geometry` and `extent` from `grid.*`.
+    They are needed only where the data are ambiguous. Then, and for a bad cell, this raises `InputError`. Print the
+    result to see how it was read.
     """
     options = {name: value for name, value in locals().items() if name != "source"}
     defaults = read.__kwdefaults__ or {}
@@ -88,16 +97,33 @@ def _is_default(value: Any, default: Any) -> bool:
 
 def _checked(options: Mapping[str, Any]) -> SimpleNamespace:
     """The arguments of `read`, with the domain's `lengths`."""
-    allowed = {"kind": KINDS, "mass": ("same", "relative"), "initial": INITIALS, "decimal": ("point", "comma")}
+    allowed = {
+        "kind": (*KINDS, READINGS),
+        "mass": ("same", "relative"),
+        "initial": INITIALS,
+        "decimal": ("point", "comma"),
+    }
     allowed |= {"time_format": TIME_FORMATS, "absent": ABSENT}
     for name, choices in allowed.items():
         if options[name] is not None:
             require_choice(f"data.{name}", options[name], choices)
     given = SimpleNamespace(**options)
+    require_choice("grid.geometry", given.geometry, GEOMETRIES)
+    if given.geometry != "flat":
+        grid_type(given.boundary or "walls", given.geometry)
+        given.boundary = "walls"
     given.assumes_ring = given.boundary is None
     given.boundary = given.boundary or "periodic"
     require_choice("grid.boundary", given.boundary, BOUNDARIES)
     given.lengths = None if given.period is None else tuple(np.ravel(np.array(given.period, dtype=object)).tolist())
+    given.ends = None if given.extent is None or str(given.extent) in SHOWN_EXTENTS else read_extent(given.extent)
+    if given.ends is not None:
+        if given.lengths is not None and not np.allclose(given.lengths, np.diff(given.ends).ravel(), atol=0):
+            raise InputError("grid.extent and data.period give different lengths. Leave out data.period.")
+        if given.geometry != "flat" and given.ends.any(0)[0]:
+            raise InputError(f"On a {given.geometry}, x is the radius, so grid.extent begins at 0.")
+        given.lengths = tuple(np.diff(given.ends).ravel().tolist())
+        given.dims = given.dims or len(given.ends)
     for length in given.lengths or ():
         require_positive("data.period", length)
     for name in ("sigma", "width", "pixel", "interval"):
@@ -114,8 +140,10 @@ def _checked(options: Mapping[str, Any]) -> SimpleNamespace:
     return given
 
 
-def _layout(table: Table, choices: Choices) -> TableProfiles:
+def _layout(table: Table, choices: Choices, *, may_be_readings: bool) -> TableProfiles:
     table, choices = with_joined_time(table, choices)
+    if choices.kind == READINGS or (may_be_readings and holds_readings(table, choices)):
+        return read_readings(table, choices)
     return (read_individuals if holds_individuals(table, choices) else interpret)(table, choices)
 
 
@@ -134,18 +162,23 @@ def _layouts(found: list[Table], given: SimpleNamespace, choices: Choices) -> li
     layouts = []
     count = 0
     for table in found:
-        layout = with_interval(table, _layout(table, choices), given.interval)
+        layout = with_interval(table, _layout(table, choices, may_be_readings=given.extent is not None), given.interval)
         layouts.append(with_pixel(table, layout, given.pixel, has_period=given.lengths is not None))
         count += len(layout.profiles)
         require_few_profiles(count)
-    forms = [(layout.kind, layout.profiles[0].points.shape[1], len(layout.positions)) for layout in layouts]
+    forms: list[tuple] = [
+        (layout.kind, layout.profiles[0].points.shape[1], len(layout.positions)) for layout in layouts
+    ]
+    forms = [form[:1] if form[0] == READINGS else form for form in forms]  # Some may have positions, and others none.
     if other := next((table for table, form in zip(found, forms, strict=True) if form != forms[0]), None):
         raise InputError(
             f"{found[0].source} and {other.source} hold different kinds of data. Set data.kind, or fit them separately."
         )
     layouts = in_first_units(found, layouts)
     sizes = [
-        (table.source, extent(layout)) for table, layout in zip(found, layouts, strict=True) if layout.pixel is not None
+        (table.source, image_sides(layout))
+        for table, layout in zip(found, layouts, strict=True)
+        if layout.pixel is not None
     ]
     if unlike := [source for source, size in sizes if not np.allclose(size, sizes[0][1], rtol=1e-3, atol=0)]:
         raise InputError(f"{sizes[0][0]} and {unlike[0]} show areas of different sizes. Crop them to one size.")
@@ -192,7 +225,7 @@ def _read(load: Callable[[Options], list[Table]], given: SimpleNamespace) -> Obs
 
 
 def _require_applicable(data: Observations) -> None:
-    if data.initial == "first" and not data.timed:
+    if data.initial == "first" and not (data.timed or data.of_readings):
         raise InputError(
             "data.initial=first starts each time series from its first snapshot, and these data have none."
         )
@@ -220,6 +253,8 @@ def _placed_individuals(
         raise InputError(
             f"data.{unused[0]} describes profiles, and does not apply to the {layout.kind} of individuals."
         )
+    if given.ends is not None or given.geometry != "flat":
+        raise InputError("grid.extent and grid.geometry describe profiles. For individuals, set data.window.")
     lengths = for_each_axis(lengths, profiles[0].points.shape[1])
     boundary = None if given.assumes_ring else given.boundary
     return place_individuals(profiles, layout.kind, given.window, lengths, boundary, where)
@@ -239,8 +274,8 @@ def _placed_profiles(
     }
     if key := next((key for key, value in used.items() if value is not None), None):
         raise InputError(f"{key} is for individuals. If each row is one, set data.kind=positions or data.kind=tracks.")
-    data = without_gaps(placed(profiles, layout, lengths, given.boundary == "walls", where), given.absent, where)
-    if given.boundary == "periodic" and (apart := ends_apart(data)):
+    data = without_gaps(_on_domain(profiles, layout, lengths, given, where), given.absent, where)
+    if given.boundary == "periodic" and not data.of_readings and (apart := ends_apart(data)):
         text = f"The two ends of {', '.join(map(repr, apart[:5]))} plainly do not join"
         if given.assumes_ring:
             advice = "Set grid.boundary=walls if nothing crosses them, or grid.boundary=periodic if it is a ring."
@@ -248,6 +283,32 @@ def _placed_profiles(
         warning = f"{text}, but the domain is periodic. If the period is wrong, the fit will mislead."
         data = replace(data, warnings=(*data.warnings, warning))
     return replace(data, profiles=tuple(with_potentials(data, layout, given.boundary, where)), boundary=given.boundary)
+
+
+def _on_domain(
+    profiles: list[Profile],
+    layout: TableProfiles,
+    lengths: tuple[float, ...] | None,
+    given: SimpleNamespace,
+    where: str,
+) -> Observations:
+    """On the extent that was given, or else on the one that the positions show."""
+    ends = given.ends
+    has_positions = bool(layout.positions) and layout.positions[0].name != PIXELS[0] and layout.pixel is None
+    if lengths is None and has_positions and layout.kind in ("density", "counts"):
+        if given.extent == "walls":
+            ends = shown_extent(profiles)
+            lengths = tuple(np.diff(ends).ravel().tolist())
+        elif given.geometry != "flat":
+            lengths = (shown_radius(profiles),)
+    if layout.kind == READINGS:
+        data = place_readings(profiles, lengths, where)
+    else:
+        data = placed(profiles, layout, lengths, given.boundary == "walls", where)
+        if ends is not None and not has_positions and layout.kind != "samples" and len(ends) == data.dims:
+            data = replace(data, profiles=tuple(replace(p, x=p.x + ends[:, 0].squeeze()) for p in data.profiles))
+    data = data if ends is None else with_extent(data, ends)
+    return data if given.geometry == "flat" else on_radius(data, given.geometry)
 
 
 def _description(data: Observations) -> list[str]:
@@ -260,6 +321,7 @@ def _description(data: Observations) -> list[str]:
         "samples": "{} raw samples",
     }
     names = "; ".join(data.names[:6]) + ("; …" if count > 6 else "")
+    what |= {"density": "{} readings"} if data.of_readings else {}
     notes = [f"{count:,} profile{'s' * (count > 1)} ({names}) of {what[data.kind].format(size)}.", *data.notes]
     if series := {profile.series for profile in data.profiles if profile.time is not None}:
         steady = sum(profile.time is None for profile in data.profiles)
@@ -276,7 +338,9 @@ def _description(data: Observations) -> list[str]:
         notes.append(f"Densities are per area, in a channel of width {data.width:g}.")
     for name, low, length in zip(data.axis_names, data.origins, data.lengths, strict=True):
         along = f" along {name}" if data.dims > 1 else ""
-        if data.boundary == "walls":
+        if data.geometry != "flat":
+            notes.append(f"The domain is a {data.geometry} of radius {length:.6g}.")
+        elif data.boundary == "walls":
             notes.append(f"The boundary is walls{along}, at {low:.6g} and {low + length:.6g}.")
         else:
             notes.append(f"The boundary is assumed periodic{along}: {low + length:.6g} is the same place as {low:.6g}.")

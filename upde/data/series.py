@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from itertools import groupby
 
+import numpy as np
+
 from upde.data import Observations, Profile
 from upde.errors import InputError
 
@@ -17,9 +19,11 @@ class Series:
 
 def find_series(data: Observations, species: int) -> list[Series]:
     """The time series among the states."""
-    found = []
+    found: list[Series] = []
     first = 0
-    for name, members in groupby(data.profiles[::species], key=lambda profile: profile.series):
+    for name, members in groupby(
+        () if data.of_readings else data.profiles[::species], key=lambda profile: profile.series
+    ):
         run = list(members)
         times = [profile.time for profile in run]
         if name is not None and any((p.known, p.condition) != (run[0].known, run[0].condition) for p in run):
@@ -28,6 +32,16 @@ def find_series(data: Observations, species: int) -> list[Series]:
             found.append(Series(slice(first, first + len(times)), tuple(t for t in times if t is not None)))
         first += len(times)
     return found
+
+
+def all_series(data: Observations, species: int) -> list[Series]:
+    """Like `find_series`, but a series of readings counts too: as one state, with its first and its last time."""
+    if not data.of_readings:
+        return find_series(data, species)
+    count = data.profiles_per_state(species)
+    times = [profile.frame_times for profile in data.profiles]
+    joined = (np.concatenate(times[first : first + count]) for first in range(0, len(times), count))
+    return [Series(slice(i, i + 1), (float(one.min()), float(one.max()))) for i, one in enumerate(joined)]
 
 
 def series_by_column(data: Observations) -> Observations:

@@ -16,7 +16,7 @@ def by_species(species: Sequence[str], data: Observations) -> Observations:
     """
     named: dict[str | None, list[Profile]] = {name: [] for name in (*species, None)}
     for profile in data.profiles:
-        named[_species_of(profile, species)].append(profile)
+        named[species_of(profile, species)].append(profile)
     others = named.pop(None)
     remaining = [name for name in species if not named[name]]
     named |= {name: others[place :: len(remaining)] for place, name in enumerate(remaining)}
@@ -43,14 +43,19 @@ def _label(profile: Profile) -> str:
     return profile.column or profile.name
 
 
-def _species_of(profile: Profile, species: Sequence[str]) -> str | None:
+def species_of(profile: Profile, species: Sequence[str]) -> str | None:
     """The only species whose name is that of the profile or of its column, or else their first or last word."""
-    for is_named in (str.__eq__, _is_same_word, _is_outer_word):
+    for is_named in (str.__eq__, _is_without_unit, _is_same_word, _is_outer_word):
         for label in (profile.name, profile.column):
             matches = [name for name in species if is_named(name, label)]
             if len(matches) == 1:
                 return matches[0]
     return None
+
+
+def _is_without_unit(name: str, label: str) -> bool:
+    """As T1 is in "T1 (°C)"."""
+    return name == re.sub(r"\s*[(\[].*", "", label)
 
 
 def _is_same_word(name: str, label: str) -> bool:

@@ -16,7 +16,7 @@ SHARP_LIMIT = 2e-3
 
 def visible_noise(data: Observations) -> float:
     """The highest relative noise of any profile, estimated without the model. Infinite where it cannot be told."""
-    shape = data.even_shape()
+    shape = data.lattice_shape()
     declared_noisy = data.known_noise or data.instrument_keys or data.noise_model != "auto"
     if shape is None or shape[-1] < 16 or data.timed or declared_noisy:
         return np.inf

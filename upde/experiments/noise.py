@@ -7,9 +7,11 @@ import numpy as np
 import torch
 
 from upde.experiments.base import Latent
+from upde.experiments.measured import MeasuredExperiment
 from upde.experiments.point import Point
 from upde.experiments.problem import Problem
 from upde.experiments.profiles import ProfileExperiment
+from upde.experiments.readings import SeriesOfReadings
 from upde.experiments.series import TimeSeries
 from upde.losses.initial_states import InitialStateSystem
 from upde.measurement.channels import refit_noise
@@ -23,18 +25,18 @@ NEW_NOISE = 0.1
 
 def weight_of(problem: Problem) -> float:
     """The weight with which all profiles count."""
-    return min((experiment.weight for experiment in problem.select(ProfileExperiment)), default=1.0)
+    return min((experiment.weight for experiment in problem.select(MeasuredExperiment)), default=1.0)
 
 
 def with_weight(point: Point, weight: float) -> Point:
     """With this weight on all profiles."""
-    return point.substitute({old: old.with_weight(weight) for old in point.problem.select(ProfileExperiment)})
+    return point.substitute({old: old.with_weight(weight) for old in point.problem.select(MeasuredExperiment)})
 
 
 def with_noise_of(point: Point, problem: Problem) -> Point:
     """With the noise and the weight that the same profiles have in another problem."""
-    pairs = zip(point.problem.select(ProfileExperiment), problem.select(ProfileExperiment), strict=True)
-    return point.substitute({old: old.with_noise(other.channel.noise, other.weight) for old, other in pairs})
+    pairs = zip(point.problem.select(MeasuredExperiment), problem.select(MeasuredExperiment), strict=True)
+    return point.substitute({old: old.with_noise_of(other) for old, other in pairs})
 
 
 def with_smoothing_noise(point: Point) -> Point:
@@ -45,8 +47,8 @@ def with_smoothing_noise(point: Point) -> Point:
 
 def noise_differs(before: Problem, after: Problem) -> bool:
     """Whether a fit under the one noise should be repeated under the other."""
-    pairs = zip(before.select(ProfileExperiment), after.select(ProfileExperiment), strict=True)
-    ratios = [(new.channel.noise.precision / old.channel.noise.precision)[old.channel.present] for old, new in pairs]
+    pairs = zip(before.select(MeasuredExperiment), after.select(MeasuredExperiment), strict=True)
+    ratios = [new.precision / old.precision for old, new in pairs]
     return bool(ratios) and bool(rms(torch.cat(ratios).log()) > NEW_NOISE)
 
 
@@ -57,6 +59,9 @@ def final_noise(point: Point, freedom: float) -> Point:
 
 def refit_level(point: Point, freedom: float) -> Point:
     """With the noise that the residuals show. The unknowns have taken so many degrees of `freedom` from them."""
+    if readings := point.select(SeriesOfReadings):
+        used_share = (freedom + point.latent_freedom) / sum(len(experiment.precision) for experiment, _ in readings)
+        return point.substitute({old: old.refit_noise(point.values, latent, used_share) for old, latent in readings})
     pairs = point.select(ProfileExperiment)
     if not pairs:
         return point

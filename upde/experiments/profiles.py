@@ -9,43 +9,29 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from upde.experiments.base import Experiment, Latent
+from upde.experiments.base import Latent
+from upde.experiments.measured import MeasuredExperiment
 from upde.losses.forward import ForwardMap
 from upde.losses.term import direction_count
 from upde.measurement.channels import Channel, StateJacobians
 from upde.measurement.noise.base import NoiseModel
 from upde.measurement.nuisances import Nuisances, Placement, project_out
-from upde.parameters.layout import FeltDirections, Layout
 
 NUMBERS_AT_ONCE = 1 << 14
 """The observations that one batch may hold. Each carries a row of the Jacobian."""
 
-GROSS_MISFIT, FUTILE_GAIN = 9.0, 0.05
-"""A misfit is gross if the residuals' mean square is so many times the noise's, which makes them three times its size.
-
-A step that lowers such a loss by under the second share is far from making the model suit the data, and ends a descent.
-"""
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ProfileExperiment(Experiment):
-    """The −log likelihood of a `channel` under the model's own states, without the noise model's normaliser.
+class ProfileExperiment(MeasuredExperiment):
+    """The −log likelihood of a `channel` under the model's own states.
 
     Each profile's scale and shift are fitted anew for every value. `smoothed` holds the levels that the data show
-    without the model, and `smoothing_noise` the noise around those. The noise's level is `known`, or estimated.
-
-    Where noise persists from one snapshot to the next, or the model is only rough, the profiles count with a `weight`
-    below 1. The precision of the channel's noise already holds it.
+    without the model, and `smoothing_noise` the noise around those.
     """
 
-    layout: Layout
     channel: Channel
     smoothed: Tensor
     smoothing_noise: NoiseModel
-    known: bool
-    weight: float = 1.0
-
-    has_evidence = True
 
     @property
     def states(self) -> slice:  # type: ignore[override]
@@ -125,18 +111,9 @@ class ProfileExperiment(Experiment):
         levels = self.levels(values, latent)
         return latent._replace(levels=levels[0]), float(self.misfit(values, levels) + self.prior_loss(latent))
 
-    def futile_gain(self, misfit: float) -> float:
-        """The gain that is not worth a step from this loss of the data: a share of a gross misfit, and otherwise 0."""
-        mean_square = 2 * misfit / self.weight / int(self.channel.present.sum())
-        return FUTILE_GAIN * misfit if mean_square > GROSS_MISFIT else 0.0
-
     # Derivatives
 
-    def felt(self, directions: Sequence[Tensor]) -> FeltDirections:
-        return self.layout.felt_by(self.states, directions)
-
     def linearize_states(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> StateJacobians:
-        """Each state's loss, residuals and Jacobian: along the directions, and then along its initial coefficients."""
         levels, tangents = self.forward(latent).tangents(values, self.layout.of_tables(directions))
         levels, placement = self.place(values, levels, latent)
         return self.linearize_at(values, directions, levels, self.nuisances.shift(tangents, placement))
@@ -163,6 +140,13 @@ class ProfileExperiment(Experiment):
         """With another noise, whose precision holds this weight."""
         return replace(self, channel=replace(self.channel, noise=noise), weight=weight)
 
+    @property
+    def precision(self) -> Tensor:
+        return self.channel.noise.precision[self.channel.present]
+
+    def with_noise_of(self, other: Self) -> Self:
+        return self.with_noise(other.channel.noise, other.weight)
+
     def with_weight(self, weight: float) -> Self:
         """With another weight. A first snapshot keeps the noise that it showed without the model."""
         if weight == self.weight:
@@ -173,7 +157,6 @@ class ProfileExperiment(Experiment):
 
     @property
     def noise_normaliser(self) -> float:
-        """The part of the data's −log density, without the weight, that does not depend on what is expected."""
         noise = self.with_weight(1.0).channel.noise
         without_given = noise.with_precision(noise.precision * ~self.is_given[:, None])
         return float(without_given.normaliser(self.channel.y)) - self.channel.log_jacobian

@@ -16,6 +16,7 @@ from upde.experiments.series import TimeSeries
 from upde.losses.term import Normal, direction_count
 from upde.numerics.newton import rms
 from upde.parameters.layout import FeltDirections
+from upde.terms.tables import Tables, at_time
 
 TRUST = 0.05
 """The error that is assumed in each equation, relative to the typical change between snapshots."""
@@ -71,9 +72,14 @@ class WeakForm(Experiment):
         ends = rates.narrow(axis, 0, len(lengths)) + rates.narrow(axis, 1, len(lengths))
         return self._apply_test_functions(ends * model.field(lengths / 2)).flatten(axis - 1)
 
+    def _tables(self, values: Tensor) -> Tables:
+        """Each snapshot's, at its own time."""
+        times = values.new_tensor(self.series.times).repeat(1, len(self.series.widths))
+        return at_time(self.series.layout.tables(values, self.series.states), times)
+
     def _residuals(self, values: Tensor, latent: Latent) -> Tensor:
         model = self.series.layout.model
-        tables = self.series.layout.tables(values, self.series.states)
+        tables = self._tables(values)
         rates = model.rhs(model.spread(self.snapshots(latent)[None], tables), tables)
         return (self._integrals(rates) - self.changes(latent)) / self.error
 
@@ -86,7 +92,7 @@ class WeakForm(Experiment):
     def linearize(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> Linearization:
         layout, states = self.series.layout, self.series.states
         u = self.snapshots(latent)[None]
-        tables = layout.tables(values, states)
+        tables = self._tables(values)
         changes = layout.changes(values, layout.of_tables(directions), states)
         jacobian = torch.cat([self._integrals(layout.model.rhs_sensitivity(u, tables, change)) for change in changes])
         jacobian = pad(jacobian.transpose(0, 1) / self.error, (0, 0, 0, direction_count(directions) - len(jacobian)))

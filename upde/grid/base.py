@@ -204,6 +204,13 @@ class Grid(ABC):
         """∫kernel(x − y) f(y) dy, for an even kernel tabulated on `offsets`."""
         return self.convolution(kernel)(f)
 
+    def convolve_uneven(self, kernel: Tensor, f: Tensor) -> Tensor:
+        """The same for any kernel. Between walls, the field is padded with zeros."""
+        offsets = self.offsets
+        multipliers = offsets.to_modes(torch.fft.ifftshift(kernel, dim=self.axes)) * offsets.cell
+        whole = offsets.from_modes(multipliers * torch.fft.rfftn(f.contiguous(), s=offsets.shape, dim=self.axes))
+        return whole[..., : self.shape[0]] if self.dims == 1 else whole[..., : self.shape[0], : self.shape[1]]
+
     def stencil(self, points: Tensor, order: int = ORDER) -> Stencil:
         """Local Lagrange interpolation to `points` (*targets, dims), from `order` nodes on each axis."""
         index = torch.zeros(*points.shape[:-1], 1, dtype=torch.long, device=self.device)
@@ -237,9 +244,10 @@ class Grid(ABC):
     def _log_volumes(self) -> Tensor:
         return self.volumes.log()
 
-    def measure(self, x: Tensor) -> Tensor:
-        """The volume per unit of the coordinates, at the points x (..., dims). On a disc, that is 2π × the radius."""
-        return torch.ones_like(x[..., 0])
+    @property
+    def space_dims(self) -> int:
+        """The dimensions of the space that it stands for."""
+        return self.dims
 
     def face_areas(self, index: int) -> Tensor:
         """The area of each face across the axis `index`. It broadcasts against values on those faces."""

@@ -1,16 +1,17 @@
 """The Fourier bases in which priors, initial states and smoothed profiles are expanded."""
 
 import math
+from itertools import product
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-Domain = Literal["even", "periodic", "open", "symmetric", "polynomial"]
+Domain = Literal["even", "periodic", "open", "symmetric", "polynomial", "chebyshev"]
 """What lies beyond the ends of a function's axis: its mirror image, its other end, or nothing.
 
 A `symmetric` function on a torus is periodic, and the same at x and −x. A `polynomial` one is open, and so
-smooth that a few polynomials describe it.
+smooth that a few polynomials describe it. A `chebyshev` one takes more of them, and may have two arguments.
 """
 
 PLANE_MODES = 10
@@ -18,6 +19,8 @@ PLANE_MODES = 10
 
 HIGHEST_DEGREE = 11
 """Of a polynomial function. No noisy series shows a law in more detail, and each degree costs a tangent."""
+CHEBYSHEV_DEGREES = {1: 23, 2: 10}
+"""The highest degree with one argument, which follows about seven waves, and with two, which makes 90 products."""
 
 
 def fourier_modes(t: Tensor, domain: Domain, count: int) -> tuple[Tensor, Tensor]:
@@ -27,13 +30,15 @@ def fourier_modes(t: Tensor, domain: Domain, count: int) -> tuple[Tensor, Tensor
     a jump and a kink at the seam. In two dimensions a mode's number is the length of its wave vector.
     A polynomial function has Chebyshev's polynomials, which are cosines of arccos t.
     """
+    if domain == "chebyshev":
+        return _polynomials(t, min(count, CHEBYSHEV_DEGREES[t.shape[1]]))
     if t.shape[1] == 2 and domain == "open":
         return _standing_waves(t, count)
     if t.shape[1] == 2:
         return _plane_waves(t, count, sines=domain != "symmetric")
-    k = torch.arange(count + 1, dtype=t.dtype, device=t.device)
     if domain == "polynomial":
-        return k[: HIGHEST_DEGREE + 1], torch.cos(k[: HIGHEST_DEGREE + 1, None] * t.T.acos())
+        return _polynomials(t, min(count, HIGHEST_DEGREE))
+    k = torch.arange(count + 1, dtype=t.dtype, device=t.device)
     if domain == "even":
         return k, torch.cos(math.pi * k[:, None] * (t.T + 1) / 2)
     angle = math.pi * k[:, None] * t.T
@@ -43,6 +48,13 @@ def fourier_modes(t: Tensor, domain: Domain, count: int) -> tuple[Tensor, Tensor
         numbers.append(k[1:2].expand(2))
         rows += [t.T, t.T.square()]
     return torch.cat(numbers), torch.cat(rows)
+
+
+def _polynomials(t: Tensor, highest: int) -> tuple[Tensor, Tensor]:
+    """Products of one of Chebyshev's polynomials for each axis. A product's number is the length of its degrees."""
+    degrees = t.new_tensor(sorted(product(range(highest + 1), repeat=t.shape[1]), key=lambda pair: math.hypot(*pair)))
+    degrees = degrees[degrees.norm(dim=1) <= highest]
+    return degrees.norm(dim=1), torch.cos(degrees[:, None] * t.acos()).prod(-1)
 
 
 def _plane_waves(t: Tensor, count: int, *, sines: bool) -> tuple[Tensor, Tensor]:

@@ -25,7 +25,6 @@ class Radial(Walls):
     """
 
     max_dims = 1
-    space_dims: ClassVar[int]
     unit_area: ClassVar[float]
     """The area of the shell of radius 1."""
 
@@ -55,9 +54,6 @@ class Radial(Walls):
     def face_areas(self, index: int) -> Tensor:
         return self.unit_area * self._faces ** (self.space_dims - 1)
 
-    def measure(self, x: Tensor) -> Tensor:
-        return self.unit_area * x[..., 0].abs() ** (self.space_dims - 1)
-
     @cached_property
     def offsets(self) -> Torus:
         return Torus(4 * self.size, 4 * self.lengths[0], device=self.device)
@@ -78,7 +74,7 @@ class Radial(Walls):
         return -values, vectors.T / root
 
     @property
-    def laplacian_symbol(self) -> Tensor:  # type: ignore[override]
+    def laplacian_symbol(self) -> Tensor:
         return self._eigenfunctions[0]
 
     def to_modes(self, f: Tensor) -> Tensor:
@@ -103,6 +99,10 @@ class Radial(Walls):
         by_distance = kernel[..., : 2 * self.size + 1].flip(-1)
         multipliers = by_distance @ expansion
         return lambda f: (multipliers * ((f * self.volumes) @ waves.T)) @ waves
+
+    def convolve_uneven(self, kernel: Tensor, f: Tensor) -> Tensor:
+        """A distance has no sign, so the kernel's values at positive offsets count."""
+        return self.convolve(kernel.flip(-1).roll(1, -1), f)
 
     def least_multiplier(self, kernel: Tensor) -> Tensor:
         waves = self._eigenfunctions[1][1 : RITZ_MODES[1]]

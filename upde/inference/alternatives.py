@@ -3,8 +3,10 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 from upde.inference.objective import Given, Objective
+from upde.models import Model
 from upde.terms import MLP, Function, Potential, Scalar
 
 LANDSCAPE, LIGHT, BACKGROUND, BLUR = "landscape", "uneven light", "background", "blur"
@@ -37,6 +39,15 @@ def per_condition_name(term: str) -> str:
     return f"{term} per condition"
 
 
+def sharing_keys(model: Model | None, name: str, *, is_function: bool) -> tuple[str, str]:
+    """The key that gives each condition its own copy of a term, and the one that makes them share it."""
+    if model is not None and model.posing is not None and name in model.posing.specification.learn:
+        return f"equation.learn.{name}.per_condition=true", f"equation.learn.{name}.per_condition=false"
+    if is_function:
+        return f"{name}.per_condition=true", f"{name}.per_condition=false"
+    return f"{name}=per_condition", f"{name}=learn"
+
+
 def alternatives(objective: Objective) -> dict[str, Alternative]:
     """All that these data and this model allow, by name. The score tests tell which of them the fit lacks."""
     found = (*_of_conditions(objective), *_of_landscape(objective), *_of_instrument(objective))
@@ -46,14 +57,14 @@ def alternatives(objective: Objective) -> dict[str, Alternative]:
 def _of_conditions(objective: Objective) -> Iterator[Alternative]:
     """Profiles without named conditions were given as alike. A value for each could make up for almost any misfit."""
     named = objective.layout.conditions.named
-    between = "conditions" if named else "series" if objective.data.timed else "profiles"
+    between = "conditions" if named else "series" if objective.data.timed or objective.data.of_readings else "profiles"
     for name, term in objective.given.model.terms.items():
-        is_function = isinstance(term, Function)
+        key, without = sharing_keys(objective.model, name, is_function=isinstance(term, Function))
         yield Alternative(
             per_condition_name(name),
             what=f"a difference in {'κ' if name == 'kappa' else name} between the {between}",
-            key=f"{name}.per_condition=true" if is_function else f"{name}=per_condition",
-            without=f"{name}.per_condition=false" if is_function else f"{name}=learn",
+            key=key,
+            without=without,
             stated=not (term.assumed and named),
             experiment="More replicates, or more snapshots of each, would decide.",
             change=partial(_per_condition, name),
@@ -67,7 +78,7 @@ def _per_condition(name: str, given: Given) -> Given:
         freed: Function | Scalar = term.sharing_weights()
         freed.per_condition = True
     else:
-        freed = Scalar(float(term.tabulate(given.model.grid)), per_condition=True)
+        freed = cast(Scalar, term).for_each_condition(given.model.grid)
     return given._replace(model=given.model.replace(**{name: freed}))
 
 
@@ -94,7 +105,7 @@ def _with_landscape(name: str, given: Given) -> Given:
 def _of_instrument(objective: Objective) -> Iterator[Alternative]:
     """A series that begins at its first snapshot takes that for the density itself, and so has no instrument."""
     data = objective.data
-    if data.of_individuals or not data.learns_initial_states:
+    if data.of_individuals or data.of_readings or not data.learns_initial_states:
         return
     settings = [
         (LIGHT, "uneven light", "light", "even", "An image of an evenly filled well would decide."),

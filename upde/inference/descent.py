@@ -8,9 +8,9 @@ from upde import progress
 from upde.bayes.evidence import evidence_under, weigh_priors
 from upde.bayes.gaussian import Gaussian, nearest_white
 from upde.bayes.priors import Candidates, Choice, Prior
+from upde.experiments.measured import EvolvedExperiment
 from upde.experiments.point import Point
 from upde.experiments.problem import Problem
-from upde.experiments.series import TimeSeries
 from upde.numerics.gauss_newton import Backtracking, gauss_newton
 from upde.numerics.minima import Stall
 from upde.parameters.parametrisations import Affine, JointParametrisation
@@ -115,7 +115,7 @@ def adapt_prior(point: Point) -> Point:
 
 def settle_initial_states(point: Point) -> Point:
     """The solved point, with the initial states that suit its values best. Those stay as they are."""
-    point, pairs = point.solve(), point.select(TimeSeries)
+    point, pairs = point.solve(), point.select(EvolvedExperiment)
     if not any(latent.initial.numel() for _, latent in pairs):
         return point
     sizes = point.problem.parametrisation.sizes

@@ -8,7 +8,8 @@ import numpy as np
 from torch import Tensor
 
 from upde.data import Observations
-from upde.data.gridding import on_grid
+from upde.data.gridding import as_given, on_grid
+from upde.data.series import find_series
 from upde.data.visible_noise import MISFIT_LIMIT, NOISE_LIMIT, SHARP_LIMIT, visible_noise
 from upde.errors import InputError
 from upde.inference.first_snapshots import with_chosen_initial, with_first_snapshots
@@ -16,6 +17,7 @@ from upde.inference.smoothing import Smoothed, smooth
 from upde.losses.linear_system import LinearSystem
 from upde.losses.residuals import LinearResidual, PdeResidual, Residual
 from upde.models import Model
+from upde.models.calibration import movable_functions, with_first_limits, with_sizes
 from upde.models.totals import describe_trend, find_trend, relative_masses, require_equal_totals
 from upde.parameters.layout import Layout
 from upde.terms import Scales
@@ -108,9 +110,12 @@ def diagnose(model: Model, data: Observations, *, by_residual: bool = False) -> 
     A fit `by_residual` takes data that show no noise as they are, even if they are not exact.
     """
     require_fit_grid(model)
-    layout = Layout(model, [data])
     noise = visible_noise(data)
-    if noise < SHARP_LIMIT and not model.has("in_units"):
+    if model.posing is not None:  # Smoothing must know whether states are positive, and exact data are never smoothed.
+        shown = (on_grid if noise < SHARP_LIMIT else as_given)(data, model.grid)
+        model = _in_units(model, data, shown.reshape(-1, *model.state_shape))
+    layout = Layout(model, [data])
+    if noise < SHARP_LIMIT and (model.posing is not None or not model.adapts_to_data):
         diagnosis = _without_noise(layout, data, noise)
         if diagnosis.exact or (diagnosis.noise_free and by_residual):
             require_equal_totals(model, data, diagnosis.totals, np.zeros(len(data)), trend="")
@@ -126,8 +131,11 @@ def diagnose(model: Model, data: Observations, *, by_residual: bool = False) -> 
         data = replace(data, profiles=tuple(marked))
     data = with_chosen_initial(model, data, smoothed)
     smoothed = with_first_snapshots(model, data, smoothed)
-    layout = Layout(model.in_units(_scales(layout, smoothed)) if model.has("in_units") else model, [data])
-    if model.has("in_units") and data.kind == "counts" and (note := _unit_of_density(data)) not in data.notes:
+    if model.adapts_to_data:
+        layout = Layout(_in_units(model, data, model.decode(smoothed.level.unflatten(-1, model.state_shape))), [data])
+    else:
+        layout = Layout(model, [data])
+    if model.adapts_to_data and data.kind == "counts" and (note := _unit_of_density(data)) not in data.notes:
         data = replace(data, notes=(*data.notes, note))
     growth = find_trend(model, layout.series, smoothed.totals, smoothed.errors)
     if (trend := describe_trend(growth)) and trend not in data.warnings:
@@ -143,10 +151,18 @@ def _unit_of_density(data: Observations) -> str:
     return f"The density u is a count per unit of {per}: a bin that holds 100 has u = {100 / size:.3g}."
 
 
-def _scales(layout: Layout, smoothed: Smoothed) -> Scales:
-    durations = [series.times[-1] - series.times[0] for series in layout.series]
-    peak = float(layout.model.decode(smoothed.level.unflatten(-1, layout.model.state_shape)).abs().max())
-    return Scales(max(layout.model.grid.lengths), float(np.mean(durations or 0)), HEADROOM * peak)
+def _in_units(model: Model, data: Observations, states: Tensor) -> Model:
+    """The model in the units of data that show these states."""
+    durations = [series.times[-1] - series.times[0] for series in find_series(data, model.components)]
+    scales = Scales(max(model.grid.lengths), float(np.mean(durations or 0)), HEADROOM * float(states.abs().max()))
+    if model.posing is None:
+        return model.in_units(scales)
+    if not durations and model.depends_on_time:
+        raise InputError("This equation depends on the time, and the data have none. Name its column with data.time.")
+    times = states.new_tensor([profile.time or 0.0 for profile in data.leaders(model.components)])
+    return with_first_limits(
+        with_sizes(model, scales, data), states, times, movable_functions(model, states_are_seen=True)
+    )
 
 
 def _smooth(model: Model, data: Observations) -> Smoothed:

@@ -31,7 +31,8 @@ def with_chosen_initial(model: Model, data: Observations, smoothed: Smoothed) ->
     """
     if data.initial != "auto" or not data.timed:
         return data
-    can_start = model.has("transport") and not model.unit_mass  # Spectral steps and logarithms need smooth states.
+    implicit = model.has("transport") or (model.positive and model.posing is not None)
+    can_start = implicit and not model.unit_mass  # Spectral steps and logarithms need smooth states.
     negative = data.kind == "density" and any(profile.without_outliers().values.min() < 0 for profile in data.profiles)
     if not can_start or hides_density(data) or negative:
         return replace(data, initial="learn")

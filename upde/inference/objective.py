@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -14,14 +14,18 @@ from torch import Tensor
 
 from upde.bayes.smoothness import default_prior
 from upde.data import Observations, read
+from upde.data.extent import lie_within, with_extent
 from upde.data.joint import in_joint_order
 from upde.errors import AccuracyWarning, InputError, require_choice
 from upde.experiments.problem import Problem
 from upde.inference.datasets.base import Dataset
 from upde.inference.datasets.individuals import prepare_individuals
 from upde.inference.datasets.profiles import prepare_profiles
+from upde.inference.datasets.readings import prepare_readings
+from upde.inference.pilot import pilot_limits
 from upde.models import Model
 from upde.models.arrangement import arrange_data
+from upde.models.calibration import movable_functions, with_limits
 from upde.models.mistakes import naming_mistakes
 from upde.models.probing import require_declared_weights, require_no_captured_weights
 from upde.numerics.isolation import isolated
@@ -30,6 +34,8 @@ from upde.terms import Function, Scalar
 from upde.terms.term import ScalarFromData
 
 RESIDUALS = ("auto", "fp", "pde", "likelihood")
+PILOT_FITS = 3
+"""At most. Another follows only if the arguments have left the limits that the last one had."""
 
 
 class Given(NamedTuple):
@@ -58,13 +64,13 @@ class Objective:
     def __init__(self, model: Model, data: Any, *, residual: str = "auto") -> None:
         began = time.process_time()
         require_choice("objective", residual, RESIDUALS)
-        observations = _observations(model, data, residual)
+        model, observations = _observations(model, data, residual)
         self.given = Given(model, observations)
         """The model and the data before they were adapted to each other."""
         require_declared_weights(model)
         grid = model.grid.like(origin=observations[0].origins)
         model = model.replace(grid, **_scalars_from_data(model, observations))
-        self.datasets = _share_layout(_prepare_datasets(model, observations, residual))
+        self.datasets = _with_settled_limits(model, observations, residual)
         """The profiles first, if there are any."""
         self.experiments = tuple(experiment for dataset in self.datasets for experiment in dataset.experiments)
         self.layout, self.model = self.datasets[0].layout, self.datasets[0].model
@@ -100,18 +106,32 @@ class Objective:
         shares = []
         for unknown in self.layout.terms:
             term = self.model.terms[unknown.name]
-            values = term.evaluate(grid) if isinstance(term, Function) else term.tabulate(grid).log()
+            values = term.learned_weight(grid) if isinstance(term, Scalar) else cast(Function, term).evaluate(grid)
             if unknown.name in self.layout.held:
                 values = values * self.layout.held[unknown.name].kappa / self.model.kernel(unknown.name).size(grid)
             shares.append(values.repeat(unknown.size // values.numel()))  # The same under every condition.
         return torch.cat([*shares, self.nuisance_values])[None]
 
 
+def _with_settled_limits(model: Model, observations: Sequence[Observations], residual: str) -> list[Dataset]:
+    """The datasets in one layout. If only a fit can show the range of a function's arguments, a rough one does."""
+    datasets = _share_layout(_prepare_datasets(model, observations, residual))
+    movable = movable_functions(model, states_are_seen=not observations[0].of_readings)
+    for _ in range(PILOT_FITS if movable and datasets[0].residual == "likelihood" else 0):
+        layout = datasets[0].layout
+        problem = Problem(layout.by_coefficients, default_prior(layout), tuple(datasets[0].experiments))
+        limits, held = pilot_limits(layout, problem, movable)
+        datasets = _share_layout(_prepare_datasets(with_limits(layout.model, limits), observations, residual))
+        if held:
+            break
+    return datasets
+
+
 def _prepare_datasets(model: Model, observations: Sequence[Observations], residual: str) -> list[Dataset]:
     """Individuals come last, but are prepared first, as they decide the nodes of the kernel."""
     *others, last = observations
     if not last.of_individuals:
-        return [prepare_profiles(model, last, residual)]
+        return [prepare_readings(model, last) if last.of_readings else prepare_profiles(model, last, residual)]
     individuals = prepare_individuals(model, last, beside_profiles=bool(others))
     return [*(prepare_profiles(individuals.model, data, "likelihood") for data in others), individuals]
 
@@ -143,17 +163,40 @@ def _scalars_from_data(model: Model, observations: Sequence[Observations]) -> di
     return scalars
 
 
-def _observations(model: Model, data: Any, residual: str) -> list[Observations]:
+def _observations(model: Model, data: Any, residual: str) -> Given:
     """Each dataset, read, checked and arranged for the model. Any individuals come last."""
     if not isinstance(model, Model):
         raise InputError("Objective takes a model, and then its data.")
     given = list(data) if isinstance(data, list | tuple) else [data]
     if not any(isinstance(item, Observations) for item in given):
-        given = [read(data, period=model.grid.lengths, boundary=model.grid.boundary, dims=model.grid.dims)]
+        given = [_read_for(model, data)]
     given = in_joint_order(given)
     for observations in given:
         observations.require_line_or_plane()
     if residual in ("fp", "pde"):
         for observations in given:
             observations.require_plain_densities(f"objective={residual}")
-    return [arrange_data(model, observations) for observations in given]
+    if given[0].of_readings and model.posing is None:
+        model = model.replace()
+        model.pose()
+    if model.posing is not None and given[-1].of_individuals:
+        raise InputError(
+            f"This equation is one for densities, and cannot be fitted to the {given[-1].kind} of individuals."
+        )
+    return Given(model, [arrange_data(model, observations) for observations in given])
+
+
+def _read_for(model: Model, source: Any) -> Observations:
+    """A posed model has positions in its text. So it stays where its grid is, if the data lie there."""
+    grid = model.grid
+    options: dict[str, Any] = {
+        "period": grid.lengths,
+        "boundary": grid.boundary,
+        "dims": grid.dims,
+        "geometry": grid.geometry,
+    }
+    if model.posing is None:
+        return read(source, **options)
+    data = read(source, **options, kind=model.posing.specification.kind_of_data, extent="auto")
+    ends = np.array([grid.origins, np.add(grid.origins, grid.lengths)]).T
+    return with_extent(data, ends) if lie_within(data, ends) else data

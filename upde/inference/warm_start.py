@@ -1,7 +1,5 @@
 """`warm_start`: the first step of a training loop of your own."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -31,7 +29,7 @@ def warm_start(objective: Objective) -> Tensor:
         raise InputError("warm_start takes an Objective, as in upde.warm_start(upde.Objective(model, data)).")
     profiles = objective.datasets[0]
     if not isinstance(profiles, Profiles):
-        raise InputError("The loss of individuals needs no states, and so no warm start. Train on objective() at once.")
+        raise InputError("The loss of individuals or of readings has no warm start. Train on objective() at once.")
     method = Multistart(objective)
     plan = method.plan(1, 0, Optimizer())
     model = objective.model
@@ -62,6 +60,4 @@ def _install(objective: Objective, weights: Tensor) -> None:
         if isinstance(unknown, LearnedFunction):
             set_weights(term, share[unknown.places[0]])
         elif isinstance(unknown, PositiveScalar) and isinstance(term, Scalar):
-            term.value = float(unknown.levels(share).mean())
-            if term.learned:
-                term.log_value.fill_(math.log(term.value))
+            term.assign(float(unknown.levels(share).mean()), float(share.mean()))

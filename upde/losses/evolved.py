@@ -58,7 +58,7 @@ class EvolvedStates:
         initial = self.initial.states(self.coefficients)
         stack = torch.cat([initial[None], initial.new_zeros(count, *initial.shape), *self._initial_tangents()])
         changes = (
-            _align_changes(self.layout.changes(values, directions, self.first_states), len(stack) - 1) if count else {}
+            align_changes(self.layout.changes(values, directions, self.first_states), len(stack) - 1) if count else {}
         )
         stack = self._march(stack[:, None].expand(-1, len(values), *initial.shape), tables, changes)
         u = stack[0]
@@ -88,11 +88,11 @@ class EvolvedStates:
             if self.restarts is not None and place > 0:
                 stack = torch.zeros_like(stack)
                 stack[0] = self.restarts[:, place]
-            snapshots.append(stack := advance(stack, place, end - begin))
+            snapshots.append(stack := advance(stack, place, begin, end - begin))
         return torch.stack(snapshots, dim=3)
 
 
-def _align_changes(changes: Sequence[Tables], count: int) -> dict[str, Tensor]:
+def align_changes(changes: Sequence[Tables], count: int) -> dict[str, Tensor]:
     """Each unknown's changes in its own rows among `count` tangents, and zero in the others."""
     aligned: dict[str, Tensor] = {}
     first = 0

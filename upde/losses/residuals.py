@@ -97,7 +97,7 @@ class PdeResidual(Residual):
     """`objective=pde`: r is the equation's right-hand side."""
 
     def __init__(self, layout: Layout, u: Tensor) -> None:
-        super().__init__(layout, u, rate=(2 * math.pi / max(layout.model.grid.lengths)) ** 2)
+        super().__init__(layout, u, rate=layout.model.typical_rate)
 
     def field(self, u: Tensor, tables: Tables) -> Tensor:
         return self.model.rhs(u, tables)

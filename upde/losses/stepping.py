@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from upde.analysis.evolution import dopri5
-from upde.analysis.flows import Flow, exponential_step, flow_of, stack_rates
+from upde.analysis.flows import Flow, exponential_step, flow_of
 from upde.analysis.implicit import Rosenbrock, implicit_step
 from upde.analysis.schemes import choose_scheme
 from upde.analysis.step_control import StepControl, StepDoubling
 from upde.analysis.stiff import has_stiff_part
 from upde.errors import ConvergenceError
 from upde.models import Model, Tables
-from upde.numerics.rosenbrock import Map
+from upde.models.rates import Rates
 
 MAX_STEPS = 8192
 """Beyond this, one Jacobian takes minutes."""
@@ -41,8 +41,8 @@ OUTGROWN, LEAST_SPLIT = 4.0, 1e-3
 ALIKE = (0.66, 1.5)
 """The tolerance has room for the threefold error of two thirds of the steps, and half as many again cost little."""
 
-Propagator = Callable[[Tensor, int, float], Tensor]
-"""Takes a state and its tangents through the interval of some index and length. A state that fails is NaN."""
+Propagator = Callable[[Tensor, int, float, float], Tensor]
+"""Takes a state and its tangents through the interval of some index, start and length. A state that fails is NaN."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,8 @@ class StepPlan:
             return cls()
         if scheme == "spectral" and (plan := _spectral_plan(model, tables, starts, times, tol)):
             return plan
-        control = StepControl(Rosenbrock(model, tables, tol), STIFF_STEPS if scheme == "spectral" else MAX_STEPS)
+        stepper = Rosenbrock(model, tables, tol, times[-1] - times[0])
+        control = StepControl(stepper, STIFF_STEPS if scheme == "spectral" else MAX_STEPS)
         return cls("rosenbrock", _record_steps(control, starts, times), tol)
 
     def resembles(self, other: "StepPlan") -> bool:
@@ -88,8 +89,7 @@ class StepPlan:
         """For stacks (1 + tangents, *batch, *state_shape), whose tangents are along these `changes` of the tables."""
         if self.scheme == "spectral":
             return partial(self._spectral, flow_of(model, tables, changes))
-        rates = stack_rates(model, tables, changes)
-        return partial(self._implicit, model, tables, rates) if self.lengths else partial(self._explicit, rates)
+        return partial(self._implicit if self.lengths else self._explicit, model.bind_rates(tables, changes))
 
     def _lengths_in(self, index: int, interval: float) -> Sequence[float]:
         if index < len(self.lengths):
@@ -97,21 +97,23 @@ class StepPlan:
         count = min(math.ceil(interval / max(self.lengths[-1])), MAX_STEPS)
         return [interval / count] * count
 
-    def _spectral(self, flow: Flow, stack: Tensor, index: int, interval: float) -> Tensor:
+    def _spectral(self, flow: Flow, stack: Tensor, index: int, time: float, interval: float) -> Tensor:
         for length, equal_steps in groupby(self._lengths_in(index, interval)):
             rounded = float(f"{length:.12g}")  # Equal intervals then share the scheme's coefficients.
             stack = flow.advance(stack, rounded, len(list(equal_steps)))
         return stack
 
-    def _implicit(self, model: Model, tables: Tables, rates: Map, stack: Tensor, index: int, interval: float) -> Tensor:
+    def _implicit(self, rates: Rates, stack: Tensor, index: int, time: float, interval: float) -> Tensor:
         """Far from the values for which it was planned, a step could be unstable, and is split."""
         for length in self._lengths_in(index, interval):
-            stack = implicit_step(model, tables, rates, stack, length, max(OUTGROWN * self.tol, LEAST_SPLIT))
+            stack = implicit_step(rates, stack, time, length, max(OUTGROWN * self.tol, LEAST_SPLIT))
+            time += length
         return stack
 
-    def _explicit(self, rates: Map, stack: Tensor, index: int, interval: float) -> Tensor:
+    def _explicit(self, rates: Rates, stack: Tensor, index: int, time: float, interval: float) -> Tensor:
         try:
-            return dopri5(rates, stack, stack.new_tensor([interval]), self.tol, max_steps=MAX_STEPS)[0]
+            rhs = partial(rates.of_stack, time=time)
+            return dopri5(rhs, stack, stack.new_tensor([interval]), self.tol, max_steps=MAX_STEPS)[0]
         except ConvergenceError:
             return stack * torch.nan
 

@@ -136,13 +136,22 @@ class Channel:
 def refit_noise(channels: Sequence[Channel], means: Sequence[Tensor], used: Tensor, *, known: bool) -> list[Channel]:
     """The channels with the noise that their residuals from these means show, unless its level is `known`.
 
-    The fit has `used` so many degrees of freedom of each profile. That is infinite for a first snapshot.
+    Each species has a level of its own. The fit has `used` so many degrees of freedom of each profile. That is infinite
+    for a first snapshot.
     """
     fits = [
         Residuals(channel.noise, channel.y, channel.given_precision, mean, used[channel.profiles])
         for channel, mean in zip(channels, means, strict=True)
     ]
-    noises = channels[0].noise.refit(fits, known=known)
+    count = len(channels[0].species)
+    noises = [channel.noise for channel in channels]
+    for species in range(count):
+        rows = [torch.arange(len(fit.y), device=used.device) % count == species for fit in fits]
+        alone = [
+            fit._replace(used=fit.used.masked_fill(~mine, torch.inf)) for fit, mine in zip(fits, rows, strict=True)
+        ]
+        triples = zip(channels[0].noise.refit(alone, known=known), noises, rows, strict=True)
+        noises = [new.with_precision(new.precision.where(mine[:, None], old.precision)) for new, old, mine in triples]
     return [replace(channel, noise=noise) for channel, noise in zip(channels, noises, strict=True)]
 
 

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from upde.errors import require_positive
 from upde.grid import Grid
-from upde.models.base import Model, Quantity, Tables
+from upde.models.base import Model, Quantity
 from upde.models.forces import PER_CONDITION, kernel_and_potential, potential_change, strength
 from upde.terms import Kernel, Potential, Scalar
+from upde.terms.tables import Tables
 
 
 class AggregationDiffusion(Model):

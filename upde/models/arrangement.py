@@ -7,6 +7,7 @@ from upde.data.series import series_by_column
 from upde.data.species import by_species
 from upde.errors import InputError
 from upde.models import Model
+from upde.models.observing import arrange_posed
 
 
 def arrange_data(model: Model, data: Observations) -> Observations:
@@ -17,6 +18,8 @@ def arrange_data(model: Model, data: Observations) -> Observations:
             f"The model's grid is {grid.dims}-dimensional with the boundary {grid.boundary}, but the data were read as "
             f"{data.dims}-dimensional with the boundary {data.boundary}. Pass `boundary` or `dims` to upde.read."
         )
+    if grid.geometry != data.geometry:
+        raise InputError(f"The model's grid is {grid}, so pass geometry={grid.geometry!r} to upde.read.")
     if not np.allclose(grid.lengths, data.lengths, rtol=1e-6, atol=0):
         raise InputError(
             f"The model's grid is {grid}, but the data have the period {data.period}. Build it with period=data.period."
@@ -28,4 +31,6 @@ def arrange_data(model: Model, data: Observations) -> Observations:
             raise InputError(f"The profile {profile.name!r} has no positive total, so it is not a density.")
         if unknown := set(profile.known) - set(model.terms):
             raise InputError(f"The data give {unknown.pop()}, which {type(model).__name__} does not have.")
+    if model.posing is not None:
+        return arrange_posed(model.posing, data)
     return by_species(model.species, data) if model.species else series_by_column(data)

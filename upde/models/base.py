@@ -4,26 +4,36 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from upde.errors import InputError
+from upde.expressions.declarations import declared_terms
+from upde.expressions.posing import Posing
+from upde.expressions.specification import Specification, read_specification
 from upde.grid import Grid
 from upde.grid.base import ORDER
+from upde.models.rates import Rates
 from upde.numerics.derivatives import linearize, linearize_batched
 from upde.numerics.isolation import outside_inference_mode
-from upde.terms import Field, Function, Kernel, Response, Scalar, Scales, Term
+from upde.terms import Field, Function, Kernel, Relation, Response, Scalar, Scales, Term
+from upde.terms.coefficient import Coefficient
+from upde.terms.tables import TIME, Tables
+
+NEGLIGIBLE_SHARE, NEGLIGIBLE_IN_ANY_UNIT = 1e-3, 1e-20
+"""Of the data's size, and without data. A posed state may begin at zero, where no step has a small relative error."""
 
 
 class Quantity(NamedTuple):
-    """What a scalar means in plain words, and the powers of length and time that make its unit."""
+    """What a term means, and the powers of length and time that make its unit, unless that is `named`."""
 
     meaning: str
     length: int = 0
     time: int = 0
+    named: str = ""
 
 
 class Transport(NamedTuple):
@@ -32,10 +42,6 @@ class Transport(NamedTuple):
     forward: Sequence[Tensor]
     backward: Sequence[Tensor]
     decay: Tensor
-
-
-Tables = Mapping[str, Tensor]
-"""Each term's table by name. Leading batch dimensions broadcast against the state's."""
 
 
 def require_positive_strength(scalar: str, kernel: str, value: float) -> None:
@@ -48,6 +54,12 @@ def require_positive_strength(scalar: str, kernel: str, value: float) -> None:
         )
 
 
+def _in_size(term: Term, name: str, scales: Scales) -> Term:
+    if isinstance(term, Relation):
+        return term.within(scales.limits.get(name), scales.sizes[name])
+    return term.in_size(scales.sizes[name]) if isinstance(term, Coefficient | Kernel) else term
+
+
 class Model(nn.Module, ABC):
     """An equation u_t = rhs(u, tables) on a grid, with named terms. A state is (*batch, *state_shape).
 
@@ -57,10 +69,10 @@ class Model(nn.Module, ABC):
     unit_mass: ClassVar[bool] = False
     """Whether states are positive with ∫u = 1, for each species. Only then are observed profiles rescaled."""
 
-    positive: ClassVar[bool] = False
+    positive: bool = False
     """Whether a state with negative values is meaningless."""
 
-    species: ClassVar[tuple[str, ...]] = ()
+    species: tuple[str, ...] = ()
     """The names of a system's components. They lie along the axis before the grid's."""
 
     amplitudes: ClassVar[Mapping[str, str]] = {}
@@ -72,6 +84,12 @@ class Model(nn.Module, ABC):
     stencil_nodes: ClassVar[int] = ORDER
     """The nodes on each axis from which a state is interpolated. More than 2 would ring at a sharp front."""
 
+    depends_on_time: bool = False
+    """Whether `rhs` asks for the `current_time`."""
+    stencil_radius: int | None = None
+    """If given, `rhs` is stiff only through cells that lie so near along each axis. Its Jacobian is then sparse."""
+    posing: Posing | None = None
+    """The boundary conditions, first states and observations that `pose` has set."""
     scales: Scales | None = None
     """Those of the data, where the model has adapted to them."""
 
@@ -98,8 +116,59 @@ class Model(nn.Module, ABC):
             term.bind(grid)
         registered = {f"{name}_" if hasattr(nn.ModuleDict(), name) else name: term for name, term in self.terms.items()}
         self._registered = nn.ModuleDict(registered).to(grid.device)  # It refuses the names of its own attributes.
+        if self.posing is not None:
+            self._set_posing(self.posing.specification)
         for kernel, scalar in self.held.items():
             require_positive_strength(scalar, kernel, float(self.terms[scalar].tabulate(grid)))
+
+    def pose(self, **entries: Mapping[str, Any]) -> None:
+        """Say how the experiment was done, by any entries of an equation in text but its rates.
+
+        They may use this model's scalars and relations, and declare more under `learn` and `known`. Under boundary
+        conditions, `rhs` must take its derivatives with `laplacian`, or with `on_faces` and `divergence`.
+        """
+        if self.unit_mass:
+            raise InputError(f"{type(self).__name__} has unit mass, so it cannot be posed. Use equation=population.")
+        usable = [name for name, term in self.terms.items() if isinstance(term, Scalar | Relation)]
+        self._pose(read_specification(entries, self.species_names, usable))
+
+    def _pose(self, specification: Specification) -> None:
+        self._adopt(self.grid, self.terms | declared_terms(specification, self.grid))
+        self.depends_on_time |= specification.depends_on_time
+        self._set_posing(specification).require_consistent()
+
+    def _set_posing(self, specification: Specification) -> Posing:
+        sizes = {} if self.scales is None else self.scales.sizes
+        self.posing = Posing(specification, self.grid, self.terms, sizes, stacked=bool(self.species))
+        return self.posing
+
+    def _posed(self) -> Posing:
+        if self.posing is None:
+            raise InputError(f"{type(self).__name__} has no boundary conditions. Call self.pose(…) in __init__.")
+        return self.posing
+
+    def on_faces(self, u: Tensor, tables: Tables, axis: int = 0) -> tuple[Tensor, Tensor]:
+        """The values and the slopes of states on the n + 1 faces across an axis, under the boundary conditions."""
+        return self._posed().on_faces(u, tables, axis)
+
+    def divergence(self, flux: Tensor, axis: int = 0) -> Tensor:
+        """The divergence of each species' flux through those faces. Without a condition, nothing crosses a side."""
+        return self._posed().divergence(flux, axis)
+
+    def laplacian(self, u: Tensor, tables: Tables) -> Tensor:
+        """Δu of each species, under the boundary conditions."""
+        parts = [self.divergence(self.on_faces(u, tables, axis)[1], axis) for axis in range(self.grid.dims)]
+        return sum(parts[1:], parts[0])
+
+    def current_time(self, tables: Tables) -> Tensor:
+        """The time on the data's clock, like a scalar term's table."""
+        if not self.depends_on_time:
+            raise InputError(f"{type(self).__name__} asks for the time, so it must set depends_on_time = True.")
+        return tables[TIME] if TIME in tables else self.grid.tensor(0.0)
+
+    def bind_rates(self, tables: Tables, changes: Tables | None = None) -> Rates:
+        """The rates of change under these tables, for repeated use."""
+        return Rates(self, tables, changes)
 
     @abstractmethod
     def rhs(self, u: Tensor, tables: Tables) -> Tensor:
@@ -147,7 +216,17 @@ class Model(nn.Module, ABC):
 
     def in_units(self, scales: Scales) -> Self:
         """The same model with the same weights, whose learned terms have the sizes that suit data of these scales."""
-        return self
+        if self.posing is None:
+            return self
+        other = copy.copy(self)
+        other.scales = scales
+        declared = {name: self.terms[name] for name in self.posing.specification.learn if name in scales.sizes}
+        return other.replace(**{name: _in_size(term, name, scales) for name, term in declared.items()})
+
+    @property
+    def adapts_to_data(self) -> bool:
+        """Whether a fit takes it `in_units` of the data."""
+        return self.has("in_units") or self.posing is not None
 
     def require_states(self, u: Tensor, name: str) -> None:
         """Refuse values that a user gives as states, if this equation can have none such."""
@@ -167,6 +246,13 @@ class Model(nn.Module, ABC):
 
     def require_steady_states(self) -> None:
         """Refuse a search for steady states, if they cannot be listed."""
+        if self.depends_on_time:
+            raise InputError("This equation depends on the time, so it has no steady states.")
+
+    @property
+    def conserved(self) -> Tensor | None:
+        """Combinations (count, species) whose totals never change, and so tell steady states apart; or None."""
+        return None
 
     def shift_invariant(self) -> bool:
         """Whether every shifted steady state is one too. By default, `rhs` is tried on a shifted field."""
@@ -240,17 +326,22 @@ class Model(nn.Module, ABC):
         """A scalar term's table, shaped to multiply whole states. For a single species, use `grid.field`."""
         return scalar[(..., *(None,) * len(self.state_shape))]
 
-    def respond(self, name: str, u: Tensor, tables: Tables) -> Tensor:
-        """The `Response` term `name`, applied to each value of the fields u, on the cells or on their faces."""
+    def respond(self, name: str, u: Tensor | tuple[Tensor, Tensor], tables: Tables) -> Tensor:
+        """The `Response` term `name`, applied to each value of the fields u, on the cells or on their faces.
+
+        A `Relation` of two arguments takes a pair of fields.
+        """
         term = self.terms[name]
         if not isinstance(term, Response):
             raise InputError(f"{name} is a {type(term).__name__}, and `respond` applies a Response.")
-        return term.interpolate(tables[name], u.flatten(-self.grid.dims)).unflatten(-1, u.shape[-self.grid.dims :])
+        fields = torch.broadcast_tensors(*u) if isinstance(u, tuple) else (u,)
+        values = term.interpolate(tables[name], *(field.flatten(-self.grid.dims) for field in fields))
+        return values.unflatten(-1, fields[0].shape[-self.grid.dims :])
 
     def spread(self, u: Tensor, tables: Tables) -> Tensor:
         """The states u with every batch dimension of the tables, as an equation's methods may expect them."""
         batches = [
-            table.shape[: table.ndim - (term.support(self.grid).dims if isinstance(term, Function) else 0)]
+            table.shape[: table.ndim - (term.table_axes(self.grid) if isinstance(term, Function) else 0)]
             for name, table in tables.items()
             if (term := self.terms.get(name)) is not None
         ]
@@ -280,9 +371,28 @@ class Model(nn.Module, ABC):
         """The rough size of a state, where it has no unit mass."""
         return 1.0 if self.scales is None else self.scales.density
 
+    @property
+    def species_units(self) -> Tensor | float:
+        """Each species' rough size over the largest one's, shaped to divide states."""
+        sizes = [self.scales.sizes.get(name, 1.0) for name in self.species] if self.scales else []
+        return self.grid.field(self.grid.tensor(sizes) / max(sizes)) if sizes else 1.0
+
+    @property
+    def negligible_size(self) -> float:
+        """Time steps hold their error to a share of the state, or of this where the state is smaller."""
+        if self.posing is None:
+            return 0.0
+        return NEGLIGIBLE_SHARE * self.scales.density if self.scales else NEGLIGIBLE_IN_ANY_UNIT
+
+    @property
+    def typical_rate(self) -> float:
+        """The rough size of `rhs` over that of the state. Unless data have told it, that of diffusion with D = 1."""
+        return 1 / self.scales.duration if self.scales else (2 * math.pi / max(self.grid.lengths)) ** 2
+
     def typical_state(self) -> Tensor:
         """A uniform state of a usual size, at which the equation can be tried."""
-        return self.grid.tensor(1 / self.grid.volume if self.unit_mass else 0.6 * self.amount).expand(self.state_shape)
+        size = 1 / self.grid.volume if self.unit_mass else 0.6 * self.amount * self.species_units
+        return self.grid.tensor(size).expand(self.state_shape)
 
     def _wave(self, mode: int) -> Tensor:
         grid = self.grid
@@ -365,7 +475,10 @@ class Model(nn.Module, ABC):
         if self.unit_mass and self.has("fixed_point"):
             return z - self.fixed_point(u, tables).clamp_min(1e-300).log()
         symbol = self.stiffness(tables) * ((torch.pi / max(grid.lengths)) ** 2 - grid.laplacian_symbol)
-        change = grid.from_modes(grid.to_modes(self.rhs(u, tables)) / torch.where(symbol > 0, symbol, 1))
+        without_diffusion = self.typical_rate if self.scales else 1
+        change = grid.from_modes(
+            grid.to_modes(self.rhs(u, tables)) / torch.where(symbol > 0, symbol, without_diffusion)
+        )
         return z.mean(grid.axes, keepdim=True) - change * grid.volume if self.unit_mass else -change
 
     def balance_derivative(self, z: Tensor, tables: Tables) -> Callable[[Tensor], Tensor]:

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from upde.errors import InputError
 from upde.grid import Grid
-from upde.models.base import Tables, require_positive_strength
+from upde.models.base import require_positive_strength
 from upde.terms import Kernel, Potential, Scalar
+from upde.terms.tables import Tables
 from upde.terms.term import ScalarFromData
 
 PER_CONDITION = {"auto": None, "learn": False, "per_condition": True}

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from upde.errors import ConvergenceError, InputError, WorkerError
-from upde.models.base import Model, Tables
+from upde.models.base import Model
 from upde.terms import Scalar, Term
+from upde.terms.tables import Tables
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -3,16 +3,17 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from upde.errors import InputError
 from upde.grid import Grid
-from upde.models.base import Model, Quantity, Tables, Transport
+from upde.models.base import Model, Quantity, Transport
 from upde.models.forces import kernel_and_potential, potential_change, strength
 from upde.terms import Diffusion, Growth, Kernel, Law, Mobility, Potential, Scalar, Scales, Term
+from upde.terms.tables import Tables
 
 Kind = TypeVar("Kind", bound=Term)
 
@@ -84,7 +85,15 @@ class Population(Model):
         laws = {name: term.in_units(scales) for name, term in self.terms.items() if isinstance(term, Law)}
         other = self.replace(**laws, W=W.in_size(of_kernel), V=V.in_size(scales.typical(2, -1)), kappa=kappa)
         other.scales = scales
-        return other
+        return Model.in_units(other, scales)
+
+    def pose(self, **entries: Mapping[str, Any]) -> None:
+        super().pose(**entries)
+        self.stencil_radius = 1 if self._is_open else None  # Its `transport` knows only closed sides.
+
+    @property
+    def _is_open(self) -> bool:
+        return self.posing is not None and bool(self.posing.specification.boundary)
 
     def _kernel_size(self, scales: Scales) -> float:
         """Beside a typical diffusivity, W∗u is then as large as under unit mass."""
@@ -109,7 +118,8 @@ class Population(Model):
             raise InputError(f"{name} is a density, so it cannot be negative. It reaches {float(u.min()):.4g}.")
 
     def require_steady_states(self) -> None:
-        if self._term("growth", Law).is_zero(self.grid):
+        super().require_steady_states()
+        if self._term("growth", Law).is_zero(self.grid) and not self._is_open:
             raise InputError("Without growth, each total has steady states of its own, so they are not listed.")
 
     def _term(self, name: str, kind: type[Kind]) -> Kind:
@@ -131,9 +141,14 @@ class Population(Model):
     def _faces(self, u: Tensor, tables: Tables) -> Iterator[_Faces]:
         potential = self._interaction(u, tables) + tables["V"] if self._drifts else None
         for index in range(self.grid.dims):
-            below, above = self.grid.beside_faces(u, index)
             rise = None if potential is None else self._step(potential, index)
-            yield _Faces(index, below.lerp(above, 0.5), above - below, rise)
+            if self._is_open:
+                values, slopes = self.on_faces(u, tables, index)
+                rise = None if rise is None else _continue_to_sides(rise, self.grid.axes[index])
+                yield _Faces(index, values, slopes * self.grid.spacings[index], rise)
+            else:
+                below, above = self.grid.beside_faces(u, index)
+                yield _Faces(index, below.lerp(above, 0.5), above - below, rise)
 
     def _step(self, f: Tensor, index: int) -> Tensor:
         below, above = self.grid.beside_faces(f, index)
@@ -141,7 +156,8 @@ class Population(Model):
 
     def _add_transport(self, change: Tensor, inflow: Tensor, index: int) -> Tensor:
         """The `inflow` is the flux from above each face to below it, times the spacing."""
-        return change.add(self.grid.div(inflow, index), alpha=1 / self.grid.spacings[index])
+        divergence = self.divergence if self._is_open else self.grid.div
+        return change.add(divergence(inflow, index), alpha=1 / self.grid.spacings[index])
 
     def _shape(self, f: Tensor) -> torch.Size:
         """That of the cells or of the faces, whichever f lies on."""
@@ -160,6 +176,8 @@ class Population(Model):
         return change
 
     def rhs_derivative(self, u: Tensor, tables: Tables, direction: Tensor, changes: Tables) -> Tensor:
+        if self._is_open:
+            return super().rhs_derivative(u, tables, direction, changes)
         growth, slope = self._with_slope("growth", u, tables)
         change = (growth + slope * u) * direction
         if "growth" in changes:
@@ -180,6 +198,8 @@ class Population(Model):
         return change
 
     def rhs_sensitivity(self, u: Tensor, tables: Tables, changes: Tables) -> Tensor:
+        if self._is_open:
+            return super().rhs_sensitivity(u, tables, changes)
         return self.rhs_derivative(u, tables, torch.zeros_like(u), changes)
 
     def _inflow_slopes(self, faces: _Faces, tables: Tables) -> dict[str, Tensor]:
@@ -214,6 +234,14 @@ class Population(Model):
             backward.append(to_previous)
         growth, slope = self._with_slope("growth", u, tables)
         return Transport(forward, backward, (-growth - slope * u).clamp_min(0))
+
+
+def _continue_to_sides(on_faces: Tensor, axis: int) -> Tensor:
+    """With the values at the two sides on the line through the two nearest faces."""
+    inner = on_faces.narrow(axis, 1, on_faces.shape[axis] - 2)
+    first = 2 * inner.narrow(axis, 0, 1) - inner.narrow(axis, 1, 1)
+    last = 2 * inner.narrow(axis, -1, 1) - inner.narrow(axis, -2, 1)
+    return torch.cat([first, inner, last], dim=axis)
 
 
 def _stabilised_diffusivity(diffusivity: Tensor, drift: Tensor) -> Tensor:

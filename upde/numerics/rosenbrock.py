@@ -2,6 +2,7 @@
 
 It is a W-method, so it keeps its order 3 with any matrix in the Jacobian's place, and is L-stable with the Jacobian
 itself. Tangents can therefore share the state's factorisation, and are then the exact derivatives of the step.
+For the same reason, an equation that depends on the time needs no derivative by it.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,14 +30,18 @@ _INVERSE = np.linalg.inv(_IMPLICIT)
 _POINTS, _CARRIED = (_STAGES @ _INVERSE).tolist(), (-GAMMA * _INVERSE).tolist()
 _RESULT, _ERROR = (_WEIGHTS @ _INVERSE).tolist(), ((_WEIGHTS - _EMBEDDED) @ _INVERSE).tolist()
 
+_TIMES = _STAGES.sum(1).tolist()
+
 Map = Callable[[Tensor], Tensor]
 
 
-def rosenbrock(rhs: Map, solve: Map, u: Tensor, length: float) -> tuple[Tensor, Tensor]:
+def rosenbrock(
+    rhs: Callable[[Tensor, float], Tensor], solve: Map, u: Tensor, time: float, length: float
+) -> tuple[Tensor, Tensor]:
     """The state after a step, and its error by the embedded order 2. `solve` inverts I − GAMMA × length × Jacobian."""
     stages: list[Tensor] = []
-    for points, carried in zip(_POINTS, _CARRIED, strict=True):
-        slope = rhs(_add_stages(u, points, stages))
+    for points, carried, share in zip(_POINTS, _CARRIED, _TIMES, strict=True):
+        slope = rhs(_add_stages(u, points, stages), time + share * length)
         stages.append(solve(_add_stages(GAMMA * length * slope, carried, stages)))
     return _add_stages(u, _RESULT, stages), _add_stages(_ERROR[0] * stages[0], _ERROR[1:], stages[1:])
 

@@ -45,11 +45,11 @@ def etdrk4(linear: Tensor, nonlinear: Callable[[Tensor], Tensor], dt: float | Te
     return step
 
 
-Rates = Callable[[Tensor], tuple[Tensor, Tensor]]
+JumpRates = Callable[[Tensor], tuple[Tensor, Tensor]]
 """Maps u to the rates at which each cell's content moves to the next cell and to the previous one."""
 
 
-def patankar(rates: Rates, u: Tensor, dt: float, axis: int) -> Tensor:
+def patankar(rates: JumpRates, u: Tensor, dt: float, axis: int) -> Tensor:
     """A modified Patankar–Runge–Kutta step of order 2 along a cyclic axis: positive and conservative for any `dt`."""
     start = rates(u)
     stage = line_solver(start[0] * dt, start[1] * dt, axis)(u)

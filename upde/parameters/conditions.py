@@ -28,7 +28,7 @@ class Conditions:
     @classmethod
     def of(cls, data: Observations, species: int) -> "Conditions":
         """Raises `InputError` if the data's reference is none of them."""
-        leaders = data.profiles[::species]
+        leaders = data.leaders(species)
         labels = [profile.condition_name for profile in leaders]
         names = tuple(dict.fromkeys(labels))
         if data.reference is not None:

@@ -7,7 +7,6 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from upde.data import Observations
 from upde.models import Model
 from upde.numerics.soft import soft_inverse, soft_positive
 
@@ -57,13 +56,14 @@ class MeasuredStates:
 class _Expansion:
     """Each species is a sum of Fourier modes, in units of its mean amount."""
 
-    def __init__(self, model: Model, data: Observations) -> None:
+    def __init__(self, model: Model, units: Tensor, highest: float) -> None:
+        """It has one field for each of the `units`, with modes up to the `highest` that the data can show."""
         grid, self._model = model.grid, model
-        highest = min(MODES[grid.dims], grid.highest_mode - 1, data.highest_mode)
-        numbers, self._modes = self._basis(*grid.modes(int(highest)))
-        self.numbers = numbers.repeat(model.components)
+        numbers, self._modes = self._basis(*grid.modes(int(min(MODES[grid.dims], grid.highest_mode - 1, highest))))
+        self.numbers = numbers.repeat(len(units))
         self._inverse = torch.linalg.pinv(self._modes)
-        self._units = grid.tensor(data.mean_amounts().reshape(-1, model.components).mean(0))[:, None]
+        self._units = units[:, None]
+        self._shape = (len(units), *grid.shape) if model.species else grid.shape
 
     def _basis(self, numbers: Tensor, modes: Tensor) -> tuple[Tensor, Tensor]:
         return numbers, modes
@@ -79,11 +79,11 @@ class _Expansion:
         return peaks - math.inf
 
     def _by_species(self, flat: Tensor) -> Tensor:
-        return flat.unflatten(-1, (self._model.components, -1))
+        return flat.unflatten(-1, (len(self._units), -1))
 
     def states(self, coefficients: Tensor) -> Tensor:
         levels = self._to_levels(self._by_species(coefficients) @ self._modes)
-        return self._model.decode(levels.flatten(-2).unflatten(-1, self._model.state_shape))
+        return self._model.decode(levels.flatten(-2).unflatten(-1, self._shape))
 
     def coefficients(self, levels: Tensor) -> Tensor:
         return (self._to_sums(self._by_species(levels)) @ self._inverse).flatten(-2)
@@ -122,7 +122,7 @@ class _LogExpansion(_Expansion):
         return peaks + math.log(LEAST_SHARE)
 
 
-def learned_initial_states(model: Model, data: Observations) -> InitialStates:
-    """The expansion that suits the model's states."""
+def learned_initial_states(model: Model, units: Tensor, highest: float) -> InitialStates:
+    """The expansion that suits the model's states, for species of these mean amounts, up to the `highest` mode."""
     kind = _LogExpansion if model.unit_mass else _PositiveExpansion if model.positive else _Expansion
-    return kind(model, data)
+    return kind(model, units, highest)

@@ -28,11 +28,13 @@ from upde.parameters.unknowns import (
     FreeFunction,
     LearnedFunction,
     LearnedTerm,
+    ParametricScalar,
     PositiveScalar,
     RelativeScalar,
     Unknown,
 )
 from upde.terms import Function, Scalar
+from upde.terms.coefficient import Coefficient
 
 MAX_WEIGHTS = 2_000
 """Levenberg–Marquardt factorises a matrix of this size at every step of every start."""
@@ -68,7 +70,7 @@ class Layout:
     ) -> None:
         self.model, self._datasets, self.masses = model, datasets, masses
         together = replace(datasets[0], profiles=tuple(profile for data in datasets for profile in data.profiles))
-        self._leaders = together.profiles[:: model.components]
+        self._leaders = together.leaders(model.components)
         self.series = find_series(datasets[0], model.components)
         self.conditions = Conditions.of(together, model.components)
         self.potentials = {name: self._padded(added, 0) for name, added in known_potentials(model, datasets[0]).items()}
@@ -156,6 +158,8 @@ class Layout:
         grid = self.model.grid
         if name in self.carried:
             return RelativeScalar(name, 1.0, groups, self.factors[name], grid)
+        if isinstance(term, Coefficient):
+            return ParametricScalar(name, term.parameter, groups, self.factors[name], grid)
         typical = self._typical_rate() if name == self.model.rate else float(term.tabulate(grid).detach())
         return PositiveScalar(name, typical, groups, self.factors[name], grid)
 
@@ -180,6 +184,11 @@ class Layout:
         """How many states were observed."""
         return len(self._leaders)
 
+    @property
+    def times(self) -> Tensor:
+        """That of each state, or 0 if it has none."""
+        return self.model.grid.tensor([profile.time or 0.0 for profile in self._leaders])
+
     @cached_property
     def wells(self) -> np.ndarray:
         """Each state's well. A steady profile or a movie has its own, and a series has one for all its snapshots."""
@@ -201,7 +210,8 @@ class Layout:
     @property
     def costly(self) -> bool:
         """Whether one Jacobian of the likelihood takes a noticeable time."""
-        return bool(self.series) or self.model.grid.dims > 1 or self.state_count > MANY_STATES
+        evolved = bool(self.series) or self._datasets[0].of_readings
+        return evolved or self.model.grid.dims > 1 or self.state_count > MANY_STATES
 
     @property
     def functions(self) -> list[LearnedFunction]:

@@ -7,6 +7,7 @@ the prior's mean at zero: a free function's expansion in a fixed basis, and any 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import compress
 
 import torch
@@ -14,17 +15,16 @@ from torch import Tensor
 
 from upde.grid import Grid
 from upde.grid.modes import PLANE_MODES, fourier_modes
+from upde.numerics.derivatives import linearize
 from upde.parameters.parametrisations import Copies, Parametrisation, Shifted
 from upde.terms import Function
 from upde.terms.family import LOG_SIZE_SPREAD, Parameter, Size, parameters_of
 from upde.terms.fourier import Linear
 from upde.terms.modules import weights_of
+from upde.terms.term import SCALAR_STRIDE
 
 MAX_MODES = {1: 127, 2: PLANE_MODES}
 """The highest mode that coefficients describe, on a line and on a plane. The cost grows with their number cubed."""
-
-SCALAR_STRIDE = 0.7
-"""The standard deviation of the starts of a scalar's logarithm: about a factor of two."""
 
 
 class Unknown(ABC):
@@ -210,8 +210,8 @@ class PositiveScalar(LearnedTerm, Parametric):
         """The scalar in each group."""
         return values.exp()
 
-    def _level_changes(self, levels: Tensor, directions: Tensor) -> Tensor:
-        return levels * directions
+    def _level_changes(self, values: Tensor, directions: Tensor) -> Tensor:
+        return self.levels(values) * directions
 
     def _for_states(self, levels: Tensor, states: slice) -> Tensor:
         return self.factors[states] * levels[..., self.groups[states]]
@@ -220,7 +220,22 @@ class PositiveScalar(LearnedTerm, Parametric):
         return self._for_states(self.levels(values), states)
 
     def table_changes(self, values: Tensor, directions: Tensor, states: slice) -> Tensor:
-        return self._for_states(self._level_changes(self.levels(values), directions), states)
+        return self._for_states(self._level_changes(values, directions), states)
+
+
+class ParametricScalar(PositiveScalar):
+    """A scalar of any sign or within bounds, whose `parameter` turns each weight into its level."""
+
+    def __init__(self, name: str, parameter: Parameter, groups: Tensor, factors: Tensor, grid: Grid) -> None:
+        super().__init__(name, 1.0, groups, factors, grid)
+        self.parameter = replace(parameter, name=name)
+        self._describe([self.parameter] * self.size, grid)
+
+    def levels(self, values: Tensor) -> Tensor:
+        return self.parameter.value(values)
+
+    def _level_changes(self, values: Tensor, directions: Tensor) -> Tensor:
+        return linearize(self.levels, values)(torch.ones_like(values)) * directions
 
 
 class RelativeScalar(PositiveScalar):
@@ -229,7 +244,8 @@ class RelativeScalar(PositiveScalar):
     def levels(self, values: Tensor) -> Tensor:
         return values.softmax(-1) * self.size
 
-    def _level_changes(self, levels: Tensor, directions: Tensor) -> Tensor:
+    def _level_changes(self, values: Tensor, directions: Tensor) -> Tensor:
+        levels = self.levels(values)
         return levels * (directions - (levels * directions).mean(-1, keepdim=True))
 
 

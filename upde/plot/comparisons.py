@@ -173,7 +173,7 @@ def condition_panels(fit: Fit) -> dict[str, Callable[..., Figure]]:
     if len(fit.conditions) < 2 or not (fit.contrasts or fit.conditions.named):
         return {}
     found: dict[str, Callable[..., Figure]] = {}
-    if fit.data.dims == 1 and fit.pair is None:
+    if fit.data.dims == 1 and fit.pair is None and fit.fitted is not None:
         found["profiles"] = partial(outcomes, fit)
     for name in fit.functions if fit.scenarios else ():
         if {name, fit.model.amplitudes.get(name)} & set(fit.varying):

@@ -1,6 +1,7 @@
 """Figures of a time series: its snapshots with their fit, and its forecast."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import matplotlib as mpl
 import numpy as np
@@ -12,7 +13,8 @@ from upde.assessment.result import Fit
 from upde.assessment.text.quantities import moment
 from upde.assessment.trust.predictions import Prediction, predictions
 from upde.errors import InputError
-from upde.plot.style import COLOURS, canvas, evenly, heat_map, panels, styled, text
+from upde.plot.readings import reading_panels
+from upde.plot.style import COLOURS, canvas, evenly, heat_map, legend_above, panels, styled, text
 
 MAX_SNAPSHOTS, MAX_SERIES = 5, 6
 """What one panel, and one figure, can tell apart."""
@@ -49,10 +51,7 @@ def course(fit: Fit, name: str, snapshots: Course, forecast: Forecast | None, *,
     if forecast is not None:
         _forecast(fit, ax, forecast, from_start=not snapshots)
     ax.set(title=text(name), xlabel=text(fit.data.axis_names[0]), ylabel=fit.data.value_label if snapshots else "u")
-    ax.set_ymargin(0.05)
-    low, high = ax.get_ylim()
-    ax.set_ylim(low, high + 0.25 * (high - low))  # Room for the legend.
-    ax.legend(ncols=3, loc="upper center", columnspacing=1, handlelength=1.4)
+    legend_above(ax)
     return figure
 
 
@@ -83,13 +82,15 @@ def time_course(fit: Fit, forecasts: Sequence[Forecast] = ()) -> Figure:
     """Up to six series, each with the end of its forecast and that one's 95% band. With `forecasts`, only theirs."""
     found = courses(fit)
     by_name = {forecast.series: forecast for forecast in forecasts}
-    every = list(by_name or found)
+    of_readings = reading_panels(fit, forecasts)
+    every = list(by_name or found or of_readings)
     if not every:
         raise InputError("This fit has no time series to draw.")
     names = evenly(every, MAX_SERIES)
     figure, axes = panels(len(names))
     for name, ax in zip(names, axes, strict=True):
-        course(fit, name, found.get(name, ()), by_name.get(name), ax=ax)
+        draw = of_readings.get(name) or partial(course, fit, name, found.get(name, ()), by_name.get(name))
+        draw(ax=ax)
     if len(names) < len(every):
         figure.suptitle(f"{len(names)} of {len(every)} series")
     return figure

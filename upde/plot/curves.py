@@ -3,11 +3,12 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from upde.assessment.estimates import OTHER_ARGUMENT, Estimate
+from upde.assessment.estimates import Estimate
 from upde.assessment.result import Fit
 from upde.assessment.text.quantities import density_unit
 from upde.errors import InputError
 from upde.models import Model
+from upde.models.probing import OTHER_ARGUMENT
 from upde.plot.style import COLOURS, text
 
 
@@ -26,11 +27,13 @@ def colours(estimate: Estimate) -> tuple[str, str]:
 
 def axis_label(fit: Fit, estimate: Estimate, axis: int = 0) -> str:
     """What the function depends on, in the data's words."""
-    name = text(fit.data.axis_names[axis])
-    if estimate.axis == "state":
-        is_density = estimate.argument != OTHER_ARGUMENT
-        return _with_unit(text(estimate.argument), density_unit(fit.data) if is_density else "")
-    return f"offset in {name}" if estimate.axis == "offset" else name
+    if estimate.axis != "state":
+        name = text(fit.data.axis_names[axis])
+        return f"offset in {name}" if estimate.axis == "offset" else name
+    argument = (estimate.argument, estimate.second_argument)[axis]
+    of_data = dict(zip("xy", fit.data.axis_names, strict=False)) | {"t": fit.data.time_name}
+    is_density = argument in fit.equation.species_names if fit.equation else argument != OTHER_ARGUMENT
+    return _with_unit(text(of_data.get(argument, argument)), density_unit(fit.data) if is_density else "")
 
 
 def _with_unit(label: str, unit: str) -> str:
@@ -51,7 +54,7 @@ def first_axis(estimate: Estimate) -> np.ndarray:
 
 def mark_coverage(ax: Axes, estimate: Estimate, *curves: np.ndarray) -> None:
     """Shade where a function of the state has few data, and let only the rest of these curves set the limits."""
-    if estimate.covered is None:
+    if estimate.covered is None or estimate.x.ndim > 1:
         return
     ends = estimate.x[[0, -1]]
     for end, edge, label in zip(ends, np.clip(estimate.covered, *ends), (None, "few data"), strict=True):

@@ -108,7 +108,8 @@ def ensemble(
     x = subsample(estimate.x.T, curves.shape[1])
     colour = colours(estimate)[1]
     if x.ndim == 2:
-        line = x[1] == x[1, np.abs(x[1] - x[1].mean()).argmin()]
+        judged = subsample(estimate.judged, curves.shape[1])
+        line = (x[1] == x[1, np.abs(x[1] - x[1, judged].mean()).argmin()]) & judged
         x = x[0, line]
         curves = curves[:, line]
     else:

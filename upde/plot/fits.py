@@ -1,6 +1,7 @@
 """Figures of a fit's answer: its functions, their Fourier modes, and the data beside the fit."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,9 +15,11 @@ from upde.models import Model
 from upde.plot.curves import axis_label, colours, estimate_of, first_axis, mark_coverage, true_curve, value_label
 from upde.plot.ensembles import ensemble, losses
 from upde.plot.individuals import pair_correlation, pair_force, pair_potential, sightings
+from upde.plot.maps import band_map, draw_map, has_band_map
+from upde.plot.readings import reading_panels, readings
 from upde.plot.style import COLOURS, canvas, evenly, heat_map, logarithmic, panels, styled, text
 
-SHOWN_PROFILES = 12
+SHOWN_PROFILES, SHOWN_READINGS = 12, 3
 
 
 @styled
@@ -27,8 +30,7 @@ def function(fit: Fit, name: str, truth: Model | None = None, *, ax: Axes | None
     whose = f" under {text(next(iter(estimate.per_condition)), 20)}" if estimate.per_condition else ""
     ax.set_title(f"{estimate.label}{whose}: {estimate.verdict or ('no verdict' if estimate.learned else 'known')}")
     if estimate.x.ndim == 2:
-        heat_map(ax, estimate.x, estimate.effective, signed=True)
-        ax.set(xlabel=axis_label(fit, estimate), ylabel=axis_label(fit, estimate, 1))
+        draw_map(ax, fit, estimate, estimate.effective)
         return figure
     _curve(ax, fit, name, truth, slice(None))
     return figure
@@ -100,6 +102,8 @@ def profile(fit: Fit, which: int | Prediction = 0) -> Figure:
         require_count("The profile's index", which, -len(fit.data), len(fit.data) - 1)
     prediction = which if isinstance(which, Prediction) else predictions(fit)[which]
     residuals = (prediction.kept - prediction.expected) / prediction.noise
+    if prediction.times is not None:
+        return _with_residuals_in_time(fit, prediction, residuals)
     names = [text(name) for name in fit.data.axis_names]
     if prediction.x.ndim == 2:
         figure, axes = panels(3, columns=1)
@@ -119,6 +123,16 @@ def profile(fit: Fit, which: int | Prediction = 0) -> Figure:
     bottom.axhline(0, color=COLOURS["neutral"], lw=0.6)
     bottom.plot(prediction.x, residuals, ".", color=COLOURS["neutral"], markersize=3)
     bottom.set(xlabel=names[0], ylabel="residual\n/ noise")
+    return figure
+
+
+def _with_residuals_in_time(fit: Fit, prediction: Prediction, residuals: np.ndarray) -> Figure:
+    figure = Figure(figsize=(3.9, 3.8))
+    top, bottom = figure.subplots(2, height_ratios=(3, 1.2))
+    readings(fit, prediction, ax=top)
+    bottom.axhline(0, color=COLOURS["neutral"], lw=0.6)
+    bottom.plot(prediction.times, residuals, ".", color=COLOURS["neutral"], markersize=3)
+    bottom.set(xlabel=text(fit.data.time_name), ylabel="residual\n/ noise")
     return figure
 
 
@@ -144,37 +158,47 @@ def _all_profiles(fit: Fit, ax: Axes) -> None:
 
 @styled
 def sections(fit: Fit, name: str, truth: Model | None = None, *, ax: Axes | None = None) -> Figure:
-    """A function on a plane with its band, along the first axis through the middle of the second."""
+    """A function of two arguments with its band, along the first through the middle of what is seen of the second."""
     (figure, ax) = canvas(ax)
     estimate = estimate_of(fit, name)
-    _curve(ax, fit, name, truth, estimate.x[:, 1] == estimate.x[estimate.shape[1] // 2, 1])
-    ax.set_title(f"{estimate.label} through the middle")
+    second = estimate.x[:, 1]
+    middle = np.sort(second[estimate.judged])[estimate.judged.sum() // 2]
+    _curve(ax, fit, name, truth, (second == middle) & estimate.judged)
+    where = f"at {text(estimate.second_argument)} = {middle:.3g}" if estimate.second_argument else "through the middle"
+    ax.set_title(f"{estimate.label} {where}")
     return figure
 
 
 @styled
 def overview(fit: Fit, truth: Model | None = None) -> Figure:
     """The data with the fit, the learned functions, and the sorted losses of all starts or else the draws."""
-    if fit.fitted is None:
+    if fit.data.of_individuals:
         return _overview_of_individuals(fit, truth)
     names = list(fit.verdict or fit.functions)
-    flat = [name for name in names if fit.functions[name].x.ndim == 2]
-    images = shown(fit, 3) if fit.data.dims == 2 else []
-    count = max(2 * len(images), 1) + len(names) + len(flat) + 1
-    figure, axes = panels(count, 2 if count == 4 else 3)
-    if not images:
-        _all_profiles(fit, axes.pop(0))
-    for kind in ("kept", "expected") if images else ():
-        for image in images:
-            heat_map(axes[0], image.x, getattr(image, kind))
-            axes.pop(0).set_title(f"{text(image.name)}: {'data' if kind == 'kept' else 'fit'}")
-    for draw, name in [*((function, name) for name in names), *((sections, name) for name in flat)]:
-        draw(fit, name, truth, ax=axes.pop(0))
-    if fit.labels.searching:
-        losses(fit, ax=axes[0])
-    else:
-        ensemble(fit, names[0], truth, ax=axes[0])
+    drawings = _data_panels(fit)
+    drawings += [partial(function, fit, name, truth) for name in names]
+    for name in (name for name in names if fit.functions[name].x.ndim == 2):
+        has_map = has_band_map(fit.functions[name])
+        drawings.append(partial(band_map, fit, name) if has_map else partial(sections, fit, name, truth))
+    drawings.append(partial(losses, fit) if fit.labels.searching else partial(ensemble, fit, names[0], truth))
+    figure, axes = panels(len(drawings), 2 if len(drawings) == 4 else 3)
+    for draw, ax in zip(drawings, axes, strict=True):
+        draw(ax=ax)
     return figure
+
+
+def _data_panels(fit: Fit) -> list[Callable[..., object]]:
+    """Each takes `ax`."""
+    if fit.readings is not None:
+        return list(reading_panels(fit).values())[:SHOWN_READINGS]
+    if fit.data.dims == 1:
+        return [partial(_all_profiles, fit)]
+    return [partial(_image, image, kind) for kind in ("kept", "expected") for image in shown(fit, 3)]
+
+
+def _image(image: Prediction, kind: str, ax: Axes) -> None:
+    heat_map(ax, image.x, getattr(image, kind))
+    ax.set_title(f"{text(image.name)}: {'data' if kind == 'kept' else 'fit'}")
 
 
 def _overview_of_individuals(fit: Fit, truth: Model | None) -> Figure:

@@ -87,6 +87,14 @@ def text(name: str, length: int = 40) -> str:
     return (name if len(name) <= length else name[: length - 1] + "…").replace("$", r"\$")
 
 
+def legend_above(ax: Axes) -> None:
+    """A legend of three columns, in room that is made for it above the data."""
+    ax.set_ymargin(0.05)
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.25 * (high - low))
+    ax.legend(ncols=3, loc="upper center", columnspacing=1, handlelength=1.4)
+
+
 def logarithmic(ax: Axes, bottom: float | None = None) -> None:
     """Make the y axis logarithmic, once its data are there. Plain text and few ticks take half the time to draw."""
     ax.set_yscale("log")

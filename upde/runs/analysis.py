@@ -69,11 +69,14 @@ def analyse(fit: Fit, *, states: bool, until: float | None) -> Analysis:
 def has_telling_states(fit: Fit) -> bool:
     """Whether the fitted model's steady states say something about the experiment.
 
-    They do not for a fit that was rejected, or that has no test and may be biased by noise. A population settles at
-    densities beyond those at which its laws were seen, and individuals were not seen as states at all.
+    They do not for a fit that was rejected, or that has no test and may be biased by noise. A series in its own units
+    settles at densities beyond those at which its laws were seen, and individuals were not seen as states at all.
     """
     tested = fit.objective == "likelihood" or fit.test is not None
-    return tested and not fit.rejected and fit.model.scales is None and fit.pair is None
+    model = fit.model
+    in_own_units = model.scales is not None and (model.posing is None or fit.data.moving)
+    listable = not model.depends_on_time and model.conserved is None
+    return tested and listable and not fit.rejected and not in_own_units and fit.pair is None
 
 
 def _states_can_help(fit: Fit) -> bool:

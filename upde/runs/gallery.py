@@ -13,6 +13,8 @@ from upde.plot.comparisons import condition_panels
 from upde.plot.courses import MAX_SERIES, course, courses
 from upde.plot.fits import sections, shown
 from upde.plot.individuals import pair_force, sightings
+from upde.plot.maps import band_map, has_band_map
+from upde.plot.readings import reading_panels
 from upde.plot.style import evenly
 from upde.runs.analysis import Analysis
 
@@ -41,8 +43,11 @@ def gallery(analysis: Analysis, truth: Model | None) -> Iterator[Exhibit]:
         description = f"The time course of {name}" + (", and its forecast" if name in forecasts else "")
         draw = partial(course, fit, name, snapshots, forecasts.get(name))
         yield Exhibit("courses", f"series_{number}", description, draw)
+    for number, (name, draw) in evenly(list(enumerate(reading_panels(fit, analysis.forecasts).items(), 1)), MAX_SERIES):
+        description = f"The time course of {name}" + (", and its forecast" if name in forecasts else "")
+        yield Exhibit("courses", f"series_{number}", description, draw)
     yield from _of_functions(fit, truth)
-    if fit.fitted is not None:
+    if not fit.data.of_individuals:
         for number, prediction in enumerate(shown(fit, SHOWN_PROFILES), 1):
             draw = partial(plot.profile, fit, prediction)
             yield Exhibit("profiles", f"profile_{number}", f"{prediction.name}: data, fit and residuals", draw)
@@ -69,6 +74,8 @@ def _of_functions(fit: Fit, truth: Model | None) -> Iterator[Exhibit]:
 def _of_function(fit: Fit, name: str, truth: Model | None) -> Iterator[Exhibit]:
     estimate = fit.functions[name]
     yield Exhibit("functions", f"function_{name}", f"{name} with its band", partial(plot.function, fit, name, truth))
+    if has_band_map(estimate):
+        yield Exhibit("functions", f"band_{name}", f"The width of the band of {name}", partial(band_map, fit, name))
     if estimate.x.ndim == 2:
         yield Exhibit("functions", f"cut_{name}", f"A cut through {name}", partial(sections, fit, name, truth))
     if estimate.modes is not None:

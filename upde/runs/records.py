@@ -10,7 +10,18 @@ from typing import Any
 import numpy as np
 
 from upde.assessment.answers import Contrast, Interaction, Rival, Scenarios, Suggestion
-from upde.assessment.estimates import Ensemble, Estimate, Fitted, FitTest, Flaw, Modes, Number, Pair, PairCorrelation
+from upde.assessment.estimates import (
+    Ensemble,
+    Estimate,
+    Fitted,
+    FittedReadings,
+    FitTest,
+    Flaw,
+    Modes,
+    Number,
+    Pair,
+    PairCorrelation,
+)
 from upde.assessment.result import Fit
 from upde.data import Observations, Profile
 from upde.errors import InputError
@@ -46,7 +57,7 @@ RECORDS = {
     "Observations": Record.of(
         Observations,
         "profiles kind period origin bin_width mass boundary axis_names notes warnings reference time_name "
-        "initial width background blur noise_model light",
+        "initial width background blur noise_model light geometry",
     ),
     "Profile": Record.of(
         Profile, "name x y sigma known condition time series column rows potential outliers times tracks"
@@ -58,12 +69,13 @@ RECORDS = {
     "Estimate": Record.of(
         Estimate,
         "label learned axis shape x values effective lower upper verdict reason modes spread per_condition table "
-        "covered unit argument up_to_a_constant",
+        "covered unit argument up_to_a_constant second_argument seen",
     ),
     "FitTest": Record.of(FitTest, "p_value rejected reason rough explained"),
     "Fitted": Record.of(
         Fitted, "states totals unstable noise observed blur optics effects", blur="uncertainty", optics="instrument"
     ),
+    "FittedReadings": Record.of(FittedReadings, "expected noise times states"),
     "Flaw": Record.of(Flaw, "size interval description"),
     "Modes": Record.of(Modes, "amplitude uncertainty determined"),
     "Number": Record.of(Number, "value learned interval per_profile per_condition unit meaning"),
@@ -91,7 +103,7 @@ FIT_RECORD = Record.of(
     Fit,
     "objective objective_reason loss functions scalars test cautions fitted ensemble cpu_seconds grid fine method "
     "interactions contrasts common differing experiments log_evidence scenarios flaws pair correlation further_data "
-    "rivals",
+    "rivals readings",
 )
 """A fit is stored as a plain mapping, beside its data and its model's tables."""
 

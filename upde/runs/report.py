@@ -4,13 +4,14 @@ import base64
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from upde import __version__
 from upde.assessment.result import Fit
 from upde.assessment.text import statements
 from upde.assessment.text.headline import headline
-from upde.models import Model
+from upde.models import Equation, Model
 from upde.runs.analysis import Analysis
 
 
@@ -39,6 +40,13 @@ def _errors(fit: Fit, truth: Model | None) -> list[str]:
     return [f"Against the true model, {name} is off by {100 * error:.3g}%." for name, error in errors.items()]
 
 
+def _equation_text(model: Model) -> str:
+    """The entries that the user gave, as YAML."""
+    entries = {} if model.posing is None else model.posing.specification.entries
+    given = {name: entry for name, entry in entries.items() if entry}
+    return yaml.safe_dump(given, allow_unicode=True, sort_keys=False, default_flow_style=False) if given else ""
+
+
 def fit_report(analysis: Analysis, truth: Model | None, pictures: Sequence[Picture], command: str | None) -> str:
     """The report on one fit."""
     fit = analysis.fit
@@ -57,6 +65,8 @@ def fit_report(analysis: Analysis, truth: Model | None, pictures: Sequence[Pictu
         whose_model=statements.whose_model(fit),
         pictures=by_section,
         analysis=analysis,
+        equation=_equation_text(fit.model),
+        built_in=not isinstance(fit.model, Equation),
         command=command,
     )
 

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,8 @@ import torch
 
 from upde.assessment.result import Fit
 from upde.errors import InputError
-from upde.models import AggregationDiffusion, Model, Population
+from upde.grid import Grid
+from upde.models import AggregationDiffusion, Equation, Model, Population
 from upde.numerics.isolation import isolated
 from upde.runs.files import user_path
 from upde.runs.modules import restored_modules, stored_modules
@@ -19,8 +21,8 @@ from upde.terms import Function, Scalar, Scales, Term
 from upde.terms.term import Tabulated
 
 FIT, DATA = "fit.npz", "data.npz"
-EQUATIONS = {"AggregationDiffusion": AggregationDiffusion, "Population": Population}
-"""The built-in equations by their stored names. Each takes a grid alone."""
+EQUATIONS = {"AggregationDiffusion": AggregationDiffusion, "Population": Population, "Equation": Equation}
+"""The equations that a folder can name, since they need no code of the user's."""
 
 
 def write_fit(folder: Path, fit: Fit) -> None:
@@ -32,9 +34,10 @@ def write_fit(folder: Path, fit: Fit) -> None:
             grid = term.source.grid if isinstance(term.source, Tabulated) else fit.fine
             tables[name] = (grid, term.tabulate(grid).detach().cpu().numpy())
     equation = next((name for name, kind in EQUATIONS.items() if type(model) is kind), None)
+    entries = None if model.posing is None else model.posing.specification.entries
     content = {"fit": FIT_RECORD.stored(fit), "tables": tables, "equation": equation, "modules": stored_modules(fit)}
     write_record(folder / DATA, fit.data)
-    write_record(folder / FIT, {**content, "scales": model.scales})
+    write_record(folder / FIT, {**content, "scales": model.scales, "entries": entries})
 
 
 @isolated()
@@ -51,7 +54,10 @@ def load(folder: str | os.PathLike, *, model: Model | None = None) -> Fit:
         fit = FIT_RECORD.restored(stored["fit"], data=read_record(folder / DATA), equation=None)
         equation = model
         if equation is None and stored["equation"] in EQUATIONS:
-            equation = EQUATIONS[stored["equation"]](fit.grid)
+            equation = _stored_equation(stored["equation"], stored.get("entries"), fit.grid)
+            model = equation if equation.posing is not None else None
+        elif equation is not None and equation.posing is None and stored.get("entries"):
+            equation = model = _posed(equation.replace(), stored["entries"])
         if scales := stored.get("scales"):
             equation, model = (given and given.in_units(Scales(*scales)) for given in (equation, model))
         return dataclasses.replace(
@@ -61,6 +67,18 @@ def load(folder: str | os.PathLike, *, model: Model | None = None) -> Fit:
         )
     except (KeyError, TypeError) as error:
         raise InputError(f"{folder / FIT} is damaged ({error}).") from None
+
+
+def _stored_equation(name: str, entries: Mapping[str, Any] | None, grid: Grid) -> Model:
+    if EQUATIONS[name] is Equation:
+        return Equation(grid, entries)
+    model = EQUATIONS[name](grid)
+    return model if entries is None else _posed(model, entries)
+
+
+def _posed(model: Model, entries: Mapping[str, Any]) -> Model:
+    model.pose(**{name: entry for name, entry in entries.items() if entry})
+    return model
 
 
 def _require_finished(folder: Path) -> None:

@@ -94,7 +94,7 @@ def write_fit_tables(folder: Path, fit: Fit, truth: Model | None) -> None:
     write_table(folder / "ensemble.csv", starts | {n: record.scalars[n] for n, v in fit.scalars.items() if v.learned})
     if fit.contrasts:
         write_table(folder / "contrasts.csv", _contrast_columns(fit.contrasts))
-    if fit.fitted is not None:
+    if not fit.data.of_individuals:
         _write_profiles(folder, fit)
     if fit.pair is not None:
         _write_pairs(folder, fit.pair, fit.correlation)
@@ -120,6 +120,7 @@ def _write_profiles(folder: Path, fit: Fit) -> None:
     write_table(
         folder / "profiles.csv",
         {"profile": [prediction.name for prediction in found for _ in range(len(prediction.x))]}
+        | ({"t": np.concatenate([profile.frame_times for profile in fit.data.profiles])} if fit.readings else {})
         | _positions(np.concatenate([prediction.x for prediction in found]))
         | {key: np.concatenate([getattr(prediction, key) for prediction in found]) for key in ("observed", "expected")},
     )
@@ -165,8 +166,18 @@ def write_evolution(folder: Path, trajectory: Trajectory, species: tuple[str, ..
     grid = trajectory.grid
     times = trajectory.t.cpu().numpy()
     u = trajectory.u.detach().cpu().numpy().reshape(len(times), -1, math.prod(grid.shape))
-    values = {name: u[:, i].ravel() for i, name in enumerate(species or ("u",))}
+    values = {name: u[:, i].ravel() for i, name in enumerate(species)}
     write_table(
         folder / "evolution.csv",
         {"t": times.repeat(grid.size)} | _positions(np.tile(_nodes(grid), (len(times), 1))) | values,
     )
+
+
+def write_observed(folder: Path, trajectory: Trajectory) -> None:
+    """observed.csv: what the equation's `observe` measures. Beside a field, a single value is repeated in each row."""
+    grid, times = trajectory.grid, trajectory.t.cpu().numpy()
+    values = {name: found.detach().cpu().numpy().reshape(len(times), -1) for name, found in trajectory.observed.items()}
+    points = max(array.shape[1] for array in values.values())
+    positions = _positions(np.tile(_nodes(grid), (len(times), 1))) if points > 1 else {}
+    columns = {name: np.broadcast_to(array, (len(times), points)).ravel() for name, array in values.items()}
+    write_table(folder / "observed.csv", {"t": times.repeat(points)} | positions | columns)

@@ -46,7 +46,7 @@ class Law(Response):
         source: Source,
         *,
         per_condition: bool | None = None,
-        scales: Sequence[float] = Scales(),
+        scales: Sequence[Any] = Scales(),
         **parameters: Any,
     ) -> None:
         if isinstance(source, str) and source in self.catalogue:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
+from upde.terms import Relation
 from upde.terms.catalogue import parameter_names
 from upde.terms.family import CatalogueFamily
 from upde.terms.field import Field, Potential
@@ -25,11 +26,13 @@ ROLES: Mapping[str, type[Function]] = {
     "diffusion": Diffusion,
     "growth": Growth,
     "mobility": Mobility,
+    "relation": Relation,
 }
 CONSTRAINTS: Mapping[type, tuple[str, ...]] = {
     Kernel: ("monotone", "range", "radial", "per_condition"),
     Potential: ("periodic", "per_condition"),
     Field: ("periodic", "per_condition"),
+    Relation: ("positive", "bounds", "monotone", "pinned", "per_condition"),
     **dict.fromkeys((Diffusion, Growth, Mobility), ("per_condition",)),
 }
 """The options that each role adds to a free function."""
@@ -58,7 +61,8 @@ def describe(term: Function) -> tuple[str, str, dict[str, Any]] | None:
     role = next((key for key, kind in ROLES.items() if own_kind is kind), None)
     if role is None:
         return None
-    options: dict[str, Any] = {"scale": term.scale} if isinstance(term, Field | Kernel) else {}
+    options: dict[str, Any] = {"scale": term.scale} if isinstance(term, Field | Kernel | Relation) else {}
+    options |= {"limits": term.ranges} if isinstance(term, Relation) else {}
     options |= {"scales": term.scales} if isinstance(term, Law) else {}
     for layer in term.modules():
         if isinstance(layer, CatalogueFamily):

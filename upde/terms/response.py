@@ -11,6 +11,11 @@ from upde.grid.modes import Domain
 from upde.terms.term import Function, Source, Tabulated
 
 POINTS = 64
+OVERSHOOT = 0.02
+"""The share of its range by which an argument may pass the limits without harm."""
+
+Limits = tuple[tuple[float, float], ...]
+"""The lowest and the highest value of each argument."""
 
 
 class Response(Function):
@@ -30,6 +35,16 @@ class Response(Function):
         super().__init__(source, {}, per_condition=per_condition)
         self.limits = (float(limits[0]), float(limits[1]))
         self.scale = scale
+
+    @property
+    def ranges(self) -> Limits:
+        """The `limits` of each argument."""
+        return (self.limits,)
+
+    def holds(self, arguments: Tensor) -> bool:
+        """Whether these arguments (..., count) lie within the limits, but for a little."""
+        low, high = arguments.new_tensor(self.ranges).T
+        return bool(((arguments - (low + high) / 2).abs() <= (high - low) * (0.5 + OVERSHOOT)).all())
 
     def support(self, grid: Grid) -> Grid:
         return Interval(POINTS, self.limits[1] - self.limits[0], origin=self.limits[0], device=grid.device)

@@ -5,7 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +18,9 @@ from upde.terms.approximator import Approximator, Batched
 from upde.terms.catalogue import Catalogue, Formula
 from upde.terms.family import CatalogueFamily, is_small, parameters_of
 from upde.terms.modules import AnyModule, adopt, eval_mode, try_once
+
+SCALAR_STRIDE = 0.7
+"""The standard deviation of the starts of a scalar's logarithm: about a factor of two."""
 
 
 class Term(nn.Module, ABC):
@@ -77,6 +80,20 @@ class Scalar(Term):
     def tabulate(self, grid: Grid) -> Tensor:
         return self.log_value.exp() if self.learned else grid.tensor(self.value)
 
+    def learned_weight(self, grid: Grid) -> Tensor:
+        """The number by which a fit learns it: here, its logarithm."""
+        return self.tabulate(grid).log()
+
+    def assign(self, value: float, weight: float) -> None:
+        """Set it in place to a fitted value, which has this weight."""
+        self.value = value
+        if self.learned:
+            self.log_value.fill_(math.log(value))
+
+    def for_each_condition(self, grid: Grid) -> "Scalar":
+        """The same number, to be learned once for each condition."""
+        return Scalar(float(self.tabulate(grid)), per_condition=True)
+
 
 class ScalarFromData(Scalar):
     """A known number that the data give for each profile. An `Objective` puts their mean in its place."""
@@ -116,7 +133,7 @@ class Function(Term):
 
     catalogue: Catalogue
     domain: Domain
-    least: ClassVar[float] = -math.inf
+    least = -math.inf
     """No value that means anything lies below this."""
 
     centred = False
@@ -195,6 +212,10 @@ class Function(Term):
     @abstractmethod
     def support(self, grid: Grid) -> Grid:
         """The grid on which the table lives."""
+
+    def table_axes(self, grid: Grid) -> int:
+        """The dimensions of its table."""
+        return self.support(grid).dims
 
     @abstractmethod
     def nodes(self, grid: Grid) -> Tensor:

@@ -15,7 +15,7 @@ from upde.losses.term import DataTerm
 from upde.parameters.effects import UNIT, ReplicateEffect
 from upde.parameters.instrument import Blur
 from upde.parameters.layout import Layout
-from upde.parameters.unknowns import Family, LearnedFunction, PositiveScalar
+from upde.parameters.unknowns import Family, LearnedFunction, ParametricScalar, PositiveScalar
 from upde.terms import Kernel
 
 DRAWS = 2000
@@ -106,7 +106,7 @@ def _shares(layout: Layout, mode: Mode, drawn: Tensor) -> dict[str, Shares]:
     draws = layout.by_coefficients.split(drawn)
     shares = {}
     for place, unknown in enumerate(layout.terms):
-        if isinstance(unknown, PositiveScalar) and unknown.size > 1:
+        if isinstance(unknown, PositiveScalar) and not isinstance(unknown, ParametricScalar) and unknown.size > 1:
             information = marginal(mode.information, mode.prior, place)[0]
             shares[unknown.name] = Shares(centres[place], draws[place], information, unknown.parameters[0].spread)
     return shares

@@ -10,11 +10,12 @@ from torch import Tensor
 from upde.assessment.estimates import Estimate, Modes
 from upde.assessment.findings.bands import band, beyond_draws
 from upde.assessment.findings.curves import Reporter, Sample
-from upde.assessment.text.quantities import symbol, unit_of
+from upde.assessment.text.quantities import symbol, unit_of_quantity
 from upde.assessment.trust.verdict import Limitations, judge, measure_modes
 from upde.bayes.evidence import marginal
 from upde.bayes.posterior import Posterior
 from upde.data import Observations
+from upde.models import Quantity
 from upde.parameters.unknowns import FreeFunction, LearnedFunction
 from upde.terms import Function, Kernel, Law, Response
 from upde.terms.pairs import PairKernel
@@ -39,11 +40,8 @@ def estimate_functions(
     for name, term in reporter.model.terms.items():
         if name in reporter.functions:
             copies = _copies(reporter, name, estimate, draws, posterior, limits)
-            copies = (
-                [replace(copied, unit=unit_of(data, *term.unit)) for copied in copies]
-                if isinstance(term, Law)
-                else copies
-            )
+            quantity = Quantity("", *term.unit) if isinstance(term, Law) else reporter.model.quantities().get(name)
+            copies = [replace(copied, unit=unit_of_quantity(data, quantity)) for copied in copies]
             per_condition = _per_condition(reporter, name, estimate, copies) if copies[1:] else {}
             estimates[name] = replace(copies[0], spread=spreads.get(name), per_condition=per_condition)
         elif isinstance(term, Function):
@@ -69,7 +67,9 @@ def _copies(
         result = _plain(reporter, name, function.term, _normalised(reporter, name, curve), curve)
         if argument := limits.arguments.get(name):
             states = reporter.layout.conditions.states(copy) if function.copies > 1 else None
-            result = replace(result, argument=argument.name, covered=argument.covered(states))
+            result = replace(result, argument=argument.labels[0], covered=argument.covered(states))
+            if len(argument.labels) == 2:
+                result = replace(result, second_argument=argument.labels[1], seen=argument.seen(states, result.x))
         if name in limits.up_to_a_constant:
             result = replace(result, up_to_a_constant=True)
             result = replace(

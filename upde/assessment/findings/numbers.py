@@ -11,9 +11,10 @@ from upde.assessment.estimates import Number
 from upde.assessment.findings.bands import interval, parameter_interval, ratio_interval
 from upde.assessment.findings.curves import Reporter, Sample
 from upde.assessment.findings.jackknife import Jackknife
-from upde.assessment.text.quantities import unit_of
+from upde.assessment.text.quantities import unit_of_quantity
 from upde.data import Observations
 from upde.models import Quantity
+from upde.parameters.unknowns import ParametricScalar
 from upde.terms.catalogue import Unit
 from upde.terms.family import Bounded, Parameter, Positive
 
@@ -27,7 +28,8 @@ def estimate_numbers(
     """Every scalar of the model, and then every learned parameter."""
     layout = reporter.layout
     numbers = {}
-    state_count = len(data) // layout.model.components  # In a joint fit, the layout also has those of individuals.
+    quantities = reporter.model.quantities()
+    state_count = len(data.leaders(layout.model.components))  # A joint fit's layout has those of individuals too.
 
     def number(name: str, rule: Rule, factors: np.ndarray, quantity: Quantity) -> Number:
         """State i feels `factors[i]` times the value under its condition."""
@@ -47,13 +49,14 @@ def estimate_numbers(
             interval=rule(value, draws.numbers[name]) if learned and draws is not None else None,
             per_profile=(factors * by_state if learned or name in layout.carried else factors)[:state_count],
             per_condition=per_condition,
-            unit=unit_of(data, quantity.length, quantity.time),
+            unit=unit_of_quantity(data, quantity),
             meaning=quantity.meaning,
         )
 
     for name, factors in layout.factors.items():
-        quantity = reporter.model.quantities().get(name, Quantity(""))
-        numbers[name] = number(name, _of_scalar, factors.cpu().numpy(), quantity)
+        scalar = reporter.scalars.get(name)
+        rule: Rule = partial(_of_parameter, scalar.parameter) if isinstance(scalar, ParametricScalar) else _of_scalar
+        numbers[name] = number(name, rule, factors.cpu().numpy(), quantities.get(name, Quantity("")))
     for family in layout.families:
         for name, place in reporter.parameters(family).items():
             parameter = family.of_module[place]

@@ -19,9 +19,10 @@ from upde.assessment.text.quantities import measured, moment, rounded
 from upde.assessment.trust.cautions import SHARP_PEAK
 from upde.assessment.trust.predictions import as_shown, instrument_of, observation_operator
 from upde.data import Observations, Profile
-from upde.data.series import Series, find_series
+from upde.data.series import Series, all_series
 from upde.errors import InputError
 from upde.measurement.operators import Operator
+from upde.models.observing import hidden_species
 from upde.models.totals import MASS_TOLERANCE
 from upde.numerics.isolation import isolated
 from upde.parameters.conditions import LISTED
@@ -66,8 +67,9 @@ def forecast_lines(fit: Fit, forecasts: Sequence[Forecast]) -> list[str]:
             None if listed.lower is None or listed.upper is None else (listed.lower[-1, peak], listed.upper[-1, peak])
         )
         error = listed.u[0].max() / 30 if band is None else (band[1] - band[0]) / 2
+        subject = "its peak" if len(listed.x) > 1 else "it"
         lines.append(
-            f"Forecast of {listed.series}: its peak goes from {rounded(listed.u[0].max(), error)} at {begin} "
+            f"Forecast of {listed.series}: {subject} goes from {rounded(listed.u[0].max(), error)} at {begin} "
             f"to {measured(listed.u[-1, peak], band, f'at {end}')}. {listed.caveat * (len(caveats) > 1)}".strip()
         )
     return lines + [shared for shared in caveats if shared and len(caveats) == 1]
@@ -93,14 +95,15 @@ def forecast(fit: Fit, until: float, *, initial: Any = None, condition: str | No
     chosen = [i for i, series in enumerate(futures.series) if place in (None, groups[series.states.start])]
     if not chosen:
         raise InputError(f"No time series was measured under {condition}. Give an initial density to forecast.")
-    return [result for index in chosen for result in _of_series(futures, index, until)]
+    of_series = _of_readings if fit.data.of_readings else _of_series
+    return [result for index in chosen for result in of_series(futures, index, until)]
 
 
 def require_forecast(data: Observations, species: int, until: float) -> None:
     """Refuse a forecast of these data's series to this time."""
     if data.of_individuals:
         raise InputError(f"A forecast goes on from a time series of profiles, and not from {data.kind}.")
-    series = find_series(data, species)
+    series = all_series(data, species)
     if not series:
         raise InputError(
             "A forecast needs a time series, and these data have none. To start from a density of your own, use "
@@ -147,6 +150,23 @@ def _of_series(futures: ScenarioEvolution, index: int, until: float) -> Iterator
     return _measured(fit, last[0].condition_name, times, amounts, last, operators, _of_totals(fit, series))
 
 
+def _of_readings(futures: ScenarioEvolution, index: int, until: float) -> Iterator[Forecast]:
+    """Each column, and then each hidden species, on the fit's grid. One without a position has the x NaN."""
+    fit = futures.fit
+    first, last = futures.series[index].times
+    times = np.unique(np.linspace(last if until >= last else first, until, MAX_TIMES + 1))
+    count = fit.data.profiles_per_state(fit.model.components)
+    profiles = fit.data.profiles[index * count : (index + 1) * count]
+    names = [*(profile.column for profile in profiles), *hidden_species(fit.model, fit.data)]
+    nodes = fit.grid.nodes.flatten(0, -2).squeeze(-1).cpu().numpy()
+    condition = profiles[0].condition_name
+    for place, (name, values) in enumerate(futures.of_readings(index, names, times).items()):
+        x = nodes if values.shape[-1] > 1 else np.full_like(nodes[:1], np.nan)
+        per_bin = (math.prod(fit.data.bin_widths) or 1) if place < count and len(x) > 1 else 1
+        note = caveat(fit, list(fit.verdict), [condition]).strip()
+        yield Forecast(series_name(profiles[0], name), condition, times, x, *central_and_band(values * per_bin), note)
+
+
 def series_name(snapshot: Profile, species: str) -> str:
     """What one species of a series is called."""
     return f"{snapshot.series or 'the series'} {species}".strip()
@@ -172,7 +192,7 @@ def _measured(
             times,
             profile.x,
             *values,
-            (_caveat(fit, species or "u", of_species, condition) + note).strip(),
+            (_caveat(fit, species or fit.model.species_names[0], of_species, condition) + note).strip(),
         )
 
 
@@ -183,7 +203,7 @@ def _caveat(fit: Fit, species: str, amounts: Tensor, condition: str) -> str:
     if len(amounts) == 1:
         note += " It has no band, as the fit holds no posterior draws."
     for name, estimate in fit.functions.items():
-        of_this_species = estimate.covered is not None and estimate.argument == species
+        of_this_species = estimate.covered is not None and estimate.argument == species and estimate.x.ndim == 1
         if estimate.learned and of_this_species and amounts[0].max() > estimate.x[-1]:
             note += f" It reaches densities far above the data's, where {name} is a guess."
     if last.max() > SHARP_PEAK**fit.grid.dims * last.sum():
@@ -209,7 +229,7 @@ def _of_density(fit: Fit, until: float, source: Any, condition: str | None) -> I
     tables |= {name: tables[name] * _relative_mass(fit, states, density) for name in by_mass}
 
     times = np.unique(np.linspace(begin, until, MAX_TIMES + 1))
-    evolved = futures.evolved(tables, u, times - begin) * totals[:, None]
+    evolved = futures.evolved(tables, u, begin, times) * totals[:, None]
     profiles = [replace(profile, series="initial") for profile in density.profiles]
     label = "" if condition is None else fit.conditions.names[place]
     operators = [observation_operator(fit, profile, density.widths, {}) for profile in profiles]
@@ -218,7 +238,7 @@ def _of_density(fit: Fit, until: float, source: Any, condition: str | None) -> I
 
 def _of_clock(fit: Fit) -> str:
     """The caveat on a forecast from a fit that saw nothing move."""
-    if fit.data.timed or (rate := fit.model.rate) is None:
+    if fit.data.moving or (rate := fit.model.rate) is None:
         return ""
     return f" Steady profiles show no speed, so its time is in the unit in which {rate} = {fit.scalars[rate].value:g}."
 

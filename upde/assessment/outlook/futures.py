@@ -11,9 +11,10 @@ from torch import Tensor
 from upde.analysis.evolution import evolve_under
 from upde.assessment.answers import Scenarios
 from upde.assessment.result import Fit
-from upde.data.series import Series, find_series
+from upde.data.series import Series, all_series
 from upde.errors import AccuracyWarning
 from upde.parameters.landscapes import known_potentials
+from upde.terms.tables import at_time
 
 TOLERANCE, TAIL = 1e-5, 1e-3
 """The time steps' local error, and the share of a spectrum that the grid may cut off. Both are far below any band."""
@@ -27,8 +28,8 @@ class ScenarioEvolution:
 
     @cached_property
     def series(self) -> list[Series]:
-        """The fitted time series."""
-        return find_series(self.fit.data, self.fit.model.components)
+        """The fitted time series, of snapshots or of readings."""
+        return all_series(self.fit.data, self.fit.model.components)
 
     @cached_property
     def _scenarios(self) -> Scenarios:
@@ -65,22 +66,36 @@ class ScenarioEvolution:
         grid = self.fit.grid
         onward = times[0] >= series.times[-1]
         start, states = (series.times[-1], scenarios.last) if onward else (series.times[0], scenarios.first)
-        tables = self.tables([series.states.start])
-        for name, factors in scenarios.factors.items():
-            tables[name] = tables[name] * grid.tensor(factors[:, series.states.start]).view(
-                -1, *[1] * (tables[name].ndim - 1)
-            )
-        tables |= {name: tables[name] + potential[series.states.start] for name, potential in self._potentials.items()}
-        u = self.evolved(tables, grid.tensor(states[:, index]), times - start)
+        u = self.evolved(self._tables_of_well(series.states.start), grid.tensor(states[:, index]), start, times)
         return u * grid.tensor(scenarios.totals[:, index])[:, None, :, None]
 
-    def evolved(self, tables: dict[str, Tensor], u: Tensor, durations: np.ndarray) -> Tensor:
-        """The states (scenarios, durations, species, nodes) that follow u, which is one state or one for each."""
+    def of_readings(self, index: int, columns: Sequence[str], times: np.ndarray) -> dict[str, Tensor]:
+        """What these columns would measure (scenarios, times, points) in one series of readings, from its start."""
+        model, readings = self.fit.model, self.fit.readings
+        assert model.posing is not None
+        assert readings is not None
+        tables = self._tables_of_well(index)
+        first = model.grid.tensor(self._scenarios.first[:, index])
+        u = self.evolved(tables, first, float(readings.times[index, 0]), times)
+        states = u.transpose(0, 1).reshape(len(times), len(u), *model.state_shape)
+        fields = model.posing.observe(columns, states, at_time(tables, model.grid.tensor(times)[:, None]))
+        return {column: field.reshape(len(times), len(u), -1).transpose(0, 1) for column, field in fields.items()}
+
+    def _tables_of_well(self, state: int) -> dict[str, Tensor]:
+        tables = self.tables([state])
+        for name, factors in self._scenarios.factors.items():
+            of_well = self.fit.grid.tensor(factors[:, state])
+            tables[name] = tables[name] * of_well.view(-1, *[1] * (tables[name].ndim - 1))
+        return tables | {name: tables[name] + potential[state] for name, potential in self._potentials.items()}
+
+    def evolved(self, tables: dict[str, Tensor], u: Tensor, start: float, times: np.ndarray) -> Tensor:
+        """The states (scenarios, times, species, nodes) that follow u, which is one state or one for each."""
         model = self.fit.model
         u = u.expand(len(self._scenarios.first), *model.state_shape)
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # One wild draw would raise it.
-            states = evolve_under(model, tables, u, model.grid.tensor(durations), tol=TOLERANCE, tail=TAIL).u
-        return states.transpose(0, 1).reshape(len(u), len(durations), model.components, -1)
+            durations = model.grid.tensor(times - start)
+            states = evolve_under(model, tables, u, durations, tol=TOLERANCE, tail=TAIL, start=start).u
+        return states.transpose(0, 1).reshape(len(u), len(times), model.components, -1)
 
 
 def central_and_band(scenarios: Tensor) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:

@@ -12,6 +12,7 @@ from upde.assessment.findings.draws import DRAWS, ModeDraws
 from upde.errors import ConvergenceError
 from upde.experiments.base import Latent
 from upde.experiments.point import Point
+from upde.experiments.readings import SeriesOfReadings
 from upde.experiments.series import TimeSeries
 from upde.inference.datasets.base import Dataset
 from upde.inference.datasets.profiles import Profiles
@@ -51,6 +52,8 @@ def scenarios(dataset: Dataset, point: Point, draws: Sequence[ModeDraws], fitted
             credible = _credible(torch.stack(losses).sum(0))
             values, ends = values[credible], ends[credible]
     first, last = map(_stored, ends.unbind(1))
+    if readings := point.select(SeriesOfReadings):
+        first = _stored(torch.cat([_first_states(point, *pair, kept, values) for pair in readings], dim=1))
     totals = np.ones((len(values), len(layout.series), model.components))
     if isinstance(dataset, Profiles) and fitted is not None and model.unit_mass:
         _draw_totals(totals, dataset, fitted)
@@ -146,6 +149,19 @@ def _first_and_last(point: Point, series: TimeSeries, latent: Latent, kept: Sequ
         steps = torch.cat([of_unknowns, of_initial], dim=-1)
         ends.append(ends_of(levels[0]) + torch.einsum("ksp,pesn->kesn", steps, ends_of(tangents[:, 0])))
     return torch.cat(ends)
+
+
+def _first_states(
+    point: Point, series: SeriesOfReadings, latent: Latent, kept: Sequence[tuple[ModeDraws, int]], values: Tensor
+) -> Tensor:
+    """Where some series of readings begin (scenarios, series, *state_shape), for the scenarios with these `values`."""
+    coefficients = latent.initial.expand(len(values), -1, -1).clone()
+    if latent.initial.numel() and kept:
+        system = series.system(point.values, point.directions, latent)
+        changes = torch.cat([draws.coefficients[:count] for draws, count in kept]) - point.coordinates
+        generator = torch.Generator().manual_seed(series.states.start)
+        coefficients[1:] += system.step(changes) + system.scatter(len(changes), generator)
+    return series.forward.first_states(values, coefficients)
 
 
 def _draw_totals(drawn: np.ndarray, profiles: Profiles, fitted: Fitted) -> None:

@@ -4,8 +4,9 @@ import math
 
 from upde.data import Observations
 from upde.data.units import unit_in
+from upde.models import Quantity
 
-_POWERS = {1: "", 2: "²", 3: "³"}
+_POWERS = {1: "", 2: "²", 3: "³", 4: "⁴"}
 
 MOST_DIGITS = 6
 
@@ -19,11 +20,16 @@ def unit_of(data: Observations, length: int = 0, time: int = 0) -> str:
     """The unit with these powers of length and time, or nothing unless the data name each unit that it needs."""
     pairs = ((unit_in(data.axis_names[0]), length), (unit_in(data.time_name), time))
     factors = [(name, power) for name, power in pairs if power]
-    if not factors or not all(name for name, _ in factors):
+    if not factors or not all(name and abs(power) in _POWERS for name, power in factors):
         return ""
     above = " ".join(name + _POWERS[power] for name, power in factors if power > 0)
     below = "".join(f"/{name}{_POWERS[-power]}" for name, power in factors if power < 0)
     return above + below if above else f"per {below[1:]}"
+
+
+def unit_of_quantity(data: Observations, quantity: Quantity | None) -> str:
+    """The one that the user has named, or else the one that its powers give."""
+    return "" if quantity is None else quantity.named or unit_of(data, quantity.length, quantity.time)
 
 
 def density_unit(data: Observations) -> str:

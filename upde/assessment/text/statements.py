@@ -17,6 +17,7 @@ from upde.assessment.answers import (
 )
 from upde.assessment.text.caveats import is_in_doubt, is_undetected, sources, unidentified
 from upde.assessment.text.quantities import measured, rounded, symbol, unit_of
+from upde.inference.alternatives import sharing_keys
 from upde.parameters.conditions import LISTED
 
 if TYPE_CHECKING:
@@ -149,7 +150,7 @@ def flaws(fit: "Fit") -> list[str]:
 def _course(fit: "Fit", name: str) -> Iterator[str]:
     """A free function of the state, at the two ends of what the data cover. A family's parameters say more."""
     estimate = fit.functions[name]
-    if any(scalar.startswith(f"{name}.") for scalar in fit.scalars) or estimate.covered is None:
+    if any(scalar.startswith(f"{name}.") for scalar in fit.scalars) or estimate.covered is None or estimate.x.ndim > 1:
         return
     copies = {f"{name} under {condition}": copy for condition, copy in _listed(estimate.per_condition)}
     for title, law in (copies or {name: estimate}).items():
@@ -282,7 +283,7 @@ def _onset(found: Interaction) -> str:
 
 
 def _difference(fit: "Fit", name: str, reason: str) -> str:
-    key = f"{name}.per_condition=true" if name in fit.functions else f"{name}=per_condition"
+    key = sharing_keys(fit.equation, name, is_function=name in fit.functions)[0]
     return (
         f"{symbol(name)} is held common, but plainly differs between the conditions ({reason}). Fit again with {key}."
     )

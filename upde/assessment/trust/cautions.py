@@ -1,10 +1,12 @@
 """What a reader must know before the numbers of a fit."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from upde.analysis.resolution import unresolved_species
 from upde.assessment.estimates import Fitted, Number
 from upde.assessment.text.quantities import symbol
 from upde.assessment.trust.discrepancy import UNLIKE
@@ -13,8 +15,10 @@ from upde.bayes.posterior import Posterior
 from upde.inference.datasets.profiles import Profiles
 from upde.inference.multistart.answers import differ
 from upde.inference.objective import Objective
+from upde.models import Model
 from upde.models.totals import describe_trend
 from upde.parameters.layout import Layout
+from upde.parameters.unknowns import ParametricScalar
 from upde.terms import Law, Response
 from upde.terms.family import Bounded
 
@@ -75,16 +79,31 @@ def of_profiles(profiles: Profiles, limits: Limitations, fitted: Fitted) -> Iter
     if unstable := [name for name, count in zip(data.names, fitted.unstable, strict=True) if count > 0]:
         names = "; ".join(unstable[:8]) + (" and more" if len(unstable) > 8 else "")
         yield f"Unstable in the fitted model, so not expected to persist in an experiment: {names}."
-    for name, argument in limits.arguments.items():
-        term = model.terms[name]
-        if isinstance(term, Response) and not isinstance(term, Law):
-            low = argument.values.min()
-            high = argument.values.max()
-            slack = 0.02 * np.ptp(term.limits)
-            if low < term.limits[0] - slack or high > term.limits[1] + slack:
-                yield f"The argument of {name} runs from {low:.3g} to {high:.3g}, beyond its limits. Widen them."
+    yield from of_states(model, limits, model.grid.tensor(fitted.states).view(-1, *model.state_shape))
     yield from _of_wells(fitted)
     yield from _of_background(profiles, fitted)
+
+
+def of_states(model: Model, limits: Limitations, states: Tensor) -> Iterator[str]:
+    """The cautions on fitted states (count, *state_shape) that outgrow the grid, or the limits of a function."""
+    if model.posing is not None and (species := unresolved_species(model, states)):
+        yield f"The grid hardly resolves the fitted {' and '.join(species)}. Raise grid.points, and compare."
+    for name, argument in limits.arguments.items():
+        term = model.terms[name]
+        if isinstance(term, Response) and not isinstance(term, Law) and not term.holds(torch.tensor(argument.values)):
+            spans = " and ".join(f"{along.min():.3g} to {along.max():.3g}" for along in argument.values.T)
+            is_declared = model.posing is not None and name in model.posing.specification.learn
+            advice = f"There, {name} is taken as constant." if is_declared else "Widen them."
+            yield f"The argument of {name} runs from {spans}, beyond its limits. {advice}"
+
+
+def of_confounding(groups: Collection[tuple[str, ...]]) -> Iterator[str]:
+    """The caution on each group of unknowns that enter only together."""
+    for *others, last in groups:
+        yield (
+            f"{', '.join(others)} and {last} enter only together, so the data determine their combination, and none "
+            "of them alone. The fit has converged. To tell them apart, list one under known, or pin a function."
+        )
 
 
 def _has_second_answer(posterior: Posterior) -> bool:
@@ -126,17 +145,21 @@ def _of_background(profiles: Profiles, fitted: Fitted) -> Iterator[str]:
 
 
 def _at_bounds(objective: Objective, scalars: Mapping[str, Number]) -> Iterator[str]:
-    for family in objective.layout.families:
-        for parameter in family.of_module:
-            if isinstance(parameter, Bounded):
-                name = f"{family.name}.{parameter.name}"
-                bounds = parameter.bounds
-                values = scalars[name].per_profile
-                if not bounds.at(NEAR_BOUND) < values.min() <= values.max() < bounds.at(1 - NEAR_BOUND):
-                    yield (
-                        f"{name} ended at the edge of its bounds, {bounds.low:.4g} to {bounds.high:.4g}, so its "
-                        f"estimate and interval may be cut off. Widen them with {name}=[low,high]."
-                    )
+    layout = objective.layout
+    parameters = {
+        f"{family.name}.{parameter.name}": parameter for family in layout.families for parameter in family.of_module
+    }
+    parameters |= {term.name: term.parameter for term in layout.terms if isinstance(term, ParametricScalar)}
+    for name, parameter in parameters.items():
+        if isinstance(parameter, Bounded):
+            bounds = parameter.bounds
+            values = scalars[name].per_profile
+            if not bounds.at(NEAR_BOUND) < values.min() <= values.max() < bounds.at(1 - NEAR_BOUND):
+                key = name if "." in name else f"equation.learn.{name}.bounds"
+                yield (
+                    f"{name} ended at the edge of its bounds, {bounds.low:.4g} to {bounds.high:.4g}, so its "
+                    f"estimate and interval may be cut off. Widen them with {key}=[low,high]."
+                )
 
 
 def _strength_cautions(objective: Objective, scalars: Mapping[str, Number]) -> Iterator[str]:

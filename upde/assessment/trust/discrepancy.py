@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import singledispatch
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from upde.experiments import misfit
 from upde.experiments.misfit import Misfit
 from upde.experiments.noise import weight_of, with_weight
 from upde.experiments.problem import all_levels
+from upde.inference.datasets.base import Dataset
 from upde.inference.datasets.profiles import Profiles
 from upde.measurement.links import link_of
 from upde.parameters.unknowns import LearnedFunction
@@ -56,13 +58,19 @@ def regrade(test: FitTest, local: LocalAnalysis, leads: Sequence[Lead], flaws: M
     return replace(test, p_value=min(test.p_value, form.p_value), rough=True, reason=reason)
 
 
-def discrepancy_weight(profiles: Profiles, answer: Answer, leads: Sequence[Lead]) -> float:
+@singledispatch
+def discrepancy_weight(dataset: Dataset, answer: Answer, leads: Sequence[Lead]) -> float | None:
     """The weight on the data under which a rough model's intervals hold its discrepancy.
 
     What is wrong is smooth, like the model's own changes, so the fit may have absorbed as much as it has left over.
     That much is shared among its effective parameters as further variance. If those are very few, each band need only
-    hold a bias of the whole size.
+    hold a bias of the whole size. It is None for data that have no measure of what is left over.
     """
+    return None
+
+
+@discrepancy_weight.register
+def _weight_of_profiles(profiles: Profiles, answer: Answer, leads: Sequence[Lead]) -> float:
     assert answer.posterior is not None
     point = answer.point
     shares = max(answer.posterior.modes[0].gaussian.freedom, WITHIN_BAND)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from scipy.special import chdtrc
 from torch import Tensor
 
-from upde.assessment.estimates import Fitted, FitTest, Flaw, Pair, PairCorrelation
+from upde.assessment.estimates import Fitted, FittedReadings, FitTest, Flaw, Pair, PairCorrelation
 from upde.assessment.findings.curves import Sample
 from upde.assessment.findings.draws import ModeDraws
 from upde.assessment.trust.verdict import Limitations
@@ -69,8 +69,8 @@ class Lead(NamedTuple):
 class Examination:
     """The fit `test`, what `limits` all verdicts, the `cautions` that the data ask for, and their `flaws`.
 
-    The model's predictions are `fitted` profiles, or the `pair` potential and the pair `correlation` of individuals.
-    The test may have found `leads` to a rival.
+    The model's predictions are `fitted` profiles or `readings`, or the `pair` potential and the pair `correlation` of
+    individuals. The test may have found `leads` to a rival.
     """
 
     test: FitTest | None
@@ -81,6 +81,7 @@ class Examination:
     correlation: PairCorrelation | None = None
     flaws: Mapping[str, Flaw] = field(default_factory=dict)
     leads: Sequence[Lead] = ()
+    readings: FittedReadings | None = None
 
     def with_test(self, test: FitTest) -> "Examination":
         """With another test, and the limits that follow from it."""

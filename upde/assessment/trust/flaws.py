@@ -34,7 +34,13 @@ def flaws(profiles: Profiles, fitted: Fitted, estimate: Sample, draws: Sample, m
     layout, data = profiles.layout, profiles.data
     instrument = _instrument(layout, data, estimate.values[0], draws.values)
     return dict(
-        [*instrument, *_noise(profiles, fitted), *_clipping(data), *_outliers(data), *_replicates(layout, mode)]
+        [
+            *instrument,
+            *_noise(profiles, fitted),
+            *_clipping(data),
+            *_outliers(data),
+            *scatter_of_replicates(layout, mode),
+        ]
     )
 
 
@@ -78,7 +84,10 @@ def _noise(profiles: Profiles, fitted: Fitted) -> Named:
         return
     level = float(np.median(fitted.noise))
     origin = "as given" if data.known_noise else "as estimated"
-    yield "noise", Flaw(level, None, f"The noise's typical standard deviation is {rounded(level)}, {origin}.")
+    species = profiles.model.species
+    levels = np.median(fitted.noise.reshape(-1, len(species) or 1), axis=0)
+    sizes = " and ".join(f"{rounded(size)} for {name}" for name, size in zip(species, levels, strict=False))
+    yield "noise", Flaw(level, None, f"The noise's typical standard deviation is {sizes or rounded(level)}, {origin}.")
     if (correlation := noises[0].fitted_correlation()) is not None:
         length, _, nugget = correlation
         distance = f"{rounded(length)} {unit_of(data, length=1)}".strip()
@@ -114,7 +123,7 @@ def _point(profile: Profile, place: int) -> str:
     return f"{row}{profile.name!r} ({where})"
 
 
-def _replicates(layout: Layout, mode: Mode) -> Named:
+def scatter_of_replicates(layout: Layout, mode: Mode) -> Named:
     """The spread is known only by its evidence. Its estimate is the median, and its interval assumes that it exists."""
     for effect in layout.effects:
         none, *others = mode.probabilities[layout.unknowns.index(effect)][0].tolist()

@@ -22,6 +22,7 @@ class Prediction:
     """`observed` and `expected` at the positions `x`, the expected `curve` on the fit's grid, and the noise at x.
 
     All are in the data's units; raw samples are counted in bins. The fit gave no weight to the `outliers`.
+    Readings have `times`, and their `curve` is empty.
     """
 
     name: str
@@ -31,6 +32,7 @@ class Prediction:
     curve: np.ndarray
     noise: np.ndarray
     outliers: np.ndarray
+    times: np.ndarray | None = None
 
     @property
     def kept(self) -> np.ndarray:
@@ -66,6 +68,9 @@ def noise_at(data: Observations, profile: Profile, level: float, expected: np.nd
 
 def predictions(fit: Fit) -> list[Prediction]:
     """One for each profile."""
+    if fit.readings is not None:
+        parts = zip(fit.data.profiles, fit.readings.expected, fit.readings.noise, strict=True)
+        return [_of_readings(fit.data, *of_profile) for of_profile in parts]
     data, grid, fitted = fit.data, fit.grid, fit.profiles
     widths, profiles = as_shown(data)
     found = []
@@ -85,6 +90,12 @@ def predictions(fit: Fit) -> list[Prediction]:
         outliers = np.isin(np.arange(len(profile.x)), profile.outliers)
         found.append(Prediction(profile.name, profile.x, profile.values, expected, curve, noise, outliers))
     return found
+
+
+def _of_readings(data: Observations, profile: Profile, expected: np.ndarray, level: float) -> Prediction:
+    noise = noise_at(data, profile, level, expected)
+    no_outliers = np.zeros(len(expected), dtype=bool)
+    return Prediction(profile.name, profile.x, profile.values, expected, np.zeros(0), noise, no_outliers, profile.times)
 
 
 def _shown_bins(data: Observations) -> list[int]:

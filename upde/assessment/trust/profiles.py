@@ -9,12 +9,13 @@ from torch import Tensor
 
 from upde.analysis.solver import Balance
 from upde.analysis.stability import spectrum
-from upde.assessment.estimates import OTHER_ARGUMENT, Fitted, FitTest
+from upde.assessment.estimates import Fitted, FitTest
+from upde.assessment.trust.arguments import find_arguments, functions_without_level
 from upde.assessment.trust.cautions import of_profiles
 from upde.assessment.trust.examination import Answer, Examination, examine
 from upde.assessment.trust.flaws import flaws
 from upde.assessment.trust.goodness import exact_test, noisy_test
-from upde.assessment.trust.verdict import Argument, Limitations, count_shapes
+from upde.assessment.trust.verdict import Limitations, count_shapes
 from upde.data.gridding import look_blurred
 from upde.experiments.level_space import FLAT
 from upde.experiments.noise import with_weight
@@ -24,12 +25,11 @@ from upde.experiments.profiles import ProfileExperiment
 from upde.inference.datasets.profiles import Profiles, ProfilesByLikelihood, ProfilesByResidual
 from upde.measurement.imaging import image_on_grid
 from upde.measurement.links import link_of
-from upde.models import Tables
-from upde.models.probing import arguments_of_responses, ignores_level
 from upde.parameters.effects import ReplicateEffect
 from upde.parameters.instrument import Instrument
 from upde.parameters.layout import Layout
-from upde.terms import Field, Kernel, Law, Potential, Response
+from upde.terms import Kernel, Potential
+from upde.terms.tables import at_time
 
 DENSE_STABILITY = 1024
 """Without a `hessian`, stability takes a dense matrix. Above this many unknowns, a fit goes without it."""
@@ -167,7 +167,7 @@ def _limitations(profiles: Profiles, values: Tensor, fitted: Fitted, test: FitTe
     kinds = {type(function.term) for function in layout.functions}
     testable = diagnosis.noise_free and Kernel in kinds
     fitted_states = model.grid.tensor(fitted.states).view(1, -1, *model.state_shape)
-    tables = layout.tables(values, profiles.states)
+    tables = at_time(layout.tables(values, profiles.states), layout.times[None, profiles.states])
     system = _system(layout, values, 0)
     one_shape = flat or all(count_shapes(system, group, tolerance) == 1 for group in sharing)
     return Limitations(
@@ -181,14 +181,8 @@ def _limitations(profiles: Profiles, values: Tensor, fitted: Fitted, test: FitTe
         blurred=testable
         and model.has("linear_residual")
         and look_blurred(profiles.data, model.grid, diagnosis.system.misfit),
-        arguments=_arguments(layout, fitted_states, tables),
-        up_to_a_constant=[
-            function.name
-            for function in layout.functions
-            if isinstance(function.term, Field | Response)
-            and not function.term.centred
-            and ignores_level(model, function.name, fitted_states, tables)
-        ],
+        arguments=find_arguments(layout, fitted_states, tables),
+        up_to_a_constant=functions_without_level(layout, fitted_states, tables),
     )
 
 
@@ -196,20 +190,3 @@ def _lie_in_one_place(states: Tensor) -> bool:
     """Whether their mean keeps most of their unevenness. That of n patterns at random places would keep 1/n of it."""
     flat = states.flatten(1)
     return bool(flat.mean(0).var() >= IN_ONE_PLACE * flat.var(1).mean())
-
-
-def _arguments(layout: Layout, states: Tensor, tables: Tables) -> dict[str, Argument]:
-    """What each function of the state is applied to. A population's laws are functions of its density."""
-    model = layout.model
-    recorded = arguments_of_responses(model, states, tables)
-    by_species = states[0].reshape(states.shape[1], model.components, -1).unbind(1)
-    species = dict(zip(model.species_names, by_species, strict=True))
-
-    arguments = {}
-    for function, term in model.terms.items():
-        if isinstance(term, Response):
-            as_recorded = function in recorded and not isinstance(term, Law)
-            values = recorded[function] if as_recorded else states[0].flatten(1)
-            name = next((name for name, field in species.items() if field.equal(values)), OTHER_ARGUMENT)
-            arguments[function] = Argument(name, values.cpu().numpy())
-    return arguments

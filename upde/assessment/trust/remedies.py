@@ -17,7 +17,9 @@ def with_remedy(assessed: Assessed, tried: Collection[str]) -> Fit:
     The checks of individuals, and that of a known strength, have named their own.
     """
     fit, objective = assessed.fit, assessed.objective
-    if fit.test is None or not (fit.test.rejected or fit.test.rough) or fit.pair is not None or not assessed.leads:
+    if fit.test is None or not (fit.test.rejected or fit.test.rough) or fit.pair is not None:
+        return fit
+    if not assessed.leads and fit.readings is None:
         return fit
     sentences = {
         name: f"It looks like {other.what}: try {other.key}." for name, other in alternatives(objective).items()
@@ -41,6 +43,8 @@ def _general_advice(objective: Objective) -> str:
     model, data = objective.model, objective.data
     if scalar := next(iter(model.held.values()), None):
         return f"The {scalar} that you gave may be wrong: try {scalar}=learn."
+    if model.posing is not None and model.posing.specification.rates:
+        return "Check the equation's terms, bounds and boundary conditions. A free function may mend a wrong form."
     if model.species:
         return "Check that each column is matched to the right species, and each term of the equation."
     if data.timed and data.learns_initial_states and model.positive and not model.unit_mass:

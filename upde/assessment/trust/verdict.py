@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from itertools import groupby
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from upde.analysis.solver import Balance
 from upde.assessment.estimates import Estimate, Modes
+from upde.assessment.trust.arguments import Argument
 from upde.grid.modes import fourier_modes
 from upde.numerics.newton import rms
 from upde.parameters.unknowns import FreeFunction
@@ -32,23 +33,8 @@ STRAY_PARTIAL, STRAY_UNIDENTIFIED = 0.05, 0.25
 That part is an artefact of the module, such as a Fourier mode that is finer than the data or the grid.
 """
 
-COVERED = (0.05, 0.95)
-"""The quantiles of the states' values between which a function of the state is judged. Few data lie beyond."""
-
 MODES = 16
 """The modes that are judged and plotted; half as many on a plane."""
-
-
-class Argument(NamedTuple):
-    """What a function of the state is applied to: its `name`, and its `values` (states, n) in the fitted states."""
-
-    name: str
-    values: np.ndarray
-
-    def covered(self, states: np.ndarray | None) -> tuple[float, float]:
-        """The range of the central values in some states, or for None in all."""
-        low, high = np.quantile(self.values if states is None else self.values[states], COVERED)
-        return float(low), float(high)
 
 
 @dataclass(frozen=True)
@@ -62,6 +48,7 @@ class Limitations:
     Unless the `mean_field` equation describes the individuals, it does not tell the onset of their patterns.
     A kernel is `needless` if the evidence does not ask for one beside a learned potential.
     The pattern is `imitable` if a landscape could make it without any kernel. `positions_alone` show no force.
+    The unknowns in each group of `only_together` can make up for each other exactly.
     """
 
     rejected: bool
@@ -76,6 +63,7 @@ class Limitations:
     needless: bool = False
     imitable: bool = False
     positions_alone: bool = False
+    only_together: Collection[tuple[str, ...]] = ()
 
     @property
     def failed(self) -> bool:
@@ -156,7 +144,25 @@ def judge(
     A `free` one may have `modes`, and may `stray` from the posterior by so much at each point.
     """
     stray_size = 0.0 if stray is None else float(np.sqrt(np.square(stray[estimate.judged]).mean()))
-    return next(_findings(estimate, band[:, estimate.judged], modes, limits, stray_size, free))
+    verdict, reason = next(_findings(estimate, band[:, estimate.judged], modes, limits, stray_size, free))
+    is_usable = not limits.rejected and not any(estimate.label in group for group in limits.only_together)
+    if is_usable and free and estimate.axis == "state" and estimate.seen is None:
+        reason += _where_determined(estimate, band)
+    return verdict, reason
+
+
+def _where_determined(estimate: Estimate, band: np.ndarray) -> str:
+    """A sentence on the longest stretch with a narrow band, if the band is wide at other values that the data cover."""
+    x, sizes = estimate.x[estimate.judged], np.abs(estimate.effective[estimate.judged])
+    widths = (band[1] - band[0])[estimate.judged] / 2 / np.maximum(sizes, np.median(sizes) + 1e-300)
+    stretches = [list(places) for narrow, places in groupby(range(len(x)), lambda i: widths[i] <= IDENTIFIED) if narrow]
+    longest = max(stretches, key=len, default=[])
+    if len(longest) < 2 or widths.max() <= 2 * IDENTIFIED:
+        return ""
+    return (
+        f" The data determine it to ±{IDENTIFIED:.0%} for {estimate.argument} from {x[longest[0]]:.2g} to "
+        f"{x[longest[-1]]:.2g}, but not at {x[widths.argmax()]:.2g}."
+    )
 
 
 def _findings(
@@ -168,7 +174,9 @@ def _findings(
     half_width = float(np.sqrt(np.square(band[1] - band[0]).mean()) / 2)
     width = half_width / size
     described = f"its 95% band is {f'±{width:.0%}' if width >= 0.01 else 'under ±1%'} of its size"
-    if estimate.covered is not None:
+    if estimate.seen is not None:
+        described += f" over the pairs of {estimate.argument} and {estimate.second_argument} that the data cover"
+    elif estimate.covered is not None:
         low, high = estimate.covered
         described += f" over the {'distances' if kernel else 'values'} from {low:.3g} to {high:.3g} that the data cover"
     if estimate.up_to_a_constant:
@@ -183,6 +191,9 @@ def _findings(
             "the profiles have only one shape, and any change of W can be offset by a change of V. "
             "Add a profile of another shape, or fix one of the two.",
         )
+    for group in (group for group in limits.only_together if estimate.label in group):
+        others = " and ".join(name for name in group if name != estimate.label)
+        yield "unidentified", f"a change of {others} can make up exactly for one of {estimate.label}."
     if limits.rejected:
         yield "unidentified", "the model does not explain the data, so neither the estimate nor its band is reliable."
     if width > PARTIAL and blind and modes is not None and modes.determined.any():

@@ -104,7 +104,7 @@ def find_timing(
         return Timing()
     if choices.time is None:
         placed = named[0] is not None or any(c and POSITION.fullmatch(c.key) for c in (*free, *named))
-        placed = placed or _has_positions(table, without(free, column))
+        placed = placed or has_positions(table, without(free, column))
         if not placed or MIN_POINTS * len(column.levels[0]) > len(table.rows):
             return Timing()
     if declined(choices.time) or (choices.time is None and len(column.levels[0]) == 1):
@@ -118,7 +118,7 @@ def find_timing(
     return Timing(column, times)
 
 
-def _has_positions(table: Table, free: list[Column]) -> bool:
+def has_positions(table: Table, free: list[Column]) -> bool:
     """Whether the first column of numbers repeats like positions beside values. 1, 2, 3 may number replicates."""
     numbers = [column for column in free if not is_label(column)]
     if len(numbers) < 2:

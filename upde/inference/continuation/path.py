@@ -14,12 +14,15 @@ from torch import Tensor
 
 from upde.bayes.gaussian import nearest_white
 from upde.experiments.base import Relaxation
+from upde.experiments.measured import EvolvedExperiment
 from upde.experiments.point import Point
 from upde.experiments.problem import Problem
+from upde.experiments.readings import SeriesOfReadings
 from upde.experiments.series import TimeSeries
 from upde.experiments.steady import SteadyProfiles
 from upde.inference import settings
 from upde.inference.checkpoints import NO_CHECKPOINTS, Checkpoints
+from upde.inference.continuation.readings import approach_readings, fit_readings_noise
 from upde.inference.continuation.shooting import approach_trajectories, fit_series_noise, series_misfit
 from upde.inference.continuation.state import ContinuationState
 from upde.inference.descent import adapt_prior, change_prior, descend
@@ -63,6 +66,8 @@ class ContinuationPath:
     def loose_half(self) -> ContinuationState:
         """Through the `SLACKS`. Any series go from their weak form to whole trajectories in the same stages."""
         point = self._first_point()
+        if point.select(SeriesOfReadings):
+            return ContinuationState(approach_readings(self.layout, point), early_misfit=0.0)
         if point.select(TimeSeries):
             point = approach_trajectories(self.layout, point, self._descend)
             return ContinuationState(point, early_misfit=series_misfit(point))
@@ -82,7 +87,7 @@ class ContinuationPath:
     def tight_half(self, halfway: ContinuationState, checkpoints: Checkpoints = NO_CHECKPOINTS) -> ContinuationState:
         """From where the loose half ended. The point that it returns is solved, and still relaxed by the last slack."""
         point = halfway.point
-        if point.select(TimeSeries):
+        if point.select(EvolvedExperiment):
             stored = checkpoints.stage("noise", lambda _: self._with_series_noise(halfway).stored())
             point = ContinuationState.restore(stored, self.problem).point
         last = self._last_slack(point)
@@ -117,6 +122,8 @@ class ContinuationPath:
         return descend(point, settings.TIGHT_STEPS), first
 
     def _with_series_noise(self, state: ContinuationState) -> ContinuationState:
+        if state.point.select(SeriesOfReadings):
+            return replace(state, point=fit_readings_noise(state.point, adapts=self.adapts))
         return replace(state, point=fit_series_noise(self._relax(state.point, SLACKS[-1])))
 
     def _last_slack(self, point: Point) -> float:

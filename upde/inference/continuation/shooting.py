@@ -8,9 +8,9 @@ from torch import Tensor
 
 from upde.bayes.priors import Prior
 from upde.errors import ConvergenceError
+from upde.experiments.measured import GROSS_MISFIT, EvolvedExperiment
 from upde.experiments.noise import noise_differs, refit_level, temper, with_weight
 from upde.experiments.point import Point
-from upde.experiments.profiles import GROSS_MISFIT
 from upde.experiments.series import TimeSeries
 from upde.experiments.weak import WeakForm, in_weak_form, refit_weak_error
 from upde.inference import settings
@@ -95,7 +95,7 @@ def _begin_shooting(point: Point) -> Point:
 
 def choose_initial_priors(point: Point) -> Point:
     """With the prior of highest evidence for each initial state."""
-    pairs = point.select(TimeSeries)
+    pairs = point.select(EvolvedExperiment)
     return point.substitute(
         {old: old.choose_initial_prior(point.values, point.directions, latent) for old, latent in pairs}
     )

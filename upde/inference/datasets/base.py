@@ -35,7 +35,7 @@ class Dataset(ABC):
     @property
     def states(self) -> slice:
         """Where its states are among the layout's."""
-        return slice(self.first_state, self.first_state + len(self.data) // self.model.components)
+        return slice(self.first_state, self.first_state + len(self.data.leaders(self.model.components)))
 
     def nuisances(self, state_count: int) -> list[Unknown]:
         """The unknowns that it needs beyond the model's terms, in a layout of so many states."""

@@ -124,7 +124,8 @@ class ProfilesByLikelihood(Profiles):
 
     @cached_property
     def _learned_initial_states(self) -> InitialStates:
-        return learned_initial_states(self.model, self.data)
+        units = self.model.grid.tensor(self.data.mean_amounts().reshape(-1, self.model.components).mean(0))
+        return learned_initial_states(self.model, units, self.data.highest_mode)
 
     def _time_series(self, channel: Channel, cache: EvolutionCache) -> TimeSeries:
         """Until the evidence chooses, every mode of an initial state has the prior width 1."""

@@ -18,10 +18,10 @@ A few percent of κ change them by less, and two states of one model mostly diff
 """
 
 
-def replicate_effects(layout: Layout, smoothed: Smoothed, state_count: int) -> list[ReplicateEffect]:
+def replicate_effects(layout: Layout, smoothed: Smoothed | None, state_count: int) -> list[ReplicateEffect]:
     """One for each kernel's strength and for each term that is compared, if a named condition has several wells.
 
-    Wells that only look alike get one for each strength that they share.
+    Wells that only look alike get one for each strength that they share, if they have been `smoothed`.
     The `layout` is that of the profiles alone. Any further states, up to `state_count`, belong to no well.
     """
     model = layout.model
@@ -29,7 +29,7 @@ def replicate_effects(layout: Layout, smoothed: Smoothed, state_count: int) -> l
     compared = [model.amplitudes.get(term.name, term.name) for term in layout.compared]
     if np.bincount(layout.well_conditions).max() > 1:
         names = list(dict.fromkeys([*strengths, *compared]))
-    elif strengths and _any_alike(layout, smoothed):
+    elif strengths and smoothed is not None and _any_alike(layout, smoothed):
         names = [name for name in strengths if not model.terms[name].per_condition]
     else:
         names = []

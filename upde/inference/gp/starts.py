@@ -10,6 +10,7 @@ from upde.bayes.evidence import SCALES
 from upde.bayes.posterior import Mode
 from upde.bayes.priors import Candidates, Choice, Prior
 from upde.bayes.smoothness import EDGED, nearest
+from upde.experiments.measured import MeasuredExperiment
 from upde.experiments.problem import Problem
 from upde.experiments.profiles import ProfileExperiment
 from upde.inference import settings
@@ -30,7 +31,7 @@ class Start(NamedTuple):
 def enough_starts(layout: Layout, problem: Problem) -> int:
     """How many are tried if none brings trouble. Without profiles, the loss is convex in the free functions."""
     if (
-        not (layout.model.interacts() and problem.select(ProfileExperiment))
+        not (layout.model.interacts() and problem.select(MeasuredExperiment))
         or layout.state_count > settings.ONE_START_ABOVE
     ):
         return 1

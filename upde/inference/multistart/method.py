@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from upde.experiments.profiles import ProfileExperiment
+from upde.experiments.measured import MeasuredExperiment
 from upde.inference.datasets.profiles import ProfilesByResidual
 from upde.inference.ensemble.chunks import Chunk, joined
 from upde.inference.ensemble.plan import MAX_CHUNK, Optimizer, Plan
@@ -26,7 +26,7 @@ class Multistart(Method):
         """Fewer where each start costs more. A likelihood without states has one optimum, and needs few."""
         if self._residual_data:
             return 16 if optimizer.name == "paper" or self.layout.costly else 64
-        if not self.objective.problem.select(ProfileExperiment):
+        if not self.objective.problem.select(MeasuredExperiment):
             return 8
         return 4 if self.layout.costly else 16
 

@@ -15,9 +15,9 @@ from torch.nn.utils.rnn import pad_sequence
 
 from upde.bayes.priors import Candidates, Penalty, Prior
 from upde.bayes.smoothness import candidates, prior_of
+from upde.experiments.measured import EvolvedExperiment
 from upde.experiments.point import Point
 from upde.experiments.problem import Latents, Problem
-from upde.experiments.series import TimeSeries
 from upde.inference.continuation.background import instrument_at_floor
 from upde.inference.continuation.path import ContinuationPath
 from upde.inference.settings import PARSIMONY
@@ -68,7 +68,9 @@ def _evidence_offset(point: Point, original: Problem) -> float:
     offset = 0.0
     if not all(candidates.fixed for candidates in point.problem.prior.candidates):
         offset += point.laplace.occam + PARSIMONY * point.laplace.freedom
-    for (series, latent), before in zip(point.select(TimeSeries), original.select(TimeSeries), strict=True):
+    for (series, latent), before in zip(
+        point.select(EvolvedExperiment), original.select(EvolvedExperiment), strict=True
+    ):
         offset += series.normaliser(point.values, point.directions, latent) - before.noise_normaliser
     return offset
 
