@@ -211,9 +211,8 @@ def _synthetic(config: TrainConfig, keys: Sequence[str]) -> Observations:
     ]:
         raise InputError(f"{unused[0]} says how to read a file, but these data are synthetic. Set data.path.")
     if config.equation != {"name": "aggregation"}:
-        raise InputError(
-            f"equation={config.equation.get('name')} needs data.path. To simulate some, use upde.solve with evolve.time."
-        )
+        name = config.equation.get("name")
+        raise InputError(f"equation={name} needs data.path. To simulate some, use upde.solve with evolve.time.")
     if config.grid.extent is not None:
         raise InputError("grid.extent describes measured data. For synthetic ones, set grid.period.")
     settings = config.data

@@ -73,7 +73,7 @@ def refit_level(point: Point, freedom: float) -> Point:
     used = torch.where(is_initial, torch.inf, point.values.new_tensor(used_per_profile))
     expected = [experiment.expected(point.values, latent) for experiment, latent in pairs]
     refitted = refit_noise(
-        [experiment.channel for experiment in experiments], expected, used, known=experiments[0].known
+        [experiment.with_weight(1.0).channel for experiment in experiments], expected, used, known=experiments[0].known
     )
     changed = {}
     for old, channel in zip(experiments, refitted, strict=True):

@@ -138,6 +138,7 @@ class ProfileExperiment(MeasuredExperiment):
 
     def with_noise(self, noise: NoiseModel, weight: float) -> Self:
         """With another noise, whose precision holds this weight."""
+        noise = noise.holding_weights(torch.where(self.is_initial, 1, noise.precision.new_tensor(weight))[:, None])
         return replace(self, channel=replace(self.channel, noise=noise), weight=weight)
 
     @property

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -187,7 +188,7 @@ def overview(fit: Fit, truth: Model | None = None) -> Figure:
     return figure
 
 
-def _data_panels(fit: Fit) -> list[Callable[..., object]]:
+def _data_panels(fit: Fit) -> list[Callable[..., Any]]:
     """Each takes `ax`."""
     if fit.readings is not None:
         return list(reading_panels(fit).values())[:SHOWN_READINGS]

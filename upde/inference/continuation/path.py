@@ -124,7 +124,7 @@ class ContinuationPath:
     def _with_series_noise(self, state: ContinuationState) -> ContinuationState:
         if state.point.select(SeriesOfReadings):
             return replace(state, point=fit_readings_noise(state.point, adapts=self.adapts))
-        return replace(state, point=fit_series_noise(self._relax(state.point, SLACKS[-1])))
+        return replace(state, point=fit_series_noise(self._relax(state.point, SLACKS[-1]), adapts=self.adapts))
 
     def _last_slack(self, point: Point) -> float:
         """A share of the least standard deviation with which the leaders' data give a level, or else the usual one."""

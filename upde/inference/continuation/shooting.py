@@ -9,12 +9,12 @@ from torch import Tensor
 from upde.bayes.priors import Prior
 from upde.errors import ConvergenceError
 from upde.experiments.measured import GROSS_MISFIT, EvolvedExperiment
-from upde.experiments.noise import noise_differs, refit_level, temper, with_weight
+from upde.experiments.noise import noise_differs, refit_level, temper, weight_of, with_weight
 from upde.experiments.point import Point
 from upde.experiments.series import TimeSeries
 from upde.experiments.weak import WeakForm, in_weak_form, refit_weak_error
 from upde.inference import settings
-from upde.inference.descent import change_prior, descend
+from upde.inference.descent import adapt_prior, change_prior, descend
 from upde.inference.settings import SLACKS
 from upde.parameters.layout import Layout
 from upde.parameters.unknowns import PositiveScalar
@@ -42,11 +42,21 @@ def approach_trajectories(layout: Layout, point: Point, stage: Stage) -> Point:
     point = _begin_shooting(whole)
     if early_prior is not prior:
         point = change_prior(stage(point, SLACKS[3], 0), prior)
-    return stage(point, SLACKS[3], settings.NOISE_STEPS)
+    is_gross = weight_of(point.problem) < 1
+    return stage(point, SLACKS[3], settings.LOOSE_STEPS if is_gross else settings.NOISE_STEPS)
 
 
-def fit_series_noise(point: Point) -> Point:
-    """Snapshots may scatter far more around a model than around their smoothed profiles, and persistently so."""
+def fit_series_noise(point: Point, *, adapts: bool) -> Point:
+    """Snapshots may scatter far more around a model than around their smoothed profiles, and persistently so.
+
+    A gross misfit may only be that of too narrow a prior. With `adapts`, the evidence first chooses another. Otherwise
+    a low weight would let that prior pull the fit further off, which would lower the weight again.
+    """
+    for _ in range(settings.NOISE_ROUNDS if adapts and weight_of(point.problem) < 1 else 0):
+        before = point.plan_steps().solve()
+        if (point := adapt_prior(before)) is before:
+            break
+        point = descend(_begin_shooting(point.plan_steps()), settings.LOOSE_STEPS)
     for _ in range(settings.NOISE_ROUNDS):
         refitted = point = point.solve()
         if not point.problem.select(TimeSeries)[0].channel.noise.additive:
@@ -81,15 +91,16 @@ def _if_errors_stay_small(point: Point, restarts: Mapping[int, Tensor]) -> Point
 
 
 def _begin_shooting(point: Point) -> Point:
-    """With priors for the initial states, and the weight under which a gross misfit counts as persistent noise.
+    """With priors for the initial states, and the weight under which a gross misfit is as large as the noise.
 
     Under the noise that smoothing found, a model that cannot suit the data has a loss that dwarfs every prior. The
-    descent would chase it to wild functions, whose stiff equations take minutes to evolve.
+    descent would chase it to wild functions, whose stiff equations take minutes to evolve. The misfit's
+    persistence does not count yet: before the descent, it would leave the data next to no weight.
     """
     point = with_weight(point, 1.0)
     observations = sum(int(series.channel.present.sum()) for series in point.problem.select(TimeSeries))
-    if GROSS_MISFIT < 2 * series_misfit(point) / observations < math.inf:
-        point = temper(point.solve())
+    if GROSS_MISFIT < (mean_square := 2 * series_misfit(point) / observations) < math.inf:
+        point = with_weight(point, 1 / mean_square).solve()
     return choose_initial_priors(point)
 
 

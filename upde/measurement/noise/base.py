@@ -151,6 +151,13 @@ class NoiseModel(ABC):
         """The same model at another noise level."""
         return replace(self, precision=precision)
 
+    def holding_weights(self, weights: Tensor) -> Self:
+        """Told that each profile's precision holds one of these `weights` (profiles, 1), which is no part of the noise.
+
+        That matters only to a model whose loss is not proportional to its precision.
+        """
+        return self
+
     def guess_level(self, y: Tensor) -> Self:
         """With the level that second differences show, before any fit. A generous one makes the first fit easy."""
         given = self.precision

@@ -53,7 +53,7 @@ class Correlated(GaussianNoise):
 
     def _positive_part(self, mean: Tensor) -> tuple[Tensor, Tensor]:
         """E max(mean + noise, 0), and its slope in the mean."""
-        root = self.precision.clamp_min(1e-100).sqrt()
+        root = (self.precision / self.weights).clamp_min(1e-100).sqrt()
         t = mean * root
         return mean * ndtr(t) + (-t.square() / 2).exp() / (math.sqrt(2 * math.pi) * root), ndtr(t)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self, cast
 
 import torch
@@ -23,18 +23,22 @@ class GaussianNoise(NoiseModel):
     """Independent noise with the precision 1/σ².
 
     A `censored` value stands for any up to itself, and a `saturated` one for any from itself on. Each profile's values
-    were rounded to its `step`, or that is 0.
+    were rounded to its `step`, or that is 0. The precision may hold `weights`. They scale the loss, and do not make a
+    value any likelier to be censored.
     """
 
     censored: Tensor
     saturated: Tensor
     step: Tensor
-
+    weights: Tensor | float = field(default=1.0, kw_only=True)
     may_be_correlated = True
 
     @classmethod
     def of_readings(cls, readings: Readings) -> Self:
         return cls(readings.given_precision, readings.censored, readings.saturated, readings.step)
+
+    def holding_weights(self, weights: Tensor) -> Self:
+        return replace(self, weights=weights)
 
     def departure(self, y: Tensor, mean: Tensor) -> Tensor:
         """What was expected of each value, less that value."""
@@ -50,12 +54,13 @@ class GaussianNoise(NoiseModel):
         # A mean that misses its limit by t deviations has the loss −log Φ(−t), whose slope is hazard(t).
         # Beyond the ends of this clamp, that loss is 0, or t²/2, to rounding.
         side = torch.where(self.saturated, -1, 1)
-        t = (side * residual).clamp(-8, 1e4)
+        t = (side * residual / self.weights**0.5).clamp(-8, 1e4)
         hazard = math.sqrt(2 / math.pi) / erfcx(t / math.sqrt(2))
         # At zero, a curvature near 0 would invite huge steps. A peak far above the ceiling really is unseen.
         least = torch.where(self.saturated, 1e-12, 0.5)
         bend = (hazard * (hazard - t)).maximum(least).clamp_max(1).sqrt()
-        tail = Score(torch.where(t < 1e4, -log_ndtr(-t), plain.loss), side * hazard / bend, bend * root)
+        loss = torch.where(t < 1e4, -self.weights * log_ndtr(-t), plain.loss)
+        tail = Score(loss, self.weights**0.5 * side * hazard / bend, bend * root)
         return Score(*(torch.where(measured, *pair) for pair in zip(plain, tail, strict=True)))
 
     def normaliser(self, y: Tensor) -> Tensor:
