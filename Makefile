@@ -6,7 +6,7 @@ BUILD := $(BIN)/python -m experiments.build $(if $(filter-out 0,$(QUICK)),--quic
 FIGURES := $(addprefix fig,2 3 4 5 6) $(addprefix figS,1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21)
 PORT ?= 6006
 
-.PHONY: help install run example test test-slow lint dashboard figures claims bench bench-noise bench-beyond bench-answers bench-findings bench-populations bench-individuals $(FIGURES)
+.PHONY: help install run example test test-slow lint dashboard figures claims bench bench-noise bench-beyond bench-answers bench-findings bench-populations bench-individuals bench-equations $(FIGURES)
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-17s %s\n", $$1, $$2 }' Makefile
@@ -84,6 +84,9 @@ bench-findings: .venv/.upde ## Count false findings on data with the flaws of re
 
 bench-populations: .venv/.upde ## Measure errors and cost on simulated scratch assays, beside a SciPy script
 	$(BIN)/python -m experiments.benchmarks.populations
+
+bench-equations: .venv/.upde ## Measure errors, bands and cost of equations in text
+	$(BIN)/python -m experiments.benchmarks.equations
 
 bench-individuals: .venv/.upde ## Measure errors, bands and cost on simulated tracks and positions
 	$(BIN)/python -m experiments.benchmarks.individuals

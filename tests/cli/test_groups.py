@@ -4,7 +4,7 @@ import pytest
 
 import upde
 from upde.cli.arguments import members
-from upde.cli.registry import EQUATIONS
+from upde.cli.equations import BUILT_INS
 from upde.inference.methods import METHODS
 from upde.terms.registry import MODULES
 
@@ -33,7 +33,7 @@ def compose(command, monkeypatch):
         ("W", [*MODULES, *upde.Kernel.catalogue]),
         ("V", ["auto", *MODULES, *upde.Potential.catalogue]),
         ("method", METHODS),
-        ("equation", EQUATIONS),
+        ("equation", [*BUILT_INS, "adhesion", "cahn_hilliard", "cell_cycle", "keller_segel", "photobleaching"]),
     ],
 )
 def test_each_name_is_a_member_of_its_group(group, names):

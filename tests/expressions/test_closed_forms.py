@@ -104,6 +104,7 @@ def error(case, points):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.filterwarnings("ignore:The grid hardly resolves")
 def test_the_solution_has_the_closed_form_to_second_order(case):
     coarse, fine = error(case, 16), error(case, 32)
     assert fine < 4e-3
@@ -131,6 +132,7 @@ def test_a_late_pulse_at_a_side_is_not_stepped_over():
 
 
 @pytest.mark.parametrize("grid", [line(24), ring(25), square(24), upde.Sphere(24, 1.0)], ids=repr)
+@pytest.mark.filterwarnings("ignore:The grid hardly resolves")
 def test_totals_are_conserved_to_rounding(grid):
     rates = {
         "u": "div((1 + v**2) * grad(u) - u * grad(conv(exp(-x**2), v))) - k * u * v",

@@ -97,3 +97,11 @@ def test_each_side_follows_its_own_condition():
     grid.sides = [(Absorbing(), NoFlux())]
     mode = (np.pi / 2 * grid.x).sin()  # It is 0 on the left, and level on the right.
     np.testing.assert_allclose(grid.laplacian(mode), -((np.pi / 2) ** 2) * mode, atol=1e-3)
+
+
+@pytest.mark.parametrize("order", [2, 4])
+def test_a_trimmed_stencil_still_interpolates_between_nodes(order):
+    grid = upde.Interval(16, 2.0)
+    between = grid.tensor([[0.25], [0.9], [1.5]])
+    torch.testing.assert_close(grid.stencil(between, order).trimmed()(3 * grid.x), 3 * between[:, 0])
+    assert grid.stencil(grid.nodes, order).trimmed().index.shape == (16, 1)

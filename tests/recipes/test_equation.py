@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 import upde
-from upde.cli import registry
+from upde.cli import equations
 from upde.data.gridding import default_points
 from upde.runs import store
 
@@ -32,8 +32,8 @@ def test_its_right_hand_side_is_the_closed_form():
 def test_the_command_line_fits_it_and_its_folder_opens_without_its_class(command, monkeypatch, write_csv):
     Path("conf/equation").mkdir(parents=True)
     Path("conf/equation/decay.yaml").write_text("# @package _global_\nequation: decay\n")
-    builder = registry.Equation(lambda config, grid, keys: Decay(grid), default_points)
-    monkeypatch.setitem(registry.EQUATIONS, "decay", builder)
+    builder = equations.BuiltIn(lambda config, grid, keys: Decay(grid), default_points)
+    monkeypatch.setitem(equations.BUILT_INS, "decay", builder)
     monkeypatch.setitem(store.EQUATIONS, "Decay", Decay)
     write_csv(Path("u.csv"), {"x": X, "u": U})
     light = ("ensemble.starts=2", "report.states=false", "report.pictures=false", "tensorboard=false")

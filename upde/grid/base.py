@@ -34,7 +34,7 @@ class Stencil:
     def trimmed(self) -> "Stencil":
         """With one node for each target, if they all lie on nodes."""
         weight, place = self.weight.max(-1, keepdim=True)
-        on_nodes = (self.weight.abs().sum(-1) < 1 + 1e-9).all()
+        on_nodes = (self.weight.abs().sum(-1, keepdim=True) - weight < 1e-9).all()
         return Stencil(self.index.gather(-1, place), torch.ones_like(weight)) if on_nodes else self
 
     def __call__(self, flat: Tensor) -> Tensor:

@@ -82,9 +82,17 @@ class Diagnosis:
         return LinearSystem.of(self.equation)
 
     def row_error(self, misfit: float, amplification: float) -> float:
-        """How far a row of a system may be off: by its share of the `misfit`, or by the noise that the data show."""
+        """How far a row of a system may be off: by its share of the `misfit`, by the data's noise, or by the scheme's
+        error.
+        """
         from_noise = amplification * self.noise / self.layout.model.grid.size**0.5
-        return max(misfit, from_noise if math.isfinite(from_noise) else 0, ROUNDING)
+        return max(misfit, from_noise if math.isfinite(from_noise) else 0, self._scheme_error)
+
+    @property
+    def _scheme_error(self) -> float:
+        """Finite volumes get even one whole wave wrong by (k h)² / 12. A free function can hide that from the misfit."""
+        model = self.layout.model
+        return ROUNDING if model.posing is None else (2 * math.pi / min(model.grid.shape)) ** 2 / 12
 
     @property
     def amplification(self) -> float:
