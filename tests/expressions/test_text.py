@@ -81,8 +81,8 @@ def test_a_mistake_gets_one_message(change, message):
         upde.Equation(LINE, HEAT | change)
 
 
-WORDS = """u v D f W x y t pi 0 1 2.5 1e400 + - * / ** ( ) ( ) , . ^ [ ' \\ $ \0 é grad div laplace dx conv at integral exp
-log sqrt abs min left right top lambda""".split()  # noqa: SIM905
+WORDS = """u v D f W x y t pi 0 1 2.5 1e400 + - * / ** ( ) ( ) , . ^ [ ' \\ $ \0 é grad div laplace dx conv at
+integral exp log sqrt abs min left right top lambda""".split()  # noqa: SIM905
 VALID = ["div(D * grad(u)) + f(u) * v", "dx(u * conv(W, v)) - sqrt(abs(x)) * t", "at(u, right) + integral(v)", "D * v"]
 
 

@@ -79,6 +79,7 @@ def _decay_rates(system: Balance, u: Tensor) -> Tensor:
         raise InputError("Without a `hessian`, stability takes a dense matrix, and so at most 4,096 unknowns.")
     derivative = linearize_batched(lambda v: system.flat(model.rhs(system.shaped(v), system.tables)), flat)
     rates = -torch.linalg.eigvals(dense(derivative, flat)[0]).real
-    neutral = model.fixed_masses + int((system.neutral(flat).norm(dim=-1) > 0).sum())
+    totals = model.fixed_masses if model.conserved is None else len(model.conserved)
+    neutral = totals + int((system.neutral(flat).norm(dim=-1) > 0).sum())
     rates = rates[rates.abs().argsort()[neutral:]]
     return (rates / rates[:10].abs().median()).sort().values

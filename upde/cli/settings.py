@@ -87,13 +87,16 @@ def _given(settings: Mapping[str, Any], arguments: Arguments) -> dict[str, Any]:
     for key in set(arguments.choices) - {"experiment"}:
         group = GROUPS[key].partition("@")[0]
         member = HydraConfig.get().runtime.choices[GROUPS[key]]
-        is_built_in = key == "equation" and member in BUILT_IN_EQUATIONS  # Those also choose from other groups.
-        OmegaConf.update(given, key, {} if is_built_in else compose(f"{group}/{member}").get(group, {}))
-        if key == "equation":
-            given.equation.name = member
+        OmegaConf.update(given, key, _equation(member) if key == "equation" else compose(f"{group}/{member}")[group])
     for key in arguments.values:
         OmegaConf.update(given, key, hidden(_select(settings, key)))
     return plain(given)
+
+
+def _equation(member: str) -> dict[str, Any]:
+    """A member of the group `equation`, under its name. A built-in one chooses from other groups, and has no entries."""
+    entries = {} if member in BUILT_IN_EQUATIONS else plain(compose(f"equation/{member}"))
+    return hidden({"name": member} | _with_named_equation(entries).get("equation", {}))
 
 
 def keys_of(role: type[Function], name: str) -> Sequence[str]:

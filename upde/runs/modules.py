@@ -32,8 +32,10 @@ def stored_modules(fit: Fit) -> dict[str, Any]:
             key: entry.cpu().numpy() for key, entry in term.state_dict().items() if isinstance(entry, torch.Tensor)
         }
         stored[name] = {"state": state, "description": describe(term) if isinstance(term, Function) else None}
+        if isinstance(term, Function):
+            stored[name]["curve"] = _curve(term, fit)
         if isinstance(term, Kernel):
-            stored[name] |= {"scale": term.scale, "curve": _curve(term, fit)}
+            stored[name]["scale"] = term.scale
         if isinstance(term, PairKernel):
             stored[name]["pair"] = (term.range, term.scale)
     return stored
@@ -49,7 +51,7 @@ def restored_modules(fit: Fit, stored: Mapping[str, Any] | None, model: Model | 
     candidates = _from_flat_weights(fit, model) if stored is None else _from_states(fit, stored, model)
     restored: dict[str, nn.Module] = {}
     for name, term in candidates:
-        # A held kernel's reported curve is cut off at its maximum, so a kernel is compared with its module's own.
+        # A reported curve may be shifted or cut off, so each module is compared with its own.
         expected = (stored or {}).get(name, {}).get("curve", fit.functions[name].effective)
         if name not in restored and _are_same(_curve(term, fit), expected):
             restored[name] = term.eval()

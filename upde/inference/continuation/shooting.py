@@ -52,11 +52,8 @@ def fit_series_noise(point: Point, *, adapts: bool) -> Point:
     A gross misfit may only be that of too narrow a prior. With `adapts`, the evidence first chooses another. Otherwise
     a low weight would let that prior pull the fit further off, which would lower the weight again.
     """
-    for _ in range(settings.NOISE_ROUNDS if adapts and weight_of(point.problem) < 1 else 0):
-        before = point.plan_steps().solve()
-        if (point := adapt_prior(before)) is before:
-            break
-        point = descend(_begin_shooting(point.plan_steps()), settings.LOOSE_STEPS)
+    if adapts and weight_of(point.problem) < 1:
+        point = descend(_begin_shooting(adapt_prior(point.plan_steps().solve()).plan_steps()), settings.LOOSE_STEPS)
     for _ in range(settings.NOISE_ROUNDS):
         refitted = point = point.solve()
         if not point.problem.select(TimeSeries)[0].channel.noise.additive:
