@@ -11,10 +11,10 @@ import numpy as np
 
 from upde.data.calibration import in_first_units, with_interval, with_pixel
 from upde.data.domain import ends_apart
-from upde.data.extent import on_radius, place_readings, read_extent, shown_extent, shown_radius, with_extent
+from upde.data.extent import on_radius, place_readings, shown_extent, shown_radius, with_extent
 from upde.data.formats.arrays import PIXELS
 from upde.data.formats.options import Options
-from upde.data.gaps import ABSENT, without_gaps
+from upde.data.gaps import without_gaps
 from upde.data.gathering import copies, file_notes, gather_profiles
 from upde.data.instrument import with_instrument
 from upde.data.layouts.animals import stack_animals, with_one_point_each
@@ -23,20 +23,17 @@ from upde.data.layouts.dates import with_joined_time
 from upde.data.layouts.individuals import holds_individuals, read_individuals
 from upde.data.layouts.names import Choices
 from upde.data.layouts.readings import holds_readings, read_readings
-from upde.data.limits import MAX_ROWS, require_few_profiles
-from upde.data.observations import BOUNDARIES, INDIVIDUALS, INITIALS, KINDS, READINGS, Observations, Profile
+from upde.data.limits import require_few_profiles
+from upde.data.observations import INDIVIDUALS, READINGS, Observations, Profile
 from upde.data.placing import for_each_axis, image_sides, placed, with_potentials
 from upde.data.questions import asking_at_once
+from upde.data.reading_options import checked_options
 from upde.data.selection import every_nth, require_no_commented_rows, with_rows_where, without_ignored
 from upde.data.sources import tables
 from upde.data.table import Table
-from upde.data.times import TIME_FORMATS
 from upde.data.windows import place_individuals
-from upde.errors import InputError, Question, require_choice, require_count, require_positive
-from upde.grid import GEOMETRIES, grid_type
+from upde.errors import InputError, Question
 
-SHOWN_EXTENTS = ("auto", "walls")
-"""An `extent` for an equation that can take readings: found as usual, or as precisely as boundary conditions need."""
 _OF_PROFILES = ("kappa", "sigma", "mass", "initial", "width", "background", "blur", "light", "potential", "noise_model")
 
 
@@ -88,56 +85,11 @@ def read(
     defaults = read.__kwdefaults__ or {}
     given = {name: value for name, value in options.items() if not _is_default(value, defaults[name])}
     load = cache(partial(tables, source))
-    return asking_at_once(lambda answers: _read(load, _checked(options | dict(answers))), source, given)
+    return asking_at_once(lambda answers: _read(load, checked_options(options | dict(answers))), source, given)
 
 
 def _is_default(value: Any, default: Any) -> bool:
     return type(value) is type(default) and value == default
-
-
-def _checked(options: Mapping[str, Any]) -> SimpleNamespace:
-    """The arguments of `read`, with the domain's `lengths`."""
-    allowed = {
-        "kind": (*KINDS, READINGS),
-        "mass": ("same", "relative"),
-        "initial": INITIALS,
-        "decimal": ("point", "comma"),
-    }
-    allowed |= {"time_format": TIME_FORMATS, "absent": ABSENT}
-    for name, choices in allowed.items():
-        if options[name] is not None:
-            require_choice(f"data.{name}", options[name], choices)
-    given = SimpleNamespace(**options)
-    require_choice("grid.geometry", given.geometry, GEOMETRIES)
-    if given.geometry != "flat":
-        grid_type(given.boundary or "walls", given.geometry)
-        given.boundary = "walls"
-    given.assumes_ring = given.boundary is None
-    given.boundary = given.boundary or "periodic"
-    require_choice("grid.boundary", given.boundary, BOUNDARIES)
-    given.lengths = None if given.period is None else tuple(np.ravel(np.array(given.period, dtype=object)).tolist())
-    given.ends = None if given.extent is None or str(given.extent) in SHOWN_EXTENTS else read_extent(given.extent)
-    if given.ends is not None:
-        if given.lengths is not None and not np.allclose(given.lengths, np.diff(given.ends).ravel(), atol=0):
-            raise InputError("grid.extent and data.period give different lengths. Leave out data.period.")
-        if given.geometry != "flat" and given.ends.any(0)[0]:
-            raise InputError(f"On a {given.geometry}, x is the radius, so grid.extent begins at 0.")
-        given.lengths = tuple(np.diff(given.ends).ravel().tolist())
-        given.dims = given.dims or len(given.ends)
-    for length in given.lengths or ():
-        require_positive("data.period", length)
-    for name in ("sigma", "width", "pixel", "interval"):
-        if options[name] is not None:
-            require_positive(f"data.{name}", options[name])
-    if given.dims is not None:
-        require_count("grid.dims", given.dims, 1, 2)
-    if given.every is not None:
-        require_count("data.every", given.every, 1, MAX_ROWS)
-    if not isinstance(given.where or {}, Mapping):
-        raise InputError("data.where needs a column and a value, as in data.where.Run=March or where={'Run': 'March'}.")
-    is_plane = len(given.lengths or ()) == 2 or np.size(np.array(given.window, dtype=object)) == 4
-    given.dims = given.dims or (2 if is_plane else None)
-    return given
 
 
 def _layout(table: Table, choices: Choices, *, may_be_readings: bool) -> TableProfiles:

@@ -1,30 +1,20 @@
 """The interface between an equation and everything that solves or fits it."""
 
-import copy
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from upde.errors import InputError
-from upde.expressions.declarations import declared_terms
-from upde.expressions.posing import Posing
-from upde.expressions.specification import Specification, read_specification
-from upde.grid import Grid
 from upde.grid.base import ORDER
+from upde.models.posed import PosedTerms
 from upde.models.rates import Rates
 from upde.numerics.derivatives import linearize, linearize_batched
-from upde.numerics.isolation import outside_inference_mode
-from upde.terms import Field, Function, Kernel, Relation, Response, Scalar, Scales, Term
-from upde.terms.coefficient import Coefficient
-from upde.terms.tables import TIME, Tables
-
-NEGLIGIBLE_SHARE, NEGLIGIBLE_IN_ANY_UNIT = 1e-3, 1e-20
-"""Of the data's size, and without data. A posed state may begin at zero, where no step has a small relative error."""
+from upde.terms import Field, Function, Kernel, Response
+from upde.terms.tables import Tables
 
 
 class Quantity(NamedTuple):
@@ -44,39 +34,14 @@ class Transport(NamedTuple):
     decay: Tensor
 
 
-def require_positive_strength(scalar: str, kernel: str, value: float) -> None:
-    """Refuse a known strength at which a learned kernel would have no effect, or could not have its maximum at 0."""
-    if not 0 < value < math.inf:
-        raise InputError(
-            f"Beside a learned kernel, {scalar} must be a positive number, not {value:g}. It is the size "
-            f"∫|{scalar} {kernel}|, whether {kernel} attracts or repels. To fit it, set {scalar}=learn; for no "
-            f"interaction, set {kernel}=zero."
-        )
-
-
-def _in_size(term: Term, name: str, scales: Scales) -> Term:
-    if isinstance(term, Relation):
-        return term.within(scales.limits.get(name), scales.sizes[name])
-    return term.in_size(scales.sizes[name]) if isinstance(term, Coefficient | Kernel) else term
-
-
-class Model(nn.Module, ABC):
+class Model(PosedTerms, ABC):
     """An equation u_t = rhs(u, tables) on a grid, with named terms. A state is (*batch, *state_shape).
 
     Only `rhs` is required. An algorithm that needs an optional method asks for it with `require`.
     """
 
-    unit_mass: ClassVar[bool] = False
-    """Whether states are positive with ∫u = 1, for each species. Only then are observed profiles rescaled."""
-
     positive: bool = False
     """Whether a state with negative values is meaningless."""
-
-    species: tuple[str, ...] = ()
-    """The names of a system's components. They lie along the axis before the grid's."""
-
-    amplitudes: ClassVar[Mapping[str, str]] = {}
-    """Kernels that enter only in a product with a scalar, each mapped to the name of that scalar."""
 
     rate: ClassVar[str | None] = None
     """The scalar that multiplies the whole right-hand side, if any. Only time series can tell it."""
@@ -84,87 +49,8 @@ class Model(nn.Module, ABC):
     stencil_nodes: ClassVar[int] = ORDER
     """The nodes on each axis from which a state is interpolated. More than 2 would ring at a sharp front."""
 
-    depends_on_time: bool = False
-    """Whether `rhs` asks for the `current_time`."""
     stencil_radius: int | None = None
     """If given, `rhs` is stiff only through cells that lie so near along each axis. Its Jacobian is then sparse."""
-    posing: Posing | None = None
-    """The boundary conditions, first states and observations that `pose` has set."""
-    scales: Scales | None = None
-    """Those of the data, where the model has adapted to them."""
-
-    def __init__(self, grid: Grid, **terms: Term | float) -> None:
-        super().__init__()
-        if not isinstance(grid, Grid):
-            raise InputError(f"A model's first argument is its grid, such as upde.Torus(128), not {grid!r}.")
-        self._adopt(grid, terms)
-
-    @outside_inference_mode()
-    def _adopt(self, grid: Grid, terms: Mapping[str, Term | float]) -> None:
-        if unfit := [name for name in terms if not name or "." in name]:
-            raise InputError(f"A term cannot be named {unfit[0]!r}: a dot stands between a term and its parameter.")
-        if bare := [name for name, term in terms.items() if callable(term) and not isinstance(term, Term)]:
-            raise InputError(
-                f"The term {bare[0]} does not say what it is a function of. Wrap it in upde.Response(…, limits=…) for "
-                "the state, upde.Field(…) for the position, or upde.Kernel(…) for the distance."
-            )
-        self.grid = grid
-        self.terms: dict[str, Term] = {
-            name: term if isinstance(term, Term) else Scalar(term) for name, term in terms.items()
-        }
-        for term in self.terms.values():
-            term.bind(grid)
-        registered = {f"{name}_" if hasattr(nn.ModuleDict(), name) else name: term for name, term in self.terms.items()}
-        self._registered = nn.ModuleDict(registered).to(grid.device)  # It refuses the names of its own attributes.
-        if self.posing is not None:
-            self._set_posing(self.posing.specification)
-        for kernel, scalar in self.held.items():
-            require_positive_strength(scalar, kernel, float(self.terms[scalar].tabulate(grid)))
-
-    def pose(self, **entries: Mapping[str, Any]) -> None:
-        """Say how the experiment was done, by any entries of an equation in text but its rates.
-
-        They may use this model's scalars and relations, and declare more under `learn` and `known`. Under boundary
-        conditions, `rhs` must take its derivatives with `laplacian`, or with `on_faces` and `divergence`.
-        """
-        if self.unit_mass:
-            raise InputError(f"{type(self).__name__} has unit mass, so it cannot be posed. Use equation=population.")
-        usable = [name for name, term in self.terms.items() if isinstance(term, Scalar | Relation)]
-        self._pose(read_specification(entries, self.species_names, usable))
-
-    def _pose(self, specification: Specification) -> None:
-        self._adopt(self.grid, self.terms | declared_terms(specification, self.grid))
-        self.depends_on_time |= specification.depends_on_time
-        self._set_posing(specification).require_consistent()
-
-    def _set_posing(self, specification: Specification) -> Posing:
-        sizes = {} if self.scales is None else self.scales.sizes
-        self.posing = Posing(specification, self.grid, self.terms, sizes, stacked=bool(self.species))
-        return self.posing
-
-    def _posed(self) -> Posing:
-        if self.posing is None:
-            raise InputError(f"{type(self).__name__} has no boundary conditions. Call self.pose(…) in __init__.")
-        return self.posing
-
-    def on_faces(self, u: Tensor, tables: Tables, axis: int = 0) -> tuple[Tensor, Tensor]:
-        """The values and the slopes of states on the n + 1 faces across an axis, under the boundary conditions."""
-        return self._posed().on_faces(u, tables, axis)
-
-    def divergence(self, flux: Tensor, axis: int = 0) -> Tensor:
-        """The divergence of each species' flux through those faces. Without a condition, nothing crosses a side."""
-        return self._posed().divergence(flux, axis)
-
-    def laplacian(self, u: Tensor, tables: Tables) -> Tensor:
-        """Δu of each species, under the boundary conditions."""
-        parts = [self.divergence(self.on_faces(u, tables, axis)[1], axis) for axis in range(self.grid.dims)]
-        return sum(parts[1:], parts[0])
-
-    def current_time(self, tables: Tables) -> Tensor:
-        """The time on the data's clock, like a scalar term's table."""
-        if not self.depends_on_time:
-            raise InputError(f"{type(self).__name__} asks for the time, so it must set depends_on_time = True.")
-        return tables[TIME] if TIME in tables else self.grid.tensor(0.0)
 
     def bind_rates(self, tables: Tables, changes: Tables | None = None) -> Rates:
         """The rates of change under these tables, for repeated use."""
@@ -213,15 +99,6 @@ class Model(nn.Module, ABC):
     def quantities(self) -> Mapping[str, Quantity]:
         """The scalars whose meaning and unit are known. A kernel's strength is its integral."""
         return dict.fromkeys(self.amplitudes.values(), Quantity("the strength of the interaction", self.grid.dims))
-
-    def in_units(self, scales: Scales) -> Self:
-        """The same model with the same weights, whose learned terms have the sizes that suit data of these scales."""
-        if self.posing is None:
-            return self
-        other = copy.copy(self)
-        other.scales = scales
-        declared = {name: self.terms[name] for name in self.posing.specification.learn if name in scales.sizes}
-        return other.replace(**{name: _in_size(term, name, scales) for name, term in declared.items()})
 
     @property
     def adapts_to_data(self) -> bool:
@@ -317,11 +194,6 @@ class Model(nn.Module, ABC):
         integrals = self.grid.integrate(amounts)
         return integrals if self.unit_mass else torch.ones_like(integrals)
 
-    @property
-    def species_names(self) -> tuple[str, ...]:
-        """The name of each field in a state. That of a single species is u."""
-        return self.species or ("u",)
-
     def field(self, scalar: Tensor) -> Tensor:
         """A scalar term's table, shaped to multiply whole states. For a single species, use `grid.field`."""
         return scalar[(..., *(None,) * len(self.state_shape))]
@@ -366,29 +238,6 @@ class Model(nn.Module, ABC):
             slope = (fast - slow) / (short - long)
             return grid.field(torch.where(slope * short > 0.1 * fast.abs(), slope, 0))
 
-    @property
-    def amount(self) -> float:
-        """The rough size of a state, where it has no unit mass."""
-        return 1.0 if self.scales is None else self.scales.density
-
-    @property
-    def species_units(self) -> Tensor | float:
-        """Each species' rough size over the largest one's, shaped to divide states."""
-        sizes = [self.scales.sizes.get(name, 1.0) for name in self.species] if self.scales else []
-        return self.grid.field(self.grid.tensor(sizes) / max(sizes)) if sizes else 1.0
-
-    @property
-    def negligible_size(self) -> float:
-        """Time steps hold their error to a share of the state, or of this where the state is smaller."""
-        if self.posing is None:
-            return 0.0
-        return NEGLIGIBLE_SHARE * self.scales.density if self.scales else NEGLIGIBLE_IN_ANY_UNIT
-
-    @property
-    def typical_rate(self) -> float:
-        """The rough size of `rhs` over that of the state. Unless data have told it, that of diffusion with D = 1."""
-        return 1 / self.scales.duration if self.scales else (2 * math.pi / max(self.grid.lengths)) ** 2
-
     def typical_state(self) -> Tensor:
         """A uniform state of a usual size, at which the equation can be tried."""
         size = 1 / self.grid.volume if self.unit_mass else 0.6 * self.amount * self.species_units
@@ -403,60 +252,6 @@ class Model(nn.Module, ABC):
     def _without_mass(self, u: Tensor, f: Tensor) -> Tensor:
         """f − u ∫f."""
         return f - u * self.grid.field(self.grid.integrate(f))
-
-    def tabulate(self) -> dict[str, Tensor]:
-        """Every term's table, differentiable in the weights. A `held` kernel is scaled to ∫|W| = 1."""
-        tables = {name: term.tabulate(self.grid) for name, term in self.terms.items()}
-        return tables | {name: tables[name] / self.kernel(name).size(self.grid) for name in self.held}
-
-    def kernel(self, name: str) -> Kernel:
-        """The term of this name, which is a kernel."""
-        term = self.terms[name]
-        assert isinstance(term, Kernel)
-        return term
-
-    @property
-    def held(self) -> dict[str, str]:
-        """The learned kernels whose strength is a known number, each mapped to the name of that scalar."""
-        known = {name for name, term in self.terms.items() if isinstance(term, Scalar) and term.stated}
-        learned = {name for name, term in self.terms.items() if isinstance(term, Kernel) and term.learned}
-        return {kernel: scalar for kernel, scalar in self.amplitudes.items() if kernel in learned and scalar in known}
-
-    @outside_inference_mode()
-    def replace(self, grid: Grid | None = None, /, **terms: Term | float) -> Self:
-        """The same equation on another grid or with other terms. It shares the remaining terms with this one."""
-        if unknown := set(terms) - set(self.terms):
-            raise InputError(f"{type(self).__name__} has no term {unknown.pop()!r}; it has {', '.join(self.terms)}.")
-        other = copy.copy(self)
-        other._modules = dict(self._modules)
-        old = self.grid
-        grid = grid or self.grid
-        if (grid.shape, grid.origins) != (old.shape, old.origins):
-            self._require_no_fields()
-        # A network's inputs depend on the kind of grid, so it cannot be shared across kinds.
-        kept = (
-            self.terms
-            if (grid.boundary, grid.dims, grid.device) == (old.boundary, old.dims, old.device)
-            else copy.deepcopy(self.terms)
-        )
-        other._adopt(grid, kept | terms)
-        return other
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """`to`, `cpu` and `cuda` move the grid along."""
-        super()._apply(fn, recurse)
-        device = fn(self.grid.tensor([])).device
-        if device != self.grid.tensor([]).device:
-            self._adopt(self.grid.like(device=device), self.terms)
-        return self
-
-    def _require_no_fields(self) -> None:
-        for name, value in (vars(self) | self._buffers).items():
-            if isinstance(value, Tensor | np.ndarray) and value.shape[-self.grid.dims :] == self.grid.shape:
-                raise InputError(
-                    f"{type(self).__name__} keeps `{name}` on its grid, but upde moves models to other grids. "
-                    "Compute it from self.grid in `rhs`, or make it a known term: upde.Field(lambda x: …)."
-                )
 
     # Newton's method works on coordinates z of the state, in which `balance` is well conditioned.
 

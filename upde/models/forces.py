@@ -7,7 +7,7 @@ from torch import Tensor
 
 from upde.errors import InputError
 from upde.grid import Grid
-from upde.models.base import require_positive_strength
+from upde.models.terms import require_positive_strength
 from upde.terms import Kernel, Potential, Scalar
 from upde.terms.tables import Tables
 from upde.terms.term import ScalarFromData
