@@ -86,3 +86,13 @@ def test_the_tutorial_for_the_lab(tmp_path):
     )
     assert contrasts["kappa"]["interval"][0] < 0.5 < contrasts["kappa"]["interval"][1]
     assert (tmp_path / "outputs" / "wells_at_72" / "forecast.csv").exists()
+
+
+@pytest.mark.slow
+def test_the_page_on_equations(tmp_path):
+    text = re.search(r"```yaml\n(.*?)```", (ROOT / "docs" / "equations.md").read_text(encoding="utf-8"), re.DOTALL)[1]
+    (tmp_path / "mine" / "equation").mkdir(parents=True)
+    (tmp_path / "mine" / "equation" / "slab.yaml").write_text(text, encoding="utf-8")
+    follow("docs/equations.md", tmp_path)
+    assert summary(tmp_path / "outputs" / "slab")["D"] == pytest.approx(0.3, rel=0.002)
+    assert (tmp_path / "outputs" / "thin" / "observed.csv").exists()

@@ -11,13 +11,14 @@
   diffusion        constant (default; value) | power (value, m)
   growth           zero (default) | logistic (rate, capacity)
   mobility         linear (default) | saturating (capacity)
+                   or one in text, as for upde.train; equation.known.NAME gives an unknown its value
   run              take the model from a fit's folder, and match its states with the data
   condition        with run: whose model to take
   forecast.until   with run: forecast its series, or evolve.initial, to this time on the data's clock
   plugin           your own equation, as file.py:Name, with options.<argument>=...
   branches.max     follow the branches from kappa = 0 to this value (branches.parameter: another scalar)
   evolve.time      evolve for this long (evolve.initial: a file to start from; evolve.snapshots)
-  grid.points, grid.period, grid.boundary (periodic | walls), grid.dims
+  grid.points, grid.period or grid.extent, grid.boundary (periodic | walls), grid.geometry, grid.dims
   seed, device, out, report.figures (png | pdf | svg)
 
 --cfg job prints every key with its value. docs/configuration.md explains them all.

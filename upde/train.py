@@ -8,7 +8,7 @@
 Data (only data.path is needed, unless a message asks for more)
   data.path        a CSV, text, workbook, .npy, .npz, .mat or TIFF file; a glob; a list
   data.period      the length of the domain: 360, 24, ...
-  data.kind        density | counts | samples | positions | tracks
+  data.kind        density | counts | samples | readings | positions | tracks
   data.x, data.column, data.group, data.condition, data.time, data.sheet
                    which column or sheet holds what
   data.mass        same | relative: whether differing totals are an artefact or real
@@ -27,6 +27,9 @@ Data (only data.path is needed, unless a message asks for more)
 
 Model
   equation         aggregation (default) | population (growth and nonlinear diffusion; W is zero by default)
+                   in text: cell_cycle | keller_segel | adhesion | photobleaching | cahn_hilliard
+                   | your own file mine/equation/NAME.yaml, with --config-dir mine (docs/equations.md)
+  equation.known.NAME, equation.initial.SPECIES, equation.boundary.SIDE.SPECIES.value, ...   change its entries
   diffusion        for a population: mlp (default) | constant (value) | power (value, m)
   growth           mlp (default) | logistic (rate, capacity) | zero
   mobility         linear (default) | saturating (capacity)
@@ -40,6 +43,8 @@ Model
   kappa            auto (default) | learn (one for all) | per_condition | a number, held | known (from data.kappa)
   D                auto (default) | learn (from time series or tracks) | per_condition | a number
   grid.points, grid.boundary (periodic | walls | open: a field of view of individuals), grid.dims
+  grid.geometry    flat (default) | disc | sphere: x is the radius
+  grid.extent      [x0,x1] or [x0,x1,y0,y1], where the data do not show the domain
   plugin           your own equation, as file.py:Name, with options.<argument>=...
 
 Fit

@@ -189,7 +189,7 @@ def adhesion(seed: int) -> Simulation:
 
     def rates(_: float, state: np.ndarray) -> list[np.ndarray]:
         changes = []
-        for own, other, within in ((*state, "W_AA"), (*state[::-1], "W_BB")):
+        for own, other, within in zip(state, state[::-1], ("W_AA", "W_BB"), strict=True):
             potential = ring.convolve(kernels[within], own) + ring.convolve(kernels["W_AB"], other)
             changes.append(ring.derivative(0.2 * ring.derivative(own) + own * ring.derivative(potential)))
         return changes

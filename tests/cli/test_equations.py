@@ -92,6 +92,7 @@ def test_a_mistake_gets_one_message_and_no_folder(command, membrane, words, mess
     assert not Path("run").exists()
 
 
+@pytest.mark.slow
 def test_the_population_takes_a_boundary_condition_that_is_learned(command, write_csv):
     t, x = (axis.ravel() for axis in np.meshgrid([0.1, 0.3, 0.6, 1], (np.arange(16) + 0.5) / 16, indexing="ij"))
     n = (2 * np.arange(200)[:, None] + 1) * np.pi / 2

@@ -25,7 +25,11 @@ def fit_text(table, read=None, **entries):
 
 @pytest.mark.parametrize(
     ("rate", "unknowns"),
-    [("-a * b * u", ["a", "b"]), ("-a * u - b * u", ["a", "b"]), ("-a * b(t) * u", ["a", "b"])],
+    [
+        ("-a * b * u", ["a", "b"]),
+        ("-a * u - b * u", ["a", "b"]),
+        pytest.param("-a * b(t) * u", ["a", "b"], marks=pytest.mark.slow),
+    ],
 )
 def test_unknowns_that_enter_only_together_are_named(rate, unknowns):
     fit = fit_text(decaying_wave(), rates={"u": rate}, learn=unknowns, **DECAYING)

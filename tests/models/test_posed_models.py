@@ -47,6 +47,7 @@ def test_a_drifting_population_has_the_exponential_profile_between_two_reservoir
     np.testing.assert_allclose(upde.evolve(model, None, [5.0]).u[0], exact, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_subclass_is_fitted_to_readings_at_one_place():
     t = np.linspace(0.01, 0.5, 50)
     middle = np.array([filling(0.5, time, D=0.7)[0] for time in t]) + 0.005 * np.random.default_rng(0).normal(size=50)

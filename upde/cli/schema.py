@@ -156,7 +156,7 @@ class CheckedForecastConfig(ForecastConfig):
 class ModelConfig:
     """What both commands share."""
 
-    equation: Any = None
+    equation: Any = field(default_factory=lambda: {"name": "aggregation"})
     """The `name` of a built-in one, or the entries of one in text. A built-in one may have further entries too."""
     W: TermConfig = field(default_factory=_no_term)
     V: TermConfig = field(default_factory=_no_term)

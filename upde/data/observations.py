@@ -16,6 +16,7 @@ READINGS = "readings"
 """A further choice of `data.kind`. They are densities, each at a time of its own, and perhaps without a position."""
 INITIALS = ("auto", "learn", "first")
 BOUNDARIES = ("periodic", "walls", "open")
+GEOMETRIES = ("flat", "disc", "sphere")
 UNTRACKED = -1
 
 PerAxis = float | tuple[float, ...]

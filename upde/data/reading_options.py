@@ -9,10 +9,9 @@ import numpy as np
 from upde.data.extent import read_extent
 from upde.data.gaps import ABSENT
 from upde.data.limits import MAX_ROWS
-from upde.data.observations import BOUNDARIES, INITIALS, KINDS, READINGS
+from upde.data.observations import BOUNDARIES, GEOMETRIES, INITIALS, KINDS, READINGS
 from upde.data.times import TIME_FORMATS
 from upde.errors import InputError, require_choice, require_count, require_positive
-from upde.grid import GEOMETRIES, grid_type
 
 SHOWN_EXTENTS = ("auto", "walls")
 """An `extent` for an equation that can take readings: found as usual, or as precisely as boundary conditions need."""
@@ -33,7 +32,8 @@ def checked_options(options: Mapping[str, Any]) -> SimpleNamespace:
     given = SimpleNamespace(**options)
     require_choice("grid.geometry", given.geometry, GEOMETRIES)
     if given.geometry != "flat":
-        grid_type(given.boundary or "walls", given.geometry)
+        if given.boundary not in (None, "walls"):
+            raise InputError(f"The rim of a {given.geometry} is a wall, so leave out grid.boundary={given.boundary}.")
         given.boundary = "walls"
     given.assumes_ring = given.boundary is None
     given.boundary = given.boundary or "periodic"

@@ -8,14 +8,13 @@ from upde.grid.radial import Disc, Sphere
 from upde.grid.torus import Torus
 from upde.grid.walls import Interval, Rectangle, between_walls
 
-GEOMETRIES = ("flat", "disc", "sphere")
 _FLAT: dict[str, Callable[..., Grid]] = {"periodic": Torus, "walls": between_walls}
 
 
 def grid_type(boundary: str, geometry: str = "flat") -> Callable[..., Grid]:
     """What builds a grid with this `grid.boundary` and `grid.geometry`."""
     require_choice("grid.boundary", boundary, tuple(_FLAT))
-    require_choice("grid.geometry", geometry, GEOMETRIES)
+    require_choice("grid.geometry", geometry, ("flat", "disc", "sphere"))
     if geometry == "flat":
         return _FLAT[boundary]
     if boundary != "walls":
@@ -23,4 +22,4 @@ def grid_type(boundary: str, geometry: str = "flat") -> Callable[..., Grid]:
     return Disc if geometry == "disc" else Sphere
 
 
-__all__ = ["GEOMETRIES", "Disc", "Grid", "Interval", "Rectangle", "Sphere", "Stencil", "Torus", "grid_type"]
+__all__ = ["Disc", "Grid", "Interval", "Rectangle", "Sphere", "Stencil", "Torus", "grid_type"]
