@@ -118,3 +118,11 @@ def test_mutated_text_is_evaluated_or_refused(grid):
         assert model.rhs(state, tables).shape == state.shape
         accepted += 1
     assert accepted > 20
+
+
+@pytest.mark.parametrize("exponent", ["0.5", "(1 / 2)", "(m - 1)"])
+def test_units_follow_from_the_rates(exponent):
+    rates = {"u": f"D * laplace(u) - v * dx(u) + r * u * (u / K)**{exponent}"}
+    model = upde.Equation(LINE, rates=rates, learn=["D", "v", "r"], known={"m": 1.5, "K": 3}, initial={"u": "exp(-x)"})
+    units = {name: (quantity.length, quantity.time) for name, quantity in model.quantities().items()}
+    assert (units["D"], units["v"]) == ((2, -1), (1, -1))

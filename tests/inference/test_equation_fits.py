@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import yaml
+from scipy.integrate import solve_ivp
 
 import upde
 from experiments.benchmarks import equations, simulations
@@ -126,3 +127,20 @@ def test_one_clay_core_predicts_another(shared):
     predicted = upde.evolve(other, None, t).observed["outflow"].numpy()
     assert np.mean((predicted - outflow) ** 2) < 1.6e-3 * np.ptp(outflow) ** 2
     assert fit.verdict["R"] != "identified"
+
+
+@pytest.mark.slow
+def test_the_time_steps_are_refined_for_a_travelling_front():
+    x = np.arange(0.125, 100, 0.25)
+
+    def rates(_, u):
+        return 3 * np.diff(np.pad(u, 1, mode="edge"), 2) / 0.25**2 + 0.4 * u * (1 - u)
+
+    t = np.arange(5.0, 41, 5)
+    u = solve_ivp(rates, (0, 40), 0.02 * np.exp(-((x / 5) ** 2)), "LSODA", t, rtol=1e-9, atol=1e-16).y.T[:, 5::10]
+    noisy = u.ravel() + 0.02 * np.random.default_rng(0).standard_normal(u.size)
+    table = {"t": t.repeat(40), "x": np.tile(x[5::10], 8), "u": noisy}
+    text = {"rates": {"u": "D * laplace(u) + r * u * (1 - u)"}, "initial": {"u": "0.02 * exp(-(x / 5)**2)"}}
+    model = upde.Equation(upde.Interval(240, 100.0, origin=0), text, learn={name: {"positive": True} for name in "Dr"})
+    low, high = upde.fit(upde.Objective(model, table), starts=1).scalars["D"].interval
+    assert 2.8 < low < 3 < high < 3.2

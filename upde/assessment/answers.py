@@ -146,7 +146,6 @@ class Scenarios:
     A learned function's `tables` are (count, copies, *shape), and a scalar's (count, states). Each series has its
     `first` and `last` state (count, series, *state_shape), and `totals` (count, series, species) that turn states into
     amounts per unit of length or area. Each state's well has some functions times its `factors` (count, states).
-    A series of readings has only a first state.
     """
 
     tables: Mapping[str, np.ndarray]

@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from upde.bayes.initial_states import best_widths
+from upde.errors import ConvergenceError
 from upde.experiments.base import Experiment, Latent, Linearization
 from upde.losses.initial_states import InitialStateSystem
 from upde.losses.term import Normal
@@ -25,6 +26,10 @@ SHARE_OF_NOISE = 0.1
 
 It is estimated at a lower order and at the worst node, and the error at the data is about a tenth of it.
 """
+HALVING, FINEST = 1 / 8, 1 / 500
+"""The factor on the tolerance that halves a step of third order, and the least that several such factors may reach."""
+HARMLESS_ERROR = 0.7
+"""The norm of the steps' error at all data, in units of the noise. No estimate is off by more standard deviations."""
 SETTLED = 0.05
 """The unknowns, and each initial state, have settled once they could gain so few nats: a third of a standard deviation.
 """
@@ -59,7 +64,7 @@ class MeasuredExperiment(Experiment):
 
     @abstractmethod
     def with_noise_of(self, other: Self) -> Self:
-        """With the noise and the weight that the same data have in another experiment."""
+        """With the noise and the weight that the same data have in another experiment, and so its tolerance."""
 
     @abstractmethod
     def linearize_states(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> StateJacobians:
@@ -80,17 +85,39 @@ class EvolvedExperiment(MeasuredExperiment):
 
     `initial` turns the latent coefficients (series, count) into initial states. Their prior is part of the loss: they
     are independent Gaussians with the standard deviations `widths`. `value` holds them as they are, and `linearize`
-    lets them follow the unknowns.
+    lets them follow the unknowns. The tolerance of the time steps is the usual one times `refinement`.
     """
 
     initial: InitialStates
     widths: Tensor
+    refinement: float = 1.0
     costly = True
 
     @property
     @abstractmethod
     def first_states(self) -> slice:
         """Which of the layout's states begin its series."""
+
+    @abstractmethod
+    def residuals(self, values: Tensor, latent: Latent) -> Tensor:
+        """Those of all its data in units of the noise, as one vector, after evolving the series anew."""
+
+    def refine_steps(self, values: Tensor, latent: Latent) -> Self:
+        """With time steps so short that shorter ones would change no estimate. This experiment's are planned already.
+
+        The usual tolerance limits each step's own error. But errors may grow, as they do ahead of a travelling front.
+        """
+        coarse, of_coarse = self, self.residuals(values, latent)
+        while coarse.refinement > FINEST:
+            try:
+                fine = replace(coarse, refinement=coarse.refinement * HALVING).plan_steps(values, latent)
+            except ConvergenceError:
+                break
+            of_fine = fine.residuals(values, latent)
+            if not (of_fine - of_coarse).norm() > HARMLESS_ERROR:
+                break
+            coarse, of_coarse = fine, of_fine
+        return coarse
 
     def prior_loss(self, latent: Latent) -> Tensor:
         """−log prior of the initial states, without its normaliser."""

@@ -62,7 +62,9 @@ class SeriesOfReadings(EvolvedExperiment):
         signal_to_noise = max(float(score.square().mean().sqrt()) for score in scores)
         tol = min(max(SHARE_OF_NOISE / max(signal_to_noise, 1e-300), TOLERANCES[0]), TOLERANCES[1])
         end = self.end_time - (1 - self.horizon) * (self.end_time - self.start_time)
-        return replace(self, schedule=self.forward.plan(values, latent.initial, self.start_time, end, tol))
+        return replace(
+            self, schedule=self.forward.plan(values, latent.initial, self.start_time, end, tol * self.refinement)
+        )
 
     # The loss
 
@@ -79,6 +81,9 @@ class SeriesOfReadings(EvolvedExperiment):
 
     def _misfit(self, expected: Sequence[Tensor]) -> Tensor:
         return torch.stack([score.loss.sum((-2, -1)) for score in self._scores(expected)]).sum(0)
+
+    def residuals(self, values: Tensor, latent: Latent) -> Tensor:
+        return torch.cat([score.residual.flatten() for score in self._scores(self.expected(values, latent))])
 
     def value(self, values: Tensor, latent: Latent) -> Tensor:
         return self._misfit(self.expected(values, latent)) + self.prior_loss(latent)
@@ -118,7 +123,7 @@ class SeriesOfReadings(EvolvedExperiment):
         return replace(self, readouts=tuple(readouts), weight=weight)
 
     def with_noise_of(self, other: Self) -> Self:
-        return replace(self, readouts=other.readouts, weight=other.weight)
+        return replace(self, readouts=other.readouts, weight=other.weight, refinement=other.refinement)
 
     def refit_noise(self, values: Tensor, latent: Latent, used_share: float) -> Self:
         """With the noise that each column's residuals show. The fit has used this share of their degrees of freedom."""
@@ -133,7 +138,8 @@ class SeriesOfReadings(EvolvedExperiment):
     def estimates(self) -> dict[str, Any]:
         assert self.horizon == 1  # A shorter one ends within a stage of the search.
         noises = [readout.noise.estimated for readout in self.readouts]
-        return {"noises": noises, "weight": self.weight, "schedule": vars(self.schedule), "widths": self.widths}
+        steps = {"schedule": vars(self.schedule), "refinement": self.refinement}
+        return {"noises": noises, "weight": self.weight, "widths": self.widths} | steps
 
     def with_estimates(self, estimates: Mapping[str, Any]) -> Self:
         pairs = zip(self.readouts, estimates["noises"], strict=True)
@@ -143,4 +149,5 @@ class SeriesOfReadings(EvolvedExperiment):
             weight=estimates["weight"],
             schedule=Schedule(tuple(estimates["schedule"]["knots"]), estimates["schedule"]["tol"]),
             widths=estimates["widths"],
+            refinement=estimates["refinement"],
         )

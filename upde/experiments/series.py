@@ -88,7 +88,7 @@ class TimeSeries(EvolvedExperiment, ProfileExperiment):
 
     def plan_steps(self, values: Tensor, latent: Latent) -> Self:
         """A plan that is about right stays, so that what was computed with it remains valid."""
-        needed = self.evolution(latent).needed_plan(values, self._tolerance)
+        needed = self.evolution(latent).needed_plan(values, self._tolerance * self.refinement)
         return self if self.plan == needed or self.plan.resembles(needed) else replace(self, plan=needed)
 
     @property
@@ -99,6 +99,13 @@ class TimeSeries(EvolvedExperiment, ProfileExperiment):
         signal_to_noise = (self.channel.noise.score(y, y).weight * y)[later].square().mean().sqrt()
         return float((SHARE_OF_NOISE / signal_to_noise).clamp(*TOLERANCES))
 
+    def residuals(self, values: Tensor, latent: Latent) -> Tensor:
+        expected = self.expected(values, self.solve(values, latent)[0])
+        return self.channel.noise.score(self.channel.y, expected).residual.flatten()
+
+    def with_noise_of(self, other: Self) -> Self:
+        return replace(super().with_noise_of(other), refinement=other.refinement)
+
     def restart_at(self, levels: Tensor | None) -> "TimeSeries":
         """With multiple shooting from the states of these levels (states, size), or for None without."""
         model = self.layout.model
@@ -107,9 +114,12 @@ class TimeSeries(EvolvedExperiment, ProfileExperiment):
 
     def estimates(self) -> dict[str, Any]:
         assert self.restarts is None  # Multiple shooting ends within a stage of the search.
-        return super().estimates() | {"plan": asdict(self.plan), "widths": self.widths}
+        return super().estimates() | {"plan": asdict(self.plan), "widths": self.widths, "refinement": self.refinement}
 
     def with_estimates(self, estimates: Mapping[str, Any]) -> "TimeSeries":
         return replace(
-            super().with_estimates(estimates), plan=StepPlan(**estimates["plan"]), widths=estimates["widths"]
+            super().with_estimates(estimates),
+            plan=StepPlan(**estimates["plan"]),
+            widths=estimates["widths"],
+            refinement=estimates["refinement"],
         )

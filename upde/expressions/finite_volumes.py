@@ -3,6 +3,8 @@
 A species lives in the cells. The argument of a divergence is a flux, so it is evaluated on the faces between the cells
 and on the domain's sides. There a species is the mean of its two cells, or what its boundary condition makes it, and
 a gradient is a difference. What leaves one cell enters the next, so totals are conserved to rounding.
+
+A node `is_uniform` if it is the same at every position, and its `order` is that of its highest derivative of a species.
 """
 
 import math
@@ -15,7 +17,7 @@ import torch
 from torch import Tensor
 
 from upde.expressions import program
-from upde.expressions.duals import POINTWISE, Application, Convolution, Dual, Linear
+from upde.expressions.duals import POINTWISE, Application, Convolution, Dual, Linear, WholePower
 from upde.expressions.meaning import COORDINATES, SIDES, Node
 from upde.expressions.program import Step, Table
 from upde.expressions.sides import Side
@@ -40,6 +42,8 @@ class Place(NamedTuple):
 
 
 CELLS, OFFSETS = Place("cells"), Place("offsets")
+HIGHEST_WHOLE_POWER = 100
+"""Up to this, a whole exponent takes a quicker path."""
 
 
 class FiniteVolumes:
@@ -65,9 +69,9 @@ class FiniteVolumes:
             for index, name in enumerate(specification.species)
         }
         self._require_sides()
-        names = list(SIDES)
+        side_names = [("left", "right"), ("bottom", "top")]
         self._sides = {
-            (axis.index, end): Side.of(specification, axis, end, names[2 * axis.index :])
+            (axis.index, end): Side.of(specification, axis, end, side_names[axis.index])
             for axis in self.axes
             for end in self.ends(axis.index)
         }
@@ -101,7 +105,10 @@ class FiniteVolumes:
     # Whole expressions
 
     def rate(self, species: str, node: Node) -> Step:
-        """A species' rate, or a term of it. A divergence among those terms is that of the species' own flux."""
+        """A species' rate, or a term of it. A divergence among those terms is that of the species' own flux.
+
+        The terms are found through sums, and through factors that are the same everywhere, as D is in D * laplace(u).
+        """
         key = (species, node)
         if key not in self._steps:
             if self.is_vector(node):
@@ -194,6 +201,8 @@ class FiniteVolumes:
             else self.scalar_field(operand, place)
             for index, operand in enumerate(operands)
         ]
+        if operator == "**" and 2 <= operands[1].value <= HIGHEST_WHOLE_POWER and operands[1].value.is_integer():
+            return Step(WholePower(int(operands[1].value)), (steps[0],))
         if len(steps) == 1:
             return Step(POINTWISE[operator], tuple(steps))
         return reduce(lambda first, second: Step(POINTWISE[operator], (first, second)), steps)
@@ -228,10 +237,12 @@ class FiniteVolumes:
         return value
 
     def _values_at(self, side: Side) -> dict[str, Step]:
-        def evaluate(node: Node, trial: Mapping[str, Step]) -> Step:
-            return self.scalar_field(node, Place("side", *key, trial=tuple(trial.values())))
-
         key = (side.axis.index, side.end)
+
+        def evaluate(node: Node, trial: Mapping[str, Step]) -> Step:
+            in_order = tuple(trial[name] for name in self.specification.species)
+            return self.scalar_field(node, Place("side", *key, trial=in_order))
+
         if key not in self._side_values:
             self._side_values[key] = side.values(self._cells, self._sizes, evaluate)
         return self._side_values[key]
@@ -273,18 +284,20 @@ class FiniteVolumes:
         return reduce(add, parts)
 
     def _crosses(self, flux: Node, owner: str | None, axis: int, end: int) -> bool:
-        """Whether a flux passes a side. Its owner's condition decides, or else those of the species that it holds.
+        """Whether a flux passes a side. It may be that of the species `owner`, or lie deeper in an expression.
 
-        Under a fourth derivative, a condition sets the slope or the value, and the second one is that nothing crosses.
+        A species is closed there unless it has a condition, or is carried out freely.
         """
-        species = [name for name in self.specification.species if name in flux.names]
-        if flux.order > 1:
+        held = [name for name in self.specification.species if name in flux.names]
+        if flux.order > 1:  # Under a fourth derivative, the second condition is always that nothing crosses.
             return False
-        if owner is not None and (owner in species or not self.is_closed(owner, axis, end)):
-            return not self.is_closed(owner, axis, end)
-        if not species:
-            return owner is None
-        return not all(self.is_closed(name, axis, end) for name in species)
+        if owner is not None and not self.is_closed(owner, axis, end):
+            return True
+        if owner is not None and (owner in held or not held):  # A closed side keeps its species in, whatever drives it.
+            return False
+        if not held:  # A derivative of a given function, such as laplace(k(x)), moves no species.
+            return True
+        return not all(self.is_closed(name, axis, end) for name in held)
 
     # Convolutions and readouts
 
@@ -298,7 +311,7 @@ class FiniteVolumes:
     def _kernel(self, node: Node) -> Step:
         if node.operator != "kernel":
             return self.scalar_field(node, OFFSETS)
-        if not isinstance(self._terms[node.name], Relation):
+        if not isinstance(self._terms[node.name], Relation):  # A `Kernel` has its range in its table already.
             return Step(Table(node.name, 0))
         table = self._apply(node.name, *self.kernel_arguments(node.name))
         reach = float(self.specification.learn.get(node.name, {}).get("range", math.inf))
@@ -332,7 +345,7 @@ class FiniteVolumes:
         if reason := self.why_no_side(side.name):
             raise side.span.error(reason[0].lower() + reason[1:])
         place = Place("side", *SIDES[side.name])
-        # Beside a wall, a drift may hold up a slope that the side's own value leaves out.
+        # A closed side's own value assumes a zero slope. But no flux can also mean a slope that balances a drift.
         at_wall = not field.order and all(self.is_closed(name, place.axis, place.end) for name in field.orders)
         values = self._move(self.evaluate(field, CELLS), place) if at_wall else self.evaluate(field, place)
         shape = tuple(1 if index == place.axis else count for index, count in enumerate(self.grid.shape))

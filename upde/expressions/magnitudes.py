@@ -6,7 +6,8 @@ linear equations. The sizes solve them by least squares. A unit is given only if
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from operator import add, mul, neg, sub, truediv
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +16,16 @@ from upde.expressions.meaning import DERIVATIVES, Node
 from upde.expressions.specification import Specification
 
 ONE, LENGTH, DURATION = "1.", "length.", "duration."
-"""The symbols of a plain factor and of the experiment's scales. No name in an equation has a dot."""
-STATED, READ_OUT = 3.0, 0.3
-"""The weights of a first state or a boundary value, which state a size, and of a reading, which may be of a tail."""
-EXACT = 1e-8
+"""The symbols of the number e, whose powers give any plain factor, and of the experiment's scales.
 
+`LENGTH` is the domain's length over 2π. No name in an equation has a dot.
+"""
+FIRM, LOOSE = 3.0, 0.3
+"""The weights of two kinds of balance, beside 1 for the terms of a rate. A first state, a boundary value or a measured
+field states a size firmly. A slope at a side, or one reading at an end, may be far smaller than is typical.
+"""
+EXACT = 1e-8
+_ARITHMETIC: dict[str, Callable[..., float]] = {"+": add, "-": sub, "*": mul, "/": truediv, "negative": neg}
 Form = np.ndarray
 """A product of the symbols, by its power of each. Under `ONE`, it has the logarithm of its plain factor."""
 
@@ -33,7 +39,8 @@ class _Balance(NamedTuple):
 
 
 class Magnitudes:
-    """The balances of a `specification` in a space of so many `dims`. The sizes of some symbols are `given`.
+    """The balances of a `specification` in a space of so many `dims`. The sizes of some symbols are `given`, without
+    their signs.
 
     `readings` holds the size of each column that the specification observes.
     """
@@ -52,22 +59,24 @@ class Magnitudes:
         self._logarithms[ONE] = 1.0
         self._zeros = {name for name, size in given.items() if not size}
         self._forms: dict[Node, Form | None] = {}
+        self._values: dict[Node, float | None] = {}
         self._balances: list[_Balance] = []
         for name, rate in specification.rates.items():
             for term in _terms_of(rate, set()):
                 self._balance(self._form(term), self._symbol(name) - self._symbol(DURATION))
+        self._of_rates = len(self._balances)
         for name, node in specification.initial.items():
-            self._balance(self._form(node), self._symbol(name), STATED, holds_for_units=False)
+            self._balance(self._form(node), self._symbol(name), FIRM, holds_for_units=False)
         for side in specification.boundary.values():
             for name, (kind, node) in side.items():
                 form = self._form(node)
-                weight = STATED if kind == "value" else READ_OUT
+                weight = FIRM if kind == "value" else LOOSE
                 wanted = self._symbol(name) - (kind == "derivative") * self._symbol(LENGTH)
                 self._balance(form, wanted, weight, holds_for_units=not node.names.isdisjoint(specification.learn))
         for column, size in readings.items():
             if size and column in specification.observe:
                 node = specification.observe[column]
-                weight = READ_OUT if node.is_uniform else STATED
+                weight = LOOSE if node.is_uniform else FIRM
                 self._balance(self._form(node), self._number(size), weight, holds_for_units=False)
 
     def sizes(self) -> dict[str, float]:
@@ -79,8 +88,15 @@ class Magnitudes:
         return dict(zip(self._symbols[1:], np.exp(logarithms[1:].clip(-200, 200)).tolist(), strict=True))
 
     def units(self) -> dict[str, tuple[int, int]]:
-        """The powers of length and of time in each unit that the balances fix, if they agree with each other."""
-        rows = np.array([balance.form for balance in self._balances if balance.holds_for_units])
+        """The powers of length and of time in each unit that the balances fix.
+
+        A formula such as exp(-x) hides a number that has a unit, and so contradicts the others. Then only the rates
+        count. If they contradict each other too, there are no units.
+        """
+        return self._units_by(self._balances) or self._units_by(self._balances[: self._of_rates])
+
+    def _units_by(self, balances: Sequence[_Balance]) -> dict[str, tuple[int, int]]:
+        rows = np.array([balance.form for balance in balances if balance.holds_for_units])
         rows = rows.reshape(-1, len(self._symbols))
         of_symbols, of_scales = rows[:, 3:], rows[:, 1:3]
         inverse = np.linalg.pinv(of_symbols)
@@ -113,13 +129,13 @@ class Magnitudes:
     def _combine(self, node: Node, forms: list[Form | None]) -> Form | None:
         operator = node.operator
         present = [form for form in forms if form is not None]
-        side = self._symbol(LENGTH) + self._number(2 * math.pi)  # The length is that of the longest wave's radian.
+        extent = self._symbol(LENGTH) + self._number(2 * math.pi)
         if operator == "number":
             return self._number(node.value) if node.value else None
         if operator in ("species", "scalar", "apply", "kernel"):
             return None if node.name in self._zeros else self._symbol(node.name)
         if operator in ("time", "coordinate"):
-            return self._symbol(DURATION) if operator == "time" else side
+            return self._symbol(DURATION) if operator == "time" else extent
         if operator in ("+", "-", "min", "max"):
             for other in present[1:]:
                 self._balance(present[0], other)
@@ -128,13 +144,13 @@ class Magnitudes:
             self._balance(forms[0], None if operator == "log" else self._number(1))
             return self._number(1)
         if len(present) < len(forms):
-            return None
+            return self._number(1) if operator == "**" and forms[1] is None else None
         if operator == "**":
             return self._power(node.operands[1], *present)
         if operator in ("*", "/"):
             return present[0] + present[1] if operator == "*" else present[0] - present[1]
         if operator in ("conv", "integral"):
-            return sum(present, self._dims * side)
+            return sum(present, self._dims * extent)
         return present[0] * (0.5 if operator == "sqrt" else 1) - (operator in DERIVATIVES) * self._symbol(LENGTH)
 
     def _rank(self, form: Form) -> tuple[bool, float]:
@@ -144,14 +160,24 @@ class Magnitudes:
 
     def _power(self, exponent: Node, of_base: Form, of_exponent: Form) -> Form:
         """An exponent that is learned is taken as about 1, and its base as a ratio."""
-        sign = -1 if exponent.operator == "negative" else 1
-        plain = exponent.operands[0] if exponent.operator == "negative" else exponent
-        value = plain.value if plain.operator == "number" else self._specification.known.get(plain.name)
+        value = self._known_value(exponent)
         if value is not None:
-            return float(np.clip(sign * value, -100, 100)) * of_base
-        self._balance(of_exponent, self._number(1), STATED)
+            return float(np.clip(value, -100, 100)) * of_base
+        self._balance(of_exponent, self._number(1), FIRM)
         self._balance(of_base, self._number(1))
         return of_base
+
+    def _known_value(self, node: Node) -> float | None:
+        """That of plain arithmetic on known numbers, such as 1/3 or m - 1. Anything else gives None."""
+        if node.operator in ("number", "scalar"):
+            return self._specification.known.get(node.name) if node.name else node.value
+        if node.operator not in _ARITHMETIC:
+            return None
+        if node not in self._values:
+            values = [self._known_value(operand) for operand in node.operands]
+            is_undefined = None in values or (node.operator == "/" and not values[1])
+            self._values[node] = None if is_undefined else _ARITHMETIC[node.operator](*values)
+        return self._values[node]
 
 
 def _terms_of(node: Node, seen: set[Node]) -> Iterator[Node]:

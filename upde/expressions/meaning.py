@@ -168,6 +168,9 @@ class Resolver:
         close = [name for name in offered if name.casefold() == tree.name.casefold()]
         close = close or difflib.get_close_matches(tree.name, offered, n=1)
         guess = f" Did you mean {close[0]}?" if close else ""
+        stem, _, axes = tree.name.rpartition("_")
+        if stem in self._species and set(axes) <= set(COORDINATES):
+            guess = f" Write a derivative as dx({stem}) or laplace({stem})."
         advice = "under learn" if tree.operands else "under known or learn, or if it is a species, give it a rate"
         return tree.span._replace(stop=tree.span.start + len(tree.name)).error(
             f"{tree.name[:40]} is not defined.{guess} List it {advice}."

@@ -1,6 +1,7 @@
 """The forward map to readings: the series evolve by fixed steps, and each reading is interpolated between those."""
 
 import math
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -158,6 +159,11 @@ class ReadingsMap:
         if directions is not None:
             stack, changes = self._with_tangents(values, coefficients, directions)
         return self._read(self._march(stack, tables, changes), stack.shape[:2], tables, changes)
+
+    def last_states(self, values: Tensor, coefficients: Tensor, directions: Sequence[Tensor]) -> Tensor:
+        """The states at the end of the schedule with their tangents, (1 + tangents, series, *state_shape)."""
+        stack, changes = self._with_tangents(values, coefficients, directions)
+        return deque(self._march(stack, self.layout.tables(values, self.states), changes), maxlen=1)[0][:, 0]
 
     def unchanged(self, values: Tensor, coefficients: Tensor) -> list[Tensor]:
         """Each readout's values (batch, series, n) if the states stayed as they began."""

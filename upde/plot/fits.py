@@ -191,7 +191,7 @@ def overview(fit: Fit, truth: Model | None = None) -> Figure:
 def _data_panels(fit: Fit) -> list[Callable[..., Any]]:
     """Each takes `ax`."""
     if fit.readings is not None:
-        return list(reading_panels(fit).values())[:SHOWN_READINGS]
+        return evenly(list(reading_panels(fit).values()), SHOWN_READINGS)
     if fit.data.dims == 1:
         return [partial(_all_profiles, fit)]
     return [partial(_image, image, kind) for kind in ("kept", "expected") for image in shown(fit, 3)]

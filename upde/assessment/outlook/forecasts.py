@@ -153,7 +153,8 @@ def _of_series(futures: ScenarioEvolution, index: int, until: float) -> Iterator
 def _of_readings(futures: ScenarioEvolution, index: int, until: float) -> Iterator[Forecast]:
     """Each column, and then each hidden species, on the fit's grid. One without a position has the x NaN."""
     fit = futures.fit
-    first, last = futures.series[index].times
+    assert fit.readings is not None
+    first, last = fit.readings.times[index, [0, -1]]
     times = np.unique(np.linspace(last if until >= last else first, until, MAX_TIMES + 1))
     count = fit.data.profiles_per_state(fit.model.components)
     profiles = fit.data.profiles[index * count : (index + 1) * count]

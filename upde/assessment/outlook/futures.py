@@ -70,13 +70,14 @@ class ScenarioEvolution:
         return u * grid.tensor(scenarios.totals[:, index])[:, None, :, None]
 
     def of_readings(self, index: int, columns: Sequence[str], times: np.ndarray) -> dict[str, Tensor]:
-        """What these columns would measure (scenarios, times, points) in one series of readings, from its start."""
+        """What these columns would measure (scenarios, times, points) in one series of readings, evolved likewise."""
         model, readings = self.fit.model, self.fit.readings
         assert model.posing is not None
         assert readings is not None
         tables = self._tables_of_well(index)
-        first = model.grid.tensor(self._scenarios.first[:, index])
-        u = self.evolved(tables, first, float(readings.times[index, 0]), times)
+        begin, end = readings.times[index, [0, -1]].tolist()
+        start, ends = (end, self._scenarios.last) if times[0] >= end else (begin, self._scenarios.first)
+        u = self.evolved(tables, model.grid.tensor(ends[:, index]), start, times)
         states = u.transpose(0, 1).reshape(len(times), len(u), *model.state_shape)
         fields = model.posing.observe(columns, states, at_time(tables, model.grid.tensor(times)[:, None]))
         return {column: field.reshape(len(times), len(u), -1).transpose(0, 1) for column, field in fields.items()}

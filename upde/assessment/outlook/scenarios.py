@@ -51,9 +51,10 @@ def scenarios(dataset: Dataset, point: Point, draws: Sequence[ModeDraws], fitted
             ]
             credible = _credible(torch.stack(losses).sum(0))
             values, ends = values[credible], ends[credible]
-    first, last = map(_stored, ends.unbind(1))
     if readings := point.select(SeriesOfReadings):
-        first = _stored(torch.cat([_first_states(point, *pair, kept, values) for pair in readings], dim=1))
+        ends = torch.cat([_ends_of_readings(point, *pair, kept, values) for pair in readings], dim=2)
+        ends = ends.clamp_min(0) if model.positive else ends
+    first, last = map(_stored, ends.unbind(1))
     totals = np.ones((len(values), len(layout.series), model.components))
     if isinstance(dataset, Profiles) and fitted is not None and model.unit_mass:
         _draw_totals(totals, dataset, fitted)
@@ -151,17 +152,21 @@ def _first_and_last(point: Point, series: TimeSeries, latent: Latent, kept: Sequ
     return torch.cat(ends)
 
 
-def _first_states(
+def _ends_of_readings(
     point: Point, series: SeriesOfReadings, latent: Latent, kept: Sequence[tuple[ModeDraws, int]], values: Tensor
 ) -> Tensor:
-    """Where some series of readings begin (scenarios, series, *state_shape), for the scenarios with these `values`."""
-    coefficients = latent.initial.expand(len(values), -1, -1).clone()
+    """Like `_first_and_last`, but as states (scenarios, 2, series, *state_shape), for scenarios with these `values`."""
+    drawn = torch.cat([point.coordinates[None], *(draws.coefficients[:count] for draws, count in kept)])
+    changes = drawn - point.coordinates
+    of_initial = latent.initial.new_zeros(len(drawn), *latent.initial.shape)
     if latent.initial.numel() and kept:
         system = series.system(point.values, point.directions, latent)
-        changes = torch.cat([draws.coefficients[:count] for draws, count in kept]) - point.coordinates
         generator = torch.Generator().manual_seed(series.states.start)
-        coefficients[1:] += system.step(changes) + system.scatter(len(changes), generator)
-    return series.forward.first_states(values, coefficients)
+        of_initial[1:] = system.step(changes[1:]) + system.scatter(len(drawn) - 1, generator)
+    steps = torch.cat([changes[:, None].expand(-1, len(latent.initial), -1), of_initial], dim=-1)
+    stack = series.forward.last_states(point.values, latent.initial, point.directions)
+    last = stack[0] + torch.einsum("ksp,ps...->ks...", steps, stack[1:])
+    return torch.stack([series.forward.first_states(values, latent.initial + of_initial), last], dim=1)
 
 
 def _draw_totals(drawn: np.ndarray, profiles: Profiles, fitted: Fitted) -> None:

@@ -68,9 +68,10 @@ class _Comparison:
 
 @dataclass(frozen=True)
 class _Misfit:
-    """Of `count` residuals with the sum of `squares`, so much is `smooth`. Noise alone gives that the `error`.
+    """Of `count` standardised residuals with the sum of `squares`, so much is shared with neighbours, or `smooth`.
 
-    `variation` is the sum of squares that there was to explain, and `local` each residual's mean with its neighbours.
+    If they are only noise, `smooth` has the mean 0 and the standard deviation `error`. `variation` is the sum of
+    squares that there was to explain, and `local` is each residual's mean with its neighbours.
     """
 
     count: int
@@ -117,17 +118,19 @@ class _Misfit:
 
 def _compare(dataset: ReadingsDataset, point: Point) -> list[_Comparison]:
     """One for each profile, in their order."""
-    profiles = iter(dataset.data.profiles)
-    found = []
+    found: list[_Comparison] = []
     for experiment, latent in with_weight(point, 1.0).select(SeriesOfReadings):
         expected = experiment.expected(point.values, latent)
         unchanged = experiment.forward.unchanged(point.values, latent.initial)
         for series in range(len(experiment.widths)):
             for readout, mean, held in zip(experiment.readouts, expected, unchanged, strict=True):
-                arrays = mean[0], held[0], 1 / readout.noise.pointwise(readout.y, mean[0]).weight
+                profile = dataset.data.profiles[len(found)]
+                assert profile.column == readout.column
+                inverse_deviation = readout.noise.pointwise(readout.y, mean[0]).weight
+                arrays = mean[0], held[0], 1 / inverse_deviation
                 kept = [array[series, readout.present[series]].cpu().numpy() for array in arrays]
                 level = float(readout.noise.typical_level()[series])
-                found.append(_Comparison(next(profiles), kept[0], kept[1], kept[2], level))
+                found.append(_Comparison(profile, kept[0], kept[1], kept[2], level))
     return found
 
 
@@ -138,7 +141,8 @@ def _of_readings(dataset: ReadingsDataset, answer: Answer) -> Examination:
     comparisons = _compare(dataset, point)
     test = _test(dataset.data, comparisons)
     states, tables = fitted_states(layout, point)
-    limits = Limitations(
+    (all_states,) = states  # The batch holds only the estimate.
+    limits = Limitations(  # The four flags describe steady profiles.
         rejected=test.rejected,
         rough=test.rough,
         flat=False,
@@ -158,46 +162,42 @@ def _of_readings(dataset: ReadingsDataset, answer: Answer) -> Examination:
         states=states.reshape(len(spans), MOMENTS, dataset.model.components, -1).cpu().numpy(),
     )
     flaws = dict([*_noise(dataset.data, comparisons), *scatter_of_replicates(layout, answer.posterior.modes[0])])
-    cautions = tuple(of_states(dataset.model, limits, states[0]))
+    cautions = tuple(of_states(dataset.model, limits, all_states))
     return Examination(test, limits, cautions, readings=readings, flaws=flaws)
 
 
 def _test(data: Observations, comparisons: Sequence[_Comparison]) -> FitTest:
     """Of all readings together and of each profile alone, with Bonferroni's correction.
 
-    Residuals that are no larger than the solver's own error pass, however smooth they are. Where the noise is known,
-    their size is tested too.
+    A profile that is fitted to within the solver's own error passes, however smooth its residuals are. Where the noise
+    is known, the size of the residuals is tested too.
     """
     misfits = [_Misfit.of(comparison) for comparison in comparisons]
-    if data.known_noise:
-        misfits = [_with_known_noise(misfit) for misfit in misfits]
     whole = _Misfit.total(misfits)
-    tested = [misfit for misfit, comparison in zip(misfits, comparisons, strict=True) if not _is_exact(comparison)]
-    p_values = [_Misfit.total(tested).p_value, len(tested) * min(part.p_value for part in tested)] if tested else [1.0]
+    tested = {place: misfit for place, misfit in enumerate(misfits) if not _is_exact(comparisons[place])}
+    if not tested:
+        return FitTest(1.0, False, "", explained=whole.explained)
+    together = _Misfit.total(list(tested.values()))
+    p_values = [together.p_value]
+    if len(tested) > 1:
+        p_values.append(len(tested) * min(misfit.p_value for misfit in tested.values()))
     if data.known_noise:
-        p_values.append(float(chdtrc(whole.count, whole.squares)))
-    p_value = min(1.0, (len(p_values) - (len(misfits) == 1 and bool(tested))) * min(p_values))
+        p_values.append(float(chdtrc(together.count, together.squares)))
+        whole = replace(whole, smooth=max(whole.smooth, whole.squares - whole.count))  # Any excess is misfit.
+    p_value = min(1.0, len(p_values) * min(p_values))
     if p_value >= LEVEL:
         return FitTest(p_value, False, "", explained=whole.explained)
 
-    failing = [misfit.explained if misfit.p_value < LEVEL else 1.0 for misfit in misfits]
-    rough = whole.explained >= ROUGHLY_RIGHT and min(failing) >= IN_EACH_PROFILE
+    shares = {place: misfit.explained if misfit.p_value < LEVEL else 1.0 for place, misfit in tested.items()}
+    poorest = min(shares, key=shares.__getitem__)
+    rough = whole.explained >= ROUGHLY_RIGHT and shares[poorest] >= IN_EACH_PROFILE
     lead = f"it explains {percentage(whole.explained)} of how the readings vary"
     if whole.explained >= ROUGHLY_RIGHT and not rough:
-        lead += f", but only {percentage(min(failing))} in {data.names[int(np.argmin(failing))]!r}"
-    worst = int(np.argmax([np.abs(misfit.local).max() for misfit in misfits]))
+        lead += f", but only {percentage(shares[poorest])} in {data.names[poorest]!r}"
+    worst = max(tested, key=lambda place: np.abs(misfits[place].local).max())
     where = _worst_place(data, comparisons[worst].profile, misfits[worst].local)
     reason = f"The residuals are more than noise would make ({probability(p_value)}), most of all in {where}."
     return FitTest(p_value, not rough, f"{lead}. {reason}", rough, whole.explained)
-
-
-def _with_known_noise(misfit: _Misfit) -> _Misfit:
-    """Whatever plainly exceeds a known noise is misfit, smooth or not."""
-    excess = misfit.squares - misfit.count
-    error = math.sqrt(2 * misfit.count)
-    return (
-        replace(misfit, smooth=excess, error=error) if excess / error > misfit.smooth / (misfit.error or 1) else misfit
-    )
 
 
 def _is_exact(comparison: _Comparison) -> bool:
@@ -216,15 +216,19 @@ def _worst_place(data: Observations, profile: Profile, local: np.ndarray) -> str
 
 @discrepancy_weight.register
 def _weight_of_readings(dataset: ReadingsDataset, answer: Answer, leads: Sequence[Lead]) -> float:
-    """The fit's noise level holds the misfit too, so only the rest of the residuals counts as independent."""
+    """The inverse of the variance that the residuals stand for, in units of the fit's noise.
+
+    That is their independent part for each reading, and their smooth part for each of the fit's effective parameters.
+    """
     assert answer.posterior is not None
-    shares = max(answer.posterior.modes[0].gaussian.freedom, WITHIN_BAND)
+    parameters = max(answer.posterior.modes[0].gaussian.freedom, WITHIN_BAND)
     whole = _Misfit.total([_Misfit.of(comparison) for comparison in _compare(dataset, answer.point)])
-    variance = (whole.squares - whole.beyond_noise) / whole.count + whole.beyond_noise / shares
-    return min(weight_of(answer.point.problem), 1 / variance)
+    variance = (whole.squares - whole.beyond_noise) / whole.count + whole.beyond_noise / parameters
+    return min(weight_of(answer.point.problem), 1 / max(variance, 1))
 
 
 def _noise(data: Observations, comparisons: Sequence[_Comparison]) -> Iterator[tuple[str, Flaw]]:
+    """Each column's level. Counts have none, since their noise follows from their means."""
     columns = list(dict.fromkeys(profile.column for profile in data.profiles)) if data.kind == "density" else []
     origin = "as given" if data.known_noise else "as the residuals show"
     for column in columns:

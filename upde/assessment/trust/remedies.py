@@ -44,7 +44,10 @@ def _general_advice(objective: Objective) -> str:
     if scalar := next(iter(model.held.values()), None):
         return f"The {scalar} that you gave may be wrong: try {scalar}=learn."
     if model.posing is not None and model.posing.specification.rates:
-        return "Check the equation's terms, bounds and boundary conditions. A free function may mend a wrong form."
+        sides = " Nothing crosses a side that has no condition, and an outflow needs derivative: 0."
+        return (
+            "Check the equation's terms and bounds; a free function may mend a wrong form." + sides * model.grid.closed
+        )
     if model.species:
         return "Check that each column is matched to the right species, and each term of the equation."
     if data.timed and data.learns_initial_states and model.positive and not model.unit_mass:

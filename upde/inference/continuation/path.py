@@ -23,7 +23,7 @@ from upde.experiments.steady import SteadyProfiles
 from upde.inference import settings
 from upde.inference.checkpoints import NO_CHECKPOINTS, Checkpoints
 from upde.inference.continuation.readings import approach_readings, fit_readings_noise
-from upde.inference.continuation.shooting import approach_trajectories, fit_series_noise, series_misfit
+from upde.inference.continuation.shooting import approach_trajectories, fit_series_noise, refine_steps, series_misfit
 from upde.inference.continuation.state import ContinuationState
 from upde.inference.descent import adapt_prior, change_prior, descend
 from upde.inference.settings import SLACKS
@@ -122,9 +122,8 @@ class ContinuationPath:
         return descend(point, settings.TIGHT_STEPS), first
 
     def _with_series_noise(self, state: ContinuationState) -> ContinuationState:
-        if state.point.select(SeriesOfReadings):
-            return replace(state, point=fit_readings_noise(state.point, adapts=self.adapts))
-        return replace(state, point=fit_series_noise(self._relax(state.point, SLACKS[-1]), adapts=self.adapts))
+        fit_noise = fit_readings_noise if state.point.select(SeriesOfReadings) else fit_series_noise
+        return replace(state, point=refine_steps(fit_noise(self._relax(state.point, SLACKS[-1]), adapts=self.adapts)))
 
     def _last_slack(self, point: Point) -> float:
         """A share of the least standard deviation with which the leaders' data give a level, or else the usual one."""

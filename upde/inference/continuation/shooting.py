@@ -101,6 +101,14 @@ def _begin_shooting(point: Point) -> Point:
     return choose_initial_priors(point)
 
 
+def refine_steps(point: Point) -> Point:
+    """With time steps that are fine enough for the noise that the series have now."""
+    point = point.plan_steps()
+    return point.substitute(
+        {old: old.refine_steps(point.values, latent) for old, latent in point.select(EvolvedExperiment)}
+    )
+
+
 def choose_initial_priors(point: Point) -> Point:
     """With the prior of highest evidence for each initial state."""
     pairs = point.select(EvolvedExperiment)

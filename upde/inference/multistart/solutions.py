@@ -11,11 +11,12 @@ from upde.bayes.gaussian import Information, nearest_white
 from upde.bayes.posterior import Mode, Posterior
 from upde.data.visible_noise import MISFIT_LIMIT
 from upde.errors import ConvergenceError
+from upde.experiments.measured import EvolvedExperiment
 from upde.experiments.noise import final_noise, weight_of, with_noise_of
 from upde.experiments.point import Point
 from upde.experiments.problem import Problem
 from upde.inference.blurs import blurred_modes
-from upde.inference.continuation.shooting import choose_initial_priors
+from upde.inference.continuation.shooting import choose_initial_priors, refine_steps
 from upde.inference.continuation.state import ContinuationState
 from upde.inference.datasets.profiles import ProfilesByResidual
 from upde.inference.gp.modes import LocalOptimum
@@ -43,10 +44,12 @@ def likelihood_solution(
 
     best = int(np.nanargmin(loss))
     freedom = _mode_at(end_of(best)).gaussian.freedom
-    final = final_noise(end_of(best), freedom).problem
+    final = refine_steps(final_noise(end_of(best), freedom)).problem
+    if any(series.refinement < 1 for series in final.select(EvolvedExperiment)):  # Coarse steps passed for noise.
+        final = final_noise(with_noise_of(end_of(best), final).plan_steps().solve(), freedom).problem
     tied_loss = float(loss[best] + chdtri(max(freedom, 1), 0.05) / 2 / weight_of(final))  # The 95% likelihood region.
     answers = distinct_answers(layout, weights, loss, tied_loss)
-    points = [with_noise_of(end_of(start), final) for start in answers]
+    points = [with_noise_of(end_of(start), final).plan_steps() for start in answers]
     modes = list(map(_mode_at, points))
     modes += _blurred_modes(layout, points[0], modes[0])
     return Solution(answers[0], points[0], Posterior(layout, modes), tied_loss)
