@@ -21,8 +21,9 @@ Data (only data.path is needed, unless a message asks for more)
                    what the instrument adds and blurs: auto (default) | learn | a number
   data.light       auto (default) | learn | even
   data.potential   the column of a known potential
-  data.track, data.window
-                   for individuals: the column of their identities; [x0,x1] or [x0,x1,y0,y1]
+  data.track, data.type
+                   for individuals: the columns of their identities and of their types
+  data.window      for individuals: [x0,x1,y0,y1] | disc | outline | each | the file of a mask or a polygon
   data.sigma, data.noise_model, data.kappa, data.decimal
 
 Model
@@ -42,6 +43,8 @@ Model
   W.per_condition=true, V.per_condition=true, W.w=per_condition   one for each condition
   kappa            auto (default) | learn (one for all) | per_condition | a number, held | known (from data.kappa)
   D                auto (default) | learn (from time series or tracks) | per_condition | a number
+  persistence, drift
+                   for tracks: auto (default) | learn | a time; a velocity such as [0.1,0] | 0 for none
   grid.points, grid.boundary (periodic | walls | open: a field of view of individuals), grid.dims
   grid.geometry    flat (default) | disc | sphere: x is the radius
   grid.extent      [x0,x1] or [x0,x1,y0,y1], where the data do not show the domain

@@ -105,6 +105,7 @@ def test_the_population_takes_a_boundary_condition_that_is_learned(command, writ
     assert upde.forecast(upde.load("run"), 30)[0].u[-1] == pytest.approx(2, rel=0.02)
 
 
+@pytest.mark.slow
 def test_exact_steady_states_give_their_function_by_the_papers_method(command, write_csv):
     def uptake(u):
         return 6 * u / (0.5 + u)

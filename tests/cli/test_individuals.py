@@ -39,4 +39,5 @@ def test_free_walkers_on_a_plane_give_their_diffusivity_without_a_kernel(command
     walkers = Swarm(30, 200.0, pair=np.zeros_like).movie(0, frames=100, substeps=1, skip=0)
     path = write_csv(tmp_path / "tracks.csv", as_table(walkers))
     run = command("train", f"data.path={path}", "W=zero", "report.pictures=false", "out=run")
-    assert run.summary["D"] == pytest.approx(2, rel=0.05)
+    low, high = run.summary["D_interval"]
+    assert 1.7 < low < 2 < high < 2.3

@@ -64,7 +64,7 @@ def test_an_export_needs_no_question(tmp_path, name):
     assert_tracks(read(EXPORTS[name]))
 
 
-def test_imaris_gives_a_z_and_its_unit_and_a_fit_asks_to_project_it(tmp_path):
+def test_imaris_gives_a_z_and_its_unit(tmp_path):
     columns = {"Position X": X, "Position Y": Y, "Position Z": Z, "Unit": "µm", "Category": "Spot"}
     table = pd.DataFrame(columns | {"Collection": "Position", "Time": FRAME, "TrackID": 10**9 + TRACK, "ID": range(48)})
     (path := tmp_path / "a.csv").write_text(
@@ -73,8 +73,6 @@ def test_imaris_gives_a_z_and_its_unit_and_a_fit_asks_to_project_it(tmp_path):
     assert_tracks(data := read(path), dims=3)
     assert data.axis_names[2] == "Position Z (µm)"
     assert_tracks(read(path, ignore="Position Z"))
-    with pytest.raises(InputError, match=r"data\.ignore"):
-        upde.Objective(upde.AggregationDiffusion(upde.Rectangle((8, 8), data.period[:2])), data)
     with pytest.raises(InputError, match="'Position Z' a further coordinate"):
         read(path, kind="positions")
 

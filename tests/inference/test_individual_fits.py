@@ -92,13 +92,6 @@ def test_a_lone_individual_shows_its_landscape():
     assert not found.rejected
 
 
-def test_individuals_that_keep_their_direction_are_rejected():
-    kicks = np.random.default_rng(0).normal(size=(404, 8, 1))
-    found = fit(as_table(sum(kicks[lag : lag + 400] for lag in range(4)).cumsum(0) / 4), "tracks")
-    assert found.rejected
-    assert "keep their direction" in found.test.reason
-
-
 @pytest.mark.slow
 def test_a_landscape_is_no_interaction_and_is_found_unasked():
     swarm = replace(FILE, pair=np.zeros_like, landscape=lambda x: np.cos(np.pi * x[..., 0] / 20))
@@ -119,7 +112,7 @@ def test_a_landscape_is_no_interaction_and_is_found_unasked():
     [
         (np.arange(6.0).reshape(2, 3, 1), "positions", {}, "Too few pairs: only 6"),
         (np.arange(39.0).reshape(1, -1, 1), "positions", {"W": upde.Kernel(upde.MLP(), range=0.01)}, "Too few pairs"),
-        (np.arange(38.0).reshape(2, -1, 1), "tracks", {}, "three frames in a row"),
+        (np.arange(38.0).reshape(2, -1, 1), "tracks", {}, "3 frames in a row"),
         (np.random.default_rng(0).normal(20, 1, (30, 9, 1)), "tracks", {}, "do not move by more"),
     ],
 )

@@ -47,7 +47,9 @@ def test_independent_starts_agree_where_the_data_determine_the_kernel(exact_fit)
     assert "Independent starts: 16" in str(exact_fit)
 
 
-@pytest.mark.parametrize(("sigma", "method"), [(0, "auto"), (0.01, "auto"), (0.01, "multistart")])
+@pytest.mark.parametrize(
+    ("sigma", "method"), [(0, "auto"), (0.01, "auto"), pytest.param(0.01, "multistart", marks=pytest.mark.slow)]
+)
 def test_the_ensemble_plot_shows_that_the_triple_peak_does_not(table, states, sigma, method):
     fit = upde.fit(objective_of(upde.read(table(states[2], sigma), background=0)), method=method, starts=6)
     assert spread(fit) > 0.1

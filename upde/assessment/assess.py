@@ -11,6 +11,7 @@ import upde.assessment.trust.individuals
 import upde.assessment.trust.profiles
 import upde.assessment.trust.readings  # noqa: F401  These three register how their datasets are examined.
 from upde.assessment.estimates import Ensemble, Fitted, FitTest, Pair
+from upde.assessment.findings.asymmetry import asymmetries
 from upde.assessment.findings.contrasts import Comparer
 from upde.assessment.findings.curves import Reporter
 from upde.assessment.findings.draws import draw
@@ -158,6 +159,7 @@ def _fit(
         fitted=examined.fitted,
         readings=examined.readings,
         correlation=examined.correlation,
+        movement=examined.movement,
         flaws=examined.flaws,
         ensemble=replace(ensemble, curves=members),
         cpu_seconds=0.0,
@@ -174,9 +176,12 @@ def _fit(
         findings
     )
     fit = replace(
-        fit, contrasts=contrasts, scenarios=scenarios(objective.datasets[0], point, answer.by_mode, examined.fitted)
+        fit,
+        contrasts=(*contrasts, *examined.movement_contrasts),
+        scenarios=scenarios(objective.datasets[0], point, answer.by_mode, examined.fitted),
+        asymmetries=tuple(asymmetries(reporter, examined.pairs, estimate, draws)),
     )
-    return fit if examined.pair is None else _with_pair(fit, examined.pair, limits)
+    return _with_pairs(fit, examined.pairs, limits)
 
 
 def _unexplained_totals(objective: Objective, fitted: Fitted | None) -> np.ndarray | None:
@@ -190,10 +195,10 @@ def _unexplained_totals(objective: Objective, fitted: Fitted | None) -> np.ndarr
     return np.array(means)
 
 
-def _with_pair(fit: Fit, pair: Pair, limits: Limitations) -> Fit:
-    """Without profiles, W is judged by the pair potential, at the distances that were seen."""
-    if fit.fitted is not None:
-        return replace(fit, pair=pair)
-    free = "W" in fit.modules and not fit.modules["W"].is_family
-    kernel = with_verdict(fit.functions["W"], pair, limits, free=free)
-    return replace(fit, pair=pair, functions={**fit.functions, "W": kernel})
+def _with_pairs(fit: Fit, pairs: tuple[Pair, ...], limits: Limitations) -> Fit:
+    """Without profiles, a kernel is judged by its pair potential, at the distances that were seen."""
+    judged = {}
+    for pair in pairs if fit.fitted is None else ():
+        free = pair.kernel in fit.modules and not fit.modules[pair.kernel].is_family
+        judged[pair.kernel] = with_verdict(fit.functions[pair.kernel], pair, limits, free=free)
+    return replace(fit, pairs=pairs, functions={**fit.functions, **judged})

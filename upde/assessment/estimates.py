@@ -139,6 +139,7 @@ class Pair:
 
     U is κW, less its level from the last distance on, over the mean `count` in a frame. Below the distance `closest`,
     the curves only continue the rest: no pair was seen there, or it is less than one step of a track.
+    W is the model's `kernel`. The first of two `types` feels it from the second.
     """
 
     r: np.ndarray
@@ -151,6 +152,8 @@ class Pair:
     count: float
     closest: float
     per_condition: Mapping[str, "Pair"] = field(default_factory=dict)
+    kernel: str = "W"
+    types: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

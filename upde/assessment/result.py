@@ -20,6 +20,7 @@ from upde.assessment.estimates import (
     Pair,
     PairCorrelation,
 )
+from upde.assessment.movement import Asymmetry, Movement
 from upde.assessment.text import statements
 from upde.assessment.text.labels import LABELS, Labels
 from upde.data import Observations
@@ -76,7 +77,9 @@ class Fit:
     `rivals` are the other explanations that were tried.
 
     A fit to individuals has no `fitted` profiles, but their `pair` potential and their pair `correlation`.
-    A joint fit has all three. Its `data` are the profiles, and its `further_data` the individuals.
+    With types, `pairs` has a potential for each ordered pair of them, and `pair` is the first of those. Tracks have
+    their `movement`, and with types the `asymmetries` between the two directions of each pair.
+    A joint fit has profiles too. Its `data` are the profiles, and its `further_data` the individuals.
     A fit to `readings` has those in the place of `fitted`.
     """
 
@@ -104,11 +107,13 @@ class Fit:
     log_evidence: float | None = None
     scenarios: Scenarios | None = None
     flaws: Mapping[str, Flaw] = field(default_factory=dict)
-    pair: Pair | None = None
+    pairs: tuple[Pair, ...] = ()
     correlation: PairCorrelation | None = None
     further_data: tuple[Observations, ...] = ()
     rivals: tuple[Rival, ...] = ()
     readings: FittedReadings | None = None
+    movement: tuple[Movement, ...] = ()
+    asymmetries: tuple[Asymmetry, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("functions", "scalars", "modules", "flaws"):
@@ -133,6 +138,15 @@ class Fit:
             what = "readings" if self.data.of_readings else f"the {self.data.kind} of individuals"
             raise InputError(f"That needs a fit to profiles, and this is one to {what}.")
         return self.fitted
+
+    @property
+    def pair(self) -> Pair | None:
+        """The pair potential, in a fit to individuals."""
+        return next(iter(self.pairs), None)
+
+    def pair_of(self, kernel: str) -> Pair | None:
+        """The pair potential of one of the model's terms, if it has one."""
+        return next((pair for pair in self.pairs if pair.kernel == kernel), None)
 
     @property
     def individuals(self) -> Observations:

@@ -20,7 +20,7 @@ from upde.errors import InputError
 
 _TEXT = {
     *("path", "x", "column", "group", "condition", "reference", "time", "sheet", "initial", "potential", "axes"),
-    *("track", "ignore", "time_format"),
+    *("track", "type", "ignore", "time_format"),
     *("out", "run", "plugin", "partition", "account", "wckey"),
 }
 _WHERE = "data.where."
@@ -172,6 +172,8 @@ def _require_shallow(key: str, value: str) -> None:
 def _is_text(key: str, value: str) -> bool:
     if key.startswith(_WHERE):
         return True
+    if key == "data.window":  # Numbers in brackets are a rectangle, and anything else names a shape.
+        return re.fullmatch(r"[-+\d.,eE\[\] ]*|null", value) is None
     if key.startswith("equation."):
         return _EXPRESSION.fullmatch(key) is not None
     return key.rpartition(".")[2] in _TEXT and not key.startswith(("evolve.time", "options.")) and value != "null"

@@ -15,7 +15,7 @@ from upde.grid import Grid
 from upde.models import AggregationDiffusion, Equation, Model, Population
 from upde.terms import Kernel, Potential
 
-_OF_BUILT_INS = (*ROLES_BY_KEY, "kappa", "D")
+_OF_BUILT_INS = (*ROLES_BY_KEY, "kappa", "D", "persistence", "drift")
 
 
 def _potential(config: ModelConfig) -> Potential | None:
@@ -31,7 +31,13 @@ def _aggregation(config: ModelConfig, grid: Grid, keys: Sequence[str]) -> Model:
     if unused := [key for key in keys if key.split(".")[0] in LAWS]:
         raise InputError(f"{unused[0].removesuffix('.name')} belongs to equation=population. Set that too.")
     return AggregationDiffusion(
-        grid, W=build_term(Kernel, "W", config.W), V=_potential(config), kappa=config.kappa, D=config.D
+        grid,
+        W=build_term(Kernel, "W", config.W),
+        V=_potential(config),
+        kappa=config.kappa,
+        D=config.D,
+        persistence=config.persistence,
+        drift=config.drift,
     )
 
 
@@ -40,6 +46,8 @@ def _population(config: ModelConfig, grid: Grid, keys: Sequence[str]) -> Model:
         raise InputError(
             f"Under equation=population the time factor D is 1. Use diffusion=constant diffusion.value={config.D}."
         )
+    if unused := [key for key in keys if key in ("persistence", "drift")]:
+        raise InputError(f"{unused[0]} describes tracks, which need equation=aggregation.")
     roles = {key: role for key, role in ROLES_BY_KEY.items() if key != "V"}
     terms: dict[str, Any] = {key: build_term(role, key, getattr(config, key)) for key, role in roles.items()}
     return Population(grid, **terms, V=_potential(config), kappa=config.kappa)

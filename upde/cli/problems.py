@@ -58,6 +58,7 @@ _READING = (
     "interval",
     "track",
     "window",
+    "type",
     "ignore",
     "where",
     "every",
@@ -115,9 +116,8 @@ def prepare(config: TrainConfig, keys: Sequence[str], data: Observations | None 
     is_new = data is None
     if data is None:
         data = _synthetic(config, keys) if config.data.path is None else _measured(config, keys)
-    data.require_line_or_plane()
     as_read = replace(config, grid=replace(config.grid, boundary=data.grid_boundary))
-    grid = build_grid(as_read, points_for(config, data), data.lengths, data.dims)
+    grid = build_grid(as_read, points_for(config, data), data.lengths[:2], data.grid_dims)
     objective = Objective(build_model(config, grid, keys), data, residual=config.objective)
     if (
         is_new

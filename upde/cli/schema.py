@@ -74,6 +74,7 @@ class DataConfig:
     interval: float | None = None
     track: str | None = None
     window: Any = None
+    type: str | None = None
     ignore: Any = None
     where: dict[str, Any] = field(default_factory=dict)
     every: int | None = None
@@ -165,6 +166,8 @@ class ModelConfig:
     mobility: TermConfig = field(default_factory=lambda: {"name": "linear"})
     kappa: Any = "auto"
     D: Any = "auto"
+    persistence: Any = "auto"
+    drift: Any = "auto"
     plugin: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
     grid: GridConfig = field(default_factory=GridConfig)

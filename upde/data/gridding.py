@@ -25,7 +25,9 @@ POINTS_FOR_INDIVIDUALS = {1: (128,), 2: (32, 32)}
 def default_points(data: Observations) -> tuple[int, ...]:
     """A grid for these data. One that has their own points among its nodes needs no interpolation across a jump."""
     if data.of_individuals:
-        return POINTS_FOR_INDIVIDUALS[data.dims]
+        # Each pair of types has a kernel, whose posterior draws are all tabulated on the grid.
+        has_many_kernels = data.grid_dims == 2 and len(data.type_names) > 2
+        return tuple(count // (1 + has_many_kernels) for count in POINTS_FOR_INDIVIDUALS[data.grid_dims])
     shape = data.even_shape()
     if data.dims == 2:
         return shape if shape is not None and 16 <= min(shape) <= max(shape) <= 96 else (48, 48)

@@ -23,6 +23,8 @@ def in_joint_order(datasets: Sequence[Any]) -> list[Observations]:
             f"{', '.join(data.kind for data in datasets)}. Read files of one kind together, as in upde.read([a, b])."
         )
     profiles, individuals = ordered
+    if individuals.type_names or individuals.windows:
+        raise InputError("A joint fit takes individuals of one type, in a `window` that is the profiles' domain.")
     _require_same_labels(profiles, individuals)
     return [profiles, _on_domain_of(profiles, individuals)]
 

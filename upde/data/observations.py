@@ -4,6 +4,7 @@ import hashlib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -33,6 +34,7 @@ class Profile:
     source. It may lie in a known `potential`, which has points of its own. A fit marks `outliers` by their places.
 
     Individuals have no `y` either. Each was seen in the frame at one of `times`, and may belong to one of `tracks`.
+    It may have one of the labels in `types`. Unless the view fills the whole domain, it has the place of its `window`.
     *Readings* have both `y` and `times`, and hold one column of a whole series. Without a position, their x is NaN.
     """
 
@@ -50,6 +52,8 @@ class Profile:
     outliers: tuple[int, ...] = ()
     times: np.ndarray | None = None
     tracks: np.ndarray | None = None
+    types: np.ndarray | None = None
+    window: int | None = None
 
     @property
     def values(self) -> np.ndarray:
@@ -84,9 +88,10 @@ class Profile:
 
     def at(self, places: np.ndarray | slice) -> "Profile":
         """Some of its points."""
-        arrays = (self.y, self.sigma, self.rows, self.times, self.tracks)
-        y, sigma, rows, times, tracks = (None if array is None else array[places] for array in arrays)
-        return replace(self, x=self.x[places], y=y, sigma=sigma, rows=rows, times=times, tracks=tracks, outliers=())
+        arrays = {name: getattr(self, name) for name in ("x", "y", "sigma", "rows", "times", "tracks", "types")}
+        return replace(
+            self, outliers=(), **{name: array[places] for name, array in arrays.items() if array is not None}
+        )
 
     def without_outliers(self) -> "Profile":
         """The points that a fit relies on."""
@@ -107,7 +112,8 @@ class Observations:
     its `first` snapshot, or an `Objective` chooses for `auto`. Counts along a line were taken across a channel of this
     `width`, if densities are per area. The instrument's `background` and `blur` are numbers, or to `learn`; for `auto`,
     a fit allows for one where there may be one. Likewise the `light` is `even`, or to `learn`, or `auto`. `noise_model`
-    names the distribution of the noise. Unless the `geometry` is flat, x is a radius.
+    names the distribution of the noise. Unless the `geometry` is flat, x is a radius. The `windows` of
+    individuals on a plane are rasters over the domain, which are true inside.
     """
 
     profiles: tuple[Profile, ...]
@@ -129,6 +135,7 @@ class Observations:
     noise_model: str = "auto"
     light: str = "even"
     geometry: str = "flat"
+    windows: tuple[np.ndarray, ...] = ()
 
     def __len__(self) -> int:
         return len(self.profiles)
@@ -142,6 +149,17 @@ class Observations:
     def dims(self) -> int:
         """1 or 2, or 3 for tracks."""
         return self.profiles[0].points.shape[1]
+
+    @property
+    def grid_dims(self) -> int:
+        """Those of a grid for these data. It lies under tracks in space, along x and y."""
+        return min(self.dims, 2)
+
+    @cached_property
+    def type_names(self) -> tuple[str, ...]:
+        """The labels of the individuals' types, in the order of the alphabet."""
+        labels = (np.unique(profile.types).tolist() for profile in self.profiles if profile.types is not None)
+        return tuple(sorted(set().union(*labels)))
 
     @property
     def lengths(self) -> tuple[float, ...]:
@@ -188,7 +206,12 @@ class Observations:
         return self.profiles[0].y is not None and self.profiles[0].times is not None
 
     def profiles_per_state(self, species: int) -> int:
-        """One for each species. Of readings, each series counts as a state, with one profile for each column."""
+        """One for each species. Of readings, each series counts as a state, with one profile for each column.
+
+        A movie or a snapshot of individuals is one state, whatever its types.
+        """
+        if self.of_individuals:
+            return 1
         return len({profile.column for profile in self.profiles}) if self.of_readings else species
 
     def leaders(self, species: int) -> tuple[Profile, ...]:
@@ -258,14 +281,6 @@ class Observations:
         sizes = [np.abs(profile.without_outliers().values).mean() for profile in self.profiles]
         return np.array(sizes) / (math.prod(self.bin_widths) or 1)
 
-    def require_line_or_plane(self) -> None:
-        """Refuse tracks in space, which can be read but not fitted."""
-        if self.dims > 2:
-            raise InputError(
-                f"These tracks move along {self.axis_names[2]!r} too, but a fit needs a line or a plane. To project "
-                "them, name that column in data.ignore. Individuals above each other will then seem to be neighbours."
-            )
-
     def require_plain_densities(self, purpose: str) -> None:
         """Refuse data that need a likelihood, for a `purpose` that puts the profiles into the equation as they are."""
         in_time = self.timed or self.of_readings
@@ -322,4 +337,8 @@ class Observations:
                 digest.update(b"-" if array is None else np.ascontiguousarray(array, dtype="<f8").tobytes())
             for array in (optional for optional in (p.times, p.tracks) if optional is not None):
                 digest.update(np.ascontiguousarray(array, dtype="<f8").tobytes())
+            if p.types is not None:
+                digest.update("\0".join(p.types.tolist()).encode(errors="replace"))
+            if p.window is not None:
+                digest.update(np.packbits(self.windows[p.window]).tobytes())
         return digest.hexdigest()

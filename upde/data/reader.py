@@ -65,7 +65,8 @@ def read(
     pixel: float | None = None,
     interval: float | None = None,
     track: str | None = None,
-    window: Sequence[float] | str | None = None,
+    window: Any = None,
+    type: str | None = None,
     noise_model: str = "auto",
     ignore: str | Sequence[str] | None = None,
     where: Mapping[str, Any] | None = None,
@@ -89,7 +90,7 @@ def read(
 
 
 def _is_default(value: Any, default: Any) -> bool:
-    return type(value) is type(default) and value == default
+    return value.__class__ is default.__class__ and value == default
 
 
 def _layout(table: Table, choices: Choices, *, may_be_readings: bool) -> TableProfiles:
@@ -209,7 +210,7 @@ def _placed_individuals(
         raise InputError("grid.extent and grid.geometry describe profiles. For individuals, set data.window.")
     lengths = for_each_axis(lengths, profiles[0].points.shape[1])
     boundary = None if given.assumes_ring else given.boundary
-    return place_individuals(profiles, layout.kind, given.window, lengths, boundary, where)
+    return place_individuals(profiles, layout.kind, given.window, lengths, boundary, where, given.pixel or 1.0)
 
 
 def _placed_profiles(
@@ -222,6 +223,7 @@ def _placed_profiles(
     used = {
         "data.window": given.window,
         "data.track": given.track,
+        "data.type": given.type,
         "grid.boundary=open": given.boundary == "open" or None,
     }
     if key := next((key for key, value in used.items() if value is not None), None):

@@ -1,5 +1,6 @@
 """Check the options of `read`, and derive what follows from them."""
 
+import os
 from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any
@@ -58,6 +59,9 @@ def checked_options(options: Mapping[str, Any]) -> SimpleNamespace:
         require_count("data.every", given.every, 1, MAX_ROWS)
     if not isinstance(given.where or {}, Mapping):
         raise InputError("data.where needs a column and a value, as in data.where.Run=March or where={'Run': 'March'}.")
-    is_plane = len(given.lengths or ()) == 2 or np.size(np.array(given.window, dtype=object)) == 4
+    ends = (
+        np.ravel(np.array(given.window, dtype=object)) if np.size(np.array(given.window, dtype=object)) == 4 else [""]
+    )
+    is_plane = len(given.lengths or ()) == 2 or not any(isinstance(end, str | os.PathLike) for end in ends)
     given.dims = given.dims or (2 if is_plane else None)
     return given

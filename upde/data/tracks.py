@@ -52,6 +52,16 @@ class Links:
         return np.diff(points[self.order], axis=0)[following]
 
 
+STRAY_STEPS, STRAY_SHARE = 4.0, 0.1
+"""Localisation error can carry a tracked point past a wall: by so many typical steps, up to this share of a side."""
+
+
+def stray_distance(view: Profile, side: float) -> float:
+    """How far that may be in a window with this side. It is 0 without tracks."""
+    steps = np.zeros(0) if view.tracks is None else Links.of(view).steps(view.points)
+    return min(STRAY_STEPS * float(np.median(np.abs(steps))), STRAY_SHARE * side) if len(steps) else 0.0
+
+
 TYPICAL_STEP = 0.52
 """Of squared random steps over their interval, this quantile is about D. A quantile ignores jumps across a seam."""
 

@@ -3,20 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
 from upde.data import axis
 from upde.data.coincidences import without_copies
 from upde.data.observations import Observations, PerAxis, Profile
-from upde.data.tracks import Links
+from upde.data.shaped_windows import bounding_box, discs_around, require_within, with_outlines, with_shapes
+from upde.data.shapes import given_shapes
+from upde.data.tracks import Links, stray_distance
 from upde.errors import InputError, Question
 
 ROUNDING = 1e-9
 """The share of a side by which any point may pass it."""
-
-STRAY_STEPS, STRAY_SHARE = 4.0, 0.1
-"""Localisation error can carry a tracked point past a wall: by so many typical steps, up to this share of a side."""
 
 POINTS_FOR_EXTENT, FAR_APART = 20, 1.5
 """So many points span nine tenths of their view. Views lie apart if together they span this many times the largest."""
@@ -31,22 +31,54 @@ _BOUNDARIES = {
 def place_individuals(
     profiles: Sequence[Profile],
     kind: str,
+    window: Any,
+    lengths: tuple[float, ...] | None,
+    boundary: str | None,
+    where: str,
+    pixel: float = 1.0,
+) -> Observations:
+    """In the `window`, or a box of these `lengths`, or else their own outline. Only `lengths` wrap points around.
+
+    The window `each` lays all views on one corner, and so do `disc` and `outline` if the views lie apart. Without a
+    `boundary`, it is a torus only if the data or the keys speak for one, and else a field of view. A file of a window
+    is multiplied by the size of a `pixel`.
+    """
+    profiles, warnings = without_copies(profiles)
+    word = window if isinstance(window, str) and window in ("each", "disc", "outline") else None
+    shapes = None if word or window is None else given_shapes(window, pixel)
+    if word == "each" or (word and _lie_apart(profiles)):
+        profiles = [replace(profile, x=profile.x - profile.x.min(0)) for profile in profiles]
+    elif window is None and lengths is None:
+        _require_one_window(profiles, where)
+    is_shaped = bool(shapes) or word in ("disc", "outline")
+    if is_shaped and (profiles[0].points.shape[1] != 2 or boundary == "periodic" or lengths is not None):
+        raise InputError(
+            "A shape as data.window needs individuals on a plane, without data.period or a periodic boundary."
+        )
+    if shapes:
+        require_within(profiles, shapes, where)
+    shapes = discs_around(profiles) if word == "disc" else shapes
+    ends = bounding_box(shapes) if shapes else None if word else window
+    data = _in_box(
+        profiles, kind, ends, lengths, boundary or ("open" if is_shaped else None), where, warnings, bool(shapes)
+    )
+    if shapes:
+        return with_shapes(data, shapes, "a disc" if word else "the shape that you gave")
+    if ends is None and lengths is None and data.dims == 2 and data.boundary != "periodic":
+        return with_outlines(data, if_plain=word != "outline")
+    return data
+
+
+def _in_box(
+    profiles: Sequence[Profile],
+    kind: str,
     window: Sequence[float] | str | None,
     lengths: tuple[float, ...] | None,
     boundary: str | None,
     where: str,
+    warnings: list[str],
+    known_inside: bool,
 ) -> Observations:
-    """In the `window`, or a box of these `lengths`, or else their own extent. Only `lengths` wrap points around.
-
-    The window `each` lays all views on one corner. Without a `boundary`, it is a torus only if the data or the
-    keys speak for one, and else a field of view.
-    """
-    profiles, warnings = without_copies(profiles)
-    if isinstance(window, str) and window == "each":
-        profiles = [replace(profile, x=profile.x - profile.x.min(0)) for profile in profiles]
-        window = None
-    elif window is None and lengths is None:
-        _require_one_window(profiles, where)
     points = np.concatenate([profile.points for profile in profiles])
     low, size = _box(points, window, lengths, where)
     stated = window is not None or lengths is not None
@@ -55,7 +87,7 @@ def place_individuals(
         boundary = "periodic" if may_be_torus or lengths else "open"
     elif boundary == "periodic" and kind == "tracks" and not (stated or may_be_torus):
         boundary = "open"
-    if not (lengths and boundary == "periodic"):
+    if not (known_inside or (lengths and boundary == "periodic")):
         _require_inside(profiles, low, size, where)
         if strays := int(_outside(points, low, size, 0).sum()):
             warnings.append(
@@ -76,13 +108,18 @@ def place_individuals(
     )
 
 
-def _require_one_window(profiles: Sequence[Profile], where: str) -> None:
-    """Views in a stage's coordinates lie far apart, and the empty space between them would look like attraction."""
+def _lie_apart(profiles: Sequence[Profile]) -> bool:
+    """As views do in a stage's coordinates."""
     filled = [profile.points for profile in profiles if len(profile.x) >= POINTS_FOR_EXTENT]
     if len(filled) < 2:
-        return
+        return False
     largest = np.max([np.ptp(points, axis=0) for points in filled], axis=0)
-    if (np.ptp(np.concatenate(filled), axis=0) > FAR_APART * largest).any():
+    return bool((np.ptp(np.concatenate(filled), axis=0) > FAR_APART * largest).any())
+
+
+def _require_one_window(profiles: Sequence[Profile], where: str) -> None:
+    """The empty space between views that lie apart would look like attraction."""
+    if _lie_apart(profiles):
         raise Question(
             f"{where}: the views lie in different places, as they do in a stage's coordinates. If each is a window of "
             "its own, set data.window=each. If they share one, give it as data.window=[x0,x1,y0,y1].",
@@ -135,8 +172,7 @@ def _outside(points: np.ndarray, low: np.ndarray, size: np.ndarray, slack: np.nd
 
 def _require_inside(profiles: Sequence[Profile], low: np.ndarray, size: np.ndarray, where: str) -> None:
     for profile in profiles:
-        steps = np.zeros(0) if profile.tracks is None else Links.of(profile).steps(profile.points)
-        slack = np.minimum(STRAY_STEPS * np.median(np.abs(steps)), STRAY_SHARE * size) if len(steps) else 0
+        slack = np.array([stray_distance(profile, side) for side in size])
         outside = _outside(profile.points, low, size, slack)
         if outside.any():
             assert profile.rows is not None
@@ -159,6 +195,10 @@ def _census(profiles: Sequence[Profile], kind: str) -> str:
     census = (
         f"{rows:,} positions in {frames:,} {unit}{'s' * (frames > 1)}, {round(rows / frames, 1):,g} in each on average."
     )
+    if types := [profile.types for profile in profiles if profile.types is not None]:
+        labels, counts = np.unique(np.concatenate(types), return_counts=True)
+        by_type = (f"{count:,} of {label!r}" for label, count in zip(labels.tolist(), counts, strict=True))
+        census += f" By type: {', '.join(by_type)}."
     if kind == "positions":
         return census
     tracks = sum(Links.of(profile).count for profile in profiles)

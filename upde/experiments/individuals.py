@@ -8,7 +8,7 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -20,8 +20,11 @@ from upde.losses.individuals.forces import Forces
 from upde.losses.individuals.sightings import Sightings
 from upde.losses.individuals.unseen import Unseen
 from upde.losses.term import DataTerm, Normal
+from upde.models.aggregation import FeltTerms
+from upde.models.movement import MovementSettings
 from upde.parameters.fluctuations import Fluctuations
 from upde.parameters.layout import Layout
+from upde.parameters.unknowns import LearnedTerm, Unknown
 from upde.terms.pairs import PairKernel
 
 
@@ -31,7 +34,8 @@ class Cohort(Experiment):
 
     The pair potential is U = κW / `count`, with the mean number of individuals in a frame. By chance, the data look as
     if the forces were off by the layout's `Fluctuations` times the rows of `fluctuations` (count, size).
-    `notes` tell the user how the data were taken.
+    The subjects are of one type, which is moved by the model's terms with the names in `felt_terms`. `notes` tell the
+    user how the data were taken.
     """
 
     layout: Layout
@@ -40,6 +44,7 @@ class Cohort(Experiment):
     sightings: Sightings
     forces: Forces
     count: float
+    felt_terms: FeltTerms
     term: DataTerm
     fluctuations: Tensor
     notes: Sequence[str] = ()
@@ -53,32 +58,41 @@ class Cohort(Experiment):
         return slice(self.state, self.state + 1)
 
     @cached_property
-    def kernel(self) -> PairKernel:
-        """The model's W."""
-        kernel = self.layout.model.terms["W"]
-        assert isinstance(kernel, PairKernel)
-        return kernel
+    def kernels(self) -> list[PairKernel]:
+        """The kernel that its subjects feel from each type."""
+        return [cast(PairKernel, self.layout.model.terms[name]) for name in self.felt_terms.kernels]
 
     @cached_property
-    def _known_kernel(self) -> Tensor:
-        return self.kernel.evaluate(self.forces.grid)
+    def _known_kernels(self) -> dict[int, Tensor]:
+        return {
+            place: kernel.evaluate(self.forces.grid) for place, kernel in enumerate(self.kernels) if not kernel.learned
+        }
 
     def _with_unseen(self, term: DataTerm) -> DataTerm:
         """Another term, with the individuals outside the view if its own term allows for any."""
         return replace(self.term, term=term) if isinstance(self.term, Unseen) else term
 
-    def _kernel_per_pair(self, shares: Mapping[str, Tensor]) -> Tensor:
-        """W (..., distances) over the count, from each unknown's values or from changes of them."""
-        learned = [function for function in self.layout.functions if function.name == "W"]
-        values = learned[0].for_states(shares["W"], self.states)[..., 0, :] if learned else self._known_kernel
-        return self.kernel.by_distance(values) / self.count
+    def _kernel_per_pair(self, partner: int, shares: Mapping[str, Tensor]) -> Tensor:
+        """One partner's W (..., distances) over the count, from each unknown's values or from changes of them."""
+        name = self.felt_terms.kernels[partner]
+        learned = [function for function in self.layout.functions if function.name == name]
+        values = (
+            learned[0].for_states(shares[name], self.states)[..., 0, :] if learned else self._known_kernels[partner]
+        )
+        return self.kernels[partner].by_distance(values) / self.count
 
     def true_forces(self, values: Tensor) -> Tensor:
         """The forces (batch, size) that the model has at these values."""
-        tables = {name: table[:, 0] for name, table in self.layout.tables(values, self.states).items()}
-        pair = tables["kappa"][:, None] * self._kernel_per_pair(self.layout.split(values))
-        parts = pair, tables["V"].flatten(1), tables["D"].log()[:, None]
-        return torch.cat([part.expand(len(values), -1) for part in parts], dim=1)
+        felt, shares = self.felt_terms, self.layout.split(values)
+        wanted = [*felt.strengths, felt.field, *filter(None, [felt.rate])]
+        tables = {name: table[:, 0] for name, table in self.layout.tables(values, self.states, only=wanted).items()}
+        pairs = [
+            tables[name][:, None] * self._kernel_per_pair(place, shares) for place, name in enumerate(felt.strengths)
+        ]
+        rate = tables[felt.rate].log()[:, None] if felt.rate else values.new_zeros(1, 1)
+        return torch.cat(
+            [part.expand(len(values), -1) for part in (*pairs, tables[felt.field].flatten(1), rate)], dim=1
+        )
 
     def _apparent_forces(self, values: Tensor) -> Tensor:
         chance = self.layout.split(values).get(Fluctuations.name, values[:, :0])
@@ -86,29 +100,30 @@ class Cohort(Experiment):
 
     def force_changes(self, values: Tensor, directions: Sequence[Tensor]) -> list[Tensor]:
         """Each unknown's directions, as changes (batch, p, size) of the forces that the data show."""
-        layout, forces = self.layout, self.forces
-        tables = layout.tables(values, self.states)
-        changes = []
-        for along, of_unknown in zip(directions, layout.changes(values, directions, self.states), strict=False):
-            ((name, change),) = of_unknown.items()
-            change = change[:, :, 0].transpose(0, 1)
-            if name == "W":
-                part = forces.pair
-                rows = tables["kappa"][..., None] * self._kernel_per_pair({"W": along})
-            elif name == "kappa":
-                part = forces.pair
-                rows = change[..., None] * self._kernel_per_pair(layout.split(values)).unsqueeze(-2)
-            elif name == "V":
-                part = forces.field
-                rows = change.flatten(2)
-            else:
-                part = slice(-1, None)
-                rows = (change / tables["D"])[..., None]
-            changes.append(forces.embed(part, rows))
-        for unknown, along in list(zip(layout.unknowns, directions, strict=True))[len(changes) :]:
-            is_chance = unknown.name == Fluctuations.name  # Individuals do not feel the instrument of any profiles.
-            changes.append(along @ self.fluctuations if is_chance else along.new_zeros(*along.shape[:2], forces.size))
-        return changes
+        pairs = zip(self.layout.unknowns, directions, strict=True)
+        return [self._changes_along(unknown, values, along) for unknown, along in pairs]
+
+    def _changes_along(self, unknown: Unknown, values: Tensor, along: Tensor) -> Tensor:
+        forces, felt, name = self.forces, self.felt_terms, unknown.name
+        if name == Fluctuations.name:
+            return along @ self.fluctuations
+        if not isinstance(unknown, LearnedTerm) or name not in (*felt.kernels, *felt.strengths, felt.field, felt.rate):
+            return along.new_zeros(*along.shape[:2], forces.size)  # Such as the instrument of any profiles.
+        shares = self.layout.split(values)
+        if name in felt.kernels:
+            partner = felt.kernels.index(name)
+            strength = self.layout.tables(values, self.states, only=felt.strengths)[felt.strengths[partner]]
+            return forces.embed(
+                forces.of_partner(partner), strength[..., None] * self._kernel_per_pair(partner, {name: along})
+            )
+        change = unknown.table_changes(shares[name], along.transpose(0, 1), self.states)[:, :, 0].transpose(0, 1)
+        if name in felt.strengths:
+            partner = felt.strengths.index(name)
+            rows = change[..., None] * self._kernel_per_pair(partner, shares).unsqueeze(-2)
+            return forces.embed(forces.of_partner(partner), rows)
+        if name == felt.field:
+            return forces.embed(forces.field, change.flatten(2))
+        return forces.embed(slice(-1, None), (change / unknown.table(shares[name], self.states))[..., None])
 
     def value(self, values: Tensor, latent: Latent) -> Tensor:
         return self.term.value(self._apparent_forces(values))
@@ -139,7 +154,8 @@ class Cohort(Experiment):
 class CohortInputs(NamedTuple):
     """What building a cohort's term takes: a rough vector of its forces, the `pilot`, and the `budget` of all cohorts.
 
-    The window may lie `in_view` of a larger population, and the model may learn V, which is the `field`.
+    The window may lie `in_view` of a larger population, and the model may learn V, which is the `field`. Tracks have a
+    `movement`.
     """
 
     sightings: Sightings
@@ -148,3 +164,4 @@ class CohortInputs(NamedTuple):
     budget: Budget
     in_view: bool
     learns_field: bool
+    movement: MovementSettings

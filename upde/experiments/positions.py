@@ -26,8 +26,10 @@ class Positions(Cohort):
         sightings, forces, pilot = inputs.sightings, inputs.forces, inputs.pilot
         term = inputs.budget.pseudo_likelihood(sightings, forces, FIT_EFFORT)
         notes = []
-        if len(term.frames) < len(sightings):
-            notes.append(f"A random {len(term.frames):,} of {len(sightings):,} positions count, each among all others.")
+        if len(term.frames) < sightings.subjects:
+            notes.append(
+                f"A random {len(term.frames):,} of {sightings.subjects:,} positions count, each among all others."
+            )
         if (tile := settled_distance(sightings)) is not None:
             notes.append(f"Successive frames are alike, so equilibrium is assumed only over distances of {tile:.3g}.")
         unseen = Unseen.of(term, forces, sightings) if inputs.in_view else None

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from upde.errors import InputError
 from upde.experiments.individuals import Cohort, CohortInputs
 from upde.grid.modes import PLANE_MODES
-from upde.losses.individuals.motion import Motion
+from upde.losses.individuals.motion import Motion, TooFewSteps
 from upde.losses.individuals.sightings import Sightings
 from upde.losses.individuals.tracks import Steps
 from upde.losses.individuals.unseen import Unseen
@@ -36,20 +35,23 @@ class Tracks(Cohort):
         """The `fields` are those of any cohort."""
         sightings, forces = inputs.sightings, inputs.forces
         highest = (LEARNED_FIELD_MODES if inputs.learns_field else FIELD_MODES)[forces.grid.dims]
-        steps_of = partial(Steps.of, forces=forces, waves=forces.field_waves(highest)[1], pilot=inputs.pilot)
-        steps = steps_of(sightings)
+        waves = forces.field_waves(highest)[1]
+        holds_drift = inputs.learns_field and not sightings.box.periodic
+        steps_of = partial(Steps.of, forces=forces, waves=waves, pilot=inputs.pilot, field_holds_drift=holds_drift)
+        steps = steps_of(sightings, settings=inputs.movement)
+        of_movies = inputs.movement._replace(persistence=steps.motion.law.persistence * sightings.interval)
         return cls(
             sightings=sightings,
             forces=forces,
             term=Unseen.of(steps, forces, sightings) if inputs.in_view else steps,
             fluctuations=inputs.pilot.new_zeros(0, forces.size),
             motion=steps.motion,
-            steps_of=steps_of,
+            steps_of=partial(steps_of, settings=of_movies),
             **fields,
         )
 
     def term_of_movie(self, place: int) -> DataTerm | None:
         try:
             return self._with_unseen(self.steps_of(self.sightings.movie(place)))
-        except InputError:  # It has too few steps.
+        except TooFewSteps:
             return None

@@ -23,7 +23,7 @@ from upde.inference.datasets.individuals import prepare_individuals
 from upde.inference.datasets.profiles import prepare_profiles
 from upde.inference.datasets.readings import prepare_readings
 from upde.inference.pilot import pilot_limits
-from upde.models import Model
+from upde.models import AggregationDiffusion, Model
 from upde.models.arrangement import arrange_data
 from upde.models.calibration import movable_functions, with_limits
 from upde.models.mistakes import naming_mistakes
@@ -68,7 +68,7 @@ class Objective:
         self.given = Given(model, observations)
         """The model and the data before they were adapted to each other."""
         require_declared_weights(model)
-        grid = model.grid.like(origin=observations[0].origins)
+        grid = model.grid.like(origin=observations[0].origins[:2])
         model = model.replace(grid, **_scalars_from_data(model, observations))
         self.datasets = _with_settled_limits(model, observations, residual)
         """The profiles first, if there are any."""
@@ -171,8 +171,8 @@ def _observations(model: Model, data: Any, residual: str) -> Given:
     if not any(isinstance(item, Observations) for item in given):
         given = [_read_for(model, data)]
     given = in_joint_order(given)
-    for observations in given:
-        observations.require_line_or_plane()
+    if isinstance(model, AggregationDiffusion) and given[-1].kind != "tracks" and model.movement.stated_keys:
+        raise InputError(f"{model.movement.stated_keys[0]} describes tracks, and these data are {given[-1].kind}.")
     if residual in ("fp", "pde"):
         for observations in given:
             observations.require_plain_densities(f"objective={residual}")

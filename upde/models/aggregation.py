@@ -1,7 +1,8 @@
 """The aggregation–diffusion equation."""
 
-from collections.abc import Callable, Mapping
-from typing import ClassVar
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,8 +11,22 @@ from upde.errors import require_positive
 from upde.grid import Grid
 from upde.models.base import Model, Quantity
 from upde.models.forces import PER_CONDITION, kernel_and_potential, potential_change, strength
+from upde.models.movement import MovementSettings
 from upde.terms import Kernel, Potential, Scalar
 from upde.terms.tables import Tables
+
+
+class FeltTerms(NamedTuple):
+    """The names of the terms that move the type at the place `own`: a kernel and its strength for each type, and more.
+
+    Without a `rate`, D is 1.
+    """
+
+    kernels: tuple[str, ...]
+    strengths: tuple[str, ...]
+    field: str
+    rate: str | None
+    own: int
 
 
 class AggregationDiffusion(Model):
@@ -21,10 +36,11 @@ class AggregationDiffusion(Model):
     for all conditions under "learn", for each under "per_condition", and under "auto" as the data ask. A learned W has
     max W = 0 and ∫|W| = 1, so where κ is learned too, a fit learns the product κW and reports κ = ∫|κW|. `D` is a
     number or one of those three words. Only time series and tracks can tell it, and without them it is 1.
+    `persistence` and `drift` describe tracked individuals, and are no part of this equation for their density.
     """
 
     unit_mass = True
-    amplitudes: ClassVar[Mapping[str, str]] = {"W": "kappa"}
+    amplitudes: Mapping[str, str] = MappingProxyType({"W": "kappa"})
     rate = "D"
 
     def __init__(
@@ -35,9 +51,16 @@ class AggregationDiffusion(Model):
         V: Potential | None = None,
         kappa: float | str | Scalar = "auto",
         D: float | str = "auto",
+        persistence: float | str = "auto",
+        drift: float | str | Sequence[float] = "auto",
     ) -> None:
         W, V = kernel_and_potential(W, V)
         super().__init__(grid, W=W, V=V, kappa=strength(kappa, W, grid), D=_rate(D))
+        self.movement = MovementSettings.of(persistence, drift)
+
+    def felt_by(self, own: int) -> FeltTerms:
+        """The terms that move its one type."""
+        return FeltTerms(("W",), ("kappa",), "V", "D", own)
 
     def potential(self, u: Tensor, tables: Tables) -> Tensor:
         return self.grid.convolve(self._effective(tables), u) + tables["V"]

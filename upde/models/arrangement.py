@@ -13,14 +13,14 @@ from upde.models.observing import arrange_posed
 def arrange_data(model: Model, data: Observations) -> Observations:
     """The data, with each state's profiles in a row and in the order of the model's species."""
     grid = model.grid
-    if (grid.dims, grid.boundary) != (data.dims, data.grid_boundary):
+    if (grid.dims, grid.boundary) != (data.grid_dims, data.grid_boundary):
         raise InputError(
             f"The model's grid is {grid.dims}-dimensional with the boundary {grid.boundary}, but the data were read as "
             f"{data.dims}-dimensional with the boundary {data.boundary}. Pass `boundary` or `dims` to upde.read."
         )
     if grid.geometry != data.geometry:
         raise InputError(f"The model's grid is {grid}, so pass geometry={grid.geometry!r} to upde.read.")
-    if not np.allclose(grid.lengths, data.lengths, rtol=1e-6, atol=0):
+    if not np.allclose(grid.lengths, data.lengths[:2], rtol=1e-6, atol=0):
         raise InputError(
             f"The model's grid is {grid}, but the data have the period {data.period}. Build it with period=data.period."
         )
@@ -31,6 +31,8 @@ def arrange_data(model: Model, data: Observations) -> Observations:
             raise InputError(f"The profile {profile.name!r} has no positive total, so it is not a density.")
         if unknown := set(profile.known) - set(model.terms):
             raise InputError(f"The data give {unknown.pop()}, which {type(model).__name__} does not have.")
+    if data.of_individuals:
+        return data
     if model.posing is not None:
         return arrange_posed(model.posing, data)
     return by_species(model.species, data) if model.species else series_by_column(data)

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self, TypeVar
+from types import MappingProxyType
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -42,7 +43,7 @@ class Population(Model):
     """
 
     positive = True
-    amplitudes: ClassVar[Mapping[str, str]] = {"W": "kappa"}
+    amplitudes: Mapping[str, str] = MappingProxyType({"W": "kappa"})
     stencil_nodes = 2
 
     def __init__(

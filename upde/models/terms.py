@@ -3,7 +3,8 @@
 import copy
 import math
 from collections.abc import Callable, Mapping
-from typing import ClassVar, Self
+from types import MappingProxyType
+from typing import Self
 
 import numpy as np
 from torch import Tensor, nn
@@ -27,7 +28,7 @@ def require_positive_strength(scalar: str, kernel: str, value: float) -> None:
 class TermsOnGrid(nn.Module):
     """Named `terms` that are bound to a `grid`. It tabulates them, and gives copies with other terms or grids."""
 
-    amplitudes: ClassVar[Mapping[str, str]] = {}
+    amplitudes: Mapping[str, str] = MappingProxyType({})
     """Kernels that enter only in a product with a scalar, each mapped to the name of that scalar."""
 
     def __init__(self, grid: Grid, **terms: Term | float) -> None:
@@ -60,6 +61,10 @@ class TermsOnGrid(nn.Module):
         """Every term's table, differentiable in the weights. A `held` kernel is scaled to ∫|W| = 1."""
         tables = {name: term.tabulate(self.grid) for name, term in self.terms.items()}
         return tables | {name: tables[name] / self.kernel(name).size(self.grid) for name in self.held}
+
+    def given_name(self, name: str) -> str:
+        """The name of the term that the user gave, of which the term `name` may be one of several copies."""
+        return name
 
     def kernel(self, name: str) -> Kernel:
         """The term of this name, which is a kernel."""

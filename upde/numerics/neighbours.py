@@ -23,12 +23,12 @@ class Box:
 
     @property
     def dims(self) -> int:
-        """1 or 2."""
+        """1, 2 or 3."""
         return len(self.sides)
 
     @property
     def volume(self) -> float:
-        """Its length or area."""
+        """Its length, area or volume."""
         return float(self.sides.prod())
 
     @property
@@ -55,8 +55,8 @@ class Box:
         return inside.all(-1) | self.periodic
 
     def ball(self, radius: float) -> float:
-        """The length or area within this distance of a point, if no side is in the way."""
-        return 2 * radius if self.dims == 1 else np.pi * radius**2
+        """The length, area or volume within this distance of a point, if no side is in the way."""
+        return (2, np.pi, 4 / 3 * np.pi)[self.dims - 1] * radius**self.dims
 
 
 class Pairs(NamedTuple):
@@ -99,6 +99,10 @@ class Crowd:
     def closest(self) -> float:
         """The least distance between two individuals."""
         return float(self._tree.query(self._tree.data, [2], distance_upper_bound=self.box.diagonal)[0].min())
+
+    def closest_to(self, other: "Crowd") -> float:
+        """The least distance between one of these individuals and one of another crowd in the same frame."""
+        return float(other._tree.query(self._tree.data, distance_upper_bound=self.box.diagonal)[0].min())
 
     def near(self, points: np.ndarray, frames: np.ndarray, radius: float, *, overlap: int = 0) -> Iterator[Pairs]:
         """The individuals within `radius` of each of these points, in pieces that share `overlap` rows."""

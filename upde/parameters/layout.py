@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -307,19 +307,22 @@ class Layout:
         """Each unknown's values."""
         return {u.name: share for u, share in zip(self.unknowns, values.split(self.sizes, dim=-1), strict=True)}
 
-    def tables(self, values: Tensor, states: slice = slice(None)) -> dict[str, Tensor]:
+    def tables(
+        self, values: Tensor, states: slice = slice(None), only: Collection[str] | None = None
+    ) -> dict[str, Tensor]:
         """The model's tables for values (batch, n) and some states, with the leading dimensions (batch, state).
 
-        A dimension along which a table does not vary has length 1.
+        A dimension along which a table does not vary has length 1. Learned terms beyond `only` may be missing.
         """
-        tables = self._term_tables(values, states)
+        tables = self._term_tables(values, states, None if self.effects or self.potentials else only)
         return tables | {name: tables[name] + potential[None, states] for name, potential in self.potentials.items()}
 
-    def _term_tables(self, values: Tensor, states: slice) -> dict[str, Tensor]:
+    def _term_tables(self, values: Tensor, states: slice, only: Collection[str] | None = None) -> dict[str, Tensor]:
         """The tables without the potentials that the data give."""
         shares = self.split(values)
         scalars = {name: factors[None, states] for name, factors in self.factors.items()}
-        tables = self._known | scalars | {term.name: term.table(shares[term.name], states) for term in self.terms}
+        wanted = [term for term in self.terms if only is None or term.name in only]
+        tables = self._known | scalars | {term.name: term.table(shares[term.name], states) for term in wanted}
         for effect in self.effects:
             tables[effect.target] = effect.alter(tables[effect.target], shares[effect.name], states)
         return tables

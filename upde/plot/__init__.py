@@ -7,8 +7,9 @@ from upde.plot.comparisons import conditions, contrasts
 from upde.plot.courses import time_course
 from upde.plot.ensembles import ensemble, losses, traces
 from upde.plot.fits import function, functions, overview, profile, spectrum
-from upde.plot.individuals import pair_correlation, pair_potential
+from upde.plot.individuals import pair_correlation, pair_matrix, pair_potential
 from upde.plot.models import branches, evolution, states
+from upde.plot.movement import squared_displacement, velocity_correlation
 from upde.plot.style import COLOURS, STYLE
 
 __all__ = [
@@ -24,10 +25,13 @@ __all__ = [
     "losses",
     "overview",
     "pair_correlation",
+    "pair_matrix",
     "pair_potential",
     "profile",
     "spectrum",
+    "squared_displacement",
     "states",
     "time_course",
     "traces",
+    "velocity_correlation",
 ]

@@ -176,7 +176,8 @@ def condition_panels(fit: Fit) -> dict[str, Callable[..., Figure]]:
     if fit.data.dims == 1 and fit.pair is None and fit.fitted is not None:
         found["profiles"] = partial(outcomes, fit)
     for name in fit.functions if fit.scenarios else ():
-        if {name, fit.model.amplitudes.get(name)} & set(fit.varying):
+        is_in_matrix = any(pair.types and pair.kernel == name for pair in fit.pairs)
+        if {name, fit.model.amplitudes.get(name)} & set(fit.varying) and not is_in_matrix:
             found[name] = (
                 partial(pair_potential, fit) if fit.pair and name == "W" else partial(effective_kernels, fit, name)
             )

@@ -17,6 +17,7 @@ from upde.plot.curves import axis_label, colours, estimate_of, first_axis, mark_
 from upde.plot.ensembles import ensemble, losses
 from upde.plot.individuals import pair_correlation, pair_force, pair_potential, sightings
 from upde.plot.maps import band_map, draw_map, has_band_map
+from upde.plot.movement import squared_displacement, velocity_correlation
 from upde.plot.readings import reading_panels, readings
 from upde.plot.style import COLOURS, canvas, evenly, heat_map, logarithmic, panels, styled, text
 
@@ -203,13 +204,13 @@ def _image(image: Prediction, kind: str, ax: Axes) -> None:
 
 
 def _overview_of_individuals(fit: Fit, truth: Model | None) -> Figure:
-    drawings = [sightings, pair_correlation, *[pair_potential, pair_force] * bool(fit.interactions)]
-    count = len(drawings) + ("V" in fit.verdict)
-    figure, axes = panels(count, 2 if count == 4 else 3)
-    for draw, ax in zip(drawings, axes, strict=False):
-        draw(fit, ax=ax)
-    if "V" in fit.verdict:
-        function(fit, "V", truth, ax=axes[-1])
+    of_tracks = [squared_displacement, velocity_correlation] * bool(fit.movement)
+    of_pairs = [pair_correlation, *[pair_potential, pair_force] * bool(fit.interactions)]
+    drawings = [partial(draw, fit) for draw in (sightings, *of_tracks, *of_pairs)]
+    drawings += [partial(function, fit, name, truth) for name in fit.verdict if fit.pair_of(name) is None]
+    figure, axes = panels(len(drawings), 2 if len(drawings) == 4 else 3)
+    for draw, ax in zip(drawings, axes, strict=True):
+        draw(ax=ax)
     return figure
 
 

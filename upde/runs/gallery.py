@@ -54,6 +54,12 @@ def gallery(analysis: Analysis, truth: Model | None) -> Iterator[Exhibit]:
     if fit.pair is not None:
         yield Exhibit("individuals", "individuals", "Where the individuals were", partial(sightings, fit))
         yield Exhibit("individuals", "pair_correlation", "The pair correlation", partial(plot.pair_correlation, fit))
+    if fit.movement:
+        curves = {
+            "squared_displacement": ("The mean squared displacement", plot.squared_displacement),
+            "velocity_correlation": ("The velocity autocorrelation", plot.velocity_correlation),
+        }
+        yield from (Exhibit("movement", name, title, partial(draw, fit)) for name, (title, draw) in curves.items())
     if fit.labels.searching:
         yield Exhibit("members", "losses", "Sorted losses of all starts", partial(plot.losses, fit))
     if analysis.comparison is not None:
@@ -63,11 +69,14 @@ def gallery(analysis: Analysis, truth: Model | None) -> Iterator[Exhibit]:
 
 def _of_functions(fit: Fit, truth: Model | None) -> Iterator[Exhibit]:
     """On a plane, a pair potential shows all that a map of W would."""
+    has_types = bool(fit.individuals.type_names)
+    if has_types and fit.interactions:
+        yield Exhibit("matrix", "pair_matrix", "The potential of each pair of types", partial(plot.pair_matrix, fit))
     if fit.pair is not None and fit.interactions:
         yield Exhibit("functions", "pair_potential", "The pair potential", partial(plot.pair_potential, fit))
         yield Exhibit("functions", "pair_force", "The force between two individuals", partial(pair_force, fit))
     for name in fit.verdict:
-        if name != "W" or fit.pair is None or fit.data.dims == 1:
+        if fit.pair_of(name) is None or (fit.data.dims == 1 and not has_types):
             yield from _of_function(fit, name, truth)
 
 

@@ -22,6 +22,7 @@ from upde.assessment.estimates import (
     Pair,
     PairCorrelation,
 )
+from upde.assessment.movement import Asymmetry, LagCurve, Movement
 from upde.assessment.result import Fit
 from upde.data import Observations, Profile
 from upde.errors import InputError
@@ -57,10 +58,10 @@ RECORDS = {
     "Observations": Record.of(
         Observations,
         "profiles kind period origin bin_width mass boundary axis_names notes warnings reference time_name "
-        "initial width background blur noise_model light geometry",
+        "initial width background blur noise_model light geometry windows",
     ),
     "Profile": Record.of(
-        Profile, "name x y sigma known condition time series column rows potential outliers times tracks"
+        Profile, "name x y sigma known condition time series column rows potential outliers times tracks types window"
     ),
     "Ensemble": Record.of(
         Ensemble,
@@ -79,7 +80,14 @@ RECORDS = {
     "Flaw": Record.of(Flaw, "size interval description"),
     "Modes": Record.of(Modes, "amplitude uncertainty determined"),
     "Number": Record.of(Number, "value learned interval per_profile per_condition unit meaning"),
-    "Pair": Record.of(Pair, "r U lower upper force force_lower force_upper count closest per_condition"),
+    "Pair": Record.of(Pair, "r U lower upper force force_lower force_upper count closest per_condition kernel types"),
+    "LagCurve": Record.of(LagCurve, "times observed error expected"),
+    "Movement": Record.of(
+        Movement,
+        "type condition frame_interval rate persistence persistence_interval speed speed_interval drift drift_interval "
+        "drifts squared_displacement velocity_correlation",
+    ),
+    "Asymmetry": Record.of(Asymmetry, "types detected distance difference interval"),
     "PairCorrelation": Record.of(PairCorrelation, "r observed expected error"),
     "Interaction": Record.of(
         Interaction,
@@ -102,8 +110,8 @@ RECORDS = {
 FIT_RECORD = Record.of(
     Fit,
     "objective objective_reason loss functions scalars test cautions fitted ensemble cpu_seconds grid fine method "
-    "interactions contrasts common differing experiments log_evidence scenarios flaws pair correlation further_data "
-    "rivals readings",
+    "interactions contrasts common differing experiments log_evidence scenarios flaws pairs correlation further_data "
+    "rivals readings movement asymmetries",
 )
 """A fit is stored as a plain mapping, beside its data and its model's tables."""
 

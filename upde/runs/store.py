@@ -13,6 +13,7 @@ from upde.assessment.result import Fit
 from upde.errors import InputError
 from upde.grid import Grid
 from upde.models import AggregationDiffusion, Equation, Model, Population
+from upde.models.mixture import Mixture
 from upde.numerics.isolation import isolated
 from upde.runs.files import user_path
 from upde.runs.modules import restored_modules, stored_modules
@@ -21,7 +22,12 @@ from upde.terms import Function, Scalar, Scales, Term
 from upde.terms.term import Tabulated
 
 FIT, DATA = "fit.npz", "data.npz"
-EQUATIONS = {"AggregationDiffusion": AggregationDiffusion, "Population": Population, "Equation": Equation}
+EQUATIONS = {
+    "AggregationDiffusion": AggregationDiffusion,
+    "Population": Population,
+    "Equation": Equation,
+    "Mixture": Mixture,
+}
 """The equations that a folder can name, since they need no code of the user's."""
 
 
@@ -35,6 +41,7 @@ def write_fit(folder: Path, fit: Fit) -> None:
             tables[name] = (grid, term.tabulate(grid).detach().cpu().numpy())
     equation = next((name for name, kind in EQUATIONS.items() if type(model) is kind), None)
     entries = None if model.posing is None else model.posing.specification.entries
+    entries = model.arguments if isinstance(model, Mixture) else entries
     content = {"fit": FIT_RECORD.stored(fit), "tables": tables, "equation": equation, "modules": stored_modules(fit)}
     write_record(folder / DATA, fit.data)
     write_record(folder / FIT, {**content, "scales": model.scales, "entries": entries})
@@ -51,12 +58,14 @@ def load(folder: str | os.PathLike, *, model: Model | None = None) -> Fit:
     _require_finished(folder)
     stored = read_record(folder / FIT)
     try:
-        fit = FIT_RECORD.restored(stored["fit"], data=read_record(folder / DATA), equation=None)
+        fit = FIT_RECORD.restored(_with_pairs(stored["fit"]), data=read_record(folder / DATA), equation=None)
+        if stored["equation"] == "Mixture" and isinstance(model, AggregationDiffusion):
+            model = Mixture(fit.grid, **stored["entries"], like=model)
         equation = model
         if equation is None and stored["equation"] in EQUATIONS:
             equation = _stored_equation(stored["equation"], stored.get("entries"), fit.grid)
             model = equation if equation.posing is not None else None
-        elif equation is not None and equation.posing is None and stored.get("entries"):
+        elif equation is not None and equation.posing is None and stored.get("entries") and not fit.data.type_names:
             equation = model = _posed(equation.replace(), stored["entries"])
         if scales := stored.get("scales"):
             equation, model = (given and given.in_units(Scales(*scales)) for given in (equation, model))
@@ -69,9 +78,17 @@ def load(folder: str | os.PathLike, *, model: Model | None = None) -> Fit:
         raise InputError(f"{folder / FIT} is damaged ({error}).") from None
 
 
+def _with_pairs(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """A fit's stored fields. Format 1 may have one `pair` in the place of `pairs`."""
+    lone = {"pairs": (fields["pair"],)} if fields.get("pair") else {}
+    return {name: value for name, value in fields.items() if name != "pair"} | lone
+
+
 def _stored_equation(name: str, entries: Mapping[str, Any] | None, grid: Grid) -> Model:
     if EQUATIONS[name] is Equation:
         return Equation(grid, entries)
+    if EQUATIONS[name] is Mixture:
+        return Mixture(grid, **(entries or {}))
     model = EQUATIONS[name](grid)
     return model if entries is None else _posed(model, entries)
 

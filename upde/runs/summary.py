@@ -4,7 +4,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from upde.analysis.states import States
+from upde.assessment.movement import LagCurve
 from upde.assessment.result import Fit
 from upde.models import Model
 from upde.runs.files import write_json
@@ -21,6 +24,7 @@ _KEYS = (
         "kappa_interval",
         "D",
         "D_interval",
+        *("persistence", "persistence_interval", "speed", "speed_interval", "drift", "drift_interval"),
         "verdict",
         "fit_test",
     ),
@@ -47,6 +51,8 @@ def fit_summary(fit: Fit, truth: Model | None) -> dict[str, Any]:
     test = fit.test and {key: value for key, value in asdict(fit.test).items() if key != "reason"}
     if len(fit.interactions) > 1:
         entries["interactions"] = {name: asdict(finding) for name, finding in fit.interactions.items()}
+    if fit.movement:
+        entries |= _movement_summary(fit)
     return entries | {
         "interaction": fit.interaction and asdict(fit.interaction),
         "onset": fit.onset,
@@ -65,6 +71,22 @@ def fit_summary(fit: Fit, truth: Model | None) -> dict[str, Any]:
         "fit_cpu_seconds": fit.cpu_seconds,
         "statements": fit.statements(),
     }
+
+
+def _movement_summary(fit: Fit) -> dict[str, Any]:
+    """As for any scalar, the plain keys have the mean where types or conditions differ."""
+    movements = [
+        {key: value for key, value in vars(found).items() if not isinstance(value, LagCurve)} for found in fit.movement
+    ]
+    means = {}
+    for key in (f"{name}{end}" for name in ("persistence", "speed", "drift") for end in ("", "_interval")):
+        values = [movement[key] for movement in movements]
+        means[key] = None if None in values else np.mean(values, axis=0).tolist()
+    rates = [fit.scalars[name] for name in dict.fromkeys(found.rate for found in fit.movement)]
+    intervals = [rate.interval for rate in rates if rate.interval]
+    means["D"] = float(np.mean([rate.value for rate in rates]))
+    means["D_interval"] = np.mean(intervals, axis=0).tolist() if intervals else None
+    return means | {"movement": movements, "asymmetries": [asdict(found) for found in fit.asymmetries]}
 
 
 def states_summary(states: States) -> list[dict[str, Any]]:

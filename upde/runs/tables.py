@@ -12,6 +12,7 @@ from upde.analysis.evolution import Trajectory
 from upde.analysis.states import States
 from upde.assessment.answers import Contrast
 from upde.assessment.estimates import Estimate, Pair, PairCorrelation
+from upde.assessment.movement import Movement
 from upde.assessment.outlook.forecasts import Forecast
 from upde.assessment.result import Fit
 from upde.assessment.trust.predictions import Prediction, predictions
@@ -96,23 +97,39 @@ def write_fit_tables(folder: Path, fit: Fit, truth: Model | None) -> None:
         write_table(folder / "contrasts.csv", _contrast_columns(fit.contrasts))
     if not fit.data.of_individuals:
         _write_profiles(folder, fit)
-    if fit.pair is not None:
-        _write_pairs(folder, fit.pair, fit.correlation)
+    if fit.pairs:
+        _write_pairs(folder, fit.pairs, fit.correlation)
+    if fit.movement:
+        _write_lag_curves(folder, fit.movement)
 
 
-def _pair_columns(pair: Pair) -> dict[str, Any]:
-    names = ("r", "U", "lower", "upper", "force")
-    return {name: getattr(pair, name) + 0.0 for name in names}  # Never −0.
+def _pair_columns(pair: Pair, **attributes: str) -> dict[str, Any]:
+    """Those of its types, if any, and then a column of each name, which holds that one of the `attributes`."""
+    types = {key: [label] * len(pair.r) for key, label in zip(("type", "other"), pair.types, strict=False)}
+    return types | {name: getattr(pair, attribute) + 0.0 for name, attribute in attributes.items()}  # Never −0.
 
 
-def _write_pairs(folder: Path, pair: Pair, correlation: PairCorrelation | None) -> None:
-    write_table(folder / "pair.csv", _pair_columns(pair))
-    write_table(
-        folder / "force.csv", {"r": pair.r, "force": pair.force, "lower": pair.force_lower, "upper": pair.force_upper}
-    )
-    if tables := [{"condition": [key] * len(copy.r)} | _pair_columns(copy) for key, copy in pair.per_condition.items()]:
+def _write_pairs(folder: Path, pairs: Sequence[Pair], correlation: PairCorrelation | None) -> None:
+    potential = {name: name for name in ("r", "U", "lower", "upper", "force")}
+    force = {"r": "r", "force": "force", "lower": "force_lower", "upper": "force_upper"}
+    write_table(folder / "pair.csv", _stacked([_pair_columns(pair, **potential) for pair in pairs]))
+    write_table(folder / "force.csv", _stacked([_pair_columns(pair, **force) for pair in pairs]))
+    copies = [item for pair in pairs for item in pair.per_condition.items()]
+    if tables := [{"condition": [key] * len(copy.r)} | _pair_columns(copy, **potential) for key, copy in copies]:
         write_table(folder / "pair_per_condition.csv", _stacked(tables))
     write_table(folder / "pair_correlation.csv", vars(correlation))
+
+
+def _write_lag_curves(folder: Path, movements: Sequence[Movement]) -> None:
+    for name in ("squared_displacement", "velocity_correlation"):
+        tables = []
+        for found in movements:
+            curve = getattr(found, name)
+            labels = {key: [getattr(found, key)] * len(curve.times) for key in ("type", "condition")}
+            tables.append(
+                labels | {"t": curve.times} | {key: vars(curve)[key] for key in ("observed", "error", "expected")}
+            )
+        write_table(folder / f"{name}.csv", _stacked(tables))
 
 
 def _write_profiles(folder: Path, fit: Fit) -> None:

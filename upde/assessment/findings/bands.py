@@ -1,5 +1,7 @@
 """95% bands and intervals from draws."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -88,3 +90,13 @@ def interval(estimate: float, draws: Tensor) -> tuple[float, float]:
     high = max(high, middle * (1 + FLOOR))
     high = high * max(estimate / middle, 1)
     return min(low, estimate**2 / high), high
+
+
+def fieller(above: float, below: float) -> tuple[float, float]:
+    """Fieller's interval of a ratio, in multiples of it, from the squared relative margins of its two numbers.
+
+    It holds the f with (1 − f)² ≤ `above` + f² `below`. So it excludes the ratio 1 just where Student's test tells the
+    numbers apart. Unlike an interval of logarithms, it keeps a tight upper end where the number above nearly vanishes.
+    """
+    root = math.sqrt(max(above + below - above * below, 0))
+    return (1 - above) / (1 + root), (1 + root) / (1 - below) if below < 1 else math.inf

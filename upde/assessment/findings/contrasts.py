@@ -14,7 +14,7 @@ from torch import Tensor
 
 from upde.assessment.answers import Contrast, Interaction, Range
 from upde.assessment.estimates import Estimate
-from upde.assessment.findings.bands import differs_from_zero, interval, parameter_interval, ratio_interval
+from upde.assessment.findings.bands import differs_from_zero, fieller, interval, parameter_interval, ratio_interval
 from upde.assessment.findings.curves import Reporter, Sample
 from upde.assessment.findings.finding import Departure
 from upde.assessment.findings.jackknife import Jackknife
@@ -52,7 +52,8 @@ class Comparer:
         amplitudes = reporter.model.amplitudes
         of_free_kernels = {amplitudes.get(free.name) for free in reporter.layout.free_functions if free.copies > 1}
         # Between individuals, a free kernel's κ is mostly the height of a core that was never seen.
-        meaningless = of_free_kernels if isinstance(reporter.model.terms.get("W"), PairKernel) else set()
+        of_pairs = any(isinstance(term, PairKernel) for term in reporter.model.terms.values())
+        meaningless = of_free_kernels if of_pairs else set()
         for name in (name for name in self.estimate.levels if name not in meaningless):
             contrast = self._of_number(name, place, _levels(name, place), of_maxima=name in of_free_kernels)
             yield self._allowing_for_totals(contrast, place) if name in amplitudes.values() else contrast
@@ -166,7 +167,7 @@ def _with_replicates(contrast: Contrast, jackknife: Jackknife, measure: Measure,
     relative = ratios.log() if positive else ratios / ratio
     is_reference, is_treated = (torch.from_numpy(jackknife.conditions == which) for which in (0, place))
     squares = jackknife.squared_margins(relative, (0, place)).cpu()
-    factors = _fieller(float(squares[~is_reference].sum()), float(squares[is_reference].sum()))
+    factors = fieller(float(squares[~is_reference].sum()), float(squares[is_reference].sum()))
     low, high = sorted(ratio * factor for factor in factors)
     if positive:  # Wells scatter by a factor, which suits logarithms, unless one of the two numbers nearly vanishes.
         spread = float(squares.sum().sqrt().exp())
@@ -180,13 +181,3 @@ def _with_replicates(contrast: Contrast, jackknife: Jackknife, measure: Measure,
         replicates=tuple((ratio * as_factor(departures[is_treated])).tolist()),
         reference_replicates=tuple(as_factor(-departures[is_reference]).tolist()),
     )
-
-
-def _fieller(above: float, below: float) -> Range:
-    """Fieller's interval of a ratio, in multiples of it, from the squared relative margins of its two numbers.
-
-    It holds the f with (1 − f)² ≤ `above` + f² `below`. So it excludes the ratio 1 just where Student's test tells the
-    numbers apart. Unlike an interval of logarithms, it keeps a tight upper end where the number above nearly vanishes.
-    """
-    root = math.sqrt(max(above + below - above * below, 0))
-    return (1 - above) / (1 + root), (1 + root) / (1 - below) if below < 1 else math.inf

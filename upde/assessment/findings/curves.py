@@ -46,6 +46,8 @@ class Sample:
         def by_name(mappings: Sequence[Mapping[str, Tensor]]) -> dict[str, Tensor]:
             return {name: torch.cat([mapping[name] for mapping in mappings]) for name in mappings[0]}
 
+        if len(samples) == 1:
+            return samples[0]
         values, *others = zip(*(vars(sample).values() for sample in samples), strict=True)
         return Sample(torch.cat(values), *map(by_name, others))
 

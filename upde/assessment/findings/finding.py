@@ -120,7 +120,7 @@ def _of_kernel(reporter: Reporter, name: str, estimate: Sample, draws: Sample, l
         )
         if limits.hide_kernel:  # Only the prior would set a limit.
             return Interaction(NONE_DETECTED, float(estimated.depth), (0.0, math.inf), None, None)
-        kind = None if limits.needless else _kind(estimated, drawn, scale)
+        kind = None if name in limits.needless else _kind(estimated, drawn, scale)
         if limits.positions_alone and kind in ("attraction", "mixed"):
             kind = CLUSTERING
         found = _described(kind or otherwise, estimated, drawn)

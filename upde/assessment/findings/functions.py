@@ -134,9 +134,9 @@ def _spreads(reporter: Reporter, draws: Sample) -> dict[str, np.ndarray]:
         return {}
     state = reporter.layout.conditions.first_state(0)
     tables = reporter.layout.tables(draws.values[::SPREAD_STRIDE], slice(state, state + 1))
-    flat = [function.term.centre(tables[name].flatten(1)) for name, function in reporter.functions.items()]
-    joint = torch.cat(flat, dim=1)
-    spreads = _principal((joint - joint.mean(0)) / len(joint) ** 0.5).split([table.shape[1] for table in flat], dim=1)
+    sizes = [tables[name][0].numel() for name in reporter.functions]
+    joint = torch.cat([one.term.centre(tables.pop(name).flatten(1)) for name, one in reporter.functions.items()], dim=1)
+    spreads = _principal(joint.sub_(joint.mean(0)).div_(len(joint) ** 0.5)).split(sizes, dim=1)
     return {name: spread.cpu().numpy() for name, spread in zip(reporter.functions, spreads, strict=True)}
 
 

@@ -1,6 +1,7 @@
 """The pair potential in kT and its force, with their bands, and the verdict on it."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import torch
@@ -11,23 +12,34 @@ from upde.assessment.findings.bands import band
 from upde.assessment.findings.curves import Reporter, Sample
 from upde.assessment.trust.verdict import Limitations, judge
 from upde.inference.datasets.individuals import Individuals
+from upde.models.mixture import Mixture
 
 
-def pair_potential(reporter: Reporter, individuals: Individuals, estimate: Sample, draws: Sample) -> Pair:
-    """As W is reported: at the conditions' mean strength, or else the reference's."""
-    cohort = individuals.experiments[0]
-    r = cohort.kernel.distances
+def pair_potentials(reporter: Reporter, individuals: Individuals, estimate: Sample, draws: Sample) -> tuple[Pair, ...]:
+    """The only one, or one for each ordered pair of types that has enough pairs."""
+    model, names = individuals.model, individuals.data.type_names
+    if not isinstance(model, Mixture):
+        return (_of_kernel(reporter, individuals, "W", (), estimate, draws),)
+    return tuple(
+        _of_kernel(reporter, individuals, model.felt_by(a).kernels[b], (names[a], names[b]), estimate, draws)
+        for a, b in product(range(len(names)), repeat=2)
+        if (a, b) not in model.unseen or len(model.unseen) == len(names) ** 2
+    )
+
+
+def _of_kernel(
+    reporter: Reporter, individuals: Individuals, name: str, types: tuple[str, ...], estimate: Sample, draws: Sample
+) -> Pair:
+    """As a kernel is reported: at the conditions' mean strength, or else the reference's."""
+    r, count = individuals.forces.distances, individuals.experiments[0].count
+    closest = individuals.closest(name)
 
     def under(place: int | None) -> Pair:
-        potential, drawn = (
-            reporter.effective_kernel("W", sample, place) / cohort.count for sample in (estimate, draws)
-        )
+        potential, drawn = (reporter.effective_kernel(name, sample, place) / count for sample in (estimate, draws))
         force, forces = (-torch.gradient(curves, spacing=r[1], dim=-1)[0] for curves in (potential, drawn))
-        return Pair(
-            r, *_with_band(potential[0], drawn), *_with_band(force[0], forces), cohort.count, individuals.closest
-        )
+        return Pair(r, *_with_band(potential[0], drawn), *_with_band(force[0], forces), count, closest, {}, name, types)
 
-    if not reporter.differs("W"):
+    if not reporter.differs(name):
         return under(None)
     conditions = reporter.layout.conditions
     places = np.unique(conditions.groups[individuals.states]).tolist()  # In a joint fit, some have only profiles.

@@ -3,6 +3,7 @@
 from upde.assessment.answers import CLUSTERING, NONE_DETECTED, UNDECIDED
 from upde.assessment.result import Fit
 from upde.assessment.text.caveats import caveat, is_in_doubt
+from upde.assessment.text.individuals import between, chase
 from upde.assessment.text.quantities import symbol
 from upde.assessment.text.statements import subject, told_contrasts
 
@@ -13,6 +14,12 @@ _FINDINGS = {
     CLUSTERING: "The individuals cluster.",
     UNDECIDED: "The data do not decide whether the individuals interact.",
     NONE_DETECTED: "No interaction is detected.",
+}
+_OF_TYPES = {
+    "attraction": "attraction",
+    "repulsion": "repulsion",
+    "mixed": "both attraction and repulsion",
+    CLUSTERING: "clustering",
 }
 _VERDICTS = {
     "identified": "The data determine {}.",
@@ -32,7 +39,31 @@ def headline(fit: Fit) -> str:
         return f"The conditions differ in {' and '.join(map(symbol, fit.differing))}, which this fit holds common."
     numbers = ", ".join(symbol(name) for name, number in fit.scalars.items() if number.learned)
     rough = ["The model describes these data only roughly."] if fit.test and fit.test.rough else []
-    return " ".join([*rough, *_finding(fit), *_changes(fit), *_verdicts(fit)]) or f"Estimates of {numbers}"
+    return (
+        " ".join([*rough, *_movement(fit), *_finding(fit), *_of_types(fit), *_changes(fit), *_verdicts(fit)])
+        or f"Estimates of {numbers}"
+    )
+
+
+def _movement(fit: Fit) -> list[str]:
+    """What is detected in all types and conditions."""
+    persists = all(found.persistence and found.persistence_interval for found in fit.movement)
+    drifts = all(found.drifts and found.drift_interval for found in fit.movement)
+    parts = ["keep their direction for a while"] * persists + ["drift"] * drifts
+    return [f"The individuals {', and '.join(parts)}."] if fit.movement and parts else []
+
+
+def _of_types(fit: Fit) -> list[str]:
+    """The pairs of types by the kind of their interaction, and then any whose directions differ."""
+    by_kind: dict[str, list[str]] = {}
+    for name, found in fit.interactions.items():
+        if (pair := fit.pair_of(name)) and pair.types and found.kind in _OF_TYPES and not caveat(fit, [name]):
+            by_kind.setdefault(found.kind, []).append(between(fit, pair))
+    lines = [f"There is {_OF_TYPES[kind]} {' and '.join(pairs)}." for kind, pairs in by_kind.items()]
+    if len(fit.interactions) > 1 and fit.pairs and not any(found.detected for found in fit.interactions.values()):
+        lines = [_FINDINGS[NONE_DETECTED]]
+    differing = [found for found in fit.asymmetries if found.detected]
+    return lines + [f"The directions between {' and '.join(one.types)} differ{chase(fit, one)}." for one in differing]
 
 
 def _finding(fit: Fit) -> list[str]:
@@ -73,4 +104,5 @@ def _changes(fit: Fit) -> list[str]:
 def _verdicts(fit: Fit) -> list[str]:
     """That no interaction is detected, or decided, says all about its kernel."""
     told = list(fit.interactions) if _finding(fit) in ([_FINDINGS[NONE_DETECTED]], [_FINDINGS[UNDECIDED]]) else []
+    told += [pair.kernel for pair in fit.pairs if pair.types]
     return [_VERDICTS[verdict].format(name) for name, verdict in fit.verdict.items() if name not in told]

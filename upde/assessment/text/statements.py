@@ -15,6 +15,7 @@ from upde.assessment.answers import (
     Interaction,
     most_telling,
 )
+from upde.assessment.text import individuals
 from upde.assessment.text.caveats import is_in_doubt, is_undetected, sources, unidentified
 from upde.assessment.text.quantities import measured, rounded, symbol, unit_of
 from upde.inference.alternatives import sharing_keys
@@ -35,7 +36,7 @@ _KINDS = {
 
 
 def answer(fit: "Fit") -> list[str]:
-    """The finding and the contrasts, each caution once, and the estimates.
+    """The movement of any tracks, the finding and the contrasts, each caution once, and the estimates.
 
     Only a failed fit test comes before them.
     """
@@ -43,9 +44,10 @@ def answer(fit: "Fit") -> list[str]:
     if fit.test and (fit.rejected or fit.test.rough):
         outcome = "does not explain the data" if fit.rejected else "describes the data only roughly"
         lines.append(f"The model {outcome}: {fit.test.reason}")
+    lines += individuals.movement(fit)
     for name, interaction in fit.interactions.items():
-        lines += _finding(fit, name, interaction)
-    lines += _extremes(fit)
+        lines += [*_finding(fit, name, interaction), *individuals.extremes(fit, name)]
+    lines += individuals.directions(fit)
     lines += [line for name in fit.verdict for line in _course(fit, name)]
     lines += _contrasts(fit)
     lines += [rival.reason for rival in fit.rivals if rival.outcome == PREFERRED]
@@ -112,7 +114,9 @@ def support(fit: "Fit") -> list[str]:
 
 
 def _told_numbers(fit: "Fit") -> list[str]:
-    return [name for name, number in fit.scalars.items() if number.learned and not _is_idle(fit, name)]
+    learned = [name for name, number in fit.scalars.items() if number.learned]
+    of_movement = {found.rate for found in fit.movement}
+    return [name for name in learned if name not in of_movement and not _is_idle(fit, name)]
 
 
 def _is_size(fit: "Fit", name: str) -> bool:
@@ -136,9 +140,9 @@ def _is_idle(fit: "Fit", name: str) -> bool:
 
     Nor does a learned kernel's κ where the equation for the density does not describe the individuals.
     """
-    found = fit.interaction
-    beyond = fit.pair is not None and found is not None and (found.instability is None or found.kind == CLUSTERING)
-    return is_undetected(fit, name) or (name == "kappa" and beyond and "W" in fit.verdict)
+    kernels = [kernel for kernel in sources(fit, name) if kernel in fit.verdict and kernel in fit.interactions]
+    found = fit.interactions[kernels[0]] if fit.pairs and kernels and "." not in name else None
+    return is_undetected(fit, name) or (found is not None and (found.instability is None or found.kind == CLUSTERING))
 
 
 def flaws(fit: "Fit") -> list[str]:
@@ -198,6 +202,8 @@ def whose_model(fit: "Fit", given: Sequence[str] = ()) -> str:
 def _finding(fit: "Fit", name: str, found: Interaction) -> list[str]:
     """Depth and onset are given for each condition where those differ, and never for their mean."""
     title = "Interaction" if len(fit.interactions) == 1 else f"Interaction {name}"
+    if (pair := fit.pair_of(name)) and pair.types:
+        title = f"Interaction {individuals.between(fit, pair)} ({name})"
     if fit.functions[name].per_condition:
         lines = [
             f"{title} under {condition}: {_what(fit, name, local)}" for condition, local in _listed(found.per_condition)
@@ -250,23 +256,6 @@ def _limit(fit: "Fit", found: Interaction) -> str:
     return f"If there is one, its depth is under {f'{rounded(limit / size)} {unit}'.strip()} (95% upper limit)."
 
 
-def _extremes(fit: "Fit") -> Iterator[str]:
-    """Where the pair potential is clearly highest and lowest, among the distances that were seen."""
-    if (pair := fit.pair) is None or pair.per_condition or fit.interaction is None or fit.interaction.reach is None:
-        return
-    seen = (pair.r >= pair.closest).nonzero()[0]
-    parts = []
-    for sign, word in ((1, "highest"), (-1, "lowest")):
-        place = seen[(sign * pair.U[seen]).argmax()]
-        if min(sign * pair.lower[place], sign * pair.upper[place]) > 0:
-            value = measured(pair.U[place], (pair.lower[place], pair.upper[place]), "kT")
-            distance = f"{rounded(pair.r[place])} {unit_of(fit.data, length=1)}".strip()
-            at_the_edge = " (the shortest seen)" if place == seen[0] else ""
-            parts.append(f"{word} at a distance of {distance}{at_the_edge}, with {value}")
-    if parts:
-        yield f"Where pairs were seen, their potential is {', and '.join(parts)}."
-
-
 def _onset(found: Interaction) -> str:
     if found.instability is None or found.instability_interval is None or found.kind in (CLUSTERING, UNDECIDED):
         return ""
@@ -283,7 +272,8 @@ def _onset(found: Interaction) -> str:
 
 
 def _difference(fit: "Fit", name: str, reason: str) -> str:
-    key = sharing_keys(fit.equation, name, is_function=name in fit.functions)[0]
+    is_function = name in map(fit.model.given_name, fit.functions) if fit.equation else name in fit.functions
+    key = sharing_keys(fit.equation, name, is_function=is_function)[0]
     return (
         f"{symbol(name)} is held common, but plainly differs between the conditions ({reason}). Fit again with {key}."
     )
@@ -293,6 +283,8 @@ def subject(fit: "Fit", name: str) -> str:
     """What a contrast compares, in words."""
     if name in fit.scalars and (meaning := fit.scalars[name].meaning):
         return f"{meaning} ({symbol(name)})"
+    if measure := individuals.measure_of(fit, name):
+        return measure
     if name not in fit.scalars and name not in fit.functions:
         kernel, _, measure = name.rpartition(".")
         return f"the {measure} of {kernel}"

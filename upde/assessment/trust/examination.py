@@ -8,9 +8,11 @@ from typing import NamedTuple
 from scipy.special import chdtrc
 from torch import Tensor
 
+from upde.assessment.answers import Contrast
 from upde.assessment.estimates import Fitted, FittedReadings, FitTest, Flaw, Pair, PairCorrelation
 from upde.assessment.findings.curves import Sample
 from upde.assessment.findings.draws import ModeDraws
+from upde.assessment.movement import Movement
 from upde.assessment.trust.verdict import Limitations
 from upde.bayes.posterior import Posterior
 from upde.experiments.point import Point
@@ -69,19 +71,21 @@ class Lead(NamedTuple):
 class Examination:
     """The fit `test`, what `limits` all verdicts, the `cautions` that the data ask for, and their `flaws`.
 
-    The model's predictions are `fitted` profiles or `readings`, or the `pair` potential and the pair `correlation` of
-    individuals. The test may have found `leads` to a rival.
+    The model's predictions are `fitted` profiles or `readings`, or the potentials of `pairs` and the pair
+    `correlation` of individuals. Tracks have their `movement`. The test may have found `leads` to a rival.
     """
 
     test: FitTest | None
     limits: Limitations
     cautions: Sequence[str]
     fitted: Fitted | None = None
-    pair: Pair | None = None
+    pairs: tuple[Pair, ...] = ()
     correlation: PairCorrelation | None = None
     flaws: Mapping[str, Flaw] = field(default_factory=dict)
     leads: Sequence[Lead] = ()
     readings: FittedReadings | None = None
+    movement: tuple[Movement, ...] = ()
+    movement_contrasts: tuple[Contrast, ...] = ()
 
     def with_test(self, test: FitTest) -> "Examination":
         """With another test, and the limits that follow from it."""
@@ -101,7 +105,9 @@ class Examination:
             limits=self.limits.join(other.limits),
             cautions=(*self.cautions, *other.cautions),
             fitted=self.fitted or other.fitted,
-            pair=self.pair or other.pair,
+            pairs=self.pairs or other.pairs,
+            movement=other.movement,
+            movement_contrasts=other.movement_contrasts,
             correlation=self.correlation or other.correlation,
             flaws={**self.flaws, **other.flaws},
             leads=(*self.leads, *other.leads),

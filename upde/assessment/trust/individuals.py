@@ -9,7 +9,8 @@ import torch
 from upde.assessment.estimates import Flaw
 from upde.assessment.findings.curves import Reporter
 from upde.assessment.findings.finding import Departure
-from upde.assessment.findings.pair_potential import pair_potential
+from upde.assessment.findings.movement import movement_contrasts, movements
+from upde.assessment.findings.pair_potential import pair_potentials
 from upde.assessment.text.quantities import rounded, unit_of
 from upde.assessment.trust.examination import Answer, Examination, examine
 from upde.assessment.trust.individuals_goodness import fit_test
@@ -19,6 +20,7 @@ from upde.experiments.tracks import FIELD_MODES
 from upde.inference.datasets.individuals import Individuals
 from upde.losses.individuals.controls import persists
 from upde.losses.term import Normal
+from upde.terms.pairs import PairKernel
 
 WEAK = 1.0
 """In kT. Stronger pairs are correlated in ways that the equation for the density leaves out."""
@@ -41,35 +43,62 @@ CONTRADICTED = 0.1
 
 @examine.register
 def _of_individuals(individuals: Individuals, answer: Answer) -> Examination:
-    forces = individuals.forces
-    pairs = PairComparison.of(individuals, answer)
-    test, leads = fit_test(individuals, answer, pairs)
-    potentials = np.stack(
-        [cohort.true_forces(answer.estimate.values)[0, forces.pair].cpu().numpy() for cohort in individuals.experiments]
-    )
+    assert answer.draws is not None
+    pairs = pair_potentials(Reporter(individuals.layout), individuals, answer.estimate, answer.draws)
+    comparison = PairComparison.of(individuals, answer)
+    forces, tracks = individuals.forces, individuals.tracks
     resolved = forces.range >= LEAST_CELLS * max(forces.grid.spacings)
+    potentials = _potentials(individuals, answer)
+    coarseness = _coarseness(individuals, answer)
+    test, leads = fit_test(individuals, answer, comparison, may_skip_frames=2 * coarseness < 1)
+
     attracts = bool(-potentials.min() > np.abs(potentials).max() / 2)
-    in_place = not individuals.motions and any(
-        seen.few or persists(seen, share=IN_PLACE) for seen in individuals.sightings
-    )
+    in_place = not tracks and any(seen.few or persists(seen, share=IN_PLACE) for seen in individuals.sightings)
+    learns_field = individuals.model.terms[individuals.experiments[0].felt_terms.field].learned
+    unnoticed = [
+        name for name, term in individuals.model.terms.items() if isinstance(term, PairKernel) and not term.noticed
+    ]
     limits = Limitations(
         rejected=test.rejected,
         rough=test.rough,
         flat=False,
-        one_shape=attracts and in_place and not individuals.model.terms["V"].learned,
+        one_shape=attracts and in_place and not learns_field,
         confounded=False,
         blurred=False,
-        imitable=bool(individuals.motions) and _beside_landscape(individuals, answer) < STANDS_OUT,
-        positions_alone=not individuals.motions,
+        imitable=bool(tracks) and _beside_landscape(individuals, answer) < STANDS_OUT,
+        positions_alone=not tracks,
         mean_field=resolved and np.abs(potentials).max() < WEAK,
-        # Two free functions choose their priors in turn, and W may end up with what a landscape explains as well.
-        needless=len(individuals.layout.free_functions) > 1 and not individuals.experiments[0].kernel.noticed,
+        # Free functions choose their priors in turn, and a kernel may end up with what another explains as well.
+        needless=unnoticed if len(individuals.layout.free_functions) > 1 else (),
     )
-    cautions = tuple(_cautions(individuals, answer, potentials, resolved))
-    assert answer.draws is not None
-    pair = pair_potential(Reporter(individuals.layout), individuals, answer.estimate, answer.draws)
-    flaws = dict(_flaws(individuals))
-    return Examination(test, limits, cautions, pair=pair, correlation=pairs.correlation, flaws=flaws, leads=leads)
+    return Examination(
+        test,
+        limits,
+        tuple(_cautions(individuals, answer, coarseness, resolved)),
+        pairs=pairs,
+        correlation=comparison.correlation,
+        flaws=dict(_flaws(individuals)),
+        leads=leads,
+        movement=movements(individuals),
+        movement_contrasts=movement_contrasts(individuals),
+    )
+
+
+def _potentials(individuals: Individuals, answer: Answer) -> np.ndarray:
+    """The fitted U (cohorts, partners, distances)."""
+    vectors = torch.cat([cohort.true_forces(answer.estimate.values) for cohort in individuals.experiments])
+    return individuals.forces.potentials(vectors).cpu().numpy()
+
+
+def _coarseness(individuals: Individuals, answer: Answer) -> float:
+    """The greatest step of a pair's distance, as a multiple of what an interaction that was noticed allows."""
+    grid, worst = individuals.forces.grid, 0.0
+    for cohort, potentials in zip(individuals.tracks, _potentials(individuals, answer), strict=False):
+        reaches = Departure(grid.tensor(individuals.forces.distances), grid.tensor(potentials)).reach
+        for kernel, potential, reach in zip(cohort.kernels, potentials, reaches.tolist(), strict=True):
+            if kernel.noticed and potential.any():
+                worst = max(worst, cohort.motion.travel / (COARSE * reach))
+    return worst
 
 
 def _beside_landscape(individuals: Individuals, answer: Answer) -> float:
@@ -89,34 +118,29 @@ def _beside_landscape(individuals: Individuals, answer: Answer) -> float:
     return float((1 - covariance[0] @ gradient) / covariance[0, 0].sqrt())
 
 
-def _cautions(individuals: Individuals, answer: Answer, potentials: np.ndarray, resolved: bool) -> Iterator[str]:
-    model = individuals.model
-    for motion, cohort in zip(individuals.motions, individuals.experiments, strict=False):
-        rate = math.exp(cohort.true_forces(answer.estimate.values)[0, -1])
-        if abs(math.log(motion.D / rate)) > CONTRADICTED + 3 * motion.error:
+def _cautions(individuals: Individuals, answer: Answer, coarseness: float, resolved: bool) -> Iterator[str]:
+    for cohort in individuals.tracks:
+        motion, rate = cohort.motion, math.exp(cohort.true_forces(answer.estimate.values)[0, -1])
+        if abs(math.log(motion.D / rate)) > CONTRADICTED + 3 * motion.error_of_D:
             name = individuals.data.profiles[cohort.profiles[0]].name
             yield (
-                f"The steps of {name!r} show D = {motion.D:.3g}, but the fit has {rate:.3g}, which distorts the "
-                "forces. Set D=learn, or D=per_condition if conditions differ."
+                f"The steps of {name!r} show {cohort.felt_terms.rate} = {motion.D:.3g}, but the fit has {rate:.3g}, "
+                "which distorts the forces. Set D=learn, or D=per_condition if conditions differ."
             )
-    reach = float(Departure(model.grid.tensor(individuals.forces.distances), model.grid.tensor(potentials)).reach.min())
-    if (
-        model.interacts()
-        and (travel := max((motion.travel for motion in individuals.motions), default=0)) > COARSE * reach
-    ):
+    if coarseness > 1:
+        travel = max(cohort.motion.travel for cohort in individuals.tracks)
         yield (
             f"A pair's distance changes by about {rounded(travel)} in one frame, which may be too coarse for this "
-            "interaction: U comes out too flat and too wide. Use closer frames, or data.kind=positions."
+            "interaction: U comes out too flat and too wide. Film closer frames, or set data.kind=positions."
         )
-    if model.interacts() and not resolved:
+    if individuals.model.interacts() and not (resolved or individuals.data.type_names):
         yield "The grid is too coarse for so short a range. That makes W.csv and κ rough, but not the pair potential."
 
 
 def _flaws(individuals: Individuals) -> Iterator[tuple[str, Flaw]]:
-    """A localisation error is reported if it stands out from the noise of the steps' covariance."""
-    if not individuals.motions:
-        return
-    motion = max(individuals.motions, key=lambda motion: motion.localisation)
-    if -motion.covariance > 3 * motion.memory_error * motion.variance:
-        size = f"{rounded(motion.localisation)} {unit_of(individuals.data, length=1)}".strip()
-        yield "localisation", Flaw(motion.localisation, None, f"Positions have an error of about {size} on each axis.")
+    """The greatest localisation error that stands out."""
+    if errors := [
+        cohort.motion.localisation for cohort in individuals.tracks if cohort.motion.shows_localisation_error
+    ]:
+        size = f"{rounded(max(errors))} {unit_of(individuals.data, length=1)}".strip()
+        yield "localisation", Flaw(max(errors), None, f"Positions have an error of about {size} on each axis.")

@@ -21,7 +21,8 @@ from upde.experiments.profiles import ProfileExperiment
 from upde.inference.alternatives import LANDSCAPE
 from upde.inference.datasets.individuals import Individuals
 from upde.losses.individuals.controls import settled_distance
-from upde.losses.individuals.motion import Motion
+from upde.losses.individuals.motion import LEAST_MEMORY
+from upde.losses.individuals.step_law import HISTORY
 from upde.losses.term import Normal
 
 PAIR_WAVES = 12
@@ -30,8 +31,8 @@ PAIR_WAVES = 12
 FIRST_FEW = (2, 6)
 """One wave of a line with both its phases, and three."""
 
-SLIGHT_MEMORY = 0.05
-"""Steps whose correlation dies out from this value on leave D too low by a tenth or more."""
+GRAVE_MEMORY = IDENTIFIED / 2
+"""A correlation between steps raises D by at least twice itself. This one is as grave as a misfit of the forces."""
 
 FREEDOM_PER_SNAPSHOT = 4
 """V's freedom biases U by about the root of this ratio, in standard errors."""
@@ -46,10 +47,16 @@ class Check(NamedTuple):
     rival: str = ""
 
 
-def fit_test(individuals: Individuals, answer: Answer, pairs: PairComparison) -> tuple[FitTest, list[Lead]]:
-    """The checks share the test's level. The gravest that fails gives the reason, and any may lead to a rival."""
+def fit_test(
+    individuals: Individuals, answer: Answer, pairs: PairComparison, *, may_skip_frames: bool
+) -> tuple[FitTest, list[Lead]]:
+    """The checks share the test's level. The gravest that fails gives the reason, and any may lead to a rival.
+
+    Frames that are further apart are advised only if the tracks `may_skip_frames` and still show their forces.
+    """
     checks = [
-        *_of_motion(individuals),
+        *_of_given_drift(individuals),
+        *_of_motion(individuals, may_skip_frames),
         *_of_forces(individuals, answer, pairs),
         *_of_freedom(individuals, answer),
         *_of_pairs(individuals, pairs),
@@ -58,42 +65,64 @@ def fit_test(individuals: Individuals, answer: Answer, pairs: PairComparison) ->
     p_value = min(len(checks) * min(check.p_value for check in checks), 1.0)
     failed = [check for check in checks if len(checks) * check.p_value < LEVEL]
     leads = [Lead(check.rival, len(checks) * check.p_value, float(check in failed)) for check in checks if check.rival]
-    explained = None if individuals.motions else float(np.clip(1 - pairs.unexplained, 0, 1))
+    explained = None if individuals.tracks else float(np.clip(1 - pairs.unexplained, 0, 1))
     if not failed:
         return FitTest(p_value, False, "", explained=explained), leads
     gravest = max(failed, key=lambda check: check.grave)
     return FitTest(p_value, bool(gravest.grave), gravest.reason, not gravest.grave, explained), leads
 
 
-def _of_motion(individuals: Individuals) -> Iterator[Check]:
-    if not individuals.motions:
+def _of_given_drift(individuals: Individuals) -> Iterator[Check]:
+    """A drift that is left out passes for a persistence, and raises D over the frames from which that is learned."""
+    for motion in (cohort.motion for cohort in individuals.tracks if cohort.motion.given_drift is not None):
+        excess = float(np.square(motion.seen_drift - motion.drift).mean()) * HISTORY / 2
+        seen = ", ".join(rounded(along / motion.interval) for along in motion.seen_drift)
+        reason = f"the individuals drift with ({seen}), which is not what was given. To learn it, set drift=auto."
+        yield Check(motion.p_value_of(motion.drift), excess > IDENTIFIED * motion.law.D, reason)
+
+
+def _of_motion(individuals: Individuals, may_skip_frames: bool) -> Iterator[Check]:
+    if not (motions := [cohort.motion for cohort in individuals.tracks]):
         return
-    misfit = sum((motion.memory / motion.memory_error) ** 2 for motion in individuals.motions)
-    worst: Motion = max(individuals.motions, key=lambda motion: abs(motion.memory) / motion.memory_error)
+    scores = [max(abs(motion.memory) - LEAST_MEMORY, 0) / motion.memory_error for motion in motions]
+    misfit, worst = np.square(scores).sum(), motions[np.argmax(scores)]
+    if worst.persistence_is_given:
+        advice = "If individuals keep their direction, set persistence=auto."
+    else:
+        remedy = (
+            "To see D over longer times, set data.every=2"
+            if may_skip_frames
+            else "For U without the steps, set data.kind=positions"
+        )
+        advice = f"The individuals may differ from each other, or have no single persistence time. {remedy}."
     yield Check(
-        float(chdtrc(len(individuals.motions), misfit)),
-        abs(worst.memory) > SLIGHT_MEMORY,
-        f"steps that are two frames apart have a correlation of {worst.memory:.2f}, which random movement lacks. "
-        "If individuals keep their direction, use frames further apart than that lasts, or data.kind=positions. "
-        "If the whole view drifts, subtract that first.",
+        float(chdtrc(len(motions), misfit)),
+        abs(worst.memory) > GRAVE_MEMORY,
+        f"steps keep a correlation of {worst.memory:.2f} that the fitted movement lacks. {advice}",
     )
 
 
 def _of_pairs(individuals: Individuals, pairs: PairComparison) -> Iterator[Check]:
-    """Tracks need not be at equilibrium, so their pairs alone cannot reject a fit."""
-    found = pairs.correlation
-    if np.isnan(found.observed).all():  # Each was alone.
+    """Tracks need not be at equilibrium, so their pairs alone cannot reject a fit.
+
+    A chase has no equilibrium at all, and nor has a drift against a wall one that the forces describe.
+    """
+    found, tracks, data = pairs.correlation, individuals.tracks, individuals.data
+    drifts_against_walls = any(cohort.motion.drifts for cohort in tracks) and data.boundary == "walls"
+    if np.isnan(found.observed).all() or drifts_against_walls or (tracks and data.type_names):
         return
     worst = int(np.nanargmax(np.abs(found.observed - found.expected) / found.error))
+    where = f"at a distance of {rounded(found.r[worst])}" if worst else f"below a distance of {rounded(found.r[1])}"
     advice = (
-        "If the pattern is still forming, that is to be expected. If not, try a free W, or data.kind=positions."
-        if individuals.motions
+        "The pattern may still be forming, or the tracker may lose individuals that touch. data.kind=positions fits "
+        "the pattern itself."
+        if tracks
         else "Try a free W with a longer W.range. The pattern may also not be one that forces between pairs make."
     )
     yield Check(
         pairs.p_value,
-        not individuals.motions and pairs.unexplained > 1 - ROUGHLY_RIGHT,
-        f"at a distance of {rounded(found.r[worst])}, the pair correlation is {found.observed[worst]:.2f}, and the "
+        not individuals.tracks and pairs.unexplained > 1 - ROUGHLY_RIGHT,
+        f"{where}, the pair correlation is {found.observed[worst]:.2f}, and the "
         f"model's at equilibrium is {found.expected[worst]:.2f}. {advice}",
     )
 
@@ -103,10 +132,10 @@ def _of_forces(individuals: Individuals, answer: Answer, pairs: PairComparison) 
     if all(seen.few for seen in individuals.sightings):
         return
     forces = individuals.forces
-    free = {function.name for function in individuals.layout.free_functions}
+    free = {individuals.model.given_name(function.name) for function in individuals.layout.free_functions}
     # A movie's broad unevenness hardly changes, so chance looks like a landscape. Its tiles keep that out of U.
-    if individuals.motions or not any(map(settled_distance, individuals.sightings)):
-        inflation = 1 if individuals.motions else max(counted.broadest for counted in pairs.counts)
+    if individuals.tracks or not any(map(settled_distance, individuals.sightings)):
+        inflation = 1 if individuals.tracks else max(counted.broadest for counted in pairs.counts)
         yield Check(
             *_score_test(individuals, answer, forces.landscapes(), max(inflation, 1)),
             "the individuals prefer some places in a way that V does not describe, which can pass for an interaction. "
@@ -114,7 +143,7 @@ def _of_forces(individuals: Individuals, answer: Answer, pairs: PairComparison) 
             LANDSCAPE,
         )
     yield Check(
-        *_score_test(individuals, answer, forces.embed(forces.pair, forces.pair_waves(PAIR_WAVES))),
+        *_score_test(individuals, answer, forces.pair_changes(PAIR_WAVES)),
         "the individuals feel each other in a way that W does not describe. "
         + ("Try a wider network for W, or fewer constraints." if "W" in free else "Fit again with W=mlp."),
     )
@@ -122,26 +151,22 @@ def _of_forces(individuals: Individuals, answer: Answer, pairs: PairComparison) 
 
 def _of_freedom(individuals: Individuals, answer: Answer) -> Iterator[Check]:
     """A free V can put a well under each individual. Repulsion then fills those of the others, and seems to fit."""
-    layout = individuals.layout
-    places = [
-        place
-        for place, unknown in enumerate(layout.unknowns)
-        if unknown.name == "V" and unknown in layout.free_functions
-    ]
-    if individuals.motions or not places or answer.posterior is None:
+    layout, cohort, forces = individuals.layout, individuals.experiments[0], individuals.forces
+    felt = cohort.felt_terms
+    if (
+        individuals.tracks
+        or answer.posterior is None
+        or felt.field not in {free.name for free in layout.free_functions}
+    ):
         return
-    mode = answer.posterior.modes[0]
-    box = individuals.sightings[0].box
-    information = Information(*marginal(mode.information, mode.prior, places[0]), 0.0)
-    freedom = Gaussian.of(information, mode.prior.factors[places[0]]).freedom
-    snapshots = sum(seen.snapshots for seen in individuals.sightings)
-    potential = individuals.experiments[0].true_forces(answer.estimate.values)[0, individuals.forces.pair].cpu().numpy()
-    repulsion = (
-        individuals.experiments[0].count
-        / box.volume
-        * potential[:-1]
-        @ np.diff([box.ball(r) for r in individuals.forces.distances])
-    )
+    mode, box = answer.posterior.modes[0], cohort.sightings.box
+    place = [unknown.name for unknown in layout.unknowns].index(felt.field)
+    information = Information(*marginal(mode.information, mode.prior, place), 0.0)
+    freedom = Gaussian.of(information, mode.prior.factors[place]).freedom
+    snapshots = sum(other.sightings.snapshots for other in individuals.experiments if other.felt_terms == felt)
+    potential = cohort.true_forces(answer.estimate.values)[0, forces.of_partner(felt.own)].cpu().numpy()
+    density = cohort.sightings.subjects / cohort.sightings.snapshots / box.volume
+    repulsion = density * potential[:-1] @ np.diff([box.ball(r) for r in forces.distances])
     if freedom > FREEDOM_PER_SNAPSHOT * snapshots and repulsion > 1:
         yield Check(
             0.0,

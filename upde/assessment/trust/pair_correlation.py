@@ -4,7 +4,7 @@ The model's needs no simulation. At equilibrium, the neighbours that an individu
 those that it would have if it were placed anew by T, among the others as they are (Georgii, Nguyen and Zessin).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -13,13 +13,13 @@ from torch import Tensor
 
 from upde.assessment.estimates import PairCorrelation
 from upde.assessment.trust.examination import Answer
+from upde.experiments.tracks import Tracks
 from upde.inference.datasets.individuals import Individuals
 from upde.losses.individuals.budget import TEST_EFFORT, Budget
 from upde.losses.individuals.dependence import Dependence
 from upde.losses.individuals.forces import Forces
 from upde.losses.individuals.sightings import Sightings
 from upde.losses.individuals.unseen import Unseen, headings
-from upde.numerics.neighbours import Box
 
 BEYOND, NODES = 1.5, 97
 """The comparison goes this many times as far as the range, on nodes as close as the kernel's."""
@@ -65,22 +65,22 @@ class PairComparison:
     def of(cls, individuals: Individuals, answer: Answer) -> "PairComparison":
         box = individuals.sightings[0].box
         farthest = max(individuals.forces.range, min(BEYOND * individuals.forces.range, box.diagonal / 2))
-        forces = Forces(np.linspace(0, farthest, NODES), individuals.forces.grid)
-        budget = Budget(sum(map(len, individuals.sightings)))
-        pairs = sum(len(seen) * seen.crowd.neighbours(farthest) for seen in individuals.sightings) / 2
+        forces = replace(individuals.forces, distances=np.linspace(0, farthest, NODES))
+        budget = Budget(sum(seen.subjects for seen in individuals.sightings))
+        pairs = sum(seen.subjects * seen.crowd.neighbours(farthest) for seen in individuals.sightings) / 2
         r = np.linspace(0, farthest, max([BINS[0], *(count for count in BINS if 2 * count <= pairs**0.5)]))
         counts = []
-        for place, (cohort, sightings) in enumerate(zip(individuals.experiments, individuals.sightings, strict=True)):
+        for cohort in individuals.experiments:
             # A fit to the same positions follows their noise. One to steps does not, and so its own error counts.
             drawn = (
-                answer.draws.values[:SPREAD_DRAWS] if answer.draws and individuals.motions else answer.estimate.values
+                answer.draws.values[:SPREAD_DRAWS] if answer.draws and individuals.tracks else answer.estimate.values
             )
             fitted = cohort.true_forces(torch.cat([answer.estimate.values, drawn]))
             vectors = torch.stack([forces.interpolate_from(of_cohort, individuals.forces) for of_cohort in fitted])
-            if individuals.motions:  # The pairs were seen through the localisation error.
-                blurring = forces.grid.tensor(forces.blurring(individuals.motions[place].localisation))
-                vectors[:, forces.pair] = -((-vectors[:, forces.pair]).exp() @ blurring.T).log()
-            counts.append(_counted(sightings, forces, budget, r, vectors, individuals.data.in_view))
+            if isinstance(cohort, Tracks):  # The pairs were seen through the localisation error.
+                blurring = forces.grid.tensor(forces.blurring(cohort.motion.localisation))
+                vectors[:, forces.pair] = -((-forces.potentials(vectors)).exp() @ blurring.T).log().flatten(1)
+            counts.append(_counted(cohort.sightings, forces, budget, r, vectors, individuals.data.in_view))
         return cls(r, counts)
 
     @property
@@ -112,13 +112,18 @@ def _hats(r: np.ndarray, distances: np.ndarray) -> np.ndarray:
     return (1 - np.abs(distances - r[:, None]) / r[1]).clip(min=0)
 
 
-def _even_shares(box: Box, r: np.ndarray) -> np.ndarray:
-    """The probability that two random points of the box fall into each bin."""
+def _even_shares(sightings: Sightings, r: np.ndarray) -> np.ndarray:
+    """The probability that two random points of the window fall into each bin."""
+    box = sightings.box
     edges = np.linspace(0, r[-1], 20 * len(r))
     middles = (edges[1:] + edges[:-1]) / 2
-    offsets = np.abs(middles[:, None, None] * headings(box.dims)) / box.sides
-    possible = (offsets <= 0.5).all(-1) if box.periodic else (1 - offsets).clip(min=0).prod(-1)
-    return _hats(r, middles) @ (possible.mean(-1) * np.diff([box.ball(edge) for edge in edges])) / box.volume
+    offsets = middles[:, None, None] * headings(box.dims)
+    if sightings.windows is not None:
+        density = sightings.windows.density_of_offsets(offsets, sightings.frames)
+    else:
+        shares = np.abs(offsets) / box.sides
+        density = ((shares <= 0.5).all(-1) if box.periodic else (1 - shares).clip(min=0).prod(-1)) / box.volume
+    return _hats(r, middles) @ (density.mean(-1) * np.diff([box.ball(edge) for edge in edges]))
 
 
 def _counted(
@@ -127,7 +132,7 @@ def _counted(
     """Under the first of the `vectors` of forces. The others are draws around it."""
     term = budget.pseudo_likelihood(sightings, forces, TEST_EFFORT)
     vectors = Unseen.of(term, forces, sightings).add_unseen(vectors) if in_view else vectors
-    hats = _hats(r, forces.distances)
+    hats = np.tile(_hats(r, forces.distances), forces.partners)  # Neighbours of all types count together.
     bins = forces.embed(forces.pair, forces.grid.tensor(hats))
     dependence = Dependence.of(term, vectors[0], sightings.box, in_field=True)
     errors = (vectors[1:] - vectors[0]) / (len(vectors) - 1) ** 0.5
@@ -135,7 +140,7 @@ def _counted(
     excess, curvature = (part[0, : len(r)].cpu().numpy() / term.weight for part in normal[1:])
     of_bins, coupled = curvature[:, : len(r)], curvature[:, len(r) :]
     observed = hats @ term.pairs[:, 0].sum(0)
-    even = (sightings.counts[term.frames] - 1).sum() * _even_shares(sightings.box, r)
+    even = (sightings.counts[term.frames] - 1).sum() * _even_shares(sightings, r)
     covariance = of_bins / dependence.weight + coupled @ coupled.T + ONE_PAIR * np.eye(len(r))
     covariance += in_view * np.outer(SIDES * observed, SIDES * observed)
     return Counted(observed, observed - excess, even, covariance, dependence.broadest)

@@ -110,7 +110,8 @@ def _with_stated(fit: Fit, trial: _Trial) -> Fit:
     """The user's word stands, but the fit says if the data contradict it, unless replicates differ by as much."""
     term = trial.alternative.term
     assert term is not None
-    changes = [contrast.changed for contrast in trial.result.fit.contrasts if contrast.name.partition(".")[0] == term]
+    contrasts = trial.result.fit.contrasts
+    changes = [one.changed for one in contrasts if fit.model.given_name(one.name.partition(".")[0]) == term]
     if not trial.is_better or set(changes) == {False}:
         return fit
     return replace(fit, differing={**fit.differing, term: trial.measured})

@@ -29,12 +29,17 @@ def probe_sharing(local: LocalAnalysis, data: Observations) -> dict[str, Lead]:
 
     def lead(name: str, place: int, changes: Tensor) -> Lead:
         statistic, freedom = _test(local, place, changes).statistic(least_variance=1)
-        return Lead.of(per_condition_name(name), statistic / weight, freedom, local.excess, weight)
+        return Lead.of(
+            per_condition_name(local.layout.model.given_name(name)), statistic / weight, freedom, local.excess, weight
+        )
 
     leads = {name: lead(name, place, changes) for name, place, changes in common_scalars(local, data)}
     if all(found.p_value >= PLAIN for found in leads.values()):
         leads |= {name: lead(name, place, changes) for name, place, changes in _functions(local)}
-    return dict(sorted(leads.items(), key=lambda pair: pair[1].p_value))
+    clearest: dict[str, Lead] = {}
+    for name, found in sorted(leads.items(), key=lambda pair: pair[1].p_value):
+        clearest.setdefault(local.layout.model.given_name(name), found)  # All types' copies of a term differ, or none.
+    return clearest
 
 
 def common_scalars(local: LocalAnalysis, data: Observations) -> list[tuple[str, int, Tensor]]:

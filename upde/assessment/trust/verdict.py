@@ -46,7 +46,7 @@ class Limitations:
     `confounded`. Each function of the state was seen at its `arguments` alone. The equation feels some functions only
     `up_to_a_constant`.
     Unless the `mean_field` equation describes the individuals, it does not tell the onset of their patterns.
-    A kernel is `needless` if the evidence does not ask for one beside a learned potential.
+    A kernel is among the `needless` if the evidence does not ask for it beside other free functions.
     The pattern is `imitable` if a landscape could make it without any kernel. `positions_alone` show no force.
     The unknowns in each group of `only_together` can make up for each other exactly.
     """
@@ -60,7 +60,7 @@ class Limitations:
     arguments: Mapping[str, Argument] = field(default_factory=dict)
     up_to_a_constant: Collection[str] = ()
     mean_field: bool = True
-    needless: bool = False
+    needless: Collection[str] = ()
     imitable: bool = False
     positions_alone: bool = False
     only_together: Collection[tuple[str, ...]] = ()
@@ -87,7 +87,7 @@ class Limitations:
             arguments={**self.arguments, **other.arguments},
             up_to_a_constant=[*self.up_to_a_constant, *other.up_to_a_constant],
             mean_field=self.mean_field and other.mean_field,
-            needless=self.needless and other.needless,
+            needless=[name for name in self.needless if name in other.needless],
             imitable=self.imitable and other.imitable,
             positions_alone=self.positions_alone and other.positions_alone,
         )

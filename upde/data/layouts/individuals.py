@@ -42,6 +42,9 @@ from upde.data.table import Table
 from upde.data.units import is_calibrated, is_duration, unit_in
 from upde.errors import InputError, Question
 
+MAX_TYPES = 5
+"""Each ordered pair of types has a network of its own, and together they reach the limit on weights."""
+
 _TIMES = (TIME, "frame", r"slice( n°)?")
 _VIEWS = re.compile(
     r"(metadata_)?(snapshot|movie|video|image|file|field|pattern|replicate|rep|experiment|well)([ _]?(id|number))?"
@@ -58,10 +61,11 @@ class Roles:
     identity: Column | None
     keys: list[Column]
     condition: Column | None
+    type: Column | None
 
     def unused(self, table: Table) -> list[Column]:
         """All its other columns."""
-        return without(table.columns, *self.axes, self.timing.column, self.identity, *self.keys)
+        return without(table.columns, *self.axes, self.timing.column, self.identity, self.type, *self.keys)
 
 
 def holds_individuals(table: Table, choices: Choices) -> bool:
@@ -70,7 +74,7 @@ def holds_individuals(table: Table, choices: Choices) -> bool:
         return choices.kind in INDIVIDUALS
     if choices.column is not None and not pairs(named_columns(table, choices.column, "column")):
         return False
-    if choices.track is not None or table.kind == "tracks":
+    if choices.track is not None or choices.type is not None or table.kind == "tracks":
         return True
     x, y = plain_pair(table.columns) or (first_named(table.columns, pattern) for pattern in AXES)
     if x is None:
@@ -120,6 +124,11 @@ def read_individuals(table: Table, choices: Choices) -> TableProfiles:
         _require_filled(table, roles.timing.column, placed & np.isnan(times))
     tracks = None if roles.identity is None else identities.track_numbers(roles.identity)
     views = _rows_of_views(table, roles.keys, np.flatnonzero(placed))
+    types = None if roles.type is None else _types(table, roles.type, placed)
+    if tracks is not None and roles.type is not None:
+        frames = combined([times, *(key.levels[1] for key in roles.keys)])
+        if not identities.is_once_a_frame(tracks[placed], frames[placed]):  # Each type may number its tracks anew.
+            tracks = np.where(tracks == UNTRACKED, UNTRACKED, combined([tracks, roles.type.levels[1]]))
     for rows in views:
         if tracks is None:
             times[rows] = identities.merge_times(times[rows])
@@ -136,10 +145,24 @@ def read_individuals(table: Table, choices: Choices) -> TableProfiles:
             condition=None if roles.condition is None else roles.condition.label(rows[0]),
             rows=np.asarray(table.rows)[rows],
             times=times[rows],
+            types=None if types is None else types[rows],
         )
         profiles.append(profile if tracks is None else _with_tracks(table, roles, profile, rows, tracks[rows]))
     notes = _notes(table, roles, int((~placed).sum()))
     return TableProfiles(profiles, kind, roles.axes, notes, roles.timing.name, roles.timing.clock_unit)
+
+
+def _types(table: Table, column: Column, placed: np.ndarray) -> np.ndarray:
+    """Each row's label."""
+    names, codes = column.levels
+    labels = np.array(names)[codes]
+    _require_filled(table, column, placed & (labels == ""))
+    if (count := len(np.unique(codes[placed]))) > MAX_TYPES:
+        raise InputError(
+            f"{table.source} has {count:,} types in {column.title!r}, and the limit is {MAX_TYPES}. Merge some, or "
+            "keep some with data.where."
+        )
+    return labels
 
 
 def _roles(table: Table, choices: Choices) -> Roles:
@@ -152,7 +175,8 @@ def _roles(table: Table, choices: Choices) -> Roles:
     if choices.condition is None and choices.group != "condition":
         condition = first_named(table.columns, "condition")
     groups = named_columns(table, choices.group, "group")
-    free = without(table.columns, timing.column, identity, condition, *groups)
+    types = named_column(table, choices.type, "type")
+    free = without(table.columns, timing.column, identity, condition, types, *groups)
     axes = [_with_unit(table, axis) for axis in find_axes(table, choices, free, tracked=tracked)]
     free = without(free, *axes)
     if identity is None and choices.track is None and choices.kind != "positions":
@@ -166,7 +190,7 @@ def _roles(table: Table, choices: Choices) -> Roles:
     if choices.group is None:
         groups = [column for column in free if _names_views(column, timing.column if tracked else None)]
     keys = list({column.position: column for column in (*groups, condition) if column is not None}.values())
-    return Roles(axes, timing, identity if tracked else None, keys, condition)
+    return Roles(axes, timing, identity if tracked else None, keys, condition, types)
 
 
 def _timing(table: Table, choices: Choices, *, tracked: bool) -> Timing:
@@ -251,7 +275,7 @@ def _ask_about_views(
     table: Table, roles: Roles, columns: list[Column], frames: np.ndarray, tracks: np.ndarray | None
 ) -> Question:
     """If the identities begin anew in each of a column's groups, those are separate movies."""
-    question = ask_about_groups(table, columns, "movies or snapshots")
+    question = ask_about_groups(table, columns, "movies or snapshots, in data.type if they are types of individuals")
     if tracks is None or identities.is_once_a_frame(tracks, frames):
         return question
     for column in columns:
@@ -293,6 +317,8 @@ def _notes(table: Table, roles: Roles, missing: int) -> list[str]:
         notes.append(f"{roles.timing.column.title!r} is the time of each frame.")
     if roles.identity is not None:
         notes.append(f"{roles.identity.title!r} is the identity.")
+    if roles.type is not None:
+        notes.append(f"{roles.type.title!r} is the type.")
     if roles.keys:
         notes.append(f"Separate views are told apart by {' and '.join(repr(key.title) for key in roles.keys)}.")
     if unused := roles.unused(table):

@@ -40,6 +40,7 @@ class Choices:
     dims: int | None = None
     potential: str | Sequence[str] | None = None
     track: str | None = None
+    type: str | None = None
     time_format: str | None = None
     interval: float | None = None
     ignore: str | Sequence[str] | None = None
@@ -47,7 +48,7 @@ class Choices:
     @property
     def explained(self) -> list[str]:
         """The names of the columns that sort the rows, or are to be ignored."""
-        return [*as_list(self.group), *as_list(self.condition), *as_list(self.ignore)]
+        return [*as_list(self.group), *as_list(self.condition), *as_list(self.type), *as_list(self.ignore)]
 
 
 def split_list(text: str) -> list[str]:

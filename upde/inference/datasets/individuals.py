@@ -1,6 +1,7 @@
 """The positions or the tracks of individuals: how far they feel each other, and their cohorts."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,22 +15,22 @@ from upde.errors import InputError
 from upde.experiments.individuals import Cohort, CohortInputs
 from upde.experiments.positions import Positions
 from upde.experiments.tracks import Tracks
+from upde.grid import Grid
 from upde.inference.datasets.base import Dataset
 from upde.inference.datasets.survey import MARGIN, Survey, unit_of_pair
+from upde.inference.datasets.types import LEAST_PAIRS, has_enough, with_types
 from upde.losses.individuals.budget import Budget
 from upde.losses.individuals.forces import Forces
-from upde.losses.individuals.motion import Motion
 from upde.losses.individuals.sightings import Sightings
 from upde.models import AggregationDiffusion, Model
+from upde.models.aggregation import FeltTerms
+from upde.models.mixture import Mixture
 from upde.parameters.conditions import Conditions
 from upde.parameters.fluctuations import Fluctuations
 from upde.parameters.layout import Layout
 from upde.parameters.unknowns import Unknown
-from upde.terms import Function
+from upde.terms import Function, Kernel
 from upde.terms.pairs import PairKernel, known_range
-
-LEAST_PAIRS = 50
-"""Fewer could not show even a strong interaction that reaches a tenth of them."""
 
 MOST_NEIGHBOURS, MOST_PAIRS = 200, 200_000_000
 """A range that was given may hold that many neighbours of each individual, or else that many pairs in all."""
@@ -76,16 +77,20 @@ class Individuals(Dataset):
         return [cohort.sightings for cohort in self.separate_cohorts]
 
     @property
-    def motions(self) -> list[Motion]:
-        """That of each cohort of tracks."""
-        return [cohort.motion for cohort in self.separate_cohorts if isinstance(cohort, Tracks)]
+    def tracks(self) -> list[Tracks]:
+        """The cohorts, if they are of tracks."""
+        return [cohort for cohort in self.experiments if isinstance(cohort, Tracks)]
 
-    @property
-    def closest(self) -> float:
-        """The least distance that they show: that of the closest pair, but no less than one step of a track."""
-        of_pairs = min(seen.crowd.closest() for seen in self.sightings)
-        of_steps = min((motion.blur for motion in self.motions), default=0)
-        return min(max(of_pairs, of_steps), float(self.forces.distances[-2]))
+    def feeling(self, kernel: str) -> list[Cohort]:
+        """The cohorts whose subjects feel this kernel."""
+        return [cohort for cohort in self.experiments if kernel in cohort.felt_terms.kernels]
+
+    def closest(self, kernel: str) -> float:
+        """The least distance at which they show it: that of the closest pair, but no less than one step of a track."""
+        cohorts = self.feeling(kernel)
+        of_pairs = (cohort.sightings.closest(cohort.felt_terms.kernels.index(kernel)) for cohort in cohorts)
+        of_steps = min((cohort.motion.blur for cohort in cohorts if isinstance(cohort, Tracks)), default=0)
+        return min(max(min(of_pairs, default=math.inf), of_steps), float(self.forces.distances[-2]))
 
     def loss(self, values: Tensor) -> Tensor:
         return torch.cat([cohort.value(values, cohort.start(values)) for cohort in self.experiments]).sum()
@@ -100,44 +105,69 @@ def prepare_individuals(model: Model, data: Observations, *, beside_profiles: bo
     """
     if not isinstance(model, AggregationDiffusion):
         raise InputError(f"The {data.kind} of individuals need equation=aggregation, not {type(model).__name__}.")
-    grid = model.grid
+    grid, movement = model.grid, model.movement
     kernel = model.kernel("W")
+    given = kernel.range if kernel.learned else known_range(kernel, grid)
+    typed, data = with_types(model, data) if data.type_names else (model, data)
     members = _cohorts(model, data)
     sightings = [Sightings.of(data, [data.profiles[place] for place in group]) for group in members]
     budget = Budget(sum(map(len, sightings)))
-    given = kernel.range if kernel.learned else known_range(kernel, grid)
     if given is None and beside_profiles:
         given = sightings[0].box.farthest
     if model.interacts():
         _require_pairs(sightings, given)
-    surveys = [Survey.of(seen, grid, budget, in_view=data.in_view) for seen in sightings]
+    subjects = list(_subjects(typed, data, members, sightings))
+    types = typed.components
+    surveys = [Survey.of(seen, grid, budget, movement, types, in_view=data.in_view) for _, seen, _ in subjects]
     reach, note_on_range = _range(surveys, given, sightings[0])
 
     count = budget.rows / sum(seen.snapshots for seen in sightings)
-    if beside_profiles:
-        kernel = PairKernel.of(kernel, grid, reach)
-        kernel.multiscale = False
-    else:
-        neighbours = sum(len(seen) * seen.crowd.neighbours(reach) for seen in sightings) / budget.rows
-        kernel = PairKernel.of(kernel.in_size(count * unit_of_pair(neighbours)), grid, reach)
-        kernel.noticed = any(survey.range is not None for survey in surveys)
-    layout = Layout(model.replace(W=kernel), [data])
-    forces = Forces(kernel.distances, grid)
+    neighbours = sum(len(seen) * seen.crowd.neighbours(reach) for seen in sightings) / budget.rows
+    size = None if beside_profiles else count * unit_of_pair(neighbours / types)
+    kernels = {name: _pair_kernel(typed.kernel(name), grid, reach, size) for name in typed.amplitudes}
+    for (_, _, felt), survey in zip(subjects, surveys, strict=True):
+        for name, shown in zip(felt.kernels, survey.ranges, strict=True):
+            kernels[name].noticed |= shown is not None
+    layout = Layout(typed.replace(**kernels), [data])
+    forces = Forces(next(iter(kernels.values())).distances, grid, types, depth=data.dims > 2)
 
     kind = KINDS[data.kind]
     cohorts = []
-    for group, seen, survey in zip(members, sightings, surveys, strict=True):
+    for (group, seen, felt), survey in zip(subjects, surveys, strict=True):
         pilot = forces.interpolate_from(survey.vector, survey.forces)
-        inputs = CohortInputs(seen, forces, pilot, budget, data.in_view, model.terms["V"].learned)
-        cohorts.append(kind.of(inputs, layout=layout, profiles=group, state=group[0], count=count))
+        inputs = CohortInputs(seen, forces, pilot, budget, data.in_view, model.terms["V"].learned, movement)
+        cohorts.append(kind.of(inputs, layout=layout, profiles=group, state=group[0], count=count, felt_terms=felt))
     notes = [note_on_range] if model.interacts() else []
-    notes += [note for cohort in cohorts for note in cohort.notes]
+    notes += dict.fromkeys(note for cohort in cohorts for note in cohort.notes)
     data = replace(data, notes=(*data.notes, *(note for note in notes if note not in data.notes)))
     individuals = Individuals(
         data=data, layout=layout, residual="likelihood", reason=kind.description, separate_cohorts=cohorts
     )
-    kernel.closest = 0.0 if beside_profiles else individuals.closest
+    for name, kernel in kernels.items():
+        kernel.closest = 0.0 if beside_profiles else individuals.closest(name)
     return individuals
+
+
+def _pair_kernel(kernel: Kernel, grid: Grid, reach: float, size: float | None) -> PairKernel:
+    """Of this size, and not yet noticed by any survey. Without a size, it keeps its own, and its prior."""
+    paired = PairKernel.of(kernel if size is None else kernel.in_size(size), grid, reach)
+    paired.multiscale = size is not None
+    paired.noticed = size is None
+    return paired
+
+
+def _subjects(
+    model: AggregationDiffusion | Mixture,
+    data: Observations,
+    members: Sequence[list[int]],
+    sightings: Sequence[Sightings],
+) -> Iterator[tuple[list[int], Sightings, FeltTerms]]:
+    """For each cohort: its profiles, their sightings with one type as the subjects, and the terms that move those."""
+    for group, seen in zip(members, sightings, strict=True):
+        for own in range(model.components):
+            of_type = seen.of_type(own) if data.type_names else seen
+            if not data.type_names or has_enough(of_type):
+                yield group, of_type, model.felt_by(own)
 
 
 def _cohorts(model: Model, data: Observations) -> list[list[int]]:

@@ -4,6 +4,7 @@ Its nodes grow geometrically, so that one pass over the pairs shows any range. T
 potentials that end at each of many distances.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,7 @@ from upde.losses.individuals.sightings import Sightings
 from upde.losses.individuals.tracks import Steps
 from upde.losses.individuals.unseen import Unseen
 from upde.losses.term import DataTerm, Normal
+from upde.models.movement import MovementSettings
 from upde.parameters.parametrisations import Affine, JointParametrisation
 
 NODES, GROWTH = 56, 1.09
@@ -55,23 +57,42 @@ QUANTILE, MARGIN = 0.75, 2.5
 
 @dataclass(frozen=True)
 class Survey:
-    """The rough `vector` of these `forces`, and the `range` that they show, if any."""
+    """The rough `vector` of these `forces`, and for each partner the range that they show, if any."""
 
     forces: Forces
     vector: Tensor
-    range: float | None
+    ranges: Sequence[float | None]
+
+    @property
+    def range(self) -> float | None:
+        """The longest of those."""
+        return max(filter(None, self.ranges), default=None)
 
     @classmethod
-    def of(cls, sightings: Sightings, grid: Grid, budget: Budget, *, in_view: bool) -> "Survey":
-        """`in_view` says that there are others beyond the window."""
+    def of(
+        cls,
+        sightings: Sightings,
+        grid: Grid,
+        budget: Budget,
+        movement: MovementSettings,
+        partners: int,
+        *,
+        in_view: bool,
+    ) -> "Survey":
+        """Among so many types of `partners`. `in_view` says that there are others beyond the window."""
         widest = budget.widest(sightings, in_view=in_view)
-        forces = Forces(widest * (GROWTH ** np.arange(NODES) - 1) / (GROWTH ** (NODES - 1) - 1), grid)
+        forces = Forces(
+            widest * (GROWTH ** np.arange(NODES) - 1) / (GROWTH ** (NODES - 1) - 1),
+            grid,
+            partners,
+            depth=sightings.box.dims > 2,
+        )
         numbers, waves = forces.field_waves(FIELD_MODES[grid.dims])
         waves = waves * (not sightings.few)  # A landscape could follow each of them, and repulsion would seem to help.
         rest = grid.tensor(np.zeros(forces.size))
         bare: Steps | PseudoLikelihood
         if sightings.goes_on.any():
-            bare = Steps.of(sightings, forces, waves)
+            bare = Steps.of(sightings, forces, waves, movement)
             rest[-1] = np.log(bare.motion.D)
         else:
             bare = budget.pseudo_likelihood(sightings, forces, SURVEY_EFFORT)
@@ -82,10 +103,13 @@ class Survey:
         of_field = _offer(
             [torch.diag(widths / widths.norm()) for widths in (spectrum(numbers, s) for s in FIELD_SHAPES)]
         )
-        rows = torch.cat([forces.embed(forces.pair, grid.tensor(np.eye(NODES))), forces.embed(forces.field, waves)])
+        rows = torch.cat(
+            [forces.embed(forces.pair, grid.tensor(np.eye(forces.pair.stop))), forces.embed(forces.field, waves)]
+        )
         parametrisation = JointParametrisation([Affine(rest, rows)], [len(rows)], [forces.size])
-        prior = prior_of([of_pair, of_field])
-        widest_prior = prior.with_choice(0, prior.choices[0]._replace(candidate=-1))
+        widest_prior = prior_of([*[of_pair] * partners, of_field])
+        for partner in range(partners):
+            widest_prior = widest_prior.with_choice(partner, widest_prior.choices[partner]._replace(candidate=-1))
         point = _mode(Problem(parametrisation, widest_prior, (DirectExperiment(term),)))
         vector = point.values[0]
         information = point.information
@@ -94,7 +118,8 @@ class Survey:
             seen = term.add_unseen(vector) if isinstance(term, Unseen) else vector
             dependence = Dependence.of(bare, seen, sightings.box, in_field=not sightings.few)
             information, prior = _allowing_for(dependence, term, point, rows)
-        return cls(forces, vector, _range(*marginal(information, prior, 0), of_pair, ranges))
+        shown = [_range(*marginal(information, prior, partner), of_pair, ranges) for partner in range(partners)]
+        return cls(forces, vector, shown)
 
 
 def _mode(problem: Problem) -> Point:

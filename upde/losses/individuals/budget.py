@@ -36,7 +36,7 @@ LEAST_NEIGHBOURS = 48
 
 @dataclass(frozen=True)
 class Budget:
-    """Of data with so many `rows`. Each cohort gets its share."""
+    """Of data with so many `rows` of subjects. Each cohort gets its share."""
 
     rows: int
 
@@ -58,5 +58,5 @@ class Budget:
         """With as many controls as the effort allows. If even the fewest are too many, only some individuals count."""
         affordable = min(effort.places, effort.pairs / max(sightings.crowd.neighbours(forces.range), 1))
         controls = int(np.clip(affordable / self.rows - 1, effort.least_controls, MOST_CONTROLS))
-        individuals = max(1, effort.places * len(sightings) // self.rows // (effort.least_controls + 1))
+        individuals = max(1, effort.places * sightings.subjects // self.rows // (effort.least_controls + 1))
         return PseudoLikelihood.of(sightings, forces, individuals, controls)

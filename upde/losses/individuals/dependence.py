@@ -45,10 +45,10 @@ class Dependence:
         """Near the forces `vector`. With `in_field`, V fluctuates too, and U only in what V cannot imitate."""
         forces = term.forces
         landscapes = forces.landscapes()[: None if in_field else 0]
-        along = torch.cat([landscapes, forces.embed(forces.pair, forces.pair_waves(PAIR_WAVES))])
+        along = torch.cat([landscapes, forces.pair_changes(PAIR_WAVES)])
         along = _whiten(along, term.normal(vector[None], [along[None]]).matrix[0] / term.weight)
         variances = _variances(term, vector, along, box)
-        common = float(np.median(variances[-PAIR_WAVES // 2 :]))
+        common = float(np.median(variances[-PAIR_WAVES // 2 * forces.partners :]))
         slow = variances > WORTH_ALLOWING * common
         sizes = along.new_tensor(variances[slow] - common).sqrt()
         return cls(1 / common, along[torch.as_tensor(slow)] * sizes[:, None], float(variances[0]) / common)
@@ -56,14 +56,15 @@ class Dependence:
 
 def _variances(term: PseudoLikelihood, vector: Tensor, along: Tensor, box: Box) -> np.ndarray:
     """Of the summed score along whitened directions. A broader one is taken to be no more independent than a finer."""
-    groups = [group for group in np.split(np.arange(len(along)), [-PAIR_WAVES]) if len(group)]
+    of_pairs = PAIR_WAVES * term.forces.partners
+    groups = [group for group in np.split(np.arange(len(along)), [-of_pairs]) if len(group)]
     shared = _by_sharing(term, vector, along, box)
     estimates = [[1 / PAIRS_COUNT_TWICE + _isotonic_decreasing(shared[group]).clip(min=0) for group in groups]]
     snapshots = np.unique(term.frames, return_inverse=True)[1]
     if (count := snapshots.max() + 1) >= LEAST_SNAPSHOTS:
         batches = np.zeros((min(count, BATCHES), len(along)))
         np.add.at(batches, snapshots * len(batches) // count, term.scores(vector, along))
-        finest = float(np.median(batches[:, -PAIR_WAVES // 2 :].var(0, ddof=1))) if term.tiled else 0.0
+        finest = float(np.median(batches[:, -of_pairs // 2 :].var(0, ddof=1))) if term.tiled else 0.0
         estimates.append([_by_products(batches[:, group]) for group in groups])
         estimates.append([_by_differences(batches[:, group], finest) for group in groups])
     return np.max([np.concatenate(pieces) for pieces in estimates], axis=0)
@@ -91,7 +92,7 @@ def _by_sharing(term: PseudoLikelihood, vector: Tensor, along: Tensor, box: Box)
     generator = np.random.default_rng(0)
     rounds = int(np.clip(REPLACED // len(chances), 1, MOST_ROUNDS))
     total = np.zeros(len(along))
-    potential = vector[term.forces.pair].cpu().numpy()
+    potential = vector[term.forces.of_partner(term.subject_type)].cpu().numpy()
     for _ in range(rounds):
         picks = generator.multinomial(1, chances)
         scores = term.changes(picks - chances, along)

@@ -27,8 +27,8 @@ PAIRS_COUNT_TWICE = 0.5
 class PseudoLikelihood(DataTerm):
     """A function of `forces`, times `weight`. Each of n individuals is the first of m `places`, in one of `frames`.
 
-    The energy of the places is `pairs` (n, m, distances) @ U + `field` (n × m, nodes) @ V. `offsets` (n, m) undo the
-    density with which controls were drawn. They are `tiled` if successive frames are alike.
+    The energy of the places is `pairs` (n, m, nodes of all U) @ U + `field` (n × m, nodes) @ V. `offsets` (n, m) undo
+    the density with which controls were drawn. They are `tiled` if successive frames are alike.
     """
 
     forces: Forces
@@ -38,13 +38,14 @@ class PseudoLikelihood(DataTerm):
     offsets: np.ndarray
     frames: np.ndarray
     tiled: bool
+    subject_type: int
     weight: float = PAIRS_COUNT_TWICE
 
     @classmethod
     def of(cls, sightings: Sightings, forces: Forces, individuals: int, controls: int) -> "PseudoLikelihood":
         """For at most so many of the individuals, with so many controls each. All are their neighbours."""
         generator = np.random.default_rng(0)
-        seen = np.flatnonzero(sightings.seen)
+        seen = np.flatnonzero(sightings.seen & sightings.is_subject)
         chosen = seen if len(seen) <= individuals else generator.choice(seen, individuals, replace=False)
         chosen = chosen[np.lexsort([chosen, sightings.frames[chosen]])]
         drawn = Controls.of(sightings, chosen, controls, forces.range, generator)
@@ -52,7 +53,7 @@ class PseudoLikelihood(DataTerm):
         owners = chosen.repeat(controls + 1)
         pairs, within = _surroundings(sightings, forces, places, owners, drawn.radii)
         density = drawn.density(sightings, sightings.counts[sightings.frames[owners]] - 1, within)
-        inside = sightings.box.holds(places) | (np.arange(len(places)) % (controls + 1) == 0)
+        inside = sightings.holds(places, sightings.frames[owners]) | (np.arange(len(places)) % (controls + 1) == 0)
         offsets = np.where(inside, -np.log(density), -np.inf).reshape(len(chosen), -1)
         field = forces.sampling(np.where(inside[:, None], places, sightings.points[owners]))
         return cls(
@@ -63,6 +64,7 @@ class PseudoLikelihood(DataTerm):
             offsets,
             sightings.frames[chosen],
             not len(drawn.radii),
+            sightings.subject_type or 0,
         )
 
     def select(self, individuals: np.ndarray) -> "PseudoLikelihood":
@@ -151,18 +153,19 @@ def _surroundings(
     sightings: Sightings, forces: Forces, places: np.ndarray, owners: np.ndarray, radii: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each place, without its owner: the others' weights on U's nodes, and how many are within each radius."""
-    nodes = len(forces.distances)
+    nodes = forces.pair.stop
     gaps = np.diff(forces.distances)
+    types = sightings.types
     pairs = np.zeros((len(places), nodes))
     within = np.zeros((len(places), len(radii)))
     for rows, subject, other, distance in sightings.crowd.near(places, sightings.frames[owners], forces.range):
         progress.step()
         apart = other != owners[rows][subject]
         count = rows.stop - rows.start
-        subject, distance = subject[apart], distance[apart]
+        subject, other, distance = subject[apart], other[apart], distance[apart]
         before = forces.interval_of(distance)
         share = (distance - forces.distances[before]) / gaps[before]
-        cell = subject * nodes + before
+        cell = subject * nodes + types[other] * len(forces.distances) + before
         weights = np.bincount(cell, 1 - share, count * nodes) + np.bincount(cell + 1, share, count * nodes)
         pairs[rows] = weights.reshape(count, nodes)
         for column, radius in enumerate(radii):
