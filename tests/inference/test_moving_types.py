@@ -57,6 +57,7 @@ def test_a_drug_that_halves_the_persistence_changes_the_speed_and_not_the_drift(
     )
     contrasts = {contrast.name: (contrast.ratio, contrast.changed) for contrast in found.contrasts}
     assert contrasts == {
+        "D": (pytest.approx(1, rel=0.1), False),
         "persistence": (pytest.approx(0.5, rel=0.1), True),
         "speed": (pytest.approx(2**0.5, rel=0.05), True),
         "drift": (pytest.approx(1, rel=0.2), False),

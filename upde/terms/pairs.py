@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from upde.errors import InputError
@@ -61,8 +62,10 @@ class PairKernel(Kernel):
 
     def _on_offsets(self, grid: Grid, values: Tensor) -> Tensor:
         place = (grid.offsets.nodes.norm(dim=-1).flatten() / self.range).clamp_max(1) * (NODES - 1)
-        shares = (1 - (place - grid.arange(NODES)[:, None]).abs()).clamp_min(0)
-        return (values @ shares).unflatten(-1, grid.offsets.shape)
+        before = place.long().clamp_max(NODES - 2)
+        return torch.lerp(values[..., before], values[..., before + 1], place - before).unflatten(
+            -1, grid.offsets.shape
+        )
 
     def fixed(self, grid: Grid, table: Tensor) -> Kernel:  # type: ignore[override]
         return Kernel(Tabulated(grid, table.detach()))

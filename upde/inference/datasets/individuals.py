@@ -10,7 +10,7 @@ from torch import Tensor
 
 from upde import progress
 from upde.data import Observations
-from upde.data.tracks import Links
+from upde.data.tracks import Links, typical_diffusivity
 from upde.errors import InputError
 from upde.experiments.individuals import Cohort, CohortInputs
 from upde.experiments.positions import Positions
@@ -29,7 +29,7 @@ from upde.parameters.conditions import Conditions
 from upde.parameters.fluctuations import Fluctuations
 from upde.parameters.layout import Layout
 from upde.parameters.unknowns import Unknown
-from upde.terms import Function, Kernel
+from upde.terms import Function, Kernel, Scalar
 from upde.terms.pairs import PairKernel, known_range
 
 MOST_NEIGHBOURS, MOST_PAIRS = 200, 200_000_000
@@ -105,6 +105,8 @@ def prepare_individuals(model: Model, data: Observations, *, beside_profiles: bo
     """
     if not isinstance(model, AggregationDiffusion):
         raise InputError(f"The {data.kind} of individuals need equation=aggregation, not {type(model).__name__}.")
+    if data.moving and not beside_profiles:
+        model = _with_rate_of_tracks(model, data)
     grid, movement = model.grid, model.movement
     kernel = model.kernel("W")
     given = kernel.range if kernel.learned else known_range(kernel, grid)
@@ -146,6 +148,16 @@ def prepare_individuals(model: Model, data: Observations, *, beside_profiles: bo
     for name, kernel in kernels.items():
         kernel.closest = 0.0 if beside_profiles else individuals.closest(name)
     return individuals
+
+
+def _with_rate_of_tracks(model: AggregationDiffusion, data: Observations) -> AggregationDiffusion:
+    """Each condition's steps show its own D, as they do its persistence. So it has one, unless the user has spoken."""
+    rate, conditions = model.terms["D"], Conditions.of(data, 1)
+    if not isinstance(rate, Scalar) or rate.stated:
+        return model
+    is_apart = conditions.named and 1 < len(conditions) <= MAX_COHORTS
+    per_condition = (is_apart or None) if rate.assumed else rate.per_condition
+    return model.replace(D=Scalar(typical_diffusivity(data.profiles), learn=True, per_condition=per_condition))
 
 
 def _pair_kernel(kernel: Kernel, grid: Grid, reach: float, size: float | None) -> PairKernel:

@@ -6,13 +6,11 @@ from itertools import product
 import numpy as np
 
 from upde.data import Observations
-from upde.data.tracks import typical_diffusivity
 from upde.errors import InputError
 from upde.losses.individuals.motion import TooFewSteps, usable_steps
 from upde.losses.individuals.sightings import Sightings
 from upde.models import AggregationDiffusion
 from upde.models.mixture import Mixture
-from upde.terms import Scalar
 
 LEAST_PAIRS = 50
 """Fewer could not show even a strong interaction that reaches a tenth of them."""
@@ -40,10 +38,6 @@ def with_types(model: AggregationDiffusion, data: Observations) -> tuple[Mixture
         for a, b in unseen
         if a <= b and model.interacts()
     ]
-    rate = model.terms["D"]
-    if isinstance(rate, Scalar) and data.moving and not rate.stated:
-        per_condition = None if rate.assumed else rate.per_condition
-        model = model.replace(D=Scalar(typical_diffusivity(data.profiles), learn=True, per_condition=per_condition))
     shares = dict(zip(names, (counts.sum(0) / counts.sum()).tolist(), strict=True))
     return Mixture(model.grid, shares, data.moving, unseen, model), replace(data, warnings=(*data.warnings, *warnings))
 

@@ -115,7 +115,9 @@ class PseudoLikelihood(DataTerm):
         """The covariance of the energy's changes over each individual's places, summed over the individuals."""
         of_pair, of_field = along[:, self.forces.pair], along[:, self.forces.field]
         pairs = self.pairs.reshape(chances.size, -1)
-        means = (chances[:, None] @ self.pairs)[:, 0]
+        if len(along) < pairs.shape[1] / 2:  # As for a family, it is cheaper to follow the directions than the nodes.
+            pairs, of_pair = pairs @ of_pair.T, np.eye(len(along))
+        means = (chances[:, None] @ pairs.reshape(*chances.shape, -1))[:, 0]
         weighted = pairs * chances.reshape(-1, 1)
         matrix = of_pair @ (weighted.T @ pairs - means.T @ means) @ of_pair.T
         if len(moving := np.flatnonzero(of_field.any(1))):
