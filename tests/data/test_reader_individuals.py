@@ -105,3 +105,12 @@ def test_conditions_and_lone_snapshots_are_told_apart_unasked():
     data = read({"t": FRAME, "track": TRACK, "x": X, "condition": np.where(TRACK < 3, "a", "b")})
     assert (data.kind, [profile.condition for profile in data.profiles]) == ("tracks", ["a", "b"])
     assert len(read({"snapshot": np.arange(30), "x": X}, kind="positions", period=100)) == 30
+
+
+def test_a_track_has_the_type_of_most_of_its_labelled_rows():
+    labels = ["a", "a", "b", "a", "", "", "b", "", "", "", "", ""]
+    table = {"track": np.arange(12) // 4, "t": np.arange(12) % 4, "x": np.arange(12) * 1.1, "kind": labels}
+    data = read(table, kind="tracks", type="kind")
+    (movie,) = data.profiles
+    assert movie.types[movie.x.argsort()].tolist() == ["a"] * 4 + ["b"] * 4 + ["unclassified"] * 4
+    assert "take the latter: 4." in str(data)

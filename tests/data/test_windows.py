@@ -82,6 +82,7 @@ def test_the_offsets_in_a_disc_have_the_density_of_two_circles_overlap():
     ("options", "message"),
     [
         ({"window": L_MASK}, r"row \d+: the point .* lies outside data.window"),
+        ({"window": L_SHAPE / 2}, r"It spans 0..50 by 0..50, and the points span"),
         ({"window": np.array([[0, 0], [100, 100], [100, 0], [0, 100]])}, "crosses itself"),
         ({"window": np.zeros((9, 9))}, "not 0 inside"),
         ({"window": "dish.png"}, "disc, outline or a file"),
@@ -91,3 +92,12 @@ def test_the_offsets_in_a_disc_have_the_density_of_two_circles_overlap():
 def test_a_window_that_cannot_be_meant_is_refused(options, message):
     with pytest.raises(upde.InputError, match=message):
         read(scattered(in_disc), **options)
+
+
+def test_a_mask_has_its_own_pixel_beside_points_with_a_unit_and_is_seen_to_be_upside_down(tmp_path):
+    x, y = scattered(in_l).T
+    np.save(tmp_path / "mask.npy", L_MASK[::2, ::2])
+    options = {"kind": "positions", "window": tmp_path / "mask.npy", "pixel": 2}
+    assert areas(upde.read({"x_um": x, "y_um": y}, **options)) == [pytest.approx(6400, rel=0.005)]
+    with pytest.raises(upde.InputError, match="upside down"):
+        upde.read({"x_um": x, "y_um": 100 - y}, **options)

@@ -1,6 +1,6 @@
 """What a fit says about how tracked individuals move, as plain numbers and text."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -43,8 +43,8 @@ class Movement:
     drift: tuple[float, ...]
     drift_interval: tuple[Range, ...] | None
     drifts: bool
-    squared_displacement: LagCurve
-    velocity_correlation: LagCurve
+    squared_displacement: LagCurve = field(repr=False, compare=False)
+    velocity_correlation: LagCurve = field(repr=False, compare=False)
 
 
 @printable_repr

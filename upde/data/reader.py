@@ -29,8 +29,10 @@ from upde.data.placing import for_each_axis, image_sides, placed, with_potential
 from upde.data.questions import asking_at_once
 from upde.data.reading_options import checked_options
 from upde.data.selection import every_nth, require_no_commented_rows, with_rows_where, without_ignored
+from upde.data.shapes import names_files
 from upde.data.sources import tables
 from upde.data.table import Table
+from upde.data.units import is_calibrated
 from upde.data.windows import place_individuals
 from upde.errors import InputError, Question
 
@@ -116,7 +118,12 @@ def _layouts(found: list[Table], given: SimpleNamespace, choices: Choices) -> li
     count = 0
     for table in found:
         layout = with_interval(table, _layout(table, choices, may_be_readings=given.extent is not None), given.interval)
-        layouts.append(with_pixel(table, layout, given.pixel, has_period=given.lengths is not None))
+        only_for_window = (
+            names_files(given.window) and layout.positions and is_calibrated(layout.positions[0].title_with_unit)
+        )
+        layouts.append(
+            with_pixel(table, layout, None if only_for_window else given.pixel, has_period=given.lengths is not None)
+        )
         count += len(layout.profiles)
         require_few_profiles(count)
     forms: list[tuple] = [

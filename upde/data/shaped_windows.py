@@ -13,6 +13,9 @@ from upde.errors import InputError
 
 MAX_WINDOWS = 96
 """A plate. Further views share one outline, or one disc."""
+NEARLY_ALL = 0.95
+"""The share of points from which a guess at a mistake is worth telling."""
+
 ENOUGH_FOR_A_DISC = 50
 """So many points fix a disc's area to 6%. Views with fewer share a disc."""
 
@@ -48,9 +51,19 @@ def require_within(views: Sequence[Profile], shapes: Sequence[Shape], where: str
             point = ", ".join(f"{x:.6g}" for x in view.points[first])
             raise InputError(
                 f"{where}, row {view.rows[first]}: the point ({point}) lies outside data.window, as do "
-                f"{len(outside) - 1:,} more of {view.name!r}. Check the window's unit, with data.pixel, and that a "
-                "mask has a row for each y and is not 0 inside."
+                f"{len(outside) - 1:,} more of {view.name!r}. {_likely_cause(view.points, shape)}"
             )
+
+
+def _likely_cause(points: np.ndarray, shape: Shape) -> str:
+    middle = (shape.ends.sum(0) + points.min(0) + points.max(0)) / 2
+    if shape.holds(points).mean() < 1 - NEARLY_ALL:
+        return "Hardly any point lies in it. A mask must not be 0 inside, and a polygon must be in the points' unit."
+    if shape.holds(points * [1, -1] + middle * [0, 1]).mean() > max(NEARLY_ALL, shape.holds(points).mean()):
+        return "It would fit upside down. A mask's first row is that of the lowest y."
+    ends = np.array([points.min(0), points.max(0)])
+    window, spanned = (" by ".join(f"{low:.4g}..{high:.4g}" for low, high in box.T) for box in (shape.ends, ends))
+    return f"It spans {window}, and the points span {spanned}. data.pixel gives the size of its pixel or unit."
 
 
 def with_shapes(data: Observations, shapes: Sequence[Shape], description: str) -> Observations:

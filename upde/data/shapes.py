@@ -15,6 +15,7 @@ from upde.errors import InputError
 
 MAX_CORNERS = 2000
 """Every two edges are checked for a crossing."""
+WORDS = ("each", "disc", "outline")
 IMAGES = (".png", ".tif", ".tiff", ".bmp", ".gif")
 
 
@@ -119,13 +120,19 @@ class Mask:
         return np.pad(self.inside, 1)[places[..., 0], places[..., 1]]
 
 
+def names_files(window: Any) -> bool:
+    """Whether this value of `data.window` is a path, a pattern or a list of those."""
+    names = window if isinstance(window, list | tuple) else [window]
+    return bool(names) and all(isinstance(name, str | os.PathLike) and name not in WORDS for name in names)
+
+
 def given_shapes(window: Any, pixel: float) -> list[Shape] | None:
     """Those in the files or the array that `window` is, or None if it is something else. Raises `InputError`.
 
-    A file is in the unit of the data's own file, so both are multiplied by the size of a `pixel`.
+    Their coordinates are multiplied by the size of a `pixel`.
     """
     names = window if isinstance(window, list | tuple) else [window]
-    if names and all(isinstance(name, str | os.PathLike) for name in names):
+    if names_files(window):
         try:
             return [_read_shape(str(path), pixel) for path in find_files(window)]
         except (OSError, ValueError) as error:

@@ -11,7 +11,7 @@ from upde.data import axis
 from upde.data.coincidences import without_copies
 from upde.data.observations import Observations, PerAxis, Profile
 from upde.data.shaped_windows import bounding_box, discs_around, require_within, with_outlines, with_shapes
-from upde.data.shapes import given_shapes
+from upde.data.shapes import WORDS, given_shapes
 from upde.data.tracks import Links, stray_distance
 from upde.errors import InputError, Question
 
@@ -44,7 +44,7 @@ def place_individuals(
     is multiplied by the size of a `pixel`.
     """
     profiles, warnings = without_copies(profiles)
-    word = window if isinstance(window, str) and window in ("each", "disc", "outline") else None
+    word = window if isinstance(window, str) and window in WORDS else None
     shapes = None if word or window is None else given_shapes(window, pixel)
     if word == "each" or (word and _lie_apart(profiles)):
         profiles = [replace(profile, x=profile.x - profile.x.min(0)) for profile in profiles]

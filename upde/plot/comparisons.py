@@ -142,10 +142,10 @@ def contrasts(fit: Fit, *, ax: Axes | None = None) -> Figure:
     count = len(told_contrasts(fit))
     some = f" ({len(shown)} of {count})" if len(shown) < count else ""
     own_values = [value for contrast in shown for value in (*contrast.replicates, *contrast.reference_replicates)]
-    keys = ["filled: changed", "ticks: wells (grey: reference)"] if own_values else ["filled: changed"]
+    keys = ["filled: changed", "ticks: replicates (grey: reference)"] if own_values else ["filled: changed"]
     if any(contrast.changed is None for contrast in shown):
         keys = [*keys[: 2 * bool(own_values)], "×: single wells, no test"]
-    title = f"Ratios{some}\n{'; '.join(keys)}"
+    title = f"Ratios{some}; " + "\n".join(keys)
     ax.set(title=title, xlabel=f"times {text(shown[0].reference)}, with 95% interval")
     ax.set_ylim(len(shown) - 0.5, -0.5)
     ends = np.array([*(end for contrast in shown for end in contrast.interval), *own_values])

@@ -27,7 +27,7 @@ FULL_PANELS = 2.5
 """A matrix of more types is as wide as so many panels."""
 
 SHOWN_REACHES = 2.5
-"""A curve is shown this many times as far as the interaction may reach. Beyond that it is flat."""
+"""A curve is shown this many times as far as the interaction reaches, and at least as far as it may reach."""
 
 
 def _pair_of(fit: Fit) -> Pair:
@@ -43,7 +43,7 @@ def _distance_label(fit: Fit) -> str:
 def _banded(fit: Fit, ax: Axes, shown: Mapping[str, Pair], curves: Callable[[Pair], Sequence[np.ndarray]]) -> None:
     """Each of the `shown` pairs' curve with its band, under its name."""
     for place, (name, pair) in enumerate(shown.items()):
-        colour = f"C{place}" if len(shown) > 1 else COLOURS["fitted W"]
+        colour = f"C{place + len(fit.individuals.type_names)}" if len(shown) > 1 else COLOURS["fitted W"]
         curve, lower, upper = curves(pair)
         ax.fill_between(pair.r, lower, upper, color=colour, alpha=0.18, lw=0, label="95% band" * (len(shown) == 1))
         ax.plot(pair.r, curve, color=colour, label=" " + text(name, 30))
@@ -52,8 +52,10 @@ def _banded(fit: Fit, ax: Axes, shown: Mapping[str, Pair], curves: Callable[[Pai
         ax.axvspan(0, closest, color=COLOURS["neutral"], alpha=0.15, lw=0, label="not seen")
     ax.axhline(0, color=COLOURS["neutral"], lw=0.6)
     findings = [one for found in fit.interactions.values() for one in (found, *found.per_condition.values())]
-    reaches = [finding.reach_interval[1] for finding in findings if finding.reach_interval]
-    ax.set(xlabel=_distance_label(fit), xlim=(0, min(r[-1], SHOWN_REACHES * max(reaches, default=np.inf))))
+    reaches = [
+        max(SHOWN_REACHES * one.reach, one.reach_interval[1]) for one in findings if one.reach and one.reach_interval
+    ]
+    ax.set(xlabel=_distance_label(fit), xlim=(0, min(r[-1], max(reaches, default=np.inf))))
 
 
 def _by_condition(pair: Pair) -> dict[str, Pair]:

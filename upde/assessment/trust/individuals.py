@@ -143,4 +143,6 @@ def _flaws(individuals: Individuals) -> Iterator[tuple[str, Flaw]]:
         cohort.motion.localisation for cohort in individuals.tracks if cohort.motion.shows_localisation_error
     ]:
         size = f"{rounded(max(errors))} {unit_of(individuals.data, length=1)}".strip()
-        yield "localisation", Flaw(max(errors), None, f"Positions have an error of about {size} on each axis.")
+        about = "up to" if individuals.data.type_names else "about"
+        axes = "along x and y" if individuals.forces.depth else "on each axis"
+        yield "localisation", Flaw(max(errors), None, f"Positions have an error of {about} {size} {axes}.")

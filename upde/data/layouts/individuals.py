@@ -39,11 +39,9 @@ from upde.data.layouts.rows import combined, cut, on_lattice
 from upde.data.layouts.snapshots import Timing, read_timing
 from upde.data.observations import INDIVIDUALS, UNTRACKED, Profile
 from upde.data.table import Table
+from upde.data.types import MAX_TYPES, UNCLASSIFIED, with_settled_types
 from upde.data.units import is_calibrated, is_duration, unit_in
 from upde.errors import InputError, Question
-
-MAX_TYPES = 5
-"""Each ordered pair of types has a network of its own, and together they reach the limit on weights."""
 
 _TIMES = (TIME, "frame", r"slice( n°)?")
 _VIEWS = re.compile(
@@ -124,7 +122,7 @@ def read_individuals(table: Table, choices: Choices) -> TableProfiles:
         _require_filled(table, roles.timing.column, placed & np.isnan(times))
     tracks = None if roles.identity is None else identities.track_numbers(roles.identity)
     views = _rows_of_views(table, roles.keys, np.flatnonzero(placed))
-    types = None if roles.type is None else _types(table, roles.type, placed)
+    types = None if roles.type is None else np.array(roles.type.levels[0])[roles.type.levels[1]]
     if tracks is not None and roles.type is not None:
         frames = combined([times, *(key.levels[1] for key in roles.keys)])
         if not identities.is_once_a_frame(tracks[placed], frames[placed]):  # Each type may number its tracks anew.
@@ -149,20 +147,29 @@ def read_individuals(table: Table, choices: Choices) -> TableProfiles:
         )
         profiles.append(profile if tracks is None else _with_tracks(table, roles, profile, rows, tracks[rows]))
     notes = _notes(table, roles, int((~placed).sum()))
+    if roles.type is not None:
+        profiles, of_types = _settled_types(table, roles.type, profiles)
+        notes += of_types
     return TableProfiles(profiles, kind, roles.axes, notes, roles.timing.name, roles.timing.clock_unit)
 
 
-def _types(table: Table, column: Column, placed: np.ndarray) -> np.ndarray:
-    """Each row's label."""
-    names, codes = column.levels
-    labels = np.array(names)[codes]
-    _require_filled(table, column, placed & (labels == ""))
-    if (count := len(np.unique(codes[placed]))) > MAX_TYPES:
+def _settled_types(table: Table, column: Column, views: list[Profile]) -> tuple[list[Profile], list[str]]:
+    """The views with one type for each individual, and notes on what that has changed."""
+    settled = [with_settled_types(view) for view in views]
+    before, after = (
+        np.concatenate([view.types for view in group if view.types is not None]) for group in (views, settled)
+    )
+    if (count := len(np.unique(after))) > MAX_TYPES:
         raise InputError(
-            f"{table.source} has {count:,} types in {column.title!r}, and the limit is {MAX_TYPES}. Merge some, or "
-            "keep some with data.where."
+            f"{table.source} has {count:,} types in {column.title!r}, with any blank, and the limit is {MAX_TYPES}. "
+            "Merge some, or keep some with data.where."
         )
-    return labels
+    blank = int(((before == "") & (after == UNCLASSIFIED)).sum())
+    outvoted = int((before != after).sum()) - blank
+    notes = [f"Rows whose type is blank, or not that of most of their track, take the latter: {outvoted:,}."] * bool(
+        outvoted
+    )
+    return settled, notes + [f"Rows without a type count as the type {UNCLASSIFIED!r}: {blank:,}."] * bool(blank)
 
 
 def _roles(table: Table, choices: Choices) -> Roles:

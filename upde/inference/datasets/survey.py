@@ -119,7 +119,22 @@ class Survey:
             dependence = Dependence.of(bare, seen, sightings.box, in_field=not sightings.few)
             information, prior = _allowing_for(dependence, term, point, rows)
         shown = [_range(*marginal(information, prior, partner), of_pair, ranges) for partner in range(partners)]
-        return cls(forces, vector, shown)
+        return cls(
+            forces,
+            _as_far_as_shown(vector, forces, shown, bare.motion.blur) if isinstance(bare, Steps) else vector,
+            shown,
+        )
+
+
+def _as_far_as_shown(vector: Tensor, forces: Forces, ranges: Sequence[float | None], blur: float) -> Tensor:
+    """Without the forces that the steps do not bear out: those of a partner without a range, and those within the blur.
+
+    A few close pairs can make them steep by chance, and taking those from the steps would add to their scatter.
+    """
+    potentials = forces.potentials(vector)[:, np.searchsorted(forces.distances[:-1], forces.distances.clip(min=blur))]
+    return torch.cat(
+        [(potentials * vector.new_tensor([bool(r) for r in ranges])[:, None]).flatten(), vector[forces.field.start :]]
+    )
 
 
 def _mode(problem: Problem) -> Point:

@@ -58,8 +58,12 @@ class StepLaw:
         return np.array([first, 1 - rho - first - last, last])
 
     def noise_autocovariance(self) -> np.ndarray:
-        """That of this noise at the lags 0, 1 and 2, averaged over the kinds of axis. Beyond those, it is 0."""
-        c, rho = self.autocovariance(4).mean(0), self.decay
+        """That of this noise at the lags 0, 1 and 2, averaged over the kinds of axis. Beyond those, it is 0.
+
+        What a long exposure takes away is not counted on.
+        """
+        with_errors = replace(self, error_variances=tuple(max(variance, 0) for variance in self.error_variances))
+        c, rho = with_errors.autocovariance(4).mean(0), self.decay
         return np.array([(1 + rho**2) * c[lag] - rho * (c[abs(lag - 1)] + c[lag + 1]) for lag in range(3)])
 
     @property

@@ -73,18 +73,15 @@ class Steps(DataTerm):
         renewals = np.roll(steps, -1 - lead, axis=0) - rho * np.roll(steps, -lead, axis=0)
         held_by_field = forces.grid.dims * field_holds_drift  # V has no slope along z.
         drifting = slice(held_by_field, None) if motion.given_drift is None else slice(0)
-        sums = _Sums(forces, waves.cpu().numpy())
+        sums = _Sums(forces, waves.cpu().numpy(), motion)
         for rows, pulls, instruments in _pulls(sightings, forces, 2 + lead):
             flows = _free_flows(sightings, rows, drifting)
             downhill = _downhill(forces, sightings.points[rows])
-            begins = np.flatnonzero(usable[rows][: -2 - lead])
-            at = (begins + len(rows) * np.arange(sightings.box.dims)[:, None]).ravel()
             pulls, instruments = (
                 np.dstack([array, flows]).reshape(downhill.shape[0], -1) for array in (pulls, instruments)
             )
-            later = [(pulls[at + shift], downhill[at + shift]) for shift in range(1, 3 + lead)]
-            sums.add([(instruments[at], downhill[at]), *later], renewals[rows[begins]].T.ravel())
-        observed, expected = sums.whitened(motion)
+            sums.add((instruments, downhill), (pulls, downhill), renewals[rows], usable[rows])
+        observed, expected = sums.whitened()
         return cls(forces, forces.grid.tensor(observed), forces.grid.tensor(expected), motion)
 
     def _residuals(self, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -173,63 +170,70 @@ def _free_flows(sightings: Sightings, rows: np.ndarray, drifting: slice) -> np.n
 
 
 class _Sums:
-    """The instruments' products with themselves, with the forces of each later frame, and with the renewal."""
+    """The instruments' products with the `renewal`, with the `forces` that it holds, and with its `noise`.
 
-    def __init__(self, forces: Forces, waves: np.ndarray) -> None:
-        self._forces, self._waves = forces, waves
-        self._blocks: dict[tuple[int | str, int, int], Block] = {}
+    Instruments and forces come as two blocks of columns: U's pieces with any free flows, and V's nodes.
+    """
 
-    def add(self, frames: Sequence[Sequence[Block]], renewals: np.ndarray) -> None:
-        """The first of the `frames` holds the instruments. Each is a pair: U's pieces with any flows, and V's nodes."""
-        partners: dict[int | str, Sequence[Block]] = {**dict(enumerate(frames)), "renewal": [renewals[:, None]]}
-        for name, factors in partners.items():
-            for row, left in enumerate(frames[0]):
+    def __init__(self, forces: Forces, waves: np.ndarray, motion: Motion) -> None:
+        self._forces, self._waves, self._motion = forces, waves, motion
+        self._blocks: dict[tuple[str, int, int], Block] = {}
+
+    def add(
+        self, instruments: Sequence[Block], forces: Sequence[Block], renewals: np.ndarray, usable: np.ndarray
+    ) -> None:
+        """For some rows, of which the last only continue those before them. A block has all rows for each axis in turn."""
+        law, lead = self._motion.law, self._motion.lead
+        count, dims = renewals.shape
+        begins = np.flatnonzero(usable[: -2 - lead])
+        at = (begins + count * np.arange(dims)[:, None]).ravel()
+
+        def weighted_sum(first: int, weights: np.ndarray) -> csr_array:
+            """The matrix that sums three rows with `weights` (3,) or (begins, 3), from so many after each beginning."""
+            columns = at[:, None] + first + np.arange(3)
+            entries = np.broadcast_to(weights, (dims, len(begins), 3))
+            return csr_array((entries.ravel(), columns.ravel(), 3 * np.arange(len(at) + 1)), (len(at), count * dims))
+
+        along_steps = weighted_sum(lead, law.force_weights * self._motion.interval)
+        # Renewals up to two frames apart share noise. This is half of their covariance, and its transpose the rest.
+        are_used = usable[begins[:, None] + np.arange(3)]
+        shared_noise = weighted_sum(0, are_used * law.noise_autocovariance() * [0.5, 1, 1])
+        partners: dict[str, Sequence[Block]] = {
+            "renewal": [renewals[begins].T.reshape(-1, 1)],
+            "forces": [along_steps @ block for block in forces],
+            "noise": [shared_noise @ block for block in instruments],
+        }
+        for row, left in enumerate(block[at].T for block in instruments):
+            for name, factors in partners.items():
                 for column, right in enumerate(factors):
-                    self._blocks[name, row, column] = self._blocks.get((name, row, column), 0) + left.T @ right
+                    self._blocks[name, row, column] = self._blocks.get((name, row, column), 0) + left @ right
 
-    def _product(self, name: int | str, column: int) -> np.ndarray:
-        """With a row for each instrument. The `column` is 0 for U's pieces and the flows, and 1 for V's nodes."""
+    def _product(self, name: str, column: int) -> np.ndarray:
+        """With a row for each instrument, and the columns of one block."""
         return np.concatenate([self._blocks[name, 0, column], self._waves @ self._blocks[name, 1, column]])
 
-    def _square(self, frame: int) -> np.ndarray:
-        """With a row and a column for each instrument."""
-        return np.hstack([self._product(frame, 0), self._product(frame, 1) @ self._waves.T])
-
-    def _along_steps(self, column: int, motion: Motion) -> np.ndarray:
-        """With the weighted integral of the forces that a renewal holds."""
-        weights = enumerate(motion.law.force_weights * motion.interval, motion.lead)
-        return sum((weight * self._product(frame, column) for frame, weight in weights), np.zeros(1))
-
-    def _whitening(self, motion: Motion) -> np.ndarray:
-        """The matrix that makes the sums with the renewals independent, with unit variance.
-
-        Renewals up to two frames apart are correlated. The forces of later frames stand in for their instruments.
-        """
-        same, *later = (self._square(frame) for frame in range(3))
-        variance, *at_lags = motion.law.noise_autocovariance()
-        covariance = variance * same + sum(size * (one + one.T) for size, one in zip(at_lags, later, strict=True))
-        sizes = np.sqrt(same.diagonal()) + 1e-300  # An instrument is zero where no pair was seen.
-        variances, axes = np.linalg.eigh(covariance / sizes / sizes[:, None])
-        # The products with later forces are noisy, and may promise less than the random movement alone gives.
-        kept = np.einsum("ij,ik,kj->j", axes, same / sizes / sizes[:, None], axes, optimize=True)
-        variances = np.maximum(variances, motion.law.without_errors.noise_autocovariance()[0] * kept)
-        seen = kept > RANK * kept.max(initial=0)
+    def _whitening(self) -> np.ndarray:
+        """The matrix that makes the sums with the renewals independent, with unit variance."""
+        half = np.hstack([self._product("noise", 0), self._product("noise", 1) @ self._waves.T])
+        sizes = np.sqrt(half.diagonal()) + 1e-300  # An instrument is zero where no pair was seen.
+        variances, axes = np.linalg.eigh((half + half.T) / sizes / sizes[:, None])
+        seen = variances > RANK * variances.max(initial=0)
         return (axes[:, seen] / np.sqrt(variances[seen])).T / sizes
 
-    def whitened(self, motion: Motion) -> tuple[np.ndarray, np.ndarray]:
+    def whitened(self) -> tuple[np.ndarray, np.ndarray]:
         """The sums with the renewals, and their derivative by D times U and V, in units of their noise.
 
         Whatever the free flows could give is left out.
         """
-        forces = self._forces
+        forces, motion = self._forces, self._motion
         pieces = forces.partners * (len(forces.distances) - 1)
-        of_pieces, of_flows = np.split(self._along_steps(0, motion), [pieces], axis=1)
-        whitening = self._whitening(motion)
+        of_pieces, of_flows = np.split(self._product("forces", 0), [pieces], axis=1)
+        whitening = self._whitening()
         if of_flows.size:
             whitening = null_space((whitening @ of_flows).T).T @ whitening
         # Forces at positions with errors are blurred ones. Two steps of Van Cittert's iteration undo that in advance.
         same_nodes = np.eye(len(forces.distances))
         lost = same_nodes - forces.blurring(motion.localisation)
         of_pair = of_pieces @ np.kron(np.eye(forces.partners), np.diff(same_nodes + lost + lost @ lost, axis=0))
-        expected = np.hstack([of_pair, self._along_steps(1, motion)])
+        expected = np.hstack([of_pair, self._product("forces", 1)])
         return whitening @ self._product("renewal", 0)[:, 0], whitening @ expected
