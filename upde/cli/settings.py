@@ -94,7 +94,7 @@ def _given(settings: Mapping[str, Any], arguments: Arguments) -> dict[str, Any]:
 
 
 def _equation(member: str) -> dict[str, Any]:
-    """A member of the group `equation`, under its name. A built-in one chooses from other groups, and has no entries."""
+    """A member of the group `equation`, under its name. A built-in one has no entries of its own."""
     entries = {} if member in BUILT_IN_EQUATIONS else plain(compose(f"equation/{member}"))
     return hidden({"name": member} | _with_named_equation(entries).get("equation", {}))
 

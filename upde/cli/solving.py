@@ -136,7 +136,7 @@ def _evolution(folder: Path, config: SolveConfig, model: Model, initial: Tensor)
 
 
 def _initial_state(config: SolveConfig, model: Model) -> Tensor:
-    """A file's first profile for each species. Without a file, what the equation states, or else small, smooth noise."""
+    """A file's first profile for each species. Without one, what the equation states, or else small, smooth noise."""
     require_positive("evolve.time", config.evolve.time)
     require_count("evolve.snapshots", config.evolve.snapshots, 2, 1000)
     grid, snapshots = model.grid, config.evolve.snapshots

@@ -92,7 +92,7 @@ class Posing:
         return self.specification.observe.get(column) or species_node(column)
 
     def observe(self, columns: Sequence[str], states: Tensor, tables: Tables) -> dict[str, Tensor]:
-        """What these columns measure at states (*batch, *state_shape): (*batch, *grid.shape), or (*batch) if uniform."""
+        """What the columns measure at states (*batch, *state_shape): (*batch, *grid.shape), or (*batch) if uniform."""
         nodes = [self.measured_by(column) for column in columns]
         batch = states.shape[: -self.grid.dims - self.stacked]
         fields = (field.value for field in self.run(self.program(nodes).bind(tables), Dual(states), tables))

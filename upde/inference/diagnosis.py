@@ -90,7 +90,7 @@ class Diagnosis:
 
     @property
     def _scheme_error(self) -> float:
-        """Finite volumes get even one whole wave wrong by (k h)² / 12. A free function can hide that from the misfit."""
+        """Finite volumes get even one whole wave wrong by (k h)² / 12. A free function can hide that error."""
         model = self.layout.model
         return ROUNDING if model.posing is None else (2 * math.pi / min(model.grid.shape)) ** 2 / 12
 

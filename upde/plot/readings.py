@@ -30,7 +30,7 @@ def _time_label(fit: Fit, time: float) -> str:
 
 @styled
 def readings(fit: Fit, prediction: Prediction, forecast: Forecast | None = None, *, ax: Axes | None = None) -> Figure:
-    """One column of one series: as profiles, as courses in time, or if they are scattered, against the fitted values."""
+    """One column of one series: as profiles, as courses in time, or if scattered, against the fitted values."""
     figure, ax = canvas(ax)
     assert prediction.times is not None
     places, at_place = np.unique(np.nan_to_num(prediction.x), axis=0, return_inverse=True)

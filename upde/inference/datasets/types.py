@@ -20,7 +20,7 @@ LEAST_POSITIONS = 10
 
 
 def with_types(model: AggregationDiffusion, data: Observations) -> tuple[Mixture, Observations]:
-    """Types with too few data are left out, and pairs of types with too few pairs get no potential. Warnings name both."""
+    """Types with too few data are left out, and two types that seldom meet get no potential. Warnings name both."""
     if data.profiles[0].known:
         raise InputError("data.kappa gives one strength, but with data.type each pair of types has its own.")
     data = _without_rare_types(data)

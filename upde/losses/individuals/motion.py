@@ -46,7 +46,7 @@ class TooFewSteps(InputError):
 
 
 def usable_steps(sightings: Sightings, steps: int) -> np.ndarray:
-    """The subjects' rows that begin so many steps in sight, clear of the sides. Choosing by their end would bias them."""
+    """The subjects' rows that begin so many steps in sight, clear of the sides. Choosing by their end gives a bias."""
     usable = sightings.lasts(steps, in_sight=True, as_subject=True) & sightings.clear_of_sides(steps, MARGIN)
     if usable.sum() < LEAST_STEPS:
         raise TooFewSteps(

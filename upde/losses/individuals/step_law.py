@@ -103,7 +103,7 @@ class StepSums:
 
     @classmethod
     def of(cls, steps: np.ndarray, rows: np.ndarray, histories: np.ndarray, batches: np.ndarray) -> "StepSums":
-        """Of these `rows` of the `steps` (n, dims). Each has a length of history, and belongs to one of the `batches`."""
+        """Of these `rows` of the `steps` (n, dims). Each has a length of history, and is in one of the `batches`."""
         size = HISTORY + 1
         cells = batches * size + histories
         shape = (int(batches.max()) + 1, size)

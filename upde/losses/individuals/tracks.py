@@ -158,7 +158,7 @@ def _downhill(forces: Forces, points: np.ndarray) -> csr_array:
 
 
 def _free_flows(sightings: Sightings, rows: np.ndarray, drifting: slice) -> np.ndarray:
-    """The velocities (dims, rows, count) of flows of unknown sizes: along each `drifting` axis, and in space along z."""
+    """The velocities (dims, rows, count) of flows of unknown sizes: along each `drifting` axis, and along any z."""
     box = sightings.box
     directions = np.eye(box.dims)[:, drifting]
     flows = directions[:, None].repeat(len(rows), axis=1)
@@ -182,7 +182,7 @@ class _Sums:
     def add(
         self, instruments: Sequence[Block], forces: Sequence[Block], renewals: np.ndarray, usable: np.ndarray
     ) -> None:
-        """For some rows, of which the last only continue those before them. A block has all rows for each axis in turn."""
+        """For some rows, of which the last only continue the others. A block has all rows for each axis in turn."""
         law, lead = self._motion.law, self._motion.lead
         count, dims = renewals.shape
         begins = np.flatnonzero(usable[: -2 - lead])
