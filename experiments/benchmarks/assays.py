@@ -36,6 +36,11 @@ def adhesion(r: np.ndarray) -> np.ndarray:
 
 def evolved(first: np.ndarray, D: Law, G: Law, W: Law = np.zeros_like) -> np.ndarray:
     """The expected counts (times, columns) from a density on `X`."""
+    return densities(first, TIMES, D, G, W).reshape(len(TIMES), COLUMNS, FINE).mean(-1).clip(min=0) * WIDTH
+
+
+def densities(first: np.ndarray, times: np.ndarray, D: Law, G: Law, W: Law = np.zeros_like) -> np.ndarray:
+    """Those (times, points) on `X`."""
     step = X[1] - X[0]
     rises = np.diff(W(X[:, None] - X), axis=0) * step
 
@@ -44,8 +49,7 @@ def evolved(first: np.ndarray, D: Law, G: Law, W: Law = np.zeros_like) -> np.nda
         flux = D(mean) * np.diff(u) + mean * (rises @ u)
         return np.diff(flux, prepend=0, append=0) / step**2 + G(u) * u
 
-    u = solve_ivp(rhs, TIMES[[0, -1]], first, "LSODA", TIMES, rtol=1e-7, atol=1e-9).y.T
-    return u.reshape(len(TIMES), COLUMNS, FINE).mean(-1).clip(min=0) * WIDTH
+    return solve_ivp(rhs, times[[0, -1]], first, "LSODA", times, rtol=1e-7, atol=1e-9).y.T
 
 
 def scratched(seeding: float) -> np.ndarray:
@@ -72,18 +76,27 @@ def adhering_counts(*, adheres: bool) -> np.ndarray:
     return np.stack(wells).repeat(REPLICATES, axis=0)
 
 
-def followed_counts(seed: int, D: float, rate: float, wells: int, seeding: float = 40) -> np.ndarray:
-    """Counts of the same cells at every time, which diffuse and divide independently of each other."""
+def followed_counts(seed: int, D: float, G: Law, wells: int, seeding: float = 40) -> np.ndarray:
+    """Counts of the same cells at every time. They diffuse, and divide or die at the rate of the expected density."""
     generator, counts = np.random.default_rng(seed), np.zeros((wells, len(TIMES), COLUMNS))
+    hours = np.arange(TIMES[-1] + 1)
+    expected = densities(scratched(seeding), np.r_[0, hours + 0.5], lambda u: 0 * u + D, G)[1:]
     for well in counts:
         x = generator.uniform(0, LENGTH, generator.poisson(seeding * COLUMNS))
         x = x[np.abs(x - LENGTH / 2) > GAP / 2]
-        for hour in range(int(TIMES[-1]) + 1):
+        for hour, u in zip(hours, expected, strict=True):
             well[hour == TIMES] = np.histogram(x, COLUMNS, (0, LENGTH))[0]
-            x = np.r_[x, x[generator.random(len(x)) < np.expm1(rate)]]
-            x = x + np.sqrt(2 * D) * generator.standard_normal(len(x))
-            x = LENGTH - np.abs(LENGTH - np.abs(x))
+            x = _diffused(x, D / 2, generator)
+            change = np.expm1(G(np.interp(x, X, u)))
+            happens = generator.random(len(x)) < np.abs(change)
+            x = _diffused(x.repeat(1 + happens * np.sign(change).astype(int)), D / 2, generator)
     return counts
+
+
+def _diffused(x: np.ndarray, D_times_time: float, generator: np.random.Generator) -> np.ndarray:
+    """Cells bounce off the walls."""
+    x = x + np.sqrt(2 * D_times_time) * generator.standard_normal(len(x))
+    return LENGTH - np.abs(LENGTH - np.abs(x))
 
 
 def long_table(counts: np.ndarray) -> dict[str, np.ndarray]:

@@ -14,8 +14,6 @@ from experiments.benchmarks.splines import fit_splines
 GRID = upde.Interval(2 * assays.COLUMNS, assays.LENGTH)
 """The command line's default for these data."""
 
-FOLLOWED_D, FOLLOWED_RATE = 500.0, 0.02
-
 
 def free_laws() -> upde.Population:
     """`diffusion=mlp growth=mlp`."""
@@ -73,26 +71,11 @@ def adhesion(seed: int, *, adheres: bool) -> dict[str, float]:
     return found | {"seconds": seconds, "rejected": float(fit.rejected)}
 
 
-def followed(seed: int) -> dict[str, float]:
-    """Nine wells whose snapshots count the same cells. D and the growth rate are constants, and G is free."""
-    model = upde.Population(GRID, growth=upde.Growth(upde.MLP()))
-    fit, seconds = fitted(model, assays.followed_counts(seed, FOLLOWED_D, FOLLOWED_RATE, wells=9))
-    D = fit.scalars["diffusion.value"]
-    assert D.interval is not None
-    found = {
-        "error_D": abs(D.value / FOLLOWED_D - 1),
-        "coverage_D": float(D.interval[0] <= FOLLOWED_D <= D.interval[1]),
-    }
-    found |= scores(fit, "growth", lambda u: np.full_like(u, FOLLOWED_RATE))
-    return found | {"seconds": seconds, "rejected": float(fit.rejected)}
-
-
 ROWS: dict[str, Callable[[int], dict[str, float]]] = {
     "the assay": assay,
     "99 wells": many_wells,
     "adhesion": partial(adhesion, adheres=True),
     "no adhesion": partial(adhesion, adheres=False),
-    "the same cells": followed,
 }
 
 COSTLY = {"99 wells": 2, "adhesion": 5, "no adhesion": 5}

@@ -57,6 +57,11 @@ def random_kernel(seed: int) -> Kernel:
         second_well = _bump(x - distance, 0.6 * width) + _bump(x + distance, 0.6 * width)
         return -_bump(x, width) + share * (0, _bump(x, 0.4 * width), -second_well)[seed % 3]
 
+    return at_onset(shape)
+
+
+def at_onset(shape: Kernel) -> Kernel:
+    """The multiple of a kernel under which the uniform state just gives way."""
     onset = -math.pi / _multipliers(shape)[1:].min()
     return lambda x: onset * shape(x)
 
@@ -94,9 +99,9 @@ def _random_potential(rng: np.random.Generator) -> np.ndarray:
     return -np.sum([depth * np.roll(_bump(X, width), place) for place, depth, width in traps], axis=0)
 
 
-def measure_rings(rings: Rings, seed: int) -> dict[str, np.ndarray]:
-    """A long table. Rows with one seed share their kernel, their turns and their noise."""
-    kernel, rng = random_kernel(seed), np.random.default_rng([seed, 1])
+def measure_rings(rings: Rings, seed: int, kernel: Kernel | None = None) -> dict[str, np.ndarray]:
+    """A long table. Rows with one seed share their turns, their noise, and their kernel unless one is given."""
+    kernel, rng = kernel or random_kernel(seed), np.random.default_rng([seed, 1])
     doses = np.repeat(rings.doses, rings.potentials or rings.replicates)
     potentials = [_random_potential(rng) if rings.potentials else 0 * X for _ in doses]
     profiles = []

@@ -118,6 +118,19 @@ def prey_and_predators(seed: int) -> Simulation:
     return Simulation(table, {"group": "series", "period": 10}, text, {"f": eaten})
 
 
+def reaction(seed: int, D: float, f: Callable[[np.ndarray], np.ndarray]) -> Simulation:
+    """Three series of 6 snapshots at 32 points, of one species that diffuses and reacts."""
+    rng, ring = np.random.default_rng(seed), _Ring(10)
+
+    def rates(_: float, state: np.ndarray) -> list[np.ndarray]:
+        return [D * ring.derivative(state[0], 2) + f(state[0])]
+
+    starts = [[mean + 0.9 * mean * ring.waves(rng, 5)] for mean in (0.15, 0.3, 0.5)]
+    table = _stack([ring.series(rates, first, np.linspace(0, 2.5, 6), "u", 0.02, rng) for first in starts])
+    text = {"rates": {"u": "D * laplace(u) + f(u)"}, "learn": {"D": {"positive": True}, "f": {}}}
+    return Simulation(table, {"group": "series", "period": 10}, text, {"f": f}, {"D": D})
+
+
 def chemotaxis(seed: int) -> Simulation:
     """Three series of the cells alone. Their chemical is hidden, and starts at 0."""
     rng, ring = np.random.default_rng(seed), _Ring(10)

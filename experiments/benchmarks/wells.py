@@ -13,16 +13,21 @@ TRUE_REACH = WIDTH * np.log(10) ** 0.5
 """Where the Gaussian well has a tenth of its depth."""
 
 
+def gaussian_well(r: np.ndarray) -> np.ndarray:
+    return -np.exp(-(r**2))
+
+
 @dataclass(frozen=True)
 class Treatment:
-    """κW = −attraction × exp(−(r / width)²), and D in µm²/h."""
+    """κW = attraction × shape(r / width), and D in µm²/h."""
 
     attraction: float = 13.0
     diffusivity: float = 200.0
     width: float = WIDTH
+    shape: reference.Function = gaussian_well
 
     def kernel(self, r: np.ndarray) -> np.ndarray:
-        return -self.attraction * np.exp(-((r / self.width) ** 2))
+        return self.attraction * self.shape(r / self.width)
 
 
 def random_start(rng: np.random.Generator) -> np.ndarray:

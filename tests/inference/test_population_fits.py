@@ -9,7 +9,7 @@ import torch
 from scipy.linalg import block_diag
 
 import upde
-from experiments.benchmarks import assays, populations
+from experiments.benchmarks import assays, calibration, populations
 from upde.experiments.problem import Likelihood
 from upde.losses.initial_states import InitialStateSystem
 from upde.measurement.channels import StateJacobians
@@ -80,7 +80,7 @@ def test_a_model_without_growth_is_rejected():
 
 
 def test_series_start_from_their_first_snapshots_only_if_the_cells_stay_the_same():
-    followed = assays.followed_counts(0, D=50, rate=0.01, wells=9)
+    followed = assays.followed_counts(0, D=50, G=lambda u: 0 * u + 0.01, wells=9)
     assert upde.Objective(fisher(), read(followed)).data.initial == "first"
     assert upde.Objective(fisher(), read(followed, initial="learn")).data.initial == "learn"
     assert upde.Objective(fisher(), read(drawn(3))).data.initial == "learn"
@@ -152,14 +152,14 @@ def test_the_assay_meets_its_targets_over_ten_draws():
 
 @pytest.mark.slow
 def test_bands_and_the_fit_test_allow_for_counts_of_the_same_cells():
-    found = populations.summary([populations.followed(seed) for seed in range(5)])
-    assert min(found["coverage_D"], found["coverage_growth"]) >= 0.8
-    assert found["rejected"] == 0
+    found = calibration.summarise([calibration.measure("the same cells", seed) for seed in range(5)])
+    assert min(found["scalars"][0], found["coverage"][0]) >= 0.8
+    assert found["rejected"][0] == 0
 
 
 @pytest.mark.slow
 def test_a_hundred_series_are_fitted():
-    counts = assays.followed_counts(0, D=500, rate=0.02, wells=100)
+    counts = assays.followed_counts(0, D=500, G=lambda u: 0 * u + 0.02, wells=100)
     model = upde.Population(populations.GRID, growth=upde.Growth("logistic", capacity=1e9))
     fit = upde.fit(upde.Objective(model, read(counts, initial="first")), starts=1)
     assert fit.scalars["diffusion.value"].value == pytest.approx(500, rel=0.1)
