@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from upde.holdout import hold_out
     from upde.inference.ensemble.plan import Optimizer
     from upde.inference.objective import Objective
+    from upde.inference.sampling.sampler import Sampler
     from upde.inference.warm_start import warm_start
     from upde.models import AggregationDiffusion, Equation, Model, Population
     from upde.runs.outputs import save
@@ -62,6 +63,7 @@ _HOMES = {
     "inference.objective": ["Objective"],
     "assessment.result": ["Fit"],
     "inference.ensemble.plan": ["Optimizer"],
+    "inference.sampling.sampler": ["Sampler"],
     "inference.warm_start": ["warm_start"],
     "models": ["AggregationDiffusion", "Equation", "Model", "Population"],
     "runs.outputs": ["save"],
@@ -108,6 +110,7 @@ __all__ = [
     "Rectangle",
     "Relation",
     "Response",
+    "Sampler",
     "Scalar",
     "Sphere",
     "Torus",

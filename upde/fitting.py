@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from upde.assessment.assess import Assessed, assess
+from upde.assessment.checks import NO_CHECKS, Checks
 from upde.assessment.result import Fit
 from upde.assessment.trust.rivals import try_rivals
 from upde.errors import AccuracyWarning, ConvergenceError, InputError
@@ -23,6 +24,7 @@ from upde.inference.ensemble.workers import Runner, local
 from upde.inference.method import Method
 from upde.inference.methods import choose_method
 from upde.inference.objective import Objective
+from upde.inference.sampling.sampler import Sampler, Watch
 from upde.models.mistakes import naming_mistakes
 from upde.numerics.isolation import isolated
 from upde.progress import Phase, phase, shown
@@ -36,6 +38,8 @@ def fit(
     starts: int | None = None,
     seed: int = 0,
     optimizer: str | Optimizer = "lm",
+    posterior: str | Sampler = "laplace",
+    profile_likelihood: str | Sequence[str] = (),
     workers: int = 1,
     progress: bool = False,
 ) -> Fit:
@@ -44,6 +48,9 @@ def fit(
     - `multistart` trains `starts` modules, each from its own random weights, and reports the best.
     - `gp` puts a Gaussian process on each free function. Its `starts` members are the mode and posterior draws.
     - `auto` is `gp` for a likelihood with a free function, and otherwise `multistart`.
+
+    The bands come from Laplace's approximation of the `posterior`. With `mcmc`, or with a `Sampler`, they come from
+    Markov chains. `profile_likelihood` names the learned scalars to profile.
 
     Where the model leaves something open, such as a potential, the result may be that of a rival which has it.
 
@@ -54,8 +61,9 @@ def fit(
         raise InputError("fit takes an Objective, as in upde.fit(upde.Objective(model, data)).")
     optimizer = optimizer if isinstance(optimizer, Optimizer) else Optimizer(optimizer)
     chosen = choose_method(method, objective, optimizer)
+    checks = Checks.of(chosen.objective, posterior, profile_likelihood)
     with shown(live=True) if progress else nullcontext():
-        return run_method(chosen, chosen.plan(starts, seed, optimizer), local(workers))
+        return run_method(chosen, chosen.plan(starts, seed, optimizer), local(workers), checks=checks)
 
 
 @isolated()
@@ -69,12 +77,18 @@ def run_method(
     done: Sequence[Chunk] = (),
     keep: Sequence[Callable[[Chunk], None]] = (),
     watch: Progress | None = None,
+    checks: Checks = NO_CHECKS,
+    watch_chains: Watch | None = None,
 ) -> Fit:
-    """Run the chunks that are not `done`, handing their news to `watch` and each to `keep`. Then try the rivals."""
+    """Run the chunks that are not `done`, handing their news to `watch` and each to `keep`.
+
+    Then try the rivals, and put the fit that wins through the `checks`.
+    """
     first = _train_and_assess(method, plan, runner, done, keep, watch or _ignore)
     stopwatch = _Stopwatch()
     with stopwatch:
-        result = try_rivals(first, partial(_refit, method, plan, count(1)))
+        check = partial(checks.apply, plan.seed, method.checkpoints, watch_chains)
+        result = try_rivals(first, partial(_refit, method, plan, count(1)), check)
     return replace(result, cpu_seconds=first.fit.cpu_seconds + stopwatch.seconds)
 
 

@@ -1,8 +1,8 @@
 """From a method's solution to a `Fit`: its functions and numbers, how far to trust them, and what they mean."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 from torch import Tensor
@@ -10,11 +10,11 @@ from torch import Tensor
 import upde.assessment.trust.individuals
 import upde.assessment.trust.profiles
 import upde.assessment.trust.readings  # noqa: F401  These three register how their datasets are examined.
-from upde.assessment.estimates import Ensemble, Fitted, FitTest, Pair
+from upde.assessment.estimates import Ensemble, Fitted, FitTest
 from upde.assessment.findings.asymmetry import asymmetries
 from upde.assessment.findings.contrasts import Comparer
 from upde.assessment.findings.curves import Reporter
-from upde.assessment.findings.draws import draw
+from upde.assessment.findings.draws import ModeDraws, draw
 from upde.assessment.findings.finding import interactions
 from upde.assessment.findings.functions import estimate_functions
 from upde.assessment.findings.jackknife import Jackknife
@@ -47,7 +47,8 @@ from upde.inference.objective import Objective
 class Assessed:
     """The `fit` to an `objective`, with what `limits` its verdicts, and the `leads` to what it may lack.
 
-    Where noise persists from one snapshot to the next, the data count with a `weight` below 1.
+    Where noise persists from one snapshot to the next, the data count with a `weight` below 1. The fit was made from
+    the `answer`, and `with_draws` makes it again from other draws, or from none.
     """
 
     objective: Objective
@@ -55,6 +56,8 @@ class Assessed:
     limits: Limitations
     leads: Sequence[Lead]
     weight: float
+    answer: Answer
+    with_draws: Callable[[Sequence[ModeDraws]], Fit]
 
 
 def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: Solution) -> Assessed:
@@ -76,14 +79,18 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
         examined, leads = examined.with_test(wrong_strength), []
     elif examined.limits.rough and (weight := discrepancy_weight(objective.datasets[0], answer, leads)) is not None:
         answer, examined = _with_discrepancy(objective, answer, examined, weight, plan)
-    if solution.loss_of_draws is not None and answer.draws is not None:
-        ensemble = add_draws(ensemble, reporter, plan, solution, answer.by_mode, answer.draws)
-
-    fit = _fit(objective, plan, reporter, answer, examined, ensemble)
-    fit = replace(fit, common={name: lead.p_value for name, lead in shared.items()})
+    report = partial(_fit, objective, plan, reporter, solution, ensemble)
+    fit = replace(report(answer, examined), common={name: lead.p_value for name, lead in shared.items()})
     if local is not None and all(experiment.has_evidence for experiment in local.point.problem.experiments):
         fit = replace(fit, log_evidence=log_evidence(local), experiments=repeats(local, fit.data, fit.functions))
-    return Assessed(objective, fit, examined.limits, leads, weight_of(solution.point.problem))
+
+    def with_draws(by_mode: Sequence[ModeDraws]) -> Fit:
+        other = replace(answer, by_mode=by_mode)
+        again = _examine(objective, other) if by_mode else examined.without_intervals()
+        redone = report(other, replace(examined, flaws=again.flaws, pairs=again.pairs))
+        return replace(redone, common=fit.common, log_evidence=fit.log_evidence, experiments=fit.experiments)
+
+    return Assessed(objective, fit, examined.limits, leads, weight_of(solution.point.problem), answer, with_draws)
 
 
 def _local_analysis(objective: Objective, answer: Answer) -> LocalAnalysis | None:
@@ -128,9 +135,18 @@ def _with_discrepancy(
 
 
 def _fit(
-    objective: Objective, plan: Plan, reporter: Reporter, answer: Answer, examined: Examination, ensemble: Ensemble
+    objective: Objective,
+    plan: Plan,
+    reporter: Reporter,
+    solution: Solution,
+    ensemble: Ensemble,
+    answer: Answer,
+    examined: Examination,
 ) -> Fit:
-    estimate, point, posterior, draws = answer.estimate, answer.point, answer.posterior, answer.draws
+    estimate, point, draws = answer.estimate, answer.point, answer.draws
+    posterior = None if draws is None else answer.posterior
+    if solution.loss_of_draws is not None and draws is not None:
+        ensemble = add_draws(ensemble, reporter, plan, solution, answer.by_mode, draws)
     limits = replace(examined.limits, only_together=confounded_unknowns(objective.layout, point))
     by_likelihood = objective.residual == "likelihood"
     jackknife = Jackknife.of(reporter, point, posterior.modes[0], estimate) if posterior and by_likelihood else None
@@ -158,6 +174,7 @@ def _fit(
         ),
         fitted=examined.fitted,
         readings=examined.readings,
+        pairs=examined.pairs,
         correlation=examined.correlation,
         movement=examined.movement,
         flaws=examined.flaws,
@@ -181,7 +198,7 @@ def _fit(
         scenarios=scenarios(objective.datasets[0], point, answer.by_mode, examined.fitted),
         asymmetries=tuple(asymmetries(reporter, examined.pairs, estimate, draws)),
     )
-    return _with_pairs(fit, examined.pairs, limits)
+    return _judged_by_pairs(fit, limits)
 
 
 def _unexplained_totals(objective: Objective, fitted: Fitted | None) -> np.ndarray | None:
@@ -195,10 +212,10 @@ def _unexplained_totals(objective: Objective, fitted: Fitted | None) -> np.ndarr
     return np.array(means)
 
 
-def _with_pairs(fit: Fit, pairs: tuple[Pair, ...], limits: Limitations) -> Fit:
+def _judged_by_pairs(fit: Fit, limits: Limitations) -> Fit:
     """Without profiles, a kernel is judged by its pair potential, at the distances that were seen."""
     judged = {}
-    for pair in pairs if fit.fitted is None else ():
+    for pair in fit.pairs if fit.fitted is None else ():
         free = pair.kernel in fit.modules and not fit.modules[pair.kernel].is_family
         judged[pair.kernel] = with_verdict(fit.functions[pair.kernel], pair, limits, free=free)
-    return replace(fit, pairs=pairs, functions={**fit.functions, **judged})
+    return replace(fit, functions={**fit.functions, **judged})

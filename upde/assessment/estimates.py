@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -154,6 +154,12 @@ class Pair:
     per_condition: Mapping[str, "Pair"] = field(default_factory=dict)
     kernel: str = "W"
     types: tuple[str, ...] = ()
+
+    def without_bands(self) -> "Pair":
+        """Their ends are then not numbers."""
+        ends = np.full_like(self.U, np.nan)
+        per_condition = {name: pair.without_bands() for name, pair in self.per_condition.items()}
+        return replace(self, lower=ends, upper=ends, force_lower=ends, force_upper=ends, per_condition=per_condition)
 
 
 @dataclass(frozen=True)

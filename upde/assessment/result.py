@@ -27,6 +27,8 @@ from upde.data import Observations
 from upde.errors import InputError, UnknownName
 from upde.grid import Grid
 from upde.inference.ensemble.chunks import GUIDED
+from upde.inference.profiling.profile import ProfileLikelihood
+from upde.inference.sampling.sampler import Sampling
 from upde.models import Model
 from upde.parameters.conditions import Conditions
 from upde.terms import Function, Response, Scalar
@@ -81,6 +83,9 @@ class Fit:
     their `movement`, and with types the `asymmetries` between the two directions of each pair.
     A joint fit has profiles too. Its `data` are the profiles, and its `further_data` the individuals.
     A fit to `readings` has those in the place of `fitted`.
+
+    If a sampler gave the bands, `sampling` says how well its chains mixed. The `profile_likelihoods` are those that
+    were asked for.
     """
 
     data: Observations
@@ -114,6 +119,8 @@ class Fit:
     readings: FittedReadings | None = None
     movement: tuple[Movement, ...] = ()
     asymmetries: tuple[Asymmetry, ...] = ()
+    sampling: Sampling | None = None
+    profile_likelihoods: tuple[ProfileLikelihood, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("functions", "scalars", "modules", "flaws"):
@@ -217,7 +224,7 @@ class Fit:
 
     @property
     def verdict(self) -> dict[str, str | None]:
-        """`identified`, `partial` or `unidentified` for each learned function; None where the loss is biased."""
+        """`identified`, `partial` or `unidentified` for each learned function; None for one without a band."""
         return {name: estimate.weakest_verdict for name, estimate in self.functions.items() if estimate.learned}
 
     def best_starts(self, factor: float = 2) -> np.ndarray:

@@ -38,7 +38,11 @@ class Information:
 
     def loss(self, c: Tensor) -> float:
         """−log likelihood at c, by this approximation."""
-        return self.constant + float(c @ self.matrix @ c / 2 - self.vector @ c)
+        return float(self.losses(c[None]))
+
+    def losses(self, c: Tensor) -> Tensor:
+        """The same for a batch."""
+        return self.constant + ((c @ self.matrix / 2 - self.vector) * c).sum(-1)
 
 
 def cholesky_plus_identity(matrix: Tensor) -> Tensor:
@@ -121,6 +125,13 @@ class Conditional:
     def mode(self) -> Tensor:
         """The most probable c."""
         return self._coordinates(self.shift[:, None])[0]
+
+    @property
+    def factor(self) -> Tensor:
+        """The covariance of c is this times its transpose."""
+        normal = torch.nn.functional.normalize(self.shift, dim=0)
+        free = torch.linalg.solve_triangular(self.gaussian.lower.T, self.gaussian.factor, upper=True, left=False)
+        return free - torch.outer(free @ normal, normal)
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         """Random coordinates (count, k)."""

@@ -93,13 +93,13 @@ class Posterior:
         ]
         return replace(self, modes=modes)
 
-    @property
-    def _shares(self) -> Tensor:
+    def allot(self, count: int) -> list[tuple[Mode, int]]:
+        """Share out about so many draws among the modes, by their evidence. A mode that gets none is left out."""
         evidence = torch.tensor([mode.evidence for mode in self.modes], dtype=torch.float64, device="cpu")
-        return (LAG_DISCOUNT * evidence).softmax(0)
+        shares = ((LAG_DISCOUNT * evidence).softmax(0) * count).round().int().tolist()
+        return [(mode, share) for mode, share in zip(self.modes, shares, strict=True) if share]
 
     def draw(self, count: int, generator: torch.Generator) -> Iterator[tuple[Mode, Tensor]]:
         """About so many joint draws of all unknowns' coefficients, mode by mode."""
-        for mode, share in zip(self.modes, (self._shares * count).round().int().tolist(), strict=True):
-            if share:
-                yield mode, mode.draw(share, generator, self.layout.ceilings_of_coefficients)
+        for mode, share in self.allot(count):
+            yield mode, mode.draw(share, generator, self.layout.ceilings_of_coefficients)

@@ -30,6 +30,8 @@ def run_case(folder: Path, name: str, case: Case, cluster: Cluster | None, comma
     print(*([f"\n== {name} =="] if name else []), objective.data, sep="\n")
     print(f"Objective: {objective.residual} ({objective.reason}), on {objective.model.grid.size} grid points.")
     fit = _stored_fit(folder, case)
+    if fit is not None and not case.checks.are_done(fit):
+        case, fit = replace(case, checks=case.checks.keeping(fit)), None
     if fit is not None and _is_finished(folder, case, fit):
         print(fit)
         return fit
@@ -70,13 +72,15 @@ def _train(folder: Path, case: Case, cluster: Cluster | None, checkpoints: Check
     if done := chunk_store.finished():
         finished = sum(len(chunk.loss) for chunk in done)
         print(f"Resuming with {finished} of {case.plan.starts} {LABELS[case.plan.method].trained} finished.")
-    run = partial(run_method, method, case.plan, _runner(case, cluster, chunk_store, cores), done=done)
+    run = partial(
+        run_method, method, case.plan, _runner(case, cluster, chunk_store, cores), done=done, checks=case.checks
+    )
     if not case.config.tensorboard:
         return run(keep=(chunk_store.keep,))
     from upde.cli.dashboard import Dashboard
 
     with Dashboard(folder / "tensorboard", case, done) as board:
-        fit = run(keep=(chunk_store.keep, board.chunk), watch=board.update)
+        fit = run(keep=(chunk_store.keep, board.chunk), watch=board.update, watch_chains=board.chains)
         board.finish(fit)
     return fit
 

@@ -23,6 +23,7 @@ from upde.cli.equations import is_in_text
 from upde.cli.problems import Case
 from upde.inference.ensemble.chunks import Chunk
 from upde.inference.ensemble.recorder import Snapshot, Update
+from upde.inference.sampling.sampler import Sampling
 from upde.plot.style import COLOURS, heat_map, panels, styled
 from upde.progress import phase
 
@@ -89,6 +90,11 @@ class Dashboard:
             self._snapshot(Snapshot(members, place, weights, loss, chunk.steps))
         for member, last in zip(members[: max(SHOWN_MEMBERS - members.start, 0)], chunk.steps, strict=False):
             self._log(member, last, self._waiting[member][-1][1])
+
+    def chains(self, sampling: Sampling) -> None:
+        """Log how well the sampler's chains have mixed so far."""
+        self.writer.add_scalar("sampling/r_hat", sampling.r_hat, sampling.steps)
+        self.writer.add_scalar("sampling/ess", sampling.ess, sampling.steps)
 
     def _log(self, member: int, step: int, values: dict[str, float]) -> None:
         for name, value in values.items():

@@ -13,6 +13,7 @@ from upde.analysis.resolution import MAX_GIVEN_POINTS
 from upde.analysis.search import find_states
 from upde.analysis.solver import steady_state
 from upde.analysis.states import States
+from upde.assessment.checks import POSTERIORS, Checks
 from upde.assessment.outlook.forecasts import require_forecast
 from upde.cli.equations import build_model, points_for, reading_options
 from upde.cli.registry import build_grid, build_term, plugin_source
@@ -31,6 +32,7 @@ from upde.inference.ensemble.plan import MAX_STARTS, Optimizer, Plan
 from upde.inference.method import Method
 from upde.inference.methods import choose_method, require_compatible
 from upde.inference.objective import RESIDUALS, Objective
+from upde.inference.sampling.sampler import Sampler
 from upde.models import AggregationDiffusion, Model
 from upde.runs.figures import require_figure_format
 from upde.terms import Function, Kernel, Potential
@@ -80,6 +82,7 @@ class Case:
     method: Method
     plan: Plan
     truth: Model | None
+    checks: Checks
 
     @property
     def objective(self) -> Objective:
@@ -113,6 +116,7 @@ def prepare(config: TrainConfig, keys: Sequence[str], data: Observations | None 
     optimizer = Optimizer(**{key: value for key, value in vars(config.optimizer).items() if value is not None})
     require_compatible(config.method, config.objective, optimizer)
     require_figure_format(config.report.figures)
+    posterior = _posterior(config)
     is_new = data is None
     if data is None:
         data = _synthetic(config, keys) if config.data.path is None else _measured(config, keys)
@@ -136,7 +140,18 @@ def prepare(config: TrainConfig, keys: Sequence[str], data: Observations | None 
     ]
     truth = _truth(config, objective.model.grid, known or _true_kappas(config)) if _has_truth(config) else None
     method = choose_method(config.method, objective, optimizer)
-    return Case(config, method, method.plan(config.ensemble.starts, config.seed, optimizer), truth)
+    checks = Checks.of(method.objective, posterior, config.report.profile_likelihood or ())
+    return Case(config, method, method.plan(config.ensemble.starts, config.seed, optimizer), truth, checks)
+
+
+def _posterior(config: TrainConfig) -> str | Sampler:
+    require_choice("posterior", config.posterior, POSTERIORS)
+    given = {key: value for key, value in vars(config.sampler).items() if value is not None}
+    if config.posterior == "mcmc":
+        return Sampler(**given)
+    if given:
+        raise InputError(f"sampler.{next(iter(given))} needs posterior=mcmc.")
+    return config.posterior
 
 
 def _require_no_growth(objective: Objective) -> None:

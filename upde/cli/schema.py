@@ -122,6 +122,13 @@ class EnsembleConfig:
 
 
 @dataclass
+class SamplerConfig:
+    chains: int | None = None
+    draws: int | None = None
+    steps: int | None = None
+
+
+@dataclass
 class ClusterConfig:
     name: str = "none"
     jobs: int = 4
@@ -141,6 +148,7 @@ class FiguresConfig:
 class ReportConfig(FiguresConfig):
     states: bool = True
     pictures: bool = True
+    profile_likelihood: Any = None
 
 
 @dataclass
@@ -183,6 +191,8 @@ class TrainConfig(ModelConfig):
     method: str = "auto"
     optimizer: OptimizerConfig = field(default_factory=OptimizerConfig)
     ensemble: EnsembleConfig = field(default_factory=EnsembleConfig)
+    posterior: str = "laplace"
+    sampler: SamplerConfig = field(default_factory=SamplerConfig)
     workers: int | None = None
     cluster: ClusterConfig = field(default_factory=ClusterConfig)
     resume: bool = False

@@ -23,8 +23,8 @@ from upde.terms import Diffusion, Function, Growth, Kernel, Mobility, Potential
 from upde.terms.registry import options_of
 
 Config = TypeVar("Config")
-FREE_ON_RESUME = ("out", "resume", "workers", "cluster", "tensorboard", "report", "device", "plugin")
-"""Keys that do not change a result. The content of plug-ins and of files is compared by its hash."""
+FREE_ON_RESUME = ("out", "resume", "workers", "cluster", "tensorboard", "report", "device", "plugin", "sampler.steps")
+"""Keys that change no result, or only let it go further. Plug-ins and files are compared by their hashes."""
 
 LEFT_OPEN = {"V.name": "auto", "kappa": "auto", "D": "auto", "data.blur": "auto", "grid.boundary": None}
 """The defaults that leave something open. A run that was stored with a definite value goes on with that."""
@@ -165,7 +165,7 @@ def resumed_cases(
             if (
                 (value := new.get(key)) != old.get(key)
                 and not key.endswith(".path")
-                and key.split(".")[0] not in FREE_ON_RESUME
+                and not {key, key.split(".")[0]} & set(FREE_ON_RESUME)
             ):
                 raise InputError(
                     f"The run was started with {key.removesuffix('.name')}={old.get(key)}, not {value}. "

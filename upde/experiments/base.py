@@ -27,6 +27,10 @@ class Latent(NamedTuple):
     levels: Tensor
     initial: Tensor
 
+    def of_members(self, members: slice) -> "Latent":
+        """In `value`, `initial` may have a first axis for the members of the batch. This keeps some of those."""
+        return self._replace(initial=self.initial[members]) if self.initial.ndim > 2 else self
+
     @classmethod
     def empty(cls, like: Tensor) -> "Latent":
         """No latent variables, on the device of a tensor."""
@@ -74,7 +78,7 @@ class Linearization:
 
     def part_of(self, step: Tensor) -> Tensor:
         """A step of all the problem's coordinates, along its own directions."""
-        return step if self.rows is None else step[self.rows]
+        return step if self.rows is None else step[..., self.rows]
 
     def embed(self, gradient: Tensor, count: int) -> Tensor:
         """A gradient along its own directions, as one along all the problem's `count`."""
@@ -82,6 +86,18 @@ class Linearization:
 
     def latent_after(self, step: Tensor, length: float) -> Latent:
         """The latent variables after the share `length` of a `step` (p,) along the directions."""
+        return self.latent
+
+    @property
+    def latent_count(self) -> int:
+        """How many of the latent variables are random, and not determined by the values."""
+        return 0
+
+    def latents_near(self, steps: Tensor, noise: Tensor) -> Latent:
+        """Those of a batch, after `steps` (batch, p) of the problem's coordinates.
+
+        They depart from their best by standard normal `noise` (batch, `latent_count`), as far as this model allows.
+        """
         return self.latent
 
     def correction(self, step: Tensor, values: Tensor, latent: Latent) -> Correction | None:

@@ -121,7 +121,7 @@ class EvolvedExperiment(MeasuredExperiment):
 
     def prior_loss(self, latent: Latent) -> Tensor:
         """−log prior of the initial states, without its normaliser."""
-        return (latent.initial / self.widths).square().sum() / 2
+        return (latent.initial / self.widths).square().sum((-2, -1)) / 2
 
     def system(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> InitialStateSystem:
         """Each series' normal equations, along the directions and along its own initial state."""
@@ -165,3 +165,13 @@ class _Linearization(Linearization):
 
     def latent_after(self, step: Tensor, length: float) -> Latent:
         return self.latent._replace(initial=self.latent.initial + length * self.system.step(step[None])[0])
+
+    @property
+    def latent_count(self) -> int:
+        return self.latent.initial.numel()
+
+    def latents_near(self, steps: Tensor, noise: Tensor) -> Latent:
+        if not self.latent_count:
+            return self.latent
+        departures = self.system.departures(noise.T.unflatten(0, self.latent.initial.shape))
+        return self.latent._replace(initial=self.latent.initial + self.system.step(self.part_of(steps)) + departures)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from upde.bayes.evidence import Weighed
 from upde.bayes.gaussian import Gaussian, Information, nearest_white
+from upde.bayes.posterior import Mode
 from upde.experiments.base import Experiment, Latent, Linearization
 from upde.experiments.problem import Kind, Latents, Problem
 from upde.losses.term import Normal
@@ -56,6 +57,11 @@ class Point:
         coefficients = layout.coefficients(weights)[0]
         white = nearest_white(problem.prior.factor, coefficients)
         return cls(problem, coefficients, white, layout.by_weights.values(weights), latents)
+
+    def at_mode(self, mode: Mode) -> "Point":
+        """The solved point of that mode, under its prior. The latent variables begin as they are here."""
+        white = nearest_white(mode.prior.factor, mode.coefficients)
+        return Point.at(self.problem.with_prior(mode.prior), white, self.latents).plan_steps().solve()
 
     def in_problem(self, problem: Problem) -> "Point":
         """The same point of a problem in which some experiments were replaced, each by another form of itself.

@@ -96,9 +96,8 @@ class ProfileExperiment(MeasuredExperiment):
 
     def levels(self, values: Tensor, latent: Latent) -> Tensor:
         """The model's own levels (batch, states, size), at the scales and the places of the data."""
-        forward = self.forward(latent)
-        batches = (values[members] for members in self.batches(len(values)))
-        return torch.cat([self.place(batch, forward.levels(batch), latent)[0] for batch in batches])
+        batches = ((values[members], latent.of_members(members)) for members in self.batches(len(values)))
+        return torch.cat([self.place(batch, self.forward(own).levels(batch), own)[0] for batch, own in batches])
 
     def misfit(self, values: Tensor, levels: Tensor) -> Tensor:
         """The loss (batch,) of the data alone at these levels, whether or not they are the model's own."""

@@ -1,5 +1,7 @@
 """Descend to a mode of a problem's posterior by Gauss–Newton steps, with the latent variables carried along."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.linalg import LinAlgError
@@ -11,6 +13,7 @@ from upde.bayes.priors import Candidates, Choice, Prior
 from upde.experiments.measured import EvolvedExperiment
 from upde.experiments.point import Point
 from upde.experiments.problem import Problem
+from upde.numerics.ceilings import TOLERANCE, Ceiling, Ceilings, correction
 from upde.numerics.gauss_newton import Backtracking, gauss_newton
 from upde.numerics.minima import Stall
 from upde.parameters.parametrisations import Affine, JointParametrisation
@@ -24,16 +27,49 @@ LEAST_PREDICTED_GAIN = 0.01
 WORTH_A_COSTLY_DESCENT = 0.5
 """A costly problem takes another prior only if that changes the evidence by so many nats. The bands mix all priors."""
 
+PROJECTION_STEPS = 10
+"""Of Newton's method, onto a constraint. A linear one takes a single step."""
+
 INITIAL_STATE_STEPS = 5
 """Initial states that are already near their best take few steps."""
 
 
 def descend(point: Point, steps: int) -> Point:
     """The solved point after at most so many steps. Raises `LinAlgError` if the curvature is not a number."""
-    descent = PosteriorDescent(point)
+    return _run(PosteriorDescent(point), steps)
+
+
+def descend_within(point: Point, ceilings: Ceilings, steps: int) -> Point:
+    """The same among the points that meet some constraints. The solved `point` need not meet them yet.
+
+    Raises `ConvergenceError` if a series cannot be evolved there.
+    """
+    first = _step_to(point, _projected(point, point.laplace.white, ceilings), 1.0).plan_steps().solve()
+    return first if math.isinf(first.loss) else _run(ConstrainedDescent(first, ceilings), steps)
+
+
+def _run(descent: "PosteriorDescent", steps: int) -> Point:
     stall = Stall(window=1, atol=LEAST_GAIN)
     gauss_newton(descent, Backtracking(), max_steps=steps, stall=stall, least_gain=LEAST_PREDICTED_GAIN)
     return descent.point
+
+
+def _step_to(point: Point, white: Tensor, share: float) -> Point:
+    """The point at `white`, which is this share of a full step away. The latent variables follow to first order."""
+    step = (point.problem.prior.factor @ white - point.coordinates) / share
+    latents = tuple(linear.latent_after(linear.part_of(step), share) for linear in point.linearizations)
+    return Point.at(point.problem, white, latents)
+
+
+def _projected(point: Point, white: Tensor, ceilings: Ceilings) -> Tensor:
+    """The white coordinates that meet the ceilings, and are nearest to these by the curvature at the point."""
+    factor, lower = point.problem.prior.factor, point.laplace.lower[None]
+    for _ in range(PROJECTION_STEPS):
+        linearised = [Ceiling(heights, factor.T @ slopes) for heights, slopes in ceilings((factor @ white)[None])]
+        if all((ceiling.heights.max() - 1).abs() <= 2 * TOLERANCE for ceiling in linearised):
+            break
+        white = white + correction(linearised, torch.zeros_like(white)[None], lower)[0]
+    return white
 
 
 class PosteriorDescent:
@@ -54,13 +90,13 @@ class PosteriorDescent:
 
     def try_steps(self, sizes: Tensor) -> Tensor:
         progress.step()
-        point = self.point
-        length = float(sizes)
-        step = point.laplace.mean - point.coordinates
-        latents = tuple(linear.latent_after(linear.part_of(step), length) for linear in point.linearizations)
-        trial = Point.at(point.problem, point.white.lerp(point.laplace.white, length), latents).solve()
-        self._trial = min(trial, self._correct_curvature(trial), key=lambda option: option.loss)
+        self._trial = self._trial_at(float(sizes))
         return self.loss.new_tensor([self._trial.loss])
+
+    def _trial_at(self, length: float) -> Point:
+        point = self.point
+        trial = _step_to(point, point.white.lerp(point.laplace.white, length), length).solve()
+        return min(trial, self._correct_curvature(trial), key=lambda option: option.loss)
 
     def _correct_curvature(self, trial: Point) -> Point:
         """The trial after the second-order corrections of all experiments that have one."""
@@ -90,6 +126,25 @@ class PosteriorDescent:
 
     def retain(self, members: Tensor) -> None:
         """Its one member leaves only at the end."""
+
+
+class ConstrainedDescent(PosteriorDescent):
+    """Every point meets the `ceilings`. A full step leads to the best such point of Laplace's approximation."""
+
+    def __init__(self, point: Point, ceilings: Ceilings) -> None:
+        self._ceilings = ceilings
+        super().__init__(point)
+
+    def predicted_gain(self) -> Tensor:
+        laplace = self.point.laplace
+        self._goal = _projected(self.point, laplace.white, self._ceilings)
+        gain = super().predicted_gain() - ((self._goal - laplace.white) @ laplace.lower).square().sum() / 2
+        self.negligible = 0.0  # A profile compares losses to a tenth of a nat.
+        return gain
+
+    def _trial_at(self, length: float) -> Point:
+        white = _projected(self.point, self.point.white.lerp(self._goal, length), self._ceilings)
+        return _step_to(self.point, white, length).solve()
 
 
 def change_prior(point: Point, prior: Prior) -> Point:

@@ -78,7 +78,11 @@ class InitialStateSystem:
     def scatter(self, count: int, generator: torch.Generator) -> Tensor:
         """Random departures (count, series, coefficients) from the best ones, as far as the data allow them."""
         noise = torch.randn(*self.widths.shape, count, generator=generator, device="cpu", dtype=self.widths.dtype)
-        return self._elimination.unwhiten(noise.to(self.widths.device))[0].permute(2, 0, 1) * self.widths
+        return self.departures(noise.to(self.widths.device))
+
+    def departures(self, noise: Tensor) -> Tensor:
+        """The same from standard normal noise (series, coefficients, count)."""
+        return self._elimination.unwhiten(noise)[0].permute(2, 0, 1) * self.widths
 
     @property
     def occam(self) -> float:

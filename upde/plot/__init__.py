@@ -10,6 +10,7 @@ from upde.plot.fits import function, functions, overview, profile, spectrum
 from upde.plot.individuals import pair_correlation, pair_matrix, pair_potential
 from upde.plot.models import branches, evolution, states
 from upde.plot.movement import squared_displacement, velocity_correlation
+from upde.plot.profiles import profile_likelihood
 from upde.plot.style import COLOURS, STYLE
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "pair_matrix",
     "pair_potential",
     "profile",
+    "profile_likelihood",
     "spectrum",
     "squared_displacement",
     "states",

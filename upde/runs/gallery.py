@@ -47,6 +47,9 @@ def gallery(analysis: Analysis, truth: Model | None) -> Iterator[Exhibit]:
         description = f"The time course of {name}" + (", and its forecast" if name in forecasts else "")
         yield Exhibit("courses", f"series_{number}", description, draw)
     yield from _of_functions(fit, truth)
+    for name in dict.fromkeys(profile.name for profile in fit.profile_likelihoods):
+        draw = partial(plot.profile_likelihood, fit, name)
+        yield Exhibit("likelihoods", f"profile_likelihood_{name}", f"The profile likelihood of {name}", draw)
     if not fit.data.of_individuals:
         for number, prediction in enumerate(shown(fit, SHOWN_PROFILES), 1):
             draw = partial(plot.profile, fit, prediction)

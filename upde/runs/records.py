@@ -28,6 +28,8 @@ from upde.data import Observations, Profile
 from upde.errors import InputError
 from upde.grid import Grid, grid_type
 from upde.inference.ensemble.chunks import Chunk
+from upde.inference.profiling.profile import ProfileLikelihood
+from upde.inference.sampling.sampler import Sampling
 from upde.runs.files import read_arrays, write_arrays
 
 FORMAT = 1
@@ -96,6 +98,8 @@ RECORDS = {
     "Contrast": Record.of(
         Contrast, "name condition reference ratio interval changed doubt replicates reference_replicates"
     ),
+    "Sampling": Record.of(Sampling, "r_hat ess chains steps"),
+    "ProfileLikelihood": Record.of(ProfileLikelihood, "name condition values log_likelihood"),
     "Rival": Record.of(Rival, "name outcome reason"),
     "Experiment": Record.of(Suggestion, "description narrowing"),
     "Scenarios": Record.of(Scenarios, "tables first last totals factors"),
@@ -111,7 +115,7 @@ FIT_RECORD = Record.of(
     Fit,
     "objective objective_reason loss functions scalars test cautions fitted ensemble cpu_seconds grid fine method "
     "interactions contrasts common differing experiments log_evidence scenarios flaws pairs correlation further_data "
-    "rivals readings movement asymmetries",
+    "rivals readings movement asymmetries sampling profile_likelihoods",
 )
 """A fit is stored as a plain mapping, beside its data and its model's tables."""
 

@@ -27,6 +27,7 @@ _KEYS = (
         *("persistence", "persistence_interval", "speed", "speed_interval", "drift", "drift_interval"),
         "verdict",
         "fit_test",
+        "sampling",
     ),
     *("error_W", "error_V", "fit_cpu_seconds", "states", "special_points"),
 )
@@ -68,6 +69,7 @@ def fit_summary(fit: Fit, truth: Model | None) -> dict[str, Any]:
         "loss": fit.loss,
         "verdict": fit.verdict,
         "fit_test": test,
+        "sampling": fit.sampling and asdict(fit.sampling) | {"mixed": fit.sampling.mixed},
         "fit_cpu_seconds": fit.cpu_seconds,
         "statements": fit.statements(),
     }

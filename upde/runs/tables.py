@@ -18,11 +18,15 @@ from upde.assessment.result import Fit
 from upde.assessment.trust.predictions import Prediction, predictions
 from upde.data import Profile
 from upde.grid import Grid
+from upde.inference.profiling.profile import ProfileLikelihood
 from upde.models import Model
 from upde.progress import phase
 from upde.runs.files import write_table
 
-_TAKEN = ("ensemble", "states", "branches", "evolution", "profiles", "forecast", "runs", "contrasts", "outliers")
+_TAKEN = (
+    *("ensemble", "states", "branches", "evolution", "profiles", "forecast", "runs", "contrasts", "outliers"),
+    "profile_likelihood",
+)
 """A function of such a name would overwrite another table."""
 
 
@@ -101,6 +105,13 @@ def write_fit_tables(folder: Path, fit: Fit, truth: Model | None) -> None:
         _write_pairs(folder, fit.pairs, fit.correlation)
     if fit.movement:
         _write_lag_curves(folder, fit.movement)
+    if fit.profile_likelihoods:
+        write_table(folder / "profile_likelihood.csv", _stacked(list(map(_profile_columns, fit.profile_likelihoods))))
+
+
+def _profile_columns(profile: ProfileLikelihood) -> dict[str, Any]:
+    name = f"{profile.name} under {profile.condition}" if profile.condition else profile.name
+    return {"name": [name] * len(profile.values), "value": profile.values, "log_likelihood": profile.log_likelihood}
 
 
 def _pair_columns(pair: Pair, **attributes: str) -> dict[str, Any]:

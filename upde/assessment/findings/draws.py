@@ -24,7 +24,7 @@ DRAWS = 2000
 
 @dataclass(frozen=True)
 class ModeDraws:
-    """One mode's Gaussian draws of the `coefficients`, and the answers that stand for them."""
+    """The draws of the `coefficients` around one mode, and the answers that stand for them."""
 
     mode: Mode
     coefficients: Tensor
@@ -40,12 +40,12 @@ def draw(reporter: Reporter, posterior: Posterior, term: DataTerm, estimate: Sam
     count = max(DRAWS, least + len(posterior.modes))  # Each mode's share is rounded.
     valleys = {family.name: Valley.of(family, posterior, term, estimate.values) for family in layout.families}
     return [
-        ModeDraws(mode, drawn, answers_at(reporter, mode, drawn, estimate, valleys, _shares(layout, mode, drawn)))
+        ModeDraws(mode, drawn, answers_near(reporter, mode, drawn, estimate, valleys, _shares(layout, mode, drawn)))
         for mode, drawn in posterior.draw(count, torch.Generator().manual_seed(0))
     ]
 
 
-def answers_at(
+def answers_near(
     reporter: Reporter,
     mode: Mode,
     drawn: Tensor,
@@ -53,40 +53,54 @@ def answers_at(
     valleys: Mapping[str, Valley],
     shares: Mapping[str, Shares],
 ) -> Sample:
-    """The answers of coefficients (count, k) near a mode. They are bent by any `valleys` and `shares`."""
+    """The answers of coefficients (count, k) that follow from a linearisation at the mode.
+
+    They are bent by any `valleys` and `shares`, and a kernel keeps its product with the factors on it.
+    """
     layout = reporter.layout
-    values = []
-    curves = {}
-    weights = {}
+    bent, factors = [], {}
     parametrisation = layout.by_coefficients
-    for unknown, centre, unknown_draws in zip(
+    for unknown, centre, draws in zip(
         layout.unknowns, parametrisation.split(mode.coefficients), parametrisation.split(drawn), strict=True
     ):
         if isinstance(unknown, LearnedFunction):
             strength = shares.get(layout.model.amplitudes.get(unknown.name, ""))
-            unknown_draws, factor = _remove_compensation(unknown, strength, centre, unknown_draws)
+            draws, factors[unknown.name] = _remove_compensation(unknown, strength, centre, draws)
             # The data fix the kernel times the wells' mean factor. Gaussian draws keep that only to first order.
             of_wells = _mean_effect(layout, unknown, drawn - mode.coefficients)
             if of_wells is not None:
-                unknown_draws = unknown_draws + of_wells[:, None] * unknown.scaling(centre)
-                factor = factor * (-of_wells).exp()
-            if isinstance(unknown, Family):
-                unknown_draws = unknown.centre + unknown_draws
-                if unknown.name in valleys:
-                    unknown_draws = valleys[unknown.name].bent(unknown.centre + centre, unknown_draws)
-                weights[unknown.name] = unknown_draws
-                unknown_values = layout.held.get(unknown.name, unknown).by_weights.values(unknown_draws)
-                curve = reporter.curve(unknown, unknown_draws)
-            else:
-                unknown_values, curve = _of_free_function(reporter, unknown, unknown_draws, estimate)
-            unknown_values = unknown_values * factor[:, None]
-            curves[unknown.name] = curve * factor[:, None, None]
+                draws = draws + of_wells[:, None] * unknown.scaling(centre)
+                factors[unknown.name] = factors[unknown.name] * (-of_wells).exp()
+            if unknown.name in valleys:
+                draws = valleys[unknown.name].bent(unknown.centre + centre, unknown.centre + draws) - unknown.centre
         elif isinstance(unknown, Blur) and not unknown.measure(centre).any():  # Other modes stand for the wider ones.
-            unknown_values = centre.expand_as(unknown_draws)
-        else:  # Any other unknown's values are its weights.
-            bent = shares[unknown.name].bent if unknown.name in shares else unknown_draws
-            unknown_values = weights[unknown.name] = unknown.by_coefficients.values(bent)
-        values.append(unknown_values)
+            draws = centre.expand_as(draws)
+        elif unknown.name in shares:
+            draws = shares[unknown.name].bent
+        bent.append(draws)
+    return answers_at(reporter, torch.cat(bent, dim=1), estimate, factors)
+
+
+def answers_at(reporter: Reporter, coefficients: Tensor, estimate: Sample, factors: Mapping[str, Tensor]) -> Sample:
+    """The answers of coefficients (count, k). Some functions may be multiplied by `factors` (count,)."""
+    layout = reporter.layout
+    values = []
+    curves = {}
+    weights = {}
+    for unknown, share in zip(layout.unknowns, layout.by_coefficients.split(coefficients), strict=True):
+        if not isinstance(unknown, LearnedFunction):  # Its values are its weights.
+            values.append(unknown.by_coefficients.values(share))
+            weights[unknown.name] = values[-1]
+            continue
+        if isinstance(unknown, Family):
+            weights[unknown.name] = unknown.centre + share
+            on_nodes = layout.held.get(unknown.name, unknown).by_weights.values(weights[unknown.name])
+            curve = reporter.curve(unknown, weights[unknown.name])
+        else:
+            on_nodes, curve = _of_free_function(reporter, unknown, share, estimate)
+        factor = factors.get(unknown.name, torch.ones_like(share[:, 0]))
+        values.append(on_nodes * factor[:, None])
+        curves[unknown.name] = curve * factor[:, None, None]
     return reporter.described(torch.cat(values, dim=1), weights, curves)
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from upde.assessment.findings.curves import Reporter, Sample
-from upde.assessment.findings.draws import answers_at
+from upde.assessment.findings.draws import answers_near
 from upde.bayes.gaussian import Gaussian, Information
 from upde.bayes.posterior import Mode
 from upde.experiments.point import GroupNormal, Point
@@ -62,7 +62,7 @@ class Jackknife:
             for well, count in zip(wells, counts, strict=True)
             if count > 1
         ]
-        answers = answers_at(reporter, mode, point.coordinates + torch.stack(steps), estimate, {}, {})
+        answers = answers_near(reporter, mode, point.coordinates + torch.stack(steps), estimate, {}, {})
         return cls(answers, conditions[is_replicate])
 
     def count(self, place: int) -> int:

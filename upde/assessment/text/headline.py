@@ -35,6 +35,8 @@ def headline(fit: Fit) -> str:
     """Only what needs no caveat is stated. The rest is left to the sentences below it."""
     if fit.rejected:
         return "The model does not explain these data."
+    if fit.sampling is not None and not fit.sampling.mixed:
+        return "The sampler's chains have not mixed, so these estimates have no bands."
     if fit.differing:
         return f"The conditions differ in {' and '.join(map(symbol, fit.differing))}, which this fit holds common."
     numbers = ", ".join(symbol(name) for name, number in fit.scalars.items() if number.learned)

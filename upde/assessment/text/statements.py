@@ -15,7 +15,7 @@ from upde.assessment.answers import (
     Interaction,
     most_telling,
 )
-from upde.assessment.text import individuals
+from upde.assessment.text import checks, individuals
 from upde.assessment.text.caveats import is_in_doubt, is_undetected, sources, unidentified
 from upde.assessment.text.quantities import measured, rounded, symbol, unit_of
 from upde.inference.alternatives import sharing_keys
@@ -38,12 +38,13 @@ _KINDS = {
 def answer(fit: "Fit") -> list[str]:
     """The movement of any tracks, the finding and the contrasts, each caution once, and the estimates.
 
-    Only a failed fit test comes before them.
+    Only a failed fit test, and chains that have not mixed, come before them.
     """
     lines = []
     if fit.test and (fit.rejected or fit.test.rough):
         outcome = "does not explain the data" if fit.rejected else "describes the data only roughly"
         lines.append(f"The model {outcome}: {fit.test.reason}")
+    lines += checks.unmixed(fit)
     lines += individuals.movement(fit)
     for name, interaction in fit.interactions.items():
         lines += [*_finding(fit, name, interaction), *individuals.extremes(fit, name)]
@@ -54,6 +55,7 @@ def answer(fit: "Fit") -> list[str]:
     lines += [_difference(fit, name, reason) for name, reason in fit.differing.items()]
     lines += fit.cautions
     lines += [line for name in _told_numbers(fit) if not _is_size(fit, name) for line in _numbers(fit, name)]
+    lines += [checks.of_profile(fit, profile) for profile in fit.profile_likelihoods]
     unknown = [name for name in unidentified(fit, list(fit.verdict), ()) if not is_undetected(fit, name)]
     if unknown and lines and not fit.rejected:
         lines.append(f"The data leave {' and '.join(unknown)} unidentified, so what rests on that is no more reliable.")
@@ -110,7 +112,7 @@ def support(fit: "Fit") -> list[str]:
         names = [rival.name for rival in fit.rivals if rival.outcome == outcome and rival.name not in fit.flaws]
         if names := [name for name in names if not is_undetected(fit, name.split()[0])]:
             lines.append(f"Other explanations {title}: {', '.join(names).replace('kappa', 'κ')}.")
-    return lines
+    return [*lines, *checks.mixed(fit)]
 
 
 def _told_numbers(fit: "Fit") -> list[str]:

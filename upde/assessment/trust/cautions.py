@@ -13,7 +13,7 @@ from upde.assessment.trust.discrepancy import UNLIKE
 from upde.assessment.trust.verdict import Limitations
 from upde.bayes.posterior import Posterior
 from upde.inference.datasets.profiles import Profiles
-from upde.inference.multistart.answers import differ
+from upde.inference.multistart.answers import distinct_modes
 from upde.inference.objective import Objective
 from upde.models import Model
 from upde.models.totals import describe_trend
@@ -21,9 +21,6 @@ from upde.parameters.layout import Layout
 from upde.parameters.unknowns import ParametricScalar
 from upde.terms import Law, Response
 from upde.terms.family import Bounded
-
-CLOSE_BEHIND = 3.0
-"""A mode whose evidence is within this many nats of the best one's explains the data almost as well."""
 
 NEAR_BOUND = 0.02
 """The share of a parameter's range that counts as its edge. The prior keeps an estimate from the bound itself."""
@@ -40,7 +37,7 @@ SHARP_PEAK = 0.3
 
 def of_estimate(objective: Objective, posterior: Posterior | None, scalars: Mapping[str, Number]) -> Iterator[str]:
     """The cautions that any data may need, gravest first."""
-    if posterior is not None and _has_second_answer(posterior):
+    if posterior is not None and len(distinct_modes(posterior)) > 1:
         yield "A quite different answer explains the data almost as well. The bands cover both."
     yield from _at_bounds(objective, scalars)
     yield from _strength_cautions(objective, scalars)
@@ -104,17 +101,6 @@ def of_confounding(groups: Collection[tuple[str, ...]]) -> Iterator[str]:
             f"{', '.join(others)} and {last} enter only together, so the data determine their combination, and none "
             "of them alone. The fit has converged. To tell them apart, list one under known, or pin a function."
         )
-
-
-def _has_second_answer(posterior: Posterior) -> bool:
-    """Modes under other blurs continue the first, and do not count."""
-    layout, (best, *others) = posterior.layout, posterior.modes
-    values = layout.by_coefficients.values(torch.stack([mode.coefficients for mode in posterior.modes]))
-    blurs = layout.instrument(values).get("blur", values.new_zeros(1)).expand(len(values), 1)
-    return any(
-        best.evidence - other.evidence < CLOSE_BEHIND and blur == blurs[0] and differ(layout, values[0], other_values)
-        for other, other_values, blur in zip(others, values[1:], blurs[1:], strict=True)
-    )
 
 
 def _of_wells(fitted: Fitted) -> Iterator[str]:

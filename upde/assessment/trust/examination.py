@@ -91,6 +91,11 @@ class Examination:
         """With another test, and the limits that follow from it."""
         return replace(self, test=test, limits=replace(self.limits, rejected=test.rejected, rough=test.rough))
 
+    def without_intervals(self) -> "Examination":
+        """Without those that came from the posterior's draws."""
+        flaws = {name: replace(flaw, interval=None) for name, flaw in self.flaws.items()}
+        return replace(self, flaws=flaws, pairs=tuple(pair.without_bands() for pair in self.pairs))
+
     def join(self, other: "Examination") -> "Examination":
         """That of profiles with `other` individuals. The graver test speaks for both, with Bonferroni's correction."""
         assert self.test is not None

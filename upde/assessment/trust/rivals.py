@@ -69,8 +69,11 @@ class _Trial:
         return f"a fit with it {'gains' if self.gain > 0 else 'loses'} {abs(self.gain):.1f} in log evidence"
 
 
-def try_rivals(first: Assessed, refit: Refit) -> Fit:
-    """The fit to report, with its `rivals`, any remedy, and what is `differing` although the user held it common."""
+def try_rivals(first: Assessed, refit: Refit, check: Callable[[Assessed], Fit]) -> Fit:
+    """The fit to report, with its `rivals`, any remedy, and what is `differing` although the user held it common.
+
+    Only the one that wins goes through the `check`.
+    """
     current = first
     preferred: list[_Trial] = []
     runners_up: list[_Trial] = []
@@ -87,6 +90,7 @@ def try_rivals(first: Assessed, refit: Refit) -> Fit:
         preferred.append(best)
         current = best.result
 
+    current = replace(current, fit=check(current))
     latest = {trial.alternative.name: trial for trial in (*runners_up, *trials)}
     tried_in_vain = [name for name, trial in latest.items() if not trial.alternative.stated]
     fit = replace(with_remedy(current, tried_in_vain), data=first.fit.data, rivals=screened_rivals(current))

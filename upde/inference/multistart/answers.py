@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from upde.bayes.posterior import Mode, Posterior
 from upde.parameters.layout import Layout
 from upde.parameters.unknowns import Family
 
@@ -15,6 +16,9 @@ DISTINCT = 0.3
 
 IDENTICAL = 0.01
 """Within this share, two starts have found the same functions."""
+
+CLOSE_BEHIND = 3.0
+"""A mode whose evidence is within this many nats of the best one's explains the data almost as well."""
 
 
 def distinct_answers(layout: Layout, weights: np.ndarray, loss: np.ndarray, tied_loss: float) -> list[int]:
@@ -51,3 +55,19 @@ def differ(layout: Layout, first: Tensor, second: Tensor, share: float = DISTINC
         if (one - other).norm() > share * one.norm().maximum(other.norm()):
             return True
     return False
+
+
+def distinct_modes(posterior: Posterior) -> list[Mode]:
+    """The first mode, and those that fit almost as well and differ from all before them.
+
+    Modes under other blurs continue the first, and do not count.
+    """
+    layout, modes = posterior.layout, posterior.modes
+    values = layout.by_coefficients.values(torch.stack([mode.coefficients for mode in modes]))
+    blurs = layout.instrument(values).get("blur", values.new_zeros(1)).expand(len(values), 1)
+    chosen = [0]
+    for place, mode in enumerate(modes):
+        is_close = modes[0].evidence - mode.evidence < CLOSE_BEHIND and blurs[place] == blurs[0]
+        if is_close and all(differ(layout, values[other], values[place]) for other in chosen):
+            chosen.append(place)
+    return [modes[place] for place in chosen]

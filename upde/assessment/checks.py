@@ -1,0 +1,116 @@
+"""Two checks of Laplace's approximation that a user may ask for: exact draws, and profile likelihoods."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+
+import torch
+from torch import Tensor
+
+from upde.assessment.assess import Assessed
+from upde.assessment.findings.curves import Reporter
+from upde.assessment.findings.draws import ModeDraws, answers_at
+from upde.assessment.result import Fit
+from upde.bayes.posterior import Mode
+from upde.errors import InputError, require_choice
+from upde.experiments.point import Point
+from upde.inference import settings
+from upde.inference.checkpoints import Checkpoints, Stored
+from upde.inference.descent import descend
+from upde.inference.multistart.answers import distinct_modes
+from upde.inference.objective import Objective
+from upde.inference.profiling.profile import ProfileLikelihood, profile
+from upde.inference.profiling.scalars import held_scalars
+from upde.inference.sampling.sampler import Sampler, Sampling, Watch, sample
+from upde.inference.sampling.target import Target
+
+POSTERIORS = ("laplace", "mcmc")
+
+
+@dataclass(frozen=True)
+class Checks:
+    """The `sampler` whose draws give the bands, if any, and the names of the scalars that are `profiled`."""
+
+    sampler: Sampler | None = None
+    profiled: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, objective: Objective, posterior: str | Sampler, profiled: str | Sequence[str]) -> "Checks":
+        """Raises `InputError` for a residual, and for a name that is not that of a learned scalar."""
+        if not isinstance(posterior, Sampler):
+            require_choice("posterior", posterior, POSTERIORS)
+        sampler = posterior if isinstance(posterior, Sampler) else Sampler() if posterior == "mcmc" else None
+        given = profiled if isinstance(profiled, list | tuple) else [profiled]
+        names = ["kappa" if name == "κ" else str(name) for name in given]
+        if (sampler or names) and objective.residual != "likelihood":
+            raise InputError(
+                f"{'posterior=mcmc' if sampler else 'A profile likelihood'} needs a likelihood, but this fit minimises "
+                f"the residual {objective.residual} ({objective.reason}). Set objective=likelihood."
+            )
+        learned = Reporter(objective.layout).learned_numbers
+        for name in (name for name in names if name not in learned):
+            offered = f"Choose among: {', '.join(learned)}." if learned else "This fit learns none."
+            raise InputError(f"A profile likelihood needs a learned scalar, and {name!r} is not one. {offered}")
+        return cls(sampler, tuple(dict.fromkeys(names)))
+
+    def are_done(self, fit: Fit) -> bool:
+        """Whether a stored fit has been through them. Chains that have not mixed go on, if they may take more steps."""
+        profiled = {found.name for found in fit.profile_likelihoods}
+        if self.sampler is None or fit.sampling is None:
+            return self.sampler is None and profiled >= set(self.profiled)
+        return (fit.sampling.mixed or fit.sampling.steps >= self.sampler.steps) and profiled >= set(self.profiled)
+
+    def keeping(self, fit: Fit) -> "Checks":
+        """With the profiles that a stored fit has, too."""
+        names = [*(found.name for found in fit.profile_likelihoods), *self.profiled]
+        return replace(self, profiled=tuple(dict.fromkeys(names)))
+
+    def apply(self, seed: int, checkpoints: Checkpoints, watch: Watch | None, assessed: Assessed) -> Fit:
+        """The assessed fit after these checks. `watch` hears how the chains mix."""
+        fit = assessed.fit
+        if self.sampler is not None:
+            fit = _sampled(assessed, self.sampler, seed, checkpoints, watch)
+        profiles = [found for name in self.profiled for found in _profiles(assessed, name, checkpoints)]
+        return replace(fit, profile_likelihoods=tuple(profiles))
+
+
+NO_CHECKS = Checks()
+
+
+def _point_at(assessed: Assessed, mode: Mode) -> Point:
+    """The mode itself, which the estimate's network only copies."""
+    return descend(assessed.answer.point.at_mode(mode), settings.EXACT_STEPS)
+
+
+def _sampled(assessed: Assessed, sampler: Sampler, seed: int, checkpoints: Checkpoints, watch: Watch | None) -> Fit:
+    """No chain would find its way from one distinct answer to another. So each has its own, weighed by its evidence."""
+    answer, layout = assessed.answer, assessed.objective.layout
+    assert answer.posterior is not None
+    posterior = replace(answer.posterior, modes=distinct_modes(answer.posterior))
+    by_mode, runs = [], []
+    for number, (mode, count) in enumerate(posterior.allot(sum(map(len, answer.by_mode)))):
+        target = Target(_point_at(assessed, mode), layout.ceilings_of_coefficients)
+        chains, sampling = sample(target, sampler, seed, checkpoints.within(f"chains-{number}"), watch)
+        drawn = _shuffled(chains.flatten(0, 1), count)
+        by_mode.append(ModeDraws(mode, drawn, answers_at(Reporter(layout), drawn, answer.estimate, {})))
+        runs.append(sampling)
+    worst = Sampling.worst(runs)
+    return replace(assessed.with_draws(by_mode if worst.mixed else ()), sampling=worst)
+
+
+def _shuffled(draws: Tensor, count: int) -> Tensor:
+    """So many of them in a random order, since a forecast takes the first few. Too few are repeated."""
+    order = torch.randperm(len(draws), generator=torch.Generator().manual_seed(0), device="cpu")
+    return draws[order.repeat(-(-count // len(draws)))[:count].to(draws.device)]
+
+
+def _profiles(assessed: Assessed, name: str, checkpoints: Checkpoints) -> Sequence[ProfileLikelihood]:
+    """That of one scalar, or one for each condition that has its own value of it."""
+    layout, posterior = assessed.objective.layout, assessed.answer.posterior
+    assert posterior is not None
+
+    def compute(_: Checkpoints) -> Stored:
+        point = _point_at(assessed, posterior.modes[0])
+        return {"found": [asdict(profile(layout, point, scalar)) for scalar in held_scalars(layout, name)]}
+
+    place = Reporter(layout).learned_numbers.index(name)  # A name may not suit a file.
+    return [ProfileLikelihood(**found) for found in checkpoints.stage(f"profile-{place}", compute)["found"]]

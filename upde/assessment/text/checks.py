@@ -1,0 +1,79 @@
+"""What the sampler and the profile likelihoods show, in plain words."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from upde.assessment.text.quantities import rounded, symbol
+from upde.inference.profiling.profile import ProfileLikelihood
+from upde.inference.sampling.sampler import LEAST_DRAWS, MIXED_R_HAT
+
+if TYPE_CHECKING:
+    from upde.assessment.result import Fit
+
+DISAGREEING = 1.5
+"""Two intervals disagree if they reach so many times as far from the estimate, on either side."""
+
+
+def unmixed(fit: "Fit") -> Iterator[str]:
+    """The caution on chains that have not mixed."""
+    if (found := fit.sampling) is not None and not found.mixed:
+        yield (
+            f"The chains have not mixed after {found.steps} steps, so there are no bands, verdicts or findings. "
+            f"R̂ is {found.r_hat:.2f}, with {found.ess:.0f} effective draws; bands need under {MIXED_R_HAT} and at "
+            f"least {LEAST_DRAWS}. Resume with a larger sampler.steps, or fit with posterior=laplace."
+        )
+
+
+def mixed(fit: "Fit") -> Iterator[str]:
+    """Where the bands come from, if that is a sampler."""
+    if (found := fit.sampling) is not None and found.mixed:
+        yield (
+            f"The bands and intervals come from {found.chains} Markov chains of {found.steps} steps. They have mixed: "
+            f"R̂ is at most {found.r_hat:.3f}, and each value has at least {found.ess:.0f} effective draws."
+        )
+
+
+def title_of(profile: ProfileLikelihood) -> str:
+    """The scalar's symbol, with any condition."""
+    return symbol(profile.name) + (f" under {profile.condition}" if profile.condition else "")
+
+
+def reported(fit: "Fit", profile: ProfileLikelihood) -> tuple[float, float | None, float | None]:
+    """The profiled scalar's estimate, and the ends of the interval that the posterior gives it."""
+    number = fit.scalars[profile.name]
+    low, high = number.interval or (None, None)
+    return number.per_condition.get(profile.condition, (number.value, low, high))
+
+
+def of_profile(fit: "Fit", profile: ProfileLikelihood) -> str:
+    """Whether the data confine the scalar on each side, and whether the posterior's interval agrees."""
+    title, unit = title_of(profile), f" {fit.scalars[profile.name].unit}".rstrip()
+    low, high = profile.interval
+    least, greatest = (rounded(value) + unit for value in profile.values[[0, -1]])
+    if low is not None and high is not None:
+        ends = " to ".join(rounded(end, (high - low) / 2) for end in (low, high))
+        return f"The profile likelihood confines {title} to {ends}{unit} (95%).{_comparison(fit, profile, low, high)}"
+    if low is not None:
+        return (
+            f"The profile likelihood gives {title} only a lower limit, of {rounded(low)}{unit} (95%). "
+            f"The data allow values as high as {greatest}, the highest that was fitted."
+        )
+    if high is not None:
+        return (
+            f"The profile likelihood gives {title} only an upper limit, of {rounded(high)}{unit} (95%). "
+            f"The data allow values as low as {least}, the lowest that was fitted."
+        )
+    return (
+        f"The profile likelihood of {title} is flat from {least} to {greatest}, so the data do not determine it there."
+    )
+
+
+def _comparison(fit: "Fit", profile: ProfileLikelihood, low: float, high: float) -> str:
+    _, lower, upper = reported(fit, profile)
+    if lower is None or upper is None:
+        return ""
+    if max(lower - low, high - upper) > (DISAGREEING - 1) * (upper - lower) / 2:
+        return " That reaches beyond the posterior's interval, which is too sure on that side."
+    if upper - lower > DISAGREEING * (high - low):
+        return " The posterior's interval is wider, as it also allows for other priors and answers."
+    return " That agrees with the posterior's interval."
