@@ -12,19 +12,8 @@ from upde.bayes.priors import Choice, Prior
 from upde.numerics.ceilings import Ceilings
 from upde.parameters.layout import Layout
 
-ONE_FUNCTION_POWER, SEVERAL_FUNCTIONS_POWER = 2.5, 0.7
-"""The power of the priors' probabilities in the draws.
-
-Alone, the many rough priors that the data merely fail to exclude make bands far wider than the errors. Several
-functions are weighed in turn, each given the others' best prior, and a function's copies share one. Both make
-the probabilities too sure.
-"""
-
 PRIORS_PER_MODE = 40
 """Each costs a factorisation. With 40, a prior that has the 2.5% of a band's tail is drawn about once."""
-
-LAG_DISCOUNT = 0.75
-"""Another mode's evidence is a rough estimate, so only this share of its lag counts."""
 
 
 @dataclass(frozen=True)
@@ -61,16 +50,20 @@ class Mode:
         return torch.stack(draws, dim=1).flatten(0, 1)[:count]
 
     def _random_priors(self, count: int, generator: torch.Generator) -> list[Prior]:
-        functions = sum(self.prior.candidates[place].copies for place in self.probabilities)
-        power = ONE_FUNCTION_POWER if functions == 1 else SEVERAL_FUNCTIONS_POWER
         priors = [self.prior] * count
         for place, probabilities in self.probabilities.items():
-            offered = self.prior.candidates[place]
-            tempered = probabilities.flatten().cpu() ** (power if offered.copies and offered.tempered else 1)
-            picks = torch.multinomial(tempered, count, replacement=True, generator=generator).tolist()
+            picks = _stratified_picks(probabilities.flatten().cpu(), count, generator)
             choices = [Choice(pick // len(SCALES), SCALES[pick % len(SCALES)]) for pick in picks]
             priors = [prior.with_choice(place, choice) for prior, choice in zip(priors, choices, strict=True)]
         return priors
+
+
+def _stratified_picks(probabilities: Tensor, count: int, generator: torch.Generator) -> list[int]:
+    """One from each of so many equally probable stretches, in a random order. That misses no large group by chance."""
+    stretches = torch.randperm(count, generator=generator, device="cpu")
+    within = torch.rand(count, generator=generator, device="cpu", dtype=probabilities.dtype)
+    ends = probabilities.cumsum(0)
+    return torch.searchsorted(ends, (stretches + within) / count * ends[-1]).tolist()
 
 
 @dataclass(frozen=True)
@@ -96,7 +89,7 @@ class Posterior:
     def allot(self, count: int) -> list[tuple[Mode, int]]:
         """Share out about so many draws among the modes, by their evidence. A mode that gets none is left out."""
         evidence = torch.tensor([mode.evidence for mode in self.modes], dtype=torch.float64, device="cpu")
-        shares = ((LAG_DISCOUNT * evidence).softmax(0) * count).round().int().tolist()
+        shares = (evidence.softmax(0) * count).round().int().tolist()
         return [(mode, share) for mode, share in zip(self.modes, shares, strict=True) if share]
 
     def draw(self, count: int, generator: torch.Generator) -> Iterator[tuple[Mode, Tensor]]:

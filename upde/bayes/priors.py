@@ -39,10 +39,8 @@ class Shape(NamedTuple):
 class Candidates:
     """Covariances of unit size, by their `factors` (count, coordinates, rank), each with its log prior probability.
 
-    Those of a Gaussian process have `shapes`. The evidence chooses one and its scale, unless they are `fixed`. That
-    choice serves so many `copies` of a function, or none. If they are `optional`, the least scale stands for their
-    absence, and is chosen until the data speak clearly against it. Unless they are `tempered`, draws take them by
-    their plain probabilities.
+    Those of a Gaussian process have `shapes`. The evidence chooses one and its scale, unless they are `fixed`. If they
+    are `optional`, the least scale stands for their absence, and is chosen until the data speak clearly against it.
 
     A kernel of a known strength has `ceilings`, linearised at the coordinates 0. They count in the choice like data.
     """
@@ -51,10 +49,8 @@ class Candidates:
     log_prior: Tensor
     shapes: Sequence[Shape] = ()
     fixed: bool = False
-    copies: int = 1
     scale_prior: ScalePrior = usual_scales
     optional: bool = False
-    tempered: bool = True
     ceilings: Sequence[Ceiling] = ()
 
     @classmethod

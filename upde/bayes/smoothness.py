@@ -119,7 +119,7 @@ def _parametric(unknown: Parametric) -> Candidates:
 @candidates.register
 def _effect(unknown: Effect) -> Candidates:
     """Independent values, whose common size the evidence chooses. At even odds, there is no such effect."""
-    return replace(Candidates.independent(unknown.centre + 1), fixed=False, copies=0, scale_prior=_of_scatter)
+    return replace(Candidates.independent(unknown.centre + 1), fixed=False, scale_prior=_of_scatter)
 
 
 def _of_scatter(scales: Tensor) -> Tensor:
@@ -131,7 +131,7 @@ def _of_scatter(scales: Tensor) -> Tensor:
 @candidates.register
 def _background(unknown: Background) -> Candidates:
     """There is none, or there is one, at even odds. The estimate has one only if it is detected; bands hold both."""
-    return replace(_parametric(unknown), fixed=False, copies=0, scale_prior=_none_or_usual, optional=True)
+    return replace(_parametric(unknown), fixed=False, scale_prior=_none_or_usual, optional=True)
 
 
 def _none_or_usual(scales: Tensor) -> Tensor:
@@ -175,9 +175,7 @@ def _free(unknown: FreeFunction) -> Candidates:
             overshoot = GAP_HANDICAP * max(math.log2(shape.decay / 2), 0) if isinstance(term, Field) else 0
             log_prior.append(-handicap - overshoot - math.log(len(group)))
             shapes.append(shape)
-    # Where no interaction shows, the band is an upper limit. That must hold the cores that the data fail to exclude.
-    tempered = not isinstance(term, PairKernel) or term.noticed
-    return replace(_offer(factors, log_prior, shapes), copies=unknown.copies, tempered=tempered)
+    return _offer(factors, log_prior, shapes)
 
 
 def _resolved_modes(unknown: FreeFunction, nodes: Tensor) -> int:
