@@ -121,15 +121,17 @@ def test_values_that_blow_up_fail_alone():
 def test_first_states_are_eliminated_as_a_dense_solve_would():
     generator, (series, rows, terms, initial) = np.random.default_rng(0), (3, 20, 2, 4)
     jacobian, residual = generator.normal(size=(series, rows, terms + initial)), generator.normal(size=(series, rows))
-    coefficients, widths = generator.normal(size=(series, initial)), generator.uniform(0.5, 2, (series, initial))
+    coefficients = generator.normal(size=(series, initial))
+    factors = np.tril(generator.uniform(0.5, 2, (series, initial, initial)))
     states = StateJacobians(*(torch.tensor(v)[None] for v in ((residual**2).sum(1) / 2, residual, jacobian)))
-    starts = InitialStateSystem.of(states, torch.tensor(coefficients), torch.tensor(widths))
+    starts = InitialStateSystem.of(states, torch.tensor(coefficients), torch.tensor(factors))
     _, gradient, matrix = (v[0].sum(0) for v in starts.normal)
     change = -torch.linalg.solve(matrix, gradient)
 
     data = np.hstack([jacobian[..., :terms].reshape(-1, terms), block_diag(*jacobian[..., terms:])])
-    prior = np.hstack([np.zeros((series * initial, terms)), np.diag(1 / widths.ravel())])
-    dense = np.linalg.lstsq(np.vstack([data, prior]), -np.r_[residual.ravel(), (coefficients / widths).ravel()])[0]
+    whitening = block_diag(*np.linalg.inv(factors))
+    prior = np.hstack([np.zeros((series * initial, terms)), whitening])
+    dense = np.linalg.lstsq(np.vstack([data, prior]), -np.r_[residual.ravel(), whitening @ coefficients.ravel()])[0]
     np.testing.assert_allclose(np.r_[change, starts.step(change[None]).flatten()], dense, atol=1e-10)
 
 

@@ -111,8 +111,7 @@ def _strength_test(reporter: Reporter, answer: Answer, examined: Examination) ->
 
 def _answer(reporter: Reporter, weights: Tensor, point: Point, posterior: Posterior | None, plan: Plan) -> Answer:
     estimate = reporter.sample(weights)
-    likelihood = point.problem.likelihood(point.latents)
-    by_mode = [] if posterior is None else draw(reporter, posterior, likelihood, estimate, plan.draws)
+    by_mode = [] if posterior is None else draw(reporter, posterior, point, estimate, plan.draws)
     return Answer(weights, estimate, point, posterior, by_mode)
 
 

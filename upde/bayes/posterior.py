@@ -1,6 +1,6 @@
 """The posterior of the coefficients: a Laplace approximation at each mode, averaged over priors and over modes."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -12,8 +12,14 @@ from upde.bayes.priors import Choice, Prior
 from upde.numerics.ceilings import Ceilings
 from upde.parameters.layout import Layout
 
-PRIORS_PER_MODE = 40
-"""Each costs a factorisation. With 40, a prior that has the 2.5% of a band's tail is drawn about once."""
+DRAWS_PER_PRIOR = 50
+"""Each prior costs a factorisation. Among 2,000 draws, one that has the 2.5% of a band's tail is then drawn once."""
+
+TRIALS = 3
+"""So many of each prior's draws are screened. Under most priors, either all of them pass or none does."""
+
+Screen = Callable[[Tensor], Tensor]
+"""Tells which of some draws (count, k) the exact likelihood allows."""
 
 
 @dataclass(frozen=True)
@@ -37,16 +43,23 @@ class Mode:
         """The Laplace approximation under `prior` alone."""
         return Gaussian.of(self.information, self.prior.factor)
 
-    def draw(self, count: int, generator: torch.Generator, ceilings: Ceilings) -> Tensor:
-        """Random coefficients that meet the ceilings, averaged over the priors by their probabilities."""
-        priors = self._random_priors(min(count, PRIORS_PER_MODE) if self.probabilities else 1, generator)
-        each = -(-count // len(priors))
+    def draw(self, count: int, generator: torch.Generator, ceilings: Ceilings, screen: Screen | None = None) -> Tensor:
+        """Random coefficients that meet the ceilings, averaged over the priors by their probabilities.
+
+        With a `screen`, each prior also counts by the share of its draws that pass it.
+        """
+        priors = self._random_priors(-(-count // DRAWS_PER_PRIOR) if self.probabilities else 1, generator)
         distinct = {prior.choices: prior for prior in priors}
-        posteriors = {
+        by_choices = {
             key: Gaussian.of(self.information, prior.factor).given(ceilings, self.coefficients)
             for key, prior in distinct.items()
         }
-        draws = [posteriors[prior.choices].draw(each, generator) for prior in priors]
+        posteriors = [by_choices[prior.choices] for prior in priors]
+        if screen is not None and len(distinct) > 1:
+            passed = screen(torch.cat([posterior.draw(TRIALS, generator) for posterior in posteriors]))
+            shares = passed.view(-1, TRIALS).double().mean(1).cpu()
+            posteriors = [posteriors[pick] for pick in _stratified_picks(shares, len(posteriors), generator)]
+        draws = [posterior.draw(-(-count // len(priors)), generator) for posterior in posteriors]
         return torch.stack(draws, dim=1).flatten(0, 1)[:count]
 
     def _random_priors(self, count: int, generator: torch.Generator) -> list[Prior]:
@@ -92,7 +105,9 @@ class Posterior:
         shares = (evidence.softmax(0) * count).round().int().tolist()
         return [(mode, share) for mode, share in zip(self.modes, shares, strict=True) if share]
 
-    def draw(self, count: int, generator: torch.Generator) -> Iterator[tuple[Mode, Tensor]]:
+    def draw(
+        self, count: int, generator: torch.Generator, screen: Screen | None = None
+    ) -> Iterator[tuple[Mode, Tensor]]:
         """About so many joint draws of all unknowns' coefficients, mode by mode."""
         for mode, share in self.allot(count):
-            yield mode, mode.draw(share, generator, self.layout.ceilings_of_coefficients)
+            yield mode, mode.draw(share, generator, self.layout.ceilings_of_coefficients, screen)

@@ -8,10 +8,10 @@ from typing import Self
 import numpy as np
 from torch import Tensor
 
-from upde.bayes.initial_states import best_widths
+from upde.bayes.initial_states import best_factors
 from upde.errors import ConvergenceError
 from upde.experiments.base import Experiment, Latent, Linearization
-from upde.losses.initial_states import InitialStateSystem
+from upde.losses.initial_states import InitialStateSystem, whiten
 from upde.losses.term import Normal
 from upde.measurement.channels import StateJacobians
 from upde.parameters.initial import InitialStates
@@ -83,13 +83,14 @@ class MeasuredExperiment(Experiment):
 class EvolvedExperiment(MeasuredExperiment):
     """Some series, whose initial states are latent variables and are marginalised.
 
-    `initial` turns the latent coefficients (series, count) into initial states. Their prior is part of the loss: they
-    are independent Gaussians with the standard deviations `widths`. `value` holds them as they are, and `linearize`
-    lets them follow the unknowns. The tolerance of the time steps is the usual one times `refinement`.
+    `initial` turns the latent coefficients (series, count) into initial states. Their prior is part of the loss: each
+    series' coefficients are its triangular one of the `prior_factors` (series, count, count) times white noise. `value`
+    holds them as they are, and `linearize` lets them follow the unknowns. The tolerance of the time steps is the usual
+    one times `refinement`.
     """
 
     initial: InitialStates
-    widths: Tensor
+    prior_factors: Tensor
     refinement: float = 1.0
     costly = True
 
@@ -121,18 +122,20 @@ class EvolvedExperiment(MeasuredExperiment):
 
     def prior_loss(self, latent: Latent) -> Tensor:
         """−log prior of the initial states, without its normaliser."""
-        return (latent.initial / self.widths).square().sum((-2, -1)) / 2
+        return whiten(self.prior_factors, latent.initial).square().sum((-2, -1)) / 2
 
     def system(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> InitialStateSystem:
         """Each series' normal equations, along the directions and along its own initial state."""
-        return InitialStateSystem.of(self.linearize_states(values, directions, latent), latent.initial, self.widths)
+        return InitialStateSystem.of(
+            self.linearize_states(values, directions, latent), latent.initial, self.prior_factors
+        )
 
     def linearize(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> Linearization:
         system = self.system(values, directions, latent)
         return _Linearization(system.total(), latent, system, negligible=self._negligible_gain(system))
 
     def _negligible_gain(self, system: InitialStateSystem) -> float:
-        count = len(self.widths)
+        count = len(self.prior_factors)
         all_series = len(self.layout.series) or self.layout.state_count
         of_unknowns = SETTLED * count / all_series  # All experiments together allow it once.
         of_initial_states = min(float(system.predicted_gain.sum()), SETTLED * count)
@@ -147,16 +150,19 @@ class EvolvedExperiment(MeasuredExperiment):
 
     def occam(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> float:
         """What integrating the initial states out adds to the loss."""
-        return self.system(values, directions, latent).occam if self.widths.numel() else 0.0
+        return self.system(values, directions, latent).occam if self.prior_factors.numel() else 0.0
 
     def latent_freedom(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> float:
-        return self.weight * self.system(values, directions, latent).freedom if self.widths.numel() else 0.0
+        return self.weight * self.system(values, directions, latent).freedom if self.prior_factors.numel() else 0.0
 
     def choose_initial_prior(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> Self:
         """With the prior of highest evidence for each initial state, while the unknowns stay as they are."""
-        if not self.widths.numel():
+        if not self.prior_factors.numel():
             return self
-        return replace(self, widths=best_widths(self.system(values, directions, latent), self.initial.numbers))
+        system = self.system(values, directions, latent)
+        return replace(
+            self, prior_factors=best_factors(system, self.initial.numbers, self.initial.edges(latent.initial))
+        )
 
 
 @dataclass(frozen=True)

@@ -99,7 +99,7 @@ def _score_variances(series: TimeSeries, point: Point, latent: Latent) -> np.nda
     channel = series.channel
     count = len(latent.initial)
     states = series.linearize_states(point.values, point.directions, latent)
-    system = InitialStateSystem.of(states, latent.initial, series.widths)
+    system = InitialStateSystem.of(states, latent.initial, series.prior_factors)
     jacobian = states.jacobian.reshape(count, -1, states.jacobian.shape[-1])
     jacobian = jacobian[..., : system.terms] + jacobian[..., system.terms :] @ system.response[0]
     shape = count, len(series.times), len(channel.species), channel.y.shape[1]

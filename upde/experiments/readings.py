@@ -89,7 +89,7 @@ class SeriesOfReadings(EvolvedExperiment):
         return self._misfit(self.expected(values, latent)) + self.prior_loss(latent)
 
     def solve(self, values: Tensor, latent: Latent) -> tuple[Latent, float]:
-        levels = self.initial.states(latent.initial).flatten(1) if self.widths.numel() else latent.levels
+        levels = self.initial.states(latent.initial).flatten(1) if self.prior_factors.numel() else latent.levels
         return latent._replace(levels=levels), float(self.value(values, latent))
 
     def linearize_states(self, values: Tensor, directions: Sequence[Tensor], latent: Latent) -> StateJacobians:
@@ -139,7 +139,7 @@ class SeriesOfReadings(EvolvedExperiment):
         assert self.horizon == 1  # A shorter one ends within a stage of the search.
         noises = [readout.noise.estimated for readout in self.readouts]
         steps = {"schedule": vars(self.schedule), "refinement": self.refinement}
-        return {"noises": noises, "weight": self.weight, "widths": self.widths} | steps
+        return {"noises": noises, "weight": self.weight, "prior_factors": self.prior_factors} | steps
 
     def with_estimates(self, estimates: Mapping[str, Any]) -> Self:
         pairs = zip(self.readouts, estimates["noises"], strict=True)
@@ -148,6 +148,6 @@ class SeriesOfReadings(EvolvedExperiment):
             readouts=tuple(replace(readout, noise=replace(readout.noise, **noise)) for readout, noise in pairs),
             weight=estimates["weight"],
             schedule=Schedule(tuple(estimates["schedule"]["knots"]), estimates["schedule"]["tol"]),
-            widths=estimates["widths"],
+            prior_factors=estimates["prior_factors"],
             refinement=estimates["refinement"],
         )

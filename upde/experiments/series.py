@@ -49,7 +49,7 @@ class TimeSeries(EvolvedExperiment, ProfileExperiment):
 
     @property
     def is_given(self) -> Tensor:
-        return self.is_initial & (self.widths.shape[1] == 0)
+        return self.is_initial & (self.prior_factors.shape[1] == 0)
 
     @cached_property
     def nuisances(self) -> Nuisances:
@@ -79,7 +79,7 @@ class TimeSeries(EvolvedExperiment, ProfileExperiment):
 
     def marginalise_latent(self, columns: Tensor, by_initial: Tensor) -> Tensor:
         columns, by_initial = (
-            rows.unflatten(0, (len(self.widths), -1)).flatten(1, 2) for rows in (columns, by_initial)
+            rows.unflatten(0, (len(self.prior_factors), -1)).flatten(1, 2) for rows in (columns, by_initial)
         )
         return project_out(columns, by_initial).flatten(0, 1)
 
@@ -109,17 +109,21 @@ class TimeSeries(EvolvedExperiment, ProfileExperiment):
     def restart_at(self, levels: Tensor | None) -> "TimeSeries":
         """With multiple shooting from the states of these levels (states, size), or for None without."""
         model = self.layout.model
-        states = None if levels is None else model.decode(levels.view(len(self.widths), -1, *model.state_shape))
+        states = None if levels is None else model.decode(levels.view(len(self.prior_factors), -1, *model.state_shape))
         return replace(self, restarts=states)
 
     def estimates(self) -> dict[str, Any]:
         assert self.restarts is None  # Multiple shooting ends within a stage of the search.
-        return super().estimates() | {"plan": asdict(self.plan), "widths": self.widths, "refinement": self.refinement}
+        return super().estimates() | {
+            "plan": asdict(self.plan),
+            "prior_factors": self.prior_factors,
+            "refinement": self.refinement,
+        }
 
     def with_estimates(self, estimates: Mapping[str, Any]) -> "TimeSeries":
         return replace(
             super().with_estimates(estimates),
             plan=StepPlan(**estimates["plan"]),
-            widths=estimates["widths"],
+            prior_factors=estimates["prior_factors"],
             refinement=estimates["refinement"],
         )

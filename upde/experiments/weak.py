@@ -74,7 +74,7 @@ class WeakForm(Experiment):
 
     def _tables(self, values: Tensor) -> Tables:
         """Each snapshot's, at its own time."""
-        times = values.new_tensor(self.series.times).repeat(1, len(self.series.widths))
+        times = values.new_tensor(self.series.times).repeat(1, len(self.series.prior_factors))
         return at_time(self.series.layout.tables(values, self.series.states), times)
 
     def _residuals(self, values: Tensor, latent: Latent) -> Tensor:

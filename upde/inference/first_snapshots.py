@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from upde.data import Observations
 from upde.data.gridding import as_given
@@ -22,12 +23,17 @@ LEAST_CORRELATION, LEAST_DEVIATIONS = 0.12, 3.0
 STEEP, OUTLYING = 1.0, 3.0
 """In standard deviations: the rise from point to point that makes an edge, and the most that one residual counts."""
 
+LONG_WAVES, TWINS = 8, 2.5
+"""Two first counts are twins if their difference in so many of the longest waves has under this mean square, in units
+of the counting noise. Of equally seeded wells, one pair in a hundred has more.
+"""
+
 
 def with_chosen_initial(model: Model, data: Observations, smoothed: Smoothed) -> Observations:
     """With `first` or `learn` in the place of `auto`.
 
-    If a snapshot's roughness shows again in the next, it is no error of measuring, but where the individuals were. A
-    learned state would smooth it away, and the laws would be bent to bring it back.
+    If a snapshot's noise shows again in the next, it is no error of measuring, but where the individuals were. A
+    learned state would follow the later snapshots' noise too, and slower diffusion would help it to.
     """
     if data.initial != "auto" or not data.timed:
         return data
@@ -36,23 +42,45 @@ def with_chosen_initial(model: Model, data: Observations, smoothed: Smoothed) ->
     negative = data.kind == "density" and any(profile.without_outliers().values.min() < 0 for profile in data.profiles)
     if not can_start or hides_density(data) or negative:
         return replace(data, initial="learn")
-    correlation, deviations = _persistence(smoothed)
-    if not (correlation > LEAST_CORRELATION and deviations > LEAST_DEVIATIONS):
-        return replace(data, initial="learn", notes=(*data.notes, "Each series starts from a learned, smooth state."))
-    note = (
-        f"Each series starts from its first snapshot, as the snapshots' roughness persists (correlation "
-        f"{correlation:.2f}). data.initial=learn would take it for noise."
-    )
-    return replace(data, initial="first", notes=(*data.notes, note))
+    channels = [channel for channel in smoothed.channels if channel.times]
+    signs = {"the snapshots' roughness persists": [_successive(channel, smoothed) for channel in channels]}
+    if data.kind != "density":
+        signs["chance differences between replicates persist"] = list(map(_between_twins, channels))
+    for sign, by_channel in signs.items():
+        correlation, deviations = _persistence(*torch.cat(by_channel, dim=1))
+        if correlation > LEAST_CORRELATION and deviations > LEAST_DEVIATIONS:
+            note = (
+                f"Each series starts from its first snapshot, as {sign} (correlation {correlation:.2f}). "
+                "data.initial=learn would take that for noise."
+            )
+            return replace(data, initial="first", notes=(*data.notes, note))
+    return replace(data, initial="learn", notes=(*data.notes, "Each series starts from a learned, smooth state."))
 
 
-def _persistence(smoothed: Smoothed) -> tuple[float, float]:
-    """The residuals' correlation from each snapshot to the next, and its size in standard errors."""
-    earlier, later = torch.cat(
-        [_successive(channel, smoothed) for channel in smoothed.channels if channel.times], dim=1
-    )
+def _persistence(earlier: Tensor, later: Tensor) -> tuple[float, float]:
+    """The correlation of some noise from each snapshot to the next, and its size in standard errors."""
     products = earlier * later
     return float(products.sum() / (earlier.norm() * later.norm())), float(products.sum() / products.norm())
+
+
+def _between_twins(channel: Channel) -> Tensor:
+    """The long waves (2, count) of the differences between twins' counts, in successive snapshots.
+
+    Diffusion wipes out roughness between two snapshots, but not these. Each series is in at most one pair.
+    """
+    counts = (channel.y * channel.present).unflatten(0, (-1, len(channel.times), len(channel.species)))
+    points = torch.arange(counts.shape[-1], device=counts.device) + 0.5
+    cosines = (torch.pi * torch.outer(points, points[:LONG_WAVES] - 0.5) / len(points)).cos().to(counts)
+    unpaired, pairs = list(counts), [counts.new_zeros(2, 0)]
+    while unpaired:
+        series = unpaired.pop()
+        for place, other in enumerate(unpaired):
+            waves = (series - other) / (series + other).clamp_min(1).sqrt() @ normalize(cosines, dim=0)
+            if waves[0].square().mean() < TWINS:
+                pairs.append(torch.stack([waves[:-1], waves[1:]]).flatten(1))
+                del unpaired[place]
+                break
+    return torch.cat(pairs, dim=1)
 
 
 def _successive(channel: Channel, smoothed: Smoothed) -> Tensor:

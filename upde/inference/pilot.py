@@ -36,7 +36,7 @@ def fitted_states(layout: Layout, point: Point) -> tuple[Tensor, Tables]:
         name: table.repeat_interleave(MOMENTS, dim=1) if table.shape[1] > 1 else table
         for name, table in layout.tables(point.values).items()
     }
-    all_times = torch.cat([at.repeat(len(series.widths)) for (series, _), at in pairs])
+    all_times = torch.cat([at.repeat(len(series.prior_factors)) for (series, _), at in pairs])
     return states.flatten(0, 1)[None], at_time(tables, all_times[None])
 
 

@@ -12,38 +12,48 @@ from upde.measurement.channels import StateJacobians
 from upde.numerics.schur import Elimination
 
 
+def whiten(factors: Tensor, coefficients: Tensor) -> Tensor:
+    """The white noise (..., series, count) that these lower triangular factors turn into the coefficients."""
+    return torch.linalg.solve_triangular(factors, coefficients[..., None], upper=False)[..., 0]
+
+
 @dataclass(frozen=True)
 class InitialStateSystem:
     """The normal equations (batch, series, …) of some series' data, along the terms and then their own initial states.
 
-    Those have the `coefficients` (series, count), under independent Gaussian priors of these `widths`.
+    Those have the `coefficients` (series, count), whose prior is white noise times the lower triangular `factors`
+    (series, count, count).
     """
 
     data: Normal
     coefficients: Tensor
-    widths: Tensor
+    factors: Tensor
 
     @classmethod
-    def of(cls, states: StateJacobians, coefficients: Tensor, widths: Tensor) -> "InitialStateSystem":
+    def of(cls, states: StateJacobians, coefficients: Tensor, factors: Tensor) -> "InitialStateSystem":
         """From the states (batch, series × times, …)."""
-        loss, residual, jacobian = (part.unflatten(1, (len(widths), -1)) for part in states)
+        loss, residual, jacobian = (part.unflatten(1, (len(factors), -1)) for part in states)
         normal = Normal.of(residual.flatten(2), jacobian.flatten(2, 3).mT)
-        return cls(normal._replace(loss=loss.sum(-1)), coefficients, widths)
+        return cls(normal._replace(loss=loss.sum(-1)), coefficients, factors)
 
     @property
     def terms(self) -> int:
         """The number of directions that all series share."""
-        return self.data.gradient.shape[-1] - self.widths.shape[-1]
+        return self.data.gradient.shape[-1] - self.factors.shape[-1]
+
+    @cached_property
+    def _white(self) -> Tensor:
+        return whiten(self.factors, self.coefficients)
 
     @cached_property
     def _elimination(self) -> Elimination:
-        """Of the initial states' steps, in units of their priors' widths."""
+        """Of the initial states' steps, in the white coordinates of their priors."""
         terms = slice(self.terms)
         firsts = slice(self.terms, None)
-        precision = self.data.matrix[..., firsts, firsts] * self.widths[:, None] * self.widths[..., None]
+        precision = self.factors.mT @ self.data.matrix[..., firsts, firsts] @ self.factors
         precision.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-13).add_(1)  # Rounding must not make it indefinite.
-        gradient = self.data.gradient[..., firsts] * self.widths + self.coefficients / self.widths
-        mixed = self.data.matrix[..., firsts, terms] * self.widths[..., None]
+        gradient = (self.data.gradient[..., None, firsts] @ self.factors)[..., 0, :] + self._white
+        mixed = self.factors.mT @ self.data.matrix[..., firsts, terms]
         return Elimination.of(torch.linalg.cholesky_ex(precision).L, gradient, mixed)
 
     @property
@@ -57,7 +67,7 @@ class InitialStateSystem:
         loss, gradient, matrix = self.data
         reduction = self._elimination.reduction()
         return Normal(
-            loss + (self.coefficients / self.widths).square().sum(-1) / 2 - reduction.loss,
+            loss + self._white.square().sum(-1) / 2 - reduction.loss,
             gradient[..., : self.terms] - reduction.gradient,
             matrix[..., : self.terms, : self.terms] - reduction.matrix,
         )
@@ -69,20 +79,20 @@ class InitialStateSystem:
     @property
     def response(self) -> Tensor:
         """How the best coefficients change along the terms' directions, (batch, series, count, terms)."""
-        return self._elimination.response() * self.widths[..., None]
+        return self.factors @ self._elimination.response()
 
     def step(self, changes: Tensor) -> Tensor:
         """The steps (k, series, count) to the best coefficients after each of k changes of the terms."""
-        return self._elimination.best_inner(changes.T)[0].permute(2, 0, 1) * self.widths
+        return (self.factors @ self._elimination.best_inner(changes.T)[0]).permute(2, 0, 1)
 
     def scatter(self, count: int, generator: torch.Generator) -> Tensor:
         """Random departures (count, series, coefficients) from the best ones, as far as the data allow them."""
-        noise = torch.randn(*self.widths.shape, count, generator=generator, device="cpu", dtype=self.widths.dtype)
-        return self.departures(noise.to(self.widths.device))
+        noise = torch.randn(*self.factors.shape[:2], count, generator=generator, device="cpu", dtype=self.factors.dtype)
+        return self.departures(noise.to(self.factors.device))
 
     def departures(self, noise: Tensor) -> Tensor:
         """The same from standard normal noise (series, coefficients, count)."""
-        return self._elimination.unwhiten(noise)[0].permute(2, 0, 1) * self.widths
+        return (self.factors @ self._elimination.unwhiten(noise)[0]).permute(2, 0, 1)
 
     @property
     def occam(self) -> float:
@@ -92,5 +102,5 @@ class InitialStateSystem:
     @property
     def freedom(self) -> float:
         """The effective number of coefficients that the data determine."""
-        identity = torch.diag(torch.ones_like(self.widths[0]))
-        return self.widths.numel() - float(self._elimination.unwhiten(identity).square().sum())
+        identity = torch.diag(torch.ones_like(self.coefficients[0]))
+        return self.coefficients.numel() - float(self._elimination.unwhiten(identity).square().sum())

@@ -33,6 +33,9 @@ class InitialStates(Protocol):
     def guess(self, smoothed: Tensor) -> Tensor:
         """Coefficients to begin with, from the levels of smoothed snapshots."""
 
+    def edges(self, coefficients: Tensor) -> Tensor:
+        """The coefficients (series, count, places) of a bump at each place, as high as the state is steep there."""
+
 
 @dataclass(frozen=True)
 class MeasuredStates:
@@ -51,6 +54,9 @@ class MeasuredStates:
         return levels[..., :0]
 
     guess = coefficients
+
+    def edges(self, coefficients: Tensor) -> Tensor:
+        return coefficients[..., None]
 
 
 class _Expansion:
@@ -92,6 +98,21 @@ class _Expansion:
         levels = self._by_species(smoothed)
         return self.coefficients(levels.maximum(self._floor(levels.amax(-1, keepdim=True))).flatten(-2))
 
+    def edges(self, coefficients: Tensor) -> Tensor:
+        """A bump spans the finest detail that the modes resolve, and its height is the rise across that."""
+        grid = self._model.grid
+        nodes_per_detail = grid.size / len(self._modes)
+        sums = self._by_species(coefficients) @ self._modes
+        visible = self._visible(sums).unflatten(-1, grid.shape)
+        slopes = torch.stack(torch.gradient(visible, dim=grid.axes)).norm(dim=0).flatten(-grid.dims)
+        rises = slopes * nodes_per_detail ** (1 / grid.dims)
+        by_species = self._inverse.T * rises[..., None, :] * nodes_per_detail**0.5
+        return torch.stack([torch.block_diag(*of_series) for of_series in by_species])
+
+    def _visible(self, sums: Tensor) -> Tensor:
+        """Without any part that makes no difference to the state."""
+        return sums
+
 
 class _PositiveExpansion(_Expansion):
     """A density is the soft positive part of such a sum, which can fall to nothing at a sharp edge."""
@@ -104,6 +125,9 @@ class _PositiveExpansion(_Expansion):
 
     def _floor(self, peaks: Tensor) -> Tensor:
         return LEAST_SHARE * peaks
+
+    def _visible(self, sums: Tensor) -> Tensor:
+        return soft_positive(sums)
 
 
 class _LogExpansion(_Expansion):

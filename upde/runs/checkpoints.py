@@ -43,7 +43,7 @@ class Stages:
     """A run's `StageStore`: a file for each stage, and a folder for the parts of an unfinished one."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder = folder / "stages-6"
+        self.folder = folder / "stages-7"
         """A search whose stages come to mean something else takes the next number, and so begins afresh."""
 
     def read(self, name: tuple[str, ...]) -> Stored | None:

@@ -2,16 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from upde.assessment.findings.contradiction import screen_draws
 from upde.assessment.findings.curves import Reporter, Sample
 from upde.bayes.evidence import marginal
 from upde.bayes.posterior import Mode, Posterior
 from upde.bayes.shares import Shares
 from upde.bayes.valleys import Valley
-from upde.losses.term import DataTerm
+from upde.experiments.measured import EvolvedExperiment
+from upde.experiments.point import Point
 from upde.parameters.effects import UNIT, ReplicateEffect
 from upde.parameters.instrument import Blur
 from upde.parameters.layout import Layout
@@ -34,14 +37,17 @@ class ModeDraws:
         return len(self.coefficients)
 
 
-def draw(reporter: Reporter, posterior: Posterior, term: DataTerm, estimate: Sample, least: int) -> list[ModeDraws]:
-    """`DRAWS`, or at `least` so many, and the same on every call. `term` is the data term at the estimate."""
+def draw(reporter: Reporter, posterior: Posterior, point: Point, estimate: Sample, least: int) -> list[ModeDraws]:
+    """`DRAWS`, or at `least` so many, and the same on every call. The estimate is at the solved `point`."""
     layout = reporter.layout
     count = max(DRAWS, least + len(posterior.modes))  # Each mode's share is rounded.
+    term = point.problem.likelihood(point.latents)
+    may_explode = layout.model.interacts() and point.select(EvolvedExperiment)
+    screen = partial(screen_draws, point) if may_explode else None
     valleys = {family.name: Valley.of(family, posterior, term, estimate.values) for family in layout.families}
     return [
         ModeDraws(mode, drawn, answers_near(reporter, mode, drawn, estimate, valleys, _shares(layout, mode, drawn)))
-        for mode, drawn in posterior.draw(count, torch.Generator().manual_seed(0))
+        for mode, drawn in posterior.draw(count, torch.Generator().manual_seed(0), screen)
     ]
 
 

@@ -101,7 +101,7 @@ def _later_curvature(point: Point, time: float) -> Tensor:
         longer = [torch.cat([old, new[:, :, -1:]], dim=2) for old, new in zip(observed, shifted, strict=True)]
         for sign, parts in ((1, longer), (-1, observed)):
             states = StateJacobians(*(part.flatten(1, 2) for part in parts))
-            total = total + sign * InitialStateSystem.of(states, latent.initial, series.widths).total().matrix[0]
+            total = total + sign * InitialStateSystem.of(states, latent.initial, series.prior_factors).total().matrix[0]
     return total
 
 

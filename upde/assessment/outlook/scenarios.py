@@ -8,6 +8,7 @@ from torch import Tensor
 
 from upde.assessment.answers import Scenarios
 from upde.assessment.estimates import Fitted
+from upde.assessment.findings.contradiction import are_credible
 from upde.assessment.findings.draws import DRAWS, ModeDraws
 from upde.errors import ConvergenceError
 from upde.experiments.base import Latent
@@ -24,9 +25,6 @@ from upde.parameters.layout import Layout
 
 SCENARIOS = 200
 """Each is evolved for every forecast. Five lie beyond each end of a band, which fixes it to a tenth of its width."""
-
-CONTRADICTED_FACTOR, CONTRADICTED_MARGIN = 3.0, 10.0
-"""A Gaussian draw loses χ²/2 nats. In any dimension, it hardly ever passes this multiple of its median by so many."""
 
 AGREEING = 2.0
 """Totals agree if they scatter by under this many times their error, which five equal ones miss once in 300 times."""
@@ -49,7 +47,8 @@ def scenarios(dataset: Dataset, point: Point, draws: Sequence[ModeDraws], fitted
             losses = [
                 _loss_from(*pair, values, levels[:, 0]) for pair, levels in zip(pairs, by_experiment, strict=True)
             ]
-            credible = _credible(torch.stack(losses).sum(0))
+            total = torch.stack(losses).sum(0)
+            credible = total.isfinite() & are_credible(total, total[0])
             values, ends = values[credible], ends[credible]
     if readings := point.select(SeriesOfReadings):
         ends = torch.cat([_ends_of_readings(point, *pair, kept, values) for pair in readings], dim=2)
@@ -76,16 +75,6 @@ def _can_evolve(point: Point, draws: ModeDraws) -> bool:
     except ConvergenceError:
         return False
     return True
-
-
-def _credible(loss: Tensor) -> Tensor:
-    """Which scenarios the series themselves allow, from their loss when evolved in full. The first is the estimate.
-
-    A rough kernel can make short waves explode. The linearised posterior misses that, as the fitted states hold none.
-    """
-    loss = loss.nan_to_num(torch.inf)
-    excess = (loss - loss[0]).clamp_min(0)
-    return excess.isfinite() & (excess <= CONTRADICTED_FACTOR * excess.median() + CONTRADICTED_MARGIN)
 
 
 def _loss_from(series: TimeSeries, latent: Latent, values: Tensor, first_levels: Tensor) -> Tensor:
@@ -142,7 +131,7 @@ def _first_and_last(point: Point, series: TimeSeries, latent: Latent, kept: Sequ
         levels, tangents = series.plan_steps(values, latent).forward(latent).tangents(values, of_tables)
         placed = series.nuisances.apply(levels, series.nuisances.match(levels, latent.levels))
         system = InitialStateSystem.of(
-            series.linearize_at(values, directions, placed, tangents), latent.initial, series.widths
+            series.linearize_at(values, directions, placed, tangents), latent.initial, series.prior_factors
         )
         changes = draws.coefficients[:count] - centre
         of_initial = system.step(changes) + system.scatter(count, generator)

@@ -122,7 +122,7 @@ def _compare(dataset: ReadingsDataset, point: Point) -> list[_Comparison]:
     for experiment, latent in with_weight(point, 1.0).select(SeriesOfReadings):
         expected = experiment.expected(point.values, latent)
         unchanged = experiment.forward.unchanged(point.values, latent.initial)
-        for series in range(len(experiment.widths)):
+        for series in range(len(experiment.prior_factors)):
             for readout, mean, held in zip(experiment.readouts, expected, unchanged, strict=True):
                 profile = dataset.data.profiles[len(found)]
                 assert profile.column == readout.column
@@ -153,7 +153,9 @@ def _of_readings(dataset: ReadingsDataset, answer: Answer) -> Examination:
         up_to_a_constant=functions_without_level(layout, states, tables),
     )
     spans = [
-        (series.start_time, series.end_time) for series, _ in point.select(SeriesOfReadings) for _ in series.widths
+        (series.start_time, series.end_time)
+        for series, _ in point.select(SeriesOfReadings)
+        for _ in series.prior_factors
     ]
     readings = FittedReadings(
         expected=tuple(comparison.expected for comparison in comparisons),

@@ -132,8 +132,8 @@ class ProfilesByLikelihood(Profiles):
         first = self.smoothed.level[channel.states][:: len(channel.times)]
         measured = MeasuredStates(self.model.decode(first.unflatten(-1, self.model.state_shape)))
         initial = self._learned_initial_states if self.data.learns_initial_states else measured
-        widths = first.new_ones(len(first), len(initial.numbers))
-        return TimeSeries(**self._fields(channel), initial=initial, widths=widths, cache=cache)
+        factors = torch.diag_embed(first.new_ones(len(first), len(initial.numbers)))
+        return TimeSeries(**self._fields(channel), initial=initial, prior_factors=factors, cache=cache)
 
     def loss(self, values: Tensor) -> Tensor:
         """Each series begins at its smoothed first snapshot. Warns if a patterned state has collapsed."""

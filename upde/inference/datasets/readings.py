@@ -108,7 +108,7 @@ class ReadingsDataset(Dataset):
             layout=self.layout,
             known=self.data.known_noise,
             initial=initial,
-            widths=guess.new_ones(len(series), len(initial.numbers)),
+            prior_factors=torch.diag_embed(guess.new_ones(len(series), len(initial.numbers))),
             states=states,
             readouts=tuple(map(_with_first_noise, readouts)),
             measured=tuple(self._columns_of_measured),
