@@ -1,12 +1,14 @@
 import pytest
 import torch
 
-from upde.assessment.findings.bands import FLOOR, band, interval
+from upde.assessment.findings.bands import FLOOR, band, strength_interval
 
 
 @pytest.mark.parametrize("estimate", [7.7, 8.0, 8.3])
 def test_an_interval_allows_for_grid_error_around_the_posterior_and_the_estimate(estimate):
-    low, high = interval(estimate, torch.linspace(7.9999, 8.0001, 101, dtype=torch.float64))
+    low, high = strength_interval(
+        torch.tensor(estimate).double(), torch.linspace(7.9999, 8.0001, 101, dtype=torch.float64)
+    )
     assert low < min(estimate, 8) * (1 - 0.9 * FLOOR)
     assert high > max(estimate, 8) * (1 + 0.9 * FLOOR)
 

@@ -86,6 +86,27 @@ def test_series_start_from_their_first_snapshots_only_if_the_cells_stay_the_same
     assert upde.Objective(fisher(), read(drawn(3))).data.initial == "learn"
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_same_cells_are_noticed_after_diffusion_has_wiped_out_their_roughness(seed):
+    followed = assays.followed_counts(seed, D=900, G=lambda u: 0 * u + 0.01, wells=6)
+    fresh = np.random.default_rng(seed).poisson(followed.mean(0), followed.shape)
+    assert [upde.Objective(fisher(), read(counts)).data.initial for counts in (followed, fresh)] == ["first", "learn"]
+
+
+@pytest.mark.slow
+def test_a_learned_first_state_keeps_the_edge_of_a_scratch():
+    expected = assays.evolved(assays.scratched(40), lambda u: 0 * u + 600, assays.growth)
+    counts = np.floor(expected + np.linspace(0, 1, 9, endpoint=False)[:, None, None] + 1 / 18)
+    fit = upde.fit(
+        upde.Objective(
+            upde.Population(populations.GRID, growth=upde.Growth("logistic")), read(counts, initial="learn")
+        ),
+        starts=1,
+    )
+    assert fit.scalars["diffusion.value"].value == pytest.approx(600, rel=0.02)
+    assert fit.scalars["growth.rate"].value == pytest.approx(0.05, rel=0.01)
+
+
 def test_growing_totals_under_conserved_mass_are_warned_of_before_any_fit():
     with pytest.warns(upde.AccuracyWarning, match="totals rise.*equation=population"):
         upde.Objective(upde.AggregationDiffusion(COARSE), read(drawn(0, [0])))

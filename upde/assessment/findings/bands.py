@@ -8,7 +8,7 @@ from torch import Tensor
 from upde.numerics.sorting import sorted_rows
 
 FLOOR = 2e-3
-"""The least relative half-width of a band or an interval. It stands for the grid's and the network's own error."""
+"""The share of a size by which every band and interval is widened, for the grid's and the network's own error."""
 
 NORMAL_QUANTILE = 1.96
 """So many standard deviations hold a normal variable with 95% probability."""
@@ -23,42 +23,38 @@ SIGN_LEVEL = 0.0025
 """The share of draws that may have the other sign: 5% over two signs and about ten independent places."""
 
 
-def _central(draws: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """At each point, the lower end of the draws' central 95%, their median, and the upper end."""
+def _central(draws: Tensor) -> tuple[Tensor, Tensor]:
+    """At each point, the two ends of the draws' central 95%."""
     ordered = sorted_rows(draws.T).T
-    low, middle, high = (ordered[round(share * (len(draws) - 1))] for share in (0.025, 0.5, 0.975))
-    return low, middle, high
+    low, high = (ordered[round(share * (len(draws) - 1))] for share in (0.025, 0.975))
+    return low, high
 
 
 def beyond_draws(estimate: Tensor, draws: Tensor) -> Tensor:
     """How far a curve lies outside the central 95% of the draws, at each point."""
-    low, _, high = _central(draws)
-    return estimate - estimate.clamp(low, high)
+    return estimate - estimate.clamp(*_central(draws))
 
 
-def _widen_to_estimate(estimate: Tensor, draws: Tensor, floor: Tensor) -> Tensor:
-    """The central 95% of the draws (2, points), widened to hold the same spread around the estimate."""
-    low, middle, high = _central(draws)
-    low = low.minimum(middle - floor)
-    high = high.maximum(middle + floor)
-    offset = estimate - middle
-    return torch.stack([low + offset.clamp_max(0), high + offset.clamp_min(0)])
+def _holding(estimate: Tensor, draws: Tensor, floor: Tensor) -> Tensor:
+    """The central 95% of the draws (2, points), extended to hold the estimate, and then by `floor` on each side."""
+    low, high = _central(draws)
+    return torch.stack([low.minimum(estimate) - floor, high.maximum(estimate) + floor])
 
 
 def band(estimate: Tensor, draws: Tensor, size: float) -> Tensor:
     """The pointwise band (2, points) of a curve of this size."""
-    return _widen_to_estimate(estimate, draws, estimate.new_tensor(FLOOR * size))
+    return _holding(estimate, draws, estimate.new_tensor(FLOOR * size))
 
 
 def parameter_interval(estimate: Tensor, draws: Tensor) -> tuple[float, float]:
-    """The interval of a family's parameter, of either sign."""
-    low, high = _widen_to_estimate(estimate.view(1), draws[:, None], FLOOR * estimate.abs())
+    """The interval of a number of either sign."""
+    low, high = _holding(estimate.view(1), draws[:, None], FLOOR * estimate.abs())
     return float(low), float(high)
 
 
 def ratio_interval(estimate: Tensor, draws: Tensor) -> tuple[float, float]:
     """The interval of a positive ratio. That of its reciprocal has the reciprocal ends."""
-    low, high = _widen_to_estimate(estimate.log().view(1), draws.log()[:, None], estimate.new_tensor(FLOOR)).exp()
+    low, high = _holding(estimate.log().view(1), draws.log()[:, None], estimate.new_tensor(FLOOR)).exp()
     return float(low), float(high)
 
 
@@ -78,18 +74,13 @@ def keeps_its_sign(estimate: Tensor, draws: Tensor, size: float) -> Tensor:
     return (draws * estimate.sign() < FLOOR * size).double().mean(0) < SIGN_LEVEL
 
 
-def interval(estimate: float, draws: Tensor) -> tuple[float, float]:
-    """The interval of a positive number that hangs on a maximum, and so is biased upwards in rough draws.
+def strength_interval(estimate: Tensor, draws: Tensor) -> tuple[float, float]:
+    """The interval of a kernel's κ. That hangs on the kernel's maximum, which roughness raises in every draw.
 
-    On a logarithmic scale, it holds the central 95% of the draws, and reaches as far below the estimate as above.
+    So on a logarithmic scale, it reaches at least as far below the estimate as above.
     """
-    low, middle, high = (float(draws.quantile(share)) for share in (0.025, 0.5, 0.975))
-    if min(low, estimate) <= 0:
-        return 0.0, max(high, estimate)
-    low = min(low, middle / (1 + FLOOR))
-    high = max(high, middle * (1 + FLOOR))
-    high = high * max(estimate / middle, 1)
-    return min(low, estimate**2 / high), high
+    low, high = parameter_interval(estimate, draws)
+    return max(min(low, float(estimate) ** 2 / high), 0.0) if high > 0 else 0.0, high
 
 
 def fieller(above: float, below: float) -> tuple[float, float]:

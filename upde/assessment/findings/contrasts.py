@@ -14,7 +14,13 @@ from torch import Tensor
 
 from upde.assessment.answers import Contrast, Interaction, Range
 from upde.assessment.estimates import Estimate
-from upde.assessment.findings.bands import differs_from_zero, fieller, interval, parameter_interval, ratio_interval
+from upde.assessment.findings.bands import (
+    differs_from_zero,
+    fieller,
+    parameter_interval,
+    ratio_interval,
+    strength_interval,
+)
 from upde.assessment.findings.curves import Reporter, Sample
 from upde.assessment.findings.finding import Departure
 from upde.assessment.findings.jackknife import Jackknife
@@ -151,8 +157,8 @@ def _joint_interval(estimate: Tensor, draws: Tensor) -> Range:
 def _interval_of_maxima(estimate: Tensor, draws: Tensor) -> Range:
     """For numbers that each hang on a maximum of their own, and so have biases that do not cancel."""
     margins = []
-    for value, drawn in zip(estimate.tolist(), draws.T, strict=True):
-        low, high = interval(value, drawn)
+    for estimated, drawn in zip(estimate, draws.T, strict=True):
+        value, (low, high) = float(estimated), strength_interval(estimated, drawn)
         margins.append((math.log(value / low) if low > 0 else math.inf, math.log(high / value) if value else math.inf))
     (reference_down, reference_up), (down, up) = margins
     ratio = float(estimate[1] / estimate[0])

@@ -15,7 +15,6 @@ from upde.bayes.shares import Shares
 from upde.bayes.valleys import Valley
 from upde.experiments.measured import EvolvedExperiment
 from upde.experiments.point import Point
-from upde.parameters.effects import UNIT, ReplicateEffect
 from upde.parameters.instrument import Blur
 from upde.parameters.layout import Layout
 from upde.parameters.unknowns import Family, LearnedFunction, ParametricScalar, PositiveScalar
@@ -61,7 +60,7 @@ def answers_near(
 ) -> Sample:
     """The answers of coefficients (count, k) that follow from a linearisation at the mode.
 
-    They are bent by any `valleys` and `shares`, and a kernel keeps its product with the factors on it.
+    They are bent by any `valleys` and `shares`, and a kernel keeps its product with its strength.
     """
     layout = reporter.layout
     bent, factors = [], {}
@@ -72,11 +71,6 @@ def answers_near(
         if isinstance(unknown, LearnedFunction):
             strength = shares.get(layout.model.amplitudes.get(unknown.name, ""))
             draws, factors[unknown.name] = _remove_compensation(unknown, strength, centre, draws)
-            # The data fix the kernel times the wells' mean factor. Gaussian draws keep that only to first order.
-            of_wells = _mean_effect(layout, unknown, drawn - mode.coefficients)
-            if of_wells is not None:
-                draws = draws + of_wells[:, None] * unknown.scaling(centre)
-                factors[unknown.name] = factors[unknown.name] * (-of_wells).exp()
             if unknown.name in valleys:
                 draws = valleys[unknown.name].bent(unknown.centre + centre, unknown.centre + draws) - unknown.centre
         elif isinstance(unknown, Blur) and not unknown.measure(centre).any():  # Other modes stand for the wider ones.
@@ -108,16 +102,6 @@ def answers_at(reporter: Reporter, coefficients: Tensor, estimate: Sample, facto
         values.append(on_nodes * factor[:, None])
         curves[unknown.name] = curve * factor[:, None, None]
     return reporter.described(torch.cat(values, dim=1), weights, curves)
-
-
-def _mean_effect(layout: Layout, kernel: LearnedFunction, changes: Tensor) -> Tensor | None:
-    """How the logarithm of the wells' mean factor on a kernel's strength changes (count,), if its size is free."""
-    strength = None if kernel.name in layout.held else layout.model.amplitudes.get(kernel.name)
-    pairs = zip(layout.unknowns, layout.by_coefficients.split(changes), strict=True)
-    effects = (
-        change for unknown, change in pairs if isinstance(unknown, ReplicateEffect) and unknown.target == strength
-    )
-    return next((UNIT * change.mean(-1) for change in effects), None)
 
 
 def _shares(layout: Layout, mode: Mode, drawn: Tensor) -> dict[str, Shares]:

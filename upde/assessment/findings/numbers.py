@@ -8,7 +8,7 @@ from torch import Tensor
 
 from upde.assessment.answers import Range
 from upde.assessment.estimates import Number
-from upde.assessment.findings.bands import interval, parameter_interval, ratio_interval
+from upde.assessment.findings.bands import parameter_interval, ratio_interval, strength_interval
 from upde.assessment.findings.curves import Reporter, Sample
 from upde.assessment.findings.jackknife import Jackknife
 from upde.assessment.text.quantities import unit_of_quantity
@@ -55,7 +55,9 @@ def estimate_numbers(
 
     for name, factors in layout.factors.items():
         scalar = reporter.scalars.get(name)
-        rule: Rule = partial(_of_parameter, scalar.parameter) if isinstance(scalar, ParametricScalar) else _of_scalar
+        rule: Rule = strength_interval if name in layout.carried else ratio_interval
+        if isinstance(scalar, ParametricScalar):
+            rule = partial(_of_parameter, scalar.parameter)
         numbers[name] = number(name, rule, factors.cpu().numpy(), quantities.get(name, Quantity("")))
     for family in layout.families:
         for name, place in reporter.parameters(family).items():
@@ -81,10 +83,6 @@ def _quantity(unit: Unit, data: Observations) -> Quantity:
     if unit.density and data.density_dimension is None:
         return Quantity("")
     return Quantity("", unit.length + unit.density * (data.density_dimension or 0), unit.time)
-
-
-def _of_scalar(value: Tensor, draws: Tensor) -> tuple[float, float]:
-    return interval(float(value), draws)
 
 
 def _of_parameter(parameter: Parameter, value: Tensor, draws: Tensor) -> tuple[float, float]:
