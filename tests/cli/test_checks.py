@@ -34,7 +34,7 @@ def objective(u):
     data = upde.read(
         {"t": T.ravel(), "x": X.ravel(), "u": u.ravel()}, period=2 * np.pi, sigma=SIGMA, background=0, blur=0
     )
-    return upde.Objective(upde.Equation(upde.Torus(64), text), data)
+    return upde.Objective(upde.Equation(upde.Torus(64, data.period), text), data)
 
 
 def test_a_profile_is_that_of_the_closed_form():

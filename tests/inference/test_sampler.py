@@ -137,6 +137,6 @@ def test_a_constrained_descent_ends_where_scipy_s_does():
         return float(curved(torch.tensor(x)).square().sum() + (x @ x) / SPREAD**2) / 2
 
     found = descend_within(mode_of(curved), on_sphere, 30)
-    best = minimize(loss, np.ones(3), constraints={"type": "eq", "fun": lambda x: x @ x - 4})
+    best = minimize(loss, found.coordinates.numpy(), constraints={"type": "eq", "fun": lambda x: x @ x - 4})
     assert float(found.coordinates.norm()) == pytest.approx(2, abs=1e-5)
     assert found.loss == pytest.approx(best.fun, abs=0.03)

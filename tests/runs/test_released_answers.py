@@ -17,7 +17,7 @@ STORED = Path(__file__).parent / "format1_answers"
 KINDS = sorted(path.stem for path in STORED.glob("*.csv"))
 
 OF_THE_BAND = 0.1
-"""An estimate, or an end of a band, may move by this share of the band's width. Random draws move an end by 3%."""
+"""An estimate may move by this share of its band's width."""
 
 NATS = 0.3
 """A search stops once it gains 0.05 nats in a step, so rounding can leave the evidence a few times that apart."""
@@ -37,10 +37,8 @@ def assert_same_answers(fit, stored):
         new, old = fit.functions[name], stored.functions[name]
         allowed = OF_THE_BAND * np.mean(old.upper - old.lower)
         assert np.abs(new.effective - old.effective).mean() < allowed, name
-        if "replicates" in fit.flaws:  # They may now scatter by more, which widens the band a little.
-            allowed *= 3
-        for end in ("lower", "upper"):
-            assert np.abs(getattr(new, end) - getattr(old, end)).mean() < allowed, (name, end)
+        # The release leaned on the prior that won. Bands now average over all, which widens them.
+        assert 0.8 < np.mean(new.upper - new.lower) / np.mean(old.upper - old.lower) < 2, name
     for name, old in stored.scalars.items():
         if old.learned:
             assert fit.scalars[name].value == pytest.approx(old.value, abs=OF_THE_BAND * np.ptp(old.interval))

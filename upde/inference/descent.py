@@ -44,7 +44,10 @@ def descend_within(point: Point, ceilings: Ceilings, steps: int) -> Point:
 
     Raises `ConvergenceError` if a series cannot be evolved there.
     """
-    first = _step_to(point, _projected(point, point.laplace.white, ceilings), 1.0).plan_steps().solve()
+    if not ceilings(point.coordinates[None]):
+        return descend(point, steps)
+    goal = _projected(point, _constrained_goal(point, ceilings), ceilings)
+    first = _step_to(point, goal, 1.0).plan_steps().solve()
     return first if math.isinf(first.loss) else _run(ConstrainedDescent(first, ceilings), steps)
 
 
@@ -61,14 +64,25 @@ def _step_to(point: Point, white: Tensor, share: float) -> Point:
     return Point.at(point.problem, white, latents)
 
 
+def _in_white(point: Point, white: Tensor, ceilings: Ceilings) -> list[Ceiling]:
+    """The ceilings, linearised at these white coordinates of the point's prior, and for steps in those."""
+    factor = point.problem.prior.factor
+    return [Ceiling(heights, factor.T @ slopes) for heights, slopes in ceilings((factor @ white)[None])]
+
+
+def _constrained_goal(point: Point, ceilings: Ceilings) -> Tensor:
+    """The white coordinates to which a full step leads, under the ceilings as linearised at the point."""
+    linearised, laplace = _in_white(point, point.white, ceilings), point.laplace
+    return laplace.white + correction(linearised, (laplace.white - point.white)[None], laplace.lower[None])[0]
+
+
 def _projected(point: Point, white: Tensor, ceilings: Ceilings) -> Tensor:
-    """The white coordinates that meet the ceilings, and are nearest to these by the curvature at the point."""
-    factor, lower = point.problem.prior.factor, point.laplace.lower[None]
+    """White coordinates near these that meet the ceilings. Distance is measured by the curvature at the point."""
     for _ in range(PROJECTION_STEPS):
-        linearised = [Ceiling(heights, factor.T @ slopes) for heights, slopes in ceilings((factor @ white)[None])]
+        linearised = _in_white(point, white, ceilings)
         if all((ceiling.heights.max() - 1).abs() <= 2 * TOLERANCE for ceiling in linearised):
             break
-        white = white + correction(linearised, torch.zeros_like(white)[None], lower)[0]
+        white = white + correction(linearised, torch.zeros_like(white)[None], point.laplace.lower[None])[0]
     return white
 
 
@@ -137,7 +151,7 @@ class ConstrainedDescent(PosteriorDescent):
 
     def predicted_gain(self) -> Tensor:
         laplace = self.point.laplace
-        self._goal = _projected(self.point, laplace.white, self._ceilings)
+        self._goal = _constrained_goal(self.point, self._ceilings)
         gain = super().predicted_gain() - ((self._goal - laplace.white) @ laplace.lower).square().sum() / 2
         self.negligible = 0.0  # A profile compares losses to a tenth of a nat.
         return gain

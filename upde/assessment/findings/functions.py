@@ -10,11 +10,13 @@ from torch import Tensor
 from upde.assessment.estimates import Estimate, Modes
 from upde.assessment.findings.bands import band, beyond_draws
 from upde.assessment.findings.curves import Reporter, Sample
+from upde.assessment.findings.draws import answers_at
 from upde.assessment.text.quantities import symbol, unit_of_quantity
 from upde.assessment.trust.verdict import Limitations, judge, measure_modes
 from upde.bayes.evidence import marginal
 from upde.bayes.posterior import Posterior
 from upde.data import Observations
+from upde.inference.multistart.answers import distinct_modes
 from upde.models import Quantity
 from upde.parameters.unknowns import FreeFunction, LearnedFunction
 from upde.terms import Function, Kernel, Law, Response
@@ -80,18 +82,35 @@ def _copies(
             if isinstance(function, FreeFunction):
                 drawn = drawn - reporter.excursions(function, estimate)[:, copy]
             modes = None if result.covered else _modes(function, copy, estimate, draws, posterior)
-            result = _add_band_and_verdict(result, function, drawn.cpu().numpy(), modes, limits)
+            others = _other_answers(reporter, posterior, estimate, name)[:, copy]
+            result = _add_band_and_verdict(result, function, drawn.cpu().numpy(), others, modes, limits)
         copies.append(result)
     return copies
 
 
+def _other_answers(reporter: Reporter, posterior: Posterior, estimate: Sample, name: str) -> np.ndarray:
+    """A function's curves (count, copies, points) at the other modes that fit about as well as the first."""
+    coefficients = torch.stack([mode.coefficients for mode in distinct_modes(posterior)])
+    return answers_at(reporter, coefficients, estimate, {}).curves[name][1:].cpu().numpy()
+
+
 def _add_band_and_verdict(
-    estimate: Estimate, function: LearnedFunction, draws: np.ndarray, modes: Modes | None, limits: Limitations
+    estimate: Estimate,
+    function: LearnedFunction,
+    draws: np.ndarray,
+    others: np.ndarray,
+    modes: Modes | None,
+    limits: Limitations,
 ) -> Estimate:
-    """The estimate with the band that its draws (count, points) give, and with its verdict."""
+    """The estimate with the band that its draws (count, points) give, and with its verdict.
+
+    The band also holds the `others`, which are answers that the data cannot tell from it.
+    """
     curve = torch.from_numpy(estimate.effective)
     drawn = torch.from_numpy(estimate.remove_level(draws))
-    ends = band(curve, drawn, float(estimate.size(estimate.effective))).numpy().clip(min=function.term.least)
+    ends = band(curve, drawn, float(estimate.size(estimate.effective))).numpy()
+    held = np.concatenate([ends, estimate.remove_level(others)])
+    ends = np.stack([held.min(0), held.max(0)]).clip(min=function.term.least)
     free = isinstance(function, FreeFunction)
     stray = beyond_draws(curve, drawn).numpy() if free else None
     verdict, reason = judge(estimate, ends, modes, limits, free=free, stray=stray)
