@@ -99,7 +99,7 @@ RECORDS = {
         Contrast, "name condition reference ratio interval changed doubt replicates reference_replicates"
     ),
     "Sampling": Record.of(Sampling, "r_hat ess chains steps"),
-    "ProfileLikelihood": Record.of(ProfileLikelihood, "name condition values log_likelihood"),
+    "ProfileLikelihood": Record.of(ProfileLikelihood, "name condition values log_likelihood cut_short"),
     "Rival": Record.of(Rival, "name outcome reason"),
     "Experiment": Record.of(Suggestion, "description narrowing"),
     "Scenarios": Record.of(Scenarios, "tables first last totals factors"),

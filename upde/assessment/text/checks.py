@@ -53,6 +53,16 @@ def of_profile(fit: "Fit", profile: ProfileLikelihood) -> str:
     if low is not None and high is not None:
         ends = " to ".join(rounded(end, (high - low) / 2) for end in (low, high))
         return f"The profile likelihood confines {title} to {ends}{unit} (95%).{_comparison(fit, profile, low, high)}"
+    if any(end is None and cut for end, cut in zip((low, high), profile.cut_short, strict=True)):
+        limits = [
+            f" Its {side} limit is {rounded(end)}{unit} (95%)."
+            for side, end in (("lower", low), ("upper", high))
+            if end is not None
+        ]
+        return (
+            f"The profile likelihood of {title} is incomplete: the model could be fitted only from {least} to "
+            f"{greatest}, which does not show whether the data confine it.{''.join(limits)}"
+        )
     if low is not None:
         return (
             f"The profile likelihood gives {title} only a lower limit, of {rounded(low)}{unit} (95%). "

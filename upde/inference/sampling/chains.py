@@ -42,7 +42,10 @@ class Chains:
         return cls(picks, noise, target.log_weights(picks, noise), FIRST_STRIDE)
 
     def sweep(self, target: Target, generator: torch.Generator, *, tuning: float) -> "Chains":
-        """After a step of the noise, and one of the priors. The stride follows the acceptance at the rate `tuning`."""
+        """After a step of the noise, and one of the priors. The stride follows the acceptance at the rate `tuning`.
+
+        Only steps at a rate of 0 keep the posterior, so the others are a warm-up.
+        """
         strides = (self.stride * (JITTER * _normal(self.noise[:, :1], generator)).exp()).clamp_max(1)
         # Student's t is a normal variable of a random variance. That is drawn given the noise, and then held.
         chi_square = _normal(self.noise.new_empty(len(strides), FREEDOM + target.size), generator).square().sum(-1)

@@ -39,7 +39,11 @@ class Approximation(NamedTuple):
 
 
 class Target:
-    """The posterior of a problem, around a solved `point` near its mode. Any `ceilings` are linearised there."""
+    """The posterior of a problem, around a solved `point` near its mode.
+
+    `ceilings` are the constraints that hold a kernel at a known κ. They are linearised at the point, and enter the
+    priors' probabilities only as they do in the fit. So beside them, the target is itself approximate.
+    """
 
     def __init__(self, point: Point, ceilings: Ceilings = no_ceilings) -> None:
         self.point, self._ceilings = point, ceilings
@@ -69,7 +73,7 @@ class Target:
         return other, self.under(other).log_probability - self.under(picks).log_probability + of_proposal
 
     def _prior(self, picks: Picks) -> tuple[Prior, float]:
-        """With its log probability before any data, less what it falls short of a known strength."""
+        """With its log probability before any data, less z²/2 where it makes a known κ z deviations too far."""
         prior, log_prior = self.point.problem.prior, 0.0
         for place, pick in zip(self._places, picks, strict=True):
             offered, (candidate, scale) = prior.candidates[place], divmod(pick, len(SCALES))
@@ -93,7 +97,11 @@ class Target:
         return torch.stack([gaussian.mean + gaussian.root @ own for gaussian, own in pairs])
 
     def log_weights(self, picks: Sequence[Picks], noise: Tensor) -> Tensor:
-        """The logarithms (chains,) of the posterior over its approximation. Without a solution, that is −∞."""
+        """The logarithms (chains,) of the posterior over its approximation. Without a solution, that is −∞.
+
+        The initial states are affine in the noise, with a constant Jacobian. The exact loss holds their prior. In the
+        approximate one they are at their best, and the noise's square is what departing from that adds.
+        """
         point, coefficients = self.point, self.coefficients(picks, noise)
         of_latents = noise.split(self._sizes, dim=1)[1:]
         pairs = zip(point.linearizations, of_latents, strict=True)
