@@ -13,6 +13,7 @@ from upde.experiments.problem import Problem
 from upde.inference.checkpoints import Checkpoints
 from upde.inference.descent import descend, descend_within
 from upde.inference.sampling.diagnostics import effective_size, r_hat
+from upde.inference.sampling.ridge import anchors_of
 from upde.inference.sampling.sampler import Sampler, sample
 from upde.inference.sampling.target import Target
 from upde.losses.term import DataTerm, Normal
@@ -55,8 +56,8 @@ def mode_of(residuals, candidates=None):
     return descend(Point.at(problem, zeros, problem.start(zeros)), 30)
 
 
-def draws_of(point, draws=1500, **options):
-    chains, sampling = sample(Target(point), Sampler(chains=32, draws=draws), seed=1, **options)
+def draws_of(point, rows=0):
+    chains, sampling = sample(Target(anchors_of(point, torch.arange(rows))), Sampler(chains=32, draws=1500), seed=1)
     assert sampling.mixed
     return chains.flatten(0, 1).numpy()
 
@@ -70,7 +71,8 @@ def test_a_gaussian_posterior_has_its_closed_form():
     np.testing.assert_allclose(np.cov(white.T), np.eye(3), atol=0.1)
 
 
-def test_a_curved_posterior_matches_quadrature_where_laplace_does_not():
+@pytest.mark.parametrize("rows", [pytest.param(0, marks=pytest.mark.slow), 3], ids=["one anchor", "a ridge"])
+def test_a_curved_posterior_matches_quadrature_where_laplace_does_not(rows):
     axis = torch.linspace(-7, 7, 141, dtype=torch.float64)
     nodes = torch.cartesian_prod(axis, axis, axis)
     density = (-(curved(nodes).square().sum(-1) + (nodes / SPREAD).square().sum(-1)) / 2).softmax(0).view(141, 141, 141)
@@ -80,7 +82,8 @@ def test_a_curved_posterior_matches_quadrature_where_laplace_does_not():
     widths = exact[-1] - exact[0]
 
     point = mode_of(curved)
-    assert np.abs((np.quantile(draws_of(point), shares, axis=0) - exact) / widths).max() < 0.08
+    assert (len(anchors_of(point, torch.arange(rows))) > 1) == bool(rows)
+    assert np.abs((np.quantile(draws_of(point, rows), shares, axis=0) - exact) / widths).max() < 0.08
     gaussian = point.laplace.given(lambda _: (), point.coordinates).draw(20_000, torch.Generator().manual_seed(0))
     assert np.abs((np.quantile(gaussian, shares, axis=0) - exact) / widths).max() > 0.25
 
@@ -105,7 +108,7 @@ def test_the_chains_average_over_the_priors_on_offer():
 
 
 def test_stopped_chains_go_on_as_if_they_had_not_stopped(tmp_path):
-    target, checkpoints = Target(mode_of(curved)), Checkpoints(Stages(tmp_path))
+    target, checkpoints = Target(anchors_of(mode_of(curved), torch.arange(3))), Checkpoints(Stages(tmp_path))
     sample(target, Sampler(draws=10**4, steps=150), 0, checkpoints)
     longer = Sampler(draws=10**4, steps=250)
     assert torch.equal(sample(target, longer, 0, checkpoints)[0], sample(target, longer, 0)[0])

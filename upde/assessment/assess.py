@@ -88,7 +88,8 @@ def assess(objective: Objective, plan: Plan, chunks: Sequence[Chunk], solution: 
         other = replace(answer, by_mode=by_mode)
         again = _examine(objective, other) if by_mode else examined.without_intervals()
         redone = report(other, replace(examined, flaws=again.flaws, pairs=again.pairs))
-        return replace(redone, common=fit.common, log_evidence=fit.log_evidence, experiments=fit.experiments)
+        advice = fit.experiments if by_mode else ()
+        return replace(redone, common=fit.common, log_evidence=fit.log_evidence, experiments=advice)
 
     return Assessed(objective, fit, examined.limits, leads, weight_of(solution.point.problem), answer, with_draws)
 

@@ -81,6 +81,11 @@ class Gaussian:
         return self.factor @ self.white
 
     @property
+    def spread(self) -> Tensor:
+        """The covariance of c is this times its transpose."""
+        return torch.linalg.solve_triangular(self.lower.T, self.factor, upper=True, left=False)
+
+    @property
     def least_loss(self) -> float:
         """−log likelihood − log prior there, without the prior's normaliser."""
         return self.information.constant - float(self.information.vector @ self.mean) / 2
@@ -130,7 +135,7 @@ class Conditional:
     def factor(self) -> Tensor:
         """The covariance of c is this times its transpose."""
         normal = torch.nn.functional.normalize(self.shift, dim=0)
-        free = torch.linalg.solve_triangular(self.gaussian.lower.T, self.gaussian.factor, upper=True, left=False)
+        free = self.gaussian.spread
         return free - torch.outer(free @ normal, normal)
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:

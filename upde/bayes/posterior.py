@@ -18,8 +18,8 @@ DRAWS_PER_PRIOR = 50
 TRIALS = 3
 """So many of each prior's draws are screened. Under most priors, either all of them pass or none does."""
 
-Screen = Callable[[Tensor], Tensor]
-"""Tells which of some draws (count, k) the exact likelihood allows."""
+Screen = Callable[[Tensor, Tensor], Tensor]
+"""From a mode's coefficients (k,) and draws (count, k) around them, tells which draws the exact likelihood allows."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,9 @@ class Mode:
         }
         posteriors = [by_choices[prior.choices] for prior in priors]
         if screen is not None and len(distinct) > 1:
-            passed = screen(torch.cat([posterior.draw(TRIALS, generator) for posterior in posteriors]))
+            passed = screen(
+                self.coefficients, torch.cat([posterior.draw(TRIALS, generator) for posterior in posteriors])
+            )
             shares = passed.view(-1, TRIALS).double().mean(1).cpu()
             posteriors = [posteriors[pick] for pick in _stratified_picks(shares, len(posteriors), generator)]
         draws = [posterior.draw(-(-count // len(priors)), generator) for posterior in posteriors]

@@ -104,7 +104,8 @@ def _resuming(folder: Path, settings: Mapping[str, Any], arguments: Arguments) -
     """The command that goes on with this run, or with its whole sweep."""
     if arguments.multirun:
         return resuming(arguments.typed, sweep_of(folder)[0])
-    return resuming([f"plugin={settings['plugin']}"] if settings["plugin"] else [], folder)
+    repeated = {"plugin": settings["plugin"], "sampler.steps": settings["sampler"]["steps"]}
+    return resuming([f"{key}={value}" for key, value in repeated.items() if value], folder)
 
 
 def _print_across(title: str, folder: Path, runs: Sequence[Run]) -> None:

@@ -93,6 +93,11 @@ class Linearization:
         """How many of the latent variables are random, and not determined by the values."""
         return 0
 
+    @property
+    def latent_occam(self) -> float:
+        """The logarithm of the factor by which the data shrink the volume of their prior."""
+        return 0.0
+
     def latents_near(self, steps: Tensor, noise: Tensor) -> Latent:
         """Those of a batch, after `steps` (batch, p) of the problem's coordinates.
 

@@ -176,6 +176,10 @@ class _Linearization(Linearization):
     def latent_count(self) -> int:
         return self.latent.initial.numel()
 
+    @property
+    def latent_occam(self) -> float:
+        return self.system.occam if self.latent_count else 0.0
+
     def latents_near(self, steps: Tensor, noise: Tensor) -> Latent:
         if not self.latent_count:
             return self.latent

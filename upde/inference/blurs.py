@@ -125,3 +125,14 @@ def estimate_first(plain: Sequence[LocalOptimum], blurred: Sequence[LocalOptimum
     if scores.softmax(0)[0] > UNDETECTED:
         return [*plain, *blurred]
     return [*sorted(blurred, key=lambda optimum: -optimum.score), *plain]
+
+
+def without_idle_blur(layout: Layout, centre: Tensor, drawn: Tensor) -> Tensor:
+    """Gaussian draws (count, k) around a mode at `centre`. They have no blur if it has none, as other modes do."""
+    if (blur := layout.blur) is None:
+        return drawn
+    place, drawn = layout.unknowns.index(blur), drawn.clone()
+    of_centre, of_draws = (layout.by_coefficients.split(coefficients)[place] for coefficients in (centre, drawn))
+    if not blur.measure(of_centre).any():
+        of_draws.copy_(of_centre)
+    return drawn

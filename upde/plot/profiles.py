@@ -21,12 +21,14 @@ def profile_likelihood(fit: Fit, name: str, ax: Axes | None = None) -> Figure:
     if not profiles:
         raise InputError(f"This fit has no profile likelihood of {name!r}. Pass that name as profile_likelihood.")
     figure, ax = canvas(ax)
-    for profile in profiles:
+    for place, profile in enumerate(profiles):
         label = title_of(profile) if profile.condition else None
         (line,) = ax.plot(profile.values, profile.log_likelihood, ".-", label=label)
         _, low, high = reported(fit, profile)
         if low is not None and high is not None:
-            ax.plot([low, high], [0.35, 0.35], color=line.get_color(), lw=4, alpha=0.45, solid_capstyle="butt")
+            height = 0.6 - 0.5 * (place + 0.5) / len(profiles)
+            ax.plot([low, high], [height, height], color=line.get_color(), lw=4, alpha=0.45, solid_capstyle="butt")
+    ax.plot([], [], color=COLOURS["neutral"], lw=4, alpha=0.45, label="the posterior's interval")
     ax.axhline(-THRESHOLD, color=COLOURS["neutral"], lw=0.9, ls="--")
     least = min(profile.values[0] for profile in profiles)
     if least > 0 and max(profile.values[-1] for profile in profiles) > WIDE * least:
@@ -36,6 +38,5 @@ def profile_likelihood(fit: Fit, name: str, ax: Axes | None = None) -> Figure:
     ax.set_ylabel("log likelihood, less its greatest")
     ax.set_ylim(-1.25 * PLAIN_FALL, 0.7)
     ax.set_title(f"Profile likelihood of {symbol(name)}; 95% above the dashes")
-    if len(profiles) > 1:
-        ax.legend(loc="lower right")
+    ax.legend(loc="lower center")
     return figure

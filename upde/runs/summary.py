@@ -69,6 +69,10 @@ def fit_summary(fit: Fit, truth: Model | None) -> dict[str, Any]:
         "loss": fit.loss,
         "verdict": fit.verdict,
         "fit_test": test,
+        "profile_likelihoods": [
+            {"name": found.name, "condition": found.condition, "interval": found.interval}
+            for found in fit.profile_likelihoods
+        ],
         "sampling": fit.sampling and asdict(fit.sampling) | {"mixed": fit.sampling.mixed},
         "fit_cpu_seconds": fit.cpu_seconds,
         "statements": fit.statements(),

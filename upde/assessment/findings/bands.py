@@ -61,12 +61,13 @@ def ratio_interval(estimate: Tensor, draws: Tensor) -> tuple[float, float]:
 def differs_from_zero(estimate: Tensor, draws: Tensor, size: Tensor | float = 1.0) -> Tensor:
     """The points at which zero lies outside a band that holds a whole curve with 95% probability.
 
-    That band is a multiple of the draws' standard deviation, which is at least the floor of a function of this `size`.
+    That band is a multiple of the pointwise one, which is at least as wide as the floor of a function of this `size`.
     """
-    mean = draws.mean(0)
-    deviation = draws.std(0).clamp_min(FLOOR * size)
-    multiple = ((draws - mean).abs() / deviation).amax(-1).quantile(0.95).clamp(*MULTIPLES)
-    return estimate.abs().minimum(mean.abs()) > multiple * deviation
+    low, high = _central(draws)
+    middle = draws.median(0).values
+    deviation = ((high - low) / (2 * NORMAL_QUANTILE)).clamp_min(FLOOR * size)
+    multiple = ((draws - middle).abs() / deviation).amax(-1).quantile(0.95).clamp(*MULTIPLES)
+    return estimate.abs().minimum(middle.abs()) > multiple * deviation
 
 
 def keeps_its_sign(estimate: Tensor, draws: Tensor, size: float) -> Tensor:

@@ -2,20 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
 
-from upde.assessment.findings.contradiction import screen_draws
+from upde.assessment.findings.contradiction import screen_of
 from upde.assessment.findings.curves import Reporter, Sample
 from upde.bayes.evidence import marginal
 from upde.bayes.posterior import Mode, Posterior
 from upde.bayes.shares import Shares
 from upde.bayes.valleys import Valley
-from upde.experiments.measured import EvolvedExperiment
 from upde.experiments.point import Point
-from upde.parameters.instrument import Blur
+from upde.inference.blurs import without_idle_blur
 from upde.parameters.layout import Layout
 from upde.parameters.unknowns import Family, LearnedFunction, ParametricScalar, PositiveScalar
 from upde.terms import Kernel
@@ -41,12 +39,10 @@ def draw(reporter: Reporter, posterior: Posterior, point: Point, estimate: Sampl
     layout = reporter.layout
     count = max(DRAWS, least + len(posterior.modes))  # Each mode's share is rounded.
     term = point.problem.likelihood(point.latents)
-    may_explode = layout.model.interacts() and point.select(EvolvedExperiment)
-    screen = partial(screen_draws, point) if may_explode else None
     valleys = {family.name: Valley.of(family, posterior, term, estimate.values) for family in layout.families}
     return [
         ModeDraws(mode, drawn, answers_near(reporter, mode, drawn, estimate, valleys, _shares(layout, mode, drawn)))
-        for mode, drawn in posterior.draw(count, torch.Generator().manual_seed(0), screen)
+        for mode, drawn in posterior.draw(count, torch.Generator().manual_seed(0), screen_of(layout, point))
     ]
 
 
@@ -63,6 +59,7 @@ def answers_near(
     They are bent by any `valleys` and `shares`, and a kernel keeps its product with its strength.
     """
     layout = reporter.layout
+    drawn = without_idle_blur(layout, mode.coefficients, drawn)
     bent, factors = [], {}
     parametrisation = layout.by_coefficients
     for unknown, centre, draws in zip(
@@ -73,8 +70,6 @@ def answers_near(
             draws, factors[unknown.name] = _remove_compensation(unknown, strength, centre, draws)
             if unknown.name in valleys:
                 draws = valleys[unknown.name].bent(unknown.centre + centre, unknown.centre + draws) - unknown.centre
-        elif isinstance(unknown, Blur) and not unknown.measure(centre).any():  # Other modes stand for the wider ones.
-            draws = centre.expand_as(draws)
         elif unknown.name in shares:
             draws = shares[unknown.name].bent
         bent.append(draws)

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from upde.assessment.text.quantities import rounded, symbol
-from upde.inference.profiling.profile import ProfileLikelihood
-from upde.inference.sampling.sampler import LEAST_DRAWS, MIXED_R_HAT
+from upde.inference.profiling.profile import PLAIN_FALL, ProfileLikelihood
+from upde.inference.sampling.sampler import LEAST_DRAWS, MIXED_R_HAT, Sampling
 
 if TYPE_CHECKING:
     from upde.assessment.result import Fit
@@ -20,8 +20,14 @@ def unmixed(fit: "Fit") -> Iterator[str]:
         yield (
             f"The chains have not mixed after {found.steps} steps, so there are no bands, verdicts or findings. "
             f"R̂ is {found.r_hat:.2f}, with {found.ess:.0f} effective draws; bands need under {MIXED_R_HAT} and at "
-            f"least {LEAST_DRAWS}. Resume with a larger sampler.steps, or fit with posterior=laplace."
+            f"least {LEAST_DRAWS}. At this rate that takes about {_steps_needed(found):,} steps: resume with that as "
+            "sampler.steps. Chains are slow where unknowns make up for each other, as a profile likelihood shows."
         )
+
+
+def _steps_needed(found: Sampling) -> int:
+    """To two digits, and at least twice as many, since the rate is a rough guess."""
+    return int(float(f"{found.steps * max(2, LEAST_DRAWS / max(found.ess, 1)):.2g}"))
 
 
 def mixed(fit: "Fit") -> Iterator[str]:
@@ -52,7 +58,8 @@ def of_profile(fit: "Fit", profile: ProfileLikelihood) -> str:
     least, greatest = (rounded(value) + unit for value in profile.values[[0, -1]])
     if low is not None and high is not None:
         ends = " to ".join(rounded(end, (high - low) / 2) for end in (low, high))
-        return f"The profile likelihood confines {title} to {ends}{unit} (95%).{_comparison(fit, profile, low, high)}"
+        remark = _plateau(profile, least, greatest) or _comparison(fit, profile, low, high)
+        return f"The profile likelihood confines {title} to {ends}{unit} (95%).{remark}"
     if any(end is None and cut for end, cut in zip((low, high), profile.cut_short, strict=True)):
         limits = [
             f" Its {side} limit is {rounded(end)}{unit} (95%)."
@@ -78,6 +85,17 @@ def of_profile(fit: "Fit", profile: ProfileLikelihood) -> str:
     )
 
 
+def _plateau(profile: ProfileLikelihood, least: str, greatest: str) -> str:
+    """A remark on the ends at which the curve has levelled off before it fell plainly."""
+    ends = zip((least, greatest), -profile.log_likelihood[[0, -1]], profile.cut_short, strict=True)
+    level = [f"by only {fall:.1f} at {end}" for end, fall, cut in ends if fall < PLAIN_FALL and not cut]
+    return (
+        f" But it levels off, and has fallen {' and '.join(level)}, so such values are hardly excluded."
+        if level
+        else ""
+    )
+
+
 def _comparison(fit: "Fit", profile: ProfileLikelihood, low: float, high: float) -> str:
     _, lower, upper = reported(fit, profile)
     if lower is None or upper is None:
@@ -85,5 +103,5 @@ def _comparison(fit: "Fit", profile: ProfileLikelihood, low: float, high: float)
     if max(lower - low, high - upper) > (DISAGREEING - 1) * (upper - lower) / 2:
         return " That reaches beyond the posterior's interval, which is too sure on that side."
     if upper - lower > DISAGREEING * (high - low):
-        return " The posterior's interval is wider, as it also allows for other priors and answers."
+        return " The posterior's interval is wider, and is the safer one."
     return " That agrees with the posterior's interval."

@@ -92,8 +92,8 @@ class Examination:
         return replace(self, test=test, limits=replace(self.limits, rejected=test.rejected, rough=test.rough))
 
     def without_intervals(self) -> "Examination":
-        """Without those that came from the posterior's draws."""
-        flaws = {name: replace(flaw, interval=None) for name, flaw in self.flaws.items()}
+        """Without the bands, and the sizes of flaws, that came from the posterior's draws."""
+        flaws = {name: flaw for name, flaw in self.flaws.items() if flaw.interval is None}
         return replace(self, flaws=flaws, pairs=tuple(pair.without_bands() for pair in self.pairs))
 
     def join(self, other: "Examination") -> "Examination":

@@ -10,7 +10,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch.linalg import LinAlgError
 
@@ -135,6 +134,4 @@ def _standard_deviation(point: Point, scalar: HeldScalar) -> float:
     """That of the position by Laplace's approximation, or at most half that of its prior."""
     heights, slopes = scalar.ceiling(point.coordinates, scalar.position(point.coordinates))
     of_position = slopes[0, :, heights.argmax()]
-    gradient = of_position @ point.laplace.factor
-    white = torch.linalg.solve_triangular(point.laplace.lower, gradient[:, None], upper=False)
-    return min(float(white.norm()), scalar.spread / 2)
+    return min(float((of_position @ point.laplace.spread).norm()), scalar.spread / 2)

@@ -42,7 +42,7 @@ class Chains:
         return cls(picks, noise, target.log_weights(picks, noise), FIRST_STRIDE)
 
     def sweep(self, target: Target, generator: torch.Generator, *, tuning: float) -> "Chains":
-        """After a step of the noise, and one of the priors. The stride follows the acceptance at the rate `tuning`.
+        """After a step of the noise, and one of the picks. The stride follows the acceptance at the rate `tuning`.
 
         Only steps at a rate of 0 keep the posterior, so the others are a warm-up.
         """
@@ -54,7 +54,7 @@ class Chains:
         log_ratios = _log_normal_over_student(noise) - _log_normal_over_student(self.noise)
         chains, accepted = self._after(target, self.picks, noise, log_ratios, generator)
         stride = min(self.stride * math.exp(tuning * (accepted - ACCEPTANCE)), 1.0)
-        if self.picks[0]:
+        if target.choices:
             picks, of_picks = zip(*(target.other_picks(own, generator) for own in self.picks), strict=True)
             chains, _ = chains._after(target, picks, chains.noise, noise.new_tensor(of_picks), generator)
         return replace(chains, stride=stride)

@@ -89,7 +89,8 @@ def sample(
             watched.append(_watched(target, rounds[-1]))
             first = int(FORGOTTEN * len(rounds))
             found = _diagnosis(np.concatenate(watched[first:], axis=1), ROUND * (number + 1))
-            sampling_phase.share = min(max(found.ess / sampler.draws, found.steps / sampler.steps), 0.99)
+            done = max(found.ess / sampler.draws, found.steps / sampler.steps, sampling_phase.share or 0)
+            sampling_phase.share = min(done, 0.99)
             if watch is not None:
                 watch(found)
             if (found.mixed and found.ess >= sampler.draws) or found.steps >= sampler.steps:
