@@ -71,7 +71,8 @@ def test_a_gaussian_posterior_has_its_closed_form():
     np.testing.assert_allclose(np.cov(white.T), np.eye(3), atol=0.1)
 
 
-@pytest.mark.parametrize("rows", [pytest.param(0, marks=pytest.mark.slow), 3], ids=["one anchor", "a ridge"])
+@pytest.mark.slow
+@pytest.mark.parametrize("rows", [0, 3], ids=["one anchor", "a ridge"])
 def test_a_curved_posterior_matches_quadrature_where_laplace_does_not(rows):
     axis = torch.linspace(-7, 7, 141, dtype=torch.float64)
     nodes = torch.cartesian_prod(axis, axis, axis)

@@ -20,12 +20,14 @@ from upde.inference.multistart.answers import distinct_modes
 from upde.inference.objective import Objective
 from upde.inference.profiling.profile import ProfileLikelihood, profile
 from upde.inference.profiling.scalars import held_scalars
-from upde.inference.sampling.ridge import anchors_of
+from upde.inference.sampling.anchors import choose_anchors
 from upde.inference.sampling.sampler import Sampler, Sampling, Watch, sample
 from upde.inference.sampling.target import Target
-from upde.parameters.layout import Layout
 
 POSTERIORS = ("laplace", "mcmc")
+
+PROBABLE = 100
+"""A mode that would get none of so many draws is no help to the chains."""
 
 
 @dataclass(frozen=True)
@@ -90,19 +92,14 @@ def _sampled(assessed: Assessed, sampler: Sampler, seed: int, checkpoints: Check
     posterior = replace(answer.posterior, modes=distinct_modes(answer.posterior))
     by_mode, runs = [], []
     for number, (mode, count) in enumerate(posterior.allot(sum(map(len, answer.by_mode)))):
-        target = Target(anchors_of(_point_at(assessed, mode), _rows_of_ridge(layout)), layout.ceilings_of_coefficients)
+        continuing = [] if number else [other for other, _ in answer.posterior.allot(PROBABLE)]
+        target = Target(choose_anchors(layout, _point_at(assessed, mode), continuing), layout.ceilings_of_coefficients)
         chains, sampling = sample(target, sampler, seed, checkpoints.within(f"chains-{number}"), watch)
         drawn = _shuffled(chains.flatten(0, 1), count)
         by_mode.append(ModeDraws(mode, drawn, answers_at(Reporter(layout), drawn, answer.estimate, {})))
         runs.append(sampling)
     worst = Sampling.worst(runs)
     return replace(assessed.with_draws(by_mode if worst.mixed else ()), sampling=worst)
-
-
-def _rows_of_ridge(layout: Layout) -> Tensor:
-    """The coefficients of the scalars and the families. No ridge is walked beside a free function or a known κ."""
-    count = 0 if layout.free_functions or layout.held else sum(term.coefficient_count for term in layout.terms)
-    return torch.arange(count, device=layout.model.grid.device)
 
 
 def _shuffled(draws: Tensor, count: int) -> Tensor:

@@ -28,7 +28,9 @@ def profile_likelihood(fit: Fit, name: str, ax: Axes | None = None) -> Figure:
         if low is not None and high is not None:
             height = 0.6 - 0.5 * (place + 0.5) / len(profiles)
             ax.plot([low, high], [height, height], color=line.get_color(), lw=4, alpha=0.45, solid_capstyle="butt")
-    ax.plot([], [], color=COLOURS["neutral"], lw=4, alpha=0.45, label="the posterior's interval")
+    has_bars = fit.scalars[name].interval is not None
+    if has_bars:
+        ax.plot([], [], color=COLOURS["neutral"], lw=4, alpha=0.45, label="the posterior's interval")
     ax.axhline(-THRESHOLD, color=COLOURS["neutral"], lw=0.9, ls="--")
     least = min(profile.values[0] for profile in profiles)
     if least > 0 and max(profile.values[-1] for profile in profiles) > WIDE * least:
@@ -38,5 +40,6 @@ def profile_likelihood(fit: Fit, name: str, ax: Axes | None = None) -> Figure:
     ax.set_ylabel("log likelihood, less its greatest")
     ax.set_ylim(-1.25 * PLAIN_FALL, 0.7)
     ax.set_title(f"Profile likelihood of {symbol(name)}; 95% above the dashes")
-    ax.legend(loc="lower center")
+    if has_bars or len(profiles) > 1:
+        ax.legend(loc="lower center")
     return figure

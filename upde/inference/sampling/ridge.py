@@ -37,6 +37,13 @@ class Anchor(NamedTuple):
     point: Point
     information: Information
 
+    @classmethod
+    def in_window(cls, point: Point, centre: Tensor, slope: Tensor) -> "Anchor":
+        """With the point's own quadratic, plus ½ ((c − `centre`) · `slope`)²."""
+        offset = float(centre @ slope)
+        window = Information(slope.outer(slope), offset * slope, offset**2 / 2)
+        return cls(point, Information.total([point.information, window]))
+
 
 def anchors_of(mode: Point, rows: Tensor) -> list[Anchor]:
     """Those along any ridge among the coordinates in these `rows`. The first is at the mode.
@@ -58,14 +65,10 @@ def anchors_of(mode: Point, rows: Tensor) -> list[Anchor]:
         return [Anchor(mode, mode.information)]
     positions = torch.stack([point.coordinates @ along for point in points])
     widths = torch.gradient(positions)[0] / 2  # Gaussians that lie twice their width apart add up to a constant.
-    anchors = [Anchor(point, _in_window(point, along / width)) for point, width in zip(points, widths, strict=True)]
+    anchors = [
+        Anchor.in_window(point, point.coordinates, along / width) for point, width in zip(points, widths, strict=True)
+    ]
     return sorted(anchors, key=lambda anchor: anchor.point is not mode)
-
-
-def _in_window(point: Point, slope: Tensor) -> Information:
-    """The point's information, with the further loss ½ ((c − the point's c) · slope)²."""
-    centre = float(point.coordinates @ slope)
-    return Information.total([point.information, Information(slope.outer(slope), centre * slope, centre**2 / 2)])
 
 
 def _walk(mode: Point, along: Tensor, direction: int) -> Iterator[Point]:
