@@ -78,10 +78,8 @@ def test_refusals(command, tmp_path, words, message):
 
 
 @pytest.mark.slow
-def test_chains_give_no_band_until_they_have_mixed_and_go_on_when_resumed(command, tmp_path):
-    states = upde.steady_states(upde.AggregationDiffusion(upde.Torus(64), W=upde.Kernel("mm", n=3, d=1), kappa=8))
-    noisy = states.u[1:].numpy() + 0.02 * np.random.default_rng(0).normal(size=(len(states) - 1, 64))
-    pd.DataFrame(noisy.T, pd.Index(np.arange(64) * np.pi / 64, name="x")).add_prefix("u").to_csv(tmp_path / "u.csv")
+def test_chains_give_no_band_until_they_have_mixed_and_go_on_when_resumed(command, states, table, write_csv, tmp_path):
+    write_csv(tmp_path / "u.csv", table(states[1:], 0.02))
     out = tmp_path / "run"
     words = [f"data.path={tmp_path / 'u.csv'}", "data.blur=0", "report.states=false", f"out={out}"]
     assert command("train", *words, "posterior=mcmc", "sampler.steps=150").status == 0

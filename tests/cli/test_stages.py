@@ -68,7 +68,7 @@ def test_a_search_that_is_stopped_again_and_again_repeats_no_stage_and_changes_n
 def test_a_damaged_fit_is_rebuilt_without_a_search_and_a_damaged_search_is_repeated(command, steps):
     command("train", *KINDS["steady"], *LIGHT, "data.blur=0", "tensorboard=false", "out=run")
     expected, needed = Path("run/W.csv").read_bytes(), len(steps)
-    for damaged, total in (["fit.npz"], needed), (["fit.npz", "stages-6/modes.npz"], 2 * needed):
+    for damaged, total in (["fit.npz"], needed), (["fit.npz", "stages-7/modes.npz"], 2 * needed):
         for name in (*damaged, "W.csv"):
             Path("run", name).write_bytes(Path("run", name).read_bytes()[:1000])
         assert "made again" in command("train", "out=run", "resume=true").out
