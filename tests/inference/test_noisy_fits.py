@@ -124,7 +124,7 @@ def test_the_next_measurement_sees_what_the_data_do_not(learn, table, states):
     ]
     assert any(repeats)
     assert not repeats[0]
-    assert ranked[0].narrowing > 0.5 > ranked[repeats.index(True)].narrowing
+    assert ranked[0].narrowing > max(0.3, 1.5 * ranked[repeats.index(True)].narrowing)
 
 
 @pytest.mark.slow
