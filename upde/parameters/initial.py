@@ -99,13 +99,15 @@ class _Expansion:
         return self.coefficients(levels.maximum(self._floor(levels.amax(-1, keepdim=True))).flatten(-2))
 
     def edges(self, coefficients: Tensor) -> Tensor:
-        """A bump spans the finest detail that the modes resolve, and its height is the rise across that."""
-        grid = self._model.grid
-        nodes_per_detail = grid.size / len(self._modes)
-        sums = self._by_species(coefficients) @ self._modes
-        visible = self._visible(sums).unflatten(-1, grid.shape)
-        slopes = torch.stack(torch.gradient(visible, dim=grid.axes)).norm(dim=0).flatten(-grid.dims)
-        rises = slopes * nodes_per_detail ** (1 / grid.dims)
+        """A bump spans the finest detail that the modes resolve, and its height is the rise across that.
+
+        The few modes of a plane resolve no edge, so it has no bumps.
+        """
+        if self._model.grid.dims > 1:
+            return coefficients.new_zeros(*coefficients.shape, 0)
+        nodes_per_detail = self._model.grid.size / len(self._modes)
+        visible = self._visible(self._by_species(coefficients) @ self._modes)
+        rises = torch.gradient(visible, dim=-1)[0].abs() * nodes_per_detail
         by_species = self._inverse.T * rises[..., None, :] * nodes_per_detail**0.5
         return torch.stack([torch.block_diag(*of_series) for of_series in by_species])
 

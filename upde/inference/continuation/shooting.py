@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 
 from torch import Tensor
@@ -53,7 +54,9 @@ def fit_series_noise(point: Point, *, adapts: bool) -> Point:
     a low weight would let that prior pull the fit further off, which would lower the weight again.
     """
     if adapts and weight_of(point.problem) < 1:
-        point = descend(_begin_shooting(adapt_prior(point.plan_steps().solve()).plan_steps()), settings.LOOSE_STEPS)
+        point = point.plan_steps().solve()
+        with suppress(ConvergenceError):  # The other prior may lead to a function under which no series evolves.
+            point = descend(_begin_shooting(adapt_prior(point).plan_steps()), settings.LOOSE_STEPS)
     for _ in range(settings.NOISE_ROUNDS):
         refitted = point = point.solve()
         if not point.problem.select(TimeSeries)[0].channel.noise.additive:

@@ -20,7 +20,10 @@ PERSISTENCES = np.geomspace(0.1, 500, 20)
 """The times that are tried first. A shorter one looks like a long exposure, and a longer one like a straight line."""
 
 NUDGE = 1e-5
-"""The step of a central difference in the parameters."""
+"""The step of a difference in the parameters."""
+
+SMOOTHEST = 0.9
+"""An exposure may take this share of the steps' power at their highest frequency. With all, their law is singular."""
 
 
 @dataclass(frozen=True)
@@ -137,12 +140,11 @@ class StepSums:
 
     def _at_best_size(self, persistence: float, errors: np.ndarray) -> tuple[float, StepLaw]:
         """The least loss for these `errors`, as shares of a true step's variance, and the law that has it."""
-        variance = StepLaw(1.0, persistence, (0.0,)).autocovariance(2)[0, 0]
-        unit = StepLaw(1.0, persistence, tuple(errors * variance))
-        try:
-            squares, logs = self.total._squares_and_logs(unit)
-        except np.linalg.LinAlgError:  # No exposure makes steps so smooth.
-            return math.inf, unit
+        true = StepLaw(1.0, persistence, (0.0,))
+        variance, at_lag_one = true.autocovariance(2)[0]
+        highest_power = variance - 2 * at_lag_one / (1 + true.decay)  # An error adds four times its variance to that.
+        errors = errors.clip(min=-SMOOTHEST * highest_power / 4 / variance)
+        squares, logs = self.total._squares_and_logs(StepLaw(1.0, persistence, tuple(errors * variance)))
         count = self.counts.sum()
         D = max(float(squares[0] / count), 1e-300)
         law = StepLaw(D, persistence, tuple(D * errors * variance))
@@ -165,7 +167,12 @@ class StepSums:
     def scores_and_information(self, law: StepLaw) -> tuple[np.ndarray, np.ndarray]:
         """Each batch's gradient (batches, p) of its loss by the law's parameters, and Fisher's information (p, p)."""
         nudges = NUDGE * np.eye(len(law.parameters))
-        pairs = [[law.with_parameters(law.parameters + sign * nudge) for sign in (1, -1)] for nudge in nudges]
+        # An error is only ever raised, since the law may be near the least that it allows.
+        centres = law.parameters + nudges * (np.arange(len(nudges)) >= len(nudges) - len(law.error_variances))
+        pairs = [
+            [law.with_parameters(centre + sign * nudge) for sign in (1, -1)]
+            for centre, nudge in zip(centres, nudges, strict=True)
+        ]
         scores = np.array([self.losses(above) - self.losses(below) for above, below in pairs]).T / (2 * NUDGE)
         slopes = np.array([above.covariances - below.covariances for above, below in pairs]) / (2 * NUDGE)
         whitening = np.linalg.inv(np.linalg.cholesky(law.covariances))
