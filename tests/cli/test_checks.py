@@ -50,6 +50,7 @@ def test_a_profile_is_that_of_the_closed_form():
     assert "agrees" in of_profile(fit, profile)
 
 
+@pytest.mark.slow
 def test_a_rate_that_is_too_fast_to_see_has_only_a_lower_limit():
     fit = upde.fit(objective(measured(40)), starts=1, profile_likelihood=["D"])
     low, high = fit.profile_likelihoods[0].interval

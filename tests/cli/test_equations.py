@@ -44,6 +44,7 @@ def membrane(command, write_csv):
     return [*write_equation("membrane", MEMBRANE), "data.path=far.csv", "grid.extent=[0,1]", "grid.points=24"]
 
 
+@pytest.mark.slow
 def test_a_run_folder_opens_resumes_and_predicts_without_its_equation_file(command, membrane):
     run = command("train", *membrane, "ensemble.starts=1", "forecast.until=6", "out=run")
     assert run.summary["D_interval"][0] < 0.3 < run.summary["D_interval"][1] < 0.31

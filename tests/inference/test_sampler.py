@@ -89,6 +89,7 @@ def test_a_curved_posterior_matches_quadrature_where_laplace_does_not(rows):
     assert np.abs((np.quantile(gaussian, shares, axis=0) - exact) / widths).max() > 0.25
 
 
+@pytest.mark.slow
 def test_the_chains_average_over_the_priors_on_offer():
     factors = torch.diag_embed(torch.tensor([[1, 1, 1], [1, 0.1, 0.01]], dtype=torch.float64))
     log_prior = torch.tensor([0.3, 0.7], dtype=torch.float64).log()
